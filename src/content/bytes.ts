@@ -1,0 +1,140 @@
+// The one place where a source's bytes are taken in, so that their number is always checked.
+import { Readable } from 'node:stream'
+import { InvalidSource, WrongLength } from '../errors.ts'
+import { shortcutsOf } from './traits.ts'
+import type { Awaitable, Bytes, Content, ReadContext, Span } from './types.ts'
+
+/** The most that is asked at once of a source that may answer from memory. */
+const LONGEST_READ = 1024 * 1024
+
+export const EMPTY: Buffer = Buffer.alloc(0)
+
+export function ignore(): void {}
+
+export function isPromise<T>(value: Awaitable<T>): value is Promise<T> {
+  return typeof (value as Promise<T> | undefined)?.then === 'function'
+}
+
+export function isAsyncIterable(value: unknown): value is AsyncIterable<unknown> {
+  return typeof (value as AsyncIterable<unknown> | undefined)?.[Symbol.asyncIterator] === 'function'
+}
+
+/** The same memory as a Buffer; a string is encoded as UTF-8. */
+export function toBuffer(chunk: unknown): Buffer {
+  if (Buffer.isBuffer(chunk)) return chunk
+  if (chunk instanceof Uint8Array) return Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)
+  if (typeof chunk === 'string') return Buffer.from(chunk)
+  throw new InvalidSource(`a chunk must be a Uint8Array or a string, not ${chunk === null ? 'null' : typeof chunk}`)
+}
+
+export function totalLength(chunks: readonly { length: number }[]): number {
+  let total = 0
+  for (const chunk of chunks) total += chunk.length
+  return total
+}
+
+/** Buffers that are all at hand, and so can go out in one vectored write. */
+export class BufferList implements AsyncIterable<Buffer> {
+  readonly buffers: Buffer[]
+
+  constructor(buffers: Buffer[]) {
+    this.buffers = buffers
+  }
+
+  static of(buffers: Buffer[]): Bytes {
+    return buffers.length > 1 ? new BufferList(buffers) : (buffers[0] ?? EMPTY)
+  }
+
+  async *[Symbol.asyncIterator](): AsyncGenerator<Buffer> {
+    yield* this.buffers
+  }
+}
+
+/** The non-empty chunks of `source`. An abort lets go of it at once, even while it is waiting for a chunk. */
+export async function* chunksOf(source: unknown, signal: AbortSignal): AsyncGenerator<Buffer, void> {
+  if (!isAsyncIterable(source)) throw new InvalidSource('it gave neither a Uint8Array nor an async iterable')
+  // The iterator of a stream puts off return() until the next chunk has come, but destroy() does not wait.
+  const iterable =
+    source instanceof ReadableStream ? Readable.fromWeb(source, { objectMode: true, highWaterMark: 1 }) : source
+  const iterator = iterable[Symbol.asyncIterator]()
+  let open = true
+  const letGo = async (): Promise<void> => {
+    if (!open) return
+    open = false
+    if (iterable instanceof Readable) iterable.on('error', ignore).destroy()
+    await iterator.return?.()
+  }
+  const onAbort = (): void => void letGo().catch(ignore)
+  signal.addEventListener('abort', onAbort)
+  try {
+    while (true) {
+      signal.throwIfAborted()
+      const { done, value } = await iterator.next()
+      signal.throwIfAborted()
+      if (done) break
+      const chunk = toBuffer(value)
+      if (chunk.length > 0) yield chunk
+    }
+    open = false
+  } finally {
+    signal.removeEventListener('abort', onAbort)
+    onAbort()
+  }
+}
+
+/** The buffers of an answer to `read` that needs no waiting, or `undefined` for one that streams. */
+export function buffersAtHand(bytes: Bytes, length: number): Buffer[] | undefined {
+  const buffers =
+    bytes instanceof Uint8Array ? [toBuffer(bytes)] : bytes instanceof BufferList ? bytes.buffers : undefined
+  if (buffers && totalLength(buffers) !== length) throw new WrongLength(totalLength(buffers), length)
+  return buffers
+}
+
+/** Holds the last chunk until the source has ended, so that a source with too much to give never completes a body. */
+async function* exactly(length: number, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer[], void> {
+  let count = 0
+  let last = EMPTY
+  for await (const chunk of chunks) {
+    count += chunk.length
+    if (count > length) throw new WrongLength(`more than ${length}`, length)
+    if (count === length) last = chunk
+    else yield [chunk]
+  }
+  if (count < length) throw new WrongLength(count, length)
+  yield [last]
+}
+
+/** How much of `length` the first call to `read` asks for: all of it only where that cannot fill the memory. */
+export function firstReadLength(content: Content, length: number): number {
+  const streams = shortcutsOf(content) !== undefined || content.read.constructor.name === 'AsyncGeneratorFunction'
+  return streams ? length : Math.min(length, LONGEST_READ)
+}
+
+/**
+ * The bytes of a span, in batches of what is at hand together.
+ * `first` is the answer to a first call to `read`, where the caller has already made it.
+ */
+export async function* readSpan(
+  content: Content,
+  { offset, length }: Span,
+  context: ReadContext,
+  first?: Bytes,
+): AsyncGenerator<Buffer[], void> {
+  const end = offset + length
+  let asked = firstReadLength(content, length)
+  for (let position = offset; position < end; ) {
+    const bytes = (position === offset && first) || (await content.read(position, asked, context))
+    const buffers = buffersAtHand(bytes, asked)
+    if (buffers) yield buffers
+    else yield* exactly(asked, chunksOf(bytes, context.signal))
+    position += asked
+    asked = buffers ? Math.min(end - position, LONGEST_READ) : end - position
+  }
+}
+
+/** A short span in one buffer. */
+export async function readBytes(content: Content, span: Span, context: ReadContext): Promise<Buffer> {
+  const chunks: Buffer[] = []
+  for await (const batch of readSpan(content, span, context)) for (const chunk of batch) chunks.push(chunk)
+  return chunks.length > 1 ? Buffer.concat(chunks) : (chunks[0] ?? EMPTY)
+}

@@ -1,0 +1,148 @@
+// Callbacks on bare descriptors, since a FileHandle costs more than the read of a small file.
+import fs, { type BigIntStats } from 'node:fs'
+import { codeOf, FileChanged, FileFailed, TooManyFiles } from '../errors.ts'
+import { type BufferPool, SMALL_BUFFER } from './buffer-pool.ts'
+import type { Loan } from './traits.ts'
+import type { Awaitable, Bytes } from './types.ts'
+
+/** Without O_NONBLOCK, opening a FIFO waits for a writer. */
+const READ_FLAGS = fs.constants.O_RDONLY | (fs.constants.O_NONBLOCK ?? 0) | (fs.constants.O_NOCTTY ?? 0)
+
+/** The ways in which a file system says that a name leads to nothing it will let us read. */
+const REFUSALS = new Set([
+  'EACCES',
+  'EILSEQ',
+  'EINVAL',
+  'EISDIR',
+  'ELOOP',
+  'ENAMETOOLONG',
+  'ENODEV',
+  'ENOENT',
+  'ENOTDIR',
+  'ENOTSUP',
+  'ENXIO',
+  'EPERM',
+])
+
+function fileError(cause: unknown): Error {
+  const code = codeOf(cause)
+  return code === 'EMFILE' || code === 'ENFILE' ? new TooManyFiles({ cause }) : new FileFailed(code, { cause })
+}
+
+/** For `catch`: a refused name gives `undefined`, and any other failure an error that names no path. */
+export function unlessRefused(error: unknown): undefined {
+  if (REFUSALS.has(codeOf(error) ?? '')) return undefined
+  throw fileError(error)
+}
+
+function attempt<T>(call: (done: (error: Error | null, result: T) => void) => void): Promise<T | undefined> {
+  return new Promise((resolve, reject) =>
+    call((error, result) => {
+      if (!error) resolve(result)
+      else if (REFUSALS.has(codeOf(error) ?? '')) resolve(undefined)
+      else reject(fileError(error))
+    }),
+  )
+}
+
+export function statPath(path: string): Promise<BigIntStats | undefined> {
+  return attempt((done) => fs.stat(path, { bigint: true }, done))
+}
+
+function statDescriptor(fd: number): Promise<BigIntStats | undefined> {
+  return attempt((done) => fs.fstat(fd, { bigint: true }, done))
+}
+
+/** An open regular file. It closes when its last user has released it and its last read is done. */
+export class OpenFile {
+  readonly fd: number
+  readonly stats: BigIntStats
+  /** A time just before `stats` were taken. */
+  readonly openedAt: number
+  #users = 1
+
+  private constructor(fd: number, stats: BigIntStats, openedAt: number) {
+    this.fd = fd
+    this.stats = stats
+    this.openedAt = openedAt
+  }
+
+  /** `undefined` where `path` is no regular file. The caller is the first user. */
+  static async open(path: string): Promise<OpenFile | undefined> {
+    const openedAt = Date.now()
+    const fd = await attempt<number>((done) => fs.open(path, READ_FLAGS, done))
+    if (fd === undefined) return undefined
+    let stats: BigIntStats | undefined
+    try {
+      stats = await statDescriptor(fd)
+      return stats?.isFile() ? new OpenFile(fd, stats, openedAt) : undefined
+    } finally {
+      if (!stats?.isFile()) await close(fd)
+    }
+  }
+
+  retain(): void {
+    this.#users++
+  }
+
+  release(): Awaitable<void> {
+    if (--this.#users === 0) return close(this.fd)
+  }
+
+  /** Bytes in buffers that are never reused. */
+  read(offset: number, length: number): Awaitable<Bytes> {
+    return length <= SMALL_BUFFER ? this.readFresh(offset, length) : this.#stream(offset, offset + length)
+  }
+
+  readFresh(offset: number, length: number): Promise<Buffer> {
+    return this.#fill(Buffer.allocUnsafeSlow(length), offset)
+  }
+
+  async lend(pool: BufferPool, offset: number, length: number): Promise<Loan> {
+    const buffer = pool.take(length)
+    const giveBack = (): void => pool.giveBack(buffer)
+    try {
+      return { bytes: await this.#fill(buffer.subarray(0, length), offset), giveBack }
+    } catch (error) {
+      giveBack()
+      throw error
+    }
+  }
+
+  /** A file that has grown passes: that is how a log looks, and the bytes it had are still there. */
+  async checkUnchanged(): Promise<void> {
+    if (this.#users === 0) throw new FileFailed('closed')
+    const now = await statDescriptor(this.fd)
+    if (now && now.mtimeNs !== this.stats.mtimeNs && now.size <= this.stats.size) throw new FileChanged()
+  }
+
+  async *#stream(offset: number, end: number): AsyncGenerator<Buffer> {
+    for (let position = offset; position < end; position += SMALL_BUFFER) {
+      yield await this.readFresh(position, Math.min(SMALL_BUFFER, end - position))
+    }
+  }
+
+  /** Fills all of `buffer` or fails, so that none of its earlier contents can be sent. */
+  #fill(buffer: Buffer, offset: number): Promise<Buffer> {
+    // The number of a closed descriptor may by now stand for another file.
+    if (this.#users === 0) return Promise.reject(new FileFailed('closed'))
+    this.retain()
+    return new Promise((resolve, reject) => {
+      const readFrom = (filled: number): void =>
+        fs.read(this.fd, buffer, filled, buffer.length - filled, offset + filled, (error, count) => {
+          const full = filled + count === buffer.length
+          if (!error && !full && count > 0) return readFrom(filled + count)
+          this.release()
+          if (error) reject(fileError(error))
+          else if (full) resolve(buffer)
+          else reject(new FileChanged())
+        })
+      readFrom(0)
+    })
+  }
+}
+
+/** Nothing was written, so a failure to close loses nothing. */
+function close(fd: number): Promise<void> {
+  return new Promise((resolve) => fs.close(fd, () => resolve()))
+}

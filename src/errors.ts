@@ -1,0 +1,37 @@
+// A message may reach the client, so paths, URLs and origin answers go in `cause`, which only the log shows.
+import createError from '@fastify/error'
+
+export const InvalidOption = createError('FST_CONTENT_INVALID_OPTION', 'Option "%s" %s', 500, TypeError)
+export const InvalidSource = createError('FST_CONTENT_INVALID_SOURCE', 'Cannot send this content: %s', 500, TypeError)
+export const WrongLength = createError('FST_CONTENT_WRONG_LENGTH', 'The source gave %s bytes where %d were asked for')
+export const Forbidden = createError('FST_CONTENT_FORBIDDEN', 'Dotfiles are not served', 403)
+export const NotAcceptable = createError('FST_CONTENT_NOT_ACCEPTABLE', 'The content is only available as %s', 406)
+export const Undecodable = createError('FST_CONTENT_UNDECODABLE', 'The content is not valid %s', 502)
+
+export const FileFailed = createError('FST_CONTENT_FILE_FAILED', 'The file could not be read (%s)')
+export const FileChanged = createError('FST_CONTENT_FILE_CHANGED', 'The file was rewritten while it was being read')
+export const TooManyFiles = createError('FST_CONTENT_TOO_MANY_FILES', 'The server has too many open files', 503)
+
+export const OriginFailed = createError('FST_CONTENT_ORIGIN_FAILED', 'The origin gave no usable answer', 502)
+export const OriginChanged = createError(
+  'FST_CONTENT_ORIGIN_CHANGED',
+  'The object changed while it was being read',
+  502,
+)
+export const OriginBusy = createError('FST_CONTENT_ORIGIN_BUSY', 'The origin is unavailable', 503)
+export const OriginTimeout = createError('FST_CONTENT_ORIGIN_TIMEOUT', 'The origin timed out', 504)
+
+export const InvalidKey = createError('FST_CONTENT_INVALID_KEY', 'A key %s', 400)
+export const InvalidBody = createError('FST_CONTENT_INVALID_BODY', 'Cannot store this body: %s', 400)
+export const NotAStore = createError('FST_CONTENT_NOT_A_STORE', '%s is not a blob store%s')
+export const UnknownFormat = createError('FST_CONTENT_UNKNOWN_FORMAT', 'The blob store %s %s')
+export const StoreDamaged = createError('FST_CONTENT_STORE_DAMAGED', 'The blob store is damaged: %s')
+
+/** The `code` of a system or Fastify error. */
+export function codeOf(error: unknown): string | undefined {
+  return (error as { code?: string } | undefined)?.code
+}
+
+export function toError(thrown: unknown): Error {
+  return thrown instanceof Error ? thrown : new Error('The source failed', { cause: thrown })
+}

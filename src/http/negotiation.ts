@@ -1,0 +1,52 @@
+const QUALITY = /^q=([01](?:\.\d*)?|\.\d+)$/
+
+/** The members of an Accept or Accept-Encoding list with their weights (RFC 9110 section 12.4.2). */
+export function parseWeights(header: string | undefined): Map<string, number> {
+  const weights = new Map<string, number>()
+  for (const member of header?.toLowerCase().split(',') ?? []) {
+    const [name, ...parameters] = member.split(';').map((part) => part.trim())
+    const quality = parameters.map((parameter) => QUALITY.exec(parameter)?.[1]).find(Boolean)
+    if (name) weights.set(name === 'x-gzip' ? 'gzip' : name, Number(quality ?? 1))
+  }
+  return weights
+}
+
+/** Those of `offered` that the client takes, best first, down to where it would rather have the plain bytes. */
+export function preferredCodings(acceptEncoding: string | undefined, offered: string[]): string[] {
+  const weights = parseWeights(acceptEncoding)
+  const plain = weights.get('identity') ?? weights.get('*') ?? 0
+  const weightOf = (coding: string): number => codingWeight(weights, coding)
+  return offered
+    .filter((coding) => weightOf(coding) > 0 && weightOf(coding) >= plain)
+    .sort((a, b) => weightOf(b) - weightOf(a))
+}
+
+export function acceptsCodings(acceptEncoding: string | undefined, codings: string[]): boolean {
+  const weights = parseWeights(acceptEncoding)
+  return codings.every((coding) => codingWeight(weights, coding) > 0)
+}
+
+function codingWeight(weights: Map<string, number>, coding: string): number {
+  return weights.get(coding) ?? weights.get('*') ?? 0
+}
+
+/** The codings of a Content-Encoding value, without those that leave the stored bytes as they are. */
+export function parseCodings(contentEncoding: string | undefined): string[] {
+  return (contentEncoding?.toLowerCase().split(',') ?? [])
+    .map((coding) => coding.trim().replace(/^x-gzip$/, 'gzip'))
+    .filter((coding) => coding !== '' && coding !== 'identity' && coding !== 'aws-chunked')
+}
+
+/** Whether the client names HTML, as a browser does, and ranks it no lower than JSON. */
+export function prefersHtml(accept: string | undefined): boolean {
+  const weights = parseWeights(accept)
+  const html = weights.get('text/html') ?? 0
+  return html > 0 && html >= (weights.get('application/json') ?? 0)
+}
+
+/** `vary` with `field` among its members. */
+export function withVary(vary: string | undefined, field: string): string {
+  if (!vary) return field
+  const members = parseWeights(vary)
+  return members.has('*') || members.has(field.toLowerCase()) ? vary : `${vary}, ${field}`
+}
