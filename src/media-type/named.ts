@@ -1,0 +1,56 @@
+import mime from 'mime-types'
+import { spell } from './kinds.ts'
+
+/** The user's types, by lower-case extension without the dot. */
+export type CustomTypes = ReadonlyMap<string, string>
+
+export interface NamedType {
+  type: string
+  /** From the `types` option, which is trusted and sent as given. */
+  custom: boolean
+}
+
+/** Extensions that mime-types lacks or gives to a forgotten format, spelled as their bytes would be. */
+const EXTRA_TYPES = new Map([
+  ['ac3', 'audio/vnd.dolby.dd-raw'],
+  ['arw', 'image/x-sony-arw'],
+  ['cr2', 'image/x-canon-cr2'],
+  ['cur', 'image/vnd.microsoft.icon'],
+  ['jsonl', 'application/x-ndjson'],
+  ['mpc', 'audio/x-musepack'],
+  ['msi', 'application/x-msi'],
+  ['ndjson', 'application/x-ndjson'],
+  ['nef', 'image/x-nikon-nef'],
+  ['parquet', 'application/vnd.apache.parquet'],
+  ['pef', 'image/x-pentax-pef'],
+  ['skp', 'application/vnd.sketchup.skp'],
+  ['sqlite', 'application/vnd.sqlite3'],
+  ['srw', 'image/x-samsung-srw'],
+  ['tgz', 'application/gzip'],
+  ['zst', 'application/zstd'],
+])
+
+export function toCustomTypes(types: Record<string, string>): CustomTypes {
+  return new Map(
+    Object.entries(types).map(([extension, type]) => [extension.replace(/^\./, '').toLowerCase(), type.trim()]),
+  )
+}
+
+/** In lower case. Neither `html` nor `.html` has one. */
+export function extensionOf(name: string): string | undefined {
+  const dot = name.lastIndexOf('.')
+  return dot > name.lastIndexOf('/') + 1 ? name.slice(dot + 1).toLowerCase() : undefined
+}
+
+/** The type that the first of `names` with a known extension declares. */
+export function namedType(names: readonly (string | undefined)[], custom?: CustomTypes): NamedType | undefined {
+  for (const name of names) {
+    const extension = name && extensionOf(name)
+    if (!extension) continue
+    const given = custom?.get(extension)
+    if (given) return { type: given, custom: true }
+    const known = EXTRA_TYPES.get(extension) ?? mime.types[extension]
+    if (known) return { type: spell(known), custom: false }
+  }
+  return undefined
+}

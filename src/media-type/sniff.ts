@@ -1,0 +1,56 @@
+import { EMPTY, readBytes } from '../content/bytes.ts'
+import { originOf } from '../content/traits.ts'
+import type { Content, ReadContext } from '../content/types.ts'
+import { sniffBinary } from './binary-formats.ts'
+import type { Findings, ReadMore } from './findings.ts'
+import { decodeSample } from './text.ts'
+import { sniffText } from './text-formats.ts'
+
+export const SNIFF_WINDOW = 4100
+const EXTRA_BYTES = 128 * 1024
+const EXTRA_READS = 4
+
+export interface Sniffed {
+  findings: Findings
+  /** False where an extra read failed: another try may learn more, so this result is not to be remembered. */
+  final: boolean
+}
+
+/** Always starts at offset 0, so that GET, HEAD and every range agree. Fails only if that first read does. */
+export async function sniffContent(content: Content, context: ReadContext): Promise<Sniffed> {
+  const { size } = content
+  const sample =
+    size === 0 ? EMPTY : await readBytes(content, { offset: 0, length: Math.min(size, SNIFF_WINDOW) }, context)
+  let readsLeft = originOf(content)?.forwardOnly ? 0 : EXTRA_READS
+  let bytesLeft = EXTRA_BYTES
+  let final = true
+  const findings = await examine(sample, size, async (offset, length) => {
+    if (readsLeft === 0 || length > bytesLeft) return undefined
+    readsLeft--
+    bytesLeft -= length
+    return readBytes(content, { offset, length }, context).catch(() => {
+      final = false
+      return undefined
+    })
+  })
+  return { findings, final }
+}
+
+/** `start` is either all of a stream or longer than the window. Only the window counts, so that HEAD agrees with GET. */
+export function sniffStream(start: Buffer[], length: number): Promise<Findings> {
+  const sample = Buffer.concat(start, Math.min(length, SNIFF_WINDOW))
+  return examine(sample, length > SNIFF_WINDOW ? Number.POSITIVE_INFINITY : length, async () => undefined)
+}
+
+async function examine(sample: Buffer, size: number, readBeyond: ReadMore): Promise<Findings> {
+  if (size === 0) return { nature: 'unclear', hint: 'text/plain', isUtf8: true }
+  const readMore: ReadMore = async (offset, length) => {
+    const end = Math.min(offset + length, size)
+    if (!(offset < end)) return undefined
+    return end <= sample.length ? sample.subarray(offset, end) : readBeyond(offset, end - offset)
+  }
+  const probe = { sample, size, readMore }
+  const decoded = decodeSample(sample, sample.length === size)
+  if (decoded.nature === 'text') return sniffText(decoded, probe)
+  return { nature: decoded.nature, isUtf8: decoded.isUtf8, signature: await sniffBinary(probe) }
+}
