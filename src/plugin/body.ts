@@ -1,0 +1,85 @@
+// Reads a body: its first bytes before the headers are set, the rest as the client takes it.
+import { buffersAtHand, firstReadLength, readBytes, readSpan, totalLength } from '../content/bytes.ts'
+import { type Shortcuts, shortcutsOf } from '../content/traits.ts'
+import type { Bytes, Content, Span } from '../content/types.ts'
+import type { Piece } from '../http/multipart.ts'
+import type { Exchange } from './exchange.ts'
+
+/** Parts up to this size are gathered, so that many of them share one write. */
+const SMALL_PART = 32 * 1024
+const GATHERED_BYTES = 256 * 1024
+
+export interface Body {
+  first: Buffer[]
+  /** Absent where `first` is all. Asking for a batch gives up the one before, whose buffers may then be refilled. */
+  rest?: AsyncGenerator<Buffer[], void>
+}
+
+/** Makes the first read of a body that is not empty. */
+export async function openBody(content: Content, pieces: Piece[], exchange: Exchange): Promise<Body> {
+  const [only] = pieces
+  let answer: Bytes | undefined
+  // Most bodies are one answer to one read, and need none of the machinery below.
+  if (only && pieces.length === 1 && !Buffer.isBuffer(only) && !lenderOf(content, exchange)) {
+    const length = firstReadLength(content, only.length)
+    answer = await content.read(only.offset, length, exchange.context)
+    const first = buffersAtHand(answer, length)
+    if (first && length === only.length) return { first }
+  }
+  const rest = verified(content, pieces, readPieces(content, pieces, exchange, answer))
+  const first = (await rest.next().finally(() => exchange.defer(() => rest.return()))).value ?? []
+  return totalLength(first) === totalLength(pieces) ? { first } : { first, rest }
+}
+
+function lenderOf(content: Content, { direct }: Exchange): Shortcuts['lend'] {
+  return direct ? shortcutsOf(content)?.lend : undefined
+}
+
+async function* readPieces(
+  content: Content,
+  pieces: Piece[],
+  exchange: Exchange,
+  answer?: Bytes,
+): AsyncGenerator<Buffer[], void> {
+  const lend = lenderOf(content, exchange)
+  const gathered: Buffer[] = []
+  for (const piece of pieces) {
+    if (Buffer.isBuffer(piece)) gathered.push(piece)
+    else if (pieces.length > 1 && piece.length <= SMALL_PART) {
+      gathered.push(await readBytes(content, piece, exchange.context))
+      if (totalLength(gathered) >= GATHERED_BYTES) yield gathered.splice(0)
+    } else {
+      const batches = lend ? borrow(lend, piece) : readSpan(content, piece, exchange.context, answer)
+      for await (const batch of batches) yield gathered.length > 0 ? gathered.splice(0).concat(batch) : batch
+    }
+  }
+  if (gathered.length > 0) yield gathered
+}
+
+async function* borrow(lend: NonNullable<Shortcuts['lend']>, { offset, length }: Span): AsyncGenerator<Buffer[], void> {
+  for (let done = 0; done < length; ) {
+    const loan = await lend(offset + done, length - done)
+    done += loan.bytes.length
+    try {
+      yield [loan.bytes]
+    } finally {
+      loan.giveBack()
+    }
+  }
+}
+
+/** A body of several reads is completed only if the source was not rewritten between them. */
+async function* verified(
+  content: Content,
+  pieces: Piece[],
+  batches: AsyncIterable<Buffer[]>,
+): AsyncGenerator<Buffer[], void> {
+  const total = totalLength(pieces)
+  let left = total
+  for await (const batch of batches) {
+    const oneRead = left === total && pieces.length === 1
+    left -= totalLength(batch)
+    if (left === 0 && !oneRead) await shortcutsOf(content)?.checkUnchanged?.()
+    yield batch
+  }
+}

@@ -1,0 +1,52 @@
+import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
+import fastifyPlugin from 'fastify-plugin'
+import type { Awaitable } from '../content/types.ts'
+import { EXCHANGE, Exchange } from './exchange.ts'
+import {
+  checkPluginOptions,
+  DEFAULT_SETTINGS,
+  type SendContentOptions,
+  type ServeContentOptions,
+  type Settings,
+  type Source,
+  withOptions,
+} from './options.ts'
+import { addRoutes } from './routes.ts'
+import { sendContent } from './send-content.ts'
+
+declare module 'fastify' {
+  interface FastifyReply {
+    /** Answers with `source`, honouring ranges, conditions and HEAD. `undefined` runs the not-found handler. */
+    sendContent(source: Source | PromiseLike<Source>, options?: SendContentOptions): this
+  }
+}
+
+/** Kept on the Fastify instance, whose children inherit it. */
+const DEFAULTS = Symbol('sendContent defaults')
+
+function defaultsOf(app: FastifyInstance): Settings {
+  return Reflect.get(app, DEFAULTS) ?? DEFAULT_SETTINGS
+}
+
+async function register(app: FastifyInstance, options: ServeContentOptions): Promise<void> {
+  checkPluginOptions(options)
+  if (!app.hasReplyDecorator('sendContent')) {
+    app.decorateReply('sendContent', function (this: FastifyReply, source, sendOptions) {
+      return sendContent(this, defaultsOf(this.server), source as Awaitable<Source>, sendOptions)
+    })
+    app.decorateReply(EXCHANGE, null)
+    app.addHook('onError', (_request, reply, _error, done) => {
+      Exchange.yieldToError(reply)
+      done()
+    })
+  }
+  const settings = withOptions(defaultsOf(app), options, options.types)
+  // The options of a registration with routes stay with those routes: a site's `maxAge` must not reach private content.
+  if (options.root || options.store) addRoutes(app, options, settings)
+  else Reflect.set(app, DEFAULTS, settings)
+}
+
+export const serveContent: FastifyPluginAsync<ServeContentOptions> = fastifyPlugin(register, {
+  name: 'fastify-serve-content',
+  fastify: '5.x',
+})

@@ -1,0 +1,46 @@
+// What a request's URL and headers say about which content it wants.
+import type { FastifyRequest } from 'fastify'
+import { prefersHtml } from '../http/negotiation.ts'
+import { namedType } from '../media-type/named.ts'
+import type { Selection } from './representation.ts'
+
+const ASSET = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
+const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
+
+/** The path as the client sent it, before any rewriting or decoding. */
+export function rawPath({ originalUrl }: FastifyRequest): string {
+  const end = originalUrl.indexOf('?')
+  return end < 0 ? originalUrl : originalUrl.slice(0, end)
+}
+
+/** The same URL with a slash after its path. It cannot be read as the address of another host. */
+export function withTrailingSlash(request: FastifyRequest): string {
+  const path = rawPath(request)
+  const local = path
+    .replace(/^[a-z]+:\/\/[^/]*/i, '')
+    .replaceAll('\\', '%5C')
+    .replace(/^\/*/, '/')
+  return `${local.replace(/\/?$/, '/')}${request.originalUrl.slice(path.length)}`
+}
+
+/** The last value of a query parameter. */
+export function queryValue({ query }: FastifyRequest, name: string): string | undefined {
+  const value = [(query as Record<string, unknown> | undefined)?.[name]].flat().at(-1)
+  return typeof value === 'string' ? value : undefined
+}
+
+export function saveAsFromQuery(request: FastifyRequest): Selection['saveAs'] {
+  if (!request.url.includes('?')) return undefined
+  const download = /^(true|1|)$/i.test(queryValue(request, 'download') ?? 'false')
+  return { kind: download ? 'attachment' : undefined, filename: queryValue(request, 'filename') || undefined }
+}
+
+/** Whether somebody is opening a page, as opposed to a page loading an asset or calling an API. */
+export function isNavigation({ headers }: FastifyRequest, key: string): boolean {
+  // Browsers say so themselves, but only to https origins and to localhost.
+  if (headers['sec-fetch-dest']) return NAVIGATIONS.has(headers['sec-fetch-dest'])
+  return (
+    (headers['sec-fetch-mode'] === 'navigate' || prefersHtml(headers.accept)) &&
+    !ASSET.test(namedType([key])?.type ?? '')
+  )
+}

@@ -1,0 +1,157 @@
+// The one place where a response is written.
+import { STATUS_CODES } from 'node:http'
+import type { FastifyReply } from 'fastify'
+import { EMPTY } from '../content/bytes.ts'
+import { grantsLifetime } from '../http/cache-control.ts'
+import { formatHttpDate } from '../http/dates.ts'
+import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
+import { withVary } from '../http/negotiation.ts'
+import type { BodyPlan, Refusal } from '../http/plan.ts'
+import { formatContentRange } from '../http/ranges.ts'
+import { asStored, type ResolvedType } from '../media-type/choose.ts'
+import type { Body } from './body.ts'
+import { BodyStream } from './body-stream.ts'
+import type { Exchange } from './exchange.ts'
+import type { Settings } from './options.ts'
+import { beforeHead } from './raw-response.ts'
+import type { Representation, Selection } from './representation.ts'
+
+const POLICY = 'content-security-policy'
+
+/** A plan with all that was read to carry it out. */
+export type Answer =
+  | Refusal
+  /** The type is there only if it was known without reading. */
+  | { kind: 'not-modified'; type: ResolvedType | undefined }
+  | ContentAnswer
+
+export interface ContentAnswer {
+  kind: 'content'
+  plan: BodyPlan
+  type: ResolvedType
+  /** That of the type, or of the multipart framing around it. */
+  contentType: string
+  length: number | undefined
+  /** Absent for HEAD. */
+  body: Body | undefined
+}
+
+export function respond(
+  exchange: Exchange,
+  selection: Selection,
+  representation: Representation,
+  answer: Answer,
+): void {
+  const { reply } = exchange
+  reply.header('x-content-type-options', 'nosniff')
+  if (representation.variesByEncoding) addVary(reply, 'Accept-Encoding')
+  if (answer.kind === 'precondition-failed' || answer.kind === 'unsatisfiable') {
+    exchange.send(refuse(reply, answer))
+    return
+  }
+
+  // Under an error status the content is a page about the error, and not what the URL stands for.
+  if (reply.statusCode < 400) setValidators(reply, representation, answer)
+  reply.header('cache-control', representation.cacheControl)
+  if (answer.kind === 'content') setContentHeaders(reply, representation, answer)
+  else reply.code(304).removeHeader('content-type')
+
+  let { type } = answer
+  if (selection.onHeaders) {
+    selection.onHeaders()
+    const changed = answer.kind === 'content' && reply.getHeader('content-type')
+    if (answer.kind === 'content' && changed !== answer.contentType) type = asStored(String(changed))
+  }
+  applySandbox(reply, selection.settings.sandbox, type)
+  if (exchange.hooked) guardAgainstHooks(exchange, answer, () => applySandbox(reply, selection.settings.sandbox, type))
+  exchange.send(answer.kind === 'content' ? toPayload(exchange, answer) : undefined)
+}
+
+export function addVary(reply: FastifyReply, field: string): void {
+  setLate(reply, 'vary', withVary(reply.getHeader('vary')?.toString(), field))
+}
+
+function setValidators(reply: FastifyReply, { etag, modifiedAt, age }: Representation, { kind }: Answer): void {
+  if (etag) reply.header('etag', etag)
+  if (modifiedAt !== undefined && (kind === 'content' || !etag))
+    reply.header('last-modified', formatHttpDate(modifiedAt))
+  if (age !== undefined) reply.header('age', String(age))
+}
+
+function setContentHeaders(reply: FastifyReply, representation: Representation, answer: ContentAnswer): void {
+  const { size, encoding, disposition, digest } = representation
+  const { plan, contentType, length } = answer
+  if (reply.statusCode === 200) reply.header('accept-ranges', size === undefined ? 'none' : 'bytes')
+  if (plan.kind !== 'whole') reply.code(206)
+  if (plan.kind === 'range') reply.header('content-range', formatContentRange(plan.span, plan.size))
+  reply.header('content-type', contentType)
+  if (length === undefined) reply.removeHeader('content-length')
+  else reply.header('content-length', String(length))
+  if (encoding) reply.header('content-encoding', encoding)
+  if (disposition) reply.header('content-disposition', disposition)
+  if (digest) reply.header('repr-digest', digest)
+}
+
+/** Sends 412 and 416 in the shape of Fastify's errors, but past the error handler, which might change their status. */
+function refuse(reply: FastifyReply, refusal: Refusal): Buffer {
+  const [statusCode, code, message] =
+    refusal.kind === 'unsatisfiable'
+      ? [416, 'FST_CONTENT_RANGE_NOT_SATISFIABLE', refusal.reason]
+      : [412, 'FST_CONTENT_PRECONDITION_FAILED', 'The content is not the version that the request requires']
+  if (refusal.kind === 'unsatisfiable') reply.header('content-range', `bytes */${refusal.size}`)
+  if (grantsLifetime(String(reply.getHeader('cache-control') ?? ''))) reply.removeHeader('cache-control')
+  const payload = Buffer.from(JSON.stringify({ statusCode, code, error: STATUS_CODES[statusCode], message }))
+  reply.removeHeader('content-encoding').removeHeader('content-disposition')
+  reply.code(statusCode).type('application/json; charset=utf-8').header('content-length', String(payload.length))
+  return payload
+}
+
+function applySandbox(reply: FastifyReply, mode: Settings['sandbox'], type: ResolvedType | undefined): void {
+  if (mode === 'never') return
+  // The headers of a 304 replace those in the client's cache, so a policy here could lift the sandbox that it holds.
+  if (!type) reply.removeHeader(POLICY)
+  else if (type.active && (mode === 'always' || !type.declared)) {
+    const policies = [reply.getHeader(POLICY) ?? []].flat().map(String)
+    // A comma separates policies, and a browser enforces every one of them.
+    if (!policies.some((policy) => /(^|, )sandbox$/.test(policy)))
+      setLate(reply, POLICY, [...policies, 'sandbox'].join(', '))
+  }
+}
+
+/** Puts right, once the hooks have run, what they may have made untrue. */
+function guardAgainstHooks(exchange: Exchange, answer: Answer, restoreSandbox: () => void): void {
+  const { reply } = exchange
+  const [encoding, length, etag] = ['content-encoding', 'content-length', 'etag'].map((name) => reply.getHeader(name))
+  beforeHead(reply, () => {
+    if (!exchange.open) return
+    restoreSandbox()
+    // The HEAD route that Fastify adds to a GET route says that the length is 0.
+    if (reply.request.method === 'HEAD') setLate(reply, 'content-length', length)
+    // Ranges are served from the plain bytes, so nothing may invite a client to resume compressed ones.
+    if (reply.getHeader('content-encoding') !== encoding) {
+      for (const name of ['accept-ranges', 'last-modified', 'repr-digest']) reply.removeHeader(name)
+      if (etag) setLate(reply, 'etag', weaken(String(etag)))
+    }
+    // Nor may a 304 give the strong tag to a client that holds the compressed bytes under the weak one.
+    const held = answer.kind === 'not-modified' ? parseTagList(reply.request.headers['if-none-match'] ?? '') : []
+    if (etag && held.length > 0 && held.every(isWeak)) setLate(reply, 'etag', weaken(String(etag)))
+  })
+}
+
+/** Sets or removes a header, even after Fastify has copied the reply's headers to the response. */
+function setLate(reply: FastifyReply, name: string, value: unknown): void {
+  if (value === undefined) reply.removeHeader(name)
+  else reply.header(name, value)
+  if (value !== undefined && reply.raw.hasHeader(name)) reply.raw.setHeader(name, String(value))
+}
+
+function toPayload(exchange: Exchange, { plan, body }: ContentAnswer): Buffer | BodyStream | undefined {
+  if (!body) return undefined
+  // @fastify/etag would tag a Buffer with the hash of just this range.
+  const mistakable = exchange.hooked && plan.kind !== 'whole' && !exchange.reply.hasHeader('etag')
+  if (body.rest || body.first.length > 1 || mistakable) return new BodyStream(exchange, body)
+  exchange.drained = true
+  const only = body.first[0] ?? EMPTY
+  // Fastify would turn a view of shared memory into JSON.
+  return only.buffer instanceof ArrayBuffer ? only : Buffer.from(only)
+}

@@ -1,0 +1,44 @@
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { Store } from '../content/types.ts'
+import { deliver } from './deliver.ts'
+import { Exchange } from './exchange.ts'
+import type { ServeContentOptions, Settings } from './options.ts'
+import { Site } from './site.ts'
+
+/** For content that is replaced just as it is being opened. */
+const RETRIES = 2
+
+/** By server, so that a store under several prefixes is closed once. */
+const storesToClose = new WeakMap<object, Set<Store>>()
+
+export function addRoutes(app: FastifyInstance, options: ServeContentOptions, settings: Settings): void {
+  const site = new Site(options, settings)
+  const route = {
+    method: ['GET', 'HEAD'],
+    // Keeps the routes out of @fastify/swagger's documents.
+    schema: { hide: true } as object,
+    ...(options.constraints && { constraints: options.constraints }),
+    ...(options.logLevel && { logLevel: options.logLevel }),
+    handler(request: FastifyRequest<{ Params: { '*'?: string } }>, reply: FastifyReply): void {
+      const exchange = new Exchange(reply)
+      deliver(exchange, () => site.select(exchange, request.params['*'] ?? ''), RETRIES)
+    },
+  }
+  const mount = `/${options.prefix ?? ''}`.replace(/^\/+/, '/').replace(/\/+$/, '')
+  app.route({ ...route, url: `${mount}/*` })
+
+  // The wildcard does not match the mount point without its slash.
+  const { ignoreTrailingSlash, routerOptions } = app.initialConfig
+  const wanted = options.redirect || ignoreTrailingSlash || routerOptions?.ignoreTrailingSlash
+  const bare = (app.prefix + mount).replace(/\/$/, '')
+  if (wanted && bare && !app.hasRoute({ method: 'GET', url: bare, constraints: options.constraints })) {
+    app.route({ ...route, url: mount })
+  }
+
+  const stores = storesToClose.get(app.server) ?? new Set()
+  storesToClose.set(app.server, stores)
+  for (const { store } of site.shelves) stores.add(store)
+  app.addHook('onClose', async () => {
+    await Promise.all(site.shelves.map(({ store }) => stores.delete(store) && store.close?.()))
+  })
+}

@@ -1,0 +1,44 @@
+import { join, posix } from 'node:path'
+import type { FastifyRequest } from 'fastify'
+import { isPromise } from '../content/bytes.ts'
+import type { Awaitable, Store } from '../content/types.ts'
+import { directoryStore, rootOf } from '../stores/directory.ts'
+import { DEFAULT_LIMITS } from '../stores/file-cache.ts'
+import { isHidden } from '../stores/keys.ts'
+import type { ServeContentOptions } from './options.ts'
+
+/** One store of a site, with the rules on what may be taken from it. */
+export class Shelf {
+  readonly store: Store
+  /** The folder that the store serves, or '' if it is something else. */
+  readonly root: string
+  readonly #options: ServeContentOptions
+
+  constructor(store: Store, options: ServeContentOptions) {
+    this.store = store
+    this.root = rootOf(store) ?? ''
+    this.#options = options
+  }
+
+  /** Several roots share the limits that one would have. */
+  static all(options: ServeContentOptions): Shelf[] {
+    if (options.store) return [new Shelf(options.store, options)]
+    const roots = [options.root ?? []].flat()
+    const limits = Object.entries(DEFAULT_LIMITS).map(([name, limit]) => [name, Math.floor(limit / roots.length)])
+    return roots.map((root) => new Shelf(directoryStore(root, Object.fromEntries(limits)), options))
+  }
+
+  allows(key: string, request: FastifyRequest): Awaitable<boolean> {
+    const { allowedPath, dotfiles = 'allow' } = this.#options
+    if (dotfiles !== 'allow' && isHidden(key)) return false
+    if (!allowedPath) return true
+    // An origin may read `a//b` as `a/b`, so both spellings must be allowed.
+    const spellings = new Set([`/${key}`, posix.normalize(`/${key}`)])
+    const verdicts = [...spellings].map((pathName) => allowedPath(pathName, this.root, request))
+    return verdicts.some(isPromise) ? Promise.all(verdicts).then((all) => all.every(Boolean)) : verdicts.every(Boolean)
+  }
+
+  pathOf(key: string): string {
+    return this.root ? join(this.root, key) : key
+  }
+}

@@ -1,0 +1,148 @@
+import { isPromise } from '../content/bytes.ts'
+import { shortcutsOf } from '../content/traits.ts'
+import type { AnyContent } from '../content/types.ts'
+import { VersionTokens } from '../content/versions.ts'
+import { Forbidden } from '../errors.ts'
+import { preferredCodings } from '../http/negotiation.ts'
+import { isHidden } from '../stores/keys.ts'
+import type { Exchange } from './exchange.ts'
+import { listFolder } from './listing.ts'
+import type { ServeContentOptions, Settings } from './options.ts'
+import type { Selection } from './representation.ts'
+import { isNavigation, rawPath, saveAsFromQuery, withTrailingSlash } from './request-target.ts'
+import { addVary } from './respond.ts'
+import { adopt } from './send-content.ts'
+import { Shelf } from './shelf.ts'
+
+/** In the order in which they are preferred at equal q-values. */
+const SUFFIXES: Record<string, string> = { br: '.br', zstd: '.zst', gzip: '.gz' }
+
+/** Decides what answers a path under the plugin's routes. */
+export class Site {
+  readonly shelves: Shelf[]
+  readonly #options: ServeContentOptions
+  readonly #settings: Settings
+  readonly #indexes: string[]
+  readonly #extensions: string[]
+  readonly #isFolder: boolean
+  readonly #versions = new VersionTokens()
+
+  constructor(options: ServeContentOptions, settings: Settings) {
+    const { index = true, extensions } = options
+    this.shelves = Shelf.all(options)
+    this.#options = options
+    this.#settings = settings
+    this.#indexes = index === true ? ['index.html'] : [index || []].flat()
+    this.#extensions = [extensions || []].flat().map((extension) => extension.replace(/^\.?/, '.'))
+    this.#isFolder = this.shelves.some(({ root }) => root !== '')
+  }
+
+  /** `wildcard` is the path after the prefix, which the router has decoded once. */
+  async select(exchange: Exchange, wildcard: string): Promise<Selection | 'answered' | undefined> {
+    const { request } = exchange.reply
+    const { dotfiles, preCompressed } = this.#options
+    const path = rawPath(request)
+    // No filename holds a slash, and an encoded one would slip past routes and hooks that guard a subfolder.
+    if (this.#isFolder && /%2f/i.test(path)) return undefined
+    // A router that ignores trailing slashes has dropped this one.
+    const key = wildcard && path.endsWith('/') && !wildcard.endsWith('/') ? `${wildcard}/` : wildcard
+    if (dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
+    exchange.context.dotfiles = dotfiles
+    if (preCompressed) addVary(exchange.reply, 'Accept-Encoding')
+
+    const namesFolder = key === '' || key.endsWith('/')
+    const found = namesFolder
+      ? await this.#selectFolder(exchange, key, path.endsWith('/'))
+      : ((await this.#open(exchange, key)) ?? (await this.#selectAlias(exchange, key)))
+    // In a store that is no folder, a key may end in a slash.
+    return (
+      found ?? (key && namesFolder ? await this.#open(exchange, key) : undefined) ?? this.#selectFallback(exchange, key)
+    )
+  }
+
+  /** What a name that is not there may stand for. */
+  async #selectAlias(exchange: Exchange, key: string): Promise<Selection | 'answered' | undefined> {
+    const extended = await this.#openFirst(exchange, key, this.#extensions)
+    // Elsewhere, looking for a folder would double the cost of every miss.
+    return (
+      extended ??
+      (this.#isFolder || this.#options.redirect ? this.#selectFolder(exchange, `${key}/`, false) : undefined)
+    )
+  }
+
+  async #selectFolder(
+    exchange: Exchange,
+    folder: string,
+    slashInUrl: boolean,
+  ): Promise<Selection | 'answered' | undefined> {
+    const { reply } = exchange
+    const { list, redirect } = this.#options
+    const found =
+      (await this.#openFirst(exchange, folder, this.#indexes)) ??
+      (list ? await listFolder(exchange, this.shelves, folder, this.#settings) : undefined)
+    if (!found || slashInUrl || !redirect || !exchange.open) return found
+    reply.code(301).header('location', withTrailingSlash(reply.request)).header('x-content-type-options', 'nosniff')
+    exchange.send()
+    return 'answered'
+  }
+
+  async #selectFallback(exchange: Exchange, key: string): Promise<Selection | undefined> {
+    const { reply } = exchange
+    const { fallback, dotfiles } = this.#options
+    if (!fallback || !exchange.open) return undefined
+    for (const field of ['Accept', 'Sec-Fetch-Dest']) addVary(reply, field)
+    if (!isNavigation(reply.request, key) || (dotfiles !== 'allow' && isHidden(key))) return undefined
+    const allowed = await Promise.all(this.shelves.map((shelf) => shelf.allows(key, reply.request)))
+    const page = allowed.includes(true) ? await this.#open(exchange, fallback.replace(/^\//, '')) : undefined
+    // Any URL may get this page, including one that a file will have after the next deployment.
+    return page && { ...page, options: { cacheControl: 'no-cache' } }
+  }
+
+  async #openFirst(exchange: Exchange, stem: string, endings: string[]): Promise<Selection | undefined> {
+    if (endings.length === 0) return undefined
+    const allowed = await Promise.all(this.shelves.map((shelf) => shelf.allows(stem, exchange.reply.request)))
+    const shelves = this.shelves.filter((_, index) => allowed[index])
+    for (const ending of endings) {
+      const found = await this.#open(exchange, stem + ending, shelves)
+      if (found) return found
+    }
+    return undefined
+  }
+
+  async #open(exchange: Exchange, key: string, shelves = this.shelves): Promise<Selection | undefined> {
+    const { reply, context } = exchange
+    const { request } = reply
+    const { metadata, preCompressed, query, setHeaders } = this.#options
+    for (const shelf of shelves) {
+      const allowed = shelf.allows(key, request)
+      if (!(isPromise(allowed) ? await allowed : allowed) || !exchange.open) continue
+      const original = adopt(exchange, await shelf.store.open(key, context))
+      const variant = preCompressed && !original?.encoding ? await openVariant(exchange, shelf, key) : undefined
+      const content = original ?? variant?.content
+      if (!content) continue
+      return {
+        content,
+        settings: this.#settings,
+        stored: metadata && (await metadata(key, request)),
+        key,
+        version: shortcutsOf(content) ? undefined : this.#versions.of(shelf.pathOf(key), content),
+        variant,
+        saveAs: query ? saveAsFromQuery(request) : undefined,
+        onHeaders: setHeaders && (() => setHeaders(reply, shelf.pathOf(key), statOf(variant?.content ?? content))),
+      }
+    }
+    return undefined
+  }
+}
+
+async function openVariant(exchange: Exchange, { store }: Shelf, key: string): Promise<Selection['variant']> {
+  for (const coding of preferredCodings(exchange.reply.request.headers['accept-encoding'], Object.keys(SUFFIXES))) {
+    const content = adopt(exchange, await store.open(key + SUFFIXES[coding], exchange.context))
+    if (content) return { content, coding }
+  }
+  return undefined
+}
+
+function statOf({ size, lastModified }: AnyContent): { size?: number; mtime?: Date; mtimeMs?: number } {
+  return { size, mtime: lastModified, mtimeMs: lastModified?.getTime() }
+}

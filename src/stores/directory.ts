@@ -1,0 +1,99 @@
+import { statSync } from 'node:fs'
+import { resolve } from 'node:path'
+import { toPath } from '../content/file.ts'
+import { statPath } from '../content/open-file.ts'
+import type { BrowseContext, Content, FolderEntry, OpenContext, Store } from '../content/types.ts'
+import { Forbidden, InvalidOption } from '../errors.ts'
+import { aBoolean, aCount, aPath, checkOption, checkOptions, oneOf, type Rules } from '../option-rules.ts'
+import { isOpenUnder, isUnder, withSlash } from './confinement.ts'
+import { directoryEntries } from './directory-entries.ts'
+import { DEFAULT_LIMITS, FileCache, type FileLimits } from './file-cache.ts'
+import { isHidden } from './keys.ts'
+
+export interface DirectoryStoreOptions extends Partial<FileLimits> {
+  /** Names that start with a dot, except `.well-known`: served, refused with 403, or (the default) not found. */
+  dotfiles?: 'allow' | 'deny' | 'ignore'
+  /** Also follows symbolic links that lead out of the root. */
+  allowOutsideLinks?: boolean
+}
+
+export interface DirectoryStore extends Store {
+  /** `key` is a path under the root, already decoded, with forward slashes. */
+  open(key: string, context?: OpenContext): Promise<Content | undefined>
+  browse(folder: string, context?: BrowseContext): Promise<AsyncIterable<FolderEntry> | undefined>
+  close(): Promise<void>
+}
+
+const RULES: Rules<DirectoryStoreOptions> = {
+  dotfiles: oneOf('allow', 'deny', 'ignore'),
+  allowOutsideLinks: aBoolean,
+  cacheSize: aCount,
+  maxOpenFiles: aCount,
+  bufferPoolSize: aCount,
+}
+
+/** An empty or dot segment, or a NUL. Each file thus has one key, and a check on keys cannot be sidestepped. */
+const NOT_A_PATH = /(?:^|\/)\.{0,2}(?:\/|$)|\0/
+/** Separators, streams, short names, endings that Windows drops, and its devices. */
+const NOT_A_WINDOWS_PATH = /[\\:]|~\d|[. ](?:\/|$)|(?:^|\/)(?:con|prn|aux|nul|com\d|lpt\d)(?:[./]|$)/i
+
+const roots = new WeakMap<Store, string>()
+
+/** The folder that `store` serves, if it is a directory store. */
+export function rootOf(store: Store): string | undefined {
+  return roots.get(store)
+}
+
+/** The regular files under `root`. No key leads out of it. */
+export function directoryStore(root: string | URL, options: DirectoryStoreOptions = {}): DirectoryStore {
+  checkOption('root', root, aPath)
+  checkOptions(options, RULES)
+  const folder = resolve(toPath(root))
+  if (!isFolder(folder)) throw new InvalidOption('root', `must be a folder, and ${folder} is none`)
+  const base = withSlash(folder)
+  const { allowOutsideLinks } = options
+  const files = new FileCache(
+    {
+      cacheSize: options.cacheSize ?? DEFAULT_LIMITS.cacheSize,
+      maxOpenFiles: options.maxOpenFiles ?? DEFAULT_LIMITS.maxOpenFiles,
+      bufferPoolSize: options.bufferPoolSize ?? DEFAULT_LIMITS.bufferPoolSize,
+    },
+    allowOutsideLinks ? undefined : (path, file) => isOpenUnder(folder, path, file),
+  )
+  const dotfilesFor = (context?: BrowseContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'
+  const shows = (key: string, context?: BrowseContext): boolean =>
+    isPath(key) && (!isHidden(key) || dotfilesFor(context) === 'allow')
+  const followsLink = async (path: string): Promise<boolean> => allowOutsideLinks || isUnder(folder, path)
+
+  const store: DirectoryStore = {
+    open(key, context) {
+      if (shows(key, context)) return files.open(base + key)
+      return isPath(key) && dotfilesFor(context) === 'deny'
+        ? Promise.reject(new Forbidden())
+        : Promise.resolve(undefined)
+    },
+    async browse(key, context) {
+      if (key !== '' && !(key.endsWith('/') && shows(key.slice(0, -1), context))) return undefined
+      const path = base + key
+      if (!(await statPath(path))?.isDirectory() || !(await followsLink(path))) return undefined
+      return directoryEntries(path, { showsName: (name) => shows(name, context), followsLink }, context?.after)
+    },
+    close: () => files.clear(),
+  }
+  roots.set(store, folder)
+  return store
+}
+
+function isPath(key: unknown): boolean {
+  return (
+    typeof key === 'string' && !NOT_A_PATH.test(key) && !(process.platform === 'win32' && NOT_A_WINDOWS_PATH.test(key))
+  )
+}
+
+function isFolder(path: string): boolean {
+  try {
+    return statSync(path).isDirectory()
+  } catch {
+    return false
+  }
+}
