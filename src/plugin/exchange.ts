@@ -55,7 +55,7 @@ export class Exchange {
     this.direct = !this.hooked && writesToSocket(reply) && !Object.hasOwn(reply, 'send')
     this.#send = earlier ? earlier.#send : reply.send
     reply[EXCHANGE] = this
-    reply.send = Exchange.#guardedSend
+    reply.send = (...args: unknown[]) => (this.#admits(args) ? this.#send.call(reply, args[0]) : reply)
     onceClosed(reply, () => this.#end())
   }
 
@@ -135,11 +135,6 @@ export class Exchange {
     this.#cleanUps = undefined
     if (!this.drained) this.context.abort()
     for (const cleanUp of cleanUps.reverse()) runCleanUp(this.reply, cleanUp)
-  }
-
-  static #guardedSend(this: OwnedReply, ...args: unknown[]): FastifyReply {
-    const exchange = this[EXCHANGE] as Exchange
-    return exchange.#admits(args) ? exchange.#send.call(this, args[0]) : this
   }
 
   #admits(args: unknown[]): boolean {

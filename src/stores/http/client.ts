@@ -1,0 +1,157 @@
+import { EventEmitter } from 'node:events'
+import type { Dispatcher } from 'undici'
+import { ignore } from '../../content/bytes.ts'
+import type { Awaitable } from '../../content/types.ts'
+import { codeOf, OriginBusy, OriginTimeout } from '../../errors.ts'
+import { parseHttpDate } from '../../http/dates.ts'
+import type { OriginOptions } from './options.ts'
+import { originFailure, Transfer } from './transfer.ts'
+
+export type Headers = Record<string, string>
+
+/** Gives the headers that authorize a request for `path`, in place of the user's `headers`. */
+export type Authorize = (path: string, headers: Headers) => Awaitable<Headers>
+
+export const DEFAULT_TIMEOUT = 30_000
+const DEFAULT_CONNECTIONS = 1024
+const MOST_REDIRECTS = 5
+const REDIRECTS = new Set([301, 302, 303, 307, 308])
+const MISSING = new Set([404, 410, 414])
+/** How it looks when the origin closed a kept-alive connection just as it was being reused. */
+const DROPPED = new Set<unknown>(['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'])
+const ERROR_BODY = { bytes: 4096, timeout: 1000 }
+
+interface Target {
+  origin: string
+  /** Already encoded. It never passes through a URL parser, which would resolve dot segments. */
+  path: string
+}
+
+/** Makes GET requests to one origin: follows redirects, keeps time, and turns failures into errors with a status. */
+export class OriginClient {
+  readonly #origin: string
+  readonly #options: OriginOptions
+  readonly #headers: Headers
+  readonly #authorize: Authorize | undefined
+  readonly #trusted: Set<string>
+  #agent: Promise<Dispatcher> | undefined
+
+  constructor(origin: string, options: OriginOptions, authorize?: Authorize) {
+    this.#origin = origin
+    this.#options = options
+    this.#headers = Object.fromEntries(
+      Object.entries(options.headers ?? {}).map(([name, value]) => [name.toLowerCase(), value]),
+    )
+    this.#authorize = authorize
+    this.#trusted = new Set([origin, ...(options.redirectOrigins ?? []).map((url) => new URL(url).origin)])
+  }
+
+  /** The answer if it is 200, 206, 304, 412 or 416, and `undefined` if the object is missing. */
+  async get(path: string, headers: Headers, signal?: AbortSignal): Promise<Transfer | undefined> {
+    let target: Target = { origin: this.#origin, path }
+    for (let redirects = 0; ; redirects++) {
+      const transfer = await this.#send(target, headers, signal)
+      const { status } = transfer
+      if (status === 200 || status === 206 || status === 304 || status === 412 || status === 416) return transfer
+      if (!REDIRECTS.has(status) || !transfer.header('location')) return this.#reject(transfer)
+      transfer.close()
+      if (redirects === MOST_REDIRECTS)
+        throw originFailure(`${transfer.label} redirected more than ${MOST_REDIRECTS} times`)
+      target = this.#follow(target, transfer)
+    }
+  }
+
+  /** Ends all transfers. A later request makes new connections. */
+  async close(): Promise<void> {
+    const agent = this.#agent
+    this.#agent = undefined
+    await (await agent)?.destroy()
+  }
+
+  #follow(from: Target, transfer: Transfer): Target {
+    const [location, base] = [transfer.header('location') ?? '', from.origin + from.path]
+    const url = URL.canParse(location, base) ? new URL(location, base) : undefined
+    if (url && this.#trusted.has(url.origin)) return { origin: url.origin, path: url.pathname + url.search }
+    throw originFailure(`${transfer.label} redirected to ${url?.origin ?? 'no URL'}, which is not in redirectOrigins`)
+  }
+
+  async #reject(transfer: Transfer): Promise<undefined> {
+    const { status, label } = transfer
+    if (MISSING.has(status)) return void transfer.close()
+    // S3 and its kin name the cause in the body. Nothing else of the body is kept.
+    const body = await transfer.text(ERROR_BODY.bytes, AbortSignal.timeout(ERROR_BODY.timeout)).catch(() => '')
+    const code = /<Code>(\w{1,64})<\/Code>/.exec(body)?.[1]
+    if (status === 403 && this.#options.forbiddenAsMissing && (code ?? 'AccessDenied') === 'AccessDenied')
+      return undefined
+    const region = transfer.header('x-amz-bucket-region')
+    const reason = `${label} answered ${status}${code ? ` ${code}` : ''}${region ? ` (the bucket is in ${region})` : ''}`
+    if (status !== 503 && status !== 429) throw originFailure(reason)
+    const retryAfter = transfer.header('retry-after') ?? ''
+    const headers = /^\d+$/.test(retryAfter) || parseHttpDate(retryAfter) ? { 'retry-after': retryAfter } : {}
+    throw Object.assign(new OriginBusy({ cause: new Error(reason) }), { headers })
+  }
+
+  /** undici's own timer would leave out the wait for a connection, and ticks only twice a second. */
+  #send(target: Target, headers: Headers, signal?: AbortSignal): Promise<Transfer> {
+    const { firstByteTimeout = DEFAULT_TIMEOUT, idleTimeout = DEFAULT_TIMEOUT } = this.#options
+    const label = `GET ${target.origin}${target.path.split('?', 1)[0]}`
+    const requestedAt = Date.now()
+    return new Promise((resolve, reject) => {
+      signal?.throwIfAborted()
+      const cancel = Object.assign(new EventEmitter(), { aborted: false })
+      const stopWaiting = (): void => {
+        clearTimeout(timer)
+        signal?.removeEventListener('abort', onAbort)
+      }
+      const giveUp = (error: unknown): void => {
+        stopWaiting()
+        cancel.aborted = true
+        cancel.emit('abort')
+        reject(error)
+      }
+      const onAbort = (): void => giveUp(signal?.reason)
+      const timer = setTimeout(() => {
+        giveUp(new OriginTimeout({ cause: new Error(`${label} gave no answer within ${firstByteTimeout} ms`) }))
+      }, firstByteTimeout)
+      signal?.addEventListener('abort', onAbort)
+      this.#request(target, headers, cancel).then(
+        (response) => {
+          stopWaiting()
+          if (cancel.aborted) response.body.on('error', ignore).destroy()
+          else resolve(new Transfer(response, label, requestedAt, idleTimeout))
+        },
+        (cause) => giveUp(originFailure(`${label} failed`, cause)),
+      )
+    })
+  }
+
+  async #request({ origin, path }: Target, headers: Headers, signal: EventEmitter): Promise<Dispatcher.ResponseData> {
+    const dispatcher = this.#options.dispatcher ?? (await this.#ownAgent())
+    const credentials = origin !== this.#origin ? {} : ((await this.#authorize?.(path, this.#headers)) ?? this.#headers)
+    const request: Dispatcher.RequestOptions = {
+      origin,
+      path,
+      method: 'GET',
+      headers: { 'accept-encoding': 'identity', ...credentials, ...headers },
+      signal,
+      headersTimeout: 0,
+      bodyTimeout: 0,
+    }
+    try {
+      return await dispatcher.request(request)
+    } catch (error) {
+      if (!DROPPED.has(codeOf(error))) throw error
+      return dispatcher.request(request)
+    }
+  }
+
+  /** undici takes a tenth of a second to load, which apps that serve only files should not pay. */
+  #ownAgent(): Promise<Dispatcher> {
+    const { connections = DEFAULT_CONNECTIONS, firstByteTimeout = DEFAULT_TIMEOUT } = this.#options
+    // The connect timer only tidies up: it must not fire before the first-byte timer has.
+    this.#agent ??= import('undici').then(
+      ({ Agent }) => new Agent({ connections, connectTimeout: firstByteTimeout + 1000 }),
+    )
+    return this.#agent
+  }
+}

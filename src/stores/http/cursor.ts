@@ -1,0 +1,46 @@
+import type { Span } from '../../content/types.ts'
+import { originFailure, type Transfer } from './transfer.ts'
+
+/** A place in a transfer that holds a known span of an object. */
+export class Cursor {
+  /** The offset in the object of the next byte. */
+  position: number
+  readonly end: number
+  readonly transfer: Transfer
+  /** The transfer held more than it said, so that nothing it gave can be trusted. */
+  overran = false
+  /** Received, and not yet taken. */
+  #spare: Buffer | undefined
+
+  constructor(transfer: Transfer, { offset, length }: Span) {
+    this.transfer = transfer
+    this.position = offset
+    this.end = offset + length
+  }
+
+  holds(offset: number): boolean {
+    return this.position <= offset && offset < this.end
+  }
+
+  /** The next bytes, `most` of them at most. */
+  async take(most: number, signal: AbortSignal): Promise<Buffer> {
+    const chunk = this.#spare ?? (await this.#receive(signal))
+    const taken = chunk.length > most ? chunk.subarray(0, most) : chunk
+    this.#spare = chunk.length > most ? chunk.subarray(most) : undefined
+    this.position += taken.length
+    return taken
+  }
+
+  async #receive(signal: AbortSignal): Promise<Buffer> {
+    const { transfer } = this
+    const chunk = await transfer.next(signal)
+    if (!chunk) throw originFailure(`${transfer.label} ended at byte ${this.position}, not ${this.end}`)
+    const surplus = this.position + chunk.length - this.end
+    // Without a Content-Length, only its end shows that a body is what its Content-Range says.
+    if (surplus > 0 || (surplus === 0 && transfer.contentLength === undefined && (await transfer.next(signal)))) {
+      this.overran = true
+      throw originFailure(`${transfer.label} sent more than its Content-Range says`)
+    }
+    return chunk
+  }
+}

@@ -1,0 +1,74 @@
+// What an origin's headers say about an object. Nothing that is not read here reaches a client.
+import { ORIGIN, type OriginFacts, originOf, type Traits } from '../../content/traits.ts'
+import type { Metadata, Span } from '../../content/types.ts'
+import { parseHttpDate } from '../../http/dates.ts'
+import { parseDisposition } from '../../http/disposition.ts'
+import { parseCodings } from '../../http/negotiation.ts'
+import { parseContentRange } from '../../http/ranges.ts'
+import { originFailure, type Transfer } from './transfer.ts'
+
+export type Description = Metadata & Traits & { [ORIGIN]: OriginFacts }
+
+export function describe(transfer: Transfer): Description {
+  const header = transfer.header('content-disposition')
+  const disposition = header ? parseDisposition(header) : undefined
+  const modifiedAt = parseHttpDate(transfer.header('last-modified'))
+  const age = transfer.header('age') ?? ''
+  const aged = /^\d{1,10}$/.test(age)
+  return {
+    type: transfer.header('content-type'),
+    name: disposition?.filename,
+    etag: printable(transfer.header('etag')),
+    lastModified: modifiedAt === undefined ? undefined : new Date(modifiedAt),
+    encoding: parseCodings(printable(transfer.header('content-encoding'))).join(', ') || undefined,
+    cacheControl: printable(transfer.header('cache-control')),
+    [ORIGIN]: {
+      disposition: disposition?.kind,
+      validatedAt: transfer.requestedAt - (aged ? Number(age) * 1000 : 0),
+      aged,
+      expiresAfter: expiresAfter(transfer),
+      unshareable: transfer.header('vary')?.includes('*'),
+    },
+  }
+}
+
+/** `cached` as a 304 leaves it (RFC 9111 section 4.3.4), or `undefined` if that answer is about another version. */
+export function refresh(cached: Metadata, transfer: Transfer): Description | undefined {
+  const update = describe(transfer)
+  if (update.etag && update.etag !== cached.etag) return undefined
+  // S3 gives an object whose metadata was replaced a new date and the same tag.
+  if (update.lastModified && update.lastModified.getTime() !== cached.lastModified?.getTime()) return undefined
+  const known = originOf(cached)
+  const { validatedAt, aged, expiresAfter = known?.expiresAfter } = update[ORIGIN]
+  return {
+    ...cached,
+    cacheControl: update.cacheControl ?? cached.cacheControl,
+    [ORIGIN]: { ...known, validatedAt, aged, expiresAfter },
+  }
+}
+
+/** Which bytes a 200 or 206 holds, and of how many. A 200 that states no length has infinitely many. */
+export function extentOf(transfer: Transfer): Span & { size?: number } {
+  const { status, contentLength, label } = transfer
+  const header = transfer.header('content-range')
+  const range = parseContentRange(header)
+  const lengthsAgree = range && range.length === (contentLength ?? range.length)
+  // Some origins answer a range with 200; what they send is still only that range.
+  if (lengthsAgree && (status === 206 || (status === 200 && contentLength !== undefined))) return range
+  const whole = !range || range.length === range.size || range.size === contentLength
+  if (status === 200 && whole)
+    return { offset: 0, length: contentLength ?? Number.POSITIVE_INFINITY, size: contentLength }
+  transfer.close()
+  throw originFailure(`${label} answered ${status} with Content-Range ${header} and Content-Length ${contentLength}`)
+}
+
+/** An invalid date means "already expired" (RFC 9111 section 5.3). */
+function expiresAfter(transfer: Transfer): number | undefined {
+  const expires = transfer.header('expires')
+  if (expires === undefined) return undefined
+  return Math.max((parseHttpDate(expires) ?? 0) - (parseHttpDate(transfer.header('date')) ?? transfer.requestedAt), 0)
+}
+
+function printable(value: string | undefined): string | undefined {
+  return value && /^[\t -~]+$/.test(value) ? value : undefined
+}

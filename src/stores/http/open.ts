@@ -1,0 +1,88 @@
+import { ORIGIN, SHORTCUTS, type Traits } from '../../content/traits.ts'
+import type { AnyContent, Content, OpenContext, ReadHint, StreamContent } from '../../content/types.ts'
+import { hasValidator, type VersionTokens } from '../../content/versions.ts'
+import { formatHttpDate } from '../../http/dates.ts'
+import { formatRange } from '../../http/ranges.ts'
+import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
+import type { Headers, OriginClient } from './client.ts'
+import { Cursor } from './cursor.ts'
+import { type Description, describe, extentOf, refresh } from './description.ts'
+import { RemoteObject } from './remote-object.ts'
+import { originFailure, type Transfer } from './transfer.ts'
+
+/** An object up to this size may be fetched again from an origin that ignores Range. */
+const CHEAP_TO_REWIND = 8 * 1024 * 1024
+const PROBE: ReadHint = { offset: 0, length: SNIFF_WINDOW }
+
+export interface Origin {
+  client: OriginClient
+  versions: VersionTokens
+}
+
+/** Learns about an object by a ranged GET, since presigned URLs refuse HEAD. Its body serves the first read. */
+export async function openObject(
+  origin: Origin,
+  path: string,
+  context: OpenContext = {},
+): Promise<AnyContent | undefined> {
+  const { signal, hint = { offset: 0 }, cached } = context
+  const wanted = hint.length === 0 ? PROBE : hint
+  let transfer = await origin.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, signal)
+  if (cached && transfer?.status === 304) {
+    transfer.close()
+    const refreshed = refresh(cached, transfer)
+    return refreshed
+      ? seekable(origin, path, { ...refreshed, size: cached.size })
+      : openObject(origin, path, { signal, hint })
+  }
+  if (transfer && (transfer.status === 416 || (transfer.status === 206 && extentOf(transfer).size === undefined))) {
+    transfer.close()
+    // A 416 says nothing of the object; one for its start means that it is empty.
+    if (transfer.status === 416 && wanted.offset > 0) return openObject(origin, path, { signal, hint: PROBE })
+    transfer = await origin.client.get(path, {}, signal)
+  }
+  if (!transfer) return undefined
+
+  const description = describe(transfer)
+  const { size, ...span } = extentOf(transfer)
+  if (size === undefined) return unsized(description, transfer)
+  const seeks = transfer.status === 206 || transfer.header('accept-ranges') === 'bytes' || size <= CHEAP_TO_REWIND
+  description[ORIGIN].forwardOnly = !seeks || !hasValidator(description)
+  return seekable(origin, path, { ...description, size }, new Cursor(transfer, span))
+}
+
+function revalidation(cached: OpenContext['cached']): Headers {
+  if (cached?.etag) return { 'if-none-match': cached.etag }
+  return cached?.lastModified ? { 'if-modified-since': formatHttpDate(cached.lastModified.getTime()) } : {}
+}
+
+function seekable(
+  { client, versions }: Origin,
+  path: string,
+  version: Description & { size: number },
+  first?: Cursor,
+): Content {
+  const object = new RemoteObject(client, path, version, first)
+  const read: Content['read'] = (offset, length, context) => object.read(offset, length, context)
+  const content: Content & Traits = {
+    ...version,
+    read,
+    close: () => object.close(),
+    [SHORTCUTS]: { read, version: versions.of(path, version) },
+  }
+  return content
+}
+
+function unsized(description: Description, transfer: Transfer): StreamContent {
+  if (transfer.status !== 200) {
+    transfer.close()
+    throw originFailure(`${transfer.label} answered ${transfer.status} to a request without a range`)
+  }
+  return {
+    ...description,
+    async *stream({ signal }) {
+      for (let chunk = await transfer.next(signal); chunk; chunk = await transfer.next(signal)) yield chunk
+    },
+    close: () => transfer.close(),
+  }
+}

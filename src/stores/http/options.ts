@@ -1,0 +1,51 @@
+import { validateHeaderName, validateHeaderValue } from 'node:http'
+import type { Dispatcher } from 'undici'
+import { aBoolean, aPositiveCount, aTimeout, isRecord, type Rule, type Rules } from '../../option-rules.ts'
+
+export interface OriginOptions {
+  /** Sent with every request to the origin itself, and never to another that it redirects to. */
+  headers?: Record<string, string>
+  /** For a proxy or a private CA. You close it, and it decides the number of connections. */
+  dispatcher?: Dispatcher
+  /** Milliseconds until an origin that has not answered gives a 504, waiting for a connection included. Default 30 000. */
+  firstByteTimeout?: number
+  /** Milliseconds for which an origin may stall in the middle of a body. Default 30 000. */
+  idleTimeout?: number
+  /** Connections to each origin; every download holds one. Default 1024. */
+  connections?: number
+  /** Other origins to which redirects are followed, such as `https://cdn.example.com`. */
+  redirectOrigins?: string[]
+  /** Cures a 502 for missing keys, to which S3 answers 403 where listing is not allowed. */
+  forbiddenAsMissing?: boolean
+}
+
+export const anHttpUrl: Rule = [
+  'an http:// or https:// URL',
+  (value) => URL.canParse(String(value)) && /^https?:$/.test(new URL(String(value)).protocol),
+]
+
+export const ORIGIN_RULES: Rules<OriginOptions> = {
+  headers: [
+    'an object of header names and values',
+    (value) => isRecord(value) && Object.entries(value).every(isHeader),
+  ],
+  dispatcher: ['an undici Dispatcher', (value) => isRecord(value) && typeof value.request === 'function'],
+  firstByteTimeout: aTimeout,
+  idleTimeout: aTimeout,
+  connections: aPositiveCount,
+  redirectOrigins: [
+    'a list of http:// or https:// origins',
+    (value) => Array.isArray(value) && value.every(anHttpUrl[1]),
+  ],
+  forbiddenAsMissing: aBoolean,
+}
+
+function isHeader([name, value]: [string, unknown]): boolean {
+  try {
+    validateHeaderName(name)
+    validateHeaderValue(name, value as string)
+    return typeof value === 'string'
+  } catch {
+    return false
+  }
+}

@@ -1,0 +1,75 @@
+import { unescape as percentDecode } from 'node:querystring'
+import type { BrowseContext, FolderEntry } from '../../content/types.ts'
+import type { OriginClient } from '../http/client.ts'
+import { encodeStrictly } from '../http/paths.ts'
+import { originFailure } from '../http/transfer.ts'
+import { compareNames } from '../keys.ts'
+
+/** A page has up to 1000 keys of up to 1024 bytes, each of which may be written as three. */
+const LONGEST_PAGE = 8 * 1024 * 1024
+const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" }
+
+interface Page {
+  entries: FolderEntry[]
+  token: string | undefined
+}
+
+/** The entries under `prefix` by ListObjectsV2, or `undefined` if there are none and `isTop` is false. */
+export async function listPrefix(
+  client: OriginClient,
+  bucketPath: string,
+  prefix: string,
+  { after, signal, isTop }: BrowseContext & { isTop: boolean },
+): Promise<AsyncIterable<FolderEntry> | undefined> {
+  const fetchPage = async (from: Record<string, string>): Promise<Page | undefined> => {
+    const query = Object.entries({ 'list-type': '2', delimiter: '/', 'encoding-type': 'url', prefix, ...from })
+    const path = `${bucketPath}?${query.map(([name, value]) => `${name}=${encodeStrictly(value.toWellFormed())}`).join('&')}`
+    const transfer = await client.get(path, {}, signal)
+    const xml = await transfer?.text(LONGEST_PAGE, signal)
+    if (xml !== undefined && !xml.includes('</ListBucketResult>'))
+      throw originFailure(`${transfer?.label} gave no listing`)
+    return xml === undefined ? undefined : parsePage(xml, prefix)
+  }
+  const first = await fetchPage(after ? { 'start-after': prefix + after } : {})
+  if (!first || (first.entries.length === 0 && !isTop && !after)) return undefined
+
+  async function* entries(): AsyncGenerator<FolderEntry> {
+    for (
+      let page = first;
+      page;
+      page = page.token ? await fetchPage({ 'continuation-token': page.token }) : undefined
+    ) {
+      // Leaves out the folder's own marker, and the subfolder that the last page ended on.
+      yield* page.entries.filter(({ name }) => compareNames(name, after ?? '') > 0)
+    }
+  }
+  return entries()
+}
+
+function parsePage(xml: string, prefix: string): Page {
+  const encoded = field(xml, 'EncodingType') === 'url'
+  const nameOf = (key = ''): string => (encoded ? percentDecode(key.replaceAll('+', ' ')) : key).slice(prefix.length)
+  const files = elements(xml, 'Contents').map((file) => ({
+    name: nameOf(field(file, 'Key')),
+    size: Number(field(file, 'Size')),
+    lastModified: new Date(field(file, 'LastModified') ?? ''),
+  }))
+  const folders = elements(xml, 'CommonPrefixes').map((folder) => ({ name: nameOf(field(folder, 'Prefix')) }))
+  return {
+    entries: [...files, ...folders].sort((a, b) => compareNames(a.name, b.name)),
+    token: field(xml, 'IsTruncated') === 'true' ? field(xml, 'NextContinuationToken') : undefined,
+  }
+}
+
+function elements(xml: string, name: string): string[] {
+  return xml
+    .split(`<${name}>`)
+    .slice(1)
+    .map((rest) => rest.slice(0, rest.indexOf(`</${name}>`)))
+}
+
+function field(xml: string, name: string): string | undefined {
+  return elements(xml, name)[0]?.replace(/&(#x?)?(\w+);/g, (entity, numeric: string | undefined, value: string) =>
+    numeric ? String.fromCodePoint(Number.parseInt(value, numeric === '#' ? 10 : 16)) : (ENTITIES[value] ?? entity),
+  )
+}
