@@ -1,0 +1,91 @@
+import { BufferList } from '../../content/bytes.ts'
+import { ORIGIN, SHORTCUTS, type Traits } from '../../content/traits.ts'
+import type { Bytes, Content, ReadContext, Span } from '../../content/types.ts'
+import { type BlockRange, blocksOf, firstGap, sliceBlock } from './blocks.ts'
+import { Fill, type Reopen } from './fill.ts'
+import type { Entry, Memory } from './memory.ts'
+
+/** Blocks go out together up to this many, which also bounds what a stalled download pins. */
+const BLOCKS_AT_ONCE = 4
+
+export interface Backing {
+  memory: Memory
+  entry: Entry
+  reopen: Reopen
+}
+
+/** Reads an entry for one request. */
+class BlockReader {
+  readonly #backing: Backing
+  #joined: Fill[]
+
+  constructor(backing: Backing, fill: Fill | undefined) {
+    this.#backing = backing
+    this.#joined = fill ? [fill.join()] : []
+  }
+
+  read(span: Span, context: ReadContext): Bytes {
+    const { whole } = this.#backing.entry
+    if (whole) return whole.subarray(span.offset, span.offset + span.length)
+    return this.#atHand(span) ?? this.#chunks(span, context)
+  }
+
+  close(): void {
+    for (const fill of this.#joined.splice(0)) fill.leave()
+  }
+
+  #atHand(span: Span): Bytes | undefined {
+    const { memory, entry } = this.#backing
+    const { first, last } = blocksOf(span)
+    if (last - first >= BLOCKS_AT_ONCE) return undefined
+    const slices: Buffer[] = []
+    for (let index = first; index <= last; index++) {
+      const block = memory.block(entry, index)
+      if (!block) return undefined
+      slices.push(sliceBlock(block, index, span))
+    }
+    return BufferList.of(slices)
+  }
+
+  async *#chunks(span: Span, { signal }: ReadContext): AsyncGenerator<Buffer> {
+    const { memory, entry } = this.#backing
+    const { first, last } = blocksOf(span)
+    for (let index = first; index <= last; index++) {
+      signal.throwIfAborted()
+      const block = memory.block(entry, index) ?? (await this.#fillFor({ first: index, last }).pull())
+      yield sliceBlock(block, index, span)
+    }
+  }
+
+  /** The fill that is about to give the first of `wanted`, or a new one for the run of missing blocks. */
+  #fillFor(wanted: BlockRange): Fill {
+    const { memory, entry, reopen } = this.#backing
+    const givesIt = (fill: Fill): boolean => fill.gives(wanted.first)
+    const own = this.#joined.find(givesIt)
+    if (own) return own
+    // An idle fill holds a connection that the new one may have to wait for.
+    const idle = this.#joined.filter(({ busy }) => !busy)
+    this.#joined = this.#joined.filter(({ busy }) => busy)
+    for (const fill of idle) fill.leave()
+    const fill =
+      [...entry.fills].find(givesIt) ?? new Fill(memory, entry, firstGap(entry.blocks, wanted) ?? wanted, reopen)
+    this.#joined.push(fill.join())
+    return fill
+  }
+}
+
+/** Content for one request, which starts out as a user of `fill`. `aged`: the entry was there before the request. */
+export function cachedContent(backing: Backing, aged: boolean, fill?: Fill): Content {
+  const { entry } = backing
+  const reader = new BlockReader(backing, fill)
+  const read: Content['read'] = (offset, length, context) => reader.read({ offset, length }, context)
+  const facts = entry.metadata[ORIGIN]
+  const content: Content & Traits = {
+    ...entry.metadata,
+    read,
+    close: () => reader.close(),
+    [ORIGIN]: facts && aged ? { ...facts, aged } : facts,
+    [SHORTCUTS]: { read, version: entry },
+  }
+  return content
+}

@@ -1,0 +1,108 @@
+import { EMPTY, ignore, readSpan } from '../../content/bytes.ts'
+import type { Awaitable, Content, ReadContext, Span } from '../../content/types.ts'
+import { BLOCK_SIZE, type BlockRange, spanOf } from './blocks.ts'
+import type { Entry, Memory } from './memory.ts'
+
+/** Opens the version that the fill is for, ready to read `span`. */
+export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
+
+/**
+ * One read of the inner store, cut into blocks. Whoever needs its next block pulls it, so it goes at the pace of its
+ * fastest user, and it ends when its last user has left.
+ */
+export class Fill {
+  readonly #memory: Memory
+  readonly #entry: Entry
+  readonly #last: number
+  readonly #controller = new AbortController()
+  readonly #blocks: AsyncGenerator<Buffer, void>
+  #content: Content | undefined
+  #next: number
+  #pulling: Promise<Buffer> | undefined
+  #users = 0
+
+  /** `source` is content that is already open, or the way to open it. */
+  constructor(memory: Memory, entry: Entry, { first, last }: BlockRange, source: Content | Reopen) {
+    this.#memory = memory
+    this.#entry = entry
+    this.#next = first
+    this.#last = last
+    if (typeof source !== 'function') this.#content = source
+    this.#blocks = this.#read(spanOf({ first, last }, entry.metadata.size), source)
+    entry.fills.add(this)
+  }
+
+  /** Whether block `index` is the one that comes next. */
+  gives(index: number): boolean {
+    return index === this.#next && !this.#controller.signal.aborted
+  }
+
+  get busy(): boolean {
+    return this.#pulling !== undefined
+  }
+
+  /** The block that comes next; all who ask meanwhile get the same one. */
+  pull(): Promise<Buffer> {
+    this.#pulling ??= this.#blocks.next().then(
+      ({ value }) => {
+        if (!value) throw this.#controller.signal.reason
+        this.#memory.addBlock(this.#entry, this.#next, value)
+        this.#pulling = undefined
+        if (++this.#next > this.#last) this.#end()
+        return value
+      },
+      (error) => {
+        this.#end()
+        throw error
+      },
+    )
+    return this.#pulling
+  }
+
+  join(): this {
+    this.#users++
+    return this
+  }
+
+  leave(): void {
+    if (--this.#users === 0) this.#end()
+  }
+
+  #end(): void {
+    if (!this.#entry.fills.delete(this)) return
+    this.#controller.abort(ENDED)
+    this.#blocks.return().catch(ignore)
+    closeQuietly(this.#content)
+  }
+
+  async *#read(span: Span, source: Content | Reopen): AsyncGenerator<Buffer, void> {
+    const context: ReadContext = { signal: this.#controller.signal }
+    const content = typeof source === 'function' ? await source(span, context.signal) : source
+    if (context.signal.aborted && content !== this.#content) return closeQuietly(content)
+    this.#content = content
+    let left = span.length
+    let block = EMPTY
+    let filled = 0
+    // Copied, so that a block pins no larger buffer and the budget counts what is really held.
+    for await (const batch of readSpan(content, span, context)) {
+      for (const chunk of batch) {
+        for (let copied = 0; copied < chunk.length; ) {
+          if (filled === 0) block = Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, left))
+          const count = chunk.copy(block, filled, copied)
+          copied += count
+          left -= count
+          filled = (filled + count) % block.length
+          if (filled === 0) yield block
+        }
+      }
+    }
+  }
+}
+
+const ENDED = new DOMException('Nobody waits for these bytes any more', 'AbortError')
+
+/** For content that was only read, on behalf of no one request that could be told of a failure. */
+export function closeQuietly(content: { close?(): Awaitable<void> } | undefined): void {
+  const close = async (): Promise<void> => content?.close?.()
+  close().catch(ignore)
+}

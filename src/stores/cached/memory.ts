@@ -1,0 +1,96 @@
+import { LRUCache } from 'lru-cache'
+import type { Traits } from '../../content/traits.ts'
+import type { Metadata } from '../../content/types.ts'
+import { BLOCK_SIZE } from './blocks.ts'
+import type { Fill } from './fill.ts'
+
+/** What an entry and a block cost beside their text and bytes. */
+const ENTRY_WEIGHT = 1024
+const BLOCK_WEIGHT = 256
+
+/** One version of one key. It also stands for that version where its type is remembered. */
+export interface Entry {
+  readonly key: string
+  metadata: Metadata & Traits & { size: number }
+  /** Epoch milliseconds until which it may be served without asking. */
+  freshUntil: number
+  /** The whole content, for an object that has no validator and so cannot be put together from several reads. */
+  readonly whole?: Buffer
+  /** By index, oldest first. */
+  readonly blocks: Map<number, Block>
+  readonly fills: Set<Fill>
+}
+
+interface Block {
+  entry: Entry
+  index: number
+  bytes: Buffer
+}
+
+/** Entries and their blocks within one budget of bytes; the least recently used go first. */
+export class Memory {
+  /** Once the memory is full, an object that has this much makes room out of its own blocks. */
+  readonly fairShare: number
+  readonly #entries = new Map<string, Entry>()
+  readonly #used: LRUCache<Entry | Block, true>
+
+  constructor(size: number) {
+    this.fairShare = size / 4
+    this.#used = new LRUCache({
+      maxSize: size,
+      disposeAfter: (_, item) => {
+        if ('index' in item) item.entry.blocks.delete(item.index)
+        else this.remove(item)
+      },
+    })
+  }
+
+  get(key: string): Entry | undefined {
+    const entry = this.#entries.get(key)
+    if (entry) this.#used.get(entry)
+    return entry
+  }
+
+  add(entry: Entry): void {
+    const { key, metadata, whole } = entry
+    const replaced = this.#entries.get(key)
+    if (replaced) this.remove(replaced)
+    const text = [key, metadata.type, metadata.name, metadata.etag, metadata.cacheControl].join('')
+    this.#used.set(entry, true, { size: ENTRY_WEIGHT + 2 * text.length + (whole?.length ?? 0) })
+    if (this.#used.has(entry)) this.#entries.set(key, entry)
+  }
+
+  remove(entry: Entry | undefined): void {
+    if (!entry || !this.#holds(entry)) return
+    this.#entries.delete(entry.key)
+    for (const item of [entry, ...entry.blocks.values()]) this.#used.delete(item)
+  }
+
+  block(entry: Entry, index: number): Buffer | undefined {
+    const block = entry.blocks.get(index)
+    if (block) this.#used.get(block)
+    return block?.bytes
+  }
+
+  addBlock(entry: Entry, index: number, bytes: Buffer): void {
+    const size = bytes.length + BLOCK_WEIGHT
+    // Also marks the entry as used, or a long download would push out its own.
+    if (this.get(entry.key) !== entry || entry.blocks.has(index) || size > this.#used.maxSize / 2) return
+    const full = this.#used.calculatedSize + size > this.#used.maxSize
+    if (full && entry.blocks.size * BLOCK_SIZE >= this.fairShare) {
+      const [oldest] = entry.blocks.values()
+      if (oldest) this.#used.delete(oldest)
+    }
+    const block = { entry, index, bytes }
+    entry.blocks.set(index, block)
+    this.#used.set(block, true, { size })
+  }
+
+  clear(): void {
+    this.#used.clear()
+  }
+
+  #holds(entry: Entry): boolean {
+    return this.#entries.get(entry.key) === entry
+  }
+}
