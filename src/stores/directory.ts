@@ -4,10 +4,10 @@ import { toPath } from '../content/file.ts'
 import { statPath } from '../content/open-file.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, Store } from '../content/types.ts'
 import { Forbidden, InvalidOption } from '../errors.ts'
-import { aBoolean, aCount, aPath, checkOption, checkOptions, oneOf, type Rules } from '../option-rules.ts'
+import { aBoolean, aPath, checkOption, checkOptions, oneOf, type Rules } from '../option-rules.ts'
 import { isOpenUnder, isUnder, withSlash } from './confinement.ts'
 import { directoryEntries } from './directory-entries.ts'
-import { DEFAULT_LIMITS, FileCache, type FileLimits } from './file-cache.ts'
+import { FileCache, type FileLimits, LIMIT_RULES, withDefaultLimits } from './file-cache.ts'
 import { isHidden } from './keys.ts'
 
 export interface DirectoryStoreOptions extends Partial<FileLimits> {
@@ -27,9 +27,7 @@ export interface DirectoryStore extends Store {
 const RULES: Rules<DirectoryStoreOptions> = {
   dotfiles: oneOf('allow', 'deny', 'ignore'),
   allowOutsideLinks: aBoolean,
-  cacheSize: aCount,
-  maxOpenFiles: aCount,
-  bufferPoolSize: aCount,
+  ...LIMIT_RULES,
 }
 
 /** An empty or dot segment, or a NUL. Each file thus has one key, and a check on keys cannot be sidestepped. */
@@ -53,11 +51,7 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
   const base = withSlash(folder)
   const { allowOutsideLinks } = options
   const files = new FileCache(
-    {
-      cacheSize: options.cacheSize ?? DEFAULT_LIMITS.cacheSize,
-      maxOpenFiles: options.maxOpenFiles ?? DEFAULT_LIMITS.maxOpenFiles,
-      bufferPoolSize: options.bufferPoolSize ?? DEFAULT_LIMITS.bufferPoolSize,
-    },
+    withDefaultLimits(options),
     allowOutsideLinks ? undefined : (path, file) => isOpenUnder(folder, path, file),
   )
   const dotfilesFor = (context?: BrowseContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'

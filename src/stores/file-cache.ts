@@ -6,6 +6,7 @@ import { FileVersion, identityOf } from '../content/file-version.ts'
 import { OpenFile, statPath } from '../content/open-file.ts'
 import type { Shortcuts } from '../content/traits.ts'
 import type { Content } from '../content/types.ts'
+import { aCount, type Rules } from '../option-rules.ts'
 
 export interface FileLimits {
   /** Bytes of small files kept in memory. Default 64 MiB. */
@@ -20,6 +21,16 @@ export const DEFAULT_LIMITS: FileLimits = {
   cacheSize: 64 * 1024 * 1024,
   maxOpenFiles: 128,
   bufferPoolSize: DEFAULT_POOL_SIZE,
+}
+
+export const LIMIT_RULES: Rules<FileLimits> = { cacheSize: aCount, maxOpenFiles: aCount, bufferPoolSize: aCount }
+
+export function withDefaultLimits(limits: Partial<FileLimits>): FileLimits {
+  return {
+    cacheSize: limits.cacheSize ?? DEFAULT_LIMITS.cacheSize,
+    maxOpenFiles: limits.maxOpenFiles ?? DEFAULT_LIMITS.maxOpenFiles,
+    bufferPoolSize: limits.bufferPoolSize ?? DEFAULT_LIMITS.bufferPoolSize,
+  }
 }
 
 const LARGEST_IN_MEMORY = LARGE_BUFFER

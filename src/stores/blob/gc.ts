@@ -1,0 +1,84 @@
+// Needs no lock, and is safe beside puts and other collectors. docs/blob-store.md gives the reasoning.
+import { lstat, rename, rm } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import { namesIn, removeFile, removeIfEmpty, syncFolder, unlessMissing } from './disk.ts'
+import type { BlobId, Layout } from './layout.ts'
+import { allRecords, tryRecord } from './record.ts'
+import { ownerIsGone, randomId } from './workspace.ts'
+
+/** A put whose process cannot be seen to be gone counts as abandoned after this long without a write. */
+const ABANDONED_AFTER = 60 * 60 * 1000
+
+export interface Collected {
+  /** Blobs freed. */
+  blobs: number
+  /** Abandoned puts cleared away. */
+  temporaryFiles: number
+  /** The size of both. */
+  bytes: number
+}
+
+export async function collectGarbage(layout: Layout): Promise<Collected> {
+  const collected = { blobs: 0, temporaryFiles: 0, bytes: 0 }
+  for (const putId of await namesIn(layout.temporary)) {
+    const bytes = await clearIfAbandoned(layout, putId)
+    if (bytes === undefined) continue
+    collected.temporaryFiles++
+    collected.bytes += bytes
+  }
+
+  // Spares the look at every ref of the blobs that are plainly in use.
+  const recorded = new Set<string>()
+  for await (const { record } of allRecords(layout)) if (record !== 'damaged') recorded.add(record.sha256)
+
+  for await (const shard of layout.hashesUnder(layout.blobs)) {
+    for (const sha256 of shard) {
+      const blob = await layout.findBlob(sha256)
+      if (!blob) await removeIfEmpty(layout.blobFolder(sha256))
+      if (!blob || recorded.has(sha256)) continue
+      for (const ref of await namesIn(layout.refs(blob))) await dropIfDead(layout, blob, ref)
+      const bytes = await freeIfUnused(layout, blob)
+      if (bytes === undefined) continue
+      collected.blobs++
+      collected.bytes += bytes
+    }
+  }
+  return collected
+}
+
+/** Taking a live put for abandoned makes that put fail; it cannot make it store something wrong. */
+async function clearIfAbandoned(layout: Layout, putId: string): Promise<number | undefined> {
+  const workspace = join(layout.temporary, putId)
+  const paths = [workspace, ...(await namesIn(workspace)).map((name) => join(workspace, name))]
+  const stats = (await Promise.all(paths.map((path) => lstat(path).catch(unlessMissing)))).filter(
+    (each) => each !== undefined,
+  )
+  const idle = stats.every(({ mtimeMs }) => Date.now() - mtimeMs > ABANDONED_AFTER)
+  if (!idle && !ownerIsGone(putId) && !putId.startsWith('doomed-')) return undefined
+  // Moved first, so that the put loses all of its files at once.
+  const doomed = join(layout.temporary, `doomed-${randomId()}`)
+  if (!(await rename(workspace, doomed).then(() => true, unlessMissing))) return undefined
+  await rm(doomed, { recursive: true, force: true })
+  return stats.reduce((bytes, each) => bytes + (each.isFile() ? each.size : 0), 0)
+}
+
+async function dropIfDead(layout: Layout, blob: BlobId, ref: string): Promise<void> {
+  const [, keyHash, putId] = /^([\da-f]{64})\.([\w-]+)$/.exec(ref) ?? []
+  if (!keyHash || !putId) return
+  // In this order: a put turns its pending record into the final one in a single rename.
+  if (await lstat(layout.pendingRecord(putId)).catch(unlessMissing)) return
+  const record = await tryRecord(layout, keyHash)
+  if (record === 'damaged' || record?.putId === putId) return
+  // The record that replaced it must not be undone by a power cut after the blob has gone.
+  await syncFolder(dirname(layout.record(keyHash))).catch(unlessMissing)
+  await removeFile(layout.ref(blob, keyHash, putId))
+}
+
+/** The bytes freed, if any. Removing the refs folder fails while it holds a ref, and once it is gone none can be added. */
+export async function freeIfUnused(layout: Layout, blob: BlobId): Promise<number | undefined> {
+  if (!(await removeIfEmpty(layout.refs(blob)))) return undefined
+  const stats = await lstat(layout.data(blob)).catch(unlessMissing)
+  const freed = await removeFile(layout.data(blob))
+  await removeIfEmpty(layout.blobFolder(blob.sha256))
+  return freed ? stats?.size : undefined
+}

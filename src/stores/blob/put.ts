@@ -1,0 +1,168 @@
+import { createHash } from 'node:crypto'
+import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import { Readable } from 'node:stream'
+import { ignore, isAsyncIterable, toBuffer } from '../../content/bytes.ts'
+import { fileContent } from '../../content/file.ts'
+import type { Metadata } from '../../content/types.ts'
+import { InvalidBody, StoreDamaged } from '../../errors.ts'
+import { parseCodings } from '../../http/negotiation.ts'
+import { sniffType, typeOfEncoded } from '../../media-type/resolve.ts'
+import { storedType } from '../../media-type/stored.ts'
+import { ensureFolder, except, removeFile, removeIfEmpty, syncFolder, unlessMissing, writeSynced } from './disk.ts'
+import { freeIfUnused } from './gc.ts'
+import { type BlobId, hashKey, type Layout } from './layout.ts'
+import { type KeyRecord, tryRecord } from './record.ts'
+import { newPutId, randomId } from './workspace.ts'
+
+export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
+
+/** A try fails only where another process made or freed the same blob at that very moment. */
+const MOST_TRIES = 32
+
+/** One put. Until its last rename, nothing that it has done can be seen under any key. */
+export class Put {
+  readonly #layout: Layout
+  readonly #key: string
+  readonly #keyHash: string
+  readonly #id = newPutId()
+  readonly #workspace: string
+  readonly #data: string
+
+  constructor(layout: Layout, key: string) {
+    this.#layout = layout
+    this.#key = key
+    this.#keyHash = hashKey(key)
+    this.#workspace = join(layout.temporary, this.#id)
+    this.#data = join(this.#workspace, 'data')
+  }
+
+  async run(body: PutBody, metadata: Metadata): Promise<KeyRecord> {
+    // A stream that fails before it is read would otherwise end the process; reading it will throw the same error.
+    if (body instanceof Readable) body.on('error', ignore)
+    await mkdir(this.#workspace, { recursive: true })
+    try {
+      const { sha256, size } = await this.#receive(body)
+      if (metadata.sha256 && metadata.sha256.toLowerCase() !== sha256) {
+        throw new InvalidBody(`its SHA-256 is ${sha256}, not the one given`)
+      }
+      const record = await this.#attach({
+        key: this.#key,
+        sha256,
+        size,
+        ...(await this.#typeOf(metadata)),
+        name: metadata.name ?? undefined,
+        encoding: metadata.encoding ?? undefined,
+        cacheControl: metadata.cacheControl ?? undefined,
+        lastModified: (metadata.lastModified ?? new Date()).toISOString(),
+        putId: this.#id,
+      })
+      await this.#commit()
+      return record
+    } finally {
+      // What cannot be removed now is left to gc, and must not hide how the put went.
+      await rm(this.#workspace, { recursive: true, force: true }).catch(ignore)
+    }
+  }
+
+  async #receive(body: PutBody): Promise<{ sha256: string; size: number }> {
+    const hash = createHash('sha256')
+    let size = 0
+    async function* hashed(): AsyncGenerator<Buffer> {
+      for await (const chunk of isAsyncIterable(body) ? body : [body]) {
+        if (typeof chunk !== 'string' && !(chunk instanceof Uint8Array)) {
+          throw new InvalidBody('it must be bytes, a string, or an async iterable of those')
+        }
+        const bytes = toBuffer(chunk)
+        hash.update(bytes)
+        size += bytes.length
+        yield bytes
+      }
+    }
+    await writeSynced(this.#data, hashed())
+    return { sha256: hash.digest('hex'), size }
+  }
+
+  async #typeOf({ type, name, encoding }: Metadata): Promise<Pick<KeyRecord, 'type' | 'typeFrom'>> {
+    const given = storedType(type)
+    if (given) return { type: given, typeFrom: 'given' }
+    const naming = { names: [name, this.#key] }
+    const content = await fileContent(this.#data)
+    if (!content) throw new StoreDamaged('a temporary file has vanished')
+    try {
+      const context = { signal: new AbortController().signal }
+      const resolved =
+        parseCodings(encoding).length > 0 ? typeOfEncoded(naming) : await sniffType(content, naming, context)
+      return { type: resolved.header, typeFrom: resolved.declared ? 'name' : 'bytes' }
+    } finally {
+      await content.close?.()
+    }
+  }
+
+  /** Gets the bytes into the store, with a ref that keeps gc from freeing them. */
+  async #attach(draft: Omit<KeyRecord, 'generation'>): Promise<KeyRecord> {
+    const layout = this.#layout
+    await ensureFolder(layout.blobs)
+    await ensureFolder(dirname(layout.blobFolder(draft.sha256)))
+    for (let tries = 0; tries < MOST_TRIES; tries++) {
+      const existing = await layout.findBlob(draft.sha256)
+      const record = { ...draft, generation: existing?.generation ?? randomId() }
+      // The pending record comes before the ref: gc takes a ref that has neither it nor a final record for dead.
+      await removeFile(layout.pendingRecord(this.#id))
+      await writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
+      if (existing ? await this.#joinBlob(record) : await this.#createBlob(record)) {
+        await syncFolder(layout.blobFolder(record.sha256))
+        await syncFolder(dirname(layout.blobFolder(record.sha256)))
+        return record
+      }
+    }
+    throw new StoreDamaged(`the folder of blob ${draft.sha256} holds files that do not belong there`)
+  }
+
+  async #joinBlob(blob: BlobId): Promise<boolean> {
+    const layout = this.#layout
+    const referred = await writeFile(layout.ref(blob, this.#keyHash, this.#id), '').then(() => true, unlessMissing)
+    if (!referred) {
+      // Its refs folder is gone, so it is being freed. Finish that, in case whoever began has died.
+      await freeIfUnused(layout, blob)
+      return false
+    }
+    await syncFolder(layout.refs(blob))
+    // The same bytes again, which mends a damaged copy.
+    await rename(this.#data, layout.data(blob))
+    return true
+  }
+
+  /** The folder appears whole, ref and all, or not at all; the rename fails if another writer was first. */
+  async #createBlob({ sha256, generation }: BlobId): Promise<boolean> {
+    const folder = join(this.#workspace, generation)
+    const [data, refs] = [join(folder, `${generation}.data`), join(folder, `${generation}.refs`)]
+    await mkdir(refs, { recursive: true })
+    await writeFile(join(refs, `${this.#keyHash}.${this.#id}`), '')
+    await rename(this.#data, data)
+    await syncFolder(refs)
+    await syncFolder(folder)
+    const target = this.#layout.blobFolder(sha256)
+    await removeIfEmpty(target)
+    const created = await rename(folder, target).then(() => true, except('ENOTEMPTY', 'EEXIST', 'EPERM'))
+    if (!created) await rename(data, this.#data)
+    return created ?? false
+  }
+
+  async #commit(): Promise<void> {
+    const layout = this.#layout
+    const path = layout.record(this.#keyHash)
+    await ensureFolder(layout.keys)
+    await ensureFolder(dirname(path))
+    await replaceRecord(layout, this.#keyHash, () => rename(layout.pendingRecord(this.#id), path).then(() => true))
+  }
+}
+
+/** Drops the ref of the record that `change` replaces or removes, once that is on the disk. False if nothing changed. */
+export async function replaceRecord(layout: Layout, keyHash: string, change: () => Promise<boolean>): Promise<boolean> {
+  const replaced = await tryRecord(layout, keyHash)
+  if (!(await change())) return false
+  await syncFolder(dirname(layout.record(keyHash)))
+  if (replaced && replaced !== 'damaged') await removeFile(layout.ref(replaced, keyHash, replaced.putId))
+  return true
+}

@@ -1,0 +1,117 @@
+import { opendir } from 'node:fs/promises'
+import { LRUCache } from 'lru-cache'
+import { readBytes } from '../../content/bytes.ts'
+import { RECORDED_TYPE, shortcutsOf, type Traits } from '../../content/traits.ts'
+import type { Content } from '../../content/types.ts'
+import { StoreDamaged } from '../../errors.ts'
+import { FileCache, type FileLimits } from '../file-cache.ts'
+import { unlessMissing } from './disk.ts'
+import { hashKey, type Layout, SHA256 } from './layout.ts'
+import { HASH_PREFIX, type KeyRecord, keyFault, parseRecord } from './record.ts'
+
+const IMMUTABLE = 'public, max-age=31536000, immutable'
+const NEVER_ABORTED = { signal: new AbortController().signal }
+/** Of the keys of one blob, the first among so many gives its hash address a type. */
+const REFS_COMPARED = 64
+const REMEMBERED = { maxSize: 1024 * 1024, sizeCalculation: (_: string, key: string) => key.length + 64 }
+
+/** Opens keys and hash addresses. Every open checks the disk, so other processes' changes are seen at once. */
+export class BlobReader {
+  readonly #layout: Layout
+  readonly #files: FileCache
+  readonly #parsed = new WeakMap<object, KeyRecord>()
+  /** For a key, its hash; for a hash address, that of a key which last had those bytes. */
+  readonly #keyHashes = new LRUCache<string, string>(REMEMBERED)
+
+  constructor(layout: Layout, limits: FileLimits) {
+    this.#layout = layout
+    this.#files = new FileCache(limits)
+  }
+
+  async open(key: string): Promise<Content | undefined> {
+    const byHash = typeof key === 'string' && key.startsWith(HASH_PREFIX)
+    let missed: KeyRecord | undefined
+    while (true) {
+      const record = await (byHash ? this.#recordOfHash(key) : this.#recordOfKey(key))
+      if (!record) return undefined
+      if (record.putId === missed?.putId) throw new StoreDamaged(`blob ${record.sha256} is missing or cut short`)
+      const file = await this.#files.open(this.#layout.data(record))
+      if (file?.size === record.size) return Object.assign(file, describe(record, byHash))
+      await file?.close?.()
+      // The key may have been replaced, and its old blob freed, since its record was read.
+      missed = record
+    }
+  }
+
+  close(): Promise<void> {
+    return this.#files.clear()
+  }
+
+  #recordOfKey(key: string): Promise<KeyRecord | undefined> | undefined {
+    let keyHash = this.#keyHashes.get(key)
+    if (!keyHash) {
+      if (keyFault(key)) return undefined
+      keyHash = hashKey(key)
+      this.#keyHashes.set(key, keyHash)
+    }
+    return this.#record(keyHash)
+  }
+
+  /** Some key that has these bytes now. A ref is only a lead: its key may have moved on, or not be there yet. */
+  async #recordOfHash(address: string): Promise<KeyRecord | undefined> {
+    const sha256 = address.slice(HASH_PREFIX.length).toLowerCase()
+    if (!SHA256.test(sha256)) return undefined
+    const known = this.#keyHashes.get(address)
+    const last = known ? await this.#record(known) : undefined
+    if (last?.sha256 === sha256) return last
+    for await (const keyHash of this.#referrers(sha256)) {
+      const record = await this.#record(keyHash)
+      if (record?.sha256 !== sha256) continue
+      this.#keyHashes.set(address, keyHash)
+      return record
+    }
+    return undefined
+  }
+
+  async *#referrers(sha256: string): AsyncGenerator<string> {
+    const blob = await this.#layout.findBlob(sha256)
+    const refs = blob && (await opendir(this.#layout.refs(blob)).catch(unlessMissing))
+    const batch: string[] = []
+    for await (const { name } of refs ?? []) {
+      if (SHA256.test(name.slice(0, 64))) batch.push(name.slice(0, 64))
+      if (batch.length === REFS_COMPARED) yield* batch.splice(0).sort()
+    }
+    yield* batch.sort()
+  }
+
+  async #record(keyHash: string): Promise<KeyRecord | undefined> {
+    const file = await this.#files.open(this.#layout.record(keyHash))
+    if (!file) return undefined
+    try {
+      const version = shortcutsOf(file)?.version ?? file
+      let record = this.#parsed.get(version)
+      if (!record) {
+        record = parseRecord(String(await readBytes(file, { offset: 0, length: file.size }, NEVER_ABORTED)), keyHash)
+        this.#parsed.set(version, record)
+      }
+      return record
+    } finally {
+      file.close?.()
+    }
+  }
+}
+
+function describe(record: KeyRecord, byHash: boolean): Partial<Content> & Traits {
+  const { key, sha256, type, typeFrom, encoding } = record
+  return {
+    type,
+    encoding,
+    sha256,
+    etag: `"${sha256}"`,
+    lastModified: new Date(record.lastModified),
+    // A hash address gives away nothing of the key, and so has no name that could declare a type.
+    name: byHash ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1)),
+    cacheControl: byHash ? IMMUTABLE : record.cacheControl,
+    [RECORDED_TYPE]: { type, declared: typeFrom === 'given' || (typeFrom === 'name' && !byHash) },
+  }
+}

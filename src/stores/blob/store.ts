@@ -1,0 +1,118 @@
+import { resolve } from 'node:path'
+import { toPath } from '../../content/file.ts'
+import type { BrowseContext, Content, FolderEntry, Metadata, Store } from '../../content/types.ts'
+import { aBoolean, aPath, checkOption, checkOptions, type Rule, type Rules } from '../../option-rules.ts'
+import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../file-cache.ts'
+import { compareNames } from '../keys.ts'
+import { removeFile } from './disk.ts'
+import { type Collected, collectGarbage } from './gc.ts'
+import { hashKey, Layout } from './layout.ts'
+import { ensureStore } from './marker.ts'
+import { Put, type PutBody, replaceRecord } from './put.ts'
+import { BlobReader } from './reader.ts'
+import { allRecords, type BlobEntry, checkKey, type KeyRecord, toEntry } from './record.ts'
+import { type Verified, verifyStore } from './verify.ts'
+
+export interface BlobStoreOptions extends Partial<FileLimits> {
+  /** Whether a missing or empty folder is made a store. Default true. */
+  create?: boolean
+}
+
+export interface BlobStore extends Store {
+  /** Resolves once bytes and type are on the disk. Without a usable `type`, it is resolved now and recorded. */
+  put(key: string, body: PutBody, metadata?: Metadata): Promise<BlobEntry>
+  /** Takes a key, or `sha256/<hex>` for bytes that some key has. */
+  open(key: string): Promise<Content | undefined>
+  /** The keys that start with `prefix`, in code point order. It reads every record. */
+  list(prefix?: string): AsyncIterable<BlobEntry>
+  /** Whether there was such a key. Its bytes stay on the disk until `gc`. */
+  delete(key: string): Promise<boolean>
+  /** Hashes every blob again and reports damage. Deletes nothing. */
+  verify(): Promise<Verified>
+  /** Frees blobs that no key has, and the files of puts that will never finish. Safe at any time. */
+  gc(): Promise<Collected>
+  close(): Promise<void>
+}
+
+const RULES: Rules<BlobStoreOptions> = { create: aBoolean, ...LIMIT_RULES }
+
+const aHeaderValue: Rule = [
+  'printable ASCII of at most 1024 characters',
+  (value) => typeof value === 'string' && /^[ -~]{0,1024}$/.test(value),
+]
+
+/** What would otherwise fail each time that it is served. */
+const METADATA_RULES: Rules<Omit<Metadata, 'type' | 'etag'>> = {
+  name: ['a string of at most 1024 characters', (value) => typeof value === 'string' && value.length <= 1024],
+  lastModified: ['a valid Date', (value) => value instanceof Date && !Number.isNaN(value.getTime())],
+  encoding: aHeaderValue,
+  cacheControl: aHeaderValue,
+  sha256: ['64 hex digits', (value) => typeof value === 'string' && /^[\da-f]{64}$/i.test(value)],
+}
+
+/** Content kept once by SHA-256, with its type, under keys of your choice. Any number of processes may share it. */
+export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): BlobStore {
+  checkOption('dir', dir, aPath)
+  checkOptions(options, RULES)
+  const root = resolve(toPath(dir))
+  ensureStore(root, options.create ?? true)
+  const layout = new Layout(root)
+  const reader = new BlobReader(layout, withDefaultLimits(options))
+  return {
+    async put(key, body, metadata) {
+      checkKey(key)
+      for (const [name, rule] of Object.entries(METADATA_RULES)) {
+        const value = metadata?.[name as keyof Metadata]
+        if (value !== undefined && value !== null) checkOption(name, value, rule)
+      }
+      return toEntry(await new Put(layout, key).run(body, metadata ?? {}))
+    },
+    open: (key) => reader.open(key),
+    async *list(prefix = '') {
+      const entries = await collect(layout, prefix, toEntry)
+      yield* entries.sort((a, b) => compareNames(a.key, b.key))
+    },
+    async delete(key) {
+      checkKey(key)
+      const keyHash = hashKey(key)
+      return replaceRecord(layout, keyHash, () => removeFile(layout.record(keyHash)))
+    },
+    browse: (folder, context) => browse(layout, folder, context),
+    verify: () => verifyStore(layout),
+    gc: () => collectGarbage(layout),
+    close: () => reader.close(),
+  }
+}
+
+/** A damaged record has no key to list; `verify` reports it. */
+async function collect<T>(
+  layout: Layout,
+  prefix: string,
+  pick: (record: KeyRecord) => T,
+  signal?: AbortSignal,
+): Promise<T[]> {
+  const picked: T[] = []
+  for await (const { record } of allRecords(layout)) {
+    signal?.throwIfAborted()
+    if (record !== 'damaged' && record.key.startsWith(prefix)) picked.push(pick(record))
+  }
+  return picked
+}
+
+async function browse(
+  layout: Layout,
+  folder: string,
+  { after = '', signal }: BrowseContext = {},
+): Promise<AsyncIterable<FolderEntry> | undefined> {
+  const entryOf = ({ key, size, lastModified }: KeyRecord): FolderEntry => {
+    const slash = key.indexOf('/', folder.length)
+    if (slash >= 0) return { name: key.slice(folder.length, slash + 1) }
+    return { name: key.slice(folder.length), size, lastModified: new Date(lastModified) }
+  }
+  const all = await collect(layout, folder, entryOf, signal)
+  if (all.length === 0 && folder !== '') return undefined
+  const byName = new Map(all.filter(({ name }) => compareNames(name, after) > 0).map((entry) => [entry.name, entry]))
+  return (async function* () {
+    yield* [...byName.values()].sort((a, b) => compareNames(a.name, b.name))
+  })()
+}
