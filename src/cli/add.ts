@@ -1,0 +1,80 @@
+import { stat } from 'node:fs/promises'
+import { MIMEType } from 'node:util'
+import { type BlobStore, blobStore } from '../index.ts'
+import { parse } from './arguments.ts'
+import { fileInput, folderInputs, type Input, isUrl, urlInput } from './inputs.ts'
+import { complain, describeError, displayUrl, printable, UsageError } from './messages.ts'
+import { withProgress } from './progress.ts'
+
+type Kind = 'url' | 'folder' | 'file'
+
+export async function add(args: string[]): Promise<void> {
+  const { values, positionals } = parse(args, { key: { type: 'string' }, type: { type: 'string' } })
+  const [dir, ...names] = positionals
+  if (!dir || names.length === 0) {
+    throw new UsageError('usage: serve-content add <store> <file | folder | URL>... [--key KEY] [--type TYPE]')
+  }
+  const { key } = values
+  const type = values.type === undefined ? undefined : checkType(values.type)
+  const sources = await Promise.all(names.map(async (name) => ({ name, kind: await kindOf(name) })))
+  const isPrefix = key === undefined || key.endsWith('/')
+  if (!isPrefix && sources.length > 1 && sources.some(({ kind }) => kind !== 'folder')) {
+    throw new UsageError(`--key names one file or URL; for several, make it a prefix: --key ${key}/`)
+  }
+
+  const store = blobStore(dir)
+  const prefix = key ? key.replace(/\/?$/, '/') : ''
+  const taken = new Set<string>()
+  for (const { name, kind } of sources) {
+    try {
+      const inputs = kind === 'folder' ? folderInputs(name, dir) : [kind === 'url' ? urlInput(name) : fileInput(name)]
+      for await (const input of inputs) {
+        const itsKey = isPrefix || kind === 'folder' ? prefix + input.name : key
+        if (taken.has(itsKey)) complain(`cannot add ${input.label}: an earlier argument got the key "${itsKey}"`)
+        else await addOne(store, itsKey, input, type)
+        taken.add(itsKey)
+      }
+    } catch (error) {
+      complain(`cannot add ${name}: ${describeError(error)}`)
+    }
+  }
+}
+
+async function addOne(store: BlobStore, key: string, input: Input, type: string | undefined): Promise<void> {
+  try {
+    const { body, size, metadata, close } = await input.open()
+    const adding = store.put(key, withProgress(key, size, body), { ...metadata, type: type ?? metadata.type })
+    const added = await adding.finally(close)
+    console.log([printable(key), added.sha256, added.type].join('\t'))
+  } catch (error) {
+    complain(`cannot add ${input.label}: ${describeError(error)}`)
+  }
+}
+
+async function kindOf(name: string): Promise<Kind> {
+  if (isUrl(name)) {
+    if (URL.canParse(name)) return 'url'
+    throw new UsageError(`${displayUrl(name)} is not a valid URL`)
+  }
+  const stats = await stat(name).catch((error: NodeJS.ErrnoException) => {
+    throw error.code === 'ENOENT' ? new Error(`there is no file or folder ${name}`) : error
+  })
+  return stats.isDirectory() ? 'folder' : 'file'
+}
+
+/** The store would pass over a malformed type and resolve its own, which someone who typed one does not expect. */
+function checkType(type: string): string {
+  try {
+    const parsed = new MIMEType(type)
+    const parameters = type
+      .replace(/"[^"]*"/g, 'x')
+      .split(';')
+      .slice(1)
+      .filter((parameter) => parameter.trim())
+    const wellFormed = parameters.every((parameter) => /^ *[\w.+-]+=[\w.+-]+ *$/.test(parameter))
+    if (wellFormed && parsed.subtype !== '*' && /^[ -~]+$/.test(type)) return type
+  } catch {
+    // Reported below.
+  }
+  throw new UsageError(`--type must be a media type such as text/html, not "${type}"`)
+}

@@ -1,0 +1,76 @@
+import Fastify, {
+  type FastifyError,
+  type FastifyInstance,
+  type FastifyReply,
+  type FastifyRequest,
+  LogController,
+} from 'fastify'
+import serveContent from '../index.ts'
+import type { Config } from './config.ts'
+import type { Source } from './source.ts'
+
+/** Room for 1024 ranges in a large file; Node.js allows 16 KiB by itself. */
+const LONGEST_HEADERS = 64 * 1024
+
+const EXPOSED_HEADERS = [
+  'Accept-Ranges',
+  'Age',
+  'Content-Disposition',
+  'Content-Encoding',
+  'Content-Length',
+  'Content-Range',
+  'ETag',
+  'Last-Modified',
+  'Repr-Digest',
+]
+
+/** The gateway: the plugin over one source, read-only. */
+export async function createApp(config: Config, { store, hasFolders }: Source): Promise<FastifyInstance> {
+  const { requestTimeout, idleTimeout, logLevel } = config
+  const app = Fastify({
+    logger: { level: logLevel, stream: process.stderr },
+    logController: new LogController({ disableRequestLogging: true }),
+    // A logger for each request costs a tenth of a small response; only debugging needs its id.
+    ...(logLevel !== 'debug' && { childLoggerFactory: (logger) => logger }),
+    requestTimeout,
+    connectionTimeout: idleTimeout,
+    return503OnClosing: false,
+    http: {
+      maxHeaderSize: LONGEST_HEADERS,
+      requestTimeout,
+      headersTimeout: requestTimeout,
+      connectionsCheckingInterval: Math.min(requestTimeout, 1000),
+    },
+  })
+  app.removeAllContentTypeParsers()
+  app.setNotFoundHandler(answerUnrouted)
+  app.setErrorHandler<FastifyError>((err, { method, url, log }) => {
+    if ((err.statusCode ?? 500) >= 500) log.error({ err, method, path: url.split('?', 1)[0] }, 'request failed')
+    throw err
+  })
+  if (config.cors) {
+    const { default: cors } = await import('@fastify/cors')
+    await app.register(cors, { origin: '*', methods: ['GET', 'HEAD'], exposedHeaders: EXPOSED_HEADERS, maxAge: 7200 })
+  }
+  await app.register(serveContent, {
+    store,
+    query: true,
+    redirect: hasFolders,
+    list: config.list,
+    preCompressed: config.preCompressed,
+    fallback: config.spa ? 'index.html' : undefined,
+    maxAge: config.maxAge,
+    sandbox: config.sandbox,
+  })
+  return app
+}
+
+function answerUnrouted({ method }: FastifyRequest, reply: FastifyReply): void {
+  reply.header('x-content-type-options', 'nosniff')
+  if (method === 'GET' || method === 'HEAD') {
+    reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is nothing at this path' })
+  } else {
+    reply.code(405).header('allow', 'GET, HEAD')
+    reply.send({ statusCode: 405, error: 'Method Not Allowed', message: 'This gateway only serves GET and HEAD' })
+  }
+}

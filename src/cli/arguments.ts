@@ -1,0 +1,50 @@
+import { type ParseArgsConfig, parseArgs } from 'node:util'
+import { parse as parseDuration } from '@lukeed/ms'
+import { UsageError } from './messages.ts'
+
+type Flags = NonNullable<ParseArgsConfig['options']>
+type Parsed<Known extends Flags> = ReturnType<typeof parseArgs<{ options: Known; allowPositionals: true }>>
+
+export function parse<Known extends Flags>(args: string[], options: Known): Parsed<Known> {
+  try {
+    return parseArgs({ args, options, allowPositionals: true })
+  } catch (error) {
+    // Only its first sentence says what is wrong.
+    throw new UsageError(`${(error as Error).message.split(/\.\s/, 1)[0]}; see --help`)
+  }
+}
+
+export function toInteger(name: string, text: string, least: number, most: number): number {
+  if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text)
+  throw new UsageError(`${name} must be a whole number from ${least} to ${most}, not "${text}"`)
+}
+
+export function toMilliseconds(name: string, text: string): number {
+  const duration = /^\d+(\.\d+)?$/.test(text) ? Number(text) * 1000 : /^0+[a-z]+$/i.test(text) ? 0 : parseDuration(text)
+  if (duration !== undefined && duration >= 0) return Math.ceil(duration)
+  throw new UsageError(`${name} must be a number of seconds or a time such as 500ms or 30d, not "${text}"`)
+}
+
+export function toTimeout(name: string, text: string, least = 1): number {
+  const duration = toMilliseconds(name, text)
+  if (duration >= least && duration <= 24 * 86_400_000) return duration
+  throw new UsageError(`${name} must be from ${least}ms to 24d, not "${text}"`)
+}
+
+/** KB, MB and GB count in 1024s too, as they do for memory. */
+export function toBytes(name: string, text: string): number {
+  const [, amount, unit] = /^(\d+(?:\.\d+)?) ?(b|[kmg](?:i?b)?)?$/i.exec(text) ?? []
+  const bytes = Math.floor(Number(amount) * 1024 ** 'bkmg'.indexOf(unit?.charAt(0).toLowerCase() ?? 'm'))
+  if (!(bytes <= 1024 ** 4)) {
+    throw new UsageError(
+      `${name} must be a number of MiB or a size such as 512KiB or 2GiB, up to 1024GiB, not "${text}"`,
+    )
+  }
+  return bytes
+}
+
+export function toChoice<Choice extends string>(name: string, text: string, choices: readonly Choice[]): Choice {
+  const choice = choices.find((candidate) => candidate === text.toLowerCase())
+  if (choice) return choice
+  throw new UsageError(`${name} must be one of ${choices.join(', ')}, not "${text}"`)
+}

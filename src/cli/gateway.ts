@@ -1,0 +1,34 @@
+import { createApp } from './app.ts'
+import type { Config } from './config.ts'
+import { drainer, listen } from './listen.ts'
+import type { Snapshot } from './metrics.ts'
+import { observe, writeAccessLog } from './observe.ts'
+import type { Source } from './source.ts'
+
+/** Something that serves on the content port: this process, or a group of workers. */
+export interface Gateway {
+  port: number
+  healthy(): boolean
+  snapshots(): Promise<Snapshot[]>
+  /** Takes no new connections, and resolves when the downloads are done or the grace period is over. */
+  stop(): Promise<void>
+}
+
+export async function startGateway(config: Config, source: Source): Promise<Gateway> {
+  const app = await createApp(config, source)
+  const { server } = app
+  if (config.accessLog) observe(server, writeAccessLog)
+  const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server)
+  const drain = drainer(server)
+  await app.ready()
+  const port = await listen(server, config.host, config.port)
+  return {
+    port,
+    healthy: () => true,
+    snapshots: async () => (snapshot ? [await snapshot()] : []),
+    async stop() {
+      await drain(config.grace)
+      await app.close()
+    },
+  }
+}

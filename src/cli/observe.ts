@@ -1,0 +1,58 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http'
+
+export interface Outcome {
+  time: string
+  client: string | undefined
+  method: string | undefined
+  url: string | undefined
+  range: string | undefined
+  /** 499 where the client left before an answer, as nginx logs it. */
+  status: number
+  /** Written to the connection, headers included. */
+  bytes: number
+  ms: number
+  /** False for a response that was cut short, by either side. */
+  complete: boolean
+}
+
+/** Tells `listener` how each request ended. Fastify's onResponse hook would miss those that were cut short. */
+export function observe(server: Server, listener: (outcome: Outcome) => void): void {
+  const counted = new WeakMap<object, number>()
+  server.prependListener('request', (request: IncomingMessage, response: ServerResponse) => {
+    const { socket, method, url, headers } = request
+    const client = socket.remoteAddress
+    const start = performance.now()
+    let complete = false
+    let written: number | undefined
+    // Ahead of the server's own listener, which lets a pipelined response start writing.
+    response.prependListener('finish', () => {
+      complete = !socket.destroyed
+      written = socket.bytesWritten
+    })
+    response.on('close', () => {
+      written ??= socket.bytesWritten
+      const bytes = written - (counted.get(socket) ?? 0)
+      counted.set(socket, written)
+      const status = response.headersSent ? response.statusCode : 499
+      const ms = Math.round((performance.now() - start) * 100) / 100
+      listener({
+        time: new Date().toISOString(),
+        client,
+        method,
+        url,
+        range: headers.range,
+        status,
+        bytes,
+        ms,
+        complete,
+      })
+    })
+  })
+}
+
+/** A reader that falls this far behind loses lines, rather than the gateway its memory. */
+const LOG_BACKLOG = 16 * 1024 * 1024
+
+export function writeAccessLog(outcome: Outcome): void {
+  if (process.stdout.writableLength < LOG_BACKLOG) process.stdout.write(`${JSON.stringify(outcome)}\n`)
+}

@@ -1,0 +1,31 @@
+import cluster from 'node:cluster'
+import { readConfig } from './config.ts'
+import { startGateway } from './gateway.ts'
+import { urlOf } from './listen.ts'
+import { printable } from './messages.ts'
+import { openSource } from './source.ts'
+import { runWorker, Workers } from './workers.ts'
+
+export async function serve(args: string[]): Promise<void> {
+  const config = readConfig(args)
+  if (cluster.isWorker) return runWorker(config)
+  // Also where workers will serve it, so that a bad source is reported once.
+  const source = openSource(config)
+  const gateway = config.workers > 1 ? await Workers.start(config) : await startGateway(config, source)
+
+  let stopping = false
+  const stop = (signal: NodeJS.Signals): void => {
+    if (stopping && signal === 'SIGINT') process.exit(130)
+    if (!stopping) gateway.stop().then(() => process.stdout.write('', () => process.exit(0)))
+    stopping = true
+  }
+  process.on('SIGTERM', stop).on('SIGINT', stop)
+
+  let monitor = ''
+  if (config.metricsPort !== undefined) {
+    const { startMonitor } = await import('./monitor.ts')
+    const watched = { snapshots: () => gateway.snapshots(), healthy: () => !stopping && gateway.healthy() }
+    monitor = ` (metrics at ${urlOf(config.host, await startMonitor(watched, config.host, config.metricsPort))}/metrics)`
+  }
+  console.log(`Listening on ${urlOf(config.host, gateway.port)} and serving ${printable(source.description)}${monitor}`)
+}
