@@ -23,10 +23,7 @@ export async function runWorker(config: Config): Promise<void> {
   process.on('SIGINT', () => {})
   try {
     const gateway = await startGateway(config, openSource(config))
-    let stopped: Promise<void> | undefined
-    const stop = (): void => {
-      stopped ??= gateway.stop().then(() => process.exit(0))
-    }
+    const stop = (): unknown => gateway.stop().then(() => process.exit(0))
     process.on('SIGTERM', stop)
     process.on('message', async (order: Order) =>
       order === 'stop' ? stop() : report({ snapshots: await gateway.snapshots() }),

@@ -1,0 +1,68 @@
+import assert from 'node:assert/strict'
+import { execFile } from 'node:child_process'
+import fs from 'node:fs'
+import path from 'node:path'
+import { promisify } from 'node:util'
+import { ask, partsOf } from '../support/client.ts'
+import { KiB, numbered, readSlice } from './fixtures.ts'
+import { CLIENT_CORE } from './servers.ts'
+
+const RANGE = 64 * KiB
+const rangeHeader = (spans) => `bytes=${spans.map(([offset, length]) => `${offset}-${offset + length - 1}`)}`
+
+/** Checks that a server answers the workload rightly, and gives the headers that its requests carry. */
+export async function check(port, root, load) {
+  const target = load.path ?? load.folder + numbered(load.count - 1)
+  const spans = load.parts ?? (load.randomRangesOf && [[load.randomRangesOf - RANGE - 12345, RANGE]])
+  if (spans) {
+    const response = await ask(port, target, { range: rangeHeader(spans) })
+    assert.equal(response.status, 206)
+    const bodies = load.parts ? partsOf(response).map(({ body }) => body) : [response.body]
+    assert.ok(Buffer.concat(bodies).equals(Buffer.concat(spans.map((span) => readSlice(root, target, ...span)))))
+    return load.parts ? { Range: rangeHeader(spans) } : {}
+  }
+  const { status, headers, body } = await ask(port, target)
+  assert.ok(status === 200 && body.equals(readSlice(root, target)), `wrong answer for ${target}`)
+  if (load.head) assert.equal((await ask(port, target, {}, 'HEAD')).headers['content-length'], String(body.length))
+  if (!load.revalidate) return {}
+  // Go sends no ETag.
+  const condition = headers.etag ? { 'If-None-Match': headers.etag } : { 'If-Modified-Since': headers['last-modified'] }
+  assert.equal((await ask(port, target, condition)).status, 304)
+  return condition
+}
+
+function script(load, headers) {
+  const lines = Object.entries(headers).map(([name, value]) => `wrk.headers["${name}"] = [[${value}]]`)
+  if (load.folder) {
+    lines.push(`request = function()
+      local index = math.random(0, ${load.count - 1})
+      return wrk.format(nil, string.format("${load.folder}%d/%d.bin", math.floor(index / 100), index % 100))
+    end`)
+  }
+  if (load.randomRangesOf) {
+    lines.push(`request = function()
+      local first = math.floor(math.random() * ${load.randomRangesOf - RANGE})
+      wrk.headers["Range"] = string.format("bytes=%.0f-%.0f", first, first + ${RANGE - 1})
+      return wrk.format()
+    end`)
+  }
+  lines.push(`done = function(summary, latency)
+    local e = summary.errors
+    print(string.format("RESULT %.0f %.0f %.0f %.0f %.0f", summary.requests, summary.bytes, summary.duration,
+      latency:percentile(99), e.connect + e.read + e.write + e.status + e.timeout))
+  end`)
+  return lines.join('\n')
+}
+
+/** One timed run. wrk waits for a body after every HEAD, so those come from a small client of our own. */
+export async function run(port, load, headers, { connections, seconds, scratch }) {
+  const lua = path.join(scratch, 'load.lua')
+  fs.writeFileSync(lua, script(load, headers))
+  const client = load.head
+    ? [process.execPath, path.join(import.meta.dirname, 'head-client.mjs'), port, load.path, connections, seconds]
+    : ['wrk', '-t1', `-c${connections}`, `-d${seconds}s`, '--timeout', '60s', '-s', lua, `http://127.0.0.1:${port}${load.path ?? '/'}`]
+  const { stdout } = await promisify(execFile)('taskset', ['-c', CLIENT_CORE, ...client.map(String)])
+  const [requests, bytes, microseconds, p99, errors] = /RESULT (.*)/.exec(stdout)[1].split(' ').map(Number)
+  assert.equal(errors, 0, `the client saw errors:\n${stdout}`)
+  return { rate: (requests / microseconds) * 1e6, throughput: (bytes / microseconds) * 1e6, p99: p99 / 1000 }
+}

@@ -1,0 +1,88 @@
+// Measurements that are not a rate under wrk. Each gives lines for the report.
+import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import http from 'node:http'
+import net from 'node:net'
+import path from 'node:path'
+import { Readable } from 'node:stream'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { blobStore } from '../../src/index.ts'
+import { file, MiB, noise } from './fixtures.ts'
+import { start } from './servers.ts'
+
+async function stalledDownloads(place) {
+  const target = file(place.root, '256m.bin', 256 * MiB)
+  const server = await start('ours', place)
+  const sockets = []
+  for (let count = 0; count < 1000; count++) {
+    const socket = net.connect(server.port, '127.0.0.1')
+    socket.write(`GET ${target} HTTP/1.1\r\nHost: bench\r\n\r\n`)
+    await once(socket, 'readable')
+    sockets.push(socket)
+  }
+  await sleep(3000)
+  const peak = server.peakMiB()
+  for (const socket of sockets) socket.destroy()
+  await server.stop()
+  return [`1,000 stalled downloads of 256 MiB: peak ${peak.toFixed(0)} MiB`]
+}
+
+/** The client rests after every 4 MiB, and so is several times slower than the origin. */
+async function passThrough(place) {
+  const [chunk, chunks] = [noise(MiB, 0), 5 * 1024]
+  const origin = http.createServer((_, response) => {
+    response.writeHead(200, { 'content-length': chunks * MiB, 'content-type': 'video/mp4', etag: '"1"' })
+    Readable.from(Array(chunks).fill(chunk)).pipe(response)
+  })
+  await once(origin.listen(0, '127.0.0.1'), 'listening')
+  const lines = []
+  for (const name of ['uncached', 'cached']) {
+    const server = await start(name, { ...place, origin: `http://127.0.0.1:${origin.address().port}` })
+    const [response] = await once(http.get({ host: '127.0.0.1', port: server.port, path: '/huge' }), 'response')
+    const startedAt = Date.now()
+    const resident = []
+    let received = 0
+    for await (const bytes of response) {
+      const at = received % MiB
+      const head = bytes.subarray(0, MiB - at)
+      assert.ok(head.equals(chunk.subarray(at, at + head.length)), 'wrong bytes')
+      const crossed = (step) => Math.floor((received + bytes.length) / step) > Math.floor(received / step)
+      if (crossed(4 * MiB)) await sleep(20)
+      if (crossed(1024 * MiB)) resident.push(server.residentMiB().toFixed(0))
+      received += bytes.length
+    }
+    assert.equal(received, chunks * MiB)
+    const pace = (chunks / ((Date.now() - startedAt) / 1000)).toFixed(0)
+    lines.push(`5 GiB through the ${name} gateway at ${pace} MiB/s: ${resident.join(', ')} MiB after each GiB, peak ${server.peakMiB().toFixed(0)} MiB`)
+    await server.stop()
+  }
+  origin.close()
+  return lines
+}
+
+/** Each timing uses a new store object, so that nothing is remembered from the one before. */
+async function blobKeys({ scratch }) {
+  const lines = []
+  for (const count of [100, 100_000]) {
+    const dir = path.join(scratch, `keys-${count}`)
+    const writer = blobStore(dir)
+    let next = 0
+    const fill = async () => {
+      for (let key = next++; key < count; key = next++) await writer.put(`key-${key}`, `${key}`, { type: 'text/plain' })
+    }
+    await Promise.all(Array.from({ length: 64 }, fill))
+    await sleep(2500)
+    const times = []
+    for (let round = 0; round < 21; round++) {
+      const store = blobStore(dir)
+      const startedAt = performance.now()
+      for (let index = 0; index < 100; index++) await (await store.open(`key-${(index * 997 + round) % count}`)).close()
+      times.push((performance.now() - startedAt) * 10)
+      await store.close()
+    }
+    lines.push(`first open of a key among ${count.toLocaleString('en')}: ${times.sort((a, b) => a - b)[10].toFixed(0)} µs`)
+  }
+  return lines
+}
+
+export const PROBES = { stalled: stalledDownloads, 'pass-through': passThrough, 'blob-keys': blobKeys }

@@ -1,0 +1,81 @@
+import { execFileSync, spawn, spawnSync } from 'node:child_process'
+import { once } from 'node:events'
+import fs from 'node:fs'
+import path from 'node:path'
+import { COMMAND, freePort, waitForPort } from '../support/processes.ts'
+
+export const SERVER_CORE = '0'
+export const CLIENT_CORE = '1'
+
+const here = import.meta.dirname
+export const isInstalled = (program) => spawnSync('sh', ['-c', `command -v ${program}`]).status === 0
+
+const command = (source, port, ...flags) => [process.execPath, COMMAND, source, '--port', port, ...flags]
+const peer = (kind, source, port) => [process.execPath, path.join(here, 'fastify-peer.mjs'), kind, source, port]
+
+function nginx({ root, scratch }, port, extra = '') {
+  const config = path.join(scratch, `nginx-${port}.conf`)
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${scratch};`)
+  fs.writeFileSync(
+    config,
+    `daemon off; master_process off; pid ${scratch}/nginx-${port}.pid; events { worker_connections 2048; }
+     http { access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; ${temporary.join(' ')}
+            default_type application/octet-stream; server { listen 127.0.0.1:${port}; root ${root}; ${extra} } }`,
+  )
+  return ['nginx', '-e', 'stderr', '-c', config]
+}
+
+function go({ root, scratch }, port) {
+  const binary = path.join(scratch, 'file-server')
+  if (!fs.existsSync(binary)) execFileSync('go', ['build', '-o', binary, path.join(here, 'file-server.go')])
+  return [binary, root, port]
+}
+
+function blob({ root, scratch }, port) {
+  const store = path.join(scratch, 'store')
+  if (!fs.existsSync(store)) execFileSync(process.execPath, [COMMAND, 'add', store, path.join(root, '1k.bin')])
+  return command(store, port)
+}
+
+export const SERVERS = {
+  ours: { title: 'serve-content', command: ({ root }, port) => command(root, port) },
+  static: { title: '@fastify/static', baseline: true, command: ({ root }, port) => peer('static', root, port) },
+  go: { title: 'Go', needs: 'go', command: go },
+  nginx: { title: 'nginx', needs: 'nginx', command: nginx },
+  blob: { title: 'serve-content', command: blob },
+  uncached: {
+    title: 'serve-content, no cache',
+    needs: 'nginx',
+    command: ({ origin }, port) => command(origin, port, '--cache-size', '0'),
+  },
+  cached: { title: 'serve-content, cached', needs: 'nginx', command: ({ origin }, port) => command(origin, port) },
+  proxy: {
+    title: '@fastify/http-proxy',
+    needs: 'nginx',
+    baseline: true,
+    command: ({ origin }, port) => peer('proxy', origin, port),
+  },
+  origin: { command: (place, port) => nginx(place, port, 'expires 1h; default_type application/x-noise;') },
+}
+
+export async function start(name, place, core = SERVER_CORE) {
+  const port = await freePort()
+  const child = spawn('taskset', ['-c', core, ...SERVERS[name].command(place, String(port))], {
+    stdio: ['ignore', 'ignore', 'inherit'],
+  })
+  const kill = () => child.kill('SIGKILL')
+  process.on('exit', kill)
+  await waitForPort(port)
+  const memory = (field) =>
+    Number(new RegExp(`${field}:\\s+(\\d+)`).exec(fs.readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1]) / 1024
+  return {
+    port,
+    peakMiB: () => memory('VmHWM'),
+    residentMiB: () => memory('VmRSS'),
+    async stop() {
+      process.off('exit', kill)
+      kill()
+      await once(child, 'exit')
+    },
+  }
+}
