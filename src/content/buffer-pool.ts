@@ -38,3 +38,6 @@ export class BufferPool {
     return size === SMALL_BUFFER ? this.#idleSmall : this.#idleLarge
   }
 }
+
+/** For sources that have no limits of their own. */
+export const sharedPool = new BufferPool(DEFAULT_POOL_SIZE)

@@ -13,7 +13,7 @@ export function bufferContent(
     ...metadata,
     size: totalLength(buffers),
     read,
-    [SHORTCUTS]: { read, version: buffers },
+    [SHORTCUTS]: { read, memo: {} },
   }
   return content
 }

@@ -1,6 +1,7 @@
 // The one place where a source's bytes are taken in, so that their number is always checked.
 import { Readable } from 'node:stream'
 import { InvalidSource, WrongLength } from '../errors.ts'
+import { Cancellation } from './abort.ts'
 import { shortcutsOf } from './traits.ts'
 import type { Awaitable, Bytes, Content, ReadContext, Span } from './types.ts'
 
@@ -51,7 +52,7 @@ export class BufferList implements AsyncIterable<Buffer> {
 }
 
 /** The non-empty chunks of `source`. An abort lets go of it at once, even while it is waiting for a chunk. */
-export async function* chunksOf(source: unknown, signal: AbortSignal): AsyncGenerator<Buffer, void> {
+export async function* chunksOf(source: unknown, context: ReadContext): AsyncGenerator<Buffer, void> {
   if (!isAsyncIterable(source)) throw new InvalidSource('it gave neither a Uint8Array nor an async iterable')
   // The iterator of a stream puts off return() until the next chunk has come, but destroy() does not wait.
   const iterable =
@@ -64,21 +65,24 @@ export async function* chunksOf(source: unknown, signal: AbortSignal): AsyncGene
     if (iterable instanceof Readable) iterable.on('error', ignore).destroy()
     await iterator.return?.()
   }
-  const onAbort = (): void => void letGo().catch(ignore)
-  signal.addEventListener('abort', onAbort)
+  let stopWatching = ignore
+  let aborted: unknown
   try {
-    while (true) {
-      signal.throwIfAborted()
+    stopWatching = Cancellation.watch(context, (reason) => {
+      aborted = reason
+      letGo().catch(ignore)
+    })
+    while (!aborted) {
       const { done, value } = await iterator.next()
-      signal.throwIfAborted()
-      if (done) break
+      if (done || aborted) break
       const chunk = toBuffer(value)
       if (chunk.length > 0) yield chunk
     }
+    if (aborted) throw aborted
     open = false
   } finally {
-    signal.removeEventListener('abort', onAbort)
-    onAbort()
+    stopWatching()
+    letGo().catch(ignore)
   }
 }
 
@@ -126,7 +130,7 @@ export async function* readSpan(
     const bytes = (position === offset && first) || (await content.read(position, asked, context))
     const buffers = buffersAtHand(bytes, asked)
     if (buffers) yield buffers
-    else yield* exactly(asked, chunksOf(bytes, context.signal))
+    else yield* exactly(asked, chunksOf(bytes, context))
     position += asked
     asked = buffers ? Math.min(end - position, LONGEST_READ) : end - position
   }
@@ -134,7 +138,11 @@ export async function* readSpan(
 
 /** A short span in one buffer. */
 export async function readBytes(content: Content, span: Span, context: ReadContext): Promise<Buffer> {
-  const chunks: Buffer[] = []
-  for await (const batch of readSpan(content, span, context)) for (const chunk of batch) chunks.push(chunk)
+  const asked = firstReadLength(content, span.length)
+  const answer = await content.read(span.offset, asked, context)
+  const atHand = asked === span.length ? buffersAtHand(answer, asked) : undefined
+  const chunks = atHand ?? []
+  if (!atHand)
+    for await (const batch of readSpan(content, span, context, answer)) for (const chunk of batch) chunks.push(chunk)
   return chunks.length > 1 ? Buffer.concat(chunks) : (chunks[0] ?? EMPTY)
 }

@@ -4,10 +4,16 @@ import type { BigIntStats } from 'node:fs'
 const CLOCK_TICK_MS = 2000
 const SECOND_NS = 1_000_000_000n
 
-/** One state of one file. What is remembered about a file is valid for one of these. */
+/** What is remembered about a file is valid for one of these. */
+export type Identity = readonly [device: bigint, inode: bigint, size: bigint, mtime: bigint, ctime: bigint]
+
+export function identityOf(stats: BigIntStats): Identity {
+  return [stats.dev, stats.ino, stats.size, stats.mtimeNs, stats.ctimeNs]
+}
+
+/** One state of one file. */
 export class FileVersion {
-  /** Device, inode, size, mtime and ctime. */
-  readonly identity: string
+  readonly identity: Identity
   readonly size: number
   readonly etag: string
   /** In epoch milliseconds. */
@@ -19,15 +25,14 @@ export class FileVersion {
   constructor(stats: BigIntStats, statedAt: number) {
     // Reproducible builds give every file an mtime of 0 or 1, so it tells no two versions apart.
     const dated = stats.mtimeNs < 0n || stats.mtimeNs > SECOND_NS
-    const times = dated ? [stats.mtimeNs] : [stats.mtimeNs, stats.ctimeNs]
     this.identity = identityOf(stats)
     this.size = Number(stats.size)
-    this.etag = ['"', [stats.size, ...times].map((part) => part.toString(16)).join('-'), '"'].join('')
+    this.etag = `"${this.size.toString(16)}-${stats.mtimeNs.toString(16)}${dated ? '' : `-${stats.ctimeNs.toString(16)}`}"`
     this.modifiedAt = dated ? Number(stats.mtimeMs) : undefined
     this.settled = statedAt - Number(stats.ctimeMs) > CLOCK_TICK_MS
   }
-}
 
-export function identityOf(stats: BigIntStats): string {
-  return [stats.dev, stats.ino, stats.size, stats.mtimeNs, stats.ctimeNs].join(':')
+  matches(stats: BigIntStats): boolean {
+    return identityOf(stats).every((part, index) => part === this.identity[index])
+  }
 }

@@ -1,14 +1,21 @@
 import { basename } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { LRUCache } from 'lru-cache'
-import { BufferPool, DEFAULT_POOL_SIZE } from './buffer-pool.ts'
-import { FileVersion, identityOf } from './file-version.ts'
+import { type BufferPool, sharedPool } from './buffer-pool.ts'
+import { FileVersion } from './file-version.ts'
+import { KnownFiles } from './known-files.ts'
 import { OpenFile } from './open-file.ts'
-import { SHORTCUTS, type Shortcuts, type Traits } from './traits.ts'
+import { type Memo, SHORTCUTS, type Shortcuts, type Traits } from './traits.ts'
 import type { Content, Metadata } from './types.ts'
 
-const pool = new BufferPool(DEFAULT_POOL_SIZE)
-const versions = new LRUCache<string, FileVersion>({ max: 1024 })
+const known = new KnownFiles(4096)
+
+/** One version of a file, with the means to read it: from memory, or from `file`. */
+export interface HeldFile {
+  name: string
+  version: FileVersion
+  shortcuts: Shortcuts
+  file: OpenFile | undefined
+}
 
 /**
  * One file at a trusted path, opened for one response; `undefined` if no regular file is there.
@@ -18,31 +25,31 @@ export async function fileContent(path: string | URL, metadata?: Metadata): Prom
   const location = toPath(path)
   const file = await OpenFile.open(location)
   if (!file) return undefined
-  const version = versions.get(identityOf(file.stats)) ?? new FileVersion(file.stats, file.openedAt)
-  if (version.settled) versions.set(version.identity, version)
-  const content = describeFile(basename(location), version, diskShortcuts(file, version, pool), file)
+  const version = new FileVersion(file.stats, file.openedAt)
+  const memo = known.recall(location, version) ?? known.add(location, version)
+  const content = lease({ name: basename(location), version, shortcuts: diskShortcuts(file, memo, sharedPool), file })
   file.release()
   const given = Object.entries(metadata ?? {}).filter(([, value]) => value !== undefined)
-  return Object.assign(content, Object.fromEntries(given))
+  return { ...content, ...Object.fromEntries(given), size: content.size }
 }
 
 export function toPath(path: string | URL): string {
   return path instanceof URL ? fileURLToPath(path) : path
 }
 
-export function diskShortcuts(file: OpenFile, version: FileVersion, pool: BufferPool): Shortcuts {
+export function diskShortcuts(file: OpenFile, memo: Memo, pool: BufferPool): Shortcuts {
   return {
-    version,
+    memo,
     read: (offset, length) => file.read(offset, length),
     lend: (offset, length) => file.lend(pool, offset, length),
     checkUnchanged: () => file.checkUnchanged(),
   }
 }
 
-/** Content that reads through `shortcuts`, and keeps `file` open until it is closed. */
-export function describeFile(name: string, version: FileVersion, shortcuts: Shortcuts, file?: OpenFile): Content {
-  let held = file
-  held?.retain()
+/** Content for one reader, which keeps the file open until it is closed. */
+export function lease({ name, version, shortcuts, file }: HeldFile): Content {
+  let retained = file
+  retained?.retain()
   const content: Content & Traits = {
     size: version.size,
     name,
@@ -50,11 +57,12 @@ export function describeFile(name: string, version: FileVersion, shortcuts: Shor
     lastModified: version.modifiedAt === undefined ? undefined : new Date(version.modifiedAt),
     read: shortcuts.read,
     close() {
-      const releasing = held?.release()
-      held = undefined
+      const releasing = retained?.release()
+      retained = undefined
       return releasing
     },
-    [SHORTCUTS]: shortcuts,
   }
+  // Several times faster than a computed key in the literal.
+  content[SHORTCUTS] = shortcuts
   return content
 }

@@ -38,5 +38,5 @@ export class Lookahead {
 }
 
 export async function* produce(content: StreamContent, context: ReadContext): AsyncGenerator<Buffer, void> {
-  yield* chunksOf(await content.stream(context), context.signal)
+  yield* chunksOf(await content.stream(context), context)
 }

@@ -12,11 +12,17 @@ export interface Loan {
   giveBack(): void
 }
 
+/** Holds what sniffing found in one version of the bytes, for as long as the source keeps it. */
+export interface Memo {
+  findings?: object
+}
+
 export interface Shortcuts {
   /** The `read` that these stand in for. A wrapper that replaces it may give other bytes, and so voids them. */
   read: Content['read']
-  /** The same object for as long as the bytes are the same; what is learnt about them is remembered under it. */
-  version?: object
+  memo?: Memo
+  /** Where `read` gives several buffers, that is an accident of how they arrived, and they may be joined. */
+  fragmented?: boolean
   /** Reads the start of a span, as much as suits one buffer. */
   lend?(offset: number, length: number): Promise<Loan>
   /** Throws if the bytes were rewritten since they were opened. */
@@ -68,18 +74,26 @@ export function isSeekable(content: AnyContent): content is Content {
   return content.size !== undefined
 }
 
-/** All that describes the content, without the means to read it. */
-export function metadataOf(content: Metadata): Metadata & Traits {
+/** A copy of all that describes the content, without the means to read it. */
+export function metadataOf(content: Metadata & Traits): Metadata & Traits {
   const { type, name, etag, lastModified, encoding, cacheControl, sha256 } = content
-  return {
-    type,
-    name,
-    etag,
-    lastModified,
-    encoding,
-    cacheControl,
-    sha256,
-    [ORIGIN]: originOf(content),
-    [RECORDED_TYPE]: recordedTypeOf(content),
-  }
+  const copy: Metadata & Traits = { type, name, etag, lastModified, encoding, cacheControl, sha256 }
+  // Several times faster than a spread, or computed keys in the literal.
+  copy[ORIGIN] = content[ORIGIN]
+  copy[RECORDED_TYPE] = content[RECORDED_TYPE]
+  return copy
+}
+
+/** Content that `metadata` describes and `shortcuts` read. */
+export function assemble(
+  metadata: Metadata & { size: number },
+  shortcuts: Shortcuts,
+  close: () => void,
+): Content & Traits {
+  const content = metadataOf(metadata) as Content & Traits
+  content.size = metadata.size
+  content.read = shortcuts.read
+  content.close = close
+  content[SHORTCUTS] = shortcuts
+  return content
 }

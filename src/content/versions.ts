@@ -1,10 +1,11 @@
 import { LRUCache } from 'lru-cache'
+import type { Memo } from './traits.ts'
 import type { Metadata } from './types.ts'
 
 type Versioned = Metadata & { size?: number }
 
 const REMEMBERED_CHARACTERS = 2 * 1024 * 1024
-/** What an entry costs beside its text. */
+/** What an entry costs beside its key. */
 const ENTRY_WEIGHT = 128
 
 export function hasValidator({ etag, lastModified }: Metadata): boolean {
@@ -19,25 +20,23 @@ export function isSameVersion(a: Versioned, b: Versioned): boolean {
     if (a.etag !== b.etag || !a.etag.startsWith('W/')) return a.etag === b.etag
     if (!a.lastModified || !b.lastModified) return true
   }
-  return a.lastModified !== undefined && a.lastModified.getTime() === b.lastModified?.getTime()
+  return a.lastModified instanceof Date && Number(a.lastModified) === Number(b.lastModified)
 }
 
-/** Gives the same object for the same version of a key, so that its type can be remembered. */
-export class VersionTokens {
-  readonly #tokens = new LRUCache<string, object>({
+/** A memo for the latest version of each key. */
+export class Memos {
+  readonly #latest = new LRUCache<string, Versioned & Memo>({
     maxSize: REMEMBERED_CHARACTERS,
-    sizeCalculation: (_, name) => name.length + ENTRY_WEIGHT,
+    sizeCalculation: (_, key) => key.length + ENTRY_WEIGHT,
   })
 
   /** `undefined` for content without a tag: a date alone misses two changes within a second. */
-  of(key: string, { etag, lastModified, size }: Versioned): object | undefined {
+  of(key: string, { etag, lastModified, size, encoding }: Versioned): Memo | undefined {
     if (!etag) return undefined
-    const name = `${size} ${Number(lastModified)} ${etag}\n${key}`
-    let token = this.#tokens.get(name)
-    if (!token) {
-      token = {}
-      this.#tokens.set(name, token)
-    }
-    return token
+    const version = { etag: String(etag), lastModified, size, encoding, findings: undefined }
+    const latest = this.#latest.get(key)
+    if (latest && isSameVersion(latest, version)) return latest
+    this.#latest.set(key, version)
+    return version
   }
 }

@@ -8,9 +8,13 @@ const FORMS = [
   String.raw`[a-z]{3} (?<month>[a-z]{3}) (?<day>[ \d]\d) ${TIME} (?<year>\d{4})`,
 ].map((form) => new RegExp(`^${form}$`, 'i'))
 
+/** The date last formatted, which for popular content is also the next one read or written. */
+let latest = { time: 0, text: new Date(0).toUTCString() }
+
 /** Epoch milliseconds, or `undefined` for anything but an HTTP date. `Date.parse` would take "3000" for one. */
 export function parseHttpDate(text: string | undefined): number | undefined {
   if (text === undefined) return undefined
+  if (text === latest.text) return latest.time
   for (const form of FORMS) {
     const fields = form.exec(text)?.groups
     if (!fields) continue
@@ -26,11 +30,9 @@ export function parseHttpDate(text: string | undefined): number | undefined {
 
 /** The latest year with these last two digits that is no more than 50 years ahead. */
 function fullYear(twoDigits: number): number {
-  const latest = new Date().getUTCFullYear() + 50
-  return latest - ((latest - twoDigits) % 100)
+  const limit = new Date().getUTCFullYear() + 50
+  return limit - ((limit - twoDigits) % 100)
 }
-
-let latest = { time: Number.NaN, text: '' }
 
 export function formatHttpDate(time: number): string {
   if (time !== latest.time) latest = { time, text: new Date(time).toUTCString() }

@@ -32,7 +32,10 @@ function codingWeight(weights: Map<string, number>, coding: string): number {
 
 /** The codings of a Content-Encoding value, without those that leave the stored bytes as they are. */
 export function parseCodings(contentEncoding: string | undefined): string[] {
-  return (contentEncoding?.toLowerCase().split(',') ?? [])
+  if (!contentEncoding) return []
+  return contentEncoding
+    .toLowerCase()
+    .split(',')
     .map((coding) => coding.trim().replace(/^x-gzip$/, 'gzip'))
     .filter((coding) => coding !== '' && coding !== 'identity' && coding !== 'aws-chunked')
 }

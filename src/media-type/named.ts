@@ -2,7 +2,7 @@ import mime from 'mime-types'
 import { spell } from './kinds.ts'
 
 /** The user's types, by lower-case extension without the dot. */
-export type CustomTypes = ReadonlyMap<string, string>
+export type CustomTypes = ReadonlyMap<string, NamedType>
 
 export interface NamedType {
   type: string
@@ -32,12 +32,15 @@ const EXTRA_TYPES = new Map([
 
 export function toCustomTypes(types: Record<string, string>): CustomTypes {
   return new Map(
-    Object.entries(types).map(([extension, type]) => [extension.replace(/^\./, '').toLowerCase(), type.trim()]),
+    Object.entries(types).map(([extension, type]) => [
+      extension.replace(/^\./, '').toLowerCase(),
+      { type: type.trim(), custom: true },
+    ]),
   )
 }
 
 /** In lower case. Neither `html` nor `.html` has one. */
-export function extensionOf(name: string): string | undefined {
+function extensionOf(name: string): string | undefined {
   const dot = name.lastIndexOf('.')
   return dot > name.lastIndexOf('/') + 1 ? name.slice(dot + 1).toLowerCase() : undefined
 }
@@ -47,10 +50,20 @@ export function namedType(names: readonly (string | undefined)[], custom?: Custo
   for (const name of names) {
     const extension = name && extensionOf(name)
     if (!extension) continue
-    const given = custom?.get(extension)
-    if (given) return { type: given, custom: true }
-    const known = EXTRA_TYPES.get(extension) ?? mime.types[extension]
-    if (known) return { type: spell(known), custom: false }
+    const named = custom?.get(extension) ?? knownType(extension)
+    if (named) return named
   }
   return undefined
+}
+
+/** No more than the extensions that are known. */
+const knownTypes = new Map<string, NamedType>()
+
+/** The same object each time, so that what follows from it can be remembered. */
+function knownType(extension: string): NamedType | undefined {
+  if (!knownTypes.has(extension)) {
+    const type = EXTRA_TYPES.get(extension) ?? mime.types[extension]
+    if (type) knownTypes.set(extension, { type: spell(type), custom: false })
+  }
+  return knownTypes.get(extension)
 }

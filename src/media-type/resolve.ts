@@ -1,10 +1,11 @@
-import { recordedTypeOf } from '../content/traits.ts'
+import { LRUCache } from 'lru-cache'
+import { type Memo, recordedTypeOf } from '../content/traits.ts'
 import type { Content, Metadata, ReadContext } from '../content/types.ts'
 import { asStored, chooseType, type ResolvedType } from './choose.ts'
 import { type Findings, UNSEEN } from './findings.ts'
 import { type CustomTypes, namedType } from './named.ts'
 import { sniffContent } from './sniff.ts'
-import { storedType, wellFormedType } from './stored.ts'
+import { isPlaceholder, wellFormedType } from './stored.ts'
 
 /** The names that content goes by, most telling first, and the user's extensions. */
 export interface Naming {
@@ -12,21 +13,46 @@ export interface Naming {
   custom?: CustomTypes
 }
 
-/** What the bytes of each version say, and the type that last followed from it. */
-const remembered = new WeakMap<object, { findings: Findings; naming: Naming; type: ResolvedType }>()
+// A site has few distinct types and findings, so each is worked out once and then shared.
+const storedTypes = new LRUCache<string, { type: ResolvedType; placeholder: boolean }>({ max: 512 })
+const distinctFindings = new LRUCache<string, Findings>({ max: 512 })
+const choices = new WeakMap<Findings, WeakMap<object, ResolvedType>>()
+const NO_NAME = {}
 
 /** Step 1. A placeholder counts only in `byHandler`, where somebody means it. */
 export function findStoredType(byHandler: unknown, byHook: unknown, content: Metadata): ResolvedType | undefined {
-  const stated = (byHandler ? wellFormedType(byHandler) : undefined) ?? storedType(byHook)
-  if (stated) return asStored(stated)
+  const stated = toStored(byHandler, true) ?? toStored(byHook, false)
+  if (stated) return stated
   const recorded = recordedTypeOf(content)
-  if (recorded) return asStored(recorded.type, recorded.declared)
-  const own = storedType(content.type)
-  return own ? asStored(own) : undefined
+  const own = toStored(content.type, recorded !== undefined)
+  return own && recorded?.declared === false ? { ...own, declared: false } : own
+}
+
+function toStored(value: unknown, placeholderCounts: boolean): ResolvedType | undefined {
+  if (typeof value !== 'string') return undefined
+  let known = storedTypes.get(value)
+  if (!known) {
+    const header = wellFormedType(value)
+    if (!header) return undefined
+    known = { type: asStored(header), placeholder: isPlaceholder(header) }
+    storedTypes.set(value, known)
+  }
+  return known.placeholder && !placeholderCounts ? undefined : known.type
 }
 
 export function typeFrom(findings: Findings, { names, custom }: Naming): ResolvedType {
-  return chooseType(findings, namedType(names, custom))
+  const named = namedType(names, custom)
+  let byName = choices.get(findings)
+  if (!byName) {
+    byName = new WeakMap()
+    choices.set(findings, byName)
+  }
+  let type = byName.get(named ?? NO_NAME)
+  if (!type) {
+    type = chooseType(findings, named)
+    byName.set(named ?? NO_NAME, type)
+  }
+  return type
 }
 
 /** Encoded bytes are not sniffed, and a suffix that names their coding is no part of the name. */
@@ -34,30 +60,22 @@ export function typeOfEncoded({ names, custom }: Naming): ResolvedType {
   return typeFrom(UNSEEN, { names: names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')), custom })
 }
 
-export function rememberedType(version: object | undefined, naming: Naming): ResolvedType | undefined {
-  const memory = version && remembered.get(version)
-  if (!memory) return undefined
-  if (!isSameNaming(memory.naming, naming)) Object.assign(memory, { naming, type: typeFrom(memory.findings, naming) })
-  return memory.type
+export function rememberedType(memo: Memo | undefined, naming: Naming): ResolvedType | undefined {
+  const findings = memo?.findings as Findings | undefined
+  return findings && typeFrom(findings, naming)
 }
 
-/** Steps 2 to 4 for seekable content. The result is remembered under `version`, if there is one. */
+/** Steps 2 to 4 for seekable content. What the bytes say is remembered in `memo`, if there is one. */
 export async function sniffType(
   content: Content,
   naming: Naming,
   context: ReadContext,
-  version?: object,
+  memo?: Memo,
 ): Promise<ResolvedType> {
-  const { findings, final } = await sniffContent(content, context)
-  const type = typeFrom(findings, naming)
-  if (version && final) remembered.set(version, { findings, naming, type })
-  return type
-}
-
-function isSameNaming(a: Naming, b: Naming): boolean {
-  return (
-    a.custom === b.custom &&
-    a.names.length === b.names.length &&
-    a.names.every((name, index) => name === b.names[index])
-  )
+  const sniffed = await sniffContent(content, context)
+  const description = JSON.stringify(sniffed.findings)
+  const findings = distinctFindings.get(description) ?? sniffed.findings
+  distinctFindings.set(description, findings)
+  if (memo && sniffed.final) memo.findings = findings
+  return typeFrom(findings, naming)
 }

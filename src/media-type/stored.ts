@@ -15,8 +15,6 @@ export function wellFormedType(value: unknown): string | undefined {
   return MEDIA_TYPE.test(type) && !essenceOf(type).endsWith('/*') ? type : undefined
 }
 
-/** `value`, if it counts as a stored type when a store or a hook gives it. */
-export function storedType(value: unknown): string | undefined {
-  const type = value ? wellFormedType(value) : undefined
-  return type && !PLACEHOLDERS.has(essenceOf(type)) ? type : undefined
+export function isPlaceholder(type: string): boolean {
+  return PLACEHOLDERS.has(essenceOf(type))
 }

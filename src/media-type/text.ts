@@ -11,8 +11,6 @@ const BYTE_ORDER_MARKS = [
   { charset: 'utf-16be', mark: Buffer.of(0xfe, 0xff), width: 2, bigEndian: true },
 ]
 
-/** Control characters other than those that terminals and printers use: bell to carriage return, and escape. */
-const CONTROLS = /[\x00-\x06\x0e-\x1a\x1c-\x1f]/g
 /** Nearly every binary header has a control character this early. */
 const HEADER_LENGTH = 16
 /** Text may have this share of control characters; random bytes have 9%. */
@@ -31,7 +29,7 @@ export interface Decoded extends Pick<Findings, 'nature' | 'bom' | 'isUtf8'> {
 
 /** `whole` says that the sample is all of the content, so that its last character cannot have been cut. */
 export function decodeSample(sample: Buffer, whole: boolean): Decoded {
-  const marked = BYTE_ORDER_MARKS.find(({ mark }) => mark.equals(sample.subarray(0, mark.length)))
+  const marked = BYTE_ORDER_MARKS.find(({ mark }) => mark.every((byte, index) => byte === sample[index]))
   if (marked) {
     const text = readUnits(sample.subarray(marked.mark.length), marked.width, marked.bigEndian)
     if (readsAsText(text)) return { nature: 'text', text, bom: marked.charset }
@@ -48,12 +46,18 @@ export function decodeSample(sample: Buffer, whole: boolean): Decoded {
 
 function readsAsText(characters: string): boolean {
   // DOS ended its text files with Ctrl-Z.
-  const text = characters.replace(/\x1a$/, '')
+  const text = characters.endsWith('\x1a') ? characters.slice(0, -1) : characters
   return controlShare(text.slice(0, HEADER_LENGTH)) === 0 && controlShare(text) <= MOST_IN_TEXT
 }
 
+/** Counts control characters other than those that terminals and printers use: bell to carriage return, and escape. */
 function controlShare(text: string): number {
-  return (text.match(CONTROLS)?.length ?? 0) / Math.max(text.length, 1)
+  let controls = 0
+  for (let at = 0; at < text.length; at++) {
+    const code = text.charCodeAt(at)
+    if (code < 0x20 && (code < 0x07 || code > 0x0d) && code !== 0x1b) controls++
+  }
+  return controls / Math.max(text.length, 1)
 }
 
 function readUnits(bytes: Buffer, width: number, bigEndian: boolean): string {

@@ -1,4 +1,5 @@
 // Reads a body: its first bytes before the headers are set, the rest as the client takes it.
+import { SMALL_BUFFER, sharedPool } from '../content/buffer-pool.ts'
 import { buffersAtHand, firstReadLength, readBytes, readSpan, totalLength } from '../content/bytes.ts'
 import { type Shortcuts, shortcutsOf } from '../content/traits.ts'
 import type { Bytes, Content, Span } from '../content/types.ts'
@@ -20,15 +21,33 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
   const [only] = pieces
   let answer: Bytes | undefined
   // Most bodies are one answer to one read, and need none of the machinery below.
-  if (only && pieces.length === 1 && !Buffer.isBuffer(only) && !lenderOf(content, exchange)) {
-    const length = firstReadLength(content, only.length)
-    answer = await content.read(only.offset, length, exchange.context)
-    const first = buffersAtHand(answer, length)
-    if (first && length === only.length) return { first }
+  if (only && pieces.length === 1 && !Buffer.isBuffer(only)) {
+    const lend = lenderOf(content, exchange)
+    if (!lend) {
+      const length = firstReadLength(content, only.length)
+      answer = await content.read(only.offset, length, exchange.context)
+      const first = buffersAtHand(answer, length)
+      if (first && length === only.length) return { first: joinFragments(content, first, exchange) }
+    } else if (only.length <= SMALL_BUFFER) {
+      const loan = await lend(only.offset, only.length)
+      exchange.defer(loan.giveBack)
+      return { first: [loan.bytes] }
+    }
   }
   const rest = verified(content, pieces, readPieces(content, pieces, exchange, answer))
   const first = (await rest.next().finally(() => exchange.defer(() => rest.return()))).value ?? []
   return totalLength(first) === totalLength(pieces) ? { first } : { first, rest }
+}
+
+/** Copying a few fragments into a reused buffer costs less than the stream that a list of them needs. */
+function joinFragments(content: Content, fragments: Buffer[], exchange: Exchange): Buffer[] {
+  if (fragments.length === 1 || !exchange.direct || !shortcutsOf(content)?.fragmented) return fragments
+  const length = totalLength(fragments)
+  const buffer = sharedPool.take(length)
+  exchange.defer(() => sharedPool.giveBack(buffer))
+  if (length > buffer.length) return fragments
+  fragments.reduce((filled, fragment) => filled + fragment.copy(buffer, filled), 0)
+  return [buffer.subarray(0, length)]
 }
 
 function lenderOf(content: Content, { direct }: Exchange): Shortcuts['lend'] {

@@ -38,13 +38,13 @@ export async function deliver(exchange: Exchange, select: Select, retries = 0): 
       return respond(exchange, selection, representation, plan)
     }
 
-    const version = shortcutsOf(selection.content)?.version ?? selection.version
-    let type = representation.type ?? rememberedType(version, representation.naming)
+    const memo = shortcutsOf(selection.content)?.memo ?? selection.memo
+    let type = representation.type ?? rememberedType(memo, representation.naming)
     if (plan.kind === 'not-modified') return respond(exchange, selection, representation, { kind: plan.kind, type })
 
     const { content, naming } = representation
     if (!type && isSeekable(selection.content))
-      type = await sniffType(selection.content, naming, exchange.context, version)
+      type = await sniffType(selection.content, naming, exchange.context, memo)
     if (!exchange.open) return
     const answer = isSeekable(content)
       ? await readSeekable(exchange, content, plan, type ?? typeOfEncoded(naming))

@@ -1,7 +1,7 @@
 import { validateHeaderValue } from 'node:http'
 import type { FastifyReply } from 'fastify'
 import { decodedContent, isCompression } from '../content/decoded.ts'
-import { originOf } from '../content/traits.ts'
+import { type Memo, originOf } from '../content/traits.ts'
 import type { AnyContent, Metadata } from '../content/types.ts'
 import { InvalidSource, NotAcceptable } from '../errors.ts'
 import { formatLifetime } from '../http/cache-control.ts'
@@ -22,8 +22,8 @@ export interface Selection {
   /** From the `metadata` hook. */
   stored?: Metadata | null
   key?: string
-  /** A token for this version of the content, where it brings none of its own. */
-  version?: object
+  /** For this version of the content, where it brings none of its own. */
+  memo?: Memo
   /** A precompressed copy, to be sent in place of `content`. */
   variant?: { content: AnyContent; coding: string }
   /** From the query. It never decides the type. */

@@ -3,7 +3,7 @@ import type { FastifyRequest } from 'fastify'
 import { isPromise } from '../content/bytes.ts'
 import type { Awaitable, Store } from '../content/types.ts'
 import { directoryStore, rootOf } from '../stores/directory.ts'
-import { DEFAULT_LIMITS } from '../stores/file-cache.ts'
+import { withDefaultLimits } from '../stores/file-limits.ts'
 import { isHidden } from '../stores/keys.ts'
 import type { ServeContentOptions } from './options.ts'
 
@@ -24,8 +24,7 @@ export class Shelf {
   static all(options: ServeContentOptions): Shelf[] {
     if (options.store) return [new Shelf(options.store, options)]
     const roots = [options.root ?? []].flat()
-    const limits = Object.entries(DEFAULT_LIMITS).map(([name, limit]) => [name, Math.floor(limit / roots.length)])
-    return roots.map((root) => new Shelf(directoryStore(root, Object.fromEntries(limits)), options))
+    return roots.map((root) => new Shelf(directoryStore(root, withDefaultLimits({}, roots.length)), options))
   }
 
   allows(key: string, request: FastifyRequest): Awaitable<boolean> {

@@ -1,7 +1,7 @@
 import { isPromise } from '../content/bytes.ts'
 import { shortcutsOf } from '../content/traits.ts'
 import type { AnyContent } from '../content/types.ts'
-import { VersionTokens } from '../content/versions.ts'
+import { Memos } from '../content/versions.ts'
 import { Forbidden } from '../errors.ts'
 import { preferredCodings } from '../http/negotiation.ts'
 import { isHidden } from '../stores/keys.ts'
@@ -25,7 +25,7 @@ export class Site {
   readonly #indexes: string[]
   readonly #extensions: string[]
   readonly #isFolder: boolean
-  readonly #versions = new VersionTokens()
+  readonly #memos = new Memos()
 
   constructor(options: ServeContentOptions, settings: Settings) {
     const { index = true, extensions } = options
@@ -125,7 +125,7 @@ export class Site {
         settings: this.#settings,
         stored: metadata && (await metadata(key, request)),
         key,
-        version: shortcutsOf(content) ? undefined : this.#versions.of(shelf.pathOf(key), content),
+        memo: shortcutsOf(content) ? undefined : this.#memos.of(shelf.pathOf(key), content),
         variant,
         saveAs: query ? saveAsFromQuery(request) : undefined,
         onHeaders: setHeaders && (() => setHeaders(reply, shelf.pathOf(key), statOf(variant?.content ?? content))),

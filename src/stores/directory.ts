@@ -7,7 +7,8 @@ import { Forbidden, InvalidOption } from '../errors.ts'
 import { aBoolean, aPath, checkOption, checkOptions, oneOf, type Rules } from '../option-rules.ts'
 import { isOpenUnder, isUnder, withSlash } from './confinement.ts'
 import { directoryEntries } from './directory-entries.ts'
-import { FileCache, type FileLimits, LIMIT_RULES, withDefaultLimits } from './file-cache.ts'
+import { FileCache } from './file-cache.ts'
+import { type FileLimits, LIMIT_RULES, withDefaultLimits } from './file-limits.ts'
 import { isHidden } from './keys.ts'
 
 export interface DirectoryStoreOptions extends Partial<FileLimits> {

@@ -21,7 +21,8 @@ const once = (file, write) => {
 export function file(root, name, size) {
   const target = path.join(root, name)
   once(target, () => {
-    for (let at = 0; at < size; at += 64 * MiB) fs.appendFileSync(target, noise(Math.min(64 * MiB, size - at), at / MiB))
+    for (let at = 0; at < size; at += 64 * MiB)
+      fs.appendFileSync(target, noise(Math.min(64 * MiB, size - at), at / MiB))
   })
   return `/${name}`
 }

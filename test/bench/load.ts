@@ -60,7 +60,17 @@ export async function run(port, load, headers, { connections, seconds, scratch }
   fs.writeFileSync(lua, script(load, headers))
   const client = load.head
     ? [process.execPath, path.join(import.meta.dirname, 'head-client.mjs'), port, load.path, connections, seconds]
-    : ['wrk', '-t1', `-c${connections}`, `-d${seconds}s`, '--timeout', '60s', '-s', lua, `http://127.0.0.1:${port}${load.path ?? '/'}`]
+    : [
+        'wrk',
+        '-t1',
+        `-c${connections}`,
+        `-d${seconds}s`,
+        '--timeout',
+        '60s',
+        '-s',
+        lua,
+        `http://127.0.0.1:${port}${load.path ?? '/'}`,
+      ]
   const { stdout } = await promisify(execFile)('taskset', ['-c', CLIENT_CORE, ...client.map(String)])
   const [requests, bytes, microseconds, p99, errors] = /RESULT (.*)/.exec(stdout)[1].split(' ').map(Number)
   assert.equal(errors, 0, `the client saw errors:\n${stdout}`)

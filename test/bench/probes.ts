@@ -53,7 +53,9 @@ async function passThrough(place) {
     }
     assert.equal(received, chunks * MiB)
     const pace = (chunks / ((Date.now() - startedAt) / 1000)).toFixed(0)
-    lines.push(`5 GiB through the ${name} gateway at ${pace} MiB/s: ${resident.join(', ')} MiB after each GiB, peak ${server.peakMiB().toFixed(0)} MiB`)
+    lines.push(
+      `5 GiB through the ${name} gateway at ${pace} MiB/s: ${resident.join(', ')} MiB after each GiB, peak ${server.peakMiB().toFixed(0)} MiB`,
+    )
     await server.stop()
   }
   origin.close()
@@ -80,7 +82,9 @@ async function blobKeys({ scratch }) {
       times.push((performance.now() - startedAt) * 10)
       await store.close()
     }
-    lines.push(`first open of a key among ${count.toLocaleString('en')}: ${times.sort((a, b) => a - b)[10].toFixed(0)} µs`)
+    lines.push(
+      `first open of a key among ${count.toLocaleString('en')}: ${times.sort((a, b) => a - b)[10].toFixed(0)} µs`,
+    )
   }
   return lines
 }

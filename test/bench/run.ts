@@ -33,7 +33,9 @@ const root = path.join(scratch, 'root')
 process.on('exit', () => fs.rmSync(scratch, { recursive: true, force: true }))
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1))
 
-console.log(`${os.cpus()[0].model}, ${os.availableParallelism()} cores, Linux ${os.release()}, Node.js ${process.version}`)
+console.log(
+  `${os.cpus()[0].model}, ${os.availableParallelism()} cores, Linux ${os.release()}, Node.js ${process.version}`,
+)
 console.log(`Medians of ${values.rounds} rounds of ${values.seconds} s\n`)
 console.log('| workload | server | rate | ratio | p99 ms | peak MiB |\n| --- | --- | ---: | ---: | ---: | ---: |')
 for (const workload of WORKLOADS.filter(({ id }) => wanted(id))) report(workload, await measure(workload))
@@ -61,7 +63,8 @@ async function measure({ prepare, servers, connections = 32 }) {
   // A file is remembered only once it is two seconds old.
   await sleep(2500)
   // On the client's core, which leaves the gateway one of its own.
-  const origin = servers.includes('proxy') && names.length > 0 && (await start('origin', { root, scratch }, CLIENT_CORE))
+  const origin =
+    servers.includes('proxy') && names.length > 0 && (await start('origin', { root, scratch }, CLIENT_CORE))
   const results = new Map(names.map((name) => [name, []]))
   for (let round = 0; round < Number(values.rounds); round++) {
     for (const name of names) {
@@ -79,7 +82,10 @@ async function measure({ prepare, servers, connections = 32 }) {
 
 function report({ title, byBytes }, results) {
   const median = (name, field) => {
-    const sorted = results.get(name).map((round) => round[field]).sort((a, b) => a - b)
+    const sorted = results
+      .get(name)
+      .map((round) => round[field])
+      .sort((a, b) => a - b)
     return sorted[Math.floor(sorted.length / 2)]
   }
   const rateOf = (name) => (byBytes ? median(name, 'throughput') / MiB : median(name, 'rate'))

@@ -12,11 +12,23 @@ const sixteenParts = Array.from({ length: 16 }, (_, part) => [part * 16 * MiB, 4
 /** `prepare` writes the files and describes the requests. */
 export const WORKLOADS = [
   { id: 'small', title: '1 KiB file', servers: FOLDER, prepare: small },
-  { id: 'medium', title: '100 KiB file', servers: FOLDER, prepare: (root) => ({ path: file(root, '100k.bin', 100 * KiB) }) },
+  {
+    id: 'medium',
+    title: '100 KiB file',
+    servers: FOLDER,
+    prepare: (root) => ({ path: file(root, '100k.bin', 100 * KiB) }),
+  },
   { id: '304', title: '304', servers: FOLDER, prepare: (root) => ({ ...small(root), revalidate: true }) },
   { id: 'many', title: '10,000 files of 16 KiB', servers: FOLDER, prepare: files(10_000) },
   { id: 'ranges', title: '64 KiB ranges of 256 MiB', servers: FOLDER, prepare: ranges(256 * MiB) },
-  { id: 'large', title: '256 MiB file, 4 connections', servers: FOLDER, prepare: large(256 * MiB), connections: 4, byBytes: true },
+  {
+    id: 'large',
+    title: '256 MiB file, 4 connections',
+    servers: FOLDER,
+    prepare: large(256 * MiB),
+    connections: 4,
+    byBytes: true,
+  },
   { id: 'head', title: 'HEAD', servers: FOLDER, prepare: (root) => ({ ...small(root), head: true }) },
   // @fastify/static answers several ranges with the whole file.
   {
@@ -30,5 +42,11 @@ export const WORKLOADS = [
   { id: 'gateway-ranges', title: 'gateway, 64 KiB ranges of 64 MiB', servers: GATEWAY, prepare: ranges(64 * MiB) },
   { id: 'scale-files', title: '100,000 files of 16 KiB', servers: ['ours'], prepare: files(100_000) },
   { id: 'scale-size', title: '64 KiB ranges of 2560 MiB', servers: ['ours'], prepare: ranges(2560 * MiB) },
-  { id: 'scale-connections', title: '1 KiB file, 320 connections', servers: ['ours'], prepare: small, connections: 320 },
+  {
+    id: 'scale-connections',
+    title: '1 KiB file, 320 connections',
+    servers: ['ours'],
+    prepare: small,
+    connections: 320,
+  },
 ]

@@ -79,7 +79,11 @@ export function partsOf(response) {
   return pieces.map((piece) => {
     const bodyAt = piece.indexOf('\r\n\r\n') + 4
     const field = (name) => new RegExp(`^${name}: (.*)`, 'im').exec(piece.slice(0, bodyAt))?.[1]
-    return { range: field('content-range'), type: field('content-type'), body: Buffer.from(piece.slice(bodyAt), 'latin1') }
+    return {
+      range: field('content-range'),
+      type: field('content-type'),
+      body: Buffer.from(piece.slice(bodyAt), 'latin1'),
+    }
   })
 }
 

@@ -32,7 +32,10 @@ export async function freePort() {
 
 export async function isListening(port) {
   const socket = net.connect(port, '127.0.0.1')
-  const connected = await once(socket, 'connect').then(() => true, () => false)
+  const connected = await once(socket, 'connect').then(
+    () => true,
+    () => false,
+  )
   socket.destroy()
   return connected
 }

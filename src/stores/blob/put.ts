@@ -2,13 +2,13 @@ import { createHash } from 'node:crypto'
 import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { Readable } from 'node:stream'
+import { Cancellation } from '../../content/abort.ts'
 import { ignore, isAsyncIterable, toBuffer } from '../../content/bytes.ts'
 import { fileContent } from '../../content/file.ts'
 import type { Metadata } from '../../content/types.ts'
 import { InvalidBody, StoreDamaged } from '../../errors.ts'
 import { parseCodings } from '../../http/negotiation.ts'
-import { sniffType, typeOfEncoded } from '../../media-type/resolve.ts'
-import { storedType } from '../../media-type/stored.ts'
+import { findStoredType, sniffType, typeOfEncoded } from '../../media-type/resolve.ts'
 import { ensureFolder, except, removeFile, removeIfEmpty, syncFolder, unlessMissing, writeSynced } from './disk.ts'
 import { freeIfUnused } from './gc.ts'
 import { type BlobId, hashKey, type Layout } from './layout.ts'
@@ -84,13 +84,13 @@ export class Put {
   }
 
   async #typeOf({ type, name, encoding }: Metadata): Promise<Pick<KeyRecord, 'type' | 'typeFrom'>> {
-    const given = storedType(type)
-    if (given) return { type: given, typeFrom: 'given' }
+    const given = findStoredType(undefined, undefined, { type })
+    if (given) return { type: given.header, typeFrom: 'given' }
     const naming = { names: [name, this.#key] }
     const content = await fileContent(this.#data)
     if (!content) throw new StoreDamaged('a temporary file has vanished')
     try {
-      const context = { signal: new AbortController().signal }
+      const context = new Cancellation()
       const resolved =
         parseCodings(encoding).length > 0 ? typeOfEncoded(naming) : await sniffType(content, naming, context)
       return { type: resolved.header, typeFrom: resolved.declared ? 'name' : 'bytes' }

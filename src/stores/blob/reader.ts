@@ -1,16 +1,17 @@
 import { opendir } from 'node:fs/promises'
 import { LRUCache } from 'lru-cache'
+import { Cancellation } from '../../content/abort.ts'
 import { readBytes } from '../../content/bytes.ts'
 import { RECORDED_TYPE, shortcutsOf, type Traits } from '../../content/traits.ts'
 import type { Content } from '../../content/types.ts'
 import { StoreDamaged } from '../../errors.ts'
-import { FileCache, type FileLimits } from '../file-cache.ts'
+import { FileCache } from '../file-cache.ts'
+import type { FileLimits } from '../file-limits.ts'
 import { unlessMissing } from './disk.ts'
 import { hashKey, type Layout, SHA256 } from './layout.ts'
 import { HASH_PREFIX, type KeyRecord, keyFault, parseRecord } from './record.ts'
 
 const IMMUTABLE = 'public, max-age=31536000, immutable'
-const NEVER_ABORTED = { signal: new AbortController().signal }
 /** Of the keys of one blob, the first among so many gives its hash address a type. */
 const REFS_COMPARED = 64
 const REMEMBERED = { maxSize: 1024 * 1024, sizeCalculation: (_: string, key: string) => key.length + 64 }
@@ -36,7 +37,7 @@ export class BlobReader {
       if (!record) return undefined
       if (record.putId === missed?.putId) throw new StoreDamaged(`blob ${record.sha256} is missing or cut short`)
       const file = await this.#files.open(this.#layout.data(record))
-      if (file?.size === record.size) return Object.assign(file, describe(record, byHash))
+      if (file?.size === record.size) return describe(file, record, byHash)
       await file?.close?.()
       // The key may have been replaced, and its old blob freed, since its record was read.
       missed = record
@@ -88,11 +89,14 @@ export class BlobReader {
     const file = await this.#files.open(this.#layout.record(keyHash))
     if (!file) return undefined
     try {
-      const version = shortcutsOf(file)?.version ?? file
-      let record = this.#parsed.get(version)
+      const memo = shortcutsOf(file)?.memo ?? file
+      let record = this.#parsed.get(memo)
       if (!record) {
-        record = parseRecord(String(await readBytes(file, { offset: 0, length: file.size }, NEVER_ABORTED)), keyHash)
-        this.#parsed.set(version, record)
+        record = parseRecord(
+          String(await readBytes(file, { offset: 0, length: file.size }, new Cancellation())),
+          keyHash,
+        )
+        this.#parsed.set(memo, record)
       }
       return record
     } finally {
@@ -101,17 +105,17 @@ export class BlobReader {
   }
 }
 
-function describe(record: KeyRecord, byHash: boolean): Partial<Content> & Traits {
-  const { key, sha256, type, typeFrom, encoding } = record
-  return {
-    type,
-    encoding,
-    sha256,
-    etag: `"${sha256}"`,
-    lastModified: new Date(record.lastModified),
-    // A hash address gives away nothing of the key, and so has no name that could declare a type.
-    name: byHash ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1)),
-    cacheControl: byHash ? IMMUTABLE : record.cacheControl,
-    [RECORDED_TYPE]: { type, declared: typeFrom === 'given' || (typeFrom === 'name' && !byHash) },
-  }
+/** Makes the content of a blob's file that of a key or a hash address. */
+function describe(file: Content & Traits, record: KeyRecord, byHash: boolean): Content {
+  const { key, sha256, type, typeFrom } = record
+  file.type = type
+  file.encoding = record.encoding
+  file.sha256 = sha256
+  file.etag = `"${sha256}"`
+  file.lastModified = new Date(record.lastModified)
+  file.cacheControl = byHash ? IMMUTABLE : record.cacheControl
+  // A hash address gives away nothing of the key, and so has no name that could declare a type.
+  file.name = byHash ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1))
+  file[RECORDED_TYPE] = { type, declared: typeFrom === 'given' || (typeFrom === 'name' && !byHash) }
+  return file
 }

@@ -1,6 +1,7 @@
 import { BufferList } from '../../content/bytes.ts'
-import { ORIGIN, SHORTCUTS, type Traits } from '../../content/traits.ts'
-import type { Bytes, Content, ReadContext, Span } from '../../content/types.ts'
+import { assemble, ORIGIN } from '../../content/traits.ts'
+import type { Bytes, Content, Span } from '../../content/types.ts'
+import { InvalidSource } from '../../errors.ts'
 import { type BlockRange, blocksOf, firstGap, sliceBlock } from './blocks.ts'
 import { Fill, type Reopen } from './fill.ts'
 import type { Entry, Memory } from './memory.ts'
@@ -18,19 +19,21 @@ export interface Backing {
 class BlockReader {
   readonly #backing: Backing
   #joined: Fill[]
+  #closed = false
 
   constructor(backing: Backing, fill: Fill | undefined) {
     this.#backing = backing
     this.#joined = fill ? [fill.join()] : []
   }
 
-  read(span: Span, context: ReadContext): Bytes {
+  read(span: Span): Bytes {
     const { whole } = this.#backing.entry
     if (whole) return whole.subarray(span.offset, span.offset + span.length)
-    return this.#atHand(span) ?? this.#chunks(span, context)
+    return this.#atHand(span) ?? this.#chunks(span)
   }
 
   close(): void {
+    this.#closed = true
     for (const fill of this.#joined.splice(0)) fill.leave()
   }
 
@@ -47,11 +50,10 @@ class BlockReader {
     return BufferList.of(slices)
   }
 
-  async *#chunks(span: Span, { signal }: ReadContext): AsyncGenerator<Buffer> {
+  async *#chunks(span: Span): AsyncGenerator<Buffer> {
     const { memory, entry } = this.#backing
     const { first, last } = blocksOf(span)
     for (let index = first; index <= last; index++) {
-      signal.throwIfAborted()
       const block = memory.block(entry, index) ?? (await this.#fillFor({ first: index, last }).pull())
       yield sliceBlock(block, index, span)
     }
@@ -59,6 +61,7 @@ class BlockReader {
 
   /** The fill that is about to give the first of `wanted`, or a new one for the run of missing blocks. */
   #fillFor(wanted: BlockRange): Fill {
+    if (this.#closed) throw new InvalidSource('it was read after it was closed')
     const { memory, entry, reopen } = this.#backing
     const givesIt = (fill: Fill): boolean => fill.gives(wanted.first)
     const own = this.#joined.find(givesIt)
@@ -78,14 +81,9 @@ class BlockReader {
 export function cachedContent(backing: Backing, aged: boolean, fill?: Fill): Content {
   const { entry } = backing
   const reader = new BlockReader(backing, fill)
-  const read: Content['read'] = (offset, length, context) => reader.read({ offset, length }, context)
-  const facts = entry.metadata[ORIGIN]
-  const content: Content & Traits = {
-    ...entry.metadata,
-    read,
-    close: () => reader.close(),
-    [ORIGIN]: facts && aged ? { ...facts, aged } : facts,
-    [SHORTCUTS]: { read, version: entry },
-  }
+  const read: Content['read'] = (offset, length) => reader.read({ offset, length })
+  const content = assemble(entry.metadata, { read, memo: entry, fragmented: true }, () => reader.close())
+  const facts = content[ORIGIN]
+  if (facts && aged) content[ORIGIN] = Object.assign({}, facts, { aged })
   return content
 }

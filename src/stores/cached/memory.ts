@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import type { Traits } from '../../content/traits.ts'
+import type { Memo, Traits } from '../../content/traits.ts'
 import type { Metadata } from '../../content/types.ts'
 import { BLOCK_SIZE } from './blocks.ts'
 import type { Fill } from './fill.ts'
@@ -8,8 +8,8 @@ import type { Fill } from './fill.ts'
 const ENTRY_WEIGHT = 1024
 const BLOCK_WEIGHT = 256
 
-/** One version of one key. It also stands for that version where its type is remembered. */
-export interface Entry {
+/** One version of one key. */
+export interface Entry extends Memo {
   readonly key: string
   metadata: Metadata & Traits & { size: number }
   /** Epoch milliseconds until which it may be served without asking. */

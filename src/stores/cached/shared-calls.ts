@@ -1,3 +1,4 @@
+import { type Abortable, Cancellation } from '../../content/abort.ts'
 import type { Awaitable } from '../../content/types.ts'
 
 interface Waiter<Result> {
@@ -23,31 +24,29 @@ export class SharedCalls<Result> {
   join<Taken>(
     key: string,
     start: (signal: AbortSignal) => Promise<Result>,
-    signal: AbortSignal | undefined,
+    context: Abortable | undefined,
     take: (result: Result) => Awaitable<Taken>,
   ): Promise<Taken> {
     return new Promise((resolve, reject) => {
-      signal?.throwIfAborted()
-      const call = this.#calls.get(key) ?? this.#start(key, start)
-      const leave = (): void => {
+      const stopWatching = Cancellation.watch(context, (reason) => {
         call.waiters.delete(waiter)
-        reject(signal?.reason)
+        reject(reason)
         if (call.waiters.size > 0) return
         this.#forget(key, call)
-        call.controller.abort(signal?.reason)
-      }
+        call.controller.abort(reason)
+      })
+      const call = this.#calls.get(key) ?? this.#start(key, start)
       const waiter: Waiter<Result> = {
         deliver(result) {
-          signal?.removeEventListener('abort', leave)
+          stopWatching()
           resolve((async () => take(result))())
         },
         fail(error) {
-          signal?.removeEventListener('abort', leave)
+          stopWatching()
           reject(error)
         },
       }
       call.waiters.add(waiter)
-      signal?.addEventListener('abort', leave)
     })
   }
 

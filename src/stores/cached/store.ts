@@ -37,7 +37,7 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Sto
     const entry = memory.get(key)
     if (entry && Date.now() < entry.freshUntil) return contentOf(entry, true, context)
     const ask = (signal: AbortSignal): Promise<Lookup> => lookUp(key, entry, signal, context)
-    return lookups.join(key, ask, context?.signal, (found) => {
+    return lookups.join(key, ask, context, (found) => {
       if (!found) return undefined
       if ('entry' in found) return contentOf(found.entry, found.entry === entry, context, found.fill)
       // What may not be kept may not be shared either: the first waiter takes it, and the others ask for themselves.

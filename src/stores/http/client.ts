@@ -1,11 +1,12 @@
-import { EventEmitter } from 'node:events'
 import type { Dispatcher } from 'undici'
-import { ignore } from '../../content/bytes.ts'
+import type { Abortable } from '../../content/abort.ts'
+import { isPromise } from '../../content/bytes.ts'
 import type { Awaitable } from '../../content/types.ts'
-import { codeOf, OriginBusy, OriginTimeout } from '../../errors.ts'
+import { codeOf, OriginBusy } from '../../errors.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import type { OriginOptions } from './options.ts'
-import { originFailure, Transfer } from './transfer.ts'
+import { withoutQuery } from './paths.ts'
+import { originFailure, type Timeouts, Transfer } from './transfer.ts'
 
 export type Headers = Record<string, string>
 
@@ -34,7 +35,8 @@ export class OriginClient {
   readonly #headers: Headers
   readonly #authorize: Authorize | undefined
   readonly #trusted: Set<string>
-  #agent: Promise<Dispatcher> | undefined
+  readonly #timeouts: Timeouts
+  #agent: Awaitable<Dispatcher> | undefined
 
   constructor(origin: string, options: OriginOptions, authorize?: Authorize) {
     this.#origin = origin
@@ -43,14 +45,16 @@ export class OriginClient {
       Object.entries(options.headers ?? {}).map(([name, value]) => [name.toLowerCase(), value]),
     )
     this.#authorize = authorize
+    const { firstByteTimeout = DEFAULT_TIMEOUT, idleTimeout = DEFAULT_TIMEOUT } = options
+    this.#timeouts = { firstByteTimeout, idleTimeout }
     this.#trusted = new Set([origin, ...(options.redirectOrigins ?? []).map((url) => new URL(url).origin)])
   }
 
   /** The answer if it is 200, 206, 304, 412 or 416, and `undefined` if the object is missing. */
-  async get(path: string, headers: Headers, signal?: AbortSignal): Promise<Transfer | undefined> {
+  async get(path: string, headers: Headers, context?: Abortable): Promise<Transfer | undefined> {
     let target: Target = { origin: this.#origin, path }
     for (let redirects = 0; ; redirects++) {
-      const transfer = await this.#send(target, headers, signal)
+      const transfer = await this.#send(target, headers, context)
       const { status } = transfer
       if (status === 200 || status === 206 || status === 304 || status === 412 || status === 416) return transfer
       if (!REDIRECTS.has(status) || !transfer.header('location')) return this.#reject(transfer)
@@ -79,7 +83,9 @@ export class OriginClient {
     const { status, label } = transfer
     if (MISSING.has(status)) return void transfer.close()
     // S3 and its kin name the cause in the body. Nothing else of the body is kept.
-    const body = await transfer.text(ERROR_BODY.bytes, AbortSignal.timeout(ERROR_BODY.timeout)).catch(() => '')
+    const body = await transfer
+      .text(ERROR_BODY.bytes, { signal: AbortSignal.timeout(ERROR_BODY.timeout) })
+      .catch(() => '')
     const code = /<Code>(\w{1,64})<\/Code>/.exec(body)?.[1]
     if (status === 403 && this.#options.forbiddenAsMissing && (code ?? 'AccessDenied') === 'AccessDenied')
       return undefined
@@ -91,67 +97,36 @@ export class OriginClient {
     throw Object.assign(new OriginBusy({ cause: new Error(reason) }), { headers })
   }
 
-  /** undici's own timer would leave out the wait for a connection, and ticks only twice a second. */
-  #send(target: Target, headers: Headers, signal?: AbortSignal): Promise<Transfer> {
-    const { firstByteTimeout = DEFAULT_TIMEOUT, idleTimeout = DEFAULT_TIMEOUT } = this.#options
-    const label = `GET ${target.origin}${target.path.split('?', 1)[0]}`
-    const requestedAt = Date.now()
-    return new Promise((resolve, reject) => {
-      signal?.throwIfAborted()
-      const cancel = Object.assign(new EventEmitter(), { aborted: false })
-      const stopWaiting = (): void => {
-        clearTimeout(timer)
-        signal?.removeEventListener('abort', onAbort)
-      }
-      const giveUp = (error: unknown): void => {
-        stopWaiting()
-        cancel.aborted = true
-        cancel.emit('abort')
-        reject(error)
-      }
-      const onAbort = (): void => giveUp(signal?.reason)
-      const timer = setTimeout(() => {
-        giveUp(new OriginTimeout({ cause: new Error(`${label} gave no answer within ${firstByteTimeout} ms`) }))
-      }, firstByteTimeout)
-      signal?.addEventListener('abort', onAbort)
-      this.#request(target, headers, cancel).then(
-        (response) => {
-          stopWaiting()
-          if (cancel.aborted) response.body.on('error', ignore).destroy()
-          else resolve(new Transfer(response, label, requestedAt, idleTimeout))
-        },
-        (cause) => giveUp(originFailure(`${label} failed`, cause)),
-      )
-    })
+  async #send(target: Target, headers: Headers, context: Abortable | undefined, mayRetry = true): Promise<Transfer> {
+    const transfer = new Transfer(`GET ${target.origin}${withoutQuery(target.path)}`, this.#timeouts)
+    this.#dispatch(target, headers, transfer).catch((error) => transfer.onResponseError(undefined, error))
+    try {
+      await transfer.answered(context)
+      return transfer
+    } catch (error) {
+      if (mayRetry && DROPPED.has(codeOf(transfer.failure))) return this.#send(target, headers, context, false)
+      throw error
+    }
   }
 
-  async #request({ origin, path }: Target, headers: Headers, signal: EventEmitter): Promise<Dispatcher.ResponseData> {
-    const dispatcher = this.#options.dispatcher ?? (await this.#ownAgent())
-    const credentials = origin !== this.#origin ? {} : ((await this.#authorize?.(path, this.#headers)) ?? this.#headers)
-    const request: Dispatcher.RequestOptions = {
-      origin,
-      path,
-      method: 'GET',
-      headers: { 'accept-encoding': 'identity', ...credentials, ...headers },
-      signal,
-      headersTimeout: 0,
-      bodyTimeout: 0,
-    }
-    try {
-      return await dispatcher.request(request)
-    } catch (error) {
-      if (!DROPPED.has(codeOf(error))) throw error
-      return dispatcher.request(request)
-    }
+  async #dispatch({ origin, path }: Target, headers: Headers, transfer: Transfer): Promise<void> {
+    const dispatcher = this.#options.dispatcher ?? this.#ownAgent()
+    const credentials =
+      origin !== this.#origin ? {} : this.#authorize ? await this.#authorize(path, this.#headers) : this.#headers
+    const all = Object.assign({ 'accept-encoding': 'identity' }, credentials, headers)
+    const ready = isPromise(dispatcher) ? await dispatcher : dispatcher
+    ready.dispatch({ origin, path, method: 'GET', headers: all, headersTimeout: 0, bodyTimeout: 0 }, transfer)
   }
 
   /** undici takes a tenth of a second to load, which apps that serve only files should not pay. */
-  #ownAgent(): Promise<Dispatcher> {
-    const { connections = DEFAULT_CONNECTIONS, firstByteTimeout = DEFAULT_TIMEOUT } = this.#options
-    // The connect timer only tidies up: it must not fire before the first-byte timer has.
-    this.#agent ??= import('undici').then(
-      ({ Agent }) => new Agent({ connections, connectTimeout: firstByteTimeout + 1000 }),
-    )
+  #ownAgent(): Awaitable<Dispatcher> {
+    this.#agent ??= import('undici').then(({ Agent }) => {
+      const { connections = DEFAULT_CONNECTIONS } = this.#options
+      // The connect timer only tidies up: it must not fire before the first-byte timer has.
+      const agent = new Agent({ connections, connectTimeout: this.#timeouts.firstByteTimeout + 1000 })
+      if (this.#agent) this.#agent = agent
+      return agent
+    })
     return this.#agent
   }
 }

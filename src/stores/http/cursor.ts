@@ -1,3 +1,4 @@
+import type { Abortable } from '../../content/abort.ts'
 import type { Span } from '../../content/types.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
@@ -23,21 +24,31 @@ export class Cursor {
   }
 
   /** The next bytes, `most` of them at most. */
-  async take(most: number, signal: AbortSignal): Promise<Buffer> {
-    const chunk = this.#spare ?? (await this.#receive(signal))
+  async take(most: number, context: Abortable): Promise<Buffer> {
+    const chunk = this.#spare ?? (await this.#receive(context))
     const taken = chunk.length > most ? chunk.subarray(0, most) : chunk
     this.#spare = chunk.length > most ? chunk.subarray(most) : undefined
     this.position += taken.length
     return taken
   }
 
-  async #receive(signal: AbortSignal): Promise<Buffer> {
+  /** The rest of the span, if the whole transfer has arrived and is as long as it said. */
+  takeArrived(): Buffer[] | undefined {
     const { transfer } = this
-    const chunk = await transfer.next(signal)
+    if (this.#spare || !transfer.complete || transfer.buffered !== this.end - this.position) return undefined
+    const chunks: Buffer[] = []
+    for (let chunk = transfer.shift(); chunk; chunk = transfer.shift()) chunks.push(chunk)
+    this.position = this.end
+    return chunks
+  }
+
+  async #receive(context: Abortable): Promise<Buffer> {
+    const { transfer } = this
+    const chunk = await transfer.next(context)
     if (!chunk) throw originFailure(`${transfer.label} ended at byte ${this.position}, not ${this.end}`)
     const surplus = this.position + chunk.length - this.end
     // Without a Content-Length, only its end shows that a body is what its Content-Range says.
-    if (surplus > 0 || (surplus === 0 && transfer.contentLength === undefined && (await transfer.next(signal)))) {
+    if (surplus > 0 || (surplus === 0 && transfer.contentLength === undefined && (await transfer.next(context)))) {
       this.overran = true
       throw originFailure(`${transfer.label} sent more than its Content-Range says`)
     }

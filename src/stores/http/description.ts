@@ -15,21 +15,23 @@ export function describe(transfer: Transfer): Description {
   const modifiedAt = parseHttpDate(transfer.header('last-modified'))
   const age = transfer.header('age') ?? ''
   const aged = /^\d{1,10}$/.test(age)
-  return {
+  const description: Metadata & Traits = {
     type: transfer.header('content-type'),
     name: disposition?.filename,
     etag: printable(transfer.header('etag')),
     lastModified: modifiedAt === undefined ? undefined : new Date(modifiedAt),
     encoding: parseCodings(printable(transfer.header('content-encoding'))).join(', ') || undefined,
     cacheControl: printable(transfer.header('cache-control')),
-    [ORIGIN]: {
-      disposition: disposition?.kind,
-      validatedAt: transfer.requestedAt - (aged ? Number(age) * 1000 : 0),
-      aged,
-      expiresAfter: expiresAfter(transfer),
-      unshareable: transfer.header('vary')?.includes('*'),
-    },
   }
+  description[ORIGIN] = {
+    disposition: disposition?.kind,
+    validatedAt: transfer.requestedAt - (aged ? Number(age) * 1000 : 0),
+    aged,
+    expiresAfter: expiresAfter(transfer),
+    unshareable: transfer.header('vary')?.includes('*'),
+    forwardOnly: false,
+  }
+  return description as Description
 }
 
 /** `cached` as a 304 leaves it (RFC 9111 section 4.3.4), or `undefined` if that answer is about another version. */

@@ -1,6 +1,6 @@
-import { ORIGIN, SHORTCUTS, type Traits } from '../../content/traits.ts'
+import { assemble, ORIGIN } from '../../content/traits.ts'
 import type { AnyContent, Content, OpenContext, ReadHint, StreamContent } from '../../content/types.ts'
-import { hasValidator, type VersionTokens } from '../../content/versions.ts'
+import { hasValidator, type Memos } from '../../content/versions.ts'
 import { formatHttpDate } from '../../http/dates.ts'
 import { formatRange } from '../../http/ranges.ts'
 import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
@@ -16,7 +16,7 @@ const PROBE: ReadHint = { offset: 0, length: SNIFF_WINDOW }
 
 export interface Origin {
   client: OriginClient
-  versions: VersionTokens
+  memos: Memos
 }
 
 /** Learns about an object by a ranged GET, since presigned URLs refuse HEAD. Its body serves the first read. */
@@ -25,30 +25,35 @@ export async function openObject(
   path: string,
   context: OpenContext = {},
 ): Promise<AnyContent | undefined> {
-  const { signal, hint = { offset: 0 }, cached } = context
+  const { hint = { offset: 0 }, cached } = context
   const wanted = hint.length === 0 ? PROBE : hint
-  let transfer = await origin.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, signal)
+  let transfer = await origin.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context)
   if (cached && transfer?.status === 304) {
     transfer.close()
     const refreshed = refresh(cached, transfer)
     return refreshed
       ? seekable(origin, path, { ...refreshed, size: cached.size })
-      : openObject(origin, path, { signal, hint })
+      : openObject(origin, path, { signal: context.signal, hint })
   }
-  if (transfer && (transfer.status === 416 || (transfer.status === 206 && extentOf(transfer).size === undefined))) {
+  if (
+    transfer &&
+    (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*')))
+  ) {
     transfer.close()
     // A 416 says nothing of the object; one for its start means that it is empty.
-    if (transfer.status === 416 && wanted.offset > 0) return openObject(origin, path, { signal, hint: PROBE })
-    transfer = await origin.client.get(path, {}, signal)
+    if (transfer.status === 416 && wanted.offset > 0)
+      return openObject(origin, path, { signal: context.signal, hint: PROBE })
+    transfer = await origin.client.get(path, {}, context)
   }
   if (!transfer) return undefined
 
   const description = describe(transfer)
-  const { size, ...span } = extentOf(transfer)
+  const extent = extentOf(transfer)
+  const { size } = extent
   if (size === undefined) return unsized(description, transfer)
   const seeks = transfer.status === 206 || transfer.header('accept-ranges') === 'bytes' || size <= CHEAP_TO_REWIND
   description[ORIGIN].forwardOnly = !seeks || !hasValidator(description)
-  return seekable(origin, path, { ...description, size }, new Cursor(transfer, span))
+  return seekable(origin, path, Object.assign(description, { size }), new Cursor(transfer, extent))
 }
 
 function revalidation(cached: OpenContext['cached']): Headers {
@@ -57,20 +62,14 @@ function revalidation(cached: OpenContext['cached']): Headers {
 }
 
 function seekable(
-  { client, versions }: Origin,
+  { client, memos }: Origin,
   path: string,
   version: Description & { size: number },
   first?: Cursor,
 ): Content {
   const object = new RemoteObject(client, path, version, first)
   const read: Content['read'] = (offset, length, context) => object.read(offset, length, context)
-  const content: Content & Traits = {
-    ...version,
-    read,
-    close: () => object.close(),
-    [SHORTCUTS]: { read, version: versions.of(path, version) },
-  }
-  return content
+  return assemble(version, { read, memo: memos.of(path, version), fragmented: true }, () => object.close())
 }
 
 function unsized(description: Description, transfer: Transfer): StreamContent {
@@ -80,8 +79,8 @@ function unsized(description: Description, transfer: Transfer): StreamContent {
   }
   return {
     ...description,
-    async *stream({ signal }) {
-      for (let chunk = await transfer.next(signal); chunk; chunk = await transfer.next(signal)) yield chunk
+    async *stream(context) {
+      for (let chunk = await transfer.next(context); chunk; chunk = await transfer.next(context)) yield chunk
     },
     close: () => transfer.close(),
   }

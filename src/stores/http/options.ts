@@ -29,7 +29,7 @@ export const ORIGIN_RULES: Rules<OriginOptions> = {
     'an object of header names and values',
     (value) => isRecord(value) && Object.entries(value).every(isHeader),
   ],
-  dispatcher: ['an undici Dispatcher', (value) => isRecord(value) && typeof value.request === 'function'],
+  dispatcher: ['a Dispatcher of undici 7 or later', (value) => isRecord(value) && typeof value.dispatch === 'function'],
   firstByteTimeout: aTimeout,
   idleTimeout: aTimeout,
   connections: aPositiveCount,

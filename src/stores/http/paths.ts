@@ -16,5 +16,11 @@ export function encodeStrictly(text: string): string {
 }
 
 export function encodePath(key: string): string {
-  return encodeStrictly(key).replaceAll('%2F', '/')
+  return /^[\w./~-]*$/.test(key) ? key : encodeStrictly(key).replaceAll('%2F', '/')
+}
+
+/** For the log, since a query may hold a token. */
+export function withoutQuery(path: string): string {
+  const query = path.indexOf('?')
+  return query < 0 ? path : path.slice(0, query)
 }

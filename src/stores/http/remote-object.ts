@@ -9,6 +9,7 @@ import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
 import type { Headers, OriginClient } from './client.ts'
 import { Cursor } from './cursor.ts'
 import { type Description, describe, extentOf } from './description.ts'
+import { withoutQuery } from './paths.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
 const MOST_RESUMES = 5
@@ -30,7 +31,7 @@ export class RemoteObject {
   readonly #pinned: boolean
   /** A transfer that no read is using, in case the next one goes on where it stands. */
   #parked: Cursor | undefined
-  readonly #active = new Set<Cursor>()
+  #active: Cursor[] = []
   /** The first bytes, so that sniffing and then sending them takes one request. */
   #head = EMPTY
   #readPastHead = false
@@ -48,7 +49,9 @@ export class RemoteObject {
   }
 
   read(offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
-    const chunks = this.#chunks(offset, offset + length, context.signal)
+    const arrived = this.#takeArrived(offset, offset + length)
+    if (arrived) return BufferList.of(arrived)
+    const chunks = this.#chunks(offset, offset + length, context)
     return length > GATHERED ? chunks : gather(chunks)
   }
 
@@ -58,15 +61,28 @@ export class RemoteObject {
     for (const { transfer } of this.#active) transfer.close()
   }
 
-  async *#chunks(offset: number, end: number, signal: AbortSignal): AsyncGenerator<Buffer> {
+  /** Most small objects and ranges have come whole with their headers. */
+  #takeArrived(offset: number, end: number): Buffer[] | undefined {
+    const cursor = this.#parked
+    const chunks = cursor?.position === offset && cursor.end === end ? cursor.takeArrived() : undefined
+    let position = offset
+    for (const chunk of chunks ?? []) {
+      if (position < SNIFF_WINDOW) this.#noteHead(chunk, position)
+      position += chunk.length
+      this.#readPastHead ||= position > this.#head.length
+    }
+    return chunks
+  }
+
+  async *#chunks(offset: number, end: number, context: ReadContext): AsyncGenerator<Buffer> {
     const known = this.#head.subarray(offset, end)
     let position = offset + known.length
     // Before anything is handed out, so that a changed object fails the first read.
-    let cursor = position < end ? await this.#cursorAt(position, end, signal) : undefined
+    let cursor = position < end ? await this.#cursorAt(position, end, context) : undefined
     try {
       if (known.length > 0) yield known
       while (cursor && position < end) {
-        const chunk = cursor.holds(position) ? await this.#take(cursor, position, end, signal) : undefined
+        const chunk = cursor.holds(position) ? await this.#take(cursor, position, end, context) : undefined
         if (chunk) {
           position += chunk.length
           this.#readPastHead ||= position > this.#head.length
@@ -76,7 +92,7 @@ export class RemoteObject {
         // The transfer was cut, or held less than was asked.
         this.#drop(cursor)
         cursor = undefined
-        cursor = await this.#cursorAt(position, end, signal)
+        cursor = await this.#cursorAt(position, end, context)
       }
     } finally {
       if (cursor && position === end && cursor.holds(end)) this.#park(cursor)
@@ -85,11 +101,11 @@ export class RemoteObject {
   }
 
   /** The bytes at `position`, or `undefined` if the transfer was cut and may be resumed. */
-  async #take(cursor: Cursor, position: number, end: number, signal: AbortSignal): Promise<Buffer | undefined> {
+  async #take(cursor: Cursor, position: number, end: number, context: ReadContext): Promise<Buffer | undefined> {
     try {
       while (true) {
         const at = cursor.position
-        const chunk = await cursor.take((at < position ? position : end) - at, signal)
+        const chunk = await cursor.take((at < position ? position : end) - at, context)
         if (at < SNIFF_WINDOW) this.#noteHead(chunk, at)
         if (at === position) return chunk
       }
@@ -112,22 +128,22 @@ export class RemoteObject {
     return !this.#closed && (this.#pinned || !this.#readPastHead)
   }
 
-  async #cursorAt(position: number, end: number, signal: AbortSignal): Promise<Cursor> {
+  async #cursorAt(position: number, end: number, context: ReadContext): Promise<Cursor> {
     let cursor = this.#parked
     if (cursor && this.#suits(cursor, position, end)) this.#parked = undefined
     else {
       // First, or readers that each held one connection and waited for another could use them all up.
       this.#park(undefined)
       if (!this.#mayRequest())
-        throw originFailure(`${this.#name} cannot be read again: it is closed or has no validator`)
+        throw originFailure(`${withoutQuery(this.#path)} cannot be read again: it is closed or has no validator`)
       const ranged = this.#pinned
-        ? await this.#request({ range: formatRange({ offset: position, length: end - position }) }, signal)
+        ? await this.#request({ range: formatRange({ offset: position, length: end - position }) }, context)
         : undefined
       if (ranged && !ranged.holds(position)) ranged.transfer.close()
-      cursor = ranged?.holds(position) ? ranged : await this.#request({}, signal)
+      cursor = ranged?.holds(position) ? ranged : await this.#request({}, context)
       this.#checkStart(cursor, position)
     }
-    this.#active.add(cursor)
+    this.#active.push(cursor)
     return cursor
   }
 
@@ -148,12 +164,12 @@ export class RemoteObject {
     throw originFailure(`${cursor.transfer.label} does not serve the range at ${position}`)
   }
 
-  async #request(headers: Headers, signal: AbortSignal): Promise<Cursor> {
+  async #request(headers: Headers, context: ReadContext): Promise<Cursor> {
     const { etag, lastModified, size } = this.#version
     // If-Match takes only a strong, well-formed tag. Whatever was sent, the answer's own validators are checked.
     if (etag?.startsWith('"')) headers['if-match'] = etag
     else if (lastModified) headers['if-unmodified-since'] = formatHttpDate(lastModified.getTime())
-    const transfer = await this.#client.get(this.#path, headers, signal)
+    const transfer = await this.#client.get(this.#path, headers, context)
     const extent = transfer && (transfer.status === 200 || transfer.status === 206) ? extentOf(transfer) : undefined
     if (transfer && extent && this.#isThisVersion(transfer, extent.size ?? size)) {
       return new Cursor(transfer, { offset: extent.offset, length: Math.min(extent.length, size) })
@@ -168,23 +184,18 @@ export class RemoteObject {
     return size === this.#version.size && answered.encoding === this.#version.encoding
   }
 
-  /** For the log, without the query, which may hold a token. */
-  get #name(): string | undefined {
-    return this.#path.split('?', 1)[0]
-  }
-
   #changed(sign: string): Error {
-    return new OriginChanged({ cause: new Error(`${this.#name} changed: ${sign}`) })
+    return new OriginChanged({ cause: new Error(`${withoutQuery(this.#path)} changed: ${sign}`) })
   }
 
   #park(cursor: Cursor | undefined): void {
     this.#parked?.transfer.close()
     this.#parked = cursor
-    if (cursor) this.#active.delete(cursor)
+    if (cursor) this.#active = this.#active.filter((other) => other !== cursor)
   }
 
   #drop(cursor: Cursor): void {
-    this.#active.delete(cursor)
+    this.#active = this.#active.filter((other) => other !== cursor)
     cursor.transfer.close()
   }
 }

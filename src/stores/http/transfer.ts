@@ -1,41 +1,93 @@
-import type { Readable } from 'node:stream'
+import type { IncomingHttpHeaders } from 'node:http'
 import type { Dispatcher } from 'undici'
+import { type Abortable, Cancellation } from '../../content/abort.ts'
 import { OriginFailed, OriginTimeout } from '../../errors.ts'
 
-/** Reading this much to its end costs less than the new connection that giving up would. */
-const WORTH_DRAINING = 128 * 1024
+/** The origin is paused while more than this waits to be read. */
+const READ_AHEAD = 128 * 1024
+/** Letting the read-ahead arrive costs less than the new connection that giving up would, if it comes this soon. */
 const DRAIN_TIMEOUT = 250
+const UNWANTED = new Error('The response is no longer wanted')
 
 export function originFailure(reason: string, cause?: unknown): Error {
   return new OriginFailed({ cause: new Error(reason, { cause }) })
 }
 
-/** One response of an origin. It holds a connection until it is read to its end or closed. */
-export class Transfer {
-  readonly status: number
+export interface Timeouts {
+  firstByteTimeout: number
+  idleTimeout: number
+}
+
+/**
+ * One request to an origin and its response, as the handler that undici calls.
+ * It holds a connection until the body has arrived or it is closed.
+ */
+export class Transfer implements Dispatcher.DispatchHandler {
+  /** Zero until the origin has answered. */
+  status = 0
+  contentLength: number | undefined
   /** Names the request in the log: no query and no credentials. */
   readonly label: string
-  /** When the request was made, in epoch milliseconds. */
-  readonly requestedAt: number
-  readonly contentLength: number | undefined
-  readonly #headers: Dispatcher.ResponseData['headers']
-  readonly #body: Readable
-  readonly #idleTimeout: number
+  /** In epoch milliseconds. */
+  readonly requestedAt = Date.now()
+  /** Bytes that have arrived and not been taken. */
+  buffered = 0
+  /** Why undici gave up, if it has. */
+  failure: unknown
+
+  readonly #timeouts: Timeouts
+  readonly #chunks: Buffer[] = []
+  #headers: IncomingHttpHeaders = {}
+  #controller: Dispatcher.DispatchController | undefined
   #received = 0
+  #ended = false
   #closed = false
   #wake: (() => void) | undefined
 
-  constructor(response: Dispatcher.ResponseData, label: string, requestedAt: number, idleTimeout: number) {
-    this.status = response.statusCode
+  constructor(label: string, timeouts: Timeouts) {
     this.label = label
-    this.requestedAt = requestedAt
-    this.#headers = response.headers
-    this.#body = response.body
-    this.#idleTimeout = idleTimeout
+    this.#timeouts = timeouts
+  }
+
+  /** Whether all of the body has arrived, so that the connection is free. */
+  get complete(): boolean {
+    return this.#ended && !this.failure
+  }
+
+  onRequestStart(controller: Dispatcher.DispatchController): void {
+    this.#controller = controller
+    if (this.#closed) controller.abort(UNWANTED)
+  }
+
+  onResponseStart(_: unknown, status: number, headers: IncomingHttpHeaders): void {
+    if (status < 200) return
+    this.status = status
+    this.#headers = headers
     const length = this.header('content-length') ?? ''
     this.contentLength = /^\d{1,15}$/.test(length) ? Number(length) : undefined
-    const wake = (): void => (this.#closed ? this.#discard() : this.#wake?.())
-    this.#body.on('readable', wake).on('end', wake).on('error', wake)
+    this.#wake?.()
+  }
+
+  onResponseData(controller: Dispatcher.DispatchController, chunk: Buffer): void {
+    if (chunk.length === 0) return
+    this.#received += chunk.length
+    this.buffered += chunk.length
+    if (!this.#closed) this.#chunks.push(chunk)
+    if (this.buffered > READ_AHEAD && this.#received !== this.contentLength) {
+      if (this.#closed) controller.abort(UNWANTED)
+      else controller.pause()
+    }
+    this.#wake?.()
+  }
+
+  onResponseEnd(): void {
+    this.#ended = true
+    this.#wake?.()
+  }
+
+  onResponseError(_: unknown, error: unknown): void {
+    this.failure = error ?? UNWANTED
+    this.onResponseEnd()
   }
 
   header(name: string): string | undefined {
@@ -43,29 +95,44 @@ export class Transfer {
     return Array.isArray(value) ? [...new Set(value)].join(', ') : value
   }
 
+  /** Waits for the head. undici's own timer would leave out the wait for a connection, and ticks only twice a second. */
+  async answered(context: Abortable | undefined): Promise<void> {
+    try {
+      if (this.status === 0 && !this.#ended)
+        await this.#wait(context, this.#timeouts.firstByteTimeout, 'gave no answer')
+      if (this.status === 0) throw originFailure(`${this.label} failed`, this.failure)
+    } catch (error) {
+      this.close()
+      throw error
+    }
+  }
+
+  /** A chunk that has already arrived. */
+  shift(): Buffer | undefined {
+    const chunk = this.#chunks.shift()
+    this.buffered -= chunk?.length ?? 0
+    return chunk
+  }
+
   /** The next chunk, or `undefined` at the end. Only time spent waiting here counts as idle, not a slow client's. */
-  async next(signal?: AbortSignal): Promise<Buffer | undefined> {
-    const body = this.#body
+  async next(context: Abortable | undefined): Promise<Buffer | undefined> {
     while (true) {
       if (this.#closed) throw originFailure(`${this.label} was read after it was closed`)
-      const chunk: Buffer | null = body.read()
-      if (chunk) {
-        this.#received += chunk.length
-        return chunk
-      }
-      if (body.readableEnded) return undefined
-      if (body.destroyed) throw originFailure(`${this.label} was cut after ${this.#received} bytes`, body.errored)
-      await this.#waitForBody(signal)
+      if (this.#chunks.length > 0) return this.shift()
+      if (this.failure) throw originFailure(`${this.label} was cut after ${this.#received} bytes`, this.failure)
+      if (this.#ended) return undefined
+      if (this.#controller?.paused) this.#controller.resume()
+      else await this.#wait(context, this.#timeouts.idleTimeout, 'sent nothing')
     }
   }
 
   /** The start of the body as text, after which the transfer is closed. */
-  async text(limit: number, signal?: AbortSignal): Promise<string> {
+  async text(limit: number, context: Abortable | undefined): Promise<string> {
     const chunks: Buffer[] = []
     try {
-      for (let chunk = await this.next(signal); chunk; chunk = await this.next(signal)) {
+      for (let chunk = await this.next(context); chunk; chunk = await this.next(context)) {
         chunks.push(chunk)
-        if (this.#received >= limit) break
+        if (this.#received - this.buffered >= limit) break
       }
       return Buffer.concat(chunks).toString()
     } finally {
@@ -76,42 +143,28 @@ export class Transfer {
   close(): void {
     if (this.#closed) return
     this.#closed = true
+    this.#chunks.length = 0
     this.#wake?.()
-    const body = this.#body
-    const unread = (this.contentLength ?? this.#received + 1) - this.#received
-    if (body.readableEnded || body.destroyed) return
-    if (unread > WORTH_DRAINING) {
-      body.destroy()
-      return
-    }
-    if (unread > 0) {
-      const timer = setTimeout(() => body.destroy(), DRAIN_TIMEOUT).unref()
-      body.once('close', () => clearTimeout(timer))
-    }
-    this.#received = 0
-    this.#discard()
+    if (this.#ended) return
+    const controller = this.#controller
+    const worthDraining = this.status !== 0 && (this.contentLength ?? 0) - this.#received + this.buffered <= READ_AHEAD
+    if (!worthDraining || controller?.paused) controller?.abort(UNWANTED)
+    else setTimeout(() => this.#ended || controller?.abort(UNWANTED), DRAIN_TIMEOUT).unref()
   }
 
-  #discard(): void {
-    for (let chunk = this.#body.read(); chunk; chunk = this.#body.read()) this.#received += chunk.length
-    if (this.#received > WORTH_DRAINING) this.#body.destroy()
-  }
-
-  #waitForBody(signal?: AbortSignal): Promise<void> {
+  #wait(context: Abortable | undefined, timeout: number, symptom: string): Promise<void> {
     return new Promise((resolve, reject) => {
-      signal?.throwIfAborted()
       const settle = (error?: unknown): void => {
         clearTimeout(timer)
-        signal?.removeEventListener('abort', onAbort)
+        stopWatching()
         this.#wake = undefined
         if (error) reject(error)
         else resolve()
       }
-      const onAbort = (): void => settle(signal?.reason)
+      const stopWatching = Cancellation.watch(context, settle)
       const timer = setTimeout(() => {
-        settle(new OriginTimeout({ cause: new Error(`${this.label} sent nothing for ${this.#idleTimeout} ms`) }))
-      }, this.#idleTimeout)
-      signal?.addEventListener('abort', onAbort)
+        settle(new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${timeout} ms`) }))
+      }, timeout)
       this.#wake = settle
     })
   }

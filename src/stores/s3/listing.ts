@@ -24,8 +24,8 @@ export async function listPrefix(
   const fetchPage = async (from: Record<string, string>): Promise<Page | undefined> => {
     const query = Object.entries({ 'list-type': '2', delimiter: '/', 'encoding-type': 'url', prefix, ...from })
     const path = `${bucketPath}?${query.map(([name, value]) => `${name}=${encodeStrictly(value.toWellFormed())}`).join('&')}`
-    const transfer = await client.get(path, {}, signal)
-    const xml = await transfer?.text(LONGEST_PAGE, signal)
+    const transfer = await client.get(path, {}, { signal })
+    const xml = await transfer?.text(LONGEST_PAGE, { signal })
     if (xml !== undefined && !xml.includes('</ListBucketResult>'))
       throw originFailure(`${transfer?.label} gave no listing`)
     return xml === undefined ? undefined : parsePage(xml, prefix)

@@ -1,0 +1,59 @@
+import type { HeldFile } from '../content/file.ts'
+import type { Awaitable } from '../content/types.ts'
+
+/** A deleted file takes up its disk space for as long as a descriptor of it is open. */
+const SWEEP_INTERVAL = 5000
+
+/** Files kept open between requests, by path. One that is dropped stays open until its last reader is done. */
+export class Descriptors {
+  readonly #limit: number
+  /** The least recently used comes first. */
+  readonly #kept = new Map<string, { held: HeldFile; usedSinceSweep: boolean }>()
+  #sweeper: NodeJS.Timeout | undefined
+
+  constructor(limit: number) {
+    this.#limit = limit
+  }
+
+  has(path: string): boolean {
+    return this.#kept.has(path)
+  }
+
+  get(path: string): HeldFile | undefined {
+    const kept = this.#kept.get(path)
+    if (!kept) return undefined
+    kept.usedSinceSweep = true
+    this.#kept.delete(path)
+    this.#kept.set(path, kept)
+    return kept.held
+  }
+
+  keep(path: string, held: HeldFile): void {
+    held.file?.retain()
+    this.drop(path)
+    this.#kept.set(path, { held, usedSinceSweep: true })
+    const [oldest] = this.#kept.keys()
+    if (oldest !== undefined && this.#kept.size > this.#limit) this.drop(oldest)
+    this.#sweeper ??= setInterval(() => this.#sweep(), SWEEP_INTERVAL).unref()
+  }
+
+  drop(path: string): Awaitable<void> {
+    const kept = this.#kept.get(path)
+    this.#kept.delete(path)
+    return kept?.held.file?.release()
+  }
+
+  async clear(): Promise<void> {
+    await Promise.all([...this.#kept.keys()].map((path) => this.drop(path)))
+  }
+
+  #sweep(): void {
+    for (const [path, kept] of this.#kept) {
+      if (kept.usedSinceSweep) kept.usedSinceSweep = false
+      else this.drop(path)
+    }
+    if (this.#kept.size > 0) return
+    clearInterval(this.#sweeper)
+    this.#sweeper = undefined
+  }
+}

@@ -1,0 +1,22 @@
+import { DEFAULT_POOL_SIZE } from '../content/buffer-pool.ts'
+import { aCount, type Rules } from '../option-rules.ts'
+
+export interface FileLimits {
+  /** Bytes of small files kept in memory. Default 64 MiB. */
+  cacheSize: number
+  /** Descriptors kept open between requests. Default 128. */
+  maxOpenFiles: number
+  /** Bytes of read buffers kept for reuse. Default 16 MiB. */
+  bufferPoolSize: number
+}
+
+export const LIMIT_RULES: Rules<FileLimits> = { cacheSize: aCount, maxOpenFiles: aCount, bufferPoolSize: aCount }
+
+/** Where one is not given, each of `sharers` stores gets its part of the default. */
+export function withDefaultLimits(limits: Partial<FileLimits>, sharers = 1): FileLimits {
+  return {
+    cacheSize: limits.cacheSize ?? Math.floor((64 * 1024 * 1024) / sharers),
+    maxOpenFiles: limits.maxOpenFiles ?? Math.floor(128 / sharers),
+    bufferPoolSize: limits.bufferPoolSize ?? Math.floor(DEFAULT_POOL_SIZE / sharers),
+  }
+}
