@@ -1,5 +1,6 @@
 import { createApp } from './app.ts'
 import type { Config } from './config.ts'
+import { keepHeapSmall } from './heap.ts'
 import { drainer, listen } from './listen.ts'
 import type { Snapshot } from './metrics.ts'
 import { observe, writeAccessLog } from './observe.ts'
@@ -21,6 +22,7 @@ export async function startGateway(config: Config, source: Source): Promise<Gate
   const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server)
   const drain = drainer(server)
   await app.ready()
+  if (source.isLocal) keepHeapSmall()
   const port = await listen(server, config.host, config.port)
   return {
     port,

@@ -7,6 +7,7 @@ export interface Source {
   store: Store
   /** For the line that says what is being served. */
   description: string
+  isLocal: boolean
   /** Whether `/docs` is looked for as a folder. An HTTP origin does that by itself. */
   hasFolders: boolean
 }
@@ -19,6 +20,7 @@ export function openSource(config: Config): Source {
   return {
     store: cacheSize === 0 ? remote : cachedStore(remote, { cacheSize, ttl: config.cacheTtl }),
     description: scheme === 's3' ? source : displayUrl(source),
+    isLocal: false,
     hasFolders: scheme === 's3',
   }
 }
@@ -43,14 +45,11 @@ function openRemote(
 function openLocal({ source, cacheSize }: Config): Source {
   const stats = statSync(source, { throwIfNoEntry: false })
   if (!stats?.isDirectory()) throw new Error(stats ? `${source} is not a folder` : `there is no folder ${source}`)
+  const local = { isLocal: true, hasFolders: true }
   try {
-    return {
-      store: blobStore(source, { create: false, cacheSize }),
-      description: `the blob store ${source}`,
-      hasFolders: true,
-    }
+    return { ...local, store: blobStore(source, { create: false, cacheSize }), description: `the blob store ${source}` }
   } catch (error) {
     if ((error as { code?: string }).code !== 'FST_CONTENT_NOT_A_STORE') throw error
-    return { store: directoryStore(source, { cacheSize }), description: source, hasFolders: true }
+    return { ...local, store: directoryStore(source, { cacheSize }), description: source }
   }
 }

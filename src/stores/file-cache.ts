@@ -4,6 +4,7 @@ import { BufferPool, LARGE_BUFFER } from '../content/buffer-pool.ts'
 import { diskShortcuts, type HeldFile, lease } from '../content/file.ts'
 import { FileVersion } from '../content/file-version.ts'
 import { KnownFiles } from '../content/known-files.ts'
+import { nextTurn } from '../content/next-turn.ts'
 import { OpenFile, statPath } from '../content/open-file.ts'
 import type { Memo, Shortcuts } from '../content/traits.ts'
 import type { Content } from '../content/types.ts'
@@ -11,8 +12,8 @@ import { Descriptors } from './descriptors.ts'
 import type { FileLimits } from './file-limits.ts'
 
 const LARGEST_IN_MEMORY = LARGE_BUFFER
-/** What a file in memory costs beside its bytes. */
-const ENTRY_WEIGHT = 1536
+/** What a file in memory costs beside its bytes: its objects, and the slack that both heaps keep around them. */
+const ENTRY_WEIGHT = 4096
 const KNOWN_FILES = 128 * 1024
 /** A full cache takes in one miss of so many: popular files soon get in, and a scan does not churn the memory. */
 const ADMIT_ONE_IN = 64
@@ -51,7 +52,7 @@ export class FileCache {
   }
 
   open(path: string): Promise<Content | undefined> {
-    if (this.#waiting.size === 0) setImmediate(() => this.#answerWaiting())
+    if (this.#waiting.size === 0) nextTurn().then(() => this.#answerWaiting())
     return new Promise((resolve, reject) => {
       const waiters = this.#waiting.get(path)
       if (waiters) waiters.push({ resolve, reject })

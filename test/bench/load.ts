@@ -31,11 +31,12 @@ export async function check(port, root, load) {
   return condition
 }
 
-function script(load, headers) {
+function script(load, headers, inOrderFrom) {
   const lines = Object.entries(headers).map(([name, value]) => `wrk.headers["${name}"] = [[${value}]]`)
   if (load.folder) {
     lines.push(`request = function()
-      local index = math.random(0, ${load.count - 1})
+      turn = (turn or ${inOrderFrom ?? 0} - 1) + 1
+      local index = ${inOrderFrom === undefined ? `math.random(0, ${load.count - 1})` : `turn % ${load.count}`}
       return wrk.format(nil, string.format("${load.folder}%d/%d.bin", math.floor(index / 100), index % 100))
     end`)
   }
@@ -55,9 +56,9 @@ function script(load, headers) {
 }
 
 /** One timed run. wrk waits for a body after every HEAD, so those come from a small client of our own. */
-export async function run(port, load, headers, { connections, seconds, scratch }) {
+export async function run(port, load, headers, { connections, seconds, scratch, inOrderFrom }) {
   const lua = path.join(scratch, 'load.lua')
-  fs.writeFileSync(lua, script(load, headers))
+  fs.writeFileSync(lua, script(load, headers, inOrderFrom))
   const client = load.head
     ? [process.execPath, path.join(import.meta.dirname, 'head-client.mjs'), port, load.path, connections, seconds]
     : [
@@ -74,5 +75,5 @@ export async function run(port, load, headers, { connections, seconds, scratch }
   const { stdout } = await promisify(execFile)('taskset', ['-c', CLIENT_CORE, ...client.map(String)])
   const [requests, bytes, microseconds, p99, errors] = /RESULT (.*)/.exec(stdout)[1].split(' ').map(Number)
   assert.equal(errors, 0, `the client saw errors:\n${stdout}`)
-  return { rate: (requests / microseconds) * 1e6, throughput: (bytes / microseconds) * 1e6, p99: p99 / 1000 }
+  return { requests, rate: (requests / microseconds) * 1e6, throughput: (bytes / microseconds) * 1e6, p99: p99 / 1000 }
 }

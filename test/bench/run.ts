@@ -10,7 +10,7 @@ import { PROBES } from './probes.ts'
 import { CLIENT_CORE, isInstalled, SERVERS, start } from './servers.ts'
 import { WORKLOADS } from './workloads.ts'
 
-const WARM_UP_SECONDS = 2
+const WARM_UP_SECONDS = 6
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -57,7 +57,7 @@ function isAvailable(name) {
 }
 
 /** The servers take turns, each in a new process for every round. */
-async function measure({ prepare, servers, connections = 32 }) {
+async function measure({ prepare, servers, connections = 32, unseen }) {
   const load = prepare(root)
   const names = servers.filter((name) => values.servers?.split(',').includes(name) ?? true).filter(isAvailable)
   // A file is remembered only once it is two seconds old.
@@ -70,8 +70,13 @@ async function measure({ prepare, servers, connections = 32 }) {
     for (const name of names) {
       const server = await start(name, { root, scratch, origin: origin && `http://127.0.0.1:${origin.port}` })
       const headers = await check(server.port, root, load)
-      await run(server.port, load, headers, { connections, scratch, seconds: WARM_UP_SECONDS })
-      const result = await run(server.port, load, headers, { connections, scratch, seconds: values.seconds })
+      const drive = (seconds, inOrderFrom) =>
+        run(server.port, load, headers, { connections, scratch, seconds, inOrderFrom })
+      // Files are walked in order, so that each has been asked for once before the timing, or, for `unseen`, never.
+      let seen = (await drive(WARM_UP_SECONDS, 0)).requests
+      while (!unseen && seen < load.count) seen += (await drive(2, seen)).requests
+      const result = await drive(values.seconds, unseen ? seen + connections : undefined)
+      if (unseen && seen + result.requests > load.count) fail('too few files to time only first requests')
       results.get(name).push({ ...result, peak: server.peakMiB() })
       await server.stop()
     }

@@ -19,7 +19,7 @@ function nginx({ root, scratch }, port, extra = '') {
   fs.writeFileSync(
     config,
     `daemon off; master_process off; pid ${scratch}/nginx-${port}.pid; events { worker_connections 2048; }
-     http { access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; ${temporary.join(' ')}
+     http { access_log off; sendfile on; keepalive_requests 100000000; ${temporary.join(' ')}
             default_type application/octet-stream; server { listen 127.0.0.1:${port}; root ${root}; ${extra} } }`,
   )
   return ['nginx', '-e', 'stderr', '-c', config]

@@ -37,6 +37,13 @@ export const WORKLOADS = [
     servers: ['ours', 'go', 'nginx'],
     prepare: (root) => ({ ...large(256 * MiB)(root), parts: sixteenParts }),
   },
+  {
+    id: 'unseen',
+    title: 'first request for each file',
+    servers: ['ours', 'static'],
+    prepare: files(100_000),
+    unseen: true,
+  },
   { id: 'blob', title: 'blob store, 1 KiB', servers: ['blob'], prepare: small },
   { id: 'gateway-small', title: 'gateway, 1 KiB', servers: GATEWAY, prepare: small },
   { id: 'gateway-ranges', title: 'gateway, 64 KiB ranges of 64 MiB', servers: GATEWAY, prepare: ranges(64 * MiB) },

@@ -1,6 +1,7 @@
 import { readBytes } from '../../content/bytes.ts'
+import { nextTurn } from '../../content/next-turn.ts'
 import { isSeekable, metadataOf, ORIGIN, originOf } from '../../content/traits.ts'
-import type { AnyContent, Awaitable, Content, OpenContext, ReadHint, Span, Store } from '../../content/types.ts'
+import type { AnyContent, Content, OpenContext, ReadHint, Span, Store } from '../../content/types.ts'
 import { hasValidator, isSameVersion } from '../../content/versions.ts'
 import { OriginChanged } from '../../errors.ts'
 import { sharedLifetime } from '../../http/cache-control.ts'
@@ -33,9 +34,9 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Sto
   const memory = new Memory(cacheSize)
   const lookups = new SharedCalls<Lookup>(releaseLookup)
 
-  function open(key: string, context?: OpenContext): Awaitable<AnyContent | undefined> {
+  function open(key: string, context?: OpenContext): Promise<AnyContent | undefined> {
     const entry = memory.get(key)
-    if (entry && Date.now() < entry.freshUntil) return contentOf(entry, true, context)
+    if (entry && Date.now() < entry.freshUntil) return nextTurn().then(() => contentOf(entry, true, context))
     const ask = (signal: AbortSignal): Promise<Lookup> => lookUp(key, entry, signal, context)
     return lookups.join(key, ask, context, (found) => {
       if (!found) return undefined

@@ -1,3 +1,4 @@
+import { nextTurn } from '../../content/next-turn.ts'
 import { assemble, ORIGIN } from '../../content/traits.ts'
 import type { AnyContent, Content, OpenContext, ReadHint, StreamContent } from '../../content/types.ts'
 import { hasValidator, type Memos } from '../../content/versions.ts'
@@ -46,6 +47,7 @@ export async function openObject(
     transfer = await origin.client.get(path, {}, context)
   }
   if (!transfer) return undefined
+  await nextTurn()
 
   const description = describe(transfer)
   const extent = extentOf(transfer)
