@@ -1,0 +1,287 @@
+import assert from 'node:assert/strict'
+import { execFileSync } from 'node:child_process'
+import { once } from 'node:events'
+import fs from 'node:fs'
+import http from 'node:http'
+import path from 'node:path'
+import { describe, it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { FileVersion } from '../src/content/file-version.ts'
+import serveContent, { directoryStore } from '../src/index.ts'
+import { KiB, linuxOnly, MiB, noise, openFilesUnder, PNG, serve, settleFiles, start, tempDir } from './support/app.ts'
+import { assertWhole } from './support/client.ts'
+import { until } from './support/processes.ts'
+import { gather } from './support/store-contract.ts'
+
+const download = async (port, target, headers) =>
+  (await once(http.get({ host: '127.0.0.1', port, path: target, headers, agent: false }), 'response'))[0]
+
+function replace(file, bytes) {
+  fs.writeFileSync(`${file}.new`, bytes)
+  fs.renameSync(`${file}.new`, file)
+}
+
+describe('confinement', () => {
+  const top = tempDir({
+    secret: 'outside',
+    'www-private/secret': 'outside',
+    'www/a.txt': 'a',
+    'www/sub/b.txt': 'b',
+    'www/back\\slash': 'legal',
+    'www/.env': 'hidden',
+    'www/.git/config': 'hidden',
+    'www/.well-known/security.txt': 'known',
+    'www/.well-known/.key': 'hidden',
+  })
+  const root = path.join(top, 'www')
+  for (const [name, target] of Object.entries({
+    out: '../secret',
+    up: '..',
+    sibling: '../www-private',
+    in: 'sub/b.txt',
+    around: '../www/sub',
+    loop: 'loop',
+    zero: '/dev/zero',
+  })) {
+    fs.symlinkSync(target, path.join(root, name))
+  }
+  execFileSync('mkfifo', [path.join(root, 'pipe')])
+
+  it('serves what is inside, links and .well-known included', async (t) => {
+    const { ask } = await serve(t, { root })
+    for (const [target, text] of Object.entries({
+      '/in': 'b',
+      '/around/b.txt': 'b',
+      '/back%5Cslash': 'legal',
+      '/.well-known/security.txt': 'known',
+    })) {
+      assertWhole(await ask(target), text)
+    }
+  })
+
+  it('finds nothing else', async (t) => {
+    const { ask } = await serve(t, { root })
+    const refused = `/../secret /%2e%2e/secret /sub/../../secret /sub/..%2F..%2Fsecret /%252e%252e/secret /..%5Csecret /sub/../a.txt /./a.txt
+      //a.txt /sub//b.txt /sub%2Fb.txt /a.txt/ /a.txt%00 /out /up/secret /sibling/secret /loop /zero /pipe /.env /%2Eenv /.git/config
+      /.well-known/.key /${'n'.repeat(300)} /${'n/'.repeat(3000)}n ${top}/secret /${top}/secret`
+    for (const target of refused.split(/\s+/)) {
+      for (const method of ['GET', 'HEAD']) assert.equal((await ask(target, {}, method)).status, 404, target)
+    }
+  })
+
+  it('follows links out of the root where that is allowed, but still only to regular files', async (t) => {
+    const { ask } = await serve(t, { store: directoryStore(root, { allowOutsideLinks: true }) })
+    assertWhole(await ask('/out'), 'outside')
+    for (const target of ['/zero', '/../secret']) assert.equal((await ask(target)).status, 404)
+  })
+
+  it('serves, denies or ignores dotfiles as either the plugin or the store says', async (t) => {
+    for (const [dotfiles, status] of Object.entries({ allow: 200, deny: 403, ignore: 404 })) {
+      for (const options of [
+        { root, dotfiles },
+        { store: directoryStore(root), dotfiles },
+        { store: directoryStore(root, { dotfiles }) },
+      ]) {
+        assert.equal((await (await serve(t, options)).ask('/.git/config')).status, status)
+      }
+    }
+  })
+
+  it('lists only what it would serve', async () => {
+    const store = directoryStore(root)
+    const names = (await gather(await store.browse(''))).map(({ name }) => name)
+    assert.deepEqual(names, ['.well-known/', 'a.txt', 'around/', 'back\\slash', 'in', 'sub/'])
+    for (const folder of ['up/', '../', '.git/', 'a.txt/']) assert.equal(await store.browse(folder), undefined)
+  })
+
+  it('notices a cached file becoming a link that leads out', async (t) => {
+    settleFiles(t)
+    const dir = tempDir({ 'sub/secret': 'inside!' })
+    const { ask } = await serve(t, { root: dir })
+    assertWhole(await ask('/sub/secret'), 'inside!')
+    fs.rmSync(path.join(dir, 'sub'), { recursive: true })
+    fs.symlinkSync(top, path.join(dir, 'sub'))
+    for (const _ of [1, 2]) assert.equal((await ask('/sub/secret')).status, 404)
+  })
+
+  it('follows a root that a deployment points somewhere else', async (t) => {
+    settleFiles(t)
+    const dir = tempDir({ 'one/v': '1', 'two/v': '2' })
+    const current = path.join(dir, 'current')
+    fs.symlinkSync('one', current)
+    const { ask } = await serve(t, { root: current })
+    assertWhole(await ask('/v'), '1')
+    fs.rmSync(current)
+    fs.symlinkSync('two', current)
+    assertWhole(await ask('/v'), '2')
+  })
+})
+
+describe('versions', () => {
+  it('sees a rewrite that keeps size and mtime, with its new type, and a removal', async (t) => {
+    settleFiles(t)
+    for (const padding of [0, MiB]) {
+      const [text, picture] = [Buffer.alloc(PNG.length + padding, 'a '), Buffer.concat([PNG, Buffer.alloc(padding)])]
+      const file = path.join(tempDir({ file: text }), 'file')
+      fs.utimesSync(file, 5000, 5000)
+      const { ask } = await serve(t, { root: path.dirname(file) })
+      for (const _ of [1, 2]) assert.equal((await ask('/file')).type, 'text/plain')
+      await sleep(20)
+      fs.writeFileSync(file, picture)
+      fs.utimesSync(file, 5000, 5000)
+      const response = await ask('/file')
+      assertWhole(response, picture)
+      assert.equal(response.type, 'image/png')
+      fs.rmSync(file)
+      assert.equal((await ask('/file')).status, 404)
+    }
+  })
+
+  it('remembers nothing of a file that could still change within the same clock tick', linuxOnly, async (t) => {
+    const dir = tempDir({ large: noise(MiB) })
+    const stats = fs.statSync(path.join(dir, 'large'), { bigint: true })
+    assert.deepEqual(
+      [1999, 2001].map((age) => new FileVersion(stats, Number(stats.ctimeMs) + age).settled),
+      [false, true],
+    )
+    t.mock.method(Date, 'now', () => Number(stats.ctimeMs))
+    await (await directoryStore(dir).open('large')).close()
+    assert.deepEqual(openFilesUnder(dir), [])
+  })
+
+  it('gives replicas the same tag, and files of a reproducible build no date', async (t) => {
+    const replicas = [tempDir({ a: 'one' }), tempDir({ a: 'one' })]
+    const headersAt = (seconds) =>
+      Promise.all(
+        replicas.map(async (root, index) => {
+          await sleep(index * 30)
+          fs.utimesSync(path.join(root, 'a'), seconds, seconds)
+          return (await (await serve(t, { root })).ask('/a')).headers
+        }),
+      )
+    const dated = await headersAt(1234.5)
+    assert.equal(dated[0].etag, dated[1].etag)
+    for (const seconds of [0, 1]) {
+      const undated = await headersAt(seconds)
+      assert.notEqual(undated[0].etag, undated[1].etag)
+      assert.equal(undated[0]['last-modified'], undefined)
+    }
+  })
+
+  it('serves ranges past 4 GiB', async (t) => {
+    const root = tempDir()
+    const fd = fs.openSync(path.join(root, 'sparse'), 'w')
+    fs.writeSync(fd, 'the end', 5 * 2 ** 30)
+    fs.closeSync(fd)
+    const { text, headers } = await (await serve(t, { root })).ask('/sparse', { range: 'bytes=5368709120-' })
+    assert.deepEqual([text, headers['content-range']], ['the end', 'bytes 5368709120-5368709126/5368709127'])
+  })
+
+  const LARGE = noise(32 * MiB)
+  for (const [change, completes, apply] of [
+    ['replaced', true, (file) => replace(file, 'new')],
+    ['appended to', true, (file) => fs.appendFileSync(file, 'more')],
+    ['truncated', false, (file) => fs.truncateSync(file, 24 * MiB)],
+    ['overwritten in place', false, (file) => fs.writeFileSync(file, noise(LARGE.length, 1))],
+  ]) {
+    it(`${completes ? 'finishes' : 'cuts'} the download of a file that is ${change}`, async (t) => {
+      const root = tempDir({ large: LARGE })
+      const response = await download((await serve(t, { root })).port, '/large')
+      await sleep(20)
+      apply(path.join(root, 'large'))
+      if (completes) assert.ok(Buffer.concat(await gather(response)).equals(LARGE))
+      else await assert.rejects(gather(response), { code: 'ECONNRESET' })
+    })
+  }
+})
+
+describe('resources', () => {
+  it('reads a small file once, and not at all for a 304', async (t) => {
+    settleFiles(t)
+    const root = tempDir({ a: 'text' })
+    const { etag } = (await (await serve(t, { root })).ask('/a')).headers
+    const { ask } = await serve(t, { root })
+    const { mock } = t.mock.method(fs, 'read')
+    assert.equal((await ask('/a', { 'if-none-match': etag })).status, 304)
+    assert.equal(mock.callCount(), 0)
+    for (const method of ['GET', 'HEAD', 'GET']) await ask('/a', {}, method)
+    assert.equal(mock.callCount(), 1)
+  })
+
+  it('shares one stat among those who ask in one turn, and never one that began before', async (t) => {
+    const store = directoryStore(tempDir())
+    const { mock } = t.mock.method(fs, 'stat')
+    const early = [store.open('a'), store.open('a')]
+    await new Promise(setImmediate)
+    await Promise.all([...early, store.open('a')])
+    assert.equal(mock.callCount(), 2)
+  })
+
+  it('keeps few descriptors, an evicted one until its reader is done, and none after close', linuxOnly, async (t) => {
+    settleFiles(t)
+    const large = noise(24 * MiB)
+    const root = tempDir({ large, ...Object.fromEntries([1, 2, 3, 4].map((name) => [name, noise(300 * KiB, name)])) })
+    const { app, ask, port } = await serve(t, { store: directoryStore(root, { maxOpenFiles: 2 }) })
+    const stalled = await download(port, '/large')
+    for (const name of [1, 2, 3, 4]) assertWhole(await ask(`/${name}`), noise(300 * KiB, name))
+    await until(() => openFilesUnder(root).length === 3)
+    assert.ok(Buffer.concat(await gather(stalled)).equals(large))
+    await until(() => openFilesUnder(root).length === 2)
+    await app.close()
+    assert.deepEqual(openFilesUnder(root), [])
+  })
+
+  it('gives hooks buffers that are never reused', async (t) => {
+    const bytes = noise(2 * MiB)
+    const kept = []
+    const { ask } = await start(t, async (app) => {
+      app.addHook('onSend', async (_request, _reply, payload) => {
+        if (Buffer.isBuffer(payload)) kept.push(payload)
+        else payload.on('data', (chunk) => kept.push(chunk)).pause()
+        return payload
+      })
+      await app.register(serveContent, { root: tempDir({ file: bytes }) })
+    })
+    for (const range of ['0-9999', '10000-19999', '20000-']) await ask('/file', { range: `bytes=${range}` })
+    assert.ok(Buffer.concat(kept).equals(bytes))
+  })
+
+  it('sends only right bytes to fast, slow and vanishing clients while files are replaced', async (t) => {
+    settleFiles(t)
+    // A file's size tells which version it is.
+    const versions = [900, 100 * KiB, 700 * KiB, 6 * MiB].map((size, file) =>
+      [0, 1, 2].map((extra) => noise(size + extra, file * 3 + extra)),
+    )
+    const root = tempDir({ ...versions.map(([first]) => first) })
+    const { app, port } = await serve(t, {
+      store: directoryStore(root, { cacheSize: 110 * KiB, maxOpenFiles: 1, bufferPoolSize: MiB }),
+    })
+    let turn = 0
+    const replacing = setInterval(() => replace(path.join(root, `${turn % 4}`), versions[turn % 4][++turn % 3]), 15)
+    t.after(() => clearInterval(replacing))
+
+    async function client(id) {
+      for (let round = 0; round < 16; round++) {
+        const file = (id + round) % 4
+        const offset = round % 2 ? (id * 7919 + round * 104_729) % versions[file][0].length : 0
+        const response = await download(port, `/${file}`, {
+          range: `bytes=${offset}-${round % 4 === 1 ? offset + 50_000 : ''}`,
+        })
+        const [, last, size] = response.headers['content-range'].match(/\d+/g).map(Number)
+        const expected = versions[file].find(({ length }) => length === size)
+        let at = offset
+        for await (const chunk of response) {
+          assert.ok(chunk.equals(expected.subarray(at, at + chunk.length)), `wrong bytes at ${at} of file ${file}`)
+          at += chunk.length
+          if (id % 3 === 1 && at % 5 === 0) await sleep(2)
+          if (id % 3 === 2) break
+        }
+        if (id % 3 !== 2) assert.equal(at, last + 1)
+      }
+    }
+    await Promise.all(Array.from({ length: 24 }, (_, id) => client(id)))
+    assert.ok(turn > 4, 'every file was replaced meanwhile')
+    await app.close()
+    if (!linuxOnly.skip) await until(() => openFilesUnder(root).length === 0)
+  })
+})

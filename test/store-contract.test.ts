@@ -1,0 +1,35 @@
+import { blobStore, cachedStore, directoryStore, httpStore, s3Store } from '../src/index.ts'
+import { KiB, settleFiles, tempDir } from './support/app.ts'
+import { objectsUnder, startOrigin } from './support/origin.ts'
+import { OBJECTS, storeContract } from './support/store-contract.ts'
+
+const folder = tempDir(OBJECTS)
+const blobs = tempDir()
+for (const [key, bytes] of Object.entries(OBJECTS)) await blobStore(blobs).put(key, bytes)
+
+const origin = async (t, headers) => `${(await startOrigin(t, objectsUnder('/base/', OBJECTS, headers))).url}/base`
+const remote = { browses: false }
+
+storeContract('directoryStore', () => directoryStore(folder))
+storeContract('directoryStore, caching', (t) => {
+  settleFiles(t)
+  return directoryStore(folder)
+})
+storeContract('directoryStore with all limits at 0', () =>
+  directoryStore(folder, { cacheSize: 0, maxOpenFiles: 0, bufferPoolSize: 0 }),
+)
+storeContract('blobStore', () => blobStore(blobs))
+storeContract('httpStore', async (t) => httpStore(await origin(t)), remote)
+storeContract('httpStore on one connection', async (t) => httpStore(await origin(t), { connections: 1 }), remote)
+storeContract(
+  's3Store',
+  async (t) => s3Store({ endpoint: new URL(await origin(t)).origin, bucket: 'base', credentials: false }),
+  remote,
+)
+storeContract('cachedStore over a folder', () => cachedStore(directoryStore(folder)))
+storeContract('cachedStore, revalidating', async (t) => cachedStore(httpStore(await origin(t))), remote)
+storeContract(
+  'cachedStore, too small for its objects',
+  async (t) => cachedStore(httpStore(await origin(t, { 'cache-control': 'max-age=60' })), { cacheSize: 300 * KiB }),
+  remote,
+)
