@@ -55,7 +55,10 @@ export function represent(selection: Selection, reply: FastifyReply): Representa
   const preset = reply.getHeaders()
   const sent = variant?.content ?? content
 
-  const name = options.name ?? stored.name ?? content.name
+  // The type and name of a compressed copy that stands alone are those of the archive, unless it states its coding.
+  const lone = content === variant?.content
+  const own = lone && !content.encoding ? NOTHING : content
+  const name = options.name ?? stored.name ?? (lone ? undefined : content.name)
   const downloadName = typeof options.download === 'string' ? options.download : undefined
   const naming = { names: [name, key, downloadName], custom: settings.types }
   const etag = preset.etag ?? options.etag ?? stored.etag ?? sent.etag
@@ -65,7 +68,7 @@ export function represent(selection: Selection, reply: FastifyReply): Representa
   )
   const codings = encoding ? parseCodings(encoding) : undefined
   const encoded = codings !== undefined && codings.length > 0
-  const storedType = findStoredType(preset['content-type'] ?? options.type, stored.type, content)
+  const storedType = findStoredType(preset['content-type'] ?? options.type, stored.type, own)
   const origin = originOf(sent)
 
   const representation: Representation = {
@@ -75,7 +78,7 @@ export function represent(selection: Selection, reply: FastifyReply): Representa
     modifiedAt: modifiedAt(preset['last-modified'], options.lastModified ?? stored.lastModified ?? sent.lastModified),
     encoding: encoded ? codings.join(', ') : undefined,
     forwardOnly: origin?.forwardOnly === true,
-    type: storedType ?? (encoded || content === variant?.content ? typeOfEncoded(naming) : undefined),
+    type: storedType ?? (encoded || lone ? typeOfEncoded(naming) : undefined),
     naming,
     cacheControl: headerValue('cacheControl', preset['cache-control']) ?? cacheControl(selection, reply),
     disposition: preset['content-disposition'] ? undefined : disposition(selection, downloadName || name || key),

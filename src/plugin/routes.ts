@@ -1,4 +1,4 @@
-import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Store } from '../content/types.ts'
 import { deliver } from './deliver.ts'
 import { Exchange } from './exchange.ts'
@@ -13,12 +13,18 @@ const storesToClose = new WeakMap<object, Set<Store>>()
 
 export function addRoutes(app: FastifyInstance, options: ServeContentOptions, settings: Settings): void {
   const site = new Site(options, settings)
+  const earlyErrorHandler = app.errorHandler
   const route = {
     method: ['GET', 'HEAD'],
     // Keeps the routes out of @fastify/swagger's documents.
     schema: { hide: true } as object,
     ...(options.constraints && { constraints: options.constraints }),
     ...(options.logLevel && { logLevel: options.logLevel }),
+    // A route keeps the error handler of the moment it is added, which would miss one set after `await register`.
+    errorHandler(error: FastifyError, request: FastifyRequest, reply: FastifyReply): unknown {
+      if (app.errorHandler === earlyErrorHandler) throw error
+      return app.errorHandler(error, request, reply)
+    },
     handler(request: FastifyRequest<{ Params: { '*'?: string } }>, reply: FastifyReply): void {
       const exchange = new Exchange(reply)
       deliver(exchange, () => site.select(exchange, request.params['*'] ?? ''), RETRIES)

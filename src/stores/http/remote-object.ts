@@ -19,6 +19,8 @@ const MOST_REWINDS = 16
 const WORTH_SKIPPING = 256 * 1024
 /** A read up to this size is gathered, so that it can go out in one write or fail cleanly. */
 const GATHERED = 128 * 1024
+/** All that is fetched before the ranges of a request are known: a probe, or a cache's first block. */
+const UNPINNED_HEAD = 64 * 1024
 
 /**
  * Reads one version of an object. Every request after the first is pinned to that version by its validator.
@@ -34,6 +36,7 @@ export class RemoteObject {
   #active: Cursor[] = []
   /** The first bytes, so that sniffing and then sending them takes one request. */
   #head = EMPTY
+  readonly #headLength: number
   #readPastHead = false
   #ignoresRanges = false
   #resumes = 0
@@ -45,6 +48,7 @@ export class RemoteObject {
     this.#path = path
     this.#version = version
     this.#pinned = hasValidator(version)
+    this.#headLength = this.#pinned ? SNIFF_WINDOW : UNPINNED_HEAD
     this.#parked = first
   }
 
@@ -67,7 +71,7 @@ export class RemoteObject {
     const chunks = cursor?.position === offset && cursor.end === end ? cursor.takeArrived() : undefined
     let position = offset
     for (const chunk of chunks ?? []) {
-      if (position < SNIFF_WINDOW) this.#noteHead(chunk, position)
+      if (position < this.#headLength) this.#noteHead(chunk, position)
       position += chunk.length
       this.#readPastHead ||= position > this.#head.length
     }
@@ -106,7 +110,7 @@ export class RemoteObject {
       while (true) {
         const at = cursor.position
         const chunk = await cursor.take((at < position ? position : end) - at, context)
-        if (at < SNIFF_WINDOW) this.#noteHead(chunk, at)
+        if (at < this.#headLength) this.#noteHead(chunk, at)
         if (at === position) return chunk
       }
     } catch (error) {
@@ -120,7 +124,7 @@ export class RemoteObject {
     if (at > this.#head.length) return
     const seen = this.#head.subarray(at, at + chunk.length)
     if (!seen.equals(chunk.subarray(0, seen.length))) throw this.#changed('its first bytes differ')
-    const unseen = chunk.subarray(seen.length, SNIFF_WINDOW - at)
+    const unseen = chunk.subarray(seen.length, this.#headLength - at)
     if (unseen.length > 0) this.#head = this.#head.length > 0 ? Buffer.concat([this.#head, unseen]) : unseen
   }
 

@@ -1,0 +1,246 @@
+import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import fs from 'node:fs'
+import net from 'node:net'
+import path from 'node:path'
+import { describe, it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { gzipSync } from 'node:zlib'
+import { MiB, noise, PAGE, TEN, tempDir } from './support/app.ts'
+import { ask, assertSpans, assertWhole, rawRequest } from './support/client.ts'
+import { answer, startOrigin } from './support/origin.ts'
+import { isListening, PROJECT, runCommand, startCommand, until } from './support/processes.ts'
+
+const LARGE = noise(32 * MiB)
+const root = tempDir({
+  'index.html': PAGE,
+  'ten.txt': TEN,
+  'ten.txt.gz': gzipSync(TEN),
+  'sub/a.txt': 'a',
+  large: LARGE,
+})
+
+const jsonLines = (text) =>
+  text
+    .split('\n')
+    .slice(0, -1)
+    .filter((line) => line.startsWith('{'))
+    .map((line) => JSON.parse(line))
+const monitorOf = ({ stdout }) => Number(/(\d+)\/metrics/.exec(stdout)[1])
+
+async function metric(server, name) {
+  const { text } = await ask(monitorOf(server), '/metrics')
+  return Number(
+    text
+      .split('\n')
+      .find((line) => line.startsWith(`serve_content_${name} `))
+      ?.split(' ')[1],
+  )
+}
+
+async function stalledDownload(port) {
+  const socket = rawRequest(port, '/large')
+  await once(socket, 'readable')
+  return socket
+}
+
+async function bytesUntilClosed(socket) {
+  let received = 0
+  socket.on('data', (chunk) => {
+    received += chunk.length
+  })
+  await new Promise((resolve) => socket.resume().on('close', resolve))
+  return received
+}
+
+describe('starting', () => {
+  it('prints its help and version', async () => {
+    assert.match((await runCommand(['--help'])).stdout, /^Usage:/)
+    assert.equal(
+      (await runCommand(['--version'])).stdout.trim(),
+      JSON.parse(fs.readFileSync(`${PROJECT}/package.json`)).version,
+    )
+  })
+
+  it('listens on 127.0.0.1, serves only reads, and writes nothing more', async (t) => {
+    const server = await startCommand(t, [root])
+    assertSpans(await ask(server.port, '/ten.txt', { range: 'bytes=1-2' }), TEN, [1, 2])
+    assert.equal(
+      (await ask(server.port, '/ten.txt?download=true')).headers['content-disposition'],
+      'attachment; filename=ten.txt',
+    )
+    const put = await ask(server.port, '/ten.txt', { 'content-type': 'text/plain' }, 'PUT')
+    assert.deepEqual([put.status, put.headers.allow, (await ask(server.port, '/sub/')).status], [405, 'GET, HEAD', 404])
+    const spans = Array.from({ length: 1024 }, (_, index) => [20_000_000 + index * 9, 20_000_001 + index * 9])
+    assertSpans(
+      await ask(server.port, '/large', { range: `bytes=${spans.map((span) => span.join('-'))}` }),
+      LARGE,
+      ...spans,
+    )
+    assert.deepEqual([server.stdout, server.stderr], [`Listening on ${server.url} and serving ${root}\n`, ''])
+  })
+
+  it('takes HOST and PORT from the environment, unless flags say otherwise', async (t) => {
+    assert.match((await startCommand(t, [root], { env: { HOST: '127.0.0.2' } })).stdout, /127\.0\.0\.2:/)
+    const flagged = await startCommand(t, [root, '--host', '127.0.0.1', '--port', '0'], {
+      env: { HOST: 'wrong', PORT: 'wrong' },
+    })
+    assertWhole(await ask(flagged.port, '/ten.txt'), TEN)
+  })
+
+  it('says in one line what is wrong', async (t) => {
+    const taken = `${(await startOrigin(t, () => {})).port}`
+    for (const [args, message] of [
+      [[], /name a folder/],
+      [[path.join(root, 'absent')], /there is no folder .*absent/],
+      [[path.join(root, 'ten.txt')], /is not a folder/],
+      [[root, '--nope'], /Unknown option '--nope'/],
+      [[root, '--port', '70000'], /--port must be/],
+      [[root, '--max-age', 'long'], /--max-age must be/],
+      [[root, '--cache-size', 'lots'], /--cache-size must be/],
+      [[root, '--sandbox', 'on'], /sniffed, always, never/],
+      [['ftp://127.0.0.1/'], /not ftp:/],
+      [['s3://'], /"bucket"/],
+      [[root, '--port', taken], /already in use/],
+      [[root, '--port', taken, '--workers', '2'], /already in use/],
+      [[root, '--port', '0', '--metrics-port', taken], /already in use/],
+    ]) {
+      const { code, stderr } = await runCommand(args)
+      assert.notEqual(code, 0)
+      assert.match(stderr, /^serve-content: .*\n$/)
+      assert.match(stderr, message)
+    }
+  })
+})
+
+it('turns on what its flags say', async (t) => {
+  const { port } = await startCommand(t, [
+    root,
+    '--cors',
+    '--list',
+    '--precompressed',
+    '--spa',
+    '--max-age',
+    '90',
+    '--sandbox',
+    'always',
+  ])
+  const { headers } = await ask(port, '/ten.txt', { 'accept-encoding': 'gzip', origin: 'https://a.example' })
+  assert.deepEqual(
+    [headers['content-encoding'], headers['cache-control'], headers['access-control-allow-origin']],
+    ['gzip', 'public, max-age=90', '*'],
+  )
+  assert.match(headers['access-control-expose-headers'], /Accept-Ranges.*Content-Range.*ETag.*Last-Modified/)
+  const asking = {
+    origin: 'https://a.example',
+    'access-control-request-method': 'GET',
+    'access-control-request-headers': 'range,if-range',
+  }
+  assert.equal(
+    (await ask(port, '/ten.txt', asking, 'OPTIONS')).headers['access-control-allow-headers'],
+    'range,if-range',
+  )
+  assert.deepEqual([(await ask(port, '/sub')).status, (await ask(port, '/sub/')).json.files], [301, ['a.txt']])
+  const page = await ask(port, '/users/7', { accept: 'text/html' })
+  assert.deepEqual([page.text, page.headers['content-security-policy']], [PAGE, 'sandbox'])
+})
+
+it('caches a remote source unless told not to, and logs why an origin failed', async (t) => {
+  for (const [flags, requests] of [
+    [[], 1],
+    [['--cache-size', '0'], 2],
+  ]) {
+    const origin = await startOrigin(t, (q, r) =>
+      q.url === '/base/a' ? answer(q, r, TEN, { 'cache-control': 'max-age=60' }) : r.writeHead(500).end(),
+    )
+    const server = await startCommand(t, [`${origin.url}/base`, ...flags])
+    for (const _ of [1, 2]) assertWhole(await ask(server.port, '/a'), TEN)
+    assert.equal(origin.requests.length, requests)
+    assert.equal((await ask(server.port, '/b')).status, 502)
+    await until(() => /base\/b answered 500/.test(server.stderr))
+  }
+})
+
+it('logs each request as JSON, cut ones too, and at debug level why it chose a type', async (t) => {
+  const server = await startCommand(t, [root, '--log', '--log-level', 'debug'])
+  await ask(server.port, '/ten.txt?q="\\', { range: 'bytes=0-1' })
+  const stalled = await stalledDownload(server.port)
+  stalled.destroy()
+  await until(() => jsonLines(server.stdout).length === 2)
+  const [whole, cut] = jsonLines(server.stdout)
+  assert.deepEqual(
+    [whole.method, whole.url, whole.range, whole.status, whole.complete],
+    ['GET', '/ten.txt?q="\\', 'bytes=0-1', 206, true],
+  )
+  assert.deepEqual([cut.status, cut.complete, cut.bytes < LARGE.length], [200, false, true])
+  assert.equal(jsonLines(server.stderr).find(({ step }) => step).step, 'named')
+})
+
+it('sums metrics over workers, and replaces a dead one without losing its counts', async (t) => {
+  const server = await startCommand(t, [root, '--workers', '2', '--metrics-port', '0', '--log-level', 'debug'])
+  const workers = () =>
+    new Set(
+      jsonLines(server.stderr)
+        .filter(({ step }) => step)
+        .map(({ pid }) => pid),
+    )
+  const served = () => metric(server, 'requests_total{method="GET",status="200"}')
+  let count = 0
+  const askUntilSeen = (wanted) =>
+    until(async () => {
+      assertWhole(await ask(server.port, '/ten.txt'), TEN)
+      count++
+      return workers().size === wanted
+    })
+  await askUntilSeen(2)
+  await until(async () => (await served()) === count)
+  process.kill([...workers()][0], 'SIGKILL')
+  await until(() => /ended with SIGKILL/.test(server.stderr))
+  await askUntilSeen(3)
+  await until(async () => (await served()) === count)
+  assert.deepEqual(
+    [(await ask(monitorOf(server), '/healthz')).status, (await ask(server.port, '/healthz')).status],
+    [200, 404],
+  )
+})
+
+for (const workers of ['1', '2']) {
+  describe(`SIGTERM with ${workers} worker(s)`, () => {
+    it('takes no new connections, finishes a download, and exits 0', async (t) => {
+      const server = await startCommand(t, [root, '--workers', workers, '--metrics-port', '0', '--grace', '1h'])
+      const idle = rawRequest(server.port, '/ten.txt')
+      await once(idle, 'data')
+      const download = await stalledDownload(server.port)
+      server.child.kill('SIGTERM')
+      await until(async () => !(await isListening(server.port)))
+      assert.equal((await ask(monitorOf(server), '/healthz')).status, 503)
+      await sleep(200)
+      assert.ok((await bytesUntilClosed(download)) > LARGE.length)
+      assert.deepEqual(await server.exit, [0, null])
+    })
+
+    it('cuts what is left after the grace period, and still exits 0', async (t) => {
+      const server = await startCommand(t, [root, '--workers', workers, '--grace', '100ms'])
+      const download = await stalledDownload(server.port)
+      server.child.kill('SIGTERM')
+      assert.deepEqual(await server.exit, [0, null])
+      assert.ok((await bytesUntilClosed(download)) < LARGE.length)
+    })
+  })
+}
+
+it('drops a client that stalls in sending a request, even one that keeps trickling', async (t) => {
+  const { port } = await startCommand(t, [root, '--request-timeout', '300ms', '--idle-timeout', '1h'])
+  const socket = net.connect(port, '127.0.0.1').on('error', () => {})
+  socket.write('GET / HTTP/1.1\r\nX: ')
+  const trickle = setInterval(() => socket.write('a'), 50)
+  t.after(() => clearInterval(trickle))
+  assert.match(`${await once(socket, 'data')}`, /^HTTP\/1.1 408/)
+})
+
+it('drops a client that stalls in reading a body', async (t) => {
+  const server = await startCommand(t, [root, '--idle-timeout', '300ms', '--metrics-port', '0'])
+  const download = await stalledDownload(server.port)
+  await until(async () => (await metric(server, 'incomplete_responses_total')) === 1)
+  assert.ok((await bytesUntilClosed(download)) < LARGE.length)
+})

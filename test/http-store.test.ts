@@ -1,0 +1,358 @@
+import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import { describe, it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { gzipSync } from 'node:zlib'
+import { Agent } from 'undici'
+import { cachedStore, httpStore } from '../src/index.ts'
+import { KiB, MiB, noise, PNG, send, serve, TEN } from './support/app.ts'
+import { assertSpans, assertWhole, rawRequest } from './support/client.ts'
+import { answer, cutting, ignoring, startOrigin } from './support/origin.ts'
+import { freePort, until } from './support/processes.ts'
+import { zip } from './support/zip.ts'
+
+const FILE = Buffer.concat([PNG, noise(2 * MiB)])
+const OTHER = Buffer.concat([PNG, noise(2 * MiB, 1)])
+const TYPED = { 'content-type': 'video/x-stored' }
+const FAR = { range: 'bytes=2000000-2000099' }
+const dated = (day) => ({ etag: undefined, 'last-modified': new Date(2025, 0, day).toUTCString() })
+const causes = (logs) => logs.map(({ err }) => err?.message ?? '').join('\n')
+
+// A cache must be invisible in all of this.
+for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cachedStore(httpStore)': cachedStore })) {
+  async function gateway(t, handler, options) {
+    const origin = await startOrigin(t, handler)
+    return { origin, ...(await serve(t, { store: wrap(httpStore(`${origin.url}/base`, options)) })) }
+  }
+
+  describe(name, () => {
+    it('passes on what describes the object, and nothing else in either direction', async (t) => {
+      const carried = {
+        'content-type': 'text/csv; charset=latin1',
+        etag: '"abc"',
+        'last-modified': dated(1)['last-modified'],
+        'cache-control': 'max-age=9',
+      }
+      const extra = {
+        'content-disposition': "attachment; size=3; filename*=UTF-8''%C3%A9.csv",
+        'set-cookie': 'a=1',
+        'x-amz-request-id': '1',
+      }
+      const { ask, origin } = await gateway(t, (q, r) => answer(q, r, TEN, { ...carried, ...extra }), {
+        headers: { 'X-Key': 'k' },
+      })
+      const { headers } = await ask('/a?b=c', { cookie: 'c=1', authorization: 'Basic x', 'x-other': '1' })
+      for (const [field, value] of Object.entries(carried)) assert.equal(headers[field], value)
+      assert.equal(headers['content-disposition'], `attachment; filename="?.csv"; filename*=UTF-8''%C3%A9.csv`)
+      assert.deepEqual([headers['set-cookie'], headers['x-amz-request-id']], [undefined, undefined])
+      const [{ url, headers: sent }] = origin.requests
+      assert.deepEqual(
+        [url, Object.keys(sent).sort()],
+        ['/base/a', ['accept-encoding', 'connection', 'host', 'range', 'x-key']],
+      )
+    })
+
+    it('needs one ranged GET for a plain GET, a HEAD, or a range of a typed object', async (t) => {
+      const { ask, origin } = await gateway(t, (q, r) => answer(q, r, FILE, q.url.endsWith('typed') ? TYPED : {}))
+      assertWhole(await ask('/plain'), FILE)
+      assert.equal((await ask('/head', {}, 'HEAD')).type, 'image/png')
+      assertSpans(await ask('/typed', FAR), FILE, [2e6, 2e6 + 99])
+      assertSpans(await ask('/typed', { range: 'bytes=-5' }), FILE, [FILE.length - 5, FILE.length - 1])
+      assertSpans(await ask('/typed', { range: 'bytes=70000-900000' }), FILE, [70_000, 900_000])
+      assert.deepEqual(
+        origin.requests.map(({ method, headers }) => `${method} ${'range' in headers}`),
+        Array(5).fill('GET true'),
+      )
+      assert.ok(origin.connections < 5)
+    })
+
+    const QUIRKS = {
+      'ignores Range': (q, r) => answer(ignoring(q, 'range'), r, FILE),
+      'ignores Range and has no validator': (q, r) => answer(ignoring(q, 'range'), r, FILE, { etag: undefined }),
+      'has no validator': (q, r) => answer(q, r, FILE, { etag: undefined }),
+      'has a weak tag': (q, r) => answer(q, r, FILE, { etag: 'W/"1"' }),
+      'has a tag without quotes': (q, r) => answer(q, r, FILE, { etag: 'abc' }),
+      'has only a date': (q, r) => answer(q, r, FILE, dated(1)),
+      'sends at most 300 kB': ({ headers }, r) => {
+        const first = Number(/\d+/.exec(headers.range)?.[0] ?? 0)
+        answer({ headers: { range: `bytes=${first}-${first + 299_999}` } }, r, FILE)
+      },
+      'always sends the same range': (q, r) =>
+        answer({ headers: { range: q.headers.range && 'bytes=0-999' } }, r, FILE),
+      'closes each connection': (q, r) => answer(q, r, FILE, { connection: 'close' }),
+    }
+    for (const [quirk, handler] of Object.entries(QUIRKS)) {
+      it(`gets the right bytes from an origin that ${quirk}`, async (t) => {
+        const { ask, origin } = await gateway(t, handler)
+        const far = await ask('/a', FAR)
+        assertSpans(far, FILE, [2e6, 2e6 + 99])
+        assert.equal(far.type, 'image/png')
+        assertSpans(
+          await ask('/a', { range: 'bytes=0-9,5000-5009,1000000-1000009' }),
+          FILE,
+          [0, 9],
+          [5000, 5009],
+          [1e6, 1e6 + 9],
+        )
+        const backwards = await ask('/a', { range: 'bytes=1000000-1000009,5000-5009' })
+        if (quirk.includes('no validator')) assertWhole(backwards, FILE)
+        else assertSpans(backwards, FILE, [1e6, 1e6 + 9], [5000, 5009])
+        assertWhole(await ask('/a'), FILE)
+        await until(() => origin.busy === 0)
+      })
+    }
+
+    it('streams from an origin that states no length or no total', async (t) => {
+      const { ask } = await gateway(t, (q, r) => {
+        if (q.url.endsWith('total') && q.headers.range)
+          return r.writeHead(206, { 'content-range': 'bytes 0-0/*' }).end('x')
+        r.write(FILE, () => r.end())
+      })
+      for (const key of ['/length', '/total']) {
+        const response = await ask(key, FAR)
+        assertWhole(response, FILE)
+        assert.deepEqual([response.type, response.headers['accept-ranges']], ['image/png', 'none'])
+      }
+    })
+
+    it('seeks to the end of a ZIP to tell its kind, and remembers it', async (t) => {
+      const docx = zip({ big: noise(MiB), 'word/document.xml': '', '[Content_Types].xml': '' })
+      const { ask, origin } = await gateway(t, (q, r) => answer(q, r, docx), { connections: 1 })
+      const response = await ask('/a')
+      assertWhole(response, docx)
+      origin.requests.length = 0
+      assert.match((await ask('/a', {}, 'HEAD')).type, /wordprocessingml/)
+      assert.deepEqual([response.type.endsWith('.document'), origin.requests.length], [true, 1])
+    })
+
+    it('describes encoded bytes truly, and decodes them for a client that does not ask for them', async (t) => {
+      const gzipped = gzipSync(FILE)
+      const { ask } = await gateway(t, (q, r) => answer(q, r, gzipped, { 'content-encoding': 'aws-chunked,gzip' }))
+      const encoded = await ask('/a.css', { 'accept-encoding': 'gzip' })
+      assertWhole(encoded, gzipped)
+      assert.deepEqual([encoded.type, encoded.headers['content-encoding']], ['text/css', 'gzip'])
+      const decoded = await ask('/a.css', FAR)
+      assertWhole(decoded, FILE)
+      assert.deepEqual([decoded.headers['content-encoding'], decoded.headers.vary], [undefined, 'Accept-Encoding'])
+    })
+
+    for (const [validator, before, after] of [
+      ['a strong tag', { etag: '"1"' }, { etag: '"2"' }],
+      ['a weak tag', { etag: 'W/"1"' }, { etag: 'W/"2"' }],
+      ['a date', dated(1), dated(2)],
+    ]) {
+      it(`resumes a cut transfer by ${validator}`, async (t) => {
+        const { ask, origin } = await gateway(t, (q, r, count) =>
+          answer(q, r, FILE, before, count < 3 ? cutting(r) : undefined),
+        )
+        assertWhole(await ask('/a'), FILE)
+        assert.equal(origin.requests.length, 3)
+      })
+
+      it(`never mixes in a new version that ${validator} reveals, even where the origin ignores conditions`, async (t) => {
+        const { ask } = await gateway(t, (q, r, count) =>
+          count === 1
+            ? answer(q, r, FILE, before, cutting(r))
+            : answer(ignoring(q, 'if-match', 'if-unmodified-since'), r, OTHER, after),
+        )
+        const { complete, body } = await ask('/a')
+        assert.ok(!complete && body.equals(FILE.subarray(0, body.length)))
+        assertWhole(await ask('/a'), OTHER)
+      })
+    }
+
+    it('does not resume without a validator, and not for ever with one', async (t) => {
+      for (const [etag, requests] of [
+        [undefined, 1],
+        ['"1"', 6],
+      ]) {
+        const { ask, origin } = await gateway(t, (q, r) => answer(q, r, FILE, { etag }, cutting(r)))
+        assert.deepEqual([(await ask('/a')).complete, origin.requests.length], [false, requests])
+      }
+    })
+
+    it('starts again where the object changes before the first byte is out', async (t) => {
+      const { ask } = await gateway(t, (q, r, count) =>
+        count === 1 ? answer(q, r, FILE) : answer(q, r, OTHER, { etag: '"v2"' }),
+      )
+      assertSpans(await ask('/a', FAR), OTHER, [2e6, 2e6 + 99])
+    })
+
+    const FAILURES = [
+      ['404', (_, r) => r.writeHead(404).end('secret'), 404],
+      ['403', (_, r) => r.writeHead(403).end('<Code>AccessDenied</Code> secret'), 502, /403 AccessDenied/],
+      ['500', (_, r) => r.writeHead(500, { 'cache-control': 'max-age=999' }).end('secret'), 502, /answered 500/],
+      ['204', (_, r) => r.writeHead(204).end(), 502, /answered 204/],
+      ['an unasked 304', (_, r) => r.writeHead(304).end(), 502, /answered 304/],
+      ['a 206 without its range', (_, r) => r.writeHead(206).end('secret'), 502, /Content-Range undefined/],
+      [
+        'a range of another length',
+        (_, r) => r.writeHead(206, { 'content-range': 'bytes 0-3/4', 'content-length': 6 }).end('secret'),
+        502,
+        /Content-Length 6/,
+      ],
+      [
+        'more than its range',
+        (_, r) => r.writeHead(206, { 'content-range': 'bytes 0-3/4' }).end('secret'),
+        502,
+        /sent more/,
+      ],
+      ['something that is not HTTP', (q) => q.socket.end('secret\r\n\r\n'), 502, /HTTP/],
+      ['a redirect loop', (_, r) => r.writeHead(302, { location: '/loop?secret' }).end(), 502, /more than 5 times/],
+      ['nothing', () => {}, 504, /no answer for 300 ms/],
+      [
+        'headers and then nothing',
+        (_, r) => r.writeHead(200, { 'content-length': 9 }).flushHeaders(),
+        504,
+        /sent nothing for 200 ms/,
+      ],
+    ]
+    for (const [answered, handler, status, logged] of FAILURES) {
+      it(`gives ${status} where the origin answers ${answered}, and tells only the log why`, async (t) => {
+        const timeouts =
+          status === 504 ? { firstByteTimeout: logged.source.includes('300') ? 300 : 9000, idleTimeout: 200 } : {}
+        const { ask, logs, origin } = await gateway(t, handler, timeouts)
+        const response = await ask('/a')
+        assert.equal(response.status, status)
+        assert.doesNotMatch(response.text + JSON.stringify(response.headers), /secret|127\.0|base|max-age/)
+        if (logged) assert.match(causes(logs), logged)
+        await until(() => origin.busy === 0)
+      })
+    }
+
+    it('passes on Retry-After with a 503', async (t) => {
+      const { status, headers } = await (
+        await gateway(t, (_, r) => r.writeHead(429, { 'retry-after': '7' }).end())
+      ).ask('/a')
+      assert.deepEqual([status, headers['retry-after']], [503, '7'])
+    })
+
+    it('can take a 403 for a missing key, but not one for a wrong signature', async (t) => {
+      const { ask } = await gateway(t, (q, r) => r.writeHead(403).end(`<Code>${q.url.slice(6)}</Code>`), {
+        forbiddenAsMissing: true,
+      })
+      assert.deepEqual([(await ask('/AccessDenied')).status, (await ask('/SignatureDoesNotMatch')).status], [404, 502])
+    })
+
+    it('follows redirects to other origins only where they are listed, and without credentials', async (t) => {
+      const other = await startOrigin(t, (q, r) => answer(q, r, TEN))
+      const redirect = (q, r) =>
+        r.writeHead(307, { location: q.url === '/moved' ? `${other.url}/x?sig=1` : '../moved' }).end()
+      const headers = { authorization: 'Bearer ours' }
+      assert.equal((await (await gateway(t, redirect, { headers })).ask('/a')).status, 502)
+      assert.equal(other.requests.length, 0)
+      const { ask, origin } = await gateway(t, redirect, { headers, redirectOrigins: [other.url] })
+      assertWhole(await ask('/a'), TEN)
+      const seen = [...origin.requests, ...other.requests].map(({ url, headers }) => [url, headers.authorization])
+      assert.deepEqual(seen, [
+        ['/base/a', 'Bearer ours'],
+        ['/moved', 'Bearer ours'],
+        ['/x?sig=1', undefined],
+      ])
+    })
+
+    it('keeps every key under the base path', async (t) => {
+      const { ask, origin } = await gateway(t, (_, r) => r.writeHead(404).end())
+      for (const target of [
+        '/../x',
+        '/a/%2e%2e/%2E./x',
+        '/..%2Fx',
+        '/..%5Cx',
+        '/..;/x',
+        '/./x',
+        '//x',
+        '/x%00',
+        '/',
+        '/a%3Fb%23c',
+        '/%252e%252e/x',
+      ])
+        await ask(target)
+      assert.deepEqual(
+        origin.requests.map(({ url }) => url),
+        ['/base/index.html', '/base/a%3Fb%23c', '/base/%252e%252e/x'],
+      )
+    })
+
+    it('frees the connection on every exit, and holds the origin back for a slow client', async (t) => {
+      let sent = 0
+      const endless = (q, r) => {
+        if (q.url.endsWith('silent')) return
+        r.writeHead(200, { ...TYPED, etag: '"1"', 'content-length': 1024 * MiB })
+        const pour = () => {
+          do sent += FILE.length
+          while (r.write(FILE))
+        }
+        r.on('drain', pour)
+        pour()
+      }
+      const { ask, origin, port } = await gateway(t, endless, { connections: 1 })
+      for (const [status, ...request] of [
+        [200, {}, 'HEAD'],
+        [304, { 'if-none-match': '"1"' }],
+        [412, { 'if-match': '"2"' }],
+        [416, { range: 'bytes=9999999999-' }],
+      ]) {
+        assert.equal((await ask('/a', ...request)).status, status)
+        await until(() => origin.busy === 0)
+      }
+      sent = 0
+      for (const key of ['/silent', '/a']) {
+        const socket = rawRequest(port, key)
+        await until(async () => origin.busy === 1 && sent === (await sleep(100).then(() => sent)))
+        socket.destroy()
+        await until(() => origin.busy === 0)
+      }
+      assert.ok(sent < 64 * MiB, `${sent} bytes were read ahead`)
+    })
+
+    it('does not count a slow client as an idle origin', async (t) => {
+      const large = noise(24 * MiB)
+      const { port } = await gateway(t, (q, r) => answer(q, r, large, { ...TYPED, connection: 'close' }), {
+        idleTimeout: 400,
+      })
+      const socket = rawRequest(port, '/a')
+      await sleep(900)
+      let received = 0
+      for await (const chunk of socket) {
+        received += chunk.length
+        if (received > large.length) break
+      }
+      assert.ok(received > large.length)
+    })
+  })
+}
+
+it('serves a range through sendContent, where the store gets no hint', async (t) => {
+  const origin = await startOrigin(t, (q, r) => answer(q, r, FILE))
+  const store = httpStore(origin.url)
+  t.after(() => store.close())
+  assertSpans(await (await send(t, () => store.open('a'))).ask('/', FAR), FILE, [2e6, 2e6 + 99])
+})
+
+it("sends the base URL's query and user, and keeps both out of the log", async (t) => {
+  const origin = await startOrigin(t, (_, r) => r.writeHead(500).end())
+  const { ask, logs } = await serve(t, { store: httpStore(`http://me:p%40ss@127.0.0.1:${origin.port}/b/?token=t0ken`) })
+  await ask('/a')
+  assert.deepEqual(
+    [origin.requests[0].url, origin.requests[0].headers.authorization],
+    ['/b/a?token=t0ken', `Basic ${btoa('me:p@ss')}`],
+  )
+  assert.doesNotMatch(JSON.stringify(logs), /t0ken|p%40ss|p@ss/)
+})
+
+it('gives 502 where nothing listens', async (t) => {
+  const { ask, logs } = await serve(t, { store: httpStore(`http://127.0.0.1:${await freePort()}`) })
+  assert.equal((await ask('/a')).status, 502)
+  assert.match(causes(logs), /ECONNREFUSED/)
+})
+
+it("uses the user's dispatcher, and leaves it open", async (t) => {
+  const origin = await startOrigin(t, (q, r) => answer(q, r, noise(KiB)))
+  const dispatcher = new Agent()
+  t.after(() => dispatcher.destroy())
+  const connected = once(dispatcher, 'connect')
+  const { ask, app } = await serve(t, { store: httpStore(origin.url, { dispatcher }) })
+  assertWhole(await ask('/a'), noise(KiB))
+  await Promise.all([connected, app.close()])
+  assert.equal(dispatcher.destroyed, false)
+})
