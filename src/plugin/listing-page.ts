@@ -45,7 +45,7 @@ export function renderListing({ folder, path, entries, next, continued }: Listin
   const crumbs = ['Index', ...steps].map((name, depth) =>
     depth === steps.length ? text(name) : link(here + '../'.repeat(steps.length - depth), name),
   )
-  const rows = entries.map((entry) => row(here, entry))
+  const rows = entries.toSorted((a, b) => Number(isFolder(b)) - Number(isFolder(a))).map((entry) => row(here, entry))
   const count = entries.length === 1 ? '1 entry' : `${entries.length || 'No'} entries`
   return `<!doctype html>
 <html lang="en">
@@ -65,9 +65,14 @@ ${rows.join('\n')}
 `
 }
 
-function row(here: string, { name, size, lastModified }: FolderEntry): string {
+function isFolder({ name }: FolderEntry): boolean {
+  return name.endsWith('/')
+}
+
+function row(here: string, entry: FolderEntry): string {
+  const { name, size, lastModified } = entry
   const href = here + name.toWellFormed().split('/').map(encodeURIComponent).join('/')
-  const anchor = link(href, name, name.endsWith('/') ? ' class="folder"' : '')
+  const anchor = link(href, name, isFolder(entry) ? ' class="folder"' : '')
   const modified = lastModified?.toJSON()?.slice(0, 16).replace('T', ' ') ?? ''
   return `<tr><td>${anchor}</td><td>${size === undefined ? '' : formatSize(size)}</td><td>${modified}</td></tr>`
 }
@@ -78,7 +83,7 @@ function link(href: string, label: string, attributes = ''): string {
 
 /** Isolated, so that a right-to-left name does not reorder what stands around it. */
 function text(label: string): string {
-  return `<bdi>${escapeHtml(label)}</bdi>`
+  return `<bdi dir="ltr">${escapeHtml(label)}</bdi>`
 }
 
 function escapeHtml(value: string): string {

@@ -62,8 +62,12 @@ export function launch(t, program, args, { env, ...options } = {}) {
       running[name] += chunk
     })
   }
+  // Also where a test file fails before its hooks can run.
+  const kill = () => child.kill('SIGKILL')
+  process.on('exit', kill)
   t.after(async () => {
-    child.kill('SIGKILL')
+    process.off('exit', kill)
+    kill()
     await running.exit
   })
   return running

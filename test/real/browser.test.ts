@@ -1,0 +1,137 @@
+import assert from 'node:assert/strict'
+import fs from 'node:fs'
+import path from 'node:path'
+import { after, it } from 'node:test'
+import { chromium } from 'playwright-core'
+import { KiB, PAGE, tempDir } from '../support/app.ts'
+import { PROJECT, run } from '../support/processes.ts'
+import { bytesOf, startLogged } from './gateway.ts'
+import { longVideo, pdf } from './producers.ts'
+
+const pdfjs = (name) => fs.readFileSync(path.join(PROJECT, 'node_modules/pdfjs-dist/build', name))
+const DRAWING = `<svg xmlns="http://www.w3.org/2000/svg" width="40" height="30"><title>t</title>
+  <script>document.querySelector('title').textContent = 'ran'</script><rect width="40" height="30"/></svg>`
+/** A module that exports add(a, b). */
+const WASM = Buffer.from('0061736d0100000001070160027f7f017f030201000707010361646400000a09010700200020016a0b', 'hex')
+
+const root = tempDir({
+  'avatar.png': PAGE,
+  'page.html': PAGE,
+  drawing: DRAWING,
+  'drawing.svg': DRAWING,
+  'blank.html': '<!doctype html><body>',
+  'app/index.html': `<!doctype html><link rel="stylesheet" href="style.css"><img src="../drawing.svg">
+    <script type="module" src="main.mjs"></script>`,
+  'app/style.css': 'body { color: rgb(1, 2, 3) }',
+  'app/main.mjs': "import { add } from './math.js'; document.title = 'sum ' + add(2, 3)",
+  'app/math.js': "export const { add } = (await WebAssembly.instantiateStreaming(fetch('add'))).instance.exports",
+  'app/add': WASM,
+  'pdf.mjs': pdfjs('pdf.mjs'),
+  'pdf.worker.mjs': pdfjs('pdf.worker.mjs'),
+  book: pdf(300, 200 * KiB),
+  [`listed/${'a-very-long-name-'.repeat(12)}`]: '',
+  'listed/<img src=x onerror="document.title=1">': '',
+})
+await longVideo(root, 'movie')
+const sizeOf = (name) => fs.statSync(path.join(root, name)).size
+
+const executablePath = process.env.CHROMIUM ?? (await run('sh', ['-c', 'command -v chromium'])).stdout.trim()
+assert.ok(executablePath, 'install chromium, or set CHROMIUM to its path')
+const browser = await chromium.launch({ executablePath, args: ['--disable-quic', '--disable-gpu'] })
+after(() => browser.close())
+
+async function visit(t, url, options) {
+  const page = await browser.newPage(options)
+  t.after(() => page.close())
+  await page.goto(url)
+  return page
+}
+
+const imageWidth = (page, source) =>
+  page.evaluate(async (src) => {
+    const image = Object.assign(new Image(), { src })
+    await image.decode()
+    return image.naturalWidth
+  }, source)
+
+for (const [mode, running] of Object.entries({
+  sniffed: ['page.html', 'drawing.svg'],
+  always: [],
+  never: ['avatar.png', 'page.html', 'drawing', 'drawing.svg'],
+})) {
+  it(`with sandbox ${mode}, script runs in: ${running.join(', ') || 'nothing'}`, async (t) => {
+    const { url } = await startLogged(t, root, '--sandbox', mode)
+    const ran = []
+    for (const name of ['avatar.png', 'page.html', 'drawing', 'drawing.svg']) {
+      const page = await visit(t, `${url}/${name}`)
+      const title = await page.title()
+      await page.reload()
+      assert.match(title, /^(t|ran)$/)
+      assert.equal(await page.title(), title, 'a revalidated copy behaves the same')
+      if (title === 'ran') ran.push(name)
+    }
+    assert.deepEqual(ran, running)
+  })
+}
+
+it('still shows a sandboxed SVG as an image, and a video opened by itself', async (t) => {
+  const { url } = await startLogged(t, root, '--sandbox', 'always')
+  assert.equal(await imageWidth(await visit(t, `${url}/blank.html`), '/drawing'), 40)
+  const page = await visit(t, `${url}/movie`)
+  assert.equal(await (await page.waitForFunction(() => document.querySelector('video')?.videoWidth)).jsonValue(), 320)
+})
+
+it('plays and seeks a video without an extension, and does not fetch all of it', async (t) => {
+  const { url, requestsFor } = await startLogged(t, root)
+  const page = await visit(t, `${url}/blank.html`)
+  const reached = await page.evaluate(`(async () => {
+    const video = Object.assign(document.createElement('video'), { muted: true, preload: 'metadata', src: '/movie' })
+    const event = (name) =>
+      new Promise((resolve, reject) => {
+        video.addEventListener(name, resolve)
+        video.addEventListener('error', () => reject(new Error(video.error.message)))
+      })
+    await event('loadedmetadata')
+    video.currentTime = 55
+    await event('seeked')
+    await video.play()
+    while (video.currentTime < 55.5) await event('timeupdate')
+    return video.currentTime
+  })()`)
+  await page.close()
+  const requests = await requestsFor('/movie')
+  assert.ok(reached >= 55.5 && requests.length >= 2, JSON.stringify(requests))
+  assert.ok(bytesOf(requests) < sizeOf('movie') * 0.8, `${bytesOf(requests)} of ${sizeOf('movie')} bytes`)
+})
+
+it('loads a site with modules, CSS, SVG and streaming WebAssembly', async (t) => {
+  const page = await visit(t, `${(await startLogged(t, root)).url}/app`)
+  await page.waitForFunction(() => document.title !== '')
+  const seen = await page.evaluate(() => [
+    document.title,
+    getComputedStyle(document.body).color,
+    document.images[0].naturalWidth,
+  ])
+  assert.deepEqual(seen, ['sum 5', 'rgb(1, 2, 3)', 40])
+})
+
+it('lets pdf.js on another origin open one page of a large PDF by ranges', async (t) => {
+  const [site, library] = [await startLogged(t, root), await startLogged(t, root, '--cors')]
+  const page = await visit(t, `${site.url}/blank.html`)
+  const text = await page.evaluate(`(async () => {
+    const pdfjs = await import('/pdf.mjs')
+    pdfjs.GlobalWorkerOptions.workerSrc = '/pdf.worker.mjs'
+    const book = await pdfjs.getDocument({ url: '${library.url}/book', disableAutoFetch: true, disableStream: true }).promise
+    return (await (await book.getPage(222)).getTextContent()).items[0].str
+  })()`)
+  const ranges = (await library.requestsFor('/book')).filter(({ status }) => status === 206)
+  assert.equal(text, 'Page 222')
+  assert.ok(ranges.length > 0 && bytesOf(ranges) < sizeOf('book') / 20)
+})
+
+it('shows a listing as text that fits a narrow screen', async (t) => {
+  const { url } = await startLogged(t, root, '--list')
+  const page = await visit(t, `${url}/listed/`, { viewport: { width: 320, height: 600 } })
+  assert.deepEqual([await page.title(), await page.locator('img').count()], ['Index of /listed/', 0])
+  assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320)
+})

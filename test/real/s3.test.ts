@@ -1,0 +1,126 @@
+import assert from 'node:assert/strict'
+import { after, it } from 'node:test'
+import { gzipSync } from 'node:zlib'
+import { Agent } from 'undici'
+import { cachedStore, s3Store } from '../../src/index.ts'
+import { MiB, noise, serve, TEN } from '../support/app.ts'
+import { ask, assertSpans, assertWhole } from '../support/client.ts'
+import { startCommand } from '../support/processes.ts'
+import { gather, OBJECTS, storeContract } from '../support/store-contract.ts'
+import { credentials, startCeph } from './ceph.ts'
+
+const { endpoint, port, put } = await startCeph({ after })
+await put('media')
+for (const [key, bytes] of Object.entries(OBJECTS)) await put(`media/my site/${key}`, bytes)
+await put('media/my site/sub/')
+await put('media/my site-private', 'beside the prefix')
+await put('media/open', TEN, { 'x-amz-acl': 'public-read' })
+
+const bucket = (options) => s3Store({ bucket: 'media', endpoint, region: 'us-east-1', credentials, ...options })
+
+storeContract('s3Store on Ceph', () => bucket({ prefix: 'my site' }))
+storeContract('cachedStore(s3Store) on Ceph', () =>
+  cachedStore(bucket({ prefix: 'my site/', credentials: async () => credentials })),
+)
+
+it('signs any legal key', async (t) => {
+  const { ask } = await serve(t, { store: bucket({ prefix: 'keys' }) })
+  for (const key of [
+    'a//b',
+    ' lead and trail ',
+    '"<>\\^`{|}[]',
+    'a%2Fb',
+    '...',
+    '.hidden',
+    'tab\t',
+    'k'.repeat(1019),
+  ]) {
+    await put(`media/keys/${key}`, key)
+    assertWhole(await ask(`/${encodeURIComponent(key)}`), key)
+  }
+})
+
+it('signs virtual-hosted requests', async (t) => {
+  const lookup = (_host, { all }, done) =>
+    all ? done(null, [{ address: '127.0.0.1', family: 4 }]) : done(null, '127.0.0.1', 4)
+  const dispatcher = new Agent({ connect: { lookup } })
+  t.after(() => dispatcher.destroy())
+  const { ask } = await serve(t, {
+    store: bucket({ endpoint: `http://s3.test:${port}`, forcePathStyle: false, dispatcher }),
+  })
+  assertWhole(await ask('/my%20site/ten.txt'), TEN)
+})
+
+it('carries stored metadata over', async (t) => {
+  const stored = {
+    'Content-Type': 'application/json',
+    'Content-Encoding': 'gzip',
+    'Cache-Control': 'max-age=5',
+    'Content-Disposition': 'attachment; filename=a.json',
+  }
+  await put('media/described', gzipSync('{}'), stored)
+  const { ask } = await serve(t, { store: bucket() })
+  const { headers } = await ask('/described', { 'accept-encoding': 'gzip' })
+  for (const [name, value] of Object.entries(stored)) assert.equal(headers[name.toLowerCase()], value)
+  assertWhole(await ask('/described'), '{}')
+})
+
+it('reads a public object unsigned, and can take the 403 for the others as missing', async (t) => {
+  for (const [forbiddenAsMissing, status] of [
+    [false, 502],
+    [true, 404],
+  ]) {
+    const { ask } = await serve(t, { store: bucket({ credentials: false, forbiddenAsMissing }) })
+    assertWhole(await ask('/open'), TEN)
+    assert.equal((await ask('/my%20site-private')).status, status)
+  }
+})
+
+it('names a wrong secret in the log', async (t) => {
+  const { ask, logs } = await serve(t, {
+    store: bucket({ credentials: { ...credentials, secretAccessKey: 'wrong' }, forbiddenAsMissing: true }),
+  })
+  assert.equal((await ask('/open')).status, 502)
+  assert.match(JSON.stringify(logs), /403 SignatureDoesNotMatch/)
+})
+
+it('refuses to read on once the object is replaced', async (t) => {
+  const store = bucket()
+  t.after(() => store.close())
+  await put('media/changing', noise(MiB))
+  const content = await store.open('changing', { hint: { offset: 0, length: 10 } })
+  await put('media/changing', noise(MiB, 1))
+  await assert.rejects(content.read(500_000, 10, { signal: new AbortController().signal }), {
+    code: 'FST_CONTENT_ORIGIN_CHANGED',
+  })
+  content.close()
+})
+
+it('lists more keys than one answer holds', async (t) => {
+  const names = Array.from({ length: 1050 }, (_, index) => `${index} +&`)
+  for (let at = 0; at < names.length; at += 25)
+    await Promise.all(names.slice(at, at + 25).map((name) => put(`media/many/${name}`)))
+  const store = bucket()
+  t.after(() => store.close())
+  assert.deepEqual(
+    (await gather(await store.browse('many/'))).map(({ name }) => name),
+    names.sort(),
+  )
+})
+
+it("lets a download move between two gateways, neither of which passes on the bucket's listing", async (t) => {
+  const env = {
+    AWS_ACCESS_KEY_ID: credentials.accessKeyId,
+    AWS_SECRET_ACCESS_KEY: credentials.secretAccessKey,
+    AWS_ENDPOINT_URL: endpoint,
+  }
+  const [one, two] = await Promise.all(
+    ['s3://media/my site', 's3://media'].map((source) => startCommand(t, [source], { env })),
+  )
+  const { etag } = (await ask(one.port, '/large', { range: 'bytes=0-99' })).headers
+  const rest = await ask(two.port, '/my%20site/large', { range: 'bytes=100-', 'if-range': etag })
+  assertSpans(rest, OBJECTS.large, [100, OBJECTS.large.length - 1])
+  for (const target of ['/', '/?list-type=2', '/-private', '/sub/']) {
+    for (const gateway of [one, two]) assert.equal((await ask(gateway.port, target)).status, 404)
+  }
+})
