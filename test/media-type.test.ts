@@ -67,6 +67,7 @@ const TABLES = {
     ['a.jpg', CFB, 'application/x-cfb'],
     ['a.mpd', XML, utf8('application/dash+xml')],
     ['a.xhtml', PAGE, utf8('application/xhtml+xml')],
+    ['a.xml', `<?xml version="1.0"?>${PAGE}`, utf8('application/xml')],
     ['a.geojson', '{"type":"Point"}', utf8('application/geo+json')],
     ['a.nef', tiff('\0\x01'), 'image/x-nikon-nef'],
     ['a.m4a', MP4, 'audio/mp4'],

@@ -10,6 +10,8 @@ export interface Findings {
   hint?: string
   /** Text that does not start like markup, and so is no XML. */
   prose?: boolean
+  /** An HTML document with an XML declaration, which thus belongs to both families. */
+  alsoXml?: boolean
   /** The charset that a byte order mark names. */
   bom?: string
   isUtf8?: boolean

@@ -69,7 +69,8 @@ const FAMILIES = new Map<string, RegExp[]>([
   ['application/vnd.openxmlformats-officedocument.presentationml.presentation', [/presentationml|ms-powerpoint\./]],
   // A password turns a docx, xlsx or pptx into a CFB file.
   ['application/x-cfb', [CFB, OFFICE_ZIP]],
-  [XML, [XML_TYPES]],
+  [XML, [XML_TYPES, /xml-dtd$/]],
+  ['application/postscript', [/x-font-type1$/]],
   [HTML, [/^application\/xhtml\+xml$/]],
   ['image/tiff', [/^image\/(tiff-fx|x-(adobe|canon|nikon|sony|pentax|samsung)-)/]],
   ['image/apng', [/^image\/png$/]],
@@ -117,7 +118,7 @@ export function isText(type: string): boolean {
 }
 
 const MEDIA = /^(image|audio|video|font)\//
-const TEXT_MEDIA = /mpegurl|realaudio$|x-ms-(asf|wax|wmx|wvx)$|x-portable-|x-x(bit|pix)map|vnd\.dxf|\+xml$/
+const TEXT_MEDIA = /mpegurl|realaudio$|x-ms-(asf|wax|wmx|wvx)$|fits$|x-portable-|x-x(bit|pix)map|vnd\.dxf|\+xml$/
 /** Types that file-type knows and that may be text without showing a signature. */
 const TEXT_OR_SIGNED = /^text\/|\/(xml|stl|pgp-encrypted|postscript|x-ms-regedit)$/
 /** Old binary formats whose extensions (.org, .sc, .db and the like) now mostly name source code. */

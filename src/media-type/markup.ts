@@ -12,7 +12,7 @@ const HTML_ELEMENTS = new Set(
   input li link main meta nav ol p pre script section span strong style table title ul`.split(/\s+/),
 )
 
-export interface Markup extends Pick<Findings, 'signature' | 'hint'> {
+export interface Markup extends Pick<Findings, 'signature' | 'hint' | 'alsoXml'> {
   /** The text ended before the root element began. */
   undecided?: boolean
 }
@@ -22,13 +22,13 @@ export function sniffMarkup(text: string): Markup {
   const signature = XML_DECLARATION.test(text) ? XML : undefined
   const rootAt = skipProlog(text)
   const rest = text.slice(rootAt)
-  if (HTML_DOCTYPE.test(rest)) return { signature: HTML }
+  if (HTML_DOCTYPE.test(rest)) return { signature: HTML, alsoXml: signature === XML }
   const [tag, prefix, name = '', attributes = ''] = START_TAG.exec(rest) ?? []
   if (!tag) return { signature, undecided: /^(<[\w:.-]*)?$/.test(rest) }
 
   const namespace = namespaceOf(prefix, attributes, text.slice(0, rootAt))
   if (name === 'svg' && namespace === SVG_NAMESPACE) return { signature: SVG }
-  if (!prefix && name.toLowerCase() === 'html') return { signature: HTML }
+  if (!prefix && name.toLowerCase() === 'html') return { signature: HTML, alsoXml: signature === XML }
   if (signature) return { signature }
   if (!prefix && HTML_ELEMENTS.has(name.toLowerCase())) return { hint: HTML }
   return { hint: namespace ? XML : undefined }

@@ -31,8 +31,8 @@ export async function sniffText({ text, ...encoding }: Decoded, probe: Probe): P
   const markup = /^\s*(<|$)/.test(text)
   const findings = { ...encoding, prose: !markup, declaresCharsetAs: charsetDeclarations(text) }
   if (markup) {
-    const { signature, hint } = await findRoot(text, probe)
-    return { ...findings, signature, hint }
+    const { signature, hint, alsoXml } = await findRoot(text, probe)
+    return { ...findings, signature, hint, alsoXml }
   }
   const signature = TEXT_SIGNATURES.find(([pattern]) => pattern.test(text))?.[1]
   const whole = probe.sample.length === probe.size
