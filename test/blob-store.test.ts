@@ -95,6 +95,12 @@ describe('storing', () => {
     assert.deepEqual(filesIn(dir, /data$|^keys.*json$/), [])
   })
 
+  it('lets go of a stream that it refuses', async () => {
+    const stream = fs.createReadStream(path.join(tempDir(), 'absent'))
+    await assert.rejects(blobStore(tempDir()).put('', stream), /non-empty/)
+    assert.ok(stream.destroyed)
+  })
+
   it('syncs the data, the record and their folders before it resolves', async (t) => {
     const dir = tempDir()
     const store = blobStore(dir)
@@ -154,6 +160,14 @@ describe('serving', () => {
       policies,
       ['sandbox', undefined, 'sandbox', undefined].map((policy) => `text/html ${policy}`),
     )
+  })
+
+  it('keeps private content private under its hash', async () => {
+    const store = blobStore(tempDir())
+    await store.put('a', TEN, { cacheControl: 'private' })
+    const content = await store.open(`sha256/${sha256(TEN)}`)
+    await content.close()
+    assert.equal(content.cacheControl, 'private')
   })
 
   it('sniffs nothing, even where the recorded type is application/octet-stream', async (t) => {

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { cachedStore, httpStore } from '../src/index.ts'
 import { KiB, MiB, noise, serve, spy, TEN } from './support/app.ts'
 import { assertSpans, assertWhole, rawRequest } from './support/client.ts'
-import { answer, startOrigin } from './support/origin.ts'
+import { answer, ignoring, startOrigin } from './support/origin.ts'
 import { until } from './support/processes.ts'
 
 const VIDEO = noise(8 * MiB)
@@ -102,9 +102,14 @@ it('never serves old blocks with new ones', async (t) => {
     count === 1 ? answer(q, r, VIDEO, FRESH) : answer(q, r, next, { ...FRESH, etag: '"v2"' }),
   )
   await ask('/a', { range: 'bytes=0-9' })
-  const across = await ask('/a', { range: 'bytes=0-999999' })
-  assert.ok(!across.complete && across.body.equals(VIDEO.subarray(0, across.body.length)))
-  assertWhole(await ask('/a'), next)
+  assertSpans(await ask('/a', { range: 'bytes=0-999999' }), next, [0, 999_999])
+})
+
+it('reads an origin that ignores Range once for many ranges', async (t) => {
+  const { ask, origin } = await gateway(t, (q, r) => answer(ignoring(q, 'range'), r, VIDEO, FRESH))
+  const spans = Array.from({ length: 40 }, (_, part) => [part * 200_000, part * 200_000 + 9])
+  assertSpans(await ask('/a', { range: `bytes=${spans.map((span) => span.join('-'))}` }), VIDEO, ...spans)
+  assert.equal(origin.requests.length, 1)
 })
 
 it('does not let one long download push out everything else', async (t) => {

@@ -244,3 +244,15 @@ it('drops a client that stalls in reading a body', async (t) => {
   await until(async () => (await metric(server, 'incomplete_responses_total')) === 1)
   assert.ok((await bytesUntilClosed(download)) < LARGE.length)
 })
+
+it('does not take a slow origin for a stalled client', async (t) => {
+  const origin = await startOrigin(t, (q, r) => sleep(900).then(() => answer(q, r, TEN)))
+  assertWhole(await ask((await startCommand(t, [origin.url, '--idle-timeout', '200ms'])).port, '/a'), TEN)
+})
+
+it('goes on serving when nobody reads its logs any more', async (t) => {
+  const { child, port } = await startCommand(t, [root, '--log', '--log-level', 'debug'])
+  child.stdout.destroy()
+  child.stderr.destroy()
+  for (const _ of [1, 2, 3]) assertWhole(await ask(port, '/ten.txt'), TEN)
+})

@@ -137,6 +137,18 @@ describe('versions', () => {
     }
   })
 
+  it('starts again where a small file is rewritten between its opening and its reading', async (t) => {
+    settleFiles(t)
+    const root = tempDir({ a: '{"v":1}' })
+    fs.utimesSync(path.join(root, 'a'), 5000, 5000)
+    const metadata = t.mock.fn(
+      () => {},
+      () => fs.writeFileSync(path.join(root, 'a'), '{"version":22}'),
+      { times: 1 },
+    )
+    assertWhole(await (await serve(t, { root, metadata })).ask('/a'), '{"version":22}')
+  })
+
   it('remembers nothing of a file that could still change within the same clock tick', linuxOnly, async (t) => {
     const dir = tempDir({ large: noise(MiB) })
     const stats = fs.statSync(path.join(dir, 'large'), { bigint: true })
@@ -182,6 +194,7 @@ describe('versions', () => {
     ['replaced', true, (file) => replace(file, 'new')],
     ['appended to', true, (file) => fs.appendFileSync(file, 'more')],
     ['truncated', false, (file) => fs.truncateSync(file, 24 * MiB)],
+    ['overwritten with more', false, (file) => fs.writeFileSync(file, noise(LARGE.length + 1, 1))],
     ['overwritten in place', false, (file) => fs.writeFileSync(file, noise(LARGE.length, 1))],
   ]) {
     it(`${completes ? 'finishes' : 'cuts'} the download of a file that is ${change}`, async (t) => {

@@ -1,6 +1,8 @@
 // node:test fails a file on any unhandled rejection, so each case also shows that there is none.
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
+import { connect } from 'node:http2'
+import net from 'node:net'
 import path from 'node:path'
 import { PassThrough, Readable } from 'node:stream'
 import { describe, it } from 'node:test'
@@ -165,6 +167,31 @@ describe('a client that leaves', () => {
     }
   })
 
+  it('between the parts of a body is not read for again', async (t) => {
+    let socket
+    const read = (_offset, length) => {
+      socket.destroy()
+      return until(() => content.closes).then(() => Buffer.alloc(length))
+    }
+    const content = spy(CHUNK, { type: 'a/b', read })
+    socket = net.connect((await send(t, content)).port, '127.0.0.1')
+    socket.write('GET / HTTP/1.1\r\nHost: test\r\nRange: bytes=0-1,5-6,9-10\r\n\r\n')
+    await assertClosedOnce(content)
+    await sleep(50)
+    assert.equal(content.reads.length, 1)
+  })
+
+  for (const method of ['GET', 'HEAD']) {
+    it(`by resetting an HTTP/2 ${method} gets the content closed`, async (t) => {
+      const content = spy(CHUNK, { read: () => new Promise(() => {}) })
+      const session = connect(`http://127.0.0.1:${(await send(t, content, undefined, { http2: true })).port}`)
+      const stream = session.request({ ':method': method })
+      await until(() => content.reads.length)
+      stream.close()
+      await assertClosedOnce(content).finally(() => session.destroy())
+    })
+  }
+
   it('with pipelined requests leaves no descriptor open', linuxOnly, async (t) => {
     const dir = tempDir({ large: noise(32 * MiB) })
     const { port } = await send(t, () => fileContent(path.join(dir, 'large')))
@@ -219,9 +246,10 @@ describe('the rest of Fastify', () => {
   })
 
   it('may throw after sendContent', async (t) => {
-    const content = spy(CHUNK, { ...TYPED, read: () => sleep(30, CHUNK) })
+    const content = spy(CHUNK, { ...TYPED, read: () => sleep(300, CHUNK) })
     const { ask } = await route(t, async (_, reply) => {
       reply.sendContent(content)
+      await sleep(1)
       fail()
     })
     assertCleanError(await ask('/'), 418, 'TEAPOT')

@@ -251,6 +251,21 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
       ])
     })
 
+    it("takes the origin's redirect to a slash for a folder, and never passes on its listing", async (t) => {
+      const { ask } = await gateway(t, (q, r) => {
+        if (/(docs|bare)$/.test(q.url)) return r.writeHead(301, { location: `${q.url}/` }).end()
+        return q.url === '/base/bare/index.html' ? r.writeHead(404).end() : answer(q, r, q.url)
+      })
+      const { status, headers } = await ask('/docs?a')
+      assert.deepEqual([status, headers.location, (await ask('/bare')).status], [301, '/docs/?a', 404])
+    })
+
+    it('finds a precompressed copy on one connection', async (t) => {
+      const origin = await startOrigin(t, (q, r) => answer(q, r, q.url.endsWith('.gz') ? OTHER : FILE))
+      const { ask } = await serve(t, { store: wrap(httpStore(origin.url, { connections: 1 })), preCompressed: true })
+      assertWhole(await ask('/a', { 'accept-encoding': 'gzip' }), OTHER)
+    })
+
     it('keeps every key under the base path', async (t) => {
       const { ask, origin } = await gateway(t, (_, r) => r.writeHead(404).end())
       for (const target of [
@@ -330,13 +345,14 @@ it('serves a range through sendContent, where the store gets no hint', async (t)
 })
 
 it("sends the base URL's query and user, and keeps both out of the log", async (t) => {
-  const origin = await startOrigin(t, (_, r) => r.writeHead(500).end())
+  const origin = await startOrigin(t, (_, r, count) => r.writeHead(count === 1 ? 302 : 500, { location: 'c' }).end())
   const { ask, logs } = await serve(t, { store: httpStore(`http://me:p%40ss@127.0.0.1:${origin.port}/b/?token=t0ken`) })
   await ask('/a')
   assert.deepEqual(
     [origin.requests[0].url, origin.requests[0].headers.authorization],
     ['/b/a?token=t0ken', `Basic ${btoa('me:p@ss')}`],
   )
+  assert.equal(origin.requests[1].url, '/b/c?token=t0ken')
   assert.doesNotMatch(JSON.stringify(logs), /t0ken|p%40ss|p@ss/)
 })
 

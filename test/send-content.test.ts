@@ -293,6 +293,54 @@ describe('handlers', () => {
     assert.deepEqual([broken.status, broken.text], [503, 'broken'])
   })
 
+  it('stops the handler when an async hook answers, as reply.send does', async (t) => {
+    for (const [source, wait] of [
+      [bufferContent(['log', 'in']), 0],
+      [late(() => bufferContent('login')), 0],
+      [sleep(300, bufferContent('login')), 1],
+    ]) {
+      const handler = t.mock.fn(async () => 'secret')
+      const { ask } = await start(t, async (app) => {
+        await app.register(serveContent, { maxAge: '1y' })
+        app.addHook('preHandler', async (_, reply) => {
+          reply.code(401).sendContent(source)
+          if (wait) await sleep(wait)
+        })
+        app.get('/', handler)
+      })
+      const { status, text, headers } = await ask('/')
+      assert.deepEqual([status, text, headers['cache-control']], [401, 'login', 'no-cache'])
+      if (!wait) assert.equal(handler.mock.callCount(), 0)
+    }
+  })
+
+  it('lets a handler await the end of the response', async (t) => {
+    let ended
+    const { ask } = await route(t, async (_, reply) => {
+      await reply.sendContent(late(() => bufferContent(TEN)))
+      ended = reply.raw.writableEnded
+    })
+    assertWhole(await ask('/'), TEN)
+    await until(() => ended !== undefined)
+    assert.equal(ended, true)
+  })
+
+  it('states no length with a 204 or with trailers', async (t) => {
+    const empty = await (await route(t, (_, reply) => reply.code(204).sendContent(PNG))).ask('/')
+    assert.deepEqual([empty.status, empty.headers['content-length']], [204, undefined])
+    const trailed = await route(t, (_, reply) =>
+      reply.trailer('x-sum', async () => '1').sendContent(bufferContent(['01234', '56789'])),
+    )
+    assertWhole(await trailed.ask('/'), TEN)
+  })
+
+  it('closes content once that it is given twice', async (t) => {
+    const content = spy(TEN)
+    assertWhole(await (await route(t, (_, reply) => reply.sendContent(content).sendContent(content))).ask('/'), TEN)
+    await until(() => content.closes)
+    assert.equal(content.closes, 1)
+  })
+
   it('sends nothing for a second sendContent, closes its content and logs once', async (t) => {
     const [first, second] = [spy(TEN), spy('other')]
     const { ask, logs } = await route(t, (_, reply) =>

@@ -256,6 +256,21 @@ it("takes the metadata hook's word, and does not let maxAge overrule a stored Ca
   )
 })
 
+it('keeps a multipart body readable where setHeaders sets a type', async (t) => {
+  const { ask } = await serve(t, { root, setHeaders: (reply) => reply.type('text/x-own') })
+  assert.equal((await ask('/app.js')).type, 'text/x-own')
+  assertSpans(await ask('/app.js', { range: 'bytes=0-1,5-6' }), SCRIPT, [0, 1], [5, 6])
+})
+
+it('serves what rewriteUrl makes of a URL', async (t) => {
+  const rewriteUrl = ({ url }) => (url === '/manual/' ? '/docs' : '/about.html')
+  await assertSite(await serve(t, { root, redirect: true }, { rewriteUrl }), {
+    '/': 'about',
+    '/a%2Fb/': 'about',
+    '/manual/': 'docs',
+  })
+})
+
 it('applies constraints and logLevel to its routes', async (t) => {
   const site = await serve(t, { root, constraints: { host: 'a.example' }, logLevel: 'silent' })
   site.logs.length = 0

@@ -97,11 +97,19 @@ it("keeps a URL's type across redirects, and a running gateway sees adds and rem
 it('keeps the old content where a download fails, is cut, or is killed', async (t) => {
   const { command, store } = workplace()
   const origin = await startOrigin(t, (q, r) => {
+    if (q.url === '/cut-gzip') {
+      return q.socket.end(
+        Buffer.concat([
+          Buffer.from('HTTP/1.1 200 OK\r\nContent-Encoding: gzip\r\n\r\n'),
+          gzipSync(noise(MiB)).subarray(0, 500_000),
+        ]),
+      )
+    }
     if (q.url === '/404') return r.writeHead(404).end('not found')
     answer(q, r, noise(MiB), {}, q.url === '/cut' ? cutting(r) : (body) => r.write(body.subarray(1)))
   })
   await command('add', 'store', 'photo.jpg', '--key', 'key')
-  for (const name of ['404', 'cut'])
+  for (const name of ['404', 'cut', 'cut-gzip'])
     assert.equal((await command('add', 'store', `${origin.url}/${name}`, '--key', 'key')).code, 1)
   const adding = launch(t, process.execPath, [COMMAND, 'add', store, `${origin.url}/stall`, '--key', 'key'])
   await until(() => fs.readdirSync(path.join(store, 'tmp')).length)

@@ -2,9 +2,10 @@ import { stat } from 'node:fs/promises'
 import { MIMEType } from 'node:util'
 import { type BlobStore, blobStore } from '../index.ts'
 import { parse } from './arguments.ts'
-import { fileInput, folderInputs, type Input, isUrl, urlInput } from './inputs.ts'
+import { fileInput, folderInputs, type Input } from './inputs.ts'
 import { complain, describeError, displayUrl, printable, UsageError } from './messages.ts'
 import { withProgress } from './progress.ts'
+import { isUrl, urlInput } from './url-input.ts'
 
 type Kind = 'url' | 'folder' | 'file'
 
@@ -45,6 +46,8 @@ async function addOne(store: BlobStore, key: string, input: Input, type: string 
     const { body, size, metadata, close } = await input.open()
     const adding = store.put(key, withProgress(key, size, body), { ...metadata, type: type ?? metadata.type })
     const added = await adding.finally(close)
+    if (type && added.type !== type.trim())
+      console.error(`--type ${type} only says "unknown", so the type was resolved`)
     console.log([printable(key), added.sha256, added.type].join('\t'))
   } catch (error) {
     complain(`cannot add ${input.label}: ${describeError(error)}`)

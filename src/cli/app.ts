@@ -7,6 +7,7 @@ import Fastify, {
 } from 'fastify'
 import serveContent from '../index.ts'
 import type { Config } from './config.ts'
+import { logStream } from './log-stream.ts'
 import type { Source } from './source.ts'
 
 /** Room for 1024 ranges in a large file; Node.js allows 16 KiB by itself. */
@@ -26,14 +27,13 @@ const EXPOSED_HEADERS = [
 
 /** The gateway: the plugin over one source, read-only. */
 export async function createApp(config: Config, { store, hasFolders }: Source): Promise<FastifyInstance> {
-  const { requestTimeout, idleTimeout, logLevel } = config
+  const { requestTimeout, logLevel } = config
   const app = Fastify({
-    logger: { level: logLevel, stream: process.stderr },
+    logger: { level: logLevel, stream: logStream(process.stderr) },
     logController: new LogController({ disableRequestLogging: true }),
     // A logger for each request costs a tenth of a small response; only debugging needs its id.
     ...(logLevel !== 'debug' && { childLoggerFactory: (logger) => logger }),
     requestTimeout,
-    connectionTimeout: idleTimeout,
     return503OnClosing: false,
     http: {
       maxHeaderSize: LONGEST_HEADERS,
@@ -55,7 +55,7 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
   await app.register(serveContent, {
     store,
     query: true,
-    redirect: hasFolders,
+    redirect: hasFolders || undefined,
     list: config.list,
     preCompressed: config.preCompressed,
     fallback: config.spa ? 'index.html' : undefined,

@@ -1,9 +1,10 @@
 import { createApp } from './app.ts'
 import type { Config } from './config.ts'
 import { keepHeapSmall } from './heap.ts'
-import { drainer, listen } from './listen.ts'
+import { drainer, dropStalledClients, listen } from './listen.ts'
+import { logStream } from './log-stream.ts'
 import type { Snapshot } from './metrics.ts'
-import { observe, writeAccessLog } from './observe.ts'
+import { observe } from './observe.ts'
 import type { Source } from './source.ts'
 
 /** Something that serves on the content port: this process, or a group of workers. */
@@ -18,7 +19,9 @@ export interface Gateway {
 export async function startGateway(config: Config, source: Source): Promise<Gateway> {
   const app = await createApp(config, source)
   const { server } = app
-  if (config.accessLog) observe(server, writeAccessLog)
+  const accessLog = config.accessLog && logStream(process.stdout)
+  if (accessLog) observe(server, (outcome) => accessLog.write(`${JSON.stringify(outcome)}\n`))
+  dropStalledClients(server, config.idleTimeout)
   const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server)
   const drain = drainer(server)
   await app.ready()

@@ -1,11 +1,8 @@
-// What `add` can take in: files, folders and URLs.
+// What `add` takes in, and the inputs that come from files and folders.
 import { open, readdir, realpath, stat } from 'node:fs/promises'
 import { basename, join, sep } from 'node:path'
-import { unescape as percentDecode } from 'node:querystring'
-import { Readable } from 'node:stream'
-import { parse as parseDisposition } from 'content-disposition'
 import type { Metadata } from '../index.ts'
-import { displayUrl, printable } from './messages.ts'
+import { printable } from './messages.ts'
 
 export interface Input {
   /** How messages name it. */
@@ -23,10 +20,6 @@ interface Opened {
   close(): void
 }
 
-export function isUrl(argument: string): boolean {
-  return /^https?:\/\//i.test(argument)
-}
-
 export function fileInput(path: string, name = basename(path)): Input {
   return {
     label: path,
@@ -37,39 +30,6 @@ export function fileInput(path: string, name = basename(path)): Input {
       const body = file.createReadStream({ highWaterMark: 1024 * 1024 })
       const size = stats.isFile() ? stats.size : undefined
       return { body, size, metadata: { name: basename(path) }, close: () => body.destroy() }
-    },
-  }
-}
-
-export function urlInput(address: string): Input {
-  const url = new URL(address)
-  const user = percentDecode(`${url.username}:${url.password}`)
-  const authorization = user === ':' ? undefined : `Basic ${Buffer.from(user).toString('base64')}`
-  url.username = ''
-  url.password = ''
-  const name = percentDecode(url.pathname.slice(url.pathname.lastIndexOf('/') + 1)) || 'index.html'
-  return {
-    label: displayUrl(address),
-    name,
-    async open() {
-      // fetch follows redirects, keeps credentials from other origins, decodes, and fails on a cut body.
-      const { fetch } = await import('undici')
-      const controller = new AbortController()
-      const { ok, status, headers, body } = await fetch(url, {
-        headers: { 'accept-encoding': 'identity', ...(authorization && { authorization }) },
-        signal: controller.signal,
-      })
-      if (!ok || status === 206) {
-        controller.abort()
-        throw new Error(`the server answered ${status}`)
-      }
-      const filename = parseDisposition(headers.get('content-disposition') ?? '').parameters.filename
-      return {
-        body: body ?? Readable.from([]),
-        size: headers.has('content-encoding') ? undefined : Number(headers.get('content-length')),
-        metadata: { type: headers.get('content-type') ?? undefined, name: filename?.slice(-1024) },
-        close: () => controller.abort(),
-      }
     },
   }
 }

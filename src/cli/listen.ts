@@ -19,7 +19,7 @@ export function urlOf(host: string, port: number): string {
 }
 
 /** Resolves to the port that was bound. */
-export async function listen(server: Server, host: string, port: number): Promise<number> {
+export async function listen(server: NetServer, host: string, port: number): Promise<number> {
   try {
     await once(server.listen({ host, port, backlog: BACKLOG }), 'listening')
   } catch (error) {
@@ -29,12 +29,30 @@ export async function listen(server: Server, host: string, port: number): Promis
   return (server.address() as AddressInfo).port
 }
 
+/** Node.js keeps the response under way on its socket. */
+type Connection = Socket & { _httpMessage?: unknown }
+
+/** A response that has nothing to write is waiting for its origin, which has timeouts of its own. */
+export function dropStalledClients(server: Server, timeout: number): void {
+  server.setTimeout(timeout, (socket: Connection) => {
+    if (!socket._httpMessage || socket.writableLength > 0) socket.destroy()
+  })
+}
+
+/** A port that was free just now. */
+export async function findPort(host: string): Promise<number> {
+  const probe = new NetServer()
+  const port = await listen(probe, host, 0)
+  await once(probe.close(), 'close')
+  return port
+}
+
 /**
  * Gives the function that stops `server`: responses under way get up to `grace` milliseconds.
  * The HTTP server's own `close` would cut a response whose last buffer is still waiting for a slow client.
  */
 export function drainer(server: Server): (grace: number) => Promise<void> {
-  const sockets = new Set<Socket & { _httpMessage?: unknown }>()
+  const sockets = new Set<Connection>()
   server.on('connection', (socket) => sockets.add(socket.once('close', () => sockets.delete(socket))))
   return async (grace) => {
     NetServer.prototype.close.call(server)

@@ -17,13 +17,13 @@ async function main(args: string[]): Promise<void> {
     return console.log(JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')).version)
   }
   const command = COMMANDS.get(args[0])
-  return command ? command(args.slice(1)) : serve(args)
+  if (!command) return serve(args)
+  // A reader that has seen enough, such as `head`, is no reason to stop.
+  process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+    if (error.code !== 'EPIPE') throw error
+  })
+  return command(args.slice(1))
 }
-
-// A reader that has seen enough, such as `head`, is no reason to stop.
-process.stdout.on('error', (error: NodeJS.ErrnoException) => {
-  if (error.code !== 'EPIPE') throw error
-})
 
 main(process.argv.slice(2)).catch((error) => {
   console.error(`serve-content: ${describeError(error)}`)

@@ -49,10 +49,3 @@ export function observe(server: Server, listener: (outcome: Outcome) => void): v
     })
   })
 }
-
-/** A reader that falls this far behind loses lines, rather than the gateway its memory. */
-const LOG_BACKLOG = 16 * 1024 * 1024
-
-export function writeAccessLog(outcome: Outcome): void {
-  if (process.stdout.writableLength < LOG_BACKLOG) process.stdout.write(`${JSON.stringify(outcome)}\n`)
-}

@@ -2,6 +2,7 @@ import cluster from 'node:cluster'
 import { readConfig } from './config.ts'
 import { startGateway } from './gateway.ts'
 import { urlOf } from './listen.ts'
+import { exitAfterLogs } from './log-stream.ts'
 import { printable } from './messages.ts'
 import { openSource } from './source.ts'
 import { runWorker, Workers } from './workers.ts'
@@ -16,7 +17,7 @@ export async function serve(args: string[]): Promise<void> {
   let stopping = false
   const stop = (signal: NodeJS.Signals): void => {
     if (stopping && signal === 'SIGINT') process.exit(130)
-    if (!stopping) gateway.stop().then(() => process.stdout.write('', () => process.exit(0)))
+    if (!stopping) gateway.stop().then(exitAfterLogs)
     stopping = true
   }
   process.on('SIGTERM', stop).on('SIGINT', stop)

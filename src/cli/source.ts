@@ -8,7 +8,7 @@ export interface Source {
   /** For the line that says what is being served. */
   description: string
   isLocal: boolean
-  /** Whether `/docs` is looked for as a folder. An HTTP origin does that by itself. */
+  /** Whether `/docs` is looked for as a folder. An HTTP origin says so itself, by its redirect. */
   hasFolders: boolean
 }
 

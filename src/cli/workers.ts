@@ -3,12 +3,14 @@ import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Config } from './config.ts'
 import { type Gateway, startGateway } from './gateway.ts'
+import { findPort } from './listen.ts'
+import { exitAfterLogs, logStream } from './log-stream.ts'
 import { describeError } from './messages.ts'
 import type { Snapshot } from './metrics.ts'
 import { openSource } from './source.ts'
 
 type Order = 'stop' | 'report'
-type Report = { listening: number } | { failed: string } | { snapshots: Snapshot[] }
+type Report = { listening: true } | { failed: string } | { snapshots: Snapshot[] }
 
 /** A worker that dies sooner than this is replaced only after as long again, so that a crash cannot spin. */
 const SHORTEST_LIFE = 1000
@@ -22,13 +24,16 @@ export async function runWorker(config: Config): Promise<void> {
   // A terminal or a service manager signals the whole group, and the primary then says when to stop.
   process.on('SIGINT', () => {})
   try {
-    const gateway = await startGateway(config, openSource(config))
-    const stop = (): unknown => gateway.stop().then(() => process.exit(0))
+    const gateway = await startGateway(
+      { ...config, port: Number(process.env.SERVE_CONTENT_WORKER_PORT) },
+      openSource(config),
+    )
+    const stop = (): unknown => gateway.stop().then(exitAfterLogs)
     process.on('SIGTERM', stop)
     process.on('message', async (order: Order) =>
       order === 'stop' ? stop() : report({ snapshots: await gateway.snapshots() }),
     )
-    report({ listening: gateway.port })
+    report({ listening: true })
   } catch (error) {
     process.send?.({ failed: describeError(error) } satisfies Report, undefined, undefined, () => process.exit(1))
   }
@@ -36,19 +41,22 @@ export async function runWorker(config: Config): Promise<void> {
 
 /** The primary's side: keeps the wanted number of workers running. */
 export class Workers implements Gateway {
-  port = 0
+  readonly port: number
   readonly #config: Config
+  readonly #log = logStream(process.stderr)
   readonly #alive = new Set<Worker>()
   readonly #listening = new Map<Worker, Snapshot[]>()
   #retired: Promise<Snapshot> = Promise.resolve([])
   #state: 'starting' | 'serving' | 'stopping' = 'starting'
 
-  private constructor(config: Config) {
+  private constructor(config: Config, port: number) {
+    this.port = port
     this.#config = config
   }
 
   static async start(config: Config): Promise<Workers> {
-    const workers = new Workers(config)
+    // Settled here, or replacements for all of the workers would take another free port.
+    const workers = new Workers(config, config.port || (await findPort(config.host)))
     process.on('exit', () => workers.#kill())
     await Promise.all(Array.from({ length: config.workers }, () => workers.#fork()))
     workers.#state = 'serving'
@@ -84,7 +92,7 @@ export class Workers implements Gateway {
 
   /** Settles when the worker listens, or has failed to. */
   #fork(): Promise<void> {
-    const worker = cluster.fork()
+    const worker = cluster.fork({ SERVE_CONTENT_WORKER_PORT: this.port })
     const startedAt = Date.now()
     this.#alive.add(worker)
     return new Promise((resolve, reject) => {
@@ -93,7 +101,6 @@ export class Workers implements Gateway {
         if ('failed' in report) return reject(new Error(report.failed))
         if (!this.#alive.has(worker)) return
         this.#listening.set(worker, 'snapshots' in report ? report.snapshots : [])
-        if ('listening' in report) this.port ||= report.listening
         resolve()
       })
       worker.on('exit', (code, signal) => {
@@ -123,7 +130,7 @@ export class Workers implements Gateway {
   /** In the form of the workers' own log lines. */
   #warn(msg: string): void {
     if (['error', 'silent'].includes(this.#config.logLevel)) return
-    console.error(JSON.stringify({ level: 40, time: Date.now(), pid: process.pid, msg }))
+    this.#log.write(`${JSON.stringify({ level: 40, time: Date.now(), pid: process.pid, msg })}\n`)
   }
 }
 

@@ -13,10 +13,6 @@ export class Cancellation implements Abortable {
   #listeners: Listener[] | undefined
   #aborted = false
 
-  get aborted(): boolean {
-    return this.#aborted
-  }
-
   get signal(): AbortSignal {
     this.#controller ??= new AbortController()
     if (this.#aborted) this.#controller.abort(NOT_WANTED)
@@ -27,6 +23,11 @@ export class Cancellation implements Abortable {
     this.#aborted = true
     this.#controller?.abort(NOT_WANTED)
     for (const listener of this.#listeners?.splice(0) ?? []) listener(NOT_WANTED)
+  }
+
+  static throwIfAborted(context: Abortable): void {
+    if (!(context instanceof Cancellation)) context.signal?.throwIfAborted()
+    else if (context.#aborted) throw NOT_WANTED
   }
 
   /** Throws if `context` is aborted, and else calls `listener` when it is. Gives the function that stops listening. */

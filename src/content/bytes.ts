@@ -108,6 +108,12 @@ async function* exactly(length: number, chunks: AsyncIterable<Buffer>): AsyncGen
   yield [last]
 }
 
+/** Content may be closed once its context is aborted, and is then not to be read again. */
+function ask(content: Content, offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
+  Cancellation.throwIfAborted(context)
+  return content.read(offset, length, context)
+}
+
 /** How much of `length` the first call to `read` asks for: all of it only where that cannot fill the memory. */
 export function firstReadLength(content: Content, length: number): number {
   const streams = shortcutsOf(content) !== undefined || content.read.constructor.name === 'AsyncGeneratorFunction'
@@ -127,7 +133,7 @@ export async function* readSpan(
   const end = offset + length
   let asked = firstReadLength(content, length)
   for (let position = offset; position < end; ) {
-    const bytes = (position === offset && first) || (await content.read(position, asked, context))
+    const bytes = (position === offset && first) || (await ask(content, position, asked, context))
     const buffers = buffersAtHand(bytes, asked)
     if (buffers) yield buffers
     else yield* exactly(asked, chunksOf(bytes, context))
@@ -139,7 +145,7 @@ export async function* readSpan(
 /** A short span in one buffer. */
 export async function readBytes(content: Content, span: Span, context: ReadContext): Promise<Buffer> {
   const asked = firstReadLength(content, span.length)
-  const answer = await content.read(span.offset, asked, context)
+  const answer = await ask(content, span.offset, asked, context)
   const atHand = asked === span.length ? buffersAtHand(answer, asked) : undefined
   const chunks = atHand ?? []
   if (!atHand)

@@ -8,6 +8,8 @@ import type { Awaitable, Bytes } from './types.ts'
 /** Without O_NONBLOCK, opening a FIFO waits for a writer. */
 const READ_FLAGS = fs.constants.O_RDONLY | (fs.constants.O_NONBLOCK ?? 0) | (fs.constants.O_NOCTTY ?? 0)
 
+const WITNESS_LENGTH = 256
+
 /** The ways in which a file system says that a name leads to nothing it will let us read. */
 const REFUSALS = new Set([
   'EACCES',
@@ -60,6 +62,7 @@ export class OpenFile {
   /** A time just before `stats` were taken. */
   readonly openedAt: number
   #users = 1
+  #witness: { offset: number; bytes: Buffer; final: boolean } | undefined
 
   private constructor(fd: number, stats: BigIntStats, openedAt: number) {
     this.fd = fd
@@ -109,11 +112,28 @@ export class OpenFile {
     }
   }
 
-  /** A file that has grown passes: that is how a log looks, and the bytes it had are still there. */
+  /** Whether nothing has been written to the file since it was opened. */
+  async isUntouched(): Promise<boolean> {
+    return (await this.#stat())?.mtimeNs === this.stats.mtimeNs
+  }
+
+  /** A log that was appended to passes: it has grown, and still has the bytes that were first read from it. */
   async checkUnchanged(): Promise<void> {
-    if (this.#users === 0) throw new FileFailed('closed')
-    const now = await statDescriptor(this.fd)
-    if (now && now.mtimeNs !== this.stats.mtimeNs && now.size <= this.stats.size) throw new FileChanged()
+    const now = await this.#stat()
+    if (!now || now.mtimeNs === this.stats.mtimeNs) return
+    const seen = now.size > this.stats.size ? this.#witness : undefined
+    if (!seen?.bytes.equals(await this.readFresh(seen.offset, seen.bytes.length))) throw new FileChanged()
+  }
+
+  #stat(): Promise<BigIntStats | undefined> {
+    return this.#users === 0 ? Promise.reject(new FileFailed('closed')) : statDescriptor(this.fd)
+  }
+
+  /** Keeps the end of the first read that is long enough to reach past a header, which two versions may share. */
+  #noteWitness(filled: Buffer, offset: number): void {
+    if (this.#witness && (this.#witness.final || filled.length < SMALL_BUFFER)) return
+    const bytes = Buffer.from(filled.subarray(-WITNESS_LENGTH))
+    this.#witness = { offset: offset + filled.length - bytes.length, bytes, final: filled.length >= SMALL_BUFFER }
   }
 
   async *#stream(offset: number, end: number): AsyncGenerator<Buffer> {
@@ -133,6 +153,7 @@ export class OpenFile {
           const full = filled + count === buffer.length
           if (!error && !full && count > 0) return readFrom(filled + count)
           this.release()
+          if (!error && full) this.#noteWitness(buffer, offset)
           if (error) reject(fileError(error))
           else if (full) resolve(buffer)
           else reject(new FileChanged())

@@ -40,6 +40,8 @@ export interface OriginFacts {
   expiresAfter?: number
   /** The origin sent `Vary: *`. */
   unshareable?: boolean
+  /** The origin answered a range with the whole object, and does not say that it takes ranges. */
+  ignoresRanges?: boolean
   /** Going back costs the whole object again, or cannot be tied to the same version. */
   forwardOnly?: boolean
 }

@@ -57,6 +57,8 @@ export interface OpenContext {
   readonly hint?: ReadHint
   /** @internal The plugin's own setting, for a folder that has none. */
   readonly dotfiles?: 'allow' | 'deny' | 'ignore'
+  /** @internal Called for a key that is not found because the origin takes it for a folder. */
+  onFolder?(): void
   /** @internal What a cache holds for this key, so that a remote store can ask whether it still stands. */
   readonly cached?: Metadata & { size: number }
 }

@@ -19,7 +19,9 @@ export function formatLifetime(maxAge: number, immutable: boolean, authorized: b
 
 export function grantsLifetime(cacheControl: string): boolean {
   const directives = parseDirectives(cacheControl)
-  return !directives.has('no-store') && !directives.has('no-cache')
+  return (
+    ['max-age', 's-maxage', 'public', 'immutable'].some((name) => directives.has(name)) && !directives.has('no-store')
+  )
 }
 
 /**

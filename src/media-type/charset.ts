@@ -5,15 +5,23 @@ const XML_ENCODING = /^\s*<\?xml\s[^>]*\bencoding\s*=\s*["'][\w.:-]+["']/
 const CSS_CHARSET = /^@charset "[\w.:-]+";/
 const COMMENTS = /<!--.*?(?:-->|$)/gs
 const META_TAGS = /<meta[\s/][^<>]*/gi
-const META_CHARSET = /[\s"'/;]charset\s*=\s*["']?\s*\w/i
+const ATTRIBUTES = /[\s/"']([\w-]+)\s*=\s*("[^"]*"|'[^']*'|[^\s"']+)/g
 
 export function charsetDeclarations(text: string): Syntax[] {
   const syntaxes: Syntax[] = []
   if (XML_ENCODING.test(text)) syntaxes.push('xml', 'html')
   if (CSS_CHARSET.test(text)) syntaxes.push('css')
   const metaTags = text.replace(COMMENTS, '').match(META_TAGS)
-  if (metaTags?.some((tag) => META_CHARSET.test(tag))) syntaxes.push('html')
+  if (metaTags?.some(declaresCharset)) syntaxes.push('html')
   return syntaxes
+}
+
+function declaresCharset(metaTag: string): boolean {
+  const attributes = new Map(
+    [...metaTag.toLowerCase().matchAll(ATTRIBUTES)].map(([, name, value = '']) => [name, value]),
+  )
+  if (/\w/.test(attributes.get('charset') ?? '')) return true
+  return /content-type/.test(attributes.get('http-equiv') ?? '') && /charset\s*=/.test(attributes.get('content') ?? '')
 }
 
 /** The charset parameter for `type`. There is none where one might overrule what the document knows better. */

@@ -33,7 +33,7 @@ export function chooseType(findings: Findings, named: NamedType | undefined): Re
 
 function decide(findings: Findings, named: NamedType | undefined): [string, ResolvedType['step']] {
   const { signature, hint, nature } = findings
-  if (named && findings.alsoXml && isXml(named.type)) return [named.type, 'named']
+  if (named && (named.type === hint || (findings.alsoXml && isXml(named.type)))) return [named.type, 'named']
   if (signature) return named && refines(named, signature) ? [named.type, 'named'] : [signature, 'sniffed']
   if (named && (named.custom || !contradicts(findings, named.type))) return [named.type, 'named']
   if (hint) return [hint, 'sniffed']

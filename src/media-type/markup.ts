@@ -29,9 +29,8 @@ export function sniffMarkup(text: string): Markup {
   const namespace = namespaceOf(prefix, attributes, text.slice(0, rootAt))
   if (name === 'svg' && namespace === SVG_NAMESPACE) return { signature: SVG }
   if (!prefix && name.toLowerCase() === 'html') return { signature: HTML, alsoXml: signature === XML }
-  if (signature) return { signature }
-  if (!prefix && HTML_ELEMENTS.has(name.toLowerCase())) return { hint: HTML }
-  return { hint: namespace ? XML : undefined }
+  if (!prefix && HTML_ELEMENTS.has(name.toLowerCase())) return { signature, hint: HTML }
+  return { signature, hint: namespace ? XML : undefined }
 }
 
 /** Where the root element, or an HTML doctype, begins. */
@@ -41,7 +40,7 @@ function skipProlog(text: string): number {
     while (/\s/.test(text.charAt(at))) at++
     const start = text.slice(at, at + 64)
     if (start.startsWith('<!--')) at = endOf('-->', text, at + 2)
-    else if (/^<\?xml/.test(start)) at = endOf('?>', text, at)
+    else if (/^<\?(?!php|=|\s)/.test(start)) at = endOf('?>', text, at)
     else if (/^<!doctype/i.test(start) && !HTML_DOCTYPE.test(start)) at = endOfDoctype(text, at)
     else return at
   }

@@ -27,6 +27,9 @@ const TEXT_SIGNATURES: [RegExp, string][] = [
   [/^07070[127][\dA-F]{70}/i, 'application/x-cpio'],
 ]
 
+/** Readers accept a PDF behind a few lines of something else. */
+const LATE_PDF = /^.{0,1024}?[\r\n]%PDF-\d\.\d\s.{0,200}?\d 0 obj/s
+
 export async function sniffText({ text, ...encoding }: Decoded, probe: Probe): Promise<Findings> {
   const markup = /^\s*(<|$)/.test(text)
   const findings = { ...encoding, prose: !markup, declaresCharsetAs: charsetDeclarations(text) }
@@ -36,7 +39,8 @@ export async function sniffText({ text, ...encoding }: Decoded, probe: Probe): P
   }
   const signature = TEXT_SIGNATURES.find(([pattern]) => pattern.test(text))?.[1]
   const whole = probe.sample.length === probe.size
-  return { ...findings, signature, hint: startsLikeJson(text, whole) ? JSON_TYPE : undefined }
+  const hint = startsLikeJson(text, whole) ? JSON_TYPE : LATE_PDF.test(text) ? 'application/pdf' : undefined
+  return { ...findings, signature, hint }
 }
 
 async function findRoot(text: string, { sample, size, readMore }: Probe): Promise<Markup> {

@@ -30,12 +30,12 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
       if (first && length === only.length) return { first: joinFragments(content, first, exchange) }
     } else if (only.length <= SMALL_BUFFER) {
       const loan = await lend(only.offset, only.length)
-      exchange.defer(loan.giveBack)
+      exchange.belongings.defer(loan.giveBack)
       return { first: [loan.bytes] }
     }
   }
   const rest = verified(content, pieces, readPieces(content, pieces, exchange, answer))
-  const first = (await rest.next().finally(() => exchange.defer(() => rest.return()))).value ?? []
+  const first = (await rest.next().finally(() => exchange.belongings.defer(() => rest.return()))).value ?? []
   return totalLength(first) === totalLength(pieces) ? { first } : { first, rest }
 }
 
@@ -44,7 +44,7 @@ function joinFragments(content: Content, fragments: Buffer[], exchange: Exchange
   if (fragments.length === 1 || !exchange.direct || !shortcutsOf(content)?.fragmented) return fragments
   const length = totalLength(fragments)
   const buffer = sharedPool.take(length)
-  exchange.defer(() => sharedPool.giveBack(buffer))
+  exchange.belongings.defer(() => sharedPool.giveBack(buffer))
   if (length > buffer.length) return fragments
   fragments.reduce((filled, fragment) => filled + fragment.copy(buffer, filled), 0)
   return [buffer.subarray(0, length)]

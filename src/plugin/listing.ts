@@ -6,7 +6,7 @@ import type { Exchange } from './exchange.ts'
 import { renderListing } from './listing-page.ts'
 import type { Settings } from './options.ts'
 import type { Selection } from './representation.ts'
-import { queryValue, rawPath } from './request-target.ts'
+import { pathOf, queryValue } from './request-target.ts'
 import { addVary } from './respond.ts'
 import type { Shelf } from './shelf.ts'
 
@@ -33,9 +33,12 @@ export async function listFolder(
 
   addVary(reply, 'Accept')
   const content = prefersHtml(request.headers.accept)
-    ? bufferContent(renderListing({ folder, path: rawPath(request), entries, next, continued: after !== undefined }), {
-        type: 'text/html; charset=utf-8',
-      })
+    ? bufferContent(
+        renderListing({ folder, path: pathOf(request.originalUrl), entries, next, continued: after !== undefined }),
+        {
+          type: 'text/html; charset=utf-8',
+        },
+      )
     : bufferContent(toJson(entries, next), { type: 'application/json; charset=utf-8' })
   return { content, settings, options: { cacheControl: 'no-cache' } }
 }

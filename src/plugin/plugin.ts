@@ -35,8 +35,8 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
       return sendContent(this, defaultsOf(this.server), source as Awaitable<Source>, sendOptions)
     })
     app.decorateReply(EXCHANGE, null)
-    app.addHook('onError', (_request, reply, _error, done) => {
-      Exchange.yieldToError(reply)
+    app.addHook('onError', (_request, reply, error, done) => {
+      Exchange.of(reply)?.yieldTo(error)
       done()
     })
   }

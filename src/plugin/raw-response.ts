@@ -1,18 +1,30 @@
 // What the plugin needs to know about the response underneath a reply.
+
+import type { EventEmitter } from 'node:events'
 import { ServerResponse } from 'node:http'
-import type { Http2ServerResponse } from 'node:http2'
+import { Http2ServerResponse, type Http2Stream } from 'node:http2'
 import { Socket } from 'node:net'
 import type { FastifyReply } from 'fastify'
 
-let routeContext: symbol | undefined
+/** Reads a field that Fastify keeps under a symbol and offers no way to ask for. `undefined` if it is not there. */
+function privateField(description: string): (holder: object) => { onSend?: unknown } | null | undefined {
+  let key: symbol | undefined
+  return (holder) => {
+    key ??= Object.getOwnPropertySymbols(holder).find((symbol) => symbol.description === description)
+    return key && Reflect.get(holder, key)
+  }
+}
 
-/**
- * Whether onSend hooks stand between `reply.send` and the response. Fastify has no public way to ask,
- * so this looks at its route context, and says yes if that is not as expected.
- */
+const routeContextOf = privateField('fastify.context')
+const trailersOf = privateField('fastify.reply.trailers')
+
+/** Whether onSend hooks stand between `reply.send` and the response; yes, if that cannot be told. */
 export function hasSendHooks({ request }: FastifyReply): boolean {
-  routeContext ??= Object.getOwnPropertySymbols(request).find(({ description }) => description === 'fastify.context')
-  return !routeContext || Reflect.get(request, routeContext)?.onSend !== null
+  return routeContextOf(request)?.onSend !== null
+}
+
+export function hasTrailers(reply: FastifyReply): boolean {
+  return Boolean(trailersOf(reply))
 }
 
 const { write, end } = ServerResponse.prototype
@@ -29,13 +41,21 @@ export function onceClosed({ raw, request }: FastifyReply, listener: () => void)
     listener()
     return
   }
-  raw.on('close', listener)
+  // On HTTP/2, the response to a HEAD closes only once it has been ended, even if its stream was reset.
+  const closing = http2StreamOf(raw) ?? raw
+  closing.on('close', listener)
   // A pipelined response that still waits for its turn is not told when the connection ends.
   if (raw.socket === null) {
     const waiting = pipelined.get(socket) ?? watch(socket)
     waiting.add(listener)
     raw.on('close', () => waiting.delete(listener))
   }
+}
+
+function http2StreamOf(
+  raw: ServerResponse | Http2ServerResponse,
+): (EventEmitter & Pick<Http2Stream, 'destroy'>) | undefined {
+  return raw instanceof Http2ServerResponse ? raw.stream : undefined
 }
 
 const pipelined = new WeakMap<Socket, Set<() => void>>()
@@ -50,10 +70,11 @@ function watch(socket: Socket): Set<() => void> {
 }
 
 /** Ends a response so that the client can tell it is incomplete, after what was written has had its turn to leave. */
-export function cutShort({ raw, request }: FastifyReply, error: Error): void {
+export function cutShort({ raw }: FastifyReply, error: Error): void {
   setImmediate(() => {
     // Without an error, HTTP/2 would reset the stream with NO_ERROR.
-    if (request.raw.httpVersionMajor === 2) (raw as unknown as Http2ServerResponse).stream.destroy(error)
+    const stream = http2StreamOf(raw)
+    if (stream) stream.destroy(error)
     else raw.destroy()
   })
 }

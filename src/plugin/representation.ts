@@ -107,12 +107,15 @@ function asVariant(base: Representation, name: string, changes: Partial<Represen
   return { ...base, ...changes, etag: base.etag && variantTag(base.etag, name) }
 }
 
-/** The plugin's `maxAge` is only a default, so that it cannot make an origin's private object public. */
-function cacheControl({ content, settings, options, stored }: Selection, { request }: FastifyReply): string {
+/** The plugin's `maxAge` is only a default, so that it cannot make an origin's private object public or an error page last. */
+function cacheControl(
+  { content, settings, options, stored }: Selection,
+  { request, statusCode }: FastifyReply,
+): string {
   const others = options?.maxAge === undefined ? (stored?.cacheControl ?? content.cacheControl) : undefined
   const stated = headerValue('cacheControl', options?.cacheControl ?? others)
   if (stated) return stated
-  if (settings.maxAge === undefined) return 'no-cache'
+  if (settings.maxAge === undefined || (statusCode >= 400 && options?.maxAge === undefined)) return 'no-cache'
   return formatLifetime(settings.maxAge, settings.immutable, request.headers.authorization !== undefined)
 }
 

@@ -7,15 +7,15 @@ import type { Selection } from './representation.ts'
 const ASSET = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
 const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
 
-/** The path as the client sent it, before any rewriting or decoding. */
-export function rawPath({ originalUrl }: FastifyRequest): string {
-  const end = originalUrl.indexOf('?')
-  return end < 0 ? originalUrl : originalUrl.slice(0, end)
+/** The path of a request's URL, undecoded. */
+export function pathOf(url: string): string {
+  const end = url.indexOf('?')
+  return end < 0 ? url : url.slice(0, end)
 }
 
 /** The same URL with a slash after its path. It cannot be read as the address of another host. */
 export function withTrailingSlash(request: FastifyRequest): string {
-  const path = rawPath(request)
+  const path = pathOf(request.originalUrl)
   const local = path
     .replace(/^[a-z]+:\/\/[^/]*/i, '')
     .replaceAll('\\', '%5C')

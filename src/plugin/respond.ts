@@ -2,7 +2,6 @@
 import { STATUS_CODES } from 'node:http'
 import type { FastifyReply } from 'fastify'
 import { EMPTY } from '../content/bytes.ts'
-import { grantsLifetime } from '../http/cache-control.ts'
 import { formatHttpDate } from '../http/dates.ts'
 import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
 import { withVary } from '../http/negotiation.ts'
@@ -11,9 +10,9 @@ import { formatContentRange } from '../http/ranges.ts'
 import { asStored, type ResolvedType } from '../media-type/choose.ts'
 import type { Body } from './body.ts'
 import { BodyStream } from './body-stream.ts'
-import type { Exchange } from './exchange.ts'
+import { type Exchange, removeContentHeaders } from './exchange.ts'
 import type { Settings } from './options.ts'
-import { beforeHead } from './raw-response.ts'
+import { beforeHead, hasTrailers } from './raw-response.ts'
 import type { Representation, Selection } from './representation.ts'
 
 const POLICY = 'content-security-policy'
@@ -56,12 +55,7 @@ export function respond(
   if (answer.kind === 'content') setContentHeaders(reply, representation, answer)
   else reply.code(304).removeHeader('content-type')
 
-  let { type } = answer
-  if (selection.onHeaders) {
-    selection.onHeaders()
-    const changed = answer.kind === 'content' && reply.getHeader('content-type')
-    if (answer.kind === 'content' && changed !== answer.contentType) type = asStored(String(changed))
-  }
+  const type = selection.onHeaders ? callSetHeaders(reply, answer, selection.onHeaders) : answer.type
   applySandbox(reply, selection.settings.sandbox, type)
   if (exchange.hooked) guardAgainstHooks(exchange, answer, () => applySandbox(reply, selection.settings.sandbox, type))
   exchange.send(answer.kind === 'content' ? toPayload(exchange, answer) : undefined)
@@ -85,11 +79,25 @@ function setContentHeaders(reply: FastifyReply, representation: Representation, 
   if (plan.kind !== 'whole') reply.code(206)
   if (plan.kind === 'range') reply.header('content-range', formatContentRange(plan.span, plan.size))
   reply.header('content-type', contentType)
-  if (length === undefined) reply.removeHeader('content-length')
+  if (length === undefined || reply.statusCode === 204 || hasTrailers(reply)) reply.removeHeader('content-length')
   else reply.header('content-length', String(length))
   if (encoding) reply.header('content-encoding', encoding)
   if (disposition) reply.header('content-disposition', disposition)
   if (digest) reply.header('repr-digest', digest)
+}
+
+/** Gives the type that stands afterwards. */
+function callSetHeaders(
+  reply: FastifyReply,
+  answer: Exclude<Answer, Refusal>,
+  setHeaders: () => void,
+): ResolvedType | undefined {
+  setHeaders()
+  if (answer.kind !== 'content') return answer.type
+  // Without its own type, nobody could take a multipart body apart.
+  if (answer.plan.kind === 'parts') reply.header('content-type', answer.contentType)
+  const contentType = String(reply.getHeader('content-type'))
+  return contentType === answer.contentType ? answer.type : asStored(contentType)
 }
 
 /** Sends 412 and 416 in the shape of Fastify's errors, but past the error handler, which might change their status. */
@@ -98,10 +106,9 @@ function refuse(reply: FastifyReply, refusal: Refusal): Buffer {
     refusal.kind === 'unsatisfiable'
       ? [416, 'FST_CONTENT_RANGE_NOT_SATISFIABLE', refusal.reason]
       : [412, 'FST_CONTENT_PRECONDITION_FAILED', 'The content is not the version that the request requires']
+  removeContentHeaders(reply)
   if (refusal.kind === 'unsatisfiable') reply.header('content-range', `bytes */${refusal.size}`)
-  if (grantsLifetime(String(reply.getHeader('cache-control') ?? ''))) reply.removeHeader('cache-control')
   const payload = Buffer.from(JSON.stringify({ statusCode, code, error: STATUS_CODES[statusCode], message }))
-  reply.removeHeader('content-encoding').removeHeader('content-disposition')
   reply.code(statusCode).type('application/json; charset=utf-8').header('content-length', String(payload.length))
   return payload
 }

@@ -1,9 +1,11 @@
 import type { FastifyReply } from 'fastify'
 import { blobContent, bufferContent } from '../content/buffer.ts'
+import { ignore } from '../content/bytes.ts'
 import type { AnyContent, Awaitable, Content, StreamContent } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
+import { Belongings } from './belongings.ts'
 import { deliver } from './deliver.ts'
-import { Exchange, runCleanUp } from './exchange.ts'
+import { Exchange } from './exchange.ts'
 import { checkSendOptions, type SendContentOptions, type Settings, type Source, withOptions } from './options.ts'
 
 export function sendContent(
@@ -12,34 +14,39 @@ export function sendContent(
   source: Awaitable<Source>,
   options?: SendContentOptions,
 ): FastifyReply {
-  if (Exchange.isTaken(reply)) {
+  const earlier = Exchange.of(reply)
+  if (reply.sent || reply.raw.headersSent || earlier?.handedOver === false) {
     reply.log.warn('sendContent() ignored: this reply is already being answered')
-    const close = (unsent: Source): unknown => (unsent as AnyContent | undefined)?.close?.()
-    runCleanUp(reply, () => Promise.resolve(source).then(close, () => {}))
+    // It may be the very content that is being sent, so it is closed with that.
+    const belongings = earlier?.belongings ?? new Belongings(reply.log)
+    if (!earlier) belongings.release()
+    Promise.resolve(source)
+      .then((unsent) => adopt(belongings, unsent))
+      .catch(ignore)
     return reply
   }
   const exchange = new Exchange(reply)
+  exchange.claimSent()
   deliver(exchange, async () => {
-    const content = adopt(exchange, await source)
+    const content = adopt(exchange.belongings, await source)
     if (options) checkSendOptions(options)
     return content && { content, options, settings: options ? withOptions(defaults, options) : defaults }
   })
   return reply
 }
 
-/** Makes `source` content that the exchange owns, or throws if it is none. */
-export function adopt(exchange: Exchange, source: Source): AnyContent | undefined {
+/** Makes `source` content among `belongings`, or throws if it is none. */
+export function adopt(belongings: Belongings, source: Source): AnyContent | undefined {
   if (source === undefined || source === null) return undefined
   if (source instanceof Uint8Array) return bufferContent(source)
   if (source instanceof Blob) return blobContent(source)
-  if (typeof (source as Content).read === 'function' && source.size !== undefined) {
-    exchange.own(source)
-    if (Number.isSafeInteger(source.size) && source.size >= 0) return source
-    throw new InvalidSource('"size" must be a whole number, 0 or more')
+  belongings.own(source)
+  if (source.size === undefined && typeof (source as StreamContent).stream === 'function') return source
+  if (source.size === undefined || typeof (source as Content).read !== 'function') {
+    throw new InvalidSource(
+      'it needs "size" and "read"; wrap a string in bufferContent() and a stream in streamContent()',
+    )
   }
-  if (typeof (source as StreamContent).stream === 'function' && source.size === undefined) return exchange.own(source)
-  if (typeof source.close === 'function') exchange.own(source)
-  throw new InvalidSource(
-    'it needs "size" and "read"; wrap a string in bufferContent() and a stream in streamContent()',
-  )
+  if (Number.isSafeInteger(source.size) && source.size >= 0) return source
+  throw new InvalidSource('"size" must be a whole number, 0 or more')
 }

@@ -9,7 +9,7 @@ import type { Exchange } from './exchange.ts'
 import { listFolder } from './listing.ts'
 import type { ServeContentOptions, Settings } from './options.ts'
 import type { Selection } from './representation.ts'
-import { isNavigation, rawPath, saveAsFromQuery, withTrailingSlash } from './request-target.ts'
+import { isNavigation, pathOf, saveAsFromQuery, withTrailingSlash } from './request-target.ts'
 import { addVary } from './respond.ts'
 import { adopt } from './send-content.ts'
 import { Shelf } from './shelf.ts'
@@ -40,8 +40,8 @@ export class Site {
   /** `wildcard` is the path after the prefix, which the router has decoded once. */
   async select(exchange: Exchange, wildcard: string): Promise<Selection | 'answered' | undefined> {
     const { request } = exchange.reply
-    const { dotfiles, preCompressed } = this.#options
-    const path = rawPath(request)
+    const { dotfiles, list, preCompressed, redirect } = this.#options
+    const path = pathOf(request.url)
     // No filename holds a slash, and an encoded one would slip past routes and hooks that guard a subfolder.
     if (this.#isFolder && /%2f/i.test(path)) return undefined
     // A router that ignores trailing slashes has dropped this one.
@@ -52,7 +52,7 @@ export class Site {
 
     const namesFolder = key === '' || key.endsWith('/')
     const found = namesFolder
-      ? await this.#selectFolder(exchange, key, path.endsWith('/'))
+      ? await this.#selectFolder(exchange, key, { list, redirect: redirect && !path.endsWith('/') })
       : ((await this.#open(exchange, key)) ?? (await this.#selectAlias(exchange, key)))
     // In a store that is no folder, a key may end in a slash.
     return (
@@ -62,25 +62,25 @@ export class Site {
 
   /** What a name that is not there may stand for. */
   async #selectAlias(exchange: Exchange, key: string): Promise<Selection | 'answered' | undefined> {
+    const { sawFolder } = exchange.context
+    const { list, redirect = sawFolder } = this.#options
     const extended = await this.#openFirst(exchange, key, this.#extensions)
-    // Elsewhere, looking for a folder would double the cost of every miss.
-    return (
-      extended ??
-      (this.#isFolder || this.#options.redirect ? this.#selectFolder(exchange, `${key}/`, false) : undefined)
-    )
+    // Outside folders, looking for an index doubles the cost of every miss, and looking for entries may cost far more.
+    if (extended || !(this.#isFolder || redirect)) return extended
+    return this.#selectFolder(exchange, `${key}/`, { list: list && this.#isFolder, redirect })
   }
 
   async #selectFolder(
     exchange: Exchange,
     folder: string,
-    slashInUrl: boolean,
+    { list, redirect }: Pick<ServeContentOptions, 'list' | 'redirect'>,
   ): Promise<Selection | 'answered' | undefined> {
     const { reply } = exchange
-    const { list, redirect } = this.#options
     const found =
       (await this.#openFirst(exchange, folder, this.#indexes)) ??
       (list ? await listFolder(exchange, this.shelves, folder, this.#settings) : undefined)
-    if (!found || slashInUrl || !redirect || !exchange.open) return found
+    // After a rewrite, the client's own URL may have the slash already.
+    if (!found || !redirect || !exchange.open || pathOf(reply.request.originalUrl).endsWith('/')) return found
     reply.code(301).header('location', withTrailingSlash(reply.request)).header('x-content-type-options', 'nosniff')
     exchange.send()
     return 'answered'
@@ -113,11 +113,16 @@ export class Site {
     const { reply, context } = exchange
     const { request } = reply
     const { metadata, preCompressed, query, setHeaders } = this.#options
+    const codings = preCompressed ? preferredCodings(request.headers['accept-encoding'], Object.keys(SUFFIXES)) : []
     for (const shelf of shelves) {
       const allowed = shelf.allows(key, request)
       if (!(isPromise(allowed) ? await allowed : allowed) || !exchange.open) continue
-      const original = adopt(exchange, await shelf.store.open(key, context))
-      const variant = preCompressed && !original?.encoding ? await openVariant(exchange, shelf, key) : undefined
+      // An original that held its connection while a copy waited for one could use them all up.
+      context.tentative = codings.length > 0
+      const original = adopt(exchange.belongings, await shelf.store.open(key, context))
+      context.tentative = false
+      const variant =
+        codings.length > 0 && !original?.encoding ? await openVariant(exchange, shelf, key, codings) : undefined
       const content = original ?? variant?.content
       if (!content) continue
       return {
@@ -135,9 +140,14 @@ export class Site {
   }
 }
 
-async function openVariant(exchange: Exchange, { store }: Shelf, key: string): Promise<Selection['variant']> {
-  for (const coding of preferredCodings(exchange.reply.request.headers['accept-encoding'], Object.keys(SUFFIXES))) {
-    const content = adopt(exchange, await store.open(key + SUFFIXES[coding], exchange.context))
+async function openVariant(
+  exchange: Exchange,
+  { store }: Shelf,
+  key: string,
+  codings: string[],
+): Promise<Selection['variant']> {
+  for (const coding of codings) {
+    const content = adopt(exchange.belongings, await store.open(key + SUFFIXES[coding], exchange.context))
     if (content) return { content, coding }
   }
   return undefined

@@ -8,6 +8,7 @@ import { nextTurn } from '../content/next-turn.ts'
 import { OpenFile, statPath } from '../content/open-file.ts'
 import type { Memo, Shortcuts } from '../content/traits.ts'
 import type { Content } from '../content/types.ts'
+import { FileChanged } from '../errors.ts'
 import { Descriptors } from './descriptors.ts'
 import type { FileLimits } from './file-limits.ts'
 
@@ -134,6 +135,7 @@ export class FileCache {
     const load = async (): Promise<Buffer> => {
       try {
         const bytes = await file.readFresh(0, held.version.size)
+        if (!(await file.isUntouched())) throw new FileChanged()
         this.#inMemory.set(path, inMemory(held, memo, bytes))
         this.#descriptors.drop(path)
         return bytes

@@ -1,7 +1,6 @@
 import { createHash } from 'node:crypto'
 import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { Readable } from 'node:stream'
 import { Cancellation } from '../../content/abort.ts'
 import { ignore, isAsyncIterable, toBuffer } from '../../content/bytes.ts'
 import { fileContent } from '../../content/file.ts'
@@ -38,8 +37,6 @@ export class Put {
   }
 
   async run(body: PutBody, metadata: Metadata): Promise<KeyRecord> {
-    // A stream that fails before it is read would otherwise end the process; reading it will throw the same error.
-    if (body instanceof Readable) body.on('error', ignore)
     await mkdir(this.#workspace, { recursive: true })
     try {
       const { sha256, size } = await this.#receive(body)

@@ -5,6 +5,7 @@ import { readBytes } from '../../content/bytes.ts'
 import { RECORDED_TYPE, shortcutsOf, type Traits } from '../../content/traits.ts'
 import type { Content } from '../../content/types.ts'
 import { StoreDamaged } from '../../errors.ts'
+import { sharedLifetime } from '../../http/cache-control.ts'
 import { FileCache } from '../file-cache.ts'
 import type { FileLimits } from '../file-limits.ts'
 import { unlessMissing } from './disk.ts'
@@ -113,7 +114,8 @@ function describe(file: Content & Traits, record: KeyRecord, byHash: boolean): C
   file.sha256 = sha256
   file.etag = `"${sha256}"`
   file.lastModified = new Date(record.lastModified)
-  file.cacheControl = byHash ? IMMUTABLE : record.cacheControl
+  // What was stored as private stays so under its hash.
+  file.cacheControl = byHash && sharedLifetime(record.cacheControl, 0) !== undefined ? IMMUTABLE : record.cacheControl
   // A hash address gives away nothing of the key, and so has no name that could declare a type.
   file.name = byHash ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1))
   file[RECORDED_TYPE] = { type, declared: typeFrom === 'given' || (typeFrom === 'name' && !byHash) }

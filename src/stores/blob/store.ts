@@ -1,4 +1,6 @@
 import { resolve } from 'node:path'
+import { Readable } from 'node:stream'
+import { ignore } from '../../content/bytes.ts'
 import { toPath } from '../../content/file.ts'
 import type { BrowseContext, Content, FolderEntry, Metadata, Store } from '../../content/types.ts'
 import { aBoolean, aPath, checkOption, checkOptions, type Rule, type Rules } from '../../option-rules.ts'
@@ -60,12 +62,18 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
   const reader = new BlobReader(layout, withDefaultLimits(options))
   return {
     async put(key, body, metadata) {
-      checkKey(key)
-      for (const [name, rule] of Object.entries(METADATA_RULES)) {
-        const value = metadata?.[name as keyof Metadata]
-        if (value !== undefined && value !== null) checkOption(name, value, rule)
+      const stream = body instanceof Readable ? body : undefined
+      // A stream that fails before it is read would otherwise end the process; reading it throws the same error.
+      stream?.on('error', ignore)
+      try {
+        checkKey(key)
+        checkMetadata(metadata ?? {})
+        return toEntry(await new Put(layout, key).run(body, metadata ?? {}))
+      } catch (error) {
+        // Destroying a request would take the connection that its error response needs.
+        if (stream && !('httpVersion' in stream)) stream.destroy()
+        throw error
       }
-      return toEntry(await new Put(layout, key).run(body, metadata ?? {}))
     },
     open: (key) => reader.open(key),
     async *list(prefix = '') {
@@ -81,6 +89,13 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
     verify: () => verifyStore(layout),
     gc: () => collectGarbage(layout),
     close: () => reader.close(),
+  }
+}
+
+function checkMetadata(metadata: Metadata): void {
+  for (const [name, rule] of Object.entries(METADATA_RULES)) {
+    const value = metadata[name as keyof Metadata]
+    if (value !== undefined && value !== null) checkOption(name, value, rule)
   }
 }
 

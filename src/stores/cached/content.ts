@@ -53,25 +53,40 @@ class BlockReader {
   async *#chunks(span: Span): AsyncGenerator<Buffer> {
     const { memory, entry } = this.#backing
     const { first, last } = blocksOf(span)
+    // Before anything is handed out, so that an object that has changed fails the first read.
+    const gap = firstGap(entry.blocks, { first, last })
+    const early = gap && (await this.#block(gap.first, last))
     for (let index = first; index <= last; index++) {
-      const block = memory.block(entry, index) ?? (await this.#fillFor({ first: index, last }).pull())
+      const block = (index === gap?.first ? early : memory.block(entry, index)) ?? (await this.#block(index, last))
       yield sliceBlock(block, index, span)
     }
   }
 
-  /** The fill that is about to give the first of `wanted`, or a new one for the run of missing blocks. */
+  /** Fetches block `first`, as the start of a read that goes on to `last`. */
+  async #block(first: number, last: number): Promise<Buffer> {
+    const { memory, entry } = this.#backing
+    while (true) {
+      const fill = this.#fillFor({ first, last })
+      const index = fill.next
+      const pulled = await fill.pull()
+      const block = index === first ? pulled : memory.block(entry, first)
+      if (block) return block
+    }
+  }
+
+  /** A fill that reaches the first of `wanted`, or a new one for the run of missing blocks. */
   #fillFor(wanted: BlockRange): Fill {
     if (this.#closed) throw new InvalidSource('it was read after it was closed')
     const { memory, entry, reopen } = this.#backing
-    const givesIt = (fill: Fill): boolean => fill.gives(wanted.first)
-    const own = this.#joined.find(givesIt)
+    const reachesIt = (fill: Fill): boolean => fill.reaches(wanted.first)
+    const own = this.#joined.find(reachesIt)
     if (own) return own
     // An idle fill holds a connection that the new one may have to wait for.
     const idle = this.#joined.filter(({ busy }) => !busy)
     this.#joined = this.#joined.filter(({ busy }) => busy)
     for (const fill of idle) fill.leave()
     const fill =
-      [...entry.fills].find(givesIt) ?? new Fill(memory, entry, firstGap(entry.blocks, wanted) ?? wanted, reopen)
+      [...entry.fills].find(reachesIt) ?? new Fill(memory, entry, firstGap(entry.blocks, wanted) ?? wanted, reopen)
     this.#joined.push(fill.join())
     return fill
   }

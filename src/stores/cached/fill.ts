@@ -1,6 +1,7 @@
 import { EMPTY, ignore, readSpan } from '../../content/bytes.ts'
+import { ORIGIN } from '../../content/traits.ts'
 import type { Awaitable, Content, ReadContext, Span } from '../../content/types.ts'
-import { BLOCK_SIZE, type BlockRange, spanOf } from './blocks.ts'
+import { BLOCK_SIZE, type BlockRange, blocksOf, spanOf } from './blocks.ts'
 import type { Entry, Memory } from './memory.ts'
 
 /** Opens the version that the fill is for, ready to read `span`. */
@@ -14,10 +15,13 @@ export class Fill {
   readonly #memory: Memory
   readonly #entry: Entry
   readonly #last: number
+  /** At an origin that ignores Range, going on to a later block costs less than a new read from the start. */
+  readonly #sequential: boolean
   readonly #controller = new AbortController()
   readonly #blocks: AsyncGenerator<Buffer, void>
   #content: Content | undefined
-  #next: number
+  /** The index of the block that comes next. */
+  next: number
   #pulling: Promise<Buffer> | undefined
   #users = 0
 
@@ -25,16 +29,17 @@ export class Fill {
   constructor(memory: Memory, entry: Entry, { first, last }: BlockRange, source: Content | Reopen) {
     this.#memory = memory
     this.#entry = entry
-    this.#next = first
-    this.#last = last
+    this.next = first
+    this.#sequential = entry.metadata[ORIGIN]?.ignoresRanges === true
+    this.#last = this.#sequential ? blocksOf({ offset: 0, length: entry.metadata.size }).last : last
     if (typeof source !== 'function') this.#content = source
-    this.#blocks = this.#read(spanOf({ first, last }, entry.metadata.size), source)
+    this.#blocks = this.#read(spanOf({ first, last: this.#last }, entry.metadata.size), source)
     entry.fills.add(this)
   }
 
-  /** Whether block `index` is the one that comes next. */
-  gives(index: number): boolean {
-    return index === this.#next && !this.#controller.signal.aborted
+  /** Whether pulling is the way to get block `index`. */
+  reaches(index: number): boolean {
+    return (index === this.next || (this.#sequential && index > this.next)) && !this.#controller.signal.aborted
   }
 
   get busy(): boolean {
@@ -46,9 +51,9 @@ export class Fill {
     this.#pulling ??= this.#blocks.next().then(
       ({ value }) => {
         if (!value) throw this.#controller.signal.reason
-        this.#memory.addBlock(this.#entry, this.#next, value)
+        this.#memory.addBlock(this.#entry, this.next, value)
         this.#pulling = undefined
-        if (++this.#next > this.#last) this.#end()
+        if (++this.next > this.#last) this.#end()
         return value
       },
       (error) => {

@@ -24,7 +24,7 @@ const RULES: Rules<CachedStoreOptions> = { cacheSize: aPositiveCount, ttl: aCoun
 const LARGEST_WITHOUT_VALIDATOR = 1024 * 1024
 
 /** What one question to the inner store yields for all who waited on it. */
-type Lookup = { entry: Entry; fill?: Fill } | { uncacheable: AnyContent | undefined } | undefined
+type Lookup = { entry: Entry; fill?: Fill } | { uncacheable: AnyContent | undefined } | 'folder' | undefined
 
 /** A shared cache of metadata, types and 64 KiB blocks in front of `store`. */
 export function cachedStore(store: Store, options: CachedStoreOptions = {}): Store {
@@ -39,7 +39,8 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Sto
     if (entry && Date.now() < entry.freshUntil) return nextTurn().then(() => contentOf(entry, true, context))
     const ask = (signal: AbortSignal): Promise<Lookup> => lookUp(key, entry, signal, context)
     return lookups.join(key, ask, context, (found) => {
-      if (!found) return undefined
+      if (found === 'folder') context?.onFolder?.()
+      if (typeof found !== 'object') return undefined
       if ('entry' in found) return contentOf(found.entry, found.entry === entry, context, found.fill)
       // What may not be kept may not be shared either: the first waiter takes it, and the others ask for themselves.
       const taken = found.uncacheable
@@ -60,11 +61,15 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Sto
     const missing = revalidating && missingSpan(revalidating, wanted)
     const hint = missing ?? toWholeBlocks(wanted)
     const cached = missing ? undefined : revalidating?.metadata
-    const content = await store.open(key, { signal, hint, cached, dotfiles: context?.dotfiles })
+    let absent: 'folder' | undefined
+    const onFolder = (): void => {
+      absent = 'folder'
+    }
+    const content = await store.open(key, { signal, hint, cached, onFolder, dotfiles: context?.dotfiles })
     const lifetime = content ? lifetimeOf(content, ttl) : undefined
     if (!content || !isSeekable(content) || lifetime === undefined || !isCacheable(content, lifetime)) {
       memory.remove(stale)
-      return content ? { uncacheable: content } : undefined
+      return content ? { uncacheable: content } : absent
     }
 
     const facts = originOf(content) ?? { validatedAt: Date.now(), aged: false }
@@ -112,8 +117,9 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Sto
 }
 
 function releaseLookup(lookup: Lookup): void {
-  if (lookup && 'entry' in lookup) lookup.fill?.leave()
-  else closeQuietly(lookup?.uncacheable)
+  if (typeof lookup !== 'object') return
+  if ('entry' in lookup) lookup.fill?.leave()
+  else closeQuietly(lookup.uncacheable)
 }
 
 function lifetimeOf(content: AnyContent, ttl: number): number | undefined {

@@ -1,7 +1,8 @@
+import { unescape as percentDecode } from 'node:querystring'
 import type { Dispatcher } from 'undici'
 import type { Abortable } from '../../content/abort.ts'
 import { isPromise } from '../../content/bytes.ts'
-import type { Awaitable } from '../../content/types.ts'
+import type { Awaitable, OpenContext } from '../../content/types.ts'
 import { codeOf, OriginBusy } from '../../errors.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import type { OriginOptions } from './options.ts'
@@ -28,6 +29,11 @@ interface Target {
   path: string
 }
 
+function isFolderOf(from: Target, to: Target): boolean {
+  const [name, folder] = [from, to].map(({ path }) => percentDecode(withoutQuery(path)))
+  return from.origin === to.origin && folder === `${name}/`
+}
+
 /** Makes GET requests to one origin: follows redirects, keeps time, and turns failures into errors with a status. */
 export class OriginClient {
   readonly #origin: string
@@ -51,7 +57,7 @@ export class OriginClient {
   }
 
   /** The answer if it is 200, 206, 304, 412 or 416, and `undefined` if the object is missing. */
-  async get(path: string, headers: Headers, context?: Abortable): Promise<Transfer | undefined> {
+  async get(path: string, headers: Headers, context?: OpenContext): Promise<Transfer | undefined> {
     let target: Target = { origin: this.#origin, path }
     for (let redirects = 0; ; redirects++) {
       const transfer = await this.#send(target, headers, context)
@@ -61,7 +67,10 @@ export class OriginClient {
       transfer.close()
       if (redirects === MOST_REDIRECTS)
         throw originFailure(`${transfer.label} redirected more than ${MOST_REDIRECTS} times`)
-      target = this.#follow(target, transfer)
+      const next = this.#follow(target, transfer)
+      // Following this would pass on the origin's own listing, or an index whose relative links are broken.
+      if (isFolderOf(target, next)) return void context?.onFolder?.()
+      target = next
     }
   }
 
@@ -75,6 +84,9 @@ export class OriginClient {
   #follow(from: Target, transfer: Transfer): Target {
     const [location, base] = [transfer.header('location') ?? '', from.origin + from.path]
     const url = URL.canParse(location, base) ? new URL(location, base) : undefined
+    // The base URL's query is a credential like the headers.
+    if (url?.origin === this.#origin && from.origin === this.#origin)
+      url.search ||= from.path.slice(withoutQuery(from.path).length)
     if (url && this.#trusted.has(url.origin)) return { origin: url.origin, path: url.pathname + url.search }
     throw originFailure(`${transfer.label} redirected to ${url?.origin ?? 'no URL'}, which is not in redirectOrigins`)
   }

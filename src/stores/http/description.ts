@@ -29,6 +29,7 @@ export function describe(transfer: Transfer): Description {
     aged,
     expiresAfter: expiresAfter(transfer),
     unshareable: transfer.header('vary')?.includes('*'),
+    ignoresRanges: false,
     forwardOnly: false,
   }
   return description as Description

@@ -53,8 +53,9 @@ export async function openObject(
   const extent = extentOf(transfer)
   const { size } = extent
   if (size === undefined) return unsized(description, transfer)
-  const seeks = transfer.status === 206 || transfer.header('accept-ranges') === 'bytes' || size <= CHEAP_TO_REWIND
-  description[ORIGIN].forwardOnly = !seeks || !hasValidator(description)
+  const facts = description[ORIGIN]
+  facts.ignoresRanges = transfer.status === 200 && transfer.header('accept-ranges') !== 'bytes'
+  facts.forwardOnly = (facts.ignoresRanges && size > CHEAP_TO_REWIND) || !hasValidator(description)
   return seekable(origin, path, Object.assign(description, { size }), new Cursor(transfer, extent))
 }
 
