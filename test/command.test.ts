@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import fs from 'node:fs'
+import http from 'node:http'
 import net from 'node:net'
 import path from 'node:path'
 import { describe, it } from 'node:test'
@@ -243,6 +244,26 @@ it('drops a client that stalls in reading a body', async (t) => {
   const download = await stalledDownload(server.port)
   await until(async () => (await metric(server, 'incomplete_responses_total')) === 1)
   assert.ok((await bytesUntilClosed(download)) < LARGE.length)
+})
+
+it('keeps a client whose download outlasts the idle timeout, and its connection afterwards', async (t) => {
+  const { port } = await startCommand(t, [root, '--idle-timeout', '1s'])
+  const agent = new http.Agent({ keepAlive: true })
+  t.after(() => agent.destroy())
+  const get = (path) => http.get({ host: '127.0.0.1', port, path, agent })
+
+  const [download] = await once(get('/large'), 'response')
+  let received = 0
+  for await (const chunk of download) {
+    if ((received % MiB) + chunk.length >= MiB) await sleep(100)
+    received += chunk.length
+  }
+  assert.equal(received, LARGE.length)
+
+  await sleep(2500)
+  const again = get('/ten.txt')
+  const [response] = await once(again, 'response')
+  assert.deepEqual([response.statusCode, again.reusedSocket], [200, true])
 })
 
 it('does not take a slow origin for a stalled client', async (t) => {

@@ -3,6 +3,7 @@ import Fastify, {
   type FastifyInstance,
   type FastifyReply,
   type FastifyRequest,
+  type FastifyServerOptions,
   LogController,
 } from 'fastify'
 import serveContent from '../index.ts'
@@ -29,10 +30,8 @@ const EXPOSED_HEADERS = [
 export async function createApp(config: Config, { store, hasFolders }: Source): Promise<FastifyInstance> {
   const { requestTimeout, logLevel } = config
   const app = Fastify({
-    logger: { level: logLevel, stream: logStream(process.stderr) },
+    ...logging(logLevel),
     logController: new LogController({ disableRequestLogging: true }),
-    // A logger for each request costs a tenth of a small response; only debugging needs its id.
-    ...(logLevel !== 'debug' && { childLoggerFactory: (logger) => logger }),
     requestTimeout,
     return503OnClosing: false,
     http: {
@@ -63,6 +62,17 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
     sandbox: config.sandbox,
   })
   return app
+}
+
+/**
+ * An app that has a logger times every response and makes a child logger for it, which only debugging needs.
+ * Otherwise the app has none, and its requests share one.
+ */
+function logging(level: Config['logLevel']): Pick<FastifyServerOptions, 'logger' | 'childLoggerFactory'> {
+  const logger = { level, stream: logStream(process.stderr) }
+  if (level === 'debug') return { logger }
+  const { log } = Fastify({ logger })
+  return { childLoggerFactory: () => log }
 }
 
 function answerUnrouted({ method }: FastifyRequest, reply: FastifyReply): void {

@@ -1,7 +1,8 @@
 import { createApp } from './app.ts'
 import type { Config } from './config.ts'
+import { Connections } from './connections.ts'
 import { keepHeapSmall } from './heap.ts'
-import { drainer, dropStalledClients, listen } from './listen.ts'
+import { listen } from './listen.ts'
 import { logStream } from './log-stream.ts'
 import type { Snapshot } from './metrics.ts'
 import { observe } from './observe.ts'
@@ -21,9 +22,8 @@ export async function startGateway(config: Config, source: Source): Promise<Gate
   const { server } = app
   const accessLog = config.accessLog && logStream(process.stdout)
   if (accessLog) observe(server, (outcome) => accessLog.write(`${JSON.stringify(outcome)}\n`))
-  dropStalledClients(server, config.idleTimeout)
+  const connections = new Connections(server, config.idleTimeout)
   const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server)
-  const drain = drainer(server)
   await app.ready()
   if (source.isLocal) keepHeapSmall()
   const port = await listen(server, config.host, config.port)
@@ -32,7 +32,7 @@ export async function startGateway(config: Config, source: Source): Promise<Gate
     healthy: () => true,
     snapshots: async () => (snapshot ? [await snapshot()] : []),
     async stop() {
-      await drain(config.grace)
+      await connections.drain(config.grace)
       await app.close()
     },
   }
