@@ -37,7 +37,8 @@ console.log(
   `${os.cpus()[0].model}, ${os.availableParallelism()} cores, Linux ${os.release()}, Node.js ${process.version}`,
 )
 console.log(`Medians of ${values.rounds} rounds of ${values.seconds} s\n`)
-console.log('| workload | server | rate | ratio | p99 ms | peak MiB |\n| --- | --- | ---: | ---: | ---: | ---: |')
+console.log('| workload | server | rate | slowest to fastest round | ratio | p99 ms | peak MiB |')
+console.log('| --- | --- | ---: | ---: | ---: | ---: | ---: |')
 for (const workload of WORKLOADS.filter(({ id }) => wanted(id))) report(workload, await measure(workload))
 console.log()
 for (const [id, probe] of Object.entries(PROBES)) {
@@ -86,23 +87,24 @@ async function measure({ prepare, servers, connections = 32, unseen }) {
 }
 
 function report({ title, byBytes }, results) {
-  const median = (name, field) => {
-    const sorted = results
+  const sorted = (name, field) =>
+    results
       .get(name)
       .map((round) => round[field])
       .sort((a, b) => a - b)
-    return sorted[Math.floor(sorted.length / 2)]
-  }
-  const rateOf = (name) => (byBytes ? median(name, 'throughput') / MiB : median(name, 'rate'))
+  const median = (figures) => figures[Math.floor(figures.length / 2)]
+  const rates = (name) => (byBytes ? sorted(name, 'throughput').map((bytes) => bytes / MiB) : sorted(name, 'rate'))
+  const whole = (figure) => Math.round(figure).toLocaleString('en')
   const baseline = [...results.keys()].find((name) => SERVERS[name].baseline)
-  for (const [index, [name, rounds]] of [...results].entries()) {
+  for (const [index, name] of [...results.keys()].entries()) {
     const cells = [
       index === 0 ? title : '',
       SERVERS[name].title,
-      `${Math.round(rateOf(name)).toLocaleString('en')}${byBytes ? ' MiB/s' : '/s'}`,
-      baseline ? `${(rateOf(name) / rateOf(baseline)).toFixed(2)}x` : '',
-      median(name, 'p99').toFixed(1),
-      Math.max(...rounds.map(({ peak }) => peak)).toFixed(0),
+      whole(median(rates(name))) + (byBytes ? ' MiB/s' : '/s'),
+      `${whole(rates(name)[0])} to ${whole(rates(name).at(-1))}`,
+      baseline ? `${(median(rates(name)) / median(rates(baseline))).toFixed(2)}x` : '',
+      median(sorted(name, 'p99')).toFixed(1),
+      whole(sorted(name, 'peak').at(-1)),
     ]
     console.log(`| ${cells.join(' | ')} |`)
   }
