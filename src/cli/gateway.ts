@@ -1,7 +1,7 @@
 import { createApp } from './app.ts'
 import type { Config } from './config.ts'
 import { Connections } from './connections.ts'
-import { keepHeapSmall } from './heap.ts'
+import { tuneHeap } from './heap.ts'
 import { listen } from './listen.ts'
 import { logStream } from './log-stream.ts'
 import type { Snapshot } from './metrics.ts'
@@ -25,7 +25,7 @@ export async function startGateway(config: Config, source: Source): Promise<Gate
   const connections = new Connections(server, config.idleTimeout)
   const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server)
   await app.ready()
-  if (source.isLocal) keepHeapSmall()
+  tuneHeap(source)
   const port = await listen(server, config.host, config.port)
   return {
     port,
