@@ -14,11 +14,7 @@ const WARM_UP_SECONDS = 6
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: {
-    rounds: { type: 'string', default: '3' },
-    seconds: { type: 'string', default: '5' },
-    servers: { type: 'string' },
-  },
+  options: { rounds: { type: 'string' }, seconds: { type: 'string' }, servers: { type: 'string' } },
 })
 const known = [...WORKLOADS.map(({ id }) => id), ...Object.keys(PROBES)]
 const unknown = positionals.find((id) => !known.includes(id))
@@ -36,7 +32,7 @@ for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exi
 console.log(
   `${os.cpus()[0].model}, ${os.availableParallelism()} cores, Linux ${os.release()}, Node.js ${process.version}`,
 )
-console.log(`Medians of ${values.rounds} rounds of ${values.seconds} s\n`)
+console.log()
 console.log('| workload | server | rate | slowest to fastest round | ratio | p99 ms | peak MiB |')
 console.log('| --- | --- | ---: | ---: | ---: | ---: | ---: |')
 for (const workload of WORKLOADS.filter(({ id }) => wanted(id))) report(workload, await measure(workload))
@@ -57,54 +53,71 @@ function isAvailable(name) {
   return false
 }
 
-/** The servers take turns, each in a new process for every round. */
-async function measure({ prepare, servers, connections = 32, unseen }) {
+/** Who takes turns: each server under the workload, or ours under it and under ten times as much. */
+function entrants({ title, servers, prepare, connections = 32, tenfold }) {
   const load = prepare(root)
-  const names = servers.filter((name) => values.servers?.split(',').includes(name) ?? true).filter(isAvailable)
+  const all = servers
+    .filter((name) => values.servers?.split(',').includes(name) ?? true)
+    .filter(isAvailable)
+    .map((name) => ({ name, title, load, connections, baseline: SERVERS[name].baseline || Boolean(tenfold) }))
+  if (!tenfold) return all
+  return all.flatMap((base) => [base, { ...base, ...tenfold, load: tenfold.prepare?.(root) ?? load, baseline: false }])
+}
+
+/** Starts and warms a server. `time` gives the result of one more round. */
+async function enter({ name, load, connections }, origin, unseen) {
+  const server = await start(name, { root, scratch, origin: origin && `http://127.0.0.1:${origin.port}` })
+  const headers = await check(server.port, root, load)
+  const drive = (seconds, inOrderFrom) =>
+    run(server.port, load, headers, { connections, scratch, seconds, inOrderFrom })
+  // Files are walked in order, so that each has been asked for once before the timing, or, for `unseen`, never.
+  let seen = (await drive(WARM_UP_SECONDS, 0)).requests
+  while (!unseen && seen < load.count) seen += (await drive(2, seen)).requests
+  async function time(seconds) {
+    const result = await drive(seconds, unseen ? seen + connections : undefined)
+    seen += connections + result.requests
+    if (unseen && seen > load.count) fail('too few files to time only first requests')
+    return result
+  }
+  return { server, time }
+}
+
+/** Rounds are short and many, so that a machine whose speed drifts treats all servers alike. */
+async function measure(workload) {
+  const { rounds = 15, seconds = 2 } = { ...workload, ...values }
+  const field = entrants(workload)
   // A file is remembered only once it is two seconds old.
   await sleep(2500)
   // On the client's core, which leaves the gateway one of its own.
   const origin =
-    servers.includes('proxy') && names.length > 0 && (await start('origin', { root, scratch }, CLIENT_CORE))
-  const results = new Map(names.map((name) => [name, []]))
-  for (let round = 0; round < Number(values.rounds); round++) {
-    for (const name of names) {
-      const server = await start(name, { root, scratch, origin: origin && `http://127.0.0.1:${origin.port}` })
-      const headers = await check(server.port, root, load)
-      const drive = (seconds, inOrderFrom) =>
-        run(server.port, load, headers, { connections, scratch, seconds, inOrderFrom })
-      // Files are walked in order, so that each has been asked for once before the timing, or, for `unseen`, never.
-      let seen = (await drive(WARM_UP_SECONDS, 0)).requests
-      while (!unseen && seen < load.count) seen += (await drive(2, seen)).requests
-      const result = await drive(values.seconds, unseen ? seen + connections : undefined)
-      if (unseen && seen + result.requests > load.count) fail('too few files to time only first requests')
-      results.get(name).push({ ...result, peak: server.peakMiB() })
-      await server.stop()
-    }
+    workload.servers.includes('proxy') && field.length > 0 && (await start('origin', { root, scratch }, CLIENT_CORE))
+  for (const entrant of field) Object.assign(entrant, await enter(entrant, origin, workload.unseen), { rounds: [] })
+  for (let round = 0; round < Number(rounds); round++) {
+    for (const entrant of field) entrant.rounds.push(await entrant.time(seconds))
+  }
+  for (const entrant of field) {
+    entrant.peak = entrant.server.peakMiB()
+    await entrant.server.stop()
   }
   if (origin) await origin.stop()
-  return results
+  return field
 }
 
-function report({ title, byBytes }, results) {
-  const sorted = (name, field) =>
-    results
-      .get(name)
-      .map((round) => round[field])
-      .sort((a, b) => a - b)
-  const median = (figures) => figures[Math.floor(figures.length / 2)]
-  const rates = (name) => (byBytes ? sorted(name, 'throughput').map((bytes) => bytes / MiB) : sorted(name, 'rate'))
+function report({ byBytes }, field) {
+  const median = (figures) => figures.toSorted((a, b) => a - b)[Math.floor(figures.length / 2)]
   const whole = (figure) => Math.round(figure).toLocaleString('en')
-  const baseline = [...results.keys()].find((name) => SERVERS[name].baseline)
-  for (const [index, name] of [...results.keys()].entries()) {
+  const ratesOf = ({ rounds }) => rounds.map(({ throughput, rate }) => (byBytes ? throughput / MiB : rate))
+  const baseline = field.find((entrant) => entrant.baseline)
+  for (const [index, entrant] of field.entries()) {
+    const rates = ratesOf(entrant)
     const cells = [
-      index === 0 ? title : '',
-      SERVERS[name].title,
-      whole(median(rates(name))) + (byBytes ? ' MiB/s' : '/s'),
-      `${whole(rates(name)[0])} to ${whole(rates(name).at(-1))}`,
-      baseline ? `${(median(rates(name)) / median(rates(baseline))).toFixed(2)}x` : '',
-      median(sorted(name, 'p99')).toFixed(1),
-      whole(sorted(name, 'peak').at(-1)),
+      entrant.title === field[index - 1]?.title ? '' : entrant.title,
+      SERVERS[entrant.name].title,
+      whole(median(rates)) + (byBytes ? ' MiB/s' : '/s'),
+      `${whole(Math.min(...rates))} to ${whole(Math.max(...rates))}`,
+      baseline ? `${median(ratesOf(baseline).map((rate, round) => rates[round] / rate)).toFixed(2)}x` : '',
+      median(entrant.rounds.map(({ p99 }) => p99)).toFixed(1),
+      whole(entrant.peak),
     ]
     console.log(`| ${cells.join(' | ')} |`)
   }

@@ -2,6 +2,8 @@ import { file, KiB, MiB, manyFiles } from './fixtures.ts'
 
 const FOLDER = ['ours', 'static', 'go', 'nginx']
 const GATEWAY = ['uncached', 'cached', 'proxy']
+/** For slow responses, and for many connections, which take a while to be accepted. */
+const LONG_ROUNDS = { rounds: 7, seconds: 5 }
 
 const small = (root) => ({ path: file(root, '1k.bin', KiB) })
 const files = (count) => (root) => ({ folder: manyFiles(root, count), count })
@@ -28,6 +30,7 @@ export const WORKLOADS = [
     prepare: large(256 * MiB),
     connections: 4,
     byBytes: true,
+    ...LONG_ROUNDS,
   },
   { id: 'head', title: 'HEAD', servers: FOLDER, prepare: (root) => ({ ...small(root), head: true }) },
   // @fastify/static answers several ranges with the whole file.
@@ -43,17 +46,31 @@ export const WORKLOADS = [
     servers: ['ours', 'static'],
     prepare: files(100_000),
     unseen: true,
+    rounds: 3,
   },
   { id: 'blob', title: 'blob store, 1 KiB', servers: ['blob'], prepare: small },
   { id: 'gateway-small', title: 'gateway, 1 KiB', servers: GATEWAY, prepare: small },
   { id: 'gateway-ranges', title: 'gateway, 64 KiB ranges of 64 MiB', servers: GATEWAY, prepare: ranges(64 * MiB) },
-  { id: 'scale-files', title: '100,000 files of 16 KiB', servers: ['ours'], prepare: files(100_000) },
-  { id: 'scale-size', title: '64 KiB ranges of 2560 MiB', servers: ['ours'], prepare: ranges(2560 * MiB) },
+  {
+    id: 'scale-files',
+    title: '10,000 files of 16 KiB',
+    servers: ['ours'],
+    prepare: files(10_000),
+    tenfold: { title: '100,000 files', prepare: files(100_000) },
+  },
+  {
+    id: 'scale-size',
+    title: '64 KiB ranges of 256 MiB',
+    servers: ['ours'],
+    prepare: ranges(256 * MiB),
+    tenfold: { title: 'of 2560 MiB', prepare: ranges(2560 * MiB) },
+  },
   {
     id: 'scale-connections',
-    title: '1 KiB file, 320 connections',
+    title: '1 KiB file, 32 connections',
     servers: ['ours'],
     prepare: small,
-    connections: 320,
+    tenfold: { title: '320 connections', connections: 320 },
+    ...LONG_ROUNDS,
   },
 ]
