@@ -8,6 +8,7 @@ import { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { blobStore } from '../../src/index.ts'
 import { file, MiB, noise } from './fixtures.ts'
+import { median } from './median.ts'
 import { start } from './servers.ts'
 
 async function stalledDownloads(place) {
@@ -82,9 +83,7 @@ async function blobKeys({ scratch }) {
       times.push((performance.now() - startedAt) * 10)
       await store.close()
     }
-    lines.push(
-      `first open of a key among ${count.toLocaleString('en')}: ${times.sort((a, b) => a - b)[10].toFixed(0)} µs`,
-    )
+    lines.push(`first open of a key among ${count.toLocaleString('en')}: ${median(times).toFixed(0)} µs`)
   }
   return lines
 }

@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
 import { MiB } from './fixtures.ts'
 import { check, run } from './load.ts'
+import { median } from './median.ts'
 import { PROBES } from './probes.ts'
 import { CLIENT_CORE, isInstalled, SERVERS, start } from './servers.ts'
 import { WORKLOADS } from './workloads.ts'
@@ -104,7 +105,6 @@ async function measure(workload) {
 }
 
 function report({ byBytes }, field) {
-  const median = (figures) => figures.toSorted((a, b) => a - b)[Math.floor(figures.length / 2)]
   const whole = (figure) => Math.round(figure).toLocaleString('en')
   const ratesOf = ({ rounds }) => rounds.map(({ throughput, rate }) => (byBytes ? throughput / MiB : rate))
   const baseline = field.find((entrant) => entrant.baseline)
