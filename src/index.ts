@@ -1,5 +1,4 @@
 export { bufferContent } from './content/buffer.ts'
-export { fileContent } from './content/file.ts'
 export { streamContent } from './content/stream.ts'
 export type {
   BrowseContext,
@@ -12,11 +11,12 @@ export type {
   Store,
   StreamContent,
 } from './content/types.ts'
+export { fileContent } from './disk/file.ts'
 export type { SendContentOptions, ServeContentOptions } from './plugin/options.ts'
 export { serveContent as default } from './plugin/plugin.ts'
 export type { BlobEntry } from './stores/blob/record.ts'
 export { type BlobStore, type BlobStoreOptions, blobStore } from './stores/blob/store.ts'
 export { type CachedStoreOptions, cachedStore } from './stores/cached/store.ts'
-export { type DirectoryStoreOptions, directoryStore } from './stores/directory.ts'
+export { type DirectoryStoreOptions, directoryStore } from './stores/directory/store.ts'
 export { type HttpStoreOptions, httpStore } from './stores/http/store.ts'
 export { type S3StoreOptions, s3Store } from './stores/s3/store.ts'

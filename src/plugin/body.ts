@@ -1,8 +1,9 @@
 // Reads a body: its first bytes before the headers are set, the rest as the client takes it.
-import { SMALL_BUFFER, sharedPool } from '../content/buffer-pool.ts'
+
 import { buffersAtHand, firstReadLength, readBytes, readSpan, totalLength } from '../content/bytes.ts'
 import { type Shortcuts, shortcutsOf } from '../content/traits.ts'
 import type { Bytes, Content, Span } from '../content/types.ts'
+import { SMALL_BUFFER, sharedPool } from '../disk/buffer-pool.ts'
 import type { Piece } from '../http/multipart.ts'
 import type { Exchange } from './exchange.ts'
 

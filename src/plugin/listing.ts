@@ -1,7 +1,7 @@
 import { bufferContent } from '../content/buffer.ts'
+import { compareNames } from '../content/keys.ts'
 import type { FolderEntry } from '../content/types.ts'
 import { prefersHtml } from '../http/negotiation.ts'
-import { compareNames } from '../stores/keys.ts'
 import type { Exchange } from './exchange.ts'
 import { renderListing } from './listing-page.ts'
 import type { Settings } from './options.ts'

@@ -1,10 +1,10 @@
 import { join, posix } from 'node:path'
 import type { FastifyRequest } from 'fastify'
 import { isPromise } from '../content/bytes.ts'
+import { isHidden } from '../content/keys.ts'
 import type { Awaitable, Store } from '../content/types.ts'
-import { directoryStore, rootOf } from '../stores/directory.ts'
-import { withDefaultLimits } from '../stores/file-limits.ts'
-import { isHidden } from '../stores/keys.ts'
+import { withDefaultLimits } from '../disk/file-limits.ts'
+import { directoryStore, rootOf } from '../stores/directory/store.ts'
 import type { ServeContentOptions } from './options.ts'
 
 /** One store of a site, with the rules on what may be taken from it. */

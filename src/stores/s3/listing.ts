@@ -1,9 +1,9 @@
 import { unescape as percentDecode } from 'node:querystring'
+import { compareNames } from '../../content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../content/types.ts'
 import type { OriginClient } from '../http/client.ts'
 import { encodeStrictly } from '../http/paths.ts'
 import { originFailure } from '../http/transfer.ts'
-import { compareNames } from '../keys.ts'
 
 /** A page has up to 1000 keys of up to 1024 bytes, each of which may be written as three. */
 const LONGEST_PAGE = 8 * 1024 * 1024

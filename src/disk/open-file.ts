@@ -1,9 +1,9 @@
 // Callbacks on bare descriptors, since a FileHandle costs more than the read of a small file.
 import fs, { type BigIntStats } from 'node:fs'
+import type { Loan } from '../content/traits.ts'
+import type { Awaitable, Bytes } from '../content/types.ts'
 import { codeOf, FileChanged, FileFailed, TooManyFiles } from '../errors.ts'
 import { type BufferPool, SMALL_BUFFER } from './buffer-pool.ts'
-import type { Loan } from './traits.ts'
-import type { Awaitable, Bytes } from './types.ts'
 
 /** Without O_NONBLOCK, opening a FIFO waits for a writer. */
 const READ_FLAGS = fs.constants.O_RDONLY | (fs.constants.O_NONBLOCK ?? 0) | (fs.constants.O_NOCTTY ?? 0)

@@ -1,16 +1,16 @@
 import { basename } from 'node:path'
 import { LRUCache } from 'lru-cache'
-import { BufferPool, LARGE_BUFFER } from '../content/buffer-pool.ts'
-import { diskShortcuts, type HeldFile, lease } from '../content/file.ts'
-import { FileVersion } from '../content/file-version.ts'
-import { KnownFiles } from '../content/known-files.ts'
 import { nextTurn } from '../content/next-turn.ts'
-import { OpenFile, statPath } from '../content/open-file.ts'
 import type { Memo, Shortcuts } from '../content/traits.ts'
 import type { Content } from '../content/types.ts'
 import { FileChanged } from '../errors.ts'
+import { BufferPool, LARGE_BUFFER } from './buffer-pool.ts'
 import { Descriptors } from './descriptors.ts'
+import { diskShortcuts, type HeldFile, lease } from './file.ts'
 import type { FileLimits } from './file-limits.ts'
+import { FileVersion } from './file-version.ts'
+import { KnownFiles } from './known-files.ts'
+import { OpenFile, statPath } from './open-file.ts'
 
 const LARGEST_IN_MEMORY = LARGE_BUFFER
 /** What a file in memory costs beside its bytes: its objects, and the slack that both heaps keep around them. */

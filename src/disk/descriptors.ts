@@ -1,5 +1,5 @@
-import type { HeldFile } from '../content/file.ts'
 import type { Awaitable } from '../content/types.ts'
+import type { HeldFile } from './file.ts'
 
 /** A deleted file takes up its disk space for as long as a descriptor of it is open. */
 const SWEEP_INTERVAL = 5000

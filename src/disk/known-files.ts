@@ -1,5 +1,5 @@
+import type { Memo } from '../content/traits.ts'
 import type { FileVersion } from './file-version.ts'
-import type { Memo } from './traits.ts'
 
 const IDENTITY_PARTS = 5
 

@@ -1,8 +1,8 @@
 import type { Dir } from 'node:fs'
 import { opendir } from 'node:fs/promises'
-import { statPath, unlessRefused } from '../content/open-file.ts'
-import type { FolderEntry } from '../content/types.ts'
-import { compareNames } from './keys.ts'
+import { compareNames } from '../../content/keys.ts'
+import type { FolderEntry } from '../../content/types.ts'
+import { statPath, unlessRefused } from '../../disk/open-file.ts'
 
 /** A folder is read once for each batch, so that the memory it takes does not grow with the folder. */
 const BATCH = 2000

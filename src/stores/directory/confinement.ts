@@ -1,7 +1,7 @@
 // Whether something lies under a root, once every symbolic link is resolved.
 import { readlink, realpath } from 'node:fs/promises'
 import { sep } from 'node:path'
-import { type OpenFile, statPath, unlessRefused } from '../content/open-file.ts'
+import { type OpenFile, statPath, unlessRefused } from '../../disk/open-file.ts'
 
 /** Asks about the open file rather than its name, so that swapping a link in between gains nothing. */
 export async function isOpenUnder(root: string, path: string, file: OpenFile): Promise<boolean> {

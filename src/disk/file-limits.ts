@@ -1,5 +1,5 @@
-import { DEFAULT_POOL_SIZE } from '../content/buffer-pool.ts'
 import { aCount, type Rules } from '../option-rules.ts'
+import { DEFAULT_POOL_SIZE } from './buffer-pool.ts'
 
 export interface FileLimits {
   /** Bytes of small files kept in memory. Default 64 MiB. */

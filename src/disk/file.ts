@@ -1,11 +1,11 @@
 import { basename } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { type Memo, SHORTCUTS, type Shortcuts, type Traits } from '../content/traits.ts'
+import type { Content, Metadata } from '../content/types.ts'
 import { type BufferPool, sharedPool } from './buffer-pool.ts'
 import { FileVersion } from './file-version.ts'
 import { KnownFiles } from './known-files.ts'
 import { OpenFile } from './open-file.ts'
-import { type Memo, SHORTCUTS, type Shortcuts, type Traits } from './traits.ts'
-import type { Content, Metadata } from './types.ts'
 
 const known = new KnownFiles(4096)
 
