@@ -12,8 +12,8 @@ export type {
   StreamContent,
 } from './content/types.ts'
 export { fileContent } from './disk/file.ts'
-export type { SendContentOptions, ServeContentOptions } from './plugin/options.ts'
-export { serveContent as default } from './plugin/plugin.ts'
+export { serveContent as default } from './plugin.ts'
+export type { SendContentOptions, ServeContentOptions } from './response/options.ts'
 export type { BlobEntry } from './stores/blob/record.ts'
 export { type BlobStore, type BlobStoreOptions, blobStore } from './stores/blob/store.ts'
 export { type CachedStoreOptions, cachedStore } from './stores/cached/store.ts'

@@ -1,9 +1,9 @@
 import type { ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import { toError } from '../errors.ts'
+import { cutShort } from '../fastify/raw-response.ts'
 import type { Body } from './body.ts'
 import type { Exchange } from './exchange.ts'
-import { cutShort } from './raw-response.ts'
 
 /**
  * A body of several buffers, as the stream that `reply.send` takes.

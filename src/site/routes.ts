@@ -1,8 +1,8 @@
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Store } from '../content/types.ts'
-import { deliver } from './deliver.ts'
-import { Exchange } from './exchange.ts'
-import type { ServeContentOptions, Settings } from './options.ts'
+import { deliver } from '../response/deliver.ts'
+import { Exchange } from '../response/exchange.ts'
+import type { ServeContentOptions, Settings } from '../response/options.ts'
 import { Site } from './site.ts'
 
 /** For content that is replaced just as it is being opened. */

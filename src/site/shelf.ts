@@ -4,8 +4,8 @@ import { isPromise } from '../content/bytes.ts'
 import { isHidden } from '../content/keys.ts'
 import type { Awaitable, Store } from '../content/types.ts'
 import { withDefaultLimits } from '../disk/file-limits.ts'
+import type { ServeContentOptions } from '../response/options.ts'
 import { directoryStore, rootOf } from '../stores/directory/store.ts'
-import type { ServeContentOptions } from './options.ts'
 
 /** One store of a site, with the rules on what may be taken from it. */
 export class Shelf {

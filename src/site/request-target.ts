@@ -2,7 +2,7 @@
 import type { FastifyRequest } from 'fastify'
 import { prefersHtml } from '../http/negotiation.ts'
 import { namedType } from '../media-type/named.ts'
-import type { Selection } from './representation.ts'
+import type { Selection } from '../response/representation.ts'
 
 const ASSET = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
 const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])

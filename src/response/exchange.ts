@@ -1,10 +1,10 @@
 import type { FastifyReply } from 'fastify'
 import { toError } from '../errors.ts'
+import { hasSendHooks, onceClosed, writesToSocket } from '../fastify/raw-response.ts'
+import { SentClaim } from '../fastify/sent-claim.ts'
 import { grantsLifetime } from '../http/cache-control.ts'
 import { Belongings } from './belongings.ts'
-import { hasSendHooks, onceClosed, writesToSocket } from './raw-response.ts'
 import { RequestContext } from './request-context.ts'
-import { SentClaim } from './sent-claim.ts'
 
 export const EXCHANGE = Symbol('exchange')
 

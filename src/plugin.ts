@@ -1,7 +1,7 @@
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import type { Awaitable } from '../content/types.ts'
-import { EXCHANGE, Exchange } from './exchange.ts'
+import type { Awaitable } from './content/types.ts'
+import { EXCHANGE, Exchange } from './response/exchange.ts'
 import {
   checkPluginOptions,
   DEFAULT_SETTINGS,
@@ -10,9 +10,9 @@ import {
   type Settings,
   type Source,
   withOptions,
-} from './options.ts'
-import { addRoutes } from './routes.ts'
-import { sendContent } from './send-content.ts'
+} from './response/options.ts'
+import { sendContent } from './response/send-content.ts'
+import { addRoutes } from './site/routes.ts'
 
 declare module 'fastify' {
   interface FastifyReply {
