@@ -1,10 +1,10 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs'
-import { add } from './add.ts'
+import { add } from './blobs/add.ts'
+import { gc, ls, rm, verify } from './blobs/store-commands.ts'
 import { HELP } from './help.ts'
 import { describeError, UsageError } from './messages.ts'
-import { serve } from './serve.ts'
-import { gc, ls, rm, verify } from './store-commands.ts'
+import { serve } from './serve/serve.ts'
 
 type Command = (args: string[]) => Promise<void>
 

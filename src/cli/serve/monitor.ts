@@ -1,7 +1,7 @@
 import { createServer } from 'node:http'
+import { describeError } from '../messages.ts'
 import type { Gateway } from './gateway.ts'
 import { listen } from './listen.ts'
-import { describeError } from './messages.ts'
 import { sum } from './metrics.ts'
 
 /** Serves /metrics and /healthz, on a port of their own so that they hide no content and need not be public. */

@@ -1,9 +1,9 @@
 import { stat } from 'node:fs/promises'
 import { MIMEType } from 'node:util'
-import { type BlobStore, blobStore } from '../index.ts'
-import { parse } from './arguments.ts'
+import { type BlobStore, blobStore } from '../../index.ts'
+import { parse } from '../arguments.ts'
+import { complain, describeError, displayUrl, printable, UsageError } from '../messages.ts'
 import { fileInput, folderInputs, type Input } from './inputs.ts'
-import { complain, describeError, displayUrl, printable, UsageError } from './messages.ts'
 import { withProgress } from './progress.ts'
 import { isUrl, urlInput } from './url-input.ts'
 

@@ -6,7 +6,7 @@ import Fastify, {
   type FastifyServerOptions,
   LogController,
 } from 'fastify'
-import serveContent from '../index.ts'
+import serveContent from '../../index.ts'
 import type { Config } from './config.ts'
 import { logStream } from './log-stream.ts'
 import type { Source } from './source.ts'

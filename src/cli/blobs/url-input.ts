@@ -2,8 +2,8 @@ import { unescape as percentDecode } from 'node:querystring'
 import { pipeline, type Readable, type Transform } from 'node:stream'
 import zlib from 'node:zlib'
 import { parse as parseDisposition } from 'content-disposition'
+import { displayUrl } from '../messages.ts'
 import type { Input } from './inputs.ts'
-import { displayUrl } from './messages.ts'
 
 const MOST_REDIRECTS = 20
 /** For the first byte, and for each stall after it. */

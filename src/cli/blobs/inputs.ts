@@ -1,8 +1,8 @@
 // What `add` takes in, and the inputs that come from files and folders.
 import { open, readdir, realpath, stat } from 'node:fs/promises'
 import { basename, join, sep } from 'node:path'
-import type { Metadata } from '../index.ts'
-import { printable } from './messages.ts'
+import type { Metadata } from '../../index.ts'
+import { printable } from '../messages.ts'
 
 export interface Input {
   /** How messages name it. */

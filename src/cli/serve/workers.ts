@@ -1,11 +1,11 @@
 import cluster, { type Worker } from 'node:cluster'
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { describeError } from '../messages.ts'
 import type { Config } from './config.ts'
 import { type Gateway, startGateway } from './gateway.ts'
 import { findPort } from './listen.ts'
 import { exitAfterLogs, logStream } from './log-stream.ts'
-import { describeError } from './messages.ts'
 import type { Snapshot } from './metrics.ts'
 import { openSource } from './source.ts'
 

@@ -1,5 +1,5 @@
-import { parse, toBytes, toChoice, toInteger, toMilliseconds, toTimeout } from './arguments.ts'
-import { UsageError } from './messages.ts'
+import { parse, toBytes, toChoice, toInteger, toMilliseconds, toTimeout } from '../arguments.ts'
+import { UsageError } from '../messages.ts'
 
 const FLAGS = {
   port: { type: 'string' },

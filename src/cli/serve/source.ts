@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs'
-import { blobStore, cachedStore, directoryStore, httpStore, type Store, s3Store } from '../index.ts'
+import { blobStore, cachedStore, directoryStore, httpStore, type Store, s3Store } from '../../index.ts'
+import { displayUrl, UsageError } from '../messages.ts'
 import type { Config } from './config.ts'
-import { displayUrl, UsageError } from './messages.ts'
 
 export interface Source {
   store: Store

@@ -1,9 +1,9 @@
 import cluster from 'node:cluster'
+import { printable } from '../messages.ts'
 import { readConfig } from './config.ts'
 import { startGateway } from './gateway.ts'
 import { urlOf } from './listen.ts'
 import { exitAfterLogs } from './log-stream.ts'
-import { printable } from './messages.ts'
 import { openSource } from './source.ts'
 import { runWorker, Workers } from './workers.ts'
 

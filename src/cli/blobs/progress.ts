@@ -1,4 +1,4 @@
-import { formatBytes, printable } from './messages.ts'
+import { formatBytes, printable } from '../messages.ts'
 
 /** Quick adds show nothing. */
 const QUIET_START = 300
