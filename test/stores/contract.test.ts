@@ -1,7 +1,7 @@
-import { blobStore, cachedStore, directoryStore, httpStore, s3Store } from '../src/index.ts'
-import { KiB, settleFiles, tempDir } from './support/app.ts'
-import { objectsUnder, startOrigin } from './support/origin.ts'
-import { OBJECTS, storeContract } from './support/store-contract.ts'
+import { blobStore, cachedStore, directoryStore, httpStore, s3Store } from '../../src/index.ts'
+import { KiB, settleFiles, tempDir } from '../support/app.ts'
+import { objectsUnder, startOrigin } from '../support/origin.ts'
+import { OBJECTS, storeContract } from '../support/store-contract.ts'
 
 const folder = tempDir(OBJECTS)
 const blobs = tempDir()

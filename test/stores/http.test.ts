@@ -4,12 +4,12 @@ import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { gzipSync } from 'node:zlib'
 import { Agent } from 'undici'
-import { cachedStore, httpStore } from '../src/index.ts'
-import { KiB, MiB, noise, PNG, send, serve, TEN } from './support/app.ts'
-import { assertSpans, assertWhole, rawRequest } from './support/client.ts'
-import { answer, cutting, ignoring, startOrigin } from './support/origin.ts'
-import { freePort, until } from './support/processes.ts'
-import { zip } from './support/zip.ts'
+import { cachedStore, httpStore } from '../../src/index.ts'
+import { KiB, MiB, noise, PNG, send, serve, TEN } from '../support/app.ts'
+import { assertSpans, assertWhole, rawRequest } from '../support/client.ts'
+import { answer, cutting, ignoring, startOrigin } from '../support/origin.ts'
+import { freePort, until } from '../support/processes.ts'
+import { zip } from '../support/zip.ts'
 
 const FILE = Buffer.concat([PNG, noise(2 * MiB)])
 const OTHER = Buffer.concat([PNG, noise(2 * MiB, 1)])

@@ -6,9 +6,9 @@ import cors from '@fastify/cors'
 import etag from '@fastify/etag'
 import helmet from '@fastify/helmet'
 import fastifyStatic from '@fastify/static'
-import serveContent, { bufferContent } from '../src/index.ts'
-import { KiB, MiB, noise, PAGE, settleFiles, start, TEN, tempDir } from './support/app.ts'
-import { assertSpans, assertWhole } from './support/client.ts'
+import serveContent, { bufferContent } from '../../src/index.ts'
+import { KiB, MiB, noise, PAGE, settleFiles, start, TEN, tempDir } from '../support/app.ts'
+import { assertSpans, assertWhole } from '../support/client.ts'
 
 const TEXTS = { 'small.txt': noise(2 * KiB).toString('hex'), 'large.txt': noise(MiB).toString('hex') }
 const root = tempDir({ ...TEXTS, 'ten.txt': TEN, 'avatar.png': PAGE, 'private/a.txt': 'private', '404.html': 'lost' })

@@ -5,10 +5,10 @@ import path from 'node:path'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { gzipSync } from 'node:zlib'
-import { linuxOnly, MiB, noise, PAGE, PNG, TEN, tempDir } from './support/app.ts'
-import { ask, assertWhole } from './support/client.ts'
-import { answer, cutting, startOrigin } from './support/origin.ts'
-import { COMMAND, launch, run, runCommand, startCommand, until } from './support/processes.ts'
+import { linuxOnly, MiB, noise, PAGE, PNG, TEN, tempDir } from '../support/app.ts'
+import { ask, assertWhole } from '../support/client.ts'
+import { answer, cutting, startOrigin } from '../support/origin.ts'
+import { COMMAND, launch, run, runCommand, startCommand, until } from '../support/processes.ts'
 
 const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex')
 const rows = ({ stdout }) =>

@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { cachedStore, httpStore } from '../src/index.ts'
-import { KiB, MiB, noise, serve, spy, TEN } from './support/app.ts'
-import { assertSpans, assertWhole, rawRequest } from './support/client.ts'
-import { answer, ignoring, startOrigin } from './support/origin.ts'
-import { until } from './support/processes.ts'
+import { cachedStore, httpStore } from '../../src/index.ts'
+import { KiB, MiB, noise, serve, spy, TEN } from '../support/app.ts'
+import { assertSpans, assertWhole, rawRequest } from '../support/client.ts'
+import { answer, ignoring, startOrigin } from '../support/origin.ts'
+import { until } from '../support/processes.ts'
 
 const VIDEO = noise(8 * MiB)
 const FRESH = { 'cache-control': 'max-age=60', 'content-type': 'video/mp4' }

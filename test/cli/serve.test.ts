@@ -7,10 +7,10 @@ import path from 'node:path'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { gzipSync } from 'node:zlib'
-import { MiB, noise, PAGE, TEN, tempDir } from './support/app.ts'
-import { ask, assertSpans, assertWhole, rawRequest } from './support/client.ts'
-import { answer, startOrigin } from './support/origin.ts'
-import { isListening, PROJECT, runCommand, startCommand, until } from './support/processes.ts'
+import { MiB, noise, PAGE, TEN, tempDir } from '../support/app.ts'
+import { ask, assertSpans, assertWhole, rawRequest } from '../support/client.ts'
+import { answer, startOrigin } from '../support/origin.ts'
+import { isListening, PROJECT, runCommand, startCommand, until } from '../support/processes.ts'
 
 const LARGE = noise(32 * MiB)
 const root = tempDir({

@@ -4,13 +4,13 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { PassThrough, Readable } from 'node:stream'
 import { describe, it } from 'node:test'
-import { blobStore } from '../src/index.ts'
-import { MiB, noise, PAGE, PNG, serve, settleFiles, TEN, tempDir } from './support/app.ts'
-import { assertWhole } from './support/client.ts'
-import { COMMAND, launch, run, until } from './support/processes.ts'
-import { gather } from './support/store-contract.ts'
+import { blobStore } from '../../src/index.ts'
+import { MiB, noise, PAGE, PNG, serve, settleFiles, TEN, tempDir } from '../support/app.ts'
+import { assertWhole } from '../support/client.ts'
+import { COMMAND, launch, run, until } from '../support/processes.ts'
+import { gather } from '../support/store-contract.ts'
 
-const WRITER = path.join(import.meta.dirname, 'support/blob-writer.mjs')
+const WRITER = path.join(import.meta.dirname, '../support/blob-writer.mjs')
 const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex')
 const filesIn = (dir, pattern) =>
   fs
@@ -184,7 +184,7 @@ describe('serving', () => {
 describe('the format', () => {
   it('version 1 opens whole, and takes new content', async (t) => {
     const dir = tempDir()
-    fs.cpSync(path.join(import.meta.dirname, 'fixtures/store-v1'), dir, { recursive: true })
+    fs.cpSync(path.join(import.meta.dirname, '../fixtures/store-v1'), dir, { recursive: true })
     const store = blobStore(dir, { create: false })
     const page = '<!doctype html><title>saved</title>'
     assert.deepEqual(await store.gc(), { blobs: 0, temporaryFiles: 0, bytes: 0 })

@@ -6,10 +6,10 @@ import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { pathToFileURL } from 'node:url'
 import { brotliCompressSync, gzipSync } from 'node:zlib'
-import serveContent, { bufferContent, fileContent, streamContent } from '../src/index.ts'
-import { KiB, MiB, noise, PAGE, PNG, route, send, spy, start, TEN, tempDir } from './support/app.ts'
-import { assertSpans, assertWhole } from './support/client.ts'
-import { until } from './support/processes.ts'
+import serveContent, { bufferContent, fileContent, streamContent } from '../../src/index.ts'
+import { KiB, MiB, noise, PAGE, PNG, route, send, spy, start, TEN, tempDir } from '../support/app.ts'
+import { assertSpans, assertWhole } from '../support/client.ts'
+import { until } from '../support/processes.ts'
 
 const headersOf = async (t, source, options, request) =>
   (await (await send(t, source, options)).ask('/', request)).headers

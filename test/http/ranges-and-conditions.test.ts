@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict'
 import { after, describe, it } from 'node:test'
-import serveContent, { bufferContent } from '../src/index.ts'
-import { noise, route, send, spy, start, TEN } from './support/app.ts'
-import { assertSpans, assertWhole, partsOf } from './support/client.ts'
+import serveContent, { bufferContent } from '../../src/index.ts'
+import { noise, route, send, spy, start, TEN } from '../support/app.ts'
+import { assertSpans, assertWhole, partsOf } from '../support/client.ts'
 
 const TAG = '"a,b"'
 const [BEFORE, AT, LATER] = [6, 7, 8].map((second) => `Sun, 09 Mar 2025 05:06:0${second} GMT`)

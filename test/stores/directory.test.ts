@@ -6,12 +6,12 @@ import http from 'node:http'
 import path from 'node:path'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { FileVersion } from '../src/disk/file-version.ts'
-import serveContent, { directoryStore } from '../src/index.ts'
-import { KiB, linuxOnly, MiB, noise, openFilesUnder, PNG, serve, settleFiles, start, tempDir } from './support/app.ts'
-import { assertWhole } from './support/client.ts'
-import { until } from './support/processes.ts'
-import { gather } from './support/store-contract.ts'
+import { FileVersion } from '../../src/disk/file-version.ts'
+import serveContent, { directoryStore } from '../../src/index.ts'
+import { KiB, linuxOnly, MiB, noise, openFilesUnder, PNG, serve, settleFiles, start, tempDir } from '../support/app.ts'
+import { assertWhole } from '../support/client.ts'
+import { until } from '../support/processes.ts'
+import { gather } from '../support/store-contract.ts'
 
 const download = async (port, target, headers) =>
   (await once(http.get({ host: '127.0.0.1', port, path: target, headers, agent: false }), 'response'))[0]

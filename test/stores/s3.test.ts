@@ -2,9 +2,9 @@
 import assert from 'node:assert/strict'
 import { it } from 'node:test'
 import { MockAgent } from 'undici'
-import { s3Store } from '../src/index.ts'
-import { serve } from './support/app.ts'
-import { answer, startOrigin } from './support/origin.ts'
+import { s3Store } from '../../src/index.ts'
+import { serve } from '../support/app.ts'
+import { answer, startOrigin } from '../support/origin.ts'
 
 for (const name of Object.keys(process.env)) if (name.startsWith('AWS_')) delete process.env[name]
 

@@ -10,9 +10,9 @@ import serveContent, {
   directoryStore,
   httpStore,
   s3Store,
-} from '../src/index.ts'
-import { PAGE, PNG, serve, start, tempDir } from './support/app.ts'
-import { assertSpans, assertWhole } from './support/client.ts'
+} from '../../src/index.ts'
+import { PAGE, PNG, serve, start, tempDir } from '../support/app.ts'
+import { assertSpans, assertWhole } from '../support/client.ts'
 
 const SCRIPT = 'console.log(1)'
 const FILES = {

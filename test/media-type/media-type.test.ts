@@ -2,9 +2,9 @@ import assert from 'node:assert/strict'
 import { after, describe, it } from 'node:test'
 import { gzipSync } from 'node:zlib'
 import { fileTypeFromBuffer } from 'file-type'
-import serveContent, { bufferContent } from '../src/index.ts'
-import { KiB, noise, PAGE, PNG, route, SVG, send, serve, spy, start, tempDir } from './support/app.ts'
-import { zip } from './support/zip.ts'
+import serveContent, { bufferContent } from '../../src/index.ts'
+import { KiB, noise, PAGE, PNG, route, SVG, send, serve, spy, start, tempDir } from '../support/app.ts'
+import { zip } from '../support/zip.ts'
 
 const latin1 = (text) => Buffer.from(text, 'latin1')
 const binary = (start, size = 600) => Buffer.concat([latin1(start)], size)

@@ -7,10 +7,10 @@ import path from 'node:path'
 import { PassThrough, Readable } from 'node:stream'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import serveContent, { fileContent, streamContent } from '../src/index.ts'
-import { KiB, linuxOnly, MiB, noise, openFilesUnder, route, send, spy, start, tempDir } from './support/app.ts'
-import { rawRequest, wire } from './support/client.ts'
-import { until } from './support/processes.ts'
+import serveContent, { fileContent, streamContent } from '../../src/index.ts'
+import { KiB, linuxOnly, MiB, noise, openFilesUnder, route, send, spy, start, tempDir } from '../support/app.ts'
+import { rawRequest, wire } from '../support/client.ts'
+import { until } from '../support/processes.ts'
 
 const CHUNK = noise(128 * KiB)
 const METADATA = { etag: 'v1', lastModified: new Date(0), cacheControl: 'max-age=999', sha256: 'ab'.repeat(32) }
