@@ -3,15 +3,14 @@ import fastifyPlugin from 'fastify-plugin'
 import type { Awaitable } from './content/types.ts'
 import { EXCHANGE, Exchange } from './response/exchange.ts'
 import {
-  checkPluginOptions,
   DEFAULT_SETTINGS,
   type SendContentOptions,
-  type ServeContentOptions,
   type Settings,
   type Source,
   withOptions,
 } from './response/options.ts'
 import { sendContent } from './response/send-content.ts'
+import { checkPluginOptions, type ServeContentOptions } from './site/options.ts'
 import { addRoutes } from './site/routes.ts'
 
 declare module 'fastify' {

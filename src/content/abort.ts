@@ -1,4 +1,4 @@
-// An AbortSignal with one listener costs about as much as a small response, so the plugin's own context offers less.
+// An AbortSignal with one listener costs about as much as a small response, so the plugin's own contexts offer less.
 export interface Abortable {
   readonly signal?: AbortSignal
 }
@@ -9,33 +9,38 @@ const NOT_WANTED = new DOMException('The bytes are no longer wanted', 'AbortErro
 
 /** An AbortController that makes its signal only when someone asks for it. */
 export class Cancellation implements Abortable {
-  #controller: AbortController | undefined
-  #listeners: Listener[] | undefined
-  #aborted = false
+  readonly #state: { aborted: boolean; controller: AbortController | undefined; listeners: Listener[] | undefined }
+
+  /** With `twin`, both have one signal and are aborted together. */
+  constructor(twin?: Cancellation) {
+    this.#state = twin ? twin.#state : { aborted: false, controller: undefined, listeners: undefined }
+  }
 
   get signal(): AbortSignal {
-    this.#controller ??= new AbortController()
-    if (this.#aborted) this.#controller.abort(NOT_WANTED)
-    return this.#controller.signal
+    const state = this.#state
+    state.controller ??= new AbortController()
+    if (state.aborted) state.controller.abort(NOT_WANTED)
+    return state.controller.signal
   }
 
   abort(): void {
-    this.#aborted = true
-    this.#controller?.abort(NOT_WANTED)
-    for (const listener of this.#listeners?.splice(0) ?? []) listener(NOT_WANTED)
+    const state = this.#state
+    state.aborted = true
+    state.controller?.abort(NOT_WANTED)
+    for (const listener of state.listeners?.splice(0) ?? []) listener(NOT_WANTED)
   }
 
   static throwIfAborted(context: Abortable): void {
     if (!(context instanceof Cancellation)) context.signal?.throwIfAborted()
-    else if (context.#aborted) throw NOT_WANTED
+    else if (context.#state.aborted) throw NOT_WANTED
   }
 
   /** Throws if `context` is aborted, and else calls `listener` when it is. Gives the function that stops listening. */
   static watch(context: Abortable | undefined, listener: Listener): () => void {
     if (context instanceof Cancellation) {
-      if (context.#aborted) throw NOT_WANTED
-      context.#listeners ??= []
-      const listeners = context.#listeners
+      if (context.#state.aborted) throw NOT_WANTED
+      context.#state.listeners ??= []
+      const { listeners } = context.#state
       listeners.push(listener)
       return () => {
         if (listeners.includes(listener)) listeners.splice(listeners.indexOf(listener), 1)

@@ -1,5 +1,5 @@
 import { BufferList, toBuffer, totalLength } from './bytes.ts'
-import { SHORTCUTS, type Traits } from './traits.ts'
+import { withFastPath } from './fast-path.ts'
 import type { Bytes, Content, Metadata } from './types.ts'
 
 /** Content from memory. A list is served as one body, without joining or copying; do not change the bytes afterwards. */
@@ -9,13 +9,7 @@ export function bufferContent(
 ): Content {
   const buffers = (Array.isArray(bytes) ? bytes : [bytes]).map(toBuffer)
   const read = (offset: number, length: number): Bytes => BufferList.of(slice(buffers, offset, offset + length))
-  const content: Content & Traits = {
-    ...metadata,
-    size: totalLength(buffers),
-    read,
-    [SHORTCUTS]: { read, memo: {} },
-  }
-  return content
+  return withFastPath({ ...metadata, size: totalLength(buffers), read }, { read, sniffCache: {} })
 }
 
 function slice(buffers: Buffer[], from: number, to: number): Buffer[] {

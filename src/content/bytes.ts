@@ -2,7 +2,7 @@
 import { Readable } from 'node:stream'
 import { InvalidSource, WrongLength } from '../errors.ts'
 import { Cancellation } from './abort.ts'
-import { shortcutsOf } from './traits.ts'
+import { fastPathOf } from './fast-path.ts'
 import type { Awaitable, Bytes, Content, ReadContext, Span } from './types.ts'
 
 /** The most that is asked at once of a source that may answer from memory. */
@@ -116,7 +116,7 @@ function ask(content: Content, offset: number, length: number, context: ReadCont
 
 /** How much of `length` the first call to `read` asks for: all of it only where that cannot fill the memory. */
 export function firstReadLength(content: Content, length: number): number {
-  const streams = shortcutsOf(content) !== undefined || content.read.constructor.name === 'AsyncGeneratorFunction'
+  const streams = fastPathOf(content) !== undefined || content.read.constructor.name === 'AsyncGeneratorFunction'
   return streams ? length : Math.min(length, LONGEST_READ)
 }
 

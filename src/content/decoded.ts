@@ -2,8 +2,8 @@ import { pipeline, Readable, type Transform } from 'node:stream'
 import zlib from 'node:zlib'
 import { codeOf, Undecodable } from '../errors.ts'
 import { ignore, readSpan } from './bytes.ts'
+import { isSeekable } from './description.ts'
 import { produce } from './stream.ts'
-import { isSeekable } from './traits.ts'
 import type { AnyContent, ReadContext, StreamContent } from './types.ts'
 
 const DECODERS = new Map<string, (() => Transform) | undefined>([

@@ -15,6 +15,39 @@ export interface Metadata {
   sha256?: string
 }
 
+/** What the response of an HTTP origin said beyond the metadata. */
+export interface OriginResponse {
+  /** The kind of its Content-Disposition, if it had one. */
+  disposition?: 'inline' | 'attachment'
+  /** When the origin vouched for the object, in epoch milliseconds; its Age counts from here. */
+  validatedAt: number
+  /** Whether the answer comes out of a cache, this one or one further up. */
+  aged: boolean
+  /** The freshness lifetime that the Expires header gave, in milliseconds. */
+  expiresAfter?: number
+  /** The origin sent `Vary: *`. */
+  unshareable?: boolean
+  /** The origin answered a range with the whole object, and does not say that it takes ranges. */
+  ignoresRanges?: boolean
+  /** Going back costs the whole object again, or cannot be tied to the same version. */
+  forwardOnly?: boolean
+}
+
+/** All that a store can say of what it found. The fields are plain, so a wrapper's `{ ...content }` keeps them. */
+export interface Description extends Metadata {
+  originResponse?: OriginResponse
+  /**
+   * A type that was resolved when the content was stored, and is not sniffed again even if it is a placeholder.
+   * Unless it was `declared` by a person or a name, a page of that type is sandboxed. Void where `type` differs.
+   */
+  recordedType?: { type: string; declared: boolean }
+  /**
+   * The key names a folder, and this content is empty. `'redirect'` sends clients to the URL with a slash, unless the
+   * plugin is told not to. Given only where the context has `folderMarkers`.
+   */
+  folderMarker?: 'plain' | 'redirect'
+}
+
 /** Node.js and web streams are async iterables. */
 export type Bytes = Uint8Array | AsyncIterable<Uint8Array>
 
@@ -24,7 +57,7 @@ export interface ReadContext {
 }
 
 /** Bytes of known size that can be read from any offset. */
-export interface Content extends Metadata {
+export interface Content extends Description {
   size: number
   /** Gives exactly `length` bytes from `offset` on. Never asked for bytes past `size`. */
   read(offset: number, length: number, context: ReadContext): Awaitable<Bytes>
@@ -33,7 +66,7 @@ export interface Content extends Metadata {
 }
 
 /** Bytes of unknown size that can only be read from the start. */
-export interface StreamContent extends Metadata {
+export interface StreamContent extends Description {
   size?: undefined
   stream(context: ReadContext): Awaitable<AsyncIterable<Uint8Array | string>>
   /** Called exactly once, however the request ends. */
@@ -50,17 +83,23 @@ export interface ReadHint {
   length?: number
 }
 
-export interface OpenContext {
-  /** Aborts when the content is no longer wanted. */
+/** What the caller of a store wants, whether it opens or lists. A wrapper passes it on as it is. */
+export interface StoreContext {
+  /** Aborts when the result is no longer wanted. */
   readonly signal?: AbortSignal
+  /** The plugin's own setting, for a store that hides dotfiles and has no setting of its own. */
+  readonly dotfiles?: 'allow' | 'deny' | 'ignore'
+  /** The URL wrote a slash of the key as `%2F`, which slips past guarded routes. Where keys are paths, find nothing. */
+  readonly encodedSlash?: boolean
+}
+
+export interface OpenContext extends StoreContext {
   /** Lets a remote store get metadata and bytes in one round trip. */
   readonly hint?: ReadHint
-  /** @internal The plugin's own setting, for a folder that has none. */
-  readonly dotfiles?: 'allow' | 'deny' | 'ignore'
-  /** @internal Called for a key that is not found because the origin takes it for a folder. */
-  onFolder?(): void
-  /** @internal What a cache holds for this key, so that a remote store can ask whether it still stands. */
-  readonly cached?: Metadata & { size: number }
+  /** For a key that names a folder, content with a `folderMarker` is wanted in place of `undefined`. */
+  readonly folderMarkers?: boolean
+  /** What a cache holds for this key, so that a remote store can ask whether it still stands. */
+  readonly cached?: Description & { size: number }
 }
 
 export interface FolderEntry {
@@ -70,15 +109,14 @@ export interface FolderEntry {
   lastModified?: Date
 }
 
-export interface BrowseContext {
+export interface BrowseContext extends StoreContext {
   /** Only names that sort after this one are wanted. */
   readonly after?: string
-  readonly signal?: AbortSignal
-  /** @internal As in OpenContext. */
-  readonly dotfiles?: OpenContext['dotfiles']
 }
 
 export interface Store {
+  /** Names what the store serves, alike in every process. That of a folder is its `file:` URL. */
+  readonly id?: string
   /** The content under `key`, or `undefined` if there is none. The caller closes it. */
   open(key: string, context?: OpenContext): Awaitable<AnyContent | undefined>
   /**

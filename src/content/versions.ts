@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import type { Memo } from './traits.ts'
+import type { SniffCache } from './fast-path.ts'
 import type { Metadata } from './types.ts'
 
 type Versioned = Metadata & { size?: number }
@@ -23,15 +23,15 @@ export function isSameVersion(a: Versioned, b: Versioned): boolean {
   return a.lastModified instanceof Date && Number(a.lastModified) === Number(b.lastModified)
 }
 
-/** A memo for the latest version of each key. */
-export class Memos {
-  readonly #latest = new LRUCache<string, Versioned & Memo>({
+/** A sniffCache for the latest version of each key. */
+export class SniffCaches {
+  readonly #latest = new LRUCache<string, Versioned & SniffCache>({
     maxSize: REMEMBERED_CHARACTERS,
     sizeCalculation: (_, key) => key.length + ENTRY_WEIGHT,
   })
 
   /** `undefined` for content without a tag: a date alone misses two changes within a second. */
-  of(key: string, { etag, lastModified, size, encoding }: Versioned): Memo | undefined {
+  of(key: string, { etag, lastModified, size, encoding }: Versioned): SniffCache | undefined {
     if (!etag) return undefined
     const version = { etag: String(etag), lastModified, size, encoding, findings: undefined }
     const latest = this.#latest.get(key)

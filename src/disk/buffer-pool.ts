@@ -27,7 +27,7 @@ export class BufferPool {
     return idle ?? Buffer.allocUnsafeSlow(size)
   }
 
-  giveBack(buffer: Buffer): void {
+  release(buffer: Buffer): void {
     this.#bytesOut -= buffer.length
     if (this.#idleBytes + buffer.length > this.#limit) return
     this.#idleBytes += buffer.length

@@ -1,12 +1,12 @@
 import { basename } from 'node:path'
 import { LRUCache } from 'lru-cache'
+import type { FastPath, SniffCache } from '../content/fast-path.ts'
 import { nextTurn } from '../content/next-turn.ts'
-import type { Memo, Shortcuts } from '../content/traits.ts'
 import type { Content } from '../content/types.ts'
 import { FileChanged } from '../errors.ts'
 import { BufferPool, LARGE_BUFFER } from './buffer-pool.ts'
 import { Descriptors } from './descriptors.ts'
-import { diskShortcuts, type HeldFile, lease } from './file.ts'
+import { diskFastPath, type HeldFile, lease } from './file.ts'
 import type { FileLimits } from './file-limits.ts'
 import { FileVersion } from './file-version.ts'
 import { KnownFiles } from './known-files.ts'
@@ -19,8 +19,10 @@ const KNOWN_FILES = 128 * 1024
 /** A full cache takes in one miss of so many: popular files soon get in, and a scan does not churn the memory. */
 const ADMIT_ONE_IN = 64
 
+type Found = Content | 'folder' | undefined
+
 interface Waiter {
-  resolve(content: Content | undefined): void
+  resolve(found: Found): void
   reject(error: unknown): void
 }
 
@@ -52,7 +54,7 @@ export class FileCache {
     })
   }
 
-  open(path: string): Promise<Content | undefined> {
+  open(path: string): Promise<Found> {
     if (this.#waiting.size === 0) nextTurn().then(() => this.#answerWaiting())
     return new Promise((resolve, reject) => {
       const waiters = this.#waiting.get(path)
@@ -76,15 +78,15 @@ export class FileCache {
   async #answer(path: string, waiters: Waiter[]): Promise<void> {
     try {
       const held = await this.#find(path)
-      for (const { resolve } of waiters) resolve(held && lease(held))
-      held?.file?.release()
+      for (const { resolve } of waiters) resolve(typeof held === 'object' ? lease(held) : held)
+      if (typeof held === 'object') held.file?.release()
     } catch (error) {
       for (const { reject } of waiters) reject(error)
     }
   }
 
   /** The caller releases the result's file. */
-  async #find(path: string): Promise<HeldFile | undefined> {
+  async #find(path: string): Promise<HeldFile | 'folder' | undefined> {
     const atHand = this.#inMemory.has(path) || this.#descriptors.has(path)
     // A known file that has to be opened anyway gets its stat from the descriptor. Anything else might be a device.
     if (atHand || !this.#known.hasSeen(path)) {
@@ -96,17 +98,17 @@ export class FileCache {
       }
       this.#inMemory.delete(path)
       this.#descriptors.drop(path)
-      if (!stats?.isFile()) return undefined
+      if (!stats?.isFile()) return stats?.isDirectory() ? 'folder' : undefined
     }
     const file = await OpenFile.open(path)
-    if (!file) return undefined
+    if (!file) return (await statPath(path))?.isDirectory() ? 'folder' : undefined
     const version = new FileVersion(file.stats, file.openedAt)
-    const memo = this.#known.recall(path, version) ?? (await this.#meet(path, file, version))
-    return memo && this.#hold(path, file, version, memo)
+    const sniffCache = this.#known.recall(path, version) ?? (await this.#meet(path, file, version))
+    return sniffCache && this.#hold(path, file, version, sniffCache)
   }
 
   /** Releases the file unless it may be served. */
-  async #meet(path: string, file: OpenFile, version: FileVersion): Promise<Memo | undefined> {
+  async #meet(path: string, file: OpenFile, version: FileVersion): Promise<SniffCache | undefined> {
     let permitted = false
     try {
       permitted = !this.#permits || (await this.#permits(path, file))
@@ -116,27 +118,27 @@ export class FileCache {
     }
   }
 
-  #hold(path: string, file: OpenFile, version: FileVersion, memo: Memo): HeldFile {
-    const held = { name: basename(path), version, shortcuts: diskShortcuts(file, memo, this.#pool), file }
+  #hold(path: string, file: OpenFile, version: FileVersion, sniffCache: SniffCache): HeldFile {
+    const held = { name: basename(path), version, fastPath: diskFastPath(file, sniffCache, this.#pool), file }
     if (!version.settled) return held
     const weight = version.size + ENTRY_WEIGHT
     if (version.size <= LARGEST_IN_MEMORY && weight <= this.#cacheSize) {
       const full = this.#inMemory.calculatedSize + weight > this.#cacheSize
       if (full && ++this.#misses % ADMIT_ONE_IN !== 0) return held
-      held.shortcuts = this.#loadOnFirstRead(path, held, file, memo)
+      held.fastPath = this.#loadOnFirstRead(path, held, file, sniffCache)
     }
     this.#descriptors.keep(path, held)
     return held
   }
 
   /** Not on opening, since a 304 reads no bytes. */
-  #loadOnFirstRead(path: string, held: HeldFile, file: OpenFile, memo: Memo): Shortcuts {
+  #loadOnFirstRead(path: string, held: HeldFile, file: OpenFile, sniffCache: SniffCache): FastPath {
     let loading: Promise<Buffer> | undefined
     const load = async (): Promise<Buffer> => {
       try {
         const bytes = await file.readFresh(0, held.version.size)
         if (!(await file.isUntouched())) throw new FileChanged()
-        this.#inMemory.set(path, inMemory(held, memo, bytes))
+        this.#inMemory.set(path, inMemory(held, sniffCache, bytes))
         this.#descriptors.drop(path)
         return bytes
       } catch (error) {
@@ -145,7 +147,7 @@ export class FileCache {
       }
     }
     return {
-      memo,
+      sniffCache,
       async read(offset, length) {
         loading ??= load()
         return (await loading).subarray(offset, offset + length)
@@ -154,8 +156,8 @@ export class FileCache {
   }
 }
 
-function inMemory({ name, version }: HeldFile, memo: Memo, bytes: Buffer): HeldFile {
+function inMemory({ name, version }: HeldFile, sniffCache: SniffCache, bytes: Buffer): HeldFile {
   const read = (offset: number, length: number): Buffer =>
     length === bytes.length ? bytes : bytes.subarray(offset, offset + length)
-  return { name, version, shortcuts: { memo, read }, file: undefined }
+  return { name, version, fastPath: { sniffCache, read }, file: undefined }
 }

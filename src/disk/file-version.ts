@@ -7,7 +7,7 @@ const SECOND_NS = 1_000_000_000n
 /** What is remembered about a file is valid for one of these. */
 export type Identity = readonly [device: bigint, inode: bigint, size: bigint, mtime: bigint, ctime: bigint]
 
-export function identityOf(stats: BigIntStats): Identity {
+function identityOf(stats: BigIntStats): Identity {
   return [stats.dev, stats.ino, stats.size, stats.mtimeNs, stats.ctimeNs]
 }
 

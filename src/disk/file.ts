@@ -1,6 +1,6 @@
 import { basename } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { type Memo, SHORTCUTS, type Shortcuts, type Traits } from '../content/traits.ts'
+import { type FastPath, type SniffCache, withFastPath } from '../content/fast-path.ts'
 import type { Content, Metadata } from '../content/types.ts'
 import { type BufferPool, sharedPool } from './buffer-pool.ts'
 import { FileVersion } from './file-version.ts'
@@ -13,7 +13,7 @@ const known = new KnownFiles(4096)
 export interface HeldFile {
   name: string
   version: FileVersion
-  shortcuts: Shortcuts
+  fastPath: FastPath
   file: OpenFile | undefined
 }
 
@@ -26,8 +26,13 @@ export async function fileContent(path: string | URL, metadata?: Metadata): Prom
   const file = await OpenFile.open(location)
   if (!file) return undefined
   const version = new FileVersion(file.stats, file.openedAt)
-  const memo = known.recall(location, version) ?? known.add(location, version)
-  const content = lease({ name: basename(location), version, shortcuts: diskShortcuts(file, memo, sharedPool), file })
+  const sniffCache = known.recall(location, version) ?? known.add(location, version)
+  const content = lease({
+    name: basename(location),
+    version,
+    fastPath: diskFastPath(file, sniffCache, sharedPool),
+    file,
+  })
   file.release()
   const given = Object.entries(metadata ?? {}).filter(([, value]) => value !== undefined)
   return { ...content, ...Object.fromEntries(given), size: content.size }
@@ -37,32 +42,30 @@ export function toPath(path: string | URL): string {
   return path instanceof URL ? fileURLToPath(path) : path
 }
 
-export function diskShortcuts(file: OpenFile, memo: Memo, pool: BufferPool): Shortcuts {
+export function diskFastPath(file: OpenFile, sniffCache: SniffCache, pool: BufferPool): FastPath {
   return {
-    memo,
+    sniffCache,
     read: (offset, length) => file.read(offset, length),
-    lend: (offset, length) => file.lend(pool, offset, length),
+    readPooled: (offset, length) => file.readPooled(pool, offset, length),
     checkUnchanged: () => file.checkUnchanged(),
   }
 }
 
 /** Content for one reader, which keeps the file open until it is closed. */
-export function lease({ name, version, shortcuts, file }: HeldFile): Content {
+export function lease({ name, version, fastPath, file }: HeldFile): Content {
   let retained = file
   retained?.retain()
-  const content: Content & Traits = {
+  const content: Content = {
     size: version.size,
     name,
     etag: version.etag,
     lastModified: version.modifiedAt === undefined ? undefined : new Date(version.modifiedAt),
-    read: shortcuts.read,
+    read: fastPath.read,
     close() {
       const releasing = retained?.release()
       retained = undefined
       return releasing
     },
   }
-  // Several times faster than a computed key in the literal.
-  content[SHORTCUTS] = shortcuts
-  return content
+  return withFastPath(content, fastPath)
 }

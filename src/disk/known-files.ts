@@ -1,4 +1,4 @@
-import type { Memo } from '../content/traits.ts'
+import type { SniffCache } from '../content/fast-path.ts'
 import type { FileVersion } from './file-version.ts'
 
 const IDENTITY_PARTS = 5
@@ -12,7 +12,7 @@ export class KnownFiles {
   readonly #rows = new Map<number, number>()
   readonly #pathHashes: Int32Array
   readonly #identities: BigUint64Array
-  readonly #findings: Memo['findings'][] = []
+  readonly #findings: SniffCache['findings'][] = []
   #nextRow = 0
 
   constructor(capacity: number) {
@@ -25,25 +25,25 @@ export class KnownFiles {
     return this.#rows.has(hashOf(path))
   }
 
-  /** The memo of `version`, if that is the one known at `path`. */
-  recall(path: string, version: FileVersion): Memo | undefined {
+  /** The sniffCache of `version`, if that is the one known at `path`. */
+  recall(path: string, version: FileVersion): SniffCache | undefined {
     const row = this.#rows.get(hashOf(path))
     return row !== undefined && this.#holds(row, version)
-      ? new RowMemo(this, row, version, this.#findings[row])
+      ? new RowCache(this, row, version, this.#findings[row])
       : undefined
   }
 
-  /** A blank memo for `version`, which can be recalled if the version is settled. */
-  add(path: string, version: FileVersion): Memo {
+  /** A blank sniffCache for `version`, which can be recalled if the version is settled. */
+  add(path: string, version: FileVersion): SniffCache {
     if (!version.settled) return {}
     const hash = hashOf(path)
     const row = this.#rows.get(hash) ?? this.#takeRow(hash)
     this.#identities.set(version.identity, row * IDENTITY_PARTS)
     this.#findings[row] = undefined
-    return new RowMemo(this, row, version, undefined)
+    return new RowCache(this, row, version, undefined)
   }
 
-  note(row: number, version: FileVersion, findings: Memo['findings']): void {
+  note(row: number, version: FileVersion, findings: SniffCache['findings']): void {
     if (this.#holds(row, version)) this.#findings[row] = findings
   }
 
@@ -61,24 +61,24 @@ export class KnownFiles {
   }
 }
 
-class RowMemo implements Memo {
+class RowCache implements SniffCache {
   readonly #table: KnownFiles
   readonly #row: number
   readonly #version: FileVersion
-  #findings: Memo['findings']
+  #findings: SniffCache['findings']
 
-  constructor(table: KnownFiles, row: number, version: FileVersion, findings: Memo['findings']) {
+  constructor(table: KnownFiles, row: number, version: FileVersion, findings: SniffCache['findings']) {
     this.#table = table
     this.#row = row
     this.#version = version
     this.#findings = findings
   }
 
-  get findings(): Memo['findings'] {
+  get findings(): SniffCache['findings'] {
     return this.#findings
   }
 
-  set findings(findings: Memo['findings']) {
+  set findings(findings: SniffCache['findings']) {
     this.#findings = findings
     this.#table.note(this.#row, this.#version, findings)
   }

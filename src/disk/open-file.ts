@@ -1,6 +1,6 @@
 // Callbacks on bare descriptors, since a FileHandle costs more than the read of a small file.
 import fs, { type BigIntStats } from 'node:fs'
-import type { Loan } from '../content/traits.ts'
+import type { PooledBytes } from '../content/fast-path.ts'
 import type { Awaitable, Bytes } from '../content/types.ts'
 import { codeOf, FileChanged, FileFailed, TooManyFiles } from '../errors.ts'
 import { type BufferPool, SMALL_BUFFER } from './buffer-pool.ts'
@@ -8,7 +8,7 @@ import { type BufferPool, SMALL_BUFFER } from './buffer-pool.ts'
 /** Without O_NONBLOCK, opening a FIFO waits for a writer. */
 const READ_FLAGS = fs.constants.O_RDONLY | (fs.constants.O_NONBLOCK ?? 0) | (fs.constants.O_NOCTTY ?? 0)
 
-const WITNESS_LENGTH = 256
+const SAMPLE_LENGTH = 256
 
 /** The ways in which a file system says that a name leads to nothing it will let us read. */
 const REFUSALS = new Set([
@@ -62,7 +62,7 @@ export class OpenFile {
   /** A time just before `stats` were taken. */
   readonly openedAt: number
   #users = 1
-  #witness: { offset: number; bytes: Buffer; final: boolean } | undefined
+  #sample: { offset: number; bytes: Buffer; final: boolean } | undefined
 
   private constructor(fd: number, stats: BigIntStats, openedAt: number) {
     this.fd = fd
@@ -101,13 +101,13 @@ export class OpenFile {
     return this.#fill(Buffer.allocUnsafeSlow(length), offset)
   }
 
-  async lend(pool: BufferPool, offset: number, length: number): Promise<Loan> {
+  async readPooled(pool: BufferPool, offset: number, length: number): Promise<PooledBytes> {
     const buffer = pool.take(length)
-    const giveBack = (): void => pool.giveBack(buffer)
+    const release = (): void => pool.release(buffer)
     try {
-      return { bytes: await this.#fill(buffer.subarray(0, length), offset), giveBack }
+      return { bytes: await this.#fill(buffer.subarray(0, length), offset), release }
     } catch (error) {
-      giveBack()
+      release()
       throw error
     }
   }
@@ -121,7 +121,7 @@ export class OpenFile {
   async checkUnchanged(): Promise<void> {
     const now = await this.#stat()
     if (!now || now.mtimeNs === this.stats.mtimeNs) return
-    const seen = now.size > this.stats.size ? this.#witness : undefined
+    const seen = now.size > this.stats.size ? this.#sample : undefined
     if (!seen?.bytes.equals(await this.readFresh(seen.offset, seen.bytes.length))) throw new FileChanged()
   }
 
@@ -130,10 +130,10 @@ export class OpenFile {
   }
 
   /** Keeps the end of the first read that is long enough to reach past a header, which two versions may share. */
-  #noteWitness(filled: Buffer, offset: number): void {
-    if (this.#witness && (this.#witness.final || filled.length < SMALL_BUFFER)) return
-    const bytes = Buffer.from(filled.subarray(-WITNESS_LENGTH))
-    this.#witness = { offset: offset + filled.length - bytes.length, bytes, final: filled.length >= SMALL_BUFFER }
+  #keepSample(filled: Buffer, offset: number): void {
+    if (this.#sample && (this.#sample.final || filled.length < SMALL_BUFFER)) return
+    const bytes = Buffer.from(filled.subarray(-SAMPLE_LENGTH))
+    this.#sample = { offset: offset + filled.length - bytes.length, bytes, final: filled.length >= SMALL_BUFFER }
   }
 
   async *#stream(offset: number, end: number): AsyncGenerator<Buffer> {
@@ -153,7 +153,7 @@ export class OpenFile {
           const full = filled + count === buffer.length
           if (!error && !full && count > 0) return readFrom(filled + count)
           this.release()
-          if (!error && full) this.#noteWitness(buffer, offset)
+          if (!error && full) this.#keepSample(buffer, offset)
           if (error) reject(fileError(error))
           else if (full) resolve(buffer)
           else reject(new FileChanged())

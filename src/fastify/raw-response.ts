@@ -6,27 +6,6 @@ import { Http2ServerResponse, type Http2Stream } from 'node:http2'
 import { Socket } from 'node:net'
 import type { FastifyReply } from 'fastify'
 
-/** Reads a field that Fastify keeps under a symbol and offers no way to ask for. `undefined` if it is not there. */
-function privateField(description: string): (holder: object) => { onSend?: unknown } | null | undefined {
-  let key: symbol | undefined
-  return (holder) => {
-    key ??= Object.getOwnPropertySymbols(holder).find((symbol) => symbol.description === description)
-    return key && Reflect.get(holder, key)
-  }
-}
-
-const routeContextOf = privateField('fastify.context')
-const trailersOf = privateField('fastify.reply.trailers')
-
-/** Whether onSend hooks stand between `reply.send` and the response; yes, if that cannot be told. */
-export function hasSendHooks({ request }: FastifyReply): boolean {
-  return routeContextOf(request)?.onSend !== null
-}
-
-export function hasTrailers(reply: FastifyReply): boolean {
-  return Boolean(trailersOf(reply))
-}
-
 const { write, end } = ServerResponse.prototype
 
 /** Whether chunks go straight to a socket, which is done with them at its write callback. Not so with `inject`. */
@@ -87,4 +66,11 @@ export function beforeHead({ raw }: FastifyReply, listener: () => void): void {
     listener()
     return Reflect.apply(writeHead, raw, head)
   }
+}
+
+/** Sets or removes a header, even after Fastify has copied the reply's headers to the response. */
+export function setLate(reply: FastifyReply, name: string, value: unknown): void {
+  if (value === undefined) reply.removeHeader(name)
+  else reply.header(name, value)
+  if (value !== undefined && reply.raw.hasHeader(name)) reply.raw.setHeader(name, String(value))
 }

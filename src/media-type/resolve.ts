@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
-import { type Memo, recordedTypeOf } from '../content/traits.ts'
-import type { Content, Metadata, ReadContext } from '../content/types.ts'
+import type { SniffCache } from '../content/fast-path.ts'
+import type { Content, Description, ReadContext } from '../content/types.ts'
 import { asStored, chooseType, type ResolvedType } from './choose.ts'
 import { type Findings, UNSEEN } from './findings.ts'
 import { type CustomTypes, namedType } from './named.ts'
@@ -20,10 +20,10 @@ const choices = new WeakMap<Findings, WeakMap<object, ResolvedType>>()
 const NO_NAME = {}
 
 /** Step 1. A placeholder counts only in `byHandler`, where somebody means it. */
-export function findStoredType(byHandler: unknown, byHook: unknown, content: Metadata): ResolvedType | undefined {
+export function findStoredType(byHandler: unknown, byHook: unknown, content: Description): ResolvedType | undefined {
   const stated = toStored(byHandler, true) ?? toStored(byHook, false)
   if (stated) return stated
-  const recorded = recordedTypeOf(content)
+  const recorded = content.recordedType?.type === content.type ? content.recordedType : undefined
   const own = toStored(content.type, recorded !== undefined)
   return own && recorded?.declared === false ? { ...own, declared: false } : own
 }
@@ -60,22 +60,22 @@ export function typeOfEncoded({ names, custom }: Naming): ResolvedType {
   return typeFrom(UNSEEN, { names: names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')), custom })
 }
 
-export function rememberedType(memo: Memo | undefined, naming: Naming): ResolvedType | undefined {
-  const findings = memo?.findings as Findings | undefined
+export function rememberedType(sniffCache: SniffCache | undefined, naming: Naming): ResolvedType | undefined {
+  const findings = sniffCache?.findings as Findings | undefined
   return findings && typeFrom(findings, naming)
 }
 
-/** Steps 2 to 4 for seekable content. What the bytes say is remembered in `memo`, if there is one. */
+/** Steps 2 to 4 for seekable content. What the bytes say is remembered in `sniffCache`, if there is one. */
 export async function sniffType(
   content: Content,
   naming: Naming,
   context: ReadContext,
-  memo?: Memo,
+  sniffCache?: SniffCache,
 ): Promise<ResolvedType> {
   const sniffed = await sniffContent(content, context)
   const description = JSON.stringify(sniffed.findings)
   const findings = distinctFindings.get(description) ?? sniffed.findings
   distinctFindings.set(description, findings)
-  if (memo && sniffed.final) memo.findings = findings
+  if (sniffCache && sniffed.final) sniffCache.findings = findings
   return typeFrom(findings, naming)
 }

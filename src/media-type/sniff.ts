@@ -1,5 +1,4 @@
 import { EMPTY, readBytes } from '../content/bytes.ts'
-import { originOf } from '../content/traits.ts'
 import type { Content, ReadContext } from '../content/types.ts'
 import { sniffBinary } from './binary-formats.ts'
 import type { Findings, ReadMore } from './findings.ts'
@@ -21,7 +20,7 @@ export async function sniffContent(content: Content, context: ReadContext): Prom
   const { size } = content
   const sample =
     size === 0 ? EMPTY : await readBytes(content, { offset: 0, length: Math.min(size, SNIFF_WINDOW) }, context)
-  let readsLeft = originOf(content)?.forwardOnly ? 0 : EXTRA_READS
+  let readsLeft = content.originResponse?.forwardOnly ? 0 : EXTRA_READS
   let bytesLeft = EXTRA_BYTES
   let final = true
   const findings = await examine(sample, size, async (offset, length) => {

@@ -1,80 +1,88 @@
 // The way of a request: open -> conditions -> type -> plan -> first read -> headers, once -> body -> close.
+import { Cancellation } from '../content/abort.ts'
 import { totalLength } from '../content/bytes.ts'
+import { isSeekable } from '../content/description.ts'
+import { fastPathOf } from '../content/fast-path.ts'
 import { Lookahead } from '../content/stream.ts'
-import { isSeekable, shortcutsOf } from '../content/traits.ts'
 import type { Content, StreamContent } from '../content/types.ts'
 import { codeOf } from '../errors.ts'
-import { frameParts } from '../http/multipart.ts'
-import { type BodyPlan, planResponse, WHOLE } from '../http/plan.ts'
+import { frameParts, type Multipart } from '../http/multipart.ts'
+import { type BodyPlan, type Plan, planResponse, WHOLE } from '../http/plan.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
 import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
 import { SNIFF_WINDOW, sniffStream } from '../media-type/sniff.ts'
 import { openBody } from './body.ts'
 import type { Exchange } from './exchange.ts'
 import { type Representation, represent, type Selection } from './representation.ts'
-import { type Answer, respond } from './respond.ts'
+import { type Answer, redirect, respond } from './respond.ts'
 
 /** A stream that ends within this gets a Content-Length, and one that fails within it a clean error. */
 const HELD_BACK = 64 * 1024
 
 const CHANGED = new Set<unknown>(['FST_CONTENT_FILE_CHANGED', 'FST_CONTENT_ORIGIN_CHANGED'])
 
-/** Opens the content, owned by the exchange. `undefined`: there is none. `'answered'`: it has sent something else. */
-export type Select = () => Promise<Selection | 'answered' | undefined>
+/** What a request resolves to. The content is open, and owned by the exchange. */
+export type Resolution = Selection | { kind: 'redirect'; location: string } | { kind: 'not-found' }
 
-/** Never rejects. Where content changes before its first byte is out, `select` is tried up to `retries` more times. */
-export async function deliver(exchange: Exchange, select: Select, retries = 0): Promise<void> {
-  const { reply } = exchange
+export const NOT_FOUND: Resolution = { kind: 'not-found' }
+
+/** Never rejects. Where content changes before its first byte is out, `resolve` is tried up to `retries` more times. */
+export async function deliver(exchange: Exchange, resolve: () => Promise<Resolution>, retries = 0): Promise<void> {
   try {
-    const selection = await select()
-    if (!exchange.open || selection === 'answered') return
-    if (!selection) return exchange.notFound()
-
-    const representation = represent(selection, reply)
-    const { method, headers } = reply.request
-    const conditional = reply.statusCode === 200 && (method === 'GET' || method === 'HEAD')
-    const plan = conditional ? planResponse(headers, representation) : WHOLE
-    if (plan.kind === 'precondition-failed' || plan.kind === 'unsatisfiable') {
-      return respond(exchange, selection, representation, plan)
-    }
-
-    const memo = shortcutsOf(selection.content)?.memo ?? selection.memo
-    let type = representation.type ?? rememberedType(memo, representation.naming)
-    if (plan.kind === 'not-modified') return respond(exchange, selection, representation, { kind: plan.kind, type })
-
-    const { content, naming } = representation
-    if (!type && isSeekable(selection.content))
-      type = await sniffType(selection.content, naming, exchange.context, memo)
+    const resolution = await resolve()
     if (!exchange.open) return
-    const answer = isSeekable(content)
-      ? await readSeekable(exchange, content, plan, type ?? typeOfEncoded(naming))
-      : await readStream(exchange, content, representation, type)
-    if (!exchange.open) return
-    if (answer.kind === 'content')
-      reply.log.debug({ type: answer.type.header, step: answer.type.step }, 'content type chosen')
-    respond(exchange, selection, representation, answer)
+    if (resolution.kind === 'not-found') return exchange.notFound()
+    if (resolution.kind === 'redirect') return redirect(exchange, resolution.location)
+
+    const representation = represent(resolution, exchange.reply)
+    const answer = await prepareAnswer(exchange, resolution, representation)
+    if (exchange.open) respond(exchange, resolution, representation, answer)
   } catch (error) {
-    if (retries > 0 && exchange.open && CHANGED.has(codeOf(error))) return deliver(exchange, select, retries - 1)
+    if (retries > 0 && exchange.open && CHANGED.has(codeOf(error))) return deliver(exchange, resolve, retries - 1)
     exchange.fail(error)
   }
+}
+
+/** Reads all that must have succeeded before the headers are set. */
+async function prepareAnswer(
+  exchange: Exchange,
+  selection: Selection,
+  representation: Representation,
+): Promise<Answer> {
+  const plan = planFor(exchange, representation)
+  if (plan.kind === 'precondition-failed' || plan.kind === 'unsatisfiable') return plan
+
+  const { content, naming } = representation
+  const sniffCache = fastPathOf(selection.content)?.sniffCache ?? selection.sniffCache
+  let type = representation.type ?? rememberedType(sniffCache, naming)
+  if (plan.kind === 'not-modified') return { kind: plan.kind, type }
+
+  if (!type && isSeekable(selection.content)) {
+    type = await sniffType(selection.content, naming, exchange.context, sniffCache)
+    Cancellation.throwIfAborted(exchange.context)
+  }
+  if (!isSeekable(content)) return readStream(exchange, content, representation, type)
+
+  type ??= typeOfEncoded(naming)
+  const { contentType, pieces } = layOut(content, plan, type)
+  const body = wantsBody(exchange) ? await openBody(content, pieces, exchange) : undefined
+  return { kind: 'content', plan, type, contentType, length: totalLength(pieces), body }
+}
+
+function planFor({ reply }: Exchange, representation: Representation): Plan {
+  const { method, headers } = reply.request
+  if (reply.statusCode !== 200 || (method !== 'GET' && method !== 'HEAD')) return WHOLE
+  return planResponse(headers, representation)
 }
 
 function wantsBody({ reply }: Exchange): boolean {
   return reply.request.method !== 'HEAD' && reply.statusCode !== 204 && reply.statusCode !== 304
 }
 
-async function readSeekable(exchange: Exchange, content: Content, plan: BodyPlan, type: ResolvedType): Promise<Answer> {
-  const { contentType, pieces } =
-    plan.kind === 'parts'
-      ? frameParts(plan.spans, plan.size, type.header)
-      : { contentType: type.header, pieces: [plan.kind === 'range' ? plan.span : { offset: 0, length: content.size }] }
-  const length = totalLength(pieces)
-  const body = !wantsBody(exchange)
-    ? undefined
-    : length === 0
-      ? { first: [] }
-      : await openBody(content, pieces, exchange)
-  return { kind: 'content', plan, type, contentType, length, body }
+function layOut({ size }: Content, plan: BodyPlan, { header }: ResolvedType): Multipart {
+  if (plan.kind === 'parts') return frameParts(plan.spans, size, header)
+  if (plan.kind === 'range') return { contentType: header, pieces: [plan.span] }
+  return { contentType: header, pieces: size === 0 ? [] : [{ offset: 0, length: size }] }
 }
 
 async function readStream(

@@ -1,14 +1,15 @@
 import type { FastifyReply } from 'fastify'
+import { Cancellation } from '../content/abort.ts'
 import { toError } from '../errors.ts'
-import { hasSendHooks, onceClosed, writesToSocket } from '../fastify/raw-response.ts'
-import { SentClaim } from '../fastify/sent-claim.ts'
+import { hasSendHooks } from '../fastify/private-fields.ts'
+import { onceClosed, writesToSocket } from '../fastify/raw-response.ts'
+import { interceptSend, isAnswerWithdrawn, isSendReplaced, type Send, type SendCall } from '../fastify/send.ts'
+import { SentOverride } from '../fastify/sent.ts'
 import { grantsLifetime } from '../http/cache-control.ts'
-import { Belongings } from './belongings.ts'
-import { RequestContext } from './request-context.ts'
+import { Disposables } from './disposables.ts'
 
 export const EXCHANGE = Symbol('exchange')
 
-type Send = (payload?: unknown) => FastifyReply
 type OwnedReply = FastifyReply & { [EXCHANGE]?: Exchange | null }
 
 const CONTENT_HEADERS = [
@@ -37,9 +38,9 @@ export function removeContentHeaders(reply: FastifyReply): void {
  */
 export class Exchange {
   readonly reply: FastifyReply
-  readonly context: RequestContext
+  readonly context = new Cancellation()
   /** Released when the exchange is over. */
-  readonly belongings: Belongings
+  readonly disposables: Disposables
   /** Whether onSend hooks may change the response. */
   readonly hooked: boolean
   /** Whether nothing but the socket sees the body, so that its buffers can be reused. */
@@ -50,19 +51,18 @@ export class Exchange {
   /** `handed-over`: an error or not-found handler has the reply. */
   #state: 'preparing' | 'sending' | 'handed-over' = 'preparing'
   #handOverStatus = 500
-  #claim: SentClaim | undefined
+  #sentOverride: SentOverride | undefined
   readonly #send: Send
 
   constructor(reply: OwnedReply) {
     const earlier = reply[EXCHANGE]
     this.reply = reply
-    this.context = new RequestContext(reply.request)
-    this.belongings = new Belongings(reply.log)
+    this.disposables = new Disposables(reply.log)
     this.hooked = hasSendHooks(reply)
-    this.direct = !this.hooked && writesToSocket(reply) && !Object.hasOwn(reply, 'send')
+    this.direct = !this.hooked && writesToSocket(reply) && !isSendReplaced(reply)
     this.#send = earlier ? earlier.#send : reply.send
     reply[EXCHANGE] = this
-    reply.send = (...args: unknown[]) => (this.#admits(args) ? this.#send.call(reply, args[0]) : reply)
+    interceptSend(reply, (call) => this.#admits(call) && this.#send.call(reply, call.payload))
     onceClosed(reply, () => this.#end())
   }
 
@@ -72,7 +72,7 @@ export class Exchange {
 
   /** False once the response is over or someone else has taken the reply. */
   get open(): boolean {
-    return !this.belongings.released
+    return !this.disposables.released
   }
 
   /** Whether an error or not-found handler may now answer. */
@@ -81,13 +81,13 @@ export class Exchange {
   }
 
   /** For `sendContent`, which a hook may call. */
-  claimSent(): void {
-    this.#claim = new SentClaim(this.reply)
+  markSent(): void {
+    this.#sentOverride = new SentOverride(this.reply)
   }
 
   send(payload?: unknown): void {
     this.#state = 'sending'
-    if (this.#claim) this.#claim.lifted(() => this.#send.call(this.reply, payload))
+    if (this.#sentOverride) this.#sentOverride.lifted(() => this.#send.call(this.reply, payload))
     else this.#send.call(this.reply, payload)
   }
 
@@ -122,7 +122,7 @@ export class Exchange {
   #handOver(status: number): void {
     this.#state = 'handed-over'
     this.#handOverStatus = status
-    this.#claim?.drop()
+    this.#sentOverride?.drop()
     if (!this.open) return
     this.#end()
     const { reply } = this
@@ -134,20 +134,18 @@ export class Exchange {
 
   #end(): void {
     if (!this.drained) this.context.abort()
-    this.belongings.release()
+    this.disposables.release()
   }
 
-  #admits(args: unknown[]): boolean {
+  #admits({ implied, payload }: SendCall): boolean {
     const { reply } = this
-    const [payload] = args
     const error = payload instanceof Error ? payload : undefined
-    // This is how Fastify answers for an async handler that resolved to nothing; `reply.send()` has no argument.
-    if (args.length === 1 && payload === undefined) {
+    if (implied) {
       if (!this.handedOver) return false
       if (reply.statusCode === 200) reply.code(this.#handOverStatus)
     }
-    // Fastify removes the type on its way to an error handler, and runs no onError hook for a second error.
-    const stillOurs = this.open && (this.#state === 'preparing' || reply.hasHeader('content-type'))
+    // No onError hook runs for a second error.
+    const stillOurs = this.open && (this.#state === 'preparing' || !isAnswerWithdrawn(reply))
     if (this.open && (reply.raw.headersSent || (stillOurs && !error))) {
       reply.log.warn({ err: error }, 'reply.send() ignored: this reply is already being answered')
       return false

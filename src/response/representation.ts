@@ -1,7 +1,7 @@
 import { validateHeaderValue } from 'node:http'
 import type { FastifyReply } from 'fastify'
 import { decodedContent, isCompression } from '../content/decoded.ts'
-import { type Memo, originOf } from '../content/traits.ts'
+import type { SniffCache } from '../content/fast-path.ts'
 import type { AnyContent, Metadata } from '../content/types.ts'
 import { InvalidSource, NotAcceptable } from '../errors.ts'
 import { formatLifetime } from '../http/cache-control.ts'
@@ -16,6 +16,7 @@ import type { SendContentOptions, Settings } from './options.ts'
 
 /** The content that answers a request, and all that others have said about it. */
 export interface Selection {
+  kind: 'content'
   content: AnyContent
   settings: Settings
   options?: SendContentOptions
@@ -23,7 +24,7 @@ export interface Selection {
   stored?: Metadata | null
   key?: string
   /** For this version of the content, where it brings none of its own. */
-  memo?: Memo
+  sniffCache?: SniffCache
   /** A precompressed copy, to be sent in place of `content`. */
   variant?: { content: AnyContent; coding: string }
   /** From the query. It never decides the type. */
@@ -45,58 +46,88 @@ export interface Representation extends Subject {
   variesByEncoding: boolean
 }
 
+/** The headers that the handler has set. */
+type Preset = ReturnType<FastifyReply['getHeaders']>
+
 const NOTHING: SendContentOptions = {}
 
 /** Settles who is believed: headers that the handler set, then its options, then the hook, then the content. */
 export function represent(selection: Selection, reply: FastifyReply): Representation {
-  const { content, settings, variant, key } = selection
+  const { variant } = selection
+  const preset = reply.getHeaders()
+  const stored = describeStored(selection, preset, reply)
+  if (variant) return asVariant(stored, variant.coding, { encoding: variant.coding })
+  // A handler that sets the header itself has done its own negotiating.
+  if (!stored.encoding || preset['content-encoding']) return stored
+  return forClient(stored, parseCodings(stored.encoding), reply.request.headers['accept-encoding'])
+}
+
+function describeStored(selection: Selection, preset: Preset, reply: FastifyReply): Representation {
+  const sent = selection.variant?.content ?? selection.content
   const options = selection.options ?? NOTHING
   const stored = selection.stored ?? NOTHING
-  const preset = reply.getHeaders()
-  const sent = variant?.content ?? content
-
-  // The type and name of a compressed copy that stands alone are those of the archive, unless it states its coding.
-  const lone = content === variant?.content
-  const own = lone && !content.encoding ? NOTHING : content
-  const name = options.name ?? stored.name ?? (lone ? undefined : content.name)
-  const downloadName = typeof options.download === 'string' ? options.download : undefined
-  const naming = { names: [name, key, downloadName], custom: settings.types }
   const etag = preset.etag ?? options.etag ?? stored.etag ?? sent.etag
-  const encoding = headerValue(
-    'encoding',
-    preset['content-encoding'] ?? options.encoding ?? stored.encoding ?? content.encoding,
-  )
-  const codings = encoding ? parseCodings(encoding) : undefined
-  const encoded = codings !== undefined && codings.length > 0
-  const storedType = findStoredType(preset['content-type'] ?? options.type, stored.type, own)
-  const origin = originOf(sent)
-
-  const representation: Representation = {
+  const encoding = encodingOf(selection, preset)
+  const naming = namingOf(selection)
+  return {
     content: sent,
     size: sent.size,
     etag: etag ? toEntityTag(String(etag)) : undefined,
     modifiedAt: modifiedAt(preset['last-modified'], options.lastModified ?? stored.lastModified ?? sent.lastModified),
-    encoding: encoded ? codings.join(', ') : undefined,
-    forwardOnly: origin?.forwardOnly === true,
-    type: storedType ?? (encoded || lone ? typeOfEncoded(naming) : undefined),
+    encoding,
+    forwardOnly: sent.originResponse?.forwardOnly === true,
+    type: typeWithoutReading(selection, preset, naming, encoding),
     naming,
     cacheControl: headerValue('cacheControl', preset['cache-control']) ?? cacheControl(selection, reply),
-    disposition: preset['content-disposition'] ? undefined : disposition(selection, downloadName || name || key),
-    digest: digest(variant ? sent.sha256 : (options.sha256 ?? stored.sha256 ?? content.sha256)),
-    age: origin?.aged ? Math.max(Math.floor((Date.now() - origin.validatedAt) / 1000), 0) : undefined,
-    variesByEncoding: encoded,
+    disposition: preset['content-disposition'] ? undefined : disposition(selection, naming),
+    digest: digestOf(selection),
+    age: ageOf(sent),
+    variesByEncoding: encoding !== undefined,
   }
-  if (variant) return asVariant(representation, variant.coding, { encoding: variant.coding })
-  // A handler that sets the header itself has done its own negotiating.
-  if (!encoded || preset['content-encoding']) return representation
-  return forClient(representation, codings, reply.request.headers['accept-encoding'])
+}
+
+/** A precompressed copy without its original has the type and name of an archive, which are not those of the URL. */
+function isLoneCopy({ content, variant }: Selection): boolean {
+  return content === variant?.content
+}
+
+function namingOf(selection: Selection): Naming {
+  const { content, options, stored, key, settings } = selection
+  const ownName = isLoneCopy(selection) ? undefined : content.name
+  const downloadName = typeof options?.download === 'string' ? options.download : undefined
+  return { names: [options?.name ?? stored?.name ?? ownName, key, downloadName], custom: settings.types }
+}
+
+function encodingOf({ content, options, stored }: Selection, preset: Preset): string | undefined {
+  const stated = preset['content-encoding'] ?? options?.encoding ?? stored?.encoding ?? content.encoding
+  if (!stated) return undefined
+  return parseCodings(headerValue('encoding', stated)).join(', ') || undefined
+}
+
+function typeWithoutReading(
+  selection: Selection,
+  preset: Preset,
+  naming: Naming,
+  encoding: string | undefined,
+): ResolvedType | undefined {
+  const { content, options, stored } = selection
+  const lone = isLoneCopy(selection)
+  const own = lone && !content.encoding ? NOTHING : content
+  const storedType = findStoredType(preset['content-type'] ?? options?.type, stored?.type, own)
+  if (storedType) return storedType
+  return encoding || lone ? typeOfEncoded(naming) : undefined
+}
+
+function ageOf({ originResponse }: AnyContent): number | undefined {
+  if (!originResponse?.aged) return undefined
+  return Math.max(Math.floor((Date.now() - originResponse.validatedAt) / 1000), 0)
 }
 
 /** Decodes for a client that does not take the stored coding. */
 function forClient(stored: Representation, codings: string[], acceptEncoding: string | undefined): Representation {
   // A client that says nothing takes any coding (RFC 9110 section 12.5.3). But an origin may have chosen one that
   // nobody asked for, and tools such as curl would save it undecoded.
-  const takesAny = acceptEncoding === undefined && !originOf(stored.content)
+  const takesAny = acceptEncoding === undefined && !stored.content.originResponse
   if (takesAny || acceptsCodings(acceptEncoding, codings) || !codings.every(isCompression)) return stored
   const content = decodedContent(stored.content, codings)
   if (!content) throw new NotAcceptable(stored.encoding)
@@ -119,11 +150,18 @@ function cacheControl(
   return formatLifetime(settings.maxAge, settings.immutable, request.headers.authorization !== undefined)
 }
 
-function disposition({ content, options, saveAs }: Selection, name: string | undefined): string | undefined {
-  const asked = options?.download ? 'attachment' : saveAs?.kind
-  const kind = asked ?? (options?.download === false ? undefined : originOf(content)?.disposition)
-  if (!kind && !saveAs?.filename) return undefined
-  return formatDisposition(kind ?? 'inline', saveAs?.filename ?? name)
+function disposition(selection: Selection, { names }: Naming): string | undefined {
+  const kind = dispositionKind(selection)
+  const asked = selection.saveAs?.filename
+  if (!kind && !asked) return undefined
+  const [name, key, downloadName] = names
+  return formatDisposition(kind ?? 'inline', asked || downloadName || name || key)
+}
+
+function dispositionKind({ content, options, saveAs }: Selection): DispositionKind | undefined {
+  if (options?.download) return 'attachment'
+  if (saveAs?.kind) return saveAs.kind
+  return options?.download === false ? undefined : content.originResponse?.disposition
 }
 
 function modifiedAt(preset: unknown, date: Date | undefined | null): number | undefined {
@@ -133,7 +171,8 @@ function modifiedAt(preset: unknown, date: Date | undefined | null): number | un
   return toLastModified(date)
 }
 
-function digest(sha256: string | undefined): string | undefined {
+function digestOf({ content, options, stored, variant }: Selection): string | undefined {
+  const sha256 = variant ? variant.content.sha256 : (options?.sha256 ?? stored?.sha256 ?? content.sha256)
   if (!sha256) return undefined
   if (!/^[\da-f]{64}$/i.test(sha256)) throw new InvalidSource('"sha256" must be 64 hex digits')
   return `sha-256=:${Buffer.from(sha256, 'hex').toString('base64')}:`

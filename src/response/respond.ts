@@ -1,8 +1,10 @@
 // The one place where a response is written.
+
 import { STATUS_CODES } from 'node:http'
 import type { FastifyReply } from 'fastify'
 import { EMPTY } from '../content/bytes.ts'
-import { beforeHead, hasTrailers } from '../fastify/raw-response.ts'
+import { hasTrailers } from '../fastify/private-fields.ts'
+import { beforeHead, setLate } from '../fastify/raw-response.ts'
 import { formatHttpDate } from '../http/dates.ts'
 import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
 import { withVary } from '../http/negotiation.ts'
@@ -61,6 +63,11 @@ export function respond(
   exchange.send(answer.kind === 'content' ? toPayload(exchange, answer) : undefined)
 }
 
+export function redirect(exchange: Exchange, location: string): void {
+  exchange.reply.code(301).header('location', location).header('x-content-type-options', 'nosniff')
+  exchange.send()
+}
+
 export function addVary(reply: FastifyReply, field: string): void {
   setLate(reply, 'vary', withVary(reply.getHeader('vary')?.toString(), field))
 }
@@ -74,7 +81,8 @@ function setValidators(reply: FastifyReply, { etag, modifiedAt, age }: Represent
 
 function setContentHeaders(reply: FastifyReply, representation: Representation, answer: ContentAnswer): void {
   const { size, encoding, disposition, digest } = representation
-  const { plan, contentType, length } = answer
+  const { plan, contentType, length, type } = answer
+  reply.log.debug({ type: type.header, step: type.step }, 'content type chosen')
   if (reply.statusCode === 200) reply.header('accept-ranges', size === undefined ? 'none' : 'bytes')
   if (plan.kind !== 'whole') reply.code(206)
   if (plan.kind === 'range') reply.header('content-range', formatContentRange(plan.span, plan.size))
@@ -143,13 +151,6 @@ function guardAgainstHooks(exchange: Exchange, answer: Answer, restoreSandbox: (
     const held = answer.kind === 'not-modified' ? parseTagList(reply.request.headers['if-none-match'] ?? '') : []
     if (etag && held.length > 0 && held.every(isWeak)) setLate(reply, 'etag', weaken(String(etag)))
   })
-}
-
-/** Sets or removes a header, even after Fastify has copied the reply's headers to the response. */
-function setLate(reply: FastifyReply, name: string, value: unknown): void {
-  if (value === undefined) reply.removeHeader(name)
-  else reply.header(name, value)
-  if (value !== undefined && reply.raw.hasHeader(name)) reply.raw.setHeader(name, String(value))
 }
 
 function toPayload(exchange: Exchange, { plan, body }: ContentAnswer): Buffer | BodyStream | undefined {

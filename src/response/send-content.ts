@@ -3,8 +3,8 @@ import { blobContent, bufferContent } from '../content/buffer.ts'
 import { ignore } from '../content/bytes.ts'
 import type { AnyContent, Awaitable, Content, StreamContent } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
-import { Belongings } from './belongings.ts'
-import { deliver } from './deliver.ts'
+import { deliver, NOT_FOUND } from './deliver.ts'
+import { Disposables } from './disposables.ts'
 import { Exchange } from './exchange.ts'
 import { checkSendOptions, type SendContentOptions, type Settings, type Source, withOptions } from './options.ts'
 
@@ -18,29 +18,30 @@ export function sendContent(
   if (reply.sent || reply.raw.headersSent || earlier?.handedOver === false) {
     reply.log.warn('sendContent() ignored: this reply is already being answered')
     // It may be the very content that is being sent, so it is closed with that.
-    const belongings = earlier?.belongings ?? new Belongings(reply.log)
-    if (!earlier) belongings.release()
+    const disposables = earlier?.disposables ?? new Disposables(reply.log)
+    if (!earlier) disposables.release()
     Promise.resolve(source)
-      .then((unsent) => adopt(belongings, unsent))
+      .then((unsent) => adopt(disposables, unsent))
       .catch(ignore)
     return reply
   }
   const exchange = new Exchange(reply)
-  exchange.claimSent()
+  exchange.markSent()
   deliver(exchange, async () => {
-    const content = adopt(exchange.belongings, await source)
+    const content = adopt(exchange.disposables, await source)
     if (options) checkSendOptions(options)
-    return content && { content, options, settings: options ? withOptions(defaults, options) : defaults }
+    if (!content || content.folderMarker) return NOT_FOUND
+    return { kind: 'content', content, options, settings: options ? withOptions(defaults, options) : defaults }
   })
   return reply
 }
 
-/** Makes `source` content among `belongings`, or throws if it is none. */
-export function adopt(belongings: Belongings, source: Source): AnyContent | undefined {
+/** Makes `source` content among `disposables`, or throws if it is none. */
+export function adopt(disposables: Disposables, source: Source): AnyContent | undefined {
   if (source === undefined || source === null) return undefined
   if (source instanceof Uint8Array) return bufferContent(source)
   if (source instanceof Blob) return blobContent(source)
-  belongings.own(source)
+  disposables.own(source)
   if (source.size === undefined && typeof (source as StreamContent).stream === 'function') return source
   if (source.size === undefined || typeof (source as Content).read !== 'function') {
     throw new InvalidSource(

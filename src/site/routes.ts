@@ -2,7 +2,9 @@ import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from
 import type { Store } from '../content/types.ts'
 import { deliver } from '../response/deliver.ts'
 import { Exchange } from '../response/exchange.ts'
-import type { ServeContentOptions, Settings } from '../response/options.ts'
+import type { Settings } from '../response/options.ts'
+import type { ServeContentOptions } from './options.ts'
+import { resolve } from './resolve.ts'
 import { Site } from './site.ts'
 
 /** For content that is replaced just as it is being opened. */
@@ -27,7 +29,7 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
     },
     handler(request: FastifyRequest<{ Params: { '*'?: string } }>, reply: FastifyReply): void {
       const exchange = new Exchange(reply)
-      deliver(exchange, () => site.select(exchange, request.params['*'] ?? ''), RETRIES)
+      deliver(exchange, () => resolve(site, exchange, request.params['*'] ?? ''), RETRIES)
     },
   }
   const mount = `/${options.prefix ?? ''}`.replace(/^\/+/, '/').replace(/\/+$/, '')
@@ -43,8 +45,8 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
 
   const stores = storesToClose.get(app.server) ?? new Set()
   storesToClose.set(app.server, stores)
-  for (const { store } of site.shelves) stores.add(store)
+  for (const store of site.stores) stores.add(store)
   app.addHook('onClose', async () => {
-    await Promise.all(site.shelves.map(({ store }) => stores.delete(store) && store.close?.()))
+    await Promise.all(site.stores.map((store) => stores.delete(store) && store.close?.()))
   })
 }

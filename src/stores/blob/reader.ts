@@ -2,7 +2,7 @@ import { opendir } from 'node:fs/promises'
 import { LRUCache } from 'lru-cache'
 import { Cancellation } from '../../content/abort.ts'
 import { readBytes } from '../../content/bytes.ts'
-import { RECORDED_TYPE, shortcutsOf, type Traits } from '../../content/traits.ts'
+import { fastPathOf } from '../../content/fast-path.ts'
 import type { Content } from '../../content/types.ts'
 import { FileCache } from '../../disk/file-cache.ts'
 import type { FileLimits } from '../../disk/file-limits.ts'
@@ -37,7 +37,7 @@ export class BlobReader {
       const record = await (byHash ? this.#recordOfHash(key) : this.#recordOfKey(key))
       if (!record) return undefined
       if (record.putId === missed?.putId) throw new StoreDamaged(`blob ${record.sha256} is missing or cut short`)
-      const file = await this.#files.open(this.#layout.data(record))
+      const file = await this.#openFile(this.#layout.data(record))
       if (file?.size === record.size) return describe(file, record, byHash)
       await file?.close?.()
       // The key may have been replaced, and its old blob freed, since its record was read.
@@ -47,6 +47,11 @@ export class BlobReader {
 
   close(): Promise<void> {
     return this.#files.clear()
+  }
+
+  async #openFile(path: string): Promise<Content | undefined> {
+    const found = await this.#files.open(path)
+    return found === 'folder' ? undefined : found
   }
 
   #recordOfKey(key: string): Promise<KeyRecord | undefined> | undefined {
@@ -87,17 +92,17 @@ export class BlobReader {
   }
 
   async #record(keyHash: string): Promise<KeyRecord | undefined> {
-    const file = await this.#files.open(this.#layout.record(keyHash))
+    const file = await this.#openFile(this.#layout.record(keyHash))
     if (!file) return undefined
     try {
-      const memo = shortcutsOf(file)?.memo ?? file
-      let record = this.#parsed.get(memo)
+      const sniffCache = fastPathOf(file)?.sniffCache ?? file
+      let record = this.#parsed.get(sniffCache)
       if (!record) {
         record = parseRecord(
           String(await readBytes(file, { offset: 0, length: file.size }, new Cancellation())),
           keyHash,
         )
-        this.#parsed.set(memo, record)
+        this.#parsed.set(sniffCache, record)
       }
       return record
     } finally {
@@ -107,7 +112,7 @@ export class BlobReader {
 }
 
 /** Makes the content of a blob's file that of a key or a hash address. */
-function describe(file: Content & Traits, record: KeyRecord, byHash: boolean): Content {
+function describe(file: Content, record: KeyRecord, byHash: boolean): Content {
   const { key, sha256, type, typeFrom } = record
   file.type = type
   file.encoding = record.encoding
@@ -118,6 +123,6 @@ function describe(file: Content & Traits, record: KeyRecord, byHash: boolean): C
   file.cacheControl = byHash && sharedLifetime(record.cacheControl, 0) !== undefined ? IMMUTABLE : record.cacheControl
   // A hash address gives away nothing of the key, and so has no name that could declare a type.
   file.name = byHash ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1))
-  file[RECORDED_TYPE] = { type, declared: typeFrom === 'given' || (typeFrom === 'name' && !byHash) }
+  file.recordedType = { type, declared: typeFrom === 'given' || (typeFrom === 'name' && !byHash) }
   return file
 }

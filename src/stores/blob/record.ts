@@ -62,7 +62,7 @@ export function parseRecord(json: string, keyHash: string): KeyRecord {
   throw new StoreDamaged(`the record ${keyHash} cannot be read`)
 }
 
-export async function readRecord(layout: Layout, keyHash: string): Promise<KeyRecord | undefined> {
+async function readRecord(layout: Layout, keyHash: string): Promise<KeyRecord | undefined> {
   const json = await readFile(layout.record(keyHash), 'utf8').catch(unlessMissing)
   return json === undefined ? undefined : parseRecord(json, keyHash)
 }

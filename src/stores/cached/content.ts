@@ -1,9 +1,9 @@
 import { BufferList } from '../../content/bytes.ts'
-import { assemble, ORIGIN } from '../../content/traits.ts'
+import { assemble } from '../../content/fast-path.ts'
 import type { Bytes, Content, Span } from '../../content/types.ts'
 import { InvalidSource } from '../../errors.ts'
 import { type BlockRange, blocksOf, firstGap, sliceBlock } from './blocks.ts'
-import { Fill, type Reopen } from './fill.ts'
+import { Fill, fillsOf, type Reopen } from './fill.ts'
 import type { Entry, Memory } from './memory.ts'
 
 /** Blocks go out together up to this many, which also bounds what a stalled download pins. */
@@ -86,7 +86,7 @@ class BlockReader {
     this.#joined = this.#joined.filter(({ busy }) => busy)
     for (const fill of idle) fill.leave()
     const fill =
-      [...entry.fills].find(reachesIt) ?? new Fill(memory, entry, firstGap(entry.blocks, wanted) ?? wanted, reopen)
+      [...fillsOf(entry)].find(reachesIt) ?? new Fill(memory, entry, firstGap(entry.blocks, wanted) ?? wanted, reopen)
     this.#joined.push(fill.join())
     return fill
   }
@@ -97,8 +97,8 @@ export function cachedContent(backing: Backing, aged: boolean, fill?: Fill): Con
   const { entry } = backing
   const reader = new BlockReader(backing, fill)
   const read: Content['read'] = (offset, length) => reader.read({ offset, length })
-  const content = assemble(entry.metadata, { read, memo: entry, fragmented: true }, () => reader.close())
-  const facts = content[ORIGIN]
-  if (facts && aged) content[ORIGIN] = Object.assign({}, facts, { aged })
+  const content = assemble(entry.metadata, { read, sniffCache: entry, fragmented: true }, () => reader.close())
+  const facts = content.originResponse
+  if (facts && aged) content.originResponse = Object.assign({}, facts, { aged })
   return content
 }

@@ -1,11 +1,19 @@
 import { EMPTY, ignore, readSpan } from '../../content/bytes.ts'
-import { ORIGIN } from '../../content/traits.ts'
 import type { Awaitable, Content, ReadContext, Span } from '../../content/types.ts'
 import { BLOCK_SIZE, type BlockRange, blocksOf, spanOf } from './blocks.ts'
 import type { Entry, Memory } from './memory.ts'
 
 /** Opens the version that the fill is for, ready to read `span`. */
 export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
+
+const fillsByEntry = new WeakMap<Entry, Set<Fill>>()
+
+/** The fills that are under way for `entry`. */
+export function fillsOf(entry: Entry): Set<Fill> {
+  const fills = fillsByEntry.get(entry) ?? new Set()
+  fillsByEntry.set(entry, fills)
+  return fills
+}
 
 /**
  * One read of the inner store, cut into blocks. Whoever needs its next block pulls it, so it goes at the pace of its
@@ -30,11 +38,11 @@ export class Fill {
     this.#memory = memory
     this.#entry = entry
     this.next = first
-    this.#sequential = entry.metadata[ORIGIN]?.ignoresRanges === true
+    this.#sequential = entry.metadata.originResponse?.ignoresRanges === true
     this.#last = this.#sequential ? blocksOf({ offset: 0, length: entry.metadata.size }).last : last
     if (typeof source !== 'function') this.#content = source
     this.#blocks = this.#read(spanOf({ first, last: this.#last }, entry.metadata.size), source)
-    entry.fills.add(this)
+    fillsOf(entry).add(this)
   }
 
   /** Whether pulling is the way to get block `index`. */
@@ -74,7 +82,7 @@ export class Fill {
   }
 
   #end(): void {
-    if (!this.#entry.fills.delete(this)) return
+    if (!fillsOf(this.#entry).delete(this)) return
     this.#controller.abort(ENDED)
     this.#blocks.return().catch(ignore)
     closeQuietly(this.#content)

@@ -1,24 +1,24 @@
 import { LRUCache } from 'lru-cache'
-import type { Memo, Traits } from '../../content/traits.ts'
-import type { Metadata } from '../../content/types.ts'
+import type { SniffCache } from '../../content/fast-path.ts'
+import type { Description } from '../../content/types.ts'
 import { BLOCK_SIZE } from './blocks.ts'
-import type { Fill } from './fill.ts'
 
 /** What an entry and a block cost beside their text and bytes. */
 const ENTRY_WEIGHT = 1024
 const BLOCK_WEIGHT = 256
 
 /** One version of one key. */
-export interface Entry extends Memo {
+export interface Entry extends SniffCache {
+  /** From `entryId`. */
+  readonly id: string
   readonly key: string
-  metadata: Metadata & Traits & { size: number }
+  metadata: Description & { size: number }
   /** Epoch milliseconds until which it may be served without asking. */
   freshUntil: number
   /** The whole content, for an object that has no validator and so cannot be put together from several reads. */
   readonly whole?: Buffer
   /** By index, oldest first. */
   readonly blocks: Map<number, Block>
-  readonly fills: Set<Fill>
 }
 
 interface Block {
@@ -45,24 +45,24 @@ export class Memory {
     })
   }
 
-  get(key: string): Entry | undefined {
-    const entry = this.#entries.get(key)
+  get(id: string): Entry | undefined {
+    const entry = this.#entries.get(id)
     if (entry) this.#used.get(entry)
     return entry
   }
 
   add(entry: Entry): void {
-    const { key, metadata, whole } = entry
-    const replaced = this.#entries.get(key)
+    const { id, metadata, whole } = entry
+    const replaced = this.#entries.get(id)
     if (replaced) this.remove(replaced)
-    const text = [key, metadata.type, metadata.name, metadata.etag, metadata.cacheControl].join('')
+    const text = [id, metadata.type, metadata.name, metadata.etag, metadata.cacheControl].join('')
     this.#used.set(entry, true, { size: ENTRY_WEIGHT + 2 * text.length + (whole?.length ?? 0) })
-    if (this.#used.has(entry)) this.#entries.set(key, entry)
+    if (this.#used.has(entry)) this.#entries.set(id, entry)
   }
 
   remove(entry: Entry | undefined): void {
     if (!entry || !this.#holds(entry)) return
-    this.#entries.delete(entry.key)
+    this.#entries.delete(entry.id)
     for (const item of [entry, ...entry.blocks.values()]) this.#used.delete(item)
   }
 
@@ -75,7 +75,7 @@ export class Memory {
   addBlock(entry: Entry, index: number, bytes: Buffer): void {
     const size = bytes.length + BLOCK_WEIGHT
     // Also marks the entry as used, or a long download would push out its own.
-    if (this.get(entry.key) !== entry || entry.blocks.has(index) || size > this.#used.maxSize / 2) return
+    if (this.get(entry.id) !== entry || entry.blocks.has(index) || size > this.#used.maxSize / 2) return
     const full = this.#used.calculatedSize + size > this.#used.maxSize
     if (full && entry.blocks.size * BLOCK_SIZE >= this.fairShare) {
       const [oldest] = entry.blocks.values()
@@ -91,6 +91,6 @@ export class Memory {
   }
 
   #holds(entry: Entry): boolean {
-    return this.#entries.get(entry.key) === entry
+    return this.#entries.get(entry.id) === entry
   }
 }

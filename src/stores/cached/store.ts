@@ -1,6 +1,6 @@
 import { readBytes } from '../../content/bytes.ts'
+import { descriptionOf, foundFolder, isSeekable } from '../../content/description.ts'
 import { nextTurn } from '../../content/next-turn.ts'
-import { isSeekable, metadataOf, ORIGIN, originOf } from '../../content/traits.ts'
 import type { AnyContent, Content, OpenContext, ReadHint, Span, Store } from '../../content/types.ts'
 import { hasValidator, isSameVersion } from '../../content/versions.ts'
 import { OriginChanged } from '../../errors.ts'
@@ -24,7 +24,11 @@ const RULES: Rules<CachedStoreOptions> = { cacheSize: aPositiveCount, ttl: aCoun
 const LARGEST_WITHOUT_VALIDATOR = 1024 * 1024
 
 /** What one question to the inner store yields for all who waited on it. */
-type Lookup = { entry: Entry; fill?: Fill } | { uncacheable: AnyContent | undefined } | 'folder' | undefined
+type Lookup =
+  | { entry: Entry; fill?: Fill }
+  | { uncacheable: AnyContent | undefined }
+  | { folder: Content['folderMarker'] }
+  | undefined
 
 /** A shared cache of metadata, types and 64 KiB blocks in front of `store`. */
 export function cachedStore(store: Store, options: CachedStoreOptions = {}): Store {
@@ -35,12 +39,13 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Sto
   const lookups = new SharedCalls<Lookup>(releaseLookup)
 
   function open(key: string, context?: OpenContext): Promise<AnyContent | undefined> {
-    const entry = memory.get(key)
+    const id = entryId(key, context)
+    const entry = memory.get(id)
     if (entry && Date.now() < entry.freshUntil) return nextTurn().then(() => contentOf(entry, true, context))
     const ask = (signal: AbortSignal): Promise<Lookup> => lookUp(key, entry, signal, context)
-    return lookups.join(key, ask, context, (found) => {
-      if (found === 'folder') context?.onFolder?.()
-      if (typeof found !== 'object') return undefined
+    return lookups.join(id, ask, context, (found) => {
+      if (!found) return undefined
+      if ('folder' in found) return foundFolder(found.folder, context)
       if ('entry' in found) return contentOf(found.entry, found.entry === entry, context, found.fill)
       // What may not be kept may not be shared either: the first waiter takes it, and the others ask for themselves.
       const taken = found.uncacheable
@@ -61,25 +66,23 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Sto
     const missing = revalidating && missingSpan(revalidating, wanted)
     const hint = missing ?? toWholeBlocks(wanted)
     const cached = missing ? undefined : revalidating?.metadata
-    let absent: 'folder' | undefined
-    const onFolder = (): void => {
-      absent = 'folder'
-    }
-    const content = await store.open(key, { signal, hint, cached, onFolder, dotfiles: context?.dotfiles })
-    const lifetime = content ? lifetimeOf(content, ttl) : undefined
+    const { dotfiles, encodedSlash } = context ?? {}
+    const content = await store.open(key, { signal, hint, cached, folderMarkers: true, dotfiles, encodedSlash })
+    const lifetime = content && !content.folderMarker ? lifetimeOf(content, ttl) : undefined
     if (!content || !isSeekable(content) || lifetime === undefined || !isCacheable(content, lifetime)) {
       memory.remove(stale)
-      return content ? { uncacheable: content } : absent
+      if (content?.folderMarker) return { folder: content.folderMarker }
+      return content && { uncacheable: content }
     }
 
-    const facts = originOf(content) ?? { validatedAt: Date.now(), aged: false }
-    const metadata = { ...metadataOf(content), size: content.size, [ORIGIN]: facts }
+    const facts = content.originResponse ?? { validatedAt: Date.now(), aged: false }
+    const metadata = { ...descriptionOf(content), size: content.size, originResponse: facts }
     const freshUntil = facts.validatedAt + lifetime
     const whole = hasValidator(content) ? undefined : await readWhole(content, signal)
-    const unchanged = stale && memory.get(key) === stale && isSameVersion(stale.metadata, metadata)
+    const unchanged = stale && memory.get(stale.id) === stale && isSameVersion(stale.metadata, metadata)
     const entry: Entry = unchanged
       ? Object.assign(stale, { metadata, freshUntil })
-      : { key, metadata, freshUntil, whole, blocks: new Map(), fills: new Set() }
+      : { id: entryId(key, context), key, metadata, freshUntil, whole, blocks: new Map() }
     if (!unchanged) memory.add(entry)
     if (whole) return { entry }
 
@@ -116,14 +119,19 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Sto
   }
 }
 
+/** A store may refuse a key that came with an encoded slash, so what it said of the plain spelling does not count. */
+function entryId(key: string, context: OpenContext | undefined): string {
+  return `${context?.encodedSlash ? '%' : '/'}${key}`
+}
+
 function releaseLookup(lookup: Lookup): void {
-  if (typeof lookup !== 'object') return
+  if (!lookup || 'folder' in lookup) return
   if ('entry' in lookup) lookup.fill?.leave()
   else closeQuietly(lookup.uncacheable)
 }
 
 function lifetimeOf(content: AnyContent, ttl: number): number | undefined {
-  const facts = originOf(content)
+  const facts = content.originResponse
   return facts?.unshareable ? undefined : sharedLifetime(content.cacheControl, facts?.expiresAfter ?? ttl)
 }
 

@@ -1,7 +1,9 @@
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { foundFolder, identified } from '../../content/description.ts'
 import { isHidden } from '../../content/keys.ts'
-import type { BrowseContext, Content, FolderEntry, OpenContext, Store } from '../../content/types.ts'
+import type { BrowseContext, Content, FolderEntry, OpenContext, Store, StoreContext } from '../../content/types.ts'
 import { toPath } from '../../disk/file.ts'
 import { FileCache } from '../../disk/file-cache.ts'
 import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file-limits.ts'
@@ -36,13 +38,6 @@ const NOT_A_PATH = /(?:^|\/)\.{0,2}(?:\/|$)|\0/
 /** Separators, streams, short names, endings that Windows drops, and its devices. */
 const NOT_A_WINDOWS_PATH = /[\\:]|~\d|[. ](?:\/|$)|(?:^|\/)(?:con|prn|aux|nul|com\d|lpt\d)(?:[./]|$)/i
 
-const roots = new WeakMap<Store, string>()
-
-/** The folder that `store` serves, if it is a directory store. */
-export function rootOf(store: Store): string | undefined {
-  return roots.get(store)
-}
-
 /** The regular files under `root`. No key leads out of it. */
 export function directoryStore(root: string | URL, options: DirectoryStoreOptions = {}): DirectoryStore {
   checkOption('root', root, aPath)
@@ -55,28 +50,28 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
     withDefaultLimits(options),
     allowOutsideLinks ? undefined : (path, file) => isOpenUnder(folder, path, file),
   )
-  const dotfilesFor = (context?: BrowseContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'
-  const shows = (key: string, context?: BrowseContext): boolean =>
+  const dotfilesFor = (context?: StoreContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'
+  const shows = (key: string, context?: StoreContext): boolean =>
     isPath(key) && (!isHidden(key) || dotfilesFor(context) === 'allow')
   const followsLink = async (path: string): Promise<boolean> => allowOutsideLinks || isUnder(folder, path)
 
-  const store: DirectoryStore = {
-    open(key, context) {
-      if (shows(key, context)) return files.open(base + key)
-      return isPath(key) && dotfilesFor(context) === 'deny'
-        ? Promise.reject(new Forbidden())
-        : Promise.resolve(undefined)
+  return identified<DirectoryStore>(pathToFileURL(folder).href, {
+    async open(key, context) {
+      if (context?.encodedSlash || !isPath(key)) return undefined
+      if (isHidden(key) && dotfilesFor(context) === 'deny') throw new Forbidden()
+      if (!shows(key, context)) return undefined
+      const found = await files.open(base + key)
+      return found === 'folder' ? foundFolder('plain', context) : found
     },
     async browse(key, context) {
+      if (context?.encodedSlash) return undefined
       if (key !== '' && !(key.endsWith('/') && shows(key.slice(0, -1), context))) return undefined
       const path = base + key
       if (!(await statPath(path))?.isDirectory() || !(await followsLink(path))) return undefined
       return directoryEntries(path, { showsName: (name) => shows(name, context), followsLink }, context?.after)
     },
     close: () => files.clear(),
-  }
-  roots.set(store, folder)
-  return store
+  })
 }
 
 function isPath(key: unknown): boolean {

@@ -2,7 +2,7 @@ import { unescape as percentDecode } from 'node:querystring'
 import type { Dispatcher } from 'undici'
 import type { Abortable } from '../../content/abort.ts'
 import { isPromise } from '../../content/bytes.ts'
-import type { Awaitable, OpenContext } from '../../content/types.ts'
+import type { Awaitable } from '../../content/types.ts'
 import { codeOf, OriginBusy } from '../../errors.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import type { OriginOptions } from './options.ts'
@@ -56,8 +56,8 @@ export class OriginClient {
     this.#trusted = new Set([origin, ...(options.redirectOrigins ?? []).map((url) => new URL(url).origin)])
   }
 
-  /** The answer if it is 200, 206, 304, 412 or 416, and `undefined` if the object is missing. */
-  async get(path: string, headers: Headers, context?: OpenContext): Promise<Transfer | undefined> {
+  /** The answer if it is 200, 206, 304, 412 or 416, `undefined` if the object is missing, or that it is a folder. */
+  async get(path: string, headers: Headers, context?: Abortable): Promise<Transfer | 'folder' | undefined> {
     let target: Target = { origin: this.#origin, path }
     for (let redirects = 0; ; redirects++) {
       const transfer = await this.#send(target, headers, context)
@@ -69,7 +69,7 @@ export class OriginClient {
         throw originFailure(`${transfer.label} redirected more than ${MOST_REDIRECTS} times`)
       const next = this.#follow(target, transfer)
       // Following this would pass on the origin's own listing, or an index whose relative links are broken.
-      if (isFolderOf(target, next)) return void context?.onFolder?.()
+      if (isFolderOf(target, next)) return 'folder'
       target = next
     }
   }

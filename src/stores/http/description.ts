@@ -1,52 +1,50 @@
 // What an origin's headers say about an object. Nothing that is not read here reaches a client.
-import { ORIGIN, type OriginFacts, originOf, type Traits } from '../../content/traits.ts'
-import type { Metadata, Span } from '../../content/types.ts'
+import type { Description, OriginResponse, Span } from '../../content/types.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import { parseDisposition } from '../../http/disposition.ts'
 import { parseCodings } from '../../http/negotiation.ts'
 import { parseContentRange } from '../../http/ranges.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
-export type Description = Metadata & Traits & { [ORIGIN]: OriginFacts }
+export type RemoteDescription = Description & { originResponse: OriginResponse }
 
-export function describe(transfer: Transfer): Description {
+export function describe(transfer: Transfer): RemoteDescription {
   const header = transfer.header('content-disposition')
   const disposition = header ? parseDisposition(header) : undefined
   const modifiedAt = parseHttpDate(transfer.header('last-modified'))
   const age = transfer.header('age') ?? ''
   const aged = /^\d{1,10}$/.test(age)
-  const description: Metadata & Traits = {
+  return {
     type: transfer.header('content-type'),
     name: disposition?.filename,
     etag: printable(transfer.header('etag')),
     lastModified: modifiedAt === undefined ? undefined : new Date(modifiedAt),
     encoding: parseCodings(printable(transfer.header('content-encoding'))).join(', ') || undefined,
     cacheControl: printable(transfer.header('cache-control')),
+    originResponse: {
+      disposition: disposition?.kind,
+      validatedAt: transfer.requestedAt - (aged ? Number(age) * 1000 : 0),
+      aged,
+      expiresAfter: expiresAfter(transfer),
+      unshareable: transfer.header('vary')?.includes('*'),
+      ignoresRanges: false,
+      forwardOnly: false,
+    },
   }
-  description[ORIGIN] = {
-    disposition: disposition?.kind,
-    validatedAt: transfer.requestedAt - (aged ? Number(age) * 1000 : 0),
-    aged,
-    expiresAfter: expiresAfter(transfer),
-    unshareable: transfer.header('vary')?.includes('*'),
-    ignoresRanges: false,
-    forwardOnly: false,
-  }
-  return description as Description
 }
 
 /** `cached` as a 304 leaves it (RFC 9111 section 4.3.4), or `undefined` if that answer is about another version. */
-export function refresh(cached: Metadata, transfer: Transfer): Description | undefined {
+export function refresh(cached: Description, transfer: Transfer): RemoteDescription | undefined {
   const update = describe(transfer)
   if (update.etag && update.etag !== cached.etag) return undefined
   // S3 gives an object whose metadata was replaced a new date and the same tag.
   if (update.lastModified && update.lastModified.getTime() !== cached.lastModified?.getTime()) return undefined
-  const known = originOf(cached)
-  const { validatedAt, aged, expiresAfter = known?.expiresAfter } = update[ORIGIN]
+  const known = cached.originResponse
+  const { validatedAt, aged, expiresAfter = known?.expiresAfter } = update.originResponse
   return {
     ...cached,
     cacheControl: update.cacheControl ?? cached.cacheControl,
-    [ORIGIN]: { ...known, validatedAt, aged, expiresAfter },
+    originResponse: { ...known, validatedAt, aged, expiresAfter },
   }
 }
 

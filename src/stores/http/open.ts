@@ -1,13 +1,14 @@
+import { foundFolder } from '../../content/description.ts'
+import { assemble } from '../../content/fast-path.ts'
 import { nextTurn } from '../../content/next-turn.ts'
-import { assemble, ORIGIN } from '../../content/traits.ts'
 import type { AnyContent, Content, OpenContext, ReadHint, StreamContent } from '../../content/types.ts'
-import { hasValidator, type Memos } from '../../content/versions.ts'
+import { hasValidator, type SniffCaches } from '../../content/versions.ts'
 import { formatHttpDate } from '../../http/dates.ts'
 import { formatRange } from '../../http/ranges.ts'
 import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
 import type { Headers, OriginClient } from './client.ts'
 import { Cursor } from './cursor.ts'
-import { type Description, describe, extentOf, refresh } from './description.ts'
+import { describe, extentOf, type RemoteDescription, refresh } from './description.ts'
 import { RemoteObject } from './remote-object.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
@@ -17,7 +18,7 @@ const PROBE: ReadHint = { offset: 0, length: SNIFF_WINDOW }
 
 export interface Origin {
   client: OriginClient
-  memos: Memos
+  sniffCaches: SniffCaches
 }
 
 /** Learns about an object by a ranged GET, since presigned URLs refuse HEAD. Its body serves the first read. */
@@ -29,31 +30,31 @@ export async function openObject(
   const { hint = { offset: 0 }, cached } = context
   const wanted = hint.length === 0 ? PROBE : hint
   let transfer = await origin.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context)
-  if (cached && transfer?.status === 304) {
+  if (transfer === 'folder') return foundFolder('redirect', context)
+  if (!transfer) return undefined
+  if (cached && transfer.status === 304) {
     transfer.close()
     const refreshed = refresh(cached, transfer)
-    return refreshed
-      ? seekable(origin, path, { ...refreshed, size: cached.size })
-      : openObject(origin, path, { signal: context.signal, hint })
+    if (refreshed) return seekable(origin, path, { ...refreshed, size: cached.size })
+    return openObject(origin, path, { signal: context.signal, hint })
   }
-  if (
-    transfer &&
-    (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*')))
-  ) {
-    transfer.close()
+  if (transfer.status === 416 && wanted.offset > 0) {
     // A 416 says nothing of the object; one for its start means that it is empty.
-    if (transfer.status === 416 && wanted.offset > 0)
-      return openObject(origin, path, { signal: context.signal, hint: PROBE })
-    transfer = await origin.client.get(path, {}, context)
+    transfer.close()
+    return openObject(origin, path, { signal: context.signal, hint: PROBE })
   }
-  if (!transfer) return undefined
+  if (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*'))) {
+    transfer.close()
+    transfer = await origin.client.get(path, {}, context)
+    if (typeof transfer !== 'object') return undefined
+  }
   await nextTurn()
 
   const description = describe(transfer)
   const extent = extentOf(transfer)
   const { size } = extent
   if (size === undefined) return unsized(description, transfer)
-  const facts = description[ORIGIN]
+  const facts = description.originResponse
   facts.ignoresRanges = transfer.status === 200 && transfer.header('accept-ranges') !== 'bytes'
   facts.forwardOnly = (facts.ignoresRanges && size > CHEAP_TO_REWIND) || !hasValidator(description)
   return seekable(origin, path, Object.assign(description, { size }), new Cursor(transfer, extent))
@@ -65,17 +66,17 @@ function revalidation(cached: OpenContext['cached']): Headers {
 }
 
 function seekable(
-  { client, memos }: Origin,
+  { client, sniffCaches }: Origin,
   path: string,
-  version: Description & { size: number },
+  version: RemoteDescription & { size: number },
   first?: Cursor,
 ): Content {
   const object = new RemoteObject(client, path, version, first)
   const read: Content['read'] = (offset, length, context) => object.read(offset, length, context)
-  return assemble(version, { read, memo: memos.of(path, version), fragmented: true }, () => object.close())
+  return assemble(version, { read, sniffCache: sniffCaches.of(path, version), fragmented: true }, () => object.close())
 }
 
-function unsized(description: Description, transfer: Transfer): StreamContent {
+function unsized(description: RemoteDescription, transfer: Transfer): StreamContent {
   if (transfer.status !== 200) {
     transfer.close()
     throw originFailure(`${transfer.label} answered ${transfer.status} to a request without a range`)

@@ -1,5 +1,4 @@
 import { BufferList, EMPTY } from '../../content/bytes.ts'
-import { ORIGIN } from '../../content/traits.ts'
 import type { Awaitable, Bytes, ReadContext } from '../../content/types.ts'
 import { hasValidator, isSameVersion } from '../../content/versions.ts'
 import { codeOf, OriginChanged } from '../../errors.ts'
@@ -8,7 +7,7 @@ import { formatRange } from '../../http/ranges.ts'
 import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
 import type { Headers, OriginClient } from './client.ts'
 import { Cursor } from './cursor.ts'
-import { type Description, describe, extentOf } from './description.ts'
+import { describe, extentOf, type RemoteDescription } from './description.ts'
 import { withoutQuery } from './paths.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
@@ -29,7 +28,7 @@ const UNPINNED_HEAD = 64 * 1024
 export class RemoteObject {
   readonly #client: OriginClient
   readonly #path: string
-  readonly #version: Description & { size: number }
+  readonly #version: RemoteDescription & { size: number }
   readonly #pinned: boolean
   /** A transfer that no read is using, in case the next one goes on where it stands. */
   #parked: Cursor | undefined
@@ -43,7 +42,7 @@ export class RemoteObject {
   #rewinds = 0
   #closed = false
 
-  constructor(client: OriginClient, path: string, version: Description & { size: number }, first?: Cursor) {
+  constructor(client: OriginClient, path: string, version: RemoteDescription & { size: number }, first?: Cursor) {
     this.#client = client
     this.#path = path
     this.#version = version
@@ -155,7 +154,9 @@ export class RemoteObject {
     if (!cursor.holds(position)) return false
     if (!this.#pinned) return end <= cursor.end
     return (
-      position - cursor.position <= WORTH_SKIPPING || this.#ignoresRanges || this.#version[ORIGIN].forwardOnly === true
+      position - cursor.position <= WORTH_SKIPPING ||
+      this.#ignoresRanges ||
+      this.#version.originResponse.forwardOnly === true
     )
   }
 
@@ -174,6 +175,7 @@ export class RemoteObject {
     if (etag?.startsWith('"')) headers['if-match'] = etag
     else if (lastModified) headers['if-unmodified-since'] = formatHttpDate(lastModified.getTime())
     const transfer = await this.#client.get(this.#path, headers, context)
+    if (transfer === 'folder') throw this.#changed('it has become a folder')
     const extent = transfer && (transfer.status === 200 || transfer.status === 206) ? extentOf(transfer) : undefined
     if (transfer && extent && this.#isThisVersion(transfer, extent.size ?? size)) {
       return new Cursor(transfer, { offset: extent.offset, length: Math.min(extent.length, size) })

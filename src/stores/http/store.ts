@@ -1,6 +1,6 @@
 import { unescape as percentDecode } from 'node:querystring'
 import type { AnyContent, OpenContext, Store } from '../../content/types.ts'
-import { Memos } from '../../content/versions.ts'
+import { SniffCaches } from '../../content/versions.ts'
 import { checkOption, checkOptions } from '../../option-rules.ts'
 import { OriginClient } from './client.ts'
 import { openObject } from './open.ts'
@@ -24,7 +24,7 @@ export function httpStore(baseUrl: string | URL, options: HttpStoreOptions = {})
     ...options,
     headers: { ...basicAuthorization(url), ...options.headers },
   })
-  const origin = { client, memos: new Memos() }
+  const origin = { client, sniffCaches: new SniffCaches() }
   return {
     // Under a base of "/", a leading slash would make the path look like another host's URL.
     open: async (key, context) =>

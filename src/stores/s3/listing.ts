@@ -25,6 +25,7 @@ export async function listPrefix(
     const query = Object.entries({ 'list-type': '2', delimiter: '/', 'encoding-type': 'url', prefix, ...from })
     const path = `${bucketPath}?${query.map(([name, value]) => `${name}=${encodeStrictly(value.toWellFormed())}`).join('&')}`
     const transfer = await client.get(path, {}, { signal })
+    if (transfer === 'folder') return undefined
     const xml = await transfer?.text(LONGEST_PAGE, { signal })
     if (xml !== undefined && !xml.includes('</ListBucketResult>'))
       throw originFailure(`${transfer?.label} gave no listing`)

@@ -1,5 +1,5 @@
 import aws4 from 'aws4'
-import { Memos } from '../../content/versions.ts'
+import { SniffCaches } from '../../content/versions.ts'
 import {
   aBoolean,
   aFunction,
@@ -65,7 +65,7 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
   const base = bucket.pathname.replace(/\/?$/, '/')
   const prefix = (options.prefix ?? '').replace(/^\/+/, '').replace(/(?<=[^/])$/, '/')
   const client = new OriginClient(bucket.origin, options, signer(options, bucket.host, region))
-  const origin = { client, memos: new Memos() }
+  const origin = { client, sniffCaches: new SniffCaches() }
   const isKey = (key: string): boolean => isObjectKey(key) && Buffer.byteLength(prefix + key) <= LONGEST_KEY
   return {
     open: async (key, context) =>

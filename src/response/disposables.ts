@@ -3,7 +3,7 @@ import { isPromise } from '../content/bytes.ts'
 import type { AnyContent } from '../content/types.ts'
 
 /** All that was opened or borrowed for one response. */
-export class Belongings {
+export class Disposables {
   readonly #log: FastifyBaseLogger
   readonly #owned: AnyContent[] = []
   #cleanUps: (() => unknown)[] | undefined = []

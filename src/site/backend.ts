@@ -1,14 +1,15 @@
 import { join, posix } from 'node:path'
+import { fileURLToPath } from 'node:url'
 import type { FastifyRequest } from 'fastify'
 import { isPromise } from '../content/bytes.ts'
 import { isHidden } from '../content/keys.ts'
 import type { Awaitable, Store } from '../content/types.ts'
 import { withDefaultLimits } from '../disk/file-limits.ts'
-import type { ServeContentOptions } from '../response/options.ts'
-import { directoryStore, rootOf } from '../stores/directory/store.ts'
+import { directoryStore } from '../stores/directory/store.ts'
+import type { ServeContentOptions } from './options.ts'
 
 /** One store of a site, with the rules on what may be taken from it. */
-export class Shelf {
+export class Backend {
   readonly store: Store
   /** The folder that the store serves, or '' if it is something else. */
   readonly root: string
@@ -16,15 +17,15 @@ export class Shelf {
 
   constructor(store: Store, options: ServeContentOptions) {
     this.store = store
-    this.root = rootOf(store) ?? ''
+    this.root = String(store.id).startsWith('file:') ? fileURLToPath(String(store.id)) : ''
     this.#options = options
   }
 
   /** Several roots share the limits that one would have. */
-  static all(options: ServeContentOptions): Shelf[] {
-    if (options.store) return [new Shelf(options.store, options)]
+  static all(options: ServeContentOptions): Backend[] {
+    if (options.store) return [new Backend(options.store, options)]
     const roots = [options.root ?? []].flat()
-    return roots.map((root) => new Shelf(directoryStore(root, withDefaultLimits({}, roots.length)), options))
+    return roots.map((root) => new Backend(directoryStore(root, withDefaultLimits({}, roots.length)), options))
   }
 
   allows(key: string, request: FastifyRequest): Awaitable<boolean> {

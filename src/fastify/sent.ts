@@ -4,7 +4,7 @@ import type { FastifyReply } from 'fastify'
  * Makes `reply.sent` true while the calling hook returns, as `reply.send` would, or Fastify would go on to the handler
  * that an auth hook meant to stop. It ends before any timer can fire, since the handler timeout spares a sent reply.
  */
-export class SentClaim {
+export class SentOverride {
   #held = true
   #lifted = false
 

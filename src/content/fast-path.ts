@@ -1,0 +1,51 @@
+// The one thing that built-in sources tell the plugin outside the public contract. It only ever buys speed.
+import { descriptionOf } from './description.ts'
+import type { AnyContent, Content, Description } from './types.ts'
+
+/** A symbol, so that it survives `{ ...content }` and yet is no promise. */
+const FAST_PATH = Symbol('fast path')
+
+/** Bytes in a buffer that is refilled once it is released. */
+export interface PooledBytes {
+  bytes: Buffer
+  release(): void
+}
+
+/** Holds what sniffing found in one version of the bytes, for as long as the source keeps it. */
+export interface SniffCache {
+  findings?: object
+}
+
+export interface FastPath {
+  /** The `read` that this stands in for. A wrapper that replaces it may give other bytes, and so voids the rest. */
+  read: Content['read']
+  sniffCache?: SniffCache
+  /** Where `read` gives several buffers, that is an accident of how they arrived, and they may be joined. */
+  fragmented?: boolean
+  /** Reads the start of a span, as much as suits one buffer. */
+  readPooled?(offset: number, length: number): Promise<PooledBytes>
+  /** Throws if the bytes were rewritten since they were opened. */
+  checkUnchanged?(): Promise<void>
+}
+
+type FastContent = Content & { [FAST_PATH]?: FastPath }
+
+export function fastPathOf(content: AnyContent): FastPath | undefined {
+  const { [FAST_PATH]: fastPath, read } = content as FastContent
+  return fastPath?.read === read ? fastPath : undefined
+}
+
+export function withFastPath(content: FastContent, fastPath: FastPath): Content {
+  // Several times faster than a computed key in a literal.
+  content[FAST_PATH] = fastPath
+  return content
+}
+
+/** Content that `description` describes and `fastPath` reads. */
+export function assemble(description: Description & { size: number }, fastPath: FastPath, close: () => void): Content {
+  const content = descriptionOf(description) as Content
+  content.size = description.size
+  content.read = fastPath.read
+  content.close = close
+  return withFastPath(content, fastPath)
+}
