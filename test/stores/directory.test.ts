@@ -7,7 +7,7 @@ import path from 'node:path'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { FileVersion } from '../../src/disk/file-version.ts'
-import serveContent, { directoryStore } from '../../src/index.ts'
+import serveContent, { cachedStore, directoryStore } from '../../src/index.ts'
 import { KiB, linuxOnly, MiB, noise, openFilesUnder, PNG, serve, settleFiles, start, tempDir } from '../support/app.ts'
 import { assertWhole } from '../support/client.ts'
 import { until } from '../support/processes.ts'
@@ -84,6 +84,19 @@ describe('confinement', () => {
       ]) {
         assert.equal((await (await serve(t, options)).ask('/.git/config')).status, status)
       }
+    }
+  })
+
+  it('stays as safe behind a wrapper and a cache', async (t) => {
+    const inner = directoryStore(top)
+    const wrapper = { open: (key, context) => inner.open(`www/${key}`, context) }
+    for (const store of [wrapper, cachedStore(wrapper, { ttl: 60_000 })]) {
+      const { ask } = await serve(t, { store })
+      assertWhole(await ask('/sub/b.txt'), 'b')
+      for (const target of ['/sub%2Fb.txt', '/.env', '/../secret', '/pipe']) {
+        assert.equal((await ask(target)).status, 404, target)
+      }
+      assertWhole(await (await serve(t, { store, dotfiles: 'allow' })).ask('/.env'), 'hidden')
     }
   })
 

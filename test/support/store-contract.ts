@@ -92,6 +92,34 @@ export function storeContract(name, create, { browses = true } = {}) {
         assertWhole(await ask(`/odd/${key.split('/').map(encodeURIComponent).join('/')}`), `is ${key}`)
     })
 
+    it('behaves the same behind a wrapper', async (t) => {
+      const inner = await create(t)
+      const wrapper = {
+        open: (key, context) => inner.open(key.replace(/^v2\//, ''), context),
+        browse: browses ? (folder, context) => inner.browse(folder.replace(/^v2\//, ''), context) : undefined,
+      }
+      const options = { index: 'z.txt', list: browses }
+      const [bare, wrapped] = [
+        await serve(t, { ...options, store: inner }),
+        await serve(t, { ...options, store: wrapper }),
+      ]
+      const seen = ({ status, body, headers: { date, age, location, 'cache-status': cache, ...headers } }) => ({
+        status,
+        headers: status === 404 ? {} : headers,
+        body: status === 404 ? '' : body,
+      })
+      const keys = ['ten.txt', 'sub', 'sub/', 'sub/deep', 'sub/deep/', 'sub/z.txt', 'sub%2Fz.txt', 'sub%2Fdeep%2F']
+      for (const key of [...keys, '.env', '../ten.txt', 'sub/../ten.txt', 'absent']) {
+        for (const request of [{}, { range: 'bytes=0-0' }, { 'if-none-match': '*' }]) {
+          assert.deepEqual(
+            seen(await wrapped.ask(`/v2/${key}`, request)),
+            seen(await bare.ask(`/${key}`, request)),
+            key,
+          )
+        }
+      }
+    })
+
     if (!browses) return
     it('lists a folder in order, from any name on', async (t) => {
       const store = await create(t)

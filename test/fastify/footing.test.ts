@@ -1,0 +1,103 @@
+// What src/fastify/ takes for granted of Fastify and Node.js. The plugin is not registered: a failure here means that
+// an upgrade has changed them, and its message names the file to mend.
+import assert from 'node:assert/strict'
+import { Readable } from 'node:stream'
+import { it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { hasSendHooks, hasTrailers } from '../../src/fastify/private-fields.ts'
+import { beforeHead, setLate, writesToSocket } from '../../src/fastify/raw-response.ts'
+import { interceptSend, isAnswerWithdrawn } from '../../src/fastify/send.ts'
+import { start } from '../support/app.ts'
+
+const bare = (t, options, appOptions) => start(t, (app) => app.get('/', options), appOptions)
+
+it('Fastify keeps onSend hooks and trailers under the symbols that we read', async (t) => {
+  const handler = async (_, reply) => [
+    hasSendHooks(reply),
+    hasTrailers(reply),
+    hasTrailers(reply.trailer('x', async () => '1')),
+  ]
+  const [plain, hooked] = [await bare(t, { handler }), await bare(t, { handler, onSend: async () => {} })]
+  assert.deepEqual(
+    [(await plain.ask('/')).json, (await hooked.ask('/')).json],
+    [
+      [false, false, true],
+      [true, false, true],
+    ],
+    'private-fields.ts no longer finds the route context or the trailers',
+  )
+})
+
+it("Fastify answers through reply.send, with an explicit undefined for an async handler's nothing", async (t) => {
+  const calls = []
+  const { ask } = await bare(t, async (_, reply) => {
+    const { send } = reply
+    interceptSend(reply, ({ implied }) => calls.push(implied) === 2 && send.call(reply))
+    reply.send()
+    setTimeout(() => reply.raw.end(), 500).unref()
+  })
+  await ask('/')
+  assert.deepEqual(calls, [false, true], "send.ts can no longer tell Fastify's own reply.send from a handler's")
+})
+
+it('Fastify removes the type on its way to an error handler', async (t) => {
+  const { ask } = await bare(t, {
+    handler: (_, reply) => reply.type('a/b').send(new Error('failed')),
+    errorHandler: (_error, _request, reply) => reply.send([isAnswerWithdrawn(reply)]),
+  })
+  assert.deepEqual((await ask('/')).json, [true], 'send.ts can no longer tell that an error handler has the reply')
+})
+
+it('Fastify stops a request where reply.sent is true, and reply.then asks it too', async (t) => {
+  for (const hook of ['onRequest', 'preParsing', 'preValidation', 'preHandler']) {
+    const later = t.mock.fn(async () => {})
+    let resolvedAtOnce = false
+    async function pretend(_, reply) {
+      Object.defineProperty(reply, 'sent', { get: () => true })
+      reply.then(() => {
+        resolvedAtOnce = true
+      })
+      sleep(30).then(() => reply.raw.end())
+    }
+    await (await bare(t, { [hook]: [pretend, later], handler: later })).ask('/')
+    assert.equal(later.mock.callCount(), 0, `sent.ts can no longer stop a request from an ${hook} hook`)
+    assert.ok(resolvedAtOnce, 'reply.then no longer asks reply.sent, so sent.ts need not replace it')
+  }
+})
+
+for (const http2 of [false, true]) {
+  it(`HTTP/${http2 ? 2 : 1.1} headers go out through writeHead, and can be changed until then`, async (t) => {
+    for (const payload of [Buffer.from('a'), Readable.from('a'), undefined]) {
+      const handler = (_, reply) => {
+        beforeHead(reply, () => {
+          setLate(reply, 'x-changed', 'late')
+          setLate(reply, 'x-removed', undefined)
+        })
+        reply.headers({ 'x-changed': 'early', 'x-removed': 'early' }).send(payload)
+      }
+      const { headers } = await (await bare(t, handler, { http2 })).ask('/')
+      assert.deepEqual(
+        [headers['x-changed'], headers['x-removed']],
+        ['late', undefined],
+        'raw-response.ts can no longer put headers right after the hooks have run',
+      )
+    }
+  })
+}
+
+it('a response on a socket can be told from one under inject', async (t) => {
+  const { ask, app } = await bare(t, async (_, reply) => [writesToSocket(reply)])
+  assert.deepEqual(
+    [(await ask('/')).json, (await app.inject('/')).json()],
+    [[true], [false]],
+    'raw-response.ts can no longer tell when a buffer is free to be reused',
+  )
+})
+
+it('a socket shows its response and its unsent bytes', async (t) => {
+  const { ask } = await bare(t, async ({ socket }, { raw }) => [
+    socket._httpMessage === raw,
+    socket._handle.writeQueueSize,
+  ])
+  assert.deepEqual((await ask('/')).json, [true, 0], 'cli/serve/connections.ts can no longer tell a stalled client')
+})
