@@ -1,14 +1,19 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs'
-import { add } from './blobs/add.ts'
-import { gc, ls, rm, verify } from './blobs/store-commands.ts'
 import { HELP } from './help.ts'
 import { describeError, UsageError } from './messages.ts'
-import { serve } from './serve/serve.ts'
+import { readConfig } from './serve/config.ts'
 
 type Command = (args: string[]) => Promise<void>
 
-const COMMANDS = new Map<string | undefined, Command>(Object.entries({ add, ls, rm, verify, gc }))
+/** Each loads only its own code: Fastify alone takes longer to load than most of them take to run. */
+const COMMANDS = new Map<string | undefined, () => Promise<Command>>([
+  ['add', async () => (await import('./blobs/add.ts')).add],
+  ['ls', async () => (await import('./blobs/store-commands.ts')).ls],
+  ['rm', async () => (await import('./blobs/store-commands.ts')).rm],
+  ['verify', async () => (await import('./blobs/store-commands.ts')).verify],
+  ['gc', async () => (await import('./blobs/store-commands.ts')).gc],
+])
 
 async function main(args: string[]): Promise<void> {
   const flags = args.includes('--') ? args.slice(0, args.indexOf('--')) : args
@@ -17,12 +22,15 @@ async function main(args: string[]): Promise<void> {
     return console.log(JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')).version)
   }
   const command = COMMANDS.get(args[0])
-  if (!command) return serve(args)
+  if (!command) {
+    const config = readConfig(args)
+    return (await import('./serve/serve.ts')).serve(config)
+  }
   // A reader that has seen enough, such as `head`, is no reason to stop.
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
     if (error.code !== 'EPIPE') throw error
   })
-  return command(args.slice(1))
+  return (await command())(args.slice(1))
 }
 
 main(process.argv.slice(2)).catch((error) => {

@@ -9,7 +9,10 @@ export const COMMAND = path.join(PROJECT, 'dist/cli/main.js')
 
 /** Without the settings that would steer the command, or send a test to somebody's real bucket. */
 const cleanEnv = (env) => ({
-  ...Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^(AWS_|PORT$|HOST$|NODE_TEST)/.test(name))),
+  ...Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => !/^(AWS_|SERVE_CONTENT_|PORT$|HOST$|NODE_TEST)/.test(name)),
+  ),
+  AWS_EC2_METADATA_DISABLED: 'true',
   ...env,
 })
 

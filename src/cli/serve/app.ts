@@ -56,7 +56,7 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
     query: true,
     redirect: hasFolders || undefined,
     list: config.list,
-    preCompressed: config.preCompressed,
+    preCompressed: config.precompressed,
     fallback: config.spa ? 'index.html' : undefined,
     maxAge: config.maxAge,
     sandbox: config.sandbox,

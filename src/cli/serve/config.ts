@@ -1,66 +1,57 @@
-import { parse, toBytes, toChoice, toInteger, toMilliseconds, toTimeout } from '../arguments.ts'
+import { parse } from '../arguments.ts'
 import { UsageError } from '../messages.ts'
+import { FLAGS, type Flag, flagName, variableName } from './flags.ts'
 
-const FLAGS = {
-  port: { type: 'string' },
-  host: { type: 'string' },
-  workers: { type: 'string', default: '1' },
-  cors: { type: 'boolean' },
-  list: { type: 'boolean' },
-  precompressed: { type: 'boolean' },
-  spa: { type: 'boolean' },
-  'max-age': { type: 'string' },
-  sandbox: { type: 'string', default: 'sniffed' },
-  'cache-size': { type: 'string' },
-  'cache-ttl': { type: 'string', default: '0' },
-  'origin-timeout': { type: 'string', default: '30' },
-  'redirect-origin': { type: 'string', multiple: true },
-  'forbidden-as-missing': { type: 'boolean' },
-  log: { type: 'boolean' },
-  'log-level': { type: 'string', default: 'warn' },
-  'metrics-port': { type: 'string' },
-  'request-timeout': { type: 'string', default: '30' },
-  'idle-timeout': { type: 'string', default: '60' },
-  grace: { type: 'string', default: '30' },
-} as const
+type ValueOf<Row> =
+  Row extends Flag<infer Value>
+    ? Row extends { repeats: RegExp }
+      ? Value[]
+      : Value | (Row extends { default: string } ? never : undefined)
+    : never
+
+type Sections = typeof FLAGS
+type Rows = Sections['Serving'] &
+  Sections['Sites'] &
+  Sections['Origins'] &
+  Sections['Caching an origin'] &
+  Sections['Operating']
 
 /** Times are in milliseconds and sizes in bytes. */
-export type Config = ReturnType<typeof readConfig>
+export type Config = { [Key in keyof Rows]: ValueOf<Rows[Key]> } & { source: string }
 
-export function readConfig(args: string[]) {
-  const { values, positionals } = parse(args, FLAGS)
-  const [source, extra] = positionals
-  if (!source) throw new UsageError('name a folder, a blob store or a URL to serve; see --help')
+const ROWS = Object.values(FLAGS).flatMap((section) => Object.entries<Flag>(section))
+
+export function readConfig(args: string[]): Config {
+  const known = ROWS.map(
+    ([key, { argument }]) => [flagName(key), { type: argument ? 'string' : 'boolean', multiple: true }] as const,
+  )
+  const { values, positionals } = parse(args, Object.fromEntries(known))
+  const [source = variable(variableName('source')), extra] = positionals
+  if (!source) throw new UsageError('name a folder, a blob store, a CAR file or a URL to serve; see --help')
   if (extra !== undefined) throw new UsageError(`only one source can be served, so "${extra}" is one too many`)
-  const toPort = (name: string, text: string): number => toInteger(name, text, 0, 65535)
-  const given = <Value>(
-    flag: 'max-age' | 'cache-size' | 'metrics-port' | 'port',
-    read: (name: string, text: string) => Value,
-  ) => {
-    const text = values[flag]
-    return text === undefined ? undefined : read(`--${flag}`, text)
-  }
-  return {
-    source,
-    port: given('port', toPort) ?? toPort('PORT', process.env.PORT || '8080'),
-    host: (values.host || process.env.HOST || '127.0.0.1').replace(/^\[(.*)\]$/, '$1'),
-    workers: toInteger('--workers', values.workers, 1, 1024),
-    cors: values.cors,
-    list: values.list,
-    preCompressed: values.precompressed,
-    spa: values.spa,
-    maxAge: given('max-age', toMilliseconds),
-    sandbox: toChoice('--sandbox', values.sandbox, ['sniffed', 'always', 'never']),
-    cacheSize: given('cache-size', toBytes),
-    cacheTtl: toMilliseconds('--cache-ttl', values['cache-ttl']),
-    originTimeout: toTimeout('--origin-timeout', values['origin-timeout']),
-    redirectOrigins: values['redirect-origin'],
-    forbiddenAsMissing: values['forbidden-as-missing'],
-    accessLog: values.log,
-    logLevel: toChoice('--log-level', values['log-level'], ['debug', 'info', 'warn', 'error', 'silent']),
-    metricsPort: given('metrics-port', toPort),
-    requestTimeout: toTimeout('--request-timeout', values['request-timeout']),
-    idleTimeout: toTimeout('--idle-timeout', values['idle-timeout']),
-    grace: toTimeout('--grace', values.grace, 0),
-  }
+
+  const read = ROWS.map(([key, flag]) => [key, readFlag(key, flag, values[flagName(key)]?.map(String))])
+  const config: Config = { ...Object.fromEntries(read), source }
+  // An empty host would mean every address.
+  const host = config.host || variable('HOST') || FLAGS.Serving.host.default
+  return { ...config, host: host.replace(/^\[(.*)\]$/, '$1') }
+}
+
+function readFlag(key: string, flag: Flag, given: string[] | undefined): unknown {
+  const [name, texts] = given ? [`--${flagName(key)}`, given] : withoutFlag(key, flag)
+  const values = texts.map((text) => flag.read(name, text))
+  return flag.repeats ? values : values.at(-1)
+}
+
+function withoutFlag(key: string, flag: Flag): [name: string, texts: string[]] {
+  const name = [variableName(key), flag.otherwise].find(variable)
+  const text = variable(name) ?? flag.default
+  const texts = (flag.repeats ? text?.split(flag.repeats) : [text]) ?? []
+  return [name ?? key, texts.map((each = '') => each.trim()).filter(Boolean)]
+}
+
+/** Kubernetes sets SERVE_CONTENT_PORT to a tcp:// URL beside any service that is named serve-content. */
+function variable(name: string | undefined): string | undefined {
+  const text = name && process.env[name]
+  return text && !text.startsWith('tcp://') ? text : undefined
 }

@@ -20,7 +20,7 @@ export interface Gateway {
 export async function startGateway(config: Config, source: Source): Promise<Gateway> {
   const app = await createApp(config, source)
   const { server } = app
-  const accessLog = config.accessLog && logStream(process.stdout)
+  const accessLog = config.log && logStream(process.stdout)
   if (accessLog) observe(server, (outcome) => accessLog.write(`${JSON.stringify(outcome)}\n`))
   const connections = new Connections(server, config.idleTimeout)
   const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server)

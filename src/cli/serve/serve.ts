@@ -1,17 +1,16 @@
 import cluster from 'node:cluster'
 import { printable } from '../messages.ts'
-import { readConfig } from './config.ts'
+import type { Config } from './config.ts'
 import { startGateway } from './gateway.ts'
 import { urlOf } from './listen.ts'
 import { exitAfterLogs } from './log-stream.ts'
 import { openSource } from './source.ts'
 import { runWorker, Workers } from './workers.ts'
 
-export async function serve(args: string[]): Promise<void> {
-  const config = readConfig(args)
+export async function serve(config: Config): Promise<void> {
   if (cluster.isWorker) return runWorker(config)
   // Also where workers will serve it, so that a bad source is reported once.
-  const source = openSource(config)
+  const source = await openSource(config)
   const gateway = config.workers > 1 ? await Workers.start(config) : await startGateway(config, source)
 
   let stopping = false

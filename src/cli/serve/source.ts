@@ -1,7 +1,9 @@
-import { statSync } from 'node:fs'
-import { blobStore, cachedStore, directoryStore, httpStore, type Store, s3Store } from '../../index.ts'
+import type { Store } from '../../index.ts'
 import { displayUrl, UsageError } from '../messages.ts'
+import { withCache } from './cache.ts'
 import type { Config } from './config.ts'
+import { openLocal } from './local.ts'
+import { openBucket, openHttp } from './origin.ts'
 
 export interface Source {
   store: Store
@@ -12,44 +14,16 @@ export interface Source {
   hasFolders: boolean
 }
 
-export function openSource(config: Config): Source {
-  const { source, cacheSize } = config
+export async function openSource(config: Config): Promise<Source> {
+  const { source } = config
   const scheme = /^([a-z][a-z\d]+):\/\//i.exec(source)?.[1]?.toLowerCase()
-  if (!scheme) return openLocal(config)
-  const remote = openRemote(scheme, config)
-  return {
-    store: cacheSize === 0 ? remote : cachedStore(remote, { cacheSize, ttl: config.cacheTtl }),
-    description: scheme === 's3' ? source : displayUrl(source),
-    isLocal: false,
-    hasFolders: scheme === 's3',
-  }
-}
-
-function openRemote(
-  scheme: string,
-  { source, list, originTimeout, redirectOrigins, forbiddenAsMissing }: Config,
-): Store {
-  const options = { firstByteTimeout: originTimeout, idleTimeout: originTimeout, redirectOrigins, forbiddenAsMissing }
+  if (!scheme) return { ...openLocal(config), isLocal: true, hasFolders: true }
   if (scheme === 's3') {
-    // Not a URL to parse: as with the AWS CLI, the prefix is taken letter for letter.
-    const [bucket = '', ...prefix] = source.slice('s3://'.length).split('/')
-    return s3Store({ ...options, bucket, prefix: prefix.join('/') })
+    return { store: withCache(await openBucket(config), config), description: source, isLocal: false, hasFolders: true }
   }
-  if (scheme !== 'http' && scheme !== 'https')
-    throw new UsageError(`a URL must be http://, https:// or s3://, not ${scheme}://`)
-  if (!URL.canParse(source)) throw new UsageError(`${displayUrl(source)} is not a valid URL`)
-  if (list) throw new UsageError('--list cannot be used with an HTTP origin, which has no folders to list')
-  return httpStore(source, options)
-}
-
-function openLocal({ source, cacheSize }: Config): Source {
-  const stats = statSync(source, { throwIfNoEntry: false })
-  if (!stats?.isDirectory()) throw new Error(stats ? `${source} is not a folder` : `there is no folder ${source}`)
-  const local = { isLocal: true, hasFolders: true }
-  try {
-    return { ...local, store: blobStore(source, { create: false, cacheSize }), description: `the blob store ${source}` }
-  } catch (error) {
-    if ((error as { code?: string }).code !== 'FST_CONTENT_NOT_A_STORE') throw error
-    return { ...local, store: directoryStore(source, { cacheSize }), description: source }
+  if (scheme === 'http' || scheme === 'https') {
+    const store = withCache(await openHttp(config), config)
+    return { store, description: displayUrl(source), isLocal: false, hasFolders: false }
   }
+  throw new UsageError(`a URL must be http://, https:// or s3://, not ${scheme}://`)
 }

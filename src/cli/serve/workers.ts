@@ -26,7 +26,7 @@ export async function runWorker(config: Config): Promise<void> {
   try {
     const gateway = await startGateway(
       { ...config, port: Number(process.env.SERVE_CONTENT_WORKER_PORT) },
-      openSource(config),
+      await openSource(config),
     )
     const stop = (): unknown => gateway.stop().then(exitAfterLogs)
     process.on('SIGTERM', stop)

@@ -1,0 +1,139 @@
+// Each flag of the gateway, once. Its parsing, its line of help and its variable all follow from its row.
+import { toBytes, toChoice, toInteger, toMilliseconds, toTimeout } from '../arguments.ts'
+import { UsageError } from '../messages.ts'
+
+/** `name` is the flag or variable that `text` came from. */
+type Read<Value> = (name: string, text: string) => Value
+
+export interface Flag<Value = unknown> {
+  /** Stands for the value in the help. A switch has none. */
+  argument?: string
+  help: string
+  read: Read<Value>
+  default?: string
+  /** A variable that counts where the flag and its own variable are absent. */
+  otherwise?: string
+  /** For a flag that may be repeated: what separates the values in its variable. */
+  repeats?: RegExp
+}
+
+const asText: Read<string> = (_, text) => text
+const toPort: Read<number> = (name, text) => toInteger(name, text, 0, 65535)
+const toSwitch: Read<boolean> = (name, text) =>
+  ['true', '1', 'yes', 'on'].includes(toChoice(name, text, ['true', 'false', '1', '0', 'yes', 'no', 'on', 'off']))
+
+const toggle = (help: string) => ({ help, read: toSwitch, default: 'false' })
+const time = (help: string) => ({ argument: 'TIME', help, read: toMilliseconds })
+const timeout = (help: string) => ({ argument: 'TIME', help, read: toTimeout })
+const text = (argument: string, help: string) => ({ argument, help, read: asText })
+const count = (least: number, most: number, help: string) => ({
+  argument: 'N',
+  help,
+  read: (name: string, given: string) => toInteger(name, given, least, most),
+})
+const choice = <const Choice extends string>(argument: string, choices: Choice[], help: string) => ({
+  argument,
+  help,
+  read: (name: string, given: string) => toChoice(name, given, choices),
+})
+
+const LINES = /\r?\n/
+const LINES_OR_COMMAS = /[,\n]/
+
+function toType(name: string, given: string): [extension: string, type: string] {
+  const [, extension, type] = /^([^=\s]+) *= *([^\s/]+\/\S.*)$/.exec(given) ?? []
+  if (extension && type) return [extension, type]
+  throw new UsageError(`${name} must be an extension and a type such as glsl=text/plain, not "${given}"`)
+}
+
+function toHeader(name: string, given: string): { glob: string; field: string; value: string } {
+  const [, glob = '/**', field, value] = /^(?:(\/.*?) +)?([^\s:/]+): *(.*)$/s.exec(given.trim()) ?? []
+  if (field && value !== undefined) return { glob, field, value }
+  throw new UsageError(`${name} must be 'Name: value' or '/glob Name: value', not "${given}"`)
+}
+
+/** By heading of the help. A key is its flag in camel case. */
+export const FLAGS = {
+  Serving: {
+    port: { argument: 'N', help: '0 takes a free one', read: toPort, default: '8080', otherwise: 'PORT' },
+    host: { ...text('ADDRESS', 'the address to listen on'), default: '127.0.0.1', otherwise: 'HOST' },
+    workers: { ...count(1, 1024, 'processes that share the port'), default: '1' },
+    plugin: { ...text('FILE', 'a Fastify plugin of your own, for auth, limits or more routes'), repeats: LINES },
+    cors: toggle('let pages of any origin read the content'),
+    cacheSize: {
+      argument: 'SIZE',
+      help: 'memory for content, per worker (default 256MiB; 64MiB for local sources; 0 for none)',
+      read: toBytes,
+    },
+  },
+  Sites: {
+    prefix: text('PATH', 'serve under this path'),
+    cleanUrls: toggle('let /about serve about.html'),
+    notFound: text('KEY', 'the page that answers every miss with 404'),
+    spa: toggle('answer navigations to unknown paths with index.html'),
+    list: toggle('list folders that have no index.html'),
+    precompressed: toggle('serve name.br, name.zst or name.gz to clients that take it'),
+    followLinks: toggle('follow symbolic links that lead out of the folder'),
+    maxAge: time('how long clients may reuse a response (default: they revalidate)'),
+    header: {
+      argument: 'HEADER',
+      help: "'Name: value', or '/glob Name: value' for some keys",
+      read: toHeader,
+      repeats: LINES,
+    },
+    type: { argument: 'EXT=TYPE', help: 'the type of an extension', read: toType, repeats: LINES_OR_COMMAS },
+    sandbox: choice(
+      'MODE',
+      ['sniffed', 'always', 'never'],
+      'which HTML, SVG and XML may run no script: sniffed (default), always, never',
+    ),
+  },
+  Origins: {
+    originTimeout: { ...timeout('how long the origin may take to answer, or stall in a body'), default: '30s' },
+    originRetries: { ...count(0, 100, 'more tries after a failure that may pass'), default: '2' },
+    originConnections: { ...count(1, 65535, 'connections to the origin, per worker'), default: '1024' },
+    redirectOrigin: { ...text('URL', 'another origin to which redirects are followed'), repeats: LINES_OR_COMMAS },
+    forbiddenAsMissing: toggle("take the origin's 403 for a 404"),
+    proxy: text('URL', 'reach the origin through this proxy'),
+    instanceRole: toggle("ask the instance metadata service for S3's credentials"),
+    ipfsGateway: { ...text('URL', 'a trustless gateway for ipfs://'), repeats: LINES_OR_COMMAS },
+  },
+  'Caching an origin': {
+    cacheTtl: { ...time('how long an object that states no lifetime is served without asking'), default: '0' },
+    cacheDir: text('FOLDER', 'a cache on disk, shared by the workers'),
+    cacheDirSize: { argument: 'SIZE', help: 'the size of that cache', read: toBytes, default: '10GiB' },
+    cachePrivate: toggle('keep what the origin marks private'),
+    staleIfError: { ...time('how long a stale object is served while the origin fails'), default: '0' },
+    staleWhileRevalidate: { ...time('how long a stale object is served while it is checked'), default: '0' },
+    missingTtl: { ...time('how long a 404 is remembered'), default: '0' },
+  },
+  Operating: {
+    log: toggle('write a JSON line for each request to standard output'),
+    logLevel: {
+      ...choice(
+        'LEVEL',
+        ['debug', 'info', 'warn', 'error', 'silent'],
+        'what goes to standard error; debug explains types and 404s',
+      ),
+      default: 'warn',
+    },
+    metricsPort: { argument: 'N', help: 'serve /metrics, /healthz and /purge on this port', read: toPort },
+    requestTimeout: { ...timeout('how long a client may take to send a request'), default: '30s' },
+    idleTimeout: { ...timeout('how long a client may stop reading a body'), default: '60s' },
+    grace: {
+      ...time('how long downloads may go on after SIGTERM'),
+      read: (name: string, given: string) => toTimeout(name, given, 0),
+      default: '30s',
+    },
+  },
+} satisfies Record<string, Record<string, Flag>>
+
+/** `cacheDir` is `cache-dir`. */
+export function flagName(key: string): string {
+  return key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`)
+}
+
+/** `cacheDir` is `SERVE_CONTENT_CACHE_DIR`. */
+export function variableName(key: string): string {
+  return `SERVE_CONTENT_${key.replace(/[A-Z]/g, '_$&').toUpperCase()}`
+}

@@ -1,0 +1,27 @@
+import { type HttpStoreOptions, httpStore, type Store, s3Store } from '../../index.ts'
+import { displayUrl, UsageError } from '../messages.ts'
+import type { Config } from './config.ts'
+
+/** What the flags say about talking to any origin. */
+export async function originOptions(config: Config): Promise<HttpStoreOptions> {
+  return {
+    firstByteTimeout: config.originTimeout,
+    idleTimeout: config.originTimeout,
+    connections: config.originConnections,
+    redirectOrigins: config.redirectOrigin,
+    forbiddenAsMissing: config.forbiddenAsMissing,
+  }
+}
+
+export async function openBucket(config: Config): Promise<Store> {
+  // Not a URL to parse: as with the AWS CLI, the prefix is taken letter for letter.
+  const [bucket = '', ...prefix] = config.source.slice('s3://'.length).split('/')
+  return s3Store({ ...(await originOptions(config)), bucket, prefix: prefix.join('/') })
+}
+
+export async function openHttp(config: Config): Promise<Store> {
+  const { source, list } = config
+  if (!URL.canParse(source)) throw new UsageError(`${displayUrl(source)} is not a valid URL`)
+  if (list) throw new UsageError('--list cannot be used with an HTTP origin, which has no folders to list')
+  return httpStore(source, await originOptions(config))
+}
