@@ -7,7 +7,21 @@ export function isSeekable(content: AnyContent): content is Content {
 /** A copy of all that describes the content, without the means to read it. */
 export function descriptionOf(content: Description): Description {
   const { type, name, etag, lastModified, encoding, cacheControl, sha256, originResponse, recordedType } = content
-  return { type, name, etag, lastModified, encoding, cacheControl, sha256, originResponse, recordedType }
+  const { cacheStatus, mayHaveGaps, untrusted } = content
+  return {
+    type,
+    name,
+    etag,
+    lastModified,
+    encoding,
+    cacheControl,
+    sha256,
+    originResponse,
+    recordedType,
+    cacheStatus,
+    mayHaveGaps,
+    untrusted,
+  }
 }
 
 /** What `open` gives for a key that names a folder: a marker for a caller that wants one, and else nothing. */

@@ -21,6 +21,8 @@ export interface OriginResponse {
   disposition?: 'inline' | 'attachment'
   /** When the origin vouched for the object, in epoch milliseconds; its Age counts from here. */
   validatedAt: number
+  /** Its Date header, in epoch milliseconds. */
+  date?: number
   /** Whether the answer comes out of a cache, this one or one further up. */
   aged: boolean
   /** The freshness lifetime that the Expires header gave, in milliseconds. */
@@ -46,6 +48,12 @@ export interface Description extends Metadata {
    * plugin is told not to. Given only where the context has `folderMarkers`.
    */
   folderMarker?: 'plain' | 'redirect'
+  /** The value of Cache-Status (RFC 9211). */
+  cacheStatus?: string
+  /** Some of the bytes may be unobtainable. Where those that sniffing reads are, a range is typed by the name alone. */
+  mayHaveGaps?: boolean
+  /** Anybody may have written it, so `sandbox` defaults to `'always'`. */
+  untrusted?: boolean
 }
 
 /** Node.js and web streams are async iterables. */
@@ -83,6 +91,12 @@ export interface ReadHint {
   length?: number
 }
 
+/** Fastify's `request.log` is one. */
+export interface StoreLog {
+  debug(fields: object, message: string): void
+  warn(fields: object, message: string): void
+}
+
 /** What the caller of a store wants, whether it opens or lists. A wrapper passes it on as it is. */
 export interface StoreContext {
   /** Aborts when the result is no longer wanted. */
@@ -91,6 +105,8 @@ export interface StoreContext {
   readonly dotfiles?: 'allow' | 'deny' | 'ignore'
   /** The URL wrote a slash of the key as `%2F`, which slips past guarded routes. Where keys are paths, find nothing. */
   readonly encodedSlash?: boolean
+  /** Where to say why a key was not found (`debug`), and what failed without failing the request (`warn`). */
+  readonly log?: StoreLog
 }
 
 export interface OpenContext extends StoreContext {

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
 import type { SniffCache } from './fast-path.ts'
-import type { Metadata } from './types.ts'
+import type { Description, Metadata } from './types.ts'
 
 type Versioned = Metadata & { size?: number }
 
@@ -10,6 +10,15 @@ const ENTRY_WEIGHT = 128
 
 export function hasValidator({ etag, lastModified }: Metadata): boolean {
   return Boolean(etag || lastModified)
+}
+
+/**
+ * Whether bytes from several reads may be joined under it (RFC 9110 section 8.8.2.2): a strong tag, or a date that
+ * was a second old when the content was given, so that no later change can have the same one.
+ */
+export function hasStrongValidator({ etag, lastModified, originResponse }: Description): boolean {
+  if (etag && !String(etag).startsWith('W/')) return true
+  return Number(lastModified ?? Number.NaN) + 1000 <= (originResponse?.date ?? Date.now())
 }
 
 /** Whether both provably are the same bytes: they share a validator, and differ in nothing that both state. */

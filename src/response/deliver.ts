@@ -1,4 +1,5 @@
 // The way of a request: open -> conditions -> type -> plan -> first read -> headers, once -> body -> close.
+
 import { Cancellation } from '../content/abort.ts'
 import { totalLength } from '../content/bytes.ts'
 import { isSeekable } from '../content/description.ts'
@@ -9,6 +10,7 @@ import { codeOf } from '../errors.ts'
 import { frameParts, type Multipart } from '../http/multipart.ts'
 import { type BodyPlan, type Plan, planResponse, WHOLE } from '../http/plan.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
+import { UNSEEN } from '../media-type/findings.ts'
 import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
 import { SNIFF_WINDOW, sniffStream } from '../media-type/sniff.ts'
 import { openBody } from './body.ts'
@@ -58,7 +60,9 @@ async function prepareAnswer(
   if (plan.kind === 'not-modified') return { kind: plan.kind, type }
 
   if (!type && isSeekable(selection.content)) {
-    type = await sniffType(selection.content, naming, exchange.context, sniffCache)
+    const sniffing = sniffType(selection.content, naming, exchange.context, sniffCache)
+    const optional = selection.content.mayHaveGaps && plan.kind !== 'whole'
+    type = await (optional ? sniffing.catch(() => typeFrom(UNSEEN, naming)) : sniffing)
     Cancellation.throwIfAborted(exchange.context)
   }
   if (!isSeekable(content)) return readStream(exchange, content, representation, type)

@@ -25,13 +25,13 @@ export interface SendContentOptions extends Metadata, ResponseOptions {
 /** The options that shape any response, in the form in which they are used. */
 export interface Settings {
   types?: CustomTypes
-  sandbox: NonNullable<ResponseOptions['sandbox']>
+  sandbox?: ResponseOptions['sandbox']
   /** In milliseconds. */
   maxAge?: number
   immutable: boolean
 }
 
-export const DEFAULT_SETTINGS: Settings = { sandbox: 'sniffed', immutable: false }
+export const DEFAULT_SETTINGS: Settings = { immutable: false }
 
 export const RESPONSE_RULES: Rules<ResponseOptions> = {
   maxAge: ["milliseconds or a duration such as '30d'", (value) => Number(toMilliseconds(value)) >= 0],

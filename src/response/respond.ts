@@ -45,6 +45,8 @@ export function respond(
 ): void {
   const { reply } = exchange
   reply.header('x-content-type-options', 'nosniff')
+  const { cacheStatus } = selection.variant?.content ?? selection.content
+  if (cacheStatus) reply.header('cache-status', cacheStatus)
   if (representation.variesByEncoding) addVary(reply, 'Accept-Encoding')
   if (answer.kind === 'precondition-failed' || answer.kind === 'unsatisfiable') {
     exchange.send(refuse(reply, answer))
@@ -58,8 +60,9 @@ export function respond(
   else reply.code(304).removeHeader('content-type')
 
   const type = selection.onHeaders ? callSetHeaders(reply, answer, selection.onHeaders) : answer.type
-  applySandbox(reply, selection.settings.sandbox, type)
-  if (exchange.hooked) guardAgainstHooks(exchange, answer, () => applySandbox(reply, selection.settings.sandbox, type))
+  const sandbox = selection.settings.sandbox ?? (selection.content.untrusted ? 'always' : 'sniffed')
+  applySandbox(reply, sandbox, type)
+  if (exchange.hooked) guardAgainstHooks(exchange, answer, () => applySandbox(reply, sandbox, type))
   exchange.send(answer.kind === 'content' ? toPayload(exchange, answer) : undefined)
 }
 

@@ -43,7 +43,13 @@ async function readPage(
 ): Promise<FolderEntry[] | undefined> {
   const { request } = exchange.reply
   if (!(await backend.allows(folder, request))) return undefined
-  const context = { after, signal: exchange.context.signal, dotfiles: site.options.dotfiles, encodedSlash }
+  const context = {
+    after,
+    signal: exchange.context.signal,
+    dotfiles: site.options.dotfiles,
+    encodedSlash,
+    log: request.log,
+  }
   const entries = await backend.store.browse?.(folder, context)
   if (!entries) return undefined
   const page: FolderEntry[] = []

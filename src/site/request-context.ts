@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify'
 import { Cancellation } from '../content/abort.ts'
-import type { OpenContext, ReadHint } from '../content/types.ts'
+import type { OpenContext, ReadHint, StoreLog } from '../content/types.ts'
 import { readHint } from '../http/plan.ts'
 import type { Exchange } from '../response/exchange.ts'
 
@@ -19,6 +19,10 @@ export class RequestContext extends Cancellation implements OpenContext {
     this.encodedSlash = encodedSlash
     this.#request = reply.request
     this.#hint = hint
+  }
+
+  get log(): StoreLog {
+    return this.#request.log
   }
 
   get hint(): ReadHint {

@@ -154,7 +154,7 @@ it('lets concurrent misses share one request, which outlives the client that beg
 
 it('shares neither a private object nor, afterwards, a failure', async (t) => {
   const { ask, arrived } = await gateway(t, async (q, r, count) => {
-    if (count === 1) return r.writeHead(500).end()
+    if (count === 1) return r.writeHead(400).end()
     await until(() => arrived() === 4)
     answer(q, r, `for ${count}`, { 'cache-control': 'private' })
   })

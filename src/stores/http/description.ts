@@ -24,6 +24,7 @@ export function describe(transfer: Transfer): RemoteDescription {
     originResponse: {
       disposition: disposition?.kind,
       validatedAt: transfer.requestedAt - (aged ? Number(age) * 1000 : 0),
+      date: parseHttpDate(transfer.header('date')),
       aged,
       expiresAfter: expiresAfter(transfer),
       unshareable: transfer.header('vary')?.includes('*'),
