@@ -7,6 +7,7 @@ export async function originOptions(config: Config): Promise<HttpStoreOptions> {
   return {
     firstByteTimeout: config.originTimeout,
     idleTimeout: config.originTimeout,
+    retries: config.originRetries,
     connections: config.originConnections,
     redirectOrigins: config.redirectOrigin,
     forbiddenAsMissing: config.forbiddenAsMissing,

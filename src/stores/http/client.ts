@@ -103,10 +103,10 @@ export class OriginClient {
       return undefined
     const region = transfer.header('x-amz-bucket-region')
     const reason = `${label} answered ${status}${code ? ` ${code}` : ''}${region ? ` (the bucket is in ${region})` : ''}`
-    if (status !== 503 && status !== 429) throw originFailure(reason)
+    if (status !== 503 && status !== 429) throw Object.assign(originFailure(reason), { originStatus: status })
     const retryAfter = transfer.header('retry-after') ?? ''
     const headers = /^\d+$/.test(retryAfter) || parseHttpDate(retryAfter) ? { 'retry-after': retryAfter } : {}
-    throw Object.assign(new OriginBusy({ cause: new Error(reason) }), { headers })
+    throw Object.assign(new OriginBusy({ cause: new Error(reason) }), { headers, originStatus: status })
   }
 
   async #send(target: Target, headers: Headers, context: Abortable | undefined, mayRetry = true): Promise<Transfer> {

@@ -1,6 +1,6 @@
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import type { Dispatcher } from 'undici'
-import { aBoolean, aPositiveCount, aTimeout, isRecord, type Rule, type Rules } from '../../option-rules.ts'
+import { aBoolean, aCount, aPositiveCount, aTimeout, isRecord, type Rule, type Rules } from '../../option-rules.ts'
 
 export interface OriginOptions {
   /** Sent with every request to the origin itself, and never to another that it redirects to. */
@@ -11,6 +11,8 @@ export interface OriginOptions {
   firstByteTimeout?: number
   /** Milliseconds for which an origin may stall in the middle of a body. Default 30 000. */
   idleTimeout?: number
+  /** More tries after a failed connection or a 429, 500, 502, 503 or 504, within `firstByteTimeout`. Default 2. */
+  retries?: number
   /** Connections to each origin; every download holds one. Default 1024. */
   connections?: number
   /** Other origins to which redirects are followed, such as `https://cdn.example.com`. */
@@ -32,6 +34,7 @@ export const ORIGIN_RULES: Rules<OriginOptions> = {
   dispatcher: ['a Dispatcher of undici 7 or later', (value) => isRecord(value) && typeof value.dispatch === 'function'],
   firstByteTimeout: aTimeout,
   idleTimeout: aTimeout,
+  retries: aCount,
   connections: aPositiveCount,
   redirectOrigins: [
     'a list of http:// or https:// origins',

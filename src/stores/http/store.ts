@@ -1,8 +1,10 @@
 import { unescape as percentDecode } from 'node:querystring'
+import { identified } from '../../content/description.ts'
 import type { AnyContent, OpenContext, Store } from '../../content/types.ts'
 import { SniffCaches } from '../../content/versions.ts'
 import { checkOption, checkOptions } from '../../option-rules.ts'
 import { OriginClient } from './client.ts'
+import { originId } from './identity.ts'
 import { openObject } from './open.ts'
 import { anHttpUrl, ORIGIN_RULES, type OriginOptions } from './options.ts'
 import { encodePath, isObjectKey } from './paths.ts'
@@ -20,19 +22,17 @@ export function httpStore(baseUrl: string | URL, options: HttpStoreOptions = {})
   checkOptions(options, ORIGIN_RULES)
   const url = new URL(baseUrl)
   const base = url.pathname.replace(/\/?$/, '/')
-  const client = new OriginClient(url.origin, {
-    ...options,
-    headers: { ...basicAuthorization(url), ...options.headers },
-  })
+  const headers = { ...basicAuthorization(url), ...options.headers }
+  const client = new OriginClient(url.origin, { ...options, headers })
   const origin = { client, sniffCaches: new SniffCaches() }
-  return {
+  return identified<RemoteStore>(originId(url.origin + base, headers, url.search), {
     // Under a base of "/", a leading slash would make the path look like another host's URL.
     open: async (key, context) =>
       isObjectKey(key) && !key.startsWith('/')
         ? openObject(origin, base + encodePath(key) + url.search, context)
         : undefined,
     close: () => client.close(),
-  }
+  })
 }
 
 function basicAuthorization({ username, password }: URL): Record<string, string> {

@@ -1,3 +1,4 @@
+import { channel } from 'node:diagnostics_channel'
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Dispatcher } from 'undici'
 import { type Abortable, Cancellation } from '../../content/abort.ts'
@@ -8,6 +9,7 @@ const READ_AHEAD = 128 * 1024
 /** Letting the read-ahead arrive costs less than the new connection that giving up would, if it comes this soon. */
 const DRAIN_TIMEOUT = 250
 const UNWANTED = new Error('The response is no longer wanted')
+const requests = channel('fastify-serve-content:origin')
 
 export function originFailure(reason: string, cause?: unknown): Error {
   return new OriginFailed({ cause: new Error(reason, { cause }) })
@@ -37,9 +39,13 @@ export class Transfer implements Dispatcher.DispatchHandler {
 
   readonly #timeouts: Timeouts
   readonly #chunks: Buffer[] = []
+  readonly #startedAt = performance.now()
   #headers: IncomingHttpHeaders = {}
   #controller: Dispatcher.DispatchController | undefined
   #received = 0
+  #answeredAt: number | undefined
+  #timedOut = false
+  #reported = false
   #ended = false
   #closed = false
   #wake: (() => void) | undefined
@@ -62,6 +68,7 @@ export class Transfer implements Dispatcher.DispatchHandler {
   onResponseStart(_: unknown, status: number, headers: IncomingHttpHeaders): void {
     if (status < 200) return
     this.status = status
+    this.#answeredAt = performance.now()
     this.#headers = headers
     const length = this.header('content-length') ?? ''
     this.contentLength = /^\d{1,15}$/.test(length) ? Number(length) : undefined
@@ -82,6 +89,7 @@ export class Transfer implements Dispatcher.DispatchHandler {
 
   onResponseEnd(): void {
     this.#ended = true
+    this.#report()
     this.#wake?.()
   }
 
@@ -146,10 +154,22 @@ export class Transfer implements Dispatcher.DispatchHandler {
     this.#chunks.length = 0
     this.#wake?.()
     if (this.#ended) return
+    this.#report()
     const controller = this.#controller
     const worthDraining = this.status !== 0 && (this.contentLength ?? 0) - this.#received + this.buffered <= READ_AHEAD
     if (!worthDraining || controller?.paused) controller?.abort(UNWANTED)
     else setTimeout(() => this.#ended || controller?.abort(UNWANTED), DRAIN_TIMEOUT).unref()
+  }
+
+  /** Once, when the request has ended or is given up. Giving up is no failure of the origin's. */
+  #report(): void {
+    if (this.#reported) return
+    this.#reported = true
+    if (!requests.hasSubscribers) return
+    const { status } = this
+    const ms = (this.#answeredAt ?? performance.now()) - this.#startedAt
+    const failed = this.#timedOut || this.failure !== undefined || status >= 500 || status === 429
+    requests.publish({ status, bytes: this.#received, ms, failed })
   }
 
   #wait(context: Abortable | undefined, timeout: number, symptom: string): Promise<void> {
@@ -163,6 +183,7 @@ export class Transfer implements Dispatcher.DispatchHandler {
       }
       const stopWatching = Cancellation.watch(context, settle)
       const timer = setTimeout(() => {
+        this.#timedOut = true
         settle(new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${timeout} ms`) }))
       }, timeout)
       this.#wake = settle

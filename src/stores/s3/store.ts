@@ -1,4 +1,5 @@
 import aws4 from 'aws4'
+import { identified } from '../../content/description.ts'
 import { SniffCaches } from '../../content/versions.ts'
 import {
   aBoolean,
@@ -11,6 +12,7 @@ import {
   type Rules,
 } from '../../option-rules.ts'
 import { type Authorize, DEFAULT_TIMEOUT, type Headers, OriginClient } from '../http/client.ts'
+import { originId } from '../http/identity.ts'
 import { openObject } from '../http/open.ts'
 import { anHttpUrl, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
 import { encodePath, isObjectKey } from '../http/paths.ts'
@@ -67,7 +69,7 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
   const client = new OriginClient(bucket.origin, options, signer(options, bucket.host, region))
   const origin = { client, sniffCaches: new SniffCaches() }
   const isKey = (key: string): boolean => isObjectKey(key) && Buffer.byteLength(prefix + key) <= LONGEST_KEY
-  return {
+  return identified<RemoteStore>(originId(bucket.origin + base + encodePath(prefix), options.headers), {
     open: async (key, context) =>
       isKey(key) ? openObject(origin, base + encodePath(prefix + key), context) : undefined,
     async browse(folder, { after, signal } = {}) {
@@ -75,7 +77,7 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
       return listPrefix(client, base, prefix + folder, { after, signal, isTop: folder === '' })
     },
     close: () => client.close(),
-  }
+  })
 }
 
 function bucketUrl({ bucket, endpoint, forcePathStyle }: S3StoreOptions, region: string): URL {
