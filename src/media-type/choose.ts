@@ -12,6 +12,8 @@ export interface ResolvedType {
   declared: boolean
   /** Whether a browser would run script in it. */
   active: boolean
+  /** The coding that the bytes are in, where the name stands for a type and a coding at once, as `.svgz` does. */
+  encoding?: string
 }
 
 export function asStored(header: string, declared = true): ResolvedType {
@@ -20,6 +22,10 @@ export function asStored(header: string, declared = true): ResolvedType {
 
 /** Steps 2 to 4: weighs what the bytes say against what the name says. */
 export function chooseType(findings: Findings, named: NamedType | undefined): ResolvedType {
+  if (named?.mayBeGzipped && findings.signature === 'application/gzip') {
+    // Nobody has seen what is inside, so it does not count as declared.
+    return { header: named.type, step: 'named', declared: false, active: isActive(named.type), encoding: 'gzip' }
+  }
   const [type, step] = decide(findings, named)
   const essence = essenceOf(type)
   const charset = /;\s*charset=/i.test(type) ? undefined : charsetFor(essence, findings)

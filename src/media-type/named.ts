@@ -8,6 +8,8 @@ export interface NamedType {
   type: string
   /** From the `types` option, which is trusted and sent as given. */
   custom: boolean
+  /** Gzip under this name is a coding of the type. */
+  mayBeGzipped?: boolean
 }
 
 /** Extensions that mime-types lacks or gives to a forgotten format, spelled as their bytes would be. */
@@ -63,7 +65,7 @@ const knownTypes = new Map<string, NamedType>()
 function knownType(extension: string): NamedType | undefined {
   if (!knownTypes.has(extension)) {
     const type = EXTRA_TYPES.get(extension) ?? mime.types[extension]
-    if (type) knownTypes.set(extension, { type: spell(type), custom: false })
+    if (type) knownTypes.set(extension, { type: spell(type), custom: false, mayBeGzipped: extension === 'svgz' })
   }
   return knownTypes.get(extension)
 }
