@@ -1,4 +1,4 @@
-import type { AnyContent, Content, Description, OpenContext, Store } from './types.ts'
+import type { AnyContent, Content, Description, OpenContext, Store, StoreContext } from './types.ts'
 
 export function isSeekable(content: AnyContent): content is Content {
   return content.size !== undefined
@@ -32,4 +32,10 @@ export function foundFolder(kind: Content['folderMarker'], context: OpenContext 
 /** Gives `store` an id that `{ ...store }` leaves behind, since a wrapper may serve other content under the same keys. */
 export function identified<Some extends Store>(id: string, store: Some): Some {
   return Object.defineProperty(store, 'id', { value: id })
+}
+
+/** Says at debug level why `key` is not found. */
+export function notFound(key: string, reason: string, context: Pick<StoreContext, 'log'> | undefined): undefined {
+  context?.log?.debug({ key, reason }, 'key not found')
+  return undefined
 }

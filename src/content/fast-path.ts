@@ -1,14 +1,14 @@
 // The one thing that built-in sources tell the plugin outside the public contract. It only ever buys speed.
 import { descriptionOf } from './description.ts'
-import type { AnyContent, Content, Description } from './types.ts'
+import type { AnyContent, Awaitable, Content, Description } from './types.ts'
 
 /** A symbol, so that it survives `{ ...content }` and yet is no promise. */
 const FAST_PATH = Symbol('fast path')
 
-/** Bytes in a buffer that is refilled once it is released. */
-export interface PooledBytes {
+/** A buffer to be filled with the content's bytes from `offset` on. */
+export interface Target {
   bytes: Buffer
-  release(): void
+  offset: number
 }
 
 /** Holds what sniffing found in one version of the bytes, for as long as the source keeps it. */
@@ -22,10 +22,13 @@ export interface FastPath {
   sniffCache?: SniffCache
   /** Where `read` gives several buffers, that is an accident of how they arrived, and they may be joined. */
   fragmented?: boolean
-  /** Reads the start of a span, as much as suits one buffer. */
-  readPooled?(offset: number, length: number): Promise<PooledBytes>
-  /** Throws if the bytes were rewritten since they were opened. */
-  checkUnchanged?(): Promise<void>
+  /**
+   * Fills all of each target, or fails. The buffers are the caller's, and are reused. `last`: they end the response,
+   * so this is the time to fail if its bytes were not all of one version.
+   */
+  readInto?(targets: readonly Target[], last: boolean): Awaitable<void>
+  /** Where those buffers come from, if the source has limits of its own. */
+  pool?: { take(wanted: number): Buffer; release(buffer: Buffer): void }
 }
 
 type FastContent = Content & { [FAST_PATH]?: FastPath }

@@ -1,71 +1,84 @@
 import { basename } from 'node:path'
-import { LRUCache } from 'lru-cache'
-import type { FastPath, SniffCache } from '../content/fast-path.ts'
+import type { FastPath } from '../content/fast-path.ts'
 import { nextTurn } from '../content/next-turn.ts'
 import type { Content } from '../content/types.ts'
-import { FileChanged } from '../errors.ts'
-import { BufferPool, LARGE_BUFFER } from './buffer-pool.ts'
+import { BufferPool } from './buffer-pool.ts'
 import { Descriptors } from './descriptors.ts'
-import { diskFastPath, type HeldFile, lease } from './file.ts'
+import { contentOf, diskFastPath, type FoundFile, takeNotes } from './file.ts'
 import type { FileLimits } from './file-limits.ts'
+import { type FileInMemory, FileMemory } from './file-memory.ts'
+import { FileReader } from './file-reader.ts'
 import { FileVersion } from './file-version.ts'
-import { KnownFiles } from './known-files.ts'
-import { OpenFile, statPath } from './open-file.ts'
+import { type FileNotes, KnownFiles } from './known-files.ts'
+import type { LocalDisk } from './local-disk.ts'
+import { OpenFile } from './open-file.ts'
+import { statPath } from './system-calls.ts'
 
-const LARGEST_IN_MEMORY = LARGE_BUFFER
-/** What a file in memory costs beside its bytes: its objects, and the slack that both heaps keep around them. */
-const ENTRY_WEIGHT = 4096
 const KNOWN_FILES = 128 * 1024
-/** A full cache takes in one miss of so many: popular files soon get in, and a scan does not churn the memory. */
-const ADMIT_ONE_IN = 64
+/** For how many milliseconds the guard's word holds. A folder above a file can move, and leave the file's times alone. */
+const GUARD_LIFETIME = 2000
+/** For how many milliseconds after it was seen a path is probably still in the kernel's caches. */
+const LATELY = 60_000
 
-type Found = Content | 'folder' | undefined
+/** Why there is no content. */
+export type Miss = 'absent' | 'folder' | 'outside' | 'misspelled'
 
-interface Waiter {
-  resolve(found: Found): void
-  reject(error: unknown): void
+/** Decides which files may be served. */
+export interface Guard {
+  /** Asked once for each version. */
+  isSpelledRight(path: string): Promise<boolean>
+  /** Asked again every few seconds. `file` is absent for one that is served from memory. */
+  isInside(path: string, file: OpenFile | undefined, disk: LocalDisk | undefined): Promise<boolean>
 }
 
-/** Decides whether a newly seen file may be served. */
-export type Permits = (path: string, file: OpenFile) => Promise<boolean>
+interface FileOnDisk extends FoundFile {
+  file: OpenFile
+  /** For a small file that its first read brings into memory. */
+  fastPath: FastPath | undefined
+}
+
+type Held = FileInMemory | FileOnDisk
+
+interface Waiter {
+  resolve(found: Content | Miss | Promise<Content>): void
+  reject(error: unknown): void
+  canRetry: boolean
+}
 
 /**
  * Opens files by path. Every answer rests on a `stat` that began after it was asked for, so a finished change is
  * always seen; all who ask for one path in one turn of the event loop share that call.
  */
 export class FileCache {
-  readonly #cacheSize: number
-  readonly #permits: Permits | undefined
+  readonly #guard: Guard | undefined
+  readonly #poolOnly: boolean
   readonly #pool: BufferPool
   readonly #known = new KnownFiles(KNOWN_FILES)
-  readonly #inMemory: LRUCache<string, HeldFile>
-  readonly #descriptors: Descriptors
+  readonly #memory: FileMemory
+  readonly #descriptors: Descriptors<FileOnDisk>
   #waiting = new Map<string, Waiter[]>()
-  #misses = 0
 
-  constructor({ cacheSize, maxOpenFiles, bufferPoolSize }: FileLimits, permits?: Permits) {
-    this.#cacheSize = cacheSize
-    this.#permits = permits
+  constructor({ cacheSize, maxOpenFiles, bufferPoolSize, inlineReads }: FileLimits, guard?: Guard) {
+    this.#guard = guard
+    this.#poolOnly = !inlineReads
     this.#pool = new BufferPool(bufferPoolSize)
+    this.#memory = new FileMemory(cacheSize)
     this.#descriptors = new Descriptors(maxOpenFiles)
-    this.#inMemory = new LRUCache({
-      maxSize: Math.max(cacheSize, 1),
-      sizeCalculation: ({ version }) => version.size + ENTRY_WEIGHT,
-    })
   }
 
-  open(path: string): Promise<Found> {
+  /** A caller that `canRetry` a file which changes before its first read saves a read here. */
+  open(path: string, canRetry = true): Promise<Content | Miss> {
     if (this.#waiting.size === 0) nextTurn().then(() => this.#answerWaiting())
     return new Promise((resolve, reject) => {
       const waiters = this.#waiting.get(path)
-      if (waiters) waiters.push({ resolve, reject })
-      else this.#waiting.set(path, [{ resolve, reject }])
+      if (waiters) waiters.push({ resolve, reject, canRetry })
+      else this.#waiting.set(path, [{ resolve, reject, canRetry }])
     })
   }
 
   /** Lets go of everything. Files that are being read close when their readers are done. */
   clear(): Promise<void> {
-    this.#inMemory.clear()
+    this.#memory.clear()
     return this.#descriptors.clear()
   }
 
@@ -78,67 +91,100 @@ export class FileCache {
   async #answer(path: string, waiters: Waiter[]): Promise<void> {
     try {
       const held = await this.#find(path)
-      for (const { resolve } of waiters) resolve(typeof held === 'object' ? lease(held) : held)
-      if (typeof held === 'object') held.file?.release()
+      for (const { resolve, canRetry } of waiters) resolve(typeof held === 'string' ? held : this.#lend(held, canRetry))
+      if (typeof held !== 'string') held.file?.release()
     } catch (error) {
       for (const { reject } of waiters) reject(error)
     }
   }
 
+  #lend(held: Held, canRetry: boolean): Content | Promise<Content> {
+    if (!held.file) return contentOf(held, held.fastPath)
+    if (held.fastPath && canRetry) return contentOf(held, held.fastPath, held.file)
+    const reader = new FileReader(held.file, held.version)
+    const content = contentOf(held, diskFastPath(reader, held.notes, this.#pool), held.file)
+    if (canRetry && held.version.settled) return content
+    // A file that has shrunk meanwhile fails its first read as well.
+    return reader.noteEnding().then(
+      () => content,
+      () => content,
+    )
+  }
+
   /** The caller releases the result's file. */
-  async #find(path: string): Promise<HeldFile | 'folder' | undefined> {
-    const atHand = this.#inMemory.has(path) || this.#descriptors.has(path)
+  async #find(path: string): Promise<Held | Miss> {
+    const atHand = this.#memory.get(path) ?? this.#descriptors.get(path)
+    const notes = atHand?.notes ?? this.#known.lastSeen(path)
+    const disk = notes && isWithin(LATELY, notes) ? notes.disk : undefined
     // A known file that has to be opened anyway gets its stat from the descriptor. Anything else might be a device.
-    if (atHand || !this.#known.hasSeen(path)) {
-      const stats = await statPath(path)
-      const held = this.#inMemory.get(path) ?? this.#descriptors.get(path)
-      if (stats && held?.version.matches(stats)) {
+    if (notes && !atHand) return this.#open(path, disk)
+
+    const stats = await statPath(path, disk)
+    if (atHand && stats && atHand.version.matches(stats)) {
+      const inside =
+        isWithin(GUARD_LIFETIME, atHand.notes) || (await this.#isStillInside(path, atHand.notes, undefined, disk))
+      // Meanwhile it may have been loaded into memory, or closed.
+      const held = atHand.file ? (this.#descriptors.get(path) ?? this.#memory.get(path)) : atHand
+      if (inside && held?.version === atHand.version) {
         held.file?.retain()
         return held
       }
-      this.#inMemory.delete(path)
-      this.#descriptors.drop(path)
-      if (!stats?.isFile()) return stats?.isDirectory() ? 'folder' : undefined
     }
-    const file = await OpenFile.open(path)
-    if (!file) return (await statPath(path))?.isDirectory() ? 'folder' : undefined
-    const version = new FileVersion(file.stats, file.openedAt)
-    const sniffCache = this.#known.recall(path, version) ?? (await this.#meet(path, file, version))
-    return sniffCache && this.#hold(path, file, version, sniffCache)
+    this.#memory.delete(path)
+    this.#descriptors.drop(path)
+    if (stats?.isFile()) return this.#open(path, undefined)
+    return stats?.isDirectory() ? 'folder' : 'absent'
   }
 
-  /** Releases the file unless it may be served. */
-  async #meet(path: string, file: OpenFile, version: FileVersion): Promise<SniffCache | undefined> {
-    let permitted = false
+  async #open(path: string, seenOn: LocalDisk | undefined): Promise<Held | Miss> {
+    const file = await OpenFile.open(path, this.#poolOnly, seenOn)
+    if (!file) return (await statPath(path))?.isDirectory() ? 'folder' : 'absent'
+    let notes: FileNotes | Miss | undefined
     try {
-      permitted = !this.#permits || (await this.#permits(path, file))
-      return permitted ? this.#known.add(path, version) : undefined
+      const version = new FileVersion(file.stats, file.openedAt)
+      const known = this.#known.recall(path, version)
+      notes = known && isWithin(GUARD_LIFETIME, known) ? known : await this.#examine(path, file, version, known)
+      return typeof notes === 'string'
+        ? notes
+        : this.#hold(path, { name: basename(path), version, notes, file, fastPath: undefined })
     } finally {
-      if (!permitted) file.release()
+      if (typeof notes !== 'object') file.release()
     }
   }
 
-  #hold(path: string, file: OpenFile, version: FileVersion, sniffCache: SniffCache): HeldFile {
-    const held = { name: basename(path), version, fastPath: diskFastPath(file, sniffCache, this.#pool), file }
-    if (!version.settled) return held
-    const weight = version.size + ENTRY_WEIGHT
-    if (version.size <= LARGEST_IN_MEMORY && weight <= this.#cacheSize) {
-      const full = this.#inMemory.calculatedSize + weight > this.#cacheSize
-      if (full && ++this.#misses % ADMIT_ONE_IN !== 0) return held
-      held.fastPath = this.#loadOnFirstRead(path, held, file, sniffCache)
+  async #examine(path: string, file: OpenFile, version: FileVersion, known?: FileNotes): Promise<FileNotes | Miss> {
+    if (known) return (await this.#isStillInside(path, known, file, file.disk)) ? known : 'outside'
+    if (this.#guard && !(await this.#guard.isInside(path, file, file.disk))) return 'outside'
+    if (this.#guard && !(await this.#guard.isSpelledRight(path))) return 'misspelled'
+    return takeNotes(this.#known, path, file, version)
+  }
+
+  async #isStillInside(path: string, notes: FileNotes, file?: OpenFile, disk?: LocalDisk): Promise<boolean> {
+    const askedAt = Date.now()
+    if (this.#guard && !(await this.#guard.isInside(path, file, disk))) return false
+    notes.checkedAt = askedAt
+    return true
+  }
+
+  #hold(path: string, held: FileOnDisk): FileOnDisk {
+    const { size, settled } = held.version
+    if (!settled) return held
+    if (this.#memory.suits(size)) {
+      if (!this.#memory.admits(size)) return held
+      held.fastPath = this.#loadOnFirstRead(path, held)
     }
     this.#descriptors.keep(path, held)
     return held
   }
 
   /** Not on opening, since a 304 reads no bytes. */
-  #loadOnFirstRead(path: string, held: HeldFile, file: OpenFile, sniffCache: SniffCache): FastPath {
+  #loadOnFirstRead(path: string, held: FileOnDisk): FastPath {
     let loading: Promise<Buffer> | undefined
     const load = async (): Promise<Buffer> => {
       try {
-        const bytes = await file.readFresh(0, held.version.size)
-        if (!(await file.isUntouched())) throw new FileChanged()
-        this.#inMemory.set(path, inMemory(held, sniffCache, bytes))
+        const bytes = Buffer.allocUnsafeSlow(held.version.size)
+        await new FileReader(held.file, held.version).readInto([{ bytes, offset: 0 }], true)
+        this.#memory.set(path, held, bytes)
         this.#descriptors.drop(path)
         return bytes
       } catch (error) {
@@ -147,7 +193,7 @@ export class FileCache {
       }
     }
     return {
-      sniffCache,
+      sniffCache: held.notes,
       async read(offset, length) {
         loading ??= load()
         return (await loading).subarray(offset, offset + length)
@@ -156,8 +202,7 @@ export class FileCache {
   }
 }
 
-function inMemory({ name, version }: HeldFile, sniffCache: SniffCache, bytes: Buffer): HeldFile {
-  const read = (offset: number, length: number): Buffer =>
-    length === bytes.length ? bytes : bytes.subarray(offset, offset + length)
-  return { name, version, fastPath: { sniffCache, read }, file: undefined }
+/** Either way, since the clock may be set back. */
+function isWithin(lifetime: number, { checkedAt }: FileNotes): boolean {
+  return Math.abs(Date.now() - checkedAt) < lifetime
 }

@@ -1,4 +1,4 @@
-import { aCount, type Rules } from '../option-rules.ts'
+import { aBoolean, aCount, type Rules } from '../option-rules.ts'
 import { DEFAULT_POOL_SIZE } from './buffer-pool.ts'
 
 export interface FileLimits {
@@ -8,9 +8,16 @@ export interface FileLimits {
   maxOpenFiles: number
   /** Bytes of read buffers kept for reuse. Default 16 MiB. */
   bufferPoolSize: number
+  /** Whether files lately seen on a quick local disk are read on the event loop, and not in the thread pool. Default true. */
+  inlineReads: boolean
 }
 
-export const LIMIT_RULES: Rules<FileLimits> = { cacheSize: aCount, maxOpenFiles: aCount, bufferPoolSize: aCount }
+export const LIMIT_RULES: Rules<FileLimits> = {
+  cacheSize: aCount,
+  maxOpenFiles: aCount,
+  bufferPoolSize: aCount,
+  inlineReads: aBoolean,
+}
 
 /** Where one is not given, each of `sharers` stores gets its part of the default. */
 export function withDefaultLimits(limits: Partial<FileLimits>, sharers = 1): FileLimits {
@@ -18,5 +25,6 @@ export function withDefaultLimits(limits: Partial<FileLimits>, sharers = 1): Fil
     cacheSize: limits.cacheSize ?? Math.floor((64 * 1024 * 1024) / sharers),
     maxOpenFiles: limits.maxOpenFiles ?? Math.floor(128 / sharers),
     bufferPoolSize: limits.bufferPoolSize ?? Math.floor(DEFAULT_POOL_SIZE / sharers),
+    inlineReads: limits.inlineReads ?? true,
   }
 }

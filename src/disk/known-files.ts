@@ -1,92 +1,79 @@
+import { randomInt } from 'node:crypto'
 import type { SniffCache } from '../content/fast-path.ts'
 import type { FileVersion } from './file-version.ts'
+import type { LocalDisk } from './local-disk.ts'
 
 const IDENTITY_PARTS = 5
+/** Random, so that nobody can work out a second spelling with the same hash. */
+const SEED = randomInt(2 ** 31)
+
+/** What was learnt about one version of a file. */
+export interface FileNotes extends SniffCache {
+  /** A tag from the bytes, where the date is no use. */
+  etag: string | undefined
+  disk: LocalDisk | undefined
+  /** When it was last found to lie where it may be served, in epoch milliseconds. */
+  checkedAt: number
+}
 
 /**
- * The last version seen at each path, with what was learnt about its bytes; the oldest is forgotten first.
- * It is a table of numbers, since an object and a path for each file would take ten times the memory.
+ * The last version seen at each path, with its notes; the oldest is forgotten first.
+ * It is a table of numbers, since a version and a path for each file would take several times the memory.
  * Paths that share a hash only make each other forgotten: a version is recognised by its whole identity.
  */
 export class KnownFiles {
   readonly #rows = new Map<number, number>()
   readonly #pathHashes: Int32Array
-  readonly #identities: BigUint64Array
-  readonly #findings: SniffCache['findings'][] = []
+  readonly #identities: BigInt64Array
+  readonly #notes: FileNotes[] = []
   #nextRow = 0
 
   constructor(capacity: number) {
     this.#pathHashes = new Int32Array(capacity)
-    this.#identities = new BigUint64Array(capacity * IDENTITY_PARTS)
+    this.#identities = new BigInt64Array(capacity * IDENTITY_PARTS)
   }
 
-  /** Whether a regular file was probably seen at `path`. */
-  hasSeen(path: string): boolean {
-    return this.#rows.has(hashOf(path))
-  }
-
-  /** The sniffCache of `version`, if that is the one known at `path`. */
-  recall(path: string, version: FileVersion): SniffCache | undefined {
+  /** The notes of whichever version was last seen at `path`. */
+  lastSeen(path: string): FileNotes | undefined {
     const row = this.#rows.get(hashOf(path))
-    return row !== undefined && this.#holds(row, version)
-      ? new RowCache(this, row, version, this.#findings[row])
-      : undefined
+    return row === undefined ? undefined : this.#notes[row]
   }
 
-  /** A blank sniffCache for `version`, which can be recalled if the version is settled. */
-  add(path: string, version: FileVersion): SniffCache {
-    if (!version.settled) return {}
+  /** The notes of `version`, if that is the one known at `path`. */
+  recall(path: string, version: FileVersion): FileNotes | undefined {
+    const row = this.#rows.get(hashOf(path))
+    if (row === undefined) return undefined
+    const at = row * IDENTITY_PARTS
+    const same = identityOf(version).every((part, index) => BigInt.asIntN(64, part) === this.#identities[at + index])
+    return same ? this.#notes[row] : undefined
+  }
+
+  /** Only a settled version is remembered. */
+  add(path: string, version: FileVersion, notes: FileNotes): void {
+    if (!version.settled) return
     const hash = hashOf(path)
     const row = this.#rows.get(hash) ?? this.#takeRow(hash)
-    this.#identities.set(version.identity, row * IDENTITY_PARTS)
-    this.#findings[row] = undefined
-    return new RowCache(this, row, version, undefined)
-  }
-
-  note(row: number, version: FileVersion, findings: SniffCache['findings']): void {
-    if (this.#holds(row, version)) this.#findings[row] = findings
-  }
-
-  #holds(row: number, { identity }: FileVersion): boolean {
-    return identity.every((part, index) => BigInt.asUintN(64, part) === this.#identities[row * IDENTITY_PARTS + index])
+    this.#identities.set(identityOf(version), row * IDENTITY_PARTS)
+    this.#notes[row] = notes
   }
 
   #takeRow(hash: number): number {
     const row = this.#nextRow
     this.#nextRow = (row + 1) % this.#pathHashes.length
-    if (row < this.#findings.length) this.#rows.delete(this.#pathHashes[row] ?? 0)
+    if (row < this.#notes.length) this.#rows.delete(this.#pathHashes[row] ?? 0)
     this.#pathHashes[row] = hash
     this.#rows.set(hash, row)
     return row
   }
 }
 
-class RowCache implements SniffCache {
-  readonly #table: KnownFiles
-  readonly #row: number
-  readonly #version: FileVersion
-  #findings: SniffCache['findings']
-
-  constructor(table: KnownFiles, row: number, version: FileVersion, findings: SniffCache['findings']) {
-    this.#table = table
-    this.#row = row
-    this.#version = version
-    this.#findings = findings
-  }
-
-  get findings(): SniffCache['findings'] {
-    return this.#findings
-  }
-
-  set findings(findings: SniffCache['findings']) {
-    this.#findings = findings
-    this.#table.note(this.#row, this.#version, findings)
-  }
+function identityOf({ dev, ino, size, mtimeNs, ctimeNs }: FileVersion): bigint[] {
+  return [dev, ino, BigInt(size), mtimeNs, ctimeNs]
 }
 
 /** FNV-1a, cut to the integers that V8 stores without allocating. */
 function hashOf(path: string): number {
-  let hash = 0x811c9dc5
+  let hash = SEED
   for (let at = 0; at < path.length; at++) hash = Math.imul(hash ^ path.charCodeAt(at), 0x01000193)
   return hash >> 1
 }

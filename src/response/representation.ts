@@ -29,6 +29,8 @@ export interface Selection {
   variant?: { content: AnyContent; coding: string }
   /** From the query. It never decides the type. */
   saveAs?: { kind: DispositionKind | undefined; filename: string | undefined }
+  /** Range is ignored, and Accept-Ranges left out. */
+  ignoresRanges?: boolean
   onHeaders?(): void
 }
 
@@ -71,7 +73,7 @@ function describeStored(selection: Selection, preset: Preset, reply: FastifyRepl
   const naming = namingOf(selection)
   return {
     content: sent,
-    size: sent.size,
+    size: selection.ignoresRanges ? undefined : sent.size,
     etag: etag ? toEntityTag(String(etag)) : undefined,
     modifiedAt: modifiedAt(preset['last-modified'], options.lastModified ?? stored.lastModified ?? sent.lastModified),
     encoding,

@@ -58,6 +58,7 @@ export function respond(
   reply.header('cache-control', representation.cacheControl)
   if (answer.kind === 'content') setContentHeaders(reply, representation, answer)
   else reply.code(304).removeHeader('content-type')
+  if (selection.ignoresRanges) reply.removeHeader('accept-ranges')
 
   const type = selection.onHeaders ? callSetHeaders(reply, answer, selection.onHeaders) : answer.type
   const sandbox = selection.settings.sandbox ?? (selection.content.untrusted ? 'always' : 'sniffed')

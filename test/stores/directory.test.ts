@@ -174,23 +174,37 @@ describe('versions', () => {
     assert.deepEqual(openFilesUnder(dir), [])
   })
 
-  it('gives replicas the same tag, and files of a reproducible build no date', async (t) => {
-    const replicas = [tempDir({ a: 'one' }), tempDir({ a: 'one' })]
-    const headersAt = (seconds) =>
-      Promise.all(
-        replicas.map(async (root, index) => {
-          await sleep(index * 30)
-          fs.utimesSync(path.join(root, 'a'), seconds, seconds)
-          return (await (await serve(t, { root })).ask('/a')).headers
-        }),
-      )
-    const dated = await headersAt(1234.5)
-    assert.equal(dated[0].etag, dated[1].etag)
-    for (const seconds of [0, 1]) {
-      const undated = await headersAt(seconds)
-      assert.notEqual(undated[0].etag, undated[1].etag)
-      assert.equal(undated[0]['last-modified'], undefined)
+  it('gives replicas the same tag', async (t) => {
+    const tags = []
+    for (const root of [tempDir({ a: 'one' }), await sleep(30).then(() => tempDir({ a: 'one' }))]) {
+      fs.utimesSync(path.join(root, 'a'), 1234.5, 1234.5)
+      tags.push((await (await serve(t, { root })).ask('/a')).headers.etag)
     }
+    assert.equal(tags[0], tags[1])
+  })
+
+  it("gives a file with a build tool's date no date, and a tag that follows its bytes", async (t) => {
+    settleFiles(t)
+    const root = tempDir()
+    const { ask } = await serve(t, { root })
+    async function headersOf(name, bytes, date) {
+      await sleep(12)
+      fs.writeFileSync(path.join(root, name), bytes)
+      fs.utimesSync(path.join(root, name), new Date(date), new Date(date))
+      return (await ask(`/${name}`, {}, 'HEAD')).headers
+    }
+    const zoned = ['1980-01-01T00:00:01Z', '1980-01-01T00:00+05:45', '1980-01-01T00:00-08:00', '1980-02-01T00:00+01:00']
+    for (const date of [0, 1000, ...zoned, '1985-10-26T08:15Z', '2000-01-01', '2010-01-01']) {
+      const [first, replica, rebuilt] = [
+        await headersOf('a', 'one', date),
+        await headersOf('b', 'one', date),
+        await headersOf('a', 'two', date),
+      ]
+      assert.deepEqual([first['last-modified'], replica.etag], [undefined, first.etag], `${date}`)
+      assert.notEqual(rebuilt.etag, first.etag)
+    }
+    assert.notEqual((await headersOf('a', noise(5 * MiB), 0)).etag, (await headersOf('a', noise(5 * MiB, 1), 0)).etag)
+    assert.ok((await headersOf('a', 'one', '2010-01-01T09:41:07Z'))['last-modified'])
   })
 
   it('serves ranges past 4 GiB', async (t) => {

@@ -65,6 +65,7 @@ export const FLAGS = {
       help: 'memory for content, per worker (default 256MiB; 64MiB for local sources; 0 for none)',
       read: toBytes,
     },
+    threadPool: toggle('keep every read of a disk off the event loop, at half the speed'),
   },
   Sites: {
     prefix: text('PATH', 'serve under this path'),

@@ -21,7 +21,7 @@ const REMEMBERED = { maxSize: 1024 * 1024, sizeCalculation: (_: string, key: str
 export class BlobReader {
   readonly #layout: Layout
   readonly #files: FileCache
-  readonly #parsed = new WeakMap<object, KeyRecord>()
+  readonly #parsed = new LRUCache<object, KeyRecord>({ max: 4096 })
   /** For a key, its hash; for a hash address, that of a key which last had those bytes. */
   readonly #keyHashes = new LRUCache<string, string>(REMEMBERED)
 
@@ -51,7 +51,7 @@ export class BlobReader {
 
   async #openFile(path: string): Promise<Content | undefined> {
     const found = await this.#files.open(path)
-    return found === 'folder' ? undefined : found
+    return typeof found === 'string' ? undefined : found
   }
 
   #recordOfKey(key: string): Promise<KeyRecord | undefined> | undefined {

@@ -2,7 +2,7 @@ import type { Dir } from 'node:fs'
 import { opendir } from 'node:fs/promises'
 import { compareNames } from '../../content/keys.ts'
 import type { FolderEntry } from '../../content/types.ts'
-import { statPath, unlessRefused } from '../../disk/open-file.ts'
+import { statPath, unlessRefused } from '../../disk/system-calls.ts'
 
 /** A folder is read once for each batch, so that the memory it takes does not grow with the folder. */
 const BATCH = 2000

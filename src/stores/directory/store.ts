@@ -1,17 +1,18 @@
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { foundFolder, identified } from '../../content/description.ts'
+import { foundFolder, identified, notFound } from '../../content/description.ts'
 import { isHidden } from '../../content/keys.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, Store, StoreContext } from '../../content/types.ts'
 import { toPath } from '../../disk/file.ts'
-import { FileCache } from '../../disk/file-cache.ts'
+import { FileCache, type Miss } from '../../disk/file-cache.ts'
 import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file-limits.ts'
-import { statPath } from '../../disk/open-file.ts'
+import { statPath } from '../../disk/system-calls.ts'
 import { Forbidden, InvalidOption } from '../../errors.ts'
 import { aBoolean, aPath, checkOption, checkOptions, oneOf, type Rules } from '../../option-rules.ts'
-import { isOpenUnder, isUnder, withSlash } from './confinement.ts'
+import { isUnder, withSlash } from './confinement.ts'
 import { directoryEntries } from './entries.ts'
+import { Spelling } from './spelling.ts'
 
 export interface DirectoryStoreOptions extends Partial<FileLimits> {
   /** Names that start with a dot, except `.well-known`: served, refused with 403, or (the default) not found. */
@@ -35,8 +36,17 @@ const RULES: Rules<DirectoryStoreOptions> = {
 
 /** An empty or dot segment, or a NUL. Each file thus has one key, and a check on keys cannot be sidestepped. */
 const NOT_A_PATH = /(?:^|\/)\.{0,2}(?:\/|$)|\0/
-/** Separators, streams, short names, endings that Windows drops, and its devices. */
-const NOT_A_WINDOWS_PATH = /[\\:]|~\d|[. ](?:\/|$)|(?:^|\/)(?:con|prn|aux|nul|com\d|lpt\d)(?:[./]|$)/i
+/** Separators, streams, endings that Windows drops, and its devices. */
+const NOT_A_WINDOWS_PATH = /[\\:]|[. ](?:\/|$)|(?:^|\/)(?:con|prn|aux|nul|com\d|lpt\d)(?:[./]|$)/i
+/** Up to eight characters that end in a tilde and a number, and up to three more after a dot. */
+const WINDOWS_SHORT_NAME = /(?:^|\/)(?=[^./]{3,8}(?:[./]|$))[^./]+~\d+(?:\.[^./]{1,3})?(?:\/|$)/
+
+const REASONS: Record<Miss, string> = {
+  absent: 'no readable file has that name',
+  folder: 'it is a folder',
+  outside: 'it is a link out of the root',
+  misspelled: 'the file has that name in another letter case or Unicode form',
+}
 
 /** The regular files under `root`. No key leads out of it. */
 export function directoryStore(root: string | URL, options: DirectoryStoreOptions = {}): DirectoryStore {
@@ -46,10 +56,11 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
   if (!isFolder(folder)) throw new InvalidOption('root', `must be a folder, and ${folder} is none`)
   const base = withSlash(folder)
   const { allowOutsideLinks } = options
-  const files = new FileCache(
-    withDefaultLimits(options),
-    allowOutsideLinks ? undefined : (path, file) => isOpenUnder(folder, path, file),
-  )
+  const spelling = new Spelling(base)
+  const files = new FileCache(withDefaultLimits(options), {
+    isSpelledRight: (path) => spelling.isRight(path.slice(base.length)),
+    isInside: async (path, file, disk) => allowOutsideLinks || isUnder(folder, path, file, disk),
+  })
   const dotfilesFor = (context?: StoreContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'
   const shows = (key: string, context?: StoreContext): boolean =>
     isPath(key) && (!isHidden(key) || dotfilesFor(context) === 'allow')
@@ -57,17 +68,21 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
 
   return identified<DirectoryStore>(pathToFileURL(folder).href, {
     async open(key, context) {
-      if (context?.encodedSlash || !isPath(key)) return undefined
+      if (context?.encodedSlash) return notFound(key, 'a slash in it is written as %2F', context)
+      if (!isPath(key)) return notFound(key, whyNoPath(key), context)
       if (isHidden(key) && dotfilesFor(context) === 'deny') throw new Forbidden()
-      if (!shows(key, context)) return undefined
-      const found = await files.open(base + key)
-      return found === 'folder' ? foundFolder('plain', context) : found
+      if (isHidden(key) && dotfilesFor(context) !== 'allow') return notFound(key, 'it is hidden', context)
+      // A hint comes from the plugin's routes, which start again where a file changes under them.
+      const found = await files.open(base + key, context !== undefined && 'hint' in context)
+      if (typeof found !== 'string') return found
+      return (found === 'folder' ? foundFolder('plain', context) : undefined) ?? notFound(key, REASONS[found], context)
     },
     async browse(key, context) {
       if (context?.encodedSlash) return undefined
       if (key !== '' && !(key.endsWith('/') && shows(key.slice(0, -1), context))) return undefined
       const path = base + key
       if (!(await statPath(path))?.isDirectory() || !(await followsLink(path))) return undefined
+      if (key && !(await spelling.isRight(key.slice(0, -1)))) return undefined
       return directoryEntries(path, { showsName: (name) => shows(name, context), followsLink }, context?.after)
     },
     close: () => files.clear(),
@@ -75,9 +90,14 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
 }
 
 function isPath(key: unknown): boolean {
-  return (
-    typeof key === 'string' && !NOT_A_PATH.test(key) && !(process.platform === 'win32' && NOT_A_WINDOWS_PATH.test(key))
-  )
+  if (typeof key !== 'string' || NOT_A_PATH.test(key)) return false
+  return process.platform !== 'win32' || !(NOT_A_WINDOWS_PATH.test(key) || WINDOWS_SHORT_NAME.test(key))
+}
+
+function whyNoPath(key: unknown): string {
+  return String(key).startsWith('/')
+    ? 'a key has no leading slash'
+    : 'it has a segment that is empty, dots or no filename'
 }
 
 function isFolder(path: string): boolean {
