@@ -17,19 +17,24 @@ export function hasValidator({ etag, lastModified }: Metadata): boolean {
  * was a second old when the content was given, so that no later change can have the same one.
  */
 export function hasStrongValidator({ etag, lastModified, originResponse }: Description): boolean {
-  if (etag && !String(etag).startsWith('W/')) return true
-  return Number(lastModified ?? Number.NaN) + 1000 <= (originResponse?.date ?? Date.now())
+  if (etag && !isWeak(etag)) return true
+  const givenAt = originResponse?.date ?? originResponse?.validatedAt ?? Date.now()
+  return Number(lastModified ?? Number.NaN) + 1000 <= givenAt
 }
 
-/** Whether both provably are the same bytes: they share a validator, and differ in nothing that both state. */
+/** Whether both share a validator and differ in nothing that both state. Only a strong one makes them the same bytes. */
 export function isSameVersion(a: Versioned, b: Versioned): boolean {
   if (a.size !== b.size || a.encoding !== b.encoding) return false
   if (a.etag && b.etag) {
     // Replicas of an origin may date the same bytes differently; a strong tag settles it.
-    if (a.etag !== b.etag || !a.etag.startsWith('W/')) return a.etag === b.etag
-    if (!a.lastModified || !b.lastModified) return true
+    if (a.etag !== b.etag || !isWeak(a.etag)) return a.etag === b.etag
+    if (!a.lastModified && !b.lastModified) return true
   }
-  return a.lastModified instanceof Date && Number(a.lastModified) === Number(b.lastModified)
+  return Number(a.lastModified ?? Number.NaN) === Number(b.lastModified ?? Number.NaN)
+}
+
+function isWeak(etag: string): boolean {
+  return /^W\//i.test(etag)
 }
 
 /** A sniffCache for the latest version of each key. */

@@ -71,6 +71,7 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
       'ignores Range and has no validator': (q, r) => answer(ignoring(q, 'range'), r, FILE, { etag: undefined }),
       'has no validator': (q, r) => answer(q, r, FILE, { etag: undefined }),
       'has a weak tag': (q, r) => answer(q, r, FILE, { etag: 'W/"1"' }),
+      'has a weak tag and an old date': (q, r) => answer(q, r, FILE, { ...dated(1), etag: 'W/"1"' }),
       'has a tag without quotes': (q, r) => answer(q, r, FILE, { etag: 'abc' }),
       'has only a date': (q, r) => answer(q, r, FILE, dated(1)),
       'sends at most 300 kB': ({ headers }, r) => {
@@ -95,7 +96,7 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
           [1e6, 1e6 + 9],
         )
         const backwards = await ask('/a', { range: 'bytes=1000000-1000009,5000-5009' })
-        if (quirk.includes('no validator')) assertWhole(backwards, FILE)
+        if (/no validator|weak tag$/.test(quirk)) assertWhole(backwards, FILE)
         else assertSpans(backwards, FILE, [1e6, 1e6 + 9], [5000, 5009])
         assertWhole(await ask('/a'), FILE)
         await until(() => origin.busy === 0)
@@ -138,7 +139,7 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
 
     for (const [validator, before, after] of [
       ['a strong tag', { etag: '"1"' }, { etag: '"2"' }],
-      ['a weak tag', { etag: 'W/"1"' }, { etag: 'W/"2"' }],
+      ['a weak tag with an old date', { ...dated(1), etag: 'W/"1"' }, { ...dated(1), etag: 'W/"2"' }],
       ['a date', dated(1), dated(2)],
     ]) {
       it(`resumes a cut transfer by ${validator}`, async (t) => {
@@ -161,14 +162,24 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
       })
     }
 
-    it('does not resume without a validator, and not for ever with one', async (t) => {
-      for (const [etag, requests] of [
-        [undefined, 1],
-        ['"1"', 6],
+    it('does not resume without a strong validator', async (t) => {
+      const now = new Date().toUTCString()
+      for (const headers of [
+        { etag: undefined },
+        { etag: 'W/"1"' },
+        { etag: undefined, date: now, 'last-modified': now },
       ]) {
-        const { ask, origin } = await gateway(t, (q, r) => answer(q, r, FILE, { etag }, cutting(r)))
-        assert.deepEqual([(await ask('/a')).complete, origin.requests.length], [false, requests])
+        const { ask, origin } = await gateway(t, (q, r) => answer(q, r, FILE, headers, cutting(r)))
+        assert.deepEqual([(await ask('/a')).complete, origin.requests.length], [false, 1])
       }
+    })
+
+    it('resumes as often as that brings bytes', async (t) => {
+      const { ask, origin } = await gateway(t, (q, r, count) =>
+        answer(q, r, FILE, {}, count < 12 ? cutting(r) : undefined),
+      )
+      assertWhole(await ask('/a'), FILE)
+      assert.equal(origin.requests.length, 12)
     })
 
     it('starts again where the object changes before the first byte is out', async (t) => {

@@ -29,7 +29,8 @@ export function urlInput(address: string): Input {
     label: displayUrl(address),
     name: percentDecode(url.pathname.slice(url.pathname.lastIndexOf('/') + 1)) || 'index.html',
     async open() {
-      const { Agent, interceptors } = await import('undici')
+      // Bun answers the bare name with a stand-in of its own.
+      const { Agent, interceptors } = await import('undici/index.js')
       const agent = new Agent({ headersTimeout: TIMEOUT, bodyTimeout: TIMEOUT })
       const close = (): void => void agent.destroy()
       const { statusCode, headers, body } = await agent

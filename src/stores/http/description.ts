@@ -8,12 +8,15 @@ import { originFailure, type Transfer } from './transfer.ts'
 
 export type RemoteDescription = Description & { originResponse: OriginResponse }
 
+/** What a greater Age counts as (RFC 9111 section 1.2.2). */
+const GREATEST_AGE = 2 ** 31
+
 export function describe(transfer: Transfer): RemoteDescription {
   const header = transfer.header('content-disposition')
   const disposition = header ? parseDisposition(header) : undefined
   const modifiedAt = parseHttpDate(transfer.header('last-modified'))
-  const age = transfer.header('age') ?? ''
-  const aged = /^\d{1,10}$/.test(age)
+  const date = parseHttpDate(transfer.header('date'))
+  const age = ageOf(transfer, date)
   return {
     type: transfer.header('content-type'),
     name: disposition?.filename,
@@ -23,10 +26,10 @@ export function describe(transfer: Transfer): RemoteDescription {
     cacheControl: printable(transfer.header('cache-control')),
     originResponse: {
       disposition: disposition?.kind,
-      validatedAt: transfer.requestedAt - (aged ? Number(age) * 1000 : 0),
-      date: parseHttpDate(transfer.header('date')),
-      aged,
-      expiresAfter: expiresAfter(transfer),
+      validatedAt: transfer.requestedAt - (age ?? 0) * 1000,
+      date,
+      aged: age !== undefined,
+      expiresAfter: expiresAfter(transfer, date),
       unshareable: transfer.header('vary')?.includes('*'),
       ignoresRanges: false,
       forwardOnly: false,
@@ -41,11 +44,24 @@ export function refresh(cached: Description, transfer: Transfer): RemoteDescript
   // S3 gives an object whose metadata was replaced a new date and the same tag.
   if (update.lastModified && update.lastModified.getTime() !== cached.lastModified?.getTime()) return undefined
   const known = cached.originResponse
-  const { validatedAt, aged, expiresAfter = known?.expiresAfter } = update.originResponse
+  const { validatedAt, aged, disposition } = update.originResponse
+  const { expiresAfter = known?.expiresAfter, unshareable = known?.unshareable } = update.originResponse
+  // The Date stays that of the bytes: a later one would make a validator look strong that was not.
+  const date = known?.date ?? known?.validatedAt
   return {
     ...cached,
+    type: update.type ?? cached.type,
+    name: disposition ? update.name : cached.name,
     cacheControl: update.cacheControl ?? cached.cacheControl,
-    originResponse: { ...known, validatedAt, aged, expiresAfter },
+    originResponse: {
+      ...known,
+      disposition: disposition ?? known?.disposition,
+      validatedAt,
+      date,
+      aged,
+      expiresAfter,
+      unshareable,
+    },
   }
 }
 
@@ -64,11 +80,22 @@ export function extentOf(transfer: Transfer): Span & { size?: number } {
   throw originFailure(`${label} answered ${status} with Content-Range ${header} and Content-Length ${contentLength}`)
 }
 
+/** In seconds: the first member of Age, or what an old Date shows if that is more (RFC 9111 sections 4.2.3 and 5.1). */
+function ageOf(transfer: Transfer, date: number | undefined): number | undefined {
+  const [, digits] = /^(\d+)[ \t]*(,|$)/.exec(transfer.header('age') ?? '') ?? []
+  const stated = digits === undefined ? undefined : Math.min(Number(digits), GREATEST_AGE)
+  const receivedAt = new Date()
+  // A Date of zero comes from a server without a clock.
+  const apparent = date ? Math.floor((receivedAt.getTime() - date) / 1000) : 0
+  // Date is cut to whole seconds, so a new response may seem a second old.
+  return apparent > 1 ? Math.max(apparent, stated ?? 0) : stated
+}
+
 /** An invalid date means "already expired" (RFC 9111 section 5.3). */
-function expiresAfter(transfer: Transfer): number | undefined {
+function expiresAfter(transfer: Transfer, date: number | undefined): number | undefined {
   const expires = transfer.header('expires')
   if (expires === undefined) return undefined
-  return Math.max((parseHttpDate(expires) ?? 0) - (parseHttpDate(transfer.header('date')) ?? transfer.requestedAt), 0)
+  return Math.max((parseHttpDate(expires) ?? 0) - (date ?? transfer.requestedAt), 0)
 }
 
 function printable(value: string | undefined): string | undefined {

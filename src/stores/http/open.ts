@@ -2,7 +2,7 @@ import { foundFolder } from '../../content/description.ts'
 import { assemble } from '../../content/fast-path.ts'
 import { nextTurn } from '../../content/next-turn.ts'
 import type { AnyContent, Content, OpenContext, ReadHint, StreamContent } from '../../content/types.ts'
-import { hasValidator, type SniffCaches } from '../../content/versions.ts'
+import { hasStrongValidator, type SniffCaches } from '../../content/versions.ts'
 import { formatHttpDate } from '../../http/dates.ts'
 import { formatRange } from '../../http/ranges.ts'
 import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
@@ -10,10 +10,13 @@ import type { Headers, OriginClient } from './client.ts'
 import { Cursor } from './cursor.ts'
 import { describe, extentOf, type RemoteDescription, refresh } from './description.ts'
 import { RemoteObject } from './remote-object.ts'
+import { RemoteVersion } from './remote-version.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
 /** An object up to this size may be fetched again from an origin that ignores Range. */
 const CHEAP_TO_REWIND = 8 * 1024 * 1024
+/** How s3fs, Hadoop and other tools mark a folder in a bucket. */
+const FOLDER_TYPE = /^(application\/x-directory|httpd\/unix-directory) *(;|$)/i
 const PROBE: ReadHint = { offset: 0, length: SNIFF_WINDOW }
 
 export interface Origin {
@@ -36,17 +39,21 @@ export async function openObject(
     transfer.close()
     const refreshed = refresh(cached, transfer)
     if (refreshed) return seekable(origin, path, { ...refreshed, size: cached.size })
-    return openObject(origin, path, { signal: context.signal, hint })
+    return openObject(origin, path, afresh(context, hint))
   }
   if (transfer.status === 416 && wanted.offset > 0) {
     // A 416 says nothing of the object; one for its start means that it is empty.
     transfer.close()
-    return openObject(origin, path, { signal: context.signal, hint: PROBE })
+    return openObject(origin, path, afresh(context, PROBE))
   }
   if (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*'))) {
     transfer.close()
     transfer = await origin.client.get(path, {}, context)
-    if (typeof transfer !== 'object') return undefined
+    if (typeof transfer !== 'object') return transfer && foundFolder('redirect', context)
+  }
+  if (FOLDER_TYPE.test(transfer.header('content-type') ?? '')) {
+    transfer.close()
+    return foundFolder('redirect', context)
   }
   await nextTurn()
 
@@ -56,13 +63,20 @@ export async function openObject(
   if (size === undefined) return unsized(description, transfer)
   const facts = description.originResponse
   facts.ignoresRanges = transfer.status === 200 && transfer.header('accept-ranges') !== 'bytes'
-  facts.forwardOnly = (facts.ignoresRanges && size > CHEAP_TO_REWIND) || !hasValidator(description)
+  facts.forwardOnly = (facts.ignoresRanges && size > CHEAP_TO_REWIND) || !hasStrongValidator(description)
   return seekable(origin, path, Object.assign(description, { size }), new Cursor(transfer, extent))
+}
+
+/** The same question, without what a cache holds. */
+function afresh({ signal, folderMarkers }: OpenContext, hint: ReadHint): OpenContext {
+  return { signal, folderMarkers, hint }
 }
 
 function revalidation(cached: OpenContext['cached']): Headers {
   if (cached?.etag) return { 'if-none-match': cached.etag }
-  return cached?.lastModified ? { 'if-modified-since': formatHttpDate(cached.lastModified.getTime()) } : {}
+  // Under a date of the same second, a change within that second would get 304 for ever.
+  if (!cached?.lastModified || !hasStrongValidator(cached)) return {}
+  return { 'if-modified-since': formatHttpDate(cached.lastModified.getTime()) }
 }
 
 function seekable(
@@ -71,7 +85,7 @@ function seekable(
   version: RemoteDescription & { size: number },
   first?: Cursor,
 ): Content {
-  const object = new RemoteObject(client, path, version, first)
+  const object = new RemoteObject(new RemoteVersion(client, path, version), first)
   const read: Content['read'] = (offset, length, context) => object.read(offset, length, context)
   return assemble(version, { read, sniffCache: sniffCaches.of(path, version), fragmented: true }, () => object.close())
 }

@@ -5,21 +5,23 @@ import { aBoolean, aCount, aPositiveCount, aTimeout, isRecord, type Rule, type R
 export interface OriginOptions {
   /** Sent with every request to the origin itself, and never to another that it redirects to. */
   headers?: Record<string, string>
-  /** For a proxy or a private CA. You close it, and it decides the number of connections. */
+  /** For a proxy or a private CA. You close it, and `connections` should say how many it allows. */
   dispatcher?: Dispatcher
-  /** Milliseconds until an origin that has not answered gives a 504, waiting for a connection included. Default 30 000. */
+  /** Milliseconds until an origin that has not answered gives a 504, retries and queueing included. Default 30 000. */
   firstByteTimeout?: number
   /** Milliseconds for which an origin may stall in the middle of a body. Default 30 000. */
   idleTimeout?: number
   /** More tries after a failed connection or a 429, 500, 502, 503 or 504, within `firstByteTimeout`. Default 2. */
   retries?: number
-  /** Connections to each origin; every download holds one. Default 1024. */
+  /** Connections to each origin; every running download holds one. Default 1024. */
   connections?: number
   /** Other origins to which redirects are followed, such as `https://cdn.example.com`. */
   redirectOrigins?: string[]
   /** Cures a 502 for missing keys, to which S3 answers 403 where listing is not allowed. */
   forbiddenAsMissing?: boolean
 }
+
+export const DEFAULT_TIMEOUT = 30_000
 
 export const anHttpUrl: Rule = [
   'an http:// or https:// URL',

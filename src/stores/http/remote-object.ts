@@ -1,16 +1,14 @@
-import { BufferList, EMPTY } from '../../content/bytes.ts'
+import { BufferList } from '../../content/bytes.ts'
 import type { Awaitable, Bytes, ReadContext } from '../../content/types.ts'
-import { hasValidator, isSameVersion } from '../../content/versions.ts'
-import { codeOf, OriginChanged } from '../../errors.ts'
-import { formatHttpDate } from '../../http/dates.ts'
-import { formatRange } from '../../http/ranges.ts'
+import { codeOf } from '../../errors.ts'
 import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
-import type { Headers, OriginClient } from './client.ts'
-import { Cursor } from './cursor.ts'
-import { describe, extentOf, type RemoteDescription } from './description.ts'
-import { withoutQuery } from './paths.ts'
-import { originFailure, type Transfer } from './transfer.ts'
+import { backoff, pause } from './backoff.ts'
+import type { Cursor } from './cursor.ts'
+import { Head } from './head.ts'
+import type { RemoteVersion } from './remote-version.ts'
+import { originFailure } from './transfer.ts'
 
+/** In a row, and only those that brought no byte. */
 const MOST_RESUMES = 5
 /** How often the object may be fetched from its start again, at an origin that ignores Range. */
 const MOST_REWINDS = 16
@@ -22,33 +20,26 @@ const GATHERED = 128 * 1024
 const UNPINNED_HEAD = 64 * 1024
 
 /**
- * Reads one version of an object. Every request after the first is pinned to that version by its validator.
- * An object that has none is read from a single response, but for its head, which can be compared.
+ * Reads one version of an object, from as many responses as it takes if that version is pinned.
+ * One that is not is read from a single response, but for its head, which can be compared.
  */
 export class RemoteObject {
-  readonly #client: OriginClient
-  readonly #path: string
-  readonly #version: RemoteDescription & { size: number }
-  readonly #pinned: boolean
+  readonly #version: RemoteVersion
+  readonly #head: Head
   /** A transfer that no read is using, in case the next one goes on where it stands. */
   #parked: Cursor | undefined
   #active: Cursor[] = []
-  /** The first bytes, so that sniffing and then sending them takes one request. */
-  #head = EMPTY
-  readonly #headLength: number
   #readPastHead = false
   #ignoresRanges = false
   #resumes = 0
   #rewinds = 0
   #closed = false
 
-  constructor(client: OriginClient, path: string, version: RemoteDescription & { size: number }, first?: Cursor) {
-    this.#client = client
-    this.#path = path
+  constructor(version: RemoteVersion, first?: Cursor) {
     this.#version = version
-    this.#pinned = hasValidator(version)
-    this.#headLength = this.#pinned ? SNIFF_WINDOW : UNPINNED_HEAD
+    this.#head = new Head(version.pinned ? SNIFF_WINDOW : UNPINNED_HEAD)
     this.#parked = first
+    if (first) first.transfer.resumable = this.#seeksCheaply()
   }
 
   read(offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
@@ -70,15 +61,15 @@ export class RemoteObject {
     const chunks = cursor?.position === offset && cursor.end === end ? cursor.takeArrived() : undefined
     let position = offset
     for (const chunk of chunks ?? []) {
-      if (position < this.#headLength) this.#noteHead(chunk, position)
+      this.#noteHead(chunk, position)
       position += chunk.length
-      this.#readPastHead ||= position > this.#head.length
+      this.#readPastHead ||= position > this.#head.bytes.length
     }
     return chunks
   }
 
   async *#chunks(offset: number, end: number, context: ReadContext): AsyncGenerator<Buffer> {
-    const known = this.#head.subarray(offset, end)
+    const known = this.#head.bytes.subarray(offset, end)
     let position = offset + known.length
     // Before anything is handed out, so that a changed object fails the first read.
     let cursor = position < end ? await this.#cursorAt(position, end, context) : undefined
@@ -88,13 +79,15 @@ export class RemoteObject {
         const chunk = cursor.holds(position) ? await this.#take(cursor, position, end, context) : undefined
         if (chunk) {
           position += chunk.length
-          this.#readPastHead ||= position > this.#head.length
+          this.#readPastHead ||= position > this.#head.bytes.length
+          this.#resumes = 0
           yield chunk
           continue
         }
-        // The transfer was cut, or held less than was asked.
+        // The transfer was cut or given up, or held less than was asked.
         this.#drop(cursor)
         cursor = undefined
+        if (this.#resumes > 1) await pause(backoff(this.#resumes - 1), context)
         cursor = await this.#cursorAt(position, end, context)
       }
     } finally {
@@ -109,7 +102,7 @@ export class RemoteObject {
       while (true) {
         const at = cursor.position
         const chunk = await cursor.take((at < position ? position : end) - at, context)
-        if (at < this.#headLength) this.#noteHead(chunk, at)
+        this.#noteHead(chunk, at)
         if (at === position) return chunk
       }
     } catch (error) {
@@ -120,78 +113,52 @@ export class RemoteObject {
   }
 
   #noteHead(chunk: Buffer, at: number): void {
-    if (at > this.#head.length) return
-    const seen = this.#head.subarray(at, at + chunk.length)
-    if (!seen.equals(chunk.subarray(0, seen.length))) throw this.#changed('its first bytes differ')
-    const unseen = chunk.subarray(seen.length, this.#headLength - at)
-    if (unseen.length > 0) this.#head = this.#head.length > 0 ? Buffer.concat([this.#head, unseen]) : unseen
+    if (!this.#head.note(chunk, at)) throw this.#version.changed('its first bytes differ')
   }
 
   #mayRequest(): boolean {
-    return !this.#closed && (this.#pinned || !this.#readPastHead)
+    return !this.#closed && (this.#version.pinned || !this.#readPastHead)
+  }
+
+  #seeksCheaply(): boolean {
+    return this.#version.pinned && !this.#ignoresRanges && !this.#version.description.originResponse.ignoresRanges
   }
 
   async #cursorAt(position: number, end: number, context: ReadContext): Promise<Cursor> {
-    let cursor = this.#parked
-    if (cursor && this.#suits(cursor, position, end)) this.#parked = undefined
-    else {
-      // First, or readers that each held one connection and waited for another could use them all up.
-      this.#park(undefined)
-      if (!this.#mayRequest())
-        throw originFailure(`${withoutQuery(this.#path)} cannot be read again: it is closed or has no validator`)
-      const ranged = this.#pinned
-        ? await this.#request({ range: formatRange({ offset: position, length: end - position }) }, context)
-        : undefined
-      if (ranged && !ranged.holds(position)) ranged.transfer.close()
-      cursor = ranged?.holds(position) ? ranged : await this.#request({}, context)
-      this.#checkStart(cursor, position)
-    }
+    const parked = this.#parked
+    const reused = parked && this.#suits(parked, position, end) ? parked : undefined
+    if (reused) this.#parked = undefined
+    const cursor = reused ?? (await this.#request(position, end, context))
     this.#active.push(cursor)
     return cursor
   }
 
   #suits(cursor: Cursor, position: number, end: number): boolean {
     if (!cursor.holds(position)) return false
-    if (!this.#pinned) return end <= cursor.end
-    return (
-      position - cursor.position <= WORTH_SKIPPING ||
-      this.#ignoresRanges ||
-      this.#version.originResponse.forwardOnly === true
-    )
+    const { pinned, description } = this.#version
+    if (!pinned) return end <= cursor.end
+    const near = position - cursor.position <= WORTH_SKIPPING
+    return near || this.#ignoresRanges || description.originResponse.forwardOnly === true
   }
 
-  #checkStart(cursor: Cursor, position: number): void {
+  async #request(position: number, end: number, context: ReadContext): Promise<Cursor> {
+    const version = this.#version
+    // First, or readers that each held one connection and waited for another could use them all up.
+    this.#park(undefined)
+    if (!this.#mayRequest())
+      throw originFailure(`${version.name} cannot be read again: it is closed or has no strong validator`)
+    const span = { offset: position, length: end - position }
+    const ranged = version.pinned ? await version.request(span, context) : undefined
+    if (ranged && !ranged.holds(position)) ranged.transfer.close()
+    const cursor = ranged?.holds(position) ? ranged : await version.request(undefined, context)
+
     const rewound = cursor.position === 0 && position > WORTH_SKIPPING
     this.#ignoresRanges ||= rewound
-    const usable = cursor.holds(position) && (this.#pinned || cursor.position === 0)
-    if (usable && !this.#closed && (!rewound || ++this.#rewinds <= MOST_REWINDS)) return
+    cursor.transfer.resumable = this.#seeksCheaply()
+    const usable = cursor.holds(position) && (version.pinned || cursor.position === 0)
+    if (usable && !this.#closed && (!rewound || ++this.#rewinds <= MOST_REWINDS)) return cursor
     cursor.transfer.close()
     throw originFailure(`${cursor.transfer.label} does not serve the range at ${position}`)
-  }
-
-  async #request(headers: Headers, context: ReadContext): Promise<Cursor> {
-    const { etag, lastModified, size } = this.#version
-    // If-Match takes only a strong, well-formed tag. Whatever was sent, the answer's own validators are checked.
-    if (etag?.startsWith('"')) headers['if-match'] = etag
-    else if (lastModified) headers['if-unmodified-since'] = formatHttpDate(lastModified.getTime())
-    const transfer = await this.#client.get(this.#path, headers, context)
-    if (transfer === 'folder') throw this.#changed('it has become a folder')
-    const extent = transfer && (transfer.status === 200 || transfer.status === 206) ? extentOf(transfer) : undefined
-    if (transfer && extent && this.#isThisVersion(transfer, extent.size ?? size)) {
-      return new Cursor(transfer, { offset: extent.offset, length: Math.min(extent.length, size) })
-    }
-    transfer?.close()
-    throw this.#changed(extent ? 'its size or validators differ' : `the origin answered ${transfer?.status ?? 404}`)
-  }
-
-  #isThisVersion(transfer: Transfer, size: number): boolean {
-    const answered = { ...describe(transfer), size }
-    if (this.#pinned) return isSameVersion(this.#version, answered)
-    return size === this.#version.size && answered.encoding === this.#version.encoding
-  }
-
-  #changed(sign: string): Error {
-    return new OriginChanged({ cause: new Error(`${withoutQuery(this.#path)} changed: ${sign}`) })
   }
 
   #park(cursor: Cursor | undefined): void {

@@ -23,7 +23,7 @@ export function httpStore(baseUrl: string | URL, options: HttpStoreOptions = {})
   const url = new URL(baseUrl)
   const base = url.pathname.replace(/\/?$/, '/')
   const headers = { ...basicAuthorization(url), ...options.headers }
-  const client = new OriginClient(url.origin, { ...options, headers })
+  const client = new OriginClient({ origin: url.origin }, { ...options, headers })
   const origin = { client, sniffCaches: new SniffCaches() }
   return identified<RemoteStore>(originId(url.origin + base, headers, url.search), {
     // Under a base of "/", a leading slash would make the path look like another host's URL.

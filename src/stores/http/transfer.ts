@@ -1,15 +1,15 @@
-import { channel } from 'node:diagnostics_channel'
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Dispatcher } from 'undici'
 import { type Abortable, Cancellation } from '../../content/abort.ts'
 import { OriginFailed, OriginTimeout } from '../../errors.ts'
+import type { Connections, Holder } from './connections.ts'
+import { reportRequest } from './report.ts'
 
 /** The origin is paused while more than this waits to be read. */
 const READ_AHEAD = 128 * 1024
 /** Letting the read-ahead arrive costs less than the new connection that giving up would, if it comes this soon. */
 const DRAIN_TIMEOUT = 250
 const UNWANTED = new Error('The response is no longer wanted')
-const requests = channel('fastify-serve-content:origin')
 
 export function originFailure(reason: string, cause?: unknown): Error {
   return new OriginFailed({ cause: new Error(reason, { cause }) })
@@ -22,9 +22,9 @@ export interface Timeouts {
 
 /**
  * One request to an origin and its response, as the handler that undici calls.
- * It holds a connection until the body has arrived or it is closed.
+ * It holds a connection until the body has arrived or it is closed or released.
  */
-export class Transfer implements Dispatcher.DispatchHandler {
+export class Transfer implements Dispatcher.DispatchHandler, Holder {
   /** Zero until the origin has answered. */
   status = 0
   contentLength: number | undefined
@@ -36,8 +36,12 @@ export class Transfer implements Dispatcher.DispatchHandler {
   buffered = 0
   /** Why undici gave up, if it has. */
   failure: unknown
+  resumable = false
+  /** The headers that authorized the request. */
+  credentials: Record<string, string> | undefined
 
   readonly #timeouts: Timeouts
+  readonly #connections: Connections
   readonly #chunks: Buffer[] = []
   readonly #startedAt = performance.now()
   #headers: IncomingHttpHeaders = {}
@@ -45,14 +49,16 @@ export class Transfer implements Dispatcher.DispatchHandler {
   #received = 0
   #answeredAt: number | undefined
   #timedOut = false
-  #reported = false
+  #over = false
   #ended = false
   #closed = false
   #wake: (() => void) | undefined
 
-  constructor(label: string, timeouts: Timeouts) {
+  constructor(label: string, timeouts: Timeouts, connections: Connections) {
     this.label = label
     this.#timeouts = timeouts
+    this.#connections = connections
+    connections.enter()
   }
 
   /** Whether all of the body has arrived, so that the connection is free. */
@@ -80,21 +86,18 @@ export class Transfer implements Dispatcher.DispatchHandler {
     this.#received += chunk.length
     this.buffered += chunk.length
     if (!this.#closed) this.#chunks.push(chunk)
-    if (this.buffered > READ_AHEAD && this.#received !== this.contentLength) {
-      if (this.#closed) controller.abort(UNWANTED)
-      else controller.pause()
-    }
+    if (this.buffered > this.#readAhead() && this.#received !== this.contentLength) this.#holdBack(controller)
     this.#wake?.()
   }
 
   onResponseEnd(): void {
     this.#ended = true
-    this.#report()
+    this.#finish()
     this.#wake?.()
   }
 
   onResponseError(_: unknown, error: unknown): void {
-    this.failure = error ?? UNWANTED
+    this.failure ??= error ?? UNWANTED
     this.onResponseEnd()
   }
 
@@ -103,12 +106,16 @@ export class Transfer implements Dispatcher.DispatchHandler {
     return Array.isArray(value) ? [...new Set(value)].join(', ') : value
   }
 
-  /** Waits for the head. undici's own timer would leave out the wait for a connection, and ticks only twice a second. */
-  async answered(context: Abortable | undefined): Promise<void> {
+  /**
+   * Waits for the head or a `failure`, until `deadline` by `performance.now()`.
+   * undici's own timer would leave out the wait for a connection, and ticks only twice a second.
+   */
+  async answered(context: Abortable | undefined, deadline: number): Promise<void> {
+    if (this.status !== 0 || this.#ended) return
+    // Whole milliseconds, since Node.js keeps a list of timers for each delay.
+    const left = Math.max(Math.ceil(deadline - this.#startedAt), 1)
     try {
-      if (this.status === 0 && !this.#ended)
-        await this.#wait(context, this.#timeouts.firstByteTimeout, 'gave no answer')
-      if (this.status === 0) throw originFailure(`${this.label} failed`, this.failure)
+      await this.#wait(context, left, 'gave no answer', this.#timeouts.firstByteTimeout)
     } catch (error) {
       this.close()
       throw error
@@ -129,8 +136,10 @@ export class Transfer implements Dispatcher.DispatchHandler {
       if (this.#chunks.length > 0) return this.shift()
       if (this.failure) throw originFailure(`${this.label} was cut after ${this.#received} bytes`, this.failure)
       if (this.#ended) return undefined
+      this.#connections.unstall(this)
+      const { idleTimeout } = this.#timeouts
       if (this.#controller?.paused) this.#controller.resume()
-      else await this.#wait(context, this.#timeouts.idleTimeout, 'sent nothing')
+      else await this.#wait(context, idleTimeout, 'sent nothing', idleTimeout)
     }
   }
 
@@ -148,31 +157,51 @@ export class Transfer implements Dispatcher.DispatchHandler {
     }
   }
 
+  release(): void {
+    this.#finish()
+    this.failure = new Error('Its reader had stalled, so its connection was given up')
+    this.#chunks.length = 0
+    this.buffered = 0
+    this.#controller?.abort(UNWANTED)
+  }
+
   close(): void {
     if (this.#closed) return
     this.#closed = true
     this.#chunks.length = 0
     this.#wake?.()
     if (this.#ended) return
-    this.#report()
+    this.#finish()
     const controller = this.#controller
     const worthDraining = this.status !== 0 && (this.contentLength ?? 0) - this.#received + this.buffered <= READ_AHEAD
     if (!worthDraining || controller?.paused) controller?.abort(UNWANTED)
     else setTimeout(() => this.#ended || controller?.abort(UNWANTED), DRAIN_TIMEOUT).unref()
   }
 
-  /** Once, when the request has ended or is given up. Giving up is no failure of the origin's. */
-  #report(): void {
-    if (this.#reported) return
-    this.#reported = true
-    if (!requests.hasSubscribers) return
-    const { status } = this
-    const ms = (this.#answeredAt ?? performance.now()) - this.#startedAt
-    const failed = this.#timedOut || this.failure !== undefined || status >= 500 || status === 429
-    requests.publish({ status, bytes: this.#received, ms, failed })
+  #readAhead(): number {
+    const short = this.contentLength !== undefined && this.contentLength <= READ_AHEAD
+    return this.#connections.crowded && !short && !this.#closed ? 0 : READ_AHEAD
   }
 
-  #wait(context: Abortable | undefined, timeout: number, symptom: string): Promise<void> {
+  #holdBack(controller: Dispatcher.DispatchController): void {
+    if (this.#over) {
+      controller.abort(UNWANTED)
+      return
+    }
+    controller.pause()
+    this.#connections.stall(this)
+  }
+
+  /** When the request has ended or is given up, whichever comes first. */
+  #finish(): void {
+    if (this.#over) return
+    this.#over = true
+    this.#connections.leave(this)
+    const ms = (this.#answeredAt ?? performance.now()) - this.#startedAt
+    reportRequest(this.status, this.#received, ms, this.#timedOut || this.failure !== undefined)
+  }
+
+  #wait(context: Abortable | undefined, delay: number, symptom: string, timeout: number): Promise<void> {
     return new Promise((resolve, reject) => {
       const settle = (error?: unknown): void => {
         clearTimeout(timer)
@@ -185,7 +214,7 @@ export class Transfer implements Dispatcher.DispatchHandler {
       const timer = setTimeout(() => {
         this.#timedOut = true
         settle(new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${timeout} ms`) }))
-      }, timeout)
+      }, delay)
       this.#wake = settle
     })
   }

@@ -10,9 +10,18 @@ export interface S3Credentials {
   expiration?: Date
 }
 
-export type CredentialsProvider = () => Awaitable<S3Credentials>
+/** `forceRefresh`, as in the AWS SDK: what it gave last was refused as expired. */
+export type CredentialsProvider = (options?: { forceRefresh: boolean }) => Awaitable<S3Credentials>
 
 const RENEW_BEFORE = 5 * 60 * 1000
+/** How long a renewal is waited for while the credentials at hand still hold. */
+const BRIEF_WAIT = 1000
+
+interface Renewal {
+  result: Promise<S3Credentials>
+  startedAt: number
+  orCurrent?: Promise<S3Credentials>
+}
 
 export function areCredentials(value: unknown): value is S3Credentials {
   return isRecord(value) && aText[1](value.accessKeyId) && aText[1](value.secretAccessKey)
@@ -26,24 +35,74 @@ export function credentialsFromEnvironment(): S3Credentials | undefined {
   throw new InvalidOption('credentials', 'needs both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and only one is set')
 }
 
-/** Keeps what `provider` gives until shortly before it expires. Callers share a renewal for up to `patience` ms. */
-export function renewing(provider: CredentialsProvider, patience: number): CredentialsProvider {
-  let current: S3Credentials | undefined
-  let renewal: { result: Promise<S3Credentials>; startedAt: number } | undefined
-  const renew = async (): Promise<S3Credentials> => {
-    const given = await provider()
-    if (!areCredentials(given)) throw new InvalidOption('credentials', 'gave no accessKeyId and secretAccessKey')
-    current = given
-    return given
+export interface CredentialSource {
+  get(): Awaitable<S3Credentials>
+  /** S3 has said that this session token has expired. Gives whether other credentials may be had. */
+  expire(sessionToken: string | undefined): boolean
+}
+
+export function fixed(credentials: S3Credentials): CredentialSource {
+  return { get: () => credentials, expire: () => false }
+}
+
+/** Keeps what a provider gives until shortly before it expires, and to the end where it cannot be renewed. */
+export class Renewing implements CredentialSource {
+  readonly #provider: CredentialsProvider
+  readonly #patience: number
+  #current: S3Credentials | undefined
+  #refused = false
+  #renewal: Renewal | undefined
+
+  /** Callers share a renewal for up to `patience` milliseconds. */
+  constructor(provider: CredentialsProvider, patience: number) {
+    this.#provider = provider
+    this.#patience = patience
   }
-  return () => {
-    if (current?.expiration && Number(current.expiration) - Date.now() > RENEW_BEFORE) return current
-    if (!renewal || Date.now() - renewal.startedAt >= patience) {
-      const result = renew().finally(() => {
-        renewal = undefined
-      })
-      renewal = { result, startedAt: Date.now() }
+
+  get(): Awaitable<S3Credentials> {
+    const current = this.#current
+    const left = current?.expiration ? Number(current.expiration) - Date.now() : undefined
+    if (current && left !== undefined && left > RENEW_BEFORE) return current
+    if (!this.#renewal || Date.now() - this.#renewal.startedAt >= this.#patience) this.#renewal = this.#renew()
+    const renewal = this.#renewal
+    if (!current || (left !== undefined && left <= 0)) return renewal.result
+    renewal.orCurrent ??= settleWithin(Math.min(BRIEF_WAIT, this.#patience / 2), renewal.result, current)
+    return renewal.orCurrent
+  }
+
+  expire(sessionToken: string | undefined): boolean {
+    // Another request may have been refused first, and have had them renewed.
+    if (!this.#current || (this.#current.sessionToken || undefined) !== sessionToken) return true
+    this.#current = undefined
+    this.#renewal = undefined
+    this.#refused = true
+    return true
+  }
+
+  #renew(): Renewal {
+    const result = this.#ask()
+    const renewal = { result, startedAt: Date.now() }
+    const end = (given?: S3Credentials): void => {
+      if (this.#renewal !== renewal) return
+      this.#renewal = undefined
+      this.#current = given ?? this.#current
+      if (given) this.#refused = false
     }
-    return renewal.result
+    result.then(end, () => end())
+    return renewal
   }
+
+  async #ask(): Promise<S3Credentials> {
+    const given = await (this.#refused ? this.#provider({ forceRefresh: true }) : this.#provider())
+    if (areCredentials(given)) return given
+    throw new InvalidOption('credentials', 'gave no accessKeyId and secretAccessKey')
+  }
+}
+
+/** What `result` gives, or `otherwise` if it fails or is late. */
+function settleWithin<Value>(milliseconds: number, result: Promise<Value>, otherwise: Value): Promise<Value> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, milliseconds, otherwise)
+    result.then(resolve, () => resolve(otherwise)).finally(() => clearTimeout(timer))
+  })
 }

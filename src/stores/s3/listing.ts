@@ -7,6 +7,7 @@ import { originFailure } from '../http/transfer.ts'
 
 /** A page has up to 1000 keys of up to 1024 bytes, each of which may be written as three. */
 const LONGEST_PAGE = 8 * 1024 * 1024
+const MOST_EMPTY_PAGES = 200
 const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" }
 
 interface Page {
@@ -31,17 +32,30 @@ export async function listPrefix(
       throw originFailure(`${transfer?.label} gave no listing`)
     return xml === undefined ? undefined : parsePage(xml, prefix)
   }
-  const first = await fetchPage(after ? { 'start-after': prefix + after } : {})
-  if (!first || (first.entries.length === 0 && !isTop && !after)) return undefined
+  let found = isTop || Boolean(after)
+  /** The next page that has something to show, or else the last. S3 may send empty ones amid deleted keys. */
+  const nextPage = async (from: Record<string, string>): Promise<Page | undefined> => {
+    for (let count = 0; count < MOST_EMPTY_PAGES; count++) {
+      const page = await fetchPage(from)
+      if (!page) return undefined
+      if (page.token === from['continuation-token'] && page.token && page.entries.length > 0)
+        throw originFailure(`The listing of ${bucketPath}${prefix} gave the same page again`)
+      found ||= page.entries.length > 0
+      // Leaves out the folder's own marker, and the subfolder that the last page ended on.
+      page.entries = page.entries.filter(({ name }) => compareNames(name, after ?? '') > 0)
+      if (page.entries.length > 0 || !page.token) return page
+      from = { 'continuation-token': page.token }
+    }
+    throw originFailure(`The listing of ${bucketPath}${prefix} gave ${MOST_EMPTY_PAGES} empty pages in a row`)
+  }
+  const first = await nextPage(after ? { 'start-after': prefix + after } : {})
+  if (!first || !found) return undefined
 
   async function* entries(): AsyncGenerator<FolderEntry> {
-    for (
-      let page = first;
-      page;
-      page = page.token ? await fetchPage({ 'continuation-token': page.token }) : undefined
-    ) {
-      // Leaves out the folder's own marker, and the subfolder that the last page ended on.
-      yield* page.entries.filter(({ name }) => compareNames(name, after ?? '') > 0)
+    let page = first
+    while (page) {
+      yield* page.entries
+      page = page.token ? await nextPage({ 'continuation-token': page.token }) : undefined
     }
   }
   return entries()

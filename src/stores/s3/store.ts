@@ -1,4 +1,3 @@
-import aws4 from 'aws4'
 import { identified } from '../../content/description.ts'
 import { SniffCaches } from '../../content/versions.ts'
 import {
@@ -11,17 +10,21 @@ import {
   type Rule,
   type Rules,
 } from '../../option-rules.ts'
-import { type Authorize, DEFAULT_TIMEOUT, type Headers, OriginClient } from '../http/client.ts'
+import { OriginClient } from '../http/client.ts'
 import { originId } from '../http/identity.ts'
 import { openObject } from '../http/open.ts'
-import { anHttpUrl, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
+import { anHttpUrl, DEFAULT_TIMEOUT, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
 import { encodePath, isObjectKey } from '../http/paths.ts'
 import type { RemoteStore } from '../http/store.ts'
+import { amazonEndpoint } from './amazon.ts'
+import { type Address, Bucket } from './bucket.ts'
 import {
   areCredentials,
+  type CredentialSource,
   type CredentialsProvider,
   credentialsFromEnvironment,
-  renewing,
+  fixed,
+  Renewing,
   type S3Credentials,
 } from './credentials.ts'
 import { listPrefix } from './listing.ts'
@@ -39,6 +42,8 @@ export interface S3StoreOptions extends OriginOptions {
   /** Puts the bucket in the path and not the host. Default: true with an endpoint, or a name that no host can have. */
   forcePathStyle?: boolean
 }
+
+type Credentials = S3StoreOptions['credentials']
 
 const LONGEST_KEY = 1024
 /** A dot would break the wildcard certificate. */
@@ -61,15 +66,15 @@ const RULES: Rules<S3StoreOptions> = {
 export function s3Store(options: S3StoreOptions): RemoteStore {
   checkOptions(options, RULES)
   checkOption('bucket', options.bucket, aBucket)
-  const region = options.region ?? (process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION || 'us-east-1')
-  checkOption('AWS_REGION', region, aRegion)
-  const bucket = bucketUrl(options, region)
-  const base = bucket.pathname.replace(/\/?$/, '/')
+  const credentials = options.credentials ?? credentialsFromEnvironment()
+  const bucket = new Bucket(addressOf(options), sourceOf(credentials, options.firstByteTimeout))
+  const base = bucket.url.pathname.replace(/\/?$/, '/')
   const prefix = (options.prefix ?? '').replace(/^\/+/, '').replace(/(?<=[^/])$/, '/')
-  const client = new OriginClient(bucket.origin, options, signer(options, bucket.host, region))
+  const client = new OriginClient(bucket, options)
   const origin = { client, sniffCaches: new SniffCaches() }
   const isKey = (key: string): boolean => isObjectKey(key) && Buffer.byteLength(prefix + key) <= LONGEST_KEY
-  return identified<RemoteStore>(originId(bucket.origin + base + encodePath(prefix), options.headers), {
+  const id = originId(bucket.origin + base + encodePath(prefix), options.headers, tenantOf(credentials))
+  return identified<RemoteStore>(id, {
     open: async (key, context) =>
       isKey(key) ? openObject(origin, base + encodePath(prefix + key), context) : undefined,
     async browse(folder, { after, signal } = {}) {
@@ -80,27 +85,25 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
   })
 }
 
-function bucketUrl({ bucket, endpoint, forcePathStyle }: S3StoreOptions, region: string): URL {
+function addressOf({ bucket: name, endpoint, forcePathStyle, ...options }: S3StoreOptions): Address {
+  const region = options.region ?? (process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION || 'us-east-1')
+  checkOption('AWS_REGION', region, aRegion)
   const custom = endpoint ?? (process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL || undefined)
   if (custom) checkOption('AWS_ENDPOINT_URL', custom, anHttpUrl)
-  const url = new URL(custom ?? `https://s3.${region}.amazonaws.com${region.startsWith('cn-') ? '.cn' : ''}`)
-  if (forcePathStyle ?? (custom !== undefined || !HOST_LABEL.test(bucket))) {
-    return new URL(`${url.origin}${url.pathname.replace(/\/$/, '')}/${encodePath(bucket)}`)
-  }
-  const hosted = `${url.protocol}//${bucket}.${url.host}${url.pathname}`
-  checkOption('forcePathStyle', hosted, ['true where the bucket cannot be part of the host name', anHttpUrl[1]])
-  return new URL(hosted)
+  const pathStyle = forcePathStyle ?? (custom !== undefined || !HOST_LABEL.test(name))
+  return { name, region, pathStyle, endpoint: String(custom ?? amazonEndpoint(region)) }
 }
 
-function signer(options: S3StoreOptions, host: string, region: string): Authorize | undefined {
-  const credentials = options.credentials ?? credentialsFromEnvironment()
+function sourceOf(credentials: Credentials, patience = DEFAULT_TIMEOUT): CredentialSource | undefined {
   if (!credentials) return undefined
-  const current =
-    typeof credentials === 'function'
-      ? renewing(credentials, options.firstByteTimeout ?? DEFAULT_TIMEOUT)
-      : () => credentials
-  return async (path, headers) => {
-    const request = { service: 's3', region, host, method: 'GET', path, headers: { ...headers } }
-    return aws4.sign(request, await current()).headers as Headers
-  }
+  return typeof credentials === 'function' ? new Renewing(credentials, patience) : fixed(credentials)
+}
+
+/**
+ * On a server with tenants, such as Ceph, the key decides whose bucket a name means.
+ * That of a session changes by the hour, and so cannot be part of an id.
+ */
+function tenantOf(credentials: Credentials): string {
+  if (!credentials) return 'anonymous'
+  return typeof credentials === 'function' || credentials.sessionToken ? 'session' : `key ${credentials.accessKeyId}`
 }

@@ -1,0 +1,109 @@
+import type { Dispatcher } from 'undici'
+import type { Awaitable } from '../../content/types.ts'
+import type { OriginOptions } from './options.ts'
+import { loadUndici } from './undici.ts'
+
+const DEFAULT_CONNECTIONS = 1024
+/** A reader that has taken nothing for less than this is only busy. */
+const MOMENT = 250
+/** A transfer that cannot be resumed is cut after this long, if a request is waiting for its connection. */
+const CUT_AFTER = 3000
+/** One that can is given up after this long in any case, since the origin may have fewer connections than we allow. */
+const RELEASE_AFTER = 15_000
+/** Each stalled transfer holds about a third of a MiB. */
+const MOST_STALLED = 256
+
+export interface Holder {
+  /** Whether its reader can go on with a new request. */
+  readonly resumable: boolean
+  /** Lets go of the connection and of all that was read ahead. */
+  release(): void
+}
+
+/** The connections of one store, which it takes back from stalled readers. */
+export class Connections {
+  readonly #given: Dispatcher | undefined
+  readonly #limit: number
+  readonly #firstByteTimeout: number
+  #agent: Awaitable<Dispatcher> | undefined
+  /** Transfers that have a connection or wait for one. */
+  #wanted = 0
+  /** Since when each has been waiting for its reader, the longest first. */
+  readonly #stalled = new Map<Holder, number>()
+  #sweeper: NodeJS.Timeout | undefined
+  closed = false
+
+  constructor({ dispatcher, connections = DEFAULT_CONNECTIONS }: OriginOptions, firstByteTimeout: number) {
+    this.#given = dispatcher
+    this.#limit = connections
+    this.#firstByteTimeout = firstByteTimeout
+  }
+
+  dispatcher(): Awaitable<Dispatcher> {
+    if (this.#given) return this.#given
+    this.#agent ??= this.#makeAgent()
+    return this.#agent
+  }
+
+  /** Whether so many transfers are open that each should read ahead as little as it can. */
+  get crowded(): boolean {
+    return this.#wanted > MOST_STALLED
+  }
+
+  enter(): void {
+    if (++this.#wanted > this.#limit) this.#sweep()
+  }
+
+  leave(holder: Holder): void {
+    this.#wanted--
+    this.#stalled.delete(holder)
+  }
+
+  stall(holder: Holder): void {
+    if (!this.#stalled.has(holder)) this.#stalled.set(holder, performance.now())
+    this.#sweeper ??= setInterval(() => this.#sweep(), this.#within(MOMENT) / 2).unref()
+  }
+
+  unstall(holder: Holder): void {
+    this.#stalled.delete(holder)
+  }
+
+  async close(): Promise<void> {
+    this.closed = true
+    const agent = await Promise.resolve(this.#agent).catch(() => undefined)
+    await agent?.destroy()
+  }
+
+  async #makeAgent(): Promise<Dispatcher> {
+    const { Agent } = await loadUndici().catch((error) => {
+      this.#agent = undefined
+      throw error
+    })
+    // The connect timer only tidies up: it must not fire before the first-byte timer has.
+    this.#agent = new Agent({ connections: this.#limit, connectTimeout: this.#firstByteTimeout + 1000 })
+    return this.#agent
+  }
+
+  #sweep(): void {
+    const someoneWaits = (): boolean => this.#wanted > this.#limit
+    this.#release(RELEASE_AFTER, ({ resumable }) => resumable)
+    this.#release(MOMENT, ({ resumable }) => resumable && (someoneWaits() || this.#stalled.size > MOST_STALLED))
+    this.#release(CUT_AFTER, someoneWaits)
+    if (this.#stalled.size > 0) return
+    clearInterval(this.#sweeper)
+    this.#sweeper = undefined
+  }
+
+  #release(stalledFor: number, isDue: (holder: Holder) => boolean): void {
+    const latest = performance.now() - this.#within(stalledFor)
+    for (const [holder, since] of this.#stalled) {
+      if (since > latest) return
+      if (isDue(holder)) holder.release()
+    }
+  }
+
+  /** Shortened to leave a request that waits for a connection the time to be answered. */
+  #within(milliseconds: number): number {
+    return Math.min(milliseconds, this.#firstByteTimeout / 2)
+  }
+}
