@@ -1,0 +1,87 @@
+// From the file that was found to what the core is told about it.
+import type { Stats } from 'node:fs'
+import { stat } from 'node:fs/promises'
+import type { FastifyReply } from 'fastify'
+import type { Content } from '../content/types.ts'
+import { unlessRefused } from '../disk/open-file.ts'
+import { beforeHead } from '../fastify/raw-response.ts'
+import { withVary } from '../http/negotiation.ts'
+import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
+import { DEFAULT_SETTINGS } from '../response/options.ts'
+import type { Call } from './call.ts'
+import type { SendSettings } from './options.ts'
+
+/** Keeps the bytes from being sniffed, and can be told from any type that the app sets. */
+const UNTYPED = 'application/octet-stream; type=unknown'
+
+export interface FoundFile {
+  /** The requested path with its index or extension, but without the suffix of a compressed copy. */
+  pathname: string
+  /** Of the bytes that are sent. */
+  path: string
+  content: Content
+  variant?: { content: Content; coding: string }
+}
+
+export async function select(call: Call, file: FoundFile): Promise<Resolution> {
+  const { exchange, settings, mount } = call
+  const { reply } = exchange
+  const { onFile } = settings
+  if (onFile !== undefined && typeof onFile !== 'function') throw new TypeError('onFile option must be a function')
+  let stats: Stats | undefined
+  if (onFile || mount.options.setHeaders) {
+    stats = await stat(file.path).catch(unlessRefused)
+    if (!stats) return NOT_FOUND
+    if (onFile) await onFile(file.path, stats)
+  }
+  if (!exchange.open) return NOT_FOUND
+
+  removeOutranked(reply, settings)
+  const wantsNoCacheControl = !settings.cacheControl && !reply.hasHeader('cache-control')
+  const variant = file.variant && { ...file.variant, content: described(file.variant.content, settings) }
+  return {
+    kind: 'content',
+    content: variant && file.content === file.variant?.content ? variant.content : described(file.content, settings),
+    variant,
+    key: file.pathname,
+    settings: DEFAULT_SETTINGS,
+    options: { cacheControl: settings.cacheControl, type: settings.contentType ? undefined : UNTYPED },
+    ignoresRanges: !settings.acceptRanges,
+    onHeaders() {
+      exchange.path = file.path
+      if (wantsNoCacheControl) reply.removeHeader('cache-control')
+      if (!settings.contentType) beforeHead(reply, () => removeUntyped(reply))
+      if (stats) mount.options.setHeaders?.(reply, file.path, stats)
+      if (mount.options.preCompressed) reply.header('vary', withVary(varyOf(reply), 'accept-encoding'))
+    },
+  }
+}
+
+/** Here the options outrank what a handler or hook has set, unless they are turned off. */
+function removeOutranked(reply: FastifyReply, settings: SendSettings): void {
+  if (settings.cacheControl) reply.removeHeader('cache-control')
+  if (settings.contentType) reply.removeHeader('content-type')
+  if (settings.etag) reply.removeHeader('etag')
+  if (settings.lastModified) reply.removeHeader('last-modified')
+}
+
+/** A validator that is turned off is unknown to the core, so no condition can match it. */
+function described(content: Content, { etag, lastModified }: SendSettings): Content {
+  if (etag && lastModified) return content
+  return {
+    ...content,
+    etag: etag ? content.etag : undefined,
+    lastModified: lastModified ? content.lastModified : undefined,
+  }
+}
+
+/** Only at the last moment, or Fastify would put in a type of its own. */
+function removeUntyped(reply: FastifyReply): void {
+  if (reply.getHeader('content-type') !== UNTYPED) return
+  reply.removeHeader('content-type')
+  reply.raw.removeHeader('content-type')
+}
+
+function varyOf(reply: FastifyReply): string {
+  return [reply.getHeader('vary') ?? []].flat().join(', ')
+}
