@@ -1,8 +1,11 @@
-import { resolve } from 'node:path'
+import { basename, dirname, resolve } from 'node:path'
+import type { Content } from '../content/types.ts'
 import type { FileExchange } from './exchange.ts'
-import type { Files } from './files.ts'
 import type { SendSettings } from './options.ts'
+import type { Stores } from './stores.ts'
 import type { FastifyStaticOptions } from './types.ts'
+
+const FROM_THE_START = { offset: 0 }
 
 /** One registration of the plugin. */
 export interface Mount {
@@ -10,7 +13,7 @@ export interface Mount {
   settings: SendSettings
   roots: string[]
   prefix: string
-  files: Files
+  stores: Stores
 }
 
 /** One request for a path under one root. */
@@ -18,14 +21,35 @@ export interface Call {
   mount: Mount
   exchange: FileExchange
   settings: SendSettings
-  /** Absent where `pathname` is a file's absolute path. */
+  /** Absent where `pathname` is an absolute path on disk. */
   root: string | undefined
   pathname: string
-  /** Whether a route or `allowedPath` may stand guard over the path, so that no other spelling must reach it. */
-  guarded: boolean
 }
 
 /** Where `pathname`, which is canonical, lies on disk. */
 export function locate({ root }: Call, pathname: string): string {
   return root ? resolve(root, `./${pathname}`) : resolve(pathname)
+}
+
+/** The file is closed with the exchange. */
+export async function open(call: Call, pathname: string): Promise<Content | 'folder' | undefined> {
+  const { mount, exchange } = call
+  const [root, key] = toKey(call, pathname)
+  const store = await mount.stores.of(root)
+  if (key === '') return store && 'folder'
+  const content = await store?.open(key, { folderMarkers: true, hint: FROM_THE_START, log: exchange.reply.log })
+  if (content) exchange.disposables.own(content)
+  return content?.folderMarker ? 'folder' : content
+}
+
+/** Unlike `open`, this holds a folder to its exact spelling. */
+export async function isListable(call: Call, pathname: string): Promise<boolean> {
+  const [root, key] = toKey(call, pathname)
+  const store = await call.mount.stores.of(root)
+  return (await store?.browse(key.replace(/(?<=[^/])$/, '/'))) !== undefined
+}
+
+function toKey({ root }: Call, pathname: string): [root: string, key: string] {
+  if (!root) return [dirname(pathname), basename(pathname)]
+  return [root, pathname.startsWith('/') ? pathname.slice(1) : pathname]
 }

@@ -5,10 +5,10 @@ import { formatDisposition } from '../http/disposition.ts'
 import { serveContent } from '../plugin.ts'
 import type { Mount } from './call.ts'
 import { errors } from './errors.ts'
-import { Files } from './files.ts'
 import { checkOptions, checkRoots, toSendSettings } from './options.ts'
 import { addRoutes } from './routes.ts'
 import { sendFile } from './send-file.ts'
+import { Stores } from './stores.ts'
 import type * as types from './types.ts'
 
 declare module 'fastify' {
@@ -31,10 +31,10 @@ async function register(app: FastifyInstance, options: types.FastifyStaticOption
   checkOptions(options)
   const given = options.prefix ?? '/'
   const prefix = options.prefixAvoidTrailingSlash || given.endsWith('/') ? given : `${given}/`
-  const mount: Mount = { options, settings: toSendSettings(options), roots, prefix, files: new Files() }
+  const mount: Mount = { options, settings: toSendSettings(options), roots, prefix, stores: new Stores(roots) }
 
   await app.register(serveContent)
-  app.addHook('onClose', () => mount.files.close())
+  app.addHook('onClose', () => mount.stores.close())
   if (options.decorateReply !== false) decorate(app, mount)
   if (options.serve !== false) await addRoutes(app, mount)
 }

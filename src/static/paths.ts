@@ -1,7 +1,7 @@
 // Which file a URL names. Each file has one spelling, so that none slips past a route that guards it.
 
-/** A dot segment, an empty one, or a backslash. */
-const NOT_CANONICAL = /(?:^|\/)\.\.?(?:\/|$)|\/\/|\\/
+/** A dot segment, an empty one, a backslash or a NUL. */
+const NOT_CANONICAL = /(?:^|\/)\.\.?(?:\/|$)|\/\/|[\\\0]/
 
 export function isCanonical(path: string): boolean {
   return !NOT_CANONICAL.test(path)

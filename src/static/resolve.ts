@@ -1,10 +1,9 @@
 // From a path under one root to a file, a listing or a redirect, by the rules of @fastify/static.
 import { posix } from 'node:path'
-import type { Content } from '../content/types.ts'
 import { preferredCodings } from '../http/negotiation.ts'
 import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
-import { type Call, locate } from './call.ts'
-import { errors, httpError } from './errors.ts'
+import { type Call, isListable, open } from './call.ts'
+import { httpError } from './errors.ts'
 import { listFolder } from './list.ts'
 import { hasDotfile, withTrailingSlash } from './paths.ts'
 import { type FoundFile, select } from './select.ts'
@@ -27,9 +26,9 @@ export async function resolve(call: Call): Promise<Resolution | undefined> {
 async function resolveFolder(call: Call): Promise<Resolution | undefined> {
   const { pathname, settings, mount } = call
   if (settings.indexes.length > 0) return serveFirst(call, pathname, settings.indexes)
-  if (!(await open(call, locate(call, pathname)))?.folderMarker) return undefined
+  if (!(await isListable(call, pathname))) return undefined
   if (!mount.options.list) throw httpError(403)
-  return list(call, pathname)
+  return listFolder(call, pathname)
 }
 
 async function resolveName(call: Call): Promise<Resolution | undefined> {
@@ -44,7 +43,7 @@ async function resolveName(call: Call): Promise<Resolution | undefined> {
   if (location) return { kind: 'redirect', location }
   // The folder may be guarded under its usual name.
   if (mount.options.allowedPath && !(await isAllowed(call, `${pathname}/`))) return NOT_FOUND
-  return serveFirst(call, `${pathname}/`, settings.indexes)
+  return (await serveFirst(call, `${pathname}/`, settings.indexes)) ?? NOT_FOUND
 }
 
 function listByName(call: Call): Promise<Resolution> | undefined {
@@ -52,13 +51,11 @@ function listByName(call: Call): Promise<Resolution> | undefined {
   const names = typeof mount.options.list === 'object' ? mount.options.list.names : undefined
   const isFolder = pathname.endsWith('/')
   if (!names?.includes(posix.basename(pathname)) && !(isFolder && names?.includes('/'))) return undefined
-  return list(call, isFolder ? pathname : posix.dirname(pathname))
+  return list(call, pathname.slice(0, pathname.lastIndexOf('/') + 1))
 }
 
 async function list(call: Call, folder: string): Promise<Resolution> {
-  if (!(await open(call, locate(call, folder)))?.folderMarker) return NOT_FOUND
-  await checkSpelling(call, folder === '.' ? '' : folder)
-  return listFolder(call, folder)
+  return (await isListable(call, folder)) ? listFolder(call, folder) : NOT_FOUND
 }
 
 async function serveFirst(call: Call, stem: string, endings: string[]): Promise<Resolution | undefined> {
@@ -70,25 +67,21 @@ async function serveFirst(call: Call, stem: string, endings: string[]): Promise<
 }
 
 async function serve(call: Call, file: FoundFile): Promise<Resolution> {
-  const { pathname, content, variant } = file
-  const suffix = content === variant?.content ? SUFFIXES[variant.coding] : ''
-  await checkSpelling(call, pathname + suffix, content.etag)
-  if (pathname !== call.pathname && !(await isAllowed(call, pathname))) return NOT_FOUND
+  if (file.pathname !== call.pathname && !(await isAllowed(call, file.pathname))) return NOT_FOUND
   return select(call, file)
 }
 
 /** Opens a file and its best compressed copy. Either is enough. */
 async function find(call: Call, pathname: string): Promise<FoundFile | 'folder' | undefined> {
-  const path = locate(call, pathname)
-  const found = await open(call, path)
-  const original = found?.folderMarker ? undefined : found
-  // The root's own copy would lie outside it.
-  for (const coding of pathname === '' ? [] : codingsOf(call)) {
-    const content = await open(call, path + SUFFIXES[coding])
-    if (!content || content.folderMarker) continue
-    return { pathname, path: path + SUFFIXES[coding], content: original ?? content, variant: { content, coding } }
+  const found = await open(call, pathname)
+  const original = found === 'folder' ? undefined : found
+  for (const coding of codingsOf(call)) {
+    const copy = pathname + SUFFIXES[coding]
+    const content = await open(call, copy)
+    if (typeof content === 'object')
+      return { pathname, sent: copy, content: original ?? content, variant: { content, coding } }
   }
-  return original ? { pathname, path, content: original } : found && 'folder'
+  return typeof found === 'object' ? { pathname, sent: pathname, content: found } : found
 }
 
 function codingsOf({ mount, exchange }: Call): string[] {
@@ -101,18 +94,7 @@ function codingsOf({ mount, exchange }: Call): string[] {
   )
 }
 
-async function open({ mount, exchange }: Call, path: string): Promise<Content | undefined> {
-  const content = await mount.files.open(path)
-  if (content) exchange.disposables.own(content)
-  return content
-}
-
 async function isAllowed({ mount, root, exchange }: Call, pathname: string): Promise<boolean> {
   const { allowedPath } = mount.options
   return !allowedPath || allowedPath(pathname, root, exchange.reply.request)
-}
-
-async function checkSpelling({ mount, root, guarded }: Call, pathname: string, etag?: string): Promise<void> {
-  if (!guarded || !root || (await mount.files.isSpeltExactly(root, pathname, etag))) return
-  throw new errors.FST_STATIC_FORBIDDEN_PATH()
 }

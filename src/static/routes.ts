@@ -35,14 +35,14 @@ function addWildcard(mount: Mount, addRoute: AddRoute): void {
     if (mountPoint === undefined) return reply.callNotFound()
     if (!isCanonical(path)) throw new errors.FST_STATIC_FORBIDDEN_PATH()
     const rest = path.slice(mountPoint.length)
-    serveFile(mount, reply, { pathname: rest.startsWith('/') ? rest : `/${rest}`, roots, guarded: true })
+    serveFile(mount, reply, { pathname: rest.startsWith('/') ? rest : `/${rest}`, roots })
   })
   if (options.redirect !== true || !options.prefix || options.prefix === prefix) return
   addRoute(options.prefix, (request, reply) => {
     const location = withTrailingSlash(request.url)
     // A router that ignores trailing slashes brings the URL with one here as well.
     if (location) reply.redirect(location, 301)
-    else serveFile(mount, reply, { pathname: '/', roots, guarded: true })
+    else serveFile(mount, reply, { pathname: '/', roots })
   })
 }
 
@@ -54,7 +54,7 @@ async function addEachFile(mount: Mount, addRoute: AddRoute): Promise<void> {
   const add = (url: string, pathname: string, root: string): void => {
     if (url === '' || taken.has(url)) return
     taken.add(url)
-    const target = { pathname, roots: [root], guarded: false }
+    const target = { pathname, roots: [root] }
     addRoute(url, (_request, reply) => void serveFile(mount, reply, target), { file: pathname, rootPath: root })
   }
   // A colon would start a parameter, and the router has no way to spell a star.

@@ -3,12 +3,12 @@ import type { Stats } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import type { FastifyReply } from 'fastify'
 import type { Content } from '../content/types.ts'
-import { unlessRefused } from '../disk/open-file.ts'
+import { unlessRefused } from '../disk/system-calls.ts'
 import { beforeHead } from '../fastify/raw-response.ts'
 import { withVary } from '../http/negotiation.ts'
 import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
 import { DEFAULT_SETTINGS } from '../response/options.ts'
-import type { Call } from './call.ts'
+import { type Call, locate } from './call.ts'
 import type { SendSettings } from './options.ts'
 
 /** Keeps the bytes from being sniffed, and can be told from any type that the app sets. */
@@ -17,8 +17,8 @@ const UNTYPED = 'application/octet-stream; type=unknown'
 export interface FoundFile {
   /** The requested path with its index or extension, but without the suffix of a compressed copy. */
   pathname: string
-  /** Of the bytes that are sent. */
-  path: string
+  /** With that suffix. */
+  sent: string
   content: Content
   variant?: { content: Content; coding: string }
 }
@@ -28,11 +28,12 @@ export async function select(call: Call, file: FoundFile): Promise<Resolution> {
   const { reply } = exchange
   const { onFile } = settings
   if (onFile !== undefined && typeof onFile !== 'function') throw new TypeError('onFile option must be a function')
+  const path = locate(call, file.sent)
   let stats: Stats | undefined
   if (onFile || mount.options.setHeaders) {
-    stats = await stat(file.path).catch(unlessRefused)
+    stats = await stat(path).catch(unlessRefused)
     if (!stats) return NOT_FOUND
-    if (onFile) await onFile(file.path, stats)
+    if (onFile) await onFile(path, stats)
   }
   if (!exchange.open) return NOT_FOUND
 
@@ -48,10 +49,10 @@ export async function select(call: Call, file: FoundFile): Promise<Resolution> {
     options: { cacheControl: settings.cacheControl, type: settings.contentType ? undefined : UNTYPED },
     ignoresRanges: !settings.acceptRanges,
     onHeaders() {
-      exchange.path = file.path
+      exchange.path = path
       if (wantsNoCacheControl) reply.removeHeader('cache-control')
       if (!settings.contentType) beforeHead(reply, () => removeUntyped(reply))
-      if (stats) mount.options.setHeaders?.(reply, file.path, stats)
+      if (stats) mount.options.setHeaders?.(reply, path, stats)
       if (mount.options.preCompressed) reply.header('vary', withVary(varyOf(reply), 'accept-encoding'))
     },
   }

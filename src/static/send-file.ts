@@ -2,7 +2,7 @@ import { isAbsolute, sep } from 'node:path'
 import type { FastifyReply } from 'fastify'
 import { deliver, NOT_FOUND, type Resolution } from '../response/deliver.ts'
 import type { Mount } from './call.ts'
-import { errors, httpError } from './errors.ts'
+import { errors } from './errors.ts'
 import { FileExchange } from './exchange.ts'
 import { toSendSettings } from './options.ts'
 import { isCanonical } from './paths.ts'
@@ -15,7 +15,6 @@ const RETRIES = 2
 interface Target {
   pathname: string
   roots: string[]
-  guarded: boolean
   options?: SendOptions
 }
 
@@ -39,21 +38,20 @@ export function sendFile(
     return reply
   }
   const roots = root ? [root].flat() : mount.roots
-  serveFile(mount, reply, { pathname, roots, options, guarded: mount.options.allowedPath !== undefined }).markSent()
+  serveFile(mount, reply, { pathname, roots, options }).markSent()
   return reply
 }
 
 async function resolveInRoots(mount: Mount, exchange: FileExchange, target: Target): Promise<Resolution> {
-  const { roots, guarded, options } = target
+  const { roots, options } = target
   if (typeof target.pathname !== 'string') throw new TypeError('The path of the file must be a string')
   if (roots.length === 0 && !isAbsolute(target.pathname)) return NOT_FOUND
   const pathname = roots.length === 0 ? target.pathname.replaceAll(sep, '/') : target.pathname
   if (!isCanonical(pathname)) throw new errors.FST_STATIC_FORBIDDEN_PATH()
-  if (pathname.includes('\0')) throw httpError(400)
 
   const settings = options ? toSendSettings({ ...mount.options, ...options }) : mount.settings
   for (const root of roots.length > 0 ? roots : [undefined]) {
-    const resolution = await resolve({ mount, exchange, settings, root, pathname, guarded })
+    const resolution = await resolve({ mount, exchange, settings, root, pathname })
     if (resolution) return resolution
   }
   return NOT_FOUND
