@@ -29,8 +29,7 @@ app.removeAllContentTypeParsers()
 app.addContentTypeParser('*', (_request, _body, done) => done(null))
 
 app.put('/files/*', async (request, reply) => {
-  // curl --data-binary claims to send a form, whatever it sends.
-  const type = request.headers['content-type']?.replace('application/x-www-form-urlencoded', '')
+  const type = request.headers['content-type']
   // What is left of a refused body is discarded, so that the client gets to read the error.
   const stored = await store.put(request.params['*'], limited(request), { type }).finally(() => request.raw.resume())
   return reply.code(201).send(stored)

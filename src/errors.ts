@@ -1,4 +1,5 @@
 // A message may reach the client, so paths, URLs and origin answers go in `cause`, which only the log shows.
+import { isNativeError } from 'node:util/types'
 import createError from '@fastify/error'
 
 export const InvalidOption = createError('FST_CONTENT_INVALID_OPTION', 'Option "%s" %s', 500, TypeError)
@@ -33,5 +34,8 @@ export function codeOf(error: unknown): string | undefined {
 }
 
 export function toError(thrown: unknown): Error {
-  return thrown instanceof Error ? thrown : new Error('The source failed', { cause: thrown })
+  if (thrown instanceof Error) return thrown
+  // Fastify would take an error of another realm, as under Jest, for a body.
+  if (isNativeError(thrown)) return Object.assign(new Error((thrown as Error).message, { cause: thrown }), thrown)
+  return new Error('The source failed', { cause: thrown })
 }

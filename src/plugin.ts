@@ -1,6 +1,7 @@
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import type { Awaitable } from './content/types.ts'
+import { watchHandlers } from './fastify/sent.ts'
 import { EXCHANGE, Exchange } from './response/exchange.ts'
 import {
   DEFAULT_SETTINGS,
@@ -34,6 +35,7 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
       return sendContent(this, defaultsOf(this.server), source as Awaitable<Source>, sendOptions)
     })
     app.decorateReply(EXCHANGE, null)
+    watchHandlers(app)
     app.addHook('onError', (_request, reply, error, done) => {
       Exchange.of(reply)?.yieldTo(error)
       done()

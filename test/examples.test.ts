@@ -6,7 +6,7 @@ import { it } from 'node:test'
 import { MiB, noise, PAGE, TEN, tempDir } from './support/app.ts'
 import { ask, assertSpans, assertWhole } from './support/client.ts'
 import { objectsUnder, startOrigin } from './support/origin.ts'
-import { launchServer, PROJECT, startCommand } from './support/processes.ts'
+import { launchServer, PROJECT, run, startCommand } from './support/processes.ts'
 
 const EXAMPLES = path.join(PROJECT, 'examples')
 const example = (t, name, args = [], env = {}) =>
@@ -53,4 +53,21 @@ it('uploads.js sandboxes a declared page, and refuses too much with or without a
   const page = await ask(port, '/files/a.html')
   assertWhole(page, PAGE)
   assert.equal(page.headers['content-security-policy'], 'sandbox')
+})
+
+it('signed-links.js opens one key of a bucket until its link expires', async (t) => {
+  const { url } = await startOrigin(
+    t,
+    objectsUnder('/bucket/', { 'a b': TEN, other: TEN }, { 'cache-control': 'max-age=999' }),
+  )
+  const [plugin, env] = [path.join(EXAMPLES, 'signed-links.js'), { LINK_SECRET: 's'.repeat(32), AWS_ENDPOINT_URL: url }]
+  const { port } = await startCommand(t, ['s3://bucket', '--plugin', plugin], { env })
+  const link = async (seconds) => (await run(process.execPath, [plugin, '/a b', seconds], { env })).stdout.trim()
+  const [valid, expired] = [await link('600'), await link('0')]
+  const response = await ask(port, valid)
+  assertWhole(response, TEN)
+  assert.equal(response.headers['cache-control'], 'private, no-cache')
+  for (const target of [expired, '/a%20b', valid.replace('a%20b', 'other'), valid.replace('expires=', 'expires=9')]) {
+    assert.equal((await ask(port, target)).status, 403, target)
+  }
 })

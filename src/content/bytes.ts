@@ -1,5 +1,7 @@
 // The one place where a source's bytes are taken in, so that their number is always checked.
+
 import { Readable } from 'node:stream'
+import { isUint8Array } from 'node:util/types'
 import { InvalidSource, WrongLength } from '../errors.ts'
 import { Cancellation } from './abort.ts'
 import { fastPathOf } from './fast-path.ts'
@@ -23,7 +25,7 @@ export function isAsyncIterable(value: unknown): value is AsyncIterable<unknown>
 /** The same memory as a Buffer; a string is encoded as UTF-8. */
 export function toBuffer(chunk: unknown): Buffer {
   if (Buffer.isBuffer(chunk)) return chunk
-  if (chunk instanceof Uint8Array) return Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)
+  if (isUint8Array(chunk)) return Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)
   if (typeof chunk === 'string') return Buffer.from(chunk)
   throw new InvalidSource(`a chunk must be a Uint8Array or a string, not ${chunk === null ? 'null' : typeof chunk}`)
 }
@@ -88,8 +90,7 @@ export async function* chunksOf(source: unknown, context: ReadContext): AsyncGen
 
 /** The buffers of an answer to `read` that needs no waiting, or `undefined` for one that streams. */
 export function buffersAtHand(bytes: Bytes, length: number): Buffer[] | undefined {
-  const buffers =
-    bytes instanceof Uint8Array ? [toBuffer(bytes)] : bytes instanceof BufferList ? bytes.buffers : undefined
+  const buffers = isUint8Array(bytes) ? [toBuffer(bytes)] : bytes instanceof BufferList ? bytes.buffers : undefined
   if (buffers && totalLength(buffers) !== length) throw new WrongLength(totalLength(buffers), length)
   return buffers
 }

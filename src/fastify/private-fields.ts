@@ -5,23 +5,42 @@ interface RouteContext {
   onSend: unknown
 }
 
-/** Reads the field whose symbol has this description; `undefined` if there is none. */
-function privateField<Value>(description: string): (holder: object) => Value | undefined {
-  let key: symbol | undefined
-  return (holder) => {
-    key ??= Object.getOwnPropertySymbols(holder).find((symbol) => symbol.description === description)
-    return key && Reflect.get(holder, key)
+/** The field whose symbol has this description. Where there is none, it reads as `undefined`. */
+class PrivateField<Value> {
+  readonly #description: string
+  #key: symbol | undefined
+
+  constructor(description: string) {
+    this.#description = description
+  }
+
+  get(holder: object): Value | undefined {
+    // An app may have two copies of Fastify, each with symbols of its own.
+    if (!this.#key || !(this.#key in holder)) {
+      this.#key = Object.getOwnPropertySymbols(holder).find((symbol) => symbol.description === this.#description)
+    }
+    return this.#key && Reflect.get(holder, this.#key)
+  }
+
+  update(holder: object, change: (value: Value) => Value): void {
+    const value = this.get(holder)
+    if (this.#key && value) Reflect.set(holder, this.#key, change(value))
   }
 }
 
-const routeContextOf = privateField<RouteContext>('fastify.context')
-const trailersOf = privateField<object | null>('fastify.reply.trailers')
+const routeContext = new PrivateField<RouteContext>('fastify.context')
+const trailers = new PrivateField<object | null>('fastify.reply.trailers')
 
 /** Whether onSend hooks stand between `reply.send` and the response; yes, if that cannot be told. */
 export function hasSendHooks({ request }: FastifyReply): boolean {
-  return routeContextOf(request)?.onSend !== null
+  return routeContext.get(request)?.onSend !== null
+}
+
+/** For this request alone. */
+export function replaceHandler({ request }: FastifyReply, handler: () => void): void {
+  routeContext.update(request, (context) => Object.create(context, { handler: { value: handler } }))
 }
 
 export function hasTrailers(reply: FastifyReply): boolean {
-  return Boolean(trailersOf(reply))
+  return Boolean(trailers.get(reply))
 }

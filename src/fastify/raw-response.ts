@@ -58,19 +58,33 @@ export function cutShort({ raw }: FastifyReply, error: Error): void {
   })
 }
 
-/** Calls `listener` after all hooks have had their say, while the headers can still be changed. */
+/**
+ * Calls `listener` after all hooks have had their say, while the headers can still be changed. It is called again if
+ * Express-style middleware, which comes later still, then sets a Content-Encoding.
+ */
 export function beforeHead({ raw }: FastifyReply, listener: () => void): void {
-  const { writeHead } = raw
+  const { writeHead, setHeader } = raw
   raw.writeHead = (...head: unknown[]) => {
     raw.writeHead = writeHead
     listener()
+    raw.setHeader = (name, value) => {
+      setHeader.call(raw, name, value)
+      if (name.toLowerCase() === 'content-encoding') listener()
+      return raw
+    }
     return Reflect.apply(writeHead, raw, head)
   }
 }
 
+/** Before 5.12, Fastify leaves the header on the raw response. */
+export function removeHeader(reply: FastifyReply, name: string): void {
+  reply.removeHeader(name)
+  if (!reply.raw.headersSent) reply.raw.removeHeader(name)
+}
+
 /** Sets or removes a header, even after Fastify has copied the reply's headers to the response. */
 export function setLate(reply: FastifyReply, name: string, value: unknown): void {
-  if (value === undefined) reply.removeHeader(name)
+  if (value === undefined) removeHeader(reply, name)
   else reply.header(name, value)
   if (value !== undefined && reply.raw.hasHeader(name)) reply.raw.setHeader(name, String(value))
 }

@@ -7,7 +7,14 @@ const MEDIA_TYPE = new RegExp(`^${TOKEN}/${TOKEN}(?:[ \\t]*;(?:[ \\t]*${TOKEN}=(
 const LONGEST_TYPE = 1024
 
 /** What uploaders and object stores write when they do not know. */
-const PLACEHOLDERS = new Set([OCTET_STREAM, 'binary/octet-stream', 'application/unknown', 'unknown/unknown'])
+const PLACEHOLDERS = new Set([
+  OCTET_STREAM,
+  'binary/octet-stream',
+  'application/unknown',
+  'unknown/unknown',
+  // What curl claims for any upload.
+  'application/x-www-form-urlencoded',
+])
 
 /** `value` without surrounding space, if it is one well-formed media type. */
 export function wellFormedType(value: unknown): string | undefined {

@@ -17,6 +17,7 @@ import { openBody } from './body.ts'
 import type { Exchange } from './exchange.ts'
 import { type Representation, represent, type Selection } from './representation.ts'
 import { type Answer, redirect, respond } from './respond.ts'
+import { mayBeSvgz, representSvgz } from './svgz.ts'
 
 /** A stream that ends within this gets a Content-Length, and one that fails within it a clean error. */
 const HELD_BACK = 64 * 1024
@@ -24,24 +25,29 @@ const HELD_BACK = 64 * 1024
 const CHANGED = new Set<unknown>(['FST_CONTENT_FILE_CHANGED', 'FST_CONTENT_ORIGIN_CHANGED'])
 
 /** What a request resolves to. The content is open, and owned by the exchange. */
-export type Resolution = Selection | { kind: 'redirect'; location: string } | { kind: 'not-found' }
+export type Resolution = Selection | { kind: 'redirect'; status: number; location: string } | { kind: 'not-found' }
 
 export const NOT_FOUND: Resolution = { kind: 'not-found' }
 
 /** Never rejects. Where content changes before its first byte is out, `resolve` is tried up to `retries` more times. */
 export async function deliver(exchange: Exchange, resolve: () => Promise<Resolution>, retries = 0): Promise<void> {
+  const { reply } = exchange
+  const { statusCode } = reply
   try {
     const resolution = await resolve()
     if (!exchange.open) return
     if (resolution.kind === 'not-found') return exchange.notFound()
-    if (resolution.kind === 'redirect') return redirect(exchange, resolution.location)
+    if (resolution.kind === 'redirect') return redirect(exchange, resolution.status, resolution.location)
 
-    const representation = represent(resolution, exchange.reply)
+    if (resolution.status) reply.code(resolution.status)
+    let representation = represent(resolution, reply)
+    if (mayBeSvgz(representation)) representation = await representSvgz(exchange, resolution, representation)
     const answer = await prepareAnswer(exchange, resolution, representation)
     if (exchange.open) respond(exchange, resolution, representation, answer)
   } catch (error) {
-    if (retries > 0 && exchange.open && CHANGED.has(codeOf(error))) return deliver(exchange, resolve, retries - 1)
-    exchange.fail(error)
+    if (retries === 0 || !exchange.open || !CHANGED.has(codeOf(error))) return exchange.fail(error)
+    reply.code(statusCode)
+    return deliver(exchange, resolve, retries - 1)
   }
 }
 

@@ -2,7 +2,7 @@ import type { FastifyReply } from 'fastify'
 import { Cancellation } from '../content/abort.ts'
 import { toError } from '../errors.ts'
 import { hasSendHooks } from '../fastify/private-fields.ts'
-import { onceClosed, writesToSocket } from '../fastify/raw-response.ts'
+import { onceClosed, removeHeader, writesToSocket } from '../fastify/raw-response.ts'
 import { interceptSend, isAnswerWithdrawn, isSendReplaced, type Send, type SendCall } from '../fastify/send.ts'
 import { SentOverride } from '../fastify/sent.ts'
 import { grantsLifetime } from '../http/cache-control.ts'
@@ -28,8 +28,8 @@ const CONTENT_HEADERS = [
 
 /** Takes back what a handler or the plugin has said about the content, which an error response must not repeat. */
 export function removeContentHeaders(reply: FastifyReply): void {
-  for (const name of CONTENT_HEADERS) reply.removeHeader(name)
-  if (grantsLifetime(String(reply.getHeader('cache-control') ?? ''))) reply.removeHeader('cache-control')
+  for (const name of CONTENT_HEADERS) removeHeader(reply, name)
+  if (grantsLifetime(String(reply.getHeader('cache-control') ?? ''))) removeHeader(reply, 'cache-control')
 }
 
 /**
@@ -62,7 +62,7 @@ export class Exchange {
     this.direct = !this.hooked && writesToSocket(reply) && !isSendReplaced(reply)
     this.#send = earlier ? earlier.#send : reply.send
     reply[EXCHANGE] = this
-    interceptSend(reply, (call) => this.#admits(call) && this.#send.call(reply, call.payload))
+    interceptSend(reply, (call) => this.#admits(call) && this.#forward(call.payload))
     onceClosed(reply, () => this.#end())
   }
 
@@ -87,6 +87,10 @@ export class Exchange {
 
   send(payload?: unknown): void {
     this.#state = 'sending'
+    this.#forward(payload)
+  }
+
+  #forward(payload: unknown): void {
     if (this.#sentOverride) this.#sentOverride.lifted(() => this.#send.call(this.reply, payload))
     else this.#send.call(this.reply, payload)
   }

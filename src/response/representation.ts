@@ -1,4 +1,5 @@
 import { validateHeaderValue } from 'node:http'
+import { isDate } from 'node:util/types'
 import type { FastifyReply } from 'fastify'
 import { decodedContent, isCompression } from '../content/decoded.ts'
 import type { SniffCache } from '../content/fast-path.ts'
@@ -18,6 +19,8 @@ import type { SendContentOptions, Settings } from './options.ts'
 export interface Selection {
   kind: 'content'
   content: AnyContent
+  /** For a page that stands for an error. */
+  status?: number
   settings: Settings
   options?: SendContentOptions
   /** From the `metadata` hook. */
@@ -61,6 +64,7 @@ export function represent(selection: Selection, reply: FastifyReply): Representa
   if (variant) return asVariant(stored, variant.coding, { encoding: variant.coding })
   // A handler that sets the header itself has done its own negotiating.
   if (!stored.encoding || preset['content-encoding']) return stored
+  if (forbidsTransform(stored.cacheControl) || forbidsTransform(selection.content.cacheControl)) return stored
   return forClient(stored, parseCodings(stored.encoding), reply.request.headers['accept-encoding'])
 }
 
@@ -125,6 +129,10 @@ function ageOf({ originResponse }: AnyContent): number | undefined {
   return Math.max(Math.floor((Date.now() - originResponse.validatedAt) / 1000), 0)
 }
 
+function forbidsTransform(cacheControl: string | undefined): boolean {
+  return /(^|,)\s*no-transform\s*(,|$)/i.test(cacheControl ?? '')
+}
+
 /** Decodes for a client that does not take the stored coding. */
 function forClient(stored: Representation, codings: string[], acceptEncoding: string | undefined): Representation {
   // A client that says nothing takes any coding (RFC 9110 section 12.5.3). But an origin may have chosen one that
@@ -169,8 +177,9 @@ function dispositionKind({ content, options, saveAs }: Selection): DispositionKi
 function modifiedAt(preset: unknown, date: Date | undefined | null): number | undefined {
   if (preset !== undefined) return parseHttpDate(String(preset))
   if (date === undefined || date === null) return undefined
-  if (!(date instanceof Date)) throw new InvalidSource('"lastModified" must be a Date')
-  return toLastModified(date)
+  if (!isDate(date)) throw new InvalidSource('"lastModified" must be a Date')
+  // Databases and archives write the epoch where they know no date.
+  return date.getTime() === 0 ? undefined : toLastModified(date)
 }
 
 function digestOf({ content, options, stored, variant }: Selection): string | undefined {

@@ -4,20 +4,16 @@ import { STATUS_CODES } from 'node:http'
 import type { FastifyReply } from 'fastify'
 import { EMPTY } from '../content/bytes.ts'
 import { hasTrailers } from '../fastify/private-fields.ts'
-import { beforeHead, setLate } from '../fastify/raw-response.ts'
+import { removeHeader } from '../fastify/raw-response.ts'
 import { formatHttpDate } from '../http/dates.ts'
-import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
-import { withVary } from '../http/negotiation.ts'
 import type { BodyPlan, Refusal } from '../http/plan.ts'
 import { formatContentRange } from '../http/ranges.ts'
 import { asStored, type ResolvedType } from '../media-type/choose.ts'
 import type { Body } from './body.ts'
 import { BodyStream } from './body-stream.ts'
 import { type Exchange, removeContentHeaders } from './exchange.ts'
-import type { Settings } from './options.ts'
+import { addVary, applySandbox, guardAgainstHooks } from './guards.ts'
 import type { Representation, Selection } from './representation.ts'
-
-const POLICY = 'content-security-policy'
 
 /** A plan with all that was read to carry it out. */
 export type Answer =
@@ -57,23 +53,19 @@ export function respond(
   if (reply.statusCode < 400) setValidators(reply, representation, answer)
   reply.header('cache-control', representation.cacheControl)
   if (answer.kind === 'content') setContentHeaders(reply, representation, answer)
-  else reply.code(304).removeHeader('content-type')
-  if (selection.ignoresRanges) reply.removeHeader('accept-ranges')
+  else removeHeader(reply.code(304), 'content-type')
+  if (selection.ignoresRanges) removeHeader(reply, 'accept-ranges')
 
   const type = selection.onHeaders ? callSetHeaders(reply, answer, selection.onHeaders) : answer.type
   const sandbox = selection.settings.sandbox ?? (selection.content.untrusted ? 'always' : 'sniffed')
   applySandbox(reply, sandbox, type)
-  if (exchange.hooked) guardAgainstHooks(exchange, answer, () => applySandbox(reply, sandbox, type))
+  if (!exchange.direct) guardAgainstHooks(exchange, () => applySandbox(reply, sandbox, type))
   exchange.send(answer.kind === 'content' ? toPayload(exchange, answer) : undefined)
 }
 
-export function redirect(exchange: Exchange, location: string): void {
-  exchange.reply.code(301).header('location', location).header('x-content-type-options', 'nosniff')
+export function redirect(exchange: Exchange, status: number, location: string): void {
+  exchange.reply.code(status).header('location', location).header('x-content-type-options', 'nosniff')
   exchange.send()
-}
-
-export function addVary(reply: FastifyReply, field: string): void {
-  setLate(reply, 'vary', withVary(reply.getHeader('vary')?.toString(), field))
 }
 
 function setValidators(reply: FastifyReply, { etag, modifiedAt, age }: Representation, { kind }: Answer): void {
@@ -91,7 +83,7 @@ function setContentHeaders(reply: FastifyReply, representation: Representation, 
   if (plan.kind !== 'whole') reply.code(206)
   if (plan.kind === 'range') reply.header('content-range', formatContentRange(plan.span, plan.size))
   reply.header('content-type', contentType)
-  if (length === undefined || reply.statusCode === 204 || hasTrailers(reply)) reply.removeHeader('content-length')
+  if (length === undefined || reply.statusCode === 204 || hasTrailers(reply)) removeHeader(reply, 'content-length')
   else reply.header('content-length', String(length))
   if (encoding) reply.header('content-encoding', encoding)
   if (disposition) reply.header('content-disposition', disposition)
@@ -104,7 +96,9 @@ function callSetHeaders(
   answer: Exclude<Answer, Refusal>,
   setHeaders: () => void,
 ): ResolvedType | undefined {
+  const vary = reply.getHeader('vary')
   setHeaders()
+  addVary(reply, vary)
   if (answer.kind !== 'content') return answer.type
   // Without its own type, nobody could take a multipart body apart.
   if (answer.plan.kind === 'parts') reply.header('content-type', answer.contentType)
@@ -123,38 +117,6 @@ function refuse(reply: FastifyReply, refusal: Refusal): Buffer {
   const payload = Buffer.from(JSON.stringify({ statusCode, code, error: STATUS_CODES[statusCode], message }))
   reply.code(statusCode).type('application/json; charset=utf-8').header('content-length', String(payload.length))
   return payload
-}
-
-function applySandbox(reply: FastifyReply, mode: Settings['sandbox'], type: ResolvedType | undefined): void {
-  if (mode === 'never') return
-  // The headers of a 304 replace those in the client's cache, so a policy here could lift the sandbox that it holds.
-  if (!type) reply.removeHeader(POLICY)
-  else if (type.active && (mode === 'always' || !type.declared)) {
-    const policies = [reply.getHeader(POLICY) ?? []].flat().map(String)
-    // A comma separates policies, and a browser enforces every one of them.
-    if (!policies.some((policy) => /(^|, )sandbox$/.test(policy)))
-      setLate(reply, POLICY, [...policies, 'sandbox'].join(', '))
-  }
-}
-
-/** Puts right, once the hooks have run, what they may have made untrue. */
-function guardAgainstHooks(exchange: Exchange, answer: Answer, restoreSandbox: () => void): void {
-  const { reply } = exchange
-  const [encoding, length, etag] = ['content-encoding', 'content-length', 'etag'].map((name) => reply.getHeader(name))
-  beforeHead(reply, () => {
-    if (!exchange.open) return
-    restoreSandbox()
-    // The HEAD route that Fastify adds to a GET route says that the length is 0.
-    if (reply.request.method === 'HEAD') setLate(reply, 'content-length', length)
-    // Ranges are served from the plain bytes, so nothing may invite a client to resume compressed ones.
-    if (reply.getHeader('content-encoding') !== encoding) {
-      for (const name of ['accept-ranges', 'last-modified', 'repr-digest']) reply.removeHeader(name)
-      if (etag) setLate(reply, 'etag', weaken(String(etag)))
-    }
-    // Nor may a 304 give the strong tag to a client that holds the compressed bytes under the weak one.
-    const held = answer.kind === 'not-modified' ? parseTagList(reply.request.headers['if-none-match'] ?? '') : []
-    if (etag && held.length > 0 && held.every(isWeak)) setLate(reply, 'etag', weaken(String(etag)))
-  })
 }
 
 function toPayload(exchange: Exchange, { plan, body }: ContentAnswer): Buffer | BodyStream | undefined {

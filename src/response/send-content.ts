@@ -1,3 +1,4 @@
+import { isUint8Array } from 'node:util/types'
 import type { FastifyReply } from 'fastify'
 import { blobContent, bufferContent } from '../content/buffer.ts'
 import { ignore } from '../content/bytes.ts'
@@ -30,7 +31,10 @@ export function sendContent(
   deliver(exchange, async () => {
     const content = adopt(exchange.disposables, await source)
     if (options) checkSendOptions(options)
-    if (!content || content.folderMarker) return NOT_FOUND
+    if (!content || content.folderMarker) {
+      reply.log.debug('sendContent() got no content; open(key, { log: request.log }) says why')
+      return NOT_FOUND
+    }
     return { kind: 'content', content, options, settings: options ? withOptions(defaults, options) : defaults }
   })
   return reply
@@ -39,7 +43,7 @@ export function sendContent(
 /** Makes `source` content among `disposables`, or throws if it is none. */
 export function adopt(disposables: Disposables, source: Source): AnyContent | undefined {
   if (source === undefined || source === null) return undefined
-  if (source instanceof Uint8Array) return bufferContent(source)
+  if (isUint8Array(source)) return bufferContent(source)
   if (source instanceof Blob) return blobContent(source)
   disposables.own(source)
   if (source.size === undefined && typeof (source as StreamContent).stream === 'function') return source

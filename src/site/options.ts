@@ -18,6 +18,7 @@ import {
   type Rules,
 } from '../option-rules.ts'
 import { RESPONSE_RULES, type ResponseOptions } from '../response/options.ts'
+import type { HeadersByGlob } from './headers.ts'
 
 export interface ServeContentOptions extends ResponseOptions {
   /** The folder to serve. Of several, the first that has the file serves it. */
@@ -44,6 +45,16 @@ export interface ServeContentOptions extends ResponseOptions {
   list?: boolean
   /** The key of a single-page app's page, which answers navigations to anything that is not found. */
   fallback?: string
+  /** The key of a page that answers every miss with 404. */
+  notFound?: string
+  /** By glob on the key, with a leading slash: `{ '/assets/**': { 'Cache-Control': 'max-age=31536000' } }`. Later ones win. */
+  headers?: HeadersByGlob | HeadersByGlob[]
+  /** Makes the slash redirect say `./docs/`, which also works behind a proxy that strips a prefix. */
+  relativeRedirect?: boolean
+  /** With `root`: also follows symbolic links that lead out of it. */
+  allowOutsideLinks?: boolean
+  /** With `root`: `false` keeps every read off the event loop. */
+  inlineReads?: boolean
   /** Honours `?filename=` and `?download=true`. */
   query?: boolean
   /** Return `false` for a 404. `pathName` starts with a slash; `root` is empty for stores that are no folder. */
@@ -51,6 +62,8 @@ export interface ServeContentOptions extends ResponseOptions {
   /** Runs just before the headers are sent. `path` is the file's path, or the key in other stores. */
   setHeaders?(reply: FastifyReply, path: string, stat: { size?: number; mtime?: Date; mtimeMs?: number }): void
   constraints?: RouteShorthandOptions['constraints']
+  /** Passed to the routes, for @fastify/rate-limit and its like. */
+  config?: RouteShorthandOptions['config']
   logLevel?: LogLevel
 }
 
@@ -72,7 +85,13 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   preCompressed: aBoolean,
   list: aBoolean,
   fallback: aText,
+  notFound: aText,
+  headers: oneOrMore(['an object of globs and their headers', isRecord]),
+  relativeRedirect: aBoolean,
+  allowOutsideLinks: aBoolean,
+  inlineReads: aBoolean,
   query: aBoolean,
+  config: anObject,
   allowedPath: aFunction,
   setHeaders: aFunction,
   constraints: anObject,
@@ -87,6 +106,10 @@ export function checkPluginOptions(options: ServeContentOptions): void {
   if (options.root && options.store) throw new InvalidOption('root', 'cannot be used together with "store"')
   if (options.list && options.store && !options.store.browse) {
     throw new InvalidOption('list', 'needs a store that has a browse() method')
+  }
+  for (const name of ['allowOutsideLinks', 'inlineReads'] as const) {
+    if (options.store && options[name] !== undefined)
+      throw new InvalidOption(name, 'needs "root"; give it to the store')
   }
   if (options.root || options.store) return
   for (const [name, value] of Object.entries(options)) {

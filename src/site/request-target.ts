@@ -14,13 +14,24 @@ export function pathOf(url: string): string {
 }
 
 /** The same URL with a slash after its path. It cannot be read as the address of another host. */
-export function withTrailingSlash(request: FastifyRequest): string {
-  const path = pathOf(request.originalUrl)
-  const local = path
-    .replace(/^[a-z]+:\/\/[^/]*/i, '')
-    .replaceAll('\\', '%5C')
-    .replace(/^\/*/, '/')
-  return `${local.replace(/\/?$/, '/')}${request.originalUrl.slice(path.length)}`
+export function withTrailingSlash({ originalUrl }: FastifyRequest, relative: boolean | undefined): string {
+  const path = pathOf(originalUrl)
+  const local = path.replace(/^[a-z]+:\/\/[^/]*/i, '').replaceAll('\\', '%5C')
+  const target = relative ? `./${local.slice(local.lastIndexOf('/') + 1)}` : local.replace(/^\/*/, '/')
+  return `${target.replace(/\/?$/, '/')}${originalUrl.slice(path.length)}`
+}
+
+/** A relative URL for `other`, which has as many slashes as the key that the request asked for. */
+export function siblingUrl({ originalUrl }: FastifyRequest, other: string): string {
+  const names = other.split('/').map(encodeURIComponent)
+  return `./${'../'.repeat(names.length - 1)}${names.join('/')}${originalUrl.slice(pathOf(originalUrl).length)}`
+}
+
+/** Whether a parameter of the prefix is `.` or `..`, with which a proxy in front would have seen another path. */
+export function hasDotParameter({ params }: FastifyRequest): boolean {
+  return Object.entries(params as object).some(
+    ([name, value]) => name !== '*' && /(^|[/\\])\.\.?([/\\;]|$)/.test(value),
+  )
 }
 
 /** The last value of a query parameter. */
@@ -38,9 +49,9 @@ export function saveAsFromQuery(request: FastifyRequest): Selection['saveAs'] {
 /** Whether somebody is opening a page, as opposed to a page loading an asset or calling an API. */
 export function isNavigation({ headers }: FastifyRequest, key: string): boolean {
   // Browsers say so themselves, but only to https origins and to localhost.
-  if (headers['sec-fetch-dest']) return NAVIGATIONS.has(headers['sec-fetch-dest'])
-  return (
-    (headers['sec-fetch-mode'] === 'navigate' || prefersHtml(headers.accept)) &&
-    !ASSET.test(namedType([key])?.type ?? '')
-  )
+  const { 'sec-fetch-dest': destination, 'sec-fetch-mode': mode } = headers
+  // A service worker that passes a navigation on loses its destination.
+  if (destination) return NAVIGATIONS.has(destination) || (destination === 'empty' && mode === 'navigate')
+  if (mode !== 'navigate' && !prefersHtml(headers.accept)) return false
+  return !ASSET.test(namedType([key])?.type ?? '')
 }

@@ -1,15 +1,16 @@
 // From the path of a request to what answers it: a file, an index, a listing, a redirect or the fallback.
+import { notFound } from '../content/description.ts'
 import { isHidden } from '../content/keys.ts'
 import type { Content } from '../content/types.ts'
 import { Forbidden } from '../errors.ts'
 import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
 import type { Exchange } from '../response/exchange.ts'
+import { addVary } from '../response/guards.ts'
 import type { Selection } from '../response/representation.ts'
-import { addVary } from '../response/respond.ts'
 import type { Backend } from './backend.ts'
 import { listFolder } from './listing.ts'
 import { lookUp, type Visit } from './lookup.ts'
-import { isNavigation, pathOf, withTrailingSlash } from './request-target.ts'
+import { isNavigation, pathOf, siblingUrl, withTrailingSlash } from './request-target.ts'
 import type { Site } from './site.ts'
 
 /** `wildcard` is the path after the prefix, which the router has decoded once. */
@@ -17,15 +18,51 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
   const path = pathOf(exchange.reply.request.url)
   // A router that ignores trailing slashes has dropped this one.
   const key = wildcard && path.endsWith('/') && !wildcard.endsWith('/') ? `${wildcard}/` : wildcard
+  const { reply } = exchange
+  site.headers?.setGeneral(reply, key)
   if (site.options.dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
-  if (site.options.preCompressed) addVary(exchange.reply, 'Accept-Encoding')
+  if (site.options.preCompressed) addVary(reply, 'Accept-Encoding')
 
   const visit = { site, exchange, encodedSlash: /%2f/i.test(path) }
-  if (key === '' || key.endsWith('/')) return (await resolveFolder(visit, key)) ?? resolveMiss(visit, key)
+  const resolution =
+    (await resolveKey(visit, key)) ?? (await resolveDecomposed(visit, key)) ?? (await resolveMiss(visit, key))
+  return resolution.kind === 'content' ? finish(visit, resolution, key) : resolution
+}
+
+async function resolveKey(visit: Visit, key: string): Promise<Resolution | undefined> {
+  if (key === '' || key.endsWith('/')) return resolveFolder(visit, key)
   const found = await lookUp(visit, key)
   if (found.kind === 'content') return found
-  const marker = found.kind === 'folder' ? found.marker : undefined
-  return (await resolveAlias(visit, key, marker)) ?? resolveMiss(visit, key)
+  return resolveAlias(visit, key, found.kind === 'folder' ? found.marker : undefined)
+}
+
+/**
+ * macOS writes "é" as two code points, and a keyboard as one. The client is sent to the name as it is stored, since
+ * serving it here would pass by the routes and hooks that guard that name.
+ */
+async function resolveDecomposed(visit: Visit, key: string): Promise<Resolution | undefined> {
+  const decomposed = key.normalize('NFD')
+  if (decomposed === key || visit.encodedSlash || !(await resolveKey(visit, decomposed))) return undefined
+  return { kind: 'redirect', status: 302, location: siblingUrl(visit.exchange.reply.request, decomposed) }
+}
+
+/** Applies what the options say about the key that was found. */
+function finish({ site, exchange: { reply } }: Visit, selection: Selection, asked: string): Selection {
+  const { key = asked } = selection
+  if (key !== asked) site.headers?.setGeneral(reply, asked, key)
+  // A listing has no key of its own.
+  const described = selection.key === undefined ? undefined : site.headers?.describe(reply, selection, key)
+  const page = described ?? selection
+  // Any URL may get these pages, including one that a file will have after the next deployment.
+  if (key !== site.fallback && !page.status) return page
+  return { ...page, options: { ...page.options, cacheControl: revalidated(page) } }
+}
+
+/** What the page itself forbids stays forbidden. */
+function revalidated({ stored, content }: Selection): string {
+  const stated = stored?.cacheControl ?? content.cacheControl ?? ''
+  const limits = stated.match(/\b(no-store|private|no-transform)\b/gi) ?? []
+  return [...limits, 'no-cache'].join(', ')
 }
 
 async function resolveFolder(visit: Visit, folder: string): Promise<Resolution | undefined> {
@@ -47,24 +84,32 @@ async function resolveAlias(
   const extended = await openFirst(visit, key, visit.site.extensions)
   if (extended) return extended
 
-  const { list, redirect = marker === 'redirect' } = visit.site.options
+  const { list, redirect = marker === 'redirect' || (list && !marker) } = visit.site.options
   // Where no store has spoken of a folder, looking for an index doubles the cost of every miss.
   if (marker !== 'plain' && !redirect) return undefined
-  const page = await folderPage(visit, `${key}/`, list && marker === 'plain')
+  const page = await folderPage(visit, `${key}/`, list)
   return page && redirect ? toSlash(visit, page) : page
 }
 
 async function resolveMiss(visit: Visit, key: string): Promise<Resolution> {
-  const { reply } = visit.exchange
-  const { fallback, dotfiles } = visit.site.options
-  if (!fallback || !visit.exchange.open) return NOT_FOUND
-  for (const field of ['Accept', 'Sec-Fetch-Dest']) addVary(reply, field)
-  if (!isNavigation(reply.request, key)) return NOT_FOUND
-  if (dotfiles !== 'allow' && isHidden(key)) return NOT_FOUND
-  if ((await backendsAllowing(visit, key)).length === 0) return NOT_FOUND
-  const page = await openFile(visit, fallback.replace(/^\//, ''))
-  // Any URL may get this page, including one that a file will have after the next deployment.
-  return page ? { ...page, options: { cacheControl: 'no-cache' } } : NOT_FOUND
+  const { site, exchange } = visit
+  const app = await openFallback(visit, key)
+  if (app) return app
+  notFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', exchange.reply.request)
+  const page = site.notFound && (await openFile({ ...visit, encodedSlash: false }, site.notFound))
+  return page ? { ...page, status: 404, saveAs: undefined } : NOT_FOUND
+}
+
+async function openFallback(visit: Visit, key: string): Promise<Selection | undefined> {
+  const { site, exchange } = visit
+  const { request } = exchange.reply
+  if (!site.fallback || !exchange.open) return undefined
+  addVary(exchange.reply, 'Accept, Sec-Fetch-Dest')
+  if (request.headers['sec-fetch-dest'] === 'empty') addVary(exchange.reply, 'Sec-Fetch-Mode')
+  if (!isNavigation(request, key)) return undefined
+  if (site.options.dotfiles !== 'allow' && isHidden(key)) return undefined
+  if ((await backendsAllowing(visit, key)).length === 0) return undefined
+  return openFile(visit, site.fallback)
 }
 
 async function folderPage(visit: Visit, folder: string, list: boolean | undefined): Promise<Selection | undefined> {
@@ -72,11 +117,11 @@ async function folderPage(visit: Visit, folder: string, list: boolean | undefine
   return index || !list ? index : listFolder(visit, folder)
 }
 
-function toSlash({ exchange }: Visit, page: Selection): Resolution {
+function toSlash({ site, exchange }: Visit, page: Selection): Resolution {
   const { request } = exchange.reply
   // After a rewrite, the client's own URL may have the slash already.
   if (pathOf(request.originalUrl).endsWith('/')) return page
-  return { kind: 'redirect', location: withTrailingSlash(request) }
+  return { kind: 'redirect', status: 301, location: withTrailingSlash(request, site.options.relativeRedirect) }
 }
 
 async function openFirst(visit: Visit, stem: string, endings: string[]): Promise<Selection | undefined> {

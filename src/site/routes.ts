@@ -4,6 +4,7 @@ import { deliver } from '../response/deliver.ts'
 import { Exchange } from '../response/exchange.ts'
 import type { Settings } from '../response/options.ts'
 import type { ServeContentOptions } from './options.ts'
+import { hasDotParameter } from './request-target.ts'
 import { resolve } from './resolve.ts'
 import { Site } from './site.ts'
 
@@ -16,11 +17,14 @@ const storesToClose = new WeakMap<object, Set<Store>>()
 export function addRoutes(app: FastifyInstance, options: ServeContentOptions, settings: Settings): void {
   const site = new Site(options, settings)
   const earlyErrorHandler = app.errorHandler
+  const mount = `/${options.prefix ?? ''}`.replace(/^\/+/, '/').replace(/\/+$/, '')
+  const hasParameters = (app.prefix + mount).includes(':')
   const route = {
     method: ['GET', 'HEAD'],
     // Keeps the routes out of @fastify/swagger's documents.
     schema: { hide: true } as object,
     ...(options.constraints && { constraints: options.constraints }),
+    ...(options.config && { config: options.config }),
     ...(options.logLevel && { logLevel: options.logLevel }),
     // A route keeps the error handler of the moment it is added, which would miss one set after `await register`.
     errorHandler(error: FastifyError, request: FastifyRequest, reply: FastifyReply): unknown {
@@ -29,19 +33,14 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
     },
     handler(request: FastifyRequest<{ Params: { '*'?: string } }>, reply: FastifyReply): void {
       const exchange = new Exchange(reply)
-      deliver(exchange, () => resolve(site, exchange, request.params['*'] ?? ''), RETRIES)
+      if (hasParameters && hasDotParameter(request)) exchange.notFound()
+      else deliver(exchange, () => resolve(site, exchange, request.params['*'] ?? ''), RETRIES)
     },
   }
-  const mount = `/${options.prefix ?? ''}`.replace(/^\/+/, '/').replace(/\/+$/, '')
   app.route({ ...route, url: `${mount}/*` })
 
-  // The wildcard does not match the mount point without its slash.
-  const { ignoreTrailingSlash, routerOptions } = app.initialConfig
-  const wanted = options.redirect || ignoreTrailingSlash || routerOptions?.ignoreTrailingSlash
-  const bare = (app.prefix + mount).replace(/\/$/, '')
-  if (wanted && bare && !app.hasRoute({ method: 'GET', url: bare, constraints: options.constraints })) {
-    app.route({ ...route, url: mount })
-  }
+  const bareUrl = bareMountUrl(app, mount, options)
+  if (bareUrl !== undefined) app.route({ ...route, url: bareUrl })
 
   const stores = storesToClose.get(app.server) ?? new Set()
   storesToClose.set(app.server, stores)
@@ -49,4 +48,16 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
   app.addHook('onClose', async () => {
     await Promise.all(site.stores.map((store) => stores.delete(store) && store.close?.()))
   })
+}
+
+/** The route for the mount point without its slash, which the wildcard does not match, if one is wanted. */
+function bareMountUrl(app: FastifyInstance, mount: string, options: ServeContentOptions): string | undefined {
+  const bare = (app.prefix + mount).replace(/\/$/, '')
+  if (!bare || app.hasRoute({ method: 'GET', url: bare, constraints: options.constraints })) return undefined
+  const { ignoreTrailingSlash, routerOptions } = app.initialConfig
+  if (options.redirect || ignoreTrailingSlash || routerOptions?.ignoreTrailingSlash) return mount
+  if (!options.fallback || /:[^/]*$/.test(bare)) return undefined
+  // An empty parameter matches the same path, but leaves the app free to add a route of its own there later.
+  const url = `${mount}:bare(^$)`
+  return app.hasRoute({ method: 'GET', url: app.prefix + url, constraints: options.constraints }) ? undefined : url
 }

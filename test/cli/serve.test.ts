@@ -100,6 +100,9 @@ describe('starting', () => {
       [[root, '--max-age', 'long'], /--max-age must be/],
       [[root, '--cache-size', 'lots'], /--cache-size must be/],
       [[root, '--sandbox', 'on'], /sniffed, always, never/],
+      [[root, '--header', '/[a X: 1'], /bad glob "\/\[a"/],
+      [[root, '--header', 'X'], /--header must be/],
+      [[root, '--plugin', path.join(root, 'absent.js')], /cannot use the plugin .*absent/],
       [['ftp://127.0.0.1/'], /not ftp:/],
       [['s3://'], /"bucket"/],
       [[root, '--port', taken], /already in use/],
@@ -144,6 +147,62 @@ it('turns on what its flags say', async (t) => {
   assert.deepEqual([(await ask(port, '/sub')).status, (await ask(port, '/sub/')).json.files], [301, ['a.txt']])
   const page = await ask(port, '/users/7', { accept: 'text/html' })
   assert.deepEqual([page.text, page.headers['content-security-policy']], [PAGE, 'sandbox'])
+})
+
+it('hosts a site from variables alone, over which a flag wins', async (t) => {
+  const site = tempDir({
+    'about.html': 'about',
+    '404.html': 'lost',
+    'a.glsl': 'x',
+    'docs/index.html': '',
+    'plugin.cjs': `module.exports = (app, _, done) => {
+      app.post('/echo', async ({ body }) => body)
+      app.addHook('onRequest', async ({ url }, reply) => (url.includes('staff') ? reply.code(401).send() : undefined))
+      done()
+    }`,
+  })
+  fs.symlinkSync(path.join(root, 'ten.txt'), path.join(site, 'out'))
+  const settings = {
+    SOURCE: site,
+    PORT: 'tcp://10.0.0.1:80',
+    PREFIX: '/overruled',
+    CLEAN_URLS: 'True',
+    FOLLOW_LINKS: '1',
+    LIST: 'off',
+    NOT_FOUND: '404.html',
+    TYPE: 'nfo=text/plain, glsl=text/x-glsl',
+    HEADER: 'X-A: 1, 2\n/*.html X-A: page: yes',
+    PLUGIN: path.join(site, 'plugin.cjs'),
+  }
+  const env = Object.fromEntries(Object.entries(settings).map(([name, value]) => [`SERVE_CONTENT_${name}`, value]))
+  const { port, url } = await startCommand(t, ['--prefix', '/site'], { env })
+  const [about, shader, lost] = [
+    await ask(port, '/site/about'),
+    await ask(port, '/site/a.glsl'),
+    await ask(port, '/site/'),
+  ]
+  assert.deepEqual(
+    [about.text, about.headers['x-a'], shader.type, shader.headers['x-a']],
+    ['about', 'page: yes', 'text/x-glsl', '1, 2'],
+  )
+  assert.deepEqual([lost.status, lost.text, (await ask(port, '/site/staff')).status], [404, 'lost', 401])
+  assertWhole(await ask(port, '/site/out'), TEN)
+  assert.equal((await ask(port, '/site/docs?a')).headers.location, './docs/?a')
+  assert.equal(await (await fetch(`${url}/echo`, { method: 'POST', body: 'hi' })).text(), 'hi')
+
+  for (const [target, status] of [
+    ['/%3Cscript%3E', 404],
+    ['/site/%zz<script>', 400],
+  ]) {
+    const page = await ask(port, target, { accept: 'text/html,*/*;q=0.8' })
+    assert.deepEqual([page.status, page.type, page.headers.vary], [status, 'text/html', 'Accept'])
+    assert.ok(page.text.includes('&lt;script&gt;') && !page.text.includes('<script'))
+    assert.equal((await ask(port, target)).json.statusCode, status)
+  }
+  assert.match(
+    (await runCommand([root], { env: { SERVE_CONTENT_LIST: 'maybe' } })).stderr,
+    /SERVE_CONTENT_LIST must be/,
+  )
 })
 
 it('caches a remote source unless told not to, and logs why an origin failed', async (t) => {

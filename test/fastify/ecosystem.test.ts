@@ -5,7 +5,10 @@ import compress from '@fastify/compress'
 import cors from '@fastify/cors'
 import etag from '@fastify/etag'
 import helmet from '@fastify/helmet'
+import middie from '@fastify/middie'
+import rateLimit from '@fastify/rate-limit'
 import fastifyStatic from '@fastify/static'
+import compression from 'compression'
 import serveContent, { bufferContent } from '../../src/index.ts'
 import { KiB, MiB, noise, PAGE, settleFiles, start, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
@@ -51,6 +54,32 @@ for (const http2 of [false, true]) {
     assert.equal((await ask('/own', gzip, 'HEAD')).headers['content-length'], `${4 * KiB}`)
   })
 }
+
+it('compression under @fastify/middie leaves ranges alone, and invites no resuming of what it compressed', async (t) => {
+  const { ask } = await start(t, async (app) => {
+    await app.register(middie)
+    app.use(compression())
+    await app.register(serveContent, { root })
+  })
+  const gzip = { 'accept-encoding': 'gzip' }
+  for (const [name, text] of Object.entries(TEXTS)) {
+    const { body, headers } = await ask(`/${name}`, gzip)
+    assert.equal(gunzipSync(body).toString(), text)
+    assert.deepEqual(
+      [headers.etag, headers['last-modified'], headers['accept-ranges']],
+      [`W/${(await ask(`/${name}`)).headers.etag}`, undefined, undefined],
+    )
+    assertSpans(await ask(`/${name}`, { ...gzip, range: 'bytes=100-' }), text, [100, text.length - 1])
+  }
+})
+
+it('@fastify/rate-limit finds its settings in the config of the routes', async (t) => {
+  const { ask } = await start(t, async (app) => {
+    await app.register(rateLimit, { global: false })
+    await app.register(serveContent, { root, config: { rateLimit: { max: 1, timeWindow: 60_000 } } })
+  })
+  assert.deepEqual([(await ask('/ten.txt')).status, (await ask('/ten.txt')).status], [200, 429])
+})
 
 it('@fastify/cors keeps its headers on every status, and its Vary beside ours', async (t) => {
   const { ask } = await behind(t, cors, { origin: true })

@@ -1,10 +1,12 @@
 // What src/fastify/ takes for granted of Fastify and Node.js. The plugin is not registered: a failure here means that
 // an upgrade has changed them, and its message names the file to mend.
+
 import assert from 'node:assert/strict'
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { Readable } from 'node:stream'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { hasSendHooks, hasTrailers } from '../../src/fastify/private-fields.ts'
+import { hasSendHooks, hasTrailers, replaceHandler } from '../../src/fastify/private-fields.ts'
 import { beforeHead, setLate, writesToSocket } from '../../src/fastify/raw-response.ts'
 import { interceptSend, isAnswerWithdrawn } from '../../src/fastify/send.ts'
 import { start } from '../support/app.ts'
@@ -63,6 +65,20 @@ it('Fastify stops a request where reply.sent is true, and reply.then asks it too
     assert.equal(later.mock.callCount(), 0, `sent.ts can no longer stop a request from an ${hook} hook`)
     assert.ok(resolvedAtOnce, 'reply.then no longer asks reply.sent, so sent.ts need not replace it')
   }
+})
+
+it('Fastify takes the handler from the route context, and announces it on a channel', async (t) => {
+  const seen = []
+  const note = ({ reply }) => seen.push(typeof reply.send)
+  subscribe('tracing:fastify.request.handler:start', note)
+  t.after(() => unsubscribe('tracing:fastify.request.handler:start', note))
+  const { ask } = await bare(t, {
+    onRequest: async (_, reply) => replaceHandler(reply, async () => 'replaced'),
+    preHandler: async () => void seen.push('hook'),
+    handler: async () => 'original',
+  })
+  assert.equal((await ask('/')).text, 'replaced', 'private-fields.ts can no longer keep a stopped handler from running')
+  assert.deepEqual(seen, ['hook', 'function'], 'sent.ts can no longer tell a hook from a handler')
 })
 
 for (const http2 of [false, true]) {

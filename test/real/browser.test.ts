@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import path from 'node:path'
 import { after, it } from 'node:test'
+import { brotliCompressSync } from 'node:zlib'
 import { chromium } from 'playwright-core'
 import { KiB, PAGE, tempDir } from '../support/app.ts'
 import { PROJECT, run } from '../support/processes.ts'
@@ -133,5 +134,55 @@ it('shows a listing as text that fits a narrow screen', async (t) => {
   const { url } = await startLogged(t, root, '--list')
   const page = await visit(t, `${url}/listed/`, { viewport: { width: 320, height: 600 } })
   assert.deepEqual([await page.title(), await page.locator('img').count()], ['Index of /listed/', 0])
+  assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320)
+})
+
+it('opens a deep link of a single-page app through a service worker', async (t) => {
+  const app = tempDir({
+    'index.html': '<!doctype html><title>app</title>',
+    'worker.js': "addEventListener('fetch', (event) => event.respondWith(fetch(event.request)))",
+  })
+  const { url } = await startLogged(t, app, '--spa')
+  const page = await visit(t, url)
+  await page.evaluate(
+    `navigator.serviceWorker.register('/worker.js').then(() => navigator.serviceWorker.ready).then(() => {})`,
+  )
+  const response = await page.goto(`${url}/users/7`)
+  assert.deepEqual([response.fromServiceWorker(), response.status(), await page.title()], [true, 200, 'app'])
+})
+
+it('shows a site under a prefix that is cross-origin isolated, with clean URLs and its own 404 page', async (t) => {
+  const site = tempDir({
+    'index.html': '<!doctype html><a href="about">about</a>',
+    'about.html': `<!doctype html><a href="gone">gone</a><script type="module">
+      const { add } = (await WebAssembly.instantiateStreaming(fetch('add.wasm.br'))).instance.exports
+      document.title = [crossOriginIsolated, add(2, 3)]</script>`,
+    'add.wasm.br': brotliCompressSync(WASM),
+    '404.html': '<!doctype html><title>lost</title>',
+  })
+  const headers = [
+    'Cross-Origin-Opener-Policy: same-origin',
+    'Cross-Origin-Embedder-Policy: require-corp',
+    '/**/*.br Content-Encoding: br',
+  ]
+  const flags = [
+    '--prefix',
+    '/site',
+    '--clean-urls',
+    '--not-found',
+    '404.html',
+    ...headers.flatMap((header) => ['--header', header]),
+  ]
+  const { url } = await startLogged(t, site, ...flags)
+  const page = await visit(t, `${url}/site`)
+  await page.click('a')
+  await page.waitForFunction(() => document.title !== '')
+  assert.deepEqual([page.url(), await page.title()], [`${url}/site/about`, 'true,5'])
+  const [response] = await Promise.all([page.waitForNavigation(), page.click('a')])
+  assert.deepEqual([response.status(), await page.title()], [404, 'lost'])
+
+  await page.setViewportSize({ width: 320, height: 600 })
+  await page.goto(`${url}/<img src=x>${'long'.repeat(40)}`)
+  assert.deepEqual([await page.title(), await page.locator('img').count()], ['404 Not Found', 0])
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320)
 })

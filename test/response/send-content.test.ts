@@ -5,9 +5,10 @@ import { Readable } from 'node:stream'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { pathToFileURL } from 'node:url'
+import vm from 'node:vm'
 import { brotliCompressSync, gzipSync } from 'node:zlib'
 import serveContent, { bufferContent, fileContent, streamContent } from '../../src/index.ts'
-import { KiB, MiB, noise, PAGE, PNG, route, send, spy, start, TEN, tempDir } from '../support/app.ts'
+import { KiB, MiB, noise, PAGE, PNG, route, SVG, send, spy, start, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
 import { until } from '../support/processes.ts'
 
@@ -160,6 +161,15 @@ describe('headers', () => {
     })
   }
 
+  it('takes dates, bytes and errors from another realm, and the epoch for no date', async (t) => {
+    const [bytes, lastModified, error] = vm.runInNewContext(
+      `[new Uint8Array(1), new Date(5000), Object.assign(new Error('gone'), { statusCode: 410 })]`,
+    )
+    assert.equal((await headersOf(t, bytes, { lastModified }))['last-modified'], 'Thu, 01 Jan 1970 00:00:05 GMT')
+    assert.equal((await headersOf(t, bytes, { lastModified: new Date(0) }))['last-modified'], undefined)
+    assert.equal((await (await send(t, () => Promise.reject(error))).ask('/')).status, 410)
+  })
+
   it('keeps the type, Cache-Control and tag that the handler set', async (t) => {
     const preset = { 'content-type': 'application/octet-stream', 'cache-control': 'private', etag: '"mine"' }
     const { ask } = await route(t, (_, reply) =>
@@ -202,6 +212,28 @@ describe('encoded content', () => {
     assert.deepEqual([response.headers['content-encoding'], response.headers.etag], [undefined, '"v1-identity"'])
     const twice = await send(t, brotliCompressSync(gzipped), { encoding: 'gzip, br' })
     assertWhole(await twice.ask('/', { 'accept-encoding': 'gzip' }), PAGE)
+  })
+
+  it('is never decoded under no-transform', async (t) => {
+    const { ask } = await send(t, content, { cacheControl: 'max-age=5, No-Transform' })
+    assertSpans(await ask('/', { 'accept-encoding': 'identity', range: 'bytes=2-5' }), gzipped, [2, 5])
+  })
+
+  it('includes gzip named .svgz, unless it is to be saved', async (t) => {
+    const zipped = gzipSync(SVG)
+    for (const type of [undefined, 'image/svg+xml']) {
+      const { ask } = await send(t, bufferContent(zipped, { name: 'a.SVGZ', type }))
+      const response = await ask('/', { 'accept-encoding': 'gzip', range: 'bytes=0-1,4-5' })
+      assertWhole(response, zipped)
+      assert.deepEqual([response.type, response.headers['content-encoding']], ['image/svg+xml', 'gzip'])
+      assertWhole(await ask('/', { 'accept-encoding': 'identity' }), SVG)
+    }
+    for (const [bytes, download] of [
+      [Buffer.from(SVG), false],
+      [zipped, true],
+    ]) {
+      assert.equal((await headersOf(t, bytes, { name: 'a.svgz', download }))['content-encoding'], undefined)
+    }
   })
 
   it('fails cleanly where it is not what it claims to be', async (t) => {
@@ -310,9 +342,37 @@ describe('handlers', () => {
       })
       const { status, text, headers } = await ask('/')
       assert.deepEqual([status, text, headers['cache-control']], [401, 'login', 'no-cache'])
-      if (!wait) assert.equal(handler.mock.callCount(), 0)
+      assert.equal(handler.mock.callCount(), 0)
     }
   })
+
+  for (const hook of ['onRequest', 'preParsing', 'preValidation', 'preHandler']) {
+    it(`stops the request where an ${hook} hook answers and then waits, however its content fares`, async (t) => {
+      const sources = {
+        slow: () => sleep(40, PNG),
+        large: () => noise(8 * MiB),
+        missing: () => undefined,
+        broken: () => Promise.reject(new Error('broken')),
+      }
+      const [later, handler] = [t.mock.fn(async () => {}), t.mock.fn(async () => 'deleted')]
+      async function deny({ params }, reply) {
+        reply.code(401).sendContent(sources[params.source]())
+        await sleep(10)
+      }
+      const { ask } = await start(t, async (app) => {
+        await app.register(serveContent)
+        app.setErrorHandler((_error, _request, reply) => sleep(40).then(() => reply.code(503).send('sorry')))
+        app.delete('/:source', { [hook]: [deny, later] }, handler)
+      })
+      for (const source of ['slow', 'large']) assert.equal((await ask(`/${source}`, {}, 'DELETE')).status, 401)
+      assert.equal(later.mock.callCount(), 0)
+      assert.deepEqual(
+        [(await ask('/missing', {}, 'DELETE')).status, (await ask('/broken', {}, 'DELETE')).status],
+        [404, 503],
+      )
+      assert.equal(handler.mock.callCount(), 0)
+    })
+  }
 
   it('lets a handler await the end of the response', async (t) => {
     let ended

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import fs from 'node:fs'
 import path from 'node:path'
 import { describe, it } from 'node:test'
 import { brotliCompressSync, gzipSync } from 'node:zlib'
@@ -110,6 +111,89 @@ for (const [name, source] of Object.entries({
       await assertSite(app, { '/source/gone.js': 'home' }, { ...BROWSER, 'sec-fetch-dest': 'document' })
       const { headers } = await app.ask('/users/7', BROWSER)
       assert.deepEqual([headers['cache-control'], headers.vary], ['no-cache', 'Accept, Sec-Fetch-Dest'])
+    })
+
+    it('gives the fallback through a service worker and at the bare prefix, and revalidates it at its own URL', async (t) => {
+      const app = await site(t, { fallback: '/index.html', maxAge: '1y', prefix: '/app' })
+      await assertSite(app, { '/app': 'home', '/app?a': 'home', '/apple': 404 }, BROWSER)
+      const { text, headers } = await app.ask('/app/deep', { 'sec-fetch-dest': 'empty', 'sec-fetch-mode': 'navigate' })
+      assert.deepEqual([text, headers.vary], ['home', 'Accept, Sec-Fetch-Dest, Sec-Fetch-Mode'])
+      for (const own of ['/app/', '/app/index.html'])
+        assert.equal((await app.ask(own)).headers['cache-control'], 'no-cache')
+      assert.match((await app.ask('/app/docs/')).headers['cache-control'], /max-age/)
+    })
+
+    it('answers every miss with the notFound page, whole and without a lifetime', async (t) => {
+      const headers = { '/**': { 'Cache-Control': 'max-age=9', 'X-All': '1' }, '/*.js': { 'Content-Type': 'a/b' } }
+      const { ask } = await site(t, { notFound: '/about.html', headers, query: true })
+      for (const target of ['/gone.js?download=true', '/.env', '/private/', '/docs%2Fgone']) {
+        const { status, text, type, headers } = await ask(target, { range: 'bytes=0-1', 'if-none-match': '*' })
+        assert.deepEqual(
+          [
+            status,
+            text,
+            type,
+            headers['cache-control'],
+            headers['x-all'],
+            headers.etag,
+            headers['content-disposition'],
+          ],
+          [404, 'about', 'text/html', 'no-cache', '1', undefined, undefined],
+        )
+      }
+      assert.equal((await (await site(t, { notFound: 'gone.html' })).ask('/a')).json.statusCode, 404)
+    })
+
+    it('sets headers by glob, later ones winning, and those of the content on no error', async (t) => {
+      const { ask } = await site(t, {
+        maxAge: '1h',
+        extensions: 'html',
+        preCompressed: true,
+        headers: [
+          {
+            '/**': { 'X-Rule': 'all', Vary: 'Origin' },
+            '/**/*.{js,br}': { 'x-rule': 'script', 'Cache-Control': 'max-age=5' },
+          },
+          {
+            '/**/*.br': { 'Content-Encoding': 'br', 'Content-Type': 'text/x-packed' },
+            '/about.html': { 'X-Rule': 'page' },
+          },
+          { '/private/*': { 'Content-Type': 'application/octet-stream', 'Content-Disposition': 'attachment' } },
+        ],
+      })
+      const seen = async (target, request) => {
+        const { headers } = await ask(target, request)
+        return [headers['x-rule'], headers['cache-control'], headers.vary]
+      }
+      const vary = 'Origin, Accept-Encoding'
+      assert.deepEqual(await seen('/'), ['all', 'public, max-age=3600', vary])
+      assert.deepEqual(await seen('/about'), ['page', 'public, max-age=3600', vary])
+      assert.deepEqual(await seen('/app.js', { 'if-none-match': '*' }), ['script', 'max-age=5', vary])
+      assert.deepEqual(await seen('/app.js', { range: 'bytes=99-' }), ['script', undefined, vary])
+      assert.deepEqual(await seen('/a/gone.js'), ['script', undefined, vary])
+      const [packed, saved] = [await ask('/app.js.br', { 'accept-encoding': 'br' }), await ask('/private/key.txt')]
+      assert.deepEqual([packed.type, packed.headers['content-encoding']], ['text/x-packed', 'br'])
+      assertWhole(await ask('/app.js.br', { 'accept-encoding': 'identity' }), SCRIPT)
+      assert.deepEqual([saved.type, saved.headers['content-disposition']], ['application/octet-stream', 'attachment'])
+    })
+
+    it('can redirect relatively, and gives a listed folder its slash', async (t) => {
+      const { ask } = await site(t, { redirect: true, relativeRedirect: true, prefix: '/a', list: true })
+      const locations = []
+      for (const target of ['/a', '/a/docs?q=/', '/a/private']) locations.push((await ask(target)).headers.location)
+      assert.deepEqual(locations, ['./a/', './docs/?q=/', './private/'])
+    })
+
+    it('serves nothing under a prefix whose parameter is a dot segment', async (t) => {
+      await assertSite(await site(t, { prefix: '/v/:version' }), {
+        '/v/1.2/app.js': SCRIPT,
+        ...Object.fromEntries(['..', '.', '%2e%2E', '..%2Fx', 'x%5C..'].map((dots) => [`/v/${dots}/app.js`, 404])),
+      })
+    })
+
+    it('merges a Vary from setHeaders', async (t) => {
+      const { ask } = await site(t, { preCompressed: true, setHeaders: (reply) => reply.header('vary', 'Origin') })
+      assert.equal((await ask('/app.js')).headers.vary, 'Origin, Accept-Encoding')
     })
 
     it('chooses a precompressed copy by q-value', async (t) => {
@@ -262,6 +346,49 @@ it('keeps a multipart body readable where setHeaders sets a type', async (t) => 
   assertSpans(await ask('/app.js', { range: 'bytes=0-1,5-6' }), SCRIPT, [0, 1], [5, 6])
 })
 
+it('leaves the bare prefix of a single-page app to a route of the app, even a later one', async (t) => {
+  const site = await start(t, async (app) => {
+    await app.register(serveContent, { root, prefix: '/own', fallback: 'index.html' })
+    await app.register((inner) => inner.register(serveContent, { root, fallback: 'index.html' }), { prefix: '/inner' })
+    app.get('/own', async () => 'own')
+  })
+  await assertSite(site, { '/own': 'own', '/inner': 'home', '/inner/deep': 'home' }, BROWSER)
+})
+
+it('sends a URL in NFC to the name in NFD, where every guard sees it', async (t) => {
+  const [open, secret] = ['été/café.txt', 'privé.txt'].map((name) => name.normalize('NFD'))
+  const { ask } = await start(t, async (app) => {
+    app.get(`/files/${secret}`, (_, reply) => reply.code(401).send())
+    await app.register(serveContent, { root: tempDir({ [open]: 'open', [secret]: 'secret' }), prefix: '/files' })
+  })
+  async function follow(name) {
+    const from = `http://host/files/${encodeURI(name.normalize('NFC'))}?q`
+    const { pathname, search } = new URL((await ask(from.slice('http://host'.length))).headers.location, from)
+    assert.equal(search, '?q')
+    return ask(pathname)
+  }
+  assertWhole(await follow(open), 'open')
+  assert.deepEqual([(await follow(secret)).status, (await ask('/files/%C3%A9')).status], [401, 404])
+})
+
+it('says at debug level why a key is not found', async (t) => {
+  const folder = tempDir({ '.env': '', refused: '' })
+  fs.symlinkSync(path.join(root, 'app.js'), path.join(folder, 'out'))
+  const { ask, logs } = await serve(t, { root: folder, allowedPath: (pathName) => pathName !== '/refused' })
+  const reasons = {
+    '/.env': /hidden/,
+    '/out': /link out of the root/,
+    '/refused': /allowedPath/,
+    '//a': /leading slash/,
+  }
+  for (const [target, reason] of Object.entries(reasons)) {
+    logs.length = 0
+    await ask(target)
+    assert.match(logs.find(({ msg, level }) => msg === 'key not found' && level === 20).reason, reason)
+  }
+  assertWhole(await (await serve(t, { root: folder, allowOutsideLinks: true })).ask('/out'), SCRIPT)
+})
+
 it('serves what rewriteUrl makes of a URL', async (t) => {
   const rewriteUrl = ({ url }) => (url === '/manual/' ? '/docs' : '/about.html')
   await assertSite(await serve(t, { root, redirect: true }, { rewriteUrl }), {
@@ -298,6 +425,12 @@ describe('a bad option', () => {
     ['store', { store: {} }],
     ['list', { store, list: true }],
     ['fallback', { fallback: 'index.html' }],
+    ['allowOutsideLinks', { store, allowOutsideLinks: true }],
+    ['a/\\*', { root, headers: { 'a/*': {} } }],
+    ['/{a', { root, headers: { '/{a': {} } }],
+    ['X Y', { root, headers: { '/**': { 'X Y': '1' } } }],
+    ['X', { root, headers: { '/**': { X: 'a\nb' } } }],
+    ['Content-Length', { root, headers: { '/**': { 'Content-Length': '1' } } }],
     ...Object.entries({
       prefix: 7,
       metadata: {},

@@ -7,9 +7,21 @@ import path from 'node:path'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { FileVersion } from '../../src/disk/file-version.ts'
-import serveContent, { cachedStore, directoryStore } from '../../src/index.ts'
-import { KiB, linuxOnly, MiB, noise, openFilesUnder, PNG, serve, settleFiles, start, tempDir } from '../support/app.ts'
-import { assertWhole } from '../support/client.ts'
+import serveContent, { cachedStore, directoryStore, fileContent } from '../../src/index.ts'
+import {
+  KiB,
+  linuxOnly,
+  MiB,
+  noise,
+  openFilesUnder,
+  PNG,
+  send,
+  serve,
+  settleFiles,
+  start,
+  tempDir,
+} from '../support/app.ts'
+import { assertSpans, assertWhole } from '../support/client.ts'
 import { until } from '../support/processes.ts'
 import { gather } from '../support/store-contract.ts'
 
@@ -19,6 +31,12 @@ const download = async (port, target, headers) =>
 function replace(file, bytes) {
   fs.writeFileSync(`${file}.new`, bytes)
   fs.renameSync(`${file}.new`, file)
+}
+
+/** As `cp -p` does. */
+function copyOver(file, bytes) {
+  fs.writeFileSync(file, bytes, { flag: 'r+' })
+  fs.utimesSync(file, 5000, 5000)
 }
 
 describe('confinement', () => {
@@ -117,6 +135,36 @@ describe('confinement', () => {
     for (const _ of [1, 2]) assert.equal((await ask('/sub/secret')).status, 404)
   })
 
+  it('stops serving a folder that is moved out of the root and linked back', async (t) => {
+    let now = Date.now() + 10_000
+    t.mock.method(Date, 'now', () => now)
+    for (const limits of [{}, { cacheSize: 0 }, { cacheSize: 0, maxOpenFiles: 0 }]) {
+      const dir = tempDir({ 'www/sub/a': 'a' })
+      const { ask } = await serve(t, { store: directoryStore(path.join(dir, 'www'), limits) })
+      for (const _ of [1, 2]) assertWhole(await ask('/sub/a'), 'a')
+      fs.renameSync(path.join(dir, 'www/sub'), path.join(dir, 'sub'))
+      fs.symlinkSync('../sub', path.join(dir, 'www/sub'))
+      now += 2000
+      for (const _ of [1, 2]) assert.equal((await ask('/sub/a')).status, 404)
+    }
+  })
+
+  it("refuses Windows' short names there, and no other name with a tilde", async (t) => {
+    const store = directoryStore(
+      tempDir({ 'main~21833f8f.js': '', 'vendors~1.chunk.js': '', 'PROGRA~1/a': '', 'SECRET~1.TXT': '' }),
+    )
+    const { platform } = process
+    Object.defineProperty(process, 'platform', { value: 'win32' })
+    t.after(() => Object.defineProperty(process, 'platform', { value: platform }))
+    const found = []
+    for (const key of ['main~21833f8f.js', 'vendors~1.chunk.js', 'PROGRA~1/a', 'SECRET~1.TXT']) {
+      const content = await store.open(key)
+      found.push(content !== undefined)
+      await content?.close()
+    }
+    assert.deepEqual(found, [true, true, false, false])
+  })
+
   it('follows a root that a deployment points somewhere else', async (t) => {
     settleFiles(t)
     const dir = tempDir({ 'one/v': '1', 'two/v': '2' })
@@ -160,6 +208,45 @@ describe('versions', () => {
       { times: 1 },
     )
     assertWhole(await (await serve(t, { root, metadata })).ask('/a'), '{"version":22}')
+  })
+
+  it('starts again where a range of one read, or a read through a wrapper, meets a rewrite', async (t) => {
+    settleFiles(t)
+    const root = tempDir({ a: noise(MiB) })
+    const inner = directoryStore(root)
+    const wrapper = {
+      async open(key, context) {
+        const content = await inner.open(key, context)
+        return { ...content, read: (...span) => content.read(...span) }
+      },
+    }
+    for (const [seed, store] of [
+      [1, inner],
+      [2, wrapper],
+    ]) {
+      const rewrite = () => fs.writeFileSync(path.join(root, 'a'), noise(MiB + seed, seed))
+      const metadata = t.mock.fn(
+        () => ({ type: 'a/b' }),
+        () => rewrite() ?? { type: 'a/b' },
+        { times: 1 },
+      )
+      assertSpans(
+        await (await serve(t, { store, metadata })).ask('/a', { range: 'bytes=0-9' }),
+        noise(MiB + seed, seed),
+        [0, 9],
+      )
+    }
+  })
+
+  it('sends a log that is appended to between its opening and its reading', async (t) => {
+    settleFiles(t)
+    const root = tempDir({ log: 'one\n' })
+    const store = directoryStore(root)
+    for (const open of [() => store.open('log'), () => fileContent(path.join(root, 'log'))]) {
+      const [before, content] = [fs.readFileSync(path.join(root, 'log')), await open()]
+      fs.appendFileSync(path.join(root, 'log'), 'more\n')
+      assertWhole(await (await send(t, content)).ask('/'), before)
+    }
   })
 
   it('remembers nothing of a file that could still change within the same clock tick', linuxOnly, async (t) => {
@@ -220,12 +307,28 @@ describe('versions', () => {
   for (const [change, completes, apply] of [
     ['replaced', true, (file) => replace(file, 'new')],
     ['appended to', true, (file) => fs.appendFileSync(file, 'more')],
+    ['given another mode', true, (file) => fs.chmodSync(file, 0o600)],
+    ['overwritten with its size and date kept', false, (file) => copyOver(file, noise(LARGE.length, 1))],
+    [
+      'overwritten at its start alone, and then replaced',
+      false,
+      (file) => {
+        copyOver(file, Buffer.concat([noise(MiB, 1), LARGE.subarray(MiB)]))
+        replace(file, 'new')
+      },
+    ],
+    [
+      'regenerated longer with the same start',
+      false,
+      (file) => fs.writeFileSync(file, Buffer.concat([LARGE.subarray(0, 24 * MiB), noise(9 * MiB, 1)])),
+    ],
     ['truncated', false, (file) => fs.truncateSync(file, 24 * MiB)],
     ['overwritten with more', false, (file) => fs.writeFileSync(file, noise(LARGE.length + 1, 1))],
     ['overwritten in place', false, (file) => fs.writeFileSync(file, noise(LARGE.length, 1))],
   ]) {
     it(`${completes ? 'finishes' : 'cuts'} the download of a file that is ${change}`, async (t) => {
       const root = tempDir({ large: LARGE })
+      fs.utimesSync(path.join(root, 'large'), 5000, 5000)
       const response = await download((await serve(t, { root })).port, '/large')
       await sleep(20)
       apply(path.join(root, 'large'))

@@ -1,15 +1,10 @@
-import Fastify, {
-  type FastifyError,
-  type FastifyInstance,
-  type FastifyReply,
-  type FastifyRequest,
-  type FastifyServerOptions,
-  LogController,
-} from 'fastify'
+import Fastify, { type FastifyInstance, type FastifyServerOptions } from 'fastify'
 import serveContent from '../../index.ts'
 import type { Config } from './config.ts'
+import { answerError, answerUnrouted } from './error-pages.ts'
 import { logStream } from './log-stream.ts'
 import type { Source } from './source.ts'
+import { registerUserPlugin } from './user-plugin.ts'
 
 /** Room for 1024 ranges in a large file; Node.js allows 16 KiB by itself. */
 const LONGEST_HEADERS = 64 * 1024
@@ -17,6 +12,7 @@ const LONGEST_HEADERS = 64 * 1024
 const EXPOSED_HEADERS = [
   'Accept-Ranges',
   'Age',
+  'Cache-Status',
   'Content-Disposition',
   'Content-Encoding',
   'Content-Length',
@@ -31,7 +27,8 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
   const { requestTimeout, logLevel } = config
   const app = Fastify({
     ...logging(logLevel),
-    logController: new LogController({ disableRequestLogging: true }),
+    ...withoutRequestLogging(),
+    frameworkErrors: answerError,
     requestTimeout,
     return503OnClosing: false,
     http: {
@@ -41,18 +38,31 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
       connectionsCheckingInterval: Math.min(requestTimeout, 1000),
     },
   })
-  app.removeAllContentTypeParsers()
-  app.setNotFoundHandler(answerUnrouted)
-  app.setErrorHandler<FastifyError>((err, { method, url, log }) => {
-    if ((err.statusCode ?? 500) >= 500) log.error({ err, method, path: url.split('?', 1)[0] }, 'request failed')
-    throw err
-  })
+  // The gateway reads no bodies, but a user's routes may.
+  if (config.plugin.length === 0) app.removeAllContentTypeParsers()
   if (config.cors) {
     const { default: cors } = await import('@fastify/cors')
     await app.register(cors, { origin: '*', methods: ['GET', 'HEAD'], exposedHeaders: EXPOSED_HEADERS, maxAge: 7200 })
   }
+  const { errorHandler } = app
+  for (const file of config.plugin) await registerUserPlugin(app, file)
+  if (app.errorHandler === errorHandler) app.setErrorHandler(answerError)
+  try {
+    app.setNotFoundHandler(answerUnrouted)
+  } catch {
+    // A user's plugin has set its own, which Fastify offers no way to ask.
+  }
   await app.register(serveContent, {
     store,
+    prefix: config.prefix,
+    extensions: config.cleanUrls ? 'html' : undefined,
+    notFound: config.notFound,
+    types: Object.fromEntries(config.type),
+    headers:
+      config.header.length > 0
+        ? config.header.map(({ glob, field, value }) => ({ [glob]: { [field]: value } }))
+        : undefined,
+    relativeRedirect: true,
     query: true,
     redirect: hasFolders || undefined,
     list: config.list,
@@ -75,12 +85,8 @@ function logging(level: Config['logLevel']): Pick<FastifyServerOptions, 'logger'
   return { childLoggerFactory: () => log }
 }
 
-function answerUnrouted({ method }: FastifyRequest, reply: FastifyReply): void {
-  reply.header('x-content-type-options', 'nosniff')
-  if (method === 'GET' || method === 'HEAD') {
-    reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is nothing at this path' })
-  } else {
-    reply.code(405).header('allow', 'GET, HEAD')
-    reply.send({ statusCode: 405, error: 'Method Not Allowed', message: 'This gateway only serves GET and HEAD' })
-  }
+/** Later versions of Fastify warn of the option that earlier ones need. */
+function withoutRequestLogging(): Pick<FastifyServerOptions, 'logController' | 'disableRequestLogging'> {
+  const options = { disableRequestLogging: true }
+  return Fastify.LogController ? { logController: new Fastify.LogController(options) } : options
 }

@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto'
 import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
+import { isUint8Array } from 'node:util/types'
 import { Cancellation } from '../../content/abort.ts'
 import { ignore, isAsyncIterable, toBuffer } from '../../content/bytes.ts'
 import type { Metadata } from '../../content/types.ts'
@@ -67,7 +68,7 @@ export class Put {
     let size = 0
     async function* hashed(): AsyncGenerator<Buffer> {
       for await (const chunk of isAsyncIterable(body) ? body : [body]) {
-        if (typeof chunk !== 'string' && !(chunk instanceof Uint8Array)) {
+        if (typeof chunk !== 'string' && !isUint8Array(chunk)) {
           throw new InvalidBody('it must be bytes, a string, or an async iterable of those')
         }
         const bytes = toBuffer(chunk)

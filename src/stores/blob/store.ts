@@ -1,5 +1,6 @@
 import { resolve } from 'node:path'
 import { Readable } from 'node:stream'
+import { isDate } from 'node:util/types'
 import { ignore } from '../../content/bytes.ts'
 import { compareNames } from '../../content/keys.ts'
 import type { BrowseContext, Content, FolderEntry, Metadata, Store } from '../../content/types.ts'
@@ -46,7 +47,7 @@ const aHeaderValue: Rule = [
 /** What would otherwise fail each time that it is served. */
 const METADATA_RULES: Rules<Omit<Metadata, 'type' | 'etag'>> = {
   name: ['a string of at most 1024 characters', (value) => typeof value === 'string' && value.length <= 1024],
-  lastModified: ['a valid Date', (value) => value instanceof Date && !Number.isNaN(value.getTime())],
+  lastModified: ['a valid Date', (value) => isDate(value) && !Number.isNaN(value.getTime())],
   encoding: aHeaderValue,
   cacheControl: aHeaderValue,
   sha256: ['64 hex digits', (value) => typeof value === 'string' && /^[\da-f]{64}$/i.test(value)],

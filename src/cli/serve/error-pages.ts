@@ -1,0 +1,60 @@
+// How the gateway answers a failure: browsers get a page, and other clients JSON.
+import { STATUS_CODES } from 'node:http'
+import { unescape as percentDecode } from 'node:querystring'
+import type { FastifyError, FastifyReply, FastifyRequest } from 'fastify'
+import { escapeHtml, renderPage } from '../../page.ts'
+
+const LONGEST_SHOWN = 300
+
+export function answerUnrouted(request: FastifyRequest, reply: FastifyReply): void {
+  const reads = request.method === 'GET' || request.method === 'HEAD'
+  const [statusCode, message] = reads
+    ? [404, 'There is nothing at this path']
+    : [405, 'This gateway only serves GET and HEAD']
+  if (!reads) reply.header('allow', 'GET, HEAD')
+  answer(request, reply, { statusCode, error: STATUS_CODES[statusCode], message })
+}
+
+export function answerError(
+  err: FastifyError & { headers?: object },
+  request: FastifyRequest,
+  reply: FastifyReply,
+): void {
+  const statusCode = [err.statusCode, reply.statusCode].find((status = 0) => status >= 400 && status <= 599) ?? 500
+  if (statusCode >= 500) request.log.error({ err, method: request.method, path: pathOf(request) }, 'request failed')
+  reply.headers({ ...err.headers })
+  answer(request, reply, { statusCode, code: err.code, error: STATUS_CODES[statusCode], message: err.message })
+}
+
+interface Failure {
+  statusCode: number
+  code?: string
+  error: string | undefined
+  message: string
+}
+
+function answer(request: FastifyRequest, reply: FastifyReply, failure: Failure): void {
+  const vary = String(reply.getHeader('vary') ?? '')
+    .split(/ *, */)
+    .filter(Boolean)
+  reply
+    .code(failure.statusCode)
+    .headers({ 'x-content-type-options': 'nosniff', vary: [...new Set([...vary, 'Accept'])].join(', ') })
+  // A browser that opens a page names HTML first.
+  if (/^\s*text\/html\s*(,|$)/i.test(request.headers.accept ?? ''))
+    reply.type('text/html; charset=utf-8').send(toPage(request, failure))
+  else reply.send(failure)
+}
+
+function toPage(request: FastifyRequest, { statusCode, error = 'Error', message }: Failure): string {
+  const [said, path] = [message, percentDecode(pathOf(request))].map((text) =>
+    escapeHtml(String(text).slice(0, LONGEST_SHOWN)),
+  )
+  const body = `<h1>${statusCode}<span>/</span>${error}</h1>\n<p>${said}</p>\n<p><code><bdi dir="ltr">${path}</bdi></code></p>`
+  return renderPage(`${statusCode} ${error}`, body)
+}
+
+/** A query may hold a token. */
+function pathOf({ url }: FastifyRequest): string {
+  return url.split('?', 1)[0] ?? ''
+}
