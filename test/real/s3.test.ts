@@ -124,3 +124,23 @@ it("lets a download move between two gateways, neither of which passes on the bu
     for (const gateway of [one, two]) assert.equal((await ask(gateway.port, target)).status, 404)
   }
 })
+
+it('gives 502 for a missing bucket, and names the cause in the log', async (t) => {
+  const { ask, logs } = await serve(t, { store: bucket({ bucket: 'mistyped' }) })
+  assert.equal((await ask('/open')).status, 502)
+  assert.match(JSON.stringify(logs), /404 NoSuchBucket/)
+})
+
+it('corrects for a clock that is an hour behind', async (t) => {
+  const store = bucket()
+  t.after(() => store.close())
+  const { now } = Date
+  t.mock.method(Date, 'now', () => now() - 3_600_000)
+  assert.equal((await store.open('my site-private')).size, 17)
+})
+
+it('takes the marker of a folder for that folder', async (t) => {
+  await put('media/marked', '', { 'Content-Type': 'application/x-directory' })
+  await put('media/marked/index.html', TEN)
+  assert.equal((await (await serve(t, { store: bucket() })).ask('/marked')).status, 301)
+})

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import diagnostics from 'node:diagnostics_channel'
 import { once } from 'node:events'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -9,6 +10,7 @@ import { KiB, MiB, noise, PNG, send, serve, TEN } from '../support/app.ts'
 import { assertSpans, assertWhole, rawRequest } from '../support/client.ts'
 import { answer, cutting, ignoring, startOrigin } from '../support/origin.ts'
 import { freePort, until } from '../support/processes.ts'
+import { gather } from '../support/store-contract.ts'
 import { zip } from '../support/zip.ts'
 
 const FILE = Buffer.concat([PNG, noise(2 * MiB)])
@@ -382,4 +384,175 @@ it("uses the user's dispatcher, and leaves it open", async (t) => {
   assertWhole(await ask('/a'), noise(KiB))
   await Promise.all([connected, app.close()])
   assert.equal(dispatcher.destroyed, false)
+})
+
+const READING = { signal: new AbortController().signal }
+
+async function storeAt(t, handler, options) {
+  const origin = await startOrigin(t, handler)
+  const store = httpStore(origin.url, options)
+  t.after(() => store.close())
+  return { origin, store }
+}
+
+describe('retries', { concurrency: true }, () => {
+  const failing = (status, headers) => (_, r) => r.writeHead(status, headers).end()
+
+  for (const status of [429, 500, 502, 503, 504]) {
+    it(`gets over a ${status}`, async (t) => {
+      const { store } = await storeAt(t, (q, r, count) => (count === 1 ? failing(status)(q, r) : answer(q, r, TEN)))
+      assert.equal((await store.open('a')).size, 10)
+    })
+  }
+
+  for (const [title, status, headers, options, requests] of [
+    ['twice by default', 500, {}, {}, 3],
+    ['not where they are turned off', 500, {}, { retries: 0 }, 1],
+    ['not a refusal', 403, {}, {}, 1],
+    ['not where Retry-After asks for long', 503, { 'retry-after': '7' }, {}, 1],
+    ['not past the first-byte timeout', 503, { 'retry-after': '2' }, { retries: 9, firstByteTimeout: 2000 }, 1],
+  ]) {
+    it(`are made ${title}`, async (t) => {
+      const { store, origin } = await storeAt(t, failing(status, headers), options)
+      await assert.rejects(store.open('a'), { originStatus: status })
+      assert.equal(origin.requests.length, requests)
+    })
+  }
+
+  it('get over dropped connections, and over a 500 on a resume', async (t) => {
+    const steps = [
+      (q) => q.socket.destroy(),
+      (q) => q.socket.destroy(),
+      (q, r) => answer(q, r, FILE, {}, cutting(r)),
+      failing(500),
+    ]
+    const { store } = await storeAt(t, (q, r) => (steps.shift() ?? answer)(q, r, FILE))
+    const content = await store.open('a')
+    assert.ok(Buffer.concat(await gather(content.read(0, FILE.length, READING))).equals(FILE))
+  })
+
+  it('end where five resumes in a row bring nothing', async (t) => {
+    const { store, origin } = await storeAt(t, (q, r) => answer(q, r, FILE, {}, () => r.write('', () => r.destroy())))
+    await assert.rejects(gather((await store.open('a')).read(0, FILE.length, READING)), { statusCode: 502 })
+    assert.equal(origin.requests.length, 6)
+  })
+
+  it('end when the store is closed', async (t) => {
+    const { store, origin } = await storeAt(t, failing(503, { 'retry-after': '1' }))
+    const refused = assert.rejects(store.open('a'), { statusCode: 502 })
+    await until(() => origin.requests.length === 1 && origin.busy === 0)
+    await store.close()
+    await refused
+    assert.equal(origin.requests.length, 1)
+  })
+})
+
+describe('a stalled reader', { concurrency: true }, () => {
+  /** Takes the only connection and stalls, has another object fetched, and then reads on. */
+  async function stall(t, headers) {
+    const handler = (q, r) => answer(q, r, q.url === '/small' ? TEN : FILE, headers)
+    const { store } = await storeAt(t, handler, { connections: 1, firstByteTimeout: 3000 })
+    const chunks = (await store.open('large')).read(0, FILE.length, READING)
+    const taken = [(await chunks.next()).value, (await chunks.next()).value, (await chunks.next()).value]
+    assert.equal((await store.open('small')).size, 10)
+    return Buffer.concat([...taken, ...(await gather(chunks))])
+  }
+
+  it('gives its connection up, and resumes', async (t) => assert.ok((await stall(t, {})).equals(FILE)))
+
+  it('is cut if it cannot resume', (t) =>
+    assert.rejects(stall(t, { etag: undefined }), ({ cause }) => /had stalled/.test(cause.cause.message)))
+
+  it('that cannot resume keeps a connection which nobody wants', async (t) => {
+    const { store } = await storeAt(t, (q, r) => answer(q, r, FILE, { etag: undefined }), { firstByteTimeout: 2000 })
+    const content = await store.open('a')
+    await sleep(1300)
+    assert.ok(Buffer.concat(await gather(content.read(0, FILE.length, READING))).equals(FILE))
+  })
+})
+
+it('counts an old Date and the first of several Ages', async (t) => {
+  const ago = (seconds) => new Date(Date.now() - seconds * 1000).toUTCString()
+  let headers
+  const origin = await startOrigin(t, (q, r) => answer(q, r, TEN, headers))
+  const { ask } = await serve(t, { store: httpStore(origin.url) })
+  for (const [sent, age] of [
+    [{ age: ['300', '100'] }, 300],
+    [{ age: '300, 100' }, 300],
+    [{ age: '9'.repeat(30) }, 2 ** 31],
+    [{ date: ago(500), age: '100' }, 500],
+    [{ date: ago(500), age: '900' }, 900],
+    [{ date: ago(500), age: '-1' }, 500],
+    [{ date: ago(-500) }, undefined],
+  ]) {
+    headers = sent
+    const stated = (await ask('/a')).headers.age
+    assert.ok(
+      age ? stated >= age - 5 && stated < age + 20 : stated === undefined,
+      `${stated} for ${JSON.stringify(sent)}`,
+    )
+  }
+})
+
+it("takes a 304's Content-Type and Content-Disposition, and keeps what it leaves out", async (t) => {
+  const answers = [
+    { 'content-type': 'text/plain', 'content-disposition': 'inline; filename=a.txt' },
+    { 'content-type': 'text/csv', 'content-disposition': 'attachment; filename=b.csv' },
+    {},
+  ]
+  const origin = await startOrigin(t, (q, r, count) => answer(q, r, TEN, answers[count - 1]))
+  const { ask } = await serve(t, { store: cachedStore(httpStore(origin.url)) })
+  await ask('/a')
+  for (const { type, headers } of [await ask('/a'), await ask('/a')]) {
+    assert.equal(type, 'text/csv')
+    assert.match(headers['content-disposition'], /^attachment; filename="?b.csv/)
+  }
+  assert.equal(origin.requests[2].headers['if-none-match'], '"v1"')
+})
+
+it('does not revalidate by a date of the same second', async (t) => {
+  const now = new Date().toUTCString()
+  const headers = { etag: undefined, date: now, 'last-modified': now }
+  const origin = await startOrigin(t, (q, r, count) => answer(q, r, `v${count}`, headers))
+  const store = httpStore(origin.url)
+  t.after(() => store.close())
+  const second = await store.open('a', { cached: await store.open('a') })
+  assert.equal(`${await second.read(0, 2, READING)}`, 'v2')
+  assert.equal(origin.requests[1].headers['if-modified-since'], undefined)
+})
+
+it('has an id that tells apart whatever may select other objects, and holds no secret', () => {
+  const idOf = (url, headers) => httpStore(url, { headers }).id
+  const ids = [
+    ...['http://a.test/x', 'https://a.test/x', 'http://a.test/y'].map((url) => idOf(url)),
+    ...['http://a.test/x?secret', 'http://me:secret@a.test/x'].map((url) => idOf(url)),
+    idOf('http://a.test/x', { 'x-key': 'secret' }),
+  ]
+  assert.equal(new Set(ids).size, ids.length)
+  assert.doesNotMatch(ids.join(), /secret|bWU6/)
+  assert.equal(idOf('http://a.test/x/', { b: '2', A: '1' }), idOf('http://a.test/x', { a: '1', b: '2' }))
+})
+
+it('publishes each request once, and whether the origin failed it', async (t) => {
+  const published = []
+  const note = ({ status, bytes, failed, ms }) => published.push([status, bytes, failed, ms >= 0])
+  diagnostics.subscribe('fastify-serve-content:origin', note)
+  t.after(() => diagnostics.unsubscribe('fastify-serve-content:origin', note))
+  const steps = [
+    (q) => q.socket.destroy(),
+    (_, r) => r.writeHead(500).end(),
+    (q, r) => answer(q, r, TEN, {}, cutting(r)),
+    (q, r) => answer(q, r, TEN),
+    (q, r) => answer(q, r, FILE, {}, () => r.flushHeaders()),
+  ]
+  const { store } = await storeAt(t, (q, r) => steps.shift()(q, r))
+  await (await store.open('a')).read(0, 10, READING)
+  ;(await store.open('unread')).close()
+  assert.deepEqual(published, [
+    [0, 0, true, true],
+    [500, 0, true, true],
+    [206, 5, true, true],
+    [206, 5, false, true],
+    [206, 0, false, true],
+  ])
 })

@@ -57,3 +57,7 @@ export const objectsUnder = (base, objects, headers) => (request, response) => {
   if (request.url.startsWith(base) && Object.hasOwn(objects, key)) answer(request, response, objects[key], headers)
   else response.writeHead(404).end()
 }
+
+/** Answers as S3 does when it refuses. */
+export const s3Error = (response, status, code, headers = {}) =>
+  response.writeHead(status, headers).end(`<Error><Code>${code}</Code></Error>`)

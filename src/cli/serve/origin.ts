@@ -1,10 +1,13 @@
 import { type HttpStoreOptions, httpStore, type Store, s3Store } from '../../index.ts'
 import { displayUrl, UsageError } from '../messages.ts'
 import type { Config } from './config.ts'
+import { proxyDispatcher } from './proxy.ts'
+import { roleOptions } from './roles.ts'
 
 /** What the flags say about talking to any origin. */
 export async function originOptions(config: Config): Promise<HttpStoreOptions> {
   return {
+    dispatcher: await proxyDispatcher(config),
     firstByteTimeout: config.originTimeout,
     idleTimeout: config.originTimeout,
     retries: config.originRetries,
@@ -17,7 +20,8 @@ export async function originOptions(config: Config): Promise<HttpStoreOptions> {
 export async function openBucket(config: Config): Promise<Store> {
   // Not a URL to parse: as with the AWS CLI, the prefix is taken letter for letter.
   const [bucket = '', ...prefix] = config.source.slice('s3://'.length).split('/')
-  return s3Store({ ...(await originOptions(config)), bucket, prefix: prefix.join('/') })
+  const options = await originOptions(config)
+  return s3Store({ ...options, ...(await roleOptions(config, options.dispatcher)), bucket, prefix: prefix.join('/') })
 }
 
 export async function openHttp(config: Config): Promise<Store> {

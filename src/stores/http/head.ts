@@ -15,7 +15,10 @@ export class Head {
     const seen = this.bytes.subarray(at, at + chunk.length)
     if (!seen.equals(chunk.subarray(0, seen.length))) return false
     const unseen = chunk.subarray(seen.length, this.#capacity - at)
-    if (unseen.length > 0) this.bytes = this.bytes.length > 0 ? Buffer.concat([this.bytes, unseen]) : unseen
+    if (unseen.length === 0) return true
+    // A copy, unless it is all of the chunk: a long download would hold on to the rest.
+    const whole = at === 0 && unseen.length === chunk.length
+    this.bytes = whole ? chunk : Buffer.concat([this.bytes, unseen])
     return true
   }
 }

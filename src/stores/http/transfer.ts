@@ -163,6 +163,8 @@ export class Transfer implements Dispatcher.DispatchHandler, Holder {
     this.#chunks.length = 0
     this.buffered = 0
     this.#controller?.abort(UNWANTED)
+    // It leads to the socket, and so to the bytes that are buffered there.
+    this.#controller = undefined
   }
 
   close(): void {

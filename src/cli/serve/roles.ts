@@ -1,0 +1,77 @@
+// S3's credentials from a profile, a web identity, a container's endpoint or the instance's role.
+import type { Dispatcher } from 'undici'
+import type { S3StoreOptions } from '../../index.ts'
+import { readProfile } from './aws-profile.ts'
+import type { Config } from './config.ts'
+import { awsRequestHandler } from './proxy.ts'
+
+type Provider = Extract<S3StoreOptions['credentials'], () => unknown>
+type Sdk = typeof import('@aws-sdk/credential-provider-node')
+
+const SOURCES = [
+  'AWS_PROFILE',
+  'AWS_WEB_IDENTITY_TOKEN_FILE',
+  'AWS_CONTAINER_CREDENTIALS_RELATIVE_URI',
+  'AWS_CONTAINER_CREDENTIALS_FULL_URI',
+]
+/** No URL, so that the SDK fails before it connects. */
+const NO_METADATA_ENDPOINT = 'not without --instance-role'
+/** Given to keys that state no expiry, so that they are read again after ten minutes and not for every request. */
+const LIFETIME = 15 * 60 * 1000
+/** For how long one answer of the SDK stands, so that a busy gateway does not flood a failing service. */
+const REST = 1000
+
+/** What the environment and `--instance-role` add to the options of `s3Store`. Keys in the environment come first. */
+export async function roleOptions(config: Config, dispatcher?: Dispatcher): Promise<Partial<S3StoreOptions>> {
+  const { env } = process
+  const source = SOURCES.find((name) => env[name]) ?? (config.instanceRole ? '--instance-role' : undefined)
+  if (!source) return {}
+  const profile = await readProfile(env.AWS_PROFILE || 'default')
+  const region = env.AWS_REGION || env.AWS_DEFAULT_REGION || profile.region
+  const endpoint = env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL ? undefined : profile.endpoint_url
+  if (env.AWS_ACCESS_KEY_ID || env.AWS_SECRET_ACCESS_KEY) return { region, endpoint }
+
+  if (!config.instanceRole) forbidInstanceMetadata()
+  const { defaultProvider } = await loadSdk(source)
+  const clientConfig = { requestHandler: awsRequestHandler(dispatcher, config.originTimeout) }
+  const callerClientConfig = { region: async () => region ?? 'us-east-1' }
+  // A new chain each time, which reads its files anew: an old one would remember a failure for minutes.
+  const ask = () => defaultProvider({ clientConfig, ignoreCache: true })({ callerClientConfig })
+  const provider: Provider = async () => {
+    const given = await ask().catch((error) => Promise.reject(explain(error, source)))
+    return { ...given, expiration: given.expiration ?? new Date(Date.now() + LIFETIME) }
+  }
+  return { region, endpoint, credentials: resting(provider) }
+}
+
+/** The first stops the chain's last link and the search for a region; a profile's credential_source needs the second. */
+function forbidInstanceMetadata(): void {
+  process.env.AWS_EC2_METADATA_DISABLED = 'true'
+  process.env.AWS_EC2_METADATA_SERVICE_ENDPOINT = NO_METADATA_ENDPOINT
+}
+
+async function loadSdk(source: string): Promise<Sdk> {
+  try {
+    return await import('@aws-sdk/credential-provider-node')
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw error
+    throw new Error(`${source} needs one more package: npm install @aws-sdk/credential-provider-node`)
+  }
+}
+
+function explain(cause: { input?: string }, source: string): Error {
+  if (cause?.input === NO_METADATA_ENDPOINT)
+    return new Error('The profile takes its credentials from instance metadata, which needs --instance-role')
+  const named = source === 'AWS_PROFILE' ? `the profile ${process.env.AWS_PROFILE}` : source
+  return new Error(`No credentials came from ${named}`, { cause })
+}
+
+function resting(provider: Provider): Provider {
+  let last: { answer: ReturnType<Provider>; at: number; forced: boolean } | undefined
+  return (options) => {
+    const forced = options?.forceRefresh === true
+    const stands = last && performance.now() - last.at < REST && (last.forced || !forced)
+    if (!last || !stands) last = { answer: provider(), at: performance.now(), forced }
+    return last.answer
+  }
+}
