@@ -169,6 +169,7 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
       for (const headers of [
         { etag: undefined },
         { etag: 'W/"1"' },
+        { etag: 'W/"1"', 'last-modified': 'Sat, 26 Oct 1985 08:15:00 GMT' },
         { etag: undefined, date: now, 'last-modified': now },
       ]) {
         const { ask, origin } = await gateway(t, (q, r) => answer(q, r, FILE, headers, cutting(r)))

@@ -1,5 +1,6 @@
 // What an origin's headers say about an object. Nothing that is not read here reaches a client.
 import type { Description, OriginResponse, Span } from '../../content/types.ts'
+import { isFixedDate } from '../../disk/fixed-dates.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import { parseDisposition } from '../../http/disposition.ts'
 import { parseCodings } from '../../http/negotiation.ts'
@@ -14,14 +15,13 @@ const GREATEST_AGE = 2 ** 31
 export function describe(transfer: Transfer): RemoteDescription {
   const header = transfer.header('content-disposition')
   const disposition = header ? parseDisposition(header) : undefined
-  const modifiedAt = parseHttpDate(transfer.header('last-modified'))
   const date = parseHttpDate(transfer.header('date'))
   const age = ageOf(transfer, date)
   return {
     type: transfer.header('content-type'),
     name: disposition?.filename,
     etag: printable(transfer.header('etag')),
-    lastModified: modifiedAt === undefined ? undefined : new Date(modifiedAt),
+    lastModified: lastModifiedOf(transfer),
     encoding: parseCodings(printable(transfer.header('content-encoding'))).join(', ') || undefined,
     cacheControl: printable(transfer.header('cache-control')),
     originResponse: {
@@ -78,6 +78,13 @@ export function extentOf(transfer: Transfer): Span & { size?: number } {
     return { offset: 0, length: contentLength ?? Number.POSITIVE_INFINITY, size: contentLength }
   transfer.close()
   throw originFailure(`${label} answered ${status} with Content-Range ${header} and Content-Length ${contentLength}`)
+}
+
+/** A build tool's stamp tells no two versions apart. The epoch itself is passed on as the origin states it. */
+function lastModifiedOf(transfer: Transfer): Date | undefined {
+  const time = parseHttpDate(transfer.header('last-modified'))
+  if (time === undefined) return undefined
+  return time !== 0 && isFixedDate(BigInt(time) * 1_000_000n) ? undefined : new Date(time)
 }
 
 /** In seconds: the first member of Age, or what an old Date shows if that is more (RFC 9111 sections 4.2.3 and 5.1). */
