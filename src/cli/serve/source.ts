@@ -2,6 +2,7 @@ import type { Store } from '../../index.ts'
 import { displayUrl, UsageError } from '../messages.ts'
 import { withCache } from './cache.ts'
 import type { Config } from './config.ts'
+import { isCar, openCar, openGateways } from './ipfs.ts'
 import { openLocal } from './local.ts'
 import { openBucket, openHttp } from './origin.ts'
 
@@ -17,6 +18,8 @@ export interface Source {
 export async function openSource(config: Config): Promise<Source> {
   const { source } = config
   const scheme = /^([a-z][a-z\d]+):\/\//i.exec(source)?.[1]?.toLowerCase()
+  if (!scheme && isCar(source))
+    return { store: await openCar(config), description: source, isLocal: true, hasFolders: true }
   if (!scheme) return { ...openLocal(config), isLocal: true, hasFolders: true }
   if (scheme === 's3') {
     return { store: withCache(await openBucket(config), config), description: source, isLocal: false, hasFolders: true }
@@ -25,5 +28,9 @@ export async function openSource(config: Config): Promise<Source> {
     const store = withCache(await openHttp(config), config)
     return { store, description: displayUrl(source), isLocal: false, hasFolders: false }
   }
-  throw new UsageError(`a URL must be http://, https:// or s3://, not ${scheme}://`)
+  if (scheme === 'ipfs') {
+    const store = withCache(await openGateways(config), config)
+    return { store, description: source, isLocal: false, hasFolders: true }
+  }
+  throw new UsageError(`a URL must be http://, https://, s3:// or ipfs://, not ${scheme}://`)
 }

@@ -1,0 +1,113 @@
+// What a source of blocks is, and the checks that each of them makes.
+import { createHash } from 'node:crypto'
+import type { CID } from 'multiformats/cid'
+import { Cancellation } from '../../content/abort.ts'
+import { totalLength } from '../../content/bytes.ts'
+import type { Awaitable, ReadContext, StoreLog } from '../../content/types.ts'
+import { BlockTimeout, BlockUnavailable, OverLimit, Unsupported } from './errors.ts'
+
+/** The most that IPFS nodes exchange. */
+export const LARGEST_BLOCK = 2 * 1024 * 1024
+const LARGEST_INLINE_BLOCK = 128
+const IDENTITY = 0x00
+
+/** By multihash code. A shortened digest, or a weaker hash, would prove too little. */
+const HASHES = new Map([
+  [0x12, { algorithm: 'sha256', size: 32 }],
+  [0x13, { algorithm: 'sha512', size: 64 }],
+  [0x14, { algorithm: 'sha3-512', size: 64 }],
+  [0x15, { algorithm: 'sha3-384', size: 48 }],
+  [0x16, { algorithm: 'sha3-256', size: 32 }],
+  [0x20, { algorithm: 'sha384', size: 48 }],
+  [0xb240, { algorithm: 'blake2b512', size: 64 }],
+])
+
+export interface BlockSource {
+  /** The source as one request sees it. */
+  open(log: StoreLog | undefined): Awaitable<Blocks>
+  close?(): Promise<void>
+}
+
+export interface Blocks {
+  /** Those that the source itself names. */
+  roots: CID[]
+  /** Gives only what `verify` has passed, in memory of its own. */
+  get(cid: CID, context: ReadContext): Promise<Buffer>
+}
+
+/** Asks `blocks` only for what the CID does not hold itself, and can be checked. */
+export async function getBlock(blocks: Blocks, cid: CID, context: ReadContext): Promise<Buffer> {
+  const { code, digest } = cid.multihash
+  if (code === IDENTITY) {
+    if (digest.length > LARGEST_INLINE_BLOCK) throw new OverLimit('An identity CID', `${LARGEST_INLINE_BLOCK} bytes`)
+    return joined([digest])
+  }
+  if (isVerifiable(cid)) return blocks.get(cid, context)
+  throw new Unsupported('A CID', `has a ${digest.length}-byte digest of the hash 0x${code.toString(16)}`)
+}
+
+export function isVerifiable({ multihash }: CID): boolean {
+  return HASHES.get(multihash.code)?.size === multihash.digest.length
+}
+
+export function verify({ multihash }: CID, block: Buffer): Buffer {
+  const hash = HASHES.get(multihash.code)
+  if (hash && createHash(hash.algorithm).update(block).digest().equals(multihash.digest)) return block
+  throw new Error('the bytes do not match the CID')
+}
+
+export function checkSize(cid: CID, size: number): void {
+  if (size > LARGEST_BLOCK) throw new OverLimit(`Block ${cid}`, `${LARGEST_BLOCK / 1024 / 1024} MiB`)
+}
+
+/** The verified block that `chunks` make up. */
+export async function gather(cid: CID, chunks: Iterable<Uint8Array> | AsyncIterable<Uint8Array>): Promise<Buffer> {
+  const parts: Uint8Array[] = []
+  let size = 0
+  for await (const chunk of chunks) {
+    size += chunk.length
+    checkSize(cid, size)
+    parts.push(chunk)
+  }
+  return verify(cid, joined(parts))
+}
+
+/** A copy that pins no larger buffer, and that the source cannot change once it is verified. */
+function joined(parts: Uint8Array[]): Buffer {
+  const block = Buffer.allocUnsafeSlow(totalLength(parts))
+  let filled = 0
+  for (const part of parts) {
+    block.set(part, filled)
+    filled += part.length
+  }
+  return block
+}
+
+/** Gives up on `get` when the time is over or nobody waits, whether or not it heeds its signal. */
+export async function withDeadline(
+  cid: CID,
+  timeout: number,
+  context: ReadContext,
+  get: (context: ReadContext) => Promise<Buffer>,
+): Promise<Buffer> {
+  const attempt = new Cancellation()
+  const stopWatching = Cancellation.watch(context, () => attempt.abort())
+  const timer = setTimeout(() => attempt.abort(), timeout)
+  try {
+    return await new Promise((resolve, reject) => {
+      Cancellation.watch(attempt, () => reject(new BlockTimeout(String(cid))))
+      get(attempt).then(resolve, reject)
+    })
+  } finally {
+    clearTimeout(timer)
+    stopWatching()
+  }
+}
+
+/** The error for a block that was not to be had, given why each attempt failed. */
+export function unobtainable(cid: CID, failures: Error[]): Error {
+  const timeout = failures.find((failure) => (failure as { statusCode?: number }).statusCode === 504)
+  if (timeout) return timeout instanceof BlockTimeout ? timeout : new BlockTimeout(String(cid), { cause: timeout })
+  const tooLarge = failures.find((failure) => failure instanceof OverLimit)
+  return tooLarge ?? new BlockUnavailable(String(cid), { cause: failures[0] })
+}

@@ -1,0 +1,94 @@
+import { type FileHandle, open, stat } from 'node:fs/promises'
+import type { CID } from 'multiformats/cid'
+import { ignore } from '../../content/bytes.ts'
+import { FileVersion } from '../../disk/file-version.ts'
+import { toError } from '../../errors.ts'
+import { type BlockSource, checkSize, unobtainable, verify } from './blocks.ts'
+import { type CarContents, readAt, scanCar } from './car-scan.ts'
+import { UnreadableCar } from './errors.ts'
+
+interface OpenCar extends CarContents {
+  file: FileHandle
+}
+
+/** CAR files, read in place. Every request looks whether one has changed. */
+export function carSource(paths: string[]): BlockSource {
+  const cars = paths.map((path) => new CarFile(path))
+
+  async function get(cid: CID): Promise<Buffer> {
+    const failures: Error[] = []
+    const notes: string[] = []
+    for (const car of cars) {
+      const { file, index, brokenAt } = await car.current()
+      if (brokenAt !== undefined) notes.push(`; ${car.path} is cut off or damaged from byte ${brokenAt}`)
+      for (const span of index.find(cid)) {
+        try {
+          checkSize(cid, span.length)
+          return verify(cid, await readAt(file, span))
+        } catch (error) {
+          failures.push(toError(error))
+        }
+      }
+    }
+    throw unobtainable(cid, [...failures, new Error(`it is in no CAR file${notes.join('')}`)])
+  }
+
+  return {
+    async open() {
+      const all = await Promise.all(cars.map((car) => car.latest()))
+      return { roots: all.flatMap(({ roots }) => roots), get }
+    },
+    async close() {
+      await Promise.all(cars.map((car) => car.close()))
+    },
+  }
+}
+
+class CarFile {
+  readonly path: string
+  #held: { version: FileVersion; opening: Promise<OpenCar> } | undefined
+
+  constructor(path: string) {
+    this.path = path
+  }
+
+  /** What is at the path now, indexed anew if it has changed. */
+  async latest(): Promise<OpenCar> {
+    try {
+      const stats = await stat(this.path, { bigint: true })
+      if (this.#held?.version.matches(stats)) return await this.#held.opening
+      this.close().catch(ignore)
+      const held = { version: new FileVersion(stats, Date.now()), opening: openCar(this.path) }
+      this.#held = held
+      held.opening.catch(() => {
+        if (this.#held === held) this.#held = undefined
+      })
+      return await held.opening
+    } catch (cause) {
+      throw new UnreadableCar({ cause: new Error(this.path, { cause }) })
+    }
+  }
+
+  /** What the last request found at the path. */
+  current(): Promise<OpenCar> {
+    return this.#held?.opening.catch(() => this.latest()) ?? this.latest()
+  }
+
+  /** Reads that are under way finish first. */
+  async close(): Promise<void> {
+    const opening = this.#held?.opening
+    this.#held = undefined
+    const car = await opening?.catch(() => undefined)
+    await car?.file.close()
+  }
+}
+
+async function openCar(path: string): Promise<OpenCar> {
+  const file = await open(path)
+  try {
+    return { file, ...(await scanCar(file, (await file.stat()).size)) }
+  } catch (error) {
+    await file.close()
+    throw error
+  }
+}

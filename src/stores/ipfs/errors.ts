@@ -1,0 +1,11 @@
+// As elsewhere, a message may reach the client, so paths and URLs go in `cause`. A CID is no secret.
+import createError from '@fastify/error'
+
+export const MissingPeers = createError('FST_CONTENT_IPFS_NOT_INSTALLED', 'IPFS needs more packages: npm install %s')
+export const InvalidCid = createError('FST_CONTENT_INVALID_CID', 'What follows ipfs/ is not a CID', 400)
+export const UnreadableCar = createError('FST_CONTENT_UNREADABLE_CAR', 'The CAR file could not be read')
+export const Unsupported = createError('FST_CONTENT_IPFS_UNSUPPORTED', '%s %s, which is not supported', 501)
+export const BlockUnavailable = createError('FST_CONTENT_BLOCK_UNAVAILABLE', 'No true copy of block %s was found', 502)
+export const BlockTimeout = createError('FST_CONTENT_BLOCK_TIMEOUT', 'Block %s did not arrive in time', 504)
+export const InvalidDag = createError('FST_CONTENT_INVALID_DAG', '%s is not valid UnixFS: %s', 502)
+export const OverLimit = createError('FST_CONTENT_IPFS_LIMIT', '%s is over the limit of %s', 502)

@@ -1,0 +1,61 @@
+// The entry of fastify-serve-content/ipfs. It imports no optional peer itself, so that it can say which are missing.
+import { statSync } from 'node:fs'
+import { resolve } from 'node:path'
+import { identified } from '../../content/description.ts'
+import type { BrowseContext, Content, FolderEntry, OpenContext, Store } from '../../content/types.ts'
+import { toPath } from '../../disk/file.ts'
+import { InvalidOption } from '../../errors.ts'
+import { MissingPeers } from './errors.ts'
+import { checkIpfsOptions, type IpfsStoreOptions } from './options.ts'
+import type { UnixFsStore } from './store.ts'
+
+export type { IpfsStoreOptions }
+
+interface IpfsStore extends Store {
+  /** `key` is `ipfs/<cid>/<path>`, or else a path under the root. */
+  open(key: string, context?: OpenContext): Promise<Content | undefined>
+  browse(folder: string, context?: BrowseContext): Promise<AsyncIterable<FolderEntry> | undefined>
+  close(): Promise<void>
+}
+
+const PEERS = ['ipfs-unixfs-exporter', '@ipld/car', 'multiformats']
+
+/** UnixFS files and folders, of which every block is checked against its CID. */
+export function ipfsStore(options: IpfsStoreOptions): IpfsStore {
+  checkIpfsOptions(options)
+  if (!PEERS.every(isInstalled)) throw new MissingPeers(PEERS.join(' '))
+  const cars = [options.car ?? []].flat().map(locateCar)
+  let loading: Promise<UnixFsStore> | undefined
+  const load = (): Promise<UnixFsStore> => {
+    loading ??= import('./store.ts').then(({ UnixFsStore }) => new UnixFsStore(options, cars))
+    return loading
+  }
+  return identified<IpfsStore>(idOf(options, cars), {
+    open: async (key, context) => (await load()).open(key, context),
+    browse: async (folder, context) => (await load()).browse(folder, context),
+    async close() {
+      const store = await loading?.catch(() => undefined)
+      await store?.close()
+    },
+  })
+}
+
+function isInstalled(name: string): boolean {
+  try {
+    return Boolean(import.meta.resolve(name))
+  } catch {
+    return false
+  }
+}
+
+function locateCar(car: string | URL): string {
+  const path = resolve(toPath(car))
+  if (statSync(path, { throwIfNoEntry: false })?.isFile()) return path
+  throw new InvalidOption('car', `must be a file, and ${path} is none`)
+}
+
+/** All gateways serve the same content, so a cache on disk outlasts a change of them. */
+function idOf({ gateways, root = '' }: IpfsStoreOptions, cars: string[]): string {
+  if (gateways) return `ipfs://${root}`
+  return cars.length > 0 ? `ipfs+car://${root}?${cars.map(encodeURIComponent).join('&')}` : `ipfs+blockstore://${root}`
+}
