@@ -25,7 +25,7 @@ const HELD_BACK = 64 * 1024
 const CHANGED = new Set<unknown>(['FST_CONTENT_FILE_CHANGED', 'FST_CONTENT_ORIGIN_CHANGED'])
 
 /** What a request resolves to. The content is open, and owned by the exchange. */
-export type Resolution = Selection | { kind: 'redirect'; status: number; location: string } | { kind: 'not-found' }
+export type Resolution = Selection | { kind: 'redirect'; status?: number; location: string } | { kind: 'not-found' }
 
 export const NOT_FOUND: Resolution = { kind: 'not-found' }
 
@@ -37,7 +37,7 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
     const resolution = await resolve()
     if (!exchange.open) return
     if (resolution.kind === 'not-found') return exchange.notFound()
-    if (resolution.kind === 'redirect') return redirect(exchange, resolution.status, resolution.location)
+    if (resolution.kind === 'redirect') return redirect(exchange, resolution.status ?? 301, resolution.location)
 
     if (resolution.status) reply.code(resolution.status)
     let representation = represent(resolution, reply)

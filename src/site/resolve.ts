@@ -121,7 +121,7 @@ function toSlash({ site, exchange }: Visit, page: Selection): Resolution {
   const { request } = exchange.reply
   // After a rewrite, the client's own URL may have the slash already.
   if (pathOf(request.originalUrl).endsWith('/')) return page
-  return { kind: 'redirect', status: 301, location: withTrailingSlash(request, site.options.relativeRedirect) }
+  return { kind: 'redirect', location: withTrailingSlash(request, site.options.relativeRedirect) }
 }
 
 async function openFirst(visit: Visit, stem: string, endings: string[]): Promise<Selection | undefined> {

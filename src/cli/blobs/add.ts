@@ -7,6 +7,9 @@ import { fileInput, folderInputs, type Input } from './inputs.ts'
 import { withProgress } from './progress.ts'
 import { isUrl, urlInput } from './url-input.ts'
 
+/** Small files that are added at once, so that they wait for the disk together. */
+const AT_ONCE = 64
+
 type Kind = 'url' | 'folder' | 'file'
 
 export async function add(args: string[]): Promise<void> {
@@ -26,31 +29,47 @@ export async function add(args: string[]): Promise<void> {
   const store = blobStore(dir)
   const prefix = key ? key.replace(/\/?$/, '/') : ''
   const taken = new Set<string>()
+  const underWay: Promise<Report>[] = []
+  async function reportUntil(left: number): Promise<void> {
+    while (underWay.length > left) (await underWay.shift())?.()
+  }
   for (const { name, kind } of sources) {
     try {
       const inputs = kind === 'folder' ? folderInputs(name, dir) : [kind === 'url' ? urlInput(name) : fileInput(name)]
-      for await (const input of inputs) {
+      for (const input of inputs) {
         const itsKey = isPrefix || kind === 'folder' ? prefix + input.name : key
         if (taken.has(itsKey)) complain(`cannot add ${input.label}: an earlier argument got the key "${itsKey}"`)
-        else await addOne(store, itsKey, input, type)
+        else {
+          // A large one has the terminal's line to itself.
+          await reportUntil(input.isSmall ? AT_ONCE : 0)
+          underWay.push(addOne(store, itsKey, input, type))
+          if (!input.isSmall) await reportUntil(0)
+        }
         taken.add(itsKey)
       }
     } catch (error) {
       complain(`cannot add ${name}: ${describeError(error)}`)
     }
   }
+  await reportUntil(0)
 }
 
-async function addOne(store: BlobStore, key: string, input: Input, type: string | undefined): Promise<void> {
+/** Prints how one input fared. */
+type Report = () => void
+
+/** Resolves once the input is durable, or has failed. */
+async function addOne(store: BlobStore, key: string, input: Input, type: string | undefined): Promise<Report> {
   try {
     const { body, size, metadata, close } = await input.open()
-    const adding = store.put(key, withProgress(key, size, body), { ...metadata, type: type ?? metadata.type })
-    const added = await adding.finally(close)
-    if (type && added.type !== type.trim())
-      console.error(`--type ${type} only says "unknown", so the type was resolved`)
-    console.log([printable(key), added.sha256, added.type].join('\t'))
+    const shown = body instanceof Uint8Array ? body : withProgress(key, size, body)
+    const added = await store.put(key, shown, { ...metadata, type: type ?? metadata.type }).finally(close)
+    return () => {
+      if (type && added.type !== type.trim())
+        console.error(`--type ${type} only says "unknown", so the type was resolved`)
+      process.stdout.write(`${printable(key)}\t${added.sha256}\t${added.type}\n`)
+    }
   } catch (error) {
-    complain(`cannot add ${input.label}: ${describeError(error)}`)
+    return () => complain(`cannot add ${input.label}: ${describeError(error)}`)
   }
 }
 

@@ -1,5 +1,7 @@
 // What `add` takes in, and the inputs that come from files and folders.
-import { open, readdir, realpath, stat } from 'node:fs/promises'
+// Synchronous, since the command has nothing else to do, and the thread pool is busy with the store.
+import { readdirSync, readFileSync, realpathSync, type Stats, statSync } from 'node:fs'
+import { open } from 'node:fs/promises'
 import { basename, join, sep } from 'node:path'
 import type { Metadata } from '../../index.ts'
 import { printable } from '../messages.ts'
@@ -9,60 +11,77 @@ export interface Input {
   label: string
   /** The key that it gets by default. */
   name: string
+  /** Whether it is quick to add, and takes little memory. */
+  isSmall?: boolean
   open(): Promise<Opened>
 }
 
 interface Opened {
-  body: AsyncIterable<Uint8Array>
+  body: Uint8Array | AsyncIterable<Uint8Array>
   size: number | undefined
   metadata: Metadata
   /** Lets go of a body that was not read to its end. */
   close(): void
 }
 
+/** A file up to this size is read whole, and added beside others. */
+const SMALL_FILE = 256 * 1024
+
 export function fileInput(path: string, name = basename(path)): Input {
+  const stats = statSync(path, { throwIfNoEntry: false })
+  const size = stats?.isFile() ? stats.size : undefined
+  const isSmall = size !== undefined && size <= SMALL_FILE
+  const metadata = { name: basename(path) }
   return {
     label: path,
     name,
+    isSmall,
     async open() {
-      const file = await open(path)
-      const stats = await file.stat()
-      const body = file.createReadStream({ highWaterMark: 1024 * 1024 })
-      const size = stats.isFile() ? stats.size : undefined
-      return { body, size, metadata: { name: basename(path) }, close: () => body.destroy() }
+      if (isSmall) return { body: readFileSync(path), size, metadata, close() {} }
+      const body = (await open(path)).createReadStream({ highWaterMark: 1024 * 1024 })
+      return { body, size, metadata, close: () => body.destroy() }
     },
   }
 }
 
 /** The files that serving `root` would serve, named by their path under it. What is left out is reported. */
-export async function* folderInputs(root: string, store: string): AsyncGenerator<Input> {
-  const [realRoot, realStore] = await Promise.all([realpath(root), realpath(store)])
+export function* folderInputs(root: string, store: string): Generator<Input> {
+  const [realRoot, realStore] = [realpathSync.native(root), realpathSync.native(store)]
 
-  async function* walk(under: string, ancestors: string[]): AsyncGenerator<Input> {
-    for (const name of (await readdir(join(root, under))).sort()) {
+  function* walk(under: string, ancestors: string[]): Generator<Input> {
+    for (const name of readdirSync(join(root, under)).sort()) {
       const path = join(root, under, name)
-      const real = await realpath(path).catch(() => undefined)
-      const reason = await reasonToSkip(name, real, ancestors)
-      if (reason || !real) console.error(printable(`skipped ${path}: ${reason}`))
-      else if ((await stat(real)).isDirectory()) yield* walk(`${under}${name}/`, [...ancestors, real])
+      const target = follow(path)
+      const reason = reasonToSkip(name, target, ancestors)
+      if (reason || !target) console.error(printable(`skipped ${path}: ${reason}`))
+      else if (target.stats.isDirectory()) yield* walk(`${under}${name}/`, [...ancestors, target.real])
       else yield fileInput(path, under + name)
     }
   }
 
-  async function reasonToSkip(
-    name: string,
-    real: string | undefined,
-    ancestors: string[],
-  ): Promise<string | undefined> {
+  function reasonToSkip(name: string, target: Target | undefined, ancestors: string[]): string | undefined {
     if (name.startsWith('.') && name !== '.well-known') return 'it is hidden'
-    if (!real) return 'it leads nowhere, or its name is not UTF-8'
+    if (!target) return 'it leads nowhere, or its name is not UTF-8'
+    const { real, stats } = target
     if (real === realStore) return 'it is the store itself'
     if (ancestors.includes(real)) return 'it links to a folder above it'
     if (!real.startsWith(join(realRoot, sep))) return 'it links out of the folder'
-    const stats = await stat(real)
     return stats.isFile() || stats.isDirectory() ? undefined : 'it is no regular file'
   }
 
   if (realRoot === realStore) throw new Error('it is the store itself')
   yield* walk('', [realRoot])
+}
+
+interface Target {
+  real: string
+  stats: Stats
+}
+
+function follow(path: string): Target | undefined {
+  try {
+    return { real: realpathSync.native(path), stats: statSync(path) }
+  } catch {
+    return undefined
+  }
 }

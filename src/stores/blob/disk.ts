@@ -24,7 +24,7 @@ export async function syncFolder(path: string): Promise<void> {
   }
 }
 
-export async function writeSynced(path: string, data: string | AsyncIterable<Uint8Array>): Promise<void> {
+export async function writeSynced(path: string, data: string | Uint8Array | AsyncIterable<Uint8Array>): Promise<void> {
   const file = await open(path, 'wx')
   try {
     await writeFile(file, data)
@@ -34,10 +34,25 @@ export async function writeSynced(path: string, data: string | AsyncIterable<Uin
   }
 }
 
-/** Syncs the parent even where the folder exists, since whoever has just made it may not have done so yet. */
-export async function ensureFolder(path: string): Promise<void> {
-  await mkdir(path).catch(except('EEXIST'))
-  await syncFolder(dirname(path))
+/** Folders that are never removed, and so need to be made and synced only once. */
+export class DurableFolders {
+  readonly #ensured = new Map<string, Promise<void>>()
+
+  /** Syncs the parent even where the folder exists, since whoever has just made it may not have done so yet. */
+  ensure(path: string): Promise<void> {
+    const ensuring =
+      this.#ensured.get(path) ??
+      mkdir(path)
+        .catch(except('EEXIST'))
+        .then(() => syncFolder(dirname(path)))
+    this.#ensured.set(path, ensuring)
+    return ensuring
+  }
+
+  /** After a failure, whose cause may lie here. */
+  forget(): void {
+    this.#ensured.clear()
+  }
 }
 
 export async function namesIn(folder: string): Promise<string[]> {

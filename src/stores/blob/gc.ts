@@ -2,7 +2,7 @@
 import { lstat, rename, rm } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { namesIn, removeFile, removeIfEmpty, syncFolder, unlessMissing } from './disk.ts'
-import type { BlobId, Layout } from './layout.ts'
+import { type BlobId, hashesIn, type Layout } from './layout.ts'
 import { allRecords, tryRecord } from './record.ts'
 import { ownerIsGone, randomId } from './workspace.ts'
 
@@ -31,8 +31,8 @@ export async function collectGarbage(layout: Layout): Promise<Collected> {
   const recorded = new Set<string>()
   for await (const { record } of allRecords(layout)) if (record !== 'damaged') recorded.add(record.sha256)
 
-  for await (const shard of layout.hashesUnder(layout.blobs)) {
-    for (const sha256 of shard) {
+  for (const shard of await namesIn(layout.blobs)) {
+    for (const sha256 of await hashesIn(join(layout.blobs, shard))) {
       const blob = await layout.findBlob(sha256)
       if (!blob) await removeIfEmpty(layout.blobFolder(sha256))
       if (!blob || recorded.has(sha256)) continue

@@ -58,14 +58,11 @@ export class Layout {
     const generation = names.map((name) => /^(\w+)\.(?:data|refs)$/.exec(name)?.[1]).find(Boolean)
     return generation ? { sha256, generation } : undefined
   }
+}
 
-  /** The hashes that name what lies under `keys` or `blobs`, a shard at a time. */
-  async *hashesUnder(folder: string): AsyncGenerator<string[]> {
-    for (const shard of await namesIn(folder)) {
-      const hashes = (await namesIn(join(folder, shard))).map((name) => name.replace(/\.json$/, ''))
-      yield hashes.filter((hash) => SHA256.test(hash))
-    }
-  }
+/** The hashes that name what lies in one shard of `keys` or `blobs`. */
+export async function hashesIn(shard: string): Promise<string[]> {
+  return (await namesIn(shard)).map((name) => name.replace(/\.json$/, '')).filter((hash) => SHA256.test(hash))
 }
 
 function sharded(folder: string, hash: string): string {

@@ -1,15 +1,24 @@
 import { createHash } from 'node:crypto'
-import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
+import { mkdir, rename, rm, rmdir, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { isUint8Array } from 'node:util/types'
 import { Cancellation } from '../../content/abort.ts'
+import { bufferContent } from '../../content/buffer.ts'
 import { ignore, isAsyncIterable, toBuffer } from '../../content/bytes.ts'
 import type { Metadata } from '../../content/types.ts'
 import { fileContent } from '../../disk/file.ts'
 import { InvalidBody, StoreDamaged } from '../../errors.ts'
 import { parseCodings } from '../../http/negotiation.ts'
 import { findStoredType, sniffType, typeOfEncoded } from '../../media-type/resolve.ts'
-import { ensureFolder, except, removeFile, removeIfEmpty, syncFolder, unlessMissing, writeSynced } from './disk.ts'
+import {
+  type DurableFolders,
+  except,
+  removeFile,
+  removeIfEmpty,
+  syncFolder,
+  unlessMissing,
+  writeSynced,
+} from './disk.ts'
 import { freeIfUnused } from './gc.ts'
 import { type BlobId, hashKey, type Layout } from './layout.ts'
 import { type KeyRecord, tryRecord } from './record.ts'
@@ -23,13 +32,15 @@ const MOST_TRIES = 32
 /** One put. Until its last rename, nothing that it has done can be seen under any key. */
 export class Put {
   readonly #layout: Layout
+  readonly #folders: DurableFolders
   readonly #key: string
   readonly #keyHash: string
   readonly #id = newPutId()
   readonly #workspace: string
   readonly #data: string
 
-  constructor(layout: Layout, key: string) {
+  constructor(layout: Layout, folders: DurableFolders, key: string) {
+    this.#folders = folders
     this.#layout = layout
     this.#key = key
     this.#keyHash = hashKey(key)
@@ -48,7 +59,7 @@ export class Put {
         key: this.#key,
         sha256,
         size,
-        ...(await this.#typeOf(metadata)),
+        ...(await this.#typeOf(metadata, body)),
         name: metadata.name ?? undefined,
         encoding: metadata.encoding ?? undefined,
         cacheControl: metadata.cacheControl ?? undefined,
@@ -59,7 +70,7 @@ export class Put {
       return record
     } finally {
       // What cannot be removed now is left to gc, and must not hide how the put went.
-      await rm(this.#workspace, { recursive: true, force: true }).catch(ignore)
+      await rmdir(this.#workspace).catch(() => rm(this.#workspace, { recursive: true, force: true }).catch(ignore))
     }
   }
 
@@ -81,11 +92,11 @@ export class Put {
     return { sha256: hash.digest('hex'), size }
   }
 
-  async #typeOf({ type, name, encoding }: Metadata): Promise<Pick<KeyRecord, 'type' | 'typeFrom'>> {
+  async #typeOf({ type, name, encoding }: Metadata, body: PutBody): Promise<Pick<KeyRecord, 'type' | 'typeFrom'>> {
     const given = findStoredType(undefined, undefined, { type })
     if (given) return { type: given.header, typeFrom: 'given' }
     const naming = { names: [name, this.#key] }
-    const content = await fileContent(this.#data)
+    const content = isAsyncIterable(body) ? await fileContent(this.#data) : bufferContent(body)
     if (!content) throw new StoreDamaged('a temporary file has vanished')
     try {
       const context = new Cancellation()
@@ -100,16 +111,15 @@ export class Put {
   /** Gets the bytes into the store, with a ref that keeps gc from freeing them. */
   async #attach(draft: Omit<KeyRecord, 'generation'>): Promise<KeyRecord> {
     const layout = this.#layout
-    await ensureFolder(layout.blobs)
-    await ensureFolder(dirname(layout.blobFolder(draft.sha256)))
+    await this.#folders.ensure(layout.blobs)
+    await this.#folders.ensure(dirname(layout.blobFolder(draft.sha256)))
     for (let tries = 0; tries < MOST_TRIES; tries++) {
       const existing = await layout.findBlob(draft.sha256)
       const record = { ...draft, generation: existing?.generation ?? randomId() }
       // The pending record comes before the ref: gc takes a ref that has neither it nor a final record for dead.
-      await removeFile(layout.pendingRecord(this.#id))
+      if (tries > 0) await removeFile(layout.pendingRecord(this.#id))
       await writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
       if (existing ? await this.#joinBlob(record) : await this.#createBlob(record)) {
-        await syncFolder(layout.blobFolder(record.sha256))
         await syncFolder(dirname(layout.blobFolder(record.sha256)))
         return record
       }
@@ -128,6 +138,7 @@ export class Put {
     await syncFolder(layout.refs(blob))
     // The same bytes again, which mends a damaged copy.
     await rename(this.#data, layout.data(blob))
+    await syncFolder(layout.blobFolder(blob.sha256))
     return true
   }
 
@@ -135,23 +146,26 @@ export class Put {
   async #createBlob({ sha256, generation }: BlobId): Promise<boolean> {
     const folder = join(this.#workspace, generation)
     const [data, refs] = [join(folder, `${generation}.data`), join(folder, `${generation}.refs`)]
-    await mkdir(refs, { recursive: true })
+    await mkdir(folder)
+    await mkdir(refs)
     await writeFile(join(refs, `${this.#keyHash}.${this.#id}`), '')
     await rename(this.#data, data)
     await syncFolder(refs)
     await syncFolder(folder)
     const target = this.#layout.blobFolder(sha256)
-    await removeIfEmpty(target)
     const created = await rename(folder, target).then(() => true, except('ENOTEMPTY', 'EEXIST', 'EPERM'))
-    if (!created) await rename(data, this.#data)
-    return created ?? false
+    if (created) return true
+    await rename(data, this.#data)
+    // Windows does not rename over an empty folder.
+    await removeIfEmpty(target)
+    return false
   }
 
   async #commit(): Promise<void> {
     const layout = this.#layout
     const path = layout.record(this.#keyHash)
-    await ensureFolder(layout.keys)
-    await ensureFolder(dirname(path))
+    await this.#folders.ensure(layout.keys)
+    await this.#folders.ensure(dirname(path))
     await replaceRecord(layout, this.#keyHash, () => rename(layout.pendingRecord(this.#id), path).then(() => true))
   }
 }

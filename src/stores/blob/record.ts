@@ -1,10 +1,14 @@
-import { readFile } from 'node:fs/promises'
+import fs from 'node:fs'
+import { join } from 'node:path'
+import { promisify } from 'node:util'
 import { InvalidKey, StoreDamaged } from '../../errors.ts'
-import { unlessMissing } from './disk.ts'
-import { type BlobId, hashKey, type Layout, SHA256 } from './layout.ts'
+import { namesIn, unlessMissing } from './disk.ts'
+import { type BlobId, hashesIn, hashKey, type Layout, SHA256 } from './layout.ts'
 
 export const HASH_PREFIX = 'sha256/'
 const LONGEST_KEY = 1024
+/** Costs half of what that of fs/promises does. */
+const readFile = promisify(fs.readFile)
 
 /** What `put` and `list` tell about a key. */
 export interface BlobEntry {
@@ -75,16 +79,22 @@ export function tryRecord(layout: Layout, keyHash: string): Promise<KeyRecord | 
   })
 }
 
-const READS_AT_ONCE = 32
+/** Few, so that a scan does not fill the thread pool's queue ahead of other requests. */
+const READS_AT_ONCE = 8
+
+type Scanned = { keyHash: string; record: KeyRecord | 'damaged' }
 
 /** Every record, in no order. */
-export async function* allRecords(layout: Layout): AsyncGenerator<{ keyHash: string; record: KeyRecord | 'damaged' }> {
-  for await (const shard of layout.hashesUnder(layout.keys)) {
-    for (let at = 0; at < shard.length; at += READS_AT_ONCE) {
-      const reads = shard
-        .slice(at, at + READS_AT_ONCE)
-        .map(async (keyHash) => ({ keyHash, record: await tryRecord(layout, keyHash) }))
-      for (const { keyHash, record } of await Promise.all(reads)) if (record) yield { keyHash, record }
-    }
+export async function* allRecords(layout: Layout): AsyncGenerator<Scanned> {
+  for (const shard of await namesIn(layout.keys)) yield* recordsIn(layout, join(layout.keys, shard))
+}
+
+export async function* recordsIn(layout: Layout, shard: string): AsyncGenerator<Scanned> {
+  const hashes = await hashesIn(shard)
+  for (let at = 0; at < hashes.length; at += READS_AT_ONCE) {
+    const reads = hashes
+      .slice(at, at + READS_AT_ONCE)
+      .map(async (keyHash) => ({ keyHash, record: await tryRecord(layout, keyHash) }))
+    for (const { keyHash, record } of await Promise.all(reads)) if (record) yield { keyHash, record }
   }
 }

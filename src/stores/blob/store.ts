@@ -2,18 +2,20 @@ import { resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { isDate } from 'node:util/types'
 import { ignore } from '../../content/bytes.ts'
+import { identified } from '../../content/description.ts'
 import { compareNames } from '../../content/keys.ts'
-import type { BrowseContext, Content, FolderEntry, Metadata, Store } from '../../content/types.ts'
+import type { Content, Metadata, Store } from '../../content/types.ts'
 import { toPath } from '../../disk/file.ts'
 import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file-limits.ts'
 import { aBoolean, aPath, checkOption, checkOptions, type Rule, type Rules } from '../../option-rules.ts'
-import { removeFile } from './disk.ts'
+import { DurableFolders, removeFile } from './disk.ts'
 import { type Collected, collectGarbage } from './gc.ts'
 import { hashKey, Layout } from './layout.ts'
+import { BlobListing } from './listing.ts'
 import { ensureStore } from './marker.ts'
 import { Put, type PutBody, replaceRecord } from './put.ts'
 import { BlobReader } from './reader.ts'
-import { allRecords, type BlobEntry, checkKey, type KeyRecord, toEntry } from './record.ts'
+import { allRecords, type BlobEntry, checkKey, toEntry } from './record.ts'
 import { type Verified, verifyStore } from './verify.ts'
 
 export interface BlobStoreOptions extends Partial<FileLimits> {
@@ -61,7 +63,9 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
   ensureStore(root, options.create ?? true)
   const layout = new Layout(root)
   const reader = new BlobReader(layout, withDefaultLimits(options))
-  return {
+  const listing = new BlobListing(layout)
+  const folders = new DurableFolders()
+  return identified<BlobStore>(`blobs:${root}`, {
     async put(key, body, metadata) {
       const stream = body instanceof Readable ? body : undefined
       // A stream that fails before it is read would otherwise end the process; reading it throws the same error.
@@ -69,8 +73,9 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
       try {
         checkKey(key)
         checkMetadata(metadata ?? {})
-        return toEntry(await new Put(layout, key).run(body, metadata ?? {}))
+        return toEntry(await new Put(layout, folders, key).run(body, metadata ?? {}))
       } catch (error) {
+        folders.forget()
         // Destroying a request would take the connection that its error response needs.
         if (stream && !('httpVersion' in stream)) stream.destroy()
         throw error
@@ -78,7 +83,11 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
     },
     open: (key) => reader.open(key),
     async *list(prefix = '') {
-      const entries = await collect(layout, prefix, toEntry)
+      const entries: BlobEntry[] = []
+      for await (const { record } of allRecords(layout)) {
+        // A damaged record has no key to list; `verify` reports it.
+        if (record !== 'damaged' && record.key.startsWith(prefix)) entries.push(toEntry(record))
+      }
       yield* entries.sort((a, b) => compareNames(a.key, b.key))
     },
     async delete(key) {
@@ -86,11 +95,11 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
       const keyHash = hashKey(key)
       return replaceRecord(layout, keyHash, () => removeFile(layout.record(keyHash)))
     },
-    browse: (folder, context) => browse(layout, folder, context),
+    browse: (folder, context) => listing.browse(folder, context),
     verify: () => verifyStore(layout),
     gc: () => collectGarbage(layout),
     close: () => reader.close(),
-  }
+  })
 }
 
 function checkMetadata(metadata: Metadata): void {
@@ -98,37 +107,4 @@ function checkMetadata(metadata: Metadata): void {
     const value = metadata[name as keyof Metadata]
     if (value !== undefined && value !== null) checkOption(name, value, rule)
   }
-}
-
-/** A damaged record has no key to list; `verify` reports it. */
-async function collect<T>(
-  layout: Layout,
-  prefix: string,
-  pick: (record: KeyRecord) => T,
-  signal?: AbortSignal,
-): Promise<T[]> {
-  const picked: T[] = []
-  for await (const { record } of allRecords(layout)) {
-    signal?.throwIfAborted()
-    if (record !== 'damaged' && record.key.startsWith(prefix)) picked.push(pick(record))
-  }
-  return picked
-}
-
-async function browse(
-  layout: Layout,
-  folder: string,
-  { after = '', signal }: BrowseContext = {},
-): Promise<AsyncIterable<FolderEntry> | undefined> {
-  const entryOf = ({ key, size, lastModified }: KeyRecord): FolderEntry => {
-    const slash = key.indexOf('/', folder.length)
-    if (slash >= 0) return { name: key.slice(folder.length, slash + 1) }
-    return { name: key.slice(folder.length), size, lastModified: new Date(lastModified) }
-  }
-  const all = await collect(layout, folder, entryOf, signal)
-  if (all.length === 0 && folder !== '') return undefined
-  const byName = new Map(all.filter(({ name }) => compareNames(name, after) > 0).map((entry) => [entry.name, entry]))
-  return (async function* () {
-    yield* [...byName.values()].sort((a, b) => compareNames(a.name, b.name))
-  })()
 }

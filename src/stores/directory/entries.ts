@@ -1,43 +1,71 @@
-import type { Dir } from 'node:fs'
 import { opendir } from 'node:fs/promises'
-import { compareNames } from '../../content/keys.ts'
-import type { FolderEntry } from '../../content/types.ts'
+import { type Batch, inOrder } from '../../content/in-order.ts'
+import { nextTurn } from '../../content/next-turn.ts'
+import type { BrowseContext, FolderEntry } from '../../content/types.ts'
+import { MOST_KEPT, SharedScans } from '../../disk/shared-scans.ts'
 import { statPath, unlessRefused } from '../../disk/system-calls.ts'
 
-/** A folder is read once for each batch, so that the memory it takes does not grow with the folder. */
-const BATCH = 2000
-const STATS_AT_ONCE = 32
+const STATS_AT_ONCE = 8
+const NAMES_PER_TURN = 4096
+/** Ends the name of a link, as a slash does that of a folder. No filename holds it. */
+const LINK = '\0'
 
 export interface Visibility {
   showsName(name: string): boolean
   followsLink(path: string): Promise<boolean>
 }
 
-/** The files and subfolders of the folder at `path` (which ends in a separator), in order from `after` on. */
-export async function* directoryEntries(path: string, visibility: Visibility, after = ''): AsyncGenerator<FolderEntry> {
-  for (let cursor: string | undefined = after; cursor !== undefined; ) {
-    const folder = await opendir(path, { bufferSize: 1024 }).catch(unlessRefused)
-    const names: string[] = folder ? await nextNames(folder, path, visibility, cursor) : []
-    for (let at = 0; at < names.length; at += STATS_AT_ONCE) {
-      const entries = await Promise.all(names.slice(at, at + STATS_AT_ONCE).map((name) => describe(path, name)))
+/** A folder with more names than can be kept is read anew by each who lists it. */
+const scans = new SharedScans<string>(async (path, checkWanted) => {
+  const names: string[] = []
+  for await (const name of readNames(path)) {
+    if (names.push(name) > MOST_KEPT) break
+    if (names.length % 256 === 0) checkWanted()
+  }
+  return names
+})
+
+/** The files and subfolders of the folder at `path`, which ends in a separator. */
+export async function* directoryEntries(
+  path: string,
+  visibility: Visibility,
+  context: BrowseContext = {},
+): AsyncGenerator<FolderEntry> {
+  for await (const batch of inOrder(context.after ?? '', (next) =>
+    offerNames(next, path, visibility, context.signal),
+  )) {
+    for (let at = 0; at < batch.length; at += STATS_AT_ONCE) {
+      const entries = await Promise.all(batch.slice(at, at + STATS_AT_ONCE).map(({ name }) => describe(path, name)))
       yield* entries.filter((entry) => entry !== undefined)
     }
-    cursor = names.length === BATCH ? names.at(-1) : undefined
   }
 }
 
-async function nextNames(folder: Dir, path: string, visibility: Visibility, after: string): Promise<string[]> {
-  let names: string[] = []
-  const firstBatch = (): string[] => names.sort(compareNames).slice(0, BATCH)
-  for await (const entry of folder) {
-    if (!visibility.showsName(entry.name)) continue
-    const link = entry.isSymbolicLink() && path + entry.name
-    if (link && !(await visibility.followsLink(link))) continue
-    const name = (link ? await statPath(link) : entry)?.isDirectory() ? `${entry.name}/` : entry.name
-    if (compareNames(name, after) > 0) names.push(name)
-    if (names.length >= 4 * BATCH) names = firstBatch()
+async function offerNames(
+  batch: Batch<FolderEntry>,
+  path: string,
+  visibility: Visibility,
+  signal?: AbortSignal,
+): Promise<void> {
+  const scanned = await scans.of(path, signal)
+  let count = 0
+  for await (const marked of scanned.length > MOST_KEPT ? readNames(path) : scanned) {
+    if (++count % NAMES_PER_TURN === 0) await nextTurn()
+    signal?.throwIfAborted()
+    const name = marked.replace(/[/\0]$/, '')
+    if (!(batch.wants(name) || batch.wants(`${name}/`)) || !visibility.showsName(name)) continue
+    if (!marked.endsWith(LINK)) batch.offer({ name: marked })
+    else if (await visibility.followsLink(path + name)) {
+      batch.offer({ name: (await statPath(path + name))?.isDirectory() ? `${name}/` : name })
+    }
   }
-  return firstBatch()
+}
+
+async function* readNames(path: string): AsyncGenerator<string> {
+  for await (const entry of (await opendir(path, { bufferSize: 1024 }).catch(unlessRefused)) ?? []) {
+    if (entry.isSymbolicLink()) yield entry.name + LINK
+    else yield entry.isDirectory() ? `${entry.name}/` : entry.name
+  }
 }
 
 async function describe(path: string, name: string): Promise<FolderEntry | undefined> {

@@ -83,7 +83,7 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
       const path = base + key
       if (!(await statPath(path))?.isDirectory() || !(await followsLink(path))) return undefined
       if (key && !(await spelling.isRight(key.slice(0, -1)))) return undefined
-      return directoryEntries(path, { showsName: (name) => shows(name, context), followsLink }, context?.after)
+      return directoryEntries(path, { showsName: (name) => shows(name, context), followsLink }, context)
     },
     close: () => files.clear(),
   })
