@@ -160,7 +160,11 @@ describe('a CommonJS project on Fastify 5.0.0', () => {
   it('keeps a catch-all route that renders pages', (t) => assertApp(t, process.execPath, 'server.js'))
 
   it('compiles', () =>
-    make(cwd, bin(PROJECT, 'tsc'), ...'--noEmit --strict --skipLibCheck --module nodenext --types node typed.mts typed.cts'.split(' ')))
+    make(
+      cwd,
+      bin(PROJECT, 'tsc'),
+      ...'--noEmit --strict --skipLibCheck --module nodenext --types node typed.mts typed.cts'.split(' '),
+    ))
 
   it('gets the plugin itself from require', async () => {
     const script = `const p = require('fastify-serve-content/static'); [typeof p, p.default === p, p.fastifyStatic === p].join()`
@@ -177,14 +181,24 @@ describe('a CommonJS project on Fastify 5.0.0', () => {
   for (const [name, ...flags] of [['server.cjs'], ['server.mjs', '--format=esm', requireBanner]]) {
     it(`runs as the esbuild bundle ${name}, far from node_modules`, async (t) => {
       const dir = tempDir(PUBLIC)
-      await make(cwd, bin(cwd, 'esbuild'), 'server.js', '--bundle', '--platform=node', `--outfile=${dir}/${name}`, ...flags)
+      await make(
+        cwd,
+        bin(cwd, 'esbuild'),
+        'server.js',
+        '--bundle',
+        '--platform=node',
+        `--outfile=${dir}/${name}`,
+        ...flags,
+      )
       await assertApp(t, process.execPath, name, dir)
     })
   }
 
   it('answers through @fastify/aws-lambda', async () => {
     async function invoke(...request) {
-      const { statusCode, body, isBase64Encoded } = JSON.parse(await make(cwd, process.execPath, 'lambda.js', ...request))
+      const { statusCode, body, isBase64Encoded } = JSON.parse(
+        await make(cwd, process.execPath, 'lambda.js', ...request),
+      )
       return [statusCode, Buffer.from(body, isBase64Encoded ? 'base64' : 'utf8')]
     }
     assert.deepEqual(await invoke('/large.bin'), [200, LARGE])
