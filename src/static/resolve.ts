@@ -40,7 +40,7 @@ async function resolveName(call: Call): Promise<Resolution | undefined> {
   }
   if (mount.options.list) return list(call, pathname)
   const location = mount.options.redirect === true && withTrailingSlash(exchange.reply.request.url)
-  if (location) return { kind: 'redirect', location }
+  if (location) return { kind: 'redirect', status: 301, location }
   // The folder may be guarded under its usual name.
   if (mount.options.allowedPath && !(await isAllowed(call, `${pathname}/`))) return NOT_FOUND
   return (await serveFirst(call, `${pathname}/`, settings.indexes)) ?? NOT_FOUND

@@ -74,8 +74,12 @@ for (const [nest, serveStatic, type, module] of [
     const compilerOptions = { module, target: 'es2022', strict: true, skipLibCheck: true, experimentalDecorators: true }
     const cwd = tempDir({
       ...PUBLIC,
-      'package.json': JSON.stringify({ type, dependencies: { '@fastify/static': 'file:fastify-static' } }),
-      'fastify-static/package.json': '{ "name": "@fastify/static", "version": "10.99.0" }',
+      'package.json': JSON.stringify({
+        type,
+        dependencies: { '@fastify/static': 'file:fastify-static' },
+        overrides: { '@fastify/static': '$@fastify/static' },
+      }),
+      'fastify-static/package.json': '{ "name": "@fastify/static", "version": "11.0.0" }',
       'fastify-static/index.js': `module.exports = require('fastify-serve-content/static')`,
       'tsconfig.json': JSON.stringify({ compilerOptions }),
       'main.ts': NEST_APP,
@@ -121,7 +125,7 @@ describe('a CommonJS project on Fastify 5.0.0', () => {
       Fastify().register(fastifyStatic, { root: '/' }).register(fastifyStatic.fastifyStatic, { root: '/' })`,
     'jest.config.js': `
       module.exports = {
-        transform: { '\\\\.js$': ['babel-jest', { presets: [['@babel/preset-env', { targets: { node: 'current' } }]] }] },
+        transform: { '\\\\.js$': '@swc/jest' },
         transformIgnorePatterns: [
           '/node_modules/(?!fastify-serve-content|file-type|strtok3|token-types|uint8array-extras|@tokenizer|@borewit)',
         ],
@@ -148,7 +152,10 @@ describe('a CommonJS project on Fastify 5.0.0', () => {
       ${LISTEN}`,
   })
   before(() =>
-    install(cwd, 'fastify@5.0.0 @types/node@20 jest@30 @babel/preset-env@7 esbuild@0.28 @fastify/aws-lambda@6 bun@1'),
+    install(
+      cwd,
+      'fastify@5.0.0 @types/node@20 jest@30 @swc/core@1 @swc/jest@0.2 esbuild@0.28 @fastify/aws-lambda@6 bun@1',
+    ),
   )
 
   async function assertApp(t, program, script, dir = cwd) {
