@@ -1,7 +1,33 @@
-import { cachedStore, type Store } from '../../index.ts'
+import { type CachedStore, cachedStore, type Store } from '../../index.ts'
+import { UsageError } from '../messages.ts'
 import type { Config } from './config.ts'
+import { flagName } from './flags.ts'
+
+const NEED_MEMORY = ['cacheDir', 'cachePrivate', 'staleIfError', 'staleWhileRevalidate', 'missingTtl'] as const
 
 /** `remote` behind the cache that the flags ask for. */
-export function withCache(remote: Store, { cacheSize, cacheTtl }: Config): Store {
-  return cacheSize === 0 ? remote : cachedStore(remote, { cacheSize, ttl: cacheTtl })
+export function withCache(remote: Store, config: Config): Store {
+  if (config.cacheSize === 0) {
+    const needy = NEED_MEMORY.find((key) => config[key])
+    if (needy)
+      throw new UsageError(`--${flagName(needy)} needs the cache, which --cache-size 0 turns off; 8MiB will do`)
+    return remote
+  }
+  if (config.cacheDirSize === 0) throw new UsageError('--cache-dir-size must be more than 0')
+  return cachedStore(remote, {
+    cacheSize: config.cacheSize,
+    ttl: config.cacheTtl,
+    staleIfError: config.staleIfError,
+    staleWhileRevalidate: config.staleWhileRevalidate,
+    missingTtl: config.missingTtl,
+    storePrivate: config.cachePrivate,
+    dir: config.cacheDir,
+    dirSize: config.cacheDirSize,
+    inlineReads: !config.threadPool,
+  })
+}
+
+/** The cache, if `withCache` made one. */
+export function cacheOf(store: Store): CachedStore | undefined {
+  return 'purge' in store ? (store as CachedStore) : undefined
 }

@@ -1,4 +1,5 @@
 import { createApp } from './app.ts'
+import { cacheOf } from './cache.ts'
 import type { Config } from './config.ts'
 import { Connections } from './connections.ts'
 import { tuneHeap } from './heap.ts'
@@ -13,6 +14,8 @@ export interface Gateway {
   port: number
   healthy(): boolean
   snapshots(): Promise<Snapshot[]>
+  /** Resolves when no cache holds `key` any more. */
+  purge(key: string): Promise<void>
   /** Takes no new connections, and resolves when the downloads are done or the grace period is over. */
   stop(): Promise<void>
 }
@@ -20,10 +23,11 @@ export interface Gateway {
 export async function startGateway(config: Config, source: Source): Promise<Gateway> {
   const app = await createApp(config, source)
   const { server } = app
+  const cache = cacheOf(source.store)
   const accessLog = config.log && logStream(process.stdout)
   if (accessLog) observe(server, (outcome) => accessLog.write(`${JSON.stringify(outcome)}\n`))
   const connections = new Connections(server, config.idleTimeout)
-  const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server)
+  const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server, source)
   await app.ready()
   tuneHeap(source)
   const port = await listen(server, config.host, config.port)
@@ -31,6 +35,7 @@ export async function startGateway(config: Config, source: Source): Promise<Gate
     port,
     healthy: () => true,
     snapshots: async () => (snapshot ? [await snapshot()] : []),
+    purge: async (key) => cache?.purge(key),
     async stop() {
       await connections.drain(config.grace)
       await app.close()

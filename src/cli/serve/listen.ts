@@ -23,6 +23,8 @@ export async function listen(server: NetServer, host: string, port: number): Pro
     const { code, message } = error as NodeJS.ErrnoException
     throw new Error(`cannot listen on ${urlOf(host, port)}: ${REASONS.get(code) ?? message}`)
   }
+  // A connection that cannot be accepted, for want of descriptors or memory, is no reason to end the process.
+  server.on('error', () => {})
   return (server.address() as AddressInfo).port
 }
 

@@ -13,6 +13,13 @@ export interface Outcome {
   ms: number
   /** False for a response that was cut short, by either side. */
   complete: boolean
+  /** The Cache-Status that was sent. */
+  cache: string | undefined
+}
+
+/** Headers that are given to `writeHead`, as Fastify's are, can be read back only from the head as it went out. */
+function cacheStatusOf(response: ServerResponse & { _header?: string | null }): string | undefined {
+  return /\r\ncache-status: ([^\r]*)/.exec(response._header ?? '')?.[1]
 }
 
 /** Tells `listener` how each request ended. Fastify's onResponse hook would miss those that were cut short. */
@@ -45,6 +52,7 @@ export function observe(server: Server, listener: (outcome: Outcome) => void): v
         bytes,
         ms,
         complete,
+        cache: cacheStatusOf(response),
       })
     })
   })

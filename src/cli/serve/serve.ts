@@ -1,16 +1,19 @@
 import cluster from 'node:cluster'
 import { printable } from '../messages.ts'
+import { cacheOf } from './cache.ts'
 import type { Config } from './config.ts'
 import { startGateway } from './gateway.ts'
 import { urlOf } from './listen.ts'
 import { exitAfterLogs } from './log-stream.ts'
 import { openSource } from './source.ts'
-import { runWorker, Workers } from './workers.ts'
+import { runWorker } from './worker.ts'
+import { Workers } from './workers.ts'
 
 export async function serve(config: Config): Promise<void> {
   if (cluster.isWorker) return runWorker(config)
   // Also where workers will serve it, so that a bad source is reported once.
   const source = await openSource(config)
+  if (config.workers > 1) await source.store.close?.()
   const gateway = config.workers > 1 ? await Workers.start(config) : await startGateway(config, source)
 
   let stopping = false
@@ -24,7 +27,11 @@ export async function serve(config: Config): Promise<void> {
   let monitor = ''
   if (config.metricsPort !== undefined) {
     const { startMonitor } = await import('./monitor.ts')
-    const watched = { snapshots: () => gateway.snapshots(), healthy: () => !stopping && gateway.healthy() }
+    const watched = {
+      snapshots: () => gateway.snapshots(),
+      healthy: () => !stopping && gateway.healthy(),
+      purge: cacheOf(source.store) && ((key: string) => gateway.purge(key)),
+    }
     monitor = ` (metrics at ${urlOf(config.host, await startMonitor(watched, config.host, config.metricsPort))}/metrics)`
   }
   console.log(`Listening on ${urlOf(config.host, gateway.port)} and serving ${printable(source.description)}${monitor}`)

@@ -3,43 +3,21 @@ import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describeError } from '../messages.ts'
 import type { Config } from './config.ts'
-import { type Gateway, startGateway } from './gateway.ts'
+import type { Gateway } from './gateway.ts'
+import { rescueHandoffs } from './handoff.ts'
 import { findPort } from './listen.ts'
-import { exitAfterLogs, logStream } from './log-stream.ts'
+import { logStream } from './log-stream.ts'
 import type { Snapshot } from './metrics.ts'
-import { openSource } from './source.ts'
-
-type Order = 'stop' | 'report'
-type Report = { listening: true } | { failed: string } | { snapshots: Snapshot[] }
+import { order, type Report } from './worker.ts'
 
 /** A worker that dies sooner than this is replaced only after as long again, so that a crash cannot spin. */
 const SHORTEST_LIFE = 1000
 const REPORT_TIMEOUT = 2000
+const PURGE_TIMEOUT = 10_000
 /** How long past the grace period a worker may take to exit. */
 const EXIT_TIMEOUT = 5000
 
-/** The worker's side. */
-export async function runWorker(config: Config): Promise<void> {
-  const report = (message: Report): unknown => process.send?.(message, undefined, undefined, () => {})
-  // A terminal or a service manager signals the whole group, and the primary then says when to stop.
-  process.on('SIGINT', () => {})
-  try {
-    const gateway = await startGateway(
-      { ...config, port: Number(process.env.SERVE_CONTENT_WORKER_PORT) },
-      await openSource(config),
-    )
-    const stop = (): unknown => gateway.stop().then(exitAfterLogs)
-    process.on('SIGTERM', stop)
-    process.on('message', async (order: Order) =>
-      order === 'stop' ? stop() : report({ snapshots: await gateway.snapshots() }),
-    )
-    report({ listening: true })
-  } catch (error) {
-    process.send?.({ failed: describeError(error) } satisfies Report, undefined, undefined, () => process.exit(1))
-  }
-}
-
-/** The primary's side: keeps the wanted number of workers running. */
+/** Keeps the wanted number of workers running. */
 export class Workers implements Gateway {
   readonly port: number
   readonly #config: Config
@@ -69,18 +47,28 @@ export class Workers implements Gateway {
 
   /** A worker that is too busy to report counts with what it last reported. */
   async snapshots(): Promise<Snapshot[]> {
-    const signal = AbortSignal.timeout(REPORT_TIMEOUT)
-    const asked = [...this.#listening.keys()].map((worker) => once(order(worker, 'report'), 'message', { signal }))
-    await Promise.allSettled(asked)
+    await Promise.allSettled(
+      [...this.#listening.keys()].map((worker) => order(worker, { task: 'report' }, REPORT_TIMEOUT)),
+    )
     const living = [...this.#listening.values()].flat()
     return [await this.#retired, ...living]
+  }
+
+  /** Twice, since a worker that was done may have read from disk what another had not yet stopped writing. */
+  async purge(key: string): Promise<void> {
+    for (let round = 0; round < 2; round++) {
+      if (!this.healthy()) throw new Error('no worker is running')
+      await Promise.all(
+        [...this.#listening.keys()].map((worker) => order(worker, { task: 'purge', key }, PURGE_TIMEOUT)),
+      )
+    }
   }
 
   async stop(): Promise<void> {
     this.#state = 'stopping'
     const exits = [...this.#alive].map((worker) => once(worker, 'exit'))
     for (const worker of this.#alive) {
-      if (this.#listening.has(worker)) order(worker, 'stop')
+      if (this.#listening.has(worker)) order(worker, { task: 'stop' }, EXIT_TIMEOUT).catch(() => {})
       else worker.process.kill('SIGKILL')
     }
     await Promise.race([Promise.allSettled(exits), sleep(this.#config.grace + EXIT_TIMEOUT)])
@@ -91,16 +79,19 @@ export class Workers implements Gateway {
   }
 
   /** Settles when the worker listens, or has failed to. */
-  #fork(): Promise<void> {
+  async #fork(): Promise<void> {
     const worker = cluster.fork({ SERVE_CONTENT_WORKER_PORT: this.port })
+    // For want of descriptors or memory there may be no process, and so no exit to wait for.
+    if (worker.process.pid === undefined) throw (await once(worker, 'error'))[0]
     const startedAt = Date.now()
     this.#alive.add(worker)
+    rescueHandoffs(worker, () => this.healthy())
     return new Promise((resolve, reject) => {
       worker.on('error', reject)
       worker.on('message', (report: Report) => {
-        if ('failed' in report) return reject(new Error(report.failed))
+        if (report.failed) return reject(new Error(report.failed))
         if (!this.#alive.has(worker)) return
-        this.#listening.set(worker, 'snapshots' in report ? report.snapshots : [])
+        this.#listening.set(worker, report.snapshots ?? this.#listening.get(worker) ?? [])
         resolve()
       })
       worker.on('exit', (code, signal) => {
@@ -116,15 +107,19 @@ export class Workers implements Gateway {
   }
 
   #replace(): void {
-    if (this.#state === 'serving') this.#fork().catch((error) => this.#warn(describeError(error)))
+    if (this.#state !== 'serving') return
+    const living = this.#alive.size
+    this.#fork().catch((error) => this.#warn(describeError(error)))
+    if (this.#alive.size === living) setTimeout(() => this.#replace(), SHORTEST_LIFE)
   }
 
   #bury(worker: Worker): void {
     const [last] = this.#listening.get(worker) ?? []
     this.#alive.delete(worker)
     this.#listening.delete(worker)
-    if (last)
-      this.#retired = this.#retired.then(async (retired) => (await import('./metrics.ts')).retire(retired, last))
+    if (!last) return
+    // Whoever asked for that snapshot has loaded the module, so this import cannot fail.
+    this.#retired = this.#retired.then(async (retired) => (await import('./metrics.ts')).retire(retired, last))
   }
 
   /** In the form of the workers' own log lines. */
@@ -132,10 +127,4 @@ export class Workers implements Gateway {
     if (['error', 'silent'].includes(this.#config.logLevel)) return
     this.#log.write(`${JSON.stringify({ level: 40, time: Date.now(), pid: process.pid, msg })}\n`)
   }
-}
-
-/** A worker that cannot be reached is about to be reported dead. */
-function order(worker: Worker, message: Order): Worker {
-  worker.send(message, () => {})
-  return worker
 }

@@ -1,5 +1,6 @@
 // Arithmetic between bytes and blocks.
 import type { ReadHint, Span } from '../../content/types.ts'
+import { toSpan } from '../../http/ranges.ts'
 
 export const BLOCK_SIZE = 64 * 1024
 
@@ -11,6 +12,12 @@ export interface BlockRange {
 
 export function blocksOf({ offset, length }: Span): BlockRange {
   return { first: Math.floor(offset / BLOCK_SIZE), last: Math.floor((offset + length - 1) / BLOCK_SIZE) }
+}
+
+/** `undefined` where the hint asks for no byte of an object of `size`. */
+export function hintedBlocks(hint: ReadHint, size: number): BlockRange | undefined {
+  const span = toSpan(hint, size)
+  return span && blocksOf(span)
 }
 
 export function spanOf({ first, last }: BlockRange, size: number): Span {

@@ -1,7 +1,9 @@
 import { EMPTY, ignore, readSpan } from '../../content/bytes.ts'
 import type { Awaitable, Content, ReadContext, Span } from '../../content/types.ts'
 import { BLOCK_SIZE, type BlockRange, blocksOf, spanOf } from './blocks.ts'
-import type { Entry, Memory } from './memory.ts'
+import type { Entry } from './entry.ts'
+import type { Memory } from './memory.ts'
+import { SHORT_WAIT, within } from './patience.ts'
 
 /** Opens the version that the fill is for, ready to read `span`. */
 export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
@@ -32,6 +34,9 @@ export class Fill {
   next: number
   #pulling: Promise<Buffer> | undefined
   #users = 0
+  #received = 0
+  /** Somebody has given up waiting for the next block, so nobody else should start to. */
+  #stalled = false
 
   /** `source` is content that is already open, or the way to open it. */
   constructor(memory: Memory, entry: Entry, { first, last }: BlockRange, source: Content | Reopen) {
@@ -47,7 +52,12 @@ export class Fill {
 
   /** Whether pulling is the way to get block `index`. */
   reaches(index: number): boolean {
-    return (index === this.next || (this.#sequential && index > this.next)) && !this.#controller.signal.aborted
+    if (this.#stalled || this.#controller.signal.aborted) return false
+    return index === this.next || (this.#sequential && index > this.next)
+  }
+
+  get shared(): boolean {
+    return this.#users > 1
   }
 
   get busy(): boolean {
@@ -56,20 +66,20 @@ export class Fill {
 
   /** The block that comes next; all who ask meanwhile get the same one. */
   pull(): Promise<Buffer> {
-    this.#pulling ??= this.#blocks.next().then(
-      ({ value }) => {
-        if (!value) throw this.#controller.signal.reason
-        this.#memory.addBlock(this.#entry, this.next, value)
-        this.#pulling = undefined
-        if (++this.next > this.#last) this.#end()
-        return value
-      },
-      (error) => {
-        this.#end()
-        throw error
-      },
-    )
+    this.#pulling ??= this.#advance()
     return this.#pulling
+  }
+
+  /** `undefined` once no byte has come for a short while. */
+  async pullUnlessStalled(): Promise<Buffer | undefined> {
+    const pulling = this.pull()
+    for (let seen = -1; seen !== this.#received; ) {
+      seen = this.#received
+      const block = await within(SHORT_WAIT, pulling)
+      if (block) return block
+    }
+    this.#stalled = true
+    return undefined
   }
 
   join(): this {
@@ -79,6 +89,24 @@ export class Fill {
 
   leave(): void {
     if (--this.#users === 0) this.#end()
+  }
+
+  async #advance(): Promise<Buffer> {
+    const { onDisk } = this.#entry
+    try {
+      await onDisk?.ready()
+      const { value: block } = await this.#blocks.next()
+      if (!block) throw this.#controller.signal.reason
+      this.#memory.addBlock(this.#entry, this.next, block)
+      onDisk?.writeBlock(this.next, block)
+      this.#pulling = undefined
+      this.#stalled = false
+      if (++this.next > this.#last) this.#end()
+      return block
+    } catch (error) {
+      this.#end()
+      throw error
+    }
   }
 
   #end(): void {
@@ -99,6 +127,7 @@ export class Fill {
     // Copied, so that a block pins no larger buffer and the budget counts what is really held.
     for await (const batch of readSpan(content, span, context)) {
       for (const chunk of batch) {
+        this.#received += chunk.length
         for (let copied = 0; copied < chunk.length; ) {
           if (filled === 0) block = Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, left))
           const count = chunk.copy(block, filled, copied)

@@ -1,31 +1,10 @@
 import { LRUCache } from 'lru-cache'
-import type { SniffCache } from '../../content/fast-path.ts'
-import type { Description } from '../../content/types.ts'
 import { BLOCK_SIZE } from './blocks.ts'
+import type { Block, Entry } from './entry.ts'
 
 /** What an entry and a block cost beside their text and bytes. */
-const ENTRY_WEIGHT = 1024
+const ENTRY_WEIGHT = 1536
 const BLOCK_WEIGHT = 256
-
-/** One version of one key. */
-export interface Entry extends SniffCache {
-  /** From `entryId`. */
-  readonly id: string
-  readonly key: string
-  metadata: Description & { size: number }
-  /** Epoch milliseconds until which it may be served without asking. */
-  freshUntil: number
-  /** The whole content, for an object that has no validator and so cannot be put together from several reads. */
-  readonly whole?: Buffer
-  /** By index, oldest first. */
-  readonly blocks: Map<number, Block>
-}
-
-interface Block {
-  entry: Entry
-  index: number
-  bytes: Buffer
-}
 
 /** Entries and their blocks within one budget of bytes; the least recently used go first. */
 export class Memory {
@@ -43,6 +22,15 @@ export class Memory {
         else this.remove(item)
       },
     })
+  }
+
+  get bytes(): number {
+    return this.#used.calculatedSize
+  }
+
+  /** Whether one more block would push something out. */
+  get full(): boolean {
+    return this.bytes + BLOCK_SIZE + BLOCK_WEIGHT > this.#used.maxSize
   }
 
   get(id: string): Entry | undefined {
@@ -76,8 +64,7 @@ export class Memory {
     const size = bytes.length + BLOCK_WEIGHT
     // Also marks the entry as used, or a long download would push out its own.
     if (this.get(entry.id) !== entry || entry.blocks.has(index) || size > this.#used.maxSize / 2) return
-    const full = this.#used.calculatedSize + size > this.#used.maxSize
-    if (full && entry.blocks.size * BLOCK_SIZE >= this.fairShare) {
+    if (this.full && entry.blocks.size * BLOCK_SIZE >= this.fairShare) {
       const [oldest] = entry.blocks.values()
       if (oldest) this.#used.delete(oldest)
     }

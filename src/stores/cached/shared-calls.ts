@@ -1,73 +1,149 @@
 import { type Abortable, Cancellation } from '../../content/abort.ts'
 import type { Awaitable } from '../../content/types.ts'
+import { SHORT_WAIT } from './patience.ts'
+
+const OVERTAKEN = new DOMException('Nobody waits for this answer any more', 'AbortError')
+
+export interface Sharing<Result> {
+  /** Whether a result also holds for those who came after its call had begun. */
+  outlasts(result: Result): boolean
+  /** Runs after the waiters have taken what they need of a result. */
+  release(result: Result): void
+}
+
+export interface Caller<Result, Taken> {
+  start(signal: AbortSignal): Promise<Result>
+  /** `late`: the call had begun before this caller came. */
+  take(result: Result, late: boolean): Awaitable<Taken>
+}
 
 interface Waiter<Result> {
-  deliver(result: Result): void
+  /** The number of the first call that begins after it came. */
+  firstCall: number
+  start(signal: AbortSignal): Promise<Result>
+  deliver(result: Result, late: boolean): void
   fail(error: unknown): void
 }
 
-interface Call<Result> {
-  waiters: Set<Waiter<Result>>
-  controller: AbortController
-}
-
-/** Lets concurrent callers with one key share one call, which is aborted only when the last of them has left. */
+/**
+ * Lets concurrent callers with one key share calls. Those who come while one is running share the next, unless its
+ * result holds for them too. The next begins early if the running one takes long, and the first answer counts.
+ */
 export class SharedCalls<Result> {
-  readonly #calls = new Map<string, Call<Result>>()
-  readonly #release: (result: Result) => void
+  readonly #queues = new Map<string, Queue<Result>>()
+  readonly #sharing: Sharing<Result>
 
-  /** `release` runs after every remaining waiter has taken what it needs of a result. */
-  constructor(release: (result: Result) => void) {
-    this.#release = release
+  constructor(sharing: Sharing<Result>) {
+    this.#sharing = sharing
   }
 
-  join<Taken>(
-    key: string,
-    start: (signal: AbortSignal) => Promise<Result>,
-    context: Abortable | undefined,
-    take: (result: Result) => Awaitable<Taken>,
-  ): Promise<Taken> {
+  join<Taken>(key: string, context: Abortable | undefined, { start, take }: Caller<Result, Taken>): Promise<Taken> {
     return new Promise((resolve, reject) => {
       const stopWatching = Cancellation.watch(context, (reason) => {
-        call.waiters.delete(waiter)
+        queue.remove(waiter)
         reject(reason)
-        if (call.waiters.size > 0) return
-        this.#forget(key, call)
-        call.controller.abort(reason)
       })
-      const call = this.#calls.get(key) ?? this.#start(key, start)
+      const queue = this.#queues.get(key) ?? new Queue(this.#sharing, () => this.#queues.delete(key))
+      this.#queues.set(key, queue)
       const waiter: Waiter<Result> = {
-        deliver(result) {
+        firstCall: queue.nextCall,
+        start,
+        deliver(result, late) {
           stopWatching()
-          resolve((async () => take(result))())
+          resolve((async () => take(result, late))())
         },
         fail(error) {
           stopWatching()
           reject(error)
         },
       }
-      call.waiters.add(waiter)
+      queue.add(waiter)
     })
   }
 
-  #start(key: string, start: (signal: AbortSignal) => Promise<Result>): Call<Result> {
-    const call: Call<Result> = { waiters: new Set(), controller: new AbortController() }
-    this.#calls.set(key, call)
-    start(call.controller.signal).then(
-      (result) => {
-        this.#forget(key, call)
-        for (const waiter of call.waiters) waiter.deliver(result)
-        this.#release(result)
-      },
-      (error) => {
-        this.#forget(key, call)
-        for (const waiter of call.waiters) waiter.fail(error)
-      },
-    )
-    return call
+  /** Gives up the running calls, and asks anew for those who wait. */
+  restart(key: string): void {
+    this.#queues.get(key)?.restart()
+  }
+}
+
+/** The waiters and the running calls of one key. */
+class Queue<Result> {
+  nextCall = 0
+  readonly #sharing: Sharing<Result>
+  readonly #onEmpty: () => void
+  readonly #waiters = new Set<Waiter<Result>>()
+  readonly #calls = new Map<number, AbortController>()
+  /** Set while the latest call is young. */
+  #timer: NodeJS.Timeout | undefined
+
+  constructor(sharing: Sharing<Result>, onEmpty: () => void) {
+    this.#sharing = sharing
+    this.#onEmpty = onEmpty
   }
 
-  #forget(key: string, call: Call<Result>): void {
-    if (this.#calls.get(key) === call) this.#calls.delete(key)
+  add(waiter: Waiter<Result>): void {
+    this.#waiters.add(waiter)
+    this.#proceed()
+  }
+
+  remove(waiter: Waiter<Result>): void {
+    if (this.#waiters.delete(waiter) && this.#waiters.size === 0) this.#proceed()
+  }
+
+  restart(): void {
+    this.#abortBefore(this.nextCall)
+    this.#proceed()
+  }
+
+  #proceed(): void {
+    if (this.#waiters.size === 0) {
+      clearTimeout(this.#timer)
+      this.#abortBefore(this.nextCall)
+      this.#onEmpty()
+      return
+    }
+    if (this.#timer && this.#calls.size > 0) return
+    const newest = [...this.#waiters].at(-1)
+    // One who has a call to itself can only wait for it.
+    if (newest && (newest.firstCall === this.nextCall || this.#waiters.size > this.#calls.size)) this.#call(newest)
+  }
+
+  #call({ start }: Waiter<Result>): void {
+    const call = this.nextCall++
+    const controller = new AbortController()
+    this.#calls.set(call, controller)
+    clearTimeout(this.#timer)
+    this.#timer = setTimeout(() => {
+      this.#timer = undefined
+      this.#proceed()
+    }, SHORT_WAIT)
+    start(controller.signal).then(
+      (result) => {
+        this.#settle(call, this.#sharing.outlasts(result), (waiter) => waiter.deliver(result, waiter.firstCall > call))
+        this.#sharing.release(result)
+      },
+      (error) => this.#settle(call, false, (waiter) => waiter.fail(error)),
+    )
+  }
+
+  #settle(call: number, holdsForAll: boolean, answer: (waiter: Waiter<Result>) => void): void {
+    if (!this.#calls.delete(call)) return
+    // An older answer must not come after a newer one.
+    this.#abortBefore(call)
+    for (const waiter of this.#waiters) {
+      if (waiter.firstCall > call && !holdsForAll) continue
+      this.#waiters.delete(waiter)
+      answer(waiter)
+    }
+    this.#proceed()
+  }
+
+  #abortBefore(first: number): void {
+    for (const [call, controller] of this.#calls) {
+      if (call >= first) return
+      this.#calls.delete(call)
+      controller.abort(OVERTAKEN)
+    }
   }
 }

@@ -1,0 +1,129 @@
+// A segment is a sparse file: a table with a checksum for each piece, and then up to 4 MiB of an object's bytes.
+// Several processes may write one at the same time, since they write the same bytes to the same places.
+import fs from 'node:fs'
+import { type FileHandle, open } from 'node:fs/promises'
+import { totalLength } from '../../../content/bytes.ts'
+import { sharedPool } from '../../../disk/buffer-pool.ts'
+import type { OpenFile } from '../../../disk/open-file.ts'
+import { BLOCK_SIZE } from '../blocks.ts'
+import { checksum, seedOf } from './checksum.ts'
+import { FILE_MODE, inFolder } from './layout.ts'
+
+export const BLOCKS_PER_SEGMENT = 64
+export const SEGMENT_SIZE = BLOCKS_PER_SEGMENT * BLOCK_SIZE
+/** Small enough that a range checks little more than it sends, and large enough that the calls cost little. */
+const PIECE = 8 * 1024
+const SUM = 4
+const WRITE_FLAGS = fs.constants.O_WRONLY | fs.constants.O_CREAT | (fs.constants.O_NOFOLLOW ?? 0)
+
+export interface Segment {
+  path: string
+  /** How many of the object's bytes it is for. */
+  length: number
+}
+
+/** How much of the table the first `length` bytes take. */
+const tableLength = (length: number): number => Math.ceil(length / PIECE) * SUM
+
+/** A segment with its table as it was when it was opened. Offsets and indexes count from its start. */
+export class OpenSegment {
+  readonly file: OpenFile
+  readonly #segment: Segment
+  readonly #table: Buffer
+  readonly #seed: number
+
+  private constructor(segment: Segment, file: OpenFile, table: Buffer) {
+    this.file = file
+    this.#segment = segment
+    this.#table = table
+    this.#seed = seedOf(segment.path)
+  }
+
+  static async from(segment: Segment, file: OpenFile): Promise<OpenSegment> {
+    const table = Buffer.alloc(tableLength(segment.length))
+    // A file that has just been made is still empty.
+    if (file.stats.size >= table.length) await file.readInto(table, 0)
+    return new OpenSegment(segment, file, table)
+  }
+
+  has(offset: number, length: number): boolean {
+    const end = Math.min(tableLength(offset + length), this.#table.length)
+    for (let at = Math.floor(offset / PIECE) * SUM; at < end; at += SUM) {
+      if (this.#table.readUInt32LE(at) === 0) return false
+    }
+    return true
+  }
+
+  /** Throws if any of the bytes is damaged. */
+  async readInto(bytes: Buffer, offset: number): Promise<void> {
+    const start = offset - (offset % PIECE)
+    const end = Math.min(Math.ceil((offset + bytes.length) / PIECE) * PIECE, this.#segment.length)
+    const scratch = end - start === bytes.length ? undefined : sharedPool.take(end - start)
+    try {
+      for (let position = start; position < end; ) {
+        const pieces = scratch?.subarray(0, end - position) ?? bytes
+        await this.file.readInto(pieces, this.#table.length + position)
+        this.#verify(pieces, position)
+        if (scratch) pieces.copy(bytes, Math.max(position - offset, 0), Math.max(offset - position, 0))
+        position += pieces.length
+      }
+    } finally {
+      if (scratch) sharedPool.release(scratch)
+    }
+  }
+
+  #verify(pieces: Buffer, position: number): void {
+    for (let at = 0; at < pieces.length; at += PIECE) {
+      const expected = this.#table.readUInt32LE(tableLength(position + at))
+      if (sumOf(pieces, at, position, this.#seed) !== expected) throw new Error(`${this.#segment.path} is damaged`)
+    }
+  }
+}
+
+/** Writes `blocks`, which are by their offset in the segment: first the bytes, then the checksums that announce them. */
+export async function writeBlocks({ path, length }: Segment, blocks: Map<number, Buffer>): Promise<void> {
+  const seed = seedOf(path)
+  const runs = runsOf(blocks)
+  const file = await inFolder(path, () => open(path, WRITE_FLAGS, FILE_MODE))
+  try {
+    await Promise.all(runs.map(({ offset, buffers }) => writeAll(file, buffers, tableLength(length) + offset)))
+    await Promise.all(runs.map((run) => writeAll(file, sumsOf(run, seed), tableLength(run.offset))))
+  } finally {
+    await file.close()
+  }
+}
+
+interface Run {
+  offset: number
+  buffers: Buffer[]
+}
+
+function runsOf(blocks: Map<number, Buffer>): Run[] {
+  const runs: Run[] = []
+  for (const [offset, block] of blocks) {
+    const run = runs.at(-1)
+    if (run && run.offset + run.buffers.length * BLOCK_SIZE === offset) run.buffers.push(block)
+    else runs.push({ offset, buffers: [block] })
+  }
+  return runs
+}
+
+function sumsOf({ offset, buffers }: Run, seed: number): Buffer[] {
+  return buffers.map((block, index) => {
+    const sums = Buffer.allocUnsafe(tableLength(block.length))
+    for (let at = 0; at < block.length; at += PIECE) {
+      sums.writeUInt32LE(sumOf(block, at, offset + index * BLOCK_SIZE, seed), tableLength(at))
+    }
+    return sums
+  })
+}
+
+/** Of the piece at `at` in `bytes`, which lie at `offset` in the segment. */
+function sumOf(bytes: Buffer, at: number, offset: number, seed: number): number {
+  return checksum(bytes.subarray(at, at + PIECE), seed + offset + at)
+}
+
+async function writeAll(file: FileHandle, buffers: Buffer[], position: number): Promise<void> {
+  const { bytesWritten } = await file.writev(buffers, position)
+  if (bytesWritten < totalLength(buffers)) throw new Error('The disk took only part of a write, and is probably full')
+}
