@@ -10,7 +10,7 @@ const BLOCKS_IN_BACKGROUND = 16
 /** The questions to the inner store that are under way, for clients and in the background. */
 export class Lookups {
   readonly #upstream: Upstream
-  readonly #calls = new SharedCalls<Lookup>({ outlasts, release: releaseLookup })
+  readonly #calls = new SharedCalls<Lookup>(releaseLookup, outlasts)
   readonly #refreshing = new Map<string, AbortController>()
 
   constructor(upstream: Upstream) {
@@ -22,7 +22,7 @@ export class Lookups {
     waiting: Abortable,
     take: (lookup: Lookup, late: boolean) => Awaitable<Taken>,
   ): Promise<Taken> {
-    return this.#calls.join(query.id, waiting, { start: (signal) => this.#upstream.lookUp(query, signal), take })
+    return this.#calls.join(query.id, (signal) => this.#upstream.lookUp(query, signal), waiting, take)
   }
 
   /** Revalidates in the background, unless that is already being done. */

@@ -4,17 +4,11 @@ import { SHORT_WAIT } from './patience.ts'
 
 const OVERTAKEN = new DOMException('Nobody waits for this answer any more', 'AbortError')
 
-export interface Sharing<Result> {
+interface Sharing<Result> {
   /** Whether a result also holds for those who came after its call had begun. */
   outlasts(result: Result): boolean
   /** Runs after the waiters have taken what they need of a result. */
   release(result: Result): void
-}
-
-export interface Caller<Result, Taken> {
-  start(signal: AbortSignal): Promise<Result>
-  /** `late`: the call had begun before this caller came. */
-  take(result: Result, late: boolean): Awaitable<Taken>
 }
 
 interface Waiter<Result> {
@@ -33,11 +27,17 @@ export class SharedCalls<Result> {
   readonly #queues = new Map<string, Queue<Result>>()
   readonly #sharing: Sharing<Result>
 
-  constructor(sharing: Sharing<Result>) {
-    this.#sharing = sharing
+  constructor(release: Sharing<Result>['release'], outlasts: Sharing<Result>['outlasts'] = () => true) {
+    this.#sharing = { release, outlasts }
   }
 
-  join<Taken>(key: string, context: Abortable | undefined, { start, take }: Caller<Result, Taken>): Promise<Taken> {
+  /** `late`: the call had begun before this caller came. */
+  join<Taken>(
+    key: string,
+    start: (signal: AbortSignal) => Promise<Result>,
+    context: Abortable | undefined,
+    take: (result: Result, late: boolean) => Awaitable<Taken>,
+  ): Promise<Taken> {
     return new Promise((resolve, reject) => {
       const stopWatching = Cancellation.watch(context, (reason) => {
         queue.remove(waiter)

@@ -4,6 +4,7 @@ import fs from 'node:fs'
 import { mkdir, readdir, unlink } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { hasStrongValidator } from '../../../content/versions.ts'
 import { codeOf, InvalidOption } from '../../../errors.ts'
 import type { SizedDescription } from '../freshness.ts'
 
@@ -35,7 +36,7 @@ export function stemOf(root: string, source: string, id: string): string {
 
 /** The same in every process for the same bytes. Under a strong tag, replicas of an origin may differ in the date. */
 export function versionOf({ etag, lastModified, size, encoding }: SizedDescription): string {
-  const date = etag && !String(etag).startsWith('W/') ? undefined : Number(lastModified)
+  const date = hasStrongValidator({ etag }) ? undefined : Number(lastModified)
   return digest([etag, date, size, encoding]).slice(0, 16)
 }
 
