@@ -8,10 +8,12 @@ import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import fc from 'fast-check'
 import { LocalDisk } from '../../src/disk/local-disk.ts'
-import { directoryStore } from '../../src/index.ts'
+import { SharedScans } from '../../src/disk/shared-scans.ts'
+import { blobStore, directoryStore } from '../../src/index.ts'
 import { KiB, linuxOnly, MiB, noise, serve, settleFiles, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { launchServer, PROJECT, until } from '../support/processes.ts'
+import { gather } from '../support/store-contract.ts'
 
 const NOISE = noise(12 * MiB)
 
@@ -139,4 +141,46 @@ it('gives up idle files before it refuses a client', linuxOnly, async (t) => {
     clients.filter(({ readableEnded, destroyed }) => readableEnded || destroyed),
     [],
   )
+})
+
+it('shares the scan of a folder among pages, sees a change, and stops when the client has left', async (t) => {
+  settleFiles(t)
+  const root = tempDir(Object.fromEntries(Array.from({ length: 600 }, (_, index) => [`${1000 + index}`, ''])))
+  const store = directoryStore(root)
+  const firstAfter = async (after, signal) => (await (await store.browse('', { after, signal })).next()).value.name
+  const { mock } = t.mock.method(fs.Dir.prototype, Symbol.asyncIterator)
+  assert.deepEqual(await Promise.all(['', '1100', '1400'].map((after) => firstAfter(after))), ['1000', '1101', '1401'])
+  assert.deepEqual([await firstAfter('1598'), mock.callCount()], ['1599', 1])
+  await sleep(12)
+  fs.writeFileSync(path.join(root, '0'), '')
+  assert.equal(await firstAfter(''), '0')
+
+  const client = new AbortController()
+  let steps = 0
+  const scans = new SharedScans(async (_, checkWanted) => {
+    for (; steps < 100; steps++) {
+      await new Promise(setImmediate)
+      if (steps === 3) client.abort()
+      checkWanted()
+    }
+    return ['whole']
+  })
+  await assert.rejects(scans.of(root, client.signal), { name: 'AbortError' })
+  assert.deepEqual([steps, await scans.of(root)], [3, ['whole']])
+})
+
+it('reads the records of a blob store once for many listings, and again only where keys have changed', async (t) => {
+  settleFiles(t)
+  const store = blobStore(tempDir())
+  await Promise.all([...'abcdefgh'].map((key) => store.put(key, '')))
+  const names = async () => (await gather(await store.browse(''))).map(({ name }) => name).join('')
+  const { mock } = t.mock.method(JSON, 'parse')
+  assert.deepEqual(
+    [await Promise.all([names(), names()]), await names(), mock.callCount()],
+    [['abcdefgh', 'abcdefgh'], 'abcdefgh', 8],
+  )
+  await sleep(12)
+  await Promise.all([store.put('i', ''), store.delete('a')])
+  mock.resetCalls()
+  assert.deepEqual([await names(), mock.callCount()], ['bcdefghi', 1])
 })
