@@ -1,8 +1,9 @@
-// node fastify-peer.mjs <static | proxy> <folder | URL> <port>
+// node fastify-peer.mjs <plugin | static | proxy> <folder | URL> <port>
 import Fastify from 'fastify'
 
 const [kind, source, port] = process.argv.slice(2)
 const app = Fastify()
-if (kind === 'static') await app.register(import('@fastify/static'), { root: source })
+if (kind === 'plugin') await app.register(import('../../dist/index.js'), { root: source })
+else if (kind === 'static') await app.register(import('@fastify/static'), { root: source })
 else await app.register(import('@fastify/http-proxy'), { upstream: source })
 await app.listen({ host: '127.0.0.1', port: Number(port) })

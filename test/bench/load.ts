@@ -13,6 +13,7 @@ const rangeHeader = (spans) => `bytes=${spans.map(([offset, length]) => `${offse
 /** Checks that a server answers the workload rightly, and gives the headers that its requests carry. */
 export async function check(port, root, load) {
   const target = load.path ?? load.folder + numbered(load.count - 1)
+  for (const each of load.set ?? []) assert.ok((await ask(port, each)).body.equals(readSlice(root, each)))
   const spans = load.parts ?? (load.randomRangesOf && [[load.randomRangesOf - RANGE - 12345, RANGE]])
   if (spans) {
     const response = await ask(port, target, { range: rangeHeader(spans) })
@@ -44,7 +45,7 @@ function script(load, headers, inOrderFrom) {
     lines.push(`request = function()
       local first = math.floor(math.random() * ${load.randomRangesOf - RANGE})
       wrk.headers["Range"] = string.format("bytes=%.0f-%.0f", first, first + ${RANGE - 1})
-      return wrk.format()
+      return wrk.format(${load.set ? `nil, "/set/" .. math.random(0, ${load.set.length - 1}) .. ".bin"` : ''})
     end`)
   }
   lines.push(`done = function(summary, latency)

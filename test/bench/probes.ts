@@ -1,13 +1,18 @@
 // Measurements that are not a rate under wrk. Each gives lines for the report.
+
 import assert from 'node:assert/strict'
+import { execFileSync } from 'node:child_process'
 import { once } from 'node:events'
+import fs from 'node:fs'
 import http from 'node:http'
 import net from 'node:net'
 import path from 'node:path'
 import { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { blobStore } from '../../src/index.ts'
-import { file, MiB, noise } from './fixtures.ts'
+import { ask } from '../support/client.ts'
+import { COMMAND } from '../support/processes.ts'
+import { file, KiB, MiB, noise, numbered } from './fixtures.ts'
 import { median } from './median.ts'
 import { start } from './servers.ts'
 
@@ -63,18 +68,22 @@ async function passThrough(place) {
   return lines
 }
 
+async function fillStore(dir, count) {
+  const writer = blobStore(dir)
+  let next = 0
+  const fill = async () => {
+    for (let key = next++; key < count; key = next++) await writer.put(`key-${key}`, `${key}`, { type: 'text/plain' })
+  }
+  await Promise.all(Array.from({ length: 64 }, fill))
+  await sleep(2500)
+}
+
 /** Each timing uses a new store object, so that nothing is remembered from the one before. */
 async function blobKeys({ scratch }) {
   const lines = []
   for (const count of [100, 100_000]) {
     const dir = path.join(scratch, `keys-${count}`)
-    const writer = blobStore(dir)
-    let next = 0
-    const fill = async () => {
-      for (let key = next++; key < count; key = next++) await writer.put(`key-${key}`, `${key}`, { type: 'text/plain' })
-    }
-    await Promise.all(Array.from({ length: 64 }, fill))
-    await sleep(2500)
+    await fillStore(dir, count)
     const times = []
     for (let round = 0; round < 21; round++) {
       const store = blobStore(dir)
@@ -88,4 +97,56 @@ async function blobKeys({ scratch }) {
   return lines
 }
 
-export const PROBES = { stalled: stalledDownloads, 'pass-through': passThrough, 'blob-keys': blobKeys }
+async function secondsOf(work) {
+  const startedAt = performance.now()
+  await work()
+  return (performance.now() - startedAt) / 1000
+}
+
+async function add({ scratch }) {
+  const source = path.join(scratch, 'to-add')
+  for (let index = 0; index < 2000; index++) {
+    const target = path.join(source, numbered(index))
+    fs.mkdirSync(path.dirname(target), { recursive: true })
+    fs.writeFileSync(target, noise(KiB, index).toString('hex'))
+  }
+  execFileSync('sync')
+  const [copies, adds] = [[], []]
+  for (let round = 0; round < 5; round++) {
+    const target = path.join(scratch, `added-${round}`)
+    copies.push(await secondsOf(() => execFileSync('sh', ['-c', 'cp -r "$1" "$2.copy" && sync', 'sh', source, target])))
+    adds.push(await secondsOf(() => execFileSync(process.execPath, [COMMAND, 'add', target, source])))
+    execFileSync('sync')
+  }
+  const [copy, added] = [median(copies), median(adds)]
+  return [
+    `add of 2,000 files of 2 KiB: ${added.toFixed(2)} s, ${(added / copy).toFixed(0)} times cp -r and sync (${copy.toFixed(2)} s)`,
+  ]
+}
+
+async function listings({ scratch }) {
+  const dir = path.join(scratch, 'listed')
+  await fillStore(dir, 20_000)
+  const server = await start('listing', { root: dir })
+  const lines = []
+  for (const state of ['first', 'later']) {
+    const waits = []
+    let listing = true
+    const others = (async () => {
+      while (listing) waits.push(await secondsOf(() => ask(server.port, '/key-7')))
+    })()
+    const page = async (_, index) =>
+      assert.equal((await ask(server.port, `/?after=key-${index}`)).json.files.length, 1000)
+    const seconds = await secondsOf(() => Promise.all(Array.from({ length: 9 }, page).concat(page(0, 15))))
+    listing = false
+    await others
+    const [usual, longest] = [median(waits), Math.max(...waits)].map((wait) => (wait * 1000).toFixed(0))
+    lines.push(
+      `ten ${state} pages at once of 20,000 keys: ${seconds.toFixed(2)} s; other requests took ${usual} ms, at most ${longest}`,
+    )
+  }
+  await server.stop()
+  return lines
+}
+
+export const PROBES = { stalled: stalledDownloads, 'pass-through': passThrough, 'blob-keys': blobKeys, add, listings }

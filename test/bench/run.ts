@@ -34,8 +34,8 @@ console.log(
   `${os.cpus()[0].model}, ${os.availableParallelism()} cores, Linux ${os.release()}, Node.js ${process.version}`,
 )
 console.log()
-console.log('| workload | server | rate | slowest to fastest round | ratio | p99 ms | peak MiB |')
-console.log('| --- | --- | ---: | ---: | ---: | ---: | ---: |')
+console.log('| workload | server | rate | slowest to fastest round | ratio | CPU µs | p99 ms | peak MiB |')
+console.log('| --- | --- | ---: | ---: | ---: | ---: | ---: | ---: |')
 for (const workload of WORKLOADS.filter(({ id }) => wanted(id))) report(workload, await measure(workload))
 console.log()
 for (const [id, probe] of Object.entries(PROBES)) {
@@ -75,7 +75,9 @@ async function enter({ name, load, connections }, origin, unseen) {
   let seen = (await drive(WARM_UP_SECONDS, 0)).requests
   while (!unseen && seen < load.count) seen += (await drive(2, seen)).requests
   async function time(seconds) {
+    const before = server.cpuMicroseconds()
     const result = await drive(seconds, unseen ? seen + connections : undefined)
+    result.cpu = (server.cpuMicroseconds() - before) / result.requests
     seen += connections + result.requests
     if (unseen && seen > load.count) fail('too few files to time only first requests')
     return result
@@ -85,14 +87,16 @@ async function enter({ name, load, connections }, origin, unseen) {
 
 /** Rounds are short and many, so that a machine whose speed drifts treats all servers alike. */
 async function measure(workload) {
-  const { rounds = 15, seconds = 2 } = { ...workload, ...values }
+  const { rounds = 11, seconds = 2 } = { ...workload, ...values }
   const field = entrants(workload)
   // A file is remembered only once it is two seconds old.
   await sleep(2500)
   // On the client's core, which leaves the gateway one of its own.
   const origin =
-    workload.servers.includes('proxy') && field.length > 0 && (await start('origin', { root, scratch }, CLIENT_CORE))
+    workload.id.startsWith('gateway') && field.length > 0 && (await start('origin', { root, scratch }, CLIENT_CORE))
   for (const entrant of field) Object.assign(entrant, await enter(entrant, origin, workload.unseen), { rounds: [] })
+  // A request that still went to the origin would now fail the run.
+  if (field[0]?.load.set) await origin.stop()
   for (let round = 0; round < Number(rounds); round++) {
     for (const entrant of field) entrant.rounds.push(await entrant.time(seconds))
   }
@@ -100,7 +104,7 @@ async function measure(workload) {
     entrant.peak = entrant.server.peakMiB()
     await entrant.server.stop()
   }
-  if (origin) await origin.stop()
+  if (origin && !field[0].load.set) await origin.stop()
   return field
 }
 
@@ -116,6 +120,7 @@ function report({ byBytes }, field) {
       whole(median(rates)) + (byBytes ? ' MiB/s' : '/s'),
       `${whole(Math.min(...rates))} to ${whole(Math.max(...rates))}`,
       baseline ? `${median(ratesOf(baseline).map((rate, round) => rates[round] / rate)).toFixed(2)}x` : '',
+      whole(median(entrant.rounds.map(({ cpu }) => cpu))),
       median(entrant.rounds.map(({ p99 }) => p99)).toFixed(1),
       whole(entrant.peak),
     ]

@@ -1,6 +1,7 @@
 import { execFileSync, spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import fs from 'node:fs'
+import os from 'node:os'
 import path from 'node:path'
 import { COMMAND, freePort, waitForPort } from '../support/processes.ts'
 
@@ -13,16 +14,25 @@ export const isInstalled = (program) => spawnSync('sh', ['-c', `command -v ${pro
 const command = (source, port, ...flags) => [process.execPath, COMMAND, source, '--port', port, ...flags]
 const peer = (kind, source, port) => [process.execPath, path.join(here, 'fastify-peer.mjs'), kind, source, port]
 
-function nginx({ root, scratch }, port, extra = '') {
+function nginx({ root, scratch }, port, extra = '', outer = '') {
   const config = path.join(scratch, `nginx-${port}.conf`)
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${scratch};`)
   fs.writeFileSync(
     config,
-    `daemon off; master_process off; pid ${scratch}/nginx-${port}.pid; events { worker_connections 2048; }
+    `daemon off; user ${os.userInfo().username}; master_process off; pid ${scratch}/nginx-${port}.pid; events { worker_connections 2048; }
      http { access_log off; sendfile on; keepalive_requests 100000000; ${temporary.join(' ')}
-            default_type application/octet-stream; server { listen 127.0.0.1:${port}; root ${root}; ${extra} } }`,
+            default_type application/octet-stream; ${outer} server { listen 127.0.0.1:${port}; root ${root}; ${extra} } }`,
   )
   return ['nginx', '-e', 'stderr', '-c', config]
+}
+
+function nginxCache(place, port) {
+  const cache = fs.mkdtempSync(path.join(place.scratch, 'nginx-cache-'))
+  const outer = `proxy_cache_path ${cache} levels=1:2 keys_zone=slices:16m inactive=1h use_temp_path=off;
+    upstream origin { server ${new URL(place.origin).host}; keepalive 32; }`
+  const location = `location / { slice 1m; proxy_cache slices; proxy_cache_key $uri$slice_range; proxy_pass http://origin;
+    proxy_set_header Range $slice_range; proxy_http_version 1.1; proxy_set_header Connection ""; }`
+  return nginx(place, port, location, outer)
 }
 
 function go({ root, scratch }, port) {
@@ -38,21 +48,28 @@ function blob({ root, scratch }, port) {
 }
 
 export const SERVERS = {
-  ours: { title: 'serve-content', command: ({ root }, port) => command(root, port) },
-  static: { title: '@fastify/static', baseline: true, command: ({ root }, port) => peer('static', root, port) },
-  go: { title: 'Go', needs: 'go', command: go },
+  ours: { title: 'the command', command: ({ root }, port) => command(root, port) },
+  plugin: { title: 'the plugin', command: ({ root }, port) => peer('plugin', root, port) },
+  static: { title: '@fastify/static', command: ({ root }, port) => peer('static', root, port) },
+  go: { title: 'Go', baseline: true, needs: 'go', command: go },
   nginx: { title: 'nginx', needs: 'nginx', command: nginx },
-  blob: { title: 'serve-content', command: blob },
+  blob: { title: 'the command', command: blob },
+  listing: { command: ({ root }, port) => command(root, port, '--list') },
   uncached: {
-    title: 'serve-content, no cache',
+    title: 'the command, no cache',
     needs: 'nginx',
     command: ({ origin }, port) => command(origin, port, '--cache-size', '0'),
   },
-  cached: { title: 'serve-content, cached', needs: 'nginx', command: ({ origin }, port) => command(origin, port) },
+  cached: { title: 'the command, cached', needs: 'nginx', command: ({ origin }, port) => command(origin, port) },
+  disk: {
+    title: 'the command, `--cache-dir`',
+    needs: 'nginx',
+    command: ({ origin, scratch }, port) => command(origin, port, '--cache-dir', path.join(scratch, `cache-${port}`)),
+  },
+  'nginx-cache': { title: "nginx's cache", needs: 'nginx', baseline: true, command: nginxCache },
   proxy: {
     title: '@fastify/http-proxy',
     needs: 'nginx',
-    baseline: true,
     command: ({ origin }, port) => peer('proxy', origin, port),
   },
   origin: { command: (place, port) => nginx(place, port, 'expires 1h; default_type application/x-noise;') },
@@ -70,6 +87,11 @@ export async function start(name, place, core = SERVER_CORE) {
     Number(new RegExp(`${field}:\\s+(\\d+)`).exec(fs.readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1]) / 1024
   return {
     port,
+    /** Of all its threads, in the kernel too. */
+    cpuMicroseconds() {
+      const [user, system] = fs.readFileSync(`/proc/${child.pid}/stat`, 'utf8').split(') ')[1].split(' ').slice(11, 13)
+      return (Number(user) + Number(system)) * 10_000
+    },
     peakMiB: () => memory('VmHWM'),
     residentMiB: () => memory('VmRSS'),
     async stop() {

@@ -1,7 +1,7 @@
 import { file, KiB, MiB, manyFiles } from './fixtures.ts'
 
-const FOLDER = ['ours', 'static', 'go', 'nginx']
-const GATEWAY = ['uncached', 'cached', 'proxy']
+const FOLDER = ['ours', 'plugin', 'go', 'nginx', 'static']
+const GATEWAY = ['uncached', 'cached', 'nginx-cache', 'proxy']
 /** For slow responses, and for many connections, which take a while to be accepted. */
 const LONG_ROUNDS = { rounds: 7, seconds: 5 }
 
@@ -37,7 +37,7 @@ export const WORKLOADS = [
   {
     id: 'parts',
     title: '16 parts of 4 KiB',
-    servers: ['ours', 'go', 'nginx'],
+    servers: ['ours', 'plugin', 'go', 'nginx'],
     prepare: (root) => ({ ...large(256 * MiB)(root), parts: sixteenParts }),
   },
   {
@@ -51,6 +51,15 @@ export const WORKLOADS = [
   { id: 'blob', title: 'blob store, 1 KiB', servers: ['blob'], prepare: small },
   { id: 'gateway-small', title: 'gateway, 1 KiB', servers: GATEWAY, prepare: small },
   { id: 'gateway-ranges', title: 'gateway, 64 KiB ranges of 64 MiB', servers: GATEWAY, prepare: ranges(64 * MiB) },
+  {
+    id: 'gateway-disk',
+    title: 'gateway, 64 KiB ranges of a warm 1 GiB set',
+    servers: ['disk', 'nginx-cache'],
+    prepare(root) {
+      const set = Array.from({ length: 16 }, (_, index) => file(root, `set/${index}.bin`, 64 * MiB))
+      return { path: set[0], set, randomRangesOf: 64 * MiB }
+    },
+  },
   {
     id: 'scale-files',
     title: '10,000 files of 16 KiB',
