@@ -8,6 +8,7 @@ import { tempDir } from '../support/app.ts'
 import { answer, s3Error, startOrigin } from '../support/origin.ts'
 
 const ROLE = 'arn:aws:iam::123456789012:role/reader'
+const role = (name, source) => `[profile ${name}]\nrole_arn = ${ROLE}\n${source}`
 const HOME = tempDir({
   token: 'a-web-identity',
   '.aws/credentials': ['default', 'work']
@@ -18,18 +19,10 @@ const HOME = tempDir({
 region = eu-west-3 # Paris
 s3 =
   region = nested
-[profile assumed]
-role_arn = ${ROLE}
-source_profile = work
-[profile instance]
-role_arn = ${ROLE}
-credential_source = Ec2InstanceMetadata
-[profile chained]
-role_arn = ${ROLE}
-source_profile = instance
-[profile auto]
-role_arn = ${ROLE}
-source_profile = work
+${role('assumed', 'source_profile = work')}
+${role('instance', 'credential_source = Ec2InstanceMetadata')}
+${role('chained', 'source_profile = instance')}
+${role('auto', 'source_profile = work')}
 defaults_mode = auto
 `,
 })

@@ -6,6 +6,8 @@ import http from 'node:http'
 import https from 'node:https'
 import net from 'node:net'
 import { it } from 'node:test'
+import { Agent } from 'undici'
+import { httpStore } from '../../src/index.ts'
 import { TEN, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
@@ -19,7 +21,7 @@ async function listen(t, server) {
   return server.address().port
 }
 
-it('trusts a private CA by NODE_EXTRA_CA_CERTS, also through a tunnel', async (t) => {
+it('trusts a private CA by NODE_EXTRA_CA_CERTS, also through a tunnel, or by a dispatcher', async (t) => {
   const dir = tempDir()
   const request =
     'req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test -addext subjectAltName=IP:127.0.0.1'
@@ -43,6 +45,9 @@ it('trusts a private CA by NODE_EXTRA_CA_CERTS, also through a tunnel', async (t
     assertWhole(await fetchWith(flags, { NODE_EXTRA_CA_CERTS: `${dir}/cert` }), TEN)
   }
   assert.deepEqual(new Set(tunnels), new Set([`127.0.0.1:${port}`]))
+  const dispatcher = new Agent({ connect: { ca: pems.cert } })
+  t.after(() => dispatcher.destroy())
+  assert.equal((await httpStore(`https://127.0.0.1:${port}`, { dispatcher }).open('a')).size, 10)
 })
 
 it('loads undici only when it is needed, and again after it had no descriptor for that', async (t) => {
