@@ -1,9 +1,8 @@
 import type { Dispatcher } from 'undici'
 import type { Awaitable } from '../../content/types.ts'
-import type { OriginOptions } from './options.ts'
+import { DEFAULT_CONNECTIONS, type OriginOptions } from './options.ts'
 import { loadUndici } from './undici.ts'
 
-const DEFAULT_CONNECTIONS = 1024
 /** A reader that has taken nothing for less than this is only busy. */
 const MOMENT = 250
 /** A transfer that cannot be resumed is cut after this long, if a request is waiting for its connection. */

@@ -22,6 +22,7 @@ export interface OriginOptions {
 }
 
 export const DEFAULT_TIMEOUT = 30_000
+export const DEFAULT_CONNECTIONS = 1024
 
 export const anHttpUrl: Rule = [
   'an http:// or https:// URL',
