@@ -22,7 +22,16 @@ const tarball = path.join(packed, fs.readdirSync(packed)[0])
 const bin = (cwd, name) => path.join(cwd, 'node_modules/.bin', name)
 
 async function install(cwd, packages) {
-  await make(cwd, 'npm', 'install', '--no-audit', '--ignore-scripts', tarball, ...packages.split(' '))
+  await make(
+    cwd,
+    'npm',
+    'install',
+    '--no-audit',
+    '--prefer-offline',
+    '--ignore-scripts',
+    tarball,
+    ...packages.split(' '),
+  )
   const copies = await make(cwd, 'npm', 'ls', 'fastify', '--all', '--parseable')
   assert.equal(copies, `${cwd}/node_modules/fastify\n`)
 }
@@ -33,6 +42,17 @@ async function assertServes(port, prefix = '') {
   assertWhole(await ask(port, `${prefix}/large.bin`), LARGE)
   assertSpans(await ask(port, `${prefix}/ten.txt`, { range: 'bytes=0-1,5-6' }), TEN, [0, 1], [5, 6])
 }
+
+it('npx runs the command with nothing else installed', async (t) => {
+  const options = { cwd: tempDir(PUBLIC), detached: true }
+  let server
+  // npx does not pass a kill on to the command.
+  t.after(() => server && process.kill(-server.child.pid, 'SIGKILL'))
+  const npx = ['--yes', '--prefer-offline', `file:${tarball}`]
+  await make(options.cwd, 'npx', ...npx, '--version')
+  server = await launchServer(t, 'npx', [...npx, 'public'], options)
+  await assertServes(server.port)
+})
 
 const NEST_APP = `
   import { resolve } from 'node:path'
@@ -126,9 +146,7 @@ describe('a CommonJS project on Fastify 5.0.0', () => {
     'jest.config.js': `
       module.exports = {
         transform: { '\\\\.js$': '@swc/jest' },
-        transformIgnorePatterns: [
-          '/node_modules/(?!fastify-serve-content|file-type|strtok3|token-types|uint8array-extras|@tokenizer|@borewit)',
-        ],
+        transformIgnorePatterns: [],
       }`,
     'app.test.js': `
       const app = require('./app.js')

@@ -80,6 +80,7 @@ for (const [name, source] of Object.entries({
       'node',
       'typed.mts',
     )
+    assert.match(await make(cwd, 'npx', '--no', '--', 'fastify-serve-content', '--version'), /^\d+\.\d+\.\d+\n$/)
     const { port } = await launchServer(t, path.join(cwd, 'node_modules/.bin/serve-content'), ['public'], { cwd })
     assertWhole(await ask(port, '/ten.txt'), TEN)
   })
