@@ -13,7 +13,7 @@ import { longVideo } from './producers.ts'
 
 const dir = tempDir({ 'text.car': 'no archive', 'folder.car/a.txt': 'a' })
 const site = new Blocks()
-const root = await site.folder({ 'index.html': PAGE, 'docs/index.html': 'docs' })
+const root = await site.folder({ 'index.html': PAGE, 'docs/index.html': 'docs', '404.html': 'not here' })
 const car = await site.writeCar(path.join(dir, 'site.car'), [root])
 
 it('lets Chromium seek in a nameless video from a CAR, without fetching all of it', async (t) => {
@@ -43,12 +43,13 @@ it('lets Chromium seek in a nameless video from a CAR, without fetching all of i
 it('serves ipfs://cid as a site, from the gateway that tells the truth', async (t) => {
   const [liar, honest] = [await startGateway(t, site, (response) => response.end('lie')), await startGateway(t, site)]
   const gateways = ['--ipfs-gateway', liar.url, '--ipfs-gateway', honest.url]
-  const { port } = await startCommand(t, [`ipfs://${root}/`, ...gateways])
+  const { port } = await startCommand(t, [`ipfs://${root}/`, ...gateways, '--not-found', '404.html'])
   const page = await ask(port, '/')
   assertWhole(page, PAGE)
   assert.equal(page.headers['content-security-policy'], undefined)
   assert.equal((await ask(port, '/docs')).status, 301)
-  assert.equal((await ask(port, `/ipfs/${root}/absent`)).status, 404)
+  const miss = await ask(port, `/ipfs/${root}/absent`)
+  assert.deepEqual([miss.status, miss.text], [404, 'not here'])
 })
 
 it('sandboxes every page of ipfs:// without a CID', async (t) => {

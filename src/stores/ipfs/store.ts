@@ -1,5 +1,5 @@
 import type { CID } from 'multiformats/cid'
-import { foundFolder } from '../../content/description.ts'
+import { foundFolder, notFound } from '../../content/description.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, StoreContext } from '../../content/types.ts'
 import { InvalidOption } from '../../errors.ts'
 import type { BlockSource } from './blocks.ts'
@@ -84,10 +84,7 @@ export class UnixFsStore {
     if (!path) return undefined
     const blocks = await this.#source.open(context.log)
     const start = path.cid ?? this.#root ?? onlyRoot(blocks.roots)
-    if (!start) {
-      context.log?.debug({ key }, 'the IPFS store has no root, so a key must start with ipfs/<cid>')
-      return undefined
-    }
+    if (!start) return notFound(key, 'the store has no root, so a key must start with ipfs/<cid>', context)
 
     const dag = new Dag(blocks, this.#cache)
     const end = await follow(dag, start, path.names, context)
