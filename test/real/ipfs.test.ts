@@ -82,7 +82,7 @@ it('gives the install command where the peers are missing, and serves a folder w
   const manifest = fs.readFileSync(path.join(PROJECT, 'package.json'))
   const cwd = tempDir({ 'package.json': manifest })
   fs.cpSync(path.join(PROJECT, 'dist'), path.join(cwd, 'dist'), { recursive: true })
-  for (const name of ['fastify', ...Object.keys(JSON.parse(manifest).dependencies)]) {
+  for (const name of new Set(['fastify', ...Object.keys(JSON.parse(manifest).dependencies)])) {
     fs.mkdirSync(path.dirname(path.join(cwd, 'node_modules', name)), { recursive: true })
     fs.symlinkSync(path.join(PROJECT, 'node_modules', name), path.join(cwd, 'node_modules', name))
   }

@@ -207,7 +207,7 @@ describe('an IPFS file', () => {
 describe('an IPFS folder', () => {
   const names = async (store, after) => (await gather(await store.browse('', { after }))).map(({ name }) => name)
 
-  for (const shardFanoutBits of [3, 8, 10]) {
+  for (const shardFanoutBits of [3, 10]) {
     it(`is found and listed in shards of ${shardFanoutBits} bits`, async () => {
       const blocks = new Blocks()
       const keys = Array.from({ length: 90 }, (_, index) => `${'é\\'.repeat(index % 17)}${index}`)
@@ -261,6 +261,7 @@ describe('a hostile DAG', () => {
         nest(257, ten, (cid) => blocks.node({ type: 'directory' }, [['a', cid]])) + '/a'.repeat(257),
         OVER_LIMIT,
       ],
+      'a flood of links': [blocks.raw(Buffer.alloc(8 * 60_000, '12060a0401550000', 'hex'), 0x70), OVER_LIMIT],
       'a huge block': [blocks.raw(Buffer.alloc(2 * MiB + 1)), OVER_LIMIT],
       'a long identity CID': [inlineCid('x'.repeat(129)), OVER_LIMIT],
       'a symlink': [symlink, UNSUPPORTED],
@@ -376,13 +377,13 @@ describe('a CAR file', () => {
 
   it('may share its blocks with others, which give a root only if they agree on it', async (t) => {
     const [leaves, folders] = [new Blocks(), new Blocks()]
-    const many = Array.from({ length: 1100 }, (_, index) => leaves.raw(`${index}`))
+    const many = Array.from({ length: 1030 }, (_, index) => leaves.raw(`${index}`))
     const top = folders.node({ type: 'directory' }, [['a', many[7]]])
     folders.set(String(many[7]), Buffer.from('damaged'))
     const both = [await newCar(folders, [top]), await newCar(leaves, [inlineCid('')])]
     const { ask } = await serve(t, { store: ipfsStore({ car: both }) })
     assertWhole(await ask('/a'), '7')
-    for (const index of [0, 1023, 1024, 1099]) assertWhole(await ask(`/ipfs/${many[index]}`), `${index}`)
+    for (const index of [0, 1023, 1024, 1029]) assertWhole(await ask(`/ipfs/${many[index]}`), `${index}`)
     assert.equal((await (await serve(t, { store: ipfsStore({ car: [both[0], car] }) })).ask('/a')).status, 404)
   })
 

@@ -1,9 +1,9 @@
 // Reads a CAR's header and the head of each block, and steps over the blocks themselves.
-import type { FileHandle } from 'node:fs/promises'
 import { readBlockHead, readHeader } from '@ipld/car/decoder'
 import { CID } from 'multiformats/cid'
 import { EMPTY } from '../../content/bytes.ts'
-import type { Span } from '../../content/types.ts'
+import type { OpenFile } from '../../disk/open-file.ts'
+import { codeOf } from '../../errors.ts'
 import { isVerifiable, LARGEST_BLOCK } from './blocks.ts'
 import { CarIndex } from './car-index.ts'
 
@@ -16,8 +16,9 @@ export interface CarContents {
   brokenAt: number | undefined
 }
 
-export async function scanCar(file: FileHandle, size: number): Promise<CarContents> {
-  const reader = new FileReader(file)
+export async function scanCar(file: OpenFile): Promise<CarContents> {
+  const size = Number(file.stats.size)
+  const reader = new FileReader(file, size)
   const header = await readHeader(reader)
   const end = header.version === 2 ? Math.min(header.dataOffset + header.dataSize, size) : size
   const index = new CarIndex()
@@ -35,37 +36,29 @@ export async function scanCar(file: FileHandle, size: number): Promise<CarConten
 
 /** A failure of the disk may pass, so it must not leave a short index behind. */
 function unlessMalformed(error: Error): undefined {
-  if ('syscall' in error) throw error
-}
-
-/** Gives less than the span only where the file ends. */
-export async function readAt(file: FileHandle, { offset, length }: Span): Promise<Buffer> {
-  const buffer = Buffer.allocUnsafeSlow(length)
-  let filled = 0
-  while (filled < length) {
-    const { bytesRead } = await file.read(buffer, filled, length - filled, offset + filled)
-    if (bytesRead === 0) return buffer.subarray(0, filled)
-    filled += bytesRead
-  }
-  return buffer
+  if (codeOf(error)) throw error
 }
 
 /** The BytesReader of @ipld/car. Its own would read all that it seeks past, and buffer any length that a file states. */
 class FileReader {
   pos = 0
-  readonly #file: FileHandle
+  readonly #file: OpenFile
+  readonly #size: number
   #window = EMPTY
   #windowAt = 0
 
-  constructor(file: FileHandle) {
+  constructor(file: OpenFile, size: number) {
     this.#file = file
+    this.#size = size
   }
 
   async upTo(length: number): Promise<Uint8Array> {
     if (length > LARGEST_BLOCK) throw new Error(`it states a header of ${length} bytes`)
     if (this.pos < this.#windowAt || this.pos + length > this.#windowAt + this.#window.length) {
-      this.#window = await readAt(this.#file, { offset: this.pos, length: Math.max(length, WINDOW) })
+      const left = Math.max(this.#size - this.pos, 0)
+      this.#window = Buffer.allocUnsafeSlow(Math.min(Math.max(length, WINDOW), left))
       this.#windowAt = this.pos
+      await this.#file.readInto(this.#window, this.pos)
     }
     const start = this.pos - this.#windowAt
     return this.#window.subarray(start, start + length)

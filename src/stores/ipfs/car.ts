@@ -1,14 +1,15 @@
-import { type FileHandle, open, stat } from 'node:fs/promises'
+import { stat } from 'node:fs/promises'
 import type { CID } from 'multiformats/cid'
 import { ignore } from '../../content/bytes.ts'
 import { FileVersion } from '../../disk/file-version.ts'
+import { OpenFile } from '../../disk/open-file.ts'
 import { toError } from '../../errors.ts'
 import { type BlockSource, checkSize, unobtainable, verify } from './blocks.ts'
-import { type CarContents, readAt, scanCar } from './car-scan.ts'
+import { type CarContents, scanCar } from './car-scan.ts'
 import { UnreadableCar } from './errors.ts'
 
 interface OpenCar extends CarContents {
-  file: FileHandle
+  file: OpenFile
 }
 
 /** CAR files, read in place. Every request looks whether one has changed. */
@@ -24,7 +25,9 @@ export function carSource(paths: string[]): BlockSource {
       for (const span of index.find(cid)) {
         try {
           checkSize(cid, span.length)
-          return verify(cid, await readAt(file, span))
+          const block = Buffer.allocUnsafeSlow(span.length)
+          await file.readInto(block, span.offset)
+          return verify(cid, block)
         } catch (error) {
           failures.push(toError(error))
         }
@@ -79,16 +82,18 @@ class CarFile {
     const opening = this.#held?.opening
     this.#held = undefined
     const car = await opening?.catch(() => undefined)
-    await car?.file.close()
+    await car?.file.release()
   }
 }
 
 async function openCar(path: string): Promise<OpenCar> {
-  const file = await open(path)
+  // Never inline: indexing is a long run of reads.
+  const file = await OpenFile.open(path, true)
+  if (!file) throw new Error('it is no file that may be read')
   try {
-    return { file, ...(await scanCar(file, (await file.stat()).size)) }
+    return { file, ...(await scanCar(file)) }
   } catch (error) {
-    await file.close()
+    await file.release()
     throw error
   }
 }

@@ -10,7 +10,7 @@ import type { FolderNode, Link } from './nodes.ts'
 const HASH_BITS = 64
 const SHARDS_AT_ONCE = 8
 /** Entries come in the order of their hashes, so a listing has to hold them all. This is about 100,000. */
-const HEAVIEST_LISTING = 96 * 1024 * 1024
+const HEAVIEST_LISTING = 128 * 1024 * 1024
 
 /** Loads only the shards on the way to `name`. */
 export async function findEntry(

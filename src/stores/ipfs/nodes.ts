@@ -1,21 +1,25 @@
 // From a verified block to a node of UnixFS, of which nothing is believed unchecked.
 import { exporter, type UnixFSDirectory, type UnixFSFile } from 'ipfs-unixfs-exporter'
+import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
 import { EMPTY } from '../../content/bytes.ts'
 import { InvalidDag, OverLimit, Unsupported } from './errors.ts'
 
 export const RAW = 0x55
 const DAG_PB = 0x70
+/** A link to a hashed block takes 38 bytes or more, so only inline ones can exceed this. */
+const MOST_LINKS = 56_000
 const MOST_PARTS = 8192
 const WIDEST_SHARD = 1024
-/** About what a node or a link takes in memory once it is decoded. */
-const OBJECT_WEIGHT = 640
 
 export interface Link {
   cid: CID
   /** In a file, how many of its bytes lie behind the link. In a folder, only a hint. */
   size: number
 }
+
+/** About what a node or a link takes in memory once it is decoded. */
+const OBJECT_WEIGHT = 640
 
 interface Weighed {
   /** The memory that it holds, in bytes. */
@@ -66,14 +70,25 @@ type DecodedLink = Decoded['node']['Links'][number]
 /** The exporter only decodes. Its own walks have neither back-pressure nor limits, and believe the sizes they are told. */
 async function decodeDagPb(cid: CID, block: Buffer): Promise<Decoded> {
   try {
+    if (countFields(block) > MOST_LINKS + 1) throw new OverLimit(String(cid), `${MOST_LINKS} links in a block`)
     return (await exporter(String(cid), {
       *get() {
         yield block
       },
     })) as Decoded
   } catch (cause) {
-    throw new InvalidDag(String(cid), 'it cannot be decoded', { cause })
+    throw cause instanceof OverLimit ? cause : new InvalidDag(String(cid), 'it cannot be decoded', { cause })
   }
+}
+
+/** The links and the data of a dag-pb block, each a tag, a length and its bytes. Decoding them costs far more. */
+function countFields(block: Buffer): number {
+  let count = 0
+  for (let at = 0; at < block.length; count++) {
+    const [length, lengthBytes] = varint.decode(block, at + 1)
+    at += 1 + lengthBytes + length
+  }
+  return count
 }
 
 function toFile(cid: CID, { node, unixfs }: Decoded, weight: number): FileNode {

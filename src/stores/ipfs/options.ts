@@ -31,7 +31,7 @@ const SOURCES = ['car', 'gateways', 'blockstore'] as const
 /** Only the shape, since the library that parses a CID is loaded later. */
 const CID_SHAPE = /^(?:Qm[a-zA-Z\d]{44}|(?:ba|BA|f01|F01|k|z)[a-zA-Z\d]{6,})$/
 
-export const aCid: Rule = ['a CID', (value) => CID_SHAPE.test(String(value))]
+const aCid: Rule = ['a CID', (value) => CID_SHAPE.test(String(value))]
 
 const RULES: Rules<IpfsStoreOptions> = {
   car: oneOrMore(aPath),
