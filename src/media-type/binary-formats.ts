@@ -1,70 +1,59 @@
 import { fileTypeFromBuffer } from 'file-type/core'
-import type { Probe } from './findings.ts'
-import { spell } from './kinds.ts'
-import { isZip, sniffZip } from './zip.ts'
-
-/** Decided before file-type, which would inflate the first and gives up on cut samples of the others. */
-const PLAIN_SIGNATURES: [RegExp, string][] = [
-  [/^\x1f\x8b\x08/, 'application/gzip'],
-  [/^\x89PNG\r\n\x1a\n(?!.*acTL)/s, 'image/png'],
-  [/^wOFF(\0\x01\0\0|OTTO|true)/, 'font/woff'],
-  [/^wOF2(\0\x01\0\0|OTTO|true|ttcf)/, 'font/woff2'],
-  [/^\0\0\0.styp/s, 'video/mp4'],
-  // Ahead of file-type's two-letter signatures, which the name of a first member may start with.
-  [/^.{257}ustar[\0 ]/s, 'application/x-tar'],
-]
-
-const MPEG_FRAME = /^\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff][\x00-\xef]/
-const NEVER = /$./
-
-/** For the formats that file-type names on two to four bytes: what else the sample must show. */
-const CONFIRMATIONS: Record<string, RegExp> = {
-  aif: /^FORM.{4}AIF[FC]/s,
-  bmp: /^BM.{12}[\x0c\x10\x28\x34\x38\x40\x6c\x7c]\0\0\0/s,
-  bz2: /^BZh[1-9](1AY&SY|\x17rE8P\x90)/,
-  cur: /^\0\0\x02\0[^\0]\0/,
-  // Its signature is that of any zlib stream.
-  dmg: NEVER,
-  exe: /^MZ.{0,62}\0/s,
-  gif: /^GIF8[79]a/,
-  ico: /^\0\0\x01\0[^\0]\0/,
-  mov: /^\0|^.{4}(mdat|moov|ftyp)/s,
-  mp1: MPEG_FRAME,
-  mp2: MPEG_FRAME,
-  mp3: MPEG_FRAME,
-  mts: /^G.{187}G(.{187}G|.{0,187}$)|^.{4}G.{191}G(.{191}G|.{0,191}$)/s,
-  ps: /^%!(PS|\s)/,
-  sqlite: /^SQLite format 3\0/,
-  stl: /^solid .{74}/s,
-  swf: /^[CF]WS[\x01-\x32]/,
-  ttf: /^\0\x01\0\0\0[^\0]/,
-}
+import { sniffCfb } from './cfb.ts'
+import { type Evidence, lookUp, type Probe } from './findings.ts'
+import { spell, XML } from './kinds.ts'
+import { BRANDS, CONFIRMATIONS, SIGNATURES, WEAK_FORMATS, WEAK_SIGNATURES } from './signatures.ts'
+import { sniffZip } from './zip-formats.ts'
 
 const TIFF_DIRECTORY = 4096
 const AUDIO_START = 512
+const MOST_BRANDS = 32
+/** An ISO image leaves 32 KiB to the system, which are empty or start with a partition table. */
+const SYSTEM_AREA = /^(\0{512}|.{510}U\xaa|ER[\x02\x08]\0)/s
+const VOLUME_DESCRIPTOR = 32 * 1024
 
-/** The type whose signature the probed bytes carry. */
-export async function sniffBinary(probe: Probe): Promise<string | undefined> {
+/** What the signatures of binary formats say of the probed bytes. */
+export async function sniffBinary(probe: Probe): Promise<Evidence> {
   const start = probe.sample.toString('latin1')
-  if (isZip(probe.sample)) return sniffZip(probe)
-  const plain = PLAIN_SIGNATURES.find(([pattern]) => pattern.test(start))
-  if (plain) return plain[1]
+  if (/^(PK\x07\x08|PK00)?PK\x03\x04/.test(start)) return { signature: await sniffZip(probe), container: 'zip' }
+  if (start.startsWith('\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1'))
+    return { signature: await sniffCfb(probe), container: 'cfb' }
+  if (/^PK(\x05\x06|\x07\x08)/.test(start)) return { signature: 'application/zip', container: 'zip' }
+  if (start.startsWith('\x1f\x8b\x08')) return { signature: 'application/gzip', container: 'gzip' }
+  const signature = lookUp(SIGNATURES, start) ?? lookUp(BRANDS, brandsOf(probe.sample))
+  if (signature) return { signature }
   if (/^ID3[\x02-\x04].{2}[\0-\x7f]{4}/s.test(start)) return sniffTaggedAudio(probe)
-  if (/^(II\*\0|MM\0\*).{4}/s.test(start)) return sniffTiff(probe)
-  if (start.startsWith('OggS\0')) return oggType(start)
-  return start.startsWith('ID3') ? undefined : detect(probe.sample)
+  if (/^(II\*\0|MM\0\*).{4}/s.test(start)) return { signature: await sniffTiff(probe) }
+  if (SYSTEM_AREA.test(start) && (await isIsoImage(probe))) return { weakSignature: 'application/x-iso9660-image' }
+  const found = await detect(probe.sample)
+  return found.signature ? found : { weakSignature: lookUp(WEAK_SIGNATURES, start) ?? found.weakSignature }
 }
 
-async function detect(bytes: Buffer): Promise<string | undefined> {
+async function detect(bytes: Buffer): Promise<Evidence> {
   const start = bytes.toString('latin1')
   // file-type looks behind these, and would open an archive that it finds there.
-  if (/^(\xef\xbb\xbf|ID3|PK\x03\x04|\x1f\x8b)/.test(start)) return undefined
+  if (/^(\xef\xbb\xbf|ID3|PK\x03\x04|\x1f\x8b)/.test(start)) return {}
   const found = await fileTypeFromBuffer(bytes).catch(() => undefined)
-  return found && (CONFIRMATIONS[found.ext]?.test(start) ?? true) ? spell(found.mime) : undefined
+  if (!found || CONFIRMATIONS[found.ext]?.test(start) === false) return {}
+  const type = spell(found.mime)
+  if (WEAK_FORMATS.has(found.ext)) return { weakSignature: type }
+  return { signature: type, container: type === XML ? 'xml' : undefined }
 }
 
-/** An ID3 tag, often with a large cover picture, leads MP3 and sometimes AAC or FLAC. */
-async function sniffTaggedAudio({ sample, readMore }: Probe): Promise<string> {
+/** The major and the compatible brands of an ISO media file, four letters each; '' for other bytes. */
+function brandsOf(sample: Buffer): string {
+  if (sample.toString('latin1', 4, 8) !== 'ftyp') return ''
+  const end = Math.min(sample.readUInt32BE(0), 16 + 4 * MOST_BRANDS)
+  return sample.toString('latin1', 8, 12) + sample.toString('latin1', 16, end)
+}
+
+async function isIsoImage({ readMore }: Probe): Promise<boolean> {
+  const descriptor = await readMore(VOLUME_DESCRIPTOR, 6)
+  return /^.(CD001|BEA01)$/s.test(descriptor?.toString('latin1') ?? '')
+}
+
+/** An ID3 tag, often with a large cover picture, leads MP3 and sometimes other audio. */
+async function sniffTaggedAudio({ sample, readMore }: Probe): Promise<Evidence> {
   let tag: Buffer | undefined = sample
   let audioAt = 0
   while (tag && tag.length >= 10 && tag.toString('latin1', 0, 3) === 'ID3') {
@@ -72,25 +61,22 @@ async function sniffTaggedAudio({ sample, readMore }: Probe): Promise<string> {
     audioAt += 10 + footer + tag.subarray(6, 10).reduce((length, byte) => length * 128 + (byte & 0x7f), 0)
     tag = await readMore(audioAt, AUDIO_START)
   }
-  const type = tag && (await detect(tag))
-  return type?.startsWith('audio/') ? type : 'audio/mpeg'
+  const { signature, weakSignature } = tag ? await detect(tag) : {}
+  const type = signature ?? weakSignature
+  if (type?.startsWith('audio/')) return { signature: type }
+  // What follows the tag was not seen or not known, and any audio may be tagged.
+  return { weakSignature: 'audio/mpeg' }
 }
 
 /** The first directory tells camera formats from plain TIFF, and may lie anywhere. */
 async function sniffTiff({ sample, readMore }: Probe): Promise<string> {
   const bigEndian = sample.toString('latin1', 0, 2) === 'MM'
-  const type = await detect(sample)
+  const type = (await detect(sample)).signature
   if (type) return type
   const directory = await readMore(bigEndian ? sample.readUInt32BE(4) : sample.readUInt32LE(4), TIFF_DIRECTORY)
   if (!directory) return 'image/tiff'
   // file-type is shown a TIFF whose directory comes right after a 16-byte header.
   const header = Buffer.concat([sample.subarray(0, 4)], 16)
   header[bigEndian ? 7 : 4] = header.length
-  return (await detect(Buffer.concat([header, directory]))) ?? 'image/tiff'
-}
-
-/** All streams announce their codec on the first pages; file-type reads only the first, which may be a skeleton. */
-function oggType(start: string): string {
-  if (/\x80theora|\x01video\0|OVP80|BBCD\0/.test(start)) return 'video/ogg'
-  return /\x01vorbis|OpusHead|Speex {3}|\x7fFLAC/.test(start) ? 'audio/ogg' : 'application/ogg'
+  return (await detect(Buffer.concat([header, directory]))).signature ?? 'image/tiff'
 }

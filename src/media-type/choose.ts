@@ -1,6 +1,8 @@
 import { charsetFor } from './charset.ts'
+import { areRivals, inFamily, isFamily } from './families.ts'
 import type { Findings } from './findings.ts'
-import { essenceOf, inFamily, isActive, isBinary, isFamily, isText, isXml, OCTET_STREAM, PLAIN_TEXT } from './kinds.ts'
+import { hasSignature } from './forms.ts'
+import { essenceOf, HTML, isActive, isText, OCTET_STREAM, PLAIN_TEXT, SVG, XML } from './kinds.ts'
 import type { NamedType } from './named.ts'
 
 export interface ResolvedType {
@@ -22,7 +24,7 @@ export function asStored(header: string, declared = true): ResolvedType {
 
 /** Steps 2 to 4: weighs what the bytes say against what the name says. */
 export function chooseType(findings: Findings, named: NamedType | undefined): ResolvedType {
-  if (named?.mayBeGzipped && findings.signature === 'application/gzip') {
+  if (named?.mayBeGzipped && findings.container === 'gzip') {
     // Nobody has seen what is inside, so it does not count as declared.
     return { header: named.type, step: 'named', declared: false, active: isActive(named.type), encoding: 'gzip' }
   }
@@ -32,34 +34,47 @@ export function chooseType(findings: Findings, named: NamedType | undefined): Re
   return {
     header: charset ? `${type}; charset=${charset}` : type,
     step,
-    declared: named !== undefined && essenceOf(named.type) === essence,
+    declared: named !== undefined && essenceOf(named.type) === essence && !isOtherMarkup(findings, named),
     active: isActive(essence),
   }
 }
 
 function decide(findings: Findings, named: NamedType | undefined): [string, ResolvedType['step']] {
-  const { signature, hint, nature } = findings
-  if (named && (named.type === hint || (findings.alsoXml && isXml(named.type)))) return [named.type, 'named']
-  if (signature) return named && refines(named, signature) ? [named.type, 'named'] : [signature, 'sniffed']
-  if (named && (named.custom || !contradicts(findings, named.type))) return [named.type, 'named']
-  if (hint) return [hint, 'sniffed']
+  const { signature, weakSignature, hint, nature } = findings
+  const sniffed = signature ?? weakSignature ?? hint
+  if (named && !contradicts(findings, named)) {
+    return [named.type, !named.custom && named.type === (signature ?? weakSignature) ? 'sniffed' : 'named']
+  }
+  if (sniffed) return [sniffed, 'sniffed']
   return [nature === 'text' ? PLAIN_TEXT : OCTET_STREAM, 'default']
 }
 
-/** No table knows the family of a user's own type, so it may belong to any that holds other formats. */
-function refines({ type, custom }: NamedType, signature: string): boolean {
-  if (!custom) return inFamily(signature, type)
-  const essence = essenceOf(type)
-  const ownFormat = !isBinary(essence) && (isText(signature) || !isText(essence))
-  const container = isFamily(signature) && !/^(text\/html|image\/a?png)$/.test(signature)
-  return (
-    essence === signature ||
-    inFamily(signature, essence) ||
-    (ownFormat && (container || signature === 'application/gzip'))
-  )
+function contradicts(findings: Findings, named: NamedType): boolean {
+  const { signature, weakSignature, hint, nature, prose } = findings
+  const type = essenceOf(named.type)
+  if (type === hint) return false
+  if (signature) return !fitsSignature(signature, findings, named)
+  if (weakSignature) return !inFamily(weakSignature, type) && (isText(type) || hasSignature(type))
+  if (named.custom) return false
+  if (nature === 'text') return !named.forms.includes('text') && (prose === true || !named.forms.includes('xml'))
+  return nature === 'binary' && isText(type)
 }
 
-function contradicts({ nature, prose }: Findings, type: string): boolean {
-  if (nature === 'text') return isBinary(type) || (prose === true && isXml(type))
-  return nature === 'binary' && isText(type)
+function fitsSignature(signature: string, { container }: Findings, named: NamedType): boolean {
+  const type = essenceOf(named.type)
+  if (inFamily(signature, type)) return true
+  // These names say less than the bytes do, and nothing else.
+  if (signature === SVG && type === XML) return false
+  if (type === OCTET_STREAM && !named.custom) return false
+  if (container && named.forms.includes(container)) return !areRivals(signature, type)
+  if (!named.custom || !named.forms.includes('text')) return false
+  // No table knows a user's own format, so it may be built on any that others are built on.
+  return isText(type) ? container === 'xml' && signature !== SVG : isFamily(signature)
+}
+
+/** Whether the name won over markup of another kind. It then gives the type, but does not lift the sandbox. */
+function isOtherMarkup({ signature, container, hint, alsoXml }: Findings, { type, custom }: NamedType): boolean {
+  if (custom || type === signature || type === hint) return false
+  if (container === 'html') return !alsoXml && type !== 'application/xhtml+xml'
+  return container === 'xml' && (signature === SVG || type === HTML)
 }

@@ -1,36 +1,65 @@
-import type { Findings } from './findings.ts'
+import type { Evidence } from './findings.ts'
 import { HTML, SVG, XML } from './kinds.ts'
+import { vocabularyOf } from './xml-formats.ts'
 
 const SVG_NAMESPACE = 'http://www.w3.org/2000/svg'
 const XML_DECLARATION = /^\s*<\?xml\s/
 const HTML_DOCTYPE = /^<!doctype\s+html[\s>]/i
-const START_TAG = /^<(?:([\w.-]+):)?([A-Za-z_][\w.-]*)(?=[\s/>])((?:[^>"']|"[^"]*"|'[^']*')*)/
+const TAG_NAME = /^<(?:([\w.-]+):)?([A-Za-z_][\w.-]*)(?=[\s/>])/
+const ATTRIBUTES = /^(?:[^>"']|"[^"]*"|'[^']*')*/
 
 /** Elements with which a piece of a page plausibly starts. */
 const HTML_ELEMENTS = new Set(
-  `a article b blockquote body br button center div em font footer form h1 h2 h3 h4 h5 h6 head header hr i iframe img
-  input li link main meta nav ol p pre script section span strong style table title ul`.split(/\s+/),
+  `a article aside b base blockquote body br button center details dialog div dl em figure font footer form frameset h1
+  h2 h3 h4 h5 h6 head header hr i iframe img input li link main meta nav noscript ol p picture pre script section span
+  strong style table title ul`.split(/\s+/),
 )
 
-export interface Markup extends Pick<Findings, 'signature' | 'hint' | 'alsoXml'> {
+/** A heading, a code fence or a link. */
+const MARKDOWN = /\n\r?\n(#{1,6} \S|```)|\]\(https?:/
+const NOT_IN_MARKDOWN = /<(script|style|head|body)[\s>]/i
+
+export interface Markup extends Evidence {
   /** The text ended before the root element began. */
   undecided?: boolean
 }
 
 /** Judges text that starts with `<` by its root element, the first after any declarations and comments. */
-export function sniffMarkup(text: string): Markup {
-  const signature = XML_DECLARATION.test(text) ? XML : undefined
+export function sniffMarkup(text: string, whole: boolean): Markup {
+  const declared = XML_DECLARATION.test(text)
+  const xml: Markup = declared ? { signature: XML, container: 'xml' } : {}
+  const page: Markup = { signature: HTML, container: 'html', alsoXml: declared }
   const rootAt = skipProlog(text)
   const rest = text.slice(rootAt)
-  if (HTML_DOCTYPE.test(rest)) return { signature: HTML, alsoXml: signature === XML }
-  const [tag, prefix, name = '', attributes = ''] = START_TAG.exec(rest) ?? []
-  if (!tag) return { signature, undecided: /^(<[\w:.-]*)?$/.test(rest) }
+  if (HTML_DOCTYPE.test(rest)) return page
+  const [tag, prefix, name = ''] = TAG_NAME.exec(rest) ?? []
+  if (!tag) return { ...xml, undecided: /^(<[\w:.-]*)?$/.test(rest) }
 
+  const attributes = ATTRIBUTES.exec(rest.slice(tag.length))?.[0] ?? ''
   const namespace = namespaceOf(prefix, attributes, text.slice(0, rootAt))
-  if (name === 'svg' && namespace === SVG_NAMESPACE) return { signature: SVG }
-  if (!prefix && name.toLowerCase() === 'html') return { signature: HTML, alsoXml: signature === XML }
-  if (!prefix && HTML_ELEMENTS.has(name.toLowerCase())) return { signature, hint: HTML }
-  return { signature, hint: namespace ? XML : undefined }
+  if (name === 'svg' && namespace === SVG_NAMESPACE) return drawingOrPage(rest, whole)
+  if (!prefix && name.toLowerCase() === 'html') return page
+  const vocabulary = vocabularyOf(name, namespace)
+  if (!prefix && !vocabulary && HTML_ELEMENTS.has(name.toLowerCase())) {
+    return { ...xml, hint: MARKDOWN.test(rest) && !NOT_IN_MARKDOWN.test(rest) ? undefined : HTML }
+  }
+  if (declared) return { ...xml, signature: vocabulary ?? XML, hint: name === 'svg' ? SVG : undefined }
+  return { hint: namespace || isElement(tag.slice(1), attributes, rest, whole) ? (vocabulary ?? XML) : undefined }
+}
+
+/** A page may start with a sprite. What follows that shows only where all of the text is seen. */
+function drawingOrPage(text: string, whole: boolean): Markup {
+  const end = text.lastIndexOf('</svg>')
+  if (whole && end >= 0 && /^<\/svg>\s*(<!--.*?-->\s*)?<[a-z]/is.test(text.slice(end))) return { hint: HTML }
+  return { signature: SVG, container: 'xml', hint: whole ? undefined : HTML }
+}
+
+/** Whether the root has attributes or content, and is closed at the end or may be so beyond the sample. */
+function isElement(name: string, attributes: string, text: string, whole: boolean): boolean {
+  const content = text.slice(name.length + attributes.length + 2).trim()
+  if (!whole) return content.startsWith('<') && /<\/|\/>/.test(content)
+  if (content === '') return attributes.endsWith('/') && attributes.includes('=')
+  return content.lastIndexOf(`</${name}>`) > 0 && content.endsWith('>')
 }
 
 /** Where the root element, or an HTML doctype, begins. */
@@ -59,12 +88,12 @@ function endOfDoctype(text: string, from: number): number {
 
 function namespaceOf(prefix: string | undefined, attributes: string, prolog: string): string | undefined {
   const wanted = prefix ? `xmlns:${prefix}` : 'xmlns'
-  const namespace = declared(wanted, attributes, /\s(xmlns[\w:.-]*)\s*=\s*["']([^"']*)/g)
+  const namespace = declaredValue(wanted, attributes, /\s(xmlns[\w:.-]*)\s*=\s*["']([^"']*)/g)
   // Illustrator writes the namespace as an entity of the doctype.
   if (!namespace?.startsWith('&')) return namespace
-  return declared(namespace.slice(1, -1), prolog, /<!ENTITY\s+([\w.-]+)\s+["']([^"']*)/g)
+  return declaredValue(namespace.slice(1, -1), prolog, /<!ENTITY\s+([\w.-]+)\s+["']([^"']*)/g)
 }
 
-function declared(name: string, text: string, declarations: RegExp): string | undefined {
+function declaredValue(name: string, text: string, declarations: RegExp): string | undefined {
   return [...text.matchAll(declarations)].find((declaration) => declaration[1] === name)?.[2]
 }

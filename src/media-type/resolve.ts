@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import type { SniffCache } from '../content/fast-path.ts'
 import type { Content, Description, ReadContext } from '../content/types.ts'
+import { restsOnAscii } from './charset.ts'
 import { asStored, chooseType, type ResolvedType } from './choose.ts'
 import { type Findings, UNSEEN } from './findings.ts'
 import { type CustomTypes, namedType } from './named.ts'
@@ -62,7 +63,8 @@ export function typeOfEncoded({ names, custom }: Naming): ResolvedType {
 
 export function rememberedType(sniffCache: SniffCache | undefined, naming: Naming): ResolvedType | undefined {
   const findings = sniffCache?.findings as Findings | undefined
-  return findings && typeFrom(findings, naming)
+  const type = findings && typeFrom(findings, naming)
+  return type && !restsOnAscii(findings, type.header) ? type : undefined
 }
 
 /** Steps 2 to 4 for seekable content. What the bytes say is remembered in `sniffCache`, if there is one. */
@@ -72,10 +74,16 @@ export async function sniffType(
   context: ReadContext,
   sniffCache?: SniffCache,
 ): Promise<ResolvedType> {
-  const sniffed = await sniffContent(content, context)
-  const description = JSON.stringify(sniffed.findings)
-  const findings = distinctFindings.get(description) ?? sniffed.findings
-  distinctFindings.set(description, findings)
+  const looksFurther = (early: Findings): boolean => restsOnAscii(early, typeFrom(shared(early), naming).header)
+  const sniffed = await sniffContent(content, context, looksFurther)
+  const findings = shared(sniffed.findings)
   if (sniffCache && sniffed.final) sniffCache.findings = findings
   return typeFrom(findings, naming)
+}
+
+function shared(findings: Findings): Findings {
+  const description = JSON.stringify(findings)
+  const known = distinctFindings.get(description)
+  if (!known) distinctFindings.set(description, findings)
+  return known ?? findings
 }

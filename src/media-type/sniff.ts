@@ -2,8 +2,8 @@ import { EMPTY, readBytes } from '../content/bytes.ts'
 import type { Content, ReadContext } from '../content/types.ts'
 import { sniffBinary } from './binary-formats.ts'
 import type { Findings, ReadMore } from './findings.ts'
-import { decodeSample } from './text.ts'
-import { sniffText } from './text-formats.ts'
+import { decodeSample, readsAsUtf8 } from './text.ts'
+import { hintFromStart, sniffText } from './text-formats.ts'
 
 export const SNIFF_WINDOW = 4100
 const EXTRA_BYTES = 128 * 1024
@@ -15,15 +15,22 @@ export interface Sniffed {
   final: boolean
 }
 
-/** Always starts at offset 0, so that GET, HEAD and every range agree. Fails only if that first read does. */
-export async function sniffContent(content: Content, context: ReadContext): Promise<Sniffed> {
+/**
+ * Always starts at offset 0, so that GET, HEAD and every range agree. Fails only if that first read does.
+ * `looksFurther` says whether a sample that is all ASCII is worth the rest of the budget.
+ */
+export async function sniffContent(
+  content: Content,
+  context: ReadContext,
+  looksFurther?: (findings: Findings) => boolean,
+): Promise<Sniffed> {
   const { size } = content
   const sample =
     size === 0 ? EMPTY : await readBytes(content, { offset: 0, length: Math.min(size, SNIFF_WINDOW) }, context)
   let readsLeft = content.originResponse?.forwardOnly ? 0 : EXTRA_READS
   let bytesLeft = EXTRA_BYTES
   let final = true
-  const findings = await examine(sample, size, async (offset, length) => {
+  const readBeyond: ReadMore = async (offset, length) => {
     if (readsLeft === 0 || length > bytesLeft) return undefined
     readsLeft--
     bytesLeft -= length
@@ -31,8 +38,13 @@ export async function sniffContent(content: Content, context: ReadContext): Prom
       final = false
       return undefined
     })
-  })
-  return { findings, final }
+  }
+  const findings = await examine(sample, size, readBeyond)
+  if (!findings.asciiSoFar || !looksFurther?.(findings)) return { findings, final }
+  const length = Math.min(size - sample.length, bytesLeft)
+  const further = await readBeyond(sample.length, length)
+  const isUtf8 = !further || readsAsUtf8(further, sample.length + length === size)
+  return { findings: { ...findings, isUtf8, asciiSoFar: false }, final }
 }
 
 /** `start` is either all of a stream or longer than the window. Only the window counts, so that HEAD agrees with GET. */
@@ -51,5 +63,7 @@ async function examine(sample: Buffer, size: number, readBeyond: ReadMore): Prom
   const probe = { sample, size, readMore }
   const decoded = decodeSample(sample, sample.length === size)
   if (decoded.nature === 'text') return sniffText(decoded, probe)
-  return { nature: decoded.nature, isUtf8: decoded.isUtf8, signature: await sniffBinary(probe) }
+  const evidence = await sniffBinary(probe)
+  const hint = evidence.signature ? undefined : hintFromStart(sample.toString('latin1'))
+  return { nature: decoded.nature, isUtf8: decoded.isUtf8, ...evidence, hint }
 }

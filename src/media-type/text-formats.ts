@@ -1,8 +1,9 @@
 import { charsetDeclarations } from './charset.ts'
-import type { Findings, Probe } from './findings.ts'
+import { type Evidence, type Findings, lookUp, type Probe, type Row } from './findings.ts'
 import { startsLikeJson } from './json.ts'
-import { JSON_TYPE } from './kinds.ts'
-import { type Markup, sniffMarkup } from './markup.ts'
+import { JSON_TYPE, PDF, XML } from './kinds.ts'
+import { sniffMarkup } from './markup.ts'
+import { mailType, tableType } from './records.ts'
 import { type Decoded, decodeSample } from './text.ts'
 
 /** Room for a licence in a comment before the root element. */
@@ -12,39 +13,103 @@ const LONG_PROLOG = 32 * 1024
  * The only signatures that count on text. Each takes more than file-type does, whose first letters
  * (`%!`, `solid `, `BM`, `GIF`, `ID3`) also start ordinary sentences.
  */
-const TEXT_SIGNATURES: [RegExp, string][] = [
-  [/^\s*%PDF-\d/, 'application/pdf'],
-  [/^\{\\rtf[\d\\]/, 'application/rtf'],
-  [/^%!(PS\b|[ \t]*[\r\n])/, 'application/postscript'],
-  [/^\s*BEGIN:VCARD[ \t]*([\r\n]|$)/i, 'text/vcard'],
-  [/^\s*BEGIN:VCALENDAR[ \t]*([\r\n]|$)/i, 'text/calendar'],
-  [/^WEBVTT([ \t\r\n]|$)/, 'text/vtt'],
-  [/^-----BEGIN PGP MESSAGE-----/, 'application/pgp-encrypted'],
-  [/^(REGEDIT4|Windows Registry Editor Version 5\.00)\r\n/, 'application/x-ms-regedit'],
-  [/^solid\b[^\n]*\n\s*facet\s+normal\b/, 'model/stl'],
-  [/^!<arch>\ndebian-binary/, 'application/x-debian-package'],
-  [/^!<arch>\n.{58}`\n/, 'application/x-unix-archive'],
-  [/^07070[127][\dA-F]{70}/i, 'application/x-cpio'],
+const TEXT_SIGNATURES: Row[] = [
+  [PDF, /^\s*%PDF-\d/],
+  ['application/rtf', /^\s*\{\\rtf[\d\\]/],
+  ['application/postscript', /^%!(PS\b|[ \t]*[\r\n])/],
+  ['text/vcard', /^\s*BEGIN:VCARD[ \t]*([\r\n]|$)/i],
+  ['text/calendar', /^\s*BEGIN:VCALENDAR[ \t]*([\r\n]|$)/i],
+  ['text/vtt', /^WEBVTT([ \t\r\n]|$)/],
+  ['application/pgp-encrypted', /^-----BEGIN PGP MESSAGE-----/],
+  ['application/x-ms-regedit', /^(REGEDIT4|Windows Registry Editor Version 5\.00)\r\n/],
+  ['model/stl', /^solid\b[^\n]*\n\s*facet\s+normal\b/],
+  ['application/x-debian-package', /^!<arch>\ndebian-binary/],
+  ['application/x-unix-archive', /^!<arch>\n.{58}`\n/],
+  ['application/x-cpio', /^07070[127][\dA-F]{70}/i],
 ]
 
-/** Readers accept a PDF behind a few lines of something else. */
-const LATE_PDF = /^.{0,1024}?[\r\n]%PDF-\d\.\d\s.{0,200}?\d 0 obj/s
+/** After the magic number of a Netpbm image: comments, then its width and height. */
+const PNM_SIZE = /^..\s+(#[^\n]*\n\s*)*\d+\s+\d+\s/
+
+/** Formats that start as text, whatever follows. A new row belongs here: it overrules no name. */
+const TEXT_HINTS: Row[] = [
+  ['application/vnd.apple.mpegurl', /^#EXTM3U\s/, /^#EXT-X-/m],
+  ['audio/x-mpegurl', /^#EXTM3U\s/],
+  ['audio/x-scpls', /^\[playlist\]\s/, /^File1=/im],
+  ['application/x-subrip', /^\s*\d+ *[\r\n]+\d+:\d\d:\d\d[,.]\d+ +--> /],
+  ['image/x-portable-bitmap', /^P[14]\s/, PNM_SIZE],
+  ['image/x-portable-graymap', /^P[25]\s/, PNM_SIZE],
+  ['image/x-portable-pixmap', /^P[36]\s/, PNM_SIZE],
+  ['image/x-portable-arbitrarymap', /^P7\n/, /^ENDHDR$/m],
+  ['image/x-xpixmap', /^\/\* XPM \*\//],
+  ['image/x-xbitmap', /^#define \S+_width \d+\s+#define \S+_height /],
+  ['image/fits', /^SIMPLE {2}= +[TF]/],
+  ['image/vnd.radiance', /^#\?(RADIANCE|RGBE)\n/],
+  ['image/vnd.dxf', /^\s*(999\r?\n.*\r?\n *)?0\r?\nSECTION\s+2\r?\n/],
+  ['image/cgm', /^BEGMF[ '"]/i],
+  ['model/step', /^ISO-10303-21;/],
+  ['model/vrml', /^#VRML V[12]/],
+  ['application/vnd.autodesk.fbx', /^; FBX \d/],
+  ['application/postscript', /^(\x04|\x1b%-12345X.{0,1024}?)%!PS/s],
+  ['application/fdf', /^%FDF-\d/],
+  ['application/vnd.mif', /^<MIFFile \d/],
+  ['application/x-tex', /^[%\\\s]/, /^\\document(class|style)[[{]/m],
+  ['application/x-font-bdf', /^STARTFONT \d/],
+  ['application/x-bittorrent', /^d(8:announce\d|13:announce-list|4:infod)/],
+  ['application/mac-binhex40', /^\(This file must be converted with BinHex/],
+  ['application/warc', /^WARC\/\d\.\d+\r?\n/],
+  ['application/pgp-keys', /^-----BEGIN PGP PUBLIC KEY BLOCK-----/],
+  ['application/pgp-signature', /^-----BEGIN PGP SIGNATURE-----/],
+  ['application/x-x509-ca-cert', /^-----BEGIN CERTIFICATE-----/],
+  ['application/vnd.cups-ppd', /^\*PPD-Adobe:/],
+  ['application/x-sylk', /^ID;P.*\r?\n[A-Z]{1,2};/],
+  ['application/x-httpd-php', /^(#!.*\n)?<\?php\s/],
+  ['application/x-perl', /^#! ?\/\S*\/(env )?perl\b/],
+  ['application/x-sh', /^#! ?\/\S*\/(env )?(ba|da)?sh\s/],
+  ['audio/amr', /^#!AMR(-WB)?\n/],
+  // In EBCDIC.
+  [XML, /^Lo\xa7\x94\x93@/],
+]
+
+/** Patterns see the start of a JSON document. */
+const JSON_KINDS: Row[] = [
+  ['application/geo+json', /^\s*\{\s*"type"\s*:\s*"(Feature|FeatureCollection)"/],
+  ['model/gltf+json', /"asset"\s*:\s*\{/, /"(scenes|accessors)"\s*:\s*\[/],
+]
 
 export async function sniffText({ text, ...encoding }: Decoded, probe: Probe): Promise<Findings> {
   const markup = /^\s*(<|$)/.test(text)
+  const whole = probe.sample.length === probe.size
   const findings = { ...encoding, prose: !markup, declaresCharsetAs: charsetDeclarations(text) }
   if (markup) {
-    const { signature, hint, alsoXml } = await findRoot(text, probe)
-    return { ...findings, signature, hint, alsoXml }
+    const root = await findRoot(text, probe)
+    return { ...findings, ...root, hint: hasLatePdf(text) ? PDF : (root.hint ?? lookUp(TEXT_HINTS, text)) }
   }
-  const signature = TEXT_SIGNATURES.find(([pattern]) => pattern.test(text))?.[1]
-  const whole = probe.sample.length === probe.size
-  const hint = startsLikeJson(text, whole) ? JSON_TYPE : LATE_PDF.test(text) ? 'application/pdf' : undefined
-  return { ...findings, signature, hint }
+  const signature = lookUp(TEXT_SIGNATURES, text)
+  if (signature) return { ...findings, signature }
+  return { ...findings, hint: jsonType(text, whole) ?? hintFromStart(text) ?? tableType(text, whole) }
 }
 
-async function findRoot(text: string, { sample, size, readMore }: Probe): Promise<Markup> {
-  const markup = sniffMarkup(text)
-  const longer = markup.undecided && size > sample.length && (await readMore(0, Math.min(size, LONG_PROLOG)))
-  return (longer && sniffMarkup(decodeSample(longer, false).text || text)) || markup
+/** What text suggests even where binary data follows it. */
+export function hintFromStart(text: string): string | undefined {
+  return lookUp(TEXT_HINTS, text) ?? mailType(text) ?? (hasLatePdf(text) ? PDF : undefined)
+}
+
+/** Readers accept a PDF behind a kilobyte of something else. */
+function hasLatePdf(text: string): boolean {
+  const at = text.slice(0, 1032).search(/%PDF-\d\.\d/)
+  // A quotation in source code has its line breaks escaped.
+  return at >= 0 && /^.{8}[\s%]/.test(text.slice(at)) && /\s\d+ \d+ obj\b/.test(text.slice(at, at + 1024))
+}
+
+function jsonType(text: string, whole: boolean): string | undefined {
+  if (startsLikeJson(text, whole)) return lookUp(JSON_KINDS, text) ?? JSON_TYPE
+  const firstLine = /^\{".*(?=\r?\n\{")/.exec(text)?.[0]
+  return firstLine && startsLikeJson(firstLine, true) ? 'application/x-ndjson' : undefined
+}
+
+async function findRoot(text: string, { sample, size, readMore }: Probe): Promise<Evidence> {
+  const { undecided, ...markup } = sniffMarkup(text, sample.length === size)
+  const longer = undecided && size > sample.length && (await readMore(0, Math.min(size, LONG_PROLOG)))
+  return longer ? sniffMarkup(decodeSample(longer, false).text || text, longer.length === size) : markup
 }

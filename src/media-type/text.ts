@@ -1,16 +1,9 @@
 // Tells text from binary, and decodes it far enough to look at its syntax.
-import { isUtf8 } from 'node:buffer'
+import { isAscii, isUtf8 } from 'node:buffer'
 import type { Findings } from './findings.ts'
+import { decodeWide, isWriting, WIDE_CHARSETS } from './wide-text.ts'
 
-/** UTF-32LE comes before UTF-16LE, whose mark it starts with. */
-const BYTE_ORDER_MARKS = [
-  { charset: 'utf-8', mark: Buffer.of(0xef, 0xbb, 0xbf), width: 1, bigEndian: false },
-  { charset: 'utf-32le', mark: Buffer.of(0xff, 0xfe, 0, 0), width: 4, bigEndian: false },
-  { charset: 'utf-32be', mark: Buffer.of(0, 0, 0xfe, 0xff), width: 4, bigEndian: true },
-  { charset: 'utf-16le', mark: Buffer.of(0xff, 0xfe), width: 2, bigEndian: false },
-  { charset: 'utf-16be', mark: Buffer.of(0xfe, 0xff), width: 2, bigEndian: true },
-]
-
+const UTF8_MARK = '\xef\xbb\xbf'
 /** Nearly every binary header has a control character this early. */
 const HEADER_LENGTH = 16
 /** Text may have this share of control characters; random bytes have 9%. */
@@ -19,34 +12,54 @@ const LEAST_IN_BINARY = 0.05
 /** No text in a legacy code page runs this long without white space. */
 const UNBROKEN = /^\S{256}\S*$/
 const JPEG_START = '\xff\xd8\xff'
+/** Code that goes on with binary in a string, or with a payload. Noise starts so once in 100,000 times. */
+const OPENS_AS_TEXT = /^(\xef\xbb\xbf)?[\t\n\r -~]{12}/
+/** Random bytes have 38% of printable ASCII. */
+const MOST_PRINTABLE_IN_BINARY = 0.6
 /** These charsets use only ASCII bytes, and yet are not UTF-8. */
-const ISO_2022_ESCAPE = /\x1b\$[@AB()]/
+const ISO_2022_ESCAPE = /\x1b(\$[@AB()*+]|\([IJ])/
+/** UTF-8 may have one stray byte for this many characters beyond ASCII, or for fewer. */
+const CHARACTERS_PER_STRAY = 8
 
-export interface Decoded extends Pick<Findings, 'nature' | 'bom' | 'isUtf8'> {
-  /** One character for each code unit; exact for ASCII, which is all that syntax is made of. */
+export interface Decoded extends Pick<Findings, 'nature' | 'charset' | 'isUtf8' | 'asciiSoFar'> {
+  /** Exact for ASCII, which is all that syntax is made of; '' unless the nature is text. */
   text: string
 }
 
 /** `whole` says that the sample is all of the content, so that its last character cannot have been cut. */
 export function decodeSample(sample: Buffer, whole: boolean): Decoded {
-  const marked = BYTE_ORDER_MARKS.find(({ mark }) => mark.every((byte, index) => byte === sample[index]))
-  if (marked) {
-    const text = readUnits(sample.subarray(marked.mark.length), marked.width, marked.bigEndian)
-    if (readsAsText(text)) return { nature: 'text', text, bom: marked.charset }
-  }
   const text = sample.toString('latin1')
-  const utf8 = isUtf8(whole ? sample : withoutCutCharacter(sample))
-  if (readsAsText(text) && (utf8 || !(text.startsWith(JPEG_START) || UNBROKEN.test(text)))) {
-    return { nature: 'text', text, isUtf8: utf8 && !ISO_2022_ESCAPE.test(text) }
+  const marked = decodeMarked(sample, text)
+  if (marked && readsAsText(marked.text)) return marked
+  const utf8 = readsAsUtf8(sample, whole)
+  const narrow = readsAsText(text) && (utf8 || !(text.startsWith(JPEG_START) || UNBROKEN.test(text)))
+  // Some scripts have few control bytes in UTF-16, but every space and line break has a zero.
+  const unmarked = narrow && !sample.includes(0) ? undefined : decodeUnmarked(sample)
+  if (unmarked) return unmarked
+  if (narrow) return { nature: 'text', text, isUtf8: utf8, asciiSoFar: utf8 && !whole && isAscii(sample) }
+  const binary = !utf8 && controlShare(text) >= LEAST_IN_BINARY && !holdsCode(text)
+  return { nature: binary ? 'binary' : 'unclear', text: '', isUtf8: utf8 }
+}
+
+function decodeMarked(sample: Buffer, text: string): Decoded | undefined {
+  if (text.startsWith(UTF8_MARK)) return { nature: 'text', text: text.slice(UTF8_MARK.length), charset: 'utf-8' }
+  const wide = WIDE_CHARSETS.find(({ mark }) => mark.every((byte, index) => byte === sample[index]))
+  return wide && { nature: 'text', text: decodeWide(sample.subarray(wide.mark.length), wide), charset: wide.charset }
+}
+
+function decodeUnmarked(sample: Buffer): Decoded | undefined {
+  for (const wide of WIDE_CHARSETS) {
+    if (controlShare(decodeWide(sample.subarray(0, HEADER_LENGTH * wide.width), wide)) > 0) continue
+    const text = decodeWide(sample, wide)
+    if (readsAsText(text) && isWriting(text)) return { nature: 'text', text, charset: wide.charset }
   }
-  const unmarked = unmarkedUtf16(sample)
-  if (unmarked) return { nature: 'text', text: unmarked }
-  return { nature: !utf8 && controlShare(text) >= LEAST_IN_BINARY ? 'binary' : 'unclear', text: '', isUtf8: utf8 }
+  return undefined
 }
 
 function readsAsText(characters: string): boolean {
   // DOS ended its text files with Ctrl-Z.
-  const text = characters.endsWith('\x1a') ? characters.slice(0, -1) : characters
+  const unended = characters.endsWith('\x1a') ? characters.slice(0, -1) : characters
+  const text = ISO_2022_ESCAPE.test(unended) ? unended.replace(/[\x0e\x0f]/g, '') : unended
   return controlShare(text.slice(0, HEADER_LENGTH)) === 0 && controlShare(text) <= MOST_IN_TEXT
 }
 
@@ -60,21 +73,22 @@ function controlShare(text: string): number {
   return controls / Math.max(text.length, 1)
 }
 
-function readUnits(bytes: Buffer, width: number, bigEndian: boolean): string {
-  let text = ''
-  for (let at = 0; at + width <= bytes.length; at += width) {
-    const unit = bigEndian ? bytes.readUIntBE(at, width) : bytes.readUIntLE(at, width)
-    text += String.fromCharCode(Math.min(unit, 0xfffd))
-  }
-  return text
+function holdsCode(text: string): boolean {
+  return OPENS_AS_TEXT.test(text) || text.replace(/[^\t\n\r -~]+/g, '').length > text.length * MOST_PRINTABLE_IN_BINARY
 }
 
-/** UTF-16 without a mark shows only where it is mostly Latin: every other byte is then zero. */
-function unmarkedUtf16(sample: Buffer): string | undefined {
-  if (sample.length < 8 || !sample.subarray(0, 8).includes(0)) return undefined
-  return [false, true]
-    .map((bigEndian) => readUnits(sample, 2, bigEndian))
-    .find((text) => readsAsText(text) && (text.match(/[\t\n\r -~]/g)?.length ?? 0) >= text.length * 0.8)
+/** `bytes` start on a character. Unless they are `whole`, they may end within one. */
+export function readsAsUtf8(bytes: Buffer, whole: boolean): boolean {
+  const characters = whole ? bytes : withoutCutCharacter(bytes)
+  if (isUtf8(characters)) return !(bytes.includes(0x1b) && ISO_2022_ESCAPE.test(bytes.toString('latin1')))
+  const text = characters.toString('utf8')
+  let [strays, valid] = [0, 0]
+  for (let at = 0; at < text.length; at++) {
+    const code = text.charCodeAt(at)
+    if (code === 0xfffd) strays++
+    else if (code > 0x7f) valid++
+  }
+  return strays <= Math.ceil(valid / CHARACTERS_PER_STRAY)
 }
 
 function withoutCutCharacter(sample: Buffer): Buffer {

@@ -129,7 +129,7 @@ const TABLES = {
     ['a.csv', utf16('a,b\r\n').swap16(), 'text/csv; charset=utf-16be'],
     ['a', utf32(PAGE), 'text/html; charset=utf-32le'],
     ['a', utf32('text').swap32(), 'text/plain; charset=utf-32be'],
-    ['a.csv', Buffer.from('BMW,3\r\n', 'utf16le'), 'text/csv'],
+    ['a.csv', Buffer.from('BMW,3\r\n', 'utf16le'), 'text/csv; charset=utf-16le'],
     ['a', latin1('caf\xe9'), 'text/plain'],
     ['a', latin1('\xff\xe1\xeb\xee\xea\xee \xe8 \xf7\xe0\xe9\r\n\x1a'), 'text/plain'],
     ['a', '\x1b$B$3$s\x1b(B', 'text/plain'],

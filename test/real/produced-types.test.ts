@@ -83,3 +83,61 @@ for (const [name, [produce, type]] of Object.entries(SAMPLES)) {
       assert.equal((await ask(`/${target}`, { range: 'bytes=-1' })).type, type, target)
   })
 }
+
+const SLIDES = `<?xml version="1.0"?>
+<office:document xmlns:office="urn:oasis:names:tc:opendocument:xmlns:office:1.0"
+  xmlns:draw="urn:oasis:names:tc:opendocument:xmlns:drawing:1.0"
+  office:mimetype="application/vnd.oasis.opendocument.presentation">
+<office:body><office:presentation><draw:page/></office:presentation></office:body></office:document>`
+const SOURCES = {
+  'text.txt': 'Hello',
+  'table.csv': 'a,b\n1,2\n',
+  'long.csv': 'some,cells,1\n'.repeat(20_000),
+  'slides.fodp': SLIDES,
+  'data.cdl': 'netcdf a { dimensions: x = 2; variables: int v(x); data: v = 1, 2; }',
+  'cues.vtt': 'WEBVTT\n\n00:01.000 --> 00:02.000\nHello\n',
+}
+for (const [name, text] of Object.entries(SOURCES)) fs.writeFileSync(path.join(root, name), text)
+
+const PROFILE = `-env:UserInstallation=file://${tempDir()}`
+const saved = (source) => (name) =>
+  make(root, 'soffice', PROFILE, '--headless', '--convert-to', path.extname(name).slice(1), source)
+
+/** These may not overrule every name, so they are tried under their own and under none. */
+const DOCUMENTS = {
+  'text.doc': [saved('text.txt'), 'application/msword'],
+  'text.docx': [saved('text.txt'), `${OFFICE}.wordprocessingml.document`],
+  'text.docm': [saved('text.txt'), 'application/vnd.ms-word.document.macroenabled.12'],
+  'text.dotx': [saved('text.txt'), `${OFFICE}.wordprocessingml.template`],
+  'table.xls': [saved('table.csv'), 'application/vnd.ms-excel'],
+  'long.xls': [saved('long.csv'), 'application/vnd.ms-excel'],
+  'slides.ppt': [saved('slides.fodp'), 'application/vnd.ms-powerpoint'],
+  'slides.potx': [saved('slides.fodp'), `${OFFICE}.presentationml.template`],
+  'cover.emf': [saved('cover.png'), 'image/emf'],
+  'cover.wmf': [saved('cover.png'), 'image/wmf'],
+  'a.pbm': [picture, 'image/x-portable-bitmap'],
+  'a.ppm': [picture, 'image/x-portable-pixmap'],
+  'a.fits': [picture, 'image/fits'],
+  'a.pcx': [picture, 'image/vnd.zbrush.pcx'],
+  'a.tga': [picture, 'image/x-tga'],
+  'a.djvu': [shell('convert cover.png page.ppm && c44 page.ppm "$1"'), 'image/vnd.djvu'],
+  'a.h5': [shell('h5mkgrp "$1" group'), 'application/x-hdf5'],
+  'classic.nc': [shell('ncgen -o "$1" data.cdl'), 'application/x-netcdf'],
+  'hdf5.nc': [shell('ncgen -k nc4 -o "$1" data.cdl'), 'application/x-netcdf'],
+  'a.iso': [shell('genisoimage -quiet -o "$1" parts'), 'application/x-iso9660-image'],
+  'a.weba': [audio('-f', 'webm'), 'audio/webm'],
+  'a.mka': [audio(), 'audio/x-matroska'],
+  'a.au': [audio(), 'audio/basic'],
+  'a.m3u8': [video(), 'application/vnd.apple.mpegurl'],
+  'a.mpd': [video(), 'application/dash+xml'],
+  'a.srt': [(name) => ffmpeg(root, '-i', 'cues.vtt', name), 'application/x-subrip'],
+}
+
+for (const [name, [produce, type]] of Object.entries(DOCUMENTS)) {
+  it(`${name} is ${type} under its own name and none`, async () => {
+    await produce(name)
+    const nameless = name.replace('.', '-')
+    fs.copyFileSync(path.join(root, name), path.join(root, nameless))
+    for (const target of [name, nameless]) assert.equal((await ask(`/${target}`, {}, 'HEAD')).type, type, target)
+  })
+}
