@@ -8,6 +8,7 @@ type Command = (args: string[]) => Promise<void>
 
 /** Each loads only its own code: Fastify alone takes longer to load than most of them take to run. */
 const COMMANDS = new Map<string | undefined, () => Promise<Command>>([
+  ['type', async () => (await import('./type.ts')).type],
   ['add', async () => (await import('./blobs/add.ts')).add],
   ['ls', async () => (await import('./blobs/store-commands.ts')).ls],
   ['rm', async () => (await import('./blobs/store-commands.ts')).rm],
