@@ -2,7 +2,7 @@ import { basename, dirname, resolve } from 'node:path'
 import type { Content } from '../content/types.ts'
 import type { FileExchange } from './exchange.ts'
 import type { SendSettings } from './options.ts'
-import type { Stores } from './stores.ts'
+import { asFolder, type Stores } from './stores.ts'
 import type { FastifyStaticOptions } from './types.ts'
 
 const FROM_THE_START = { offset: 0 }
@@ -35,9 +35,11 @@ export function locate({ root }: Call, pathname: string): string {
 export async function open(call: Call, pathname: string): Promise<Content | 'folder' | undefined> {
   const { mount, exchange } = call
   const [root, key] = toKey(call, pathname)
-  const store = await mount.stores.of(root)
-  if (key === '') return store && 'folder'
-  const content = await store?.open(key, { folderMarkers: true, hint: FROM_THE_START, log: exchange.reply.log })
+  const place = await mount.stores.placeOf(root)
+  if (!place) return undefined
+  if (key === '') return 'folder'
+  const context = { folderMarkers: true, hint: FROM_THE_START, log: exchange.reply.log }
+  const content = await place.store.open(place.folder + key, context)
   if (content) exchange.disposables.own(content)
   return content?.folderMarker ? 'folder' : content
 }
@@ -45,8 +47,8 @@ export async function open(call: Call, pathname: string): Promise<Content | 'fol
 /** Unlike `open`, this holds a folder to its exact spelling. */
 export async function isListable(call: Call, pathname: string): Promise<boolean> {
   const [root, key] = toKey(call, pathname)
-  const store = await call.mount.stores.of(root)
-  return (await store?.browse(key.replace(/(?<=[^/])$/, '/'))) !== undefined
+  const place = await call.mount.stores.placeOf(root)
+  return (await place?.store.browse(place.folder + asFolder(key))) !== undefined
 }
 
 function toKey({ root }: Call, pathname: string): [root: string, key: string] {

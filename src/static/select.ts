@@ -60,10 +60,11 @@ export async function select(call: Call, file: FoundFile): Promise<Resolution> {
 
 /** Here the options outrank what a handler or hook has set, unless they are turned off. */
 function removeOutranked(reply: FastifyReply, settings: SendSettings): void {
-  if (settings.cacheControl) reply.removeHeader('cache-control')
-  if (settings.contentType) reply.removeHeader('content-type')
-  if (settings.etag) reply.removeHeader('etag')
-  if (settings.lastModified) reply.removeHeader('last-modified')
+  const preset = reply.getHeaders()
+  if (preset['cache-control'] && settings.cacheControl) reply.removeHeader('cache-control')
+  if (preset['content-type'] && settings.contentType) reply.removeHeader('content-type')
+  if (preset.etag && settings.etag) reply.removeHeader('etag')
+  if (preset['last-modified'] && settings.lastModified) reply.removeHeader('last-modified')
 }
 
 /** A validator that is turned off is unknown to the core, so no condition can match it. */

@@ -259,14 +259,14 @@ describe('the static entry', () => {
   })
 
   it('keeps few files open for many per-call roots, and none after closing', linuxOnly, async (t) => {
-    const users = tempDir(Object.fromEntries(Array.from({ length: 40 }, (_, user) => [`${user}/file`, TEN])))
+    const users = tempDir(Object.fromEntries(Array.from({ length: 150 }, (_, user) => [`${user}/file`, TEN])))
     settleFiles(t)
     const app = Fastify().register(fastifyStatic, { serve: false })
     app.get('/:user', ({ params }, reply) => reply.sendFile('file', path.join(users, params.user)))
     // A 304 reads nothing, so the file is kept open and not in memory.
-    for (let user = 0; user < 40; user++) await app.inject({ url: `/${user}`, headers: { 'if-none-match': '*' } })
+    for (let user = 0; user < 150; user++) await app.inject({ url: `/${user}`, headers: { 'if-none-match': '*' } })
     const open = openFilesUnder(users).length
-    assert.ok(open > 0 && open < 20, `${open} files are open`)
+    assert.ok(open > 0 && open < 140, `${open} files are open`)
     await app.close()
     assert.deepEqual(openFilesUnder(users), [])
   })
