@@ -5,7 +5,7 @@ import { isUint8Array } from 'node:util/types'
 import { InvalidSource, WrongLength } from '../errors.ts'
 import { Cancellation } from './abort.ts'
 import { fastPathOf } from './fast-path.ts'
-import type { Awaitable, Bytes, Content, ReadContext, Span } from './types.ts'
+import type { Awaitable, Bytes, Chunks, Content, ReadContext, Span } from './types.ts'
 
 /** The most that is asked at once of a source that may answer from memory. */
 const LONGEST_READ = 1024 * 1024
@@ -96,17 +96,17 @@ export function buffersAtHand(bytes: Bytes, length: number): Buffer[] | undefine
 }
 
 /** Holds the last chunk until the source has ended, so that a source with too much to give never completes a body. */
-async function* exactly(length: number, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer[], void> {
+async function* exactly(length: number, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
   let count = 0
   let last = EMPTY
   for await (const chunk of chunks) {
     count += chunk.length
     if (count > length) throw new WrongLength(`more than ${length}`, length)
     if (count === length) last = chunk
-    else yield [chunk]
+    else yield chunk
   }
   if (count < length) throw new WrongLength(count, length)
-  yield [last]
+  yield last
 }
 
 /** Content may be closed once its context is aborted, and is then not to be read again. */
@@ -124,12 +124,14 @@ export function firstReadLength(content: Content, length: number): number {
 /**
  * The bytes of a span, in batches of what is at hand together.
  * `first` is the answer to a first call to `read`, where the caller has already made it.
+ * `recycles`: by asking for a batch, the caller gives up the one before.
  */
 export async function* readSpan(
   content: Content,
   { offset, length }: Span,
   context: ReadContext,
   first?: Bytes,
+  recycles = false,
 ): AsyncGenerator<Buffer[], void> {
   const end = offset + length
   let asked = firstReadLength(content, length)
@@ -137,7 +139,12 @@ export async function* readSpan(
     const bytes = (position === offset && first) || (await ask(content, position, asked, context))
     const buffers = buffersAtHand(bytes, asked)
     if (buffers) yield buffers
-    else yield* exactly(asked, chunksOf(bytes, context))
+    else {
+      for await (const chunk of exactly(asked, chunksOf(bytes, context))) {
+        yield [chunk]
+        if (recycles) (bytes as Chunks).recycle?.(chunk)
+      }
+    }
     position += asked
     asked = buffers ? Math.min(end - position, LONGEST_READ) : end - position
   }

@@ -57,7 +57,12 @@ export interface Description extends Metadata {
 }
 
 /** Node.js and web streams are async iterables. */
-export type Bytes = Uint8Array | AsyncIterable<Uint8Array>
+export type Bytes = Uint8Array | Chunks
+
+export interface Chunks extends AsyncIterable<Uint8Array> {
+  /** Gets back a chunk that has been sent and that nothing holds, so that its memory may be refilled. Not every one. */
+  recycle?(chunk: Uint8Array): void
+}
 
 export interface ReadContext {
   /** Aborts when the bytes are no longer wanted. */

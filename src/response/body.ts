@@ -62,7 +62,7 @@ async function* readPieces(
       gathered.push(await readBytes(content, piece, exchange.context))
       if (totalLength(gathered) >= GATHERED_BYTES) yield gathered.splice(0)
     } else {
-      const batches = readSpan(content, piece, exchange.context, answer)
+      const batches = readSpan(content, piece, exchange.context, answer, exchange.direct)
       for await (const batch of batches) yield gathered.length > 0 ? gathered.splice(0).concat(batch) : batch
     }
   }

@@ -11,9 +11,9 @@ import { base16 } from 'multiformats/bases/base16'
 import { base36 } from 'multiformats/bases/base36'
 import { CID } from 'multiformats/cid'
 import * as Digest from 'multiformats/hashes/digest'
-import { cachedStore } from '../../src/index.ts'
+import serveContent, { cachedStore } from '../../src/index.ts'
 import { ipfsStore } from '../../src/stores/ipfs/index.ts'
-import { KiB, linuxOnly, MiB, noise, openFilesUnder, PAGE, PNG, serve, TEN, tempDir } from '../support/app.ts'
+import { KiB, linuxOnly, MiB, noise, openFilesUnder, PAGE, PNG, serve, start, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
 import { Blocks, inlineCid, rawCid, startGateway } from '../support/ipfs.ts'
 import { answer } from '../support/origin.ts'
@@ -385,6 +385,27 @@ describe('a CAR file', () => {
     assertWhole(await ask('/a'), '7')
     for (const index of [0, 1023, 1024, 1029]) assertWhole(await ask(`/ipfs/${many[index]}`), `${index}`)
     assert.equal((await (await serve(t, { store: ipfsStore({ car: [both[0], car] }) })).ask('/a')).status, 404)
+  })
+
+  it('refills only the buffers that come back, and none comes back from a hook that holds them', async (t) => {
+    const { blocks, cid, url } = await picture()
+    const store = ipfsStore({ car: await newCar(blocks, [cid]), cacheSize: 64 * KiB })
+    const chunks = (await store.open(`ipfs/${cid}`)).read(0, PICTURE.length, context)
+    const buffers = new Set()
+    for await (const chunk of chunks) {
+      buffers.add(chunk.buffer)
+      chunks.recycle(chunk)
+    }
+    assert.equal(buffers.size, 4)
+
+    const hooked = await start(t, (app) => {
+      app.addHook('onSend', async (_request, _reply, body) => Buffer.concat(await gather(body)))
+      return app.register(serveContent, { store })
+    })
+    for (const { ask } of [await serve(t, { store }), hooked]) {
+      for (const response of await Promise.all([ask(url), ask(url)])) assertWhole(response, PICTURE)
+      assertSpans(await ask(url, { range: 'bytes=90001-,5-70000' }), PICTURE, [90_001, PICTURE.length - 1], [5, 70_000])
+    }
   })
 
   it('serves what lies before a cut, and the rest once it is whole', async (t) => {

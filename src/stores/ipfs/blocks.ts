@@ -5,6 +5,7 @@ import { Cancellation } from '../../content/abort.ts'
 import { totalLength } from '../../content/bytes.ts'
 import type { Awaitable, ReadContext, StoreLog } from '../../content/types.ts'
 import { BlockTimeout, BlockUnavailable, OverLimit, Unsupported } from './errors.ts'
+import type { SpareBuffers } from './spare-buffers.ts'
 
 /** The most that IPFS nodes exchange. */
 export const LARGEST_BLOCK = 2 * 1024 * 1024
@@ -33,6 +34,8 @@ export interface Blocks {
   roots: CID[]
   /** Gives only what `verify` has passed, in memory of its own. */
   get(cid: CID, context: ReadContext): Promise<Buffer>
+  /** The same in one of `spares`, from a source so near that readers need not share what they get. */
+  getInto?(cid: CID, spares: SpareBuffers): Promise<Buffer>
 }
 
 /** Asks `blocks` only for what the CID does not hold itself, and can be checked. */

@@ -7,6 +7,7 @@ import { toError } from '../../errors.ts'
 import { type BlockSource, checkSize, unobtainable, verify } from './blocks.ts'
 import { type CarContents, scanCar } from './car-scan.ts'
 import { UnreadableCar } from './errors.ts'
+import type { SpareBuffers } from './spare-buffers.ts'
 
 interface OpenCar extends CarContents {
   file: OpenFile
@@ -16,7 +17,7 @@ interface OpenCar extends CarContents {
 export function carSource(paths: string[]): BlockSource {
   const cars = paths.map((path) => new CarFile(path))
 
-  async function get(cid: CID): Promise<Buffer> {
+  async function getInto(cid: CID, spares?: SpareBuffers): Promise<Buffer> {
     const failures: Error[] = []
     const notes: string[] = []
     for (const car of cars) {
@@ -25,7 +26,7 @@ export function carSource(paths: string[]): BlockSource {
       for (const span of index.find(cid)) {
         try {
           checkSize(cid, span.length)
-          const block = Buffer.allocUnsafeSlow(span.length)
+          const block = spares?.take(span.length) ?? Buffer.allocUnsafeSlow(span.length)
           await file.readInto(block, span.offset)
           return verify(cid, block)
         } catch (error) {
@@ -39,7 +40,7 @@ export function carSource(paths: string[]): BlockSource {
   return {
     async open() {
       const all = await Promise.all(cars.map((car) => car.latest()))
-      return { roots: all.flatMap(({ roots }) => roots), get }
+      return { roots: all.flatMap(({ roots }) => roots), get: (cid) => getInto(cid), getInto }
     },
     async close() {
       await Promise.all(cars.map((car) => car.close()))

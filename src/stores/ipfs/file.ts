@@ -1,8 +1,9 @@
-import type { ReadContext, Span } from '../../content/types.ts'
+import type { Chunks, ReadContext, Span } from '../../content/types.ts'
 import { loadAhead } from './ahead.ts'
 import type { Dag } from './dag.ts'
 import { InvalidDag, OverLimit } from './errors.ts'
 import type { FileNode, Link } from './nodes.ts'
+import { SpareBuffers } from './spare-buffers.ts'
 
 const DEEPEST_FILE = 32
 const BLOCKS_AT_ONCE = 4
@@ -22,9 +23,11 @@ interface Visit {
 }
 
 /** The bytes of a span, from only those blocks that hold some of it. */
-export function readFile(dag: Dag, top: Visit): AsyncGenerator<Uint8Array> {
+export function readFile(dag: Dag, top: Visit): Chunks {
+  const spares = dag.isLong(top.span.length) ? new SpareBuffers() : undefined
+
   async function loadPart({ cid, size, span }: Part, context: ReadContext): Promise<Visit> {
-    const node = await dag.load(cid, context, top.span.length)
+    const node = await dag.load(cid, context, spares)
     // Else two ranges of one file could disagree on which byte is where.
     if (node.kind === 'file' && node.size === size) return { node, span, context }
     throw new InvalidDag(String(cid), `it is not the ${size} bytes of a file that its parent says`)
@@ -38,7 +41,7 @@ export function readFile(dag: Dag, top: Visit): AsyncGenerator<Uint8Array> {
     for await (const part of loadAhead(partsIn(node, span), width, context, loadPart)) yield* walk(part, depth + 1)
   }
 
-  return walk(top, 1)
+  return Object.assign(walk(top, 1), { recycle: (chunk: Uint8Array) => spares?.recycle(chunk) })
 }
 
 function* partsIn({ data, parts }: FileNode, { offset, length }: Span): Generator<Part> {

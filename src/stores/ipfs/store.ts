@@ -60,10 +60,7 @@ export class UnixFsStore {
       cacheControl: immutable ? IMMUTABLE : undefined,
       mayHaveGaps: true,
       untrusted,
-      // A generator, so that it is asked for a whole range at once and can read ahead.
-      async *read(offset, length, reading) {
-        yield* readFile(dag, { node, span: { offset, length }, context: reading })
-      },
+      read: (offset, length, reading) => readFile(dag, { node, span: { offset, length }, context: reading }),
       close() {},
     }
   }
