@@ -50,7 +50,7 @@ function configure(dir, monitorPort, port) {
   ].join('')
 }
 
-/** Gives the endpoint, and `put` for signed writes to it. The server ends with `t`. */
+/** Gives the endpoint, `put` for signed writes to it, and `stopGateway` for an outage. The server ends with `t`. */
 export async function startCeph(t) {
   const dir = tempDir()
   const port = await freePort()
@@ -69,7 +69,7 @@ export async function startCeph(t) {
   daemon('ceph-osd', '--id', '0')
   const keys = ['--access-key', credentials.accessKeyId, '--secret', credentials.secretAccessKey]
   await step('radosgw-admin', 'user', 'create', '--uid', 'gateway', '--display-name', 'gateway', ...keys)
-  daemon('radosgw')
+  const gateway = daemon('radosgw')
   const endpoint = `http://127.0.0.1:${port}`
   await until(
     () =>
@@ -94,5 +94,9 @@ export async function startCeph(t) {
     )
     assert.equal(response.statusCode, 200, await text(response))
   }
-  return { endpoint, port, put }
+  async function stopGateway() {
+    gateway.child.kill('SIGKILL')
+    await gateway.exit
+  }
+  return { endpoint, port, put, stopGateway }
 }

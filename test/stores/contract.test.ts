@@ -29,6 +29,14 @@ storeContract(
 storeContract('cachedStore over a folder', () => cachedStore(directoryStore(folder)))
 storeContract('cachedStore, revalidating', async (t) => cachedStore(httpStore(await origin(t))), remote)
 storeContract(
+  'cachedStore on disk',
+  async (t) => {
+    const inner = httpStore(await origin(t, { 'cache-control': 'max-age=60' }))
+    return cachedStore(inner, { cacheSize: 100 * KiB, dir: tempDir() })
+  },
+  remote,
+)
+storeContract(
   'cachedStore, too small for its objects',
   async (t) => cachedStore(httpStore(await origin(t, { 'cache-control': 'max-age=60' })), { cacheSize: 300 * KiB }),
   remote,

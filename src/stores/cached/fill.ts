@@ -48,6 +48,7 @@ export class Fill {
     if (typeof source !== 'function') this.#content = source
     this.#blocks = this.#read(spanOf({ first, last: this.#last }, entry.metadata.size), source)
     fillsOf(entry).add(this)
+    memory.fills++
   }
 
   /** Whether pulling is the way to get block `index`. */
@@ -111,6 +112,7 @@ export class Fill {
 
   #end(): void {
     if (!fillsOf(this.#entry).delete(this)) return
+    this.#memory.fills--
     this.#controller.abort(ENDED)
     this.#blocks.return().catch(ignore)
     closeQuietly(this.#content)

@@ -5,11 +5,17 @@ import type { Block, Entry } from './entry.ts'
 /** What an entry and a block cost beside their text and bytes. */
 const ENTRY_WEIGHT = 1536
 const BLOCK_WEIGHT = 256
+/** What a fill holds outside the cache: the block that goes out, the next one, and what its store has read ahead. */
+const FILL_WEIGHT = 5 * BLOCK_SIZE
+/** Fills beyond these take their weight out of the budget, down to a quarter of it. */
+const FREE_FILLS = 64
 
 /** Entries and their blocks within one budget of bytes; the least recently used go first. */
 export class Memory {
   /** Once the memory is full, an object that has this much makes room out of its own blocks. */
   readonly fairShare: number
+  /** How many are under way. */
+  fills = 0
   readonly #entries = new Map<string, Entry>()
   readonly #used: LRUCache<Entry | Block, true>
 
@@ -30,7 +36,11 @@ export class Memory {
 
   /** Whether one more block would push something out. */
   get full(): boolean {
-    return this.bytes + BLOCK_SIZE + BLOCK_WEIGHT > this.#used.maxSize
+    return this.bytes + BLOCK_SIZE + BLOCK_WEIGHT > this.#budget
+  }
+
+  get #budget(): number {
+    return Math.max(this.#used.maxSize - Math.max(this.fills - FREE_FILLS, 0) * FILL_WEIGHT, this.fairShare)
   }
 
   get(id: string): Entry | undefined {
@@ -71,6 +81,7 @@ export class Memory {
     const block = { entry, index, bytes }
     entry.blocks.set(index, block)
     this.#used.set(block, true, { size })
+    while (this.bytes > this.#budget) this.#used.pop()
   }
 
   clear(): void {

@@ -9,7 +9,7 @@ const WAIT_AFTER = 0.1
 // In milliseconds. The pauses keep the cost of both chores small, however many files there are.
 const SHORTEST_PAUSE = 1000
 const PAUSE_PER_SWEEP_TIME = 50
-const PAUSE_PER_TOUCH = 5
+const PAUSE_PER_TOUCH = 20
 const MOST_TOUCHES = 10_000
 
 export interface EvictorListener {

@@ -3,6 +3,7 @@ import { Descriptors } from '../../../disk/descriptors.ts'
 import type { LocalDisk } from '../../../disk/local-disk.ts'
 import { OpenFile } from '../../../disk/open-file.ts'
 import type { Settings } from '../options.ts'
+import { within } from '../patience.ts'
 import { Evictor } from './evictor.ts'
 import { removeFile } from './layout.ts'
 import { OpenSegment, type Segment, writeBlocks } from './segment.ts'
@@ -10,6 +11,8 @@ import { WriteQueue } from './write-queue.ts'
 
 const OPEN_SEGMENTS = 1024
 const WARNING_INTERVAL = 10_000
+/** A disk that hangs must not keep the process from ending. */
+const CLOSE_TIMEOUT = 4000
 /** What the smallest file takes of a disk. */
 export const PAGE = 4096
 
@@ -113,8 +116,8 @@ export class Folder {
   }
 
   async close(): Promise<void> {
-    await this.queue.drain()
-    await Promise.all([this.evictor.close(), this.#descriptors.clear()])
+    const closed = this.queue.drain().then(() => Promise.all([this.evictor.close(), this.#descriptors.clear()]))
+    await within(CLOSE_TIMEOUT, closed)
   }
 
   #discard(stem: string, path: string): void {

@@ -62,7 +62,9 @@ export class OpenSegment {
     try {
       for (let position = start; position < end; ) {
         const pieces = scratch?.subarray(0, end - position) ?? bytes
-        await this.file.readInto(pieces, this.#table.length + position)
+        const reading = this.file.readInto(pieces, this.#table.length + position)
+        // Without a pause, the requests of one turn share one scratch buffer, which stays in the processor's cache.
+        if (reading) await reading
         this.#verify(pieces, position)
         if (scratch) pieces.copy(bytes, Math.max(position - offset, 0), Math.max(offset - position, 0))
         position += pieces.length

@@ -1,0 +1,116 @@
+import assert from 'node:assert/strict'
+import fs from 'node:fs'
+import path from 'node:path'
+import { it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { linuxOnly, MiB, noise, TEN, tempDir } from '../support/app.ts'
+import { ask, assertSpans, assertWhole } from '../support/client.ts'
+import { answer, startOrigin } from '../support/origin.ts'
+import { COMMAND, PROJECT, run, startCommand, until } from '../support/processes.ts'
+import { credentials, startCeph } from './ceph.ts'
+import { longVideo } from './producers.ts'
+
+const workersOf = ({ child: { pid } }) =>
+  fs.readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim().split(' ').map(Number)
+
+it("two workers serve a video from Ceph, and again with seeks once they are restarted and Ceph's gateway is gone", async (t) => {
+  const folder = tempDir()
+  await longVideo(folder, 'movie')
+  const video = fs.readFileSync(path.join(folder, 'movie'))
+  const { endpoint, put, stopGateway } = await startCeph(t)
+  await put('media')
+  await put('media/movie', video)
+  const env = {
+    AWS_ACCESS_KEY_ID: credentials.accessKeyId,
+    AWS_SECRET_ACCESS_KEY: credentials.secretAccessKey,
+    AWS_ENDPOINT_URL: endpoint,
+  }
+  const flags = ['--workers', '2', '--cache-dir', tempDir(), '--stale-if-error', '1h']
+  const start = () => startCommand(t, ['s3://media', ...flags], { env })
+  async function frameAt(input, seconds) {
+    const frame = ['-ss', seconds, '-i', input, '-frames:v', '1', '-an', '-f', 'md5', '-']
+    const { code, stdout, stderr } = await run('ffmpeg', ['-v', 'error', ...frame])
+    assert.equal(code, 0, stderr)
+    return stdout
+  }
+
+  const before = await start()
+  for (const _ of [1, 2]) assertWhole(await ask(before.port, '/movie'), video)
+  await stopGateway()
+  before.child.kill('SIGTERM')
+  await before.exit
+
+  const { port, url } = await start()
+  for (const share of [0.9, 0.1, 0.5, 0.3]) {
+    const first = Math.floor(video.length * share)
+    const response = await ask(port, '/movie', { range: `bytes=${first}-${first + 99_999}` })
+    assertSpans(response, video, [first, first + 99_999])
+    assert.match(`${response.type} ${response.headers['cache-status']}`, /^video\/.*stale-if-error/)
+  }
+  for (const seconds of ['50', '10']) {
+    assert.equal(await frameAt(`${url}/movie`, seconds), await frameAt(path.join(folder, 'movie'), seconds))
+  }
+  assertWhole(await ask(port, '/movie'), video)
+  assert.equal((await ask(port, '/other')).status, 502)
+})
+
+it('a full disk fails no request, and is used again once it has room', async (t) => {
+  const disk = tempDir()
+  const mounted = await run('mount', ['-t', 'tmpfs', '-o', 'size=3m', 'tmpfs', disk])
+  if (mounted.code !== 0) return t.skip(`cannot mount a small file system: ${mounted.stderr.trim()}`)
+  t.after(() => run('umount', ['-l', disk]))
+  const bytes = noise(2 * MiB)
+  fs.writeFileSync(path.join(disk, 'ballast'), bytes)
+  const origin = await startOrigin(t, (q, r) => answer(q, r, bytes, { 'cache-control': 'max-age=600' }))
+  const server = await startCommand(t, [origin.url, '--cache-dir', disk, '--cache-size', '100KiB'])
+  for (const target of ['/a', '/a', '/b', '/a']) assertWhole(await ask(server.port, target), bytes)
+  await until(() => /the cache on disk failed/.test(server.stderr))
+
+  fs.rmSync(path.join(disk, 'ballast'))
+  await until(async () => {
+    const response = await ask(server.port, '/a')
+    assertWhole(response, bytes)
+    return /; hit/.test(response.headers['cache-status'])
+  })
+})
+
+it('a connection on its way to a worker that is killed goes to another, or is closed', linuxOnly, async (t) => {
+  const server = await startCommand(t, [tempDir({ a: TEN }), '--workers', '2'])
+  async function askWhileKilling(workers) {
+    for (const pid of workers) process.kill(pid, 'SIGSTOP')
+    const answers = [1, 2, 3, 4].map(() =>
+      ask(server.port, '/a').then(
+        ({ text }) => text,
+        ({ code }) => code,
+      ),
+    )
+    await sleep(500)
+    for (const pid of workers) process.kill(pid, 'SIGKILL')
+    return Promise.race([Promise.all(answers), sleep(10_000, 'unanswered', { ref: false })])
+  }
+  assert.deepEqual(await askWhileKilling(workersOf(server).slice(0, 1)), [TEN, TEN, TEN, TEN])
+  await until(() => workersOf(server).length === 2)
+  assert.notEqual(await askWhileKilling(workersOf(server)), 'unanswered')
+  await until(() =>
+    ask(server.port, '/a').then(
+      ({ text }) => text === TEN,
+      () => false,
+    ),
+  )
+})
+
+it('systemd accepts the unit, and the command its settings', linuxOnly, async (t) => {
+  const unit = fs.readFileSync(path.join(PROJECT, 'examples/serve-content.service'), 'utf8')
+  assert.ok(fs.readFileSync(path.join(PROJECT, 'docs/deployment.md'), 'utf8').includes(unit))
+  // systemd looks for the program, which here is not installed.
+  const folder = tempDir({ 'serve-content.service': unit.replace(/(?<=^ExecStart=)\S+/m, COMMAND) })
+  const verified = await run('systemd-analyze', ['verify', path.join(folder, 'serve-content.service')])
+  assert.deepEqual([verified.code, verified.stderr.match(/.*serve-content.*/g)], [0, null])
+
+  const settings = [...unit.matchAll(/^Environment=(\w+)=(.*)/gm)]
+  const env = Object.fromEntries(settings.map(([, name, value]) => [name, value.replace('%C', folder)]))
+  const origin = await startOrigin(t, (q, r) => answer(q, r, TEN))
+  const { port } = await startCommand(t, [origin.url, '--port', '0', '--metrics-port', '0'], { env })
+  assertWhole(await ask(port, '/a'), TEN)
+  assert.ok(fs.existsSync(path.join(folder, 'serve-content/serve-content-cache-1')))
+})
