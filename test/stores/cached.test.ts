@@ -487,7 +487,7 @@ describe('on disk', () => {
   }
   for (const [harm, apply] of Object.entries({
     'a changed byte': (dir) => flip(filesIn(dir, '.0.segment')[0], 3e6),
-    'a changed checksum': (dir) => flip(filesIn(dir, '.0.segment')[0], 100),
+    'a changed checksum': (dir) => flip(filesIn(dir, '.0.segment')[0], 124),
     'a changed record': (dir) => flip(filesIn(dir, '.record')[0], 70),
     'a cut file': (dir) => fs.truncateSync(filesIn(dir, '.0.segment')[0], MiB),
     "another file's bytes": (dir) => fs.copyFileSync(filesIn(dir, '.0.segment')[0], filesIn(dir, '.1.segment')[0]),

@@ -11,7 +11,6 @@ import { findGap, isEntry, type Known } from './entry.ts'
 import type { Reopen } from './fill.ts'
 import { isRefusal } from './freshness.ts'
 import { Lookups } from './lookups.ts'
-import type { Settings } from './options.ts'
 import type { Query } from './query.ts'
 import { type Lookup, Upstream } from './upstream.ts'
 
@@ -26,10 +25,10 @@ export class Cache {
   readonly #upstream: Upstream
   readonly #lookups: Lookups
 
-  constructor(store: Store, catalog: Catalog, settings: Settings) {
+  constructor(store: Store, catalog: Catalog) {
     this.#store = store
     this.#catalog = catalog
-    this.#upstream = new Upstream(store, catalog, settings)
+    this.#upstream = new Upstream(store, catalog)
     this.#lookups = new Lookups(this.#upstream)
   }
 
@@ -114,11 +113,13 @@ export class Cache {
   #serveCached(query: Query, known: Known, cacheStatus: string): Awaitable<Answer> {
     const wanted = isEntry(known) && !known.whole && hintedBlocks(query.hint, known.metadata.size)
     if (!wanted || !firstGap(known.blocks, wanted)) return this.#serve(query, known, { cacheStatus, aged: true })
-    return findGap(known, wanted).then((gap) => {
-      if (gap) return this.#serve(query, known, { cacheStatus: PARTIAL, aged: true })
-      const fromDisk = this.#catalog.memory.full ? wanted : undefined
-      return this.#serve(query, known, { cacheStatus, aged: true, fromDisk })
-    })
+    const fromDisk = known.onDisk && this.#catalog.memory.full ? wanted : undefined
+    const serving = { cacheStatus, aged: true, fromDisk }
+    // The one read of a short range will show whether it is there.
+    if (fromDisk && wanted.last - wanted.first <= 1) return this.#serve(query, known, serving)
+    return findGap(known, wanted).then((gap) =>
+      this.#serve(query, known, gap ? { cacheStatus: PARTIAL, aged: true } : serving),
+    )
   }
 
   #serve(query: Query, known: Known, serving: Serving): Answer {

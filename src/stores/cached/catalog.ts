@@ -14,11 +14,11 @@ const ABSENCES = { maxSize: 4 * 1024 * 1024, sizeCalculation: (_: Absence, id: s
 export class Catalog {
   readonly memory: Memory
   readonly disk: DiskCache | undefined
-  readonly #settings: Settings
+  readonly settings: Settings
   readonly #absences = new LRUCache<string, Absence>(ABSENCES)
 
   constructor(settings: Settings) {
-    this.#settings = settings
+    this.settings = settings
     this.memory = new Memory(settings.cacheSize)
     this.disk = settings.dir === undefined ? undefined : new DiskCache(settings.dir, settings)
   }
@@ -33,7 +33,7 @@ export class Catalog {
     if (!record || record.askedAt <= (this.memory.get(id)?.askedAt ?? 0)) return this.inMemory(id)
     const { metadata, askedAt } = record
     // By our own settings, which may be stricter than those of the writer.
-    const freshness = metadata && freshnessOf(metadata, this.#settings)
+    const freshness = metadata && freshnessOf(metadata, this.settings)
     if (freshness) return this.#place(id, { metadata, freshness, askedAt })
     this.memory.remove(this.memory.get(id))
     return this.#absences.get(id)
@@ -49,8 +49,8 @@ export class Catalog {
   }
 
   admitAbsence(id: string, folder: Absence['folder']): Absence {
-    const absence = { folder, freshness: freshnessOfAbsence(this.#settings) }
-    if (this.#settings.missingTtl > 0) this.#absences.set(id, absence)
+    const absence = { folder, freshness: freshnessOfAbsence(this.settings) }
+    if (this.settings.missingTtl > 0) this.#absences.set(id, absence)
     return absence
   }
 

@@ -20,7 +20,7 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Cac
   checkOption('store', store, aStore)
   const settings = settingsFrom(options, store.id)
   const catalog = new Catalog(settings)
-  const cache = new Cache(store, catalog, settings)
+  const cache = new Cache(store, catalog)
   return {
     open: (key, context = {}) => cache.open(queryOf(key, context)),
     browse: store.browse?.bind(store),

@@ -8,7 +8,6 @@ import { type Catalog, isVersionOf } from './catalog.ts'
 import { type Entry, findGap, type Known } from './entry.ts'
 import { closeQuietly, Fill, fillsOf } from './fill.ts'
 import { freshnessOf, isRefusal, isReusable, type Validation } from './freshness.ts'
-import type { Settings } from './options.ts'
 import { innerContext, type Query } from './query.ts'
 
 const LARGEST_WHOLE = 1024 * 1024
@@ -29,12 +28,10 @@ export class Upstream {
   failing = false
   readonly #store: Store
   readonly #catalog: Catalog
-  readonly #settings: Settings
 
-  constructor(store: Store, catalog: Catalog, settings: Settings) {
+  constructor(store: Store, catalog: Catalog) {
     this.#store = store
     this.#catalog = catalog
-    this.#settings = settings
   }
 
   /** Once `signal` is aborted the answer is entered nowhere, since a later one or a purge may have overtaken it. */
@@ -105,7 +102,7 @@ export class Upstream {
   #validationOf(content: Content, askedAt: number): (Validation & { strong: boolean }) | undefined {
     const originResponse = content.originResponse ?? { validatedAt: askedAt, aged: false }
     const metadata = { ...descriptionOf(content), size: content.size, originResponse, cacheStatus: undefined }
-    const freshness = freshnessOf(metadata, this.#settings)
+    const freshness = freshnessOf(metadata, this.#catalog.settings)
     if (!freshness) return undefined
     const fitsWhole = content.size <= Math.min(LARGEST_WHOLE, this.#catalog.memory.fairShare)
     const strong = hasStrongValidator(content)

@@ -7,6 +7,7 @@ import { BLOCKS_PER_SEGMENT, SEGMENT_SIZE, type Segment } from './segment.ts'
 
 /** An object without a lifetime is checked for every request, and a record that says no more than that can wait. */
 const RESAVE_AFTER = 1000
+const REMEMBERED_SEGMENTS = 256
 
 /** One version of one entry on disk. */
 export class DiskObject {
@@ -18,7 +19,8 @@ export class DiskObject {
   readonly #size: number
   /** Once the entry is purged or retracted, a download that goes on must not bring it back. */
   readonly #isRemoved: () => boolean
-  #latest: (Segment & { number: number }) | undefined
+  /** Lately used, by number: a path that is looked up again need not be built and hashed again. */
+  readonly #segments = new Map<number, Segment>()
   #saved: { at: number; description: string } | undefined
 
   constructor(folder: Folder, stem: string, metadata: SizedDescription, isRemoved: () => boolean) {
@@ -46,7 +48,7 @@ export class DiskObject {
     let gapStart: number | undefined
     for (let index = first; index <= last; ) {
       const segment = this.#segmentAt(index * BLOCK_SIZE)
-      const end = Math.min(last + 1, (segment.number + 1) * BLOCKS_PER_SEGMENT)
+      const end = Math.min(last + 1, (Math.floor(index / BLOCKS_PER_SEGMENT) + 1) * BLOCKS_PER_SEGMENT)
       let opened = this.#folder.kept(segment, offsetOf(index), (end - index) * BLOCK_SIZE)
       if (!opened) {
         opened = await this.#folder.load(segment)
@@ -102,12 +104,15 @@ export class DiskObject {
     this.#folder.evictor.noteUse(this.#recordPath)
   }
 
-  #segmentAt(offset: number): Segment & { number: number } {
+  #segmentAt(offset: number): Segment {
     const number = Math.floor(offset / SEGMENT_SIZE)
-    if (this.#latest?.number === number) return this.#latest
+    const known = this.#segments.get(number)
+    if (known) return known
+    if (this.#segments.size >= REMEMBERED_SEGMENTS) this.#segments.clear()
     const length = Math.min(this.#size - number * SEGMENT_SIZE, SEGMENT_SIZE)
-    this.#latest = { number, path: segmentPath(this.prefix, number), length }
-    return this.#latest
+    const segment = { path: segmentPath(this.prefix, number), length }
+    this.#segments.set(number, segment)
+    return segment
   }
 }
 

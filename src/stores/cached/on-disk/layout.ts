@@ -2,8 +2,9 @@
 import { createHash, randomBytes } from 'node:crypto'
 import fs from 'node:fs'
 import { mkdir, readdir, unlink } from 'node:fs/promises'
-import { dirname, join, resolve } from 'node:path'
+import { basename, dirname, join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { crc32 } from 'node:zlib'
 import { hasStrongValidator } from '../../../content/versions.ts'
 import { codeOf, InvalidOption } from '../../../errors.ts'
 import type { SizedDescription } from '../freshness.ts'
@@ -44,6 +45,11 @@ export const recordPath = (stem: string): string => `${stem}.record`
 export const temporaryPath = (stem: string): string => `${stem}.${randomBytes(8).toString('hex')}.tmp`
 export const segmentPath = (prefix: string, number: number): string => `${prefix}${number}.segment`
 export const segmentPrefix = (stem: string, version: string): string => `${stem}.${version}.`
+
+/** Goes into every checksum of a file, so that sound bytes under another name fail too. */
+export function seedOf(path: string): number {
+  return crc32(basename(path))
+}
 
 export async function listShards(root: string): Promise<string[]> {
   return list(root, (entry) => entry.isDirectory() && SHARD.test(entry.name))

@@ -1,9 +1,9 @@
 // A record is a line with a checksum, and a line of JSON.
 import { rename, writeFile } from 'node:fs/promises'
+import { crc32 } from 'node:zlib'
 import type { OpenFile } from '../../../disk/open-file.ts'
 import type { SizedDescription } from '../freshness.ts'
-import { checksum, seedOf } from './checksum.ts'
-import { FILE_MODE, inFolder, recordPath, removeFile, temporaryPath } from './layout.ts'
+import { FILE_MODE, inFolder, recordPath, removeFile, seedOf, temporaryPath } from './layout.ts'
 
 const LARGEST_RECORD = 256 * 1024
 
@@ -17,7 +17,7 @@ export async function writeRecord(stem: string, record: EntryRecord): Promise<vo
   const [path, temporary] = [recordPath(stem), temporaryPath(stem)]
   const json = JSON.stringify(record)
   try {
-    await inFolder(path, () => writeFile(temporary, `${checksum(json, seedOf(path))}\n${json}`, { mode: FILE_MODE }))
+    await inFolder(path, () => writeFile(temporary, `${crc32(json, seedOf(path))}\n${json}`, { mode: FILE_MODE }))
     await rename(temporary, path)
   } catch (error) {
     await removeFile(temporary)
@@ -30,7 +30,7 @@ export async function readRecord(path: string, file: OpenFile): Promise<EntryRec
   const bytes = Buffer.allocUnsafe(Math.min(Number(file.stats.size), LARGEST_RECORD))
   await file.readInto(bytes, 0)
   const [sum, json = ''] = bytes.toString().split('\n')
-  if (Number(sum) !== checksum(json, seedOf(path))) throw new Error(`${path} is damaged`)
+  if (Number(sum) !== crc32(json, seedOf(path))) throw new Error(`${path} is damaged`)
   const record: EntryRecord = JSON.parse(json)
   const { metadata } = record
   if (metadata) metadata.lastModified = metadata.lastModified ? new Date(metadata.lastModified) : undefined

@@ -1,18 +1,19 @@
 // A segment is a sparse file: a table with a checksum for each piece, and then up to 4 MiB of an object's bytes.
+// A checksum runs from the start of its block, so one call checks any pieces of a block, given the sum before them.
 // Several processes may write one at the same time, since they write the same bytes to the same places.
 import fs from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
+import { crc32 } from 'node:zlib'
 import { totalLength } from '../../../content/bytes.ts'
 import { sharedPool } from '../../../disk/buffer-pool.ts'
 import type { OpenFile } from '../../../disk/open-file.ts'
 import { BLOCK_SIZE } from '../blocks.ts'
-import { checksum, seedOf } from './checksum.ts'
-import { FILE_MODE, inFolder } from './layout.ts'
+import { FILE_MODE, inFolder, seedOf } from './layout.ts'
 
 export const BLOCKS_PER_SEGMENT = 64
 export const SEGMENT_SIZE = BLOCKS_PER_SEGMENT * BLOCK_SIZE
-/** Small enough that a range checks little more than it sends, and large enough that the calls cost little. */
-const PIECE = 8 * 1024
+/** A range reads and checks whole pieces. */
+const PIECE = 2 * 1024
 const SUM = 4
 const WRITE_FLAGS = fs.constants.O_WRONLY | fs.constants.O_CREAT | (fs.constants.O_NOFOLLOW ?? 0)
 
@@ -46,10 +47,11 @@ export class OpenSegment {
     return new OpenSegment(segment, file, table)
   }
 
+  /** A place that was not written reads as 0. So does one sum in four billion, whose block is then never found. */
   has(offset: number, length: number): boolean {
-    const end = Math.min(tableLength(offset + length), this.#table.length)
-    for (let at = Math.floor(offset / PIECE) * SUM; at < end; at += SUM) {
-      if (this.#table.readUInt32LE(at) === 0) return false
+    const end = Math.min(offset + length, this.#segment.length)
+    for (let from = offset; from < end; from = endOfBlock(from)) {
+      if (this.#sumUpTo(Math.min(endOfBlock(from), this.#segment.length)) === 0) return false
     }
     return true
   }
@@ -75,10 +77,17 @@ export class OpenSegment {
   }
 
   #verify(pieces: Buffer, position: number): void {
-    for (let at = 0; at < pieces.length; at += PIECE) {
-      const expected = this.#table.readUInt32LE(tableLength(position + at))
-      if (sumOf(pieces, at, position, this.#seed) !== expected) throw new Error(`${this.#segment.path} is damaged`)
+    const end = position + pieces.length
+    for (let from = position; from < end; from = endOfBlock(from)) {
+      const to = Math.min(endOfBlock(from), end)
+      const before = from % BLOCK_SIZE === 0 ? firstSum(this.#seed, from) : this.#sumUpTo(from)
+      const sum = crc32(pieces.subarray(from - position, to - position), before)
+      if (sum !== this.#sumUpTo(to)) throw new Error(`${this.#segment.path} is damaged`)
     }
+  }
+
+  #sumUpTo(end: number): number {
+    return this.#table.readUInt32LE(tableLength(end) - SUM)
   }
 }
 
@@ -113,16 +122,22 @@ function runsOf(blocks: Map<number, Buffer>): Run[] {
 function sumsOf({ offset, buffers }: Run, seed: number): Buffer[] {
   return buffers.map((block, index) => {
     const sums = Buffer.allocUnsafe(tableLength(block.length))
+    let sum = firstSum(seed, offset + index * BLOCK_SIZE)
     for (let at = 0; at < block.length; at += PIECE) {
-      sums.writeUInt32LE(sumOf(block, at, offset + index * BLOCK_SIZE, seed), tableLength(at))
+      sum = crc32(block.subarray(at, at + PIECE), sum)
+      sums.writeUInt32LE(sum, tableLength(at))
     }
     return sums
   })
 }
 
-/** Of the piece at `at` in `bytes`, which lie at `offset` in the segment. */
-function sumOf(bytes: Buffer, at: number, offset: number, seed: number): number {
-  return checksum(bytes.subarray(at, at + PIECE), seed + offset + at)
+/** What the checksum of the block at `offset` starts from. */
+function firstSum(seed: number, offset: number): number {
+  return (seed + offset) >>> 0
+}
+
+function endOfBlock(offset: number): number {
+  return offset - (offset % BLOCK_SIZE) + BLOCK_SIZE
 }
 
 async function writeAll(file: FileHandle, buffers: Buffer[], position: number): Promise<void> {

@@ -1,6 +1,6 @@
 import { ignore } from '../../../content/bytes.ts'
 import { within } from '../patience.ts'
-import { seedOf } from './checksum.ts'
+import { seedOf } from './layout.ts'
 
 /** With this many bytes waiting, fills slow down to the pace of the disk; with twice as many, writes are left out. */
 const BACKLOG = 8 * 1024 * 1024
