@@ -7,6 +7,7 @@ import { isHit, PARTIAL } from './cache-status.ts'
 import type { Entry } from './entry.ts'
 import type { Fill, Reopen } from './fill.ts'
 import type { Memory } from './memory.ts'
+import { marginPool } from './on-disk/margin-pool.ts'
 
 /** How one request is served from an entry. */
 export interface Serving {
@@ -29,6 +30,7 @@ export function cachedContent(memory: Memory, entry: Entry, reopen: Reopen, serv
   const fastPath: FastPath = {
     read: (offset, length) => reader.read({ offset, length }),
     readInto: fromDisk && readingInto(reader, fromDisk, entry.metadata.size),
+    pool: marginPool,
     sniffCache: entry,
     fragmented: true,
   }

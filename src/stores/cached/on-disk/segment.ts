@@ -5,15 +5,15 @@ import fs from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { crc32 } from 'node:zlib'
 import { totalLength } from '../../../content/bytes.ts'
+import type { Awaitable } from '../../../content/types.ts'
 import { sharedPool } from '../../../disk/buffer-pool.ts'
 import type { OpenFile } from '../../../disk/open-file.ts'
 import { BLOCK_SIZE } from '../blocks.ts'
 import { FILE_MODE, inFolder, seedOf } from './layout.ts'
+import { PIECE, withMargins } from './margin-pool.ts'
 
 export const BLOCKS_PER_SEGMENT = 64
 export const SEGMENT_SIZE = BLOCKS_PER_SEGMENT * BLOCK_SIZE
-/** A range reads and checks whole pieces. */
-const PIECE = 2 * 1024
 const SUM = 4
 const WRITE_FLAGS = fs.constants.O_WRONLY | fs.constants.O_CREAT | (fs.constants.O_NOFOLLOW ?? 0)
 
@@ -60,20 +60,25 @@ export class OpenSegment {
   async readInto(bytes: Buffer, offset: number): Promise<void> {
     const start = offset - (offset % PIECE)
     const end = Math.min(Math.ceil((offset + bytes.length) / PIECE) * PIECE, this.#segment.length)
-    const scratch = end - start === bytes.length ? undefined : sharedPool.take(end - start)
+    const inPlace = end - start === bytes.length ? bytes : withMargins(bytes, offset - start, end - start)
+    if (inPlace) return this.#readPieces(inPlace, start)
+    const scratch = sharedPool.take(end - start)
     try {
-      for (let position = start; position < end; ) {
-        const pieces = scratch?.subarray(0, end - position) ?? bytes
-        const reading = this.file.readInto(pieces, this.#table.length + position)
-        // Without a pause, the requests of one turn share one scratch buffer, which stays in the processor's cache.
+      for (let position = start; position < end; position += scratch.length) {
+        const pieces = scratch.subarray(0, end - position)
+        const reading = this.#readPieces(pieces, position)
+        // Without a pause, the requests of one turn share one scratch buffer.
         if (reading) await reading
-        this.#verify(pieces, position)
-        if (scratch) pieces.copy(bytes, Math.max(position - offset, 0), Math.max(offset - position, 0))
-        position += pieces.length
+        pieces.copy(bytes, Math.max(position - offset, 0), Math.max(offset - position, 0))
       }
     } finally {
-      if (scratch) sharedPool.release(scratch)
+      sharedPool.release(scratch)
     }
+  }
+
+  #readPieces(pieces: Buffer, position: number): Awaitable<void> {
+    const reading = this.file.readInto(pieces, this.#table.length + position)
+    return reading ? reading.then(() => this.#verify(pieces, position)) : this.#verify(pieces, position)
   }
 
   #verify(pieces: Buffer, position: number): void {
