@@ -86,6 +86,8 @@ function setContentHeaders(reply: FastifyReply, representation: Representation, 
   if (length === undefined || reply.statusCode === 204 || hasTrailers(reply)) removeHeader(reply, 'content-length')
   else reply.header('content-length', String(length))
   if (encoding) reply.header('content-encoding', encoding)
+  // A stream's first bytes come too late for negotiating, and only they show that it is an .svgz.
+  else if (type.encoding && size === undefined && !disposition) reply.header('content-encoding', type.encoding)
   if (disposition) reply.header('content-disposition', disposition)
   if (digest) reply.header('repr-digest', digest)
 }

@@ -13,8 +13,10 @@ import { blobStore } from '../../src/index.ts'
 import { ask } from '../support/client.ts'
 import { COMMAND } from '../support/processes.ts'
 import { file, KiB, MiB, noise, numbered } from './fixtures.ts'
+import { ipfsCar } from './ipfs.ts'
 import { median } from './median.ts'
 import { start } from './servers.ts'
+import { stalledOrigin } from './stalled-origin.ts'
 
 async function stalledDownloads(place) {
   const target = file(place.root, '256m.bin', 256 * MiB)
@@ -149,4 +151,12 @@ async function listings({ scratch }) {
   return lines
 }
 
-export const PROBES = { stalled: stalledDownloads, 'pass-through': passThrough, 'blob-keys': blobKeys, add, listings }
+export const PROBES = {
+  stalled: stalledDownloads,
+  'stalled-origin': stalledOrigin,
+  ipfs: ipfsCar,
+  'pass-through': passThrough,
+  'blob-keys': blobKeys,
+  add,
+  listings,
+}

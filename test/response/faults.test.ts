@@ -1,4 +1,5 @@
 // node:test fails a file on any unhandled rejection, so each case also shows that there is none.
+
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import { connect } from 'node:http2'
@@ -7,6 +8,7 @@ import path from 'node:path'
 import { PassThrough, Readable } from 'node:stream'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { errorCodes } from 'fastify'
 import serveContent, { fileContent, streamContent } from '../../src/index.ts'
 import { KiB, linuxOnly, MiB, noise, openFilesUnder, route, send, spy, start, tempDir } from '../support/app.ts'
 import { rawRequest, wire } from '../support/client.ts'
@@ -224,7 +226,7 @@ for (const hooked of [false, true]) {
 }
 
 describe('the rest of Fastify', () => {
-  it('may time the handler out at any stage', async (t) => {
+  it('may time the handler out at any stage', { skip: !('FST_ERR_HANDLER_TIMEOUT' in errorCodes) }, async (t) => {
     const slowOpen = spy(CHUNK, TYPED)
     const slowRead = spy(CHUNK, { ...TYPED, read: () => sleep(150, CHUNK) })
     for (const [content, source] of [

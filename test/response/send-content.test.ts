@@ -228,6 +228,8 @@ describe('encoded content', () => {
       assert.deepEqual([response.type, response.headers['content-encoding']], ['image/svg+xml', 'gzip'])
       assertWhole(await ask('/', { 'accept-encoding': 'identity' }), SVG)
     }
+    const streamed = streamContent(() => Readable.from([zipped]), { name: 'a.svgz' })
+    assert.equal((await headersOf(t, streamed))['content-encoding'], 'gzip')
     for (const [bytes, download] of [
       [Buffer.from(SVG), false],
       [zipped, true],

@@ -25,8 +25,9 @@ const EXPOSED_HEADERS = [
 /** The gateway: the plugin over one source, read-only. */
 export async function createApp(config: Config, { store, hasFolders }: Source): Promise<FastifyInstance> {
   const { requestTimeout, logLevel } = config
+  const logs = logging(logLevel)
   const app = Fastify({
-    ...logging(logLevel),
+    ...logs,
     ...withoutRequestLogging(),
     frameworkErrors: answerError,
     requestTimeout,
@@ -38,6 +39,8 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
       connectionsCheckingInterval: Math.min(requestTimeout, 1000),
     },
   })
+  // Fastify 5.0 overlooks the option.
+  if (logs.childLoggerFactory) app.setChildLoggerFactory(logs.childLoggerFactory)
   // The gateway reads no bodies, but a user's routes may.
   if (config.plugin.length === 0) app.removeAllContentTypeParsers()
   if (config.cors) {
