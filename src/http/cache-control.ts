@@ -57,7 +57,7 @@ export function sharedLifetimes(
   }
 }
 
-/** How long a shared cache may reuse a response without asking, if it may keep it. `ttl` applies where it does not say. */
+/** The freshness lifetime alone, or `undefined` for a response that a shared cache may not keep. */
 export function sharedLifetime(cacheControl: string | undefined, ttl: number): number | undefined {
   return sharedLifetimes(cacheControl, undefined, {
     ttl,

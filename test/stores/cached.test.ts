@@ -480,30 +480,38 @@ describe('on disk', () => {
     assert.deepEqual([origin.requests.length, lastRange(origin)], [3, 'bytes=65536-131071'])
   })
 
+  const CLIP = VIDEO.subarray(0, 300_001)
+  const segmentIn = (dir) => filesIn(dir, '.segment')[0]
   const flip = (file, at) => {
     const bytes = fs.readFileSync(file)
     bytes[at] ^= 1
     fs.writeFileSync(file, bytes)
   }
   for (const [harm, apply] of Object.entries({
-    'a changed byte': (dir) => flip(filesIn(dir, '.0.segment')[0], 3e6),
-    'a changed checksum': (dir) => flip(filesIn(dir, '.0.segment')[0], 124),
+    'a changed byte': (dir) => flip(segmentIn(dir), 200_000),
+    'a changed checksum': (dir) => flip(segmentIn(dir), 124),
     'a changed record': (dir) => flip(filesIn(dir, '.record')[0], 70),
-    'a cut file': (dir) => fs.truncateSync(filesIn(dir, '.0.segment')[0], MiB),
-    "another file's bytes": (dir) => fs.copyFileSync(filesIn(dir, '.0.segment')[0], filesIn(dir, '.1.segment')[0]),
+    'a cut file': (dir) => fs.truncateSync(segmentIn(dir), 100_000),
+    'a block in the wrong place': (dir) => {
+      const bytes = fs.readFileSync(segmentIn(dir))
+      const table = bytes.length - CLIP.length
+      // The first block and its 32 checksums take the place of the second.
+      bytes.copyWithin(128, 0, 128).copyWithin(table + 64 * KiB, table, table + 64 * KiB)
+      fs.writeFileSync(segmentIn(dir), bytes)
+    },
     'a deleted folder': (dir) => fs.rmSync(dir, { recursive: true }),
   })) {
     it(`pays for ${harm} with a fetch, and mends it`, async (t) => {
-      const { dir, origin } = await filled(t)
+      const { dir, origin } = await filled(t, CLIP)
       const { ask, store } = await inFrontOf(t, origin, { dir, cacheSize: 8 * KiB })
       apply(dir)
       for (const _ of [1, 2]) {
-        assertWhole(await ask('/a'), FILM)
+        assertWhole(await ask('/a'), CLIP)
         await store.close()
       }
       assert.ok([1, 2].includes(origin.requests.length), `${origin.requests.length} requests`)
       origin.status = 500
-      assertWhole(await ask('/a'), FILM)
+      assertWhole(await ask('/a'), CLIP)
     })
   }
 

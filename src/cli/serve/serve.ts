@@ -32,7 +32,8 @@ export async function serve(config: Config): Promise<void> {
       healthy: () => !stopping && gateway.healthy(),
       purge: cacheOf(source.store) && ((key: string) => gateway.purge(key)),
     }
-    monitor = ` (metrics at ${urlOf(config.host, await startMonitor(watched, config.host, config.metricsPort))}/metrics)`
+    const port = await startMonitor(watched, config.host, config.metricsPort)
+    monitor = ` (metrics at ${urlOf(config.host, port)}/metrics)`
   }
   console.log(`Listening on ${urlOf(config.host, gateway.port)} and serving ${printable(source.description)}${monitor}`)
 }

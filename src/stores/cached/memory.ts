@@ -7,7 +7,7 @@ const ENTRY_WEIGHT = 1536
 const BLOCK_WEIGHT = 256
 /** What a fill holds outside the cache: the block that goes out, the next one, and what its store has read ahead. */
 const FILL_WEIGHT = 5 * BLOCK_SIZE
-/** Fills beyond these take their weight out of the budget, down to a quarter of it. */
+/** Fills beyond these take their weight out of the budget, down to an eighth of it. */
 const FREE_FILLS = 64
 
 /** Entries and their blocks within one budget of bytes; the least recently used go first. */
@@ -40,7 +40,8 @@ export class Memory {
   }
 
   get #budget(): number {
-    return Math.max(this.#used.maxSize - Math.max(this.fills - FREE_FILLS, 0) * FILL_WEIGHT, this.fairShare)
+    const { maxSize } = this.#used
+    return Math.max(maxSize - Math.max(this.fills - FREE_FILLS, 0) * FILL_WEIGHT, maxSize / 8)
   }
 
   get(id: string): Entry | undefined {

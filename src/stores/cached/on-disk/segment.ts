@@ -96,7 +96,7 @@ export class OpenSegment {
   }
 }
 
-/** Writes `blocks`, which are by their offset in the segment: first the bytes, then the checksums that announce them. */
+/** Writes `blocks`, keyed by offset: first the bytes, then the checksums that announce them. */
 export async function writeBlocks({ path, length }: Segment, blocks: Map<number, Buffer>): Promise<void> {
   const seed = seedOf(path)
   const runs = runsOf(blocks)
