@@ -8,6 +8,9 @@ import { SHORT_WAIT, within } from './patience.ts'
 /** Opens the version that the fill is for, ready to read `span`. */
 export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
 
+/** A fill that waits for the disk holds all that its store reads ahead, so in a larger crowd none waits. */
+const MOST_PACED = 256
+
 const fillsByEntry = new WeakMap<Entry, Set<Fill>>()
 
 /** The fills that are under way for `entry`. */
@@ -95,7 +98,7 @@ export class Fill {
   async #advance(): Promise<Buffer> {
     const { onDisk } = this.#entry
     try {
-      await onDisk?.ready()
+      if (this.#memory.fills <= MOST_PACED) await onDisk?.ready()
       const { value: block } = await this.#blocks.next()
       if (!block) throw this.#controller.signal.reason
       this.#memory.addBlock(this.#entry, this.next, block)
