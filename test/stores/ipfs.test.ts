@@ -191,6 +191,21 @@ describe('an IPFS file', () => {
     assert.equal(whole.type, 'image/png')
   })
 
+  it('serves a range between two gaps from behind cachedStore, whose blocks reach into both', async (t) => {
+    const { blocks, url } = await picture()
+    for (const index of [0, 38]) blocks.delete(leaf(index))
+    const { ask } = await serve(t, { store: cachedStore(ipfsStore({ blockstore: blocks.blockstore })) })
+    for (const [first, last] of [
+      [4096, 5000],
+      [4096, 155_647],
+      [65_536, 155_647],
+      [65_536, 155_647],
+    ]) {
+      assertSpans(await ask(url, { range: `bytes=${first}-${last}` }), PICTURE, [first, last])
+    }
+    assert.deepEqual(failure(await ask(url, { range: 'bytes=4095-5000' })), UNAVAILABLE)
+  })
+
   it('comes from a blockstore of the older kind, and times out on one that never answers', async (t) => {
     const signals = []
     async function get(cid, { signal }) {

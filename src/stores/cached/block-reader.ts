@@ -1,10 +1,10 @@
-import { BufferList } from '../../content/bytes.ts'
+import { BufferList, readSpan } from '../../content/bytes.ts'
 import type { Target } from '../../content/fast-path.ts'
-import type { Bytes, Span } from '../../content/types.ts'
+import type { Bytes, ReadContext, Span } from '../../content/types.ts'
 import { InvalidSource } from '../../errors.ts'
-import { type BlockRange, blocksOf, sliceBlock } from './blocks.ts'
+import { type BlockRange, blocksOf, sliceBlock, spanOf } from './blocks.ts'
 import { type Entry, findGap } from './entry.ts'
-import { Fill, fillsOf, type Reopen } from './fill.ts'
+import { closeQuietly, Fill, fillsOf, type Reopen } from './fill.ts'
 import type { Memory } from './memory.ts'
 
 /** Blocks go out together up to this many, which also bounds what a stalled download pins. */
@@ -25,10 +25,10 @@ export class BlockReader {
     this.#joined = fill ? [fill.join()] : []
   }
 
-  read(span: Span): Bytes {
-    const { whole } = this.#entry
+  read(span: Span, context: ReadContext): Bytes {
+    const { whole, metadata } = this.#entry
     if (whole) return whole.subarray(span.offset, span.offset + span.length)
-    return this.#atHand(span) ?? this.#chunks(span)
+    return this.#atHand(span) ?? (metadata.mayHaveGaps ? this.#chunksBetweenGaps(span, context) : this.#chunks(span))
   }
 
   /** For bytes that are expected on disk. If they are not, they are fetched together with those up to block `last`. */
@@ -68,6 +68,27 @@ export class BlockReader {
       const block = (index === gap?.first ? early : this.#inMemory(index)) ?? (await this.#block(index, last))
       if (index === gap?.first) early = undefined
       yield sliceBlock(block, index, span)
+    }
+  }
+
+  /** A block may reach into a gap that the span stays out of. The rest of the span is then read past the cache. */
+  async *#chunksBetweenGaps({ offset, length }: Span, context: ReadContext): AsyncGenerator<Buffer> {
+    const rest = { offset, length }
+    try {
+      for await (const chunk of this.#chunks({ offset, length })) {
+        rest.offset += chunk.length
+        rest.length -= chunk.length
+        yield chunk
+      }
+    } catch (error) {
+      const inBlocks = spanOf(blocksOf(rest), this.#entry.metadata.size)
+      if (this.#closed || inBlocks.length === rest.length) throw error
+      const content = await this.#reopen(rest, context.signal)
+      try {
+        for await (const batch of readSpan(content, rest, context)) yield* batch
+      } finally {
+        closeQuietly(content)
+      }
     }
   }
 

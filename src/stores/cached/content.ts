@@ -28,7 +28,7 @@ export function cachedContent(memory: Memory, entry: Entry, reopen: Reopen, serv
   }
   const reader = new BlockReader(memory, entry, fetch, fill)
   const fastPath: FastPath = {
-    read: (offset, length) => reader.read({ offset, length }),
+    read: (offset, length, context) => reader.read({ offset, length }, context),
     readInto: fromDisk && readingInto(reader, fromDisk, entry.metadata.size),
     pool: marginPool,
     sniffCache: entry,
