@@ -29,6 +29,10 @@ const root = tempDir({
   '.well-known/security.txt': 'contact',
 })
 const other = tempDir({ 'ten.txt': 'other', 'only.txt': 'only', 'bare/index.html': '<p>bare' })
+// @fastify/static rounds a date to the millisecond, which now and then carries it into the next second.
+for (const folder of [root, other]) {
+  for (const name of fs.readdirSync(folder, { recursive: true })) fs.utimesSync(path.join(folder, name), 1.7e9, 1.7e9)
+}
 fs.symlinkSync(other, path.join(root, 'linked'))
 
 const PATHS =

@@ -7,10 +7,10 @@ import { describe, it } from 'node:test'
 import { blobStore } from '../../src/index.ts'
 import { MiB, noise, PAGE, PNG, serve, settleFiles, TEN, tempDir } from '../support/app.ts'
 import { assertWhole } from '../support/client.ts'
-import { COMMAND, launch, run, until } from '../support/processes.ts'
+import { COMMAND, launch, PROJECT, run, until } from '../support/processes.ts'
 import { gather } from '../support/store-contract.ts'
 
-const WRITER = path.join(import.meta.dirname, '../support/blob-writer.mjs')
+const WRITER = path.join(PROJECT, 'test/support/blob-writer.mjs')
 const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex')
 const filesIn = (dir, pattern) =>
   fs
@@ -184,7 +184,7 @@ describe('serving', () => {
 describe('the format', () => {
   it('version 1 opens whole, and takes new content', async (t) => {
     const dir = tempDir()
-    fs.cpSync(path.join(import.meta.dirname, '../fixtures/store-v1'), dir, { recursive: true })
+    fs.cpSync(path.join(PROJECT, 'test/fixtures/store-v1'), dir, { recursive: true })
     const store = blobStore(dir, { create: false })
     const page = '<!doctype html><title>saved</title>'
     assert.deepEqual(await store.gc(), { blobs: 0, temporaryFiles: 0, bytes: 0 })
@@ -264,32 +264,38 @@ describe('nothing is lost', () => {
     )
   }
 
+  /** The store as a kill before each step of `task` leaves it, and last as the whole task does. */
+  async function afterEachKill({ dir }, task) {
+    const copies = tempDir()
+    assert.equal((await write(dir, task, copies)).code, 'SIGKILL')
+    const steps = fs.readdirSync(copies).sort((a, b) => a - b)
+    assert.ok(steps.length > 2)
+    return [...steps.map((step) => path.join(copies, step)), dir].map((dir) => ({ dir, store: blobStore(dir) }))
+  }
+
   for (const twin of [false, true]) {
     it(`to a SIGKILL before any step of a put of ${twin ? 'known' : 'new'} bytes`, async () => {
+      const before = await storeWithOld()
+      if (twin) await before.store.put('twin', 'new')
       const outcomes = new Set()
-      for (let step = 1, code = 'SIGKILL'; code !== 0; step++) {
-        const place = await storeWithOld()
-        if (twin) await place.store.put('twin', 'new')
-        code = (await write(place.dir, 'die-in-put', `${step}`)).code
-        assert.ok(code === 0 || code === 'SIGKILL')
+      for (const place of await afterEachKill(before, 'die-in-put')) {
+        const finished = place.dir === before.dir
         const pair = await pairOf(place.store, 'key')
-        assert.deepEqual(pair, code === 0 || pair[0] === 'new' ? NEW : OLD)
+        assert.deepEqual(pair, finished || pair[0] === 'new' ? NEW : OLD)
         if (!twin)
           assert.deepEqual(await pairOf(place.store, `sha256/${sha256('new')}`), pair[0] === 'new' ? NEW : undefined)
         await assertTidy(place)
         assert.deepEqual(await pairOf(place.store, 'key'), pair)
-        if (code !== 0) outcomes.add(pair[0])
+        if (!finished) outcomes.add(pair[0])
       }
       assert.deepEqual([...outcomes], ['old', 'new'])
     })
   }
 
   it('to a SIGKILL before any step of a gc', async () => {
-    for (let step = 1, code = 'SIGKILL'; code !== 0; step++) {
-      const place = await storeWithOld()
-      await place.store.put('key', 'new', { type: 'text/new' })
-      code = (await write(place.dir, 'die-in-gc', `${step}`)).code
-      assert.ok(code === 0 || code === 'SIGKILL')
+    const before = await storeWithOld()
+    await before.store.put('key', 'new', { type: 'text/new' })
+    for (const place of await afterEachKill(before, 'die-in-gc')) {
       await place.store.put('back', 'old', { type: 'text/old' })
       await assertTidy(place)
       assert.deepEqual([await pairOf(place.store, 'key'), await pairOf(place.store, 'back')], [NEW, OLD])

@@ -1,4 +1,5 @@
 // node blob-writer.mjs <store> <task> [argument]: a second process for the blob store's tests.
+import { cpSync } from 'node:fs'
 import fs from 'node:fs/promises'
 import { syncBuiltinESMExports } from 'node:module'
 
@@ -20,9 +21,11 @@ const { blobStore } = await import('../../dist/stores/blob/store.js')
 const store = blobStore(dir)
 
 if (task.startsWith('die-in-')) {
+  // A kill leaves on the disk what is there at that moment, so a copy for each step stands for a kill at each.
   let steps = 0
-  beforeEachStep(() => ++steps === Number(argument) && process.kill(process.pid, 'SIGKILL'))
+  beforeEachStep(() => cpSync(dir, `${argument}/${++steps}`, { recursive: true }))
   await (task === 'die-in-gc' ? store.gc() : store.put('key', 'new', { type: 'text/new' }))
+  process.kill(process.pid, 'SIGKILL')
 } else if (task === 'churn') {
   // All writers share their few bodies, so blobs keep losing their last key and gaining a new one.
   for (let round = 0; round < 60; round++) {

@@ -3,10 +3,10 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { Readable } from 'node:stream'
 import { it } from 'node:test'
-import { MiB, noise, PAGE, TEN, tempDir } from './support/app.ts'
-import { ask, assertSpans, assertWhole } from './support/client.ts'
-import { objectsUnder, startOrigin } from './support/origin.ts'
-import { launchServer, PROJECT, run, startCommand } from './support/processes.ts'
+import { MiB, noise, PAGE, TEN, tempDir } from '../support/app.ts'
+import { ask, assertSpans, assertWhole } from '../support/client.ts'
+import { objectsUnder, startOrigin } from '../support/origin.ts'
+import { launchServer, PROJECT, run, startCommand } from '../support/processes.ts'
 
 const EXAMPLES = path.join(PROJECT, 'examples')
 const example = (t, name, args = [], env = {}) =>
