@@ -21,13 +21,16 @@ await Promise.all([
     ...common,
     entryPoints: { 'cli/main': 'src/cli/main.ts' },
     splitting: true,
+    minifyWhitespace: true,
     external: [...Object.keys(optionalPeers), 'undici'],
     banner: { js: "const require = process.getBuiltinModule('module').createRequire(import.meta.url);" },
   }),
 ])
 
 const files = tests.map((name) => path.join('build', name.replace(/ts$/, 'js')))
-const { status } = spawnSync(process.execPath, ['--test', '--test-timeout=900000', '--test-concurrency=5', ...files], {
+// No test runs for long enough to repay the optimizing compiler.
+const flags = ['--max-opt=1', '--test', '--test-timeout=900000', '--test-concurrency=5']
+const { status } = spawnSync(process.execPath, [...flags, ...files], {
   stdio: 'inherit',
   // Extra certificates are parsed at the start of every process, and no test here leaves the machine.
   env: { ...process.env, TEST_COMMAND: path.resolve('build/cli/main.js'), NODE_EXTRA_CA_CERTS: '' },

@@ -303,7 +303,7 @@ describe('versions', () => {
     assert.deepEqual([text, headers['content-range']], ['the end', 'bytes 5368709120-5368709126/5368709127'])
   })
 
-  const LARGE = noise(32 * MiB)
+  const LARGE = noise(16 * MiB)
   for (const [change, completes, apply] of [
     ['replaced', true, (file) => replace(file, 'new')],
     ['appended to', true, (file) => fs.appendFileSync(file, 'more')],
@@ -320,9 +320,9 @@ describe('versions', () => {
     [
       'regenerated longer with the same start',
       false,
-      (file) => fs.writeFileSync(file, Buffer.concat([LARGE.subarray(0, 24 * MiB), noise(9 * MiB, 1)])),
+      (file) => fs.writeFileSync(file, Buffer.concat([LARGE.subarray(0, 12 * MiB), noise(5 * MiB, 1)])),
     ],
-    ['truncated', false, (file) => fs.truncateSync(file, 24 * MiB)],
+    ['truncated', false, (file) => fs.truncateSync(file, 12 * MiB)],
     ['overwritten with more', false, (file) => fs.writeFileSync(file, noise(LARGE.length + 1, 1))],
     ['overwritten in place', false, (file) => fs.writeFileSync(file, noise(LARGE.length, 1))],
   ]) {

@@ -17,11 +17,14 @@ export const PNG = Buffer.from(
   'base64',
 )
 
+let zeros = Buffer.alloc(0)
+
 /** The same bytes for the same seed, in which no stretch repeats. */
 export function noise(size, seed = 0) {
+  if (zeros.length < size) zeros = Buffer.alloc(size)
   const key = Buffer.alloc(16)
   key.writeUInt32BE(seed)
-  return createCipheriv('aes-128-ctr', key, Buffer.alloc(16)).update(Buffer.alloc(size))
+  return createCipheriv('aes-128-ctr', key, Buffer.alloc(16)).update(zeros.subarray(0, size))
 }
 
 const temporary = []
