@@ -64,16 +64,18 @@ export function cutShort({ raw }: FastifyReply, error: Error): void {
  */
 export function beforeHead({ raw }: FastifyReply, listener: () => void): void {
   const { writeHead, setHeader } = raw
-  raw.writeHead = (...head: unknown[]) => {
+  const watchedSetHeader: typeof setHeader = (name, value) => {
+    setHeader.call(raw, name, value)
+    if (name.toLowerCase() === 'content-encoding') listener()
+    return raw
+  }
+  const watchedWriteHead = (...head: unknown[]): typeof raw => {
     raw.writeHead = writeHead
     listener()
-    raw.setHeader = (name, value) => {
-      setHeader.call(raw, name, value)
-      if (name.toLowerCase() === 'content-encoding') listener()
-      return raw
-    }
+    raw.setHeader = watchedSetHeader
     return Reflect.apply(writeHead, raw, head)
   }
+  raw.writeHead = watchedWriteHead
 }
 
 /** Before 5.12, Fastify leaves the header on the raw response. */

@@ -12,11 +12,13 @@ export function isSendReplaced(reply: FastifyReply): boolean {
 
 /** From now on, a call of `reply.send` goes to `listener` alone. */
 export function interceptSend(reply: FastifyReply, listener: (call: SendCall) => void): void {
-  reply.send = (...args: unknown[]) => {
+  // V8 makes a function that is assigned straight to a property in its old heap, where it would keep the whole request.
+  const send = (...args: unknown[]): FastifyReply => {
     // A handler's own `reply.send()` has no argument at all.
     listener({ implied: args.length === 1 && args[0] === undefined, payload: args[0] })
     return reply
   }
+  reply.send = send
 }
 
 /** Whether an answer that was given to `reply.send` has failed: Fastify removes its type on the way to an error handler. */

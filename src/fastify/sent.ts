@@ -35,8 +35,9 @@ export class SentOverride {
     const inherited: FastifyReply = Object.getPrototypeOf(reply)
     const get = (): boolean => (this.#held && !this.#lifted) || Reflect.get(inherited, 'sent', reply)
     Object.defineProperty(reply, 'sent', { get, configurable: true })
+    const then: FastifyReply['then'] = (...callbacks) => this.lifted(() => inherited.then.apply(reply, callbacks))
     // biome-ignore lint/suspicious/noThenProperty: a reply is thenable already, and `await reply` must still wait.
-    reply.then = (fulfilled, rejected) => this.lifted(() => inherited.then.call(reply, fulfilled, rejected))
+    reply.then = then
     if (reply[IN_HANDLER]) queueMicrotask(() => process.nextTick(() => this.drop()))
   }
 

@@ -8,7 +8,8 @@ const MATROSKA = /^.{5,64}B\x82.{1,8}matroska/s
 /** Matroska's tracks name their codecs, and a cluster follows the last of them. */
 const ONLY_AUDIO = [/\x86[\x83-\xa0]A_[A-Z]/, /^(?!.*\x86[\x83-\xa0]V_[A-Z])/s, /\x1fC\xb6u|A_VORBIS/]
 const ASF = /^0&\xb2u\x8ef\xcf\x11\xa6\xd9/
-const HDF5 = /^(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n/s
+/** Searching is quicker than counting bytes off, so that comes first. */
+const HDF5 = [/\x89HDF/, /^(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n/s]
 
 /** Tried before file-type, which would inflate them, give up on a cut sample or find something less exact. */
 export const SIGNATURES: Row[] = [
@@ -157,8 +158,8 @@ export const WEAK_SIGNATURES: Row[] = [
   // Data
   ['application/x-netcdf', /^CDF[\x01\x02\x05]/],
   ['application/x-matlab-data', /^MATLAB \d\.\d MAT-file/],
-  ['application/x-netcdf', HDF5, /_NCProperties|_Netcdf4|_nc3_strict/],
-  ['application/x-hdf5', HDF5],
+  ['application/x-netcdf', ...HDF5, /_NCProperties|_Netcdf4|_nc3_strict/],
+  ['application/x-hdf5', ...HDF5],
   ['application/x-hdf', /^\x0e\x03\x13\x01/],
   ['application/x-grib', /^GRIB.{3}[\x01\x02]/s],
   ['application/x-sas-data', /^\0{12}\xc2\xea\x81`\xb3\x14/],

@@ -1,11 +1,13 @@
 // Tells text from binary, and decodes it far enough to look at its syntax.
 import { isAscii, isUtf8 } from 'node:buffer'
 import type { Findings } from './findings.ts'
-import { decodeWide, isWriting, WIDE_CHARSETS } from './wide-text.ts'
+import { decodeWide, isWriting, mayBeWriting, WIDE_CHARSETS } from './wide-text.ts'
 
 const UTF8_MARK = '\xef\xbb\xbf'
 /** Nearly every binary header has a control character this early. */
 const HEADER_LENGTH = 16
+/** So many bytes tell most binary files from text in any encoding. */
+const FIRST_LOOK = 128
 /** Text may have this share of control characters; random bytes have 9%. */
 const MOST_IN_TEXT = 0.01
 const LEAST_IN_BINARY = 0.05
@@ -50,6 +52,7 @@ function decodeMarked(sample: Buffer, text: string): Decoded | undefined {
 function decodeUnmarked(sample: Buffer): Decoded | undefined {
   for (const wide of WIDE_CHARSETS) {
     if (controlShare(decodeWide(sample.subarray(0, HEADER_LENGTH * wide.width), wide)) > 0) continue
+    if (!mayBeWriting(decodeWide(sample.subarray(0, FIRST_LOOK), wide))) continue
     const text = decodeWide(sample, wide)
     if (readsAsText(text) && isWriting(text)) return { nature: 'text', text, charset: wide.charset }
   }
@@ -63,24 +66,35 @@ function readsAsText(characters: string): boolean {
   return controlShare(text.slice(0, HEADER_LENGTH)) === 0 && controlShare(text) <= MOST_IN_TEXT
 }
 
-/** Counts control characters other than those that terminals and printers use: bell to carriage return, and escape. */
+/** One for each ASCII character that `pattern` matches. A lookup is several times as fast as comparisons on noise. */
+function tableOf(pattern: RegExp): Uint8Array {
+  return Uint8Array.from({ length: 256 }, (_, code) => Number(pattern.test(String.fromCharCode(code))))
+}
+
+/** Not those that terminals and printers use: bell to carriage return, and escape. */
+const CONTROLS = tableOf(/[\0-\x06\x0e-\x1a\x1c-\x1f]/)
+const PRINTABLE = tableOf(/[\t\n\r -~]/)
+
+function shareOf(table: Uint8Array, text: string): number {
+  let count = 0
+  for (let at = 0; at < text.length; at++) count += table[Math.min(text.charCodeAt(at), 0xff)] ?? 0
+  return count / Math.max(text.length, 1)
+}
+
 function controlShare(text: string): number {
-  let controls = 0
-  for (let at = 0; at < text.length; at++) {
-    const code = text.charCodeAt(at)
-    if (code < 0x20 && (code < 0x07 || code > 0x0d) && code !== 0x1b) controls++
-  }
-  return controls / Math.max(text.length, 1)
+  return shareOf(CONTROLS, text)
 }
 
 function holdsCode(text: string): boolean {
-  return OPENS_AS_TEXT.test(text) || text.replace(/[^\t\n\r -~]+/g, '').length > text.length * MOST_PRINTABLE_IN_BINARY
+  return OPENS_AS_TEXT.test(text) || shareOf(PRINTABLE, text) > MOST_PRINTABLE_IN_BINARY
 }
 
 /** `bytes` start on a character. Unless they are `whole`, they may end within one. */
 export function readsAsUtf8(bytes: Buffer, whole: boolean): boolean {
   const characters = whole ? bytes : withoutCutCharacter(bytes)
   if (isUtf8(characters)) return !(bytes.includes(0x1b) && ISO_2022_ESCAPE.test(bytes.toString('latin1')))
+  // Spares binary files the rest.
+  if (characters.toString('utf8', 0, FIRST_LOOK).split('\ufffd').length > FIRST_LOOK / 4) return false
   const text = characters.toString('utf8')
   let [strays, valid] = [0, 0]
   for (let at = 0; at < text.length; at++) {

@@ -34,10 +34,21 @@ const LATIN = /\p{Script=Latin}/u
 /** A word or a sentence may go without a separator. */
 const LONGEST_RUN = 64
 const LEAST_IN_SCRIPT = 0.9
+/** Half of all code units are East Asian, so noise mostly stays below this even in a short run. */
+const LEAST_IN_A_RUN = 0.7
 
 /** Whether `text` reads as writing in one script. Other bytes, decoded by mistake, scatter over all of Unicode. */
 export function isWriting(text: string): boolean {
   if (text.length < 4 || (text.length > LONGEST_RUN && !SEPARATOR.test(text))) return false
+  return isMostlyOneScript(text, LEAST_IN_SCRIPT)
+}
+
+/** A first look, which spares most binary files the decoding of their whole sample. */
+export function mayBeWriting(start: string): boolean {
+  return isMostlyOneScript(start, LEAST_IN_A_RUN, false)
+}
+
+function isMostlyOneScript(text: string, least: number, strictly = true): boolean {
   const rest = text.replace(COMMON, '')
   const common = text.length - rest.length
   if (common >= text.length * 0.8) return true
@@ -47,8 +58,8 @@ export function isWriting(text: string): boolean {
     if (script !== undefined) counts.set(script, (counts.get(script) ?? 0) + character.length)
   }
   const [script, most = 0] = [...counts].sort(([, a], [, b]) => b - a)[0] ?? []
-  if (script === 'east-asian' && isPairedAscii(rest)) return false
-  return common + most >= text.length * LEAST_IN_SCRIPT
+  if (strictly && script === 'east-asian' && isPairedAscii(rest)) return false
+  return common + most >= text.length * least
 }
 
 /** An alphabet lies within one block of 512 code points. */
