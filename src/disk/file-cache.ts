@@ -26,7 +26,7 @@ export type Miss = 'absent' | 'folder' | 'outside' | 'misspelled'
 /** Decides which files may be served. */
 export interface Guard {
   /** Asked once for each version. */
-  isSpelledRight(path: string): Promise<boolean>
+  isSpelledRight(path: string, disk: LocalDisk | undefined): Promise<boolean>
   /** Asked again every few seconds. `file` is absent for one that is served from memory. */
   isInside(path: string, file: OpenFile | undefined, disk: LocalDisk | undefined): Promise<boolean>
 }
@@ -155,7 +155,7 @@ export class FileCache {
   async #examine(path: string, file: OpenFile, version: FileVersion, known?: FileNotes): Promise<FileNotes | Miss> {
     if (known) return (await this.#isStillInside(path, known, file, file.disk)) ? known : 'outside'
     if (this.#guard && !(await this.#guard.isInside(path, file, file.disk))) return 'outside'
-    if (this.#guard && !(await this.#guard.isSpelledRight(path))) return 'misspelled'
+    if (this.#guard && !(await this.#guard.isSpelledRight(path, file.disk))) return 'misspelled'
     return takeNotes(this.#known, path, file, version)
   }
 

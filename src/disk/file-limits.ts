@@ -2,7 +2,7 @@ import { aBoolean, aCount, type Rules } from '../option-rules.ts'
 import { DEFAULT_POOL_SIZE } from './buffer-pool.ts'
 
 export interface FileLimits {
-  /** Bytes of small files kept in memory. Default 64 MiB. */
+  /** Bytes of small files kept in memory. Default 32 MiB. */
   cacheSize: number
   /** Descriptors kept open between requests. Default 128. */
   maxOpenFiles: number
@@ -22,7 +22,7 @@ export const LIMIT_RULES: Rules<FileLimits> = {
 /** Where one is not given, each of `sharers` stores gets its part of the default. */
 export function withDefaultLimits(limits: Partial<FileLimits>, sharers = 1): FileLimits {
   return {
-    cacheSize: limits.cacheSize ?? Math.floor((64 * 1024 * 1024) / sharers),
+    cacheSize: limits.cacheSize ?? Math.floor((32 * 1024 * 1024) / sharers),
     maxOpenFiles: limits.maxOpenFiles ?? Math.floor(128 / sharers),
     bufferPoolSize: limits.bufferPoolSize ?? Math.floor(DEFAULT_POOL_SIZE / sharers),
     inlineReads: limits.inlineReads ?? true,

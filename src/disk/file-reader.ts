@@ -51,7 +51,7 @@ export class FileReader {
   async readInto(targets: readonly Target[], last: boolean): Promise<void> {
     const filling = this.#fill(targets)
     if (filling) await filling
-    if (last) return this.#check(targets)
+    if (last) return await this.#check(targets)
     this.#note(targets)
     // Inline reads for a fast client would never let anyone else in.
     await (this.#ending ? nextTurn() : this.#begin())
@@ -94,12 +94,8 @@ export class FileReader {
   }
 
   /** `unnoted` are summed only if it comes to that. */
-  #check(unnoted: readonly Target[]): Awaitable<void> {
-    const stats = this.#file.stat()
-    return isPromise(stats) ? stats.then((now) => this.#judge(now, unnoted)) : this.#judge(stats, unnoted)
-  }
-
-  #judge(now: BigIntStats | undefined, unnoted: readonly Target[]): Awaitable<void> {
+  async #check(unnoted: readonly Target[]): Promise<void> {
+    const now = await this.#file.stat()
     const version = this.#version
     if (now && version.settled && version.matches(now)) return
     if (!now || !this.#mayBeIntact(now)) throw new FileChanged()

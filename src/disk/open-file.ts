@@ -18,6 +18,7 @@ export class OpenFile {
   /** The first read of a file that was not seen lately will probably have to wait for the device. */
   #warm: boolean
   #users = 1
+  #nextStat: Promise<BigIntStats | undefined> | undefined
 
   private constructor(fd: number, stats: BigIntStats, openedAt: number, disk: LocalDisk | undefined, warm: boolean) {
     this.fd = fd
@@ -57,7 +58,15 @@ export class OpenFile {
     return closeDescriptor(this.fd, Date.now() - this.openedAt < 100 ? this.disk : undefined)
   }
 
-  stat(): Awaitable<BigIntStats | undefined> {
+  /** Begins after it is asked for, and is shared by all who have asked until then. */
+  stat(): Promise<BigIntStats | undefined> {
+    this.#nextStat ??= this.#statSoon()
+    return this.#nextStat
+  }
+
+  async #statSoon(): Promise<BigIntStats | undefined> {
+    await undefined
+    this.#nextStat = undefined
     this.#checkOpen()
     return this.#retaining(statDescriptor(this.fd, this.disk))
   }

@@ -62,7 +62,7 @@ function call<Result>(
 export function statPath(path: string, disk?: LocalDisk): Awaitable<BigIntStats | undefined> {
   return call(
     disk,
-    () => fs.statSync(path, BIGINT),
+    () => fs.statSync(path, { bigint: true, throwIfNoEntry: false }),
     (done) => fs.stat(path, BIGINT, done),
   )
 }

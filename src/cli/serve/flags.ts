@@ -62,7 +62,7 @@ export const FLAGS = {
     cors: toggle('let pages of any origin read the content'),
     cacheSize: {
       argument: 'SIZE',
-      help: 'memory for content, per worker (default 256MiB; 64MiB for local sources; 0 for none)',
+      help: 'memory for content, per worker (default 256MiB; 32MiB for local sources; 0 for none)',
       read: toBytes,
     },
     threadPool: toggle('keep every read of a disk off the event loop, at half the speed'),

@@ -2,7 +2,6 @@ import { createApp } from './app.ts'
 import { cacheOf } from './cache.ts'
 import type { Config } from './config.ts'
 import { Connections } from './connections.ts'
-import { tuneHeap } from './heap.ts'
 import { listen } from './listen.ts'
 import { logStream } from './log-stream.ts'
 import type { Snapshot } from './metrics.ts'
@@ -29,7 +28,6 @@ export async function startGateway(config: Config, source: Source): Promise<Gate
   const connections = new Connections(server, config.idleTimeout)
   const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server, source)
   await app.ready()
-  tuneHeap(source)
   const port = await listen(server, config.host, config.port)
   return {
     port,

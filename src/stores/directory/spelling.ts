@@ -1,7 +1,9 @@
 // A file system that ignores case, or Unicode's forms, finds a file under spellings that a guard does not expect.
 // Only a folder's listing tells the true one, so that is read where a second spelling turns out to work.
+
 import { readdir } from 'node:fs/promises'
 import { LRUCache } from 'lru-cache'
+import type { LocalDisk } from '../../disk/local-disk.ts'
 import { statPath, unlessRefused } from '../../disk/system-calls.ts'
 
 const LIFETIME = 2000
@@ -23,7 +25,7 @@ export class Spelling {
   }
 
   /** Whether each name of `key`, which is known to lead somewhere, is written as its folder has it. */
-  async isRight(key: string): Promise<boolean> {
+  async isRight(key: string, disk?: LocalDisk): Promise<boolean> {
     const nameAt = key.lastIndexOf('/') + 1
     const parent = key.slice(0, Math.max(nameAt - 1, 0))
     if (parent && !this.#rightFolders.has(parent)) {
@@ -31,7 +33,7 @@ export class Spelling {
       this.#rightFolders.set(parent, true)
     }
     const [folder, name] = [this.#base + key.slice(0, nameAt), key.slice(nameAt)]
-    return !(await mayBeAnAlias(folder, name)) || this.#isListed(folder, name)
+    return !(await mayBeAnAlias(folder, name, disk)) || this.#isListed(folder, name)
   }
 
   async #isListed(folder: string, name: string): Promise<boolean> {
@@ -42,7 +44,7 @@ export class Spelling {
   }
 }
 
-async function mayBeAnAlias(folder: string, name: string): Promise<boolean> {
+async function mayBeAnAlias(folder: string, name: string, disk?: LocalDisk): Promise<boolean> {
   if (MAYBE_AN_ALIAS.test(name)) return true
   // File systems differ in which letters beyond ASCII they fold.
   const others = [
@@ -52,7 +54,7 @@ async function mayBeAnAlias(folder: string, name: string): Promise<boolean> {
     name.normalize('NFD'),
   ]
   for (const other of new Set(others)) {
-    if (other !== name && (await statPath(folder + other))) return true
+    if (other !== name && (await statPath(folder + other, disk))) return true
   }
   return false
 }

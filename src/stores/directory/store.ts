@@ -58,7 +58,7 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
   const { allowOutsideLinks } = options
   const spelling = new Spelling(base)
   const files = new FileCache(withDefaultLimits(options), {
-    isSpelledRight: (path) => spelling.isRight(path.slice(base.length)),
+    isSpelledRight: (path, disk) => spelling.isRight(path.slice(base.length), disk),
     isInside: async (path, file, disk) => allowOutsideLinks || isUnder(folder, path, file, disk),
   })
   const dotfilesFor = (context?: StoreContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'
