@@ -1,7 +1,7 @@
 import { basename } from 'node:path'
 import type { FastPath } from '../content/fast-path.ts'
 import { nextTurn } from '../content/next-turn.ts'
-import type { Content } from '../content/types.ts'
+import type { Awaitable, Content } from '../content/types.ts'
 import { BufferPool } from './buffer-pool.ts'
 import { Descriptors } from './descriptors.ts'
 import { contentOf, diskFastPath, type FoundFile, takeNotes } from './file.ts'
@@ -9,7 +9,7 @@ import type { FileLimits } from './file-limits.ts'
 import { type FileInMemory, FileMemory } from './file-memory.ts'
 import { FileReader } from './file-reader.ts'
 import { FileVersion } from './file-version.ts'
-import { type FileNotes, KnownFiles } from './known-files.ts'
+import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
 import type { LocalDisk } from './local-disk.ts'
 import { OpenFile } from './open-file.ts'
 import { statPath } from './system-calls.ts'
@@ -27,8 +27,12 @@ export type Miss = 'absent' | 'folder' | 'outside' | 'misspelled'
 export interface Guard {
   /** Asked once for each version. */
   isSpelledRight(path: string, disk: LocalDisk | undefined): Promise<boolean>
-  /** Asked again every few seconds. `file` is absent for one that is served from memory. */
-  isInside(path: string, file: OpenFile | undefined, disk: LocalDisk | undefined): Promise<boolean>
+  confinement?: {
+    /** Asked once for each version. `undefined`: it lies outside. */
+    placeOf(path: string, file: OpenFile): Promise<Place | undefined>
+    /** Asked every few seconds after that. */
+    stillHolds(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean>
+  }
 }
 
 interface FileOnDisk extends FoundFile {
@@ -121,8 +125,7 @@ export class FileCache {
 
     const stats = await statPath(path, disk)
     if (atHand && stats && atHand.version.matches(stats)) {
-      const inside =
-        isWithin(GUARD_LIFETIME, atHand.notes) || (await this.#isStillInside(path, atHand.notes, undefined, disk))
+      const inside = await this.#isStillInside(path, atHand.notes, disk)
       // Meanwhile it may have been loaded into memory, or closed.
       const held = atHand.file ? (this.#descriptors.get(path) ?? this.#memory.get(path)) : atHand
       if (inside && held?.version === atHand.version) {
@@ -143,7 +146,8 @@ export class FileCache {
     try {
       const version = new FileVersion(file.stats, file.openedAt)
       const known = this.#known.recall(path, version)
-      notes = known && isWithin(GUARD_LIFETIME, known) ? known : await this.#examine(path, file, version, known)
+      notes =
+        known && (await this.#isStillInside(path, known, seenOn)) ? known : await this.#examine(path, file, version)
       return typeof notes === 'string'
         ? notes
         : this.#hold(path, { name: basename(path), version, notes, file, fastPath: undefined })
@@ -152,18 +156,21 @@ export class FileCache {
     }
   }
 
-  async #examine(path: string, file: OpenFile, version: FileVersion, known?: FileNotes): Promise<FileNotes | Miss> {
-    if (known) return (await this.#isStillInside(path, known, file, file.disk)) ? known : 'outside'
-    if (this.#guard && !(await this.#guard.isInside(path, file, file.disk))) return 'outside'
-    if (this.#guard && !(await this.#guard.isSpelledRight(path, file.disk))) return 'misspelled'
-    return takeNotes(this.#known, path, file, version)
+  async #examine(path: string, file: OpenFile, version: FileVersion): Promise<FileNotes | Miss> {
+    const guard = this.#guard
+    const place = guard?.confinement ? await guard.confinement.placeOf(path, file) : 'direct'
+    if (!place) return 'outside'
+    if (guard && !(await guard.isSpelledRight(path, file.disk))) return 'misspelled'
+    return takeNotes(this.#known, path, file, version, place)
   }
 
-  async #isStillInside(path: string, notes: FileNotes, file?: OpenFile, disk?: LocalDisk): Promise<boolean> {
+  #isStillInside(path: string, notes: FileNotes, disk: LocalDisk | undefined): Awaitable<boolean> {
+    if (isWithin(GUARD_LIFETIME, notes)) return true
     const askedAt = Date.now()
-    if (this.#guard && !(await this.#guard.isInside(path, file, disk))) return false
-    notes.checkedAt = askedAt
-    return true
+    return Promise.resolve(this.#guard?.confinement?.stillHolds(path, notes.place, disk) ?? true).then((holds) => {
+      if (holds) notes.checkedAt = askedAt
+      return holds
+    })
   }
 
   #hold(path: string, held: FileOnDisk): FileOnDisk {

@@ -6,7 +6,7 @@ import type { FoundFile } from './file.ts'
 /** What a file in memory costs beside its bytes: its objects, and the slack that both heaps keep around them. */
 const ENTRY_WEIGHT = 4096
 /** A full cache takes in one miss of so many: popular files soon get in, and a scan does not churn the memory. */
-const ADMIT_ONE_IN = 64
+const ADMIT_ONE_IN = 256
 
 export interface FileInMemory extends FoundFile {
   fastPath: FastPath

@@ -6,7 +6,7 @@ import type { Content, Metadata } from '../content/types.ts'
 import { type BufferPool, LARGE_BUFFER, sharedPool } from './buffer-pool.ts'
 import { FileReader } from './file-reader.ts'
 import { FileVersion } from './file-version.ts'
-import { type FileNotes, KnownFiles } from './known-files.ts'
+import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
 import { OpenFile } from './open-file.ts'
 
 /** A file with a build tool's date is tagged by its bytes up to this size, and above it by its ctime. */
@@ -56,10 +56,11 @@ export async function takeNotes(
   path: string,
   file: OpenFile,
   version: FileVersion,
+  place: Place = 'direct',
 ): Promise<FileNotes> {
   const hashed = version.modifiedAt === undefined && version.size <= LARGEST_HASHED
   const etag = hashed ? await tagOfBytes(file, version) : undefined
-  const notes = { findings: undefined, etag, disk: file.disk, checkedAt: file.openedAt }
+  const notes = { findings: undefined, etag, disk: file.disk, place, checkedAt: file.openedAt }
   table.add(path, version, notes)
   return notes
 }

@@ -7,11 +7,15 @@ const IDENTITY_PARTS = 5
 /** Random, so that nobody can work out a second spelling with the same hash. */
 const SEED = randomInt(2 ** 31)
 
+/** How a path leads to a file under a root: with no link below the root, or through one. */
+export type Place = 'direct' | 'linked'
+
 /** What was learnt about one version of a file. */
 export interface FileNotes extends SniffCache {
   /** A tag from the bytes, where the date is no use. */
   etag: string | undefined
   disk: LocalDisk | undefined
+  place: Place
   /** When it was last found to lie where it may be served, in epoch milliseconds. */
   checkedAt: number
 }

@@ -74,6 +74,8 @@ async function enter({ name, load, connections }, origin, unseen) {
   // Files are walked in order, so that each has been asked for once before the timing, or, for `unseen`, never.
   let seen = (await drive(WARM_UP_SECONDS, 0)).requests
   while (!unseen && seen < load.count) seen += (await drive(2, seen)).requests
+  // First requests run other code than later ones, which is thus still cold.
+  if (!unseen && load.count) await drive(WARM_UP_SECONDS)
   async function time(seconds) {
     const before = server.cpuMicroseconds()
     const result = await drive(seconds, unseen ? seen + connections : undefined)

@@ -1,18 +1,43 @@
 // Whether something lies under a root, once every symbolic link is resolved.
-import { sep } from 'node:path'
+import { dirname, sep } from 'node:path'
+import { LRUCache } from 'lru-cache'
+import type { Place } from '../../disk/known-files.ts'
 import type { LocalDisk } from '../../disk/local-disk.ts'
 import type { OpenFile } from '../../disk/open-file.ts'
 import { readLink, realPath, statPath } from '../../disk/system-calls.ts'
 
-/** Given the open `file`, it asks about that rather than its name, so that swapping a link in between gains nothing. */
-export async function isUnder(root: string, path: string, file?: OpenFile, disk?: LocalDisk): Promise<boolean> {
-  const real = await (file ? pathOfOpenFile(path, file) : realPath(path, disk))
-  if (real === undefined) return false
-  // A real path has no links in it, so one that starts with the root shows that the root has none either.
-  if (withSlash(real).startsWith(withSlash(root))) return true
-  // Resolved each time, since a deployment may point the root somewhere else.
-  const realRoot = await realPath(root, disk)
-  return realRoot !== undefined && withSlash(real).startsWith(withSlash(realRoot))
+/** For how many milliseconds a folder's files share the finding that it is still in place. */
+const FOLDER_LIFETIME = 1000
+
+export class Confinement {
+  readonly #root: string
+  readonly #foldersSeenAt = new LRUCache<string, number>({ max: 4096 })
+
+  constructor(root: string) {
+    this.#root = withSlash(root)
+  }
+
+  /** Given the open `file`, it asks about that rather than its name, so that swapping a link in between gains nothing. */
+  async placeOf(path: string, file?: OpenFile, disk?: LocalDisk): Promise<Place | undefined> {
+    const found = await (file ? pathOfOpenFile(path, file) : realPath(path, disk))
+    if (found === undefined) return undefined
+    const real = withSlash(found)
+    // A real path has no links in it, so one that starts with the root shows that the root has none either.
+    // Any other root is resolved each time, since a deployment may point it somewhere else.
+    const realRoot = real.startsWith(this.#root) ? this.#root : await realPath(this.#root, disk)
+    if (realRoot === undefined || !real.startsWith(withSlash(realRoot))) return undefined
+    return real.slice(withSlash(realRoot).length) === withSlash(path).slice(this.#root.length) ? 'direct' : 'linked'
+  }
+
+  /** For a file that has not changed since it was found at `place`, and so has not been moved itself. */
+  async stillHolds(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean> {
+    if (place === 'linked') return (await this.placeOf(path, undefined, disk)) !== undefined
+    const [folder, now] = [dirname(path), Date.now()]
+    if (Math.abs(now - (this.#foldersSeenAt.get(folder) ?? 0)) < FOLDER_LIFETIME) return true
+    if (!(await this.placeOf(folder, undefined, disk))) return false
+    this.#foldersSeenAt.set(folder, now)
+    return true
+  }
 }
 
 async function pathOfOpenFile(path: string, { fd, stats, disk }: OpenFile): Promise<string | undefined> {

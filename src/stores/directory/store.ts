@@ -10,7 +10,7 @@ import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file
 import { statPath } from '../../disk/system-calls.ts'
 import { Forbidden, InvalidOption } from '../../errors.ts'
 import { aBoolean, aPath, checkOption, checkOptions, oneOf, type Rules } from '../../option-rules.ts'
-import { isUnder, withSlash } from './confinement.ts'
+import { Confinement, withSlash } from './confinement.ts'
 import { directoryEntries } from './entries.ts'
 import { Spelling } from './spelling.ts'
 
@@ -56,15 +56,17 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
   if (!isFolder(folder)) throw new InvalidOption('root', `must be a folder, and ${folder} is none`)
   const base = withSlash(folder)
   const { allowOutsideLinks } = options
+  const confinement = allowOutsideLinks ? undefined : new Confinement(folder)
   const spelling = new Spelling(base)
   const files = new FileCache(withDefaultLimits(options), {
     isSpelledRight: (path, disk) => spelling.isRight(path.slice(base.length), disk),
-    isInside: async (path, file, disk) => allowOutsideLinks || isUnder(folder, path, file, disk),
+    confinement,
   })
   const dotfilesFor = (context?: StoreContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'
   const shows = (key: string, context?: StoreContext): boolean =>
     isPath(key) && (!isHidden(key) || dotfilesFor(context) === 'allow')
-  const followsLink = async (path: string): Promise<boolean> => allowOutsideLinks || isUnder(folder, path)
+  const followsLink = async (path: string): Promise<boolean> =>
+    !confinement || (await confinement.placeOf(path)) !== undefined
 
   return identified<DirectoryStore>(pathToFileURL(folder).href, {
     async open(key, context) {
