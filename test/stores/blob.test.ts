@@ -101,24 +101,27 @@ describe('storing', () => {
     assert.ok(stream.destroyed)
   })
 
-  it('syncs the data, the record and their folders before it resolves', async (t) => {
-    const dir = tempDir()
-    const store = blobStore(dir)
-    const handle = await fs.promises.open(dir)
-    const prototype = Object.getPrototypeOf(handle)
-    await handle.close()
-    const { sync } = prototype
-    const synced = new Set()
-    t.mock.method(prototype, 'sync', function () {
-      synced.add(fs.fstatSync(this.fd).ino)
-      return sync.call(this)
+  for (const inlineWrites of [false, true]) {
+    it(`syncs the data, the record and their folders before it resolves${inlineWrites ? ', also inline' : ''}`, async (t) => {
+      const dir = tempDir()
+      const store = blobStore(dir, { inlineWrites })
+      const handle = await fs.promises.open(dir)
+      const prototype = Object.getPrototypeOf(handle)
+      await handle.close()
+      const [{ sync }, { fsync }] = [prototype, fs]
+      const synced = new Set()
+      t.mock.method(prototype, 'sync', function () {
+        synced.add(fs.fstatSync(this.fd).ino)
+        return sync.call(this)
+      })
+      t.mock.method(fs, 'fsync', (fd, done) => fsync(fd, done) ?? synced.add(fs.fstatSync(fd).ino))
+      await store.put('a', TEN)
+      const unsynced = [dir, ...filesIn(dir, /^(keys|blobs)(?!.*refs\/)/)].filter(
+        (file) => !synced.has(fs.statSync(file).ino),
+      )
+      assert.deepEqual(unsynced, [])
     })
-    await store.put('a', TEN)
-    const unsynced = [dir, ...filesIn(dir, /^(keys|blobs)(?!.*refs\/)/)].filter(
-      (file) => !synced.has(fs.statSync(file).ino),
-    )
-    assert.deepEqual(unsynced, [])
-  })
+  }
 })
 
 describe('serving', () => {

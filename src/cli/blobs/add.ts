@@ -8,7 +8,7 @@ import { withProgress } from './progress.ts'
 import { isUrl, urlInput } from './url-input.ts'
 
 /** Small files that are added at once, so that they wait for the disk together. */
-const AT_ONCE = 64
+const AT_ONCE = 128
 
 type Kind = 'url' | 'folder' | 'file'
 
@@ -26,7 +26,7 @@ export async function add(args: string[]): Promise<void> {
     throw new UsageError(`--key names one file or URL; for several, make it a prefix: --key ${key}/`)
   }
 
-  const store = blobStore(dir)
+  const store = blobStore(dir, { inlineWrites: true })
   const prefix = key ? key.replace(/\/?$/, '/') : ''
   const taken = new Set<string>()
   const underWay: Promise<Report>[] = []

@@ -1,7 +1,9 @@
 // Where things lie in a store of format 1. docs/blob-store.md explains the format.
+
 import { createHash } from 'node:crypto'
 import { join, sep } from 'node:path'
 import { namesIn } from './disk.ts'
+import type { Writes } from './writes.ts'
 
 export const SHA256 = /^[\da-f]{64}$/
 
@@ -21,7 +23,10 @@ export class Layout {
   readonly blobs: string
   readonly temporary: string
 
-  constructor(root: string) {
+  readonly writes: Writes
+
+  constructor(root: string, writes: Writes) {
+    this.writes = writes
     this.keys = join(root, 'keys')
     this.blobs = join(root, 'blobs')
     this.temporary = join(root, 'tmp')

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { mkdir, rename, rm, rmdir, writeFile } from 'node:fs/promises'
+import { mkdir, rm, rmdir } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { isUint8Array } from 'node:util/types'
 import { Cancellation } from '../../content/abort.ts'
@@ -10,19 +10,12 @@ import { fileContent } from '../../disk/file.ts'
 import { InvalidBody, StoreDamaged } from '../../errors.ts'
 import { parseCodings } from '../../http/negotiation.ts'
 import { findStoredType, sniffType, typeOfEncoded } from '../../media-type/resolve.ts'
-import {
-  type DurableFolders,
-  except,
-  removeFile,
-  removeIfEmpty,
-  syncFolder,
-  unlessMissing,
-  writeSynced,
-} from './disk.ts'
+import { type DurableFolders, except, removeFile, removeIfEmpty, unlessMissing } from './disk.ts'
 import { freeIfUnused } from './gc.ts'
 import { type BlobId, hashKey, type Layout } from './layout.ts'
 import { type KeyRecord, tryRecord } from './record.ts'
 import { newPutId, randomId } from './workspace.ts'
+import type { Writes } from './writes.ts'
 
 export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
 
@@ -32,6 +25,7 @@ const MOST_TRIES = 32
 /** One put. Until its last rename, nothing that it has done can be seen under any key. */
 export class Put {
   readonly #layout: Layout
+  readonly #writes: Writes
   readonly #folders: DurableFolders
   readonly #key: string
   readonly #keyHash: string
@@ -42,6 +36,7 @@ export class Put {
   constructor(layout: Layout, folders: DurableFolders, key: string) {
     this.#folders = folders
     this.#layout = layout
+    this.#writes = layout.writes
     this.#key = key
     this.#keyHash = hashKey(key)
     this.#workspace = join(layout.temporary, this.#id)
@@ -49,7 +44,7 @@ export class Put {
   }
 
   async run(body: PutBody, metadata: Metadata): Promise<KeyRecord> {
-    await mkdir(this.#workspace, { recursive: true })
+    await this.#writes.makeFolder(this.#workspace).catch(() => mkdir(this.#workspace, { recursive: true }))
     try {
       const { sha256, size } = await this.#receive(body)
       if (metadata.sha256 && metadata.sha256.toLowerCase() !== sha256) {
@@ -77,18 +72,19 @@ export class Put {
   async #receive(body: PutBody): Promise<{ sha256: string; size: number }> {
     const hash = createHash('sha256')
     let size = 0
-    async function* hashed(): AsyncGenerator<Buffer> {
-      for await (const chunk of isAsyncIterable(body) ? body : [body]) {
-        if (typeof chunk !== 'string' && !isUint8Array(chunk)) {
-          throw new InvalidBody('it must be bytes, a string, or an async iterable of those')
-        }
-        const bytes = toBuffer(chunk)
-        hash.update(bytes)
-        size += bytes.length
-        yield bytes
+    function counted(chunk: unknown): Buffer {
+      if (typeof chunk !== 'string' && !isUint8Array(chunk)) {
+        throw new InvalidBody('it must be bytes, a string, or an async iterable of those')
       }
+      const bytes = toBuffer(chunk)
+      hash.update(bytes)
+      size += bytes.length
+      return bytes
     }
-    await writeSynced(this.#data, hashed())
+    async function* countedAll(chunks: AsyncIterable<unknown>): AsyncGenerator<Buffer> {
+      for await (const chunk of chunks) yield counted(chunk)
+    }
+    await this.#writes.writeSynced(this.#data, isAsyncIterable(body) ? countedAll(body) : counted(body))
     return { sha256: hash.digest('hex'), size }
   }
 
@@ -114,13 +110,15 @@ export class Put {
     await this.#folders.ensure(layout.blobs)
     await this.#folders.ensure(dirname(layout.blobFolder(draft.sha256)))
     for (let tries = 0; tries < MOST_TRIES; tries++) {
-      const existing = await layout.findBlob(draft.sha256)
+      const existing = this.#writes.mayExist(layout.blobFolder(draft.sha256))
+        ? await layout.findBlob(draft.sha256)
+        : undefined
       const record = { ...draft, generation: existing?.generation ?? randomId() }
       // The pending record comes before the ref: gc takes a ref that has neither it nor a final record for dead.
       if (tries > 0) await removeFile(layout.pendingRecord(this.#id))
-      await writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
+      await this.#writes.writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
       if (existing ? await this.#joinBlob(record) : await this.#createBlob(record)) {
-        await syncFolder(dirname(layout.blobFolder(record.sha256)))
+        await this.#writes.syncFolder(dirname(layout.blobFolder(record.sha256)))
         return record
       }
     }
@@ -129,16 +127,18 @@ export class Put {
 
   async #joinBlob(blob: BlobId): Promise<boolean> {
     const layout = this.#layout
-    const referred = await writeFile(layout.ref(blob, this.#keyHash, this.#id), '').then(() => true, unlessMissing)
+    const referred = await this.#writes
+      .makeEmptyFile(layout.ref(blob, this.#keyHash, this.#id))
+      .then(() => true, unlessMissing)
     if (!referred) {
       // Its refs folder is gone, so it is being freed. Finish that, in case whoever began has died.
       await freeIfUnused(layout, blob)
       return false
     }
-    await syncFolder(layout.refs(blob))
+    await this.#writes.syncFolder(layout.refs(blob))
     // The same bytes again, which mends a damaged copy.
-    await rename(this.#data, layout.data(blob))
-    await syncFolder(layout.blobFolder(blob.sha256))
+    await this.#writes.rename(this.#data, layout.data(blob))
+    await this.#writes.syncFolder(layout.blobFolder(blob.sha256))
     return true
   }
 
@@ -146,16 +146,16 @@ export class Put {
   async #createBlob({ sha256, generation }: BlobId): Promise<boolean> {
     const folder = join(this.#workspace, generation)
     const [data, refs] = [join(folder, `${generation}.data`), join(folder, `${generation}.refs`)]
-    await mkdir(folder)
-    await mkdir(refs)
-    await writeFile(join(refs, `${this.#keyHash}.${this.#id}`), '')
-    await rename(this.#data, data)
-    await syncFolder(refs)
-    await syncFolder(folder)
+    await this.#writes.makeFolder(folder)
+    await this.#writes.makeFolder(refs)
+    await this.#writes.makeEmptyFile(join(refs, `${this.#keyHash}.${this.#id}`))
+    await this.#writes.rename(this.#data, data)
+    await this.#writes.syncFolder(refs)
+    await this.#writes.syncFolder(folder)
     const target = this.#layout.blobFolder(sha256)
-    const created = await rename(folder, target).then(() => true, except('ENOTEMPTY', 'EEXIST', 'EPERM'))
+    const created = await this.#writes.rename(folder, target).then(() => true, except('ENOTEMPTY', 'EEXIST', 'EPERM'))
     if (created) return true
-    await rename(data, this.#data)
+    await this.#writes.rename(data, this.#data)
     // Windows does not rename over an empty folder.
     await removeIfEmpty(target)
     return false
@@ -166,15 +166,17 @@ export class Put {
     const path = layout.record(this.#keyHash)
     await this.#folders.ensure(layout.keys)
     await this.#folders.ensure(dirname(path))
-    await replaceRecord(layout, this.#keyHash, () => rename(layout.pendingRecord(this.#id), path).then(() => true))
+    await replaceRecord(layout, this.#keyHash, () =>
+      this.#writes.rename(layout.pendingRecord(this.#id), path).then(() => true),
+    )
   }
 }
 
 /** Drops the ref of the record that `change` replaces or removes, once that is on the disk. False if nothing changed. */
 export async function replaceRecord(layout: Layout, keyHash: string, change: () => Promise<boolean>): Promise<boolean> {
-  const replaced = await tryRecord(layout, keyHash)
+  const replaced = layout.writes.mayExist(layout.record(keyHash)) ? await tryRecord(layout, keyHash) : undefined
   if (!(await change())) return false
-  await syncFolder(dirname(layout.record(keyHash)))
+  await layout.writes.syncFolder(dirname(layout.record(keyHash)))
   if (replaced && replaced !== 'damaged') await removeFile(layout.ref(replaced, keyHash, replaced.putId))
   return true
 }

@@ -17,10 +17,13 @@ import { Put, type PutBody, replaceRecord } from './put.ts'
 import { BlobReader } from './reader.ts'
 import { allRecords, type BlobEntry, checkKey, toEntry } from './record.ts'
 import { type Verified, verifyStore } from './verify.ts'
+import { INLINE, POOLED } from './writes.ts'
 
 export interface BlobStoreOptions extends Partial<FileLimits> {
   /** Whether a missing or empty folder is made a store. Default true. */
   create?: boolean
+  /** Makes the calls of a put on the event loop, all but its syncs. For scripts, not servers. Default false. */
+  inlineWrites?: boolean
 }
 
 export interface BlobStore extends Store {
@@ -39,7 +42,7 @@ export interface BlobStore extends Store {
   close(): Promise<void>
 }
 
-const RULES: Rules<BlobStoreOptions> = { create: aBoolean, ...LIMIT_RULES }
+const RULES: Rules<BlobStoreOptions> = { create: aBoolean, inlineWrites: aBoolean, ...LIMIT_RULES }
 
 const aHeaderValue: Rule = [
   'printable ASCII of at most 1024 characters',
@@ -61,7 +64,7 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
   checkOptions(options, RULES)
   const root = resolve(toPath(dir))
   ensureStore(root, options.create ?? true)
-  const layout = new Layout(root)
+  const layout = new Layout(root, options.inlineWrites ? INLINE : POOLED)
   const reader = new BlobReader(layout, withDefaultLimits(options))
   const listing = new BlobListing(layout)
   const folders = new DurableFolders()

@@ -1,5 +1,5 @@
 // Each put works in a folder of its own under tmp/, named so that gc can tell whether its process still runs.
-import { createHash, randomBytes } from 'node:crypto'
+import { createHash, randomUUID } from 'node:crypto'
 import { readlinkSync } from 'node:fs'
 import { hostname } from 'node:os'
 import { codeOf } from '../../errors.ts'
@@ -21,7 +21,7 @@ function pidNamespace(): string {
 }
 
 export function randomId(): string {
-  return randomBytes(8).toString('hex')
+  return randomUUID().replaceAll('-', '').slice(-16)
 }
 
 export function newPutId(): string {
