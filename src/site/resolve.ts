@@ -66,7 +66,7 @@ function revalidated({ stored, content }: Selection): string {
 }
 
 async function resolveFolder(visit: Visit, folder: string): Promise<Resolution | undefined> {
-  const { list, redirect } = visit.site.options
+  const { list, relativeRedirect, redirect = relativeRedirect } = visit.site.options
   const page = await folderPage(visit, folder, list)
   // The bare prefix is a folder without its slash.
   const lacksSlash = !pathOf(visit.exchange.reply.request.url).endsWith('/')

@@ -182,6 +182,8 @@ for (const [name, source] of Object.entries({
       const locations = []
       for (const target of ['/a', '/a/docs?q=/', '/a/private']) locations.push((await ask(target)).headers.location)
       assert.deepEqual(locations, ['./a/', './docs/?q=/', './private/'])
+      const bare = await site(t, { relativeRedirect: true, prefix: '/a' })
+      assert.equal((await bare.ask('/a')).headers.location, './a/')
     })
 
     it('serves nothing under a prefix whose parameter is a dot segment', async (t) => {
