@@ -5,6 +5,9 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { build } from 'esbuild'
 
+/** No test runs for long enough to repay the optimizing compiler. */
+const NO_OPTIMIZER = '--max-opt=1'
+
 const parts = process.argv.slice(2)
 const tests = fs
   .readdirSync('test', { recursive: true })
@@ -23,16 +26,32 @@ await Promise.all([
     splitting: true,
     minifyWhitespace: true,
     external: [...Object.keys(optionalPeers), 'undici'],
-    banner: { js: "const require = process.getBuiltinModule('module').createRequire(import.meta.url);" },
+    banner: {
+      js: `const require = process.getBuiltinModule('module').createRequire(import.meta.url);
+        require('v8').setFlagsFromString('${NO_OPTIMIZER}');`,
+    },
   }),
 ])
 
 const files = tests.map((name) => path.join('build', name.replace(/ts$/, 'js')))
-// No test runs for long enough to repay the optimizing compiler.
-const flags = ['--max-opt=1', '--test', '--test-timeout=900000', '--test-concurrency=5']
+const flags = [
+  NO_OPTIMIZER,
+  '--single-threaded-gc',
+  '--min-semi-space-size=16',
+  '--test',
+  '--test-timeout=900000',
+  '--test-concurrency=5',
+]
 const { status } = spawnSync(process.execPath, [...flags, ...files], {
   stdio: 'inherit',
-  // Extra certificates are parsed at the start of every process, and no test here leaves the machine.
-  env: { ...process.env, TEST_COMMAND: path.resolve('build/cli/main.js'), NODE_EXTRA_CA_CERTS: '' },
+  env: {
+    ...process.env,
+    TEST_COMMAND: path.resolve('build/cli/main.js'),
+    // Extra certificates are parsed at the start of every process, and no test here leaves the machine.
+    NODE_EXTRA_CA_CERTS: '',
+    // Lets glibc reuse the memory of large buffers, and not have the kernel clear new pages for each.
+    MALLOC_MMAP_THRESHOLD_: `${32 << 20}`,
+    MALLOC_TRIM_THRESHOLD_: `${1 << 30}`,
+  },
 })
 process.exitCode = status ?? 1

@@ -55,7 +55,8 @@ function bareMountUrl(app: FastifyInstance, mount: string, options: ServeContent
   const bare = (app.prefix + mount).replace(/\/$/, '')
   if (!bare || app.hasRoute({ method: 'GET', url: bare, constraints: options.constraints })) return undefined
   const { ignoreTrailingSlash, routerOptions } = app.initialConfig
-  if ((options.redirect ?? options.relativeRedirect) || ignoreTrailingSlash || routerOptions?.ignoreTrailingSlash) return mount
+  if ((options.redirect ?? options.relativeRedirect) || ignoreTrailingSlash || routerOptions?.ignoreTrailingSlash)
+    return mount
   if (!options.fallback || /:[^/]*$/.test(bare)) return undefined
   // An empty parameter matches the same path, but leaves the app free to add a route of its own there later.
   const url = `${mount}:bare(^$)`

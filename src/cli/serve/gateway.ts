@@ -1,4 +1,3 @@
-import { createApp } from './app.ts'
 import { cacheOf } from './cache.ts'
 import type { Config } from './config.ts'
 import { Connections } from './connections.ts'
@@ -20,6 +19,8 @@ export interface Gateway {
 }
 
 export async function startGateway(config: Config, source: Source): Promise<Gateway> {
+  // Not before: the primary of several workers never needs Fastify.
+  const { createApp } = await import('./app.ts')
   const app = await createApp(config, source)
   const { server } = app
   const cache = cacheOf(source.store)
