@@ -15,9 +15,11 @@ const FURTHEST_ZONE = 26 * 3600
 const QUARTER_HOUR = 900
 /** Some tools add a second, which ZIP may round to two. */
 const SLACK = 2
+const LATEST = Math.max(...FIXED_DATES) + FURTHEST_ZONE
 
 export function isFixedDate(mtimeNs: bigint): boolean {
   const seconds = Number(mtimeNs) / 1e9
+  if (seconds > LATEST) return false
   return FIXED_DATES.some((date) => {
     const shifted = seconds - date + FURTHEST_ZONE
     return shifted >= 0 && shifted <= 2 * FURTHEST_ZONE && shifted % QUARTER_HOUR <= SLACK

@@ -3,7 +3,7 @@ import { file, KiB, MiB, manyFiles } from './fixtures.ts'
 const FOLDER = ['ours', 'plugin', 'go', 'nginx', 'static']
 const GATEWAY = ['uncached', 'cached', 'nginx-cache', 'proxy']
 /** For slow responses, and for many connections, which take a while to be accepted. */
-const LONG_ROUNDS = { rounds: 7, seconds: 5 }
+const LONG_ROUNDS = { rounds: 5, seconds: 4 }
 
 const small = (root) => ({ path: file(root, '1k.bin', KiB) })
 const files = (count) => (root) => ({ folder: manyFiles(root, count), count })
