@@ -65,7 +65,7 @@ export const FLAGS = {
       help: 'memory for content, per worker (default 256MiB; 32MiB for local sources; 0 for none)',
       read: toBytes,
     },
-    threadPool: toggle('keep every read of a disk off the event loop, at half the speed'),
+    threadPool: toggle('keep every read of a disk off the event loop, which is slower'),
   },
   Sites: {
     prefix: text('PATH', 'serve under this path'),
