@@ -7,7 +7,7 @@ import { gzipSync } from 'node:zlib'
 import { MiB, noise, PAGE, TEN, tempDir } from '../support/app.ts'
 import { ask, assertSpans, assertWhole, rawRequest } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
-import { PROJECT, runCommand, startCommand, until } from '../support/processes.ts'
+import { jsonLines, PROJECT, runCommand, startCommand, until } from '../support/processes.ts'
 
 const LARGE = noise(32 * MiB)
 const root = tempDir({
@@ -18,12 +18,6 @@ const root = tempDir({
   large: LARGE,
 })
 
-const jsonLines = (text) =>
-  text
-    .split('\n')
-    .slice(0, -1)
-    .filter((line) => line.startsWith('{'))
-    .map((line) => JSON.parse(line))
 async function stalledDownload(port) {
   const socket = rawRequest(port, '/large')
   await once(socket, 'readable')

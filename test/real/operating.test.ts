@@ -8,17 +8,11 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { MiB, noise, TEN, tempDir } from '../support/app.ts'
 import { ask, assertWhole, rawRequest } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
-import { isListening, startCommand, until } from '../support/processes.ts'
+import { isListening, jsonLines, startCommand, until } from '../support/processes.ts'
 
 const LARGE = noise(32 * MiB)
 const root = tempDir({ 'ten.txt': TEN, large: LARGE })
 
-const jsonLines = (text) =>
-  text
-    .split('\n')
-    .slice(0, -1)
-    .filter((line) => line.startsWith('{'))
-    .map((line) => JSON.parse(line))
 const monitorOf = ({ stdout }) => Number(/(\d+)\/metrics/.exec(stdout)[1])
 
 async function metric(server, name) {

@@ -87,3 +87,11 @@ export async function launchServer(t, program, args, options = {}) {
 }
 
 export const startCommand = (t, args, options) => launchServer(t, process.execPath, [COMMAND, ...args], options)
+
+/** The finished lines of a log that are JSON. */
+export const jsonLines = (text) =>
+  text
+    .split('\n')
+    .slice(0, -1)
+    .filter((line) => line.startsWith('{'))
+    .map((line) => JSON.parse(line))
