@@ -20,8 +20,6 @@ export interface FastPath {
   /** The `read` that this stands in for. A wrapper that replaces it may give other bytes, and so voids the rest. */
   read: Content['read']
   sniffCache?: SniffCache
-  /** Where `read` gives several buffers, that is an accident of how they arrived, and they may be joined. */
-  fragmented?: boolean
   /**
    * Fills all of each target, or fails. The buffers are the caller's, and are reused. `last`: they end the response,
    * so this is the time to fail if its bytes were not all of one version.

@@ -3,7 +3,6 @@
 import { buffersAtHand, firstReadLength, readBytes, readSpan, totalLength } from '../content/bytes.ts'
 import { fastPathOf } from '../content/fast-path.ts'
 import type { Bytes, Content } from '../content/types.ts'
-import { sharedPool } from '../disk/buffer-pool.ts'
 import type { Piece } from '../http/multipart.ts'
 import { BufferFiller } from './buffer-filler.ts'
 import type { Exchange } from './exchange.ts'
@@ -31,22 +30,11 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
     const length = firstReadLength(content, only.length)
     answer = await content.read(only.offset, length, exchange.context)
     const first = buffersAtHand(answer, length)
-    if (first && length === only.length) return { first: joinFragments(content, first, exchange) }
+    if (first && length === only.length) return { first }
   }
   const rest = readPieces(content, pieces, exchange, answer)
   const first = (await rest.next().finally(() => exchange.disposables.defer(() => rest.return()))).value ?? []
   return totalLength(first) === totalLength(pieces) ? { first } : { first, rest }
-}
-
-/** Copying a few fragments into a reused buffer costs less than the stream that a list of them needs. */
-function joinFragments(content: Content, fragments: Buffer[], exchange: Exchange): Buffer[] {
-  if (fragments.length === 1 || !exchange.direct || !fastPathOf(content)?.fragmented) return fragments
-  const length = totalLength(fragments)
-  const buffer = sharedPool.take(length)
-  exchange.disposables.defer(() => sharedPool.release(buffer))
-  if (length > buffer.length) return fragments
-  fragments.reduce((filled, fragment) => filled + fragment.copy(buffer, filled), 0)
-  return [buffer.subarray(0, length)]
 }
 
 async function* readPieces(

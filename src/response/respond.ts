@@ -3,6 +3,7 @@
 import { STATUS_CODES } from 'node:http'
 import type { FastifyReply } from 'fastify'
 import { EMPTY } from '../content/bytes.ts'
+import { writeInBatch } from '../fastify/batch.ts'
 import { hasTrailers } from '../fastify/private-fields.ts'
 import { removeHeader } from '../fastify/raw-response.ts'
 import { formatHttpDate } from '../http/dates.ts'
@@ -60,7 +61,7 @@ export function respond(
   const sandbox = selection.settings.sandbox ?? (selection.content.untrusted ? 'always' : 'sniffed')
   applySandbox(reply, sandbox, type)
   if (!exchange.direct) guardAgainstHooks(exchange, () => applySandbox(reply, sandbox, type))
-  exchange.send(answer.kind === 'content' ? toPayload(exchange, answer) : undefined)
+  send(exchange, answer)
 }
 
 export function redirect(exchange: Exchange, status: number, location: string): void {
@@ -121,13 +122,26 @@ function refuse(reply: FastifyReply, refusal: Refusal): Buffer {
   return payload
 }
 
-function toPayload(exchange: Exchange, { plan, body }: ContentAnswer): Buffer | BodyStream | undefined {
-  if (!body) return undefined
-  // @fastify/etag would tag a Buffer with the hash of just this range.
-  const mistakable = exchange.hooked && plan.kind !== 'whole' && !exchange.reply.hasHeader('etag')
-  if (body.rest || body.first.length > 1 || mistakable) return new BodyStream(exchange, body)
-  exchange.drained = true
-  const only = body.first[0] ?? EMPTY
-  // Fastify would turn a view of shared memory into JSON.
-  return only.buffer instanceof ArrayBuffer ? only : Buffer.from(only)
+function send(exchange: Exchange, answer: Exclude<Answer, Refusal>): void {
+  const { reply } = exchange
+  const batched = exchange.direct && !hasTrailers(reply)
+  const body = answer.kind === 'content' ? answer.body : undefined
+  if (body && (body.rest || (body.first.length > 1 && !batched) || isMistakable(exchange))) {
+    exchange.send(new BodyStream(exchange, body))
+    return
+  }
+  if (body) exchange.drained = true
+  const payload = body && unshared(body.first.at(-1) ?? EMPTY)
+  if (batched) writeInBatch(reply, body?.first ?? [], () => exchange.send(payload))
+  else exchange.send(payload)
+}
+
+/** @fastify/etag would tag a Buffer with the hash of just this range. */
+function isMistakable({ hooked, reply }: Exchange): boolean {
+  return hooked && reply.statusCode === 206 && !reply.hasHeader('etag')
+}
+
+/** Fastify would turn a view of shared memory into JSON. */
+function unshared(buffer: Buffer): Buffer {
+  return buffer.buffer instanceof ArrayBuffer ? buffer : Buffer.from(buffer)
 }

@@ -32,7 +32,6 @@ export function cachedContent(memory: Memory, entry: Entry, reopen: Reopen, serv
     readInto: fromDisk && readingInto(reader, fromDisk, entry.metadata.size),
     pool: marginPool,
     sniffCache: entry,
-    fragmented: true,
   }
   const content = assemble(entry.metadata, fastPath, () => reader.close())
   content.cacheStatus = cacheStatus

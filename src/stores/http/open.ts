@@ -87,7 +87,7 @@ function seekable(
 ): Content {
   const object = new RemoteObject(new RemoteVersion(client, path, version), first)
   const read: Content['read'] = (offset, length, context) => object.read(offset, length, context)
-  return assemble(version, { read, sniffCache: sniffCaches.of(path, version), fragmented: true }, () => object.close())
+  return assemble(version, { read, sniffCache: sniffCaches.of(path, version) }, () => object.close())
 }
 
 function unsized(description: RemoteDescription, transfer: Transfer): StreamContent {
