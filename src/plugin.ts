@@ -2,6 +2,7 @@ import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import type { Awaitable } from './content/types.ts'
 import { watchHandlers } from './fastify/sent.ts'
+import { keepTickShape } from './fastify/tick-shape.ts'
 import { EXCHANGE, Exchange } from './response/exchange.ts'
 import {
   DEFAULT_SETTINGS,
@@ -36,6 +37,7 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
     })
     app.decorateReply(EXCHANGE, null)
     watchHandlers(app)
+    keepTickShape()
     app.addHook('onError', (_request, reply, error, done) => {
       Exchange.of(reply)?.yieldTo(error)
       done()

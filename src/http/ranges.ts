@@ -4,30 +4,33 @@ import type { ReadHint, Span } from '../content/types.ts'
 export const MAX_RANGES = 1024
 
 const BYTES_UNIT = /^bytes=/i
-const RANGE_SPEC = /^(\d*)-(\d*)$/
+/** One element of the list, which may be empty. */
+const ELEMENT = /\s*(?:(\d*)-(\d*)\s*)?(?:,|$)/y
 const CONTENT_RANGE = /^bytes[ =](\d{1,16})-(\d{1,16})\/(\d{1,16}|\*)$/i
 
 /** The ranges of a Range header (RFC 9110 section 14.1.2), or `undefined` for bad syntax and other units. */
 export function parseRange(header: string | undefined): ReadHint[] | undefined {
   if (header === undefined || !BYTES_UNIT.test(header)) return undefined
   const ranges: ReadHint[] = []
-  for (const element of header.slice('bytes='.length).split(',')) {
-    const spec = element.trim()
-    if (spec === '') continue
-    const range = parseSpec(spec)
+  ELEMENT.lastIndex = 'bytes='.length
+  while (ELEMENT.lastIndex < header.length) {
+    const element = ELEMENT.exec(header)
+    if (!element) return undefined
+    if (element[1] === undefined) continue
+    const range = parseSpec(element[1], element[2])
     if (!range) return undefined
     ranges.push(range)
   }
   return ranges.length > 0 ? ranges : undefined
 }
 
-function parseSpec(spec: string): ReadHint | undefined {
-  const [, first, last] = RANGE_SPEC.exec(spec) ?? []
+function parseSpec(first: string, last: string | undefined): ReadHint | undefined {
   if (!first && !last) return undefined
   if (!first) return toPosition(last) === 0 ? { offset: 0, length: 0 } : { offset: -toPosition(last) }
   const offset = toPosition(first)
   if (!last) return { offset }
-  return toPosition(last) < offset ? undefined : { offset, length: toPosition(last) - offset + 1 }
+  const length = toPosition(last) - offset + 1
+  return length > 0 ? { offset, length } : undefined
 }
 
 /** A number too large to count exactly lies past the end of any content. */
