@@ -13,6 +13,7 @@ export const isInstalled = (program) => spawnSync('sh', ['-c', `command -v ${pro
 
 const command = (source, port, ...flags) => [process.execPath, COMMAND, source, '--port', port, ...flags]
 const peer = (kind, source, port) => [process.execPath, path.join(here, 'fastify-peer.mjs'), kind, source, port]
+const bare = (kind, root, port) => [process.execPath, path.join(here, 'bare-peer.mjs'), kind, root, port]
 
 function nginx({ root, scratch }, port, extra = '', outer = '') {
   const config = path.join(scratch, `nginx-${port}.conf`)
@@ -72,6 +73,8 @@ export const SERVERS = {
     needs: 'nginx',
     command: ({ origin }, port) => peer('proxy', origin, port),
   },
+  'bare-memory': { title: 'bare `node:http`', command: ({ root }, port) => bare('memory', root, port) },
+  'bare-disk': { title: 'bare `node:http`', command: ({ root }, port) => bare('disk', root, port) },
   origin: { command: (place, port) => nginx(place, port, 'expires 1h; default_type application/x-noise;') },
 }
 

@@ -50,11 +50,16 @@ export const WORKLOADS = [
   },
   { id: 'blob', title: 'blob store, 1 KiB', servers: ['blob'], prepare: small },
   { id: 'gateway-small', title: 'gateway, 1 KiB', servers: GATEWAY, prepare: small },
-  { id: 'gateway-ranges', title: 'gateway, 64 KiB ranges of 64 MiB', servers: GATEWAY, prepare: ranges(64 * MiB) },
+  {
+    id: 'gateway-ranges',
+    title: 'gateway, 64 KiB ranges of 64 MiB',
+    servers: [...GATEWAY, 'bare-memory'],
+    prepare: ranges(64 * MiB),
+  },
   {
     id: 'gateway-disk',
     title: 'gateway, 64 KiB ranges of a warm 1 GiB set',
-    servers: ['disk', 'nginx-cache'],
+    servers: ['disk', 'nginx-cache', 'bare-disk'],
     prepare(root) {
       const set = Array.from({ length: 16 }, (_, index) => file(root, `set/${index}.bin`, 64 * MiB))
       return { path: set[0], set, randomRangesOf: 64 * MiB }
