@@ -1,52 +1,49 @@
 // npm test [-- part of a file's path ...]
-// Loading modules took more of the suite's time than its tests did, so they and the command are bundled first.
+// Loading and warming up code took more time than the tests did, so they are bundled and share a few processes.
 import { spawnSync } from 'node:child_process'
 import fs from 'node:fs'
 import path from 'node:path'
 import { build } from 'esbuild'
+import { bundleCommand } from './support/bundle-command.mjs'
 
-/** No test runs for long enough to repay the optimizing compiler. */
-const NO_OPTIMIZER = '--max-opt=1'
+/** Some tests wait, so this keeps two cores busy. */
+const PROCESSES = 4
 
 const parts = process.argv.slice(2)
+/** These go first, so that no process is left alone with one at the end. */
+const isLong = (name) => /^(cli|stores)/.test(name)
 const tests = fs
   .readdirSync('test', { recursive: true })
   .filter((name) => name.endsWith('.test.ts') && path.dirname(name) !== 'real')
   .filter((name) => parts.length === 0 || parts.some((part) => `test/${name}`.includes(part)))
+  .sort((a, b) => isLong(b) - isLong(a))
 if (tests.length === 0) throw new Error(`no test file matches ${parts.join(' or ')}`)
 
-const { peerDependenciesMeta: optionalPeers } = JSON.parse(fs.readFileSync('package.json', 'utf8'))
-const common = { bundle: true, platform: 'node', format: 'esm', outdir: 'build', logLevel: 'error' }
+const loaders = tests.map((name) => `${JSON.stringify(name)}: () => import(${JSON.stringify(`./${name}`)})`)
+const contents = `import { runInTurn } from './support/in-turn.ts'\nawait runInTurn({ ${loaders} })`
 fs.rmSync('build', { recursive: true, force: true })
-await Promise.all([
-  build({ ...common, entryPoints: tests.map((name) => `test/${name}`), outbase: 'test', packages: 'external' }),
+const [command] = await Promise.all([
+  bundleCommand('build/cli'),
   build({
-    ...common,
-    entryPoints: { 'cli/main': 'src/cli/main.ts' },
+    stdin: { contents, resolveDir: 'test' },
+    entryNames: 'all',
+    outdir: 'build/tests',
+    bundle: true,
     splitting: true,
-    minifyWhitespace: true,
-    external: [...Object.keys(optionalPeers), 'undici'],
-    banner: {
-      js: `const require = process.getBuiltinModule('module').createRequire(import.meta.url);
-        require('v8').setFlagsFromString('${NO_OPTIMIZER}');`,
-    },
+    platform: 'node',
+    format: 'esm',
+    packages: 'external',
   }),
 ])
 
-const files = tests.map((name) => path.join('build', name.replace(/ts$/, 'js')))
-const flags = [
-  NO_OPTIMIZER,
-  '--single-threaded-gc',
-  '--min-semi-space-size=16',
-  '--test',
-  '--test-timeout=900000',
-  '--test-concurrency=5',
-]
-const { status } = spawnSync(process.execPath, [...flags, ...files], {
+const files = tests.slice(0, PROCESSES).map((_, index) => `build/tests/process-${index}.js`)
+for (const file of files) fs.writeFileSync(file, "import './all.js'")
+const flags = ['--single-threaded-gc', '--min-semi-space-size=16', '--test', '--test-timeout=900000']
+const { status } = spawnSync(process.execPath, [...flags, `--test-concurrency=${PROCESSES}`, ...files], {
   stdio: 'inherit',
   env: {
     ...process.env,
-    TEST_COMMAND: path.resolve('build/cli/main.js'),
+    TEST_COMMAND: command,
     // Extra certificates are parsed at the start of every process, and no test here leaves the machine.
     NODE_EXTRA_CA_CERTS: '',
     // Lets glibc reuse the memory of large buffers, and not have the kernel clear new pages for each.

@@ -148,7 +148,10 @@ it('shares the scan of a folder among pages, sees a change, and stops when the c
   const root = tempDir(Object.fromEntries(Array.from({ length: 600 }, (_, index) => [`${1000 + index}`, ''])))
   const store = directoryStore(root)
   const firstAfter = async (after, signal) => (await (await store.browse('', { after, signal })).next()).value.name
+  const iterate = fs.Dir.prototype[Symbol.asyncIterator]
   const { mock } = t.mock.method(fs.Dir.prototype, Symbol.asyncIterator)
+  // Node.js 20 does not put back a method that has a symbol for its name.
+  t.after(() => Object.defineProperty(fs.Dir.prototype, Symbol.asyncIterator, { value: iterate }))
   assert.deepEqual(await Promise.all(['', '1100', '1400'].map((after) => firstAfter(after))), ['1000', '1101', '1401'])
   assert.deepEqual([await firstAfter('1598'), mock.callCount()], ['1599', 1])
   await sleep(12)

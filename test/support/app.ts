@@ -42,9 +42,10 @@ export function tempDir(files = {}) {
   return dir
 }
 
+const { now } = Date
+
 /** Sets the clock ahead, so that files just written count as settled and are cached. */
 export function settleFiles(t) {
-  const { now } = Date
   Date.now = () => now() + 10_000
   t.after(() => {
     Date.now = now
