@@ -27,14 +27,14 @@ export interface FileNotes extends SniffCache {
  */
 export class KnownFiles {
   readonly #rows = new Map<number, number>()
-  readonly #pathHashes: Int32Array
-  readonly #identities: BigInt64Array
+  readonly #capacity: number
+  readonly #pathHashes: number[] = []
   readonly #notes: FileNotes[] = []
+  #identities = new BigInt64Array(IDENTITY_PARTS)
   #nextRow = 0
 
   constructor(capacity: number) {
-    this.#pathHashes = new Int32Array(capacity)
-    this.#identities = new BigInt64Array(capacity * IDENTITY_PARTS)
+    this.#capacity = capacity
   }
 
   /** The notes of whichever version was last seen at `path`. */
@@ -63,12 +63,19 @@ export class KnownFiles {
 
   #takeRow(hash: number): number {
     const row = this.#nextRow
-    this.#nextRow = (row + 1) % this.#pathHashes.length
+    this.#nextRow = (row + 1) % this.#capacity
+    if (row * IDENTITY_PARTS === this.#identities.length) this.#identities = doubled(this.#identities)
     if (row < this.#notes.length) this.#rows.delete(this.#pathHashes[row] ?? 0)
     this.#pathHashes[row] = hash
     this.#rows.set(hash, row)
     return row
   }
+}
+
+function doubled(table: BigInt64Array): BigInt64Array<ArrayBuffer> {
+  const larger = new BigInt64Array(2 * table.length)
+  larger.set(table)
+  return larger
 }
 
 function identityOf({ dev, ino, size, mtimeNs, ctimeNs }: FileVersion): bigint[] {
