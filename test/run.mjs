@@ -38,8 +38,16 @@ const [command] = await Promise.all([
 
 const files = tests.slice(0, PROCESSES).map((_, index) => `build/tests/process-${index}.js`)
 for (const file of files) fs.writeFileSync(file, "import './all.js'")
-const flags = ['--single-threaded-gc', '--min-semi-space-size=16', '--test', '--test-timeout=900000']
-const { status } = spawnSync(process.execPath, [...flags, `--test-concurrency=${PROCESSES}`, ...files], {
+// Large buffers bring on many full collections, which these make fewer and cheaper.
+const heap = [
+  '--min-semi-space-size=16',
+  '--initial-old-space-size=1000',
+  '--no-flush-bytecode',
+  '--no-compact',
+  '--single-threaded-gc',
+]
+const runner = ['--test', '--test-timeout=900000', `--test-concurrency=${PROCESSES}`]
+const { status } = spawnSync(process.execPath, [...heap, ...runner, ...files], {
   stdio: 'inherit',
   env: {
     ...process.env,

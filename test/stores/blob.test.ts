@@ -4,6 +4,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { PassThrough, Readable } from 'node:stream'
 import { describe, it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { blobStore } from '../../src/index.ts'
 import { MiB, noise, PAGE, PNG, serve, settleFiles, TEN, tempDir } from '../support/app.ts'
 import { assertWhole } from '../support/client.ts'
@@ -18,7 +19,7 @@ const filesIn = (dir, pattern) =>
     .filter((name) => pattern.test(name))
     .map((name) => path.join(dir, name))
 const keysOf = async (store, prefix) => (await gather(store.list(prefix))).map(({ key }) => key)
-const write = (...args) => run(process.execPath, [WRITER, ...args])
+const write = (...args) => run(process.execPath, ['--max-opt=1', WRITER, ...args])
 
 async function pairOf(store, key) {
   const content = await store.open(key)
@@ -338,7 +339,7 @@ describe('nothing is lost', () => {
 
   it('to three writers and two collectors at once', async (t) => {
     const dir = path.join(tempDir(), 'store')
-    const collectors = [1, 2].map(() => launch(t, process.execPath, [WRITER, dir, 'collect']))
+    const collectors = [1, 2].map(() => launch(t, process.execPath, ['--max-opt=1', WRITER, dir, 'collect']))
     let results
     Promise.all(['a', 'b', 'c'].map((key) => write(dir, 'churn', key))).then((all) => {
       results = all
@@ -347,6 +348,7 @@ describe('nothing is lost', () => {
     while (!results) {
       const pair = await pairOf(store, 'shared')
       if (pair) assert.equal(pair[1], `text/${pair[0]}`)
+      await sleep(1)
     }
     assert.deepEqual(
       results.map(({ code, stderr }) => [code, stderr]),

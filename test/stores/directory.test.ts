@@ -400,8 +400,6 @@ describe('resources', () => {
       store: directoryStore(root, { cacheSize: 110 * KiB, maxOpenFiles: 1, bufferPoolSize: MiB }),
     })
     let turn = 0
-    const replacing = setInterval(() => replace(path.join(root, `${turn % 4}`), versions[turn % 4][++turn % 3]), 15)
-    t.after(() => clearInterval(replacing))
 
     async function client(id) {
       for (let round = 0; round < 16; round++) {
@@ -410,6 +408,7 @@ describe('resources', () => {
         const response = await download(port, `/${file}`, {
           range: `bytes=${offset}-${round % 4 === 1 ? offset + 50_000 : ''}`,
         })
+        if (id % 5 === 0) replace(path.join(root, `${turn % 4}`), versions[turn % 4][++turn % 3])
         const [, last, size] = response.headers['content-range'].match(/\d+/g).map(Number)
         const expected = versions[file].find(({ length }) => length === size)
         let at = offset

@@ -2,6 +2,7 @@
 import { cpSync } from 'node:fs'
 import fs from 'node:fs/promises'
 import { syncBuiltinESMExports } from 'node:module'
+import { setTimeout as sleep } from 'node:timers/promises'
 
 const [dir, task, argument] = process.argv.slice(2)
 
@@ -38,5 +39,5 @@ if (task.startsWith('die-in-')) {
   }
 } else if (task === 'collect') {
   process.stdin.on('end', () => process.exit()).resume()
-  for (const deadline = Date.now() + 120_000; Date.now() < deadline; ) await store.gc()
+  for (const deadline = Date.now() + 120_000; Date.now() < deadline; await sleep(5)) await store.gc()
 }

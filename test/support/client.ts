@@ -4,6 +4,9 @@ import http from 'node:http'
 import http2 from 'node:http2'
 import net from 'node:net'
 
+/** `Buffer.from` would copy a Buffer. */
+export const asBuffer = (bytes) => (Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes))
+
 const result = (status, headers, chunks, complete) => {
   const body = Buffer.concat(chunks)
   return {
@@ -89,13 +92,13 @@ export function partsOf(response) {
 
 export function assertWhole(response, bytes) {
   assert.deepEqual([response.status, response.complete], [200, true])
-  assert.ok(response.body.equals(Buffer.from(bytes)), `wrong body of ${response.body.length} bytes`)
+  assert.ok(response.body.equals(asBuffer(bytes)), `wrong body of ${response.body.length} bytes`)
 }
 
 /** Expects a 206 of exactly these inclusive [first, last] spans, in this order. */
 export function assertSpans(response, bytes, ...spans) {
   assert.deepEqual([response.status, response.complete], [206, true])
-  const content = Buffer.from(bytes)
+  const content = asBuffer(bytes)
   const parts = partsOf(response)
   assert.deepEqual(
     parts.map(({ range }) => range),

@@ -1,5 +1,7 @@
 import { once } from 'node:events'
 import http from 'node:http'
+import { afterTest } from './app.ts'
+import { asBuffer } from './client.ts'
 
 /** Answers as a correct origin that serves one range. A header given as `undefined` is left out. */
 export function answer(request, response, bytes, headers = {}, finish = (body) => response.end(body)) {
@@ -16,7 +18,7 @@ export function answer(request, response, bytes, headers = {}, finish = (body) =
     : asked['if-modified-since'] && !modified(asked['if-modified-since'])
   if (current) return response.writeHead(304, own).end()
 
-  const body = Buffer.from(bytes)
+  const body = asBuffer(bytes)
   const [ranged, from, to] = /^bytes=(\d*)-(\d*)/.exec(asked.range ?? '') ?? []
   const first = from ? Number(from) : Math.max(body.length - Number(to ?? body.length), 0)
   const end = from && to ? Math.min(Number(to) + 1, body.length) : body.length
@@ -46,7 +48,7 @@ export async function startOrigin(t, handler) {
   })
   server.on('connection', () => origin.connections++)
   await once(server.listen(0, '127.0.0.1'), 'listening')
-  t.after(() => server.close().closeAllConnections())
+  afterTest(t, () => server.close().closeAllConnections())
   const { port } = server.address()
   return Object.assign(origin, { port, url: `http://127.0.0.1:${port}` })
 }

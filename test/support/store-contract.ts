@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { describe, it } from 'node:test'
-import { MiB, noise, PNG, serve, TEN } from './app.ts'
+import { afterTest, MiB, noise, PNG, serve, TEN } from './app.ts'
 import { assertSpans, assertWhole } from './client.ts'
 
 const LARGE = Buffer.concat([PNG, noise(2 * MiB)])
@@ -34,7 +34,7 @@ export function storeContract(name, create, { browses = true } = {}) {
   describe(`${name} keeps the store contract`, () => {
     it('gives undefined for a missing key and for a folder', async (t) => {
       const store = await create(t)
-      t.after(() => store.close())
+      afterTest(t, () => store.close())
       for (const key of ['absent', 'sub', 'sub/', '', '../ten.txt', 'ten.txt/x', 'x'.repeat(5000)]) {
         assert.equal(await store.open(key), undefined, key)
       }
@@ -42,7 +42,7 @@ export function storeContract(name, create, { browses = true } = {}) {
 
     it('reads any span, in any order and at the same time', async (t) => {
       const store = await create(t)
-      t.after(() => store.close())
+      afterTest(t, () => store.close())
       const content = await store.open('large')
       assert.equal(content.size, LARGE.length)
       const spans = [
@@ -123,7 +123,7 @@ export function storeContract(name, create, { browses = true } = {}) {
     if (!browses) return
     it('lists a folder in order, from any name on', async (t) => {
       const store = await create(t)
-      t.after(() => store.close())
+      afterTest(t, () => store.close())
       const names = async (folder, after) =>
         (await gather(await store.browse(folder, { after }))).map((entry) => entry.name)
       assert.deepEqual(await names(''), ['empty', 'large', 'odd/', 'sub/', 'ten.txt'])
