@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
-import { COMMAND, freePort, waitForPort } from '../support/processes.ts'
+import { COMMAND, commandWithout, freePort, waitForPort } from '../support/processes.ts'
 
 export const SERVER_CORE = '0'
 export const CLIENT_CORE = '1'
@@ -14,6 +14,12 @@ export const isInstalled = (program) => spawnSync('sh', ['-c', `command -v ${pro
 const command = (source, port, ...flags) => [process.execPath, COMMAND, source, '--port', port, ...flags]
 const peer = (kind, source, port) => [process.execPath, path.join(here, 'fastify-peer.mjs'), kind, source, port]
 const bare = (kind, root, port) => [process.execPath, path.join(here, 'bare-peer.mjs'), kind, root, port]
+
+const folderIn = ({ scratch }) => fs.mkdtempSync(path.join(scratch, 'server-'))
+
+function diskCache(main, place, port) {
+  return [process.execPath, main, place.origin, '--port', port, '--cache-dir', folderIn(place)]
+}
 
 function nginx({ root, scratch }, port, extra = '', outer = '') {
   const config = path.join(scratch, `nginx-${port}.conf`)
@@ -28,8 +34,7 @@ function nginx({ root, scratch }, port, extra = '', outer = '') {
 }
 
 function nginxCache(place, port) {
-  const cache = fs.mkdtempSync(path.join(place.scratch, 'nginx-cache-'))
-  const outer = `proxy_cache_path ${cache} levels=1:2 keys_zone=slices:16m inactive=1h use_temp_path=off;
+  const outer = `proxy_cache_path ${folderIn(place)} levels=1:2 keys_zone=slices:16m inactive=1h use_temp_path=off;
     upstream origin { server ${new URL(place.origin).host}; keepalive 32; }`
   const location = `location / { slice 1m; proxy_cache slices; proxy_cache_key $uri$slice_range; proxy_pass http://origin;
     proxy_set_header Range $slice_range; proxy_http_version 1.1; proxy_set_header Connection ""; }`
@@ -65,7 +70,12 @@ export const SERVERS = {
   disk: {
     title: 'the command, `--cache-dir`',
     needs: 'nginx',
-    command: ({ origin, scratch }, port) => command(origin, port, '--cache-dir', path.join(scratch, `cache-${port}`)),
+    command: (place, port) => diskCache(commandWithout('@node-rs', folderIn(place)), place, port),
+  },
+  'disk-crc32': {
+    title: 'the same, with @node-rs/crc32',
+    needs: 'nginx',
+    command: (place, port) => diskCache(COMMAND, place, port),
   },
   'nginx-cache': { title: "nginx's cache", needs: 'nginx', baseline: true, command: nginxCache },
   proxy: {

@@ -59,7 +59,7 @@ export const WORKLOADS = [
   {
     id: 'gateway-disk',
     title: 'gateway, 64 KiB ranges of a warm 1 GiB set',
-    servers: ['disk', 'nginx-cache', 'bare-disk'],
+    servers: ['disk', 'disk-crc32', 'nginx-cache', 'bare-disk'],
     prepare(root) {
       const set = Array.from({ length: 16 }, (_, index) => file(root, `set/${index}.bin`, 64 * MiB))
       return { path: set[0], set, randomRangesOf: 64 * MiB }

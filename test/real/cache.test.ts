@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { linuxOnly, MiB, noise, TEN, tempDir } from '../support/app.ts'
 import { ask, assertSpans, assertWhole } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
-import { COMMAND, PROJECT, run, startCommand, until } from '../support/processes.ts'
+import { COMMAND, commandWithout, launchServer, PROJECT, run, startCommand, until } from '../support/processes.ts'
 import { credentials, startCeph } from './ceph.ts'
 import { longVideo } from './producers.ts'
 
@@ -72,6 +72,25 @@ it('a full disk fails no request, and is used again once it has room', async (t)
     assertWhole(response, bytes)
     return /; hit/.test(response.headers['cache-status'])
   })
+})
+
+it('gateways with and without @node-rs/crc32 read what the other has cached', linuxOnly, async (t) => {
+  const bytes = noise(MiB + 1)
+  const origin = await startOrigin(t, (q, r) => answer(q, r, bytes, { 'cache-control': 'max-age=600' }))
+  const commands = [COMMAND, commandWithout('@node-rs', tempDir())]
+  for (const [writing, reading] of [commands, commands.toReversed()]) {
+    const args = [origin.url, '--cache-dir', tempDir()]
+    const writer = await launchServer(t, process.execPath, [writing, ...args])
+    assertWhole(await ask(writer.port, '/a'), bytes)
+    writer.child.kill('SIGTERM')
+    await writer.exit
+
+    origin.requests.length = 0
+    const reader = await launchServer(t, process.execPath, [reading, ...args])
+    assertWhole(await ask(reader.port, '/a'), bytes)
+    const usesPeer = /crc32.*\.node/.test(fs.readFileSync(`/proc/${reader.child.pid}/maps`, 'utf8'))
+    assert.deepEqual([origin.requests.length, usesPeer], [0, reading === COMMAND])
+  }
 })
 
 it('a connection on its way to a worker that is killed goes to another, or is closed', linuxOnly, async (t) => {

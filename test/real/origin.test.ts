@@ -11,7 +11,7 @@ import { httpStore } from '../../src/index.ts'
 import { TEN, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
-import { PROJECT, run, startCommand } from '../support/processes.ts'
+import { commandWithout, PROJECT, run, startCommand } from '../support/processes.ts'
 
 const IMPORT = `import { httpStore } from '${PROJECT}/dist/index.js'`
 
@@ -85,14 +85,9 @@ it('works in a bundle, far from any node_modules', async (t) => {
 
 it('says what to install where a role is named and the provider is missing', async (t) => {
   const { url } = await startOrigin(t, (q, r) => answer(q, r, TEN))
-  const dir = tempDir({ 'package.json': '{ "type": "module" }' })
-  fs.cpSync(`${PROJECT}/dist`, `${dir}/dist`, { recursive: true })
-  fs.mkdirSync(`${dir}/node_modules`)
-  for (const name of fs.readdirSync(`${PROJECT}/node_modules`)) {
-    if (name !== '@aws-sdk') fs.symlinkSync(`${PROJECT}/node_modules/${name}`, `${dir}/node_modules/${name}`)
-  }
+  const dir = tempDir()
   const env = { HOME: dir, AWS_PROFILE: 'work', AWS_ENDPOINT_URL: url }
-  const { code, stderr } = await run(process.execPath, [`${dir}/dist/cli/main.js`, 's3://b', '--port', '0'], {
+  const { code, stderr } = await run(process.execPath, [commandWithout('@aws-sdk', dir), 's3://b', '--port', '0'], {
     env,
     timeout: 20_000,
   })

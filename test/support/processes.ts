@@ -1,5 +1,6 @@
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
+import fs from 'node:fs'
 import net from 'node:net'
 import path from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -52,6 +53,17 @@ export function run(program, args, { env, ...options } = {}) {
       resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
     )
   })
+}
+
+/** A copy of the built command that finds every package but those of `scope`. */
+export function commandWithout(scope, dir) {
+  fs.writeFileSync(`${dir}/package.json`, '{ "type": "module" }')
+  fs.cpSync(`${PROJECT}/dist`, `${dir}/dist`, { recursive: true })
+  fs.mkdirSync(`${dir}/node_modules`)
+  for (const name of fs.readdirSync(`${PROJECT}/node_modules`)) {
+    if (name !== scope) fs.symlinkSync(`${PROJECT}/node_modules/${name}`, `${dir}/node_modules/${name}`)
+  }
+  return `${dir}/dist/cli/main.js`
 }
 
 export const runCommand = (args, options) => run(process.execPath, [COMMAND, ...args], options)

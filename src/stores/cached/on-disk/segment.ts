@@ -3,12 +3,12 @@
 // Several processes may write one at the same time, since they write the same bytes to the same places.
 import fs from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
-import { crc32 } from 'node:zlib'
 import { totalLength } from '../../../content/bytes.ts'
 import type { Awaitable } from '../../../content/types.ts'
 import { sharedPool } from '../../../disk/buffer-pool.ts'
 import type { OpenFile } from '../../../disk/open-file.ts'
 import { BLOCK_SIZE } from '../blocks.ts'
+import { crc32 } from './crc32.ts'
 import { FILE_MODE, inFolder, seedOf } from './layout.ts'
 import { PIECE, withMargins } from './margin-pool.ts'
 
