@@ -1,11 +1,11 @@
 import type { BigIntStats } from 'node:fs'
-import { crc32 } from 'node:zlib'
 import { isPromise } from '../content/bytes.ts'
 import type { Target } from '../content/fast-path.ts'
 import { nextTurn } from '../content/next-turn.ts'
 import type { Awaitable, Bytes, Span } from '../content/types.ts'
 import { FileChanged } from '../errors.ts'
 import { LARGE_BUFFER, SMALL_BUFFER } from './buffer-pool.ts'
+import { crc32 } from './crc32.ts'
 import type { FileVersion } from './file-version.ts'
 import type { OpenFile } from './open-file.ts'
 

@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
-import { COMMAND, commandWithout, freePort, waitForPort } from '../support/processes.ts'
+import { COMMAND, freePort, waitForPort } from '../support/processes.ts'
 
 export const SERVER_CORE = '0'
 export const CLIENT_CORE = '1'
@@ -17,9 +17,8 @@ const bare = (kind, root, port) => [process.execPath, path.join(here, 'bare-peer
 
 const folderIn = ({ scratch }) => fs.mkdtempSync(path.join(scratch, 'server-'))
 
-function diskCache(main, place, port) {
-  return [process.execPath, main, place.origin, '--port', port, '--cache-dir', folderIn(place)]
-}
+const diskCache = (place, port) => command(place.origin, port, '--cache-dir', folderIn(place))
+const WITH_CRC32 = { title: 'the command, with @node-rs/crc32', addons: true }
 
 function nginx({ root, scratch }, port, extra = '', outer = '') {
   const config = path.join(scratch, `nginx-${port}.conf`)
@@ -55,6 +54,7 @@ function blob({ root, scratch }, port) {
 
 export const SERVERS = {
   ours: { title: 'the command', command: ({ root }, port) => command(root, port) },
+  crc32: { ...WITH_CRC32, command: ({ root }, port) => command(root, port) },
   plugin: { title: 'the plugin', command: ({ root }, port) => peer('plugin', root, port) },
   static: { title: '@fastify/static', command: ({ root }, port) => peer('static', root, port) },
   go: { title: 'Go', baseline: true, needs: 'go', command: go },
@@ -67,16 +67,8 @@ export const SERVERS = {
     command: ({ origin }, port) => command(origin, port, '--cache-size', '0'),
   },
   cached: { title: 'the command, cached', needs: 'nginx', command: ({ origin }, port) => command(origin, port) },
-  disk: {
-    title: 'the command, `--cache-dir`',
-    needs: 'nginx',
-    command: (place, port) => diskCache(commandWithout('@node-rs', folderIn(place)), place, port),
-  },
-  'disk-crc32': {
-    title: 'the same, with @node-rs/crc32',
-    needs: 'nginx',
-    command: (place, port) => diskCache(COMMAND, place, port),
-  },
+  disk: { title: 'the command, `--cache-dir`', needs: 'nginx', command: diskCache },
+  'disk-crc32': { ...WITH_CRC32, needs: 'nginx', command: diskCache },
   'nginx-cache': { title: "nginx's cache", needs: 'nginx', baseline: true, command: nginxCache },
   proxy: {
     title: '@fastify/http-proxy',
@@ -92,6 +84,8 @@ export async function start(name, place, core = SERVER_CORE) {
   const port = await freePort()
   const child = spawn('taskset', ['-c', core, ...SERVERS[name].command(place, String(port))], {
     stdio: ['ignore', 'ignore', 'inherit'],
+    // A default install has no @node-rs/crc32, but the project has.
+    env: { ...process.env, NODE_OPTIONS: SERVERS[name].addons ? '' : '--no-addons' },
   })
   const kill = () => child.kill('SIGKILL')
   process.on('exit', kill)

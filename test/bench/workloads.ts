@@ -26,7 +26,7 @@ export const WORKLOADS = [
   {
     id: 'large',
     title: '256 MiB file, 4 connections',
-    servers: FOLDER,
+    servers: [...FOLDER, 'crc32'],
     prepare: large(256 * MiB),
     connections: 4,
     byBytes: true,
