@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { linuxOnly, MiB, noise, TEN, tempDir } from '../support/app.ts'
 import { ask, assertSpans, assertWhole } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
-import { COMMAND, commandWithout, launchServer, PROJECT, run, startCommand, until } from '../support/processes.ts'
+import { COMMAND, installWithoutPeers, launchServer, PROJECT, run, startCommand, until } from '../support/processes.ts'
 import { credentials, startCeph } from './ceph.ts'
 import { longVideo } from './producers.ts'
 
@@ -77,7 +77,7 @@ it('a full disk fails no request, and is used again once it has room', async (t)
 it('gateways with and without @node-rs/crc32 read what the other has cached', linuxOnly, async (t) => {
   const bytes = noise(MiB + 1)
   const origin = await startOrigin(t, (q, r) => answer(q, r, bytes, { 'cache-control': 'max-age=600' }))
-  const commands = [COMMAND, commandWithout('@node-rs', tempDir())]
+  const commands = [COMMAND, installWithoutPeers(tempDir())]
   for (const [writing, reading] of [commands, commands.toReversed()]) {
     const args = [origin.url, '--cache-dir', tempDir()]
     const writer = await launchServer(t, process.execPath, [writing, ...args])

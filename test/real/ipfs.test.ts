@@ -7,7 +7,7 @@ import { chromium } from 'playwright-core'
 import { PAGE, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { Blocks, startGateway } from '../support/ipfs.ts'
-import { launchServer, PROJECT, run, runCommand, startCommand } from '../support/processes.ts'
+import { installWithoutPeers, launchServer, run, runCommand, startCommand } from '../support/processes.ts'
 import { bytesOf, startLogged } from './gateway.ts'
 import { longVideo } from './producers.ts'
 
@@ -79,22 +79,17 @@ it('refuses a bad source at the start, and takes a folder for a folder', async (
 })
 
 it('gives the install command where the peers are missing, and serves a folder without them', async (t) => {
-  const manifest = fs.readFileSync(path.join(PROJECT, 'package.json'))
-  const cwd = tempDir({ 'package.json': manifest })
-  fs.cpSync(path.join(PROJECT, 'dist'), path.join(cwd, 'dist'), { recursive: true })
-  for (const name of new Set(['fastify', ...Object.keys(JSON.parse(manifest).dependencies)])) {
-    fs.mkdirSync(path.dirname(path.join(cwd, 'node_modules', name)), { recursive: true })
-    fs.symlinkSync(path.join(PROJECT, 'node_modules', name), path.join(cwd, 'node_modules', name))
-  }
+  const cwd = tempDir()
+  const command = installWithoutPeers(cwd)
   const library = `require('./dist/stores/ipfs/index.js').ipfsStore({ car: ${JSON.stringify(car)} })`
   for (const args of [
-    ['dist/cli/main.js', car],
+    [command, car],
     ['-e', library],
   ]) {
     const { code, stderr } = await run(process.execPath, args, { cwd })
     assert.match(stderr, /IPFS needs more packages: npm install ipfs-unixfs-exporter @ipld\/car multiformats/)
     assert.equal(code, 1)
   }
-  const { port } = await launchServer(t, process.execPath, ['dist/cli/main.js', dir], { cwd })
+  const { port } = await launchServer(t, process.execPath, [command, dir], { cwd })
   assertWhole(await ask(port, '/text.car'), 'no archive')
 })

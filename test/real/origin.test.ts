@@ -11,7 +11,7 @@ import { httpStore } from '../../src/index.ts'
 import { TEN, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
-import { commandWithout, PROJECT, run, startCommand } from '../support/processes.ts'
+import { installWithoutPeers, PROJECT, run, startCommand } from '../support/processes.ts'
 
 const IMPORT = `import { httpStore } from '${PROJECT}/dist/index.js'`
 
@@ -87,7 +87,7 @@ it('says what to install where a role is named and the provider is missing', asy
   const { url } = await startOrigin(t, (q, r) => answer(q, r, TEN))
   const dir = tempDir()
   const env = { HOME: dir, AWS_PROFILE: 'work', AWS_ENDPOINT_URL: url }
-  const { code, stderr } = await run(process.execPath, [commandWithout('@aws-sdk', dir), 's3://b', '--port', '0'], {
+  const { code, stderr } = await run(process.execPath, [installWithoutPeers(dir), 's3://b', '--port', '0'], {
     env,
     timeout: 20_000,
   })

@@ -55,15 +55,16 @@ export function run(program, args, { env, ...options } = {}) {
   })
 }
 
-/** A copy of the built command that finds every package but those of `scope`. */
-export function commandWithout(scope, dir) {
-  fs.writeFileSync(`${dir}/package.json`, '{ "type": "module" }')
-  fs.cpSync(`${PROJECT}/dist`, `${dir}/dist`, { recursive: true })
-  fs.mkdirSync(`${dir}/node_modules`)
-  for (const name of fs.readdirSync(`${PROJECT}/node_modules`)) {
-    if (name !== scope) fs.symlinkSync(`${PROJECT}/node_modules/${name}`, `${dir}/node_modules/${name}`)
+/** Puts the built package into `dir` with its dependencies and no optional peer, and gives the path of its command. */
+export function installWithoutPeers(dir) {
+  for (const name of ['package.json', 'dist']) {
+    fs.cpSync(path.join(PROJECT, name), path.join(dir, name), { recursive: true })
   }
-  return `${dir}/dist/cli/main.js`
+  for (const name of Object.keys(JSON.parse(fs.readFileSync(path.join(dir, 'package.json'))).dependencies)) {
+    fs.mkdirSync(path.dirname(path.join(dir, 'node_modules', name)), { recursive: true })
+    fs.symlinkSync(path.join(PROJECT, 'node_modules', name), path.join(dir, 'node_modules', name))
+  }
+  return path.join(dir, 'dist/cli/main.js')
 }
 
 export const runCommand = (args, options) => run(process.execPath, [COMMAND, ...args], options)
