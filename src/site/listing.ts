@@ -7,7 +7,8 @@ import type { Selection } from '../response/representation.ts'
 import type { Backend } from './backend.ts'
 import { renderListing } from './listing-page.ts'
 import type { Visit } from './lookup.ts'
-import { pathOf, queryValue } from './request-target.ts'
+import { queryValue } from './request-target.ts'
+import { pathOf } from './urls.ts'
 
 const PAGE_SIZE = 1000
 

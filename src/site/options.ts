@@ -51,6 +51,8 @@ export interface ServeContentOptions extends ResponseOptions {
   headers?: HeadersByGlob | HeadersByGlob[]
   /** Makes the slash redirect say `./docs/`, which also works behind a proxy that strips a prefix. */
   relativeRedirect?: boolean
+  /** Redirects a path with `//`, `/./` or `%2F` to its tidy form, where it would be a 404. */
+  tidyPaths?: boolean
   /** With `root`: also follows symbolic links that lead out of it. */
   allowOutsideLinks?: boolean
   /** With `root`: `false` keeps every read off the event loop. */
@@ -88,6 +90,7 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   notFound: aText,
   headers: oneOrMore(['an object of globs and their headers', isRecord]),
   relativeRedirect: aBoolean,
+  tidyPaths: aBoolean,
   allowOutsideLinks: aBoolean,
   inlineReads: aBoolean,
   query: aBoolean,

@@ -7,33 +7,6 @@ import type { Selection } from '../response/representation.ts'
 const ASSET = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
 const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
 
-/** The path of a request's URL, undecoded. */
-export function pathOf(url: string): string {
-  const end = url.indexOf('?')
-  return end < 0 ? url : url.slice(0, end)
-}
-
-/** The same URL with a slash after its path. It cannot be read as the address of another host. */
-export function withTrailingSlash({ originalUrl }: FastifyRequest, relative: boolean | undefined): string {
-  const path = pathOf(originalUrl)
-  const local = path.replace(/^[a-z]+:\/\/[^/]*/i, '').replaceAll('\\', '%5C')
-  const target = relative ? `./${local.slice(local.lastIndexOf('/') + 1)}` : local.replace(/^\/*/, '/')
-  return `${target.replace(/\/?$/, '/')}${originalUrl.slice(path.length)}`
-}
-
-/** A relative URL for `other`, which has as many slashes as the key that the request asked for. */
-export function siblingUrl({ originalUrl }: FastifyRequest, other: string): string {
-  const names = other.split('/').map(encodeURIComponent)
-  return `./${'../'.repeat(names.length - 1)}${names.join('/')}${originalUrl.slice(pathOf(originalUrl).length)}`
-}
-
-/** Whether a parameter of the prefix is `.` or `..`, with which a proxy in front would have seen another path. */
-export function hasDotParameter({ params }: FastifyRequest): boolean {
-  return Object.entries(params as object).some(
-    ([name, value]) => name !== '*' && /(^|[/\\])\.\.?([/\\;]|$)/.test(value),
-  )
-}
-
 /** The last value of a query parameter. */
 export function queryValue({ query }: FastifyRequest, name: string): string | undefined {
   const value = [(query as Record<string, unknown> | undefined)?.[name]].flat().at(-1)

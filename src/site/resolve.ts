@@ -1,4 +1,5 @@
 // From the path of a request to what answers it: a file, an index, a listing, a redirect or the fallback.
+import { posix } from 'node:path'
 import { notFound } from '../content/description.ts'
 import { isHidden } from '../content/keys.ts'
 import type { Content } from '../content/types.ts'
@@ -10,8 +11,9 @@ import type { Selection } from '../response/representation.ts'
 import type { Backend } from './backend.ts'
 import { listFolder } from './listing.ts'
 import { lookUp, type Visit } from './lookup.ts'
-import { isNavigation, pathOf, siblingUrl, withTrailingSlash } from './request-target.ts'
+import { isNavigation } from './request-target.ts'
 import type { Site } from './site.ts'
+import { hasEncodedSlash, hasEscapedRoute, pathOf, tidyUrl, urlOfKey, withTrailingSlash } from './urls.ts'
 
 /** `wildcard` is the path after the prefix, which the router has decoded once. */
 export async function resolve(site: Site, exchange: Exchange, wildcard: string): Promise<Resolution> {
@@ -23,9 +25,8 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
   if (site.options.dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
   if (site.options.preCompressed) addVary(reply, 'Accept-Encoding')
 
-  const visit = { site, exchange, encodedSlash: /%2f/i.test(path) }
-  const resolution =
-    (await resolveKey(visit, key)) ?? (await resolveDecomposed(visit, key)) ?? (await resolveMiss(visit, key))
+  const visit = { site, exchange, encodedSlash: hasEncodedSlash(reply.request, key) }
+  const resolution = (await resolveSpelling(visit, key)) ?? (await resolveMiss({ ...visit, encodedSlash: false }, key))
   return resolution.kind === 'content' ? finish(visit, resolution, key) : resolution
 }
 
@@ -36,14 +37,30 @@ async function resolveKey(visit: Visit, key: string): Promise<Resolution | undef
   return resolveAlias(visit, key, found.kind === 'folder' ? found.marker : undefined)
 }
 
-/**
- * macOS writes "é" as two code points, and a keyboard as one. The client is sent to the name as it is stored, since
- * serving it here would pass by the routes and hooks that guard that name.
- */
-async function resolveDecomposed(visit: Visit, key: string): Promise<Resolution | undefined> {
-  const decomposed = key.normalize('NFD')
-  if (decomposed === key || visit.encodedSlash || !(await resolveKey(visit, decomposed))) return undefined
-  return { kind: 'redirect', status: 302, location: siblingUrl(visit.exchange.reply.request, decomposed) }
+/** Serves a key at its one URL, and redirects any other spelling that leads to it. */
+async function resolveSpelling(visit: Visit, key: string): Promise<Resolution | undefined> {
+  const { request } = visit.exchange.reply
+  const redirectTo = (other: string): Resolution => ({
+    kind: 'redirect',
+    status: 302,
+    location: urlOfKey(request, other),
+  })
+  const found = await resolveKey(visit, key)
+  if (!found) {
+    // macOS writes "é" as two code points, and a keyboard as one.
+    const decomposed = key.normalize('NFD')
+    return decomposed !== key && (await resolveKey(visit, decomposed)) ? redirectTo(decomposed) : undefined
+  }
+  if (visit.encodedSlash || hasEscapedRoute(request, visit.site.options.constraints)) return redirectTo(key)
+  if (!/(^|\/)\.{0,2}\//.test(key)) return found
+  // In a bucket `a//b` is a key of its own, but most servers and file systems read it as `a/b`.
+  const merged = posix.normalize(`/${key}`).slice(1)
+  return isSameContent(found, await resolveKey(visit, merged)) ? redirectTo(merged) : found
+}
+
+function isSameContent(a: Resolution, b: Resolution | undefined): boolean {
+  if (a.kind !== 'content' || b?.kind !== 'content') return false
+  return a.content.size === b.content.size && a.content.etag === b.content.etag
 }
 
 /** Applies what the options say about the key that was found. */
@@ -95,8 +112,10 @@ async function resolveMiss(visit: Visit, key: string): Promise<Resolution> {
   const { site, exchange } = visit
   const app = await openFallback(visit, key)
   if (app) return app
+  const location = site.options.tidyPaths && tidyUrl(exchange.reply.request)
+  if (location) return { kind: 'redirect', status: 302, location }
   notFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', exchange.reply.request)
-  const page = site.notFound && (await openFile({ ...visit, encodedSlash: false }, site.notFound))
+  const page = site.notFound && (await openFile(visit, site.notFound))
   return page ? { ...page, status: 404, saveAs: undefined } : NOT_FOUND
 }
 

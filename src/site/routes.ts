@@ -4,9 +4,9 @@ import { deliver } from '../response/deliver.ts'
 import { Exchange } from '../response/exchange.ts'
 import type { Settings } from '../response/options.ts'
 import type { ServeContentOptions } from './options.ts'
-import { hasDotParameter } from './request-target.ts'
 import { resolve } from './resolve.ts'
 import { Site } from './site.ts'
+import { hasDotParameter } from './urls.ts'
 
 /** For content that is replaced just as it is being opened. */
 const RETRIES = 2

@@ -36,7 +36,7 @@ it('signs any legal key', async (t) => {
     'k'.repeat(1019),
   ]) {
     await put(`media/keys/${key}`, key)
-    assertWhole(await ask(`/${encodeURIComponent(key)}`), key)
+    assertWhole(await ask(`/${key.split('/').map(encodeURIComponent).join('/')}`), key)
   }
 })
 

@@ -70,7 +70,11 @@ describe('storing', () => {
     ]
     for (const key of keys) await store.put(key, `is ${key}`)
     const { ask } = await serve(t, { store })
-    for (const key of keys) assertWhole(await ask(`/${encodeURIComponent(key)}`), `is ${key}`)
+    for (const key of keys) {
+      const target = `/${encodeURIComponent(key)}`
+      const { location = target } = (await ask(target)).headers
+      assertWhole(await ask(new URL(location, `http://host${target}`).pathname), `is ${key}`)
+    }
     assert.deepEqual(
       await keysOf(store),
       keys.toSorted((a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b))),

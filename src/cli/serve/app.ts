@@ -66,6 +66,7 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
         ? config.header.map(({ glob, field, value }) => ({ [glob]: { [field]: value } }))
         : undefined,
     relativeRedirect: true,
+    tidyPaths: true,
     query: true,
     redirect: hasFolders || undefined,
     list: config.list,
