@@ -46,7 +46,9 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
   storesToClose.set(app.server, stores)
   for (const store of site.stores) stores.add(store)
   app.addHook('onClose', async () => {
-    await Promise.all(site.stores.map((store) => stores.delete(store) && store.close?.()))
+    const close = async (store: Store): Promise<unknown> => stores.delete(store) && store.close?.()
+    const report = (err: unknown): void => app.log.error({ err }, 'a store failed to close')
+    await Promise.all(site.stores.map((store) => close(store).catch(report)))
   })
 }
 

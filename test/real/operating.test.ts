@@ -140,3 +140,18 @@ it('goes on serving when nobody reads its logs any more', async (t) => {
   child.stderr.destroy()
   for (const _ of [1, 2, 3]) assertWhole(await ask(port, '/ten.txt'), TEN)
 })
+
+for (const workers of ['1', '2']) {
+  it(`logs an error while closing ${workers} worker(s), closes the rest and exits`, async (t) => {
+    const plugin = `export default async (app) => {
+      app.addHook('onClose', async () => console.log('closed all the same'))
+      app.addHook('onClose', async () => { throw new Error('stuck') })
+    }`
+    const flags = ['--workers', workers, '--plugin', `${tempDir({ 'p.mjs': plugin })}/p.mjs`]
+    const server = await startCommand(t, [root, ...flags])
+    server.child.kill('SIGTERM')
+    assert.equal((await server.exit)[0], 0)
+    assert.equal(jsonLines(server.stderr)[0].err.message, 'stuck')
+    assert.match(server.stdout, /closed all the same/)
+  })
+}

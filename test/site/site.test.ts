@@ -417,6 +417,15 @@ it('closes a store once, however often it is registered', async (t) => {
   assert.equal(store.close.mock.callCount(), 1)
 })
 
+it('logs a store that fails to close, and closes the others', async (t) => {
+  const [broken, sound] = [() => assert.fail('stuck'), t.mock.fn()].map((close) => ({ open() {}, close }))
+  const { app, logs } = await start(t, (app) =>
+    app.register(serveContent, { store: sound }).register(serveContent, { store: broken, prefix: '/b' }),
+  )
+  await app.close()
+  assert.deepEqual([logs.at(-1).err.message, sound.close.mock.callCount()], ['stuck', 1])
+})
+
 describe('a bad option', () => {
   const store = { open() {} }
   for (const [name, options] of [

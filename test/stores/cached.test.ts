@@ -197,6 +197,13 @@ it("works around a user's own store, and closes all that it opens", async (t) =>
   )
 })
 
+it('closes with thousands of objects', async () => {
+  const store = cachedStore({ open: (key) => spy(key, { etag: 'v1' }) }, { ttl: 60_000 })
+  for (let key = 0; key < 5000; key++) await textOf(store.open(`${key}`))
+  await store.close()
+  assert.equal(store.usage().memory, 0)
+})
+
 const statusOf = ({ headers }) => headers['cache-status'].replace(/; ttl=-?\d+/, '')
 const lastRange = ({ requests }) => requests.at(-1).headers.range
 

@@ -25,9 +25,11 @@ const EXPOSED_HEADERS = [
 /** The gateway: the plugin over one source, read-only. */
 export async function createApp(config: Config, { store, hasFolders }: Source): Promise<FastifyInstance> {
   const { requestTimeout, logLevel } = config
-  const logs = logging(logLevel)
+  const logger = { level: logLevel, stream: logStream(process.stderr) }
+  // An app that has a logger times every response and makes a child logger for it, which only debugging needs.
+  const sharedLog = logLevel === 'debug' ? undefined : Fastify({ logger }).log
   const app = Fastify({
-    ...logs,
+    logger: !sharedLog && logger,
     ...withoutRequestLogging(),
     frameworkErrors: answerError,
     requestTimeout,
@@ -39,8 +41,7 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
       connectionsCheckingInterval: Math.min(requestTimeout, 1000),
     },
   })
-  // Fastify 5.0 overlooks the option.
-  if (logs.childLoggerFactory) app.setChildLoggerFactory(logs.childLoggerFactory)
+  if (sharedLog) app.setChildLoggerFactory(() => sharedLog).log = sharedLog
   // The gateway reads no bodies, but a user's routes may.
   if (config.plugin.length === 0) app.removeAllContentTypeParsers()
   if (config.cors) {
@@ -76,17 +77,6 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
     sandbox: config.sandbox,
   })
   return app
-}
-
-/**
- * An app that has a logger times every response and makes a child logger for it, which only debugging needs.
- * Otherwise the app has none, and its requests share one.
- */
-function logging(level: Config['logLevel']): Pick<FastifyServerOptions, 'logger' | 'childLoggerFactory'> {
-  const logger = { level, stream: logStream(process.stderr) }
-  if (level === 'debug') return { logger }
-  const { log } = Fastify({ logger })
-  return { childLoggerFactory: () => log }
 }
 
 /** Later versions of Fastify warn of the option that earlier ones need. */

@@ -37,7 +37,7 @@ export async function startGateway(config: Config, source: Source): Promise<Gate
     purge: async (key) => cache?.purge(key),
     async stop() {
       await connections.drain(config.grace)
-      await app.close()
+      await app.close().catch((err) => app.log.error({ err }, 'the app failed to close'))
     },
   }
 }

@@ -86,6 +86,8 @@ export class Memory {
   }
 
   clear(): void {
+    // First, or the removal of each entry would run inside that of the one before.
+    this.#entries.clear()
     this.#used.clear()
   }
 

@@ -30,8 +30,7 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Cac
     },
     usage: () => ({ memory: catalog.memory.bytes, disk: catalog.disk?.bytes ?? 0 }),
     async close() {
-      await cache.close()
-      await store.close?.()
+      await cache.close().finally(() => store.close?.())
     },
   }
 }
