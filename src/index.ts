@@ -1,5 +1,4 @@
-export { bufferContent } from './content/buffer.ts'
-export { streamContent } from './content/stream.ts'
+export { bufferContent, streamContent } from './content/sources.ts'
 export type {
   BrowseContext,
   Bytes,
@@ -7,6 +6,7 @@ export type {
   FolderEntry,
   Metadata,
   OpenContext,
+  Origin,
   ReadContext,
   Store,
   StreamContent,

@@ -1,8 +1,8 @@
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import type { Awaitable } from './content/types.ts'
-import { watchHandlers } from './fastify/sent.ts'
-import { keepTickShape } from './fastify/tick-shape.ts'
+import { leaveRoomForConnections } from './disk/descriptors.ts'
+import { watchHooks } from './fastify/reply.ts'
 import { EXCHANGE, Exchange } from './response/exchange.ts'
 import {
   DEFAULT_SETTINGS,
@@ -36,8 +36,8 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
       return sendContent(this, defaultsOf(this.server), source as Awaitable<Source>, sendOptions)
     })
     app.decorateReply(EXCHANGE, null)
-    watchHandlers(app)
-    keepTickShape()
+    watchHooks(app)
+    app.server.off('connection', leaveRoomForConnections).on('connection', leaveRoomForConnections)
     app.addHook('onError', (_request, reply, error, done) => {
       Exchange.of(reply)?.yieldTo(error)
       done()

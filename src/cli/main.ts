@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs'
+import { describeError, UsageError } from './arguments.ts'
 import { HELP } from './help.ts'
-import { describeError, UsageError } from './messages.ts'
 import { readConfig } from './serve/config.ts'
 
 type Command = (args: string[]) => Promise<void>

@@ -1,4 +1,5 @@
 // The command `type`: serves each input once, and prints how its type was chosen.
+
 import { unescape as percentDecode } from 'node:querystring'
 import Fastify from 'fastify'
 import serveContent, {
@@ -9,9 +10,8 @@ import serveContent, {
   type StreamContent,
   streamContent,
 } from '../index.ts'
-import { parse } from './arguments.ts'
-import { isUrl, urlInput } from './blobs/url-input.ts'
-import { complain, describeError, displayUrl, printable, UsageError } from './messages.ts'
+import { complain, describeError, displayUrl, parse, printable, UsageError } from './arguments.ts'
+import { isUrl, urlInput } from './blobs/inputs.ts'
 
 export async function type(args: string[]): Promise<void> {
   const inputs = parse(args, {}).positionals

@@ -3,16 +3,14 @@
 import { Readable } from 'node:stream'
 import { isUint8Array } from 'node:util/types'
 import { InvalidSource, WrongLength } from '../errors.ts'
-import { Cancellation } from './abort.ts'
-import { fastPathOf } from './fast-path.ts'
-import type { Awaitable, Bytes, Chunks, Content, ReadContext, Span } from './types.ts'
+import { isSeekable } from './description.ts'
+import type { AnyContent, Awaitable, Bytes, Chunks, Content, ReadContext, Span } from './types.ts'
+import { ignore, onAbort } from './waiting.ts'
 
 /** The most that is asked at once of a source that may answer from memory. */
-const LONGEST_READ = 1024 * 1024
+export const LONGEST_READ = 1024 * 1024
 
 export const EMPTY: Buffer = Buffer.alloc(0)
-
-export function ignore(): void {}
 
 export function isPromise<T>(value: Awaitable<T>): value is Promise<T> {
   return typeof (value as Promise<T> | undefined)?.then === 'function'
@@ -54,7 +52,7 @@ export class BufferList implements AsyncIterable<Buffer> {
 }
 
 /** The non-empty chunks of `source`. An abort lets go of it at once, even while it is waiting for a chunk. */
-export async function* chunksOf(source: unknown, context: ReadContext): AsyncGenerator<Buffer, void> {
+async function* chunksOf(source: unknown, context: ReadContext): AsyncGenerator<Buffer, void> {
   if (!isAsyncIterable(source)) throw new InvalidSource('it gave neither a Uint8Array nor an async iterable')
   // The iterator of a stream puts off return() until the next chunk has come, but destroy() does not wait.
   const iterable =
@@ -67,10 +65,10 @@ export async function* chunksOf(source: unknown, context: ReadContext): AsyncGen
     if (iterable instanceof Readable) iterable.on('error', ignore).destroy()
     await iterator.return?.()
   }
-  let stopWatching = ignore
+  let stopListening = ignore
   let aborted: unknown
   try {
-    stopWatching = Cancellation.watch(context, (reason) => {
+    stopListening = onAbort(context.signal, (reason) => {
       aborted = reason
       letGo().catch(ignore)
     })
@@ -83,7 +81,7 @@ export async function* chunksOf(source: unknown, context: ReadContext): AsyncGen
     if (aborted) throw aborted
     open = false
   } finally {
-    stopWatching()
+    stopListening()
     letGo().catch(ignore)
   }
 }
@@ -111,13 +109,13 @@ async function* exactly(length: number, chunks: AsyncIterable<Buffer>): AsyncGen
 
 /** Content may be closed once its context is aborted, and is then not to be read again. */
 function ask(content: Content, offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
-  Cancellation.throwIfAborted(context)
+  context.signal?.throwIfAborted()
   return content.read(offset, length, context)
 }
 
 /** How much of `length` the first call to `read` asks for: all of it only where that cannot fill the memory. */
-export function firstReadLength(content: Content, length: number): number {
-  const streams = fastPathOf(content) !== undefined || content.read.constructor.name === 'AsyncGeneratorFunction'
+export function firstReadLength({ read }: Content, length: number): number {
+  const streams = read.anyLength ?? Reflect.get(read, Symbol.toStringTag) === 'AsyncGeneratorFunction'
   return streams ? length : Math.min(length, LONGEST_READ)
 }
 
@@ -159,4 +157,10 @@ export async function readBytes(content: Content, span: Span, context: ReadConte
   if (!atHand)
     for await (const batch of readSpan(content, span, context, answer)) for (const chunk of batch) chunks.push(chunk)
   return chunks.length > 1 ? Buffer.concat(chunks) : (chunks[0] ?? EMPTY)
+}
+
+/** All the bytes of any content. */
+export async function* readAll(content: AnyContent, context: ReadContext): AsyncGenerator<Buffer, void> {
+  if (!isSeekable(content)) return yield* chunksOf(await content.stream(context), context)
+  for await (const batch of readSpan(content, { offset: 0, length: content.size }, context)) yield* batch
 }

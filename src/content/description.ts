@@ -1,41 +1,118 @@
-import type { AnyContent, Content, Description, OpenContext, Store, StoreContext } from './types.ts'
+// What describes content: its metadata, its origin, and which version it is.
+// The deprecated fields are written by `withOrigin` and read by `originOf`, and no other code knows of them.
+import { LRUCache } from 'lru-cache'
+import type { AnyContent, Content, Description, Memo, Metadata, Origin } from './types.ts'
+
+type Versioned = Metadata & { size?: number }
+
+const NO_ORIGIN: Origin = {}
+const REMEMBERED_CHARACTERS = 2 * 1024 * 1024
+/** What a memo costs beside its key. */
+const MEMO_WEIGHT = 128
 
 export function isSeekable(content: AnyContent): content is Content {
   return content.size !== undefined
 }
 
-/** A copy of all that describes the content, without the means to read it. */
-export function descriptionOf(content: Description): Description {
-  const { type, name, etag, lastModified, encoding, cacheControl, sha256, originResponse, recordedType } = content
-  const { cacheStatus, mayHaveGaps, untrusted } = content
+/** A copy of the metadata alone. */
+export function metadataOf({ type, name, etag, lastModified, encoding, cacheControl, sha256 }: Metadata): Metadata {
+  return { type, name, etag, lastModified, encoding, cacheControl, sha256 }
+}
+
+/** Gives `content` its origin. */
+export function withOrigin<Some extends Description>(content: Some, origin: Origin): Some {
+  const { validatedAt, date, aged = false, expiresAfter, disposition, seeking } = origin
+  content.origin = origin
+  content.folderMarker = origin.folder
+  content.untrusted = origin.untrusted
+  content.recordedType = origin.recordedType
+  content.cacheStatus = origin.cacheStatus
+  content.mayHaveGaps = seeking === 'gaps' || undefined
+  if (validatedAt === undefined) return content
+  const unshareable = origin.headers?.vary?.includes('*')
+  const forwardOnly = seeking === 'forward'
+  const ignoresRanges = forwardOnly || seeking === 'slow'
+  content.originResponse = {
+    validatedAt,
+    date,
+    aged,
+    expiresAfter,
+    disposition,
+    unshareable,
+    ignoresRanges,
+    forwardOnly,
+  }
+  return content
+}
+
+/** The origin of `content`, whichever way it is stated. */
+export function originOf(content: Description): Origin {
+  const { originResponse: response, folderMarker, untrusted, recordedType, cacheStatus, mayHaveGaps } = content
+  // Any row of a database may serve as content, and may have a column of this name.
+  const origin = typeof content.origin === 'object' ? (content.origin ?? NO_ORIGIN) : NO_ORIGIN
+  if ((response ?? folderMarker ?? untrusted ?? recordedType ?? cacheStatus ?? mayHaveGaps) === undefined) return origin
+  const { validatedAt, date, aged, expiresAfter, disposition } = response ?? origin
+  const slowness = response?.forwardOnly ? 'forward' : response?.ignoresRanges ? 'slow' : undefined
+  const isRestated = origin.seeking === 'gaps' ? mayHaveGaps === false : response !== undefined
   return {
-    type,
-    name,
-    etag,
-    lastModified,
-    encoding,
-    cacheControl,
-    sha256,
-    originResponse,
-    recordedType,
-    cacheStatus,
-    mayHaveGaps,
-    untrusted,
+    folder: folderMarker ?? origin.folder,
+    untrusted: untrusted ?? origin.untrusted,
+    recordedType: recordedType ?? origin.recordedType,
+    seeking: slowness ?? (mayHaveGaps ? 'gaps' : isRestated ? undefined : origin.seeking),
+    validatedAt,
+    date,
+    aged,
+    expiresAfter,
+    disposition,
+    headers: response?.unshareable ? { ...origin.headers, vary: '*' } : origin.headers,
+    cacheStatus: cacheStatus ?? origin.cacheStatus,
   }
 }
 
-/** What `open` gives for a key that names a folder: a marker for a caller that wants one, and else nothing. */
-export function foundFolder(kind: Content['folderMarker'], context: OpenContext | undefined): Content | undefined {
-  return context?.folderMarkers ? { size: 0, read: () => new Uint8Array(), folderMarker: kind } : undefined
+export function hasValidator({ etag, lastModified }: Metadata): boolean {
+  return Boolean(etag || lastModified)
 }
 
-/** Gives `store` an id that `{ ...store }` leaves behind, since a wrapper may serve other content under the same keys. */
-export function identified<Some extends Store>(id: string, store: Some): Some {
-  return Object.defineProperty(store, 'id', { value: id })
+/**
+ * Whether bytes from several reads may be joined under it (RFC 9110 section 8.8.2.2): a strong tag, or a date that
+ * was a second old when the content was given, so that no later change can have the same one.
+ */
+export function hasStrongValidator(description: Description): boolean {
+  const { etag, lastModified } = description
+  if (etag && !isWeak(etag)) return true
+  const { date, validatedAt } = originOf(description)
+  return Number(lastModified ?? Number.NaN) + 1000 <= (date ?? validatedAt ?? Date.now())
 }
 
-/** Says at debug level why `key` is not found. */
-export function notFound(key: string, reason: string, context: Pick<StoreContext, 'log'> | undefined): undefined {
-  context?.log?.debug({ key, reason }, 'key not found')
-  return undefined
+/** Whether both share a validator and differ in nothing that both state. Only a strong one makes them the same bytes. */
+export function isSameVersion(a: Versioned, b: Versioned): boolean {
+  if (a.size !== b.size || a.encoding !== b.encoding) return false
+  if (a.etag && b.etag) {
+    // Replicas of an origin may date the same bytes differently; a strong tag settles it.
+    if (a.etag !== b.etag || !isWeak(a.etag)) return a.etag === b.etag
+    if (!a.lastModified && !b.lastModified) return true
+  }
+  return Number(a.lastModified ?? Number.NaN) === Number(b.lastModified ?? Number.NaN)
+}
+
+function isWeak(etag: string): boolean {
+  return /^W\//i.test(etag)
+}
+
+/** Keeps a memo for the latest version of each key. */
+export class Memos {
+  readonly #latest = new LRUCache<string, Versioned & Memo>({
+    maxSize: REMEMBERED_CHARACTERS,
+    sizeCalculation: (_, key) => key.length + MEMO_WEIGHT,
+  })
+
+  /** Content without a tag gets none, since a date alone misses two changes within a second. */
+  of(key: string, { etag, lastModified, size, encoding }: Versioned): Memo | undefined {
+    if (!etag) return undefined
+    const version = { etag: String(etag), lastModified, size, encoding, findings: undefined }
+    const latest = this.#latest.get(key)
+    if (latest && isSameVersion(latest, version)) return latest
+    this.#latest.set(key, version)
+    return version
+  }
 }

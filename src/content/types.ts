@@ -1,3 +1,5 @@
+// The contract between the plugin and whatever it serves. The built-in stores have no other.
+
 export type Awaitable<T> = T | Promise<T>
 
 export interface Metadata {
@@ -15,46 +17,78 @@ export interface Metadata {
   sha256?: string
 }
 
-/** What the response of an HTTP origin said beyond the metadata. */
-export interface OriginResponse {
-  /** The kind of its Content-Disposition, if it had one. */
-  disposition?: 'inline' | 'attachment'
-  /** When the origin vouched for the object, in epoch milliseconds; its Age counts from here. */
-  validatedAt: number
-  /** Its Date header, in epoch milliseconds. */
-  date?: number
-  /** Whether the answer comes out of a cache, this one or one further up. */
-  aged: boolean
-  /** The freshness lifetime that the Expires header gave, in milliseconds. */
-  expiresAfter?: number
-  /** The origin sent `Vary: *`. */
-  unshareable?: boolean
-  /** The origin answered a range with the whole object, and does not say that it takes ranges. */
-  ignoresRanges?: boolean
-  /** Going back costs the whole object again, or cannot be tied to the same version. */
-  forwardOnly?: boolean
-}
-
-/** All that a store can say of what it found. The fields are plain, so a wrapper's `{ ...content }` keeps them. */
-export interface Description extends Metadata {
-  originResponse?: OriginResponse
+/** What a store knows of where content comes from. Most content needs none of it. Times are epoch milliseconds. */
+export interface Origin {
   /**
-   * A type that was resolved when the content was stored, and is not sniffed again even if it is a placeholder.
-   * Unless it was `declared` by a person or a name, a page of that type is sandboxed. Void where `type` differs.
+   * The key names a folder, and the content is empty. `'redirect'` sends clients to the URL with a slash, unless the
+   * plugin is told not to. It is given only where the context has `folderMarkers`.
+   */
+  folder?: 'plain' | 'redirect'
+  /** Anybody may have written the content, so `sandbox` defaults to `'always'`. */
+  untrusted?: boolean
+  /**
+   * A type that was resolved when the content was stored. While `type` is the same, it is not sniffed again, even if it
+   * is a placeholder. A page of that type is sandboxed unless a person or a name `declared` it.
    */
   recordedType?: { type: string; declared: boolean }
   /**
-   * The key names a folder, and this content is empty. `'redirect'` sends clients to the URL with a slash, unless the
-   * plugin is told not to. Given only where the context has `folderMarkers`.
+   * What stands in the way of reading at any offset.
+   * - `'slow'`: every seek reads the object from its start.
+   * - `'forward'`: going back costs too much, or cannot be tied to the same version.
+   * - `'gaps'`: some bytes may be unobtainable. If sniffing needs those, a range is typed by the name alone.
    */
-  folderMarker?: 'plain' | 'redirect'
+  seeking?: 'slow' | 'forward' | 'gaps'
+  /** When an HTTP origin, or the store behind a cache, last vouched for the content. Its Age counts from here. */
+  validatedAt?: number
+  /** The Date of the response that brought the bytes. */
+  date?: number
+  /** Whether the answer comes out of a cache, and so has an Age. */
+  aged?: boolean
+  /** The freshness lifetime that an Expires header gave, in milliseconds. */
+  expiresAfter?: number
+  /** The kind of the origin's Content-Disposition. */
+  disposition?: 'inline' | 'attachment'
+  /** More of the origin's headers for the client, by their names in lower case. */
+  headers?: Record<string, string>
   /** The value of Cache-Status (RFC 9211). */
   cacheStatus?: string
-  /** Some of the bytes may be unobtainable. Where those that sniffing reads are, a range is typed by the name alone. */
+}
+
+/** All that a store says of what it found. The fields are plain, so a wrapper's `{ ...content }` keeps them. */
+export interface Description extends Metadata, DeprecatedDescription {
+  origin?: Origin
+}
+
+/** The built-in stores set these beside `origin`, and where one is set, it counts in place of its successor. */
+export interface DeprecatedDescription {
+  /** @deprecated Use `origin`. */
+  originResponse?: Pick<Origin, 'disposition' | 'date' | 'expiresAfter'> & {
+    validatedAt: number
+    aged: boolean
+    unshareable?: boolean
+    ignoresRanges?: boolean
+    forwardOnly?: boolean
+  }
+  /** @deprecated Use `origin.recordedType`. */
+  recordedType?: Origin['recordedType']
+  /** @deprecated Use `origin.folder`. */
+  folderMarker?: Origin['folder']
+  /** @deprecated Use `origin.cacheStatus`. */
+  cacheStatus?: string
+  /** @deprecated Use `origin.seeking`. */
   mayHaveGaps?: boolean
-  /** Anybody may have written it, so `sandbox` defaults to `'always'`. */
+  /** @deprecated Use `origin.untrusted`. */
   untrusted?: boolean
 }
+
+/** `length` bytes from `offset` on. */
+export interface Span {
+  offset: number
+  length: number
+}
+
+/** One part of a body: a span of the content, or bytes of the framing between spans. */
+export type Piece = Buffer | Span
 
 /** Node.js and web streams are async iterables. */
 export type Bytes = Uint8Array | Chunks
@@ -69,11 +103,30 @@ export interface ReadContext {
   readonly signal: AbortSignal
 }
 
+/** Where the plugin notes what it has learnt from some bytes, such as their type. It starts as an empty object. */
+export interface Memo {
+  findings?: object
+}
+
+/**
+ * Gives exactly `length` bytes from `offset` on, and is never asked for bytes past the content's size.
+ *
+ * Its properties only buy speed. They are on the function so that a wrapper which replaces it drops them too.
+ */
+export interface Read {
+  (offset: number, length: number, context: ReadContext): Awaitable<Bytes>
+  /** A long span cannot fill the memory, so it may be asked for at once, and not a mebibyte at first. */
+  anyLength?: boolean
+  /** The same object for as long as the bytes are the same, so that they are sniffed only once. */
+  memo?: Memo
+  /** Reads a whole body into buffers of its own. Each is only lent, until the next call of `next` or `return`. */
+  lend?(pieces: readonly Piece[]): AsyncIterator<Buffer, void>
+}
+
 /** Bytes of known size that can be read from any offset. */
 export interface Content extends Description {
   size: number
-  /** Gives exactly `length` bytes from `offset` on. Never asked for bytes past `size`. */
-  read(offset: number, length: number, context: ReadContext): Awaitable<Bytes>
+  read: Read
   /** Called exactly once, however the request ends. */
   close?(): Awaitable<void>
 }
@@ -102,23 +155,28 @@ export interface StoreLog {
   warn(fields: object, message: string): void
 }
 
-/** What the caller of a store wants, whether it opens or lists. A wrapper passes it on as it is. */
+/** What the caller of a store wants, whether it opens or lists. A wrapper may pass on `{ ...context }`. */
 export interface StoreContext {
   /** Aborts when the result is no longer wanted. */
   readonly signal?: AbortSignal
   /** The plugin's own setting, for a store that hides dotfiles and has no setting of its own. */
   readonly dotfiles?: 'allow' | 'deny' | 'ignore'
-  /** The URL wrote a slash of the key as `%2F`, which slips past guarded routes. Where keys are paths, find nothing. */
-  readonly encodedSlash?: boolean
   /** Where to say why a key was not found (`debug`), and what failed without failing the request (`warn`). */
   readonly log?: StoreLog
+  /**
+   * The URL wrote a slash of the key as `%2F`.
+   * @deprecated A store need not heed it: the plugin redirects such a URL, and never serves it.
+   */
+  readonly encodedSlash?: boolean
 }
 
 export interface OpenContext extends StoreContext {
   /** Lets a remote store get metadata and bytes in one round trip. */
   readonly hint?: ReadHint
-  /** For a key that names a folder, content with a `folderMarker` is wanted in place of `undefined`. */
+  /** For a key that names a folder, content with `origin.folder` is wanted in place of `undefined`. */
   readonly folderMarkers?: boolean
+  /** The caller opens the key again if the content changes before its first read, so a store need not guard against that. */
+  readonly reopens?: boolean
   /** What a cache holds for this key, so that a remote store can ask whether it still stands. */
   readonly cached?: Description & { size: number }
 }
@@ -146,10 +204,4 @@ export interface Store {
    */
   browse?(folder: string, context?: BrowseContext): Awaitable<AsyncIterable<FolderEntry> | undefined>
   close?(): Awaitable<void>
-}
-
-/** `length` bytes from `offset` on. */
-export interface Span {
-  offset: number
-  length: number
 }

@@ -3,12 +3,12 @@ import zlib from 'node:zlib'
 
 type Crc32 = (bytes: Buffer, before: number) => number
 
-let fastest: Crc32 | undefined
+let fastestCrc32: Crc32 | undefined
 
 /** The same sums either way, but the optional peer uses the processor's instructions, and takes a third of the time. */
 export function crc32(bytes: Buffer, before: number): number {
-  fastest ??= loadPeer() ?? zlib.crc32
-  return fastest(bytes, before)
+  fastestCrc32 ??= loadPeer() ?? zlib.crc32
+  return fastestCrc32(bytes, before)
 }
 
 function loadPeer(): Crc32 | undefined {

@@ -1,18 +1,16 @@
 import { basename } from 'node:path'
-import type { FastPath } from '../content/fast-path.ts'
-import { nextTurn } from '../content/next-turn.ts'
-import type { Awaitable, Content } from '../content/types.ts'
-import { BufferPool } from './buffer-pool.ts'
+import { LRUCache } from 'lru-cache'
+import { BufferPool, DEFAULT_POOL_SIZE, LARGE_BUFFER } from '../content/buffers.ts'
+import type { Awaitable, Content, Read } from '../content/types.ts'
+import { nextTurn } from '../content/waiting.ts'
+import { aBoolean, aCount, type Rules } from '../option-rules.ts'
 import { Descriptors } from './descriptors.ts'
-import { contentOf, diskFastPath, type FoundFile, takeNotes } from './file.ts'
-import type { FileLimits } from './file-limits.ts'
-import { type FileInMemory, FileMemory } from './file-memory.ts'
+import { contentOf, type FoundFile, readWith, takeNotes } from './file.ts'
 import { FileReader } from './file-reader.ts'
 import { FileVersion } from './file-version.ts'
 import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
 import type { LocalDisk } from './local-disk.ts'
-import { OpenFile } from './open-file.ts'
-import { statPath } from './system-calls.ts'
+import { OpenFile, statPath } from './open-file.ts'
 
 const KNOWN_FILES = 128 * 1024
 /** For how many milliseconds the guard's word holds. A folder above a file can move, and leave the file's times alone. */
@@ -38,15 +36,15 @@ export interface Guard {
 interface FileOnDisk extends FoundFile {
   file: OpenFile
   /** For a small file that its first read brings into memory. */
-  fastPath: FastPath | undefined
+  read: Read | undefined
 }
 
-type Held = FileInMemory | FileOnDisk
+type HeldFile = FileInMemory | FileOnDisk
 
 interface Waiter {
   resolve(found: Content | Miss | Promise<Content>): void
   reject(error: unknown): void
-  canRetry: boolean
+  reopens: boolean
 }
 
 /**
@@ -70,13 +68,13 @@ export class FileCache {
     this.#descriptors = new Descriptors(maxOpenFiles)
   }
 
-  /** A caller that `canRetry` a file which changes before its first read saves a read here. */
-  open(path: string, canRetry = true): Promise<Content | Miss> {
+  /** A caller that `reopens` a file which changes before its first read saves a read here. */
+  open(path: string, reopens: boolean): Promise<Content | Miss> {
     if (this.#waiting.size === 0) nextTurn().then(() => this.#answerWaiting())
     return new Promise((resolve, reject) => {
       const waiters = this.#waiting.get(path)
-      if (waiters) waiters.push({ resolve, reject, canRetry })
-      else this.#waiting.set(path, [{ resolve, reject, canRetry }])
+      if (waiters) waiters.push({ resolve, reject, reopens })
+      else this.#waiting.set(path, [{ resolve, reject, reopens }])
     })
   }
 
@@ -95,19 +93,20 @@ export class FileCache {
   async #answer(path: string, waiters: Waiter[]): Promise<void> {
     try {
       const held = await this.#find(path)
-      for (const { resolve, canRetry } of waiters) resolve(typeof held === 'string' ? held : this.#lend(held, canRetry))
+      for (const { resolve, reopens } of waiters)
+        resolve(typeof held === 'string' ? held : this.#contentOf(held, reopens))
       if (typeof held !== 'string') held.file?.release()
     } catch (error) {
       for (const { reject } of waiters) reject(error)
     }
   }
 
-  #lend(held: Held, canRetry: boolean): Content | Promise<Content> {
-    if (!held.file) return contentOf(held, held.fastPath)
-    if (held.fastPath && canRetry) return contentOf(held, held.fastPath, held.file)
+  #contentOf(held: HeldFile, reopens: boolean): Content | Promise<Content> {
+    if (!held.file) return contentOf(held, held.read)
+    if (held.read && reopens) return contentOf(held, held.read, held.file)
     const reader = new FileReader(held.file, held.version)
-    const content = contentOf(held, diskFastPath(reader, held.notes, this.#pool), held.file)
-    if (canRetry && held.version.settled) return content
+    const content = contentOf(held, readWith(reader, held.notes, this.#pool), held.file)
+    if (reopens && held.version.settled) return content
     // A file that has shrunk meanwhile fails its first read as well.
     return reader.noteEnding().then(
       () => content,
@@ -116,7 +115,7 @@ export class FileCache {
   }
 
   /** The caller releases the result's file. */
-  async #find(path: string): Promise<Held | Miss> {
+  async #find(path: string): Promise<HeldFile | Miss> {
     const atHand = this.#memory.get(path) ?? this.#descriptors.get(path)
     const notes = atHand?.notes ?? this.#known.lastSeen(path)
     const disk = notes && isWithin(LATELY, notes) ? notes.disk : undefined
@@ -139,7 +138,7 @@ export class FileCache {
     return stats?.isDirectory() ? 'folder' : 'absent'
   }
 
-  async #open(path: string, seenOn: LocalDisk | undefined): Promise<Held | Miss> {
+  async #open(path: string, seenOn: LocalDisk | undefined): Promise<HeldFile | Miss> {
     const file = await OpenFile.open(path, this.#poolOnly, seenOn)
     if (!file) return (await statPath(path))?.isDirectory() ? 'folder' : 'absent'
     let notes: FileNotes | Miss | undefined
@@ -150,7 +149,7 @@ export class FileCache {
         known && (await this.#isStillInside(path, known, seenOn)) ? known : await this.#examine(path, file, version)
       return typeof notes === 'string'
         ? notes
-        : this.#hold(path, { name: basename(path), version, notes, file, fastPath: undefined })
+        : this.#hold(path, { name: basename(path), version, notes, file, read: undefined })
     } finally {
       if (typeof notes !== 'object') file.release()
     }
@@ -178,14 +177,14 @@ export class FileCache {
     if (!settled) return held
     if (this.#memory.suits(size)) {
       if (!this.#memory.admits(size)) return held
-      held.fastPath = this.#loadOnFirstRead(path, held)
+      held.read = this.#loadOnFirstRead(path, held)
     }
     this.#descriptors.keep(path, held)
     return held
   }
 
   /** Not on opening, since a 304 reads no bytes. */
-  #loadOnFirstRead(path: string, held: FileOnDisk): FastPath {
+  #loadOnFirstRead(path: string, held: FileOnDisk): Read {
     let loading: Promise<Buffer> | undefined
     const load = async (): Promise<Buffer> => {
       try {
@@ -199,17 +198,99 @@ export class FileCache {
         throw error
       }
     }
-    return {
-      sniffCache: held.notes,
-      async read(offset, length) {
-        loading ??= load()
-        return (await loading).subarray(offset, offset + length)
-      },
+    const read: Read = async (offset, length) => {
+      loading ??= load()
+      return (await loading).subarray(offset, offset + length)
     }
+    read.memo = held.notes
+    return read
   }
 }
 
 /** Either way, since the clock may be set back. */
 function isWithin(lifetime: number, { checkedAt }: FileNotes): boolean {
   return Math.abs(Date.now() - checkedAt) < lifetime
+}
+
+/** What a file in memory costs beside its bytes: its objects, and the slack that both heaps keep around them. */
+const ENTRY_WEIGHT = 4096
+/** A full cache takes in one miss of so many: popular files soon get in, and a scan does not churn the memory. */
+const ADMIT_ONE_IN = 256
+
+export interface FileInMemory extends FoundFile {
+  read: Read
+  file?: undefined
+}
+
+/** The bytes of small files, by path. */
+class FileMemory {
+  readonly #size: number
+  readonly #files: LRUCache<string, FileInMemory>
+  #misses = 0
+
+  constructor(size: number) {
+    this.#size = size
+    this.#files = new LRUCache({
+      maxSize: Math.max(size, 1),
+      sizeCalculation: ({ version }) => version.size + ENTRY_WEIGHT,
+    })
+  }
+
+  /** Whether a file of this size is small enough at all. */
+  suits(size: number): boolean {
+    return size <= LARGE_BUFFER && size + ENTRY_WEIGHT <= this.#size
+  }
+
+  /** Whether such a file is wanted this time. */
+  admits(size: number): boolean {
+    const full = this.#files.calculatedSize + size + ENTRY_WEIGHT > this.#size
+    return !full || ++this.#misses % ADMIT_ONE_IN === 0
+  }
+
+  get(path: string): FileInMemory | undefined {
+    return this.#files.get(path)
+  }
+
+  set(path: string, { name, version, notes }: FoundFile, bytes: Buffer): void {
+    const read = (offset: number, length: number): Buffer =>
+      length === bytes.length ? bytes : bytes.subarray(offset, offset + length)
+    read.memo = notes
+    this.#files.set(path, { name, version, notes, read })
+  }
+
+  delete(path: string): void {
+    this.#files.delete(path)
+  }
+
+  clear(): void {
+    this.#files.clear()
+  }
+}
+
+export interface FileLimits {
+  /** Bytes of small files kept in memory. Default 32 MiB. */
+  cacheSize: number
+  /** Descriptors kept open between requests. Default 128. */
+  maxOpenFiles: number
+  /** Bytes of read buffers kept for reuse. Default 16 MiB. */
+  bufferPoolSize: number
+  /** Whether files lately seen on a quick local disk are read on the event loop, and not in the thread pool. Default true. */
+  inlineReads: boolean
+}
+
+export const LIMIT_RULES: Rules<FileLimits> = {
+  cacheSize: aCount,
+  maxOpenFiles: aCount,
+  bufferPoolSize: aCount,
+  inlineReads: aBoolean,
+}
+
+/** Where one is not given, each of `sharers` stores gets its part of the default. */
+export function withDefaultLimits(limits: Partial<FileLimits>, sharers = 1): FileLimits {
+  return {
+    cacheSize: limits.cacheSize ?? Math.floor((32 * 1024 * 1024) / sharers),
+    maxOpenFiles: limits.maxOpenFiles ?? Math.floor(128 / sharers),
+    bufferPoolSize: limits.bufferPoolSize ?? Math.floor(DEFAULT_POOL_SIZE / sharers),
+    inlineReads: limits.inlineReads ?? true,
+  }
 }

@@ -1,10 +1,9 @@
 import type { BigIntStats } from 'node:fs'
+import { LARGE_BUFFER, type Slot, type SlotReader, SMALL_BUFFER } from '../content/buffers.ts'
 import { isPromise } from '../content/bytes.ts'
-import type { Target } from '../content/fast-path.ts'
-import { nextTurn } from '../content/next-turn.ts'
 import type { Awaitable, Bytes, Span } from '../content/types.ts'
+import { nextTurn } from '../content/waiting.ts'
 import { FileChanged } from '../errors.ts'
-import { LARGE_BUFFER, SMALL_BUFFER } from './buffer-pool.ts'
 import { crc32 } from './crc32.ts'
 import type { FileVersion } from './file-version.ts'
 import type { OpenFile } from './open-file.ts'
@@ -17,7 +16,7 @@ const ENDING_LENGTH = 4096
  * Mostly an unchanged `stat` shows that. But an append, a `chmod` or a rename over the file changes the `stat` and none
  * of the bytes. The file must then still have its old ending in the old place, and all that was given is read again.
  */
-export class FileReader {
+export class FileReader implements SlotReader {
   readonly #file: OpenFile
   readonly #version: FileVersion
   readonly #given: Span[] = []
@@ -36,23 +35,22 @@ export class FileReader {
 
   /** Bytes in buffers that are never reused. Each call is checked against all before it. */
   read(offset: number, length: number): Awaitable<Bytes> {
-    return length <= SMALL_BUFFER ? this.readFresh(offset, length) : this.#stream(offset, offset + length)
+    return length <= SMALL_BUFFER ? this.#readNew(offset, length) : this.#stream(offset, offset + length)
   }
 
-  async readFresh(offset: number, length: number, last = true): Promise<Buffer> {
-    const targets = [{ bytes: Buffer.allocUnsafeSlow(length), offset }] as const
-    await this.#fill(targets)
-    this.#note(targets)
+  async #readNew(offset: number, length: number, last = true): Promise<Buffer> {
+    const slots = [{ bytes: Buffer.allocUnsafeSlow(length), offset }] as const
+    await this.#fill(slots)
+    this.#note(slots)
     if (last) await this.#check([])
-    return targets[0].bytes
+    return slots[0].bytes
   }
 
-  /** As `FastPath.readInto`. */
-  async readInto(targets: readonly Target[], last: boolean): Promise<void> {
-    const filling = this.#fill(targets)
+  async readInto(slots: readonly Slot[], last: boolean): Promise<void> {
+    const filling = this.#fill(slots)
     if (filling) await filling
-    if (last) return await this.#check(targets)
-    this.#note(targets)
+    if (last) return await this.#check(slots)
+    this.#note(slots)
     // Inline reads for a fast client would never let anyone else in.
     await (this.#ending ? nextTurn() : this.#begin())
   }
@@ -60,7 +58,7 @@ export class FileReader {
   async *#stream(offset: number, end: number): AsyncGenerator<Buffer> {
     if (!this.#ending) await this.#begin()
     for (let position = offset; position < end; position += SMALL_BUFFER) {
-      yield await this.readFresh(position, Math.min(SMALL_BUFFER, end - position), position + SMALL_BUFFER >= end)
+      yield await this.#readNew(position, Math.min(SMALL_BUFFER, end - position), position + SMALL_BUFFER >= end)
       await nextTurn()
     }
   }
@@ -72,9 +70,9 @@ export class FileReader {
     this.#ending = ending
   }
 
-  #fill(targets: readonly Target[]): Awaitable<unknown> {
+  #fill(slots: readonly Slot[]): Awaitable<unknown> {
     let pending: Promise<void> | undefined
-    for (const { bytes, offset } of targets) {
+    for (const { bytes, offset } of slots) {
       const reading = pending
         ? pending.then(() => this.#file.readInto(bytes, offset))
         : this.#file.readInto(bytes, offset)
@@ -83,8 +81,8 @@ export class FileReader {
     return pending
   }
 
-  #note(targets: readonly Target[]): void {
-    for (const { bytes, offset } of targets) {
+  #note(slots: readonly Slot[]): void {
+    for (const { bytes, offset } of slots) {
       const previous = this.#given.at(-1)
       if (previous && previous.offset + previous.length === offset) previous.length += bytes.length
       else this.#given.push({ offset, length: bytes.length })
@@ -94,7 +92,7 @@ export class FileReader {
   }
 
   /** `unnoted` are summed only if it comes to that. */
-  async #check(unnoted: readonly Target[]): Promise<void> {
+  async #check(unnoted: readonly Slot[]): Promise<void> {
     const now = await this.#file.stat()
     const version = this.#version
     if (now && version.settled && version.matches(now)) return

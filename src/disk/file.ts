@@ -1,9 +1,8 @@
 import { createHash } from 'node:crypto'
 import { basename } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { type FastPath, withFastPath } from '../content/fast-path.ts'
-import type { Content, Metadata } from '../content/types.ts'
-import { type BufferPool, LARGE_BUFFER, sharedPool } from './buffer-pool.ts'
+import { type BufferPool, LARGE_BUFFER, LentBody, sharedPool } from '../content/buffers.ts'
+import type { Content, Metadata, Read } from '../content/types.ts'
 import { FileReader } from './file-reader.ts'
 import { FileVersion } from './file-version.ts'
 import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
@@ -34,11 +33,7 @@ export async function fileContent(path: string | URL, metadata?: Metadata): Prom
     const notes = known.recall(location, version) ?? (await takeNotes(known, location, file, version))
     const reader = new FileReader(file, version)
     await reader.noteEnding()
-    const content = contentOf(
-      { name: basename(location), version, notes },
-      diskFastPath(reader, notes, sharedPool),
-      file,
-    )
+    const content = contentOf({ name: basename(location), version, notes }, readWith(reader, notes, sharedPool), file)
     const given = Object.entries(metadata ?? {}).filter(([, value]) => value !== undefined)
     return { ...content, ...Object.fromEntries(given), size: content.size }
   } finally {
@@ -59,48 +54,48 @@ export async function takeNotes(
   place: Place = 'direct',
 ): Promise<FileNotes> {
   const hashed = version.modifiedAt === undefined && version.size <= LARGEST_HASHED
-  const etag = hashed ? await tagOfBytes(file, version) : undefined
+  const etag = hashed ? await tagOfBytes(new FileReader(file, version), version) : undefined
   const notes = { findings: undefined, etag, disk: file.disk, place, checkedAt: file.openedAt }
   table.add(path, version, notes)
   return notes
 }
 
-async function tagOfBytes(file: OpenFile, version: FileVersion): Promise<string> {
-  const reader = new FileReader(file, version)
-  const buffer = Buffer.allocUnsafeSlow(Math.min(LARGE_BUFFER, version.size))
+async function tagOfBytes(reader: FileReader, { size }: FileVersion): Promise<string> {
+  const buffer = Buffer.allocUnsafeSlow(Math.min(LARGE_BUFFER, size))
   const hash = createHash('sha256')
-  for (let offset = 0; offset < version.size; offset += buffer.length) {
-    const bytes = buffer.subarray(0, version.size - offset)
-    await reader.readInto([{ bytes, offset }], offset + bytes.length === version.size)
+  for (let offset = 0; offset < size; offset += buffer.length) {
+    const bytes = buffer.subarray(0, size - offset)
+    await reader.readInto([{ bytes, offset }], offset + bytes.length === size)
     hash.update(bytes)
   }
-  return `"${version.size.toString(16)}-${hash.digest('base64url').slice(0, 22)}"`
+  return `"${size.toString(16)}-${hash.digest('base64url').slice(0, 22)}"`
 }
 
-export function diskFastPath(reader: FileReader, sniffCache: FileNotes, pool: BufferPool): FastPath {
-  return {
-    sniffCache,
-    pool,
-    read: (offset, length) => reader.read(offset, length),
-    readInto: (targets, last) => reader.readInto(targets, last),
-  }
+/** The `read` of one response from an open file. */
+export function readWith(reader: FileReader, notes: FileNotes, pool: BufferPool): Read {
+  const read: Read = (offset, length) => reader.read(offset, length)
+  // V8 would make a function that is assigned straight to a property in its old heap.
+  const lend: Read['lend'] = (pieces) => new LentBody(pieces, reader, pool)
+  read.anyLength = true
+  read.memo = notes
+  read.lend = lend
+  return read
 }
 
 /** Content for one reader, which keeps `file` open until it is closed. */
-export function contentOf({ name, version, notes }: FoundFile, fastPath: FastPath, file?: OpenFile): Content {
+export function contentOf({ name, version, notes }: FoundFile, read: Read, file?: OpenFile): Content {
   let retained = file
   retained?.retain()
-  const content: Content = {
+  return {
     size: version.size,
     name,
     etag: notes.etag ?? version.etag,
     lastModified: version.modifiedAt === undefined ? undefined : new Date(version.modifiedAt),
-    read: fastPath.read,
+    read,
     close() {
       const releasing = retained?.release()
       retained = undefined
       return releasing
     },
   }
-  return withFastPath(content, fastPath)
 }

@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto'
-import type { SniffCache } from '../content/fast-path.ts'
+import type { Memo } from '../content/types.ts'
 import type { FileVersion } from './file-version.ts'
 import type { LocalDisk } from './local-disk.ts'
 
@@ -11,7 +11,7 @@ const SEED = randomInt(2 ** 31)
 export type Place = 'direct' | 'linked'
 
 /** What was learnt about one version of a file. */
-export interface FileNotes extends SniffCache {
+export interface FileNotes extends Memo {
   /** A tag from the bytes, where the date is no use. */
   etag: string | undefined
   disk: LocalDisk | undefined

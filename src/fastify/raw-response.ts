@@ -13,6 +13,11 @@ export function writesToSocket({ raw }: FastifyReply): boolean {
   return raw.write === write && raw.end === end && raw.socket instanceof Socket
 }
 
+/** Whether Express-style middleware has wrapped the response. */
+export function hasMiddleware({ raw }: FastifyReply): boolean {
+  return Object.hasOwn(raw, 'write')
+}
+
 /** Calls `listener` once the response is over, however that came about. */
 export function onceClosed({ raw, request }: FastifyReply, listener: () => void): void {
   const { socket } = request.raw

@@ -12,7 +12,10 @@ export function parseWeights(header: string | undefined): Map<string, number> {
 }
 
 /** Those of `offered` that the client takes, best first, down to where it would rather have the plain bytes. */
-export function preferredCodings(acceptEncoding: string | undefined, offered: string[]): string[] {
+export function preferredCodings<Offered extends string>(
+  acceptEncoding: string | undefined,
+  offered: Offered[],
+): Offered[] {
   const weights = parseWeights(acceptEncoding)
   const plain = weights.get('identity') ?? weights.get('*') ?? 0
   const weightOf = (coding: string): number => codingWeight(weights, coding)

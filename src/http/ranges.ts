@@ -1,4 +1,5 @@
-import type { ReadHint, Span } from '../content/types.ts'
+import { randomUUID } from 'node:crypto'
+import type { Piece, ReadHint, Span } from '../content/types.ts'
 
 /** electron-updater asks for up to 1000 ranges at once. */
 export const MAX_RANGES = 1024
@@ -76,4 +77,20 @@ export function parseContentRange(header: string | undefined): (Span & { size?: 
   const [offset, end] = [Number(first), Number(last) + 1]
   const valid = offset < end && end <= (size ?? end) && Number.isSafeInteger(size ?? end)
   return valid ? { offset, length: end - offset, size } : undefined
+}
+
+export interface Multipart {
+  contentType: string
+  pieces: Piece[]
+}
+
+/** Frames `spans` as multipart/byteranges (RFC 9110 section 14.6). No content can foresee the random boundary. */
+export function frameParts(spans: Span[], size: number, type: string): Multipart {
+  const boundary = randomUUID()
+  const pieces = spans.flatMap((span, index) => {
+    const fields = `Content-Type: ${type}\r\nContent-Range: ${formatContentRange(span, size)}\r\n`
+    return [Buffer.from(`${index === 0 ? '' : '\r\n'}--${boundary}\r\n${fields}\r\n`, 'latin1'), span]
+  })
+  pieces.push(Buffer.from(`\r\n--${boundary}--\r\n`))
+  return { contentType: `multipart/byteranges; boundary=${boundary}`, pieces }
 }

@@ -1,16 +1,34 @@
-import { fileTypeFromBuffer } from 'file-type/core'
+import { lazily } from '../content/lazily.ts'
 import { sniffCfb } from './cfb.ts'
 import { type Evidence, lookUp, type Probe } from './findings.ts'
-import { spell, XML } from './kinds.ts'
+import { PDF, spell, XML } from './kinds.ts'
 import { BRANDS, CONFIRMATIONS, SIGNATURES, WEAK_FORMATS, WEAK_SIGNATURES } from './signatures.ts'
-import { sniffZip } from './zip-formats.ts'
+import { sniffZip } from './zip.ts'
 
+/** As in text, white space or a byte order mark may come first. */
+const PDF_START = /^(\xef\xbb\xbf)?[\0\t\n\f\r ]*%PDF-\d/
 const TIFF_DIRECTORY = 4096
 const AUDIO_START = 512
 const MOST_BRANDS = 32
 /** An ISO image leaves 32 KiB to the system, which are empty or start with a partition table. */
 const SYSTEM_AREA = /^(\0{512}|.{510}U\xaa|ER[\x02\x08]\0)/s
 const VOLUME_DESCRIPTOR = 32 * 1024
+
+let typesOfFileType: Set<string> | undefined
+
+/** file-type takes longer to load than all the rest of the plugin, so the first sniff loads it. */
+export const loadFileType = lazily(
+  'file-type/core',
+  () => import('file-type/core'),
+  ({ supportedMimeTypes }) => {
+    typesOfFileType = new Set([...supportedMimeTypes].map(spell))
+  },
+)
+
+/** To be asked only about bytes that have been sniffed, by when file-type is loaded. */
+export function isKnownToFileType(type: string): boolean {
+  return typesOfFileType?.has(type) ?? false
+}
 
 /** What the signatures of binary formats say of the probed bytes. */
 export async function sniffBinary(probe: Probe): Promise<Evidence> {
@@ -22,6 +40,7 @@ export async function sniffBinary(probe: Probe): Promise<Evidence> {
   if (start.startsWith('\x1f\x8b\x08')) return { signature: 'application/gzip', container: 'gzip' }
   const signature = lookUp(SIGNATURES, start) ?? lookUp(BRANDS, brandsOf(probe.sample))
   if (signature) return { signature }
+  if (PDF_START.test(start)) return { signature: PDF }
   if (/^ID3[\x02-\x04].{2}[\0-\x7f]{4}/s.test(start)) return sniffTaggedAudio(probe)
   if (/^(II\*\0|MM\0\*).{4}/s.test(start)) return { signature: await sniffTiff(probe) }
   if (SYSTEM_AREA.test(start) && (await isIsoImage(probe))) return { weakSignature: 'application/x-iso9660-image' }
@@ -33,7 +52,7 @@ async function detect(bytes: Buffer): Promise<Evidence> {
   const start = bytes.toString('latin1')
   // file-type looks behind these, and would open an archive that it finds there.
   if (/^(\xef\xbb\xbf|ID3|PK\x03\x04|\x1f\x8b)/.test(start)) return {}
-  const found = await fileTypeFromBuffer(bytes).catch(() => undefined)
+  const found = await (await loadFileType()).fileTypeFromBuffer(bytes).catch(() => undefined)
   if (!found || CONFIRMATIONS[found.ext]?.test(start) === false) return {}
   const type = spell(found.mime)
   if (WEAK_FORMATS.has(found.ext)) return { weakSignature: type }

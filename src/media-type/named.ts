@@ -1,7 +1,8 @@
+// What a name says of the type, and what it promises of the bytes.
 import mime from 'mime-types'
+import { isKnownToFileType } from './binary-formats.ts'
 import type { Form } from './findings.ts'
-import { formsOf, MARKUP } from './forms.ts'
-import { essenceOf, spell } from './kinds.ts'
+import { isText, isXml, spell } from './kinds.ts'
 
 /** The user's types, by lower-case extension without the dot. */
 export type CustomTypes = ReadonlyMap<string, NamedType>
@@ -10,8 +11,8 @@ export interface NamedType {
   type: string
   /** From the `types` option, which is trusted and sent as given. */
   custom: boolean
-  /** The forms that content of this name may take. */
-  forms: readonly Form[]
+  /** The forms that content of this name may take, where they are not those of its type. */
+  forms?: readonly Form[]
   /** Gzip under this name is a coding of the type. */
   mayBeGzipped?: boolean
 }
@@ -41,6 +42,8 @@ const EXTRA_TYPES = new Map([
   ['zst', 'application/zstd'],
 ])
 
+const MARKUP: readonly Form[] = ['text', 'html', 'xml']
+
 /** Extensions whose files take other forms than the rest of their type. */
 const OWN_FORMS = new Map<string, readonly Form[]>([
   ['astro', MARKUP],
@@ -56,7 +59,7 @@ export function toCustomTypes(types: Record<string, string>): CustomTypes {
   return new Map(
     Object.entries(types).map(([extension, type]) => [
       extension.replace(/^\./, '').toLowerCase(),
-      { type: type.trim(), custom: true, forms: formsOf(essenceOf(type)) },
+      { type: type.trim(), custom: true },
     ]),
   )
 }
@@ -87,8 +90,59 @@ function knownType(extension: string): NamedType | undefined {
   const listed = EXTRA_TYPES.get(extension) ?? mime.types[extension]
   if (!listed) return undefined
   const type = spell(listed)
-  const forms = OWN_FORMS.get(extension) ?? formsOf(type)
+  const forms = OWN_FORMS.get(extension)
   const named = { type, custom: false, forms, mayBeGzipped: extension === 'svgz' }
   knownTypes.set(extension, named)
   return named
+}
+
+// What a name promises of its bytes.
+
+/** Of a format that no row knows, only a page is a contradiction. */
+const UNKNOWN: readonly Form[] = ['text', 'xml', 'zip', 'cfb', 'gzip']
+
+/** Types, and the forms that they may take besides a binary one of their own. The first row that fits counts. */
+const FORMS: [RegExp, readonly Form[]][] = [
+  [/^text\/(html|sgml|x-component|x-handlebars-template)$/, MARKUP],
+  [/^text\/(markdown|x-markdown|mdx|jsx)$/, MARKUP],
+  [/^application\/xml-dtd$/, MARKUP],
+  [/^text\/(x-suse-ymp|vnd\.in3d\.3dml)$/, ['text', 'xml']],
+  [/^message\/|^application\/mbox$|mpegurl$/, ['text']],
+  // Many programs export tables and letters as text or markup, under these names.
+  [/^application\/(msword|vnd\.ms-excel)$/, ['cfb', ...MARKUP]],
+  // A password turns these into CFB files.
+  [/openxmlformats-officedocument|macroenabled|ms-officetheme/, ['zip', 'cfb']],
+  [/^application\/vnd\.visio$/, ['cfb', 'zip', 'xml']],
+  [/vnd\.ms-(powerpoint|outlook|project|works)$/, ['cfb']],
+  [/x-(mspublisher|msi)$|^image\/vnd\.(net-)?fpx$/, ['cfb']],
+  [/[/+]zip$|oasis\.opendocument|vnd\.sun\.xml|openofficeorg/, ['zip']],
+  [/java-archive$|android\.package|x-xpinstall|x-chrome-extension/, ['zip']],
+  [/vnd\.apple\.(keynote|numbers|pages|pkpass)$/, ['zip']],
+  [/xpsdocument$|\/(oxps|appx|msix|3mf|x-cbr)$|\.kmz$/, ['zip']],
+  [/sketchup\.skp$/, ['zip']],
+  [/^application\/(gzip|x-blender)$/, ['gzip']],
+  [/\/(stl|pgp-encrypted|postscript|vnd\.autodesk\.fbx)$/, ['text']],
+  [/^image\/(cgm|fits|vnd\.dxf|x-portable-.*|x-x(bit|pix)map)$/, ['text']],
+  // Playlists that point to media.
+  [/x-pn-realaudio|x-ms-(asf|wax|wmx|wvx)$/, ['text', 'xml']],
+  // Old binary formats whose extensions (.org, .sc and the like) now mostly name source code.
+  [/lotus-organizer|ibm\.secure-container|x-msmediaview/, ['cfb', 'zip']],
+  [/x-msaccess|x-iso9660-image/, []],
+]
+
+const MEDIA = /^(image|audio|video|font)\//
+/** file-type knows these, but they may start with anything. */
+const OFTEN_UNSIGNED = /^(model\/stl|application\/(x-apple-diskimage|pgp-encrypted))$/
+
+export function formsOf(type: string): readonly Form[] {
+  if (isXml(type)) return ['html', 'xml']
+  const listed = FORMS.find(([types]) => types.test(type))
+  if (listed) return listed[1]
+  if (isText(type)) return ['text']
+  return MEDIA.test(type) || isKnownToFileType(type) ? [] : UNKNOWN
+}
+
+/** Whether sniffing would have found content of this type. */
+export function hasSignature(type: string): boolean {
+  return isKnownToFileType(type) && !OFTEN_UNSIGNED.test(type)
 }

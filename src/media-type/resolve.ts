@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
-import type { SniffCache } from '../content/fast-path.ts'
-import type { Content, Description, ReadContext } from '../content/types.ts'
+import { originOf } from '../content/description.ts'
+import type { Content, Description, Memo, ReadContext } from '../content/types.ts'
 import { restsOnAscii } from './charset.ts'
 import { asStored, chooseType, type ResolvedType } from './choose.ts'
 import { type Findings, UNSEEN } from './findings.ts'
@@ -24,7 +24,8 @@ const NO_NAME = {}
 export function findStoredType(byHandler: unknown, byHook: unknown, content: Description): ResolvedType | undefined {
   const stated = toStored(byHandler, true) ?? toStored(byHook, false)
   if (stated) return stated
-  const recorded = content.recordedType?.type === content.type ? content.recordedType : undefined
+  const { recordedType } = originOf(content)
+  const recorded = recordedType?.type === content.type ? recordedType : undefined
   const own = toStored(content.type, recorded !== undefined)
   return own && recorded?.declared === false ? { ...own, declared: false } : own
 }
@@ -61,23 +62,23 @@ export function typeOfEncoded({ names, custom }: Naming): ResolvedType {
   return typeFrom(UNSEEN, { names: names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')), custom })
 }
 
-export function rememberedType(sniffCache: SniffCache | undefined, naming: Naming): ResolvedType | undefined {
-  const findings = sniffCache?.findings as Findings | undefined
+export function rememberedType(memo: Memo | undefined, naming: Naming): ResolvedType | undefined {
+  const findings = memo?.findings as Findings | undefined
   const type = findings && typeFrom(findings, naming)
   return type && !restsOnAscii(findings, type.header) ? type : undefined
 }
 
-/** Steps 2 to 4 for seekable content. What the bytes say is remembered in `sniffCache`, if there is one. */
+/** Steps 2 to 4 for seekable content. What the bytes say is remembered in `memo`, if there is one. */
 export async function sniffType(
   content: Content,
   naming: Naming,
   context: ReadContext,
-  sniffCache?: SniffCache,
+  memo?: Memo,
 ): Promise<ResolvedType> {
   const looksFurther = (early: Findings): boolean => restsOnAscii(early, typeFrom(shared(early), naming).header)
   const sniffed = await sniffContent(content, context, looksFurther)
   const findings = shared(sniffed.findings)
-  if (sniffCache && sniffed.final) sniffCache.findings = findings
+  if (memo && sniffed.final) memo.findings = findings
   return typeFrom(findings, naming)
 }
 

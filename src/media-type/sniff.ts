@@ -1,6 +1,7 @@
 import { EMPTY, readBytes } from '../content/bytes.ts'
+import { originOf } from '../content/description.ts'
 import type { Content, ReadContext } from '../content/types.ts'
-import { sniffBinary } from './binary-formats.ts'
+import { loadFileType, sniffBinary } from './binary-formats.ts'
 import type { Findings, ReadMore } from './findings.ts'
 import { decodeSample, readsAsUtf8 } from './text.ts'
 import { hintFromStart, sniffText } from './text-formats.ts'
@@ -27,7 +28,7 @@ export async function sniffContent(
   const { size } = content
   const sample =
     size === 0 ? EMPTY : await readBytes(content, { offset: 0, length: Math.min(size, SNIFF_WINDOW) }, context)
-  let readsLeft = content.originResponse?.forwardOnly ? 0 : EXTRA_READS
+  let readsLeft = originOf(content).seeking === 'forward' ? 0 : EXTRA_READS
   let bytesLeft = EXTRA_BYTES
   let final = true
   const readBeyond: ReadMore = async (offset, length) => {
@@ -55,6 +56,7 @@ export function sniffStream(start: Buffer[], length: number): Promise<Findings> 
 
 async function examine(sample: Buffer, size: number, readBeyond: ReadMore): Promise<Findings> {
   if (size === 0) return { nature: 'unclear', hint: 'text/plain', isUtf8: true }
+  await loadFileType()
   const readMore: ReadMore = async (offset, length) => {
     const end = Math.min(offset + length, size)
     if (!(offset < end)) return undefined

@@ -1,9 +1,8 @@
 import { charsetDeclarations } from './charset.ts'
 import { type Evidence, type Findings, lookUp, type Probe, type Row } from './findings.ts'
-import { startsLikeJson } from './json.ts'
 import { JSON_TYPE, PDF, XML } from './kinds.ts'
 import { sniffMarkup } from './markup.ts'
-import { mailType, tableType } from './records.ts'
+import { mailType, startsLikeJson, tableType } from './records.ts'
 import { type Decoded, decodeSample } from './text.ts'
 
 /** Room for a licence in a comment before the root element. */

@@ -1,10 +1,18 @@
-// Reads a body: its first bytes before the headers are set, the rest as the client takes it.
-
-import { buffersAtHand, firstReadLength, readBytes, readSpan, totalLength } from '../content/bytes.ts'
-import { fastPathOf } from '../content/fast-path.ts'
-import type { Bytes, Content } from '../content/types.ts'
-import type { Piece } from '../http/multipart.ts'
-import { BufferFiller } from './buffer-filler.ts'
+// Reads a body, and gets it to the client: its first bytes before the headers are set, the rest as the client takes it.
+import type { ServerResponse } from 'node:http'
+import { Readable } from 'node:stream'
+import {
+  buffersAtHand,
+  EMPTY,
+  firstReadLength,
+  LONGEST_READ,
+  readBytes,
+  readSpan,
+  totalLength,
+} from '../content/bytes.ts'
+import type { Bytes, Content, Piece } from '../content/types.ts'
+import { toError } from '../errors.ts'
+import { cutShort } from '../fastify/raw-response.ts'
 import type { Exchange } from './exchange.ts'
 
 /** Parts up to this size are gathered, so that many of them share one write. */
@@ -13,28 +21,33 @@ const GATHERED_BYTES = 256 * 1024
 
 export interface Body {
   first: Buffer[]
-  /** Absent where `first` is all. Asking for a batch gives up the one before, whose buffers may then be refilled. */
-  rest?: AsyncIterator<Buffer[], void>
+  /** Absent where `first` is all. Asking for more gives up what came before, whose buffers may then be refilled. */
+  rest?: AsyncIterator<Buffer[] | Buffer, void>
 }
 
 /** Makes the first read of a body. */
 export async function openBody(content: Content, pieces: Piece[], exchange: Exchange): Promise<Body> {
   const [only] = pieces
   if (!only) return { first: [] }
-  const fastPath = fastPathOf(content)
-  if (fastPath?.readInto) return new BufferFiller(fastPath, pieces, exchange).open()
-
   let answer: Bytes | undefined
   // Most bodies are one answer to one read, and need none of the machinery below.
-  if (pieces.length === 1 && !Buffer.isBuffer(only)) {
+  if (!content.read.lend && pieces.length === 1 && !Buffer.isBuffer(only)) {
     const length = firstReadLength(content, only.length)
     answer = await content.read(only.offset, length, exchange.context)
     const first = buffersAtHand(answer, length)
     if (first && length === only.length) return { first }
   }
-  const rest = readPieces(content, pieces, exchange, answer)
-  const first = (await rest.next().finally(() => exchange.disposables.defer(() => rest.return()))).value ?? []
-  return totalLength(first) === totalLength(pieces) ? { first } : { first, rest }
+  const rest = content.read.lend?.(pieces) ?? readPieces(content, pieces, exchange, answer)
+  try {
+    const first = toBatch(await rest.next())
+    return totalLength(first) === totalLength(pieces) ? { first } : { first, rest }
+  } finally {
+    exchange.defer(() => rest.return?.())
+  }
+}
+
+function toBatch({ done, value }: IteratorResult<Buffer[] | Buffer, void>): Buffer[] {
+  return done ? [] : Array.isArray(value) ? value : [value]
 }
 
 async function* readPieces(
@@ -55,4 +68,88 @@ async function* readPieces(
     }
   }
   if (gathered.length > 0) yield gathered
+}
+
+/**
+ * What `reply.send` takes: a Buffer where the body is one, and else a stream.
+ * Only the socket gets the source's own memory. Hooks and middleware get copies, which they may keep or change.
+ */
+export function toPayload(exchange: Exchange, body: Body): Buffer | Readable {
+  const { reply, direct, hooked } = exchange
+  const [only = EMPTY] = body.first
+  // @fastify/etag would tag a Buffer with the hash of just this range.
+  const isMistakable = hooked && reply.statusCode === 206 && !reply.hasHeader('etag')
+  if (body.rest || body.first.length > 1 || isMistakable || (!direct && only.length > 8 * LONGEST_READ)) {
+    return new BodyStream(exchange, body)
+  }
+  exchange.drained = true
+  // Fastify would turn a view of shared memory into JSON.
+  return direct && only.buffer instanceof ArrayBuffer ? only : Buffer.from(only)
+}
+
+/**
+ * Where nothing but the socket listens, this stream writes there itself: a pipe tells nobody when a buffer is free
+ * again, and would split a vectored write.
+ */
+class BodyStream extends Readable {
+  readonly #exchange: Exchange
+  readonly #rest: Body['rest']
+  #batch: Buffer[]
+
+  constructor(exchange: Exchange, { first, rest }: Body) {
+    super()
+    this.#exchange = exchange
+    this.#batch = first.filter(({ length }) => length > 0)
+    this.#rest = rest
+  }
+
+  override _read(): void {
+    this.#flow().catch((thrown) => this.#fail(toError(thrown)))
+  }
+
+  async #flow(): Promise<void> {
+    const exchange = this.#exchange
+    while (this.#batch.length > 0 || (await this.#readOn())) {
+      if (!exchange.direct) return this.#pushCopy()
+      if (!(await write(exchange.reply.raw, this.#batch.splice(0)))) return
+    }
+    exchange.drained = true
+    this.push(null)
+  }
+
+  async #readOn(): Promise<boolean> {
+    if (this.#rest) this.#batch = [...toBatch(await this.#rest.next())]
+    return this.#batch.length > 0
+  }
+
+  #pushCopy(): void {
+    const chunk = this.#batch.shift() ?? EMPTY
+    // Once the exchange is over, a lent buffer may hold another response's bytes.
+    if (!this.#exchange.open) return
+    if (chunk.length > LONGEST_READ) this.#batch.unshift(chunk.subarray(LONGEST_READ))
+    this.push(Buffer.from(chunk.subarray(0, LONGEST_READ)))
+  }
+
+  #fail(err: Error): void {
+    const { reply, open } = this.#exchange
+    if (!open) return
+    // A hook may be holding the body back, and then Fastify can still answer with the error.
+    if (!reply.raw.headersSent) {
+      this.destroy(err)
+      return
+    }
+    reply.log.error({ err }, 'content failed after its headers were sent')
+    cutShort(reply, err)
+  }
+}
+
+/** Resolves when the socket is done with all of `batch`; to `false` if it could not take it. */
+function write(raw: ServerResponse, batch: Buffer[]): Promise<boolean> {
+  return new Promise((resolve) => {
+    raw.cork()
+    batch.forEach((chunk, index) => {
+      raw.write(chunk, index === batch.length - 1 ? (error) => resolve(!error) : undefined)
+    })
+    raw.uncork()
+  })
 }

@@ -1,26 +1,29 @@
 // The way of a request: open -> conditions -> type -> plan -> first read -> headers, once -> body -> close.
 
-import { Cancellation } from '../content/abort.ts'
+import { STATUS_CODES } from 'node:http'
+import type { FastifyReply } from 'fastify'
 import { totalLength } from '../content/bytes.ts'
-import { isSeekable } from '../content/description.ts'
-import { fastPathOf } from '../content/fast-path.ts'
-import { Lookahead } from '../content/stream.ts'
+import { isSeekable, originOf } from '../content/description.ts'
+import { Lookahead } from '../content/sources.ts'
 import type { Content, StreamContent } from '../content/types.ts'
 import { codeOf } from '../errors.ts'
-import { frameParts, type Multipart } from '../http/multipart.ts'
-import { type BodyPlan, type Plan, planResponse, WHOLE } from '../http/plan.ts'
+import { writeInBatch } from '../fastify/batch.ts'
+import { hasTrailers } from '../fastify/reply.ts'
+import { type BodyPlan, type Plan, planResponse, type Refusal, WHOLE } from '../http/plan.ts'
+import { frameParts, type Multipart } from '../http/ranges.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
 import { UNSEEN } from '../media-type/findings.ts'
 import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
 import { SNIFF_WINDOW, sniffStream } from '../media-type/sniff.ts'
-import { openBody } from './body.ts'
+import { type Body, openBody, toPayload } from './body.ts'
 import type { Exchange } from './exchange.ts'
-import { type Representation, represent, type Selection } from './representation.ts'
-import { type Answer, redirect, respond } from './respond.ts'
-import { mayBeSvgz, representSvgz } from './svgz.ts'
+import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setContentHeaders } from './headers.ts'
+import { mayBeSvgz, type Representation, represent, type Selection } from './representation.ts'
 
 /** A stream that ends within this gets a Content-Length, and one that fails within it a clean error. */
 const HELD_BACK = 64 * 1024
+/** For content that is replaced just as it is being opened. */
+export const RETRIES = 2
 
 const CHANGED = new Set<unknown>(['FST_CONTENT_FILE_CHANGED', 'FST_CONTENT_ORIGIN_CHANGED'])
 
@@ -28,6 +31,9 @@ const CHANGED = new Set<unknown>(['FST_CONTENT_FILE_CHANGED', 'FST_CONTENT_ORIGI
 export type Resolution = Selection | { kind: 'redirect'; status?: number; location: string } | { kind: 'not-found' }
 
 export const NOT_FOUND: Resolution = { kind: 'not-found' }
+
+/** A plan with all that was read to carry it out. A HEAD has no body. */
+type Answer = Refusal | (Shape & { body?: Body })
 
 /** Never rejects. Where content changes before its first byte is out, `resolve` is tried up to `retries` more times. */
 export async function deliver(exchange: Exchange, resolve: () => Promise<Resolution>, retries = 0): Promise<void> {
@@ -41,7 +47,11 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
 
     if (resolution.status) reply.code(resolution.status)
     let representation = represent(resolution, reply)
-    if (mayBeSvgz(representation)) representation = await representSvgz(exchange, resolution, representation)
+    // An .svgz file is the one case in which the bytes decide the Content-Encoding, which the plan depends on.
+    if (mayBeSvgz(resolution, representation)) {
+      const encoding = (await typeOfBytes(exchange, resolution, representation))?.encoding
+      if (encoding) representation = represent({ ...resolution, options: { ...resolution.options, encoding } }, reply)
+    }
     const answer = await prepareAnswer(exchange, resolution, representation)
     if (exchange.open) respond(exchange, resolution, representation, answer)
   } catch (error) {
@@ -60,16 +70,15 @@ async function prepareAnswer(
   const plan = planFor(exchange, representation)
   if (plan.kind === 'precondition-failed' || plan.kind === 'unsatisfiable') return plan
 
-  const { content, naming } = representation
-  const sniffCache = fastPathOf(selection.content)?.sniffCache ?? selection.sniffCache
-  let type = representation.type ?? rememberedType(sniffCache, naming)
+  const { content, naming, memo } = representation
+  let type = representation.type ?? rememberedType(memo, naming)
   if (plan.kind === 'not-modified') return { kind: plan.kind, type }
 
-  if (!type && isSeekable(selection.content)) {
-    const sniffing = sniffType(selection.content, naming, exchange.context, sniffCache)
-    const optional = selection.content.mayHaveGaps && plan.kind !== 'whole'
+  if (!type) {
+    const sniffing = typeOfBytes(exchange, selection, representation)
+    const optional = originOf(selection.content).seeking === 'gaps' && plan.kind !== 'whole'
     type = await (optional ? sniffing.catch(() => typeFrom(UNSEEN, naming)) : sniffing)
-    Cancellation.throwIfAborted(exchange.context)
+    if (!exchange.open) exchange.signal.throwIfAborted()
   }
   if (!isSeekable(content)) return readStream(exchange, content, representation, type)
 
@@ -77,6 +86,16 @@ async function prepareAnswer(
   const { contentType, pieces } = layOut(content, plan, type)
   const body = wantsBody(exchange) ? await openBody(content, pieces, exchange) : undefined
   return { kind: 'content', plan, type, contentType, length: totalLength(pieces), body }
+}
+
+/** Sniffs the original, even where a precompressed copy goes out. A stream is sniffed later, as it is read. */
+async function typeOfBytes(
+  exchange: Exchange,
+  { content }: Selection,
+  { naming, memo }: Representation,
+): Promise<ResolvedType | undefined> {
+  if (!isSeekable(content)) return undefined
+  return rememberedType(memo, naming) ?? sniffType(content, naming, exchange.context, memo)
 }
 
 function planFor({ reply }: Exchange, representation: Representation): Plan {
@@ -116,4 +135,44 @@ async function readStream(
     length: ahead.ended ? ahead.heldBytes : undefined,
     body: wantsBody(exchange) ? { first, rest: ahead.ended ? undefined : ahead.rest() } : undefined,
   }
+}
+
+/** The one place where a response is written. */
+function respond(exchange: Exchange, selection: Selection, representation: Representation, answer: Answer): void {
+  const { reply } = exchange
+  exchange.beginAnswer()
+  reply.header('x-content-type-options', 'nosniff')
+  const { cacheStatus } = originOf(selection.copy?.content ?? selection.content)
+  if (cacheStatus) reply.header('cache-status', cacheStatus)
+  if (representation.variesByEncoding) addVary(reply, 'Accept-Encoding')
+  if (answer.kind === 'precondition-failed' || answer.kind === 'unsatisfiable') {
+    exchange.send(refuse(reply, answer))
+    return
+  }
+  const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
+  if (!exchange.direct) guardAgainstHooks(reply, () => exchange.open, restoreSandbox)
+  const { body } = answer
+  if (exchange.direct && !body?.rest && !hasTrailers(reply)) {
+    const payload = body && toPayload(exchange, { first: body.first.slice(-1) })
+    writeInBatch(reply, body?.first ?? [], () => exchange.send(payload))
+  } else exchange.send(body && toPayload(exchange, body))
+}
+
+function redirect(exchange: Exchange, status: number, location: string): void {
+  exchange.beginAnswer()
+  exchange.reply.code(status).header('location', location).header('x-content-type-options', 'nosniff')
+  exchange.send()
+}
+
+/** Sends 412 and 416 in the shape of Fastify's errors, but past the error handler, which might change their status. */
+function refuse(reply: FastifyReply, refusal: Refusal): Buffer {
+  const [statusCode, code, message] =
+    refusal.kind === 'unsatisfiable'
+      ? [416, 'FST_CONTENT_RANGE_NOT_SATISFIABLE', refusal.reason]
+      : [412, 'FST_CONTENT_PRECONDITION_FAILED', 'The content is not the version that the request requires']
+  removeContentHeaders(reply)
+  if (refusal.kind === 'unsatisfiable') reply.header('content-range', `bytes */${refusal.size}`)
+  const payload = Buffer.from(JSON.stringify({ statusCode, code, error: STATUS_CODES[statusCode], message }))
+  reply.code(statusCode).type('application/json; charset=utf-8').header('content-length', String(payload.length))
+  return payload
 }

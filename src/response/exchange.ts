@@ -1,68 +1,52 @@
 import type { FastifyReply } from 'fastify'
-import { Cancellation } from '../content/abort.ts'
+import { isPromise } from '../content/bytes.ts'
+import type { AnyContent, ReadContext } from '../content/types.ts'
+import { NOT_WANTED } from '../content/waiting.ts'
 import { toError } from '../errors.ts'
-import { hasSendHooks } from '../fastify/private-fields.ts'
-import { onceClosed, removeHeader, writesToSocket } from '../fastify/raw-response.ts'
-import { interceptSend, isAnswerWithdrawn, isSendReplaced, type Send, type SendCall } from '../fastify/send.ts'
-import { SentOverride } from '../fastify/sent.ts'
-import { grantsLifetime } from '../http/cache-control.ts'
-import { Disposables } from './disposables.ts'
+import { onceClosed, writesToSocket } from '../fastify/raw-response.ts'
+import { hasSendHooks, interceptSend, isAnswerWithdrawn, isSendReplaced, type SendCall } from '../fastify/reply.ts'
+import { removeContentHeaders, setStandingHeaders } from './headers.ts'
 
 export const EXCHANGE = Symbol('exchange')
 
 type OwnedReply = FastifyReply & { [EXCHANGE]?: Exchange | null }
 
-const CONTENT_HEADERS = [
-  'accept-ranges',
-  'age',
-  'content-disposition',
-  'content-encoding',
-  'content-length',
-  'content-range',
-  'content-type',
-  'etag',
-  'expires',
-  'last-modified',
-  'repr-digest',
-]
-
-/** Takes back what a handler or the plugin has said about the content, which an error response must not repeat. */
-export function removeContentHeaders(reply: FastifyReply): void {
-  for (const name of CONTENT_HEADERS) removeHeader(reply, name)
-  if (grantsLifetime(String(reply.getHeader('cache-control') ?? ''))) removeHeader(reply, 'cache-control')
-}
-
 /**
  * One response in the making. It stands in front of `reply.send`, so that exactly one answer goes out whatever the
  * handler, a timeout or the client does meanwhile: ours, unless an error comes before its headers are out.
+ * It also owns all that is opened for the response, and closes that when the response is over.
  */
 export class Exchange {
   readonly reply: FastifyReply
-  readonly context = new Cancellation()
-  /** Released when the exchange is over. */
-  readonly disposables: Disposables
+  /** For reads. Its signal aborts if the response ends before the source has given its last byte. */
+  readonly context: ReadContext
   /** Whether onSend hooks may change the response. */
   readonly hooked: boolean
-  /** Whether nothing but the socket sees the body, so that its buffers can be reused. */
+  /** Whether nothing but the socket sees the body. */
   readonly direct: boolean
-  /** Set once the source has given its last byte; until then, the end of the response aborts the signal. */
+  /** Set once the source has given its last byte. */
   drained = false
+  /** The headers that go on the answer whatever it turns out to be, an error or a redirect too. */
+  standingHeaders: Map<string, string> | undefined
 
   /** `handed-over`: an error or not-found handler has the reply. */
   #state: 'preparing' | 'sending' | 'handed-over' = 'preparing'
   #handOverStatus = 500
-  #sentOverride: SentOverride | undefined
-  readonly #send: Send
+  readonly #send: (this: FastifyReply, payload?: unknown) => FastifyReply
+  readonly #owned: AnyContent[] = []
+  /** Gone once the exchange is over. */
+  #cleanUps: (() => unknown)[] | undefined = []
+  #controller: AbortController | undefined
 
   constructor(reply: OwnedReply) {
     const earlier = reply[EXCHANGE]
     this.reply = reply
-    this.disposables = new Disposables(reply.log)
+    this.context = this.withSignal({})
     this.hooked = hasSendHooks(reply)
     this.direct = !this.hooked && writesToSocket(reply) && !isSendReplaced(reply)
     this.#send = earlier ? earlier.#send : reply.send
     reply[EXCHANGE] = this
-    interceptSend(reply, (call) => this.#admits(call) && this.#forward(call.payload))
+    interceptSend(reply, (call) => this.#admits(call) && this.#send.call(reply, call.payload))
     onceClosed(reply, () => this.#end())
   }
 
@@ -70,29 +54,55 @@ export class Exchange {
     return reply[EXCHANGE] ?? undefined
   }
 
+  /** Whether it is too late to begin another answer to `reply`. */
+  static isAnswered(reply: FastifyReply): boolean {
+    const earlier = Exchange.of(reply)
+    return reply.sent || reply.raw.headersSent || (earlier !== undefined && earlier.#state !== 'handed-over')
+  }
+
   /** False once the response is over or someone else has taken the reply. */
   get open(): boolean {
-    return !this.disposables.released
+    return this.#cleanUps !== undefined
   }
 
-  /** Whether an error or not-found handler may now answer. */
-  get handedOver(): boolean {
-    return this.#state === 'handed-over'
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController()
+    if (!this.open && !this.drained) this.#controller.abort(NOT_WANTED)
+    return this.#controller.signal
   }
 
-  /** For `sendContent`, which a hook may call. */
-  markSent(): void {
-    this.#sentOverride = new SentOverride(this.reply)
+  /**
+   * Adds `signal` to `fields`, as a property that `{ ...fields }` copies like any other. The signal itself is made only
+   * when it is read, since that takes a seventh of the time of a small response, and most sources never read it.
+   */
+  withSignal<Fields extends object>(fields: Fields): Fields & ReadContext {
+    const context = fields as Fields & ReadContext & { [EXCHANGE]: Exchange }
+    context[EXCHANGE] = this
+    return Object.defineProperty(context, 'signal', SIGNAL)
+  }
+
+  /** Runs `cleanUp` when the exchange is over, or now if that is past. The last one deferred runs first. */
+  defer(cleanUp: () => unknown): void {
+    if (this.#cleanUps) this.#cleanUps.push(cleanUp)
+    else runCleanUp(this.reply, cleanUp)
+  }
+
+  /** Closes `content` when the exchange is over: once, however often it is handed in. */
+  own(content: AnyContent): void {
+    if (typeof content.close !== 'function' || this.#owned.includes(content)) return
+    this.#owned.push(content)
+    this.defer(() => content.close?.())
+  }
+
+  /** Sets the standing headers, unless that has been done. */
+  beginAnswer(): void {
+    if (this.standingHeaders) setStandingHeaders(this.reply, this.standingHeaders)
+    this.standingHeaders = undefined
   }
 
   send(payload?: unknown): void {
     this.#state = 'sending'
-    this.#forward(payload)
-  }
-
-  #forward(payload: unknown): void {
-    if (this.#sentOverride) this.#sentOverride.lifted(() => this.#send.call(this.reply, payload))
-    else this.#send.call(this.reply, payload)
+    this.#send.call(this.reply, payload)
   }
 
   fail(thrown: unknown): void {
@@ -126,29 +136,32 @@ export class Exchange {
   #handOver(status: number): void {
     this.#state = 'handed-over'
     this.#handOverStatus = status
-    this.#sentOverride?.drop()
     if (!this.open) return
     this.#end()
     const { reply } = this
     if (reply.raw.headersSent) return
     removeContentHeaders(reply)
+    this.beginAnswer()
     if (reply.statusCode === 206 || reply.statusCode === 304) reply.code(200)
     reply.header('x-content-type-options', 'nosniff')
   }
 
   #end(): void {
-    if (!this.drained) this.context.abort()
-    this.disposables.release()
+    const cleanUps = this.#cleanUps ?? []
+    this.#cleanUps = undefined
+    if (!this.drained) this.#controller?.abort(NOT_WANTED)
+    for (let cleanUp = cleanUps.pop(); cleanUp; cleanUp = cleanUps.pop()) runCleanUp(this.reply, cleanUp)
   }
 
+  /** Whether somebody else's call of `reply.send` may go through. */
   #admits({ implied, payload }: SendCall): boolean {
     const { reply } = this
     const error = payload instanceof Error ? payload : undefined
     if (implied) {
-      if (!this.handedOver) return false
+      if (this.#state !== 'handed-over') return false
       if (reply.statusCode === 200) reply.code(this.#handOverStatus)
     }
-    // No onError hook runs for a second error.
+    // No onError hook runs for a second error, so only the missing type shows that an error handler is answering.
     const stillOurs = this.open && (this.#state === 'preparing' || !isAnswerWithdrawn(reply))
     if (this.open && (reply.raw.headersSent || (stillOurs && !error))) {
       reply.log.warn({ err: error }, 'reply.send() ignored: this reply is already being answered')
@@ -157,6 +170,25 @@ export class Exchange {
     if (error) this.yieldTo(error)
     else this.#state = 'sending'
     return true
+  }
+}
+
+const SIGNAL = {
+  enumerable: true,
+  configurable: true,
+  get(this: { [EXCHANGE]: Exchange }): AbortSignal {
+    return this[EXCHANGE].signal
+  },
+}
+
+/** A failure here cannot change the response any more, so it is only logged. */
+export function runCleanUp({ log }: FastifyReply, cleanUp: () => unknown): void {
+  const report = (err: unknown): void => log.error({ err }, 'content failed to close')
+  try {
+    const result = cleanUp()
+    if (isPromise(result)) result.then(undefined, report)
+  } catch (err) {
+    report(err)
   }
 }
 

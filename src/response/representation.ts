@@ -1,18 +1,27 @@
+// Settles what the headers will say of some content. Several may have spoken of it, and the first of these counts:
+//
+//   1. the headers that the handler has set
+//   2. the options of `sendContent`
+//   3. the `metadata` hook
+//   4. the `headers` option
+//   5. the content itself
+//   6. the plugin's defaults
+
 import { validateHeaderValue } from 'node:http'
 import { isDate } from 'node:util/types'
 import type { FastifyReply } from 'fastify'
-import { decodedContent, isCompression } from '../content/decoded.ts'
-import type { SniffCache } from '../content/fast-path.ts'
-import type { AnyContent, Metadata } from '../content/types.ts'
-import { InvalidSource, NotAcceptable } from '../errors.ts'
+import { originOf } from '../content/description.ts'
+import type { AnyContent, Content, Memo, Metadata, Origin } from '../content/types.ts'
+import { InvalidSource } from '../errors.ts'
 import { formatLifetime } from '../http/cache-control.ts'
 import { parseHttpDate, toLastModified } from '../http/dates.ts'
 import { type DispositionKind, formatDisposition } from '../http/disposition.ts'
 import { toEntityTag, variantTag } from '../http/entity-tags.ts'
-import { acceptsCodings, parseCodings } from '../http/negotiation.ts'
+import { parseCodings } from '../http/negotiation.ts'
 import type { Subject } from '../http/plan.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
 import { findStoredType, type Naming, typeOfEncoded } from '../media-type/resolve.ts'
+import { type Copy, decodeFor } from './encoding.ts'
 import type { SendContentOptions, Settings } from './options.ts'
 
 /** The content that answers a request, and all that others have said about it. */
@@ -25,11 +34,15 @@ export interface Selection {
   options?: SendContentOptions
   /** From the `metadata` hook. */
   stored?: Metadata | null
+  /** What the `headers` option says of this content, by names in lower case. */
+  ruled?: Map<string, string>
   key?: string
-  /** For this version of the content, where it brings none of its own. */
-  sniffCache?: SniffCache
-  /** A precompressed copy, to be sent in place of `content`. */
-  variant?: { content: AnyContent; coding: string }
+  /** For this version of the content, where its `read` has none. */
+  memo?: Memo
+  /** To be sent in place of `content`. */
+  copy?: Copy
+  /** The page answers for other URLs than its own, so it gets no lifetime. */
+  standsIn?: boolean
   /** From the query. It never decides the type. */
   saveAs?: { kind: DispositionKind | undefined; filename: string | undefined }
   /** Range is ignored, and Accept-Ranges left out. */
@@ -43,7 +56,9 @@ export interface Representation extends Subject {
   /** Absent where it has to be sniffed from the selected content. */
   type: ResolvedType | undefined
   naming: Naming
+  memo: Memo | undefined
   cacheControl: string
+  expires: string | undefined
   disposition: string | undefined
   digest: string | undefined
   /** In seconds. */
@@ -55,46 +70,61 @@ export interface Representation extends Subject {
 type Preset = ReturnType<FastifyReply['getHeaders']>
 
 const NOTHING: SendContentOptions = {}
+const SVGZ = /\.svgz$/i
 
-/** Settles who is believed: headers that the handler set, then its options, then the hook, then the content. */
 export function represent(selection: Selection, reply: FastifyReply): Representation {
-  const { variant } = selection
+  const { copy, content } = selection
   const preset = reply.getHeaders()
   const stored = describeStored(selection, preset, reply)
-  if (variant) return asVariant(stored, variant.coding, { encoding: variant.coding })
+  if (copy) return asVariant(stored, copy.coding, { encoding: copy.coding })
   // A handler that sets the header itself has done its own negotiating.
   if (!stored.encoding || preset['content-encoding']) return stored
-  if (forbidsTransform(stored.cacheControl) || forbidsTransform(selection.content.cacheControl)) return stored
-  return forClient(stored, parseCodings(stored.encoding), reply.request.headers['accept-encoding'])
+  if (forbidsTransform(stored.cacheControl) || forbidsTransform(content.cacheControl)) return stored
+  const decoded = decodeFor(reply.request.headers['accept-encoding'], content, stored.encoding)
+  if (!decoded) return stored
+  return asVariant(stored, 'identity', { content: decoded, size: undefined, encoding: undefined, digest: undefined })
+}
+
+/** A stored type of SVG leaves it open, since uploaders set that from the name and no encoding with it. */
+export function mayBeSvgz(
+  { copy }: Selection,
+  { naming, variesByEncoding, type, disposition }: Representation,
+): boolean {
+  if (copy || variesByEncoding || !naming.names.some((name) => name && SVGZ.test(name))) return false
+  // Whoever saves it wants the file as it is, and a browser would save it decoded.
+  return !disposition?.startsWith('attachment') && (!type || /^image\/svg\+xml/i.test(type.header))
 }
 
 function describeStored(selection: Selection, preset: Preset, reply: FastifyReply): Representation {
-  const sent = selection.variant?.content ?? selection.content
+  const sent = selection.copy?.content ?? selection.content
   const options = selection.options ?? NOTHING
   const stored = selection.stored ?? NOTHING
   const etag = preset.etag ?? options.etag ?? stored.etag ?? sent.etag
   const encoding = encodingOf(selection, preset)
   const naming = namingOf(selection)
+  const origin = originOf(sent)
   return {
     content: sent,
     size: selection.ignoresRanges ? undefined : sent.size,
     etag: etag ? toEntityTag(String(etag)) : undefined,
     modifiedAt: modifiedAt(preset['last-modified'], options.lastModified ?? stored.lastModified ?? sent.lastModified),
     encoding,
-    forwardOnly: sent.originResponse?.forwardOnly === true,
+    forwardOnly: origin.seeking === 'forward',
     type: typeWithoutReading(selection, preset, naming, encoding),
     naming,
+    memo: (selection.content as Partial<Content>).read?.memo ?? selection.memo,
+    expires: selection.ruled?.get('expires'),
     cacheControl: headerValue('cacheControl', preset['cache-control']) ?? cacheControl(selection, reply),
-    disposition: preset['content-disposition'] ? undefined : disposition(selection, naming),
+    disposition: disposition(selection, preset, naming),
     digest: digestOf(selection),
-    age: ageOf(sent),
+    age: ageOf(origin),
     variesByEncoding: encoding !== undefined,
   }
 }
 
 /** A precompressed copy without its original has the type and name of an archive, which are not those of the URL. */
-function isLoneCopy({ content, variant }: Selection): boolean {
-  return content === variant?.content
+function isLoneCopy({ content, copy }: Selection): boolean {
+  return content === copy?.content
 }
 
 function namingOf(selection: Selection): Naming {
@@ -104,8 +134,13 @@ function namingOf(selection: Selection): Naming {
   return { names: [options?.name ?? stored?.name ?? ownName, key, downloadName], custom: settings.types }
 }
 
-function encodingOf({ content, options, stored }: Selection, preset: Preset): string | undefined {
-  const stated = preset['content-encoding'] ?? options?.encoding ?? stored?.encoding ?? content.encoding
+function encodingOf({ content, options, stored, ruled }: Selection, preset: Preset): string | undefined {
+  const stated =
+    preset['content-encoding'] ??
+    options?.encoding ??
+    stored?.encoding ??
+    ruled?.get('content-encoding') ??
+    content.encoding
   if (!stated) return undefined
   return parseCodings(headerValue('encoding', stated)).join(', ') || undefined
 }
@@ -116,32 +151,22 @@ function typeWithoutReading(
   naming: Naming,
   encoding: string | undefined,
 ): ResolvedType | undefined {
-  const { content, options, stored } = selection
+  const { content, options, stored, ruled } = selection
   const lone = isLoneCopy(selection)
   const own = lone && !content.encoding ? NOTHING : content
-  const storedType = findStoredType(preset['content-type'] ?? options?.type, stored?.type, own)
+  // A rule counts as a handler's word, since whoever writes application/octet-stream there means it.
+  const meant = preset['content-type'] ?? options?.type ?? (stored?.type ? undefined : ruled?.get('content-type'))
+  const storedType = findStoredType(meant, stored?.type, own)
   if (storedType) return storedType
   return encoding || lone ? typeOfEncoded(naming) : undefined
 }
 
-function ageOf({ originResponse }: AnyContent): number | undefined {
-  if (!originResponse?.aged) return undefined
-  return Math.max(Math.floor((Date.now() - originResponse.validatedAt) / 1000), 0)
+function ageOf({ aged, validatedAt }: Origin): number | undefined {
+  return aged && validatedAt !== undefined ? Math.max(Math.floor((Date.now() - validatedAt) / 1000), 0) : undefined
 }
 
 function forbidsTransform(cacheControl: string | undefined): boolean {
   return /(^|,)\s*no-transform\s*(,|$)/i.test(cacheControl ?? '')
-}
-
-/** Decodes for a client that does not take the stored coding. */
-function forClient(stored: Representation, codings: string[], acceptEncoding: string | undefined): Representation {
-  // A client that says nothing takes any coding (RFC 9110 section 12.5.3). But an origin may have chosen one that
-  // nobody asked for, and tools such as curl would save it undecoded.
-  const takesAny = acceptEncoding === undefined && !stored.content.originResponse
-  if (takesAny || acceptsCodings(acceptEncoding, codings) || !codings.every(isCompression)) return stored
-  const content = decodedContent(stored.content, codings)
-  if (!content) throw new NotAcceptable(stored.encoding)
-  return asVariant(stored, 'identity', { content, size: undefined, encoding: undefined, digest: undefined })
 }
 
 function asVariant(base: Representation, name: string, changes: Partial<Representation>): Representation {
@@ -149,20 +174,25 @@ function asVariant(base: Representation, name: string, changes: Partial<Represen
 }
 
 /** The plugin's `maxAge` is only a default, so that it cannot make an origin's private object public or an error page last. */
-function cacheControl(
-  { content, settings, options, stored }: Selection,
-  { request, statusCode }: FastifyReply,
-): string {
-  const others = options?.maxAge === undefined ? (stored?.cacheControl ?? content.cacheControl) : undefined
+function cacheControl(selection: Selection, { request, statusCode }: FastifyReply): string {
+  const { content, settings, options, stored, ruled } = selection
+  const ofContent = stored?.cacheControl ?? ruled?.get('cache-control') ?? content.cacheControl
+  // What the page itself forbids stays forbidden.
+  if (selection.standsIn)
+    return [...(ofContent?.match(/\b(no-store|private|no-transform)\b/gi) ?? []), 'no-cache'].join(', ')
+  const others = options?.maxAge === undefined ? ofContent : undefined
   const stated = headerValue('cacheControl', options?.cacheControl ?? others)
   if (stated) return stated
   if (settings.maxAge === undefined || (statusCode >= 400 && options?.maxAge === undefined)) return 'no-cache'
   return formatLifetime(settings.maxAge, settings.immutable, request.headers.authorization !== undefined)
 }
 
-function disposition(selection: Selection, { names }: Naming): string | undefined {
+function disposition(selection: Selection, preset: Preset, { names }: Naming): string | undefined {
+  const { saveAs, ruled, status } = selection
+  const asked = saveAs?.filename
+  const byRule = asked || saveAs?.kind || status ? undefined : ruled?.get('content-disposition')
+  if (byRule || preset['content-disposition']) return byRule
   const kind = dispositionKind(selection)
-  const asked = selection.saveAs?.filename
   if (!kind && !asked) return undefined
   const [name, key, downloadName] = names
   return formatDisposition(kind ?? 'inline', asked || downloadName || name || key)
@@ -171,7 +201,7 @@ function disposition(selection: Selection, { names }: Naming): string | undefine
 function dispositionKind({ content, options, saveAs }: Selection): DispositionKind | undefined {
   if (options?.download) return 'attachment'
   if (saveAs?.kind) return saveAs.kind
-  return options?.download === false ? undefined : content.originResponse?.disposition
+  return options?.download === false ? undefined : originOf(content).disposition
 }
 
 function modifiedAt(preset: unknown, date: Date | undefined | null): number | undefined {
@@ -182,8 +212,8 @@ function modifiedAt(preset: unknown, date: Date | undefined | null): number | un
   return date.getTime() === 0 ? undefined : toLastModified(date)
 }
 
-function digestOf({ content, options, stored, variant }: Selection): string | undefined {
-  const sha256 = variant ? variant.content.sha256 : (options?.sha256 ?? stored?.sha256 ?? content.sha256)
+function digestOf({ content, options, stored, copy }: Selection): string | undefined {
+  const sha256 = copy ? copy.content.sha256 : (options?.sha256 ?? stored?.sha256 ?? content.sha256)
   if (!sha256) return undefined
   if (!/^[\da-f]{64}$/i.test(sha256)) throw new InvalidSource('"sha256" must be 64 hex digits')
   return `sha-256=:${Buffer.from(sha256, 'hex').toString('base64')}:`

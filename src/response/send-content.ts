@@ -1,12 +1,13 @@
 import { isUint8Array } from 'node:util/types'
 import type { FastifyReply } from 'fastify'
-import { blobContent, bufferContent } from '../content/buffer.ts'
-import { ignore } from '../content/bytes.ts'
+import { originOf } from '../content/description.ts'
+import { blobContent, bufferContent } from '../content/sources.ts'
 import type { AnyContent, Awaitable, Content, StreamContent } from '../content/types.ts'
+import { ignore } from '../content/waiting.ts'
 import { InvalidSource } from '../errors.ts'
+import { stopHooks } from '../fastify/reply.ts'
 import { deliver, NOT_FOUND } from './deliver.ts'
-import { Disposables } from './disposables.ts'
-import { Exchange } from './exchange.ts'
+import { Exchange, runCleanUp } from './exchange.ts'
 import { checkSendOptions, type SendContentOptions, type Settings, type Source, withOptions } from './options.ts'
 
 export function sendContent(
@@ -15,23 +16,20 @@ export function sendContent(
   source: Awaitable<Source>,
   options?: SendContentOptions,
 ): FastifyReply {
-  const earlier = Exchange.of(reply)
-  if (reply.sent || reply.raw.headersSent || earlier?.handedOver === false) {
+  if (Exchange.isAnswered(reply)) {
     reply.log.warn('sendContent() ignored: this reply is already being answered')
     // It may be the very content that is being sent, so it is closed with that.
-    const disposables = earlier?.disposables ?? new Disposables(reply.log)
-    if (!earlier) disposables.release()
+    const owner = Exchange.of(reply) ?? { own: (unsent: AnyContent) => runCleanUp(reply, () => unsent.close?.()) }
     Promise.resolve(source)
-      .then((unsent) => adopt(disposables, unsent))
+      .then((unsent) => adopt(owner, unsent))
       .catch(ignore)
     return reply
   }
-  const exchange = new Exchange(reply)
-  exchange.markSent()
+  const exchange = new Exchange(stopHooks(reply))
   deliver(exchange, async () => {
-    const content = adopt(exchange.disposables, await source)
+    const content = adopt(exchange, await source)
     if (options) checkSendOptions(options)
-    if (!content || content.folderMarker) {
+    if (!content || originOf(content).folder) {
       reply.log.debug('sendContent() got no content; open(key, { log: request.log }) says why')
       return NOT_FOUND
     }
@@ -40,12 +38,12 @@ export function sendContent(
   return reply
 }
 
-/** Makes `source` content among `disposables`, or throws if it is none. */
-export function adopt(disposables: Disposables, source: Source): AnyContent | undefined {
+/** Makes `source` content that `owner` closes, or throws if it is none. */
+export function adopt(owner: Pick<Exchange, 'own'>, source: Source): AnyContent | undefined {
   if (source === undefined || source === null) return undefined
   if (isUint8Array(source)) return bufferContent(source)
   if (source instanceof Blob) return blobContent(source)
-  disposables.own(source)
+  owner.own(source)
   if (source.size === undefined && typeof (source as StreamContent).stream === 'function') return source
   if (source.size === undefined || typeof (source as Content).read !== 'function') {
     throw new InvalidSource(

@@ -18,7 +18,7 @@ import {
   type Rules,
 } from '../option-rules.ts'
 import { RESPONSE_RULES, type ResponseOptions } from '../response/options.ts'
-import type { HeadersByGlob } from './headers.ts'
+import type { HeadersByGlob } from './header-rules.ts'
 
 export interface ServeContentOptions extends ResponseOptions {
   /** The folder to serve. Of several, the first that has the file serves it. */

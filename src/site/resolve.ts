@@ -1,40 +1,43 @@
-// From the path of a request to what answers it: a file, an index, a listing, a redirect or the fallback.
+// Finds what answers a request to a site. These are tried in turn:
+//
+//   /docs     the key itself, the key with each of `extensions`, and the folder of that name
+//   /docs/    the folder's index, its listing, and a key that ends in a slash
+//   a miss    the name in another Unicode form, the fallback page, the tidy path, and the not-found page
+
 import { posix } from 'node:path'
-import { notFound } from '../content/description.ts'
-import { isHidden } from '../content/keys.ts'
-import type { Content } from '../content/types.ts'
+import type { FastifyRequest } from 'fastify'
+import { isHidden, notFound } from '../content/keys.ts'
+import type { Origin } from '../content/types.ts'
 import { Forbidden } from '../errors.ts'
+import { prefersHtml } from '../http/negotiation.ts'
+import { pathOf } from '../http/url.ts'
+import { namedType } from '../media-type/named.ts'
 import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
 import type { Exchange } from '../response/exchange.ts'
-import { addVary } from '../response/guards.ts'
+import { addVary } from '../response/headers.ts'
 import type { Selection } from '../response/representation.ts'
-import type { Backend } from './backend.ts'
 import { listFolder } from './listing.ts'
-import { lookUp, type Visit } from './lookup.ts'
-import { isNavigation } from './request-target.ts'
-import type { Site } from './site.ts'
-import { hasEncodedSlash, hasEscapedRoute, pathOf, tidyUrl, urlOfKey, withTrailingSlash } from './urls.ts'
+import { type Backend, lookUp, type Site, type Visit } from './site.ts'
+import { hasEncodedSlash, hasEscapedRoute, tidyUrl, urlOfKey, withTrailingSlash } from './urls.ts'
+
+const ASSET = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
+const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
+const UNTIDY = /(^|\/)\.{0,2}\//
 
 /** `wildcard` is the path after the prefix, which the router has decoded once. */
 export async function resolve(site: Site, exchange: Exchange, wildcard: string): Promise<Resolution> {
-  const path = pathOf(exchange.reply.request.url)
+  const { request } = exchange.reply
   // A router that ignores trailing slashes has dropped this one.
-  const key = wildcard && path.endsWith('/') && !wildcard.endsWith('/') ? `${wildcard}/` : wildcard
-  const { reply } = exchange
-  site.headers?.setGeneral(reply, key)
+  const key = wildcard && !wildcard.endsWith('/') && pathOf(request.url).endsWith('/') ? `${wildcard}/` : wildcard
+  exchange.standingHeaders = site.standingHeaders(key)
   if (site.options.dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
-  if (site.options.preCompressed) addVary(reply, 'Accept-Encoding')
 
-  const visit = { site, exchange, encodedSlash: hasEncodedSlash(reply.request, key) }
+  const visit = { site, exchange, encodedSlash: hasEncodedSlash(request, key) }
   const resolution = (await resolveSpelling(visit, key)) ?? (await resolveMiss({ ...visit, encodedSlash: false }, key))
-  return resolution.kind === 'content' ? finish(visit, resolution, key) : resolution
-}
-
-async function resolveKey(visit: Visit, key: string): Promise<Resolution | undefined> {
-  if (key === '' || key.endsWith('/')) return resolveFolder(visit, key)
-  const found = await lookUp(visit, key)
-  if (found.kind === 'content') return found
-  return resolveAlias(visit, key, found.kind === 'folder' ? found.marker : undefined)
+  // The rules for the key that was found apply too: those for `index.html` to `/`.
+  const found = resolution.kind === 'content' ? resolution.key : undefined
+  if (found !== undefined && found !== key) exchange.standingHeaders = site.standingHeaders(key, found)
+  return resolution
 }
 
 /** Serves a key at its one URL, and redirects any other spelling that leads to it. */
@@ -52,7 +55,7 @@ async function resolveSpelling(visit: Visit, key: string): Promise<Resolution | 
     return decomposed !== key && (await resolveKey(visit, decomposed)) ? redirectTo(decomposed) : undefined
   }
   if (visit.encodedSlash || hasEscapedRoute(request, visit.site.options.constraints)) return redirectTo(key)
-  if (!/(^|\/)\.{0,2}\//.test(key)) return found
+  if (!UNTIDY.test(key)) return found
   // In a bucket `a//b` is a key of its own, but most servers and file systems read it as `a/b`.
   const merged = posix.normalize(`/${key}`).slice(1)
   return isSameContent(found, await resolveKey(visit, merged)) ? redirectTo(merged) : found
@@ -63,23 +66,10 @@ function isSameContent(a: Resolution, b: Resolution | undefined): boolean {
   return a.content.size === b.content.size && a.content.etag === b.content.etag
 }
 
-/** Applies what the options say about the key that was found. */
-function finish({ site, exchange: { reply } }: Visit, selection: Selection, asked: string): Selection {
-  const { key = asked } = selection
-  if (key !== asked) site.headers?.setGeneral(reply, asked, key)
-  // A listing has no key of its own.
-  const described = selection.key === undefined ? undefined : site.headers?.describe(reply, selection, key)
-  const page = described ?? selection
-  // Any URL may get these pages, including one that a file will have after the next deployment.
-  if (key !== site.fallback && !page.status) return page
-  return { ...page, options: { ...page.options, cacheControl: revalidated(page) } }
-}
-
-/** What the page itself forbids stays forbidden. */
-function revalidated({ stored, content }: Selection): string {
-  const stated = stored?.cacheControl ?? content.cacheControl ?? ''
-  const limits = stated.match(/\b(no-store|private|no-transform)\b/gi) ?? []
-  return [...limits, 'no-cache'].join(', ')
+async function resolveKey(visit: Visit, key: string): Promise<Resolution | undefined> {
+  if (key === '' || key.endsWith('/')) return resolveFolder(visit, key)
+  const found = await lookUp(visit, key)
+  return found.kind === 'content' ? found : resolveAlias(visit, key, found.folder)
 }
 
 async function resolveFolder(visit: Visit, folder: string): Promise<Resolution | undefined> {
@@ -92,18 +82,16 @@ async function resolveFolder(visit: Visit, folder: string): Promise<Resolution |
   return folder ? openFile(visit, folder) : undefined
 }
 
-/** What a name that is not there may stand for: itself with an extension, or a folder. */
-async function resolveAlias(
-  visit: Visit,
-  key: string,
-  marker: Content['folderMarker'],
-): Promise<Resolution | undefined> {
+/** What a name that is no content may stand for. `folder` is set where the store has said that it names one. */
+async function resolveAlias(visit: Visit, key: string, folder: Origin['folder']): Promise<Resolution | undefined> {
   const extended = await openFirst(visit, key, visit.site.extensions)
   if (extended) return extended
 
-  const { list, redirect = marker === 'redirect' || (list && !marker) } = visit.site.options
-  // Where no store has spoken of a folder, looking for an index doubles the cost of every miss.
-  if (marker !== 'plain' && !redirect) return undefined
+  // Unless the user has said otherwise, a store that knows of the folder decides whether the client gets the slash.
+  // A store that knows no folders, such as a bucket, can still list one, and a listing needs the slash for its links.
+  const { list, redirect = folder ? folder === 'redirect' : list } = visit.site.options
+  // Looking for an index under every name that is missing would double the cost of a 404.
+  if (folder !== 'plain' && !redirect) return undefined
   const page = await folderPage(visit, `${key}/`, list)
   return page && redirect ? toSlash(visit, page) : page
 }
@@ -116,7 +104,7 @@ async function resolveMiss(visit: Visit, key: string): Promise<Resolution> {
   if (location) return { kind: 'redirect', status: 302, location }
   notFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', exchange.reply.request)
   const page = site.notFound && (await openFile(visit, site.notFound))
-  return page ? { ...page, status: 404, saveAs: undefined } : NOT_FOUND
+  return page ? { ...page, status: 404, standsIn: true, saveAs: undefined } : NOT_FOUND
 }
 
 async function openFallback(visit: Visit, key: string): Promise<Selection | undefined> {
@@ -131,11 +119,23 @@ async function openFallback(visit: Visit, key: string): Promise<Selection | unde
   return openFile(visit, site.fallback)
 }
 
+/** Whether somebody is opening a page, as opposed to a page loading an asset or calling an API. */
+function isNavigation({ headers }: FastifyRequest, key: string): boolean {
+  // Browsers say so themselves, but only to https origins and to localhost.
+  const { 'sec-fetch-dest': destination, 'sec-fetch-mode': mode } = headers
+  // A service worker that passes a navigation on loses its destination.
+  if (destination) return NAVIGATIONS.has(destination) || (destination === 'empty' && mode === 'navigate')
+  if (mode !== 'navigate' && !prefersHtml(headers.accept)) return false
+  return !ASSET.test(namedType([key])?.type ?? '')
+}
+
+/** The first index that `folder` has, or else its listing. */
 async function folderPage(visit: Visit, folder: string, list: boolean | undefined): Promise<Selection | undefined> {
   const index = await openFirst(visit, folder, visit.site.indexes)
   return index || !list ? index : listFolder(visit, folder)
 }
 
+/** The redirect to the URL of a folder's `page`. */
 function toSlash({ site, exchange }: Visit, page: Selection): Resolution {
   const { request } = exchange.reply
   // After a rewrite, the client's own URL may have the slash already.
@@ -143,6 +143,7 @@ function toSlash({ site, exchange }: Visit, page: Selection): Resolution {
   return { kind: 'redirect', location: withTrailingSlash(request, site.options.relativeRedirect) }
 }
 
+/** Opens the first key that is `stem` with one of `endings`, where `stem` itself is allowed. */
 async function openFirst(visit: Visit, stem: string, endings: string[]): Promise<Selection | undefined> {
   if (endings.length === 0) return undefined
   const backends = await backendsAllowing(visit, stem)

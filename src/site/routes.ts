@@ -1,15 +1,12 @@
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Store } from '../content/types.ts'
-import { deliver } from '../response/deliver.ts'
+import { deliver, RETRIES } from '../response/deliver.ts'
 import { Exchange } from '../response/exchange.ts'
 import type { Settings } from '../response/options.ts'
 import type { ServeContentOptions } from './options.ts'
 import { resolve } from './resolve.ts'
 import { Site } from './site.ts'
 import { hasDotParameter } from './urls.ts'
-
-/** For content that is replaced just as it is being opened. */
-const RETRIES = 2
 
 /** By server, so that a store under several prefixes is closed once. */
 const storesToClose = new WeakMap<object, Set<Store>>()
@@ -42,13 +39,14 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
   const bareUrl = bareMountUrl(app, mount, options)
   if (bareUrl !== undefined) app.route({ ...route, url: bareUrl })
 
+  const own = site.backends.map(({ store }) => store)
   const stores = storesToClose.get(app.server) ?? new Set()
   storesToClose.set(app.server, stores)
-  for (const store of site.stores) stores.add(store)
+  for (const store of own) stores.add(store)
   app.addHook('onClose', async () => {
     const close = async (store: Store): Promise<unknown> => stores.delete(store) && store.close?.()
     const report = (err: unknown): void => app.log.error({ err }, 'a store failed to close')
-    await Promise.all(site.stores.map((store) => close(store).catch(report)))
+    await Promise.all(own.map((store) => close(store).catch(report)))
   })
 }
 

@@ -1,11 +1,29 @@
-import type { Store } from '../content/types.ts'
-import { SniffCaches } from '../content/versions.ts'
-import type { Settings } from '../response/options.ts'
-import { Backend } from './backend.ts'
-import { HeaderRules } from './headers.ts'
-import type { ServeContentOptions } from './options.ts'
+// One registration's stores and options, and the opening of one key in them.
 
-/** One registration's stores and options, in the form in which each request uses them. */
+import { join, posix } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import type { FastifyRequest } from 'fastify'
+import { isPromise } from '../content/bytes.ts'
+import { Memos, originOf } from '../content/description.ts'
+import { isHidden, notFound } from '../content/keys.ts'
+import type { AnyContent, Awaitable, Content, Origin, ReadHint, Store } from '../content/types.ts'
+import { withDefaultLimits } from '../disk/file-cache.ts'
+import { preferredCodings, withVary } from '../http/negotiation.ts'
+import { readHint } from '../http/plan.ts'
+import { type Coding, findCopy } from '../response/encoding.ts'
+import type { Exchange } from '../response/exchange.ts'
+import type { Settings } from '../response/options.ts'
+import type { Selection } from '../response/representation.ts'
+import { adopt } from '../response/send-content.ts'
+import { directoryStore } from '../stores/directory/store.ts'
+import { HeaderRules } from './header-rules.ts'
+import type { ServeContentOptions } from './options.ts'
+import { queryValue } from './urls.ts'
+
+const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
+const NO_BODY: ReadHint = { offset: 0, length: 0 }
+
+/** The options in the form in which each request uses them. */
 export class Site {
   readonly options: ServeContentOptions
   readonly settings: Settings
@@ -18,7 +36,7 @@ export class Site {
   readonly fallback: string | undefined
   readonly notFound: string | undefined
   /** For stores whose content brings none. */
-  readonly sniffCaches = new SniffCaches()
+  readonly memos = new Memos()
 
   constructor(options: ServeContentOptions, settings: Settings) {
     const { index = true, extensions } = options
@@ -27,12 +45,133 @@ export class Site {
     this.headers = options.headers && new HeaderRules(options.headers)
     this.fallback = options.fallback?.replace(/^\//, '')
     this.notFound = options.notFound?.replace(/^\//, '')
-    this.backends = Backend.all(options)
+    this.backends = storesOf(options).map((store) => new Backend(store, options))
     this.indexes = index === true ? ['index.html'] : [index || []].flat()
     this.extensions = [extensions || []].flat().map((extension) => extension.replace(/^\.?/, '.'))
   }
 
-  get stores(): Store[] {
-    return this.backends.map(({ store }) => store)
+  /** The headers that go on any response for one of `keys`, an error or a redirect too. */
+  standingHeaders(...keys: string[]): Map<string, string> | undefined {
+    const headers = this.headers?.standing(keys)
+    if (!this.options.preCompressed) return headers
+    return new Map(headers).set('vary', withVary(headers?.get('vary'), 'Accept-Encoding'))
   }
+}
+
+/** Several roots share the limits that one would have. */
+function storesOf({ store, root = [], allowOutsideLinks, inlineReads }: ServeContentOptions): Store[] {
+  if (store) return [store]
+  const roots = [root].flat()
+  const options = { ...withDefaultLimits({ inlineReads }, roots.length), allowOutsideLinks }
+  return roots.map((each) => directoryStore(each, options))
+}
+
+/** One store of a site, with the rules on what may be taken from it. */
+export class Backend {
+  readonly store: Store
+  /** The folder that the store's id names, or '' if it serves something else. */
+  readonly #root: string
+  readonly #options: ServeContentOptions
+
+  constructor(store: Store, options: ServeContentOptions) {
+    this.store = store
+    this.#root = store.id?.startsWith?.('file:') ? fileURLToPath(store.id) : ''
+    this.#options = options
+  }
+
+  allows(key: string, request: FastifyRequest): Awaitable<boolean> {
+    const { allowedPath, dotfiles = 'allow' } = this.#options
+    if (dotfiles !== 'allow' && isHidden(key)) return notFound(key, 'it is hidden', request) ?? false
+    if (!allowedPath) return true
+    // An origin may read `a//b` as `a/b`, so both spellings must be allowed.
+    const spellings = new Set([`/${key}`, posix.normalize(`/${key}`)])
+    const verdicts = [...spellings].map((pathName) => allowedPath(pathName, this.#root, request))
+    const judge = (all: unknown[]): boolean =>
+      all.every(Boolean) || (notFound(key, 'allowedPath refused it', request) ?? false)
+    return verdicts.some(isPromise) ? Promise.all(verdicts).then(judge) : judge(verdicts)
+  }
+
+  pathOf(key: string): string {
+    return this.#root ? join(this.#root, key) : key
+  }
+}
+
+/** One request to one site. */
+export interface Visit {
+  site: Site
+  exchange: Exchange
+  /** Whether the URL wrote a slash of the key as `%2F`. */
+  encodedSlash: boolean
+}
+
+export type KeyLookup = Selection | { kind: 'miss'; folder: Origin['folder'] }
+
+/** Opens `key` in the first backend that allows and has it, with its precompressed copy and its metadata. */
+export async function lookUp(visit: Visit, key: string, backends = visit.site.backends): Promise<KeyLookup> {
+  const { site, exchange } = visit
+  const { request } = exchange.reply
+  const { metadata, preCompressed } = site.options
+  const accepted = request.headers['accept-encoding']
+  const takesCopies = preCompressed && preferredCodings(accepted, CODINGS).length > 0
+  let folder: Origin['folder']
+  for (const backend of backends) {
+    const allowed = backend.allows(key, request)
+    if (!(isPromise(allowed) ? await allowed : allowed) || !exchange.open) continue
+
+    // An original that held its connection while a copy waited for one could use them all up.
+    const found = adopt(exchange, await open(visit, backend, key, takesCopies ? NO_BODY : undefined))
+    const original = found && !originOf(found).folder ? found : undefined
+    if (found && !original) folder = originOf(found).folder
+
+    const openCopy = async (suffix: string): Promise<AnyContent | undefined> => {
+      const content = adopt(exchange, await open(visit, backend, key + suffix))
+      return content && !originOf(content).folder ? content : undefined
+    }
+    const copy = takesCopies && !original?.encoding ? await findCopy(accepted, CODINGS, openCopy) : undefined
+    const content = original ?? copy?.content
+    if (!content) continue
+
+    const selection = select(visit, backend, key, content, copy)
+    if (metadata) selection.stored = await metadata(key, request)
+    return selection
+  }
+  return { kind: 'miss', folder }
+}
+
+function open(visit: Visit, { store }: Backend, key: string, hint?: ReadHint): ReturnType<Store['open']> {
+  const { site, exchange, encodedSlash } = visit
+  const { method, headers, log } = exchange.reply.request
+  const { dotfiles } = site.options
+  hint ??= readHint(method, headers)
+  return store.open(key, exchange.withSignal({ hint, log, dotfiles, encodedSlash, folderMarkers: true, reopens: true }))
+}
+
+function select(visit: Visit, backend: Backend, key: string, content: AnyContent, copy: Selection['copy']): Selection {
+  const { site, exchange } = visit
+  const { reply } = exchange
+  const { query, setHeaders } = site.options
+  return {
+    kind: 'content',
+    content,
+    settings: site.settings,
+    stored: undefined,
+    ruled: site.headers?.ofContent(key),
+    key,
+    memo: (content as Partial<Content>).read?.memo ?? site.memos.of(backend.pathOf(key), content),
+    copy,
+    // Any URL may get this page, including one that a file will have after the next deployment.
+    standsIn: key === site.fallback,
+    saveAs: query ? saveAsFromQuery(reply.request) : undefined,
+    onHeaders: setHeaders && (() => setHeaders(reply, backend.pathOf(key), statOf(copy?.content ?? content))),
+  }
+}
+
+function saveAsFromQuery(request: FastifyRequest): Selection['saveAs'] {
+  if (!request.url.includes('?')) return undefined
+  const download = /^(true|1|)$/i.test(queryValue(request, 'download') ?? 'false')
+  return { kind: download ? 'attachment' : undefined, filename: queryValue(request, 'filename') || undefined }
+}
+
+function statOf({ size, lastModified }: AnyContent): { size?: number; mtime?: Date; mtimeMs?: number } {
+  return { size, mtime: lastModified, mtimeMs: lastModified?.getTime() }
 }

@@ -2,7 +2,9 @@
 //
 // An app's routes and hooks guard URLs, not keys. So a key is served at one URL only, and a client that spells it in
 // another way is sent there, where the guards see its request.
+
 import type { FastifyRequest, RouteShorthandOptions } from 'fastify'
+import { pathOf, queryOf } from '../http/url.ts'
 
 const ENCODED_SLASH = /%2f/gi
 /** `@` and its like. The router keeps them apart from their escapes in a route, but not in a wildcard. */
@@ -10,10 +12,10 @@ const ESCAPED_DELIMITER = /%(2[46bc]|3[abd]|40)/gi
 /** A client would resolve a dot segment, so the slash after it, or else the one before, has to be written as `%2F`. */
 const SLASH_OF_DOT_SEGMENT = /(?<=(?:^|\/)\.\.?)\/|\/(?=\.\.?$)/g
 
-/** The path of a URL, undecoded. */
-export function pathOf(url: string): string {
-  const end = url.search(/[?#]/)
-  return end < 0 ? url : url.slice(0, end)
+/** The last value of a query parameter. */
+export function queryValue({ query }: FastifyRequest, name: string): string | undefined {
+  const value = [(query as Record<string, unknown> | undefined)?.[name]].flat().at(-1)
+  return typeof value === 'string' ? value : undefined
 }
 
 /** Whether the client wrote a slash of `key` as `%2F` without need. One in a parameter of the prefix is not in the key. */
@@ -89,8 +91,4 @@ function localPathOf(url: string): string {
   return pathOf(url)
     .replace(/^[a-z]+:\/\/[^/]*/i, '')
     .replaceAll('\\', '%5C')
-}
-
-function queryOf(url: string): string {
-  return url.slice(pathOf(url).length)
 }

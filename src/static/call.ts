@@ -1,11 +1,17 @@
-import { basename, dirname, resolve } from 'node:path'
-import type { Content } from '../content/types.ts'
-import type { FileExchange } from './exchange.ts'
-import type { SendSettings } from './options.ts'
-import { asFolder, type Stores } from './stores.ts'
-import type { FastifyStaticOptions } from './types.ts'
+// One request for a file: what it belongs to, and the stores in which its roots lie.
 
-const FROM_THE_START = { offset: 0 }
+import { basename, dirname, parse, resolve, sep } from 'node:path'
+import { Readable } from 'node:stream'
+import { LRUCache } from 'lru-cache'
+import { originOf } from '../content/description.ts'
+import type { Content } from '../content/types.ts'
+import { ignore } from '../content/waiting.ts'
+import { withDefaultLimits } from '../disk/file-cache.ts'
+import { realPath, statPath } from '../disk/open-file.ts'
+import { Exchange } from '../response/exchange.ts'
+import { type DirectoryStore, directoryStore } from '../stores/directory/store.ts'
+import { httpError, type SendSettings } from './options.ts'
+import type { FastifyStaticOptions } from './types.ts'
 
 /** One registration of the plugin. */
 export interface Mount {
@@ -17,7 +23,7 @@ export interface Mount {
 }
 
 /** One request for a path under one root. */
-export interface Call {
+export interface FileCall {
   mount: Mount
   exchange: FileExchange
   settings: SendSettings
@@ -27,31 +33,112 @@ export interface Call {
 }
 
 /** Where `pathname`, which is canonical, lies on disk. */
-export function locate({ root }: Call, pathname: string): string {
+export function locate({ root }: FileCall, pathname: string): string {
   return root ? resolve(root, `./${pathname}`) : resolve(pathname)
 }
 
 /** The file is closed with the exchange. */
-export async function open(call: Call, pathname: string): Promise<Content | 'folder' | undefined> {
+export async function open(call: FileCall, pathname: string): Promise<Content | 'folder' | undefined> {
   const { mount, exchange } = call
   const [root, key] = toKey(call, pathname)
   const place = await mount.stores.placeOf(root)
   if (!place) return undefined
   if (key === '') return 'folder'
-  const context = { folderMarkers: true, hint: FROM_THE_START, log: exchange.reply.log }
+  const context = { folderMarkers: true, reopens: true, log: exchange.reply.log }
   const content = await place.store.open(place.folder + key, context)
-  if (content) exchange.disposables.own(content)
-  return content?.folderMarker ? 'folder' : content
+  if (content) exchange.own(content)
+  return content && originOf(content).folder ? 'folder' : content
 }
 
 /** Unlike `open`, this holds a folder to its exact spelling. */
-export async function isListable(call: Call, pathname: string): Promise<boolean> {
+export async function isListable(call: FileCall, pathname: string): Promise<boolean> {
   const [root, key] = toKey(call, pathname)
   const place = await call.mount.stores.placeOf(root)
   return (await place?.store.browse(place.folder + asFolder(key))) !== undefined
 }
 
-function toKey({ root }: Call, pathname: string): [root: string, key: string] {
+function toKey({ root }: FileCall, pathname: string): [root: string, key: string] {
   if (!root) return [dirname(pathname), basename(pathname)]
   return [root, pathname.startsWith('/') ? pathname.slice(1) : pathname]
+}
+
+/** Shows hooks and error handlers what @fastify/static would. */
+export class FileExchange extends Exchange {
+  /** The file's path, once it is certain to be the answer. */
+  path: string | undefined
+
+  override send(payload?: unknown): void {
+    const { reply, path } = this
+    const { statusCode } = reply
+    if (!path && (statusCode === 412 || statusCode === 416)) {
+      const range = reply.getHeader('content-range')
+      this.fail(httpError(statusCode, range ? { 'content-range': range } : undefined))
+    } else if (path && payload && this.hooked) {
+      const stream = payload instanceof Readable ? payload : Readable.from([payload], { objectMode: false })
+      super.send(Object.assign(stream, { path }))
+    } else {
+      super.send(payload)
+    }
+  }
+}
+
+/** Only Windows has more than one. */
+const VOLUMES = 32
+/** Dotfiles are the caller's to refuse, since each call may have its own rule. */
+const UNRESTRICTED = { dotfiles: 'allow', allowOutsideLinks: true } as const
+
+/** Where a root lies in a store. `folder` is empty, or ends in a slash. */
+interface RootInStore {
+  store: DirectoryStore
+  folder: string
+}
+
+/**
+ * Each root of the registration gets a store once its folder exists. Roots that single calls name may be as many as an
+ * app has users, so they share one store for their whole volume, and with it one set of limits.
+ */
+export class Stores {
+  readonly #roots: Set<string>
+  readonly #own = new Map<string, RootInStore>()
+  readonly #volumes = new LRUCache<string, DirectoryStore>({
+    max: VOLUMES,
+    dispose: (store) => store.close().catch(ignore),
+  })
+
+  constructor(roots: string[]) {
+    this.#roots = new Set(roots.map((root) => resolve(root)))
+  }
+
+  /** `undefined` where `root` does not exist. */
+  placeOf(root: string): RootInStore | Promise<RootInStore | undefined> {
+    const path = this.#roots.has(root) ? root : resolve(root)
+    return this.#own.get(path) ?? (this.#roots.has(path) ? this.#addOwn(path) : this.#onVolume(path))
+  }
+
+  async close(): Promise<void> {
+    const own = [...this.#own.values()].map(({ store }) => store)
+    await Promise.all([...own, ...this.#volumes.values()].map((store) => store.close()))
+  }
+
+  async #addOwn(root: string): Promise<RootInStore | undefined> {
+    if ((await statPath(root))?.isDirectory() && !this.#own.has(root)) {
+      const store = directoryStore(root, { ...withDefaultLimits({}, this.#roots.size), ...UNRESTRICTED })
+      this.#own.set(root, { store, folder: '' })
+    }
+    return this.#own.get(root)
+  }
+
+  async #onVolume(root: string): Promise<RootInStore | undefined> {
+    // A store takes a name only as the disk spells it.
+    const real = await realPath(root)
+    if (!real) return undefined
+    const volume = parse(real).root
+    const store = this.#volumes.get(volume) ?? directoryStore(volume, UNRESTRICTED)
+    this.#volumes.set(volume, store)
+    return { store, folder: asFolder(real.slice(volume.length).replaceAll(sep, '/')) }
+  }
+}
+
+function asFolder(key: string): string {
+  return key === '' || key.endsWith('/') ? key : `${key}/`
 }

@@ -1,14 +1,13 @@
 // The interface of @fastify/static 11, over this package's own way of sending a file.
+
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { formatDisposition } from '../http/disposition.ts'
 import { serveContent } from '../plugin.ts'
-import type { Mount } from './call.ts'
-import { errors } from './errors.ts'
-import { checkOptions, checkRoots, toSendSettings } from './options.ts'
+import { type Mount, Stores } from './call.ts'
+import { checkOptions, checkRoots, errors, toSendSettings } from './options.ts'
+import { sendFile } from './resolve.ts'
 import { addRoutes } from './routes.ts'
-import { sendFile } from './send-file.ts'
-import { Stores } from './stores.ts'
 import type * as types from './types.ts'
 
 declare module 'fastify' {

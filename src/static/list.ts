@@ -1,25 +1,29 @@
+// Listings in the forms of @fastify/static, whose callbacks are promised the full `fs.Stats` of each entry.
+
+import type { Stats } from 'node:fs'
+import { readdir, stat } from 'node:fs/promises'
 import { join, posix } from 'node:path'
-import { bufferContent } from '../content/buffer.ts'
+import { bufferContent } from '../content/sources.ts'
+import { ignore, loadAhead } from '../content/waiting.ts'
 import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
 import { DEFAULT_SETTINGS } from '../response/options.ts'
-import { queryValue } from '../site/request-target.ts'
-import { type Call, locate } from './call.ts'
-import { errors } from './errors.ts'
-import { type Entry, readFolder, walk } from './folders.ts'
+import { queryValue } from '../site/urls.ts'
+import { type FileCall, locate } from './call.ts'
+import { errors } from './options.ts'
 import type { ExtendedInformation, ListDir, ListOptions, ListRender } from './types.ts'
 
-type Options = ListOptions & { format?: string; render?: ListRender }
-type Listed = Omit<ListDir, 'href'>
+type ListSettings = ListOptions & { format?: string; render?: ListRender }
+type ListedEntry = Omit<ListDir, 'href'>
 
 interface Listing {
-  dirs: Listed[]
-  files: Listed[]
+  dirs: ListedEntry[]
+  files: ListedEntry[]
 }
 
 /** The listing of `folder`, a path under the call's root, in the form that the `list` option asks for. */
-export async function listFolder(call: Call, folder: string): Promise<Resolution> {
+export async function listFolder(call: FileCall, folder: string): Promise<Resolution> {
   const { list } = call.mount.options
-  const options: Options = typeof list === 'object' ? list : {}
+  const options: ListSettings = typeof list === 'object' ? list : {}
   const wantsHtml = (queryValue(call.exchange.reply.request, 'format') || options.format) === 'html'
   const render = wantsHtml ? options.render : options.renderJson
   if (wantsHtml && typeof render !== 'function') {
@@ -29,24 +33,24 @@ export async function listFolder(call: Call, folder: string): Promise<Resolution
   const listing = await readListing(call, locate(call, folder), options)
   if (!listing) return NOT_FOUND
 
-  const linked = (entry: Listed): ListDir => ({ href: toHref(call.mount.prefix, folder, entry.name), ...entry })
+  const linked = (entry: ListedEntry): ListDir => ({ href: toHref(call.mount.prefix, folder, entry.name), ...entry })
   const page = await (render ? render(listing.dirs.map(linked), listing.files.map(linked)) : toJson(listing, options))
   const type = wantsHtml ? 'text/html; charset=utf-8' : 'application/json; charset=utf-8'
   const text = typeof page === 'string' ? page : (JSON.stringify(page) ?? '')
   return { kind: 'content', content: bufferContent(text), options: { type }, settings: DEFAULT_SETTINGS }
 }
 
-async function readListing({ settings }: Call, path: string, options: Options): Promise<Listing | undefined> {
+async function readListing({ settings }: FileCall, path: string, options: ListSettings): Promise<Listing | undefined> {
   const entries = await readFolder(path)
   if (!entries) return undefined
   const shown = entries.filter(({ name }) => settings.dotfiles === 'allow' || !name.startsWith('.'))
   shown.sort((a, b) => a.name.localeCompare(b.name))
-  const dirs: Listed[] = shown.filter(isFolder)
+  const dirs: ListedEntry[] = shown.filter(isFolder)
   for (const dir of options.extendedFolderInfo ? dirs : []) dir.extendedInfo = await summarise(join(path, dir.name))
   return { dirs, files: shown.filter((entry) => !isFolder(entry)) }
 }
 
-function isFolder({ stats }: Entry): boolean {
+function isFolder({ stats }: StatedEntry): boolean {
   return stats.isDirectory()
 }
 
@@ -71,7 +75,44 @@ function toHref(...segments: string[]): string {
   return encodeURI(posix.join(...segments).toWellFormed()).replace(/[#?]/g, encodeURIComponent)
 }
 
-function toJson(listing: Listing, { jsonFormat }: Options): object {
+function toJson(listing: Listing, { jsonFormat }: ListSettings): object {
   if (jsonFormat === 'extended') return listing
   return { dirs: listing.dirs.map(({ name }) => name), files: listing.files.map(({ name }) => name) }
+}
+
+// Reads folders with the full `fs.Stats` that @fastify/static's callbacks are promised.
+
+const STATS_AT_ONCE = 32
+
+export interface StatedEntry {
+  name: string
+  stats: Stats
+}
+
+/** `undefined` where `folder` cannot be read. Links are followed, and broken ones left out. */
+async function readFolder(folder: string): Promise<StatedEntry[] | undefined> {
+  const names = await readdir(folder).catch(ignore)
+  if (!names) return undefined
+  const entries: StatedEntry[] = []
+  const describe = async (name: string) => ({ name, stats: await stat(join(folder, name)).catch(ignore) })
+  for await (const { name, stats } of loadAhead(names, STATS_AT_ONCE, describe))
+    if (stats) entries.push({ name, stats })
+  return entries
+}
+
+/** All that `includes` takes under `root`, named by its path from there. A link back to a folder above is not entered. */
+export async function* walk(
+  root: string,
+  includes: (name: string) => boolean = () => true,
+): AsyncGenerator<StatedEntry> {
+  async function* descend(folder: string, above: Stats[]): AsyncGenerator<StatedEntry> {
+    for (const { name, stats } of (await readFolder(join(root, folder))) ?? []) {
+      if (!includes(folder + name)) continue
+      yield { name: folder + name, stats }
+      if (!stats.isDirectory() || above.some(({ dev, ino }) => dev === stats.dev && ino === stats.ino)) continue
+      yield* descend(`${folder}${name}/`, [...above, stats])
+    }
+  }
+  const stats = await stat(root).catch(ignore)
+  if (stats) yield* descend('', [stats])
 }

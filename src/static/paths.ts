@@ -1,4 +1,5 @@
 // Which file a URL names. Each file has one spelling, so that none slips past a route that guards it.
+import { pathOf, queryOf } from '../http/url.ts'
 
 /** A dot segment, an empty one, a backslash or a NUL. */
 const NOT_CANONICAL = /(?:^|\/)\.\.?(?:\/|$)|\/\/|[\\\0]/
@@ -13,7 +14,7 @@ export function hasDotfile(path: string): boolean {
 
 /** The path of a URL as the router reads it, with `%2F` and its like left alone; `undefined` if it is malformed. */
 export function decodePath(url: string): string | undefined {
-  const [path] = splitQuery(url)
+  const path = pathOf(url)
   if (!path.includes('%')) return path
   try {
     // These two can be written in no other way.
@@ -36,11 +37,6 @@ function partPattern(part: string): string {
 
 /** The same URL with a slash after its path, or `undefined` if it has one. It cannot be read as another host's. */
 export function withTrailingSlash(url: string): string | undefined {
-  const [path, query] = splitQuery(url)
-  return path.endsWith('/') ? undefined : `${path}/`.replace(/^[/\\]*/, '/') + query
-}
-
-function splitQuery(url: string): [path: string, query: string] {
-  const at = url.indexOf('?')
-  return at < 0 ? [url, ''] : [url.slice(0, at), url.slice(at)]
+  const path = pathOf(url)
+  return path.endsWith('/') ? undefined : `${path}/`.replace(/^[/\\]*/, '/') + queryOf(url)
 }

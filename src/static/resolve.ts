@@ -1,18 +1,68 @@
-// From a path under one root to a file, a listing or a redirect, by the rules of @fastify/static.
-import { posix } from 'node:path'
-import { preferredCodings } from '../http/negotiation.ts'
-import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
-import { type Call, isListable, open } from './call.ts'
-import { httpError } from './errors.ts'
-import { listFolder } from './list.ts'
-import { hasDotfile, withTrailingSlash } from './paths.ts'
-import { type FoundFile, select } from './select.ts'
+// From a path to a file, a listing or a redirect, by the rules of @fastify/static.
 
-/** In the order in which they are preferred at equal q-values. */
-const SUFFIXES: Record<string, string> = { br: '.br', gzip: '.gz', deflate: '.deflate' }
+import { isAbsolute, posix, sep } from 'node:path'
+import type { FastifyReply } from 'fastify'
+import type { Content } from '../content/types.ts'
+import { stopHooks } from '../fastify/reply.ts'
+import { deliver, NOT_FOUND, RETRIES, type Resolution } from '../response/deliver.ts'
+import { type Coding, findCopy } from '../response/encoding.ts'
+import { type FileCall, FileExchange, isListable, type Mount, open } from './call.ts'
+import { listFolder } from './list.ts'
+import { errors, httpError, toSendSettings } from './options.ts'
+import { hasDotfile, isCanonical, withTrailingSlash } from './paths.ts'
+import { type ChosenFile, select } from './select.ts'
+import type { SendOptions } from './types.ts'
+
+interface FileRequest {
+  pathname: string
+  roots: string[]
+  options?: SendOptions
+}
+
+/** For the plugin's own routes. */
+export function serveFile(mount: Mount, reply: FastifyReply, target: FileRequest): void {
+  const exchange = new FileExchange(reply)
+  deliver(exchange, () => resolveInRoots(mount, exchange, target), RETRIES)
+}
+
+/** For the decorators, which any handler or hook may call. */
+export function sendFile(
+  mount: Mount,
+  reply: FastifyReply,
+  pathname: string,
+  root: string | undefined,
+  options: SendOptions | undefined,
+): FastifyReply {
+  if (FileExchange.isAnswered(reply)) {
+    reply.log.warn('sendFile() ignored: this reply is already being answered')
+    return reply
+  }
+  const roots = root ? [root].flat() : mount.roots
+  serveFile(mount, stopHooks(reply), { pathname, roots, options })
+  return reply
+}
+
+async function resolveInRoots(mount: Mount, exchange: FileExchange, target: FileRequest): Promise<Resolution> {
+  const { roots, options } = target
+  if (typeof target.pathname !== 'string') throw new TypeError('The path of the file must be a string')
+  if (roots.length === 0 && !isAbsolute(target.pathname)) return NOT_FOUND
+  const pathname = roots.length === 0 ? target.pathname.replaceAll(sep, '/') : target.pathname
+  if (!isCanonical(pathname)) throw new errors.FST_STATIC_FORBIDDEN_PATH()
+
+  const settings = options ? toSendSettings({ ...mount.options, ...options }) : mount.settings
+  for (const root of roots.length > 0 ? roots : [undefined]) {
+    const resolution = await resolve({ mount, exchange, settings, root, pathname })
+    if (resolution) return resolution
+  }
+  return NOT_FOUND
+}
+
+// From a path under one root to a file, a listing or a redirect, by the rules of @fastify/static.
+
+const CODINGS: Coding[] = ['br', 'gzip', 'deflate']
 
 /** `undefined` leaves the path to the next root. */
-export async function resolve(call: Call): Promise<Resolution | undefined> {
+export async function resolve(call: FileCall): Promise<Resolution | undefined> {
   const { pathname, settings, mount } = call
   if (mount.options.allowedPath && !(await isAllowed(call, pathname))) return NOT_FOUND
   if (settings.dotfiles !== 'allow' && hasDotfile(pathname)) {
@@ -23,7 +73,7 @@ export async function resolve(call: Call): Promise<Resolution | undefined> {
   return found ?? listByName(call)
 }
 
-async function resolveFolder(call: Call): Promise<Resolution | undefined> {
+async function resolveFolder(call: FileCall): Promise<Resolution | undefined> {
   const { pathname, settings, mount } = call
   if (settings.indexes.length > 0) return serveFirst(call, pathname, settings.indexes)
   if (!(await isListable(call, pathname))) return undefined
@@ -31,7 +81,7 @@ async function resolveFolder(call: Call): Promise<Resolution | undefined> {
   return listFolder(call, pathname)
 }
 
-async function resolveName(call: Call): Promise<Resolution | undefined> {
+async function resolveName(call: FileCall): Promise<Resolution | undefined> {
   const { pathname, settings, mount, exchange } = call
   const found = await find(call, pathname)
   if (typeof found === 'object') return serve(call, found)
@@ -46,7 +96,7 @@ async function resolveName(call: Call): Promise<Resolution | undefined> {
   return (await serveFirst(call, `${pathname}/`, settings.indexes)) ?? NOT_FOUND
 }
 
-function listByName(call: Call): Promise<Resolution> | undefined {
+function listByName(call: FileCall): Promise<Resolution> | undefined {
   const { pathname, mount } = call
   const names = typeof mount.options.list === 'object' ? mount.options.list.names : undefined
   const isFolder = pathname.endsWith('/')
@@ -54,11 +104,11 @@ function listByName(call: Call): Promise<Resolution> | undefined {
   return list(call, pathname.slice(0, pathname.lastIndexOf('/') + 1))
 }
 
-async function list(call: Call, folder: string): Promise<Resolution> {
+async function list(call: FileCall, folder: string): Promise<Resolution> {
   return (await isListable(call, folder)) ? listFolder(call, folder) : NOT_FOUND
 }
 
-async function serveFirst(call: Call, stem: string, endings: string[]): Promise<Resolution | undefined> {
+async function serveFirst(call: FileCall, stem: string, endings: string[]): Promise<Resolution | undefined> {
   for (const ending of endings) {
     const found = await find(call, posix.normalize(stem + ending))
     if (typeof found === 'object') return serve(call, found)
@@ -66,35 +116,28 @@ async function serveFirst(call: Call, stem: string, endings: string[]): Promise<
   return undefined
 }
 
-async function serve(call: Call, file: FoundFile): Promise<Resolution> {
+async function serve(call: FileCall, file: ChosenFile): Promise<Resolution> {
   if (file.pathname !== call.pathname && !(await isAllowed(call, file.pathname))) return NOT_FOUND
   return select(call, file)
 }
 
 /** Opens a file and its best compressed copy. Either is enough. */
-async function find(call: Call, pathname: string): Promise<FoundFile | 'folder' | undefined> {
+async function find(call: FileCall, pathname: string): Promise<ChosenFile | 'folder' | undefined> {
   const found = await open(call, pathname)
-  const original = found === 'folder' ? undefined : found
-  for (const coding of codingsOf(call)) {
-    const copy = pathname + SUFFIXES[coding]
-    const content = await open(call, copy)
-    if (typeof content === 'object')
-      return { pathname, sent: copy, content: original ?? content, variant: { content, coding } }
-  }
-  return typeof found === 'object' ? { pathname, sent: pathname, content: found } : found
-}
-
-function codingsOf({ mount, exchange }: Call): string[] {
-  if (!mount.options.preCompressed) return []
-  const accepted = exchange.reply.request.headers['accept-encoding']
+  const accepted = call.exchange.reply.request.headers['accept-encoding']
   // A client that names no coding is likeliest to know gzip.
-  return preferredCodings(
-    accepted?.includes('gzip') ? accepted : accepted?.replaceAll('*', 'gzip'),
-    Object.keys(SUFFIXES),
-  )
+  const named = accepted?.includes('gzip') ? accepted : accepted?.replaceAll('*', 'gzip')
+  const openCopy = async (suffix: string): Promise<Content | undefined> => fileOf(await open(call, pathname + suffix))
+  const copy = call.mount.options.preCompressed ? await findCopy(named, CODINGS, openCopy) : undefined
+  const content = fileOf(found) ?? copy?.content
+  return content ? { pathname, content, copy } : found && 'folder'
 }
 
-async function isAllowed({ mount, root, exchange }: Call, pathname: string): Promise<boolean> {
+function fileOf(found: Content | 'folder' | undefined): Content | undefined {
+  return found === 'folder' ? undefined : found
+}
+
+async function isAllowed({ mount, root, exchange }: FileCall, pathname: string): Promise<boolean> {
   const { allowedPath } = mount.options
   return !allowedPath || allowedPath(pathname, root, exchange.reply.request)
 }

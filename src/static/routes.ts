@@ -2,10 +2,10 @@ import { posix, sep } from 'node:path'
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 import picomatch from 'picomatch'
 import type { Mount } from './call.ts'
-import { errors } from './errors.ts'
-import { walk } from './folders.ts'
+import { walk } from './list.ts'
+import { errors } from './options.ts'
 import { decodePath, hasDotfile, isCanonical, prefixPattern, withTrailingSlash } from './paths.ts'
-import { serveFile } from './send-file.ts'
+import { serveFile } from './resolve.ts'
 
 type AddRoute = (url: string, handler: RouteOptions['handler'], config?: object) => void
 
@@ -55,7 +55,7 @@ async function addEachFile(mount: Mount, addRoute: AddRoute): Promise<void> {
     if (url === '' || taken.has(url)) return
     taken.add(url)
     const target = { pathname, roots: [root] }
-    addRoute(url, (_request, reply) => void serveFile(mount, reply, target), { file: pathname, rootPath: root })
+    addRoute(url, (_request, reply) => serveFile(mount, reply, target), { file: pathname, rootPath: root })
   }
   // A colon would start a parameter, and the router has no way to spell a star.
   const urlOf = (name: string): string => prefix + name.replaceAll(':', '::')

@@ -1,34 +1,34 @@
 // From the file that was found to what the core is told about it.
+
 import type { Stats } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import type { FastifyReply } from 'fastify'
-import type { Content } from '../content/types.ts'
-import { unlessRefused } from '../disk/system-calls.ts'
+import type { AnyContent } from '../content/types.ts'
+import { unlessRefused } from '../disk/open-file.ts'
 import { beforeHead } from '../fastify/raw-response.ts'
-import { withVary } from '../http/negotiation.ts'
 import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
+import type { Copy } from '../response/encoding.ts'
+import { addVary } from '../response/headers.ts'
 import { DEFAULT_SETTINGS } from '../response/options.ts'
-import { type Call, locate } from './call.ts'
+import { type FileCall, locate } from './call.ts'
 import type { SendSettings } from './options.ts'
 
 /** Keeps the bytes from being sniffed, and can be told from any type that the app sets. */
 const UNTYPED = 'application/octet-stream; type=unknown'
 
-export interface FoundFile {
+export interface ChosenFile {
   /** The requested path with its index or extension, but without the suffix of a compressed copy. */
   pathname: string
-  /** With that suffix. */
-  sent: string
-  content: Content
-  variant?: { content: Content; coding: string }
+  content: AnyContent
+  copy: Copy | undefined
 }
 
-export async function select(call: Call, file: FoundFile): Promise<Resolution> {
+export async function select(call: FileCall, file: ChosenFile): Promise<Resolution> {
   const { exchange, settings, mount } = call
   const { reply } = exchange
   const { onFile } = settings
   if (onFile !== undefined && typeof onFile !== 'function') throw new TypeError('onFile option must be a function')
-  const path = locate(call, file.sent)
+  const path = locate(call, file.pathname + (file.copy?.suffix ?? ''))
   let stats: Stats | undefined
   if (onFile || mount.options.setHeaders) {
     stats = await stat(path).catch(unlessRefused)
@@ -39,11 +39,11 @@ export async function select(call: Call, file: FoundFile): Promise<Resolution> {
 
   removeOutranked(reply, settings)
   const wantsNoCacheControl = !settings.cacheControl && !reply.hasHeader('cache-control')
-  const variant = file.variant && { ...file.variant, content: described(file.variant.content, settings) }
+  const copy = file.copy && { ...file.copy, content: described(file.copy.content, settings) }
   return {
     kind: 'content',
-    content: variant && file.content === file.variant?.content ? variant.content : described(file.content, settings),
-    variant,
+    content: copy && file.content === file.copy?.content ? copy.content : described(file.content, settings),
+    copy,
     key: file.pathname,
     settings: DEFAULT_SETTINGS,
     options: { cacheControl: settings.cacheControl, type: settings.contentType ? undefined : UNTYPED },
@@ -53,7 +53,7 @@ export async function select(call: Call, file: FoundFile): Promise<Resolution> {
       if (wantsNoCacheControl) reply.removeHeader('cache-control')
       if (!settings.contentType) beforeHead(reply, () => removeUntyped(reply))
       if (stats) mount.options.setHeaders?.(reply, path, stats)
-      if (mount.options.preCompressed) reply.header('vary', withVary(varyOf(reply), 'accept-encoding'))
+      if (mount.options.preCompressed) addVary(reply, 'accept-encoding')
     },
   }
 }
@@ -68,7 +68,7 @@ function removeOutranked(reply: FastifyReply, settings: SendSettings): void {
 }
 
 /** A validator that is turned off is unknown to the core, so no condition can match it. */
-function described(content: Content, { etag, lastModified }: SendSettings): Content {
+function described(content: AnyContent, { etag, lastModified }: SendSettings): AnyContent {
   if (etag && lastModified) return content
   return {
     ...content,
@@ -82,8 +82,4 @@ function removeUntyped(reply: FastifyReply): void {
   if (reply.getHeader('content-type') !== UNTYPED) return
   reply.removeHeader('content-type')
   reply.raw.removeHeader('content-type')
-}
-
-function varyOf(reply: FastifyReply): string {
-  return [reply.getHeader('vary') ?? []].flat().join(', ')
 }

@@ -76,5 +76,11 @@ export async function run(port, load, headers, { connections, seconds, scratch, 
   const { stdout } = await promisify(execFile)('taskset', ['-c', CLIENT_CORE, ...client.map(String)])
   const [requests, bytes, microseconds, p99, errors] = /RESULT (.*)/.exec(stdout)[1].split(' ').map(Number)
   assert.equal(errors, 0, `the client saw errors:\n${stdout}`)
-  return { requests, rate: (requests / microseconds) * 1e6, throughput: (bytes / microseconds) * 1e6, p99: p99 / 1000 }
+  return {
+    requests,
+    bytes,
+    rate: (requests / microseconds) * 1e6,
+    throughput: (bytes / microseconds) * 1e6,
+    p99: p99 / 1000,
+  }
 }

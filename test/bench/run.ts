@@ -1,9 +1,11 @@
-// npm run bench -- [workload or probe ...] [--rounds N] [--seconds N] [--servers a,b]
+// npm run bench -- [workload or probe ...] [--rounds N] [--seconds N] [--servers a,b] [--against CHECKOUT]
+// With --against, each of our servers is compared with the same one from another built checkout.
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
+import { PROJECT } from '../support/processes.ts'
 import { MiB } from './fixtures.ts'
 import { check, run } from './load.ts'
 import { median } from './median.ts'
@@ -15,7 +17,12 @@ const WARM_UP_SECONDS = 6
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: 'string' }, seconds: { type: 'string' }, servers: { type: 'string' } },
+  options: {
+    rounds: { type: 'string' },
+    seconds: { type: 'string' },
+    servers: { type: 'string' },
+    against: { type: 'string' },
+  },
 })
 const known = [...WORKLOADS.map(({ id }) => id), ...Object.keys(PROBES)]
 const unknown = positionals.find((id) => !known.includes(id))
@@ -61,13 +68,19 @@ function entrants({ title, servers, prepare, connections = 32, tenfold }) {
     .filter((name) => values.servers?.split(',').includes(name) ?? true)
     .filter(isAvailable)
     .map((name) => ({ name, title, load, connections, baseline: SERVERS[name].baseline || Boolean(tenfold) }))
+  if (values.against) {
+    return all.flatMap((ours) => [
+      { ...ours, project: path.resolve(values.against), baseline: true },
+      { ...ours, baseline: false },
+    ])
+  }
   if (!tenfold) return all
   return all.flatMap((base) => [base, { ...base, ...tenfold, load: tenfold.prepare?.(root) ?? load, baseline: false }])
 }
 
 /** Starts and warms a server. `time` gives the result of one more round. */
-async function enter({ name, load, connections }, origin, unseen) {
-  const server = await start(name, { root, scratch, origin: origin && `http://127.0.0.1:${origin.port}` })
+async function enter({ name, load, connections, project = PROJECT }, origin, unseen) {
+  const server = await start(name, { project, root, scratch, origin: origin && `http://127.0.0.1:${origin.port}` })
   const headers = await check(server.port, root, load)
   const drive = (seconds, inOrderFrom) =>
     run(server.port, load, headers, { connections, scratch, seconds, inOrderFrom })
@@ -79,7 +92,7 @@ async function enter({ name, load, connections }, origin, unseen) {
   async function time(seconds) {
     const before = server.cpuMicroseconds()
     const result = await drive(seconds, unseen ? seen + connections : undefined)
-    result.cpu = (server.cpuMicroseconds() - before) / result.requests
+    result.cpu = server.cpuMicroseconds() - before
     seen += connections + result.requests
     if (unseen && seen > load.count) fail('too few files to time only first requests')
     return result
@@ -100,7 +113,8 @@ async function measure(workload) {
   // A request that still went to the origin would now fail the run.
   if (field[0]?.load.set) await origin.stop()
   for (let round = 0; round < Number(rounds); round++) {
-    for (const entrant of field) entrant.rounds.push(await entrant.time(seconds))
+    // In turn forwards and backwards, so that a drift within a round favours nobody.
+    for (const entrant of round % 2 ? field.toReversed() : field) entrant.rounds.push(await entrant.time(seconds))
   }
   for (const entrant of field) {
     entrant.peak = entrant.server.peakMiB()
@@ -113,16 +127,19 @@ async function measure(workload) {
 function report({ byBytes }, field) {
   const whole = (figure) => Math.round(figure).toLocaleString('en')
   const ratesOf = ({ rounds }) => rounds.map(({ throughput, rate }) => (byBytes ? throughput / MiB : rate))
-  const baseline = field.find((entrant) => entrant.baseline)
+  const sum = ({ rounds }, figure) => rounds.reduce((total, round) => total + round[figure], 0)
   for (const [index, entrant] of field.entries()) {
+    const baseline = field.find(({ baseline, name }) => baseline && (!values.against || name === entrant.name))
+    // A download may outlast a round, so large ones are counted by their bytes.
+    const work = byBytes ? sum(entrant, 'bytes') / MiB : sum(entrant, 'requests')
     const rates = ratesOf(entrant)
     const cells = [
       entrant.title === field[index - 1]?.title ? '' : entrant.title,
-      SERVERS[entrant.name].title,
+      SERVERS[entrant.name].title + (entrant.project ? ', other checkout' : ''),
       whole(median(rates)) + (byBytes ? ' MiB/s' : '/s'),
       `${whole(Math.min(...rates))} to ${whole(Math.max(...rates))}`,
       baseline ? `${median(ratesOf(baseline).map((rate, round) => rates[round] / rate)).toFixed(2)}x` : '',
-      whole(median(entrant.rounds.map(({ cpu }) => cpu))),
+      whole(sum(entrant, 'cpu') / work) + (byBytes ? '/MiB' : ''),
       median(entrant.rounds.map(({ p99 }) => p99)).toFixed(1),
       whole(entrant.peak),
     ]

@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
-import { COMMAND, freePort, waitForPort } from '../support/processes.ts'
+import { COMMAND, freePort, PROJECT, waitForPort } from '../support/processes.ts'
 
 export const SERVER_CORE = '0'
 export const CLIENT_CORE = '1'
@@ -11,13 +11,26 @@ export const CLIENT_CORE = '1'
 const here = import.meta.dirname
 export const isInstalled = (program) => spawnSync('sh', ['-c', `command -v ${program}`]).status === 0
 
-const command = (source, port, ...flags) => [process.execPath, COMMAND, source, '--port', port, ...flags]
-const peer = (kind, source, port) => [process.execPath, path.join(here, 'fastify-peer.mjs'), kind, source, port]
+const command = ({ project }, source, port, ...flags) => [
+  process.execPath,
+  path.join(project, 'dist/cli/main.js'),
+  source,
+  '--port',
+  port,
+  ...flags,
+]
+const peer = ({ project }, kind, source, port) => [
+  process.execPath,
+  path.join(project, 'test/bench/fastify-peer.mjs'),
+  kind,
+  source,
+  port,
+]
 const bare = (kind, root, port) => [process.execPath, path.join(here, 'bare-peer.mjs'), kind, root, port]
 
 const folderIn = ({ scratch }) => fs.mkdtempSync(path.join(scratch, 'server-'))
 
-const diskCache = (place, port) => command(place.origin, port, '--cache-dir', folderIn(place))
+const diskCache = (place, port) => command(place, place.origin, port, '--cache-dir', folderIn(place))
 const WITH_CRC32 = { title: 'the command, with @node-rs/crc32', addons: true }
 
 function nginx({ root, scratch }, port, extra = '', outer = '') {
@@ -46,34 +59,39 @@ function go({ root, scratch }, port) {
   return [binary, root, port]
 }
 
-function blob({ root, scratch }, port) {
+function blob(place, port) {
+  const { root, scratch } = place
   const store = path.join(scratch, 'store')
   if (!fs.existsSync(store)) execFileSync(process.execPath, [COMMAND, 'add', store, path.join(root, '1k.bin')])
-  return command(store, port)
+  return command(place, store, port)
 }
 
 export const SERVERS = {
-  ours: { title: 'the command', command: ({ root }, port) => command(root, port) },
-  crc32: { ...WITH_CRC32, command: ({ root }, port) => command(root, port) },
-  plugin: { title: 'the plugin', command: ({ root }, port) => peer('plugin', root, port) },
-  static: { title: '@fastify/static', command: ({ root }, port) => peer('static', root, port) },
+  ours: { title: 'the command', command: (place, port) => command(place, place.root, port) },
+  crc32: { ...WITH_CRC32, command: (place, port) => command(place, place.root, port) },
+  plugin: { title: 'the plugin', command: (place, port) => peer(place, 'plugin', place.root, port) },
+  static: { title: '@fastify/static', command: (place, port) => peer(place, 'static', place.root, port) },
   go: { title: 'Go', baseline: true, needs: 'go', command: go },
   nginx: { title: 'nginx', needs: 'nginx', command: nginx },
   blob: { title: 'the command', command: blob },
-  listing: { command: ({ root }, port) => command(root, port, '--list') },
+  listing: { command: (place, port) => command(place, place.root, port, '--list') },
   uncached: {
     title: 'the command, no cache',
     needs: 'nginx',
-    command: ({ origin }, port) => command(origin, port, '--cache-size', '0'),
+    command: (place, port) => command(place, place.origin, port, '--cache-size', '0'),
   },
-  cached: { title: 'the command, cached', needs: 'nginx', command: ({ origin }, port) => command(origin, port) },
+  cached: {
+    title: 'the command, cached',
+    needs: 'nginx',
+    command: (place, port) => command(place, place.origin, port),
+  },
   disk: { title: 'the command, `--cache-dir`', needs: 'nginx', command: diskCache },
   'disk-crc32': { ...WITH_CRC32, needs: 'nginx', command: diskCache },
   'nginx-cache': { title: "nginx's cache", needs: 'nginx', baseline: true, command: nginxCache },
   proxy: {
     title: '@fastify/http-proxy',
     needs: 'nginx',
-    command: ({ origin }, port) => peer('proxy', origin, port),
+    command: (place, port) => peer(place, 'proxy', place.origin, port),
   },
   'bare-memory': { title: 'bare `node:http`', command: ({ root }, port) => bare('memory', root, port) },
   'bare-disk': { title: 'bare `node:http`', command: ({ root }, port) => bare('disk', root, port) },
@@ -82,7 +100,7 @@ export const SERVERS = {
 
 export async function start(name, place, core = SERVER_CORE) {
   const port = await freePort()
-  const child = spawn('taskset', ['-c', core, ...SERVERS[name].command(place, String(port))], {
+  const child = spawn('taskset', ['-c', core, ...SERVERS[name].command({ project: PROJECT, ...place }, String(port))], {
     stdio: ['ignore', 'ignore', 'inherit'],
     // A default install has no @node-rs/crc32, but the project has.
     env: { ...process.env, NODE_OPTIONS: SERVERS[name].addons ? '' : '--no-addons' },

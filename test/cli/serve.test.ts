@@ -205,3 +205,13 @@ it('logs each request as JSON, cut ones too, and at debug level why it chose a t
   assert.deepEqual([cut.status, cut.complete, cut.bytes < LARGE.length], [200, false, true])
   assert.equal(jsonLines(server.stderr).find(({ step }) => step).step, 'named')
 })
+
+it('warns once of each flag and variable that cannot apply', async (t) => {
+  const flags = ['--cache-dir', 'x', '--follow-links', '--workers', '2']
+  const server = await startCommand(t, [tempDir(), ...flags], { env: { SERVE_CONTENT_ORIGIN_RETRIES: '1' } })
+  await until(() => jsonLines(server.stderr).length >= 2)
+  assert.deepEqual(
+    jsonLines(server.stderr).map(({ msg }) => msg),
+    ['SERVE_CONTENT_ORIGIN_RETRIES has no effect on a folder', '--cache-dir has no effect on a folder'],
+  )
+})

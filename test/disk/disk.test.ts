@@ -8,9 +8,9 @@ import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import fc from 'fast-check'
 import { LocalDisk } from '../../src/disk/local-disk.ts'
-import { SharedScans } from '../../src/disk/shared-scans.ts'
+import { Scans } from '../../src/disk/scans.ts'
 import { blobStore, directoryStore } from '../../src/index.ts'
-import { KiB, linuxOnly, MiB, noise, serve, settleFiles, tempDir } from '../support/app.ts'
+import { KiB, linuxOnly, MiB, noise, send, serve, settleFiles, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { launchServer, PROJECT, until } from '../support/processes.ts'
 import { gather } from '../support/store-contract.ts'
@@ -160,30 +160,48 @@ it('shares the scan of a folder among pages, sees a change, and stops when the c
 
   const client = new AbortController()
   let steps = 0
-  const scans = new SharedScans(async (_, checkWanted) => {
+  const scans = new Scans()
+  async function read(signal) {
     for (; steps < 100; steps++) {
       await new Promise(setImmediate)
       if (steps === 3) client.abort()
-      checkWanted()
+      signal.throwIfAborted()
     }
     return ['whole']
-  })
-  await assert.rejects(scans.of(root, client.signal), { name: 'AbortError' })
-  assert.deepEqual([steps, await scans.of(root)], [3, ['whole']])
+  }
+  await assert.rejects(scans.of('all', root, read, client.signal), { name: 'AbortError' })
+  assert.equal(steps, 3)
+  steps++
+  assert.deepEqual(await scans.of('all', root, read), ['whole'])
 })
 
 it('reads the records of a blob store once for many listings, and again only where keys have changed', async (t) => {
   settleFiles(t)
-  const store = blobStore(tempDir())
+  const dir = tempDir()
+  const store = blobStore(dir)
   await Promise.all([...'abcdefgh'].map((key) => store.put(key, '')))
   const names = async () => (await gather(await store.browse(''))).map(({ name }) => name).join('')
-  const { mock } = t.mock.method(JSON, 'parse')
-  assert.deepEqual(
-    [await Promise.all([names(), names()]), await names(), mock.callCount()],
-    [['abcdefgh', 'abcdefgh'], 'abcdefgh', 8],
-  )
+  assert.deepEqual(await Promise.all([names(), names()]), ['abcdefgh', 'abcdefgh'])
   await sleep(12)
+  // Emptied in place, a record leaves its folder as it was. A listing that read it again would leave its key out.
+  const records = fs.readdirSync(`${dir}/keys`, { recursive: true }).filter((name) => name.endsWith('.json'))
+  for (const record of records) fs.truncateSync(`${dir}/keys/${record}`)
+  assert.equal(await names(), 'abcdefgh')
   await Promise.all([store.put('i', ''), store.delete('a')])
-  mock.resetCalls()
-  assert.deepEqual([await names(), mock.callCount()], ['bcdefghi', 1])
+  assert.equal(await names(), 'bcdefghi')
+})
+
+it('serves a file that is appended to between its opening and its first read', async (t) => {
+  settleFiles(t)
+  for (const size of [10, 100 * KiB, MiB]) {
+    const root = tempDir({ log: noise(size) })
+    const store = directoryStore(root)
+    const { ask } = await send(t, async () => {
+      const content = await store.open('log', { hint: { offset: 0 } })
+      fs.appendFileSync(`${root}/log`, 'more')
+      return content
+    })
+    assertWhole(await ask('/'), noise(size))
+    await store.close()
+  }
 })

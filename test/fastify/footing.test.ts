@@ -2,15 +2,19 @@
 // an upgrade has changed them, and its message names the file to mend.
 
 import assert from 'node:assert/strict'
-import { executionAsyncResource } from 'node:async_hooks'
-import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { Readable } from 'node:stream'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { writeInBatch } from '../../src/fastify/batch.ts'
-import { hasSendHooks, hasTrailers, replaceHandler } from '../../src/fastify/private-fields.ts'
 import { beforeHead, setLate, writesToSocket } from '../../src/fastify/raw-response.ts'
-import { interceptSend, isAnswerWithdrawn } from '../../src/fastify/send.ts'
+import {
+  hasSendHooks,
+  hasTrailers,
+  interceptSend,
+  isAnswerWithdrawn,
+  stopHooks,
+  watchHooks,
+} from '../../src/fastify/reply.ts'
 import { start, TEN } from '../support/app.ts'
 
 const bare = (t, options, appOptions) => start(t, (app) => app.get('/', options), appOptions)
@@ -28,7 +32,7 @@ it('Fastify keeps onSend hooks and trailers under the symbols that we read', asy
       [false, false, true],
       [true, false, true],
     ],
-    'private-fields.ts no longer finds the route context or the trailers',
+    'reply.ts no longer finds the route context or the trailers',
   )
 })
 
@@ -41,7 +45,7 @@ it("Fastify answers through reply.send, with an explicit undefined for an async 
     setTimeout(() => reply.raw.end(), 500).unref()
   })
   await ask('/')
-  assert.deepEqual(calls, [false, true], "send.ts can no longer tell Fastify's own reply.send from a handler's")
+  assert.deepEqual(calls, [false, true], "reply.ts can no longer tell Fastify's own reply.send from a handler's")
 })
 
 it('Fastify removes the type on its way to an error handler', async (t) => {
@@ -49,7 +53,7 @@ it('Fastify removes the type on its way to an error handler', async (t) => {
     handler: (_, reply) => reply.type('a/b').send(new Error('failed')),
     errorHandler: (_error, _request, reply) => reply.send([isAnswerWithdrawn(reply)]),
   })
-  assert.deepEqual((await ask('/')).json, [true], 'send.ts can no longer tell that an error handler has the reply')
+  assert.deepEqual((await ask('/')).json, [true], 'reply.ts can no longer tell that an error handler has the reply')
 })
 
 it('Fastify stops a request where reply.sent is true, and reply.then asks it too', async (t) => {
@@ -64,23 +68,24 @@ it('Fastify stops a request where reply.sent is true, and reply.then asks it too
       sleep(30).then(() => reply.raw.end())
     }
     await (await bare(t, { [hook]: [pretend, later], handler: later })).ask('/')
-    assert.equal(later.mock.callCount(), 0, `sent.ts can no longer stop a request from an ${hook} hook`)
-    assert.ok(resolvedAtOnce, 'reply.then no longer asks reply.sent, so sent.ts need not replace it')
+    assert.equal(later.mock.callCount(), 0, `reply.ts can no longer stop a request from an ${hook} hook`)
+    assert.ok(resolvedAtOnce, 'reply.then no longer asks reply.sent, so reply.ts need not replace it')
   }
 })
 
-it('Fastify takes the handler from the route context, and announces it on a channel', async (t) => {
-  const seen = []
-  const note = ({ reply }) => seen.push(typeof reply.send)
-  subscribe('tracing:fastify.request.handler:start', note)
-  t.after(() => unsubscribe('tracing:fastify.request.handler:start', note))
-  const { ask } = await bare(t, {
-    onRequest: async (_, reply) => replaceHandler(reply, async () => 'replaced'),
-    preHandler: async () => void seen.push('hook'),
-    handler: async () => 'original',
+it("Fastify runs a hook that is added to the route's list last, in a not-found handler too", async (t) => {
+  async function preHandler(_, reply) {
+    const view = stopHooks(reply)
+    view.send([view === reply])
+  }
+  const handler = async (_, reply) => [stopHooks(reply) === reply]
+  const { ask } = await start(t, (app) => {
+    app.get('/', { preHandler: async () => {} }, handler).setNotFoundHandler(handler)
+    app.get('/hook', { preHandler }, handler)
+    watchHooks(app)
   })
-  assert.equal((await ask('/')).text, 'replaced', 'private-fields.ts can no longer keep a stopped handler from running')
-  assert.deepEqual(seen, ['hook', 'function'], 'sent.ts can no longer tell a hook from a handler')
+  const answers = await Promise.all(['/', '/absent', '/hook'].map(async (target) => (await ask(target)).json))
+  assert.deepEqual(answers.flat(), [true, true, false], 'reply.ts can no longer tell a hook from a handler')
 })
 
 for (const http2 of [false, true]) {
@@ -113,14 +118,6 @@ it('Fastify writes a Buffer at once through writeHead and end, and Node.js holds
   const { headers, text } = await ask('/')
   assert.deepEqual([headers['content-length'], text], ['10', TEN], 'batch.ts can no longer send several buffers')
   assert.deepEqual(states, [true, true, false], 'batch.ts can no longer put off a write')
-})
-
-it('in a tick, the current resource is the object that process.nextTick made', async () => {
-  const [callback, resource] = await new Promise((resolve) => {
-    const tick = () => resolve([tick, executionAsyncResource()])
-    process.nextTick(tick)
-  })
-  assert.equal(resource.callback, callback, 'tick-shape.ts no longer keeps such an object')
 })
 
 it('a response on a socket can be told from one under inject', async (t) => {

@@ -81,6 +81,11 @@ const TABLES = {
     ['a.html', '<?xml version="1.0"?><div/>', utf8('text/html')],
     ['a.pdf', 'Warning: x\n%PDF-1.4\n1 0 obj', 'application/pdf'],
     ['a.md', '<div>hello</div>', utf8('text/markdown')],
+    ...['\n', ' \r\n', '\xef\xbb\xbf'].map((lead) => [
+      'a',
+      Buffer.concat([latin1(`${lead}%PDF-1.7\n`), noise(4 * KiB)]),
+      'application/pdf',
+    ]),
     ['a', '<nobody> is here', utf8('text/plain')],
     ['a', '<svg></svg>', utf8('text/plain')],
     ['a', ' [1, -2.5e3, "a\\"", {"b": [null, true]}]\n', utf8('application/json')],

@@ -1,11 +1,8 @@
 import { stat } from 'node:fs/promises'
 import { MIMEType } from 'node:util'
 import { type BlobStore, blobStore } from '../../index.ts'
-import { parse } from '../arguments.ts'
-import { complain, describeError, displayUrl, printable, UsageError } from '../messages.ts'
-import { fileInput, folderInputs, type Input } from './inputs.ts'
-import { withProgress } from './progress.ts'
-import { isUrl, urlInput } from './url-input.ts'
+import { complain, describeError, displayUrl, formatBytes, parse, printable, UsageError } from '../arguments.ts'
+import { fileInput, folderInputs, type Input, isUrl, urlInput } from './inputs.ts'
 
 /** Small files that are added at once, so that they wait for the disk together. */
 const AT_ONCE = 128
@@ -29,7 +26,7 @@ export async function add(args: string[]): Promise<void> {
   const store = blobStore(dir, { inlineWrites: true })
   const prefix = key ? key.replace(/\/?$/, '/') : ''
   const taken = new Set<string>()
-  const underWay: Promise<Report>[] = []
+  const underWay: Promise<PrintResult>[] = []
   async function reportUntil(left: number): Promise<void> {
     while (underWay.length > left) (await underWay.shift())?.()
   }
@@ -55,10 +52,10 @@ export async function add(args: string[]): Promise<void> {
 }
 
 /** Prints how one input fared. */
-type Report = () => void
+type PrintResult = () => void
 
 /** Resolves once the input is durable, or has failed. */
-async function addOne(store: BlobStore, key: string, input: Input, type: string | undefined): Promise<Report> {
+async function addOne(store: BlobStore, key: string, input: Input, type: string | undefined): Promise<PrintResult> {
   try {
     const { body, size, metadata, close } = await input.open()
     const shown = body instanceof Uint8Array ? body : withProgress(key, size, body)
@@ -99,4 +96,36 @@ function checkType(type: string): string {
     // Reported below.
   }
   throw new UsageError(`--type must be a media type such as text/html, not "${type}"`)
+}
+
+/** Quick adds show nothing. */
+const QUIET_START = 300
+const REDRAW_INTERVAL = 100
+
+/** Passes `chunks` on, and on a terminal shows how far they have come. */
+async function* withProgress(
+  label: string,
+  size: number | undefined,
+  chunks: AsyncIterable<Uint8Array>,
+): AsyncGenerator<Uint8Array> {
+  const { stderr } = process
+  if (!stderr.isTTY) return yield* chunks
+  const startedAt = Date.now()
+  let done = 0
+  const timer = setInterval(() => {
+    const elapsed = Date.now() - startedAt
+    if (elapsed < QUIET_START) return
+    const share = size ? ` of ${formatBytes(size)} (${Math.floor((done / size) * 100)}%)` : ''
+    const line = `${formatBytes(done)}${share}, ${formatBytes(Math.round((done / elapsed) * 1000))}/s  ${printable(label)}`
+    stderr.write(`\r${line.slice(0, (stderr.columns || 80) - 1)}\x1b[K`)
+  }, REDRAW_INTERVAL)
+  try {
+    for await (const chunk of chunks) {
+      done += chunk.length
+      yield chunk
+    }
+  } finally {
+    clearInterval(timer)
+    if (Date.now() - startedAt >= QUIET_START) stderr.write('\r\x1b[K')
+  }
 }

@@ -1,6 +1,5 @@
 import { type BlobStore, blobStore } from '../../index.ts'
-import { parse } from '../arguments.ts'
-import { complain, counted, describeError, formatBytes, printable, UsageError } from '../messages.ts'
+import { complain, counted, describeError, formatBytes, parse, printable, UsageError } from '../arguments.ts'
 
 /** Opens the store that `args` start with, and gives the `least` to `most` arguments after it. */
 function openStore(usage: string, args: string[], least = 0, most = least): [BlobStore, string[]] {

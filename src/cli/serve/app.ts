@@ -1,10 +1,13 @@
-import Fastify, { type FastifyInstance, type FastifyServerOptions } from 'fastify'
+import { resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import type { FastifyInstance } from 'fastify'
+import Fastify, { type FastifyServerOptions } from 'fastify'
+import fastifyPlugin from 'fastify-plugin'
 import serveContent from '../../index.ts'
 import type { Config } from './config.ts'
 import { answerError, answerUnrouted } from './error-pages.ts'
-import { logStream } from './log-stream.ts'
-import type { Source } from './source.ts'
-import { registerUserPlugin } from './user-plugin.ts'
+import { logStream } from './logs.ts'
+import type { OpenSource } from './source.ts'
 
 /** Room for 1024 ranges in a large file; Node.js allows 16 KiB by itself. */
 const LONGEST_HEADERS = 64 * 1024
@@ -23,7 +26,7 @@ const EXPOSED_HEADERS = [
 ]
 
 /** The gateway: the plugin over one source, read-only. */
-export async function createApp(config: Config, { store, hasFolders }: Source): Promise<FastifyInstance> {
+export async function createApp(config: Config, { store, kind }: OpenSource): Promise<FastifyInstance> {
   const { requestTimeout, logLevel } = config
   const logger = { level: logLevel, stream: logStream(process.stderr) }
   // An app that has a logger times every response and makes a child logger for it, which only debugging needs.
@@ -69,7 +72,8 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
     relativeRedirect: true,
     tidyPaths: true,
     query: true,
-    redirect: hasFolders || undefined,
+    // An HTTP origin says by its own redirect that a name is a folder.
+    redirect: kind === 'http' ? undefined : true,
     list: config.list,
     preCompressed: config.precompressed,
     fallback: config.spa ? 'index.html' : undefined,
@@ -83,4 +87,17 @@ export async function createApp(config: Config, { store, hasFolders }: Source): 
 function withoutRequestLogging(): Pick<FastifyServerOptions, 'logController' | 'disableRequestLogging'> {
   const options = { disableRequestLogging: true }
   return Fastify.LogController ? { logController: new Fastify.LogController(options) } : options
+}
+
+/** Registers the default export of the module `file`, unencapsulated, so that its hooks reach the content's routes. */
+async function registerUserPlugin(app: FastifyInstance, file: string): Promise<void> {
+  try {
+    const { default: exported } = await import(pathToFileURL(resolve(file)).href)
+    // A CommonJS module that was compiled from an ES module has its default one level down.
+    const plugin = typeof exported === 'function' ? exported : exported?.default
+    if (typeof plugin !== 'function') throw new Error('its default export is no function')
+    await app.register(fastifyPlugin(plugin))
+  } catch (cause) {
+    throw new Error(`cannot use the plugin ${file}`, { cause })
+  }
 }

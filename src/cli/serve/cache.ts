@@ -1,5 +1,5 @@
 import { type CachedStore, cachedStore, type Store } from '../../index.ts'
-import { UsageError } from '../messages.ts'
+import { UsageError } from '../arguments.ts'
 import type { Config } from './config.ts'
 import { flagName } from './flags.ts'
 

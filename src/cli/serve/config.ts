@@ -1,6 +1,5 @@
-import { parse } from '../arguments.ts'
-import { UsageError } from '../messages.ts'
-import { FLAGS, type Flag, flagName, variableName } from './flags.ts'
+import { parse, UsageError } from '../arguments.ts'
+import { FLAGS, type Flag, flagName, REMOTE, type SourceKind, variableName } from './flags.ts'
 
 type ValueOf<Row> =
   Row extends Flag<infer Value>
@@ -17,7 +16,11 @@ type Rows = Sections['Serving'] &
   Sections['Operating']
 
 /** Times are in milliseconds and sizes in bytes. */
-export type Config = { [Key in keyof Rows]: ValueOf<Rows[Key]> } & { source: string }
+export type Config = { [Key in keyof Rows]: ValueOf<Rows[Key]> } & {
+  source: string
+  /** The flag or variable by which each setting was given, for those that were. */
+  given: Map<string, string>
+}
 
 const ROWS = Object.values(FLAGS).flatMap((section) => Object.entries<Flag>(section))
 
@@ -31,10 +34,38 @@ export function readConfig(args: string[]): Config {
   if (extra !== undefined) throw new UsageError(`only one source can be served, so "${extra}" is one too many`)
 
   const read = ROWS.map(([key, flag]) => [key, readFlag(key, flag, values[flagName(key)]?.map(String))])
-  const config: Config = { ...Object.fromEntries(read), source }
+  const given = new Map<string, string>()
+  for (const [key] of ROWS) {
+    if (values[flagName(key)]) given.set(key, `--${flagName(key)}`)
+    else if (variable(variableName(key))) given.set(key, variableName(key))
+  }
+  const config: Config = { ...Object.fromEntries(read), source, given }
   // An empty host would mean every address.
   const host = config.host || variable('HOST') || FLAGS.Serving.host.default
   return { ...config, host: host.replace(/^\[(.*)\]$/, '$1') }
+}
+
+const KINDS: Record<SourceKind, string> = {
+  folder: 'a folder',
+  blobs: 'a blob store',
+  car: 'a CAR file',
+  http: 'an HTTP origin',
+  s3: 'a bucket',
+  ipfs: 'IPFS gateways',
+}
+
+/** A warning for each setting that was given and cannot apply. */
+export function idleSettings(config: Config, kind: SourceKind): string[] {
+  const reasonFor = (key: string, { sources }: Flag): string | undefined => {
+    if (sources && !sources.includes(kind)) return `on ${KINDS[kind]}`
+    if (key === 'cacheTtl' && config.cacheSize === 0) return 'with --cache-size 0'
+    const needsFolder = key === 'cacheDirSize' || (key === 'threadPool' && REMOTE.includes(kind))
+    return needsFolder && !config.cacheDir ? 'without --cache-dir' : undefined
+  }
+  return ROWS.flatMap(([key, flag]) => {
+    const reason = config.given.has(key) && config[key as keyof Config] !== false && reasonFor(key, flag)
+    return reason ? `${config.given.get(key)} has no effect ${reason}` : []
+  })
 }
 
 function readFlag(key: string, flag: Flag, given: string[] | undefined): unknown {

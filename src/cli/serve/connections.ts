@@ -1,5 +1,6 @@
+import { once } from 'node:events'
 import type { Server } from 'node:http'
-import { Server as NetServer, type Socket } from 'node:net'
+import { type AddressInfo, Server as NetServer, type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 
 /** Between requests. Above the 60 s of common load balancers, so that they are the ones to close. */
@@ -11,7 +12,7 @@ const DRAIN_INTERVAL = 50
 type Connection = Socket & { _httpMessage?: unknown; _handle?: { writeQueueSize?: number } | null }
 
 /** Ends a server's connections: those that stall or lie unused, and in the end all. */
-export class Connections {
+export class ClientConnections {
   readonly #server: Server
   readonly #stallTimeout: number
   /** How many bytes each had moved, either way, when it was last seen to be alive. */
@@ -54,4 +55,39 @@ export class Connections {
       else if (now - last.at >= (socket._httpMessage ? this.#stallTimeout : KEPT_ALIVE)) socket.destroy()
     }
   }
+}
+
+/** Room for a burst of new connections; the kernel may cut it down. */
+const BACKLOG = 4096
+
+const REASONS = new Map<unknown, string>([
+  ['EADDRINUSE', 'the port is already in use'],
+  ['EACCES', 'the port needs more privileges'],
+  ['EADDRNOTAVAIL', 'that is no address of this machine'],
+  ['ENOTFOUND', 'the host name is unknown'],
+])
+
+export function urlOf(host: string, port: number): string {
+  return `http://${host.includes(':') ? `[${host}]` : host}:${port}`
+}
+
+/** Resolves to the port that was bound. */
+export async function listen(server: NetServer, host: string, port: number): Promise<number> {
+  try {
+    await once(server.listen({ host, port, backlog: BACKLOG }), 'listening')
+  } catch (error) {
+    const { code, message } = error as NodeJS.ErrnoException
+    throw new Error(`cannot listen on ${urlOf(host, port)}: ${REASONS.get(code) ?? message}`)
+  }
+  // A connection that cannot be accepted, for want of descriptors or memory, is no reason to end the process.
+  server.on('error', () => {})
+  return (server.address() as AddressInfo).port
+}
+
+/** A port that was free just now. */
+export async function findPort(host: string): Promise<number> {
+  const probe = new NetServer()
+  const port = await listen(probe, host, 0)
+  await once(probe.close(), 'close')
+  return port
 }

@@ -1,7 +1,10 @@
 // How the gateway answers a failure: browsers get a page, and other clients JSON.
+
 import { STATUS_CODES } from 'node:http'
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyError, FastifyReply, FastifyRequest } from 'fastify'
+import { prefersHtml, withVary } from '../../http/negotiation.ts'
+import { pathOf } from '../../http/url.ts'
 import { escapeHtml, renderPage } from '../../page.ts'
 
 const LONGEST_SHOWN = 300
@@ -21,7 +24,8 @@ export function answerError(
   reply: FastifyReply,
 ): void {
   const statusCode = [err.statusCode, reply.statusCode].find((status = 0) => status >= 400 && status <= 599) ?? 500
-  if (statusCode >= 500) request.log.error({ err, method: request.method, path: pathOf(request) }, 'request failed')
+  // Only the path, since a query may hold a token.
+  if (statusCode >= 500) request.log.error({ err, method: request.method, path: pathOf(request.url) }, 'request failed')
   reply.headers({ ...err.headers })
   answer(request, reply, { statusCode, code: err.code, error: STATUS_CODES[statusCode], message: err.message })
 }
@@ -34,27 +38,16 @@ interface Failure {
 }
 
 function answer(request: FastifyRequest, reply: FastifyReply, failure: Failure): void {
-  const vary = String(reply.getHeader('vary') ?? '')
-    .split(/ *, */)
-    .filter(Boolean)
-  reply
-    .code(failure.statusCode)
-    .headers({ 'x-content-type-options': 'nosniff', vary: [...new Set([...vary, 'Accept'])].join(', ') })
-  // A browser that opens a page names HTML first.
-  if (/^\s*text\/html\s*(,|$)/i.test(request.headers.accept ?? ''))
-    reply.type('text/html; charset=utf-8').send(toPage(request, failure))
+  const vary = withVary(reply.getHeader('vary')?.toString(), 'Accept')
+  reply.code(failure.statusCode).headers({ 'x-content-type-options': 'nosniff', vary })
+  if (prefersHtml(request.headers.accept)) reply.type('text/html; charset=utf-8').send(toPage(request, failure))
   else reply.send(failure)
 }
 
 function toPage(request: FastifyRequest, { statusCode, error = 'Error', message }: Failure): string {
-  const [said, path] = [message, percentDecode(pathOf(request))].map((text) =>
+  const [said, path] = [message, percentDecode(pathOf(request.url))].map((text) =>
     escapeHtml(String(text).slice(0, LONGEST_SHOWN)),
   )
   const body = `<h1>${statusCode}<span>/</span>${error}</h1>\n<p>${said}</p>\n<p><code><bdi dir="ltr">${path}</bdi></code></p>`
   return renderPage(`${statusCode} ${error}`, body)
-}
-
-/** A query may hold a token. */
-function pathOf({ url }: FastifyRequest): string {
-  return url.split('?', 1)[0] ?? ''
 }

@@ -1,25 +1,28 @@
 // Each flag of the gateway, once. Its parsing, its line of help and its variable all follow from its row.
-import { toBytes, toChoice, toInteger, toMilliseconds, toTimeout } from '../arguments.ts'
-import { UsageError } from '../messages.ts'
+import { toBytes, toChoice, toInteger, toMilliseconds, toTimeout, UsageError } from '../arguments.ts'
 
 /** `name` is the flag or variable that `text` came from. */
-type Read<Value> = (name: string, text: string) => Value
+type ReadValue<Value> = (name: string, text: string) => Value
+
+export type SourceKind = 'folder' | 'blobs' | 'car' | 'http' | 's3' | 'ipfs'
 
 export interface Flag<Value = unknown> {
   /** Stands for the value in the help. A switch has none. */
   argument?: string
   help: string
-  read: Read<Value>
+  read: ReadValue<Value>
   default?: string
   /** A variable that counts where the flag and its own variable are absent. */
   otherwise?: string
   /** For a flag that may be repeated: what separates the values in its variable. */
   repeats?: RegExp
+  /** The kinds of source that it has an effect on, where those are not all. */
+  sources?: SourceKind[]
 }
 
-const asText: Read<string> = (_, text) => text
-const toPort: Read<number> = (name, text) => toInteger(name, text, 0, 65535)
-const toSwitch: Read<boolean> = (name, text) =>
+const asText: ReadValue<string> = (_, text) => text
+const toPort: ReadValue<number> = (name, text) => toInteger(name, text, 0, 65535)
+const toSwitch: ReadValue<boolean> = (name, text) =>
   ['true', '1', 'yes', 'on'].includes(toChoice(name, text, ['true', 'false', '1', '0', 'yes', 'no', 'on', 'off']))
 
 const toggle = (help: string) => ({ help, read: toSwitch, default: 'false' })
@@ -37,6 +40,12 @@ const choice = <const Choice extends string>(argument: string, choices: Choice[]
   read: (name: string, given: string) => toChoice(name, given, choices),
 })
 
+/** `flags`, each of which has an effect only on `sources`, unless it names its own. */
+function onlyFor<Flags extends Record<string, Flag>>(sources: SourceKind[], flags: Flags): Flags {
+  return Object.fromEntries(Object.entries(flags).map(([key, flag]) => [key, { sources, ...flag }])) as Flags
+}
+
+export const REMOTE: SourceKind[] = ['http', 's3', 'ipfs']
 const LINES = /\r?\n/
 const LINES_OR_COMMAS = /[,\n]/
 
@@ -74,7 +83,7 @@ export const FLAGS = {
     spa: toggle('answer navigations to unknown paths with index.html'),
     list: toggle('list folders that have no index.html'),
     precompressed: toggle('serve name.br, name.zst or name.gz to clients that take it'),
-    followLinks: toggle('follow symbolic links that lead out of the folder'),
+    followLinks: { ...toggle('follow symbolic links that lead out of the folder'), sources: ['folder'] },
     maxAge: time('how long clients may reuse a response (default: they revalidate)'),
     header: {
       argument: 'HEADER',
@@ -89,17 +98,17 @@ export const FLAGS = {
       'which HTML, SVG and XML may run no script: sniffed (default), always, never',
     ),
   },
-  Origins: {
+  Origins: onlyFor(REMOTE, {
     originTimeout: { ...timeout('how long the origin may take to answer, or stall in a body'), default: '30s' },
     originRetries: { ...count(0, 100, 'more tries after a failure that may pass'), default: '2' },
     originConnections: { ...count(1, 65535, 'connections to the origin, per worker'), default: '1024' },
     redirectOrigin: { ...text('URL', 'another origin to which redirects are followed'), repeats: LINES_OR_COMMAS },
     forbiddenAsMissing: toggle("take the origin's 403 for a 404"),
     proxy: text('URL', 'reach the origin through this proxy'),
-    instanceRole: toggle("ask the instance metadata service for S3's credentials"),
-    ipfsGateway: { ...text('URL', 'a trustless gateway for ipfs://'), repeats: LINES_OR_COMMAS },
-  },
-  'Caching an origin': {
+    instanceRole: { ...toggle("ask the instance metadata service for S3's credentials"), sources: ['s3'] },
+    ipfsGateway: { ...text('URL', 'a trustless gateway for ipfs://'), repeats: LINES_OR_COMMAS, sources: ['ipfs'] },
+  }),
+  'Caching an origin': onlyFor(REMOTE, {
     cacheTtl: { ...time('how long an object that states no lifetime is served without asking'), default: '0' },
     cacheDir: text('FOLDER', 'a cache on disk, shared by the workers'),
     cacheDirSize: { argument: 'SIZE', help: 'the size of that cache', read: toBytes, default: '10GiB' },
@@ -107,7 +116,7 @@ export const FLAGS = {
     staleIfError: { ...time('how long a stale object is served while the origin fails'), default: '0' },
     staleWhileRevalidate: { ...time('how long a stale object is served while it is checked'), default: '0' },
     missingTtl: { ...time('how long a 404 is remembered'), default: '0' },
-  },
+  }),
   Operating: {
     log: toggle('write a JSON line for each request to standard output'),
     logLevel: {

@@ -1,11 +1,10 @@
+import { executionAsyncResource } from 'node:async_hooks'
 import { cacheOf } from './cache.ts'
 import type { Config } from './config.ts'
-import { Connections } from './connections.ts'
-import { listen } from './listen.ts'
-import { logStream } from './log-stream.ts'
+import { ClientConnections, listen } from './connections.ts'
+import { logStream, observe } from './logs.ts'
 import type { Snapshot } from './metrics.ts'
-import { observe } from './observe.ts'
-import type { Source } from './source.ts'
+import type { OpenSource } from './source.ts'
 
 /** Something that serves on the content port: this process, or a group of workers. */
 export interface Gateway {
@@ -18,15 +17,16 @@ export interface Gateway {
   stop(): Promise<void>
 }
 
-export async function startGateway(config: Config, source: Source): Promise<Gateway> {
+export async function startGateway(config: Config, source: OpenSource): Promise<Gateway> {
   // Not before: the primary of several workers never needs Fastify.
   const { createApp } = await import('./app.ts')
+  keepTickShape()
   const app = await createApp(config, source)
   const { server } = app
   const cache = cacheOf(source.store)
   const accessLog = config.log && logStream(process.stdout)
   if (accessLog) observe(server, (outcome) => accessLog.write(`${JSON.stringify(outcome)}\n`))
-  const connections = new Connections(server, config.idleTimeout)
+  const connections = new ClientConnections(server, config.idleTimeout)
   const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server, source)
   await app.ready()
   const port = await listen(server, config.host, config.port)
@@ -40,4 +40,14 @@ export async function startGateway(config: Config, source: Source): Promise<Gate
       await app.close().catch((err) => app.log.error({ err }, 'the app failed to close'))
     },
   }
+}
+
+const kept = new Set<object>()
+
+/**
+ * Keeps one of the objects that `process.nextTick` makes. Where a full collection finds none, V8 forgets their shape,
+ * and from then on builds each one slowly. A response needs about ten, which then take a twentieth of its time.
+ */
+function keepTickShape(): void {
+  if (kept.size === 0) process.nextTick(() => kept.add(executionAsyncResource()))
 }

@@ -1,11 +1,13 @@
 // Loaded only with --metrics-port: prom-client is slow to import.
+
 import { subscribe } from 'node:diagnostics_channel'
 import type { Server } from 'node:http'
 import { AggregatorRegistry, Counter, Gauge, type GaugeConfiguration, Histogram, Registry } from 'prom-client'
 import type { CachedStore } from '../../index.ts'
 import { cacheOf } from './cache.ts'
-import { observe } from './observe.ts'
-import type { Source } from './source.ts'
+import { REMOTE } from './flags.ts'
+import { observe } from './logs.ts'
+import type { OpenSource } from './source.ts'
 
 /** The metrics of one process, in a form that can be sent to another. */
 export type Snapshot = Awaited<ReturnType<Registry['getMetricsAsJSON']>>
@@ -23,13 +25,13 @@ interface OriginRequest {
 
 type Define = (name: string, help: string) => { name: string; help: string; registers: Registry[] }
 
-export function measure(server: Server, { store, isLocal }: Source): () => Promise<Snapshot> {
+export function measure(server: Server, { store, kind }: OpenSource): () => Promise<Snapshot> {
   const registry = new Registry()
   const metric: Define = (name, help) => ({ name: `serve_content_${name}`, help, registers: [registry] })
   const cache = cacheOf(store)
   measureClients(metric, server)
   if (cache) measureCache(metric, server, cache)
-  if (!isLocal) measureOrigin(metric)
+  if (REMOTE.includes(kind)) measureOrigin(metric)
   return () => registry.getMetricsAsJSON()
 }
 

@@ -1,17 +1,17 @@
 import { createServer, type IncomingMessage } from 'node:http'
-import { describeError } from '../messages.ts'
+import { describeError } from '../arguments.ts'
+import { listen } from './connections.ts'
 import type { Gateway } from './gateway.ts'
-import { listen } from './listen.ts'
 import { sum } from './metrics.ts'
 
 /** Without `purge` where there is no cache. */
 type Watched = Pick<Gateway, 'healthy' | 'snapshots'> & Partial<Pick<Gateway, 'purge'>>
-type Answer = [status: number, body: string, headers?: Record<string, string>]
+type MonitorAnswer = [status: number, body: string, headers?: Record<string, string>]
 
 /** Serves /metrics, /healthz and /purge, on a port of their own so that they hide no content and need not be public. */
 export function startMonitor(gateway: Watched, host: string, port: number): Promise<number> {
   const server = createServer(async (request, response) => {
-    const failure = (error: unknown): Answer => [500, `${describeError(error)}\n`]
+    const failure = (error: unknown): MonitorAnswer => [500, `${describeError(error)}\n`]
     const [status, body, headers] = await answer(gateway, request).catch(failure)
     response.writeHead(status, { 'content-type': 'text/plain; charset=utf-8', 'cache-control': 'no-store', ...headers })
     response.end(body)
@@ -19,7 +19,7 @@ export function startMonitor(gateway: Watched, host: string, port: number): Prom
   return listen(server, host, port)
 }
 
-async function answer(gateway: Watched, { method, url = '' }: IncomingMessage): Promise<Answer> {
+async function answer(gateway: Watched, { method, url = '' }: IncomingMessage): Promise<MonitorAnswer> {
   const [path = ''] = url.split('?', 1)
   if (path === '/healthz') return gateway.healthy() ? [200, 'ok\n'] : [503, 'not serving\n']
   if (path === '/purge') return purge(gateway, method, new URLSearchParams(url.slice(path.length)).getAll('key'))
@@ -28,7 +28,7 @@ async function answer(gateway: Watched, { method, url = '' }: IncomingMessage): 
   return [200, await registry.metrics(), { 'content-type': registry.contentType }]
 }
 
-async function purge(gateway: Watched, method: string | undefined, keys: string[]): Promise<Answer> {
+async function purge(gateway: Watched, method: string | undefined, keys: string[]): Promise<MonitorAnswer> {
   if (method !== 'POST') return [405, 'Use POST /purge?key=\n', { allow: 'POST' }]
   if (keys.length === 0 || keys.includes('')) return [400, 'Name a key, as in /purge?key=videos/a.mp4\n']
   if (!gateway.purge) return [409, 'This gateway has no cache of an origin\n']

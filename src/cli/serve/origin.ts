@@ -1,5 +1,5 @@
 import { type HttpStoreOptions, httpStore, type Store, s3Store } from '../../index.ts'
-import { displayUrl, UsageError } from '../messages.ts'
+import { displayUrl, UsageError } from '../arguments.ts'
 import type { Config } from './config.ts'
 import { proxyDispatcher } from './proxy.ts'
 import { roleOptions } from './roles.ts'

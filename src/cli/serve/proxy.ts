@@ -1,5 +1,5 @@
 import type { Dispatcher, Pool } from 'undici'
-import { displayUrl, UsageError } from '../messages.ts'
+import { displayUrl, UsageError } from '../arguments.ts'
 import type { Config } from './config.ts'
 
 /** A request as the AWS SDK hands it over. */

@@ -1,10 +1,10 @@
 import cluster from 'node:cluster'
-import { printable } from '../messages.ts'
+import { printable } from '../arguments.ts'
 import { cacheOf } from './cache.ts'
-import type { Config } from './config.ts'
+import { type Config, idleSettings } from './config.ts'
+import { urlOf } from './connections.ts'
 import { startGateway } from './gateway.ts'
-import { urlOf } from './listen.ts'
-import { exitAfterLogs } from './log-stream.ts'
+import { exitAfterLogs, warn } from './logs.ts'
 import { openSource } from './source.ts'
 import { runWorker } from './worker.ts'
 import { Workers } from './workers.ts'
@@ -13,6 +13,7 @@ export async function serve(config: Config): Promise<void> {
   if (cluster.isWorker) return runWorker(config)
   // Also where workers will serve it, so that a bad source is reported once.
   const source = await openSource(config)
+  for (const message of idleSettings(config, source.kind)) warn(config, message)
   if (config.workers > 1) await source.store.close?.()
   const gateway = config.workers > 1 ? await Workers.start(config) : await startGateway(config, source)
 

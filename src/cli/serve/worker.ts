@@ -1,9 +1,9 @@
 // A worker's side of the group, and the messages between it and the primary.
 import type { Worker } from 'node:cluster'
-import { describeError } from '../messages.ts'
+import { describeError } from '../arguments.ts'
 import type { Config } from './config.ts'
 import { type Gateway, startGateway } from './gateway.ts'
-import { exitAfterLogs } from './log-stream.ts'
+import { exitAfterLogs } from './logs.ts'
 import type { Snapshot } from './metrics.ts'
 import { openSource } from './source.ts'
 

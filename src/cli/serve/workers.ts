@@ -1,12 +1,12 @@
-import cluster, { type Worker } from 'node:cluster'
+import type { Worker } from 'node:cluster'
+import cluster from 'node:cluster'
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { describeError } from '../messages.ts'
+import { describeError } from '../arguments.ts'
 import type { Config } from './config.ts'
+import { findPort } from './connections.ts'
 import type { Gateway } from './gateway.ts'
-import { rescueHandoffs } from './handoff.ts'
-import { findPort } from './listen.ts'
-import { logStream } from './log-stream.ts'
+import { warn } from './logs.ts'
 import type { Snapshot } from './metrics.ts'
 import { order, type Report } from './worker.ts'
 
@@ -21,7 +21,6 @@ const EXIT_TIMEOUT = 5000
 export class Workers implements Gateway {
   readonly port: number
   readonly #config: Config
-  readonly #log = logStream(process.stderr)
   readonly #alive = new Set<Worker>()
   readonly #listening = new Map<Worker, Snapshot[]>()
   #retired: Promise<Snapshot> = Promise.resolve([])
@@ -100,7 +99,7 @@ export class Workers implements Gateway {
         setTimeout(reject, 100, new Error(end))
         this.#bury(worker)
         if (this.#state !== 'serving') return
-        this.#warn(`${end}; starting another`)
+        warn(this.#config, `${end}; starting another`)
         setTimeout(() => this.#replace(), Date.now() - startedAt < SHORTEST_LIFE ? SHORTEST_LIFE : 0)
       })
     })
@@ -109,7 +108,7 @@ export class Workers implements Gateway {
   #replace(): void {
     if (this.#state !== 'serving') return
     const living = this.#alive.size
-    this.#fork().catch((error) => this.#warn(describeError(error)))
+    this.#fork().catch((error) => warn(this.#config, describeError(error)))
     if (this.#alive.size === living) setTimeout(() => this.#replace(), SHORTEST_LIFE)
   }
 
@@ -121,10 +120,33 @@ export class Workers implements Gateway {
     // Whoever asked for that snapshot has loaded the module, so this import cannot fail.
     this.#retired = this.#retired.then(async (retired) => (await import('./metrics.ts')).retire(retired, last))
   }
+}
 
-  /** In the form of the workers' own log lines. */
-  #warn(msg: string): void {
-    if (['error', 'silent'].includes(this.#config.logLevel)) return
-    this.#log.write(`${JSON.stringify({ level: 40, time: Date.now(), pid: process.pid, msg })}\n`)
+// node:cluster accepts each connection in the primary, hands it to a worker, and keeps it open until the worker has
+// said that it took it. If the worker dies first, nobody ever answers or closes that connection.
+
+interface Handoff {
+  seq: number | undefined
+  connection: { close(): void }
+}
+
+/** When `worker` ends, passes on the connection that it had not yet taken, or closes it if nobody else is serving. */
+function rescueHandoffs({ process: child }: Worker, othersServe: () => boolean): void {
+  let pending: Handoff | undefined
+  const { send } = child
+  child.send = (...args: unknown[]): boolean => {
+    const [message, connection] = args as [{ act?: string; seq?: number }, Handoff['connection']]
+    if (message.act === 'newconn') pending = { seq: message.seq, connection }
+    return Reflect.apply(send, child, args)
   }
+  child.on('internalMessage', ({ ack }: { ack?: number }) => {
+    if (ack === pending?.seq) pending = undefined
+  })
+  child.once('close', () => {
+    if (!pending) return
+    // Held back while a handoff is unanswered, and it is what takes the worker out of the rotation.
+    child.emit('disconnect')
+    if (othersServe()) child.emit('internalMessage', { cmd: 'NODE_CLUSTER', ack: pending.seq, accepted: false })
+    else pending.connection.close()
+  })
 }

@@ -1,6 +1,9 @@
 // File operations that are on the disk when they resolve, or that do not mind having been done by someone else.
+import fs from 'node:fs'
 import { mkdir, open, readdir, rmdir, unlink, writeFile } from 'node:fs/promises'
 import { dirname } from 'node:path'
+import { promisify } from 'node:util'
+import { isAsyncIterable } from '../../content/bytes.ts'
 import { codeOf } from '../../errors.ts'
 
 /** For `catch`: gives `undefined` for the errors with these codes. */
@@ -13,21 +16,63 @@ export function except(...codes: string[]): (error: unknown) => undefined {
 
 export const unlessMissing = except('ENOENT', 'ENOTDIR')
 
-/** Makes the names in a folder durable. Windows cannot open a folder, and journals its names by itself. */
-export async function syncFolder(path: string): Promise<void> {
-  if (process.platform === 'win32') return
-  const folder = await open(path, 'r')
-  try {
-    await folder.sync().catch(except('EINVAL', 'ENOTSUP'))
-  } finally {
-    await folder.close()
+/**
+ * The calls of a put. For a small one, handing each to the thread pool costs more than making it, so a script may have
+ * them made `inline`. Syncs and streams wait for the disk, and go to the pool in any case.
+ */
+export class Writes {
+  readonly #inline: boolean
+
+  constructor(inline: boolean) {
+    this.#inline = inline
+  }
+
+  /** `false` spares a look that would find nothing. */
+  mayExist(path: string): boolean {
+    return !this.#inline || fs.existsSync(path)
+  }
+
+  async makeFolder(path: string): Promise<void> {
+    await (this.#inline ? fs.mkdirSync : fs.promises.mkdir)(path)
+  }
+
+  async makeEmptyFile(path: string): Promise<void> {
+    await (this.#inline ? fs.writeFileSync(path, '') : writeFile(path, ''))
+  }
+
+  async rename(from: string, to: string): Promise<void> {
+    await (this.#inline ? fs.renameSync : fs.promises.rename)(from, to)
+  }
+
+  writeSynced(path: string, data: FileData): Promise<void> {
+    return openAndSync(path, 'wx', this.#inline, data)
+  }
+
+  syncFolder(path: string): Promise<void> {
+    return syncFolder(path, this.#inline)
   }
 }
 
-export async function writeSynced(path: string, data: string | Uint8Array | AsyncIterable<Uint8Array>): Promise<void> {
-  const file = await open(path, 'wx')
+type FileData = string | Uint8Array | AsyncIterable<Uint8Array>
+
+/** Makes the names in a folder durable. Windows cannot open a folder, and journals its names by itself. */
+export async function syncFolder(path: string, inline = false): Promise<void> {
+  if (process.platform !== 'win32') await openAndSync(path, 'r', inline).catch(except('EINVAL', 'ENOTSUP'))
+}
+
+async function openAndSync(path: string, flags: string, inline: boolean, data?: FileData): Promise<void> {
+  if (inline && !isAsyncIterable(data)) {
+    const fd = fs.openSync(path, flags)
+    try {
+      if (data !== undefined) fs.writeFileSync(fd, data)
+      return await promisify(fs.fsync)(fd)
+    } finally {
+      fs.closeSync(fd)
+    }
+  }
+  const file = await open(path, flags)
   try {
-    await writeFile(file, data)
+    if (data !== undefined) await writeFile(file, data)
     await file.sync()
   } finally {
     await file.close()

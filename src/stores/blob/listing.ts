@@ -1,13 +1,13 @@
 import { join } from 'node:path'
-import { type Batch, inOrder } from '../../content/in-order.ts'
+import { compareNames, firstPast, sortByName } from '../../content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../content/types.ts'
-import { SharedScans } from '../../disk/shared-scans.ts'
+import { Scans } from '../../disk/scans.ts'
 import { namesIn } from './disk.ts'
 import type { Layout } from './layout.ts'
 import { recordsIn } from './record.ts'
 
-interface Listed {
-  key: string
+interface ListedKey {
+  name: string
   size: number
   modifiedAt: number
 }
@@ -15,45 +15,62 @@ interface Listed {
 /** Lists the keys of a store as folders. Each put or delete changes its shard's times, so only that is read again. */
 export class BlobListing {
   readonly #layout: Layout
-  readonly #shards: SharedScans<Listed>
+  readonly #shards = new Scans<ListedKey>()
+  /** All keys in order, and the scans that they came from. It is kept only as long as the first of those is. */
+  #sorted = new WeakMap<object, { shards: ListedKey[][]; keys: Promise<ListedKey[]> }>()
 
   constructor(layout: Layout) {
     this.#layout = layout
-    this.#shards = new SharedScans(async (shard, checkWanted) => {
-      const listed: Listed[] = []
-      for await (const { record } of recordsIn(layout, shard)) {
-        checkWanted()
-        if (record !== 'damaged')
-          listed.push({ key: record.key, size: record.size, modifiedAt: Date.parse(record.lastModified) })
-      }
-      return listed
-    })
   }
 
-  async browse(
-    folder: string,
-    { after = '', signal }: BrowseContext = {},
-  ): Promise<AsyncIterable<FolderEntry> | undefined> {
-    let exists = folder === ''
-    const batches = inOrder<FolderEntry>(after, async (batch) => {
-      for (const shard of await namesIn(this.#layout.keys)) {
-        const listed = await this.#shards.of(join(this.#layout.keys, shard), signal)
-        const within = listed.filter(({ key }) => key.startsWith(folder))
-        exists ||= within.length > 0
-        for (const each of within) offer(batch, each, folder)
-      }
-    })
-    const first = await batches.next()
-    if (!exists) return undefined
-    return (async function* () {
-      yield* first.value ?? []
-      for await (const batch of batches) yield* batch
-    })()
+  async browse(folder: string, context: BrowseContext = {}): Promise<AsyncIterable<FolderEntry> | undefined> {
+    const keys = await this.#allKeys(context.signal)
+    const first = keys[firstPast(keys, (key) => compareNames(key, folder) >= 0)]
+    return folder === '' || first?.name.startsWith(folder) ? entriesOf(keys, folder, context.after ?? '') : undefined
+  }
+
+  clear(): void {
+    this.#shards.clear()
+  }
+
+  async #allKeys(signal: AbortSignal | undefined): Promise<ListedKey[]> {
+    const shards: ListedKey[][] = []
+    for (const name of await namesIn(this.#layout.keys)) {
+      const shard = join(this.#layout.keys, name)
+      shards.push(await this.#shards.of(name, shard, (wanted) => this.#readShard(shard, wanted), signal))
+    }
+    const [anchor = []] = shards
+    const known = this.#sorted.get(anchor)
+    if (known?.shards.length === shards.length && shards.every((shard, at) => shard === known.shards[at])) {
+      return known.keys
+    }
+    const keys = sortByName(shards.flat())
+    this.#sorted = new WeakMap([[anchor, { shards, keys }]])
+    return keys
+  }
+
+  async #readShard(shard: string, signal: AbortSignal): Promise<ListedKey[]> {
+    const keys: ListedKey[] = []
+    for await (const { record } of recordsIn(this.#layout, shard)) {
+      signal.throwIfAborted()
+      if (record === 'damaged') continue
+      keys.push({ name: record.key, size: record.size, modifiedAt: Date.parse(record.lastModified) })
+    }
+    return keys
   }
 }
 
-function offer(batch: Batch<FolderEntry>, { key, size, modifiedAt }: Listed, folder: string): void {
-  const slash = key.indexOf('/', folder.length)
-  const name = key.slice(folder.length, slash < 0 ? undefined : slash + 1)
-  if (batch.wants(name)) batch.offer(slash < 0 ? { name, size, lastModified: new Date(modifiedAt) } : { name })
+async function* entriesOf(keys: ListedKey[], folder: string, after: string): AsyncGenerator<FolderEntry> {
+  let index = firstPast(keys, (key) => compareNames(key, folder + after) > 0)
+  for (let key = keys[index]; key?.name.startsWith(folder); key = keys[index]) {
+    const slash = key.name.indexOf('/', folder.length)
+    if (slash < 0) {
+      yield { name: key.name.slice(folder.length), size: key.size, lastModified: new Date(key.modifiedAt) }
+      index++
+      continue
+    }
+    const subfolder = key.name.slice(0, slash + 1)
+    if (compareNames(subfolder, folder + after) > 0) yield { name: subfolder.slice(folder.length) }
+    index = firstPast(keys, (other) => compareNames(other, subfolder) > 0 && !other.startsWith(subfolder))
+  }
 }

@@ -2,20 +2,18 @@ import { createHash } from 'node:crypto'
 import { mkdir, rm, rmdir } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { isUint8Array } from 'node:util/types'
-import { Cancellation } from '../../content/abort.ts'
-import { bufferContent } from '../../content/buffer.ts'
-import { ignore, isAsyncIterable, toBuffer } from '../../content/bytes.ts'
+import { isAsyncIterable, toBuffer } from '../../content/bytes.ts'
+import { bufferContent } from '../../content/sources.ts'
 import type { Metadata } from '../../content/types.ts'
+import { ignore } from '../../content/waiting.ts'
 import { fileContent } from '../../disk/file.ts'
 import { InvalidBody, StoreDamaged } from '../../errors.ts'
 import { parseCodings } from '../../http/negotiation.ts'
 import { findStoredType, sniffType, typeOfEncoded } from '../../media-type/resolve.ts'
-import { type DurableFolders, except, removeFile, removeIfEmpty, unlessMissing } from './disk.ts'
-import { freeIfUnused } from './gc.ts'
+import { type DurableFolders, except, removeFile, removeIfEmpty, unlessMissing, type Writes } from './disk.ts'
 import { type BlobId, hashKey, type Layout } from './layout.ts'
+import { freeIfUnused, newPutId, randomId } from './maintenance.ts'
 import { type KeyRecord, tryRecord } from './record.ts'
-import { newPutId, randomId } from './workspace.ts'
-import type { Writes } from './writes.ts'
 
 export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
 
@@ -95,9 +93,10 @@ export class Put {
     const content = isAsyncIterable(body) ? await fileContent(this.#data) : bufferContent(body)
     if (!content) throw new StoreDamaged('a temporary file has vanished')
     try {
-      const context = new Cancellation()
       const resolved =
-        parseCodings(encoding).length > 0 ? typeOfEncoded(naming) : await sniffType(content, naming, context)
+        parseCodings(encoding).length > 0
+          ? typeOfEncoded(naming)
+          : await sniffType(content, naming, new AbortController())
       return { type: resolved.header, typeFrom: resolved.declared ? 'name' : 'bytes' }
     } finally {
       await content.close?.()

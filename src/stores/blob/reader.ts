@@ -1,11 +1,9 @@
 import { opendir } from 'node:fs/promises'
 import { LRUCache } from 'lru-cache'
-import { Cancellation } from '../../content/abort.ts'
 import { readBytes } from '../../content/bytes.ts'
-import { fastPathOf } from '../../content/fast-path.ts'
+import { withOrigin } from '../../content/description.ts'
 import type { Content } from '../../content/types.ts'
-import { FileCache } from '../../disk/file-cache.ts'
-import type { FileLimits } from '../../disk/file-limits.ts'
+import { FileCache, type FileLimits } from '../../disk/file-cache.ts'
 import { StoreDamaged } from '../../errors.ts'
 import { sharedLifetime } from '../../http/cache-control.ts'
 import { unlessMissing } from './disk.ts'
@@ -50,7 +48,8 @@ export class BlobReader {
   }
 
   async #openFile(path: string): Promise<Content | undefined> {
-    const found = await this.#files.open(path)
+    // Nothing is ever appended to a file of the store.
+    const found = await this.#files.open(path, true)
     return typeof found === 'string' ? undefined : found
   }
 
@@ -95,14 +94,14 @@ export class BlobReader {
     const file = await this.#openFile(this.#layout.record(keyHash))
     if (!file) return undefined
     try {
-      const sniffCache = fastPathOf(file)?.sniffCache ?? file
-      let record = this.#parsed.get(sniffCache)
+      const version = file.read.memo ?? file
+      let record = this.#parsed.get(version)
       if (!record) {
         record = parseRecord(
-          String(await readBytes(file, { offset: 0, length: file.size }, new Cancellation())),
+          String(await readBytes(file, { offset: 0, length: file.size }, new AbortController())),
           keyHash,
         )
-        this.#parsed.set(sniffCache, record)
+        this.#parsed.set(version, record)
       }
       return record
     } finally {
@@ -123,6 +122,6 @@ function describe(file: Content, record: KeyRecord, byHash: boolean): Content {
   file.cacheControl = byHash && sharedLifetime(record.cacheControl, 0) !== undefined ? IMMUTABLE : record.cacheControl
   // A hash address gives away nothing of the key, and so has no name that could declare a type.
   file.name = byHash ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1))
-  file.recordedType = { type, declared: typeFrom === 'given' || (typeFrom === 'name' && !byHash) }
-  return file
+  const declared = typeFrom === 'given' || (typeFrom === 'name' && !byHash)
+  return withOrigin(file, { recordedType: { type, declared } })
 }

@@ -1,6 +1,7 @@
 import fs from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
+import { loadAhead } from '../../content/waiting.ts'
 import { InvalidKey, StoreDamaged } from '../../errors.ts'
 import { namesIn, unlessMissing } from './disk.ts'
 import { type BlobId, hashesIn, hashKey, type Layout, SHA256 } from './layout.ts'
@@ -90,11 +91,8 @@ export async function* allRecords(layout: Layout): AsyncGenerator<Scanned> {
 }
 
 export async function* recordsIn(layout: Layout, shard: string): AsyncGenerator<Scanned> {
-  const hashes = await hashesIn(shard)
-  for (let at = 0; at < hashes.length; at += READS_AT_ONCE) {
-    const reads = hashes
-      .slice(at, at + READS_AT_ONCE)
-      .map(async (keyHash) => ({ keyHash, record: await tryRecord(layout, keyHash) }))
-    for (const { keyHash, record } of await Promise.all(reads)) if (record) yield { keyHash, record }
+  const read = async (keyHash: string) => ({ keyHash, record: await tryRecord(layout, keyHash) })
+  for await (const { keyHash, record } of loadAhead(await hashesIn(shard), READS_AT_ONCE, read)) {
+    if (record) yield { keyHash, record }
   }
 }

@@ -1,23 +1,19 @@
 import { resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { isDate } from 'node:util/types'
-import { ignore } from '../../content/bytes.ts'
-import { identified } from '../../content/description.ts'
-import { compareNames } from '../../content/keys.ts'
+import { compareNames, identified } from '../../content/keys.ts'
 import type { Content, Metadata, Store } from '../../content/types.ts'
+import { ignore } from '../../content/waiting.ts'
 import { toPath } from '../../disk/file.ts'
-import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file-limits.ts'
+import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file-cache.ts'
 import { aBoolean, aPath, checkOption, checkOptions, type Rule, type Rules } from '../../option-rules.ts'
-import { DurableFolders, removeFile } from './disk.ts'
-import { type Collected, collectGarbage } from './gc.ts'
-import { hashKey, Layout } from './layout.ts'
+import { DurableFolders, removeFile, Writes } from './disk.ts'
+import { ensureStore, hashKey, Layout } from './layout.ts'
 import { BlobListing } from './listing.ts'
-import { ensureStore } from './marker.ts'
+import { type Collected, collectGarbage, type Verified, verifyStore } from './maintenance.ts'
 import { Put, type PutBody, replaceRecord } from './put.ts'
 import { BlobReader } from './reader.ts'
 import { allRecords, type BlobEntry, checkKey, toEntry } from './record.ts'
-import { type Verified, verifyStore } from './verify.ts'
-import { INLINE, POOLED } from './writes.ts'
 
 export interface BlobStoreOptions extends Partial<FileLimits> {
   /** Whether a missing or empty folder is made a store. Default true. */
@@ -64,7 +60,7 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
   checkOptions(options, RULES)
   const root = resolve(toPath(dir))
   ensureStore(root, options.create ?? true)
-  const layout = new Layout(root, options.inlineWrites ? INLINE : POOLED)
+  const layout = new Layout(root, new Writes(options.inlineWrites ?? false))
   const reader = new BlobReader(layout, withDefaultLimits(options))
   const listing = new BlobListing(layout)
   const folders = new DurableFolders()
@@ -101,7 +97,10 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
     browse: (folder, context) => listing.browse(folder, context),
     verify: () => verifyStore(layout),
     gc: () => collectGarbage(layout),
-    close: () => reader.close(),
+    close() {
+      listing.clear()
+      return reader.close()
+    },
   })
 }
 

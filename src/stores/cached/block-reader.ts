@@ -1,5 +1,6 @@
+import type { Slot } from '../../content/buffers.ts'
 import { BufferList, readSpan } from '../../content/bytes.ts'
-import type { Target } from '../../content/fast-path.ts'
+import { originOf } from '../../content/description.ts'
 import type { Bytes, ReadContext, Span } from '../../content/types.ts'
 import { InvalidSource } from '../../errors.ts'
 import { type BlockRange, blocksOf, sliceBlock, spanOf } from './blocks.ts'
@@ -28,11 +29,14 @@ export class BlockReader {
   read(span: Span, context: ReadContext): Bytes {
     const { whole, metadata } = this.#entry
     if (whole) return whole.subarray(span.offset, span.offset + span.length)
-    return this.#atHand(span) ?? (metadata.mayHaveGaps ? this.#chunksBetweenGaps(span, context) : this.#chunks(span))
+    return (
+      this.#atHand(span) ??
+      (originOf(metadata).seeking === 'gaps' ? this.#chunksBetweenGaps(span, context) : this.#chunks(span))
+    )
   }
 
   /** For bytes that are expected on disk. If they are not, they are fetched together with those up to block `last`. */
-  async readInto({ bytes, offset }: Target, last: number): Promise<void> {
+  async readInto({ bytes, offset }: Slot, last: number): Promise<void> {
     if (await this.#entry.onDisk?.readInto(bytes, offset)) return
     const span = { offset, length: bytes.length }
     const blocks = blocksOf(span)

@@ -1,8 +1,9 @@
 // The way of a request: fresh -> stale while it is checked -> the inner store's answer -> stale because that failed.
-import { type Abortable, Cancellation } from '../../content/abort.ts'
-import { foundFolder } from '../../content/description.ts'
-import { nextTurn } from '../../content/next-turn.ts'
+
+import { originOf } from '../../content/description.ts'
+import { foundFolder } from '../../content/keys.ts'
 import type { AnyContent, Awaitable, Store } from '../../content/types.ts'
+import { nextTurn, onAbort } from '../../content/waiting.ts'
 import { firstGap, hintedBlocks } from './blocks.ts'
 import { forwarded, hit, PARTIAL, staleIfError, staleWhileRevalidate } from './cache-status.ts'
 import type { Catalog } from './catalog.ts'
@@ -17,7 +18,7 @@ import { type Lookup, Upstream } from './upstream.ts'
 /** How many milliseconds a request that could be served stale waits for the store, and for one that has just failed. */
 const PATIENCE = { usual: 3000, inOutage: 250 }
 
-type Answer = AnyContent | undefined
+type Served = AnyContent | undefined
 
 export class Cache {
   readonly #store: Store
@@ -32,7 +33,7 @@ export class Cache {
     this.#lookups = new Lookups(this.#upstream)
   }
 
-  open(query: Query): Promise<Answer> {
+  open(query: Query): Promise<Served> {
     const known = this.#catalog.inMemory(query.id)
     if (!known || Date.now() >= known.freshness.freshUntil) return this.#openUnsure(query)
     return nextTurn().then(() => this.#serveCached(query, known, hit(known.freshness)))
@@ -49,7 +50,7 @@ export class Cache {
     return this.#catalog.close()
   }
 
-  async #openUnsure(query: Query): Promise<Answer> {
+  async #openUnsure(query: Query): Promise<Served> {
     const known = await this.#catalog.recall(query)
     if (!known) return this.#ask(query, known)
     const { freshness } = known
@@ -62,9 +63,9 @@ export class Cache {
     return hasFallback ? this.#askOrServeStale(query, known) : this.#ask(query, known)
   }
 
-  async #askOrServeStale(query: Query, stale: Known): Promise<Answer> {
-    const waiting = new Cancellation()
-    const stopWatching = Cancellation.watch(query.context, () => waiting.abort())
+  async #askOrServeStale(query: Query, stale: Known): Promise<Served> {
+    const waiting = new AbortController()
+    const stopWatching = onAbort(query.context.signal, () => waiting.abort())
     let outOfPatience = false
     const giveUp = (): void => {
       outOfPatience = true
@@ -74,9 +75,9 @@ export class Cache {
     }
     const timer = setTimeout(giveUp, this.#upstream.failing ? PATIENCE.inOutage : PATIENCE.usual)
     try {
-      return await this.#ask(query, stale, waiting)
+      return await this.#ask(query, stale, waiting.signal)
     } catch (err) {
-      Cancellation.throwIfAborted(query.context)
+      query.context.signal?.throwIfAborted()
       if (isRefusal(err)) throw err
       // Anew, for it may have been purged meanwhile, or another process may have heard that it is gone.
       const known = await this.#catalog.recall(query)
@@ -92,8 +93,9 @@ export class Cache {
     }
   }
 
-  #ask(query: Query, stale: Known | undefined, waiting: Abortable = query.context): Promise<Answer> {
-    return this.#lookups.join(query, waiting, (lookup, late) => {
+  async #ask(query: Query, stale: Known | undefined, waiting = query.context.signal): Promise<Served> {
+    return await this.#lookups.join(query, waiting, (lookup, share) => {
+      const late = share === 'late'
       if (lookup.kind === 'uncacheable') return this.#passOn(query, lookup, late)
       const { known, fill, cacheStatus: inner } = lookup
       const cacheStatus = forwarded({ stale: stale !== undefined, stored: true, collapsed: late, inner })
@@ -102,15 +104,15 @@ export class Cache {
   }
 
   /** What may not be kept may not be shared either: one waiter takes it, and the others ask for themselves. */
-  async #passOn(query: Query, lookup: Lookup & { kind: 'uncacheable' }, late: boolean): Promise<Answer> {
+  async #passOn(query: Query, lookup: Lookup & { kind: 'uncacheable' }, late: boolean): Promise<Served> {
     const taken = late ? undefined : lookup.content
     if (taken) lookup.content = undefined
     const content = taken ?? (await this.#store.open(query.key, query.context))
-    const inner = content?.cacheStatus
+    const inner = content && originOf(content).cacheStatus
     return content && passedOn(content, forwarded({ stale: false, stored: false, collapsed: false, inner }))
   }
 
-  #serveCached(query: Query, known: Known, cacheStatus: string): Awaitable<Answer> {
+  #serveCached(query: Query, known: Known, cacheStatus: string): Awaitable<Served> {
     const wanted = isEntry(known) && !known.whole && hintedBlocks(query.hint, known.metadata.size)
     if (!wanted || !firstGap(known.blocks, wanted)) return this.#serve(query, known, { cacheStatus, aged: true })
     const fromDisk = known.onDisk && this.#catalog.memory.full ? wanted : undefined
@@ -122,7 +124,7 @@ export class Cache {
     )
   }
 
-  #serve(query: Query, known: Known, serving: Serving): Answer {
+  #serve(query: Query, known: Known, serving: Serving): Served {
     if (!isEntry(known)) return known.folder && foundFolder(known.folder, query.context)
     const reopen: Reopen = (span, signal) => this.#upstream.reopen(query, known, span, signal)
     return cachedContent(this.#catalog.memory, known, reopen, serving)

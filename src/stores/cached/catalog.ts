@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache'
-import { hasStrongValidator, isSameVersion } from '../../content/versions.ts'
+import { hasStrongValidator, isSameVersion } from '../../content/description.ts'
 import type { Absence, Entry, Known } from './entry.ts'
 import { freshnessOf, freshnessOfAbsence, type SizedDescription, type Validation } from './freshness.ts'
 import { Memory } from './memory.ts'
 import { DiskCache } from './on-disk/disk-cache.ts'
-import type { Settings } from './options.ts'
+import type { CacheSettings } from './options.ts'
 import type { Query } from './query.ts'
 
 /** Apart from the entries, so that a scan for keys that do not exist pushes out no content. */
@@ -14,10 +14,10 @@ const ABSENCES = { maxSize: 4 * 1024 * 1024, sizeCalculation: (_: Absence, id: s
 export class Catalog {
   readonly memory: Memory
   readonly disk: DiskCache | undefined
-  readonly settings: Settings
+  readonly settings: CacheSettings
   readonly #absences = new LRUCache<string, Absence>(ABSENCES)
 
-  constructor(settings: Settings) {
+  constructor(settings: CacheSettings) {
     this.settings = settings
     this.memory = new Memory(settings.cacheSize)
     this.disk = settings.dir === undefined ? undefined : new DiskCache(settings.dir, settings)

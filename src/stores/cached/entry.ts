@@ -1,5 +1,4 @@
-import type { SniffCache } from '../../content/fast-path.ts'
-import type { Content } from '../../content/types.ts'
+import type { Memo, Origin } from '../../content/types.ts'
 import { type BlockRange, firstGap } from './blocks.ts'
 import type { Freshness, Validation } from './freshness.ts'
 import type { DiskObject } from './on-disk/disk-object.ts'
@@ -8,7 +7,7 @@ import type { DiskObject } from './on-disk/disk-object.ts'
 const BLOCKS_AHEAD = 1024
 
 /** One version of one key. */
-export interface Entry extends Validation, SniffCache {
+export interface Entry extends Validation, Memo {
   readonly id: string
   /** The whole content, for an object without a strong validator, which cannot be put together from several reads. */
   readonly whole: Buffer | undefined
@@ -25,7 +24,7 @@ export interface Block {
 
 /** A key that names nothing, or a folder. */
 export interface Absence {
-  folder: Content['folderMarker']
+  folder: Origin['folder']
   freshness: Freshness
 }
 

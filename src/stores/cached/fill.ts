@@ -1,9 +1,11 @@
-import { EMPTY, ignore, readSpan } from '../../content/bytes.ts'
+import { EMPTY, readSpan } from '../../content/bytes.ts'
+import { originOf } from '../../content/description.ts'
+import { SHORT_WAIT } from '../../content/shared-calls.ts'
 import type { Awaitable, Content, ReadContext, Span } from '../../content/types.ts'
+import { ignore, within } from '../../content/waiting.ts'
 import { BLOCK_SIZE, type BlockRange, blocksOf, spanOf } from './blocks.ts'
 import type { Entry } from './entry.ts'
 import type { Memory } from './memory.ts'
-import { SHORT_WAIT, within } from './patience.ts'
 
 /** Opens the version that the fill is for, ready to read `span`. */
 export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
@@ -46,7 +48,7 @@ export class Fill {
     this.#memory = memory
     this.#entry = entry
     this.next = first
-    this.#sequential = entry.metadata.originResponse?.ignoresRanges === true
+    this.#sequential = ['slow', 'forward'].includes(originOf(entry.metadata).seeking ?? '')
     this.#last = this.#sequential ? blocksOf({ offset: 0, length: entry.metadata.size }).last : last
     if (typeof source !== 'function') this.#content = source
     this.#blocks = this.#read(spanOf({ first, last: this.#last }, entry.metadata.size), source)

@@ -1,6 +1,7 @@
+import { originOf } from '../../content/description.ts'
 import type { Description } from '../../content/types.ts'
 import { sharedLifetimes } from '../../http/cache-control.ts'
-import type { Settings } from './options.ts'
+import type { CacheSettings } from './options.ts'
 
 /** Until when an answer may be served, in epoch milliseconds. */
 export interface Freshness {
@@ -20,11 +21,12 @@ export interface Validation {
 }
 
 /** `undefined` for content that may not be kept. */
-export function freshnessOf({ cacheControl, originResponse }: Description, settings: Settings): Freshness | undefined {
-  if (!originResponse || originResponse.unshareable) return undefined
-  const lifetimes = sharedLifetimes(cacheControl, originResponse.expiresAfter, settings)
+export function freshnessOf(description: Description, settings: CacheSettings): Freshness | undefined {
+  const { validatedAt, expiresAfter, headers } = originOf(description)
+  if (validatedAt === undefined || headers?.vary?.includes('*')) return undefined
+  const lifetimes = sharedLifetimes(description.cacheControl, expiresAfter, settings)
   if (!lifetimes) return undefined
-  const freshUntil = originResponse.validatedAt + lifetimes.ttl
+  const freshUntil = validatedAt + lifetimes.ttl
   return {
     freshUntil,
     whileRevalidatingUntil: freshUntil + lifetimes.staleWhileRevalidate,
@@ -32,7 +34,7 @@ export function freshnessOf({ cacheControl, originResponse }: Description, setti
   }
 }
 
-export function freshnessOfAbsence({ missingTtl, staleIfError }: Settings): Freshness {
+export function freshnessOfAbsence({ missingTtl, staleIfError }: CacheSettings): Freshness {
   const freshUntil = Date.now() + missingTtl
   return { freshUntil, whileRevalidatingUntil: freshUntil, ifErrorUntil: freshUntil + staleIfError }
 }

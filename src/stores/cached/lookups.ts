@@ -1,7 +1,5 @@
-import type { Abortable } from '../../content/abort.ts'
-import type { Awaitable } from '../../content/types.ts'
+import { type Share, SharedCalls } from '../../content/shared-calls.ts'
 import type { Query } from './query.ts'
-import { SharedCalls } from './shared-calls.ts'
 import { type Lookup, releaseLookup, type Upstream } from './upstream.ts'
 
 /** How much of a new version is fetched while no client waits for it. */
@@ -10,7 +8,7 @@ const BLOCKS_IN_BACKGROUND = 16
 /** The questions to the inner store that are under way, for clients and in the background. */
 export class Lookups {
   readonly #upstream: Upstream
-  readonly #calls = new SharedCalls<Lookup>(releaseLookup, outlasts)
+  readonly #calls = new SharedCalls<Lookup>({ release: releaseLookup, holdsForLate: outlasts })
   readonly #refreshing = new Map<string, AbortController>()
 
   constructor(upstream: Upstream) {
@@ -19,8 +17,8 @@ export class Lookups {
 
   join<Taken>(
     query: Query,
-    waiting: Abortable,
-    take: (lookup: Lookup, late: boolean) => Awaitable<Taken>,
+    waiting: AbortSignal | undefined,
+    take: (lookup: Lookup, share: Share) => Taken,
   ): Promise<Taken> {
     return this.#calls.join(query.id, (signal) => this.#upstream.lookUp(query, signal), waiting, take)
   }
@@ -31,7 +29,7 @@ export class Lookups {
     if (this.#refreshing.has(id)) return
     const controller = new AbortController()
     this.#refreshing.set(id, controller)
-    this.join(query, controller, prefetch)
+    this.join(query, controller.signal, prefetch)
       .catch(
         (err) => controller.signal.aborted || context.log?.warn({ err, key }, 'a stale object could not be checked'),
       )

@@ -24,7 +24,7 @@ export interface CachedStoreOptions {
   inlineReads?: boolean
 }
 
-export type Settings = Required<Omit<CachedStoreOptions, 'dir' | 'id'>> & Pick<CachedStoreOptions, 'dir' | 'id'>
+export type CacheSettings = Required<Omit<CachedStoreOptions, 'dir' | 'id'>> & Pick<CachedStoreOptions, 'dir' | 'id'>
 
 const RULES: Rules<CachedStoreOptions> = {
   cacheSize: aPositiveCount,
@@ -39,7 +39,7 @@ const RULES: Rules<CachedStoreOptions> = {
   inlineReads: aBoolean,
 }
 
-export function settingsFrom(options: CachedStoreOptions, storeId: string | undefined): Settings {
+export function settingsFrom(options: CachedStoreOptions, storeId: string | undefined): CacheSettings {
   checkOptions(options, RULES)
   return {
     cacheSize: options.cacheSize ?? 256 * 1024 ** 2,

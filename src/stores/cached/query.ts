@@ -12,7 +12,7 @@ export interface Query {
   readonly context: OpenContext
 }
 
-export function queryOf(key: string, context: OpenContext): Query {
+export function toQuery(key: string, context: OpenContext): Query {
   return { key, id: idOf(key, context), hint: context.hint ?? WHOLE, context }
 }
 

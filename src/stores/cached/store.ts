@@ -3,7 +3,7 @@ import { aStore, aText, checkOption } from '../../option-rules.ts'
 import { Cache } from './cache.ts'
 import { Catalog } from './catalog.ts'
 import { type CachedStoreOptions, settingsFrom } from './options.ts'
-import { idsOf, queryOf } from './query.ts'
+import { idsOf, toQuery } from './query.ts'
 
 export interface CachedStore extends Store {
   open(key: string, context?: OpenContext): Promise<AnyContent | undefined>
@@ -22,7 +22,7 @@ export function cachedStore(store: Store, options: CachedStoreOptions = {}): Cac
   const catalog = new Catalog(settings)
   const cache = new Cache(store, catalog)
   return {
-    open: (key, context = {}) => cache.open(queryOf(key, context)),
+    open: (key, context = {}) => cache.open(toQuery(key, context)),
     browse: store.browse?.bind(store),
     async purge(key) {
       checkOption('key', key, aText)

@@ -1,13 +1,12 @@
 import { readBytes } from '../../content/bytes.ts'
-import { descriptionOf, isSeekable } from '../../content/description.ts'
+import { hasStrongValidator, isSeekable, metadataOf, originOf, withOrigin } from '../../content/description.ts'
 import type { AnyContent, Content, OpenContext, Span, Store } from '../../content/types.ts'
-import { hasStrongValidator } from '../../content/versions.ts'
 import { OriginChanged } from '../../errors.ts'
 import { hintedBlocks, spanOf, toWholeBlocks } from './blocks.ts'
 import { type Catalog, isVersionOf } from './catalog.ts'
 import { type Entry, findGap, type Known } from './entry.ts'
 import { closeQuietly, Fill, fillsOf } from './fill.ts'
-import { freshnessOf, isRefusal, isReusable, type Validation } from './freshness.ts'
+import { freshnessOf, isRefusal, isReusable, type SizedDescription, type Validation } from './freshness.ts'
 import { innerContext, type Query } from './query.ts'
 
 const LARGEST_WHOLE = 1024 * 1024
@@ -48,17 +47,17 @@ export class Upstream {
       folderMarkers: true,
     })
 
-    if (!content || content.folderMarker) {
+    if (!content || originOf(content).folder) {
       closeQuietly(content)
       this.#catalog.retract(query.id, stale)
-      return { kind: 'known', known: this.#catalog.admitAbsence(query.id, content?.folderMarker) }
+      return { kind: 'known', known: this.#catalog.admitAbsence(query.id, content && originOf(content).folder) }
     }
     const validation = isSeekable(content) && this.#validationOf(content, askedAt)
     if (!validation) {
       this.#catalog.retract(query.id, stale)
       return { kind: 'uncacheable', content }
     }
-    const { cacheStatus } = content
+    const { cacheStatus } = originOf(content)
     if (!validation.strong) {
       const whole = await readWhole(content, signal)
       return { kind: 'known', known: this.#catalog.admit(query.id, validation, whole), cacheStatus }
@@ -100,8 +99,11 @@ export class Upstream {
 
   /** `undefined` for content that may not be kept, or that there would be no use in keeping. */
   #validationOf(content: Content, askedAt: number): (Validation & { strong: boolean }) | undefined {
-    const originResponse = content.originResponse ?? { validatedAt: askedAt, aged: false }
-    const metadata = { ...descriptionOf(content), size: content.size, originResponse, cacheStatus: undefined }
+    const origin = originOf(content)
+    const metadata = withOrigin<SizedDescription>(
+      { ...metadataOf(content), size: content.size },
+      { ...origin, validatedAt: origin.validatedAt ?? askedAt, cacheStatus: undefined },
+    )
     const freshness = freshnessOf(metadata, this.#catalog.settings)
     if (!freshness) return undefined
     const fitsWhole = content.size <= Math.min(LARGEST_WHOLE, this.#catalog.memory.fairShare)

@@ -1,75 +1,74 @@
+// Lists a folder in order. Its names are read and sorted once, so that a later page costs no more than its own entries.
 import { opendir } from 'node:fs/promises'
-import { type Batch, inOrder } from '../../content/in-order.ts'
-import { nextTurn } from '../../content/next-turn.ts'
+import { LRUCache } from 'lru-cache'
+import { compareNames, firstPast, sortByName } from '../../content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../content/types.ts'
-import { MOST_KEPT, SharedScans } from '../../disk/shared-scans.ts'
-import { statPath, unlessRefused } from '../../disk/system-calls.ts'
+import { loadAhead } from '../../content/waiting.ts'
+import { statPath, unlessRefused } from '../../disk/open-file.ts'
+import { MOST_KEPT, Scans } from '../../disk/scans.ts'
 
 const STATS_AT_ONCE = 8
-const NAMES_PER_TURN = 4096
-/** Ends the name of a link, as a slash does that of a folder. No filename holds it. */
-const LINK = '\0'
 
 export interface Visibility {
   showsName(name: string): boolean
   followsLink(path: string): Promise<boolean>
 }
 
-/** A folder with more names than can be kept is read anew by each who lists it. */
-const scans = new SharedScans<string>(async (path, checkWanted) => {
-  const names: string[] = []
-  for await (const name of readNames(path)) {
-    if (names.push(name) > MOST_KEPT) break
-    if (names.length % 256 === 0) checkWanted()
-  }
-  return names
-})
+interface Name {
+  /** That of a folder, or of a link to one, ends in a slash. */
+  name: string
+  isLink: boolean
+}
 
-/** The files and subfolders of the folder at `path`, which ends in a separator. */
-export async function* directoryEntries(
-  path: string,
-  visibility: Visibility,
-  context: BrowseContext = {},
-): AsyncGenerator<FolderEntry> {
-  for await (const batch of inOrder(context.after ?? '', (next) =>
-    offerNames(next, path, visibility, context.signal),
-  )) {
-    for (let at = 0; at < batch.length; at += STATS_AT_ONCE) {
-      const entries = await Promise.all(batch.slice(at, at + STATS_AT_ONCE).map(({ name }) => describe(path, name)))
-      yield* entries.filter((entry) => entry !== undefined)
+export class FolderListings {
+  readonly #scans = new Scans<Name>()
+  /** A folder with more names than can be kept is read in windows. This is the name after which its latest begins. */
+  readonly #windowStarts = new LRUCache<string, string>({ max: 256 })
+
+  /** The files and subfolders of the folder at `path`, which ends in a separator. */
+  async *entries(path: string, visibility: Visibility, context: BrowseContext = {}): AsyncGenerator<FolderEntry> {
+    const { after = '', signal } = context
+    const latest = this.#windowStarts.get(path) ?? ''
+    let start = compareNames(latest, after) <= 0 ? latest : ''
+    for (let cursor = after; ; start = cursor) {
+      const from = start
+      const names = await this.#scans.of(`${path}\0${from}`, path, (wanted) => readNames(path, from, wanted), signal)
+      const first = firstPast(names, (name) => compareNames(name, cursor) > 0)
+      const entries = loadAhead(rest(names, first), STATS_AT_ONCE, (name) => describe(path, name, visibility), signal)
+      for await (const entry of entries) if (entry && compareNames(entry.name, after) > 0) yield entry
+      if (names.length < MOST_KEPT) return
+      if (first < names.length) cursor = names.at(-1)?.name ?? cursor
+      this.#windowStarts.set(path, cursor)
     }
+  }
+
+  clear(): void {
+    this.#scans.clear()
   }
 }
 
-async function offerNames(
-  batch: Batch<FolderEntry>,
-  path: string,
-  visibility: Visibility,
-  signal?: AbortSignal,
-): Promise<void> {
-  const scanned = await scans.of(path, signal)
-  let count = 0
-  for await (const marked of scanned.length > MOST_KEPT ? readNames(path) : scanned) {
-    if (++count % NAMES_PER_TURN === 0) await nextTurn()
-    signal?.throwIfAborted()
-    const name = marked.replace(/[/\0]$/, '')
-    if (!(batch.wants(name) || batch.wants(`${name}/`)) || !visibility.showsName(name)) continue
-    if (!marked.endsWith(LINK)) batch.offer({ name: marked })
-    else if (await visibility.followsLink(path + name)) {
-      batch.offer({ name: (await statPath(path + name))?.isDirectory() ? `${name}/` : name })
-    }
-  }
+function* rest(names: Name[], first: number): Generator<Name> {
+  for (let index = first; index < names.length; index++) yield names[index] as Name
 }
 
-async function* readNames(path: string): AsyncGenerator<string> {
+/** The first names that come after `after`, sorted, and as many as can be kept. */
+async function readNames(path: string, after: string, signal: AbortSignal): Promise<Name[]> {
+  let names: Name[] = []
   for await (const entry of (await opendir(path, { bufferSize: 1024 }).catch(unlessRefused)) ?? []) {
-    if (entry.isSymbolicLink()) yield entry.name + LINK
-    else yield entry.isDirectory() ? `${entry.name}/` : entry.name
+    signal.throwIfAborted()
+    const isLink = entry.isSymbolicLink()
+    const isFolder = (isLink ? await statPath(path + entry.name) : entry)?.isDirectory()
+    const name = isFolder ? `${entry.name}/` : entry.name
+    if (compareNames(name, after) > 0) names.push({ name, isLink })
+    if (names.length === 2 * MOST_KEPT) names = (await sortByName(names)).slice(0, MOST_KEPT)
   }
+  return (await sortByName(names)).slice(0, MOST_KEPT)
 }
 
-async function describe(path: string, name: string): Promise<FolderEntry | undefined> {
+async function describe(path: string, listed: Name, visibility: Visibility): Promise<FolderEntry | undefined> {
+  const name = listed.name.replace(/\/$/, '')
+  if (!visibility.showsName(name) || (listed.isLink && !(await visibility.followsLink(path + name)))) return undefined
   const stats = await statPath(path + name)
-  if (!stats?.isFile() && !stats?.isDirectory()) return undefined
-  return { name, size: stats.isFile() ? Number(stats.size) : undefined, lastModified: stats.mtime }
+  if (stats?.isDirectory()) return { name: `${name}/`, size: undefined, lastModified: stats.mtime }
+  return stats?.isFile() ? { name, size: Number(stats.size), lastModified: stats.mtime } : undefined
 }

@@ -1,18 +1,15 @@
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { foundFolder, identified, notFound } from '../../content/description.ts'
-import { isHidden } from '../../content/keys.ts'
+import { foundFolder, identified, isHidden, notFound } from '../../content/keys.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, Store, StoreContext } from '../../content/types.ts'
 import { toPath } from '../../disk/file.ts'
-import { FileCache, type Miss } from '../../disk/file-cache.ts'
-import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file-limits.ts'
-import { statPath } from '../../disk/system-calls.ts'
+import { FileCache, type FileLimits, LIMIT_RULES, type Miss, withDefaultLimits } from '../../disk/file-cache.ts'
+import { statPath } from '../../disk/open-file.ts'
 import { Forbidden, InvalidOption } from '../../errors.ts'
 import { aBoolean, aPath, checkOption, checkOptions, oneOf, type Rules } from '../../option-rules.ts'
-import { Confinement, withSlash } from './confinement.ts'
-import { directoryEntries } from './entries.ts'
-import { Spelling } from './spelling.ts'
+import { FolderListings } from './entries.ts'
+import { Confinement, Spelling, withSlash } from './guard.ts'
 
 export interface DirectoryStoreOptions extends Partial<FileLimits> {
   /** Names that start with a dot, except `.well-known`: served, refused with 403, or (the default) not found. */
@@ -62,6 +59,7 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
     isSpelledRight: (path, disk) => spelling.isRight(path.slice(base.length), disk),
     confinement,
   })
+  const listings = new FolderListings()
   const dotfilesFor = (context?: StoreContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'
   const shows = (key: string, context?: StoreContext): boolean =>
     isPath(key) && (!isHidden(key) || dotfilesFor(context) === 'allow')
@@ -74,8 +72,7 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
       if (!isPath(key)) return notFound(key, whyNoPath(key), context)
       if (isHidden(key) && dotfilesFor(context) === 'deny') throw new Forbidden()
       if (isHidden(key) && dotfilesFor(context) !== 'allow') return notFound(key, 'it is hidden', context)
-      // A hint comes from the plugin's routes, which start again where a file changes under them.
-      const found = await files.open(base + key, context !== undefined && 'hint' in context)
+      const found = await files.open(base + key, context?.reopens === true)
       if (typeof found !== 'string') return found
       return (found === 'folder' ? foundFolder('plain', context) : undefined) ?? notFound(key, REASONS[found], context)
     },
@@ -85,9 +82,12 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
       const path = base + key
       if (!(await statPath(path))?.isDirectory() || !(await followsLink(path))) return undefined
       if (key && !(await spelling.isRight(key.slice(0, -1)))) return undefined
-      return directoryEntries(path, { showsName: (name) => shows(name, context), followsLink }, context)
+      return listings.entries(path, { showsName: (name) => shows(name, context), followsLink }, context)
     },
-    close: () => files.clear(),
+    close() {
+      listings.clear()
+      return files.clear()
+    },
   })
 }
 

@@ -1,24 +1,22 @@
-import type { Abortable } from '../../content/abort.ts'
 import { isPromise } from '../../content/bytes.ts'
 import type { Awaitable } from '../../content/types.ts'
-import { pause } from './backoff.ts'
+import { within } from '../../content/waiting.ts'
+import { pathOf } from '../../http/url.ts'
 import { Connections } from './connections.ts'
 import { DEFAULT_TIMEOUT, type OriginOptions } from './options.ts'
-import { withoutQuery } from './paths.ts'
-import { follow, isFolderOf, isRedirect, type Target } from './redirects.ts'
-import { type Refusal, readRefusal, refusalError } from './refusal.ts'
-import { retryDelay } from './retries.ts'
+import { type ErrorAnswer, readRefusal, refusalError, retryDelay } from './retries.ts'
 import { originFailure, type Timeouts, Transfer } from './transfer.ts'
+import { follow, isFolderOf, isRedirect, type OriginUrl } from './urls.ts'
 
-export type Headers = Record<string, string>
+export type RequestHeaders = Record<string, string>
 
 /** Where requests go, and what a protocol on top of HTTP adds to them. */
 export interface Endpoint {
   readonly origin: string
   /** Gives the headers that authorize a request for `path`, in place of the user's `headers`. */
-  authorize?(path: string, headers: Headers): Awaitable<Headers>
+  authorize?(path: string, headers: RequestHeaders): Awaitable<RequestHeaders>
   /** Learns from the refusal of a request to `origin`, and says whether to make it again. Throws if it is fatal. */
-  correct?(refusal: Refusal, origin: string): boolean
+  correct?(refusal: ErrorAnswer, origin: string): boolean
 }
 
 const DEFAULT_RETRIES = 2
@@ -28,8 +26,8 @@ const MISSING = new Set([404, 410, 414])
 
 /** What all the tries and redirects of one `get` share. */
 interface Call {
-  headers: Headers
-  context: Abortable | undefined
+  headers: RequestHeaders
+  signal: AbortSignal | undefined
   connections: Connections
   /** By `performance.now()`. */
   deadline: number
@@ -40,7 +38,7 @@ interface Call {
 export class OriginClient {
   readonly #endpoint: Endpoint
   readonly #options: OriginOptions
-  readonly #headers: Headers
+  readonly #headers: RequestHeaders
   readonly #trusted: Set<string>
   readonly #timeouts: Timeouts
   #connections: Connections
@@ -58,12 +56,12 @@ export class OriginClient {
   }
 
   /** The answer if it is 200, 206, 304, 412 or 416, `undefined` if the object is missing, or that it is a folder. */
-  async get(path: string, headers: Headers, context?: Abortable): Promise<Transfer | 'folder' | undefined> {
+  async get(path: string, headers: RequestHeaders, signal?: AbortSignal): Promise<Transfer | 'folder' | undefined> {
     const endpoint = this.#endpoint
     const deadline = performance.now() + this.#timeouts.firstByteTimeout
-    const call: Call = { headers, context, connections: this.#connections, deadline, failures: 0 }
-    const corrected: Refusal['code'][] = []
-    let target: Target = { origin: endpoint.origin, path }
+    const call: Call = { headers, signal, connections: this.#connections, deadline, failures: 0 }
+    const corrected: ErrorAnswer['code'][] = []
+    let target: OriginUrl = { origin: endpoint.origin, path }
     for (let redirects = 0; ; ) {
       const transfer = await this.#send(target, call)
       if (USABLE.has(transfer.status)) return transfer
@@ -92,24 +90,24 @@ export class OriginClient {
   }
 
   /** The body is waited for only where it may matter. */
-  #refusalOf(transfer: Transfer): Awaitable<Refusal> {
+  #refusalOf(transfer: Transfer): Awaitable<ErrorAnswer> {
     const plain = MISSING.has(transfer.status) || isRedirect(transfer)
     if (!plain || this.#endpoint.correct) return readRefusal(transfer)
     transfer.close()
     return { transfer, code: undefined, region: undefined }
   }
 
-  #meansMissing({ transfer: { status }, code = 'AccessDenied' }: Refusal): boolean {
+  #meansMissing({ transfer: { status }, code = 'AccessDenied' }: ErrorAnswer): boolean {
     return MISSING.has(status) || (status === 403 && code === 'AccessDenied' && !!this.#options.forbiddenAsMissing)
   }
 
   /** The first answer that is not worth another try, or the last that there is time for. */
-  async #send(target: Target, call: Call): Promise<Transfer> {
-    const label = `GET ${target.origin}${withoutQuery(target.path)}`
+  async #send(target: OriginUrl, call: Call): Promise<Transfer> {
+    const label = `GET ${target.origin}${pathOf(target.path)}`
     while (!call.connections.closed) {
       const transfer = new Transfer(label, this.#timeouts, call.connections)
       this.#dispatch(target, call, transfer).catch((error) => transfer.onResponseError(undefined, error))
-      await transfer.answered(call.context, call.deadline)
+      await transfer.answered(call.signal, call.deadline)
       if (USABLE.has(transfer.status)) return transfer
       const delay = retryDelay(transfer, call.failures + 1, this.#options.retries ?? DEFAULT_RETRIES)
       if (delay === undefined || performance.now() + delay >= call.deadline) {
@@ -118,12 +116,12 @@ export class OriginClient {
       }
       call.failures++
       transfer.close()
-      if (delay > 0) await pause(delay, call.context)
+      if (delay > 0) await within(delay, undefined, call.signal)
     }
     throw originFailure(`${label} was not made, since the store was closed`)
   }
 
-  async #dispatch({ origin, path }: Target, { headers, connections }: Call, transfer: Transfer): Promise<void> {
+  async #dispatch({ origin, path }: OriginUrl, { headers, connections }: Call, transfer: Transfer): Promise<void> {
     const endpoint = this.#endpoint
     const own = origin === endpoint.origin ? (endpoint.authorize?.(path, this.#headers) ?? this.#headers) : {}
     transfer.credentials = isPromise(own) ? await own : own

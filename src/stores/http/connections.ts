@@ -1,7 +1,10 @@
 import type { Dispatcher } from 'undici'
+import { lazily } from '../../content/lazily.ts'
 import type { Awaitable } from '../../content/types.ts'
 import { DEFAULT_CONNECTIONS, type OriginOptions } from './options.ts'
-import { loadUndici } from './undici.ts'
+
+/** The file is named because Bun answers the bare name with a stand-in of its own. */
+const loadUndici = lazily('undici/index.js', () => import('undici/index.js'))
 
 /** A reader that has taken nothing for less than this is only busy. */
 const MOMENT = 250
@@ -12,7 +15,7 @@ const RELEASE_AFTER = 15_000
 /** Each stalled transfer holds about a third of a MiB. */
 const MOST_STALLED = 256
 
-export interface Holder {
+export interface ConnectionHolder {
   /** Whether its reader can go on with a new request. */
   readonly resumable: boolean
   /** Lets go of the connection and of all that was read ahead. */
@@ -28,7 +31,7 @@ export class Connections {
   /** Transfers that have a connection or wait for one. */
   #wanted = 0
   /** Since when each has been waiting for its reader, the longest first. */
-  readonly #stalled = new Map<Holder, number>()
+  readonly #stalled = new Map<ConnectionHolder, number>()
   #sweeper: NodeJS.Timeout | undefined
   closed = false
 
@@ -53,17 +56,17 @@ export class Connections {
     if (++this.#wanted > this.#limit) this.#sweep()
   }
 
-  leave(holder: Holder): void {
+  leave(holder: ConnectionHolder): void {
     this.#wanted--
     this.#stalled.delete(holder)
   }
 
-  stall(holder: Holder): void {
+  stall(holder: ConnectionHolder): void {
     if (!this.#stalled.has(holder)) this.#stalled.set(holder, performance.now())
     this.#sweeper ??= setInterval(() => this.#sweep(), this.#within(MOMENT) / 2).unref()
   }
 
-  unstall(holder: Holder): void {
+  unstall(holder: ConnectionHolder): void {
     this.#stalled.delete(holder)
   }
 
@@ -93,7 +96,7 @@ export class Connections {
     this.#sweeper = undefined
   }
 
-  #release(stalledFor: number, isDue: (holder: Holder) => boolean): void {
+  #release(stalledFor: number, isDue: (holder: ConnectionHolder) => boolean): void {
     const latest = performance.now() - this.#within(stalledFor)
     for (const [holder, since] of this.#stalled) {
       if (since > latest) return

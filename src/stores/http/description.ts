@@ -1,13 +1,15 @@
 // What an origin's headers say about an object. Nothing that is not read here reaches a client.
-import type { Description, OriginResponse, Span } from '../../content/types.ts'
-import { isFixedDate } from '../../disk/fixed-dates.ts'
+
+import { metadataOf, originOf } from '../../content/description.ts'
+import type { Description, Metadata, Origin, Span } from '../../content/types.ts'
+import { isFixedDate } from '../../disk/file-version.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import { parseDisposition } from '../../http/disposition.ts'
 import { parseCodings } from '../../http/negotiation.ts'
 import { parseContentRange } from '../../http/ranges.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
-export type RemoteDescription = Description & { originResponse: OriginResponse }
+export type RemoteDescription = Metadata & { origin: Origin }
 
 /** What a greater Age counts as (RFC 9111 section 1.2.2). */
 const GREATEST_AGE = 2 ** 31
@@ -24,15 +26,14 @@ export function describe(transfer: Transfer): RemoteDescription {
     lastModified: lastModifiedOf(transfer),
     encoding: parseCodings(printable(transfer.header('content-encoding'))).join(', ') || undefined,
     cacheControl: printable(transfer.header('cache-control')),
-    originResponse: {
+    origin: {
       disposition: disposition?.kind,
       validatedAt: transfer.requestedAt - (age ?? 0) * 1000,
       date,
       aged: age !== undefined,
       expiresAfter: expiresAfter(transfer, date),
-      unshareable: transfer.header('vary')?.includes('*'),
-      ignoresRanges: false,
-      forwardOnly: false,
+      headers: transfer.header('vary')?.includes('*') ? { vary: '*' } : undefined,
+      seeking: undefined,
     },
   }
 }
@@ -43,24 +44,24 @@ export function refresh(cached: Description, transfer: Transfer): RemoteDescript
   if (update.etag && update.etag !== cached.etag) return undefined
   // S3 gives an object whose metadata was replaced a new date and the same tag.
   if (update.lastModified && update.lastModified.getTime() !== cached.lastModified?.getTime()) return undefined
-  const known = cached.originResponse
-  const { validatedAt, aged, disposition } = update.originResponse
-  const { expiresAfter = known?.expiresAfter, unshareable = known?.unshareable } = update.originResponse
+  const known = originOf(cached)
+  const { validatedAt, aged, disposition } = update.origin
+  const { expiresAfter = known.expiresAfter, headers = known.headers } = update.origin
   // The Date stays that of the bytes: a later one would make a validator look strong that was not.
-  const date = known?.date ?? known?.validatedAt
+  const date = known.date ?? known.validatedAt
   return {
-    ...cached,
+    ...metadataOf(cached),
     type: update.type ?? cached.type,
     name: disposition ? update.name : cached.name,
     cacheControl: update.cacheControl ?? cached.cacheControl,
-    originResponse: {
+    origin: {
       ...known,
-      disposition: disposition ?? known?.disposition,
+      disposition: disposition ?? known.disposition,
       validatedAt,
       date,
       aged,
       expiresAfter,
-      unshareable,
+      headers,
     },
   }
 }

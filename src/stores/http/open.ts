@@ -1,16 +1,14 @@
-import { foundFolder } from '../../content/description.ts'
-import { assemble } from '../../content/fast-path.ts'
-import { nextTurn } from '../../content/next-turn.ts'
-import type { AnyContent, Content, OpenContext, ReadHint, StreamContent } from '../../content/types.ts'
-import { hasStrongValidator, type SniffCaches } from '../../content/versions.ts'
+import { hasStrongValidator, type Memos, metadataOf, withOrigin } from '../../content/description.ts'
+import { foundFolder } from '../../content/keys.ts'
+import type { AnyContent, Content, OpenContext, Read, ReadHint, StreamContent } from '../../content/types.ts'
+import { nextTurn } from '../../content/waiting.ts'
 import { formatHttpDate } from '../../http/dates.ts'
 import { formatRange } from '../../http/ranges.ts'
 import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
-import type { Headers, OriginClient } from './client.ts'
-import { Cursor } from './cursor.ts'
+import type { OriginClient, RequestHeaders } from './client.ts'
 import { describe, extentOf, type RemoteDescription, refresh } from './description.ts'
 import { RemoteObject } from './remote-object.ts'
-import { RemoteVersion } from './remote-version.ts'
+import { Cursor, RemoteVersion } from './remote-version.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
 /** An object up to this size may be fetched again from an origin that ignores Range. */
@@ -19,20 +17,20 @@ const CHEAP_TO_REWIND = 8 * 1024 * 1024
 const FOLDER_TYPE = /^(application\/x-directory|httpd\/unix-directory) *(;|$)/i
 const PROBE: ReadHint = { offset: 0, length: SNIFF_WINDOW }
 
-export interface Origin {
+export interface Remote {
   client: OriginClient
-  sniffCaches: SniffCaches
+  memos: Memos
 }
 
 /** Learns about an object by a ranged GET, since presigned URLs refuse HEAD. Its body serves the first read. */
 export async function openObject(
-  origin: Origin,
+  origin: Remote,
   path: string,
   context: OpenContext = {},
 ): Promise<AnyContent | undefined> {
   const { hint = { offset: 0 }, cached } = context
   const wanted = hint.length === 0 ? PROBE : hint
-  let transfer = await origin.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context)
+  let transfer = await origin.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context.signal)
   if (transfer === 'folder') return foundFolder('redirect', context)
   if (!transfer) return undefined
   if (cached && transfer.status === 304) {
@@ -48,7 +46,7 @@ export async function openObject(
   }
   if (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*'))) {
     transfer.close()
-    transfer = await origin.client.get(path, {}, context)
+    transfer = await origin.client.get(path, {}, context.signal)
     if (typeof transfer !== 'object') return transfer && foundFolder('redirect', context)
   }
   if (FOLDER_TYPE.test(transfer.header('content-type') ?? '')) {
@@ -61,9 +59,10 @@ export async function openObject(
   const extent = extentOf(transfer)
   const { size } = extent
   if (size === undefined) return unsized(description, transfer)
-  const facts = description.originResponse
-  facts.ignoresRanges = transfer.status === 200 && transfer.header('accept-ranges') !== 'bytes'
-  facts.forwardOnly = (facts.ignoresRanges && size > CHEAP_TO_REWIND) || !hasStrongValidator(description)
+  const ignoresRanges = transfer.status === 200 && transfer.header('accept-ranges') !== 'bytes'
+  if (ignoresRanges) description.origin.seeking = 'slow'
+  if ((ignoresRanges && size > CHEAP_TO_REWIND) || !hasStrongValidator(description))
+    description.origin.seeking = 'forward'
   return seekable(origin, path, Object.assign(description, { size }), new Cursor(transfer, extent))
 }
 
@@ -72,7 +71,7 @@ function afresh({ signal, folderMarkers }: OpenContext, hint: ReadHint): OpenCon
   return { signal, folderMarkers, hint }
 }
 
-function revalidation(cached: OpenContext['cached']): Headers {
+function revalidation(cached: OpenContext['cached']): RequestHeaders {
   if (cached?.etag) return { 'if-none-match': cached.etag }
   // Under a date of the same second, a change within that second would get 304 for ever.
   if (!cached?.lastModified || !hasStrongValidator(cached)) return {}
@@ -80,14 +79,17 @@ function revalidation(cached: OpenContext['cached']): Headers {
 }
 
 function seekable(
-  { client, sniffCaches }: Origin,
+  { client, memos }: Remote,
   path: string,
   version: RemoteDescription & { size: number },
   first?: Cursor,
 ): Content {
   const object = new RemoteObject(new RemoteVersion(client, path, version), first)
-  const read: Content['read'] = (offset, length, context) => object.read(offset, length, context)
-  return assemble(version, { read, sniffCache: sniffCaches.of(path, version) }, () => object.close())
+  const read: Read = (offset, length, { signal }) => object.read(offset, length, signal)
+  read.anyLength = true
+  read.memo = memos.of(path, version)
+  const content: Content = Object.assign(metadataOf(version), { size: version.size, read, close: () => object.close() })
+  return withOrigin(content, version.origin)
 }
 
 function unsized(description: RemoteDescription, transfer: Transfer): StreamContent {
@@ -95,11 +97,12 @@ function unsized(description: RemoteDescription, transfer: Transfer): StreamCont
     transfer.close()
     throw originFailure(`${transfer.label} answered ${transfer.status} to a request without a range`)
   }
-  return {
+  const content: StreamContent = {
     ...description,
-    async *stream(context) {
-      for (let chunk = await transfer.next(context); chunk; chunk = await transfer.next(context)) yield chunk
+    async *stream({ signal }) {
+      for (let chunk = await transfer.next(signal); chunk; chunk = await transfer.next(signal)) yield chunk
     },
     close: () => transfer.close(),
   }
+  return withOrigin(content, description.origin)
 }

@@ -1,11 +1,10 @@
-import { BufferList } from '../../content/bytes.ts'
-import type { Awaitable, Bytes, ReadContext } from '../../content/types.ts'
+import { BufferList, EMPTY } from '../../content/bytes.ts'
+import type { Awaitable, Bytes } from '../../content/types.ts'
+import { within } from '../../content/waiting.ts'
 import { codeOf } from '../../errors.ts'
 import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
-import { backoff, pause } from './backoff.ts'
-import type { Cursor } from './cursor.ts'
-import { Head } from './head.ts'
-import type { RemoteVersion } from './remote-version.ts'
+import type { Cursor, RemoteVersion } from './remote-version.ts'
+import { backoff } from './retries.ts'
 import { originFailure } from './transfer.ts'
 
 /** In a row, and only those that brought no byte. */
@@ -42,10 +41,10 @@ export class RemoteObject {
     if (first) first.transfer.resumable = this.#seeksCheaply()
   }
 
-  read(offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
+  read(offset: number, length: number, signal: AbortSignal | undefined): Awaitable<Bytes> {
     const arrived = this.#takeArrived(offset, offset + length)
     if (arrived) return BufferList.of(arrived)
-    const chunks = this.#chunks(offset, offset + length, context)
+    const chunks = this.#chunks(offset, offset + length, signal)
     return length > GATHERED ? chunks : gather(chunks)
   }
 
@@ -68,15 +67,15 @@ export class RemoteObject {
     return chunks
   }
 
-  async *#chunks(offset: number, end: number, context: ReadContext): AsyncGenerator<Buffer> {
+  async *#chunks(offset: number, end: number, signal: AbortSignal | undefined): AsyncGenerator<Buffer> {
     const known = this.#head.bytes.subarray(offset, end)
     let position = offset + known.length
     // Before anything is handed out, so that a changed object fails the first read.
-    let cursor = position < end ? await this.#cursorAt(position, end, context) : undefined
+    let cursor = position < end ? await this.#cursorAt(position, end, signal) : undefined
     try {
       if (known.length > 0) yield known
       while (cursor && position < end) {
-        const chunk = cursor.holds(position) ? await this.#take(cursor, position, end, context) : undefined
+        const chunk = cursor.holds(position) ? await this.#take(cursor, position, end, signal) : undefined
         if (chunk) {
           position += chunk.length
           this.#readPastHead ||= position > this.#head.bytes.length
@@ -87,8 +86,8 @@ export class RemoteObject {
         // The transfer was cut or given up, or held less than was asked.
         this.#drop(cursor)
         cursor = undefined
-        if (this.#resumes > 1) await pause(backoff(this.#resumes - 1), context)
-        cursor = await this.#cursorAt(position, end, context)
+        if (this.#resumes > 1) await within(backoff(this.#resumes - 1), undefined, signal)
+        cursor = await this.#cursorAt(position, end, signal)
       }
     } finally {
       if (cursor && position === end && cursor.holds(end)) this.#park(cursor)
@@ -97,11 +96,16 @@ export class RemoteObject {
   }
 
   /** The bytes at `position`, or `undefined` if the transfer was cut and may be resumed. */
-  async #take(cursor: Cursor, position: number, end: number, context: ReadContext): Promise<Buffer | undefined> {
+  async #take(
+    cursor: Cursor,
+    position: number,
+    end: number,
+    signal: AbortSignal | undefined,
+  ): Promise<Buffer | undefined> {
     try {
       while (true) {
         const at = cursor.position
-        const chunk = await cursor.take((at < position ? position : end) - at, context)
+        const chunk = await cursor.take((at < position ? position : end) - at, signal)
         this.#noteHead(chunk, at)
         if (at === position) return chunk
       }
@@ -121,14 +125,14 @@ export class RemoteObject {
   }
 
   #seeksCheaply(): boolean {
-    return this.#version.pinned && !this.#ignoresRanges && !this.#version.description.originResponse.ignoresRanges
+    return this.#version.pinned && !this.#ignoresRanges && !this.#version.description.origin.seeking
   }
 
-  async #cursorAt(position: number, end: number, context: ReadContext): Promise<Cursor> {
+  async #cursorAt(position: number, end: number, signal: AbortSignal | undefined): Promise<Cursor> {
     const parked = this.#parked
     const reused = parked && this.#suits(parked, position, end) ? parked : undefined
     if (reused) this.#parked = undefined
-    const cursor = reused ?? (await this.#request(position, end, context))
+    const cursor = reused ?? (await this.#request(position, end, signal))
     this.#active.push(cursor)
     return cursor
   }
@@ -138,19 +142,19 @@ export class RemoteObject {
     const { pinned, description } = this.#version
     if (!pinned) return end <= cursor.end
     const near = position - cursor.position <= WORTH_SKIPPING
-    return near || this.#ignoresRanges || description.originResponse.forwardOnly === true
+    return near || this.#ignoresRanges || description.origin.seeking === 'forward'
   }
 
-  async #request(position: number, end: number, context: ReadContext): Promise<Cursor> {
+  async #request(position: number, end: number, signal: AbortSignal | undefined): Promise<Cursor> {
     const version = this.#version
     // First, or readers that each held one connection and waited for another could use them all up.
     this.#park(undefined)
     if (!this.#mayRequest())
       throw originFailure(`${version.name} cannot be read again: it is closed or has no strong validator`)
     const span = { offset: position, length: end - position }
-    const ranged = version.pinned ? await version.request(span, context) : undefined
+    const ranged = version.pinned ? await version.request(span, signal) : undefined
     if (ranged && !ranged.holds(position)) ranged.transfer.close()
-    const cursor = ranged?.holds(position) ? ranged : await version.request(undefined, context)
+    const cursor = ranged?.holds(position) ? ranged : await version.request(undefined, signal)
 
     const rewound = cursor.position === 0 && position > WORTH_SKIPPING
     this.#ignoresRanges ||= rewound
@@ -177,4 +181,27 @@ async function gather(chunks: AsyncIterable<Buffer>): Promise<Bytes> {
   const buffers: Buffer[] = []
   for await (const chunk of chunks) buffers.push(chunk)
   return BufferList.of(buffers)
+}
+
+/** The first bytes of an object, so that sniffing and then sending them takes one request. */
+class Head {
+  bytes = EMPTY
+  readonly #capacity: number
+
+  constructor(capacity: number) {
+    this.#capacity = capacity
+  }
+
+  /** Takes in what `chunk`, from offset `at` of the object, adds. `false` if it contradicts what was seen before. */
+  note(chunk: Buffer, at: number): boolean {
+    if (at >= this.#capacity || at > this.bytes.length) return true
+    const seen = this.bytes.subarray(at, at + chunk.length)
+    if (!seen.equals(chunk.subarray(0, seen.length))) return false
+    const unseen = chunk.subarray(seen.length, this.#capacity - at)
+    if (unseen.length === 0) return true
+    // A copy, unless it is all of the chunk: a long download would hold on to the rest.
+    const whole = at === 0 && unseen.length === chunk.length
+    this.bytes = whole ? chunk : Buffer.concat([this.bytes, unseen])
+    return true
+  }
 }

@@ -1,13 +1,12 @@
-import type { ReadContext, Span } from '../../content/types.ts'
-import { hasStrongValidator, hasValidator, isSameVersion } from '../../content/versions.ts'
+import { hasStrongValidator, hasValidator, isSameVersion } from '../../content/description.ts'
+import type { Span } from '../../content/types.ts'
 import { OriginChanged } from '../../errors.ts'
 import { formatHttpDate } from '../../http/dates.ts'
 import { formatRange } from '../../http/ranges.ts'
-import type { Headers, OriginClient } from './client.ts'
-import { Cursor } from './cursor.ts'
+import { pathOf } from '../../http/url.ts'
+import type { OriginClient, RequestHeaders } from './client.ts'
 import { describe, extentOf, type RemoteDescription } from './description.ts'
-import { withoutQuery } from './paths.ts'
-import type { Transfer } from './transfer.ts'
+import { originFailure, type Transfer } from './transfer.ts'
 
 /** Asks an origin again for the version of an object that it gave before, and accepts no other. */
 export class RemoteVersion {
@@ -26,17 +25,17 @@ export class RemoteVersion {
 
   /** For the log. */
   get name(): string {
-    return withoutQuery(this.#path)
+    return pathOf(this.#path)
   }
 
   /** Asks for `span`, or for all. The origin may answer with other bytes. */
-  async request(span: Span | undefined, context: ReadContext): Promise<Cursor> {
+  async request(span: Span | undefined, signal: AbortSignal | undefined): Promise<Cursor> {
     const { etag, lastModified, size } = this.description
-    const headers: Headers = span ? { range: formatRange(span) } : {}
+    const headers: RequestHeaders = span ? { range: formatRange(span) } : {}
     // If-Match takes only a strong, well-formed tag. Whatever was sent, the answer's own validators are checked.
     if (etag?.startsWith('"')) headers['if-match'] = etag
     else if (lastModified) headers['if-unmodified-since'] = formatHttpDate(lastModified.getTime())
-    const transfer = await this.#client.get(this.#path, headers, context)
+    const transfer = await this.#client.get(this.#path, headers, signal)
     if (transfer === 'folder') throw this.changed('it has become a folder')
     const extent = transfer && (transfer.status === 200 || transfer.status === 206) ? extentOf(transfer) : undefined
     if (transfer && extent && this.#isIn(transfer, extent.size ?? size)) {
@@ -59,5 +58,59 @@ export class RemoteVersion {
     // Where only one of them has a tag, it is the date that must be strong, in both.
     const etag = known.etag === answered.etag ? known.etag : undefined
     return hasStrongValidator({ ...known, etag }) && hasStrongValidator({ ...answered, etag })
+  }
+}
+
+/** A place in a transfer that holds a known span of an object. */
+export class Cursor {
+  /** The offset in the object of the next byte. */
+  position: number
+  readonly end: number
+  readonly transfer: Transfer
+  /** The transfer held more than it said, so that nothing it gave can be trusted. */
+  overran = false
+  /** Received, and not yet taken. */
+  #spare: Buffer | undefined
+
+  constructor(transfer: Transfer, { offset, length }: Span) {
+    this.transfer = transfer
+    this.position = offset
+    this.end = offset + length
+  }
+
+  holds(offset: number): boolean {
+    return this.position <= offset && offset < this.end
+  }
+
+  /** The next bytes, `most` of them at most. */
+  async take(most: number, signal: AbortSignal | undefined): Promise<Buffer> {
+    const chunk = this.#spare ?? (await this.#receive(signal))
+    const taken = chunk.length > most ? chunk.subarray(0, most) : chunk
+    this.#spare = chunk.length > most ? chunk.subarray(most) : undefined
+    this.position += taken.length
+    return taken
+  }
+
+  /** The rest of the span, if the whole transfer has arrived and is as long as it said. */
+  takeArrived(): Buffer[] | undefined {
+    const { transfer } = this
+    if (this.#spare || !transfer.complete || transfer.buffered !== this.end - this.position) return undefined
+    const chunks: Buffer[] = []
+    for (let chunk = transfer.shift(); chunk; chunk = transfer.shift()) chunks.push(chunk)
+    this.position = this.end
+    return chunks
+  }
+
+  async #receive(signal: AbortSignal | undefined): Promise<Buffer> {
+    const { transfer } = this
+    const chunk = await transfer.next(signal)
+    if (!chunk) throw originFailure(`${transfer.label} ended at byte ${this.position}, not ${this.end}`)
+    const surplus = this.position + chunk.length - this.end
+    // Without a Content-Length, only its end shows that a body is what its Content-Range says.
+    if (surplus > 0 || (surplus === 0 && transfer.contentLength === undefined && (await transfer.next(signal)))) {
+      this.overran = true
+      throw originFailure(`${transfer.label} sent more than its Content-Range says`)
+    }
+    return chunk
   }
 }

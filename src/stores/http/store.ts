@@ -1,13 +1,12 @@
 import { unescape as percentDecode } from 'node:querystring'
-import { identified } from '../../content/description.ts'
+import { Memos } from '../../content/description.ts'
+import { identified } from '../../content/keys.ts'
 import type { AnyContent, OpenContext, Store } from '../../content/types.ts'
-import { SniffCaches } from '../../content/versions.ts'
 import { checkOption, checkOptions } from '../../option-rules.ts'
 import { OriginClient } from './client.ts'
-import { originId } from './identity.ts'
 import { openObject } from './open.ts'
 import { anHttpUrl, ORIGIN_RULES, type OriginOptions } from './options.ts'
-import { encodePath, isObjectKey } from './paths.ts'
+import { encodePath, isObjectKey, originId } from './urls.ts'
 
 export type HttpStoreOptions = OriginOptions
 
@@ -24,7 +23,7 @@ export function httpStore(baseUrl: string | URL, options: HttpStoreOptions = {})
   const base = url.pathname.replace(/\/?$/, '/')
   const headers = { ...basicAuthorization(url), ...options.headers }
   const client = new OriginClient({ origin: url.origin }, { ...options, headers })
-  const origin = { client, sniffCaches: new SniffCaches() }
+  const origin = { client, memos: new Memos() }
   return identified<RemoteStore>(originId(url.origin + base, headers, url.search), {
     // Under a base of "/", a leading slash would make the path look like another host's URL.
     open: async (key, context) =>

@@ -1,9 +1,9 @@
+import { channel } from 'node:diagnostics_channel'
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Dispatcher } from 'undici'
-import { type Abortable, Cancellation } from '../../content/abort.ts'
+import { within } from '../../content/waiting.ts'
 import { OriginFailed, OriginTimeout } from '../../errors.ts'
-import type { Connections, Holder } from './connections.ts'
-import { reportRequest } from './report.ts'
+import type { ConnectionHolder, Connections } from './connections.ts'
 
 /** The origin is paused while more than this waits to be read. */
 const READ_AHEAD = 128 * 1024
@@ -24,7 +24,7 @@ export interface Timeouts {
  * One request to an origin and its response, as the handler that undici calls.
  * It holds a connection until the body has arrived or it is closed or released.
  */
-export class Transfer implements Dispatcher.DispatchHandler, Holder {
+export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   /** Zero until the origin has answered. */
   status = 0
   contentLength: number | undefined
@@ -110,12 +110,12 @@ export class Transfer implements Dispatcher.DispatchHandler, Holder {
    * Waits for the head or a `failure`, until `deadline` by `performance.now()`.
    * undici's own timer would leave out the wait for a connection, and ticks only twice a second.
    */
-  async answered(context: Abortable | undefined, deadline: number): Promise<void> {
+  async answered(signal: AbortSignal | undefined, deadline: number): Promise<void> {
     if (this.status !== 0 || this.#ended) return
     // Whole milliseconds, since Node.js keeps a list of timers for each delay.
     const left = Math.max(Math.ceil(deadline - this.#startedAt), 1)
     try {
-      await this.#wait(context, left, 'gave no answer', this.#timeouts.firstByteTimeout)
+      await this.#wait(signal, left, 'gave no answer', this.#timeouts.firstByteTimeout)
     } catch (error) {
       this.close()
       throw error
@@ -130,7 +130,7 @@ export class Transfer implements Dispatcher.DispatchHandler, Holder {
   }
 
   /** The next chunk, or `undefined` at the end. Only time spent waiting here counts as idle, not a slow client's. */
-  async next(context: Abortable | undefined): Promise<Buffer | undefined> {
+  async next(signal: AbortSignal | undefined): Promise<Buffer | undefined> {
     while (true) {
       if (this.#closed) throw originFailure(`${this.label} was read after it was closed`)
       if (this.#chunks.length > 0) return this.shift()
@@ -139,15 +139,15 @@ export class Transfer implements Dispatcher.DispatchHandler, Holder {
       this.#connections.unstall(this)
       const { idleTimeout } = this.#timeouts
       if (this.#controller?.paused) this.#controller.resume()
-      else await this.#wait(context, idleTimeout, 'sent nothing', idleTimeout)
+      else await this.#wait(signal, idleTimeout, 'sent nothing', idleTimeout)
     }
   }
 
   /** The start of the body as text, after which the transfer is closed. */
-  async text(limit: number, context: Abortable | undefined): Promise<string> {
+  async text(limit: number, signal: AbortSignal | undefined): Promise<string> {
     const chunks: Buffer[] = []
     try {
-      for (let chunk = await this.next(context); chunk; chunk = await this.next(context)) {
+      for (let chunk = await this.next(signal); chunk; chunk = await this.next(signal)) {
         chunks.push(chunk)
         if (this.#received - this.buffered >= limit) break
       }
@@ -203,21 +203,24 @@ export class Transfer implements Dispatcher.DispatchHandler, Holder {
     reportRequest(this.status, this.#received, ms, this.#timedOut || this.failure !== undefined)
   }
 
-  #wait(context: Abortable | undefined, delay: number, symptom: string, timeout: number): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const settle = (error?: unknown): void => {
-        clearTimeout(timer)
-        stopWatching()
-        this.#wake = undefined
-        if (error) reject(error)
-        else resolve()
-      }
-      const stopWatching = Cancellation.watch(context, settle)
-      const timer = setTimeout(() => {
-        this.#timedOut = true
-        settle(new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${timeout} ms`) }))
-      }, delay)
-      this.#wake = settle
+  /** Waits up to `delay` milliseconds for the origin to do anything. `timeout` is the setting behind that. */
+  async #wait(signal: AbortSignal | undefined, delay: number, symptom: string, timeout: number): Promise<void> {
+    const woken = new Promise<true>((resolve) => {
+      this.#wake = () => resolve(true)
     })
+    if (await within(delay, woken, signal)) return
+    this.#timedOut = true
+    throw new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${timeout} ms`) })
   }
+}
+
+const requests = channel('fastify-serve-content:origin')
+
+/**
+ * Tells subscribers of a request that is over. `status` is 0 without an answer, and `ms` runs to the answer's head.
+ * `broken`: the connection failed, or the origin timed out or cut the body. Our giving up is no failure.
+ */
+function reportRequest(status: number, bytes: number, ms: number, broken: boolean): void {
+  if (!requests.hasSubscribers) return
+  requests.publish({ status, bytes, ms, failed: broken || status >= 500 || status === 429 })
 }

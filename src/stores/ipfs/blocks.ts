@@ -1,11 +1,14 @@
 // What a source of blocks is, and the checks that each of them makes.
+
 import { createHash } from 'node:crypto'
 import type { CID } from 'multiformats/cid'
-import { Cancellation } from '../../content/abort.ts'
+import { BufferPool } from '../../content/buffers.ts'
 import { totalLength } from '../../content/bytes.ts'
-import type { Awaitable, ReadContext, StoreLog } from '../../content/types.ts'
+import type { Awaitable, StoreLog } from '../../content/types.ts'
+import { NOT_WANTED, within } from '../../content/waiting.ts'
+import { toError } from '../../errors.ts'
 import { BlockTimeout, BlockUnavailable, OverLimit, Unsupported } from './errors.ts'
-import type { SpareBuffers } from './spare-buffers.ts'
+import type { Blockstore } from './index.ts'
 
 /** The most that IPFS nodes exchange. */
 export const LARGEST_BLOCK = 2 * 1024 * 1024
@@ -23,6 +26,23 @@ const HASHES = new Map([
   [0xb240, { algorithm: 'blake2b512', size: 64 }],
 ])
 
+/** The buffers of one long read, which come back to it once they are sent. */
+export class LeafBuffers {
+  readonly #pool = new BufferPool(4 * LARGEST_BLOCK)
+  readonly #lent = new WeakSet<ArrayBufferLike>()
+
+  take(length: number): Buffer {
+    const buffer = this.#pool.take(length)
+    this.#lent.add(buffer.buffer)
+    return buffer
+  }
+
+  /** Chunks of any other memory, such as a cached block, are left alone. */
+  recycle({ buffer }: Uint8Array): void {
+    if (this.#lent.delete(buffer)) this.#pool.release(Buffer.from(buffer))
+  }
+}
+
 export interface BlockSource {
   /** The source as one request sees it. */
   open(log: StoreLog | undefined): Awaitable<Blocks>
@@ -33,19 +53,19 @@ export interface Blocks {
   /** Those that the source itself names. */
   roots: CID[]
   /** Gives only what `verify` has passed, in memory of its own. */
-  get(cid: CID, context: ReadContext): Promise<Buffer>
+  get(cid: CID, signal: AbortSignal): Promise<Buffer>
   /** The same in one of `spares`, from a source so near that readers need not share what they get. */
-  getInto?(cid: CID, spares: SpareBuffers): Promise<Buffer>
+  getInto?(cid: CID, spares: LeafBuffers): Promise<Buffer>
 }
 
 /** Asks `blocks` only for what the CID does not hold itself, and can be checked. */
-export async function getBlock(blocks: Blocks, cid: CID, context: ReadContext): Promise<Buffer> {
+export async function getBlock(blocks: Blocks, cid: CID, signal: AbortSignal): Promise<Buffer> {
   const { code, digest } = cid.multihash
   if (code === IDENTITY) {
     if (digest.length > LARGEST_INLINE_BLOCK) throw new OverLimit('An identity CID', `${LARGEST_INLINE_BLOCK} bytes`)
     return joined([digest])
   }
-  if (isVerifiable(cid)) return blocks.get(cid, context)
+  if (isVerifiable(cid)) return blocks.get(cid, signal)
   throw new Unsupported('A CID', `has a ${digest.length}-byte digest of the hash 0x${code.toString(16)}`)
 }
 
@@ -90,20 +110,17 @@ function joined(parts: Uint8Array[]): Buffer {
 export async function withDeadline(
   cid: CID,
   timeout: number,
-  context: ReadContext,
-  get: (context: ReadContext) => Promise<Buffer>,
+  signal: AbortSignal,
+  get: (signal: AbortSignal) => Promise<Buffer>,
 ): Promise<Buffer> {
-  const attempt = new Cancellation()
-  const stopWatching = Cancellation.watch(context, () => attempt.abort())
-  const timer = setTimeout(() => attempt.abort(), timeout)
+  const attempt = new AbortController()
   try {
-    return await new Promise((resolve, reject) => {
-      Cancellation.watch(attempt, () => reject(new BlockTimeout(String(cid))))
-      get(attempt).then(resolve, reject)
-    })
-  } finally {
-    clearTimeout(timer)
-    stopWatching()
+    const block = await within(timeout, get(attempt.signal), signal)
+    if (block) return block
+    throw new BlockTimeout(String(cid))
+  } catch (error) {
+    attempt.abort(NOT_WANTED)
+    throw error
   }
 }
 
@@ -113,4 +130,22 @@ export function unobtainable(cid: CID, failures: Error[]): Error {
   if (timeout) return timeout instanceof BlockTimeout ? timeout : new BlockTimeout(String(cid), { cause: timeout })
   const tooLarge = failures.find((failure) => failure instanceof OverLimit)
   return tooLarge ?? new BlockUnavailable(String(cid), { cause: failures[0] })
+}
+
+/** The timeout is needed because a blockstore on a network, such as Helia's, looks for a block for ever. */
+export function blockstoreSource(blockstore: Blockstore, timeout = 30_000): BlockSource {
+  async function read(cid: CID, signal: AbortSignal): Promise<Buffer> {
+    const answer = await blockstore.get(cid, { signal })
+    return gather(cid, answer instanceof Uint8Array ? [answer] : answer)
+  }
+
+  async function get(cid: CID, signal: AbortSignal): Promise<Buffer> {
+    try {
+      return await withDeadline(cid, timeout, signal, (attempt) => read(cid, attempt))
+    } catch (error) {
+      throw unobtainable(cid, [toError(error)])
+    }
+  }
+
+  return { open: () => ({ roots: [], get }) }
 }

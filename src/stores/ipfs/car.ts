@@ -1,13 +1,12 @@
 import { stat } from 'node:fs/promises'
 import type { CID } from 'multiformats/cid'
-import { ignore } from '../../content/bytes.ts'
+import { ignore } from '../../content/waiting.ts'
 import { FileVersion } from '../../disk/file-version.ts'
 import { OpenFile } from '../../disk/open-file.ts'
 import { toError } from '../../errors.ts'
-import { type BlockSource, checkSize, unobtainable, verify } from './blocks.ts'
-import { type CarContents, scanCar } from './car-scan.ts'
+import { type BlockSource, checkSize, type LeafBuffers, unobtainable, verify } from './blocks.ts'
+import { type CarContents, scanCar } from './car-index.ts'
 import { UnreadableCar } from './errors.ts'
-import type { SpareBuffers } from './spare-buffers.ts'
 
 interface OpenCar extends CarContents {
   file: OpenFile
@@ -17,7 +16,7 @@ interface OpenCar extends CarContents {
 export function carSource(paths: string[]): BlockSource {
   const cars = paths.map((path) => new CarFile(path))
 
-  async function getInto(cid: CID, spares?: SpareBuffers): Promise<Buffer> {
+  async function getInto(cid: CID, spares?: LeafBuffers): Promise<Buffer> {
     const failures: Error[] = []
     const notes: string[] = []
     for (const car of cars) {

@@ -1,12 +1,13 @@
+// Loads the nodes of a DAG, and reads a file from them.
 import { LRUCache } from 'lru-cache'
 import type { CID } from 'multiformats/cid'
-import { ignore, toBuffer } from '../../content/bytes.ts'
-import { nextTurn } from '../../content/next-turn.ts'
-import type { ReadContext } from '../../content/types.ts'
-import { SharedCalls } from '../cached/shared-calls.ts'
-import { type Blocks, getBlock, isVerifiable } from './blocks.ts'
-import { checkCodec, decodeNode, RAW, type UnixFsNode } from './nodes.ts'
-import type { SpareBuffers } from './spare-buffers.ts'
+import { toBuffer } from '../../content/bytes.ts'
+import { SharedCalls } from '../../content/shared-calls.ts'
+import type { Chunks, Span } from '../../content/types.ts'
+import { loadAhead, nextTurn } from '../../content/waiting.ts'
+import { type Blocks, getBlock, isVerifiable, LeafBuffers } from './blocks.ts'
+import { InvalidDag, OverLimit } from './errors.ts'
+import { checkCodec, decodeNode, type FileNode, type Link, RAW, type UnixFsNode } from './nodes.ts'
 
 /** Nodes that are at hand need no I/O, and a few of them can describe terabytes. Others must get their turn. */
 const LOADS_PER_TURN = 64
@@ -16,7 +17,7 @@ const SHARE_OF_ONE_READ = 1 / 2
 /** The verified nodes of a store, and the loads that are under way. Failures are not kept. */
 export class NodeCache {
   readonly nodes: LRUCache<string, UnixFsNode>
-  readonly loads = new SharedCalls<UnixFsNode>(ignore)
+  readonly loads = new SharedCalls<UnixFsNode>()
 
   constructor(size: number) {
     this.nodes = new LRUCache({ maxSize: Math.max(size, 1), sizeCalculation: ({ weight }) => weight })
@@ -40,7 +41,7 @@ export class Dag {
   }
 
   /** `spares` are those of a long read. */
-  async load(cid: CID, context: Partial<ReadContext>, spares?: SpareBuffers): Promise<UnixFsNode> {
+  async load(cid: CID, signal: AbortSignal | undefined, spares?: LeafBuffers): Promise<UnixFsNode> {
     checkCodec(cid)
     if (++this.#loads % LOADS_PER_TURN === 0) await nextTurn()
     const { nodes, loads } = this.#cache
@@ -51,12 +52,62 @@ export class Dag {
       return decodeNode(cid, await this.#blocks.getInto(cid, spares))
     }
 
-    const fetch = async (signal: AbortSignal): Promise<UnixFsNode> =>
-      decodeNode(cid, await getBlock(this.#blocks, cid, { signal }))
-    return loads.join(id, fetch, context, (node) => {
+    const fetch = async (wanted: AbortSignal): Promise<UnixFsNode> =>
+      decodeNode(cid, await getBlock(this.#blocks, cid, wanted))
+    return loads.join(id, fetch, signal, (node) => {
       const isLeaf = node.kind === 'file' && node.parts.length === 0
       if (!isLeaf || !spares) nodes.set(id, node)
       return node
     })
+  }
+}
+
+const DEEPEST_FILE = 32
+const BLOCKS_AT_ONCE = 4
+/** Each level holds its own blocks ahead, so a freakishly deep file gets none further down. */
+const LEVELS_READ_AHEAD = 5
+
+interface Part extends Link {
+  /** What is wanted of it. */
+  span: Span
+}
+
+/** A span of one node, which is wanted until `signal` is aborted. */
+interface NodeSpan {
+  node: FileNode
+  span: Span
+  signal: AbortSignal
+}
+
+/** The bytes of a span, from only those blocks that hold some of it. */
+export function readFile(dag: Dag, top: NodeSpan): Chunks {
+  const spares = dag.isLong(top.span.length) ? new LeafBuffers() : undefined
+
+  async function loadPart({ cid, size, span }: Part, signal: AbortSignal): Promise<NodeSpan> {
+    const node = await dag.load(cid, signal, spares)
+    // Else two ranges of one file could disagree on which byte is where.
+    if (node.kind === 'file' && node.size === size) return { node, span, signal }
+    throw new InvalidDag(String(cid), `it is not the ${size} bytes of a file that its parent says`)
+  }
+
+  async function* walk({ node, span, signal }: NodeSpan, depth: number): AsyncGenerator<Uint8Array> {
+    if (depth > DEEPEST_FILE) throw new OverLimit('The file', `${DEEPEST_FILE} levels of blocks`)
+    if (span.offset < node.data.length) yield node.data.subarray(span.offset, span.offset + span.length)
+    if (node.parts.length === 0) return
+    const width = depth <= LEVELS_READ_AHEAD ? BLOCKS_AT_ONCE : 1
+    for await (const part of loadAhead(partsIn(node, span), width, loadPart, signal)) yield* walk(part, depth + 1)
+  }
+
+  return Object.assign(walk(top, 1), { recycle: (chunk: Uint8Array) => spares?.recycle(chunk) })
+}
+
+function* partsIn({ data, parts }: FileNode, { offset, length }: Span): Generator<Part> {
+  let start = data.length
+  for (const part of parts) {
+    if (start >= offset + length) return
+    const from = Math.max(offset - start, 0)
+    const to = Math.min(offset + length - start, part.size)
+    if (from < to) yield { ...part, span: { offset: from, length: to - from } }
+    start += part.size
   }
 }

@@ -1,8 +1,6 @@
 import type { CID } from 'multiformats/cid'
-import { Cancellation } from '../../content/abort.ts'
-import { chunksOf, readSpan } from '../../content/bytes.ts'
-import { isSeekable } from '../../content/description.ts'
-import type { AnyContent, ReadContext, Store, StoreLog } from '../../content/types.ts'
+import { readAll } from '../../content/bytes.ts'
+import type { Store, StoreLog } from '../../content/types.ts'
 import { toError } from '../../errors.ts'
 import { type HttpStoreOptions, httpStore } from '../http/store.ts'
 import { type BlockSource, type Blocks, checkSize, gather, unobtainable, withDeadline } from './blocks.ts'
@@ -11,7 +9,7 @@ import { type BlockSource, type Blocks, checkSize, gather, unobtainable, withDea
 const IDLE_TIMEOUTS_PER_BLOCK = 4
 const LONGEST_TIMER = 2 ** 31 - 1
 
-interface Gateway {
+interface TrustlessGateway {
   /** For the log: no path, query or credentials. */
   origin: string
   store: Store
@@ -22,12 +20,14 @@ export function gatewaySource(urls: (string | URL)[], options: HttpStoreOptions)
   const gateways = urls.map((url) => toGateway(new URL(url), options))
   const bodyTimeout = Math.min((options.idleTimeout ?? 30_000) * IDLE_TIMEOUTS_PER_BLOCK, LONGEST_TIMER)
 
-  async function fetchBlock({ origin, store }: Gateway, cid: CID, context: ReadContext): Promise<Buffer> {
-    const content = await store.open(String(cid), context)
+  async function fetchBlock({ origin, store }: TrustlessGateway, cid: CID, signal: AbortSignal): Promise<Buffer> {
+    const content = await store.open(String(cid), { signal })
     if (!content) throw new Error(`${origin} does not have it`)
     try {
       checkSize(cid, content.size ?? 0)
-      return await withDeadline(cid, bodyTimeout, context, (attempt) => gather(cid, bodyOf(content, attempt)))
+      return await withDeadline(cid, bodyTimeout, signal, (attempt) =>
+        gather(cid, readAll(content, { signal: attempt })),
+      )
     } finally {
       await content.close?.()
     }
@@ -36,15 +36,15 @@ export function gatewaySource(urls: (string | URL)[], options: HttpStoreOptions)
   /** A request goes on with the gateway that last served it, so that a dead one does not delay each of its blocks. */
   function open(log: StoreLog | undefined): Blocks {
     let inTurn = gateways
-    async function get(cid: CID, context: ReadContext): Promise<Buffer> {
+    async function get(cid: CID, signal: AbortSignal): Promise<Buffer> {
       const failures: Error[] = []
       for (const gateway of inTurn) {
         try {
-          const block = await fetchBlock(gateway, cid, context)
+          const block = await fetchBlock(gateway, cid, signal)
           inTurn = [gateway, ...inTurn.filter((other) => other !== gateway)]
           return block
         } catch (err) {
-          Cancellation.throwIfAborted(context)
+          signal.throwIfAborted()
           log?.warn({ err, gateway: gateway.origin, cid: String(cid) }, 'gateway passed over')
           failures.push(toError(err))
         }
@@ -62,14 +62,9 @@ export function gatewaySource(urls: (string | URL)[], options: HttpStoreOptions)
   }
 }
 
-function toGateway(url: URL, options: HttpStoreOptions): Gateway {
+function toGateway(url: URL, options: HttpStoreOptions): TrustlessGateway {
   url.pathname = url.pathname.replace(/(?:\/ipfs)?\/?$/, '/ipfs/')
   url.search += url.search ? '&format=raw' : 'format=raw'
   const headers = { accept: 'application/vnd.ipld.raw', ...options.headers }
   return { origin: url.origin, store: httpStore(url, { ...options, headers }) }
-}
-
-async function* bodyOf(content: AnyContent, context: ReadContext): AsyncGenerator<Buffer> {
-  if (!isSeekable(content)) return yield* chunksOf(await content.stream(context), context)
-  for await (const batch of readSpan(content, { offset: 0, length: content.size }, context)) yield* batch
 }

@@ -64,18 +64,18 @@ export async function decodeNode(cid: CID, block: Buffer): Promise<UnixFsNode> {
   return { kind: 'folder', entries, weight }
 }
 
-type Decoded = UnixFSFile | UnixFSDirectory
-type DecodedLink = Decoded['node']['Links'][number]
+type DecodedBlock = UnixFSFile | UnixFSDirectory
+type DecodedLink = DecodedBlock['node']['Links'][number]
 
 /** The exporter only decodes. Its own walks have neither back-pressure nor limits, and believe the sizes they are told. */
-async function decodeDagPb(cid: CID, block: Buffer): Promise<Decoded> {
+async function decodeDagPb(cid: CID, block: Buffer): Promise<DecodedBlock> {
   try {
     if (countFields(block) > MOST_LINKS + 1) throw new OverLimit(String(cid), `${MOST_LINKS} links in a block`)
     return (await exporter(String(cid), {
       *get() {
         yield block
       },
-    })) as Decoded
+    })) as DecodedBlock
   } catch (cause) {
     throw cause instanceof OverLimit ? cause : new InvalidDag(String(cid), 'it cannot be decoded', { cause })
   }
@@ -91,7 +91,7 @@ function countFields(block: Buffer): number {
   return count
 }
 
-function toFile(cid: CID, { node, unixfs }: Decoded, weight: number): FileNode {
+function toFile(cid: CID, { node, unixfs }: DecodedBlock, weight: number): FileNode {
   const { blockSizes, data = EMPTY } = unixfs
   if (node.Links.length > MOST_PARTS) throw new OverLimit(String(cid), `${MOST_PARTS} links in a block of a file`)
   if (node.Links.length !== blockSizes.length) throw new InvalidDag(String(cid), 'its links and sizes differ in number')
@@ -102,7 +102,7 @@ function toFile(cid: CID, { node, unixfs }: Decoded, weight: number): FileNode {
 }
 
 /** The name of a link is its slot in hex, followed by the name of an entry unless it leads to another shard. */
-function toShard(cid: CID, { node, unixfs }: Decoded, weight: number): FolderNode {
+function toShard(cid: CID, { node, unixfs }: DecodedBlock, weight: number): FolderNode {
   const fanout = Number(unixfs.fanout)
   const bits = Math.log2(fanout)
   if (!Number.isInteger(bits) || bits < 1 || fanout > WIDEST_SHARD || node.Links.length > fanout) {

@@ -1,19 +1,17 @@
-import type { CID } from 'multiformats/cid'
-import { foundFolder, notFound } from '../../content/description.ts'
+import { bases } from 'multiformats/basics'
+import { CID, type MultibaseDecoder } from 'multiformats/cid'
+import { withOrigin } from '../../content/description.ts'
+import { foundFolder, notFound } from '../../content/keys.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, StoreContext } from '../../content/types.ts'
 import { InvalidOption } from '../../errors.ts'
-import type { BlockSource } from './blocks.ts'
-import { blockstoreSource } from './blockstore.ts'
+import { type BlockSource, blockstoreSource } from './blocks.ts'
 import { carSource } from './car.ts'
-import { Dag, NodeCache } from './dag.ts'
-import { OverLimit } from './errors.ts'
-import { readFile } from './file.ts'
-import { findEntry } from './folder.ts'
+import { Dag, NodeCache, readFile } from './dag.ts'
+import { InvalidCid, OverLimit } from './errors.ts'
+import { findEntry, listFolder } from './folder.ts'
 import { gatewaySource } from './gateways.ts'
-import { parseCid, parseKey } from './keys.ts'
-import { listFolder } from './listing.ts'
+import type { IpfsStoreOptions } from './index.ts'
 import type { UnixFsNode } from './nodes.ts'
-import type { IpfsStoreOptions } from './options.ts'
 
 const DEFAULT_CACHE_SIZE = 32 * 1024 * 1024
 const DEEPEST_PATH = 256
@@ -53,16 +51,15 @@ export class UnixFsStore {
     if (!found) return undefined
     const { dag, cid, node, name, immutable, untrusted } = found
     if (node.kind === 'folder') return foundFolder('plain', context)
-    return {
+    const content: Content = {
       size: node.size,
       name,
       etag: `"${cid}"`,
       cacheControl: immutable ? IMMUTABLE : undefined,
-      mayHaveGaps: true,
-      untrusted,
-      read: (offset, length, reading) => readFile(dag, { node, span: { offset, length }, context: reading }),
+      read: (offset, length, reading) => readFile(dag, { node, span: { offset, length }, signal: reading.signal }),
       close() {},
     }
+    return withOrigin(content, { seeking: 'gaps', untrusted })
   }
 
   async browse(folder: string, context: BrowseContext = {}): Promise<AsyncIterable<FolderEntry> | undefined> {
@@ -84,7 +81,7 @@ export class UnixFsStore {
     if (!start) return notFound(key, 'the store has no root, so a key must start with ipfs/<cid>', context)
 
     const dag = new Dag(blocks, this.#cache)
-    const end = await follow(dag, start, path.names, context)
+    const end = await follow(dag, start, path.names, context.signal)
     // Even beside a CAR, a stranger can write a page, or a folder that renames a file, into an identity CID.
     const untrusted = ![this.#root, ...blocks.roots].some((root) => root && isSameNode(root, start))
     return end && { ...end, dag, name: path.names.at(-1), immutable: path.cid !== undefined, untrusted }
@@ -95,16 +92,16 @@ async function follow(
   dag: Dag,
   start: CID,
   names: string[],
-  context: StoreContext,
+  signal: AbortSignal | undefined,
 ): Promise<Pick<Found, 'cid' | 'node'> | undefined> {
   let cid = start
-  let node = await dag.load(cid, context)
+  let node = await dag.load(cid, signal)
   for (const [depth, name] of names.entries()) {
     if (depth === DEEPEST_PATH) throw new OverLimit('The path', `${DEEPEST_PATH} names`)
-    const link = node.kind === 'folder' ? await findEntry(dag, node, name, context) : undefined
+    const link = node.kind === 'folder' ? await findEntry(dag, node, name, signal) : undefined
     if (!link) return undefined
     cid = link.cid
-    node = await dag.load(cid, context)
+    node = await dag.load(cid, signal)
   }
   return { cid, node }
 }
@@ -116,4 +113,41 @@ function onlyRoot(roots: CID[]): CID | undefined {
 
 function isSameNode(a: CID, b: CID): boolean {
   return a === b || a.toV1().equals(b.toV1())
+}
+
+/** Decoding base 58 takes quadratic time. */
+const LONGEST_CID = 512
+const NOT_NAMES = new Set(['', '.', '..'])
+
+export interface IpfsPath {
+  /** Absent for a path under the store's root. */
+  cid: CID | undefined
+  names: string[]
+}
+
+function parseCid(text: string): CID | undefined {
+  if (text.length > LONGEST_CID) return undefined
+  const base = Object.values(bases).find(({ prefix }) => text.startsWith(prefix))
+  try {
+    return CID.parse(text, base?.decoder as MultibaseDecoder<string> | undefined)
+  } catch {
+    return undefined
+  }
+}
+
+export function isName(name: string): boolean {
+  return !NOT_NAMES.has(name) && !name.includes('/')
+}
+
+/** `undefined` for a key that nothing can have. The empty key is the root. */
+function parseKey(key: string): IpfsPath | undefined {
+  const names = key === '' ? [] : key.split('/')
+  if (!names.every(isName)) return undefined
+  const [namespace, text, ...rest] = names
+  if (namespace !== 'ipfs' || text === undefined) return { cid: undefined, names }
+  const cid = parseCid(text)
+  if (cid) return { cid, names: rest }
+  // The plugin looks for `<key>.html` and `<key>.br` by itself, which must not fail a request for a good CID.
+  if (rest.length === 0 && parseCid(text.replace(/\..*/s, ''))) return undefined
+  throw new InvalidCid()
 }

@@ -1,12 +1,13 @@
-import aws4 from 'aws4'
+import { lazily } from '../../content/lazily.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import { checkOption } from '../../option-rules.ts'
-import type { Endpoint, Headers } from '../http/client.ts'
+import type { Endpoint, RequestHeaders } from '../http/client.ts'
 import { anHttpUrl } from '../http/options.ts'
-import { encodePath } from '../http/paths.ts'
-import { type Refusal, refusalError } from '../http/refusal.ts'
-import { endpointBeside } from './amazon.ts'
+import { type ErrorAnswer, refusalError } from '../http/retries.ts'
+import { encodePath } from '../http/urls.ts'
 import type { CredentialSource } from './credentials.ts'
+
+const loadSigner = lazily('aws4', async () => (await import('aws4')).default)
 
 const EXPIRED = new Set<unknown>(['ExpiredToken', 'TokenRefreshRequired'])
 /** With which Amazon answers a request that went to the wrong region, or was signed for it. */
@@ -35,17 +36,19 @@ export class Bucket implements Endpoint {
     this.origin = this.url.origin
   }
 
-  async authorize(path: string, given: Headers): Promise<Headers> {
+  async authorize(path: string, given: RequestHeaders): Promise<RequestHeaders> {
     if (!this.#credentials) return given
     // Both as they are now, since the request is already bound for this host.
     const [{ host }, { region }] = [this.url, this.#address]
     const credentials = await this.#credentials.get()
+    const aws4 = await loadSigner()
     const now = new Date(Date.now() + this.#skew).toISOString().replace(/[:-]|\.\d+/g, '')
     const headers = { ...given, 'x-amz-date': now }
-    return aws4.sign({ service: 's3', region, host, method: 'GET', path, headers }, credentials).headers as Headers
+    return aws4.sign({ service: 's3', region, host, method: 'GET', path, headers }, credentials)
+      .headers as RequestHeaders
   }
 
-  correct(refusal: Refusal, origin: string): boolean {
+  correct(refusal: ErrorAnswer, origin: string): boolean {
     const { transfer, code, region } = refusal
     if (code === 'NoSuchBucket') throw refusalError(refusal)
     if (EXPIRED.has(code)) return this.#credentials?.expire(transfer.credentials?.['X-Amz-Security-Token']) ?? false
@@ -75,4 +78,33 @@ function urlOf({ name, endpoint, pathStyle }: Address): URL {
   const hosted = `${url.protocol}//${name}.${url.host}${url.pathname}`
   checkOption('forcePathStyle', hosted, ['true where the bucket cannot be part of the host name', anHttpUrl[1]])
   return new URL(hosted)
+}
+
+// Amazon's own hosts.
+
+/** The domain of each partition but the usual one, by how its regions begin. */
+const DOMAINS = Object.entries({
+  'cn-': 'amazonaws.com.cn',
+  'eusc-': 'amazonaws.eu',
+  'eu-isoe-': 'cloud.adc-e.uk',
+  'us-iso-': 'c2s.ic.gov',
+  'us-isob-': 'sc2s.sgov.gov',
+  'us-isof-': 'csp.hci.ic.gov',
+})
+const REGION = /^[a-z]+(-[a-z]+)+-\d+$/
+
+function domainOf(region: string): string {
+  return DOMAINS.find(([start]) => region.startsWith(start))?.[1] ?? 'amazonaws.com'
+}
+
+export function amazonEndpoint(region: string): string {
+  return `https://s3.${region}.${domainOf(region)}`
+}
+
+/** The endpoint for `region`, if `endpoint` is Amazon's global one or that of a region in the same partition. */
+function endpointBeside(endpoint: string, region: string): string | undefined {
+  const { hostname, port, pathname, protocol } = new URL(endpoint)
+  const [, domain] = /^s3\.(?:[a-z]+(?:-[a-z]+)+-\d+\.)?(.+)$/.exec(hostname) ?? []
+  const beside = REGION.test(region) && domain === domainOf(region) && port === '' && pathname === '/'
+  return beside ? `${protocol}//s3.${region}.${domain}` : undefined
 }

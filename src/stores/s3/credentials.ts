@@ -1,4 +1,5 @@
 import type { Awaitable } from '../../content/types.ts'
+import { ignore, within } from '../../content/waiting.ts'
 import { InvalidOption } from '../../errors.ts'
 import { aText, isRecord } from '../../option-rules.ts'
 
@@ -66,7 +67,9 @@ export class Renewing implements CredentialSource {
     if (!this.#renewal || Date.now() - this.#renewal.startedAt >= this.#patience) this.#renewal = this.#renew()
     const renewal = this.#renewal
     if (!current || (left !== undefined && left <= 0)) return renewal.result
-    renewal.orCurrent ??= settleWithin(Math.min(BRIEF_WAIT, this.#patience / 2), renewal.result, current)
+    renewal.orCurrent ??= within(Math.min(BRIEF_WAIT, this.#patience / 2), renewal.result.catch(ignore)).then(
+      (renewed) => renewed ?? current,
+    )
     return renewal.orCurrent
   }
 
@@ -97,12 +100,4 @@ export class Renewing implements CredentialSource {
     if (areCredentials(given)) return given
     throw new InvalidOption('credentials', 'gave no accessKeyId and secretAccessKey')
   }
-}
-
-/** What `result` gives, or `otherwise` if it fails or is late. */
-function settleWithin<Value>(milliseconds: number, result: Promise<Value>, otherwise: Value): Promise<Value> {
-  return new Promise((resolve) => {
-    const timer = setTimeout(resolve, milliseconds, otherwise)
-    result.then(resolve, () => resolve(otherwise)).finally(() => clearTimeout(timer))
-  })
 }

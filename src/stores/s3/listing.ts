@@ -2,8 +2,8 @@ import { unescape as percentDecode } from 'node:querystring'
 import { compareNames } from '../../content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../content/types.ts'
 import type { OriginClient } from '../http/client.ts'
-import { encodeStrictly } from '../http/paths.ts'
 import { originFailure } from '../http/transfer.ts'
+import { encodeStrictly } from '../http/urls.ts'
 
 /** A page has up to 1000 keys of up to 1024 bytes, each of which may be written as three. */
 const LONGEST_PAGE = 8 * 1024 * 1024
@@ -25,9 +25,9 @@ export async function listPrefix(
   const fetchPage = async (from: Record<string, string>): Promise<Page | undefined> => {
     const query = Object.entries({ 'list-type': '2', delimiter: '/', 'encoding-type': 'url', prefix, ...from })
     const path = `${bucketPath}?${query.map(([name, value]) => `${name}=${encodeStrictly(value.toWellFormed())}`).join('&')}`
-    const transfer = await client.get(path, {}, { signal })
+    const transfer = await client.get(path, {}, signal)
     if (transfer === 'folder') return undefined
-    const xml = await transfer?.text(LONGEST_PAGE, { signal })
+    const xml = await transfer?.text(LONGEST_PAGE, signal)
     if (xml !== undefined && !xml.includes('</ListBucketResult>'))
       throw originFailure(`${transfer?.label} gave no listing`)
     return xml === undefined ? undefined : parsePage(xml, prefix)

@@ -1,5 +1,5 @@
-import { identified } from '../../content/description.ts'
-import { SniffCaches } from '../../content/versions.ts'
+import { Memos } from '../../content/description.ts'
+import { identified } from '../../content/keys.ts'
 import {
   aBoolean,
   aFunction,
@@ -11,13 +11,11 @@ import {
   type Rules,
 } from '../../option-rules.ts'
 import { OriginClient } from '../http/client.ts'
-import { originId } from '../http/identity.ts'
 import { openObject } from '../http/open.ts'
 import { anHttpUrl, DEFAULT_TIMEOUT, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
-import { encodePath, isObjectKey } from '../http/paths.ts'
 import type { RemoteStore } from '../http/store.ts'
-import { amazonEndpoint } from './amazon.ts'
-import { type Address, Bucket } from './bucket.ts'
+import { encodePath, isObjectKey, originId } from '../http/urls.ts'
+import { type Address, amazonEndpoint, Bucket } from './bucket.ts'
 import {
   areCredentials,
   type CredentialSource,
@@ -71,7 +69,7 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
   const base = bucket.url.pathname.replace(/\/?$/, '/')
   const prefix = (options.prefix ?? '').replace(/^\/+/, '').replace(/(?<=[^/])$/, '/')
   const client = new OriginClient(bucket, options)
-  const origin = { client, sniffCaches: new SniffCaches() }
+  const origin = { client, memos: new Memos() }
   const isKey = (key: string): boolean => isObjectKey(key) && Buffer.byteLength(prefix + key) <= LONGEST_KEY
   const id = originId(bucket.origin + base + encodePath(prefix), options.headers, tenantOf(credentials))
   return identified<RemoteStore>(id, {

@@ -3,7 +3,7 @@ import { dirname } from 'node:path'
 import { LRUCache } from 'lru-cache'
 import type { StoreLog } from '../../../content/types.ts'
 import type { SizedDescription } from '../freshness.ts'
-import type { Settings } from '../options.ts'
+import type { CacheSettings } from '../options.ts'
 import { DiskObject } from './disk-object.ts'
 import { Folder } from './folder.ts'
 import { listOwnFiles, makeRoot, recordPath, removeFile, stemOf } from './layout.ts'
@@ -27,7 +27,7 @@ export class DiskCache {
   readonly #removals = new LRUCache<string, Removal>({ max: REMEMBERED_REMOVALS })
   #warnOfMissingId: boolean
 
-  constructor(dir: string | URL, settings: Settings) {
+  constructor(dir: string | URL, settings: CacheSettings) {
     this.#root = makeRoot(dir)
     this.#source = settings.id ?? randomUUID()
     this.#warnOfMissingId = settings.id === undefined

@@ -1,3 +1,4 @@
+import { originOf } from '../../../content/description.ts'
 import { BLOCK_SIZE, type BlockRange, spanOf } from '../blocks.ts'
 import type { SizedDescription, Validation } from '../freshness.ts'
 import { type Folder, PAGE } from './folder.ts'
@@ -33,7 +34,11 @@ export class DiskObject {
   }
 
   saveRecord({ metadata, freshness, askedAt }: Validation): void {
-    const description = JSON.stringify({ ...metadata, originResponse: metadata.originResponse?.disposition })
+    const description = JSON.stringify({
+      ...metadata,
+      originResponse: undefined,
+      origin: originOf(metadata).disposition,
+    })
     const isRepeat = this.#saved?.description === description && askedAt - this.#saved.at < RESAVE_AFTER
     if ((isRepeat && freshness.freshUntil <= Date.now()) || !this.#folder.queue.reserve(PAGE)) return
     this.#saved = { at: askedAt, description }

@@ -1,9 +1,9 @@
 import type { StoreLog } from '../../../content/types.ts'
+import { within } from '../../../content/waiting.ts'
 import { Descriptors } from '../../../disk/descriptors.ts'
 import type { LocalDisk } from '../../../disk/local-disk.ts'
 import { OpenFile } from '../../../disk/open-file.ts'
-import type { Settings } from '../options.ts'
-import { within } from '../patience.ts'
+import type { CacheSettings } from '../options.ts'
 import { Evictor } from './evictor.ts'
 import { removeFile } from './layout.ts'
 import { OpenSegment, type Segment, writeBlocks } from './segment.ts'
@@ -31,7 +31,7 @@ export class Folder {
   #disk: LocalDisk | undefined
   #warnedAt = Number.NEGATIVE_INFINITY
 
-  constructor(root: string, { dirSize, inlineReads }: Settings) {
+  constructor(root: string, { dirSize, inlineReads }: CacheSettings) {
     this.#inlineReads = inlineReads
     this.evictor = new Evictor(root, dirSize, { onGone: (path) => this.#descriptors.drop(path), onError: this.warn })
   }

@@ -1,11 +1,12 @@
 // <dir>/serve-content-cache-1/<ab>/<name>.record, and beside it <name>.<version>.<number>.segment
+
 import { createHash, randomBytes } from 'node:crypto'
 import fs from 'node:fs'
 import { mkdir, readdir, unlink } from 'node:fs/promises'
 import { basename, dirname, join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { crc32 } from 'node:zlib'
-import { hasStrongValidator } from '../../../content/versions.ts'
+import { hasStrongValidator } from '../../../content/description.ts'
 import { codeOf, InvalidOption } from '../../../errors.ts'
 import type { SizedDescription } from '../freshness.ts'
 

@@ -3,17 +3,17 @@
 // Several processes may write one at the same time, since they write the same bytes to the same places.
 import fs from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
+import { sharedPool } from '../../../content/buffers.ts'
 import { totalLength } from '../../../content/bytes.ts'
 import type { Awaitable } from '../../../content/types.ts'
-import { sharedPool } from '../../../disk/buffer-pool.ts'
 import { crc32 } from '../../../disk/crc32.ts'
 import type { OpenFile } from '../../../disk/open-file.ts'
 import { BLOCK_SIZE } from '../blocks.ts'
 import { FILE_MODE, inFolder, seedOf } from './layout.ts'
-import { PIECE, withMargins } from './margin-pool.ts'
 
 export const BLOCKS_PER_SEGMENT = 64
 export const SEGMENT_SIZE = BLOCKS_PER_SEGMENT * BLOCK_SIZE
+const PIECE = 2 * 1024
 const SUM = 4
 const WRITE_FLAGS = fs.constants.O_WRONLY | fs.constants.O_CREAT | (fs.constants.O_NOFOLLOW ?? 0)
 
@@ -60,9 +60,8 @@ export class OpenSegment {
   async readInto(bytes: Buffer, offset: number): Promise<void> {
     const start = offset - (offset % PIECE)
     const end = Math.min(Math.ceil((offset + bytes.length) / PIECE) * PIECE, this.#segment.length)
-    const inPlace = end - start === bytes.length ? bytes : withMargins(bytes, offset - start, end - start)
-    if (inPlace) return this.#readPieces(inPlace, start)
-    const scratch = sharedPool.take(end - start)
+    if (end - start === bytes.length) return this.#readPieces(bytes, start)
+    const scratch = sharedPool.take(sharedPool.sizeFor(end - start))
     try {
       for (let position = start; position < end; position += scratch.length) {
         const pieces = scratch.subarray(0, end - position)

@@ -1,4 +1,5 @@
 import { lstat } from 'node:fs/promises'
+import { loadAhead } from '../../../content/waiting.ts'
 import { listOwnFiles, listShards, removeFile, unlessMissing } from './layout.ts'
 
 /** The most files that one pass remembers, and so evicts. */
@@ -28,7 +29,7 @@ export async function sweep(root: string, target: number, onEvict: (path: string
 }
 
 export async function inBatches<Item>(items: Item[], work: (item: Item) => Promise<unknown>): Promise<void> {
-  for (let at = 0; at < items.length; at += AT_ONCE) await Promise.all(items.slice(at, at + AT_ONCE).map(work))
+  for await (const _ of loadAhead(items, AT_ONCE, work));
 }
 
 async function survey(root: string): Promise<{ total: number; oldest: CachedFile[] }> {

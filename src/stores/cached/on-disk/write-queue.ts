@@ -1,5 +1,4 @@
-import { ignore } from '../../../content/bytes.ts'
-import { within } from '../patience.ts'
+import { ignore, within } from '../../../content/waiting.ts'
 import { seedOf } from './layout.ts'
 
 /** With this many bytes waiting, fills slow down to the pace of the disk; with twice as many, writes are left out. */

@@ -1,0 +1,84 @@
+// The ways to wait: for the next turn, for an abort, for a limited time, and for several things side by side.
+
+/** The reason of every abort that this package makes. */
+export const NOT_WANTED = new DOMException('The bytes are no longer wanted', 'AbortError')
+
+export function ignore(): void {}
+
+let turn: Promise<void> | undefined
+
+/**
+ * Resolves once the event loop has taken in all that is waiting on its sockets.
+ * Answering a batch of requests after reading them all is about a third cheaper than answering each as it is read.
+ */
+export function nextTurn(): Promise<void> {
+  turn ??= new Promise((resolve) => {
+    setImmediate(() => {
+      turn = undefined
+      resolve()
+    })
+  })
+  return turn
+}
+
+/** Throws if `signal` is aborted, and else calls `listener` when it is. Gives the function that stops listening. */
+export function onAbort(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
+  if (!signal) return ignore
+  signal.throwIfAborted()
+  const notify = (): void => listener(signal.reason)
+  signal.addEventListener('abort', notify)
+  return () => signal.removeEventListener('abort', notify)
+}
+
+/**
+ * What `promise` gives, or `undefined` if it takes longer than `milliseconds`. Without a promise, it is a pause.
+ * An abort of `signal` ends the wait with its reason. In no case is the work behind the promise stopped.
+ */
+export function within<Result>(
+  milliseconds: number,
+  promise: Promise<Result> | undefined,
+  signal?: AbortSignal,
+): Promise<Result | undefined> {
+  return new Promise((resolve, reject) => {
+    const ending =
+      <Value>(settle: (value: Value) => void) =>
+      (value: Value): void => {
+        clearTimeout(timer)
+        stopListening()
+        settle(value)
+      }
+    let stopListening = ignore
+    const timer = setTimeout(ending(resolve), milliseconds, undefined)
+    promise?.then(ending(resolve), ending(reject))
+    if (signal?.aborted) ending(reject)(signal.reason)
+    else stopListening = onAbort(signal, ending(reject))
+  })
+}
+
+/**
+ * What `load` gives for each item, in order, with up to `width` loads begun ahead of the consumer.
+ * A failure is thrown only in its turn. The loads are aborted when `signal` is, or when the consumer leaves.
+ */
+export async function* loadAhead<Item, Result>(
+  items: Iterable<Item>,
+  width: number,
+  load: (item: Item, signal: AbortSignal) => Promise<Result>,
+  signal?: AbortSignal,
+): AsyncGenerator<Result, void> {
+  const loads = new AbortController()
+  const stopListening = onAbort(signal, () => loads.abort(NOT_WANTED))
+  const started: Promise<Result>[] = []
+  try {
+    for (const item of items) {
+      loads.signal.throwIfAborted()
+      const result = load(item, loads.signal)
+      result.catch(ignore)
+      started.push(result)
+      if (started.length === width) yield await (started.shift() as Promise<Result>)
+    }
+    for (let result = started.shift(); result; result = started.shift()) yield await result
+  } finally {
+    stopListening()
+    loads.abort(NOT_WANTED)
+  }
+}

@@ -1,0 +1,178 @@
+// Sets the headers of a response, once. Where two of these steps name one header, the later wins:
+//
+//   1. what the app's hooks and handler have set
+//   2. the standing headers, which errors get too
+//   3. what describes the content, for which representation.ts has already weighed the handler's word
+//   4. the `setHeaders` callback
+//   5. the sandbox, and what must be put right after onSend hooks
+//
+// An origin's further headers only fill the gaps that steps 1 and 2 leave. Vary and Content-Security-Policy add up.
+import type { FastifyReply } from 'fastify'
+import { originOf } from '../content/description.ts'
+import { beforeHead, hasMiddleware, removeHeader, setLate } from '../fastify/raw-response.ts'
+import { hasTrailers } from '../fastify/reply.ts'
+import { grantsLifetime } from '../http/cache-control.ts'
+import { formatHttpDate } from '../http/dates.ts'
+import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
+import { withVary } from '../http/negotiation.ts'
+import type { BodyPlan } from '../http/plan.ts'
+import { formatContentRange } from '../http/ranges.ts'
+import { asStored, type ResolvedType } from '../media-type/choose.ts'
+import type { Settings } from './options.ts'
+import type { Representation, Selection } from './representation.ts'
+
+const POLICY = 'content-security-policy'
+/** Means no coding, but is not the spelling that compressors test for, so they take the body for encoded already. */
+const LEAVE_AS_IT_IS = 'Identity'
+
+const CONTENT_HEADERS = [
+  'accept-ranges',
+  'age',
+  'content-disposition',
+  'content-encoding',
+  'content-length',
+  'content-range',
+  'content-type',
+  'etag',
+  'expires',
+  'last-modified',
+  'repr-digest',
+]
+
+/** What the headers say of a body, or of the one that a HEAD leaves out. */
+export interface BodyShape {
+  kind: 'content'
+  plan: BodyPlan
+  type: ResolvedType
+  /** That of the type, or of the multipart framing around it. */
+  contentType: string
+  length: number | undefined
+}
+
+/** The type of a 304 is there only if it was known without reading. */
+export type Shape = BodyShape | { kind: 'not-modified'; type: ResolvedType | undefined }
+
+/** Adds `fields`, a list with commas, to the reply's Vary. */
+export function addVary(reply: FastifyReply, fields: unknown): void {
+  if (fields === undefined) return
+  const members = String(fields)
+    .split(',')
+    .map((field) => field.trim())
+  setLate(reply, 'vary', members.reduce<string | undefined>(withVary, reply.getHeader('vary')?.toString()))
+}
+
+/** Takes back what a handler or the plugin has said about the content, which an error response must not repeat. */
+export function removeContentHeaders(reply: FastifyReply): void {
+  for (const name of CONTENT_HEADERS) removeHeader(reply, name)
+  if (grantsLifetime(String(reply.getHeader('cache-control') ?? ''))) removeHeader(reply, 'cache-control')
+}
+
+/** Step 2. */
+export function setStandingHeaders(reply: FastifyReply, headers: Map<string, string>): void {
+  for (const [name, value] of headers) {
+    if (name === 'vary') addVary(reply, value)
+    else reply.header(name, value)
+  }
+}
+
+/** Steps 3 to 5. Gives the function that puts the sandbox back, should a hook remove it. */
+export function setContentHeaders(
+  reply: FastifyReply,
+  selection: Selection,
+  representation: Representation,
+  shape: Shape,
+): () => void {
+  const { etag, modifiedAt, age, cacheControl, expires } = representation
+  // Under an error status the content is a page about the error, and not what the URL stands for.
+  if (reply.statusCode < 400) {
+    if (etag) reply.header('etag', etag)
+    if (modifiedAt !== undefined && (shape.kind === 'content' || !etag)) {
+      reply.header('last-modified', formatHttpDate(modifiedAt))
+    }
+    if (age !== undefined) reply.header('age', String(age))
+    if (expires) reply.header('expires', expires)
+  }
+  reply.header('cache-control', cacheControl)
+  if (shape.kind === 'content') describeBody(reply, representation, shape)
+  else removeHeader(reply.code(304), 'content-type')
+  if (selection.ignoresRanges) removeHeader(reply, 'accept-ranges')
+
+  const type = selection.onHeaders ? callSetHeaders(reply, shape, selection.onHeaders) : shape.type
+  const mode = selection.settings.sandbox ?? (originOf(selection.content).untrusted ? 'always' : 'sniffed')
+  applySandbox(reply, mode, type)
+  return () => applySandbox(reply, mode, type)
+}
+
+function describeBody(reply: FastifyReply, representation: Representation, shape: BodyShape): void {
+  const { size, encoding, disposition, digest } = representation
+  const { plan, contentType, length, type } = shape
+  reply.log.debug({ type: type.header, step: type.step }, 'content type chosen')
+  if (reply.statusCode === 200) reply.header('accept-ranges', size === undefined ? 'none' : 'bytes')
+  if (plan.kind !== 'whole') reply.code(206)
+  if (plan.kind === 'range') reply.header('content-range', formatContentRange(plan.span, plan.size))
+  reply.header('content-type', contentType)
+  if (length === undefined || reply.statusCode === 204 || hasTrailers(reply)) removeHeader(reply, 'content-length')
+  else reply.header('content-length', String(length))
+  if (encoding) reply.header('content-encoding', encoding)
+  // A stream's first bytes come too late for negotiating, and only they show that it is an .svgz.
+  else if (type.encoding && size === undefined && !disposition) reply.header('content-encoding', type.encoding)
+  if (disposition) reply.header('content-disposition', disposition)
+  if (digest) reply.header('repr-digest', digest)
+}
+
+/** Gives the type that stands afterwards. */
+function callSetHeaders(reply: FastifyReply, shape: Shape, setHeaders: () => void): ResolvedType | undefined {
+  const vary = reply.getHeader('vary')
+  setHeaders()
+  addVary(reply, vary)
+  if (shape.kind !== 'content') return shape.type
+  // Without its own type, nobody could take a multipart body apart.
+  if (shape.plan.kind === 'parts') reply.header('content-type', shape.contentType)
+  const contentType = String(reply.getHeader('content-type'))
+  return contentType === shape.contentType ? shape.type : asStored(contentType)
+}
+
+function applySandbox(reply: FastifyReply, mode: Settings['sandbox'], type: ResolvedType | undefined): void {
+  if (mode === 'never') return
+  // The headers of a 304 replace those in the client's cache, so a policy here could lift the sandbox that it holds.
+  if (!type) removeHeader(reply, POLICY)
+  else if (type.active && (mode === 'always' || !type.declared)) addPolicy(reply, 'sandbox')
+}
+
+/** A comma separates policies, and a browser enforces every one of them. */
+function addPolicy(reply: FastifyReply, policy: string): void {
+  const policies = [reply.getHeader(POLICY) ?? []].flat().map(String)
+  if (policies.some((each) => each === policy || each.endsWith(`, ${policy}`))) return
+  setLate(reply, POLICY, [...policies, policy].join(', '))
+}
+
+/** Puts right, once hooks and middleware have run, what they may have made untrue. */
+export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolean, restoreSandbox: () => void): void {
+  const { request, statusCode } = reply
+  const [encoding, length, etag, vary] = ['content-encoding', 'content-length', 'etag', 'vary'].map((name) =>
+    reply.getHeader(name),
+  )
+  // A range counts the bytes as they are, so nobody may compress it.
+  const isPlainRange = statusCode === 206 && !encoding && request.headers['accept-encoding'] !== undefined
+  if (isPlainRange) reply.header('content-encoding', LEAVE_AS_IT_IS)
+  beforeHead(reply, () => {
+    if (!isStillOurs()) return
+    if (reply.getHeader('content-encoding') === LEAVE_AS_IT_IS) removeHeader(reply, 'content-encoding')
+    // Middleware decides later still, and goes by this directive.
+    if (isPlainRange && hasMiddleware(reply)) {
+      setLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
+    }
+    restoreSandbox()
+    addVary(reply, vary)
+    // The HEAD route that Fastify adds to a GET route says that the length is 0.
+    if (request.method === 'HEAD') setLate(reply, 'content-length', length)
+    // Ranges are served from the plain bytes, so nothing may invite a client to resume compressed ones.
+    if (reply.getHeader('content-encoding') !== encoding) {
+      for (const name of ['accept-ranges', 'last-modified', 'repr-digest']) removeHeader(reply, name)
+      if (etag) setLate(reply, 'etag', weaken(String(etag)))
+    }
+    // Nor may a 304 give the strong tag to a client that holds the compressed bytes under the weak one.
+    const held = statusCode === 304 ? parseTagList(request.headers['if-none-match'] ?? '') : []
+    if (etag && held.length > 0 && held.every(isWeak)) setLate(reply, 'etag', weaken(String(etag)))
+  })
+}
