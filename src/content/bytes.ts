@@ -34,6 +34,17 @@ export function totalLength(chunks: readonly { length: number }[]): number {
   return total
 }
 
+/** A copy in memory of its own, which pins no larger buffer, and which the source cannot change. */
+export function joined(chunks: readonly Uint8Array[]): Buffer {
+  const copy = Buffer.allocUnsafeSlow(totalLength(chunks))
+  let filled = 0
+  for (const chunk of chunks) {
+    copy.set(chunk, filled)
+    filled += chunk.length
+  }
+  return copy
+}
+
 /** Buffers that are all at hand, and so can go out in one vectored write. */
 export class BufferList implements AsyncIterable<Buffer> {
   readonly buffers: Buffer[]

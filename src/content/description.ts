@@ -5,6 +5,12 @@ import type { AnyContent, Content, Description, Memo, Metadata, Origin } from '.
 
 type Versioned = Metadata & { size?: number }
 
+/**
+ * Replicas of an origin may each have their own tag for the same bytes, so one that lacks a version does not show that
+ * it is gone. It is asked for this often.
+ */
+export const TRIES_FOR_A_VERSION = 6
+
 const NO_ORIGIN: Origin = {}
 const REMEMBERED_CHARACTERS = 2 * 1024 * 1024
 /** What a memo costs beside its key. */
@@ -63,6 +69,7 @@ export function originOf(content: Description): Origin {
     date,
     aged,
     expiresAfter,
+    longestLifetime: origin.longestLifetime,
     disposition,
     headers: response?.unshareable ? { ...origin.headers, vary: '*' } : origin.headers,
     cacheStatus: cacheStatus ?? origin.cacheStatus,

@@ -1,4 +1,5 @@
 // The contract between the plugin and whatever it serves. The built-in stores have no other.
+import type { IncomingHttpHeaders } from 'node:http'
 
 export type Awaitable<T> = T | Promise<T>
 
@@ -46,6 +47,8 @@ export interface Origin {
   aged?: boolean
   /** The freshness lifetime that an Expires header gave, in milliseconds. */
   expiresAfter?: number
+  /** The most that a cache may give it as a lifetime of its own, in milliseconds. */
+  longestLifetime?: number
   /** The kind of the origin's Content-Disposition. */
   disposition?: 'inline' | 'attachment'
   /** More of the origin's headers for the client, by their names in lower case. */
@@ -177,6 +180,12 @@ export interface OpenContext extends StoreContext {
   readonly folderMarkers?: boolean
   /** The caller opens the key again if the content changes before its first read, so a store need not guard against that. */
   readonly reopens?: boolean
+  /** What the store's `variantOf` made of the request. */
+  readonly variant?: string
+  /** The origin has just failed, so a cache is to give only what it may serve without asking. */
+  readonly cachedOnly?: boolean
+  /** Gets a cache's Cache-Status where there is no content to carry it: for a miss or a failure. */
+  readonly noteCacheStatus?: (value: string) => void
   /** What a cache holds for this key, so that a remote store can ask whether it still stands. */
   readonly cached?: Description & { size: number }
 }
@@ -203,5 +212,12 @@ export interface Store {
    * Only stores that have this can be listed.
    */
   browse?(folder: string, context?: BrowseContext): Awaitable<AsyncIterable<FolderEntry> | undefined>
+  /**
+   * For a store that has more than one object under a key: which of them a request asks for. `query` is that of the URL,
+   * undecoded and without its `?`. The answer comes back as `context.variant`, and a cache keeps each variant apart.
+   */
+  variantOf?(key: string, request: { query: string; headers: IncomingHttpHeaders }): string | undefined
+  /** A key that ends in a slash may be content, so it is opened before the folder's index is looked for. */
+  readonly folderPages?: boolean
   close?(): Awaitable<void>
 }

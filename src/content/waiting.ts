@@ -61,7 +61,7 @@ export function within<Result>(
  */
 export async function* loadAhead<Item, Result>(
   items: Iterable<Item>,
-  width: number,
+  width: number | (() => number),
   load: (item: Item, signal: AbortSignal) => Promise<Result>,
   signal?: AbortSignal,
 ): AsyncGenerator<Result, void> {
@@ -74,7 +74,8 @@ export async function* loadAhead<Item, Result>(
       const result = load(item, loads.signal)
       result.catch(ignore)
       started.push(result)
-      if (started.length === width) yield await (started.shift() as Promise<Result>)
+      while (started.length >= (typeof width === 'number' ? width : width()))
+        yield await (started.shift() as Promise<Result>)
     }
     for (let result = started.shift(); result; result = started.shift()) yield await result
   } finally {

@@ -48,6 +48,11 @@ export class OpenFile {
     }
   }
 
+  /** Whether the next read will be made on the event loop. */
+  get readsInline(): boolean {
+    return this.#warm && this.disk?.isQuick(performance.now()) === true
+  }
+
   retain(): void {
     this.#users++
   }

@@ -1,6 +1,10 @@
 const DIRECTIVE = /([^\s,=]+)(?:=(?:"([^"]*)"|([^\s,]*)))?/g
 const YEAR_IN_SECONDS = 365 * 24 * 60 * 60
-const FORBID_STALE = ['must-revalidate', 'proxy-revalidate', 'no-cache', 's-maxage']
+const MUST_ASK = ['must-revalidate', 'proxy-revalidate', 'no-cache']
+const RESTRICTIONS = ['no-store', 'private', 'no-transform', ...MUST_ASK]
+
+/** The headers by which an origin gives a lifetime to some caches, in the place of Cache-Control's. */
+export const LIFETIME_HEADER = /cache-control$|^surrogate-control$/
 
 /** Directives by lower-case name; the first of a repeated one counts (RFC 9111 section 4.2.1). */
 function parseDirectives(cacheControl: string | undefined): Map<string, string> {
@@ -26,7 +30,7 @@ export function grantsLifetime(cacheControl: string): boolean {
 }
 
 /** In milliseconds: how long a response is fresh, and for how long after that it may be served stale (RFC 5861). */
-interface Lifetimes {
+export interface Lifetimes {
   ttl: number
   staleIfError: number
   staleWhileRevalidate: number
@@ -45,15 +49,16 @@ export function sharedLifetimes(
   const isPrivate = directives.has('private')
   if (directives.has('no-store') || (isPrivate && !defaults.storePrivate)) return undefined
 
-  const stated = toMilliseconds(directives.get('s-maxage') ?? directives.get('max-age')) ?? expiresAfter
+  const stated = lifetimeIn(directives) ?? expiresAfter
   const ttl = isPrivate && defaults.ttl > 0 ? defaults.ttl : (stated ?? defaults.ttl)
-  const strict = FORBID_STALE.some((name) => directives.has(name))
+  const mustAsk = MUST_ASK.some((name) => directives.has(name))
+  const strict = mustAsk || directives.has('s-maxage')
   const stale = (name: string, otherwise: number): number =>
     toMilliseconds(directives.get(name)) ?? (strict ? 0 : otherwise)
   return {
     ttl: directives.has('no-cache') ? 0 : ttl,
     staleIfError: stale('stale-if-error', defaults.staleIfError),
-    staleWhileRevalidate: stale('stale-while-revalidate', defaults.staleWhileRevalidate),
+    staleWhileRevalidate: mustAsk ? 0 : stale('stale-while-revalidate', defaults.staleWhileRevalidate),
   }
 }
 
@@ -65,6 +70,26 @@ export function sharedLifetime(cacheControl: string | undefined, ttl: number): n
     staleWhileRevalidate: 0,
     storePrivate: false,
   })?.ttl
+}
+
+/** The milliseconds for which a shared cache may use a response, if that says. */
+export function statedLifetime(cacheControl: string | undefined, expiresAfter: number | undefined): number | undefined {
+  return lifetimeIn(parseDirectives(cacheControl)) ?? expiresAfter
+}
+
+/** A Cache-Control that forbids all that any of `values` does, and grants no more than `lifetime` milliseconds. */
+export function cappedLifetime(values: (string | undefined)[], lifetime: number | undefined): string | undefined {
+  const all = values.map(parseDirectives)
+  const restrictions = RESTRICTIONS.filter((name) => all.some((directives) => directives.has(name)))
+  if (lifetime === undefined) return restrictions.join(', ') || undefined
+  const shared = Math.floor(lifetime / 1000)
+  // Browsers may have been given less than shared caches.
+  const maxAge = Math.min(shared, ...all.map((each) => (toMilliseconds(each.get('max-age')) ?? lifetime) / 1000))
+  return [...restrictions, `max-age=${maxAge}`, ...(maxAge < shared ? [`s-maxage=${shared}`] : [])].join(', ')
+}
+
+function lifetimeIn(directives: Map<string, string>): number | undefined {
+  return toMilliseconds(directives.get('s-maxage') ?? directives.get('max-age'))
 }
 
 /** A malformed number grants no time, and a huge one is cut (RFC 9111 section 1.2.2). */

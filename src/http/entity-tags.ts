@@ -6,6 +6,8 @@ const LISTED_TAG = /[ \t,]*((?:W\/)?"[^"]*")[ \t]*(?:,|$)/y
 /** A valid entity tag as it is; anything else quoted, with what a tag cannot hold percent-encoded. */
 export function toEntityTag(value: string): string {
   if (ENTITY_TAG.test(value)) return value
+  // Quoting a weak tag that is badly written would make it a strong one.
+  if (/^W\//i.test(value)) return weaken(toEntityTag(value.slice(2).replace(/^(W\/)+/i, '')))
   return `"${value.replace(NOT_IN_A_TAG, (run) => encodeURIComponent(run.toWellFormed()))}"`
 }
 

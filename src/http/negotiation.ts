@@ -1,3 +1,9 @@
+/**
+ * What uploaders write into Content-Encoding that leaves the bytes as they are: the words of mail and of transfer, and
+ * charsets and types. A name that is merely unknown may be a real coding.
+ */
+const NO_CODING =
+  /^(identity|(aws-)?chunked|[78] ?-?bit|binary|base64|quoted-printable|none|null|undefined|false|plain|text|raw|ansi|(us-)?ascii|unicode|(utf|ucs|iso|latin|windows|cp|koi|gb)[-_ ]?\d.*|shift.jis|euc-..|gbk|big5|)$|[/=;]/
 const QUALITY = /^q=([01](?:\.\d*)?|\.\d+)$/
 
 /** The members of an Accept or Accept-Encoding list with their weights (RFC 9110 section 12.4.2). */
@@ -40,14 +46,14 @@ export function parseCodings(contentEncoding: string | undefined): string[] {
     .toLowerCase()
     .split(',')
     .map((coding) => coding.trim().replace(/^x-gzip$/, 'gzip'))
-    .filter((coding) => coding !== '' && coding !== 'identity' && coding !== 'aws-chunked')
+    .filter((coding) => !NO_CODING.test(coding))
 }
 
-/** Whether the client names HTML, as a browser does, and ranks it no lower than JSON. */
-export function prefersHtml(accept: string | undefined): boolean {
+/** Whether the client names HTML, as a browser does, and ranks it no lower than JSON. `otherwise` if it names neither. */
+export function prefersHtml(accept: string | undefined, otherwise = false): boolean {
   const weights = parseWeights(accept)
-  const html = weights.get('text/html') ?? 0
-  return html > 0 && html >= (weights.get('application/json') ?? 0)
+  const [html, json] = [weights.get('text/html'), weights.get('application/json') ?? 0]
+  return html === undefined ? otherwise && json === 0 : html > 0 && html >= json
 }
 
 /** `vary` with `field` among its members. */

@@ -1,4 +1,5 @@
 // Reads a body, and gets it to the client: its first bytes before the headers are set, the rest as the client takes it.
+
 import type { ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import {
@@ -10,13 +11,16 @@ import {
   readSpan,
   totalLength,
 } from '../content/bytes.ts'
-import type { Bytes, Content, Piece } from '../content/types.ts'
+import { originOf } from '../content/description.ts'
+import type { Bytes, Content, Piece, Span } from '../content/types.ts'
 import { toError } from '../errors.ts'
 import { cutShort } from '../fastify/raw-response.ts'
 import type { Exchange } from './exchange.ts'
 
 /** Parts up to this size are gathered, so that many of them share one write. */
-const SMALL_PART = 32 * 1024
+const SMALL_PART = 128 * 1024
+/** Reading through a gap of this size costs less than another read. */
+const CLOSE = 128 * 1024
 const GATHERED_BYTES = 256 * 1024
 
 export interface Body {
@@ -56,18 +60,41 @@ async function* readPieces(
   exchange: Exchange,
   answer?: Bytes,
 ): AsyncGenerator<Buffer[], void> {
+  const { context, direct } = exchange
   const gathered: Buffer[] = []
-  for (const piece of pieces) {
+  let held: { offset: number; bytes: Buffer } | undefined
+  for (const [index, piece] of pieces.entries()) {
     if (Buffer.isBuffer(piece)) gathered.push(piece)
     else if (pieces.length > 1 && piece.length <= SMALL_PART) {
-      gathered.push(await readBytes(content, piece, exchange.context))
+      if (!held || piece.offset < held.offset || piece.offset + piece.length > held.offset + held.bytes.length) {
+        // The bytes between two parts may be among those that cannot be had.
+        const span = originOf(content).seeking === 'gaps' ? piece : sharedSpan(piece, pieces.slice(index + 1))
+        held = { offset: span.offset, bytes: await readBytes(content, span, context) }
+      }
+      // A copy, so that what waits to be written holds on to none of the gaps.
+      const start = piece.offset - held.offset
+      gathered.push(Buffer.from(held.bytes.subarray(start, start + piece.length)))
       if (totalLength(gathered) >= GATHERED_BYTES) yield gathered.splice(0)
     } else {
-      const batches = readSpan(content, piece, exchange.context, answer, exchange.direct)
+      const batches = readSpan(content, piece, context, answer, direct)
       for await (const batch of batches) yield gathered.length > 0 ? gathered.splice(0).concat(batch) : batch
     }
   }
   if (gathered.length > 0) yield gathered
+}
+
+/** One read for `first` and as many of the small parts after it as lie close. */
+function sharedSpan(first: Span, later: Piece[]): Span {
+  let [start, end] = [first.offset, first.offset + first.length]
+  for (const piece of later) {
+    if (Buffer.isBuffer(piece)) continue
+    const [from, to] = [Math.min(start, piece.offset), Math.max(end, piece.offset + piece.length)]
+    const gap = to - from - (end - start) - piece.length
+    if (piece.length > SMALL_PART || gap > CLOSE || to - from > LONGEST_READ) break
+    start = from
+    end = to
+  }
+  return { offset: start, length: end - start }
 }
 
 /**

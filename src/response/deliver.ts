@@ -7,8 +7,6 @@ import { isSeekable, originOf } from '../content/description.ts'
 import { Lookahead } from '../content/sources.ts'
 import type { Content, StreamContent } from '../content/types.ts'
 import { codeOf } from '../errors.ts'
-import { writeInBatch } from '../fastify/batch.ts'
-import { hasTrailers } from '../fastify/reply.ts'
 import { type BodyPlan, type Plan, planResponse, type Refusal, WHOLE } from '../http/plan.ts'
 import { frameParts, type Multipart } from '../http/ranges.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
@@ -151,11 +149,7 @@ function respond(exchange: Exchange, selection: Selection, representation: Repre
   }
   const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
   if (!exchange.direct) guardAgainstHooks(reply, () => exchange.open, restoreSandbox)
-  const { body } = answer
-  if (exchange.direct && !body?.rest && !hasTrailers(reply)) {
-    const payload = body && toPayload(exchange, { first: body.first.slice(-1) })
-    writeInBatch(reply, body?.first ?? [], () => exchange.send(payload))
-  } else exchange.send(body && toPayload(exchange, body))
+  exchange.send(answer.body && toPayload(exchange, answer.body))
 }
 
 function redirect(exchange: Exchange, status: number, location: string): void {

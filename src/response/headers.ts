@@ -7,11 +7,12 @@
 //   5. the sandbox, and what must be put right after onSend hooks
 //
 // An origin's further headers only fill the gaps that steps 1 and 2 leave. Vary and Content-Security-Policy add up.
+
 import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
 import { beforeHead, hasMiddleware, removeHeader, setLate } from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
-import { grantsLifetime } from '../http/cache-control.ts'
+import { grantsLifetime, LIFETIME_HEADER } from '../http/cache-control.ts'
 import { formatHttpDate } from '../http/dates.ts'
 import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
 import { withVary } from '../http/negotiation.ts'
@@ -21,6 +22,7 @@ import { asStored, type ResolvedType } from '../media-type/choose.ts'
 import type { Settings } from './options.ts'
 import type { Representation, Selection } from './representation.ts'
 
+const DIGEST_OF_BODY = /^content-(md5|digest)$/
 const POLICY = 'content-security-policy'
 /** Means no coding, but is not the spelling that compressors test for, so they take the body for encoded already. */
 const LEAVE_AS_IT_IS = 'Identity'
@@ -64,7 +66,9 @@ export function addVary(reply: FastifyReply, fields: unknown): void {
 /** Takes back what a handler or the plugin has said about the content, which an error response must not repeat. */
 export function removeContentHeaders(reply: FastifyReply): void {
   for (const name of CONTENT_HEADERS) removeHeader(reply, name)
-  if (grantsLifetime(String(reply.getHeader('cache-control') ?? ''))) removeHeader(reply, 'cache-control')
+  for (const [name, value] of Object.entries(reply.getHeaders())) {
+    if (LIFETIME_HEADER.test(name) && grantsLifetime(String(value))) removeHeader(reply, name)
+  }
 }
 
 /** Step 2. */
@@ -82,7 +86,13 @@ export function setContentHeaders(
   representation: Representation,
   shape: Shape,
 ): () => void {
-  const { etag, modifiedAt, age, cacheControl, expires } = representation
+  const { etag, modifiedAt, age, cacheControl, expires, passed } = representation
+  if (passed)
+    setPassedHeaders(
+      reply,
+      passed,
+      shape.kind === 'content' && shape.plan.kind === 'whole' && !representation.variesByEncoding,
+    )
   // Under an error status the content is a page about the error, and not what the URL stands for.
   if (reply.statusCode < 400) {
     if (etag) reply.header('etag', etag)
@@ -92,7 +102,7 @@ export function setContentHeaders(
     if (age !== undefined) reply.header('age', String(age))
     if (expires) reply.header('expires', expires)
   }
-  reply.header('cache-control', cacheControl)
+  if (cacheControl) reply.header('cache-control', cacheControl)
   if (shape.kind === 'content') describeBody(reply, representation, shape)
   else removeHeader(reply.code(304), 'content-type')
   if (selection.ignoresRanges) removeHeader(reply, 'accept-ranges')
@@ -101,6 +111,15 @@ export function setContentHeaders(
   const mode = selection.settings.sandbox ?? (originOf(selection.content).untrusted ? 'always' : 'sniffed')
   applySandbox(reply, mode, type)
   return () => applySandbox(reply, mode, type)
+}
+
+/** `isAsStored` says that the body is all of the origin's bytes, and so has their digest. */
+function setPassedHeaders(reply: FastifyReply, headers: Record<string, string>, isAsStored: boolean): void {
+  for (const [name, value] of Object.entries(headers)) {
+    if (name === 'vary') addVary(reply, value)
+    else if (name === POLICY) addPolicy(reply, value)
+    else if (!reply.hasHeader(name) && (isAsStored || !DIGEST_OF_BODY.test(name))) reply.header(name, value)
+  }
 }
 
 function describeBody(reply: FastifyReply, representation: Representation, shape: BodyShape): void {

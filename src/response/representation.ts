@@ -13,7 +13,7 @@ import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
 import type { AnyContent, Content, Memo, Metadata, Origin } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
-import { formatLifetime } from '../http/cache-control.ts'
+import { formatLifetime, grantsLifetime, LIFETIME_HEADER } from '../http/cache-control.ts'
 import { parseHttpDate, toLastModified } from '../http/dates.ts'
 import { type DispositionKind, formatDisposition } from '../http/disposition.ts'
 import { toEntityTag, variantTag } from '../http/entity-tags.ts'
@@ -57,8 +57,11 @@ export interface Representation extends Subject {
   type: ResolvedType | undefined
   naming: Naming
   memo: Memo | undefined
-  cacheControl: string
+  /** Absent where the origin has given a lifetime by Expires alone. */
+  cacheControl: string | undefined
   expires: string | undefined
+  /** The origin's further headers. */
+  passed: Origin['headers']
   disposition: string | undefined
   digest: string | undefined
   /** In seconds. */
@@ -103,6 +106,7 @@ function describeStored(selection: Selection, preset: Preset, reply: FastifyRepl
   const encoding = encodingOf(selection, preset)
   const naming = namingOf(selection)
   const origin = originOf(sent)
+  const cacheControl = headerValue('cacheControl', preset['cache-control']) ?? cacheControlOf(selection, reply)
   return {
     content: sent,
     size: selection.ignoresRanges ? undefined : sent.size,
@@ -114,7 +118,8 @@ function describeStored(selection: Selection, preset: Preset, reply: FastifyRepl
     naming,
     memo: (selection.content as Partial<Content>).read?.memo ?? selection.memo,
     expires: selection.ruled?.get('expires'),
-    cacheControl: headerValue('cacheControl', preset['cache-control']) ?? cacheControl(selection, reply),
+    cacheControl,
+    passed: passedHeaders(selection, origin, cacheControl),
     disposition: disposition(selection, preset, naming),
     digest: digestOf(selection),
     age: ageOf(origin),
@@ -174,7 +179,7 @@ function asVariant(base: Representation, name: string, changes: Partial<Represen
 }
 
 /** The plugin's `maxAge` is only a default, so that it cannot make an origin's private object public or an error page last. */
-function cacheControl(selection: Selection, { request, statusCode }: FastifyReply): string {
+function cacheControlOf(selection: Selection, { request, statusCode }: FastifyReply): string | undefined {
   const { content, settings, options, stored, ruled } = selection
   const ofContent = stored?.cacheControl ?? ruled?.get('cache-control') ?? content.cacheControl
   // What the page itself forbids stays forbidden.
@@ -183,8 +188,26 @@ function cacheControl(selection: Selection, { request, statusCode }: FastifyRepl
   const others = options?.maxAge === undefined ? ofContent : undefined
   const stated = headerValue('cacheControl', options?.cacheControl ?? others)
   if (stated) return stated
+  if (options?.maxAge === undefined && statusCode < 400 && originOf(content).headers?.expires !== undefined)
+    return undefined
   if (settings.maxAge === undefined || (statusCode >= 400 && options?.maxAge === undefined)) return 'no-cache'
   return formatLifetime(settings.maxAge, settings.immutable, request.headers.authorization !== undefined)
+}
+
+/** Where somebody has overruled the origin's Cache-Control, its other lifetimes must not bring that back. */
+function passedHeaders(
+  { content, copy, standsIn }: Selection,
+  sent: Origin,
+  cacheControl: string | undefined,
+): Origin['headers'] {
+  // What guards the original guards its copy.
+  const { headers } = copy ? originOf(content) : sent
+  if (!headers) return undefined
+  const isOverruled =
+    standsIn || cacheControl !== (content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined))
+  const holds = ([name, value]: [string, string]): boolean =>
+    !(isOverruled && (name === 'expires' || (LIFETIME_HEADER.test(name) && grantsLifetime(value))))
+  return Object.fromEntries(Object.entries(headers).filter(holds))
 }
 
 function disposition(selection: Selection, preset: Preset, { names }: Naming): string | undefined {

@@ -30,7 +30,7 @@ export async function listFolder(visit: Visit, folder: string): Promise<Selectio
 
   addVary(reply, 'Accept')
   const listing = { folder, path: pathOf(request.originalUrl), entries, next, continued: after !== undefined }
-  const content = prefersHtml(request.headers.accept)
+  const content = prefersHtml(request.headers.accept, site.options.listFormat === 'html')
     ? bufferContent(renderListing(listing), { type: 'text/html; charset=utf-8' })
     : bufferContent(toJson(entries, next), { type: 'application/json; charset=utf-8' })
   return { kind: 'content', content, settings: site.settings, options: { cacheControl: 'no-cache' } }

@@ -43,6 +43,8 @@ export interface ServeContentOptions extends ResponseOptions {
   preCompressed?: boolean
   /** Lists folders that have no index, as HTML or JSON. */
   list?: boolean
+  /** The listing for a client that names neither HTML nor JSON. Default `'json'`. */
+  listFormat?: 'html' | 'json'
   /** The key of a single-page app's page, which answers navigations to anything that is not found. */
   fallback?: string
   /** The key of a page that answers every miss with 404. */
@@ -86,6 +88,7 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   redirect: aBoolean,
   preCompressed: aBoolean,
   list: aBoolean,
+  listFormat: oneOf('html', 'json'),
   fallback: aText,
   notFound: aText,
   headers: oneOrMore(['an object of globs and their headers', isRecord]),

@@ -32,7 +32,7 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
   exchange.standingHeaders = site.standingHeaders(key)
   if (site.options.dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
 
-  const visit = { site, exchange, encodedSlash: hasEncodedSlash(request, key) }
+  const visit: Visit = { site, exchange, encodedSlash: hasEncodedSlash(request, key) }
   const resolution = (await resolveSpelling(visit, key)) ?? (await resolveMiss({ ...visit, encodedSlash: false }, key))
   // The rules for the key that was found apply too: those for `index.html` to `/`.
   const found = resolution.kind === 'content' ? resolution.key : undefined
@@ -79,7 +79,7 @@ async function resolveFolder(visit: Visit, folder: string): Promise<Resolution |
   const lacksSlash = !pathOf(visit.exchange.reply.request.url).endsWith('/')
   if (page) return redirect && lacksSlash ? toSlash(visit, page) : page
   // In a store that is no folder, a key may end in a slash.
-  return folder ? openFile(visit, folder) : undefined
+  return folder && !visit.site.hasFolderPages ? openFile(visit, folder) : undefined
 }
 
 /** What a name that is no content may stand for. `folder` is set where the store has said that it names one. */
@@ -100,6 +100,8 @@ async function resolveMiss(visit: Visit, key: string): Promise<Resolution> {
   const { site, exchange } = visit
   const app = await openFallback(visit, key)
   if (app) return app
+  // Nobody knows whether the key is there.
+  if (visit.outage) throw visit.outage.error
   const location = site.options.tidyPaths && tidyUrl(exchange.reply.request)
   if (location) return { kind: 'redirect', status: 302, location }
   notFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', exchange.reply.request)
@@ -129,10 +131,11 @@ function isNavigation({ headers }: FastifyRequest, key: string): boolean {
   return !ASSET.test(namedType([key])?.type ?? '')
 }
 
-/** The first index that `folder` has, or else its listing. */
+/** The store's own page for `folder`, the first index that it has, or else its listing. */
 async function folderPage(visit: Visit, folder: string, list: boolean | undefined): Promise<Selection | undefined> {
-  const index = await openFirst(visit, folder, visit.site.indexes)
-  return index || !list ? index : listFolder(visit, folder)
+  const { hasFolderPages, indexes } = visit.site
+  const index = await openFirst(visit, folder, hasFolderPages ? ['', ...indexes] : indexes)
+  return index || !list || visit.outage ? index : listFolder(visit, folder)
 }
 
 /** The redirect to the URL of a folder's `page`. */

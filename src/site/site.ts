@@ -7,10 +7,12 @@ import { isPromise } from '../content/bytes.ts'
 import { Memos, originOf } from '../content/description.ts'
 import { isHidden, notFound } from '../content/keys.ts'
 import type { AnyContent, Awaitable, Content, Origin, ReadHint, Store } from '../content/types.ts'
+import { within } from '../content/waiting.ts'
 import { withDefaultLimits } from '../disk/file-cache.ts'
 import { preferredCodings, withVary } from '../http/negotiation.ts'
 import { readHint } from '../http/plan.ts'
-import { type Coding, findCopy } from '../response/encoding.ts'
+import { queryOf } from '../http/url.ts'
+import { type Coding, type Copy, findCopy } from '../response/encoding.ts'
 import type { Exchange } from '../response/exchange.ts'
 import type { Settings } from '../response/options.ts'
 import type { Selection } from '../response/representation.ts'
@@ -21,6 +23,8 @@ import type { ServeContentOptions } from './options.ts'
 import { queryValue } from './urls.ts'
 
 const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
+/** How many milliseconds an original that a cache can serve waits for word of its copies. */
+const COPY_TIMEOUT = 3000
 const NO_BODY: ReadHint = { offset: 0, length: 0 }
 
 /** The options in the form in which each request uses them. */
@@ -28,6 +32,7 @@ export class Site {
   readonly options: ServeContentOptions
   readonly settings: Settings
   readonly backends: Backend[]
+  readonly hasFolderPages: boolean
   readonly indexes: string[]
   /** Each with its dot. */
   readonly extensions: string[]
@@ -46,6 +51,7 @@ export class Site {
     this.fallback = options.fallback?.replace(/^\//, '')
     this.notFound = options.notFound?.replace(/^\//, '')
     this.backends = storesOf(options).map((store) => new Backend(store, options))
+    this.hasFolderPages = options.store?.folderPages === true
     this.indexes = index === true ? ['index.html'] : [index || []].flat()
     this.extensions = [extensions || []].flat().map((extension) => extension.replace(/^\.?/, '.'))
   }
@@ -102,6 +108,8 @@ export interface Visit {
   exchange: Exchange
   /** Whether the URL wrote a slash of the key as `%2F`. */
   encodedSlash: boolean
+  /** Set once a cache has failed for this request. Its other keys are then only looked for in what the cache holds. */
+  outage?: { error: unknown }
 }
 
 export type KeyLookup = Selection | { kind: 'miss'; folder: Origin['folder'] }
@@ -111,8 +119,7 @@ export async function lookUp(visit: Visit, key: string, backends = visit.site.ba
   const { site, exchange } = visit
   const { request } = exchange.reply
   const { metadata, preCompressed } = site.options
-  const accepted = request.headers['accept-encoding']
-  const takesCopies = preCompressed && preferredCodings(accepted, CODINGS).length > 0
+  const takesCopies = preCompressed && preferredCodings(request.headers['accept-encoding'], CODINGS).length > 0
   let folder: Origin['folder']
   for (const backend of backends) {
     const allowed = backend.allows(key, request)
@@ -122,12 +129,7 @@ export async function lookUp(visit: Visit, key: string, backends = visit.site.ba
     const found = adopt(exchange, await open(visit, backend, key, takesCopies ? NO_BODY : undefined))
     const original = found && !originOf(found).folder ? found : undefined
     if (found && !original) folder = originOf(found).folder
-
-    const openCopy = async (suffix: string): Promise<AnyContent | undefined> => {
-      const content = adopt(exchange, await open(visit, backend, key + suffix))
-      return content && !originOf(content).folder ? content : undefined
-    }
-    const copy = takesCopies && !original?.encoding ? await findCopy(accepted, CODINGS, openCopy) : undefined
+    const copy = takesCopies && !original?.encoding ? await openCopy(visit, backend, key, original) : undefined
     const content = original ?? copy?.content
     if (!content) continue
 
@@ -138,12 +140,47 @@ export async function lookUp(visit: Visit, key: string, backends = visit.site.ba
   return { kind: 'miss', folder }
 }
 
+/** The failure of a cache's origin is kept for later, since another key may answer the request from the cache. */
 function open(visit: Visit, { store }: Backend, key: string, hint?: ReadHint): ReturnType<Store['open']> {
-  const { site, exchange, encodedSlash } = visit
-  const { method, headers, log } = exchange.reply.request
-  const { dotfiles } = site.options
-  hint ??= readHint(method, headers)
-  return store.open(key, exchange.withSignal({ hint, log, dotfiles, encodedSlash, folderMarkers: true, reopens: true }))
+  const { site, exchange, encodedSlash, outage } = visit
+  const { reply } = exchange
+  const { method, url, headers, log } = reply.request
+  let isFromCache = false
+  const noteCacheStatus = (value: string): void => {
+    isFromCache = true
+    if (exchange.open && !outage) reply.header('cache-status', value)
+  }
+  const context = exchange.withSignal({
+    hint: hint ?? readHint(method, headers),
+    variant: store.variantOf?.(key, { query: queryOf(url).slice(1), headers }),
+    log,
+    dotfiles: site.options.dotfiles,
+    encodedSlash,
+    folderMarkers: true,
+    reopens: true,
+    cachedOnly: outage !== undefined,
+    noteCacheStatus,
+  })
+  const opening = store.open(key, context)
+  if (!isPromise(opening)) return opening
+  return opening.then(undefined, (error) => {
+    if (!isFromCache || !(Object(error).statusCode >= 500) || Object(error).refused) throw error
+    visit.outage ??= { error }
+    return undefined
+  })
+}
+
+async function openCopy(visit: Visit, backend: Backend, key: string, original?: AnyContent): Promise<Copy | undefined> {
+  const { exchange } = visit
+  const { cacheStatus } = original ? originOf(original) : { cacheStatus: undefined }
+  // An original from a cache is answer enough, so a failure over its copies stays among those.
+  const looking = cacheStatus ? { ...visit } : visit
+  if (cacheStatus?.includes('stale-if-error')) looking.outage ??= { error: undefined }
+  const finding = findCopy(exchange.reply.request.headers['accept-encoding'], CODINGS, async (suffix) => {
+    const content = adopt(exchange, await open(looking, backend, key + suffix))
+    return content && !originOf(content).folder ? content : undefined
+  })
+  return cacheStatus ? within(COPY_TIMEOUT, finding) : finding
 }
 
 function select(visit: Visit, backend: Backend, key: string, content: AnyContent, copy: Selection['copy']): Selection {

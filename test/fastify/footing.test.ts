@@ -5,7 +5,6 @@ import assert from 'node:assert/strict'
 import { Readable } from 'node:stream'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { writeInBatch } from '../../src/fastify/batch.ts'
 import { beforeHead, setLate, writesToSocket } from '../../src/fastify/raw-response.ts'
 import {
   hasSendHooks,
@@ -15,7 +14,7 @@ import {
   stopHooks,
   watchHooks,
 } from '../../src/fastify/reply.ts'
-import { start, TEN } from '../support/app.ts'
+import { start } from '../support/app.ts'
 
 const bare = (t, options, appOptions) => start(t, (app) => app.get('/', options), appOptions)
 
@@ -107,18 +106,6 @@ for (const http2 of [false, true]) {
     }
   })
 }
-
-it('Fastify writes a Buffer at once through writeHead and end, and Node.js holds a write back for a tick', async (t) => {
-  const buffers = ['012', '34', '56789'].map((text) => Buffer.from(text))
-  const states = []
-  const { ask } = await bare(t, (_, reply) => {
-    writeInBatch(reply, buffers, () => reply.send(buffers.at(-1)))
-    states.push(reply.raw.headersSent, reply.raw.socket.writableCorked > 0, reply.raw.writableEnded)
-  })
-  const { headers, text } = await ask('/')
-  assert.deepEqual([headers['content-length'], text], ['10', TEN], 'batch.ts can no longer send several buffers')
-  assert.deepEqual(states, [true, true, false], 'batch.ts can no longer put off a write')
-})
 
 it('a response on a socket can be told from one under inject', async (t) => {
   const { ask, app } = await bare(t, async (_, reply) => [writesToSocket(reply)])

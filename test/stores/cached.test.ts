@@ -67,7 +67,7 @@ for (const [headers, expected, options] of [
   [{ 'cache-control': 'private, max-age=60' }, ['fetch'], { storePrivate: true }],
   [{ 'cache-control': 'max-age=0' }, ['fetch', 'check', 'check'], { ttl: 10_000, storePrivate: true }],
   [{ 'cache-control': 'private, no-store' }, ['fetch', 'fetch', 'fetch'], { ttl: 10_000, storePrivate: true }],
-  [{ 'cache-control': 'max-age=10', etag: 'W/"1"' }, ['fetch', 'fetch']],
+  [{ 'cache-control': 'max-age=10', etag: 'W/"1"' }, ['fetch', 'check']],
 ]) {
   it(`asks ${expected} of an origin with ${JSON.stringify({ ...headers, ...options })}`, async (t) => {
     const advance = clock(t)

@@ -50,7 +50,7 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
       const [{ url, headers: sent }] = origin.requests
       assert.deepEqual(
         [url, Object.keys(sent).sort()],
-        ['/base/a', ['accept-encoding', 'connection', 'host', 'range', 'x-key']],
+        ['/base/a', ['accept-encoding', 'connection', 'host', 'range', 'user-agent', 'x-key']],
       )
     })
 

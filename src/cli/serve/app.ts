@@ -75,6 +75,7 @@ export async function createApp(config: Config, { store, kind }: OpenSource): Pr
     // An HTTP origin says by its own redirect that a name is a folder.
     redirect: kind === 'http' ? undefined : true,
     list: config.list,
+    listFormat: config.listFormat,
     preCompressed: config.precompressed,
     fallback: config.spa ? 'index.html' : undefined,
     maxAge: config.maxAge,

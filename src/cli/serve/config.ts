@@ -59,6 +59,7 @@ export function idleSettings(config: Config, kind: SourceKind): string[] {
   const reasonFor = (key: string, { sources }: Flag): string | undefined => {
     if (sources && !sources.includes(kind)) return `on ${KINDS[kind]}`
     if (key === 'cacheTtl' && config.cacheSize === 0) return 'with --cache-size 0'
+    if (key === 'listFormat' && !config.list) return 'without --list'
     const needsFolder = key === 'cacheDirSize' || (key === 'threadPool' && REMOTE.includes(kind))
     return needsFolder && !config.cacheDir ? 'without --cache-dir' : undefined
   }

@@ -61,6 +61,13 @@ function toHeader(name: string, given: string): { glob: string; field: string; v
   throw new UsageError(`${name} must be 'Name: value' or '/glob Name: value', not "${given}"`)
 }
 
+/** The message leaves the text out, since it may hold a secret. */
+function toOriginHeader(name: string, given: string): [field: string, value: string] {
+  const [, field, value] = /^([^\s:/]+): *(.*)$/s.exec(given.trim()) ?? []
+  if (field && value !== undefined) return [field, value]
+  throw new UsageError(`${name} must be 'Name: value'`)
+}
+
 /** By heading of the help. A key is its flag in camel case. */
 export const FLAGS = {
   Serving: {
@@ -82,6 +89,7 @@ export const FLAGS = {
     notFound: text('KEY', 'the page that answers every miss with 404'),
     spa: toggle('answer navigations to unknown paths with index.html'),
     list: toggle('list folders that have no index.html'),
+    listFormat: choice('FORMAT', ['json', 'html'], 'the listing for clients that name neither: json (default) or html'),
     precompressed: toggle('serve name.br, name.zst or name.gz to clients that take it'),
     followLinks: { ...toggle('follow symbolic links that lead out of the folder'), sources: ['folder'] },
     maxAge: time('how long clients may reuse a response (default: they revalidate)'),
@@ -102,6 +110,20 @@ export const FLAGS = {
     originTimeout: { ...timeout('how long the origin may take to answer, or stall in a body'), default: '30s' },
     originRetries: { ...count(0, 100, 'more tries after a failure that may pass'), default: '2' },
     originConnections: { ...count(1, 65535, 'connections to the origin, per worker'), default: '1024' },
+    originParallel: { ...count(1, 64, 'connections that one long read may use'), default: '8' },
+    originHeader: {
+      argument: 'HEADER',
+      help: "'Name: value', sent to the origin",
+      read: toOriginHeader,
+      repeats: LINES,
+    },
+    passHeader: {
+      ...text('NAME', "another of the origin's headers for clients; * ends a prefix"),
+      repeats: LINES_OR_COMMAS,
+      sources: ['http', 's3'],
+    },
+    forwardQuery: { ...toggle("make the query part of an object's name"), sources: ['http'] },
+    folderPages: { ...toggle('ask the origin for folder/ itself'), sources: ['http'] },
     redirectOrigin: { ...text('URL', 'another origin to which redirects are followed'), repeats: LINES_OR_COMMAS },
     forbiddenAsMissing: toggle("take the origin's 403 for a 404"),
     proxy: text('URL', 'reach the origin through this proxy'),

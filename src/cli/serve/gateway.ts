@@ -6,13 +6,15 @@ import { logStream, observe } from './logs.ts'
 import type { Snapshot } from './metrics.ts'
 import type { OpenSource } from './source.ts'
 
+export type PurgedKeys = string[] | { prefix: string }
+
 /** Something that serves on the content port: this process, or a group of workers. */
 export interface Gateway {
   port: number
   healthy(): boolean
   snapshots(): Promise<Snapshot[]>
-  /** Resolves when no cache holds `key` any more. */
-  purge(key: string): Promise<void>
+  /** Gives the number of entries that went. With `disk` false, those on disk stay. */
+  purge(keys: PurgedKeys, disk?: boolean): Promise<number>
   /** Takes no new connections, and resolves when the downloads are done or the grace period is over. */
   stop(): Promise<void>
 }
@@ -34,7 +36,7 @@ export async function startGateway(config: Config, source: OpenSource): Promise<
     port,
     healthy: () => true,
     snapshots: async () => (snapshot ? [await snapshot()] : []),
-    purge: async (key) => cache?.purge(key),
+    purge: async (keys, disk) => (await cache?.purge(keys, { disk })) ?? 0,
     async stop() {
       await connections.drain(config.grace)
       await app.close().catch((err) => app.log.error({ err }, 'the app failed to close'))

@@ -5,9 +5,12 @@ import { proxyDispatcher } from './proxy.ts'
 import { roleOptions } from './roles.ts'
 
 /** What the flags say about talking to any origin. */
-export async function originOptions(config: Config): Promise<HttpStoreOptions> {
+export async function originOptions(config: Config): Promise<Omit<HttpStoreOptions, 'forwardQuery' | 'folderPages'>> {
   return {
     dispatcher: await proxyDispatcher(config),
+    headers: Object.fromEntries(config.originHeader),
+    passHeaders: config.passHeader,
+    parallel: config.originParallel,
     firstByteTimeout: config.originTimeout,
     idleTimeout: config.originTimeout,
     retries: config.originRetries,
@@ -25,8 +28,8 @@ export async function openBucket(config: Config): Promise<Store> {
 }
 
 export async function openHttp(config: Config): Promise<Store> {
-  const { source, list } = config
+  const { source, list, forwardQuery, folderPages } = config
   if (!URL.canParse(source)) throw new UsageError(`${displayUrl(source)} is not a valid URL`)
   if (list) throw new UsageError('--list cannot be used with an HTTP origin, which has no folders to list')
-  return httpStore(source, await originOptions(config))
+  return httpStore(source, { ...(await originOptions(config)), forwardQuery, folderPages })
 }

@@ -3,7 +3,7 @@ import { printable } from '../arguments.ts'
 import { cacheOf } from './cache.ts'
 import { type Config, idleSettings } from './config.ts'
 import { urlOf } from './connections.ts'
-import { startGateway } from './gateway.ts'
+import { type PurgedKeys, startGateway } from './gateway.ts'
 import { exitAfterLogs, warn } from './logs.ts'
 import { openSource } from './source.ts'
 import { runWorker } from './worker.ts'
@@ -31,7 +31,7 @@ export async function serve(config: Config): Promise<void> {
     const watched = {
       snapshots: () => gateway.snapshots(),
       healthy: () => !stopping && gateway.healthy(),
-      purge: cacheOf(source.store) && ((key: string) => gateway.purge(key)),
+      purge: cacheOf(source.store) && ((keys: PurgedKeys) => gateway.purge(keys)),
     }
     const port = await startMonitor(watched, config.host, config.metricsPort)
     monitor = ` (metrics at ${urlOf(config.host, port)}/metrics)`

@@ -1,13 +1,14 @@
 // A worker's side of the group, and the messages between it and the primary.
+
 import type { Worker } from 'node:cluster'
 import { describeError } from '../arguments.ts'
 import type { Config } from './config.ts'
-import { type Gateway, startGateway } from './gateway.ts'
+import { type Gateway, type PurgedKeys, startGateway } from './gateway.ts'
 import { exitAfterLogs } from './logs.ts'
 import type { Snapshot } from './metrics.ts'
 import { openSource } from './source.ts'
 
-type Task = { task: 'stop' | 'report' } | { task: 'purge'; key: string }
+type Task = { task: 'stop' | 'report' } | { task: 'purge'; keys: PurgedKeys; disk: boolean }
 type Order = Task & { serial: number }
 
 export interface Report {
@@ -15,6 +16,7 @@ export interface Report {
   serial?: number
   failed?: string
   snapshots?: Snapshot[]
+  purged?: number
 }
 
 let lastSerial = 0
@@ -40,24 +42,24 @@ export async function runWorker(config: Config): Promise<void> {
 
 async function carryOut(gateway: Gateway, order: Task): Promise<Report> {
   if (order.task === 'report') return { snapshots: await gateway.snapshots() }
-  if (order.task === 'purge') await gateway.purge(order.key)
-  else await gateway.stop().then(exitAfterLogs)
+  if (order.task === 'purge') return { purged: await gateway.purge(order.keys, order.disk) }
+  await gateway.stop().then(exitAfterLogs)
   return {}
 }
 
 /** For the primary. Resolves when the worker has done the task or has ended, and rejects if that takes too long. */
-export function order(worker: Worker, task: Task, timeout: number): Promise<void> {
+export function order(worker: Worker, task: Task, timeout: number): Promise<Report> {
   const serial = ++lastSerial
   return new Promise((resolve, reject) => {
-    const settle = (failure?: string): void => {
+    const settle = (report: Report): void => {
       clearTimeout(timer)
       worker.off('message', onReport).off('exit', onExit)
-      if (failure) reject(new Error(`worker ${worker.process.pid}: ${failure}`))
-      else resolve()
+      if (report.failed) reject(new Error(`worker ${worker.process.pid}: ${report.failed}`))
+      else resolve(report)
     }
-    const onReport = (report: Report): unknown => report.serial === serial && settle(report.failed)
-    const onExit = (): void => settle()
-    const timer = setTimeout(settle, timeout, `no answer within ${timeout} ms`)
+    const onReport = (report: Report): unknown => report.serial === serial && settle(report)
+    const onExit = (): void => settle({})
+    const timer = setTimeout(settle, timeout, { failed: `no answer within ${timeout} ms` })
     worker.setMaxListeners(0).on('message', onReport).on('exit', onExit)
     // A worker that cannot be reached is about to be reported dead.
     worker.send({ ...task, serial } satisfies Order, () => {})

@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { describeError } from '../arguments.ts'
 import type { Config } from './config.ts'
 import { findPort } from './connections.ts'
-import type { Gateway } from './gateway.ts'
+import type { Gateway, PurgedKeys } from './gateway.ts'
 import { warn } from './logs.ts'
 import type { Snapshot } from './metrics.ts'
 import { order, type Report } from './worker.ts'
@@ -13,7 +13,7 @@ import { order, type Report } from './worker.ts'
 /** A worker that dies sooner than this is replaced only after as long again, so that a crash cannot spin. */
 const SHORTEST_LIFE = 1000
 const REPORT_TIMEOUT = 2000
-const PURGE_TIMEOUT = 10_000
+const PURGE_TIMEOUT = 60_000
 /** How long past the grace period a worker may take to exit. */
 const EXIT_TIMEOUT = 5000
 
@@ -53,14 +53,21 @@ export class Workers implements Gateway {
     return [await this.#retired, ...living]
   }
 
-  /** Twice, since a worker that was done may have read from disk what another had not yet stopped writing. */
-  async purge(key: string): Promise<void> {
-    for (let round = 0; round < 2; round++) {
+  /** The files go only once every worker has stopped writing them, and has opened those that it is still sending. */
+  async purge(keys: PurgedKeys): Promise<number> {
+    const round = async (disk: boolean): Promise<number[]> => {
       if (!this.healthy()) throw new Error('no worker is running')
-      await Promise.all(
-        [...this.#listening.keys()].map((worker) => order(worker, { task: 'purge', key }, PURGE_TIMEOUT)),
+      const orders = [...this.#listening.keys()].map((worker) =>
+        order(worker, { task: 'purge', keys, disk }, PURGE_TIMEOUT),
       )
+      return (await Promise.all(orders)).map(({ purged = 0 }) => purged)
     }
+    const [inMemory, onDisk] = [await round(false), await round(true)]
+    // Several workers may hold one entry, but only one can delete it.
+    return Math.max(
+      ...inMemory,
+      onDisk.reduce((total, count) => total + count, 0),
+    )
   }
 
   async stop(): Promise<void> {

@@ -1,11 +1,9 @@
 import { EMPTY, readSpan } from '../../content/bytes.ts'
-import { originOf } from '../../content/description.ts'
 import { SHORT_WAIT } from '../../content/shared-calls.ts'
-import type { Awaitable, Content, ReadContext, Span } from '../../content/types.ts'
-import { ignore, within } from '../../content/waiting.ts'
-import { BLOCK_SIZE, type BlockRange, blocksOf, spanOf } from './blocks.ts'
-import type { Entry } from './entry.ts'
-import type { Memory } from './memory.ts'
+import type { Awaitable, Content, Span } from '../../content/types.ts'
+import { ignore, NOT_WANTED, within } from '../../content/waiting.ts'
+import type { Entry, Memory } from './memory.ts'
+import { BLOCK_SIZE, blocksOf, type Run, spanOf, WORTH_PASSING, withRun } from './scheduler.ts'
 
 /** Opens the version that the fill is for, ready to read `span`. */
 export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
@@ -15,51 +13,52 @@ const MOST_PACED = 256
 
 const fillsByEntry = new WeakMap<Entry, Set<Fill>>()
 
-/** The fills that are under way for `entry`. */
-export function fillsOf(entry: Entry): Set<Fill> {
-  const fills = fillsByEntry.get(entry) ?? new Set()
-  fillsByEntry.set(entry, fills)
-  return fills
-}
-
 /**
  * One read of the inner store, cut into blocks. Whoever needs its next block pulls it, so it goes at the pace of its
  * fastest user, and it ends when its last user has left.
  */
 export class Fill {
+  /** The index of the block that comes next. */
+  next: number
   readonly #memory: Memory
   readonly #entry: Entry
   readonly #last: number
-  /** At an origin that ignores Range, going on to a later block costs less than a new read from the start. */
-  readonly #sequential: boolean
   readonly #controller = new AbortController()
   readonly #blocks: AsyncGenerator<Buffer, void>
   #content: Content | undefined
-  /** The index of the block that comes next. */
-  next: number
+  /** At an origin that ignores Range, going on to any later block costs less than a new read from the start. */
+  readonly #goesOn: boolean
   #pulling: Promise<Buffer> | undefined
   #users = 0
+  #runsAhead = false
   #received = 0
   /** Somebody has given up waiting for the next block, so nobody else should start to. */
   #stalled = false
 
   /** `source` is content that is already open, or the way to open it. */
-  constructor(memory: Memory, entry: Entry, { first, last }: BlockRange, source: Content | Reopen) {
+  constructor(memory: Memory, entry: Entry, run: Run, source: Content | Reopen) {
+    const { size, origin } = entry.description
     this.#memory = memory
     this.#entry = entry
-    this.next = first
-    this.#sequential = ['slow', 'forward'].includes(originOf(entry.metadata).seeking ?? '')
-    this.#last = this.#sequential ? blocksOf({ offset: 0, length: entry.metadata.size }).last : last
+    this.next = run.first
+    this.#goesOn = origin.seeking === 'slow' || origin.seeking === 'forward'
+    this.#last = this.#goesOn ? blocksOf({ offset: 0, length: size }).last : run.last
     if (typeof source !== 'function') this.#content = source
-    this.#blocks = this.#read(spanOf({ first, last: this.#last }, entry.metadata.size), source)
-    fillsOf(entry).add(this)
+    this.#blocks = this.#read(spanOf({ first: run.first, last: this.#last }, size), source)
+    if (size > BLOCK_SIZE) entry.recent = withRun(entry.recent ?? [], run)
+    fillsByEntry.set(entry, (fillsByEntry.get(entry) ?? new Set()).add(this))
+    entry.onDisk?.retain()
     memory.fills++
   }
 
-  /** Whether pulling is the way to get block `index`. */
+  /** A fill that is under way for `entry`, and from which block `index` is best pulled. */
+  static reaching(entry: Entry, index: number): Fill | undefined {
+    return [...(fillsByEntry.get(entry) ?? [])].find((fill) => fill.reaches(index))
+  }
+
   reaches(index: number): boolean {
-    if (this.#stalled || this.#controller.signal.aborted) return false
-    return index === this.next || (this.#sequential && index > this.next)
+    if (this.#stalled || this.#controller.signal.aborted || index < this.next || index > this.#last) return false
+    return this.#goesOn || index - this.next <= WORTH_PASSING
   }
 
   get shared(): boolean {
@@ -88,6 +87,18 @@ export class Fill {
     return undefined
   }
 
+  /** Fetches up to `most` more blocks, although nobody waits for them yet. */
+  async runAhead(most: number): Promise<void> {
+    this.join()
+    this.#runsAhead = true
+    try {
+      for (let count = 0; count < most && this.reaches(this.next); count++) await this.pull()
+    } finally {
+      this.#runsAhead = false
+      this.leave()
+    }
+  }
+
   join(): this {
     this.#users++
     return this
@@ -98,13 +109,13 @@ export class Fill {
   }
 
   async #advance(): Promise<Buffer> {
-    const { onDisk } = this.#entry
+    const entry = this.#entry
     try {
-      if (this.#memory.fills <= MOST_PACED) await onDisk?.ready()
+      if (this.#memory.fills <= MOST_PACED) await entry.onDisk?.ready()
       const { value: block } = await this.#blocks.next()
       if (!block) throw this.#controller.signal.reason
-      this.#memory.addBlock(this.#entry, this.next, block)
-      onDisk?.writeBlock(this.next, block)
+      this.#memory.addBlock(entry, this.next, block, this.#runsAhead ? 'ahead' : 'new')
+      entry.onDisk?.writeBlock(this.next, block)
       this.#pulling = undefined
       this.#stalled = false
       if (++this.next > this.#last) this.#end()
@@ -116,23 +127,26 @@ export class Fill {
   }
 
   #end(): void {
-    if (!fillsOf(this.#entry).delete(this)) return
+    const fills = fillsByEntry.get(this.#entry)
+    if (!fills?.delete(this)) return
+    if (fills.size === 0) fillsByEntry.delete(this.#entry)
     this.#memory.fills--
-    this.#controller.abort(ENDED)
+    this.#controller.abort(NOT_WANTED)
     this.#blocks.return().catch(ignore)
+    this.#entry.onDisk?.release()
     closeQuietly(this.#content)
   }
 
   async *#read(span: Span, source: Content | Reopen): AsyncGenerator<Buffer, void> {
-    const context: ReadContext = { signal: this.#controller.signal }
-    const content = typeof source === 'function' ? await source(span, context.signal) : source
-    if (context.signal.aborted && content !== this.#content) return closeQuietly(content)
+    const { signal } = this.#controller
+    const content = typeof source === 'function' ? await source(span, signal) : source
+    if (signal.aborted && content !== this.#content) return closeQuietly(content)
     this.#content = content
     let left = span.length
     let block = EMPTY
     let filled = 0
     // Copied, so that a block pins no larger buffer and the budget counts what is really held.
-    for await (const batch of readSpan(content, span, context)) {
+    for await (const batch of readSpan(content, span, { signal })) {
       for (const chunk of batch) {
         this.#received += chunk.length
         for (let copied = 0; copied < chunk.length; ) {
@@ -147,8 +161,6 @@ export class Fill {
     }
   }
 }
-
-const ENDED = new DOMException('Nobody waits for these bytes any more', 'AbortError')
 
 /** For content that was only read, on behalf of no one request that could be told of a failure. */
 export function closeQuietly(content: { close?(): Awaitable<void> } | undefined): void {

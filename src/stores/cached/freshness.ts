@@ -1,53 +1,119 @@
-import { originOf } from '../../content/description.ts'
-import type { Description } from '../../content/types.ts'
-import { sharedLifetimes } from '../../http/cache-control.ts'
-import type { CacheSettings } from './options.ts'
+// For how long an answer may be used, and how Cache-Status (RFC 9211) says what was done with it.
+import type { Description, Metadata, Origin } from '../../content/types.ts'
+import { type Lifetimes, sharedLifetimes } from '../../http/cache-control.ts'
+
+const NAME = 'serve-content'
+/** The wall clock may drift from the steady one by so many milliseconds before it counts as set back. */
+const CLOCK_SLACK = 2000
+const REFUSALS = new Set<unknown>([401, 403, 404, 410, 451])
+
+/** The options of one view. Times are in milliseconds. */
+export interface CachePolicy extends Lifetimes {
+  missingTtl: number
+  storePrivate: boolean
+}
+
+/** What the cache keeps of an object beside its bytes. */
+export interface StoredDescription extends Metadata {
+  size: number
+  origin: Origin & { validatedAt: number }
+}
 
 /** Until when an answer may be served, in epoch milliseconds. */
-export interface Freshness {
-  freshUntil: number
-  whileRevalidatingUntil: number
-  ifErrorUntil: number
-}
+export class Freshness {
+  /** When the store was asked. Among processes, the later answer stands. */
+  readonly askedAt: number
+  readonly freshUntil: number
+  readonly whileRevalidatingUntil: number
+  readonly ifErrorUntil: number
+  readonly #clockOffset = Date.now() - performance.now()
 
-export type SizedDescription = Description & { size: number }
+  constructor(askedAt: number, validatedAt: number, { ttl, staleIfError, staleWhileRevalidate }: Lifetimes) {
+    this.askedAt = askedAt
+    this.freshUntil = validatedAt + ttl
+    this.whileRevalidatingUntil = this.freshUntil + staleWhileRevalidate
+    this.ifErrorUntil = this.freshUntil + staleIfError
+  }
 
-/** What the inner store said of a key. */
-export interface Validation {
-  metadata: SizedDescription
-  freshness: Freshness
-  /** When it was asked, in epoch milliseconds. Among processes, the later answer stands. */
-  askedAt: number
-}
+  /** `undefined` for content that may not be kept. */
+  static of(
+    { cacheControl, origin }: Pick<Description, 'cacheControl'> & Pick<StoredDescription, 'origin'>,
+    askedAt: number,
+    policy: CachePolicy,
+  ): Freshness | undefined {
+    const lifetimes = origin.headers?.vary?.includes('*')
+      ? undefined
+      : sharedLifetimes(cacheControl, origin.expiresAfter, policy)
+    if (!lifetimes) return undefined
+    lifetimes.ttl = Math.min(lifetimes.ttl, origin.longestLifetime ?? lifetimes.ttl)
+    return new Freshness(askedAt, origin.validatedAt, lifetimes)
+  }
 
-/** `undefined` for content that may not be kept. */
-export function freshnessOf(description: Description, settings: CacheSettings): Freshness | undefined {
-  const { validatedAt, expiresAfter, headers } = originOf(description)
-  if (validatedAt === undefined || headers?.vary?.includes('*')) return undefined
-  const lifetimes = sharedLifetimes(description.cacheControl, expiresAfter, settings)
-  if (!lifetimes) return undefined
-  const freshUntil = validatedAt + lifetimes.ttl
-  return {
-    freshUntil,
-    whileRevalidatingUntil: freshUntil + lifetimes.staleWhileRevalidate,
-    ifErrorUntil: freshUntil + lifetimes.staleIfError,
+  static ofAbsence({ missingTtl, staleIfError }: CachePolicy): Freshness {
+    const now = Date.now()
+    return new Freshness(now, now, { ttl: missingTtl, staleIfError, staleWhileRevalidate: 0 })
+  }
+
+  /** Whether `time` is still to come. Once the clock has been set back, nobody can tell, and the answer is no. */
+  isBefore(time: number): boolean {
+    const now = Date.now()
+    return now < time && now >= this.askedAt && now - performance.now() > this.#clockOffset - CLOCK_SLACK
+  }
+
+  get fresh(): boolean {
+    return this.isBefore(this.freshUntil)
+  }
+
+  /** Whether there is any case in which the answer could still be served without the store's word. */
+  get reusable(): boolean {
+    return this.isBefore(Math.max(this.whileRevalidatingUntil, this.ifErrorUntil))
+  }
+
+  /** Whether the store was asked after `time`. An answer that seems to come from the future is from before a set-back. */
+  isNewerThan(time: number): boolean {
+    return time < this.askedAt && this.askedAt <= Date.now()
   }
 }
 
-export function freshnessOfAbsence({ missingTtl, staleIfError }: CacheSettings): Freshness {
-  const freshUntil = Date.now() + missingTtl
-  return { freshUntil, whileRevalidatingUntil: freshUntil, ifErrorUntil: freshUntil + staleIfError }
-}
-
-/** Whether there is any case in which the answer could still be served without the store's word. */
-export function isReusable({ whileRevalidatingUntil, ifErrorUntil }: Freshness): boolean {
-  return Date.now() < Math.max(whileRevalidatingUntil, ifErrorUntil)
-}
-
-const REFUSALS = new Set<unknown>([401, 403, 404, 410])
-
 /** Whether the store has said that the object is not to be had. Any other failure is an outage. */
 export function isRefusal(error: unknown): boolean {
-  const { originStatus, statusCode } = Object(error)
-  return REFUSALS.has(originStatus ?? statusCode)
+  const { refused, originStatus, statusCode } = Object(error)
+  return refused ?? REFUSALS.has(originStatus ?? statusCode)
+}
+
+/** Some of the bytes had to be fetched. */
+export const PARTIAL = `${NAME}; fwd=partial`
+
+export function hit(freshness: Freshness): string {
+  return `${NAME}; hit; ttl=${secondsLeft(freshness)}`
+}
+
+export function staleWhileRevalidate(freshness: Freshness): string {
+  return `${hit(freshness)}; detail=stale-while-revalidate`
+}
+
+export function staleIfError(freshness: Freshness): string {
+  return `${NAME}; fwd=stale; ttl=${secondsLeft(freshness)}; detail=stale-if-error`
+}
+
+interface Forwarding {
+  /** There was an entry, which had to be checked. */
+  stale?: boolean
+  /** That with which the origin failed. */
+  status?: number
+  stored?: boolean
+  /** The answer to another request was used. */
+  collapsed?: boolean
+  /** What a cache nearer to the origin said, which comes first in the list. */
+  inner?: string
+}
+
+export function forwarded({ stale, status, stored, collapsed, inner }: Forwarding): string {
+  const details = [status && `fwd-status=${status}`, stored && 'stored', collapsed && 'collapsed'].filter(Boolean)
+  const own = [NAME, `fwd=${stale ? 'stale' : 'uri-miss'}`, ...details].join('; ')
+  return inner ? `${inner}, ${own}` : own
+}
+
+function secondsLeft({ freshUntil }: Freshness): number {
+  return Math.floor((freshUntil - Date.now()) / 1000)
 }

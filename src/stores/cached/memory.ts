@@ -1,37 +1,120 @@
-import { LRUCache } from 'lru-cache'
-import { BLOCK_SIZE } from './blocks.ts'
-import type { Block, Entry } from './entry.ts'
+// The entries and blocks in memory, within one budget.
+//
+// They leave by S3-FIFO (Yang and others, 2023). What is new is on trial in a short queue. If it is used again it moves
+// to the main one, and if not it is dropped, so one pass over much data pushes out nothing that is in demand. What comes
+// back soon after it was dropped goes straight to the main queue.
+import { crc32 } from 'node:zlib'
+import type { Memo } from '../../content/types.ts'
+import type { DiskObject } from './disk/disk.ts'
+import type { Freshness, StoredDescription } from './freshness.ts'
+import { BLOCK_SIZE, type Presence, type Run } from './scheduler.ts'
 
-/** What an entry and a block cost beside their text and bytes. */
-const ENTRY_WEIGHT = 1536
-const BLOCK_WEIGHT = 256
+/** What an entry and a block cost beside their text and bytes: their objects, and the slack that the heap keeps. */
+const ENTRY_WEIGHT = 4096
+const BLOCK_WEIGHT = 512
 /** What a fill holds outside the cache: the block that goes out, the next one, and what its store has read ahead. */
 const FILL_WEIGHT = 5 * BLOCK_SIZE
 /** Fills beyond these take their weight out of the budget, down to an eighth of it. */
 const FREE_FILLS = 64
+const TRIAL_SHARE = 0.1
+const MOST_USES = 3
+/** A block that is read from disk so often, within as many reads as the memory has blocks, is taken into memory. */
+const READS_WHEN_HOT = 3
+/** How far ahead missing blocks are looked for, since on disk that takes a file for every 64 of them. */
+const BLOCKS_AHEAD = 2048
 
-/** Entries and their blocks within one budget of bytes; the least recently used go first. */
+interface Item {
+  /** Stands for the item after it is gone. Two that share one only get each other into the main queue. */
+  readonly hash: number
+  readonly weight: number
+  uses: number
+  queue: Fifo | undefined
+}
+
+interface Block extends Item {
+  readonly entry: Entry
+  readonly index: number
+  readonly bytes: Buffer
+}
+
+/** One version of one key. */
+export class Entry implements Item, Memo {
+  readonly id: string
+  description: StoredDescription
+  freshness: Freshness
+  /** All the bytes, for an object that cannot be put together from several reads. Such an entry has no blocks. */
+  readonly whole: Buffer | undefined
+  readonly blocks = new Map<number, Block>()
+  onDisk: DiskObject | undefined
+  /** The runs that were last fetched. */
+  recent: readonly Run[] | undefined
+  /** Whether the latest question about it met an outage. */
+  failing = false
+  findings: object | undefined
+
+  /** The entries of its view, among which it is for as long as it is in memory. */
+  readonly table: Map<string, Entry>
+  readonly hash: number
+  readonly weight: number
+  uses = 0
+  queue: Fifo | undefined
+  /** Its blocks that are on trial, oldest first. It is made only for an object that could crowd others out. */
+  onTrial: Set<Block> | undefined
+
+  constructor(
+    table: Map<string, Entry>,
+    id: string,
+    description: StoredDescription,
+    freshness: Freshness,
+    whole?: Buffer,
+  ) {
+    this.table = table
+    this.id = id
+    this.description = description
+    this.freshness = freshness
+    this.whole = whole
+    this.hash = crc32(id) >> 2
+    this.weight = ENTRY_WEIGHT + 2 * (id.length + JSON.stringify(description).length) + (whole?.length ?? 0)
+  }
+
+  /** Which blocks of `run` are in memory or on disk. */
+  async presence({ first, last }: Run): Promise<Presence> {
+    const known = { first, last: Math.min(last, first + BLOCKS_AHEAD - 1) }
+    const inMemory = (index: number): boolean => this.whole !== undefined || this.blocks.has(index)
+    const onDisk = await this.onDisk?.presence(known, inMemory)
+    return { has: (index) => inMemory(index) || onDisk?.has(index) === true, last: known.last }
+  }
+}
+
+/** A set whose oldest member is quick to find. A new iterator would first pass over all that have been deleted. */
+class Fifo<Member = Entry | Block> {
+  readonly members = new Set<Member>()
+  bytes = 0
+  readonly #hand = this.members.values()
+
+  /** The caller deletes it. An iterator that has once come to the end stays there, so the set must not be empty. */
+  oldest(): Member {
+    return this.#hand.next().value as Member
+  }
+}
+
 export class Memory {
-  /** Once the memory is full, an object that has this much makes room out of its own blocks. */
-  readonly fairShare: number
-  /** How many are under way. */
+  readonly size: number
+  /** How many fills are under way. */
   fills = 0
-  readonly #entries = new Map<string, Entry>()
-  readonly #used: LRUCache<Entry | Block, true>
+  readonly #trial = new Fifo()
+  readonly #main = new Fifo()
+  readonly #dropped = new Fifo<number>()
+  /** How often each block has lately been read from disk, by its hash. */
+  readonly #diskReads = new Map<number, number>()
+  #diskReadCount = 0
 
   constructor(size: number) {
-    this.fairShare = size / 4
-    this.#used = new LRUCache({
-      maxSize: size,
-      disposeAfter: (_, item) => {
-        if ('index' in item) item.entry.blocks.delete(item.index)
-        else this.remove(item)
-      },
-    })
+    this.size = size
   }
 
   get bytes(): number {
-    return this.#used.calculatedSize
+    return this.#trial.bytes + this.#main.bytes
   }
 
   /** Whether one more block would push something out. */
@@ -39,59 +122,109 @@ export class Memory {
     return this.bytes + BLOCK_SIZE + BLOCK_WEIGHT > this.#budget
   }
 
-  get #budget(): number {
-    const { maxSize } = this.#used
-    return Math.max(maxSize - Math.max(this.fills - FREE_FILLS, 0) * FILL_WEIGHT, maxSize / 8)
+  /** Once the memory is full, an object that has this much on trial makes room out of its own blocks. */
+  get fairShare(): number {
+    return this.size / 4
   }
 
-  get(id: string): Entry | undefined {
-    const entry = this.#entries.get(id)
-    if (entry) this.#used.get(entry)
-    return entry
+  get #budget(): number {
+    return Math.max(this.size - Math.max(this.fills - FREE_FILLS, 0) * FILL_WEIGHT, this.size / 8)
+  }
+
+  /** Counts a use. Gives whether the item has now been wanted by more than the request that it was fetched for. */
+  use(item: Item): boolean {
+    if (item.uses < MOST_USES) item.uses++
+    return item.uses > 0
   }
 
   add(entry: Entry): void {
-    const { id, metadata, whole } = entry
-    const replaced = this.#entries.get(id)
-    if (replaced) this.remove(replaced)
-    const text = [id, metadata.type, metadata.name, metadata.etag, metadata.cacheControl].join('')
-    this.#used.set(entry, true, { size: ENTRY_WEIGHT + 2 * text.length + (whole?.length ?? 0) })
-    if (this.#used.has(entry)) this.#entries.set(id, entry)
+    const replaced = entry.table.get(entry.id)
+    this.remove(replaced)
+    entry.table.set(entry.id, entry)
+    if (entry.description.size > this.fairShare) entry.onTrial = new Set()
+    this.#admit(entry, replaced !== undefined && replaced.uses > 0)
   }
 
+  /** The entry keeps its blocks, for the downloads that still hold it. */
   remove(entry: Entry | undefined): void {
-    if (!entry || !this.#holds(entry)) return
-    this.#entries.delete(entry.id)
-    for (const item of [entry, ...entry.blocks.values()]) this.#used.delete(item)
+    if (!entry?.queue) return
+    entry.table.delete(entry.id)
+    for (const item of [entry, ...entry.blocks.values()]) this.#leaveQueue(item)
   }
 
-  block(entry: Entry, index: number): Buffer | undefined {
-    const block = entry.blocks.get(index)
-    if (block) this.#used.get(block)
-    return block?.bytes
-  }
-
-  addBlock(entry: Entry, index: number, bytes: Buffer): void {
-    const size = bytes.length + BLOCK_WEIGHT
-    // Also marks the entry as used, or a long download would push out its own.
-    if (this.get(entry.id) !== entry || entry.blocks.has(index) || size > this.#used.maxSize / 2) return
-    if (this.full && entry.blocks.size * BLOCK_SIZE >= this.fairShare) {
-      const [oldest] = entry.blocks.values()
-      if (oldest) this.#used.delete(oldest)
+  /** A block that is fetched `ahead` of its reader does not count that reader as a use. */
+  addBlock(entry: Entry, index: number, bytes: Buffer, standing: 'new' | 'ahead' | 'hot' = 'new'): void {
+    const weight = bytes.length + BLOCK_WEIGHT
+    if (!entry.queue || entry.blocks.has(index) || weight > this.size / 2) return
+    // Or a long download would push out its own entry.
+    if (index > 0) entry.uses ||= 1
+    if (entry.onTrial && this.full && entry.onTrial.size * BLOCK_SIZE >= this.fairShare) {
+      const [oldest] = entry.onTrial
+      if (oldest) this.#review(oldest)
     }
-    const block = { entry, index, bytes }
+    const uses = standing === 'ahead' ? -1 : 0
+    const block: Block = { entry, index, bytes, hash: hashOf(entry, index), weight, uses, queue: undefined }
     entry.blocks.set(index, block)
-    this.#used.set(block, true, { size })
-    while (this.bytes > this.#budget) this.#used.pop()
+    this.#admit(block, standing === 'hot')
   }
 
-  clear(): void {
-    // First, or the removal of each entry would run inside that of the one before.
-    this.#entries.clear()
-    this.#used.clear()
+  /** Counts a read of a block from disk, and says whether that block now belongs in memory. */
+  isHot(entry: Entry, index: number): boolean {
+    if (++this.#diskReadCount > Math.max(this.size / BLOCK_SIZE, 1024)) {
+      this.#diskReadCount = 0
+      this.#diskReads.clear()
+    }
+    const hash = hashOf(entry, index)
+    const reads = (this.#diskReads.get(hash) ?? 0) + 1
+    this.#diskReads.set(hash, reads % READS_WHEN_HOT)
+    return reads === READS_WHEN_HOT
   }
 
-  #holds(entry: Entry): boolean {
-    return this.#entries.get(entry.id) === entry
+  #admit(item: Entry | Block, isProven: boolean): void {
+    this.#joinQueue(item, this.#dropped.members.delete(item.hash) || isProven ? this.#main : this.#trial)
+    while (this.bytes > this.#budget) {
+      const fromTrial = this.#trial.bytes > this.#budget * TRIAL_SHARE || this.#main.bytes === 0
+      this.#review((fromTrial ? this.#trial : this.#main).oldest())
+    }
   }
+
+  /** Sends an item to the back of the main queue if it has been used since it was last here, and else drops it. */
+  #review(item: Entry | Block): void {
+    if (item.uses > 0) {
+      item.uses--
+      this.#leaveQueue(item)
+      this.#joinQueue(item, this.#main)
+    } else if (item instanceof Entry) {
+      for (const block of item.blocks.values()) this.#drop(block)
+      this.#drop(item)
+    } else this.#drop(item)
+  }
+
+  #drop(item: Entry | Block): void {
+    const dropped = this.#dropped.members
+    if (item.queue === this.#trial) dropped.add(item.hash)
+    this.#leaveQueue(item)
+    if (item instanceof Entry) item.table.delete(item.id)
+    else item.entry.blocks.delete(item.index)
+    while (dropped.size > this.#trial.members.size + this.#main.members.size) dropped.delete(this.#dropped.oldest())
+  }
+
+  #joinQueue(item: Entry | Block, queue: Fifo): void {
+    item.queue = queue
+    queue.members.add(item)
+    queue.bytes += item.weight
+    if (queue === this.#trial && 'entry' in item) item.entry.onTrial?.add(item)
+  }
+
+  #leaveQueue(item: Entry | Block): void {
+    if (!item.queue) return
+    item.queue.members.delete(item)
+    item.queue.bytes -= item.weight
+    item.queue = undefined
+    if ('entry' in item) item.entry.onTrial?.delete(item)
+  }
+}
+
+function hashOf(entry: Entry, index: number): number {
+  return (entry.hash + index + 1) | 0
 }

@@ -1,133 +1,202 @@
-import { readBytes } from '../../content/bytes.ts'
-import { hasStrongValidator, isSeekable, metadataOf, originOf, withOrigin } from '../../content/description.ts'
-import type { AnyContent, Content, OpenContext, Span, Store } from '../../content/types.ts'
+// Asks the inner store, and enters its answers in the catalog.
+import { joined, readBytes } from '../../content/bytes.ts'
+import {
+  hasStrongValidator,
+  isSameVersion,
+  isSeekable,
+  metadataOf,
+  originOf,
+  TRIES_FOR_A_VERSION,
+  withOrigin,
+} from '../../content/description.ts'
+import { Lookahead } from '../../content/sources.ts'
+import type { AnyContent, Content, OpenContext, ReadHint, Span, Store, StreamContent } from '../../content/types.ts'
+import { NOT_WANTED, onAbort } from '../../content/waiting.ts'
 import { OriginChanged } from '../../errors.ts'
-import { hintedBlocks, spanOf, toWholeBlocks } from './blocks.ts'
-import { type Catalog, isVersionOf } from './catalog.ts'
-import { type Entry, findGap, type Known } from './entry.ts'
-import { closeQuietly, Fill, fillsOf } from './fill.ts'
-import { freshnessOf, isRefusal, isReusable, type SizedDescription, type Validation } from './freshness.ts'
-import { innerContext, type Query } from './query.ts'
+import { type Catalog, isVersionOf, type Known } from './engine.ts'
+import { closeQuietly, Fill } from './fill.ts'
+import { Freshness, isRefusal, type StoredDescription } from './freshness.ts'
+import type { Entry, Memory } from './memory.ts'
+import { firstRun, hintedBlocks, spanOf, toWholeBlocks } from './scheduler.ts'
 
 const LARGEST_WHOLE = 1024 * 1024
+/** An answer of unknown length is read for so many milliseconds to see whether it is small. Its client is waiting. */
+const TIME_TO_END = 500
 
-/** What one question to the inner store yields for all who waited on it. */
+/** One call to `open`. */
+export interface Query {
+  readonly key: string
+  /** What its answer is kept under. */
+  readonly id: string
+  readonly variant: string | undefined
+  readonly hint: ReadHint
+  readonly context: OpenContext
+}
+
+/** What one question to the inner store yields. */
 export type Lookup =
-  | { kind: 'known'; known: Known; fill?: Fill; cacheStatus?: string }
-  | { kind: 'uncacheable'; content: AnyContent | undefined }
+  /** `inner` is the Cache-Status of the store's own answer, and `fetched` says that bytes came with it. */
+  | { kind: 'known'; known: Known; fill?: Fill; fetched?: boolean; inner?: string }
+  /** For the request that asked, and no other. */
+  | { kind: 'unshared'; content: AnyContent | undefined; refusal?: unknown }
 
 export function releaseLookup(lookup: Lookup): void {
   if (lookup.kind === 'known') lookup.fill?.leave()
   else closeQuietly(lookup.content)
 }
 
-/** Asks the inner store, and enters its answers in the catalog. */
 export class Upstream {
-  /** Whether the latest question met an outage. */
-  failing = false
+  readonly memory: Memory
   readonly #store: Store
   readonly #catalog: Catalog
 
   constructor(store: Store, catalog: Catalog) {
+    this.memory = catalog.memory
     this.#store = store
     this.#catalog = catalog
   }
 
   /** Once `signal` is aborted the answer is entered nowhere, since a later one or a purge may have overtaken it. */
   async lookUp(query: Query, signal: AbortSignal): Promise<Lookup> {
-    const stale = this.#catalog.memory.get(query.id)
+    const { id } = query
+    const catalog = this.#catalog
+    const stale = catalog.entry(id)
     // A request for blocks that are missing anyway also shows whether the others still stand.
     const missing = stale && (await missingSpan(stale, query))
     const hint = missing ?? toWholeBlocks(query.hint)
-    const cached = missing || stale?.whole ? undefined : stale?.metadata
+    const cached = stale && !missing ? withOrigin({ ...stale.description }, stale.description.origin) : undefined
     const askedAt = Date.now()
-    const content = await this.#open(query, stale, {
-      ...innerContext(query, signal, hint),
-      cached,
-      folderMarkers: true,
-    })
+    let content: AnyContent | undefined
+    try {
+      content = await this.#open(query, stale, { signal, hint, cached, folderMarkers: true })
+    } catch (refusal) {
+      if (signal.aborted || !isRefusal(refusal)) throw refusal
+      return { kind: 'unshared', content: undefined, refusal }
+    }
 
-    if (!content || originOf(content).folder) {
+    const { folder, cacheStatus: inner, ...origin } = content ? originOf(content) : NO_ORIGIN
+    if (!content || folder) {
       closeQuietly(content)
-      this.#catalog.retract(query.id, stale)
-      return { kind: 'known', known: this.#catalog.admitAbsence(query.id, content && originOf(content).folder) }
+      const absence = { folder, freshness: Freshness.ofAbsence(catalog.policy) }
+      catalog.retract(id, stale, catalog.policy.missingTtl > 0 ? absence : undefined)
+      return { kind: 'known', known: absence }
     }
-    const validation = isSeekable(content) && this.#validationOf(content, askedAt)
-    if (!validation) {
-      this.#catalog.retract(query.id, stale)
-      return { kind: 'uncacheable', content }
+    const description: StoredDescription = Object.assign(metadataOf(content), {
+      size: content.size ?? 0,
+      origin: { ...origin, validatedAt: origin.validatedAt ?? askedAt },
+    })
+    const freshness = Freshness.of(description, askedAt, catalog.policy)
+    if (freshness && stale?.whole && isConfirmed(stale, content)) {
+      closeQuietly(content)
+      return { kind: 'known', known: catalog.admit(id, description, freshness, stale.whole), inner }
     }
-    const { cacheStatus } = originOf(content)
-    if (!validation.strong) {
-      const whole = await readWhole(content, signal)
-      return { kind: 'known', known: this.#catalog.admit(query.id, validation, whole), cacheStatus }
+    if (freshness && isSeekable(content) && hasStrongValidator(content)) {
+      const entry = catalog.admit(id, description, freshness)
+      const run =
+        entry === stale && !missing ? undefined : hintedBlocks(hint.offset < 0 ? query.hint : hint, content.size)
+      const fill = run && new Fill(this.memory, entry, run, content).join()
+      if (!fill) closeQuietly(content)
+      return { kind: 'known', known: entry, fill, fetched: fill !== undefined, inner }
     }
 
-    const entry = this.#catalog.admit(query.id, validation)
-    const confirmed = entry === stale && !missing
-    const blocks = confirmed ? undefined : hintedBlocks(hint.offset < 0 ? query.hint : hint, content.size)
-    const fill = blocks && new Fill(this.#catalog.memory, entry, blocks, content).join()
-    if (!fill) closeQuietly(content)
-    return { kind: 'known', known: entry, fill, cacheStatus }
+    // Bytes from several reads could not be joined, so the object is kept only if all of it can be read now.
+    const isWorthKeeping = freshness && (freshness.reusable || content.etag)
+    const limit = Math.min(LARGEST_WHOLE, this.memory.fairShare)
+    const whole = isWorthKeeping ? await readWhole(content, limit, signal) : content
+    if (!freshness || !Buffer.isBuffer(whole)) {
+      catalog.retract(id, stale, 'unshared')
+      return { kind: 'unshared', content: whole as AnyContent }
+    }
+    description.size = whole.length
+    description.origin.seeking = undefined
+    return { kind: 'known', known: catalog.admit(id, description, freshness, whole), fetched: true, inner }
   }
 
   /** Opens the version that `entry` holds, ready to read `span`. */
   async reopen(query: Query, entry: Entry, span: Span, signal: AbortSignal): Promise<Content> {
-    const content = await this.#open(query, entry, innerContext(query, signal, span))
-    if (content && isSeekable(content) && isVersionOf(entry, content)) return content
-    closeQuietly(content)
+    for (let tries = 0; tries < TRIES_FOR_A_VERSION; tries++) {
+      const content = await this.#open(query, entry, { signal, hint: span })
+      if (content && isSeekable(content) && isVersionOf(entry, content)) return content
+      closeQuietly(content)
+      if (content?.size !== entry.description.size) break
+    }
     // A download of the old version must not take the new one with it.
-    if ((this.#catalog.memory.get(query.id) ?? entry) === entry) this.#catalog.retract(query.id, entry)
+    if ((this.#catalog.entry(query.id) ?? entry) === entry) this.#catalog.retract(query.id, entry)
     throw new OriginChanged({ cause: new Error(`${JSON.stringify(query.key)} is no longer the cached version`) })
   }
 
-  async #open(query: Query, held: Entry | undefined, context: OpenContext): Promise<AnyContent | undefined> {
+  /** The signal in `asked` is the cache's own, since other requests may share the answer. */
+  async #open(query: Query, held: Entry | undefined, asked: OpenContext): Promise<AnyContent | undefined> {
+    const { id, key, variant, context } = query
     let content: AnyContent | undefined
     try {
-      content = await this.#store.open(query.key, context)
+      content = await this.#store.open(key, { ...asked, variant, dotfiles: context.dotfiles, log: context.log })
     } catch (error) {
-      context.signal?.throwIfAborted()
-      this.failing = !isRefusal(error)
-      if (!this.failing) this.#catalog.retract(query.id, held)
+      asked.signal?.throwIfAborted()
+      if (isRefusal(error)) this.#catalog.retract(id, held, 'unshared')
+      else if (held) held.failing = true
       throw error
     }
-    this.failing = false
-    if (context.signal?.aborted) closeQuietly(content)
-    context.signal?.throwIfAborted()
+    if (asked.signal?.aborted) closeQuietly(content)
+    asked.signal?.throwIfAborted()
     return content
   }
-
-  /** `undefined` for content that may not be kept, or that there would be no use in keeping. */
-  #validationOf(content: Content, askedAt: number): (Validation & { strong: boolean }) | undefined {
-    const origin = originOf(content)
-    const metadata = withOrigin<SizedDescription>(
-      { ...metadataOf(content), size: content.size },
-      { ...origin, validatedAt: origin.validatedAt ?? askedAt, cacheStatus: undefined },
-    )
-    const freshness = freshnessOf(metadata, this.#catalog.settings)
-    if (!freshness) return undefined
-    const fitsWhole = content.size <= Math.min(LARGEST_WHOLE, this.#catalog.memory.fairShare)
-    const strong = hasStrongValidator(content)
-    return strong || (fitsWhole && isReusable(freshness)) ? { metadata, freshness, askedAt, strong } : undefined
-  }
 }
+
+const NO_ORIGIN: ReturnType<typeof originOf> = {}
 
 /** The first run of wanted blocks that are neither cached nor on their way. */
 async function missingSpan(entry: Entry, { hint }: Query): Promise<Span | undefined> {
-  const wanted = hintedBlocks(hint, entry.metadata.size)
-  const gap = wanted && (await findGap(entry, wanted))
-  if (!gap || [...fillsOf(entry)].some((fill) => fill.reaches(gap.first))) return undefined
-  return spanOf(gap, entry.metadata.size)
+  const wanted = hintedBlocks(hint, entry.description.size)
+  const run = wanted && firstRun(await entry.presence(wanted), wanted)
+  return run && !Fill.reaching(entry, run.first) ? spanOf(run, entry.description.size) : undefined
 }
 
-async function readWhole(content: Content, signal: AbortSignal): Promise<Buffer> {
+/** Whether `content` is an origin's 304 for `entry`, which leaves the Date of the bytes as it was. */
+function isConfirmed({ description }: Entry, content: AnyContent): boolean {
+  const { date, validatedAt } = description.origin
+  return isSameVersion(description, content) && originOf(content).date === (date ?? validatedAt)
+}
+
+/** All the bytes of `content`, which is then closed. If there are more than `limit`, content that still has them all. */
+async function readWhole(content: AnyContent, limit: number, signal: AbortSignal): Promise<Buffer | AnyContent> {
+  if (isSeekable(content) && content.size > limit) return content
   try {
-    const bytes = await readBytes(content, { offset: 0, length: content.size }, { signal })
+    const chunks = isSeekable(content)
+      ? [await readBytes(content, { offset: 0, length: content.size }, { signal })]
+      : await readIfShort(content, limit, signal)
     signal.throwIfAborted()
-    const copy = Buffer.allocUnsafeSlow(bytes.length)
-    bytes.copy(copy)
-    return copy
-  } finally {
+    if (!Array.isArray(chunks)) return chunks
     closeQuietly(content)
+    return joined(chunks)
+  } catch (error) {
+    closeQuietly(content)
+    throw error
   }
+}
+
+async function readIfShort(content: StreamContent, limit: number, signal: AbortSignal): Promise<Buffer[] | AnyContent> {
+  const reading = new AbortController()
+  const stopListening = onAbort(signal, (reason) => reading.abort(reason))
+  const ahead = new Lookahead(content, reading)
+  const deadline = performance.now() + TIME_TO_END
+  try {
+    while (!ahead.ended && ahead.heldBytes <= limit && performance.now() < deadline)
+      await ahead.readPast(ahead.heldBytes)
+  } finally {
+    stopListening()
+  }
+  if (ahead.ended && ahead.heldBytes <= limit) return ahead.held
+  const passedOn: StreamContent = {
+    ...metadataOf(content),
+    async *stream() {
+      yield* ahead.held.splice(0)
+      for await (const batch of ahead.rest()) yield* batch
+    },
+    close() {
+      reading.abort(NOT_WANTED)
+      return content.close?.()
+    },
+  }
+  return withOrigin(passedOn, originOf(content))
 }

@@ -4,7 +4,15 @@ import { within } from '../../content/waiting.ts'
 import { pathOf } from '../../http/url.ts'
 import { Connections } from './connections.ts'
 import { DEFAULT_TIMEOUT, type OriginOptions } from './options.ts'
-import { type ErrorAnswer, readRefusal, refusalError, retryDelay } from './retries.ts'
+import {
+  type ErrorAnswer,
+  isMissingStatus,
+  isThrottled,
+  meansMissing,
+  readErrorAnswer,
+  retryDelay,
+  toOriginError,
+} from './retries.ts'
 import { originFailure, type Timeouts, Transfer } from './transfer.ts'
 import { follow, isFolderOf, isRedirect, type OriginUrl } from './urls.ts'
 
@@ -20,28 +28,22 @@ export interface Endpoint {
 }
 
 const DEFAULT_RETRIES = 2
+const DEFAULT_PARALLEL = 8
 const MOST_REDIRECTS = 5
+/** For so many milliseconds after an origin has asked for fewer requests, each read gets one connection. */
+const THROTTLED_FOR = 30_000
 const USABLE = new Set([200, 206, 304, 412, 416])
-const MISSING = new Set([404, 410, 414])
-
-/** What all the tries and redirects of one `get` share. */
-interface Call {
-  headers: RequestHeaders
-  signal: AbortSignal | undefined
-  connections: Connections
-  /** By `performance.now()`. */
-  deadline: number
-  failures: number
-}
+const USUAL_HEADERS = { 'accept-encoding': 'identity', 'user-agent': 'fastify-serve-content' }
 
 /** Makes GET requests to one origin: follows redirects, retries, keeps time, and turns failures into errors. */
 export class OriginClient {
   readonly #endpoint: Endpoint
   readonly #options: OriginOptions
   readonly #headers: RequestHeaders
-  readonly #trusted: Set<string>
+  readonly #trusted: string[]
   readonly #timeouts: Timeouts
   #connections: Connections
+  #throttledAt = Number.NEGATIVE_INFINITY
 
   constructor(endpoint: Endpoint, options: OriginOptions) {
     this.#endpoint = endpoint
@@ -51,34 +53,64 @@ export class OriginClient {
     )
     const { firstByteTimeout = DEFAULT_TIMEOUT, idleTimeout = DEFAULT_TIMEOUT } = options
     this.#timeouts = { firstByteTimeout, idleTimeout }
-    this.#trusted = new Set(options.redirectOrigins?.map((url) => new URL(url).origin))
+    this.#trusted = options.redirectOrigins?.map((url) => new URL(url).origin) ?? []
     this.#connections = new Connections(options, firstByteTimeout)
   }
 
+  /** How many connections one long read may use just now. */
+  get parallel(): number {
+    return performance.now() - this.#throttledAt < THROTTLED_FOR ? 1 : (this.#options.parallel ?? DEFAULT_PARALLEL)
+  }
+
+  get hasSpareConnection(): boolean {
+    return this.#connections.hasSpare
+  }
+
   /** The answer if it is 200, 206, 304, 412 or 416, `undefined` if the object is missing, or that it is a folder. */
-  async get(path: string, headers: RequestHeaders, signal?: AbortSignal): Promise<Transfer | 'folder' | undefined> {
+  async get(
+    path: string,
+    headers: RequestHeaders,
+    signal?: AbortSignal,
+    retries = this.#options.retries ?? DEFAULT_RETRIES,
+  ): Promise<Transfer | 'folder' | undefined> {
     const endpoint = this.#endpoint
+    const connections = this.#connections
     const deadline = performance.now() + this.#timeouts.firstByteTimeout
-    const call: Call = { headers, signal, connections: this.#connections, deadline, failures: 0 }
     const corrected: ErrorAnswer['code'][] = []
-    let target: OriginUrl = { origin: endpoint.origin, path }
-    for (let redirects = 0; ; ) {
-      const transfer = await this.#send(target, call)
-      if (USABLE.has(transfer.status)) return transfer
-      const refusal = await this.#refusalOf(transfer)
-      if (!corrected.includes(refusal.code) && endpoint.correct?.(refusal, target.origin)) {
-        corrected.push(refusal.code)
-        target = { origin: endpoint.origin, path }
-        continue
+    const redirects: Transfer[] = []
+    let url: OriginUrl = { origin: endpoint.origin, path }
+    for (let failures = 0; ; ) {
+      const label = `GET ${url.origin}${pathOf(url.path)}`
+      if (connections.closed) throw originFailure(`${label} was not made, since the store was closed`)
+      const transfer = new Transfer(label, this.#timeouts, connections, redirects)
+      this.#dispatch(url, headers, connections, transfer).catch((error) => transfer.onResponseError(undefined, error))
+      await transfer.answered(signal, deadline)
+      const { status } = transfer
+      if (USABLE.has(status)) return transfer
+
+      const isPlain = isMissingStatus(status) || isRedirect(transfer)
+      const answer = await readErrorAnswer(
+        transfer,
+        status >= 300 && status < 500 && (!isPlain || 'correct' in endpoint),
+      )
+      if (isThrottled(answer)) this.#throttledAt = performance.now()
+      const delay = retryDelay(answer, failures + 1, retries)
+      if (delay !== undefined && performance.now() + delay < deadline) {
+        failures++
+        if (delay > 0) await within(delay, undefined, signal)
+      } else if (!corrected.includes(answer.code) && endpoint.correct?.(answer, url.origin)) {
+        corrected.push(answer.code)
+        url = { origin: endpoint.origin, path }
+      } else if (meansMissing(answer, this.#options.forbiddenAsMissing)) return undefined
+      else if (!isRedirect(transfer)) throw toOriginError(answer)
+      else {
+        if (redirects.push(transfer) > MOST_REDIRECTS)
+          throw originFailure(`${label} redirected more than ${MOST_REDIRECTS} times`)
+        const next = follow(url, transfer, endpoint.origin, this.#trusted)
+        // Following this would pass on the origin's own listing, or an index whose relative links are broken.
+        if (isFolderOf(url, next)) return 'folder'
+        url = next
       }
-      if (this.#meansMissing(refusal)) return undefined
-      if (!isRedirect(transfer)) throw refusalError(refusal)
-      if (++redirects > MOST_REDIRECTS)
-        throw originFailure(`${transfer.label} redirected more than ${MOST_REDIRECTS} times`)
-      const next = follow(target, transfer, endpoint.origin, this.#trusted)
-      // Following this would pass on the origin's own listing, or an index whose relative links are broken.
-      if (isFolderOf(target, next)) return 'folder'
-      target = next
     }
   }
 
@@ -89,45 +121,18 @@ export class OriginClient {
     return connections.close()
   }
 
-  /** The body is waited for only where it may matter. */
-  #refusalOf(transfer: Transfer): Awaitable<ErrorAnswer> {
-    const plain = MISSING.has(transfer.status) || isRedirect(transfer)
-    if (!plain || this.#endpoint.correct) return readRefusal(transfer)
-    transfer.close()
-    return { transfer, code: undefined, region: undefined }
-  }
-
-  #meansMissing({ transfer: { status }, code = 'AccessDenied' }: ErrorAnswer): boolean {
-    return MISSING.has(status) || (status === 403 && code === 'AccessDenied' && !!this.#options.forbiddenAsMissing)
-  }
-
-  /** The first answer that is not worth another try, or the last that there is time for. */
-  async #send(target: OriginUrl, call: Call): Promise<Transfer> {
-    const label = `GET ${target.origin}${pathOf(target.path)}`
-    while (!call.connections.closed) {
-      const transfer = new Transfer(label, this.#timeouts, call.connections)
-      this.#dispatch(target, call, transfer).catch((error) => transfer.onResponseError(undefined, error))
-      await transfer.answered(call.signal, call.deadline)
-      if (USABLE.has(transfer.status)) return transfer
-      const delay = retryDelay(transfer, call.failures + 1, this.#options.retries ?? DEFAULT_RETRIES)
-      if (delay === undefined || performance.now() + delay >= call.deadline) {
-        if (transfer.status === 0) throw originFailure(`${label} failed`, transfer.failure)
-        return transfer
-      }
-      call.failures++
-      transfer.close()
-      if (delay > 0) await within(delay, undefined, call.signal)
-    }
-    throw originFailure(`${label} was not made, since the store was closed`)
-  }
-
-  async #dispatch({ origin, path }: OriginUrl, { headers, connections }: Call, transfer: Transfer): Promise<void> {
+  async #dispatch(
+    { origin, path }: OriginUrl,
+    headers: RequestHeaders,
+    connections: Connections,
+    transfer: Transfer,
+  ): Promise<void> {
     const endpoint = this.#endpoint
     const own = origin === endpoint.origin ? (endpoint.authorize?.(path, this.#headers) ?? this.#headers) : {}
     transfer.credentials = isPromise(own) ? await own : own
     if (connections.closed) throw new Error('The store was closed')
-    const all = Object.assign({ 'accept-encoding': 'identity' }, transfer.credentials, headers)
-    const dispatcher = connections.dispatcher()
+    const all = Object.assign({}, USUAL_HEADERS, transfer.credentials, headers)
+    const dispatcher = connections.dispatcherFor(origin)
     const ready = isPromise(dispatcher) ? await dispatcher : dispatcher
     ready.dispatch({ origin, path, method: 'GET', headers: all, headersTimeout: 0, bodyTimeout: 0 }, transfer)
   }

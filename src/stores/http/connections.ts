@@ -1,6 +1,8 @@
-import type { Dispatcher } from 'undici'
+import { LRUCache } from 'lru-cache'
+import type { buildConnector, Dispatcher } from 'undici'
 import { lazily } from '../../content/lazily.ts'
 import type { Awaitable } from '../../content/types.ts'
+import { ignore } from '../../content/waiting.ts'
 import { DEFAULT_CONNECTIONS, type OriginOptions } from './options.ts'
 
 /** The file is named because Bun answers the bare name with a stand-in of its own. */
@@ -14,6 +16,8 @@ const CUT_AFTER = 3000
 const RELEASE_AFTER = 15_000
 /** Each stalled transfer holds about a third of a MiB. */
 const MOST_STALLED = 256
+/** The origins to which connections are kept. Redirects may lead to any number. */
+const MOST_ORIGINS = 64
 
 export interface ConnectionHolder {
   /** Whether its reader can go on with a new request. */
@@ -27,7 +31,11 @@ export class Connections {
   readonly #given: Dispatcher | undefined
   readonly #limit: number
   readonly #firstByteTimeout: number
-  #agent: Awaitable<Dispatcher> | undefined
+  /** By origin. undici's Agent would drop a pool whose connections have all closed, and with it the count of them. */
+  readonly #pools = new LRUCache<string, Dispatcher>({
+    max: MOST_ORIGINS,
+    dispose: (pool) => pool.close().catch(ignore),
+  })
   /** Transfers that have a connection or wait for one. */
   #wanted = 0
   /** Since when each has been waiting for its reader, the longest first. */
@@ -41,10 +49,13 @@ export class Connections {
     this.#firstByteTimeout = firstByteTimeout
   }
 
-  dispatcher(): Awaitable<Dispatcher> {
-    if (this.#given) return this.#given
-    this.#agent ??= this.#makeAgent()
-    return this.#agent
+  dispatcherFor(origin: string): Awaitable<Dispatcher> {
+    return this.#given ?? this.#pools.get(origin) ?? this.#makePool(origin)
+  }
+
+  /** Whether a read may take one more than it needs. Half of the connections are kept for those that need theirs. */
+  get hasSpare(): boolean {
+    return this.#wanted < this.#limit / 2
   }
 
   /** Whether so many transfers are open that each should read ahead as little as it can. */
@@ -72,18 +83,17 @@ export class Connections {
 
   async close(): Promise<void> {
     this.closed = true
-    const agent = await Promise.resolve(this.#agent).catch(() => undefined)
-    await agent?.destroy()
+    await Promise.all([...this.#pools.values()].map((pool) => pool.destroy()))
   }
 
-  async #makeAgent(): Promise<Dispatcher> {
-    const { Agent } = await loadUndici().catch((error) => {
-      this.#agent = undefined
-      throw error
-    })
+  async #makePool(origin: string): Promise<Dispatcher> {
+    const undici = await loadUndici()
+    if (this.closed) throw new Error('The store was closed')
     // The connect timer only tidies up: it must not fire before the first-byte timer has.
-    this.#agent = new Agent({ connections: this.#limit, connectTimeout: this.#firstByteTimeout + 1000 })
-    return this.#agent
+    const connect = tellingResets(undici.buildConnector({ timeout: this.#firstByteTimeout + 1000 }))
+    const pool = this.#pools.get(origin) ?? new undici.Pool(origin, { connections: this.#limit, connect })
+    this.#pools.set(origin, pool)
+    return pool
   }
 
   #sweep(): void {
@@ -108,4 +118,15 @@ export class Connections {
   #within(milliseconds: number): number {
     return Math.min(milliseconds, this.#firstByteTimeout / 2)
   }
+}
+
+/** Where a body ends with its connection, undici takes a reset for that end. Under another code, it is a failure. */
+function tellingResets(connect: buildConnector.connector): buildConnector.connector {
+  return (options, callback) =>
+    connect(options, (...outcome) => {
+      outcome[1]?.on('error', (error: NodeJS.ErrnoException) => {
+        if (error.code === 'ECONNRESET') error.code = 'UND_ERR_SOCKET'
+      })
+      callback(...outcome)
+    })
 }

@@ -1,12 +1,13 @@
-import { hasStrongValidator, type Memos, metadataOf, withOrigin } from '../../content/description.ts'
+import { hasStrongValidator, Memos, metadataOf, withOrigin } from '../../content/description.ts'
 import { foundFolder } from '../../content/keys.ts'
 import type { AnyContent, Content, OpenContext, Read, ReadHint, StreamContent } from '../../content/types.ts'
 import { nextTurn } from '../../content/waiting.ts'
 import { formatHttpDate } from '../../http/dates.ts'
 import { formatRange } from '../../http/ranges.ts'
 import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
-import type { OriginClient, RequestHeaders } from './client.ts'
-import { describe, extentOf, type RemoteDescription, refresh } from './description.ts'
+import { type Endpoint, OriginClient, type RequestHeaders } from './client.ts'
+import { describe, extentOf, type HeaderFilter, headerFilter, type RemoteDescription, refresh } from './description.ts'
+import type { OriginOptions } from './options.ts'
 import { RemoteObject } from './remote-object.ts'
 import { Cursor, RemoteVersion } from './remote-version.ts'
 import { originFailure, type Transfer } from './transfer.ts'
@@ -20,33 +21,38 @@ const PROBE: ReadHint = { offset: 0, length: SNIFF_WINDOW }
 export interface Remote {
   client: OriginClient
   memos: Memos
+  passes: HeaderFilter
+}
+
+export function remoteOf(endpoint: Endpoint, options: OriginOptions): Remote {
+  return { client: new OriginClient(endpoint, options), memos: new Memos(), passes: headerFilter(options.passHeaders) }
 }
 
 /** Learns about an object by a ranged GET, since presigned URLs refuse HEAD. Its body serves the first read. */
 export async function openObject(
-  origin: Remote,
+  remote: Remote,
   path: string,
   context: OpenContext = {},
 ): Promise<AnyContent | undefined> {
   const { hint = { offset: 0 }, cached } = context
   const wanted = hint.length === 0 ? PROBE : hint
-  let transfer = await origin.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context.signal)
+  let transfer = await remote.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context.signal)
   if (transfer === 'folder') return foundFolder('redirect', context)
   if (!transfer) return undefined
   if (cached && transfer.status === 304) {
     transfer.close()
-    const refreshed = refresh(cached, transfer)
-    if (refreshed) return seekable(origin, path, { ...refreshed, size: cached.size })
-    return openObject(origin, path, afresh(context, hint))
+    const refreshed = refresh(cached, transfer, remote.passes)
+    if (refreshed) return seekable(remote, path, { ...refreshed, size: cached.size })
+    return openObject(remote, path, afresh(context, hint))
   }
   if (transfer.status === 416 && wanted.offset > 0) {
     // A 416 says nothing of the object; one for its start means that it is empty.
     transfer.close()
-    return openObject(origin, path, afresh(context, PROBE))
+    return openObject(remote, path, afresh(context, PROBE))
   }
   if (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*'))) {
     transfer.close()
-    transfer = await origin.client.get(path, {}, context.signal)
+    transfer = await remote.client.get(path, {}, context.signal)
     if (typeof transfer !== 'object') return transfer && foundFolder('redirect', context)
   }
   if (FOLDER_TYPE.test(transfer.header('content-type') ?? '')) {
@@ -55,7 +61,7 @@ export async function openObject(
   }
   await nextTurn()
 
-  const description = describe(transfer)
+  const description = describe(transfer, remote.passes)
   const extent = extentOf(transfer)
   const { size } = extent
   if (size === undefined) return unsized(description, transfer)
@@ -63,7 +69,7 @@ export async function openObject(
   if (ignoresRanges) description.origin.seeking = 'slow'
   if ((ignoresRanges && size > CHEAP_TO_REWIND) || !hasStrongValidator(description))
     description.origin.seeking = 'forward'
-  return seekable(origin, path, Object.assign(description, { size }), new Cursor(transfer, extent))
+  return seekable(remote, path, Object.assign(description, { size }), new Cursor(transfer, extent))
 }
 
 /** The same question, without what a cache holds. */

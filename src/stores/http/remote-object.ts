@@ -1,6 +1,7 @@
 import { BufferList, EMPTY } from '../../content/bytes.ts'
 import type { Awaitable, Bytes } from '../../content/types.ts'
 import { within } from '../../content/waiting.ts'
+import { PART, type PartSource, readInParts } from '../../content/window.ts'
 import { codeOf } from '../../errors.ts'
 import { SNIFF_WINDOW } from '../../media-type/sniff.ts'
 import type { Cursor, RemoteVersion } from './remote-version.ts'
@@ -13,6 +14,8 @@ const MOST_RESUMES = 5
 const MOST_REWINDS = 16
 /** Passing over this much of an open transfer costs less than a new request. */
 const WORTH_SKIPPING = 256 * 1024
+/** A shorter read would be over before a second connection had helped. */
+const WORTH_SPLITTING = 2.5 * PART
 /** A read up to this size is gathered, so that it can go out in one write or fail cleanly. */
 const GATHERED = 128 * 1024
 /** All that is fetched before the ranges of a request are known: a probe, or a cache's first block. */
@@ -25,6 +28,8 @@ const UNPINNED_HEAD = 64 * 1024
 export class RemoteObject {
   readonly #version: RemoteVersion
   readonly #head: Head
+  /** It reads one part beside others, and would rather fail than try hard. */
+  readonly #extra: boolean
   /** A transfer that no read is using, in case the next one goes on where it stands. */
   #parked: Cursor | undefined
   #active: Cursor[] = []
@@ -34,7 +39,8 @@ export class RemoteObject {
   #rewinds = 0
   #closed = false
 
-  constructor(version: RemoteVersion, first?: Cursor) {
+  constructor(version: RemoteVersion, first?: Cursor, extra = false) {
+    this.#extra = extra
     this.#version = version
     this.#head = new Head(version.pinned ? SNIFF_WINDOW : UNPINNED_HEAD)
     this.#parked = first
@@ -44,6 +50,8 @@ export class RemoteObject {
   read(offset: number, length: number, signal: AbortSignal | undefined): Awaitable<Bytes> {
     const arrived = this.#takeArrived(offset, offset + length)
     if (arrived) return BufferList.of(arrived)
+    if (length > WORTH_SPLITTING && this.#seeksCheaply())
+      return readInParts(this.#asPartSource(), { offset, length }, signal)
     const chunks = this.#chunks(offset, offset + length, signal)
     return length > GATHERED ? chunks : gather(chunks)
   }
@@ -52,6 +60,23 @@ export class RemoteObject {
     this.#closed = true
     this.#park(undefined)
     for (const { transfer } of this.#active) transfer.close()
+  }
+
+  #asPartSource(): PartSource {
+    const version = this.#version
+    return {
+      parallel: () => (this.#closed || !this.#seeksCheaply() ? 1 : version.client.parallel),
+      hasSpareConnection: () => version.client.hasSpareConnection,
+      read: ({ offset, length }, signal) => this.#chunks(offset, offset + length, signal),
+      async *readExtra({ offset, length }, signal) {
+        const part = new RemoteObject(version, undefined, true)
+        try {
+          yield* part.#chunks(offset, offset + length, signal)
+        } finally {
+          part.close()
+        }
+      },
+    }
   }
 
   /** Most small objects and ranges have come whole with their headers. */
@@ -152,9 +177,11 @@ export class RemoteObject {
     if (!this.#mayRequest())
       throw originFailure(`${version.name} cannot be read again: it is closed or has no strong validator`)
     const span = { offset: position, length: end - position }
-    const ranged = version.pinned ? await version.request(span, signal) : undefined
-    if (ranged && !ranged.holds(position)) ranged.transfer.close()
-    const cursor = ranged?.holds(position) ? ranged : await version.request(undefined, signal)
+    const ranged = version.pinned ? await version.request(span, signal, this.#extra) : undefined
+    const usableRange = ranged?.holds(position) && !(this.#extra && ranged.position < position)
+    if (!usableRange) ranged?.transfer.close()
+    if (!usableRange && this.#extra) throw originFailure(`${version.name} is not served in parts`)
+    const cursor = ranged && usableRange ? ranged : await version.request(undefined, signal, false)
 
     const rewound = cursor.position === 0 && position > WORTH_SKIPPING
     this.#ignoresRanges ||= rewound

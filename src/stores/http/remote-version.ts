@@ -1,11 +1,11 @@
-import { hasStrongValidator, hasValidator, isSameVersion } from '../../content/description.ts'
+import { hasStrongValidator, hasValidator, isSameVersion, TRIES_FOR_A_VERSION } from '../../content/description.ts'
 import type { Span } from '../../content/types.ts'
 import { OriginChanged } from '../../errors.ts'
 import { formatHttpDate } from '../../http/dates.ts'
 import { formatRange } from '../../http/ranges.ts'
 import { pathOf } from '../../http/url.ts'
 import type { OriginClient, RequestHeaders } from './client.ts'
-import { describe, extentOf, type RemoteDescription } from './description.ts'
+import { extentOf, type RemoteDescription, versionOf } from './description.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
 /** Asks an origin again for the version of an object that it gave before, and accepts no other. */
@@ -13,13 +13,13 @@ export class RemoteVersion {
   readonly description: RemoteDescription & { size: number }
   /** Whether every answer provably holds the same bytes, so that they may be joined. */
   readonly pinned: boolean
-  readonly #client: OriginClient
+  readonly client: OriginClient
   readonly #path: string
 
   constructor(client: OriginClient, path: string, description: RemoteDescription & { size: number }) {
     this.description = description
     this.pinned = hasStrongValidator(description)
-    this.#client = client
+    this.client = client
     this.#path = path
   }
 
@@ -28,21 +28,25 @@ export class RemoteVersion {
     return pathOf(this.#path)
   }
 
-  /** Asks for `span`, or for all. The origin may answer with other bytes. */
-  async request(span: Span | undefined, signal: AbortSignal | undefined): Promise<Cursor> {
+  /** Asks for `span`, or for all. The origin may answer with other bytes. An `extra` request is made only once. */
+  async request(span: Span | undefined, signal: AbortSignal | undefined, extra: boolean): Promise<Cursor> {
     const { etag, lastModified, size } = this.description
     const headers: RequestHeaders = span ? { range: formatRange(span) } : {}
     // If-Match takes only a strong, well-formed tag. Whatever was sent, the answer's own validators are checked.
     if (etag?.startsWith('"')) headers['if-match'] = etag
     else if (lastModified) headers['if-unmodified-since'] = formatHttpDate(lastModified.getTime())
-    const transfer = await this.#client.get(this.#path, headers, signal)
-    if (transfer === 'folder') throw this.changed('it has become a folder')
-    const extent = transfer && (transfer.status === 200 || transfer.status === 206) ? extentOf(transfer) : undefined
-    if (transfer && extent && this.#isIn(transfer, extent.size ?? size)) {
-      return new Cursor(transfer, { offset: extent.offset, length: Math.min(extent.length, size) })
+    for (let tries = 1; ; tries++) {
+      const transfer = await this.client.get(this.#path, headers, signal, extra ? 0 : undefined)
+      if (transfer === 'folder') throw this.changed('it has become a folder')
+      const extent = transfer && (transfer.status === 200 || transfer.status === 206) ? extentOf(transfer) : undefined
+      if (transfer && extent && this.#isIn(transfer, extent.size ?? size)) {
+        return new Cursor(transfer, { offset: extent.offset, length: Math.min(extent.length, size) })
+      }
+      transfer?.close()
+      const mayBeReplica = transfer?.status === 412 || extent?.size === size
+      if (mayBeReplica && !extra && tries < TRIES_FOR_A_VERSION) continue
+      throw this.changed(extent ? 'its size or validators differ' : `the origin answered ${transfer?.status ?? 404}`)
     }
-    transfer?.close()
-    throw this.changed(extent ? 'its size or validators differ' : `the origin answered ${transfer?.status ?? 404}`)
   }
 
   changed(sign: string): Error {
@@ -51,7 +55,7 @@ export class RemoteVersion {
 
   #isIn(transfer: Transfer, size: number): boolean {
     const known = this.description
-    const answered = { ...describe(transfer), size }
+    const answered = { ...versionOf(transfer), size }
     if (!hasValidator(known)) return size === known.size && answered.encoding === known.encoding
     if (!isSameVersion(known, answered)) return false
     if (!this.pinned) return true

@@ -1,7 +1,11 @@
-// An origin's error status: whether to try again, and the error that it becomes.
+// An origin's error status: what it means, whether to try again, and the error that it becomes.
 import { codeOf, OriginBusy } from '../../errors.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import { originFailure, type Transfer } from './transfer.ts'
+
+const FIRST_DELAY = 100
+const LONGEST_DELAY = 2000
+const ERROR_BODY = { bytes: 4096, timeout: 1000 }
 
 const PASSING_STATUSES = new Set([429, 500, 502, 503, 504])
 /** How it looks when the origin closed a kept-alive connection just as it was being reused. */
@@ -21,30 +25,21 @@ const NOT_CONNECTED = new Set<unknown>([
   'UND_ERR_CONNECT_TIMEOUT',
   'UND_ERR_PRX_CONN',
 ])
+/** undici tells of a proxy that refuses a tunnel only in these words. */
+const PROXY_ANSWER = /^Proxy response \((\d+)\)/
 
-/** The milliseconds to wait before another try, where `transfer` is the last of so many `failures`, if one is due. */
-export function retryDelay(transfer: Transfer, failures: number, retries: number): number | undefined {
-  const code = transfer.status === 0 ? codeOf(transfer.failure) : undefined
-  if (DROPPED.has(code) && failures === 1) return 0
-  const mayPass = PASSING_STATUSES.has(transfer.status) || DROPPED.has(code) || NOT_CONNECTED.has(code)
-  if (!mayPass || failures > retries) return undefined
-  const asked = retryAfter(transfer) ?? 0
-  // A longer wait is the client's to make.
-  return asked > LONGEST_DELAY ? undefined : asked + backoff(failures)
-}
+// The codes in the bodies of S3 and its kin. Their statuses vary, and tell these causes apart badly.
+const THROTTLED = /Throttl|^(SlowDown|TooManyRequests|RequestLimitExceeded|BandwidthLimitExceeded|ServerBusy)/
+const PASSING_CODES = /^(RequestTimeout|PriorRequestNotComplete|KMS\.KMSInternal)/
+/** The trouble is with our credentials or our clock, and says nothing of the object. */
+const OUR_FAULT =
+  /^(InvalidAccessKeyId|SignatureDoesNotMatch|ExpiredToken|InvalidToken|TokenRefreshRequired|RequestTimeTooSkewed|RequestExpired|InvalidSecurity|AuthenticationFailed)/
+const OBJECT_REFUSED = /^(KMS\.|InvalidObjectState)/
+/** No object can have such a name. */
+const BAD_NAME = /^(XMinio)?(InvalidObjectName|InvalidResourceName|KeyTooLong|InvalidURI)/
 
-const FIRST_DELAY = 100
-const LONGEST_DELAY = 2000
-
-/** The milliseconds to wait after so many failures in a row. Jitter keeps those that failed together apart. */
-export function backoff(failures: number): number {
-  const ceiling = Math.min(FIRST_DELAY * 2 ** (failures - 1), LONGEST_DELAY)
-  return (ceiling * (1 + Math.random())) / 2
-}
-
-// An origin's error status, and the error that it becomes.
-
-const ERROR_BODY = { bytes: 4096, timeout: 1000 }
+const MISSING = new Set([404, 410, 414])
+const REFUSED = new Set([401, 403, 404, 410, 451])
 
 /** S3 and its kin name the cause in the body. Nothing else of the body is kept. */
 export interface ErrorAnswer {
@@ -54,12 +49,53 @@ export interface ErrorAnswer {
   region: string | undefined
 }
 
-export async function readRefusal(transfer: Transfer): Promise<ErrorAnswer> {
-  const signal = AbortSignal.timeout(ERROR_BODY.timeout)
-  const body = await transfer.text(ERROR_BODY.bytes, signal).catch(() => '')
-  const code = /<Code>(\w{1,64})<\/Code>/.exec(body)?.[1]
+/** Closes the transfer. Its body is waited for only if `bodyMatters`. */
+export async function readErrorAnswer(transfer: Transfer, bodyMatters: boolean): Promise<ErrorAnswer> {
+  const body = bodyMatters
+    ? await transfer.text(ERROR_BODY.bytes, AbortSignal.timeout(ERROR_BODY.timeout)).catch(() => '')
+    : ''
+  const code = /<Code>([\w.]{1,64})<\/Code>/.exec(body)?.[1]
   const region = transfer.header('x-amz-bucket-region') ?? /<Region>([\w-]{1,64})<\/Region>/.exec(body)?.[1]
-  return { transfer, code, region }
+  const answer = { transfer, code, region }
+  transfer.close(isPassing(answer) || OUR_FAULT.test(code ?? '') || code === 'NoSuchBucket')
+  return answer
+}
+
+export function isMissingStatus(status: number): boolean {
+  return MISSING.has(status)
+}
+
+export function meansMissing({ transfer: { status }, code }: ErrorAnswer, forbiddenAsMissing = false): boolean {
+  if (status === 403) return forbiddenAsMissing && (code ?? 'AccessDenied') === 'AccessDenied'
+  return MISSING.has(status) || (status === 400 && BAD_NAME.test(code ?? ''))
+}
+
+/** Whether the origin has asked for fewer requests. */
+export function isThrottled({ transfer: { status }, code }: ErrorAnswer): boolean {
+  return status === 429 || status === 503 || THROTTLED.test(code ?? '')
+}
+
+function isPassing(answer: ErrorAnswer): boolean {
+  return PASSING_STATUSES.has(answer.transfer.status) || isThrottled(answer) || PASSING_CODES.test(answer.code ?? '')
+}
+
+/** The milliseconds to wait before another try, where `answer` is the last of so many `failures`, if one is due. */
+export function retryDelay(answer: ErrorAnswer, failures: number, retries: number): number | undefined {
+  const failure = answer.transfer.status === 0 ? answer.transfer.failure : undefined
+  const code = codeOf(failure)
+  if (DROPPED.has(code) && failures === 1) return 0
+  const fromProxy = Number(PROXY_ANSWER.exec(Object(failure).message)?.[1])
+  const mayPass = isPassing(answer) || DROPPED.has(code) || NOT_CONNECTED.has(code) || PASSING_STATUSES.has(fromProxy)
+  if (!mayPass || failures > retries) return undefined
+  const asked = retryAfter(answer.transfer) ?? 0
+  // A longer wait is the client's to make.
+  return asked > LONGEST_DELAY ? undefined : asked + backoff(failures)
+}
+
+/** The milliseconds to wait after so many failures in a row. Jitter keeps those that failed together apart. */
+export function backoff(failures: number): number {
+  const ceiling = Math.min(FIRST_DELAY * 2 ** (failures - 1), LONGEST_DELAY)
+  return (ceiling * (1 + Math.random())) / 2
 }
 
 /** The milliseconds that Retry-After asks for, if it is there and valid. */
@@ -70,11 +106,15 @@ function retryAfter(transfer: Transfer): number | undefined {
   return time === undefined ? undefined : Math.max(time - Date.now(), 0)
 }
 
-/** Its `originStatus` lets a cache tell a refusal from an outage. */
-export function refusalError({ transfer, code, region }: ErrorAnswer): Error {
+/** Its `refused` tells a cache whether the origin has spoken against the object, or is only out of order. */
+export function toOriginError(answer: ErrorAnswer): Error {
+  const { transfer, code = '', region } = answer
   const { status, label } = transfer
-  const reason = `${label} answered ${status}${code ? ` ${code}` : ''}${region ? ` (the bucket is in ${region})` : ''}`
-  if (status !== 503 && status !== 429) return Object.assign(originFailure(reason), { originStatus: status })
+  if (status === 0) return originFailure(`${label} failed`, transfer.failure)
+  const reason = `${label} answered ${status}${code && ` ${code}`}${region ? ` (the bucket is in ${region})` : ''}`
+  const refused = !isPassing(answer) && !OUR_FAULT.test(code) && (REFUSED.has(status) || OBJECT_REFUSED.test(code))
+  const facts = { originStatus: status, refused }
+  if (!isThrottled(answer)) return Object.assign(originFailure(reason), facts)
   const headers = retryAfter(transfer) === undefined ? {} : { 'retry-after': transfer.header('retry-after') }
-  return Object.assign(new OriginBusy({ cause: new Error(reason) }), { headers, originStatus: status })
+  return Object.assign(new OriginBusy({ cause: new Error(reason) }), facts, { headers })
 }

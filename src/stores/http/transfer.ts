@@ -15,6 +15,13 @@ export function originFailure(reason: string, cause?: unknown): Error {
   return new OriginFailed({ cause: new Error(reason, { cause }) })
 }
 
+/** Not `trim`, which would also take the last byte of a character such as "à" in UTF-8. */
+function trimmed(value: string): string {
+  let end = value.length
+  while (value[end - 1] === ' ' || value[end - 1] === '\t') end--
+  return value.slice(0, end)
+}
+
 export interface Timeouts {
   firstByteTimeout: number
   idleTimeout: number
@@ -39,6 +46,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   resumable = false
   /** The headers that authorized the request. */
   credentials: Record<string, string> | undefined
+  /** The answers that led here. */
+  readonly redirects: readonly Transfer[]
 
   readonly #timeouts: Timeouts
   readonly #connections: Connections
@@ -48,14 +57,16 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   #controller: Dispatcher.DispatchController | undefined
   #received = 0
   #answeredAt: number | undefined
-  #timedOut = false
+  #failed = false
+  #reported = false
   #over = false
   #ended = false
   #closed = false
   #wake: (() => void) | undefined
 
-  constructor(label: string, timeouts: Timeouts, connections: Connections) {
+  constructor(label: string, timeouts: Timeouts, connections: Connections, redirects: readonly Transfer[]) {
     this.label = label
+    this.redirects = redirects
     this.#timeouts = timeouts
     this.#connections = connections
     connections.enter()
@@ -101,9 +112,13 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     this.onResponseEnd()
   }
 
+  get headerNames(): string[] {
+    return Object.keys(this.#headers)
+  }
+
   header(name: string): string | undefined {
     const value = this.#headers[name]
-    return Array.isArray(value) ? [...new Set(value)].join(', ') : value
+    return Array.isArray(value) ? [...new Set(value.map(trimmed))].join(', ') : value && trimmed(value)
   }
 
   /**
@@ -143,18 +158,14 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     }
   }
 
-  /** The start of the body as text, after which the transfer is closed. */
+  /** The start of the body as text. */
   async text(limit: number, signal: AbortSignal | undefined): Promise<string> {
     const chunks: Buffer[] = []
-    try {
-      for (let chunk = await this.next(signal); chunk; chunk = await this.next(signal)) {
-        chunks.push(chunk)
-        if (this.#received - this.buffered >= limit) break
-      }
-      return Buffer.concat(chunks).toString()
-    } finally {
-      this.close()
+    for (let chunk = await this.next(signal); chunk; chunk = await this.next(signal)) {
+      chunks.push(chunk)
+      if (this.#received - this.buffered >= limit) break
     }
+    return Buffer.concat(chunks).toString()
   }
 
   release(): void {
@@ -167,9 +178,12 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     this.#controller = undefined
   }
 
-  close(): void {
+  /** `isFailure` says that its answer shows the origin, or our standing with it, to be out of order. */
+  close(isFailure = false): void {
     if (this.#closed) return
     this.#closed = true
+    this.#failed ||= isFailure
+    this.#report()
     this.#chunks.length = 0
     this.#wake?.()
     if (this.#ended) return
@@ -199,8 +213,15 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     if (this.#over) return
     this.#over = true
     this.#connections.leave(this)
+    // What an error status means may only show in its body, so that is reported when it is closed.
+    if (this.status < 400) this.#report()
+  }
+
+  #report(): void {
+    if (this.#reported) return
+    this.#reported = true
     const ms = (this.#answeredAt ?? performance.now()) - this.#startedAt
-    reportRequest(this.status, this.#received, ms, this.#timedOut || this.failure !== undefined)
+    reportRequest(this.status, this.#received, ms, this.#failed || this.failure !== undefined)
   }
 
   /** Waits up to `delay` milliseconds for the origin to do anything. `timeout` is the setting behind that. */
@@ -209,7 +230,7 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
       this.#wake = () => resolve(true)
     })
     if (await within(delay, woken, signal)) return
-    this.#timedOut = true
+    this.#failed = true
     throw new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${timeout} ms`) })
   }
 }

@@ -39,14 +39,29 @@ export function isRedirect(transfer: Transfer): boolean {
 }
 
 /** Where `transfer` leads, which must be at `home` or one of the `trusted` origins. */
-export function follow(from: OriginUrl, transfer: Transfer, home: string, trusted: Set<string>): OriginUrl {
-  const [location, base] = [transfer.header('location') ?? '', from.origin + from.path]
+export function follow(from: OriginUrl, transfer: Transfer, home: string, trusted: string[]): OriginUrl {
+  // Many servers put UTF-8 straight into the header, which arrives as Latin-1.
+  const location = escapeBytes(transfer.header('location') ?? '')
+  const base = from.origin + from.path
   const url = URL.canParse(location, base) ? new URL(location, base) : undefined
-  if (!url || (url.origin !== home && !trusted.has(url.origin)))
+  if (!url || (url.origin !== home && !trusted.some((pattern) => isOriginOf(pattern, url))))
     throw originFailure(`${transfer.label} redirected to ${url?.origin ?? 'no URL'}, which is not in redirectOrigins`)
   // The base URL's query is a credential like the headers.
   if (url.origin === home && from.origin === home) url.search ||= from.path.slice(pathOf(from.path).length)
   return { origin: url.origin, path: url.pathname + url.search }
+}
+
+/** A star in `pattern` stands for one label of the host. */
+function isOriginOf(pattern: string, { origin }: URL): boolean {
+  return pattern === origin || pattern === origin.replace(/(?<=\/\/)[^.]+/, '*')
+}
+
+/** Percent-encodes what a request's target cannot hold, in text that has one character for each byte. */
+export function escapeBytes(text: string): string {
+  return text.replace(
+    /[^!-~]/g,
+    (byte) => `%${(byte.charCodeAt(0) & 0xff).toString(16).toUpperCase().padStart(2, '0')}`,
+  )
 }
 
 export function isFolderOf(from: OriginUrl, to: OriginUrl): boolean {

@@ -3,12 +3,12 @@
 import { createHash } from 'node:crypto'
 import type { CID } from 'multiformats/cid'
 import { BufferPool } from '../../content/buffers.ts'
-import { totalLength } from '../../content/bytes.ts'
+import { joined } from '../../content/bytes.ts'
 import type { Awaitable, StoreLog } from '../../content/types.ts'
 import { NOT_WANTED, within } from '../../content/waiting.ts'
 import { toError } from '../../errors.ts'
-import { BlockTimeout, BlockUnavailable, OverLimit, Unsupported } from './errors.ts'
-import type { Blockstore } from './index.ts'
+import { BlockRefused, BlockTimeout, BlockUnavailable, OverLimit, Unsupported } from './errors.ts'
+import type { Blockstore } from './options.ts'
 
 /** The most that IPFS nodes exchange. */
 export const LARGEST_BLOCK = 2 * 1024 * 1024
@@ -52,6 +52,8 @@ export interface BlockSource {
 export interface Blocks {
   /** Those that the source itself names. */
   roots: CID[]
+  /** How many blocks one read may ask for at once just now, from a source that is far enough for that to matter. */
+  parallel?(): number
   /** Gives only what `verify` has passed, in memory of its own. */
   get(cid: CID, signal: AbortSignal): Promise<Buffer>
   /** The same in one of `spares`, from a source so near that readers need not share what they get. */
@@ -95,17 +97,6 @@ export async function gather(cid: CID, chunks: Iterable<Uint8Array> | AsyncItera
   return verify(cid, joined(parts))
 }
 
-/** A copy that pins no larger buffer, and that the source cannot change once it is verified. */
-function joined(parts: Uint8Array[]): Buffer {
-  const block = Buffer.allocUnsafeSlow(totalLength(parts))
-  let filled = 0
-  for (const part of parts) {
-    block.set(part, filled)
-    filled += part.length
-  }
-  return block
-}
-
 /** Gives up on `get` when the time is over or nobody waits, whether or not it heeds its signal. */
 export async function withDeadline(
   cid: CID,
@@ -124,8 +115,22 @@ export async function withDeadline(
   }
 }
 
+/** The statuses of gateways that reach the client. Of several, the one that leaves the most hope counts. */
+const KEPT_STATUSES = [429, 404, 451, 410]
+
 /** The error for a block that was not to be had, given why each attempt failed. */
 export function unobtainable(cid: CID, failures: Error[]): Error {
+  const statuses = failures.map((failure) => Object(failure).originStatus)
+  const statusCode = KEPT_STATUSES.find((status) => statuses.includes(status))
+  if (statusCode && statuses.every((status) => KEPT_STATUSES.includes(status))) {
+    const cause = failures[statuses.indexOf(statusCode)]
+    return Object.assign(new BlockRefused(statusCode, String(cid), { cause }), {
+      statusCode,
+      headers: Object(cause).headers,
+    })
+  }
+  const busy = failures.find((failure) => Object(failure).headers?.['retry-after'])
+  if (busy) return busy
   const timeout = failures.find((failure) => (failure as { statusCode?: number }).statusCode === 504)
   if (timeout) return timeout instanceof BlockTimeout ? timeout : new BlockTimeout(String(cid), { cause: timeout })
   const tooLarge = failures.find((failure) => failure instanceof OverLimit)

@@ -1,11 +1,13 @@
 // Loads the nodes of a DAG, and reads a file from them.
+
 import { LRUCache } from 'lru-cache'
 import type { CID } from 'multiformats/cid'
 import { toBuffer } from '../../content/bytes.ts'
 import { SharedCalls } from '../../content/shared-calls.ts'
 import type { Chunks, Span } from '../../content/types.ts'
 import { loadAhead, nextTurn } from '../../content/waiting.ts'
-import { type Blocks, getBlock, isVerifiable, LeafBuffers } from './blocks.ts'
+import { ReadWindow } from '../../content/window.ts'
+import { type Blocks, getBlock, isVerifiable, LARGEST_BLOCK, LeafBuffers } from './blocks.ts'
 import { InvalidDag, OverLimit } from './errors.ts'
 import { checkCodec, decodeNode, type FileNode, type Link, RAW, type UnixFsNode } from './nodes.ts'
 
@@ -33,6 +35,17 @@ export class Dag {
   constructor(blocks: Blocks, cache: NodeCache) {
     this.#blocks = blocks
     this.#cache = cache
+  }
+
+  /** How many blocks a long read is to have under way. It starts with a few, and widens only for a distant source. */
+  openWindow(): ReadWindow {
+    const most = (): number => this.#blocks.parallel?.() ?? BLOCKS_AT_ONCE
+    return new ReadWindow({ least: BLOCKS_AT_ONCE, most, partSize: LARGEST_BLOCK })
+  }
+
+  /** The bytes of one block, whatever its codec. */
+  block(cid: CID, signal: AbortSignal | undefined): Promise<Buffer> {
+    return getBlock(this.#blocks, cid, signal ?? new AbortController().signal)
   }
 
   /** Whether a read is too long for its leaves to be kept. */
@@ -83,6 +96,8 @@ interface NodeSpan {
 export function readFile(dag: Dag, top: NodeSpan): Chunks {
   const spares = dag.isLong(top.span.length) ? new LeafBuffers() : undefined
 
+  const window = dag.openWindow()
+
   async function loadPart({ cid, size, span }: Part, signal: AbortSignal): Promise<NodeSpan> {
     const node = await dag.load(cid, signal, spares)
     // Else two ranges of one file could disagree on which byte is where.
@@ -94,11 +109,25 @@ export function readFile(dag: Dag, top: NodeSpan): Chunks {
     if (depth > DEEPEST_FILE) throw new OverLimit('The file', `${DEEPEST_FILE} levels of blocks`)
     if (span.offset < node.data.length) yield node.data.subarray(span.offset, span.offset + span.length)
     if (node.parts.length === 0) return
-    const width = depth <= LEVELS_READ_AHEAD ? BLOCKS_AT_ONCE : 1
+    const hasLeaves = node.parts.every(({ size }) => size <= LARGEST_BLOCK)
+    const width = (): number =>
+      Math.min(window.width, depth > LEVELS_READ_AHEAD ? 1 : hasLeaves ? window.width : BLOCKS_AT_ONCE)
     for await (const part of loadAhead(partsIn(node, span), width, loadPart, signal)) yield* walk(part, depth + 1)
   }
 
-  return Object.assign(walk(top, 1), { recycle: (chunk: Uint8Array) => spares?.recycle(chunk) })
+  async function* paced(): AsyncGenerator<Uint8Array> {
+    try {
+      for await (const chunk of walk(top, 1)) {
+        window.noteArrived(chunk.length)
+        yield chunk
+        window.noteAsked()
+      }
+    } finally {
+      window.close()
+    }
+  }
+
+  return Object.assign(paced(), { recycle: (chunk: Uint8Array) => spares?.recycle(chunk) })
 }
 
 function* partsIn({ data, parts }: FileNode, { offset, length }: Span): Generator<Part> {

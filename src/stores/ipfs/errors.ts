@@ -9,3 +9,6 @@ export const BlockUnavailable = createError('FST_CONTENT_BLOCK_UNAVAILABLE', 'No
 export const BlockTimeout = createError('FST_CONTENT_BLOCK_TIMEOUT', 'Block %s did not arrive in time', 504)
 export const InvalidDag = createError('FST_CONTENT_INVALID_DAG', '%s is not valid UnixFS: %s', 502)
 export const OverLimit = createError('FST_CONTENT_IPFS_LIMIT', '%s is over the limit of %s', 502)
+export const BlockRefused = createError('FST_CONTENT_BLOCK_REFUSED', 'The gateway answered %d for block %s', 404)
+export const FormatRefused = createError('FST_CONTENT_IPFS_FORMAT', 'The only format that is offered is raw', 400)
+export const WorkerRefused = createError('FST_CONTENT_IPFS_WORKER', 'A service worker must lie in a folder', 400)

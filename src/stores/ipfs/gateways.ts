@@ -1,37 +1,22 @@
 import type { CID } from 'multiformats/cid'
-import { readAll } from '../../content/bytes.ts'
-import type { Store, StoreLog } from '../../content/types.ts'
-import { toError } from '../../errors.ts'
-import { type HttpStoreOptions, httpStore } from '../http/store.ts'
+import type { StoreLog } from '../../content/types.ts'
+import { codeOf, toError } from '../../errors.ts'
+import { type Endpoint, OriginClient } from '../http/client.ts'
+import { extentOf } from '../http/description.ts'
+import { DEFAULT_TIMEOUT, type OriginOptions } from '../http/options.ts'
+import { isMissingStatus, toOriginError } from '../http/retries.ts'
+import { basicAuthorization } from '../http/store.ts'
+import { originFailure, type Transfer } from '../http/transfer.ts'
 import { type BlockSource, type Blocks, checkSize, gather, unobtainable, withDeadline } from './blocks.ts'
+import { RAW_TYPE } from './options.ts'
 
 /** The body of a block may take this many idle timeouts in all, so that a gateway that drips is passed over too. */
 const IDLE_TIMEOUTS_PER_BLOCK = 4
 const LONGEST_TIMER = 2 ** 31 - 1
 
-interface TrustlessGateway {
-  /** For the log: no path, query or credentials. */
-  origin: string
-  store: Store
-}
-
 /** Trustless gateways, asked for one raw block at a time. */
-export function gatewaySource(urls: (string | URL)[], options: HttpStoreOptions): BlockSource {
-  const gateways = urls.map((url) => toGateway(new URL(url), options))
-  const bodyTimeout = Math.min((options.idleTimeout ?? 30_000) * IDLE_TIMEOUTS_PER_BLOCK, LONGEST_TIMER)
-
-  async function fetchBlock({ origin, store }: TrustlessGateway, cid: CID, signal: AbortSignal): Promise<Buffer> {
-    const content = await store.open(String(cid), { signal })
-    if (!content) throw new Error(`${origin} does not have it`)
-    try {
-      checkSize(cid, content.size ?? 0)
-      return await withDeadline(cid, bodyTimeout, signal, (attempt) =>
-        gather(cid, readAll(content, { signal: attempt })),
-      )
-    } finally {
-      await content.close?.()
-    }
-  }
+export function gatewaySource(urls: (string | URL)[], options: OriginOptions): BlockSource {
+  const gateways = urls.map((url) => new TrustlessGateway(new URL(url), options))
 
   /** A request goes on with the gateway that last served it, so that a dead one does not delay each of its blocks. */
   function open(log: StoreLog | undefined): Blocks {
@@ -40,7 +25,7 @@ export function gatewaySource(urls: (string | URL)[], options: HttpStoreOptions)
       const failures: Error[] = []
       for (const gateway of inTurn) {
         try {
-          const block = await fetchBlock(gateway, cid, signal)
+          const block = await gateway.fetch(cid, signal)
           inTurn = [gateway, ...inTurn.filter((other) => other !== gateway)]
           return block
         } catch (err) {
@@ -51,20 +36,83 @@ export function gatewaySource(urls: (string | URL)[], options: HttpStoreOptions)
       }
       throw unobtainable(cid, failures)
     }
-    return { roots: [], get }
+    return { roots: [], get, parallel: () => inTurn[0]?.client.parallel ?? 1 }
   }
 
   return {
     open,
     async close() {
-      await Promise.all(gateways.map(({ store }) => store.close?.()))
+      await Promise.all(gateways.map(({ client }) => client.close()))
     },
   }
 }
 
-function toGateway(url: URL, options: HttpStoreOptions): TrustlessGateway {
-  url.pathname = url.pathname.replace(/(?:\/ipfs)?\/?$/, '/ipfs/')
-  url.search += url.search ? '&format=raw' : 'format=raw'
-  const headers = { accept: 'application/vnd.ipld.raw', ...options.headers }
-  return { origin: url.origin, store: httpStore(url, { ...options, headers }) }
+class TrustlessGateway {
+  /** For the log: no path, query or credentials. */
+  readonly origin: string
+  readonly client: OriginClient
+  readonly #base: string
+  readonly #query: string
+  readonly #bodyTimeout: number
+
+  constructor(url: URL, options: OriginOptions) {
+    this.origin = url.origin
+    this.#base = url.pathname.replace(/(?:\/ipfs)?\/?$/, '/ipfs/')
+    this.#query = url.search ? `${url.search}&format=raw` : '?format=raw'
+    this.#bodyTimeout = Math.min((options.idleTimeout ?? DEFAULT_TIMEOUT) * IDLE_TIMEOUTS_PER_BLOCK, LONGEST_TIMER)
+    const endpoint: Endpoint = {
+      origin: url.origin,
+      correct(answer) {
+        // As an error, a miss keeps its status.
+        if (isMissingStatus(answer.transfer.status)) throw toOriginError(answer)
+        return false
+      },
+    }
+    const subdomains = `${url.protocol}//*.ipfs.${url.host}`
+    this.client = new OriginClient(endpoint, {
+      ...options,
+      headers: { ...basicAuthorization(url), ...options.headers },
+      // An address has no subdomains, and makes no URL with one.
+      redirectOrigins: [...(options.redirectOrigins ?? []), ...(URL.canParse(subdomains) ? [subdomains] : [])],
+    })
+  }
+
+  async fetch(cid: CID, signal: AbortSignal): Promise<Buffer> {
+    const first = await this.#ask(cid, 0, signal)
+    const read = (attempt: AbortSignal): Promise<Buffer> => gather(cid, this.#bytesOf(cid, first, attempt))
+    return withDeadline(cid, this.#bodyTimeout, signal, read).finally(() => first.close())
+  }
+
+  /** A transfer that is cut is resumed for as long as that brings bytes. No validator is needed: the hash is checked. */
+  async *#bytesOf(cid: CID, first: Transfer, signal: AbortSignal): AsyncGenerator<Buffer> {
+    for (let [transfer, given] = [first, 0]; ; transfer = await this.#ask(cid, given, signal)) {
+      const before = given
+      try {
+        const { offset, size } = extentOf(transfer)
+        checkSize(cid, size ?? 0)
+        for (
+          let at = offset, chunk = await transfer.next(signal);
+          chunk && at <= given;
+          chunk = await transfer.next(signal)
+        ) {
+          const unseen = chunk.subarray(given - at)
+          at += chunk.length
+          given += unseen.length
+          yield unseen
+        }
+        if (given >= (size ?? 0) || given === before) return
+      } catch (error) {
+        if (codeOf(error) !== 'FST_CONTENT_ORIGIN_FAILED' || given === before) throw error
+      } finally {
+        transfer.close()
+      }
+    }
+  }
+
+  async #ask(cid: CID, offset: number, signal: AbortSignal): Promise<Transfer> {
+    const headers = { accept: RAW_TYPE, ...(offset > 0 && { range: `bytes=${offset}-` }) }
+    const transfer = await this.client.get(this.#base + cid + this.#query, headers, signal)
+    if (typeof transfer !== 'object') throw originFailure(`${this.origin} does not have it`)
+    return transfer
+  }
 }

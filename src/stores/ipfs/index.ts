@@ -1,16 +1,17 @@
 // The entry of fastify-serve-content/ipfs. It imports no optional peer itself, so that it can say which are missing.
+
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
-import type { CID } from 'multiformats/cid'
 import { identified } from '../../content/keys.ts'
-import type { Awaitable, BrowseContext, Content, FolderEntry, OpenContext, Store } from '../../content/types.ts'
+import type { BrowseContext, Content, FolderEntry, OpenContext, Store } from '../../content/types.ts'
 import { toPath } from '../../disk/file.ts'
 import { InvalidOption } from '../../errors.ts'
-import { aCount, aPath, checkOptions, isRecord, oneOrMore, type Rule, type Rules } from '../../option-rules.ts'
-import { anHttpUrl, ORIGIN_RULES } from '../http/options.ts'
-import type { HttpStoreOptions } from '../http/store.ts'
-import { MissingPeers } from './errors.ts'
+import { parseWeights } from '../../http/negotiation.ts'
+import { FormatRefused, MissingPeers, WorkerRefused } from './errors.ts'
+import { checkIpfsOptions, type IpfsStoreOptions, RAW_TYPE } from './options.ts'
 import type { UnixFsStore } from './store.ts'
+
+export type { IpfsStoreOptions }
 
 interface IpfsStore extends Store {
   /** `key` is `ipfs/<cid>/<path>`, or else a path under the root. */
@@ -19,6 +20,7 @@ interface IpfsStore extends Store {
   close(): Promise<void>
 }
 
+const OTHER_FORMATS = /^application\/vnd\.(ipld|ipfs)\./
 const PEERS = ['ipfs-unixfs-exporter', '@ipld/car', 'multiformats']
 
 /** UnixFS files and folders, of which every block is checked against its CID. */
@@ -34,11 +36,28 @@ export function ipfsStore(options: IpfsStoreOptions): IpfsStore {
   return identified<IpfsStore>(idOf(options, cars), {
     open: async (key, context) => (await load()).open(key, context),
     browse: async (folder, context) => (await load()).browse(folder, context),
+    variantOf: formatOf,
+    // The block of a folder may be asked for with its slash.
+    folderPages: true,
     async close() {
       const store = await loading?.catch(() => undefined)
       await store?.close()
     },
   })
+}
+
+/** `'raw'` for a request that wants the block itself. Keys under the root belong to a site, whose queries are its own. */
+const formatOf: Store['variantOf'] = (key, { query, headers }) => {
+  if (!key.startsWith('ipfs/')) return undefined
+  // Its scope would be every other CID.
+  if (headers['service-worker'] === 'script' && /^ipfs\/[^/]+$/.test(key)) throw new WorkerRefused()
+  const format = new URLSearchParams(query).get('format')
+  if (format && format !== 'raw') throw new FormatRefused()
+  const accepted = [...parseWeights(headers.accept)].filter(([, weight]) => weight > 0).map(([type]) => type)
+  if (format || accepted.includes(RAW_TYPE)) return 'raw'
+  if (accepted.length > 0 && accepted.every((type) => OTHER_FORMATS.test(type)))
+    throw Object.assign(new FormatRefused(), { statusCode: 406 })
+  return undefined
 }
 
 function isInstalled(name: string): boolean {
@@ -59,49 +78,4 @@ function locateCar(car: string | URL): string {
 function idOf({ gateways, root = '' }: IpfsStoreOptions, cars: string[]): string {
   if (gateways) return `ipfs://${root}`
   return cars.length > 0 ? `ipfs+car://${root}?${cars.map(encodeURIComponent).join('&')}` : `ipfs+blockstore://${root}`
-}
-
-/** What is used of an interface-blockstore. Up to its version 5, `get` gave the block in one piece. */
-export interface Blockstore {
-  get(
-    cid: CID,
-    options: { signal: AbortSignal },
-  ): Awaitable<Uint8Array | Iterable<Uint8Array> | AsyncIterable<Uint8Array>>
-}
-
-/** One of `car`, `gateways` and `blockstore` is needed. The options of `httpStore` apply to every gateway. */
-export interface IpfsStoreOptions extends HttpStoreOptions {
-  /** A CAR file, or several that hold the blocks together. */
-  car?: string | URL | (string | URL)[]
-  /** Trustless gateways, tried in turn. */
-  gateways?: string | URL | (string | URL)[]
-  /** It has `firstByteTimeout` for each block. You close it. */
-  blockstore?: Blockstore
-  /** The folder of all keys that do not start with `ipfs/`. Default: the only root of the CAR files. */
-  root?: string | CID
-  /** The memory for verified blocks, in bytes. Default 32 MiB. */
-  cacheSize?: number
-}
-
-const SOURCES = ['car', 'gateways', 'blockstore'] as const
-/** Only the shape, since the library that parses a CID is loaded later. */
-const CID_SHAPE = /^(?:Qm[a-zA-Z\d]{44}|(?:ba|BA|f01|F01|k|z)[a-zA-Z\d]{6,})$/
-
-const aCid: Rule = ['a CID', (value) => CID_SHAPE.test(String(value))]
-
-const RULES: Rules<IpfsStoreOptions> = {
-  car: oneOrMore(aPath),
-  gateways: oneOrMore(anHttpUrl),
-  blockstore: ['an object with a get(cid) method', (value) => isRecord(value) && typeof value.get === 'function'],
-  root: aCid,
-  cacheSize: aCount,
-  ...ORIGIN_RULES,
-}
-
-export function checkIpfsOptions(options: IpfsStoreOptions): void {
-  checkOptions(options, RULES)
-  const [source, another] = SOURCES.filter((name) => options[name] !== undefined)
-  if (!source) throw new InvalidOption('car', 'or "gateways" or "blockstore" is needed')
-  if (another) throw new InvalidOption(another, `cannot be used with "${source}"`)
-  if ([options[source]].flat().length === 0) throw new InvalidOption(source, 'must not be an empty list')
 }

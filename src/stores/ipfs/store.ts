@@ -2,6 +2,7 @@ import { bases } from 'multiformats/basics'
 import { CID, type MultibaseDecoder } from 'multiformats/cid'
 import { withOrigin } from '../../content/description.ts'
 import { foundFolder, notFound } from '../../content/keys.ts'
+import { bufferContent } from '../../content/sources.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, StoreContext } from '../../content/types.ts'
 import { InvalidOption } from '../../errors.ts'
 import { type BlockSource, blockstoreSource } from './blocks.ts'
@@ -10,8 +11,7 @@ import { Dag, NodeCache, readFile } from './dag.ts'
 import { InvalidCid, OverLimit } from './errors.ts'
 import { findEntry, listFolder } from './folder.ts'
 import { gatewaySource } from './gateways.ts'
-import type { IpfsStoreOptions } from './index.ts'
-import type { UnixFsNode } from './nodes.ts'
+import { type IpfsStoreOptions, RAW_TYPE } from './options.ts'
 
 const DEFAULT_CACHE_SIZE = 32 * 1024 * 1024
 const DEEPEST_PATH = 256
@@ -20,10 +20,10 @@ const IMMUTABLE = 'max-age=31536000, immutable'
 /** The empty identity CID, which a CAR names where it has no root to name. */
 const NO_ROOT = 'bafkqaaa'
 
+/** The block that a key leads to. */
 interface Found {
   dag: Dag
   cid: CID
-  node: UnixFsNode
   name: string | undefined
   immutable: boolean
   untrusted: boolean
@@ -47,25 +47,39 @@ export class UnixFsStore {
   }
 
   async open(key: string, context: OpenContext = {}): Promise<Content | undefined> {
-    const found = await this.#find(key, context)
+    const isRaw = context.variant === 'raw'
+    const found = key !== '' && (await this.#find(isRaw ? key.replace(/\/$/, '') : key, context))
     if (!found) return undefined
-    const { dag, cid, node, name, immutable, untrusted } = found
+    const { dag, cid, name, immutable, untrusted } = found
+    const cacheControl = immutable ? IMMUTABLE : undefined
+    const headers = immutable ? { vary: 'Accept' } : undefined
+    if (isRaw) {
+      // The encoding says that no precompressed copy may stand in for these bytes.
+      const metadata = { type: RAW_TYPE, encoding: 'identity', name: `${cid}.bin`, etag: `"${cid}.raw"`, cacheControl }
+      return withOrigin(bufferContent(await dag.block(cid, context.signal), metadata), {
+        disposition: 'attachment',
+        headers,
+      })
+    }
+    const node = await dag.load(cid, context.signal)
     if (node.kind === 'folder') return foundFolder('plain', context)
     const content: Content = {
       size: node.size,
       name,
       etag: `"${cid}"`,
-      cacheControl: immutable ? IMMUTABLE : undefined,
-      read: (offset, length, reading) => readFile(dag, { node, span: { offset, length }, signal: reading.signal }),
+      cacheControl,
+      read: (offset, length, { signal }) => readFile(dag, { node, span: { offset, length }, signal }),
       close() {},
     }
-    return withOrigin(content, { seeking: 'gaps', untrusted })
+    content.read.anyLength = true
+    return withOrigin(content, { seeking: 'gaps', untrusted, headers })
   }
 
   async browse(folder: string, context: BrowseContext = {}): Promise<AsyncIterable<FolderEntry> | undefined> {
     if (folder !== '' && !/[^/]\/$/.test(folder)) return undefined
     const found = await this.#find(folder.slice(0, -1), context)
-    return found?.node.kind === 'folder' ? listFolder(found.dag, found.node, context) : undefined
+    const node = await found?.dag.load(found.cid, context.signal)
+    return found && node?.kind === 'folder' ? listFolder(found.dag, node, context) : undefined
   }
 
   async close(): Promise<void> {
@@ -81,10 +95,10 @@ export class UnixFsStore {
     if (!start) return notFound(key, 'the store has no root, so a key must start with ipfs/<cid>', context)
 
     const dag = new Dag(blocks, this.#cache)
-    const end = await follow(dag, start, path.names, context.signal)
+    const cid = await follow(dag, start, path.names, context.signal)
     // Even beside a CAR, a stranger can write a page, or a folder that renames a file, into an identity CID.
     const untrusted = ![this.#root, ...blocks.roots].some((root) => root && isSameNode(root, start))
-    return end && { ...end, dag, name: path.names.at(-1), immutable: path.cid !== undefined, untrusted }
+    return cid && { cid, dag, name: path.names.at(-1), immutable: path.cid !== undefined, untrusted }
   }
 }
 
@@ -93,17 +107,16 @@ async function follow(
   start: CID,
   names: string[],
   signal: AbortSignal | undefined,
-): Promise<Pick<Found, 'cid' | 'node'> | undefined> {
+): Promise<CID | undefined> {
   let cid = start
-  let node = await dag.load(cid, signal)
   for (const [depth, name] of names.entries()) {
     if (depth === DEEPEST_PATH) throw new OverLimit('The path', `${DEEPEST_PATH} names`)
+    const node = await dag.load(cid, signal)
     const link = node.kind === 'folder' ? await findEntry(dag, node, name, signal) : undefined
     if (!link) return undefined
     cid = link.cid
-    node = await dag.load(cid, signal)
   }
-  return { cid, node }
+  return cid
 }
 
 function onlyRoot(roots: CID[]): CID | undefined {

@@ -3,7 +3,7 @@ import { parseHttpDate } from '../../http/dates.ts'
 import { checkOption } from '../../option-rules.ts'
 import type { Endpoint, RequestHeaders } from '../http/client.ts'
 import { anHttpUrl } from '../http/options.ts'
-import { type ErrorAnswer, refusalError } from '../http/retries.ts'
+import { type ErrorAnswer, toOriginError } from '../http/retries.ts'
 import { encodePath } from '../http/urls.ts'
 import type { CredentialSource } from './credentials.ts'
 
@@ -50,7 +50,7 @@ export class Bucket implements Endpoint {
 
   correct(refusal: ErrorAnswer, origin: string): boolean {
     const { transfer, code, region } = refusal
-    if (code === 'NoSuchBucket') throw refusalError(refusal)
+    if (code === 'NoSuchBucket') throw toOriginError(refusal)
     if (EXPIRED.has(code)) return this.#credentials?.expire(transfer.credentials?.['X-Amz-Security-Token']) ?? false
     if (code === 'RequestTimeTooSkewed') return this.#setClock(parseHttpDate(transfer.header('date')))
     return region !== undefined && MISDIRECTED.has(transfer.status) && this.#moveTo(region, origin)
@@ -97,8 +97,12 @@ function domainOf(region: string): string {
   return DOMAINS.find(([start]) => region.startsWith(start))?.[1] ?? 'amazonaws.com'
 }
 
+/** As for AWS's own tools, two variables choose among a region's endpoints. */
 export function amazonEndpoint(region: string): string {
-  return `https://s3.${region}.${domainOf(region)}`
+  const [fips, dualStack] = ['FIPS', 'DUALSTACK'].map((kind) =>
+    /^true$/i.test(process.env[`AWS_USE_${kind}_ENDPOINT`] ?? ''),
+  )
+  return `https://s3${fips ? '-fips' : ''}${dualStack ? '.dualstack' : ''}.${region}.${domainOf(region)}`
 }
 
 /** The endpoint for `region`, if `endpoint` is Amazon's global one or that of a region in the same partition. */

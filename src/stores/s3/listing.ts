@@ -27,7 +27,7 @@ export async function listPrefix(
     const path = `${bucketPath}?${query.map(([name, value]) => `${name}=${encodeStrictly(value.toWellFormed())}`).join('&')}`
     const transfer = await client.get(path, {}, signal)
     if (transfer === 'folder') return undefined
-    const xml = await transfer?.text(LONGEST_PAGE, signal)
+    const xml = await transfer?.text(LONGEST_PAGE, signal).finally(() => transfer.close())
     if (xml !== undefined && !xml.includes('</ListBucketResult>'))
       throw originFailure(`${transfer?.label} gave no listing`)
     return xml === undefined ? undefined : parsePage(xml, prefix)
@@ -70,9 +70,13 @@ function parsePage(xml: string, prefix: string): Page {
     lastModified: new Date(field(file, 'LastModified') ?? ''),
   }))
   const folders = elements(xml, 'CommonPrefixes').map((folder) => ({ name: nameOf(field(folder, 'Prefix')) }))
+  const isTruncated = field(xml, 'IsTruncated') === 'true'
+  const token = isTruncated ? field(xml, 'NextContinuationToken') : undefined
+  if (isTruncated && !token)
+    throw originFailure(`The listing of ${prefix} is truncated, and has no token to go on with`)
   return {
     entries: [...files, ...folders].sort((a, b) => compareNames(a.name, b.name)),
-    token: field(xml, 'IsTruncated') === 'true' ? field(xml, 'NextContinuationToken') : undefined,
+    token,
   }
 }
 

@@ -1,5 +1,5 @@
-import { Memos } from '../../content/description.ts'
 import { identified } from '../../content/keys.ts'
+import { InvalidOption } from '../../errors.ts'
 import {
   aBoolean,
   aFunction,
@@ -10,8 +10,7 @@ import {
   type Rule,
   type Rules,
 } from '../../option-rules.ts'
-import { OriginClient } from '../http/client.ts'
-import { openObject } from '../http/open.ts'
+import { openObject, remoteOf } from '../http/open.ts'
 import { anHttpUrl, DEFAULT_TIMEOUT, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
 import type { RemoteStore } from '../http/store.ts'
 import { encodePath, isObjectKey, originId } from '../http/urls.ts'
@@ -64,17 +63,28 @@ const RULES: Rules<S3StoreOptions> = {
 export function s3Store(options: S3StoreOptions): RemoteStore {
   checkOptions(options, RULES)
   checkOption('bucket', options.bucket, aBucket)
+  if (options.bucket.endsWith('--x-s3')) {
+    throw new InvalidOption(
+      'bucket',
+      `names the directory bucket ${options.bucket}; S3 Express One Zone is not supported`,
+    )
+  }
   const credentials = options.credentials ?? credentialsFromEnvironment()
   const bucket = new Bucket(addressOf(options), sourceOf(credentials, options.firstByteTimeout))
   const base = bucket.url.pathname.replace(/\/?$/, '/')
   const prefix = (options.prefix ?? '').replace(/^\/+/, '').replace(/(?<=[^/])$/, '/')
-  const client = new OriginClient(bucket, options)
-  const origin = { client, memos: new Memos() }
+  const remote = remoteOf(bucket, options)
+  const { client } = remote
   const isKey = (key: string): boolean => isObjectKey(key) && Buffer.byteLength(prefix + key) <= LONGEST_KEY
-  const id = originId(bucket.origin + base + encodePath(prefix), options.headers, tenantOf(credentials))
+  const id = originId(
+    bucket.origin + base + encodePath(prefix),
+    options.headers,
+    tenantOf(credentials),
+    ...(options.passHeaders ?? []),
+  )
   return identified<RemoteStore>(id, {
     open: async (key, context) =>
-      isKey(key) ? openObject(origin, base + encodePath(prefix + key), context) : undefined,
+      isKey(key) ? openObject(remote, base + encodePath(prefix + key), context) : undefined,
     async browse(folder, { after, signal } = {}) {
       if (folder !== '' && !(folder.endsWith('/') && isKey(folder.slice(0, -1)))) return undefined
       return listPrefix(client, base, prefix + folder, { after, signal, isTop: folder === '' })
