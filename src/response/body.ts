@@ -2,17 +2,9 @@
 
 import type { ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
-import {
-  buffersAtHand,
-  EMPTY,
-  firstReadLength,
-  LONGEST_READ,
-  readBytes,
-  readSpan,
-  totalLength,
-} from '../content/bytes.ts'
+import { buffersAtHand, EMPTY, firstReadLength, LONGEST_READ, readSpan, totalLength } from '../content/bytes.ts'
 import { originOf } from '../content/description.ts'
-import type { Bytes, Content, Piece, Span } from '../content/types.ts'
+import type { Bytes, Content, Piece, ReadContext, Span } from '../content/types.ts'
 import { toError } from '../errors.ts'
 import { cutShort } from '../fastify/raw-response.ts'
 import type { Exchange } from './exchange.ts'
@@ -62,39 +54,64 @@ async function* readPieces(
 ): AsyncGenerator<Buffer[], void> {
   const { context, direct } = exchange
   const gathered: Buffer[] = []
-  let held: { offset: number; bytes: Buffer } | undefined
-  for (const [index, piece] of pieces.entries()) {
-    if (Buffer.isBuffer(piece)) gathered.push(piece)
-    else if (pieces.length > 1 && piece.length <= SMALL_PART) {
-      if (!held || piece.offset < held.offset || piece.offset + piece.length > held.offset + held.bytes.length) {
-        // The bytes between two parts may be among those that cannot be had.
-        const span = originOf(content).seeking === 'gaps' ? piece : sharedSpan(piece, pieces.slice(index + 1))
-        held = { offset: span.offset, bytes: await readBytes(content, span, context) }
+  let shared: AsyncGenerator<Buffer, void> | undefined
+  try {
+    for (const [index, piece] of pieces.entries()) {
+      if (Buffer.isBuffer(piece)) gathered.push(piece)
+      else if (pieces.length > 1 && piece.length <= SMALL_PART) {
+        let part = await shared?.next()
+        while (!part?.value) {
+          // The bytes between two parts may be among those that cannot be had.
+          const later = originOf(content).seeking === 'gaps' ? [] : pieces.slice(index + 1)
+          shared = readCloseParts(content, piece, later, context)
+          part = await shared.next()
+        }
+        gathered.push(part.value)
+        if (totalLength(gathered) >= GATHERED_BYTES) yield gathered.splice(0)
+      } else {
+        const batches = readSpan(content, piece, context, answer, direct)
+        for await (const batch of batches) yield gathered.length > 0 ? gathered.splice(0).concat(batch) : batch
       }
-      // A copy, so that what waits to be written holds on to none of the gaps.
-      const start = piece.offset - held.offset
-      gathered.push(Buffer.from(held.bytes.subarray(start, start + piece.length)))
-      if (totalLength(gathered) >= GATHERED_BYTES) yield gathered.splice(0)
-    } else {
-      const batches = readSpan(content, piece, context, answer, direct)
-      for await (const batch of batches) yield gathered.length > 0 ? gathered.splice(0).concat(batch) : batch
     }
+  } finally {
+    await shared?.return()
   }
   if (gathered.length > 0) yield gathered
 }
 
-/** One read for `first` and as many of the small parts after it as lie close. */
-function sharedSpan(first: Span, later: Piece[]): Span {
-  let [start, end] = [first.offset, first.offset + first.length]
+/** The bytes of `first`, and then of each of the small parts after it that lie close, all from one read. */
+async function* readCloseParts(
+  content: Content,
+  first: Span,
+  later: Piece[],
+  context: ReadContext,
+): AsyncGenerator<Buffer, void> {
+  const spans = [first]
+  let [start, end, held] = [first.offset, first.offset + first.length, first.length]
   for (const piece of later) {
     if (Buffer.isBuffer(piece)) continue
-    const [from, to] = [Math.min(start, piece.offset), Math.max(end, piece.offset + piece.length)]
-    const gap = to - from - (end - start) - piece.length
-    if (piece.length > SMALL_PART || gap > CLOSE || to - from > LONGEST_READ) break
-    start = from
-    end = to
+    const gap = Math.max(piece.offset - end, start - piece.offset - piece.length)
+    held += piece.length
+    if (piece.length > SMALL_PART || gap > CLOSE || held > LONGEST_READ) break
+    spans.push(piece)
+    start = Math.min(start, piece.offset)
+    end = Math.max(end, piece.offset + piece.length)
   }
-  return { offset: start, length: end - start }
+  const parts = spans.map(({ offset, length }) => ({ offset, bytes: Buffer.allocUnsafe(length) }))
+  let position = start
+  for await (const batch of readSpan(content, { offset: start, length: end - start }, context)) {
+    for (const chunk of batch) {
+      for (const { offset, bytes } of parts) {
+        const lead = offset - position
+        if (lead < chunk.length && -lead < bytes.length) chunk.copy(bytes, Math.max(-lead, 0), Math.max(lead, 0))
+      }
+      position += chunk.length
+    }
+    for (let part = parts[0]; part && part.offset + part.bytes.length <= position; part = parts[0]) {
+      parts.shift()
+      yield part.bytes
+    }
+  }
 }
 
 /**

@@ -60,7 +60,7 @@ export function addVary(reply: FastifyReply, fields: unknown): void {
   const members = String(fields)
     .split(',')
     .map((field) => field.trim())
-  setLate(reply, 'vary', members.reduce<string | undefined>(withVary, reply.getHeader('vary')?.toString()))
+  setLate(reply, 'vary', members.reduce(withVary, [reply.getHeader('vary') ?? []].flat().join(', ')))
 }
 
 /** Takes back what a handler or the plugin has said about the content, which an error response must not repeat. */

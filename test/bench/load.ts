@@ -13,7 +13,8 @@ const rangeHeader = (spans) => `bytes=${spans.map(([offset, length]) => `${offse
 /** Checks that a server answers the workload rightly, and gives the headers that its requests carry. */
 export async function check(port, root, load) {
   const target = load.path ?? load.folder + numbered(load.count - 1)
-  for (const each of load.set ?? []) assert.ok((await ask(port, each)).body.equals(readSlice(root, each)))
+  for (const each of load.set ?? load.passedFirst ?? [])
+    assert.ok((await ask(port, each)).body.equals(readSlice(root, each)))
   const spans = load.parts ?? (load.randomRangesOf && [[load.randomRangesOf - RANGE - 12345, RANGE]])
   if (spans) {
     const response = await ask(port, target, { range: rangeHeader(spans) })

@@ -13,6 +13,7 @@ import { blobStore } from '../../src/index.ts'
 import { ask } from '../support/client.ts'
 import { COMMAND } from '../support/processes.ts'
 import { file, KiB, MiB, noise, numbered } from './fixtures.ts'
+import { distantOrigin, smallObjects } from './gateway-probes.ts'
 import { ipfsCar } from './ipfs.ts'
 import { median } from './median.ts'
 import { start } from './servers.ts'
@@ -154,6 +155,8 @@ async function listings({ scratch }) {
 export const PROBES = {
   stalled: stalledDownloads,
   'stalled-origin': stalledOrigin,
+  distant: distantOrigin,
+  'small-objects': smallObjects,
   ipfs: ipfsCar,
   'pass-through': passThrough,
   'blob-keys': blobKeys,

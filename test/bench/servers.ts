@@ -26,12 +26,8 @@ const peer = ({ project }, kind, source, port) => [
   source,
   port,
 ]
-const bare = (kind, root, port) => [process.execPath, path.join(here, 'bare-peer.mjs'), kind, root, port]
 
 const folderIn = ({ scratch }) => fs.mkdtempSync(path.join(scratch, 'server-'))
-
-const diskCache = (place, port) => command(place, place.origin, port, '--cache-dir', folderIn(place))
-const WITH_CRC32 = { title: 'the command, with @node-rs/crc32', addons: true }
 
 function nginx({ root, scratch }, port, extra = '', outer = '') {
   const config = path.join(scratch, `nginx-${port}.conf`)
@@ -68,7 +64,11 @@ function blob(place, port) {
 
 export const SERVERS = {
   ours: { title: 'the command', command: (place, port) => command(place, place.root, port) },
-  crc32: { ...WITH_CRC32, command: (place, port) => command(place, place.root, port) },
+  crc32: {
+    title: 'the command, with @node-rs/crc32',
+    addons: true,
+    command: (place, port) => command(place, place.root, port),
+  },
   plugin: { title: 'the plugin', command: (place, port) => peer(place, 'plugin', place.root, port) },
   static: { title: '@fastify/static', command: (place, port) => peer(place, 'static', place.root, port) },
   go: { title: 'Go', baseline: true, needs: 'go', command: go },
@@ -85,16 +85,17 @@ export const SERVERS = {
     needs: 'nginx',
     command: (place, port) => command(place, place.origin, port),
   },
-  disk: { title: 'the command, `--cache-dir`', needs: 'nginx', command: diskCache },
-  'disk-crc32': { ...WITH_CRC32, needs: 'nginx', command: diskCache },
+  disk: {
+    title: 'the command, `--cache-dir`',
+    needs: 'nginx',
+    command: (place, port) => command(place, place.origin, port, '--cache-dir', folderIn(place)),
+  },
   'nginx-cache': { title: "nginx's cache", needs: 'nginx', baseline: true, command: nginxCache },
   proxy: {
     title: '@fastify/http-proxy',
     needs: 'nginx',
     command: (place, port) => peer(place, 'proxy', place.origin, port),
   },
-  'bare-memory': { title: 'bare `node:http`', command: ({ root }, port) => bare('memory', root, port) },
-  'bare-disk': { title: 'bare `node:http`', command: ({ root }, port) => bare('disk', root, port) },
   origin: { command: (place, port) => nginx(place, port, 'expires 1h; default_type application/x-noise;') },
 }
 

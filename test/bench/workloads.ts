@@ -9,6 +9,7 @@ const small = (root) => ({ path: file(root, '1k.bin', KiB) })
 const files = (count) => (root) => ({ folder: manyFiles(root, count), count })
 const large = (size) => (root) => ({ path: file(root, `${size / MiB}m.bin`, size) })
 const ranges = (size) => (root) => ({ ...large(size)(root), randomRangesOf: size })
+const gibibyte = (root) => Array.from({ length: 16 }, (_, index) => file(root, `set/${index}.bin`, 64 * MiB))
 const sixteenParts = Array.from({ length: 16 }, (_, part) => [part * 16 * MiB, 4 * KiB])
 
 /** `prepare` writes the files and describes the requests. */
@@ -53,17 +54,20 @@ export const WORKLOADS = [
   {
     id: 'gateway-ranges',
     title: 'gateway, 64 KiB ranges of 64 MiB',
-    servers: [...GATEWAY, 'bare-memory'],
+    servers: GATEWAY,
     prepare: ranges(64 * MiB),
+  },
+  {
+    id: 'gateway-passed',
+    title: 'the same, after 1 GiB has passed through',
+    servers: ['disk', 'nginx-cache'],
+    prepare: (root) => ({ ...ranges(64 * MiB)(root), passedFirst: gibibyte(root) }),
   },
   {
     id: 'gateway-disk',
     title: 'gateway, 64 KiB ranges of a warm 1 GiB set',
-    servers: ['disk', 'disk-crc32', 'nginx-cache', 'bare-disk'],
-    prepare(root) {
-      const set = Array.from({ length: 16 }, (_, index) => file(root, `set/${index}.bin`, 64 * MiB))
-      return { path: set[0], set, randomRangesOf: 64 * MiB }
-    },
+    servers: ['disk', 'nginx-cache'],
+    prepare: (root) => ({ path: gibibyte(root)[0], set: gibibyte(root), randomRangesOf: 64 * MiB }),
   },
   {
     id: 'scale-files',

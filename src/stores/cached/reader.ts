@@ -27,8 +27,8 @@ export interface Serving {
   fetched?: boolean
   /** One that the request starts out as a user of. */
   fill?: Fill
-  /** The blocks that it wants, if they are best read from disk straight into the buffers that go out. */
-  fromDisk?: Run
+  /** The blocks that it wants, if they are best read straight into the buffers that go out. */
+  lent?: Run
 }
 
 export function cachedContent(upstream: Upstream, query: Query, entry: Entry, serving: Serving): Content {
@@ -36,7 +36,7 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, se
   const read: Read = (offset, length, context) => reader.read({ offset, length }, context)
   read.anyLength = true
   read.memo = entry
-  if (serving.fromDisk) {
+  if (serving.lent) {
     // V8 would make a function that is assigned straight to a property in its old heap.
     const lend: Read['lend'] = (pieces) => new LentBody(pieces, reader, sharedPool)
     read.lend = lend
@@ -91,22 +91,23 @@ class EntryReader implements SlotReader {
     )
   }
 
-  /** For bytes that are expected on disk. */
   async readInto(slots: readonly Slot[]): Promise<void> {
     const entry = this.#entry
     for (const { bytes, offset } of slots) {
       const span = { offset, length: bytes.length }
       const { first, last } = blocksOf(span)
-      if (await entry.onDisk?.readInto(bytes, offset)) {
+      const inMemory = entry.blocks.has(first) && entry.blocks.has(last)
+      if (!inMemory && (await entry.onDisk?.readInto(bytes, offset))) {
         for (let index = first; index <= last; index++) this.#noteDiskRead(index)
         continue
       }
-      const wanted = this.#serving.fromDisk
+      const wanted = this.#serving.lent
       // A request whose If-Range fails reads all, whatever range it asked for.
       const isHinted = wanted && first >= wanted.first && first <= wanted.last
       const end = Math.max(isHinted ? wanted.last : this.#lastBlock, last)
       for (let index = first, filled = 0; index <= last; index++) {
-        filled += sliceBlock(await this.#block(index, end), index, span).copy(bytes, filled)
+        const block = this.#inMemory(index) ?? (await this.#block(index, end))
+        filled += sliceBlock(block, index, span).copy(bytes, filled)
       }
     }
   }

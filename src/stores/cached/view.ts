@@ -163,15 +163,18 @@ export class CacheView {
     const wanted = known instanceof Entry && !known.whole && hintedBlocks(query.hint, known.description.size)
     if (!wanted) return this.#serve(query, known, serving)
     const isShort = wanted.last - wanted.first <= 1
-    if (isShort && known.blocks.has(wanted.first) && known.blocks.has(wanted.last))
+    if (isShort && known.blocks.has(wanted.first) && known.blocks.has(wanted.last)) {
+      // Copying two slices into one buffer costs less than the stream that would carry them both.
+      if (wanted.last > wanted.first) serving.lent = wanted
       return this.#serve(query, known, serving)
+    }
     // The system caches files too, so blocks from disk go through the memory only while that has room.
-    if (known.onDisk && this.#catalog.memory.full) serving.fromDisk = wanted
+    if (known.onDisk && this.#catalog.memory.full) serving.lent = wanted
     // The one read of a short range will show whether it is there.
-    if (isShort && serving.fromDisk) return this.#serve(query, known, serving)
+    if (isShort && serving.lent) return this.#serve(query, known, serving)
     return known.presence(wanted).then((presence) => {
       if (firstRun(presence, wanted)) return this.#serve(query, known, { cacheStatus: PARTIAL, aged: true })
-      if (known.blocks.size > wanted.last - wanted.first) serving.fromDisk = undefined
+      if (known.blocks.size > wanted.last - wanted.first) serving.lent = undefined
       return this.#serve(query, known, serving)
     })
   }
