@@ -1,7 +1,7 @@
 // What the plugin needs to know about the response underneath a reply.
 
 import type { EventEmitter } from 'node:events'
-import { ServerResponse } from 'node:http'
+import { type OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { Http2ServerResponse, type Http2Stream } from 'node:http2'
 import { Socket } from 'node:net'
 import type { FastifyReply } from 'fastify'
@@ -51,6 +51,14 @@ function watch(socket: Socket): Set<() => void> {
     for (const listener of waiting) listener()
   })
   return waiting
+}
+
+/** Answers in one vectored write, past `reply.send`, which takes only one buffer. No onSend hook runs. */
+export function writeAtOnce(reply: FastifyReply, buffers: Buffer[]): void {
+  const { raw } = reply
+  raw.writeHead(reply.statusCode, reply.getHeaders() as OutgoingHttpHeaders)
+  for (const buffer of buffers) raw.write(buffer)
+  raw.end()
 }
 
 /** Ends a response so that the client can tell it is incomplete, after what was written has had its turn to leave. */

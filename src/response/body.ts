@@ -7,6 +7,7 @@ import { originOf } from '../content/description.ts'
 import type { Bytes, Content, Piece, ReadContext, Span } from '../content/types.ts'
 import { toError } from '../errors.ts'
 import { cutShort } from '../fastify/raw-response.ts'
+import { hasTrailers } from '../fastify/reply.ts'
 import type { Exchange } from './exchange.ts'
 
 /** Parts up to this size are gathered, so that many of them share one write. */
@@ -114,11 +115,18 @@ async function* readCloseParts(
   }
 }
 
+export function sendBody(exchange: Exchange, body: Body | undefined): void {
+  // A stream would cost a range that lies in two blocks of a cache a sixth of its time.
+  const isAllAtHand = body && !body.rest && body.first.length > 1
+  if (isAllAtHand && exchange.direct && !hasTrailers(exchange.reply)) exchange.sendBuffers(body.first)
+  else exchange.send(body && toPayload(exchange, body))
+}
+
 /**
  * What `reply.send` takes: a Buffer where the body is one, and else a stream.
  * Only the socket gets the source's own memory. Hooks and middleware get copies, which they may keep or change.
  */
-export function toPayload(exchange: Exchange, body: Body): Buffer | Readable {
+function toPayload(exchange: Exchange, body: Body): Buffer | Readable {
   const { reply, direct, hooked } = exchange
   const [only = EMPTY] = body.first
   // @fastify/etag would tag a Buffer with the hash of just this range.

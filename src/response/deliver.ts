@@ -13,7 +13,7 @@ import type { ResolvedType } from '../media-type/choose.ts'
 import { UNSEEN } from '../media-type/findings.ts'
 import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
 import { SNIFF_WINDOW, sniffStream } from '../media-type/sniff.ts'
-import { type Body, openBody, toPayload } from './body.ts'
+import { type Body, openBody, sendBody } from './body.ts'
 import type { Exchange } from './exchange.ts'
 import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setContentHeaders } from './headers.ts'
 import { mayBeSvgz, type Representation, represent, type Selection } from './representation.ts'
@@ -149,7 +149,7 @@ function respond(exchange: Exchange, selection: Selection, representation: Repre
   }
   const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
   if (!exchange.direct) guardAgainstHooks(reply, () => exchange.open, restoreSandbox)
-  exchange.send(answer.body && toPayload(exchange, answer.body))
+  sendBody(exchange, answer.body)
 }
 
 function redirect(exchange: Exchange, status: number, location: string): void {

@@ -3,7 +3,7 @@ import { isPromise } from '../content/bytes.ts'
 import type { AnyContent, ReadContext } from '../content/types.ts'
 import { NOT_WANTED } from '../content/waiting.ts'
 import { toError } from '../errors.ts'
-import { onceClosed, writesToSocket } from '../fastify/raw-response.ts'
+import { onceClosed, writeAtOnce, writesToSocket } from '../fastify/raw-response.ts'
 import { hasSendHooks, interceptSend, isAnswerWithdrawn, isSendReplaced, type SendCall } from '../fastify/reply.ts'
 import { removeContentHeaders, setStandingHeaders } from './headers.ts'
 
@@ -103,6 +103,13 @@ export class Exchange {
   send(payload?: unknown): void {
     this.#state = 'sending'
     this.#send.call(this.reply, payload)
+  }
+
+  /** Only for an exchange that is `direct`. */
+  sendBuffers(buffers: Buffer[]): void {
+    this.#state = 'sending'
+    this.drained = true
+    writeAtOnce(this.reply, buffers)
   }
 
   fail(thrown: unknown): void {

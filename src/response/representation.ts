@@ -205,8 +205,9 @@ function passedHeaders(
   if (!headers) return undefined
   const isOverruled =
     standsIn || cacheControl !== (content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined))
+  if (!isOverruled) return headers
   const holds = ([name, value]: [string, string]): boolean =>
-    !(isOverruled && (name === 'expires' || (LIFETIME_HEADER.test(name) && grantsLifetime(value))))
+    name !== 'expires' && !(LIFETIME_HEADER.test(name) && grantsLifetime(value))
   return Object.fromEntries(Object.entries(headers).filter(holds))
 }
 

@@ -9,8 +9,8 @@ import type { DiskObject } from './disk/disk.ts'
 import type { Freshness, StoredDescription } from './freshness.ts'
 import { BLOCK_SIZE, type Presence, type Run } from './scheduler.ts'
 
-/** What an entry and a block cost beside their text and bytes: their objects, and the slack that the heap keeps. */
-const ENTRY_WEIGHT = 4096
+/** What an entry and a block cost beside their text and bytes. An entry is 1.5 KB of a heap that V8 lets grow fourfold. */
+const ENTRY_WEIGHT = 6144
 const BLOCK_WEIGHT = 512
 /** What a fill holds outside the cache: the block that goes out, the next one, and what its store has read ahead. */
 const FILL_WEIGHT = 5 * BLOCK_SIZE

@@ -163,11 +163,8 @@ export class CacheView {
     const wanted = known instanceof Entry && !known.whole && hintedBlocks(query.hint, known.description.size)
     if (!wanted) return this.#serve(query, known, serving)
     const isShort = wanted.last - wanted.first <= 1
-    if (isShort && known.blocks.has(wanted.first) && known.blocks.has(wanted.last)) {
-      // Copying two slices into one buffer costs less than the stream that would carry them both.
-      if (wanted.last > wanted.first) serving.lent = wanted
-      return this.#serve(query, known, serving)
-    }
+    const isInMemory = isShort && known.blocks.has(wanted.first) && known.blocks.has(wanted.last)
+    if (isInMemory) return this.#serve(query, known, serving)
     // The system caches files too, so blocks from disk go through the memory only while that has room.
     if (known.onDisk && this.#catalog.memory.full) serving.lent = wanted
     // The one read of a short range will show whether it is there.
