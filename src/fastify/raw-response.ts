@@ -58,7 +58,8 @@ export function writeAtOnce(reply: FastifyReply, buffers: Buffer[]): void {
   const { raw } = reply
   raw.writeHead(reply.statusCode, reply.getHeaders() as OutgoingHttpHeaders)
   for (const buffer of buffers) raw.write(buffer)
-  raw.end()
+  // Until then the bytes stay corked, so the responses of one turn are all prepared before the first system call.
+  process.nextTick(process.nextTick, () => raw.end())
 }
 
 /** Ends a response so that the client can tell it is incomplete, after what was written has had its turn to leave. */

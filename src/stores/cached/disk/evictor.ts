@@ -18,7 +18,7 @@ const KEPT_ON_TRIAL = 0.25
 const SHORTEST_PAUSE = 1000
 const PAUSE_PER_SWEEP_TIME = 50
 /** A mark changes the file's times, after which its blocks have to be checked again. */
-const MARK_AGAIN_AFTER = 60_000
+const MARK_AGAIN_AFTER = 600_000
 const MOST_MARKS = 10_000
 /** The most files of each kind that one pass remembers, and so evicts. */
 const CANDIDATES = 50_000
