@@ -62,7 +62,7 @@ async function resolveInRoots(mount: Mount, exchange: FileExchange, target: File
 const CODINGS: Coding[] = ['br', 'gzip', 'deflate']
 
 /** `undefined` leaves the path to the next root. */
-export async function resolve(call: FileCall): Promise<Resolution | undefined> {
+async function resolve(call: FileCall): Promise<Resolution | undefined> {
   const { pathname, settings, mount } = call
   if (mount.options.allowedPath && !(await isAllowed(call, pathname))) return NOT_FOUND
   if (settings.dotfiles !== 'allow' && hasDotfile(pathname)) {

@@ -4,7 +4,7 @@ import { withCache } from '../../src/cli/serve/cache.ts'
 import { readConfig } from '../../src/cli/serve/config.ts'
 import { tempDir } from '../support/app.ts'
 import { ask } from '../support/client.ts'
-import { answer, startOrigin } from '../support/origin.ts'
+import { answer, s3Error, startOrigin } from '../support/origin.ts'
 import { startCommand, until } from '../support/processes.ts'
 
 it('refuses flags for a cache that is turned off', () => {
@@ -42,4 +42,29 @@ it('shares a folder between workers, purges in all of them, and reports what it 
   assert.deepEqual([(await monitor('/purge?key=a')).status, (await monitor('/purge', 'POST')).status], [405, 400])
   assert.equal((await monitor('/purge?key=/a%20b', 'POST')).status, 200)
   for (const _ of [1, 2, 3]) assert.notEqual(await get(), 'v1')
+})
+
+it('purges by prefix and by the lines of a body, and says how many entries went', async (t) => {
+  const origin = await startOrigin(t, (q, r) => answer(q, r, 'x', { 'cache-control': 'max-age=60' }))
+  const server = await startCommand(t, [origin.url, '--metrics-port', '0'])
+  const [, port] = await until(() => /(\d+)\/metrics/.exec(server.stdout))
+  const purge = async (query, body) =>
+    (await fetch(`http://127.0.0.1:${port}/purge${query}`, { method: 'POST', body })).text()
+  for (const path of ['/a/1', '/a/2', '/b', '/%C3%A9']) await ask(server.port, path)
+  assert.equal(await purge('?prefix=a/'), 'purged 2\n')
+  const absent = Array.from({ length: 5000 }, (_, index) => `absent/${index}`)
+  assert.equal(await purge('', [...absent, '/b', 'é'].join('\r\n')), 'purged 2\n')
+})
+
+it('takes the flags for origins, and counts refused credentials as errors', async (t) => {
+  const origin = await startOrigin(t, (q, r) =>
+    q.url === '/expired' ? s3Error(r, 400, 'ExpiredToken') : answer(q, r, q.url, { 'x-seen': q.headers['x-key'] }),
+  )
+  const flags = ['--origin-header', 'X-Key: a, b', '--pass-header', 'x-*', '--forward-query', '--folder-pages']
+  const server = await startCommand(t, [origin.url, ...flags, '--metrics-port', '0'])
+  const [, port] = await until(() => /(\d+)\/metrics/.exec(server.stdout))
+  const { text, headers } = await ask(server.port, '/docs/?page=2')
+  assert.deepEqual([text, headers['x-seen']], ['/docs/?page=2', 'a, b'])
+  await ask(server.port, '/expired')
+  assert.match((await ask(Number(port), '/metrics')).text, /^serve_content_origin_errors_total 1$/m)
 })

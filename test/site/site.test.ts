@@ -472,3 +472,9 @@ describe('a bad option', () => {
     assert.throws(() => cachedStore(store, { size: 1 }), /"size" is unknown; the options are cacheSize/)
   })
 })
+
+it('lists in `listFormat` for a client that names neither HTML nor JSON', async (t) => {
+  const { ask } = await serve(t, { root: tempDir({ a: 'x' }), list: true, listFormat: 'html' })
+  assert.equal((await ask('/', { accept: '*/*' })).type, 'text/html')
+  assert.equal((await ask('/', { accept: 'application/json' })).type, 'application/json')
+})

@@ -68,6 +68,11 @@ for (const [headers, expected, options] of [
   [{ 'cache-control': 'max-age=0' }, ['fetch', 'check', 'check'], { ttl: 10_000, storePrivate: true }],
   [{ 'cache-control': 'private, no-store' }, ['fetch', 'fetch', 'fetch'], { ttl: 10_000, storePrivate: true }],
   [{ 'cache-control': 'max-age=10', etag: 'W/"1"' }, ['fetch', 'check']],
+  [{ 'cache-control': 'max-age=10, must-revalidate, stale-while-revalidate=60' }, ['fetch', 'check']],
+  [{ 'cache-control': 'max-age=60', 'cdn-cache-control': 'max-age=10' }, ['fetch', 'check']],
+  [{ 'cache-control': 'max-age=10', 'cdn-cache-control': 'max-age=60' }, ['fetch', 'check']],
+  [{ 'cache-control': 'max-age=60', 'cdn-cache-control': 'no-store' }, ['fetch', 'fetch', 'fetch']],
+  [{ 'cache-control': 'max-age=60, private, note="\xe9"' }, ['fetch', 'fetch', 'fetch']],
 ]) {
   it(`asks ${expected} of an origin with ${JSON.stringify({ ...headers, ...options })}`, async (t) => {
     const advance = clock(t)

@@ -11,12 +11,13 @@ import { base16 } from 'multiformats/bases/base16'
 import { base36 } from 'multiformats/bases/base36'
 import { CID } from 'multiformats/cid'
 import * as Digest from 'multiformats/hashes/digest'
+import { MockAgent } from 'undici'
 import serveContent, { cachedStore } from '../../src/index.ts'
 import { ipfsStore } from '../../src/stores/ipfs/index.ts'
 import { KiB, linuxOnly, MiB, noise, openFilesUnder, PAGE, PNG, serve, start, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
 import { Blocks, inlineCid, rawCid, startGateway } from '../support/ipfs.ts'
-import { answer } from '../support/origin.ts'
+import { answer, cutting } from '../support/origin.ts'
 import { until } from '../support/processes.ts'
 import { gather, OBJECTS, storeContract } from '../support/store-contract.ts'
 
@@ -454,5 +455,59 @@ describe('a CAR file', () => {
     assertWhole(await ask('/a'), 'new')
     await app.close()
     assert.deepEqual(openFilesUnder(path.dirname(file)), [])
+  })
+})
+
+describe('as a gateway among gateways', () => {
+  const RAW = 'application/vnd.ipld.raw'
+
+  it('gives a raw block for ?format=raw and its Accept type, from a cache too, and refuses other formats', async (t) => {
+    const { blocks, cid, url } = await picture()
+    const { ask } = await serve(t, { store: cachedStore(ipfsStore({ blockstore: blocks.blockstore })) })
+    assertWhole(await ask(url), PICTURE)
+    for (const response of [await ask(`${url}?format=raw`), await ask(url, { accept: RAW })]) {
+      assertWhole(response, blocks.get(String(cid)))
+      assert.equal(response.type, RAW)
+    }
+    assert.deepEqual(failure(await ask(`${url}?format=car`)), [400, 'FST_CONTENT_IPFS_FORMAT'])
+  })
+
+  it('refuses a service worker at a bare CID', async (t) => {
+    const { blocks, url } = await picture()
+    const { ask } = await from(t, blocks)
+    assert.deepEqual(failure(await ask(url, { 'service-worker': 'script' })), [400, 'FST_CONTENT_IPFS_WORKER'])
+  })
+
+  for (const status of [404, 410, 451, 429]) {
+    it(`keeps a gateway's ${status}`, async (t) => {
+      const { blocks, url } = await picture()
+      const gateway = await startGateway(t, blocks, (r) => r.writeHead(status, { 'retry-after': '60' }).end())
+      const { ask } = await serve(t, { store: ipfsStore({ gateways: [gateway.url] }) })
+      const response = await ask(url)
+      assert.equal(response.status, status)
+      if (status === 429) assert.equal(response.headers['retry-after'], '60')
+    })
+  }
+
+  it('resumes a block whatever its ETag has become', async (t) => {
+    const blocks = new Blocks()
+    const cid = blocks.raw(PICTURE)
+    const gateway = await startGateway(t, blocks, (r, block, q) =>
+      answer(q, r, block, { etag: `"${gateway.requests.length}"` }, q.headers.range ? undefined : cutting(r)),
+    )
+    const { ask } = await serve(t, { store: ipfsStore({ gateways: [gateway.url] }) })
+    assertWhole(await ask(`/ipfs/${cid}`), PICTURE)
+    assert.equal(gateway.requests.length, 2)
+  })
+
+  it("follows a redirect to the gateway's own subdomain", async (t) => {
+    const cid = rawCid(TEN)
+    const dispatcher = new MockAgent()
+    dispatcher.disableNetConnect()
+    const headers = { location: `http://${cid}.ipfs.gateway.test/?format=raw` }
+    dispatcher.get('http://gateway.test').intercept({ path: /./ }).reply(301, '', { headers })
+    dispatcher.get(`http://${cid}.ipfs.gateway.test`).intercept({ path: /./ }).reply(200, TEN)
+    const { ask } = await serve(t, { store: ipfsStore({ gateways: ['http://gateway.test'], dispatcher }) })
+    assertWhole(await ask(`/ipfs/${cid}`), TEN)
   })
 })

@@ -233,3 +233,12 @@ it('has an id for each endpoint, bucket, prefix and key, which outlasts a sessio
   const [one, two] = ['A', 'B'].map((name) => idOf({ credentials: keys(name, { sessionToken: name }) }))
   assert.equal(one, two)
 })
+
+it('follows the variables for FIPS and dual-stack endpoints', async (t) => {
+  setEnv(t, { AWS_USE_FIPS_ENDPOINT: 'true', AWS_USE_DUALSTACK_ENDPOINT: 'TRUE' })
+  const dispatcher = new MockAgent()
+  dispatcher.disableNetConnect()
+  dispatcher.get('https://media.s3-fips.dualstack.us-east-1.amazonaws.com').intercept({ path: '/a' }).reply(404)
+  assert.equal(await s3Store({ bucket: 'media', dispatcher }).open('a'), undefined)
+  dispatcher.assertNoPendingInterceptors()
+})

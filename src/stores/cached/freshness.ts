@@ -41,12 +41,16 @@ export class Freshness {
     askedAt: number,
     policy: CachePolicy,
   ): Freshness | undefined {
-    const lifetimes = origin.headers?.vary?.includes('*')
-      ? undefined
-      : sharedLifetimes(cacheControl, origin.expiresAfter, policy)
-    if (!lifetimes) return undefined
-    lifetimes.ttl = Math.min(lifetimes.ttl, origin.longestLifetime ?? lifetimes.ttl)
-    return new Freshness(askedAt, origin.validatedAt, lifetimes)
+    const { vary, 'cdn-cache-control': forCdns } = origin.headers ?? {}
+    const own = vary?.includes('*') ? undefined : sharedLifetimes(cacheControl, origin.expiresAfter, policy)
+    // We may be the CDN or stand behind it, so what is said to CDNs (RFC 9213) can restrict but grants nothing.
+    const limits = own && forCdns ? sharedLifetimes(forCdns, undefined, { ...policy, ...own }) : own
+    if (!own || !limits) return undefined
+    return new Freshness(askedAt, origin.validatedAt, {
+      ttl: Math.min(own.ttl, limits.ttl, origin.longestLifetime ?? own.ttl),
+      staleIfError: Math.min(own.staleIfError, limits.staleIfError),
+      staleWhileRevalidate: Math.min(own.staleWhileRevalidate, limits.staleWhileRevalidate),
+    })
   }
 
   static ofAbsence({ missingTtl, staleIfError }: CachePolicy): Freshness {

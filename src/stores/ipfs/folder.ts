@@ -6,7 +6,6 @@ import { loadAhead } from '../../content/waiting.ts'
 import type { Dag } from './dag.ts'
 import { BlockUnavailable, InvalidDag, OverLimit, Unsupported } from './errors.ts'
 import { type FolderNode, type Link, RAW } from './nodes.ts'
-import { isName } from './store.ts'
 
 const HASH_BITS = 64
 const SHARDS_AT_ONCE = 8
@@ -139,4 +138,9 @@ function avalanche(value: bigint): bigint {
   const once = wrap((value ^ (value >> 33n)) * 0xff51afd7ed558ccdn)
   const twice = wrap((once ^ (once >> 33n)) * 0xc4ceb9fe1a85ec53n)
   return twice ^ (twice >> 33n)
+}
+
+/** Whether a key can lead to an entry of this name. */
+export function isName(name: string): boolean {
+  return !/^\.{0,2}$|\//.test(name)
 }

@@ -9,7 +9,7 @@ import { type BlockSource, blockstoreSource } from './blocks.ts'
 import { carSource } from './car.ts'
 import { Dag, NodeCache, readFile } from './dag.ts'
 import { InvalidCid, OverLimit } from './errors.ts'
-import { findEntry, listFolder } from './folder.ts'
+import { findEntry, isName, listFolder } from './folder.ts'
 import { gatewaySource } from './gateways.ts'
 import { type IpfsStoreOptions, RAW_TYPE } from './options.ts'
 
@@ -130,7 +130,6 @@ function isSameNode(a: CID, b: CID): boolean {
 
 /** Decoding base 58 takes quadratic time. */
 const LONGEST_CID = 512
-const NOT_NAMES = new Set(['', '.', '..'])
 
 export interface IpfsPath {
   /** Absent for a path under the store's root. */
@@ -146,10 +145,6 @@ function parseCid(text: string): CID | undefined {
   } catch {
     return undefined
   }
-}
-
-export function isName(name: string): boolean {
-  return !NOT_NAMES.has(name) && !name.includes('/')
 }
 
 /** `undefined` for a key that nothing can have. The empty key is the root. */
