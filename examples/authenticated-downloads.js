@@ -17,7 +17,10 @@ async function requireToken(request, reply) {
 const app = Fastify()
 await app.register(serveContent)
 app.get('/downloads/*', { onRequest: requireToken }, (request, reply) =>
-  reply.sendContent(files.open(request.params['*']), { download: true, cacheControl: 'private, no-cache' }),
+  reply.sendContent((context) => files.open(request.params['*'], context), {
+    download: true,
+    cacheControl: 'private, no-cache',
+  }),
 )
 
 console.log(await app.listen({ host: '127.0.0.1', port: Number(process.env.PORT ?? 3000) }))

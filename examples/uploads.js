@@ -1,4 +1,4 @@
-// Uploads into a blob store, served so that none of them can run script on this origin.
+// Uploads into a blob store, typed by their bytes and served so that none of them can run script on this origin.
 // Anyone who can reach it may upload: put your own authentication in front.
 //   node examples/uploads.js ./uploads
 //   curl -T examples/site/logo http://127.0.0.1:3000/files/logo
@@ -7,6 +7,9 @@ import serveContent, { blobStore } from 'fastify-serve-content'
 
 const LIMIT = 10 * 1024 * 1024
 const store = blobStore(process.argv[2] ?? 'uploads')
+
+/** A client can lie about a type and a name, but not about the bytes. */
+const accept = ({ type, from }) => from === 'bytes' && /^(image\/|application\/pdf$)/.test(type)
 
 const tooLarge = () => Object.assign(new Error(`An upload may have at most ${LIMIT} bytes`), { statusCode: 413 })
 
@@ -29,9 +32,8 @@ app.removeAllContentTypeParsers()
 app.addContentTypeParser('*', (_request, _body, done) => done(null))
 
 app.put('/files/*', async (request, reply) => {
-  const type = request.headers['content-type']
   // What is left of a refused body is discarded, so that the client gets to read the error.
-  const stored = await store.put(request.params['*'], limited(request), { type }).finally(() => request.raw.resume())
+  const stored = await store.put(request.params['*'], limited(request), { accept }).finally(() => request.raw.resume())
   return reply.code(201).send(stored)
 })
 

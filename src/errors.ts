@@ -24,6 +24,8 @@ export const OriginTimeout = createError('FST_CONTENT_ORIGIN_TIMEOUT', 'The orig
 
 export const InvalidKey = createError('FST_CONTENT_INVALID_KEY', 'A key %s', 400)
 export const InvalidBody = createError('FST_CONTENT_INVALID_BODY', 'Cannot store this body: %s', 400)
+export const Truncated = createError('FST_CONTENT_TRUNCATED', 'The upload is over the limit, and was cut short', 413)
+export const TypeRefused = createError('FST_CONTENT_TYPE_REFUSED', 'This content (%s) is not accepted', 415)
 export const NotAStore = createError('FST_CONTENT_NOT_A_STORE', '%s is not a blob store%s')
 export const UnknownFormat = createError('FST_CONTENT_UNKNOWN_FORMAT', 'The blob store %s %s')
 export const StoreDamaged = createError('FST_CONTENT_STORE_DAMAGED', 'The blob store is damaged: %s')

@@ -1,3 +1,4 @@
+export { concatContent, readRange, sliceContent } from './content/compose.ts'
 export { bufferContent, streamContent } from './content/sources.ts'
 export type {
   BrowseContext,
@@ -7,13 +8,17 @@ export type {
   Metadata,
   OpenContext,
   Origin,
+  OwnContent,
+  OwnStore,
   ReadContext,
+  ReadHint,
   Store,
   StreamContent,
 } from './content/types.ts'
 export { fileContent } from './disk/file.ts'
+export { type DetectedType, detectType } from './media-type/detect.ts'
 export { serveContent as default } from './plugin.ts'
-export type { SendContentOptions } from './response/options.ts'
+export type { Outcome, SendContentOptions, Source } from './response/options.ts'
 export type { ServeContentOptions } from './site/options.ts'
 export type { BlobEntry } from './stores/blob/record.ts'
 export { type BlobStore, type BlobStoreOptions, blobStore } from './stores/blob/store.ts'

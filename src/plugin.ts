@@ -1,6 +1,5 @@
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import type { Awaitable } from './content/types.ts'
 import { leaveRoomForConnections } from './disk/descriptors.ts'
 import { watchHooks } from './fastify/reply.ts'
 import { EXCHANGE, Exchange } from './response/exchange.ts'
@@ -18,7 +17,7 @@ import { addRoutes } from './site/routes.ts'
 declare module 'fastify' {
   interface FastifyReply {
     /** Answers with `source`, honouring ranges, conditions and HEAD. `undefined` runs the not-found handler. */
-    sendContent(source: Source | PromiseLike<Source>, options?: SendContentOptions): this
+    sendContent(source: Source, options?: SendContentOptions): this
   }
 }
 
@@ -33,7 +32,7 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
   checkPluginOptions(options)
   if (!app.hasReplyDecorator('sendContent')) {
     app.decorateReply('sendContent', function (this: FastifyReply, source, sendOptions) {
-      return sendContent(this, defaultsOf(this.server), source as Awaitable<Source>, sendOptions)
+      return sendContent(this, defaultsOf(this.server), source, sendOptions)
     })
     app.decorateReply(EXCHANGE, null)
     watchHooks(app)

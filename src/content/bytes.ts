@@ -5,10 +5,14 @@ import { isUint8Array } from 'node:util/types'
 import { InvalidSource, WrongLength } from '../errors.ts'
 import { isSeekable } from './description.ts'
 import type { AnyContent, Awaitable, Bytes, Chunks, Content, ReadContext, Span } from './types.ts'
-import { ignore, onAbort } from './waiting.ts'
+import { ignore, onAbort, within } from './waiting.ts'
 
 /** The most that is asked at once of a source that may answer from memory. */
 export const LONGEST_READ = 1024 * 1024
+
+/** A stream that breaks is asked again so often, each time after so many more milliseconds. */
+const MOST_RESUMES = 5
+const RESUME_PAUSE = 50
 
 export const EMPTY: Buffer = Buffer.alloc(0)
 
@@ -63,7 +67,8 @@ export class BufferList implements AsyncIterable<Buffer> {
 }
 
 /** The non-empty chunks of `source`. An abort lets go of it at once, even while it is waiting for a chunk. */
-async function* chunksOf(source: unknown, context: ReadContext): AsyncGenerator<Buffer, void> {
+async function* chunksOf(given: unknown, context: ReadContext): AsyncGenerator<Buffer, void> {
+  const source = given instanceof Blob ? given.stream() : given
   if (!isAsyncIterable(source)) throw new InvalidSource('it gave neither a Uint8Array nor an async iterable')
   // The iterator of a stream puts off return() until the next chunk has come, but destroy() does not wait.
   const iterable =
@@ -144,19 +149,34 @@ export async function* readSpan(
 ): AsyncGenerator<Buffer[], void> {
   const end = offset + length
   let asked = firstReadLength(content, length)
-  for (let position = offset; position < end; ) {
-    const bytes = (position === offset && first) || (await ask(content, position, asked, context))
+  for (let [position, breaks] = [offset, 0]; position < end; ) {
+    const bytes = first ?? (await ask(content, position, asked, context))
     const buffers = buffersAtHand(bytes, asked)
-    if (buffers) yield buffers
-    else {
-      for await (const chunk of exactly(asked, chunksOf(bytes, context))) {
-        yield [chunk]
-        if (recycles) (bytes as Chunks).recycle?.(chunk)
+    first = undefined
+    if (buffers) {
+      yield buffers
+      position += asked
+    } else {
+      try {
+        for await (const chunk of exactly(asked, chunksOf(bytes, context))) {
+          position += chunk.length
+          yield [chunk]
+          if (recycles) (bytes as Chunks).recycle?.(chunk)
+        }
+      } catch (error) {
+        if (++breaks > MOST_RESUMES || context.signal?.aborted || !mayResume(content, error)) throw error
+        await within((breaks - 1) * RESUME_PAUSE, undefined, context.signal)
       }
     }
-    position += asked
     asked = buffers ? Math.min(end - position, LONGEST_READ) : end - position
   }
+}
+
+/** Our own errors are final, since our stores resume by themselves. So is an SDK's 404 or 412. */
+function mayResume({ etag }: Content, error: unknown): boolean {
+  const { code, status, statusCode } = Object(error)
+  const isFinal = /^(FST_CONTENT_|4\d\d$)/.test(String(code)) || /^4\d\d$/.test(String(statusCode ?? status))
+  return Boolean(etag) && !/^W\//i.test(String(etag)) && !isFinal
 }
 
 /** A short span in one buffer. */
@@ -172,6 +192,9 @@ export async function readBytes(content: Content, span: Span, context: ReadConte
 
 /** All the bytes of any content. */
 export async function* readAll(content: AnyContent, context: ReadContext): AsyncGenerator<Buffer, void> {
-  if (!isSeekable(content)) return yield* chunksOf(await content.stream(context), context)
+  if (!isSeekable(content)) {
+    const chunks = chunksOf(await content.stream(context), context)
+    return yield* content.streamSize === undefined ? chunks : exactly(content.streamSize, chunks)
+  }
   for await (const batch of readSpan(content, { offset: 0, length: content.size }, context)) yield* batch
 }

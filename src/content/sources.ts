@@ -1,19 +1,30 @@
 // Content from memory, from a Blob and from a stream.
 
-import { InvalidSource } from '../errors.ts'
-import { BufferList, readAll, toBuffer, totalLength } from './bytes.ts'
-import type { Bytes, Content, Metadata, ReadContext, StreamContent } from './types.ts'
+import { isErrored, Readable } from 'node:stream'
+import { InvalidSource, Truncated } from '../errors.ts'
+import { BufferList, isAsyncIterable, readAll, toBuffer, totalLength } from './bytes.ts'
+import type {
+  Awaitable,
+  ByteStream,
+  Bytes,
+  Content,
+  GivenMetadata,
+  Metadata,
+  ReadContext,
+  StreamContent,
+} from './types.ts'
+import { ignore } from './waiting.ts'
 
 /** Content from memory. A list is served as one body, without joining or copying; do not change the bytes afterwards. */
 export function bufferContent(
   bytes: string | Uint8Array | readonly (string | Uint8Array)[],
-  metadata?: Metadata,
+  metadata?: GivenMetadata,
 ): Content {
   const buffers = (Array.isArray(bytes) ? bytes : [bytes]).map(toBuffer)
   const read = (offset: number, length: number): Bytes => BufferList.of(slice(buffers, offset, offset + length))
   read.anyLength = true
   read.memo = {}
-  return { ...metadata, size: totalLength(buffers), read }
+  return { ...(metadata as Metadata), size: totalLength(buffers), read }
 }
 
 function slice(buffers: Buffer[], from: number, to: number): Buffer[] {
@@ -39,10 +50,50 @@ export function blobContent(blob: Blob & Partial<Pick<File, 'name' | 'lastModifi
   }
 }
 
-/** Generated content of unknown size. `produce` is called only once its bytes are needed. */
-export function streamContent(produce: StreamContent['stream'], metadata?: Metadata): StreamContent {
-  if (typeof produce !== 'function') throw new InvalidSource('streamContent takes a function that returns the stream')
-  return { ...metadata, size: undefined, stream: produce }
+export interface StreamMetadata extends GivenMetadata {
+  /** Becomes the Content-Length. A stream that gives more or fewer bytes fails the response. */
+  size?: number | null
+}
+
+/** Content that is read from its start: an open stream, or a function that is called once its bytes are needed. */
+export function streamContent(
+  source: ByteStream | ((context: ReadContext) => Awaitable<ByteStream>),
+  metadata?: StreamMetadata,
+): StreamContent {
+  if (typeof source !== 'function' && !isStream(source)) {
+    throw new InvalidSource('streamContent takes a stream, or a function that returns one')
+  }
+  const reading = typeof source === 'function' ? { stream: source as StreamContent['stream'] } : takeOver(source)
+  return { ...(metadata as Metadata), ...reading, size: undefined, streamSize: metadata?.size ?? undefined }
+}
+
+/** A Node.js stream has a `read` of its own, which is not that of content. */
+export function isStream(value: unknown): value is ByteStream {
+  const { pipe, read, stream } = Object(value)
+  return typeof pipe === 'function' || (isAsyncIterable(value) && !read && !stream)
+}
+
+/** Throws for a stream that is already of no use, since a HEAD or a 304 would never find that out. */
+function takeOver(given: ByteStream): Pick<StreamContent, 'stream' | 'close'> {
+  const source = given as Partial<Readable & ReadableStream & AsyncGenerator>
+  // An error that nobody listens for would end the process. Reading the stream throws the same one.
+  source.on?.('error', ignore)
+  if (isErrored(given as Readable)) throw source.errored ?? new InvalidSource('the stream has already failed')
+  if (source.destroyed || source.readableEnded || source.locked)
+    throw new InvalidSource('the stream is already used up')
+  const chunks = isAsyncIterable(given) ? given : new Readable().wrap(given as never).on('error', ignore)
+  return {
+    stream: () => chunks as AsyncIterable<Uint8Array>,
+    close() {
+      if (source.destroy) source.destroy()
+      else (source.cancel?.() ?? source.return?.(undefined))?.catch(ignore)
+    },
+  }
+}
+
+/** @fastify/multipart ends a file that is over its limit as if it were whole, and only sets this flag. */
+export function checkNotTruncated(body: unknown): void {
+  if (Object(body).truncated === true) throw new Truncated()
 }
 
 /** Reads stream content ahead of the response, and keeps what it read for the body. */

@@ -137,12 +137,25 @@ export interface Content extends Description {
 /** Bytes of unknown size that can only be read from the start. */
 export interface StreamContent extends Description {
   size?: undefined
+  /** How many bytes the stream must give, where that is known. */
+  streamSize?: number
   stream(context: ReadContext): Awaitable<AsyncIterable<Uint8Array | string>>
   /** Called exactly once, however the request ends. */
   close?(): Awaitable<void>
 }
 
 export type AnyContent = Content | StreamContent
+
+/** Metadata as an app has it: a column of a row may be null. */
+export type GivenMetadata = { [Field in keyof Metadata]?: Metadata[Field] | null }
+
+/** A stream under any of the types that Node.js, the web and SDKs have for one. */
+export type ByteStream = AsyncIterable<Uint8Array | string> | Pick<ReadableStream, 'getReader' | 'cancel'>
+
+/** Content as an app writes it. The AWS SDK's `Body` may be a Blob, or absent, by its type. */
+export interface OwnContent extends GivenMetadata, Omit<Content, keyof Metadata | 'read'> {
+  read(offset: number, length: number, context: ReadContext): Awaitable<Bytes | ByteStream | Blob | undefined>
+}
 
 /** The bytes that a request will probably read first. */
 export interface ReadHint {
@@ -180,6 +193,8 @@ export interface OpenContext extends StoreContext {
   readonly folderMarkers?: boolean
   /** The caller opens the key again if the content changes before its first read, so a store need not guard against that. */
   readonly reopens?: boolean
+  /** Picks a version of an object in a bucket. */
+  readonly versionId?: string
   /** What the store's `variantOf` made of the request. */
   readonly variant?: string
   /** The origin has just failed, so a cache is to give only what it may serve without asking. */
@@ -202,11 +217,11 @@ export interface BrowseContext extends StoreContext {
   readonly after?: string
 }
 
-export interface Store {
+export interface Store<Opened = AnyContent> {
   /** Names what the store serves, alike in every process. That of a folder is its `file:` URL. */
   readonly id?: string
   /** The content under `key`, or `undefined` if there is none. The caller closes it. */
-  open(key: string, context?: OpenContext): Awaitable<AnyContent | undefined>
+  open(key: string, context?: OpenContext): Awaitable<Opened | undefined>
   /**
    * The entries of `folder` ('' or ending in a slash) in code point order, or `undefined` if there is no such folder.
    * Only stores that have this can be listed.
@@ -221,3 +236,6 @@ export interface Store {
   readonly folderPages?: boolean
   close?(): Awaitable<void>
 }
+
+/** A store as an app writes it. */
+export type OwnStore = Store<AnyContent | OwnContent>

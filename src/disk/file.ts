@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import { basename } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { type BufferPool, LARGE_BUFFER, LentBody, sharedPool } from '../content/buffers.ts'
-import type { Content, Metadata, Read } from '../content/types.ts'
+import type { Content, GivenMetadata, Read } from '../content/types.ts'
 import { FileReader } from './file-reader.ts'
 import { FileVersion } from './file-version.ts'
 import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
@@ -24,7 +24,7 @@ export interface FoundFile {
  * One file at a trusted path, opened for one response; `undefined` if no regular file is there.
  * Names that come from a request belong in `directoryStore`.
  */
-export async function fileContent(path: string | URL, metadata?: Metadata): Promise<Content | undefined> {
+export async function fileContent(path: string | URL, metadata?: GivenMetadata): Promise<Content | undefined> {
   const location = toPath(path)
   const file = await OpenFile.open(location, true)
   if (!file) return undefined

@@ -26,8 +26,11 @@ export function onceClosed({ raw, request }: FastifyReply, listener: () => void)
     return
   }
   // On HTTP/2, the response to a HEAD closes only once it has been ended, even if its stream was reset.
-  const closing = http2StreamOf(raw) ?? raw
+  const stream = http2StreamOf(raw)
+  const closing = stream ?? raw
   closing.on('close', listener)
+  // A stream that is reset with NO_ERROR would wait for its last write for ever.
+  stream?.once('aborted', () => setImmediate(() => stream.destroy()))
   // A pipelined response that still waits for its turn is not told when the connection ends.
   if (raw.socket === null) {
     const waiting = pipelined.get(socket) ?? watch(socket)
@@ -36,9 +39,18 @@ export function onceClosed({ raw, request }: FastifyReply, listener: () => void)
   }
 }
 
+/** Calls `listener` if all of the response goes out. Node.js also says 'finish' for one whose last write failed. */
+export function onceSent({ raw, request }: FastifyReply, listener: () => void): void {
+  const stream = http2StreamOf(raw)
+  const { socket } = request.raw
+  raw.prependOnceListener('finish', () => {
+    if (stream ? !stream.aborted && !stream.rstCode : !socket?.destroyed && !socket?.errored) listener()
+  })
+}
+
 function http2StreamOf(
   raw: ServerResponse | Http2ServerResponse,
-): (EventEmitter & Pick<Http2Stream, 'destroy'>) | undefined {
+): (EventEmitter & Pick<Http2Stream, 'destroy' | 'aborted' | 'rstCode'>) | undefined {
   return raw instanceof Http2ServerResponse ? raw.stream : undefined
 }
 

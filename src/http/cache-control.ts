@@ -22,6 +22,16 @@ export function formatLifetime(maxAge: number, immutable: boolean, authorized: b
   return `${authorized ? '' : 'public, '}max-age=${seconds}${immutable ? ', immutable' : ''}`
 }
 
+/** `cacheControl` without what lets a shared cache keep the answer to an authorized request (RFC 9111 section 3.5). */
+export function forOneUser(cacheControl: string): string {
+  const all = [...cacheControl.matchAll(DIRECTIVE)].map(([directive]) => directive)
+  const kept = all.filter((directive) => !/^(public|s-maxage)\b/i.test(directive))
+  const names = parseDirectives(kept.join())
+  if (names.size === 0 || (names.has('must-revalidate') && !names.has('private')))
+    return ['private', ...kept].join(', ')
+  return kept.length === all.length ? cacheControl : kept.join(', ')
+}
+
 export function grantsLifetime(cacheControl: string): boolean {
   const directives = parseDirectives(cacheControl)
   return (

@@ -8,10 +8,28 @@ const LONGEST_NAME = 255
 /** Controls, and the marks that reverse text to disguise an extension. */
 const INVISIBLE = /[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g
 
+/** The letters and dashes that Unicode does not take apart. */
+const SPELLINGS: Record<string, string> = Object.fromEntries(
+  'ß:ss æ:ae Æ:AE œ:oe Œ:OE ø:o Ø:O ł:l Ł:L đ:d Đ:D ð:d Ð:D þ:th Þ:Th ı:i –:- —:-'
+    .split(' ')
+    .map((pair) => pair.split(':')),
+)
+
 /** A Content-Disposition (RFC 6266) that is safe for any `filename`. */
 export function formatDisposition(kind: DispositionKind, filename: string | undefined): string {
   const name = filename && lastSegment(filename).replace(INVISIBLE, '_')
-  return create(name ? shorten(name).toWellFormed() : undefined, { type: kind })
+  const short = name ? shorten(name).toWellFormed() : undefined
+  return create(short, { type: kind, fallback: short && /[^ -~]/.test(short) ? toAscii(short) : true })
+}
+
+/** For clients such as curl, which save a file under this name as it is. */
+function toAscii(name: string): string {
+  const spell = (character: string): string => {
+    const plain = SPELLINGS[character] ?? character.normalize('NFKD').replace(/\p{M}/gu, '')
+    // Some characters decompose into a slash or a dot.
+    return /^[\w ()-]*$/.test(plain) ? plain : '_'
+  }
+  return name.replace(/[^ -~]+/g, (run) => [...run].map(spell).join('').replace(/_+/g, '_')).replaceAll('%', '_') || '_'
 }
 
 /** Cuts the middle, so that the extension stays. */

@@ -37,6 +37,12 @@ export function chooseType(findings: Findings, named: NamedType | undefined): Re
   }
 }
 
+/** Whether the bytes speak for `type`. That it is made of ZIP, XML or text, as they are, is not enough. */
+export function isConfirmed({ signature, weakSignature, hint, nature }: Findings, type: string): boolean {
+  const [essence, shown] = [essenceOf(type), signature ?? weakSignature]
+  return shown ? inFamily(shown, essence) : essence === hint || (nature === 'text' && essence === PLAIN_TEXT)
+}
+
 function decide(findings: Findings, named: NamedType | undefined): [string, ResolvedType['step']] {
   const { signature, weakSignature, hint, nature } = findings
   const sniffed = signature ?? weakSignature ?? hint

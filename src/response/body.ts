@@ -115,28 +115,24 @@ async function* readCloseParts(
   }
 }
 
-export function sendBody(exchange: Exchange, body: Body | undefined): void {
-  // A stream would cost a range that lies in two blocks of a cache a sixth of its time.
-  const isAllAtHand = body && !body.rest && body.first.length > 1
-  if (isAllAtHand && exchange.direct && !hasTrailers(exchange.reply)) exchange.sendBuffers(body.first)
-  else exchange.send(body && toPayload(exchange, body))
-}
-
-/**
- * What `reply.send` takes: a Buffer where the body is one, and else a stream.
- * Only the socket gets the source's own memory. Hooks and middleware get copies, which they may keep or change.
- */
-function toPayload(exchange: Exchange, body: Body): Buffer | Readable {
-  const { reply, direct, hooked } = exchange
-  const [only = EMPTY] = body.first
+/** Only the socket gets the source's own memory. Hooks and middleware get copies, which they may keep or change. */
+export function sendBody(exchange: Exchange, body: Body): void {
+  const { reply, direct, hooked, tally } = exchange
+  const [only = EMPTY, second] = body.first
+  const length = totalLength(body.first)
   // @fastify/etag would tag a Buffer with the hash of just this range.
   const isMistakable = hooked && reply.statusCode === 206 && !reply.hasHeader('etag')
-  if (body.rest || body.first.length > 1 || isMistakable || (!direct && only.length > 8 * LONGEST_READ)) {
-    return new BodyStream(exchange, body)
+  const isShort = !body.rest && length <= (direct ? 1 : 8) * LONGEST_READ
+  if (!isShort || isMistakable || (second && (!direct || hasTrailers(reply)))) {
+    exchange.send(new BodyStream(exchange, body))
+    return
   }
   exchange.drained = true
+  tally.pending = length
+  // A stream would cost a range that lies in two blocks of a cache a sixth of its time.
+  if (second) exchange.sendBuffers(body.first)
   // Fastify would turn a view of shared memory into JSON.
-  return direct && only.buffer instanceof ArrayBuffer ? only : Buffer.from(only)
+  else exchange.send(direct && only.buffer instanceof ArrayBuffer ? only : Buffer.from(only))
 }
 
 /**
@@ -163,7 +159,9 @@ class BodyStream extends Readable {
     const exchange = this.#exchange
     while (this.#batch.length > 0 || (await this.#readOn())) {
       if (!exchange.direct) return this.#pushCopy()
-      if (!(await write(exchange.reply.raw, this.#batch.splice(0)))) return
+      const batch = totalLength(this.#batch) > LONGEST_READ ? [this.#take()] : this.#batch.splice(0)
+      if (!(await write(exchange.reply.raw, batch))) return
+      exchange.tally.written += totalLength(batch)
     }
     exchange.drained = true
     this.push(null)
@@ -175,16 +173,24 @@ class BodyStream extends Readable {
   }
 
   #pushCopy(): void {
-    const chunk = this.#batch.shift() ?? EMPTY
+    const chunk = this.#take()
     // Once the exchange is over, a lent buffer may hold another response's bytes.
     if (!this.#exchange.open) return
+    this.#exchange.tally.written += chunk.length
+    this.push(Buffer.from(chunk))
+  }
+
+  /** The next buffer of the batch, or the start of a long one. */
+  #take(): Buffer {
+    const chunk = this.#batch.shift() ?? EMPTY
     if (chunk.length > LONGEST_READ) this.#batch.unshift(chunk.subarray(LONGEST_READ))
-    this.push(Buffer.from(chunk.subarray(0, LONGEST_READ)))
+    return chunk.subarray(0, LONGEST_READ)
   }
 
   #fail(err: Error): void {
     const { reply, open } = this.#exchange
     if (!open) return
+    this.#exchange.tally.error = err
     // A hook may be holding the body back, and then Fastify can still answer with the error.
     if (!reply.raw.headersSent) {
       this.destroy(err)

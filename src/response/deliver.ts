@@ -6,8 +6,8 @@ import { totalLength } from '../content/bytes.ts'
 import { isSeekable, originOf } from '../content/description.ts'
 import { Lookahead } from '../content/sources.ts'
 import type { Content, StreamContent } from '../content/types.ts'
-import { codeOf } from '../errors.ts'
-import { type BodyPlan, type Plan, planResponse, type Refusal, WHOLE } from '../http/plan.ts'
+import { codeOf, Forbidden, toError } from '../errors.ts'
+import { type BodyPlan, planResponse, type Refusal, WHOLE } from '../http/plan.ts'
 import { frameParts, type Multipart } from '../http/ranges.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
 import { UNSEEN } from '../media-type/findings.ts'
@@ -16,6 +16,7 @@ import { SNIFF_WINDOW, sniffStream } from '../media-type/sniff.ts'
 import { type Body, openBody, sendBody } from './body.ts'
 import type { Exchange } from './exchange.ts'
 import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setContentHeaders } from './headers.ts'
+import { reportOutcome } from './outcome.ts'
 import { mayBeSvgz, type Representation, represent, type Selection } from './representation.ts'
 
 /** A stream that ends within this gets a Content-Length, and one that fails within it a clean error. */
@@ -39,7 +40,7 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
   const { statusCode } = reply
   try {
     const resolution = await resolve()
-    if (!exchange.open) return
+    if (!exchange.open) return resolution.kind === 'content' ? reportOutcome(exchange) : undefined
     if (resolution.kind === 'not-found') return exchange.notFound()
     if (resolution.kind === 'redirect') return redirect(exchange, resolution.status ?? 301, resolution.location)
 
@@ -51,11 +52,16 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
       if (encoding) representation = represent({ ...resolution, options: { ...resolution.options, encoding } }, reply)
     }
     const answer = await prepareAnswer(exchange, resolution, representation)
+    reportOutcome(exchange)
     if (exchange.open) respond(exchange, resolution, representation, answer)
   } catch (error) {
-    if (retries === 0 || !exchange.open || !CHANGED.has(codeOf(error))) return exchange.fail(error)
-    reply.code(statusCode)
-    return deliver(exchange, resolve, retries - 1)
+    if (retries > 0 && exchange.open && CHANGED.has(codeOf(error))) {
+      reply.code(statusCode)
+      return deliver(exchange, resolve, retries - 1)
+    }
+    if (exchange.open) exchange.tally.error = toError(error)
+    if (!(error instanceof Forbidden)) reportOutcome(exchange)
+    exchange.fail(error)
   }
 }
 
@@ -65,7 +71,8 @@ async function prepareAnswer(
   selection: Selection,
   representation: Representation,
 ): Promise<Answer> {
-  const plan = planFor(exchange, representation)
+  const { reply } = exchange
+  const plan = takesRanges(reply) ? planResponse(reply.request.headers, representation) : WHOLE
   if (plan.kind === 'precondition-failed' || plan.kind === 'unsatisfiable') return plan
 
   const { content, naming, memo } = representation
@@ -96,10 +103,9 @@ async function typeOfBytes(
   return rememberedType(memo, naming) ?? sniffType(content, naming, exchange.context, memo)
 }
 
-function planFor({ reply }: Exchange, representation: Representation): Plan {
-  const { method, headers } = reply.request
-  if (reply.statusCode !== 200 || (method !== 'GET' && method !== 'HEAD')) return WHOLE
-  return planResponse(headers, representation)
+/** Whether the ranges and conditions of the request apply. */
+export function takesRanges({ statusCode, request: { method } }: FastifyReply): boolean {
+  return statusCode === 200 && (method === 'GET' || method === 'HEAD')
 }
 
 function wantsBody({ reply }: Exchange): boolean {
@@ -130,7 +136,7 @@ async function readStream(
     plan: { kind: 'whole' },
     type,
     contentType: type.header,
-    length: ahead.ended ? ahead.heldBytes : undefined,
+    length: ahead.ended ? ahead.heldBytes : content.streamSize,
     body: wantsBody(exchange) ? { first, rest: ahead.ended ? undefined : ahead.rest() } : undefined,
   }
 }
@@ -139,6 +145,7 @@ async function readStream(
 function respond(exchange: Exchange, selection: Selection, representation: Representation, answer: Answer): void {
   const { reply } = exchange
   exchange.beginAnswer()
+  exchange.tally.isOurs = true
   reply.header('x-content-type-options', 'nosniff')
   const { cacheStatus } = originOf(selection.copy?.content ?? selection.content)
   if (cacheStatus) reply.header('cache-status', cacheStatus)
@@ -149,7 +156,8 @@ function respond(exchange: Exchange, selection: Selection, representation: Repre
   }
   const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
   if (!exchange.direct) guardAgainstHooks(reply, () => exchange.open, restoreSandbox)
-  sendBody(exchange, answer.body)
+  if (answer.body) sendBody(exchange, answer.body)
+  else exchange.send()
 }
 
 function redirect(exchange: Exchange, status: number, location: string): void {

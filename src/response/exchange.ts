@@ -6,6 +6,7 @@ import { toError } from '../errors.ts'
 import { onceClosed, writeAtOnce, writesToSocket } from '../fastify/raw-response.ts'
 import { hasSendHooks, interceptSend, isAnswerWithdrawn, isSendReplaced, type SendCall } from '../fastify/reply.ts'
 import { removeContentHeaders, setStandingHeaders } from './headers.ts'
+import type { OnDone } from './options.ts'
 
 export const EXCHANGE = Symbol('exchange')
 
@@ -28,6 +29,11 @@ export class Exchange {
   drained = false
   /** The headers that go on the answer whatever it turns out to be, an error or a redirect too. */
   standingHeaders: Map<string, string> | undefined
+
+  /** Who is still to be told the outcome. */
+  onDone: OnDone[] | undefined
+  /** For the outcome. `pending` bytes went to `reply.send` in one piece, and count only if all of the response goes out. */
+  readonly tally = { isOurs: false, written: 0, pending: 0, error: undefined as Error | undefined }
 
   /** `handed-over`: an error or not-found handler has the reply. */
   #state: 'preparing' | 'sending' | 'handed-over' = 'preparing'
@@ -108,7 +114,6 @@ export class Exchange {
   /** Only for an exchange that is `direct`. */
   sendBuffers(buffers: Buffer[]): void {
     this.#state = 'sending'
-    this.drained = true
     writeAtOnce(this.reply, buffers)
   }
 
@@ -143,6 +148,7 @@ export class Exchange {
   #handOver(status: number): void {
     this.#state = 'handed-over'
     this.#handOverStatus = status
+    this.tally.isOurs = false
     if (!this.open) return
     this.#end()
     const { reply } = this

@@ -1,9 +1,32 @@
 import { parse as parseDuration } from '@lukeed/ms'
-import type { AnyContent, Metadata } from '../content/types.ts'
+import type { FastifyRequest } from 'fastify'
+import type { StreamMetadata } from '../content/sources.ts'
+import type { AnyContent, ByteStream, OpenContext, OwnContent, ReadContext } from '../content/types.ts'
 import { type CustomTypes, toCustomTypes } from '../media-type/named.ts'
-import { aBoolean, checkOption, oneOf, type Rules } from '../option-rules.ts'
+import { aBoolean, aFunction, checkOption, oneOf, type Rules } from '../option-rules.ts'
 
-export type Source = AnyContent | Uint8Array | Blob | undefined | null
+/** What an app may hold. `undefined` and `null` are a miss. */
+export type HeldSource =
+  AnyContent | OwnContent | Uint8Array | ArrayBuffer | Blob | ByteStream | Response | undefined | null
+
+/** What `sendContent` takes. A function gets the context to pass on to a store, so that it fetches only what is needed. */
+export type Source = Eventual<HeldSource> | ((context: OpenContext & ReadContext) => Eventual<HeldSource>)
+
+type Eventual<Value> = Value | PromiseLike<Value>
+
+/** How a response went. */
+export interface Outcome {
+  /** 499 where the client left before any answer. */
+  status: number
+  /** Those of the body that were handed to the connection. */
+  bytes: number
+  /** Whether all of the answer went out. */
+  complete: boolean
+  /** Only where the source failed. */
+  error?: Error
+}
+
+export type OnDone = (outcome: Outcome, request: FastifyRequest) => unknown
 
 export interface ResponseOptions {
   /** How long clients may reuse a response without asking: milliseconds, or a text such as `'30d'`. At most a year. */
@@ -15,11 +38,15 @@ export interface ResponseOptions {
    * (`'sniffed'`, the default), all of it (`'always'`, for untrusted uploads), or none (`'never'`).
    */
   sandbox?: 'sniffed' | 'always' | 'never'
+  /** Is called once when a response with content is over. That of the plugin is called too. */
+  onDone?: OnDone
 }
 
-export interface SendContentOptions extends Metadata, ResponseOptions {
+export interface SendContentOptions extends StreamMetadata, ResponseOptions {
   /** Makes browsers save the content: under its own name, or the one given here. */
   download?: boolean | string
+  /** As `download`, but browsers show the content, and use the name if it is saved. */
+  inline?: boolean | string
 }
 
 /** The options that shape any response, in the form in which they are used. */
@@ -29,6 +56,7 @@ export interface Settings {
   /** In milliseconds. */
   maxAge?: number
   immutable: boolean
+  onDone?: OnDone[]
 }
 
 export const DEFAULT_SETTINGS: Settings = { immutable: false }
@@ -37,6 +65,7 @@ export const RESPONSE_RULES: Rules<ResponseOptions> = {
   maxAge: ["milliseconds or a duration such as '30d'", (value) => Number(toMilliseconds(value)) >= 0],
   immutable: aBoolean,
   sandbox: oneOf('sniffed', 'always', 'never'),
+  onDone: aFunction,
 }
 
 /** Unknown fields are let through, so that a database row can serve as metadata. */
@@ -53,6 +82,7 @@ export function withOptions(settings: Settings, options: ResponseOptions, types?
     sandbox: options.sandbox ?? settings.sandbox,
     maxAge: toMilliseconds(options.maxAge) ?? settings.maxAge,
     immutable: options.immutable ?? settings.immutable,
+    onDone: options.onDone ? [...new Set([options.onDone, ...(settings.onDone ?? [])])] : settings.onDone,
   }
 }
 

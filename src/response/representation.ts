@@ -11,9 +11,9 @@ import { validateHeaderValue } from 'node:http'
 import { isDate } from 'node:util/types'
 import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
-import type { AnyContent, Content, Memo, Metadata, Origin } from '../content/types.ts'
+import type { AnyContent, Content, GivenMetadata, Memo, Origin } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
-import { formatLifetime, grantsLifetime, LIFETIME_HEADER } from '../http/cache-control.ts'
+import { formatLifetime, forOneUser, grantsLifetime, LIFETIME_HEADER } from '../http/cache-control.ts'
 import { parseHttpDate, toLastModified } from '../http/dates.ts'
 import { type DispositionKind, formatDisposition } from '../http/disposition.ts'
 import { toEntityTag, variantTag } from '../http/entity-tags.ts'
@@ -33,7 +33,7 @@ export interface Selection {
   settings: Settings
   options?: SendContentOptions
   /** From the `metadata` hook. */
-  stored?: Metadata | null
+  stored?: GivenMetadata | null
   /** What the `headers` option says of this content, by names in lower case. */
   ruled?: Map<string, string>
   key?: string
@@ -119,7 +119,7 @@ function describeStored(selection: Selection, preset: Preset, reply: FastifyRepl
     memo: (selection.content as Partial<Content>).read?.memo ?? selection.memo,
     expires: selection.ruled?.get('expires'),
     cacheControl,
-    passed: passedHeaders(selection, origin, cacheControl),
+    passed: passedHeaders(selection, origin, cacheControl, reply),
     disposition: disposition(selection, preset, naming),
     digest: digestOf(selection),
     age: ageOf(origin),
@@ -135,7 +135,7 @@ function isLoneCopy({ content, copy }: Selection): boolean {
 function namingOf(selection: Selection): Naming {
   const { content, options, stored, key, settings } = selection
   const ownName = isLoneCopy(selection) ? undefined : content.name
-  const downloadName = typeof options?.download === 'string' ? options.download : undefined
+  const downloadName = [options?.download, options?.inline].find((name) => typeof name === 'string')
   return { names: [options?.name ?? stored?.name ?? ownName, key, downloadName], custom: settings.types }
 }
 
@@ -158,7 +158,7 @@ function typeWithoutReading(
 ): ResolvedType | undefined {
   const { content, options, stored, ruled } = selection
   const lone = isLoneCopy(selection)
-  const own = lone && !content.encoding ? NOTHING : content
+  const own = lone && !content.encoding ? {} : content
   // A rule counts as a handler's word, since whoever writes application/octet-stream there means it.
   const meant = preset['content-type'] ?? options?.type ?? (stored?.type ? undefined : ruled?.get('content-type'))
   const storedType = findStoredType(meant, stored?.type, own)
@@ -181,7 +181,9 @@ function asVariant(base: Representation, name: string, changes: Partial<Represen
 /** The plugin's `maxAge` is only a default, so that it cannot make an origin's private object public or an error page last. */
 function cacheControlOf(selection: Selection, { request, statusCode }: FastifyReply): string | undefined {
   const { content, settings, options, stored, ruled } = selection
-  const ofContent = stored?.cacheControl ?? ruled?.get('cache-control') ?? content.cacheControl
+  const isAuthorized = request.headers.authorization !== undefined
+  const own = isAuthorized && content.cacheControl ? forOneUser(content.cacheControl) : content.cacheControl
+  const ofContent = stored?.cacheControl ?? ruled?.get('cache-control') ?? own
   // What the page itself forbids stays forbidden.
   if (selection.standsIn)
     return [...(ofContent?.match(/\b(no-store|private|no-transform)\b/gi) ?? []), 'no-cache'].join(', ')
@@ -191,7 +193,7 @@ function cacheControlOf(selection: Selection, { request, statusCode }: FastifyRe
   if (options?.maxAge === undefined && statusCode < 400 && originOf(content).headers?.expires !== undefined)
     return undefined
   if (settings.maxAge === undefined || (statusCode >= 400 && options?.maxAge === undefined)) return 'no-cache'
-  return formatLifetime(settings.maxAge, settings.immutable, request.headers.authorization !== undefined)
+  return formatLifetime(settings.maxAge, settings.immutable, isAuthorized)
 }
 
 /** Where somebody has overruled the origin's Cache-Control, its other lifetimes must not bring that back. */
@@ -199,15 +201,16 @@ function passedHeaders(
   { content, copy, standsIn }: Selection,
   sent: Origin,
   cacheControl: string | undefined,
+  { request }: FastifyReply,
 ): Origin['headers'] {
   // What guards the original guards its copy.
   const { headers } = copy ? originOf(content) : sent
   if (!headers) return undefined
   const isOverruled =
     standsIn || cacheControl !== (content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined))
-  if (!isOverruled) return headers
+  if (!isOverruled && request.headers.authorization === undefined) return headers
   const holds = ([name, value]: [string, string]): boolean =>
-    name !== 'expires' && !(LIFETIME_HEADER.test(name) && grantsLifetime(value))
+    !(isOverruled && name === 'expires') && !(LIFETIME_HEADER.test(name) && grantsLifetime(value))
   return Object.fromEntries(Object.entries(headers).filter(holds))
 }
 
@@ -224,6 +227,7 @@ function disposition(selection: Selection, preset: Preset, { names }: Naming): s
 
 function dispositionKind({ content, options, saveAs }: Selection): DispositionKind | undefined {
   if (options?.download) return 'attachment'
+  if (options?.inline) return 'inline'
   if (saveAs?.kind) return saveAs.kind
   return options?.download === false ? undefined : originOf(content).disposition
 }

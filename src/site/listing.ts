@@ -19,7 +19,7 @@ export async function listFolder(visit: Visit, folder: string): Promise<Selectio
   const { reply } = exchange
   const { request } = reply
   const after = queryValue(request, 'after')
-  const pages = await Promise.all(site.backends.map((backend) => readPage(visit, backend, folder, after)))
+  const pages = await Promise.all(visit.backends.map((backend) => readPage(visit, backend, folder, after)))
   if (!pages.some(Boolean) || !exchange.open) return undefined
 
   // Reversed, so that of two entries with one name the earlier backend's stays.

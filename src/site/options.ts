@@ -1,5 +1,5 @@
 import type { FastifyReply, FastifyRequest, LogLevel, RouteShorthandOptions } from 'fastify'
-import type { Awaitable, Metadata, Store } from '../content/types.ts'
+import type { Awaitable, GivenMetadata, OwnStore } from '../content/types.ts'
 import { InvalidOption } from '../errors.ts'
 import { wellFormedType } from '../media-type/stored.ts'
 import {
@@ -23,12 +23,15 @@ import type { HeadersByGlob } from './header-rules.ts'
 export interface ServeContentOptions extends ResponseOptions {
   /** The folder to serve. Of several, the first that has the file serves it. */
   root?: string | URL | (string | URL)[]
-  /** The store to serve, in place of `root`. It is closed with the app. */
-  store?: Store
+  /**
+   * The store to serve, in place of `root`. It is closed with the app.
+   * A function picks one for each request, or none for a miss, and those are yours to close.
+   */
+  store?: OwnStore | { pick(request: FastifyRequest): Awaitable<OwnStore | undefined | null> }['pick']
   /** Where the routes are mounted. Default `/`. */
   prefix?: string
   /** Stored metadata from your own database. It outranks what the store knows. */
-  metadata?(key: string, request: FastifyRequest): Awaitable<Metadata | undefined | null>
+  metadata?(key: string, request: FastifyRequest): Awaitable<GivenMetadata | undefined | null>
   /** Types by extension, for those that get none or a wrong one. */
   types?: Record<string, string>
   /** What a folder's URL serves. Default `index.html`. */
@@ -69,13 +72,15 @@ export interface ServeContentOptions extends ResponseOptions {
   /** Passed to the routes, for @fastify/rate-limit and its like. */
   config?: RouteShorthandOptions['config']
   logLevel?: LogLevel
+  /** Hooks, a schema and other options for the routes. */
+  routeOptions?: RouteShorthandOptions
 }
 
 const aFilename: Rule = ['a filename', (value) => aText[1](value) && !String(value).startsWith('/')]
 
 const PLUGIN_RULES: Rules<ServeContentOptions> = {
   root: [oneOrMore(aPath)[0], (value) => [value].flat().length > 0 && oneOrMore(aPath)[1](value)],
-  store: aStore,
+  store: either(aStore, aFunction),
   prefix: ['a URL path without "*", "?" or "#"', (value) => typeof value === 'string' && !/[*?#]/.test(value)],
   metadata: aFunction,
   types: [
@@ -102,6 +107,10 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   setHeaders: aFunction,
   constraints: anObject,
   logLevel: aText,
+  routeOptions: [
+    'an object of route options other than "method", "url" and "handler"',
+    (value) => isRecord(value) && !['method', 'url', 'path', 'handler'].some((name) => name in value),
+  ],
   ...RESPONSE_RULES,
 }
 
@@ -110,7 +119,7 @@ const WITHOUT_ROUTES = new Set(['types', 'prefix', 'logLevel', ...Object.keys(RE
 export function checkPluginOptions(options: ServeContentOptions): void {
   checkOptions(options, PLUGIN_RULES)
   if (options.root && options.store) throw new InvalidOption('root', 'cannot be used together with "store"')
-  if (options.list && options.store && !options.store.browse) {
+  if (options.list && typeof options.store === 'object' && !options.store.browse) {
     throw new InvalidOption('list', 'needs a store that has a browse() method')
   }
   for (const name of ['allowOutsideLinks', 'inlineReads'] as const) {

@@ -32,7 +32,10 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
   exchange.standingHeaders = site.standingHeaders(key)
   if (site.options.dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
 
-  const visit: Visit = { site, exchange, encodedSlash: hasEncodedSlash(request, key) }
+  const { store } = site.options
+  const picked = typeof store === 'function' && (await store(request))
+  const backends = picked ? [site.backendOf(picked)] : site.backends
+  const visit: Visit = { site, backends, exchange, encodedSlash: hasEncodedSlash(request, key) }
   const resolution = (await resolveSpelling(visit, key)) ?? (await resolveMiss({ ...visit, encodedSlash: false }, key))
   // The rules for the key that was found apply too: those for `index.html` to `/`.
   const found = resolution.kind === 'content' ? resolution.key : undefined
@@ -79,7 +82,7 @@ async function resolveFolder(visit: Visit, folder: string): Promise<Resolution |
   const lacksSlash = !pathOf(visit.exchange.reply.request.url).endsWith('/')
   if (page) return redirect && lacksSlash ? toSlash(visit, page) : page
   // In a store that is no folder, a key may end in a slash.
-  return folder && !visit.site.hasFolderPages ? openFile(visit, folder) : undefined
+  return folder && !hasFolderPages(visit) ? openFile(visit, folder) : undefined
 }
 
 /** What a name that is no content may stand for. `folder` is set where the store has said that it names one. */
@@ -133,9 +136,13 @@ function isNavigation({ headers }: FastifyRequest, key: string): boolean {
 
 /** The store's own page for `folder`, the first index that it has, or else its listing. */
 async function folderPage(visit: Visit, folder: string, list: boolean | undefined): Promise<Selection | undefined> {
-  const { hasFolderPages, indexes } = visit.site
-  const index = await openFirst(visit, folder, hasFolderPages ? ['', ...indexes] : indexes)
+  const { indexes } = visit.site
+  const index = await openFirst(visit, folder, hasFolderPages(visit) ? ['', ...indexes] : indexes)
   return index || !list || visit.outage ? index : listFolder(visit, folder)
+}
+
+function hasFolderPages({ backends }: Visit): boolean {
+  return backends.some(({ store }) => store.folderPages)
 }
 
 /** The redirect to the URL of a folder's `page`. */
@@ -162,7 +169,7 @@ async function openFile(visit: Visit, key: string, backends?: Backend[]): Promis
   return found.kind === 'content' ? found : undefined
 }
 
-async function backendsAllowing({ site, exchange }: Visit, key: string): Promise<Backend[]> {
-  const allowed = await Promise.all(site.backends.map((backend) => backend.allows(key, exchange.reply.request)))
-  return site.backends.filter((_, index) => allowed[index])
+async function backendsAllowing({ backends, exchange }: Visit, key: string): Promise<Backend[]> {
+  const allowed = await Promise.all(backends.map((backend) => backend.allows(key, exchange.reply.request)))
+  return backends.filter((_, index) => allowed[index])
 }

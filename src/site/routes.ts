@@ -1,5 +1,5 @@
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-import type { Store } from '../content/types.ts'
+import type { OwnStore } from '../content/types.ts'
 import { deliver, RETRIES } from '../response/deliver.ts'
 import { Exchange } from '../response/exchange.ts'
 import type { Settings } from '../response/options.ts'
@@ -9,7 +9,7 @@ import { Site } from './site.ts'
 import { hasDotParameter } from './urls.ts'
 
 /** By server, so that a store under several prefixes is closed once. */
-const storesToClose = new WeakMap<object, Set<Store>>()
+const storesToClose = new WeakMap<object, Set<OwnStore>>()
 
 export function addRoutes(app: FastifyInstance, options: ServeContentOptions, settings: Settings): void {
   const site = new Site(options, settings)
@@ -28,10 +28,12 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
       if (app.errorHandler === earlyErrorHandler) throw error
       return app.errorHandler(error, request, reply)
     },
-    handler(request: FastifyRequest<{ Params: { '*'?: string } }>, reply: FastifyReply): void {
+    ...options.routeOptions,
+    handler(request: FastifyRequest, reply: FastifyReply): void {
       const exchange = new Exchange(reply)
+      exchange.onDone = settings.onDone
       if (hasParameters && hasDotParameter(request)) exchange.notFound()
-      else deliver(exchange, () => resolve(site, exchange, request.params['*'] ?? ''), RETRIES)
+      else deliver(exchange, () => resolve(site, exchange, Object(request.params)['*'] ?? ''), RETRIES)
     },
   }
   app.route({ ...route, url: `${mount}/*` })
@@ -44,7 +46,7 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
   storesToClose.set(app.server, stores)
   for (const store of own) stores.add(store)
   app.addHook('onClose', async () => {
-    const close = async (store: Store): Promise<unknown> => stores.delete(store) && store.close?.()
+    const close = async (store: OwnStore): Promise<unknown> => stores.delete(store) && store.close?.()
     const report = (err: unknown): void => app.log.error({ err }, 'a store failed to close')
     await Promise.all(own.map((store) => close(store).catch(report)))
   })

@@ -6,17 +6,18 @@ import type { FastifyRequest } from 'fastify'
 import { isPromise } from '../content/bytes.ts'
 import { Memos, originOf } from '../content/description.ts'
 import { isHidden, notFound } from '../content/keys.ts'
-import type { AnyContent, Awaitable, Content, Origin, ReadHint, Store } from '../content/types.ts'
+import type { AnyContent, Awaitable, Content, Origin, OwnStore, ReadHint } from '../content/types.ts'
 import { within } from '../content/waiting.ts'
 import { withDefaultLimits } from '../disk/file-cache.ts'
 import { preferredCodings, withVary } from '../http/negotiation.ts'
 import { readHint } from '../http/plan.ts'
 import { queryOf } from '../http/url.ts'
+import { aStore, checkOption } from '../option-rules.ts'
+import { adopt } from '../response/adopt.ts'
 import { type Coding, type Copy, findCopy } from '../response/encoding.ts'
 import type { Exchange } from '../response/exchange.ts'
 import type { Settings } from '../response/options.ts'
 import type { Selection } from '../response/representation.ts'
-import { adopt } from '../response/send-content.ts'
 import { directoryStore } from '../stores/directory/store.ts'
 import { HeaderRules } from './header-rules.ts'
 import type { ServeContentOptions } from './options.ts'
@@ -31,8 +32,8 @@ const NO_BODY: ReadHint = { offset: 0, length: 0 }
 export class Site {
   readonly options: ServeContentOptions
   readonly settings: Settings
+  /** None where each request picks its store. */
   readonly backends: Backend[]
-  readonly hasFolderPages: boolean
   readonly indexes: string[]
   /** Each with its dot. */
   readonly extensions: string[]
@@ -42,6 +43,7 @@ export class Site {
   readonly notFound: string | undefined
   /** For stores whose content brings none. */
   readonly memos = new Memos()
+  readonly #picked = new WeakMap<OwnStore, Backend>()
 
   constructor(options: ServeContentOptions, settings: Settings) {
     const { index = true, extensions } = options
@@ -51,9 +53,16 @@ export class Site {
     this.fallback = options.fallback?.replace(/^\//, '')
     this.notFound = options.notFound?.replace(/^\//, '')
     this.backends = storesOf(options).map((store) => new Backend(store, options))
-    this.hasFolderPages = options.store?.folderPages === true
     this.indexes = index === true ? ['index.html'] : [index || []].flat()
     this.extensions = [extensions || []].flat().map((extension) => extension.replace(/^\.?/, '.'))
+  }
+
+  /** The backend for a store that a request has picked. */
+  backendOf(store: OwnStore): Backend {
+    checkOption('store', store, [`a function that gives ${aStore[0]}`, aStore[1]])
+    const backend = this.#picked.get(store) ?? new Backend(store, this.options)
+    this.#picked.set(store, backend)
+    return backend
   }
 
   /** The headers that go on any response for one of `keys`, an error or a redirect too. */
@@ -65,8 +74,8 @@ export class Site {
 }
 
 /** Several roots share the limits that one would have. */
-function storesOf({ store, root = [], allowOutsideLinks, inlineReads }: ServeContentOptions): Store[] {
-  if (store) return [store]
+function storesOf({ store, root = [], allowOutsideLinks, inlineReads }: ServeContentOptions): OwnStore[] {
+  if (store) return typeof store === 'function' ? [] : [store]
   const roots = [root].flat()
   const options = { ...withDefaultLimits({ inlineReads }, roots.length), allowOutsideLinks }
   return roots.map((each) => directoryStore(each, options))
@@ -74,12 +83,15 @@ function storesOf({ store, root = [], allowOutsideLinks, inlineReads }: ServeCon
 
 /** One store of a site, with the rules on what may be taken from it. */
 export class Backend {
-  readonly store: Store
+  static #count = 0
+  readonly store: OwnStore
+  /** Keeps what is remembered of its keys apart from that of other stores. */
+  readonly mark = `${Backend.#count++} `
   /** The folder that the store's id names, or '' if it serves something else. */
   readonly #root: string
   readonly #options: ServeContentOptions
 
-  constructor(store: Store, options: ServeContentOptions) {
+  constructor(store: OwnStore, options: ServeContentOptions) {
     this.store = store
     this.#root = store.id?.startsWith?.('file:') ? fileURLToPath(store.id) : ''
     this.#options = options
@@ -105,6 +117,7 @@ export class Backend {
 /** One request to one site. */
 export interface Visit {
   site: Site
+  backends: Backend[]
   exchange: Exchange
   /** Whether the URL wrote a slash of the key as `%2F`. */
   encodedSlash: boolean
@@ -115,7 +128,7 @@ export interface Visit {
 export type KeyLookup = Selection | { kind: 'miss'; folder: Origin['folder'] }
 
 /** Opens `key` in the first backend that allows and has it, with its precompressed copy and its metadata. */
-export async function lookUp(visit: Visit, key: string, backends = visit.site.backends): Promise<KeyLookup> {
+export async function lookUp(visit: Visit, key: string, backends = visit.backends): Promise<KeyLookup> {
   const { site, exchange } = visit
   const { request } = exchange.reply
   const { metadata, preCompressed } = site.options
@@ -141,7 +154,7 @@ export async function lookUp(visit: Visit, key: string, backends = visit.site.ba
 }
 
 /** The failure of a cache's origin is kept for later, since another key may answer the request from the cache. */
-function open(visit: Visit, { store }: Backend, key: string, hint?: ReadHint): ReturnType<Store['open']> {
+function open(visit: Visit, { store }: Backend, key: string, hint?: ReadHint): ReturnType<OwnStore['open']> {
   const { site, exchange, encodedSlash, outage } = visit
   const { reply } = exchange
   const { method, url, headers, log } = reply.request
@@ -194,7 +207,7 @@ function select(visit: Visit, backend: Backend, key: string, content: AnyContent
     stored: undefined,
     ruled: site.headers?.ofContent(key),
     key,
-    memo: (content as Partial<Content>).read?.memo ?? site.memos.of(backend.pathOf(key), content),
+    memo: (content as Partial<Content>).read?.memo ?? site.memos.of(backend.mark + key, content),
     copy,
     // Any URL may get this page, including one that a file will have after the next deployment.
     standsIn: key === site.fallback,

@@ -6,6 +6,7 @@ import type { FastifyReply } from 'fastify'
 import type { AnyContent } from '../content/types.ts'
 import { unlessRefused } from '../disk/open-file.ts'
 import { beforeHead } from '../fastify/raw-response.ts'
+import { forOneUser } from '../http/cache-control.ts'
 import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
 import type { Copy } from '../response/encoding.ts'
 import { addVary } from '../response/headers.ts'
@@ -39,6 +40,8 @@ export async function select(call: FileCall, file: ChosenFile): Promise<Resoluti
 
   removeOutranked(reply, settings)
   const wantsNoCacheControl = !settings.cacheControl && !reply.hasHeader('cache-control')
+  const isAuthorized = settings.cacheControl && reply.request.headers.authorization !== undefined
+  const cacheControl = isAuthorized ? forOneUser(settings.cacheControl ?? '') : settings.cacheControl
   const copy = file.copy && { ...file.copy, content: described(file.copy.content, settings) }
   return {
     kind: 'content',
@@ -46,7 +49,7 @@ export async function select(call: FileCall, file: ChosenFile): Promise<Resoluti
     copy,
     key: file.pathname,
     settings: DEFAULT_SETTINGS,
-    options: { cacheControl: settings.cacheControl, type: settings.contentType ? undefined : UNTYPED },
+    options: { cacheControl, type: settings.contentType ? undefined : UNTYPED },
     ignoresRanges: !settings.acceptRanges,
     onHeaders() {
       exchange.path = path

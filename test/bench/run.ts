@@ -102,7 +102,7 @@ async function enter({ name, load, connections, project = PROJECT }, origin, uns
 
 /** Rounds are short and many, so that a machine whose speed drifts treats all servers alike. */
 async function measure(workload) {
-  const { rounds = 7, seconds = 2 } = { ...workload, ...values }
+  const { rounds = 9, seconds = 1 } = { ...workload, ...values }
   const field = entrants(workload)
   // A file is remembered only once it is two seconds old.
   await sleep(2500)

@@ -48,6 +48,7 @@ export const WORKLOADS = [
     prepare: files(100_000),
     unseen: true,
     rounds: 3,
+    seconds: 2,
   },
   { id: 'blob', title: 'blob store, 1 KiB', servers: ['blob'], prepare: small },
   { id: 'gateway-small', title: 'gateway, 1 KiB', servers: GATEWAY, prepare: small },

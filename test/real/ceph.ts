@@ -46,6 +46,7 @@ function configure(dir, monitorPort, port) {
       rgw_data: data('rgw'),
       rgw_frontends: `beast endpoint=127.0.0.1:${port}`,
       rgw_dns_name: 's3.test',
+      rgw_crypt_require_ssl: false,
     }),
   ].join('')
 }

@@ -3,7 +3,7 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { Readable } from 'node:stream'
 import { it } from 'node:test'
-import { MiB, noise, PAGE, TEN, tempDir } from '../support/app.ts'
+import { MiB, noise, PAGE, SVG, TEN, tempDir } from '../support/app.ts'
 import { ask, assertSpans, assertWhole } from '../support/client.ts'
 import { objectsUnder, startOrigin } from '../support/origin.ts'
 import { launchServer, PROJECT, run, startCommand } from '../support/processes.ts'
@@ -44,15 +44,16 @@ it('s3-gateway.js serves a prefix of a bucket', async (t) => {
   assertWhole(await ask(port, '/media/a'), TEN)
 })
 
-it('uploads.js sandboxes a declared page, and refuses too much with or without a length', async (t) => {
+it('uploads.js goes by the bytes, and refuses too much with or without a length', async (t) => {
   const { port, url } = await example(t, 'uploads.js', [tempDir()])
   const put = async (body, headers) =>
-    (await fetch(`${url}/files/a.html`, { method: 'PUT', body, headers, duplex: 'half' })).status
-  assert.equal(await put(PAGE, { 'content-type': 'text/html' }), 201)
+    (await fetch(`${url}/files/a.png`, { method: 'PUT', body, headers, duplex: 'half' })).status
+  assert.equal(await put(SVG, { 'content-type': 'image/png' }), 201)
+  assert.equal(await put(PAGE, { 'content-type': 'image/png' }), 415)
   for (const body of [noise(11 * MiB), Readable.from(Array(11).fill(noise(MiB)))]) assert.equal(await put(body), 413)
-  const page = await ask(port, '/files/a.html')
-  assertWhole(page, PAGE)
-  assert.equal(page.headers['content-security-policy'], 'sandbox')
+  const picture = await ask(port, '/files/a.png')
+  assertWhole(picture, SVG)
+  assert.deepEqual([picture.type, picture.headers['content-security-policy']], ['image/svg+xml', 'sandbox'])
 })
 
 it('signed-links.js opens one key of a bucket until its link expires', async (t) => {

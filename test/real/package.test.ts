@@ -7,7 +7,8 @@ import { ask, assertWhole } from '../support/client.ts'
 import { launchServer, PROJECT } from '../support/processes.ts'
 import { make } from './producers.ts'
 
-const EXPORTS = 'blobStore bufferContent cachedStore default directoryStore fileContent httpStore s3Store streamContent'
+const EXPORTS =
+  'blobStore bufferContent cachedStore concatContent default detectType directoryStore fileContent httpStore readRange s3Store sliceContent streamContent'
 
 const APP = `
   const app = Fastify()
@@ -31,6 +32,26 @@ const CONSUMER = {
     await Fastify({ http2: true }).register(serveContent).get('/', (_, reply) => reply.sendContent(own))
     // @ts-expect-error
     app.get('/d', (_, reply) => reply.sendContent(own, { sandbox: 'sometimes' }))`,
+  'held.mts': `
+    import { GetObjectCommand, S3Client } from '@aws-sdk/client-s3'
+    import Fastify, { type FastifyRequest } from 'fastify'
+    import serveContent, * as all from 'fastify-serve-content'
+    declare const row: { type: string | null; name: string | null; size: number }, old: NodeJS.ReadableStream
+    const client = new S3Client()
+    const get = async () => (await client.send(new GetObjectCommand({ Bucket: 'b', Key: 'k' }))).Body
+    const store = all.s3Store({ client, bucket: 'b' })
+    const hint: all.ReadHint = { offset: 0 }
+    const own: all.OwnContent = { ...row, read: get }
+    const sources: all.Source[] = [
+      own, old, get(), fetch('http://origin'), new ArrayBuffer(1), new Blob().stream(), { ...row, read: () => old },
+      all.streamContent(old, row), all.streamContent(() => old), all.bufferContent('', row), all.fileContent('a', row),
+      all.sliceContent(own, 0, 1), (context) => store.open('k', { ...context, hint, versionId: '1' }),
+    ]
+    const app = Fastify()
+    app.get('/', (_, reply) => reply.sendContent(sources[0], { ...row, onDone: ({ bytes }, { ip }) => bytes + ip }))
+    app.register(serveContent, { store: all.cachedStore({ open: () => own }), metadata: () => row })
+    app.register(serveContent, { store: ({ params }: FastifyRequest<{ Params: { id: string } }>) => all.blobStore(params.id) })
+    await all.blobStore('b').put('k', (await all.detectType(old)).stream, { ...row, accept: ({ from }) => from === 'bytes' })`,
 }
 
 /** A repository of the working tree as it is, with nothing built. */
@@ -65,7 +86,7 @@ for (const [name, source] of Object.entries({
 })) {
   it(`an install from ${name} gives the plugin, its types and the command`, async (t) => {
     const cwd = tempDir(CONSUMER)
-    await make(cwd, 'npm', 'install', await source(), '@types/node@20')
+    await make(cwd, 'npm', 'install', await source(), '@types/node@20', '@aws-sdk/client-s3')
     for (const app of ['app.mjs', 'app.cjs'])
       assert.equal(await make(cwd, process.execPath, app), `${TEN} ${EXPORTS}\n`)
     await make(
@@ -79,6 +100,7 @@ for (const [name, source] of Object.entries({
       '--types',
       'node',
       'typed.mts',
+      'held.mts',
     )
     assert.match(await make(cwd, 'npx', '--no', '--', 'fastify-serve-content', '--version'), /^\d+\.\d+\.\d+\n$/)
     const { port } = await launchServer(t, path.join(cwd, 'node_modules/.bin/serve-content'), ['public'], { cwd })

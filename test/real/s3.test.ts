@@ -1,9 +1,11 @@
 import assert from 'node:assert/strict'
+import { createHash } from 'node:crypto'
 import { after, it } from 'node:test'
 import { gzipSync } from 'node:zlib'
+import { PutBucketVersioningCommand, PutObjectCommand, S3Client } from '@aws-sdk/client-s3'
 import { Agent } from 'undici'
 import { cachedStore, s3Store } from '../../src/index.ts'
-import { MiB, noise, serve, TEN } from '../support/app.ts'
+import { MiB, noise, route, serve, TEN } from '../support/app.ts'
 import { ask, assertSpans, assertWhole } from '../support/client.ts'
 import { startCommand } from '../support/processes.ts'
 import { gather, OBJECTS, storeContract } from '../support/store-contract.ts'
@@ -143,4 +145,36 @@ it('takes the marker of a folder for that folder', async (t) => {
   await put('media/marked', '', { 'Content-Type': 'application/x-directory' })
   await put('media/marked/index.html', TEN)
   assert.equal((await (await serve(t, { store: bucket() })).ask('/marked')).status, 301)
+})
+
+it("takes its settings from an SDK's client, and serves versions and objects under a customer's key", async (t) => {
+  const client = new S3Client({
+    endpoint,
+    region: 'us-east-1',
+    credentials,
+    requestChecksumCalculation: 'WHEN_REQUIRED',
+  })
+  const Bucket = 'versions'
+  await put(Bucket)
+  await client.send(new PutBucketVersioningCommand({ Bucket, VersioningConfiguration: { Status: 'Enabled' } }))
+  const write = (Key, Body, more) => client.send(new PutObjectCommand({ Bucket, Key, Body, ...more }))
+  const [{ VersionId }] = [await write('a', TEN), await write('a', 'latest')]
+  const key = noise(32)
+  await write('secret', TEN, { SSECustomerAlgorithm: 'AES256', SSECustomerKey: key.toString('base64') })
+  const headers = {
+    'x-amz-server-side-encryption-customer-algorithm': 'AES256',
+    'x-amz-server-side-encryption-customer-key': key.toString('base64'),
+    'x-amz-server-side-encryption-customer-key-md5': createHash('md5').update(key).digest('base64'),
+  }
+  const versions = cachedStore(s3Store({ client, bucket: Bucket }), { ttl: 60_000 })
+  t.after(() => versions.close())
+  const app = await route(t, ({ query }, reply) =>
+    reply.sendContent((context) => versions.open('a', { ...context, versionId: query.version })),
+  )
+  assertWhole(await app.ask('/'), 'latest')
+  assertSpans(await app.ask(`/?version=${encodeURIComponent(VersionId)}`, { range: 'bytes=2-4' }), TEN, [2, 4])
+  assertWhole(await app.ask('/'), 'latest')
+  assert.equal((await app.ask('/?version=no%2Fsuch%2Bversion')).status, 404)
+  const encrypted = await serve(t, { store: s3Store({ client, bucket: Bucket, headers }) })
+  assertSpans(await encrypted.ask('/secret', { range: 'bytes=2-4' }), TEN, [2, 4])
 })

@@ -63,7 +63,7 @@ describe('sources', () => {
   it('says what is wrong with something that is no content', async (t) => {
     const wrong = [
       ['text', undefined, /bufferContent/],
-      [Readable.from([]), undefined, /streamContent/],
+      [Readable.from([]), { size: -1 }, /"size"/],
       [{ size: -1, read() {} }, undefined, /"size"/],
       [{ size: 1, read: () => 'a' }, undefined, /Uint8Array/],
       [PNG, { maxAge: 'soon' }, /"maxAge"/],
@@ -154,7 +154,7 @@ describe('headers', () => {
     [{ download: true, name: 'a b.png' }, 'attachment; filename="a b.png"'],
     [{ download: '../x/"q".png' }, 'attachment; filename="\\"q\\".png"'],
     [{ download: 'a\r\nb: c' }, 'attachment; filename="a__b: c"'],
-    [{ download: 'é😀.png' }, `attachment; filename="???.png"; filename*=UTF-8''%C3%A9%F0%9F%98%80.png`],
+    [{ download: 'é😀.png' }, `attachment; filename=e_.png; filename*=UTF-8''%C3%A9%F0%9F%98%80.png`],
   ]) {
     it(`makes the disposition ${expected} of ${JSON.stringify(options)}`, async (t) => {
       assert.equal((await headersOf(t, PNG, options))['content-disposition'], expected)

@@ -45,7 +45,7 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
       })
       const { headers } = await ask('/a?b=c', { cookie: 'c=1', authorization: 'Basic x', 'x-other': '1' })
       for (const [field, value] of Object.entries(carried)) assert.equal(headers[field], value)
-      assert.equal(headers['content-disposition'], `attachment; filename="?.csv"; filename*=UTF-8''%C3%A9.csv`)
+      assert.equal(headers['content-disposition'], `attachment; filename=e.csv; filename*=UTF-8''%C3%A9.csv`)
       assert.deepEqual([headers['set-cookie'], headers['x-amz-request-id']], [undefined, undefined])
       const [{ url, headers: sent }] = origin.requests
       assert.deepEqual(

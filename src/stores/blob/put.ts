@@ -3,19 +3,25 @@ import { mkdir, rm, rmdir } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { isUint8Array } from 'node:util/types'
 import { isAsyncIterable, toBuffer } from '../../content/bytes.ts'
-import { bufferContent } from '../../content/sources.ts'
-import type { Metadata } from '../../content/types.ts'
+import { bufferContent, checkNotTruncated } from '../../content/sources.ts'
+import type { Awaitable, Content, GivenMetadata } from '../../content/types.ts'
 import { ignore } from '../../content/waiting.ts'
 import { fileContent } from '../../disk/file.ts'
-import { InvalidBody, StoreDamaged } from '../../errors.ts'
+import { InvalidBody, StoreDamaged, TypeRefused } from '../../errors.ts'
 import { parseCodings } from '../../http/negotiation.ts'
-import { findStoredType, sniffType, typeOfEncoded } from '../../media-type/resolve.ts'
+import { type DetectedType, detectIn } from '../../media-type/detect.ts'
+import { findStoredType, type Naming, sniffType, typeOfEncoded } from '../../media-type/resolve.ts'
 import { type DurableFolders, except, removeFile, removeIfEmpty, unlessMissing, type Writes } from './disk.ts'
 import { type BlobId, hashKey, type Layout } from './layout.ts'
 import { freeIfUnused, newPutId, randomId } from './maintenance.ts'
 import { type KeyRecord, tryRecord } from './record.ts'
 
 export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
+
+export interface PutOptions extends GivenMetadata {
+  /** Is asked before anything changes, with the type that the bytes and the name give. `false` makes it a 415. */
+  accept?(upload: DetectedType & { size: number }): Awaitable<boolean>
+}
 
 /** A try fails only where another process made or freed the same blob at that very moment. */
 const MOST_TRIES = 32
@@ -41,18 +47,23 @@ export class Put {
     this.#data = join(this.#workspace, 'data')
   }
 
-  async run(body: PutBody, metadata: Metadata): Promise<KeyRecord> {
+  async run(body: PutBody, metadata: PutOptions): Promise<KeyRecord> {
     await this.#writes.makeFolder(this.#workspace).catch(() => mkdir(this.#workspace, { recursive: true }))
     try {
       const { sha256, size } = await this.#receive(body)
       if (metadata.sha256 && metadata.sha256.toLowerCase() !== sha256) {
         throw new InvalidBody(`its SHA-256 is ${sha256}, not the one given`)
       }
+      const naming = { names: [metadata.name ?? undefined, this.#key] }
+      if (metadata.accept) {
+        const detected = await this.#inspect(body, (content) => detectIn(content, naming))
+        if (!(await metadata.accept({ ...detected, size }))) throw new TypeRefused(detected.type)
+      }
       const record = await this.#attach({
         key: this.#key,
         sha256,
         size,
-        ...(await this.#typeOf(metadata, body)),
+        ...(await this.#typeOf(metadata, naming, body)),
         name: metadata.name ?? undefined,
         encoding: metadata.encoding ?? undefined,
         cacheControl: metadata.cacheControl ?? undefined,
@@ -83,24 +94,29 @@ export class Put {
       for await (const chunk of chunks) yield counted(chunk)
     }
     await this.#writes.writeSynced(this.#data, isAsyncIterable(body) ? countedAll(body) : counted(body))
+    checkNotTruncated(body)
     return { sha256: hash.digest('hex'), size }
   }
 
-  async #typeOf({ type, name, encoding }: Metadata, body: PutBody): Promise<Pick<KeyRecord, 'type' | 'typeFrom'>> {
-    const given = findStoredType(undefined, undefined, { type })
+  async #typeOf(
+    { type, encoding }: PutOptions,
+    naming: Naming,
+    body: PutBody,
+  ): Promise<Pick<KeyRecord, 'type' | 'typeFrom'>> {
+    const given = findStoredType(undefined, type, {})
     if (given) return { type: given.header, typeFrom: 'given' }
-    const naming = { names: [name, this.#key] }
+    const resolved =
+      parseCodings(encoding ?? undefined).length > 0
+        ? typeOfEncoded(naming)
+        : await this.#inspect(body, (content) => sniffType(content, naming, new AbortController()))
+    return { type: resolved.header, typeFrom: resolved.declared ? 'name' : 'bytes' }
+  }
+
+  /** Lets `look` read what was received. */
+  async #inspect<Result>(body: PutBody, look: (content: Content) => Promise<Result>): Promise<Result> {
     const content = isAsyncIterable(body) ? await fileContent(this.#data) : bufferContent(body)
     if (!content) throw new StoreDamaged('a temporary file has vanished')
-    try {
-      const resolved =
-        parseCodings(encoding).length > 0
-          ? typeOfEncoded(naming)
-          : await sniffType(content, naming, new AbortController())
-      return { type: resolved.header, typeFrom: resolved.declared ? 'name' : 'bytes' }
-    } finally {
-      await content.close?.()
-    }
+    return look(content).finally(() => content.close?.())
   }
 
   /** Gets the bytes into the store, with a ref that keeps gc from freeing them. */

@@ -2,16 +2,16 @@ import { resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { isDate } from 'node:util/types'
 import { compareNames, identified } from '../../content/keys.ts'
-import type { Content, Metadata, Store } from '../../content/types.ts'
+import type { Content, OpenContext, Store } from '../../content/types.ts'
 import { ignore } from '../../content/waiting.ts'
 import { toPath } from '../../disk/file.ts'
 import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file-cache.ts'
-import { aBoolean, aPath, checkOption, checkOptions, type Rule, type Rules } from '../../option-rules.ts'
+import { aBoolean, aFunction, aPath, checkOption, checkOptions, type Rule, type Rules } from '../../option-rules.ts'
 import { DurableFolders, removeFile, Writes } from './disk.ts'
 import { ensureStore, hashKey, Layout } from './layout.ts'
 import { BlobListing } from './listing.ts'
 import { type Collected, collectGarbage, type Verified, verifyStore } from './maintenance.ts'
-import { Put, type PutBody, replaceRecord } from './put.ts'
+import { Put, type PutBody, type PutOptions, replaceRecord } from './put.ts'
 import { BlobReader } from './reader.ts'
 import { allRecords, type BlobEntry, checkKey, toEntry } from './record.ts'
 
@@ -24,9 +24,9 @@ export interface BlobStoreOptions extends Partial<FileLimits> {
 
 export interface BlobStore extends Store {
   /** Resolves once bytes and type are on the disk. Without a usable `type`, it is resolved now and recorded. */
-  put(key: string, body: PutBody, metadata?: Metadata): Promise<BlobEntry>
+  put(key: string, body: PutBody, options?: PutOptions): Promise<BlobEntry>
   /** Takes a key, or `sha256/<hex>` for bytes that some key has. */
-  open(key: string): Promise<Content | undefined>
+  open(key: string, context?: OpenContext): Promise<Content | undefined>
   /** The keys that start with `prefix`, in code point order. It reads every record. */
   list(prefix?: string): AsyncIterable<BlobEntry>
   /** Whether there was such a key. Its bytes stay on the disk until `gc`. */
@@ -46,7 +46,8 @@ const aHeaderValue: Rule = [
 ]
 
 /** What would otherwise fail each time that it is served. */
-const METADATA_RULES: Rules<Omit<Metadata, 'type' | 'etag'>> = {
+const METADATA_RULES: Rules<Omit<PutOptions, 'type' | 'etag'>> = {
+  accept: aFunction,
   name: ['a string of at most 1024 characters', (value) => typeof value === 'string' && value.length <= 1024],
   lastModified: ['a valid Date', (value) => isDate(value) && !Number.isNaN(value.getTime())],
   encoding: aHeaderValue,
@@ -104,9 +105,9 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
   })
 }
 
-function checkMetadata(metadata: Metadata): void {
+function checkMetadata(metadata: PutOptions): void {
   for (const [name, rule] of Object.entries(METADATA_RULES)) {
-    const value = metadata[name as keyof Metadata]
+    const value = metadata[name as keyof PutOptions]
     if (value !== undefined && value !== null) checkOption(name, value, rule)
   }
 }

@@ -1,4 +1,4 @@
-import type { AnyContent, OpenContext, Store } from '../../content/types.ts'
+import type { AnyContent, OpenContext, OwnStore, Store } from '../../content/types.ts'
 import {
   aBoolean,
   aCount,
@@ -74,10 +74,10 @@ const someKeys: Rule = [
 ]
 
 /** A shared cache of metadata, types and 64 KiB blocks in front of `store`. */
-export function cachedStore(store: Store, options: CachedStoreOptions = {}): CachedStore {
+export function cachedStore(store: OwnStore, options: CachedStoreOptions = {}): CachedStore {
   checkOption('store', store, aStore)
   checkOptions(options, RULES)
-  return viewOf(new CacheEngine(options), store, options)
+  return viewOf(new CacheEngine(options), store as Store, options)
 }
 
 /** `store` behind `engine`, whose memory and disk it may share with other stores. It never sees their entries. */

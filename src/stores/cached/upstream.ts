@@ -130,7 +130,8 @@ export class Upstream {
     const { id, key, variant, context } = query
     let content: AnyContent | undefined
     try {
-      content = await this.#store.open(key, { ...asked, variant, dotfiles: context.dotfiles, log: context.log })
+      const { dotfiles, versionId, log } = context
+      content = await this.#store.open(key, { ...asked, variant, dotfiles, versionId, log })
     } catch (error) {
       asked.signal?.throwIfAborted()
       if (isRefusal(error)) this.#catalog.retract(id, held, 'unshared')
@@ -189,6 +190,7 @@ async function readIfShort(content: StreamContent, limit: number, signal: AbortS
   if (ahead.ended && ahead.heldBytes <= limit) return ahead.held
   const passedOn: StreamContent = {
     ...metadataOf(content),
+    streamSize: content.streamSize,
     async *stream() {
       yield* ahead.held.splice(0)
       for await (const batch of ahead.rest()) yield* batch

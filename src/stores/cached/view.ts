@@ -43,7 +43,8 @@ export class CacheView {
     const variant = this.#store.variantOf && context.variant
     // A store may refuse a hidden key under one setting and serve it under another.
     const setting = context.dotfiles && isHidden(key) ? context.dotfiles : ''
-    const id = idOf(key, variant ? `${setting} ${variant}` : setting)
+    const { versionId } = context
+    const id = idOf(key, variant || versionId ? JSON.stringify([setting, variant, versionId]) : setting)
     const query = { key, id, variant, hint: context.hint ?? WHOLE, context }
     const known = this.#catalog.inMemory(id)
     if (!known?.freshness.fresh) return this.#openUnsure(query)
@@ -208,6 +209,7 @@ function takeUnshared(lookup: Lookup & { kind: 'unshared' }): AnyContent {
   const cacheStatus = forwarded({ inner: origin.cacheStatus })
   const description = withOrigin<Description>(metadataOf(content), { ...origin, cacheStatus })
   const close = (): Awaitable<void> => content.close?.()
-  if (!isSeekable(content)) return { ...description, stream: content.stream.bind(content), close }
+  if (!isSeekable(content))
+    return { ...description, streamSize: content.streamSize, stream: content.stream.bind(content), close }
   return { ...description, size: content.size, read: Object.assign(content.read.bind(content), content.read), close }
 }

@@ -98,11 +98,12 @@ function domainOf(region: string): string {
 }
 
 /** As for AWS's own tools, two variables choose among a region's endpoints. */
-export function amazonEndpoint(region: string): string {
-  const [fips, dualStack] = ['FIPS', 'DUALSTACK'].map((kind) =>
-    /^true$/i.test(process.env[`AWS_USE_${kind}_ENDPOINT`] ?? ''),
-  )
+export function amazonEndpoint(region: string, fips = isChosen('FIPS'), dualStack = isChosen('DUALSTACK')): string {
   return `https://s3${fips ? '-fips' : ''}${dualStack ? '.dualstack' : ''}.${region}.${domainOf(region)}`
+}
+
+function isChosen(kind: string): boolean {
+  return /^true$/i.test(process.env[`AWS_USE_${kind}_ENDPOINT`] ?? '')
 }
 
 /** The endpoint for `region`, if `endpoint` is Amazon's global one or that of a region in the same partition. */

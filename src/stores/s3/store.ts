@@ -1,4 +1,5 @@
 import { identified } from '../../content/keys.ts'
+import { ignore } from '../../content/waiting.ts'
 import { InvalidOption } from '../../errors.ts'
 import {
   aBoolean,
@@ -38,6 +39,20 @@ export interface S3StoreOptions extends OriginOptions {
   credentials?: S3Credentials | CredentialsProvider | false
   /** Puts the bucket in the path and not the host. Default: true with an endpoint, or a name that no host can have. */
   forcePathStyle?: boolean
+  /** An S3Client of the AWS SDK, version 3. It gives the default of each of the four options above. */
+  client?: SdkClient
+}
+
+/** What is read of an S3Client. */
+interface SdkClient {
+  config: {
+    region(): Promise<string>
+    endpoint?(): Promise<{ protocol: string; hostname: string; port?: number; path: string }>
+    forcePathStyle?: boolean | (() => Promise<boolean | undefined>)
+    useFipsEndpoint?(): Promise<boolean>
+    useDualstackEndpoint?(): Promise<boolean>
+    credentials(): Promise<S3Credentials>
+  }
 }
 
 type Credentials = S3StoreOptions['credentials']
@@ -56,6 +71,7 @@ const RULES: Rules<S3StoreOptions> = {
   region: aRegion,
   credentials: either(['{ accessKeyId, secretAccessKey }', areCredentials], aFunction, oneOf(false)),
   forcePathStyle: aBoolean,
+  client: ['an S3Client of version 3 of the AWS SDK', (value) => typeof Object(value).config?.region === 'function'],
   ...ORIGIN_RULES,
 }
 
@@ -69,6 +85,50 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
       `names the directory bucket ${options.bucket}; S3 Express One Zone is not supported`,
     )
   }
+  return options.client ? onceKnown(() => withSettingsOf(options).then(bucketStore)) : bucketStore(options)
+}
+
+/** An SDK's client gives its settings only by promises. A failure to get them is not kept. */
+function onceKnown(make: () => Promise<RemoteStore>): RemoteStore {
+  let making: Promise<RemoteStore> | undefined
+  const store = (): Promise<RemoteStore> => {
+    making ??= make().catch((error) => {
+      making = undefined
+      throw error
+    })
+    return making
+  }
+  return {
+    open: async (key, context) => (await store()).open(key, context),
+    browse: async (folder, context) => (await store()).browse?.(folder, context),
+    close: async () => (await making?.catch(ignore))?.close(),
+  }
+}
+
+async function withSettingsOf({ client, ...options }: S3StoreOptions): Promise<S3StoreOptions> {
+  const { config } = client as SdkClient
+  const region = options.region ?? (await config.region())
+  const stated = await config.endpoint?.()
+  const url = stated && `${stated.protocol}//${stated.hostname}${stated.port ? `:${stated.port}` : ''}${stated.path}`
+  const amazons = amazonEndpoint(region, await config.useFipsEndpoint?.(), await config.useDualstackEndpoint?.())
+  const endpoint = options.endpoint ?? url ?? endpointFromEnvironment() ?? amazons
+  const wantsPath = typeof config.forcePathStyle === 'function' ? await config.forcePathStyle() : config.forcePathStyle
+  // As the SDK does where the bucket cannot be part of the host's name.
+  const needsPath = /^(\[|[\d.]+$)/.test(new URL(endpoint).hostname) || !HOST_LABEL.test(options.bucket)
+  return {
+    ...options,
+    region,
+    endpoint,
+    forcePathStyle: options.forcePathStyle ?? (wantsPath || needsPath),
+    credentials: options.credentials ?? config.credentials,
+  }
+}
+
+function endpointFromEnvironment(): string | undefined {
+  return process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL || undefined
+}
+
+function bucketStore(options: S3StoreOptions): RemoteStore {
   const credentials = options.credentials ?? credentialsFromEnvironment()
   const bucket = new Bucket(addressOf(options), sourceOf(credentials, options.firstByteTimeout))
   const base = bucket.url.pathname.replace(/\/?$/, '/')
@@ -83,8 +143,10 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
     ...(options.passHeaders ?? []),
   )
   return identified<RemoteStore>(id, {
-    open: async (key, context) =>
-      isKey(key) ? openObject(remote, base + encodePath(prefix + key), context) : undefined,
+    async open(key, context) {
+      const query = context?.versionId ? `?versionId=${encodePath(context.versionId).replaceAll('/', '%2F')}` : ''
+      return isKey(key) ? openObject(remote, base + encodePath(prefix + key) + query, context) : undefined
+    },
     async browse(folder, { after, signal } = {}) {
       if (folder !== '' && !(folder.endsWith('/') && isKey(folder.slice(0, -1)))) return undefined
       return listPrefix(client, base, prefix + folder, { after, signal, isTop: folder === '' })
@@ -96,7 +158,7 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
 function addressOf({ bucket: name, endpoint, forcePathStyle, ...options }: S3StoreOptions): Address {
   const region = options.region ?? (process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION || 'us-east-1')
   checkOption('AWS_REGION', region, aRegion)
-  const custom = endpoint ?? (process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL || undefined)
+  const custom = endpoint ?? endpointFromEnvironment()
   if (custom) checkOption('AWS_ENDPOINT_URL', custom, anHttpUrl)
   const pathStyle = forcePathStyle ?? (custom !== undefined || !HOST_LABEL.test(name))
   return { name, region, pathStyle, endpoint: String(custom ?? amazonEndpoint(region)) }

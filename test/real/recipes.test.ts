@@ -1,0 +1,123 @@
+// Runs the code of docs/recipes.md as it stands there.
+import assert from 'node:assert/strict'
+import { createCipheriv, createDecipheriv } from 'node:crypto'
+import fs from 'node:fs'
+import path from 'node:path'
+import { Readable } from 'node:stream'
+import { it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { GetObjectCommand, S3Client } from '@aws-sdk/client-s3'
+import { getSignedUrl } from '@aws-sdk/s3-request-presigner'
+import serveContent, { blobStore, readRange, s3Store } from '../../src/index.ts'
+import { KiB, MiB, noise, PAGE, PNG, start, TEN, tempDir } from '../support/app.ts'
+import { assertSpans, assertWhole } from '../support/client.ts'
+import { objectsUnder, startOrigin } from '../support/origin.ts'
+import { PROJECT, until } from '../support/processes.ts'
+
+const PAGE_OF_RECIPES = fs.readFileSync(path.join(PROJECT, 'docs/recipes.md'), 'utf8')
+const PICTURE = Buffer.concat([PNG, noise(200 * KiB)])
+const AsyncFunction = (async () => {}).constructor
+process.chdir(tempDir({ 'reports/a.txt': TEN }))
+
+function cook(t, title, given) {
+  const [, code] = /```js\n(.*?)```/s.exec(PAGE_OF_RECIPES.split(`## ${title}\n`)[1])
+  assert.ok(code.trimEnd().split('\n').length <= 15)
+  return start(t, async (app) => {
+    await app.register(serveContent)
+    const scope = { app, serveContent, createDecipheriv, sleep, blobStore, readRange, s3Store, ...given }
+    await new AsyncFunction(...Object.keys(scope), code)(...Object.values(scope))
+  })
+}
+
+async function documents(t) {
+  const origin = await startOrigin(t, (q, r) =>
+    objectsUnder('/documents/', { k: PICTURE })({ ...q, headers: q.headers, url: q.url.split('?')[0] }, r),
+  )
+  const credentials = { accessKeyId: 'a', secretAccessKey: 'b' }
+  const rows = {
+    1: { key: 'k', type: 'image/png', name: 'Ü.png', size: 1 },
+    2: { key: 'k', type: null, name: null, size: 1e7 },
+  }
+  const client = new S3Client({ endpoint: origin.url, region: 'eu-west-1', credentials })
+  return { origin, client, db: { findDocument: async (id) => rows[id] } }
+}
+
+it('a row and an S3 object', async (t) => {
+  const given = await documents(t)
+  const { ask } = await cook(t, 'A row and an S3 object', given)
+  const response = await ask('/documents/1', { range: 'bytes=100000-100009' })
+  assertSpans(response, PICTURE, [100_000, 100_009])
+  assert.match(response.headers['content-disposition'], /^inline; filename=U.png/)
+  assert.deepEqual(
+    given.origin.requests.map(({ headers }) => headers.range),
+    ['bytes=100000-100009'],
+  )
+  assert.match(given.origin.requests[0].headers.authorization, /Credential=a\/\d+\/eu-west-1/)
+  assert.deepEqual([(await ask('/documents/2')).type, (await ask('/documents/3')).status], ['image/png', 404])
+})
+
+it('another SDK', async (t) => {
+  async function* breaking({ start, end }) {
+    yield PICTURE.subarray(start, Math.min(end + 1, start + 80 * KiB))
+    if (end + 1 > start + 80 * KiB) throw new Error('socket hang up')
+  }
+  const file = () => ({
+    getMetadata: async () => [{ size: String(PICTURE.length), generation: '17', contentType: 'image/png' }],
+    createReadStream: (range) => Readable.from(breaking(range)),
+  })
+  const { ask } = await cook(t, 'Another SDK', { bucket: { file } })
+  assertWhole(await ask('/objects/a'), PICTURE)
+})
+
+it('a presigned redirect', async (t) => {
+  const { ask } = await cook(t, 'A presigned redirect', { ...(await documents(t)), GetObjectCommand, getSignedUrl })
+  assertWhole(await ask('/documents/1'), PICTURE)
+  const { location } = (await ask('/documents/2')).headers
+  assert.match(location, /^http:\/\/127\.0\.0\.1:\d+\/documents\/k\?.*X-Amz-Signature=/)
+})
+
+it('an audit log', async (t) => {
+  const lines = []
+  const { ask } = await cook(t, 'An audit log', { db: { audit: (line) => lines.push(line) } })
+  await ask('/reports/a.txt')
+  await until(() => lines.length)
+  assert.deepEqual(lines, [{ url: '/reports/a.txt', ip: '127.0.0.1', status: 200, bytes: 10, result: 'sent' }])
+})
+
+it('a bandwidth limit', async (t) => {
+  const store = blobStore(tempDir())
+  await store.put('a', PICTURE)
+  let paused = 0
+  const counting = (milliseconds, ...rest) => {
+    paused += milliseconds
+    return sleep(0, ...rest)
+  }
+  const { ask } = await cook(t, 'A bandwidth limit', { store, sleep: counting })
+  assertSpans(await ask('/slow/a', { range: 'bytes=5-100004' }), PICTURE, [5, 100_004])
+  assert.deepEqual([Math.round(paused), (await ask('/slow/b')).status], [100, 404])
+})
+
+it('an upload with an allow-list', async (t) => {
+  const { ask, port } = await cook(t, 'An upload with an allow-list')
+  async function upload(bytes) {
+    const body = new FormData()
+    body.set('avatar', new File([bytes], 'me.png', { type: 'image/png' }))
+    return (await fetch(`http://127.0.0.1:${port}/avatars/7`, { method: 'POST', body })).status
+  }
+  assert.equal(await upload(PICTURE), 200)
+  assert.deepEqual(
+    [await upload(PAGE), await upload(noise(9000)), await upload(Buffer.concat([PNG, noise(MiB)]))],
+    [415, 415, 413],
+  )
+  assertWhole(await ask('/avatars/7'), PICTURE)
+})
+
+it('AES-CTR with ranges', async (t) => {
+  const [store, key, iv] = [blobStore(tempDir()), noise(32), Buffer.alloc(16, 0xff)]
+  await store.put('a', createCipheriv('aes-256-ctr', key, iv).update(PICTURE))
+  const { ask } = await cook(t, 'AES-CTR with ranges', { store, key, iv })
+  const whole = await ask('/vault/a')
+  assertWhole(whole, PICTURE)
+  assert.deepEqual([whole.type, whole.headers['repr-digest']], ['image/png', undefined])
+  assertSpans(await ask('/vault/a', { range: 'bytes=70001-70100' }), PICTURE, [70_001, 70_100])
+})
