@@ -6,7 +6,7 @@ import { buffersAtHand, EMPTY, firstReadLength, LONGEST_READ, readSpan, totalLen
 import { originOf } from '../content/description.ts'
 import type { Bytes, Content, Piece, ReadContext, Span } from '../content/types.ts'
 import { toError } from '../errors.ts'
-import { cutShort } from '../fastify/raw-response.ts'
+import { cutShort, isHeadWatched } from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
 import type { Exchange } from './exchange.ts'
 
@@ -116,23 +116,22 @@ async function* readCloseParts(
 }
 
 /** Only the socket gets the source's own memory. Hooks and middleware get copies, which they may keep or change. */
-export function sendBody(exchange: Exchange, body: Body): void {
+export function sendBody(exchange: Exchange, body: Body | undefined): void {
   const { reply, direct, hooked, tally } = exchange
-  const [only = EMPTY, second] = body.first
-  const length = totalLength(body.first)
+  const first = body?.first ?? []
+  const length = totalLength(first)
+  const atOnce = direct && !hasTrailers(reply) && !isHeadWatched(reply)
   // @fastify/etag would tag a Buffer with the hash of just this range.
   const isMistakable = hooked && reply.statusCode === 206 && !reply.hasHeader('etag')
-  const isShort = !body.rest && length <= (direct ? 1 : 8) * LONGEST_READ
-  if (!isShort || isMistakable || (second && (!direct || hasTrailers(reply)))) {
+  const isShort = !body?.rest && length <= (direct ? 1 : 8) * LONGEST_READ
+  if (body && (!isShort || isMistakable || (first.length > 1 && !atOnce))) {
     exchange.send(new BodyStream(exchange, body))
     return
   }
-  exchange.drained = true
+  if (body) exchange.drained = true
   tally.pending = length
-  // A stream would cost a range that lies in two blocks of a cache a sixth of its time.
-  if (second) exchange.sendBuffers(body.first)
-  // Fastify would turn a view of shared memory into JSON.
-  else exchange.send(direct && only.buffer instanceof ArrayBuffer ? only : Buffer.from(only))
+  if (atOnce) exchange.sendBuffers(first)
+  else exchange.send(body && Buffer.from(first[0] ?? EMPTY))
 }
 
 /**

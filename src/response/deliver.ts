@@ -156,8 +156,7 @@ function respond(exchange: Exchange, selection: Selection, representation: Repre
   }
   const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
   if (!exchange.direct) guardAgainstHooks(reply, () => exchange.open, restoreSandbox)
-  if (answer.body) sendBody(exchange, answer.body)
-  else exchange.send()
+  sendBody(exchange, answer.body)
 }
 
 function redirect(exchange: Exchange, status: number, location: string): void {
