@@ -3,7 +3,7 @@ import { execSync } from 'node:child_process'
 import fs from 'node:fs'
 import { build } from 'esbuild'
 
-const ENTRIES = ['index', 'static/index', 'stores/ipfs/index', 'stores/blob/store', 'cli/main']
+const ENTRIES = ['index', 'static/index', 'stores/ipfs/index', 'stores/blob/store', 'zip/index', 'cli/main']
 
 fs.rmSync('dist', { recursive: true, force: true })
 execSync('tsc --emitDeclarationOnly', { stdio: 'inherit' })

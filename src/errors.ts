@@ -22,6 +22,9 @@ export const OriginChanged = createError(
 export const OriginBusy = createError('FST_CONTENT_ORIGIN_BUSY', 'The origin is unavailable', 503)
 export const OriginTimeout = createError('FST_CONTENT_ORIGIN_TIMEOUT', 'The origin timed out', 504)
 
+export const ZipUnreadable = createError('FST_CONTENT_ZIP_UNREADABLE', 'The ZIP %s cannot be read: %s')
+export const TooManyEntries = createError('FST_CONTENT_TOO_MANY_ENTRIES', 'A ZIP may have at most %d entries', 413)
+
 export const InvalidKey = createError('FST_CONTENT_INVALID_KEY', 'A key %s', 400)
 export const InvalidBody = createError('FST_CONTENT_INVALID_BODY', 'Cannot store this body: %s', 400)
 export const Truncated = createError('FST_CONTENT_TRUNCATED', 'The upload is over the limit, and was cut short', 413)

@@ -1,6 +1,6 @@
 // What all stores do alike with keys: hide them, order them, and say that one is no content.
 import { withOrigin } from './description.ts'
-import type { Content, OpenContext, Origin, Store, StoreContext } from './types.ts'
+import type { Content, FolderEntry, OpenContext, Origin, Store, StoreContext } from './types.ts'
 import { nextTurn } from './waiting.ts'
 
 const HIDDEN_SEGMENT = /(?:^|\/)\.(?!well-known(?:\/|$))/
@@ -39,6 +39,36 @@ export function firstPast(sorted: readonly { name: string }[], isPast: (name: st
     else low = middle + 1
   }
   return low
+}
+
+/** A key of a store that has no folders of its own. */
+export interface ListedKey {
+  name: string
+  size: number
+  modifiedAt: number
+}
+
+/** Whether one of `keys`, which are sorted, lies in `folder`. */
+export function hasFolder(keys: ListedKey[], folder: string): boolean {
+  return (
+    folder === '' || Boolean(keys[firstPast(keys, (key) => compareNames(key, folder) >= 0)]?.name.startsWith(folder))
+  )
+}
+
+/** The files and subfolders that sorted `keys` make of `folder`. */
+export async function* entriesOf(keys: ListedKey[], folder: string, after = ''): AsyncGenerator<FolderEntry> {
+  let index = firstPast(keys, (key) => compareNames(key, folder + after) > 0)
+  for (let key = keys[index]; key?.name.startsWith(folder); key = keys[index]) {
+    const slash = key.name.indexOf('/', folder.length)
+    if (slash < 0) {
+      yield { name: key.name.slice(folder.length), size: key.size, lastModified: new Date(key.modifiedAt) }
+      index++
+      continue
+    }
+    const subfolder = key.name.slice(0, slash + 1)
+    if (compareNames(subfolder, folder + after) > 0) yield { name: subfolder.slice(folder.length) }
+    index = firstPast(keys, (other) => compareNames(other, subfolder) > 0 && !other.startsWith(subfolder))
+  }
 }
 
 /** What `open` gives for a key that names a folder: a marker for a caller that wants one, and else nothing. */

@@ -123,7 +123,9 @@ export interface Read {
   /** The same object for as long as the bytes are the same, so that they are sniffed only once. */
   memo?: Memo
   /** Reads a whole body into buffers of its own. Each is only lent, until the next call of `next` or `return`. */
-  lend?(pieces: readonly Piece[]): AsyncIterator<Buffer, void>
+  lend?(pieces: readonly Piece[], context: ReadContext): AsyncIterator<Buffer, void>
+  /** The same bytes in gzip, for a source that holds them so. Clients that take gzip get those, unless they ask for a range. */
+  gzipped?: Pick<Content, 'size' | 'read'>
 }
 
 /** Bytes of known size that can be read from any offset. */
@@ -210,6 +212,8 @@ export interface FolderEntry {
   name: string
   size?: number
   lastModified?: Date
+  /** The tag that `open` would give, where the listing knows it. */
+  etag?: string
 }
 
 export interface BrowseContext extends StoreContext {

@@ -34,7 +34,7 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
     const first = buffersAtHand(answer, length)
     if (first && length === only.length) return { first }
   }
-  const rest = content.read.lend?.(pieces) ?? readPieces(content, pieces, exchange, answer)
+  const rest = content.read.lend?.(pieces, exchange.context) ?? readPieces(content, pieces, exchange, answer)
   try {
     const first = toBatch(await rest.next())
     return totalLength(first) === totalLength(pieces) ? { first } : { first, rest }

@@ -14,6 +14,7 @@ import { UNSEEN } from '../media-type/findings.ts'
 import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
 import { SNIFF_WINDOW, sniffStream } from '../media-type/sniff.ts'
 import { type Body, openBody, sendBody } from './body.ts'
+import { compressed, mayCompress } from './compression.ts'
 import type { Exchange } from './exchange.ts'
 import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setContentHeaders } from './headers.ts'
 import { reportOutcome } from './outcome.ts'
@@ -51,6 +52,7 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
       const encoding = (await typeOfBytes(exchange, resolution, representation))?.encoding
       if (encoding) representation = represent({ ...resolution, options: { ...resolution.options, encoding } }, reply)
     }
+    if (!resolution.copy && mayCompress(representation)) representation = compressed(exchange, representation)
     const answer = await prepareAnswer(exchange, resolution, representation)
     reportOutcome(exchange)
     if (exchange.open) respond(exchange, resolution, representation, answer)

@@ -170,11 +170,11 @@ function ageOf({ aged, validatedAt }: Origin): number | undefined {
   return aged && validatedAt !== undefined ? Math.max(Math.floor((Date.now() - validatedAt) / 1000), 0) : undefined
 }
 
-function forbidsTransform(cacheControl: string | undefined): boolean {
+export function forbidsTransform(cacheControl: string | undefined): boolean {
   return /(^|,)\s*no-transform\s*(,|$)/i.test(cacheControl ?? '')
 }
 
-function asVariant(base: Representation, name: string, changes: Partial<Representation>): Representation {
+export function asVariant(base: Representation, name: string, changes: Partial<Representation>): Representation {
   return { ...base, ...changes, etag: base.etag && variantTag(base.etag, name) }
 }
 

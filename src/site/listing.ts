@@ -29,7 +29,8 @@ export async function listFolder(visit: Visit, folder: string): Promise<Selectio
   const next = last && `?after=${encodeURIComponent(last.name.toWellFormed())}`
 
   addVary(reply, 'Accept')
-  const listing = { folder, path: pathOf(request.originalUrl), entries, next, continued: after !== undefined }
+  const zips = Boolean(site.options.zipFolders)
+  const listing = { folder, path: pathOf(request.originalUrl), entries, next, continued: after !== undefined, zips }
   const content = prefersHtml(request.headers.accept, site.options.listFormat === 'html')
     ? bufferContent(renderListing(listing), { type: 'text/html; charset=utf-8' })
     : bufferContent(toJson(entries, next), { type: 'application/json; charset=utf-8' })
@@ -38,28 +39,36 @@ export async function listFolder(visit: Visit, folder: string): Promise<Selectio
 
 /** One entry more than a page, which shows that there is a next one. */
 async function readPage(
-  { exchange, site, encodedSlash }: Visit,
+  visit: Visit,
   backend: Backend,
   folder: string,
   after?: string,
 ): Promise<FolderEntry[] | undefined> {
-  const { request } = exchange.reply
-  if (!(await backend.allows(folder, request))) return undefined
-  const context = {
-    after,
-    signal: exchange.signal,
-    dotfiles: site.options.dotfiles,
-    encodedSlash,
-    log: request.log,
-  }
-  const entries = await backend.store.browse?.(folder, context)
+  const entries = await visibleEntries(visit, backend, folder, after)
   if (!entries) return undefined
   const page: FolderEntry[] = []
-  for await (const entry of entries) {
-    if (await backend.allows(folder + entry.name, request)) page.push(entry)
-    if (page.length > PAGE_SIZE || !exchange.open) break
-  }
+  for await (const entry of entries) if (page.push(entry) > PAGE_SIZE) break
   return page
+}
+
+/** The entries of `folder` that the client may see, or `undefined` if it may not see the folder, or there is none. */
+export async function visibleEntries(
+  { exchange, site, encodedSlash }: Visit,
+  backend: Backend,
+  folder: string,
+  after?: string,
+): Promise<AsyncIterable<FolderEntry> | undefined> {
+  const { request } = exchange.reply
+  if (!(await backend.allows(folder, request))) return undefined
+  const context = { after, signal: exchange.signal, dotfiles: site.options.dotfiles, encodedSlash, log: request.log }
+  const entries = await backend.store.browse?.(folder, context)
+  async function* allowed(all: AsyncIterable<FolderEntry>): AsyncGenerator<FolderEntry> {
+    for await (const entry of all) {
+      context.signal.throwIfAborted()
+      if (await backend.allows(folder + entry.name, request)) yield entry
+    }
+  }
+  return entries && allowed(entries)
 }
 
 function toJson(entries: FolderEntry[], next: string | undefined): string {
@@ -78,12 +87,14 @@ export interface ListingPage {
   next: string | undefined
   /** Whether this is a later page. */
   continued: boolean
+  /** Whether the folder can be downloaded as a ZIP. */
+  zips: boolean
 }
 
 const SIZE_UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB']
 
 /** All links are relative, so the page works under any prefix and behind any proxy. */
-function renderListing({ folder, path, entries, next, continued }: ListingPage): string {
+function renderListing({ folder, path, entries, next, continued, zips }: ListingPage): string {
   // Without its slash, the URL's last segment is no part of the base that links resolve against.
   const here = path.endsWith('/') ? './' : `./${path.slice(path.lastIndexOf('/') + 1)}/`
   const steps = folder.split('/').slice(0, -1)
@@ -99,7 +110,7 @@ function renderListing({ folder, path, entries, next, continued }: ListingPage):
 ${rows.join('\n')}
 </tbody>
 </table>
-<footer><span>${count}${next || continued ? ' on this page' : ''}</span>${continued ? link(here, 'First page') : ''}${next ? link(next, 'Next page', ' rel="next"') : ''}</footer>`
+<footer><span>${count}${next || continued ? ' on this page' : ''}</span>${zips ? link(`${here}?download=zip`, 'Download as ZIP') : ''}${continued ? link(here, 'First page') : ''}${next ? link(next, 'Next page', ' rel="next"') : ''}</footer>`
   return renderPage(`Index of /${folder}`, body)
 }
 

@@ -48,6 +48,8 @@ export interface ServeContentOptions extends ResponseOptions {
   list?: boolean
   /** The listing for a client that names neither HTML nor JSON. Default `'json'`. */
   listFormat?: 'html' | 'json'
+  /** Answers `/folder/?download=zip` with a ZIP of all that the client could fetch from there. */
+  zipFolders?: boolean
   /** The key of a single-page app's page, which answers navigations to anything that is not found. */
   fallback?: string
   /** The key of a page that answers every miss with 404. */
@@ -94,6 +96,7 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   preCompressed: aBoolean,
   list: aBoolean,
   listFormat: oneOf('html', 'json'),
+  zipFolders: aBoolean,
   fallback: aText,
   notFound: aText,
   headers: oneOrMore(['an object of globs and their headers', isRecord]),
@@ -119,8 +122,10 @@ const WITHOUT_ROUTES = new Set(['types', 'prefix', 'logLevel', ...Object.keys(RE
 export function checkPluginOptions(options: ServeContentOptions): void {
   checkOptions(options, PLUGIN_RULES)
   if (options.root && options.store) throw new InvalidOption('root', 'cannot be used together with "store"')
-  if (options.list && typeof options.store === 'object' && !options.store.browse) {
-    throw new InvalidOption('list', 'needs a store that has a browse() method')
+  for (const name of ['list', 'zipFolders'] as const) {
+    if (options[name] && typeof options.store === 'object' && !options.store.browse) {
+      throw new InvalidOption(name, 'needs a store that has a browse() method')
+    }
   }
   for (const name of ['allowOutsideLinks', 'inlineReads'] as const) {
     if (options.store && options[name] !== undefined)

@@ -18,7 +18,7 @@ import { addVary } from '../response/headers.ts'
 import type { Selection } from '../response/representation.ts'
 import { listFolder } from './listing.ts'
 import { type Backend, lookUp, type Site, type Visit } from './site.ts'
-import { hasEncodedSlash, hasEscapedRoute, tidyUrl, urlOfKey, withTrailingSlash } from './urls.ts'
+import { hasEncodedSlash, hasEscapedRoute, queryValue, tidyUrl, urlOfKey, withTrailingSlash } from './urls.ts'
 
 const ASSET = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
 const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
@@ -134,9 +134,12 @@ function isNavigation({ headers }: FastifyRequest, key: string): boolean {
   return !ASSET.test(namedType([key])?.type ?? '')
 }
 
-/** The store's own page for `folder`, the first index that it has, or else its listing. */
+/** The ZIP of `folder` if that is asked for, and else the store's own page, the first index that it has, or its listing. */
 async function folderPage(visit: Visit, folder: string, list: boolean | undefined): Promise<Selection | undefined> {
-  const { indexes } = visit.site
+  const { indexes, options } = visit.site
+  if (options.zipFolders && queryValue(visit.exchange.reply.request, 'download')?.toLowerCase() === 'zip') {
+    return (await import('./zip-folder.ts')).zipFolder(visit, folder)
+  }
   const index = await openFirst(visit, folder, hasFolderPages(visit) ? ['', ...indexes] : indexes)
   return index || !list || visit.outage ? index : listFolder(visit, folder)
 }

@@ -3,6 +3,8 @@ import { execFile } from 'node:child_process'
 import fs from 'node:fs'
 import path from 'node:path'
 import { promisify } from 'node:util'
+import { readRange } from '../../src/index.ts'
+import { zipStore } from '../../src/zip/index.ts'
 import { ask, partsOf } from '../support/client.ts'
 import { KiB, numbered, readSlice } from './fixtures.ts'
 import { CLIENT_CORE } from './servers.ts'
@@ -15,6 +17,14 @@ export async function check(port, root, load) {
   const target = load.path ?? load.folder + numbered(load.count - 1)
   for (const each of load.set ?? load.passedFirst ?? [])
     assert.ok((await ask(port, each)).body.equals(readSlice(root, each)))
+  if (load.zipOf) {
+    const store = zipStore((await ask(port, target)).body)
+    for (const each of load.zipOf) {
+      const member = await store.open(path.basename(each))
+      assert.ok((await readRange(member, 0, member.size)).equals(readSlice(root, each)))
+    }
+    return {}
+  }
   const spans = load.parts ?? (load.randomRangesOf && [[load.randomRangesOf - RANGE - 12345, RANGE]])
   if (spans) {
     const response = await ask(port, target, { range: rangeHeader(spans) })

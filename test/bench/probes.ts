@@ -152,6 +152,29 @@ async function listings({ scratch }) {
   return lines
 }
 
+/** A whole download, and every page of the listing, of a folder and of one with ten times as many files. */
+async function manyEntries(place) {
+  const lines = []
+  for (const count of [10_000, 100_000]) {
+    const root = path.join(place.scratch, `flat-${count}`)
+    fs.mkdirSync(root)
+    for (let index = 0; index < count; index++) fs.writeFileSync(path.join(root, `${index}.txt`), `file ${index}`)
+    await sleep(2500)
+    const server = await start('zipping', { root })
+    const zipped = await secondsOf(async () =>
+      assert.ok((await ask(server.port, '/?download=zip')).body.length > count * 100),
+    )
+    const paged = await secondsOf(async () => {
+      for (let next = ''; next !== undefined; ) next = (await ask(server.port, `/${next}`)).json.next
+    })
+    lines.push(
+      `${count.toLocaleString('en')} files: a ZIP in ${zipped.toFixed(1)} s, all pages of the listing in ${paged.toFixed(1)} s, peak ${server.peakMiB().toFixed(0)} MiB`,
+    )
+    await server.stop()
+  }
+  return lines
+}
+
 export const PROBES = {
   stalled: stalledDownloads,
   'stalled-origin': stalledOrigin,
@@ -162,4 +185,5 @@ export const PROBES = {
   'blob-keys': blobKeys,
   add,
   listings,
+  entries: manyEntries,
 }

@@ -61,21 +61,21 @@ function isAvailable(name) {
   return false
 }
 
-/** Who takes turns: each server under the workload, or ours under it and under ten times as much. */
-function entrants({ title, servers, prepare, connections = 32, tenfold }) {
+/** Who takes turns: each server under the workload, or ours under it and under the one `beside` it. */
+function entrants({ title, servers, prepare, connections = 32, beside }) {
   const load = prepare(root)
   const all = servers
     .filter((name) => values.servers?.split(',').includes(name) ?? true)
     .filter(isAvailable)
-    .map((name) => ({ name, title, load, connections, baseline: SERVERS[name].baseline || Boolean(tenfold) }))
+    .map((name) => ({ name, title, load, connections, baseline: SERVERS[name].baseline || Boolean(beside) }))
   if (values.against) {
     return all.flatMap((ours) => [
       { ...ours, project: path.resolve(values.against), baseline: true },
       { ...ours, baseline: false },
     ])
   }
-  if (!tenfold) return all
-  return all.flatMap((base) => [base, { ...base, ...tenfold, load: tenfold.prepare?.(root) ?? load, baseline: false }])
+  if (!beside) return all
+  return all.flatMap((base) => [base, { ...base, ...beside, load: beside.prepare?.(root) ?? load, baseline: false }])
 }
 
 /** Starts and warms a server. `time` gives the result of one more round. */

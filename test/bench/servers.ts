@@ -4,6 +4,7 @@ import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
 import { COMMAND, freePort, PROJECT, waitForPort } from '../support/processes.ts'
+import { zip } from '../support/zip.ts'
 
 export const SERVER_CORE = '0'
 export const CLIENT_CORE = '1'
@@ -62,6 +63,12 @@ function blob(place, port) {
   return command(place, store, port)
 }
 
+function zipped(place, port) {
+  const archive = path.join(folderIn(place), 'site.zip')
+  fs.writeFileSync(archive, zip({ '1k.bin': fs.readFileSync(path.join(place.root, '1k.bin')) }, { method: 8 }))
+  return command(place, archive, port)
+}
+
 export const SERVERS = {
   ours: { title: 'the command', command: (place, port) => command(place, place.root, port) },
   crc32: {
@@ -74,6 +81,11 @@ export const SERVERS = {
   go: { title: 'Go', baseline: true, needs: 'go', command: go },
   nginx: { title: 'nginx', needs: 'nginx', command: nginx },
   blob: { title: 'the command', command: blob },
+  zipped: { title: 'the command', command: zipped },
+  zipping: {
+    title: 'the command',
+    command: (place, port) => command(place, place.root, port, '--zip-folders', '--list'),
+  },
   listing: { command: (place, port) => command(place, place.root, port, '--list') },
   uncached: {
     title: 'the command, no cache',

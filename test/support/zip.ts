@@ -1,22 +1,33 @@
-import { crc32 } from 'node:zlib'
+import { crc32, deflateRawSync } from 'node:zlib'
 
-/** A ZIP of uncompressed entries, in the order given. */
-export function zip(entries) {
+/** A ZIP of `entries`, in the order given. `fields`, or what it gives for a name, overrules those of the headers. */
+export function zip(entries, fields = {}) {
   const [locals, directory] = [[], []]
   let offset = 0
   for (const [name, content] of Object.entries(entries)) {
-    const data = Buffer.from(content)
+    const plain = Buffer.from(content)
+    const {
+      flags = 0,
+      method = 0,
+      crc = crc32(plain),
+      size = plain.length,
+      mode = 0,
+    } = typeof fields === 'function' ? fields(name) : fields
+    const data = method === 8 ? deflateRawSync(plain) : plain
     const shared = Buffer.alloc(26)
     shared.writeUInt16LE(20, 0)
-    shared.writeUInt32LE(crc32(data), 10)
+    shared.writeUInt16LE(flags, 2)
+    shared.writeUInt16LE(method, 4)
+    shared.writeUInt32LE(crc, 10)
     shared.writeUInt32LE(data.length, 14)
-    shared.writeUInt32LE(data.length, 18)
-    shared.writeUInt16LE(name.length, 22)
+    shared.writeUInt32LE(size, 18)
+    shared.writeUInt16LE(Buffer.byteLength(name), 22)
     const place = Buffer.alloc(14)
+    place.writeUInt16LE(mode, 8)
     place.writeUInt32LE(offset, 10)
     locals.push(Buffer.from('PK\x03\x04'), shared, Buffer.from(name), data)
     directory.push(Buffer.from('PK\x01\x02\x14\x00'), shared, place, Buffer.from(name))
-    offset += 30 + name.length + data.length
+    offset += 30 + Buffer.byteLength(name) + data.length
   }
   const end = Buffer.concat([Buffer.from('PK\x05\x06')], 22)
   end.writeUInt16LE(directory.length / 4, 8)

@@ -26,7 +26,7 @@ const EXPOSED_HEADERS = [
 ]
 
 /** The gateway: the plugin over one source, read-only. */
-export async function createApp(config: Config, { store, kind }: OpenSource): Promise<FastifyInstance> {
+export async function createApp(config: Config, { store, knowsFolders }: OpenSource): Promise<FastifyInstance> {
   const { requestTimeout, logLevel } = config
   const logger = { level: logLevel, stream: logStream(process.stderr) }
   // An app that has a logger times every response and makes a child logger for it, which only debugging needs.
@@ -73,9 +73,10 @@ export async function createApp(config: Config, { store, kind }: OpenSource): Pr
     tidyPaths: true,
     query: true,
     // An HTTP origin says by its own redirect that a name is a folder.
-    redirect: kind === 'http' ? undefined : true,
+    redirect: knowsFolders ? undefined : true,
     list: config.list,
     listFormat: config.listFormat,
+    zipFolders: config.zipFolders,
     preCompressed: config.precompressed,
     fallback: config.spa ? 'index.html' : undefined,
     maxAge: config.maxAge,

@@ -5,13 +5,13 @@ import { flagName } from './flags.ts'
 
 const NEED_MEMORY = ['cacheDir', 'cachePrivate', 'staleIfError', 'staleWhileRevalidate', 'missingTtl'] as const
 
-/** `remote` behind the cache that the flags ask for. */
-export function withCache(remote: Store, config: Config): Store {
+/** `remote` behind the cache that the flags ask for, unless they turn it off. */
+export function cacheFor(remote: Store, config: Config): CachedStore | undefined {
   if (config.cacheSize === 0) {
     const needy = NEED_MEMORY.find((key) => config[key])
     if (needy)
       throw new UsageError(`--${flagName(needy)} needs the cache, which --cache-size 0 turns off; 8MiB will do`)
-    return remote
+    return undefined
   }
   if (config.cacheDirSize === 0) throw new UsageError('--cache-dir-size must be more than 0')
   return cachedStore(remote, {
@@ -25,9 +25,4 @@ export function withCache(remote: Store, config: Config): Store {
     dirSize: config.cacheDirSize,
     inlineReads: !config.threadPool,
   })
-}
-
-/** The cache, if `withCache` made one. */
-export function cacheOf(store: Store): CachedStore | undefined {
-  return 'purge' in store ? (store as CachedStore) : undefined
 }

@@ -49,6 +49,7 @@ const KINDS: Record<SourceKind, string> = {
   folder: 'a folder',
   blobs: 'a blob store',
   car: 'a CAR file',
+  zip: 'a ZIP file',
   http: 'an HTTP origin',
   s3: 'a bucket',
   ipfs: 'IPFS gateways',

@@ -4,7 +4,7 @@ import { toBytes, toChoice, toInteger, toMilliseconds, toTimeout, UsageError } f
 /** `name` is the flag or variable that `text` came from. */
 type ReadValue<Value> = (name: string, text: string) => Value
 
-export type SourceKind = 'folder' | 'blobs' | 'car' | 'http' | 's3' | 'ipfs'
+export type SourceKind = 'folder' | 'blobs' | 'car' | 'zip' | 'http' | 's3' | 'ipfs'
 
 export interface Flag<Value = unknown> {
   /** Stands for the value in the help. A switch has none. */
@@ -90,6 +90,7 @@ export const FLAGS = {
     spa: toggle('answer navigations to unknown paths with index.html'),
     list: toggle('list folders that have no index.html'),
     listFormat: choice('FORMAT', ['json', 'html'], 'the listing for clients that name neither: json (default) or html'),
+    zipFolders: toggle('answer /folder/?download=zip with a ZIP of that folder'),
     precompressed: toggle('serve name.br, name.zst or name.gz to clients that take it'),
     followLinks: { ...toggle('follow symbolic links that lead out of the folder'), sources: ['folder'] },
     maxAge: time('how long clients may reuse a response (default: they revalidate)'),

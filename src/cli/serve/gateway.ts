@@ -1,5 +1,4 @@
 import { executionAsyncResource } from 'node:async_hooks'
-import { cacheOf } from './cache.ts'
 import type { Config } from './config.ts'
 import { ClientConnections, listen } from './connections.ts'
 import { logStream, observe } from './logs.ts'
@@ -25,7 +24,7 @@ export async function startGateway(config: Config, source: OpenSource): Promise<
   keepTickShape()
   const app = await createApp(config, source)
   const { server } = app
-  const cache = cacheOf(source.store)
+  const { cache } = source
   const accessLog = config.log && logStream(process.stdout)
   if (accessLog) observe(server, (outcome) => accessLog.write(`${JSON.stringify(outcome)}\n`))
   const connections = new ClientConnections(server, config.idleTimeout)

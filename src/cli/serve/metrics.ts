@@ -4,7 +4,6 @@ import { subscribe } from 'node:diagnostics_channel'
 import type { Server } from 'node:http'
 import { AggregatorRegistry, Counter, Gauge, type GaugeConfiguration, Histogram, Registry } from 'prom-client'
 import type { CachedStore } from '../../index.ts'
-import { cacheOf } from './cache.ts'
 import { REMOTE } from './flags.ts'
 import { observe } from './logs.ts'
 import type { OpenSource } from './source.ts'
@@ -25,10 +24,9 @@ interface OriginRequest {
 
 type Define = (name: string, help: string) => { name: string; help: string; registers: Registry[] }
 
-export function measure(server: Server, { store, kind }: OpenSource): () => Promise<Snapshot> {
+export function measure(server: Server, { cache, kind }: OpenSource): () => Promise<Snapshot> {
   const registry = new Registry()
   const metric: Define = (name, help) => ({ name: `serve_content_${name}`, help, registers: [registry] })
-  const cache = cacheOf(store)
   measureClients(metric, server)
   if (cache) measureCache(metric, server, cache)
   if (REMOTE.includes(kind)) measureOrigin(metric)

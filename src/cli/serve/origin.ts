@@ -28,8 +28,7 @@ export async function openBucket(config: Config): Promise<Store> {
 }
 
 export async function openHttp(config: Config): Promise<Store> {
-  const { source, list, forwardQuery, folderPages } = config
+  const { source, forwardQuery, folderPages } = config
   if (!URL.canParse(source)) throw new UsageError(`${displayUrl(source)} is not a valid URL`)
-  if (list) throw new UsageError('--list cannot be used with an HTTP origin, which has no folders to list')
   return httpStore(source, { ...(await originOptions(config)), forwardQuery, folderPages })
 }

@@ -1,6 +1,5 @@
 import cluster from 'node:cluster'
 import { printable } from '../arguments.ts'
-import { cacheOf } from './cache.ts'
 import { type Config, idleSettings } from './config.ts'
 import { urlOf } from './connections.ts'
 import { type PurgedKeys, startGateway } from './gateway.ts'
@@ -31,7 +30,7 @@ export async function serve(config: Config): Promise<void> {
     const watched = {
       snapshots: () => gateway.snapshots(),
       healthy: () => !stopping && gateway.healthy(),
-      purge: cacheOf(source.store) && ((keys: PurgedKeys) => gateway.purge(keys)),
+      purge: source.cache && ((keys: PurgedKeys) => gateway.purge(keys)),
     }
     const port = await startMonitor(watched, config.host, config.metricsPort)
     monitor = ` (metrics at ${urlOf(config.host, port)}/metrics)`

@@ -1,33 +1,69 @@
 // Opens the source that the command line names.
 
 import { statSync } from 'node:fs'
-import { blobStore, directoryStore, type Store } from '../../index.ts'
+import { unescape as percentDecode } from 'node:querystring'
+import { blobStore, type CachedStore, directoryStore, type Store } from '../../index.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
-import { withCache } from './cache.ts'
+import { cacheFor } from './cache.ts'
 import type { Config } from './config.ts'
 import type { SourceKind } from './flags.ts'
 import { openBucket, openHttp, originOptions } from './origin.ts'
+
+/** Of a URL that names a ZIP file: its folder, its name and its query. */
+const ARCHIVES = {
+  http: /^(\w+:\/\/[^?#]*\/)([^/?#]+\.zip)(\?.*)?$/i,
+  s3: /^(\w+:\/\/.*\/)([^/]+\.zip)$/is,
+}
 
 export interface OpenSource {
   store: Store
   /** For the line that says what is being served. */
   description: string
   kind: SourceKind
+  cache?: CachedStore
+  /** An HTTP origin says by its own redirect that a name is a folder. */
+  knowsFolders?: boolean
 }
 
 export async function openSource(config: Config): Promise<OpenSource> {
   const { source } = config
   const scheme = /^([a-z][a-z\d]+):\/\//i.exec(source)?.[1]?.toLowerCase()
-  if (!scheme)
-    return isCar(source) ? { store: await openCar(config), description: source, kind: 'car' } : openLocal(config)
-  if (scheme === 's3') return { store: withCache(await openBucket(config), config), description: source, kind: 's3' }
-  if (scheme === 'ipfs')
-    return { store: withCache(await openGateways(config), config), description: source, kind: 'ipfs' }
-  if (scheme === 'http' || scheme === 'https') {
-    return { store: withCache(await openHttp(config), config), description: displayUrl(source), kind: 'http' }
+  if (scheme) return openRemote(config, scheme)
+  // A folder may have such a name too.
+  const stats = statSync(source, { throwIfNoEntry: false })
+  const extension = stats?.isDirectory() ? undefined : /\.(car|zip)$/i.exec(source)?.[1]?.toLowerCase()
+  if (!extension) return openLocal(config)
+  if (!stats) throw new Error(`there is no file ${source}`)
+  if (extension === 'car') {
+    return { store: await openIpfs({ car: source, cacheSize: config.cacheSize }), description: source, kind: 'car' }
   }
-  throw new UsageError(`a URL must be http://, https://, s3:// or ipfs://, not ${scheme}://`)
+  const store = (await import('../../zip/index.ts')).zipStore(source)
+  // So that a damaged archive is reported now.
+  await store.browse('')
+  return { store, description: source, kind: 'zip' }
+}
+
+async function openRemote(config: Config, scheme: string): Promise<OpenSource> {
+  const kind = scheme === 'https' ? 'http' : scheme
+  if (kind !== 'http' && kind !== 's3' && kind !== 'ipfs') {
+    throw new UsageError(`a URL must be http://, https://, s3:// or ipfs://, not ${scheme}://`)
+  }
+  const [, folder, archive, query = ''] = (kind !== 'ipfs' && ARCHIVES[kind].exec(config.source)) || []
+  if (kind === 'http' && !archive && (config.list || config.zipFolders)) {
+    const flag = config.list ? '--list' : '--zip-folders'
+    throw new UsageError(`${flag} cannot be used with an HTTP origin, which has no folders to list`)
+  }
+  const open = { http: openHttp, s3: openBucket, ipfs: openGateways }[kind]
+  const remote = await open(archive ? { ...config, source: folder + query } : config)
+  const cache = cacheFor(remote, config)
+  const store = cache ?? remote
+  const description = kind === 'http' ? displayUrl(config.source) : config.source
+  if (!archive) return { store, description, kind, cache, knowsFolders: kind === 'http' }
+  const key = kind === 'http' ? percentDecode(archive) : archive
+  const members = (await import('../../zip/index.ts')).zipStore((context) => store.open(key, context))
+  const close = async (): Promise<void> => members.close().finally(() => store.close?.())
+  return { store: { ...members, close }, description, kind, cache }
 }
 
 /** A blob store is told from a folder by its marker. */
@@ -53,16 +89,6 @@ function openLocal({ source, cacheSize, followLinks, threadPool }: Config): Open
 
 /** The empty file, which lies in its own CID and so needs no block. */
 const PROBE = 'ipfs/bafkqaaa'
-
-/** A folder may have such a name too. */
-function isCar(source: string): boolean {
-  return /\.car$/i.test(source) && !statSync(source, { throwIfNoEntry: false })?.isDirectory()
-}
-
-function openCar({ source, cacheSize }: Config): Promise<Store> {
-  if (!statSync(source, { throwIfNoEntry: false })) throw new Error(`there is no file ${source}`)
-  return openIpfs({ car: source, cacheSize })
-}
 
 async function openGateways(config: Config): Promise<Store> {
   const { source, ipfsGateway: gateways } = config

@@ -1,16 +1,10 @@
 import { join } from 'node:path'
-import { compareNames, firstPast, sortByName } from '../../content/keys.ts'
+import { entriesOf, hasFolder, type ListedKey, sortByName } from '../../content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../content/types.ts'
 import { Scans } from '../../disk/scans.ts'
 import { namesIn } from './disk.ts'
 import type { Layout } from './layout.ts'
 import { recordsIn } from './record.ts'
-
-interface ListedKey {
-  name: string
-  size: number
-  modifiedAt: number
-}
 
 /** Lists the keys of a store as folders. Each put or delete changes its shard's times, so only that is read again. */
 export class BlobListing {
@@ -25,8 +19,7 @@ export class BlobListing {
 
   async browse(folder: string, context: BrowseContext = {}): Promise<AsyncIterable<FolderEntry> | undefined> {
     const keys = await this.#allKeys(context.signal)
-    const first = keys[firstPast(keys, (key) => compareNames(key, folder) >= 0)]
-    return folder === '' || first?.name.startsWith(folder) ? entriesOf(keys, folder, context.after ?? '') : undefined
+    return hasFolder(keys, folder) ? entriesOf(keys, folder, context.after) : undefined
   }
 
   clear(): void {
@@ -57,20 +50,5 @@ export class BlobListing {
       keys.push({ name: record.key, size: record.size, modifiedAt: Date.parse(record.lastModified) })
     }
     return keys
-  }
-}
-
-async function* entriesOf(keys: ListedKey[], folder: string, after: string): AsyncGenerator<FolderEntry> {
-  let index = firstPast(keys, (key) => compareNames(key, folder + after) > 0)
-  for (let key = keys[index]; key?.name.startsWith(folder); key = keys[index]) {
-    const slash = key.name.indexOf('/', folder.length)
-    if (slash < 0) {
-      yield { name: key.name.slice(folder.length), size: key.size, lastModified: new Date(key.modifiedAt) }
-      index++
-      continue
-    }
-    const subfolder = key.name.slice(0, slash + 1)
-    if (compareNames(subfolder, folder + after) > 0) yield { name: subfolder.slice(folder.length) }
-    index = firstPast(keys, (other) => compareNames(other, subfolder) > 0 && !other.startsWith(subfolder))
   }
 }

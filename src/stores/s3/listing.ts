@@ -68,6 +68,7 @@ function parsePage(xml: string, prefix: string): Page {
     name: nameOf(field(file, 'Key')),
     size: Number(field(file, 'Size')),
     lastModified: new Date(field(file, 'LastModified') ?? ''),
+    etag: field(file, 'ETag'),
   }))
   const folders = elements(xml, 'CommonPrefixes').map((folder) => ({ name: nameOf(field(folder, 'Prefix')) }))
   const isTruncated = field(xml, 'IsTruncated') === 'true'

@@ -1,0 +1,161 @@
+// The bytes of one member of an open archive: as they are stored, inflated, or dressed as gzip.
+import { pipeline, Readable } from 'node:stream'
+import { createInflateRaw } from 'node:zlib'
+import type { LRUCache } from 'lru-cache'
+import { joined, readBytes, readSpan } from '../content/bytes.ts'
+import { concatContent } from '../content/compose.ts'
+import type { Awaitable, Bytes, Content, Read, ReadContext } from '../content/types.ts'
+import { ignore } from '../content/waiting.ts'
+import { crc32 } from '../disk/crc32.ts'
+import { codeOf, ZipUnreadable } from '../errors.ts'
+import type { Listed } from './directory.ts'
+
+export const [STORED, DEFLATED] = [0, 8]
+/** A member up to this size is read whole, checked, and kept in memory. */
+export const SMALL_MEMBER = 256 * 1024
+const LOCAL_HEADER = { length: 30, signature: 0x04034b50 }
+const GZIP_HEADER = Buffer.from([0x1f, 0x8b, DEFLATED, 0, 0, 0, 0, 0, 0, 0xff])
+
+/** The checked bytes of a small member. */
+export interface Loaded {
+  plain: Buffer
+  gzip: Buffer | undefined
+}
+
+/** How far a read has come, so that a later part of one response need not inflate all that again. */
+interface Cursor {
+  chunks: AsyncGenerator<Buffer, void>
+  position: number
+  unread: Buffer | undefined
+}
+
+export class MemberReader {
+  readonly #archive: Content
+  readonly #member: Listed
+  readonly #memory: LRUCache<Listed, Loaded>
+  #cursor: Cursor | undefined
+
+  constructor(archive: Content, member: Listed, memory: LRUCache<Listed, Loaded>) {
+    this.#archive = archive
+    this.#member = member
+    this.#memory = memory
+  }
+
+  toRead(): Read {
+    const member = this.#member
+    const { size, storedSize, method } = member
+    const isSmall = Math.max(size, storedSize) <= SMALL_MEMBER
+    const read: Read = (offset, length, context) => {
+      if (isSmall) return this.#fromMemory('plain', offset, length, context)
+      if (method === STORED && length < size) return this.#stored(offset, length, context)
+      return this.#inTurn(offset, length, context)
+    }
+    read.anyLength = true
+    read.memo = member
+    if (method !== DEFLATED) return read
+    read.gzipped = isSmall
+      ? { size: storedSize + 18, read: (offset, length, context) => this.#fromMemory('gzip', offset, length, context) }
+      : concatContent([GZIP_HEADER, { size: storedSize, read: this.#stored.bind(this) }, gzipTrailer(member)])
+    return read
+  }
+
+  close(): Awaitable<void> {
+    this.#cursor?.chunks.return().catch(ignore)
+    return this.#archive.close?.()
+  }
+
+  #fromMemory(form: keyof Loaded, offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
+    const slice = (loaded: Loaded): Buffer => (loaded[form] ?? loaded.plain).subarray(offset, offset + length)
+    const known = this.#memory.get(this.#member)
+    return known ? slice(known) : this.#load(context).then(slice)
+  }
+
+  async #load(context: ReadContext): Promise<Loaded> {
+    const member = this.#member
+    const stored = await collect(this.#stored(0, member.storedSize, context))
+    const plain = joined(await collect(this.#checked(stored)))
+    const gzip = member.method === DEFLATED ? joined([GZIP_HEADER, ...stored, gzipTrailer(member)]) : undefined
+    this.#memory.set(member, { plain, gzip })
+    return { plain, gzip }
+  }
+
+  async *#inTurn(offset: number, length: number, context: ReadContext): AsyncGenerator<Buffer, void> {
+    // Taken, so that a read which runs beside this one makes a cursor of its own.
+    let cursor = this.#cursor
+    this.#cursor = undefined
+    if (!cursor || cursor.position > offset) {
+      await cursor?.chunks.return()
+      const chunks = this.#checked(this.#stored(0, this.#member.storedSize, context))
+      cursor = { chunks, position: 0, unread: undefined }
+    }
+    const end = offset + length
+    try {
+      while (cursor.position < end) {
+        const chunk = cursor.unread ?? ((await cursor.chunks.next()).value as Buffer)
+        const [skipped, taken] = [Math.max(offset - cursor.position, 0), Math.min(end - cursor.position, chunk.length)]
+        cursor.position += taken
+        cursor.unread = taken < chunk.length ? chunk.subarray(taken) : undefined
+        if (skipped < taken) yield chunk.subarray(skipped, taken)
+      }
+    } finally {
+      if (cursor.position === end && !this.#cursor) this.#cursor = cursor
+      else await cursor.chunks.return()
+    }
+  }
+
+  /** All of the plain bytes. The last of them come only once their number and CRC have proved right. */
+  async *#checked(stored: Iterable<Buffer> | AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
+    const { size, method, crc32: expected } = this.#member
+    const plain =
+      method === STORED ? stored : pipeline(Readable.from(stored), createInflateRaw({ chunkSize: 65_536 }), ignore)
+    let [count, sum] = [0, 0]
+    let last: Buffer | undefined
+    try {
+      for await (const chunk of plain) {
+        count += chunk.length
+        if (count > size) throw this.#damaged('is longer than its stated size')
+        if (chunk.length > 0) sum = crc32(chunk, sum)
+        if (count < size) yield chunk
+        else last ??= chunk
+      }
+    } catch (error) {
+      throw codeOf(error)?.startsWith('Z_') ? this.#damaged('cannot be inflated') : error
+    }
+    if (count < size) throw this.#damaged('is shorter than its stated size')
+    if (sum !== expected) throw this.#damaged('fails its CRC')
+    if (last) yield last
+  }
+
+  async *#stored(offset: number, length: number, context: ReadContext): AsyncGenerator<Buffer, void> {
+    const [archive, member] = [this.#archive, this.#member]
+    member.bytesAt ??= await this.#findBytes(context)
+    if (member.bytesAt + member.storedSize > archive.size) throw this.#damaged('lies outside the archive')
+    for await (const batch of readSpan(archive, { offset: member.bytesAt + offset, length }, context)) yield* batch
+  }
+
+  async #findBytes(context: ReadContext): Promise<number> {
+    const span = { offset: this.#member.headerAt, length: LOCAL_HEADER.length }
+    if (span.offset + span.length > this.#archive.size) throw this.#damaged('lies outside the archive')
+    const header = await readBytes(this.#archive, span, context)
+    if (header.readUInt32LE(0) !== LOCAL_HEADER.signature) throw this.#damaged('has lost its header')
+    return span.offset + span.length + header.readUInt16LE(26) + header.readUInt16LE(28)
+  }
+
+  #damaged(how: string): Error {
+    return new ZipUnreadable(`member ${JSON.stringify(this.#member.name)}`, `it ${how}`)
+  }
+}
+
+/** gzip ends in the same CRC and size as ZIP states, so the client that inflates the bytes also checks them. */
+function gzipTrailer({ crc32, size }: Listed): Buffer {
+  const trailer = Buffer.alloc(8)
+  trailer.writeUInt32LE(crc32, 0)
+  trailer.writeUInt32LE(size % 2 ** 32, 4)
+  return trailer
+}
+
+async function collect(chunks: AsyncIterable<Buffer>): Promise<Buffer[]> {
+  const all: Buffer[] = []
+  for await (const chunk of chunks) all.push(chunk)
+  return all
+}
