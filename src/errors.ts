@@ -6,6 +6,7 @@ export const InvalidOption = createError('FST_CONTENT_INVALID_OPTION', 'Option "
 export const InvalidSource = createError('FST_CONTENT_INVALID_SOURCE', 'Cannot send this content: %s', 500, TypeError)
 export const WrongLength = createError('FST_CONTENT_WRONG_LENGTH', 'The source gave %s bytes where %d were asked for')
 export const Forbidden = createError('FST_CONTENT_FORBIDDEN', 'Dotfiles are not served', 403)
+export const Withdrawn = createError('FST_CONTENT_WITHDRAWN', 'The content is no longer available', 410)
 export const NotAcceptable = createError('FST_CONTENT_NOT_ACCEPTABLE', 'The content is only available as %s', 406)
 export const Undecodable = createError('FST_CONTENT_UNDECODABLE', 'The content is not valid %s', 502)
 

@@ -2,6 +2,7 @@ import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { leaveRoomForConnections } from './disk/descriptors.ts'
 import { watchHooks } from './fastify/reply.ts'
+import { Compressor } from './response/compressor.ts'
 import { EXCHANGE, Exchange } from './response/exchange.ts'
 import {
   DEFAULT_SETTINGS,
@@ -43,6 +44,8 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
     })
   }
   const settings = withOptions(defaultsOf(app), options, options.types)
+  if (options.compress !== undefined)
+    settings.compressor = options.compress ? (settings.compressor ?? new Compressor()) : undefined
   // The options of a registration with routes stay with those routes: a site's `maxAge` must not reach private content.
   if (options.root || options.store) addRoutes(app, options, settings)
   else Reflect.set(app, DEFAULTS, settings)

@@ -15,7 +15,7 @@ import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-typ
 import { SNIFF_WINDOW, sniffStream } from '../media-type/sniff.ts'
 import { type Body, openBody, sendBody } from './body.ts'
 import { compressed, mayCompress } from './compression.ts'
-import type { Exchange } from './exchange.ts'
+import { type Exchange, takesRanges } from './exchange.ts'
 import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setContentHeaders } from './headers.ts'
 import { reportOutcome } from './outcome.ts'
 import { mayBeSvgz, type Representation, represent, type Selection } from './representation.ts'
@@ -52,7 +52,10 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
       const encoding = (await typeOfBytes(exchange, resolution, representation))?.encoding
       if (encoding) representation = represent({ ...resolution, options: { ...resolution.options, encoding } }, reply)
     }
-    if (!resolution.copy && mayCompress(representation)) representation = compressed(exchange, representation)
+    if (mayCompress(resolution, representation)) {
+      const plain = representation
+      representation = await compressed(exchange, resolution, plain, () => typeOfBytes(exchange, resolution, plain))
+    }
     const answer = await prepareAnswer(exchange, resolution, representation)
     reportOutcome(exchange)
     if (exchange.open) respond(exchange, resolution, representation, answer)
@@ -103,11 +106,6 @@ async function typeOfBytes(
 ): Promise<ResolvedType | undefined> {
   if (!isSeekable(content)) return undefined
   return rememberedType(memo, naming) ?? sniffType(content, naming, exchange.context, memo)
-}
-
-/** Whether the ranges and conditions of the request apply. */
-export function takesRanges({ statusCode, request: { method } }: FastifyReply): boolean {
-  return statusCode === 200 && (method === 'GET' || method === 'HEAD')
 }
 
 function wantsBody({ reply }: Exchange): boolean {

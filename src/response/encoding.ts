@@ -40,6 +40,10 @@ export async function findCopy(
   return undefined
 }
 
+export function canDecode(coding: Coding): boolean {
+  return DECODERS.get(coding) !== undefined
+}
+
 /** `content` with its `encoding` undone, or `undefined` if the client is to get it as it is stored. */
 export function decodeFor(
   acceptEncoding: string | undefined,

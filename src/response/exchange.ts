@@ -209,3 +209,8 @@ function statusOf(error: unknown): number {
   const status = Number((error as { statusCode?: unknown } | undefined)?.statusCode)
   return status >= 400 && status <= 599 ? status : 500
 }
+
+/** Whether the ranges and conditions of the request apply. */
+export function takesRanges({ statusCode, request: { method } }: FastifyReply): boolean {
+  return statusCode === 200 && (method === 'GET' || method === 'HEAD')
+}

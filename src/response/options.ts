@@ -4,6 +4,7 @@ import type { StreamMetadata } from '../content/sources.ts'
 import type { AnyContent, ByteStream, OpenContext, OwnContent, ReadContext } from '../content/types.ts'
 import { type CustomTypes, toCustomTypes } from '../media-type/named.ts'
 import { aBoolean, aFunction, checkOption, oneOf, type Rules } from '../option-rules.ts'
+import type { Compressor } from './compressor.ts'
 
 /** What an app may hold. `undefined` and `null` are a miss. */
 export type HeldSource =
@@ -57,6 +58,7 @@ export interface Settings {
   maxAge?: number
   immutable: boolean
   onDone?: OnDone[]
+  compressor?: Compressor
 }
 
 export const DEFAULT_SETTINGS: Settings = { immutable: false }
@@ -82,6 +84,7 @@ export function withOptions(settings: Settings, options: ResponseOptions, types?
     sandbox: options.sandbox ?? settings.sandbox,
     maxAge: toMilliseconds(options.maxAge) ?? settings.maxAge,
     immutable: options.immutable ?? settings.immutable,
+    compressor: settings.compressor,
     onDone: options.onDone ? [...new Set([options.onDone, ...(settings.onDone ?? [])])] : settings.onDone,
   }
 }

@@ -7,8 +7,8 @@ import { InvalidSource } from '../errors.ts'
 import { stopHooks } from '../fastify/reply.ts'
 import { readHint } from '../http/plan.ts'
 import { adopt } from './adopt.ts'
-import { deliver, NOT_FOUND, takesRanges } from './deliver.ts'
-import { Exchange, runCleanUp } from './exchange.ts'
+import { deliver, NOT_FOUND } from './deliver.ts'
+import { Exchange, runCleanUp, takesRanges } from './exchange.ts'
 import {
   checkSendOptions,
   type HeldSource,

@@ -11,7 +11,7 @@ export type HeadersByGlob = Record<string, Record<string, string>>
 /** These frame one response, or tell one version from another. */
 const RESERVED = /^(accept-ranges|connection|content-length|content-range|etag|last-modified|transfer-encoding)$/
 /** These are true of the content alone, and so go on no error. */
-const OF_CONTENT = /^(cache-control|content-disposition|content-encoding|content-type|expires)$/
+export const OF_CONTENT = /^(cache-control|content-disposition|content-encoding|content-type|expires)$/
 /** No store has a longer key, and a glob with several stars is slow to refuse one. */
 const LONGEST_KEY = 4096
 
@@ -84,7 +84,7 @@ function toMatcher(glob: string): HeaderRule['matches'] {
   }
 }
 
-function headerFault(name: string, value: unknown): string | undefined {
+export function headerFault(name: string, value: unknown): string | undefined {
   if (RESERVED.test(name)) return 'which only the plugin can set rightly'
   if (typeof value !== 'string' && typeof value !== 'number') return 'whose value is no string'
   if (name === 'content-type' && !wellFormedType(value)) return 'whose value is no media type'

@@ -44,6 +44,10 @@ export interface ServeContentOptions extends ResponseOptions {
   redirect?: boolean
   /** Serves `name.br`, `name.zst` or `name.gz` in place of `name` to clients that take it. */
   preCompressed?: boolean
+  /** Compresses text and its like with br or gzip, once for each version. */
+  compress?: boolean
+  /** Follows `_redirects` and `_headers` at the root of the source. */
+  siteFiles?: boolean
   /** Lists folders that have no index, as HTML or JSON. */
   list?: boolean
   /** The listing for a client that names neither HTML nor JSON. Default `'json'`. */
@@ -94,6 +98,8 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   dotfiles: oneOf('allow', 'deny', 'ignore'),
   redirect: aBoolean,
   preCompressed: aBoolean,
+  compress: aBoolean,
+  siteFiles: aBoolean,
   list: aBoolean,
   listFormat: oneOf('html', 'json'),
   zipFolders: aBoolean,
@@ -117,7 +123,7 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   ...RESPONSE_RULES,
 }
 
-const WITHOUT_ROUTES = new Set(['types', 'prefix', 'logLevel', ...Object.keys(RESPONSE_RULES)])
+const WITHOUT_ROUTES = new Set(['types', 'compress', 'prefix', 'logLevel', ...Object.keys(RESPONSE_RULES)])
 
 export function checkPluginOptions(options: ServeContentOptions): void {
   checkOptions(options, PLUGIN_RULES)

@@ -1,8 +1,9 @@
 // Finds what answers a request to a site. These are tried in turn:
 //
+//   any path  a forced rule of `_redirects`
 //   /docs     the key itself, the key with each of `extensions`, and the folder of that name
-//   /docs/    the folder's index, its listing, and a key that ends in a slash
-//   a miss    the name in another Unicode form, the fallback page, the tidy path, and the not-found page
+//   /docs/    the folder's index, its listing, a key that ends in a slash, and the clean URL `/docs`
+//   a miss    the name in another Unicode form, any other rule, the fallback page, the tidy path, and the not-found page
 
 import { posix } from 'node:path'
 import type { FastifyRequest } from 'fastify'
@@ -12,34 +13,53 @@ import { Forbidden } from '../errors.ts'
 import { prefersHtml } from '../http/negotiation.ts'
 import { pathOf } from '../http/url.ts'
 import { namedType } from '../media-type/named.ts'
-import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
+import type { Resolution } from '../response/deliver.ts'
 import type { Exchange } from '../response/exchange.ts'
 import { addVary } from '../response/headers.ts'
 import type { Selection } from '../response/representation.ts'
+import { followRule, ruleFor } from './follow-rule.ts'
 import { listFolder } from './listing.ts'
-import { type Backend, lookUp, type Site, type Visit } from './site.ts'
-import { hasEncodedSlash, hasEscapedRoute, queryValue, tidyUrl, urlOfKey, withTrailingSlash } from './urls.ts'
+import { asError, lookUp, mayStandIn, openFile, openFirst, openNotFound, readRules } from './lookup.ts'
+import { type Site, type Visit, withFileHeaders } from './site.ts'
+import {
+  hasEncodedSlash,
+  hasEscapedRoute,
+  queryValue,
+  tidyUrl,
+  UNTIDY,
+  urlOfKey,
+  withoutTrailingSlash,
+  withTrailingSlash,
+} from './urls.ts'
 
 const ASSET = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
 const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
-const UNTIDY = /(^|\/)\.{0,2}\//
 
 /** `wildcard` is the path after the prefix, which the router has decoded once. */
 export async function resolve(site: Site, exchange: Exchange, wildcard: string): Promise<Resolution> {
   const { request } = exchange.reply
   // A router that ignores trailing slashes has dropped this one.
   const key = wildcard && !wildcard.endsWith('/') && pathOf(request.url).endsWith('/') ? `${wildcard}/` : wildcard
-  exchange.standingHeaders = site.standingHeaders(key)
+  exchange.standingHeaders = site.standingHeaders(undefined, key)
   if (site.options.dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
 
   const { store } = site.options
   const picked = typeof store === 'function' && (await store(request))
   const backends = picked ? [site.backendOf(picked)] : site.backends
   const visit: Visit = { site, backends, exchange, encodedSlash: hasEncodedSlash(request, key) }
-  const resolution = (await resolveSpelling(visit, key)) ?? (await resolveMiss({ ...visit, encodedSlash: false }, key))
+  if (site.options.siteFiles) visit.rules = await readRules(visit)
+  const { rules } = visit
+  if (rules) exchange.standingHeaders = site.standingHeaders(rules, key)
+  const match = rules && ruleFor(visit, rules, key)
+  const resolution =
+    (match?.rule.isForced ? undefined : await resolveSpelling(visit, key)) ??
+    (match && (await followRule(visit, match, key))) ??
+    (await resolveMiss({ ...visit, encodedSlash: false }, key))
+  if (resolution.kind !== 'content' || resolution.key === undefined) return resolution
   // The rules for the key that was found apply too: those for `index.html` to `/`.
-  const found = resolution.kind === 'content' ? resolution.key : undefined
-  if (found !== undefined && found !== key) exchange.standingHeaders = site.standingHeaders(key, found)
+  const keys = [key, resolution.key]
+  if (resolution.key !== key) exchange.standingHeaders = site.standingHeaders(rules, ...keys)
+  resolution.ruled = withFileHeaders(resolution.ruled, rules, resolution.standsIn ? keys.slice(1) : keys, true)
   return resolution
 }
 
@@ -82,7 +102,10 @@ async function resolveFolder(visit: Visit, folder: string): Promise<Resolution |
   const lacksSlash = !pathOf(visit.exchange.reply.request.url).endsWith('/')
   if (page) return redirect && lacksSlash ? toSlash(visit, page) : page
   // In a store that is no folder, a key may end in a slash.
-  return folder && !hasFolderPages(visit) ? openFile(visit, folder) : undefined
+  const file = folder && !hasFolderPages(visit) ? await openFile(visit, folder) : undefined
+  if (file || !folder || !redirect) return file
+  const clean = await openFirst(visit, folder.slice(0, -1), visit.site.extensions)
+  return clean && { kind: 'redirect', location: withoutTrailingSlash(visit.exchange.reply.request, relativeRedirect) }
 }
 
 /** What a name that is no content may stand for. `folder` is set where the store has said that it names one. */
@@ -108,8 +131,7 @@ async function resolveMiss(visit: Visit, key: string): Promise<Resolution> {
   const location = site.options.tidyPaths && tidyUrl(exchange.reply.request)
   if (location) return { kind: 'redirect', status: 302, location }
   notFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', exchange.reply.request)
-  const page = site.notFound && (await openFile(visit, site.notFound))
-  return page ? { ...page, status: 404, standsIn: true, saveAs: undefined } : NOT_FOUND
+  return asError(await openNotFound(visit), 404)
 }
 
 async function openFallback(visit: Visit, key: string): Promise<Selection | undefined> {
@@ -118,10 +140,7 @@ async function openFallback(visit: Visit, key: string): Promise<Selection | unde
   if (!site.fallback || !exchange.open) return undefined
   addVary(exchange.reply, 'Accept, Sec-Fetch-Dest')
   if (request.headers['sec-fetch-dest'] === 'empty') addVary(exchange.reply, 'Sec-Fetch-Mode')
-  if (!isNavigation(request, key)) return undefined
-  if (site.options.dotfiles !== 'allow' && isHidden(key)) return undefined
-  if ((await backendsAllowing(visit, key)).length === 0) return undefined
-  return openFile(visit, site.fallback)
+  return isNavigation(request, key) && (await mayStandIn(visit, key)) ? openFile(visit, site.fallback) : undefined
 }
 
 /** Whether somebody is opening a page, as opposed to a page loading an asset or calling an API. */
@@ -154,25 +173,4 @@ function toSlash({ site, exchange }: Visit, page: Selection): Resolution {
   // After a rewrite, the client's own URL may have the slash already.
   if (pathOf(request.originalUrl).endsWith('/')) return page
   return { kind: 'redirect', location: withTrailingSlash(request, site.options.relativeRedirect) }
-}
-
-/** Opens the first key that is `stem` with one of `endings`, where `stem` itself is allowed. */
-async function openFirst(visit: Visit, stem: string, endings: string[]): Promise<Selection | undefined> {
-  if (endings.length === 0) return undefined
-  const backends = await backendsAllowing(visit, stem)
-  for (const ending of endings) {
-    const found = await openFile(visit, stem + ending, backends)
-    if (found) return found
-  }
-  return undefined
-}
-
-async function openFile(visit: Visit, key: string, backends?: Backend[]): Promise<Selection | undefined> {
-  const found = await lookUp(visit, key, backends)
-  return found.kind === 'content' ? found : undefined
-}
-
-async function backendsAllowing({ backends, exchange }: Visit, key: string): Promise<Backend[]> {
-  const allowed = await Promise.all(backends.map((backend) => backend.allows(key, exchange.reply.request)))
-  return backends.filter((_, index) => allowed[index])
 }

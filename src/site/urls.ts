@@ -3,9 +3,12 @@
 // An app's routes and hooks guard URLs, not keys. So a key is served at one URL only, and a client that spells it in
 // another way is sent there, where the guards see its request.
 
+import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyRequest, RouteShorthandOptions } from 'fastify'
 import { pathOf, queryOf } from '../http/url.ts'
 
+/** An empty or dot segment before the last. */
+export const UNTIDY = /(^|\/)\.{0,2}\//
 const ENCODED_SLASH = /%2f/gi
 /** `@` and its like. The router keeps them apart from their escapes in a route, but not in a wildcard. */
 const ESCAPED_DELIMITER = /%(2[46bc]|3[abd]|40)/gi
@@ -65,6 +68,19 @@ export function tidyUrl(request: FastifyRequest): string | undefined {
   if (/\/(\.|%2e){2}(\/|$)/i.test(slashed)) return undefined
   const tidy = slashed.replace(/\/(?:(?:\.|%2e)?\/|(?:\.|%2e)$)+/gi, '/')
   return tidy === path ? undefined : tidy + queryOf(request.originalUrl)
+}
+
+/** The path of the request up to its key, without the slash, and the segments after that as the client has spelled them. */
+export function splitAtMount({ url, routeOptions }: FastifyRequest): [mount: string, segments: string[]] {
+  const segments = localPathOf(url).replace(/\/$/, '').split('/')
+  const mount = segments.splice(0, count(routeOptions.url?.replace(/\/?\*?$/, '/') ?? '/', /\//g))
+  return [mount.join('/'), segments.map((segment) => percentDecode(segment))]
+}
+
+/** The request's URL without the slash after its path. */
+export function withoutTrailingSlash({ originalUrl }: FastifyRequest, relative: boolean | undefined): string {
+  const path = localPathOf(originalUrl).replace(/\/$/, '')
+  return (relative ? `..${path.slice(path.lastIndexOf('/'))}` : path.replace(/^\/*/, '/')) + queryOf(originalUrl)
 }
 
 /** The request's URL with a slash after its path. */

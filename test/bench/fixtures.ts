@@ -1,6 +1,7 @@
 import { createCipheriv } from 'node:crypto'
 import fs from 'node:fs'
 import path from 'node:path'
+import { gzipSync } from 'node:zlib'
 
 export const KiB = 1024
 export const MiB = 1024 * KiB
@@ -38,6 +39,23 @@ export function manyFiles(root, count) {
     once(target, () => fs.writeFileSync(target, noise(16 * KiB, index)))
   }
   return `/${top}`
+}
+
+/** Writes 200 KiB of real code and its gzip copy, and gives its URL path. */
+export function script(root) {
+  const code = fs.readFileSync(new URL(import.meta.resolve('pdfjs-dist/build/pdf.mjs'))).subarray(0, 200 * KiB)
+  once(path.join(root, 'app.js'), () => {
+    fs.writeFileSync(path.join(root, 'app.js'), code)
+    fs.writeFileSync(path.join(root, 'app.js.gz'), gzipSync(code))
+  })
+  return '/app.js'
+}
+
+export function siteRules(root, count) {
+  const paths = Array.from({ length: count }, (_, at) => [`/old/${at}`, `/${at}/*`, `/:lang/page-${at}`][at % 3])
+  fs.mkdirSync(root, { recursive: true })
+  fs.writeFileSync(path.join(root, '_redirects'), paths.map((from) => `${from} /new 301!\n`).join(''))
+  fs.writeFileSync(path.join(root, '_headers'), [...paths, '/*'].map((from) => `${from}\n  X-Rule: 1\n`).join(''))
 }
 
 export const numbered = (index) => `${Math.floor(index / 100)}/${index % 100}.bin`

@@ -3,6 +3,7 @@ import { execFile } from 'node:child_process'
 import fs from 'node:fs'
 import path from 'node:path'
 import { promisify } from 'node:util'
+import { gunzipSync } from 'node:zlib'
 import { readRange } from '../../src/index.ts'
 import { zipStore } from '../../src/zip/index.ts'
 import { ask, partsOf } from '../support/client.ts'
@@ -17,6 +18,11 @@ export async function check(port, root, load) {
   const target = load.path ?? load.folder + numbered(load.count - 1)
   for (const each of load.set ?? load.passedFirst ?? [])
     assert.ok((await ask(port, each)).body.equals(readSlice(root, each)))
+  if (load.gzip) {
+    const headers = { 'Accept-Encoding': 'gzip' }
+    assert.ok(gunzipSync((await ask(port, target, headers)).body).equals(readSlice(root, target)))
+    return headers
+  }
   if (load.zipOf) {
     const store = zipStore((await ask(port, target)).body)
     for (const each of load.zipOf) {

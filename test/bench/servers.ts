@@ -20,6 +20,10 @@ const command = ({ project }, source, port, ...flags) => [
   port,
   ...flags,
 ]
+const withFlags =
+  (...flags) =>
+  (place, port) =>
+    command(place, place.root, port, ...flags)
 const peer = ({ project }, kind, source, port) => [
   process.execPath,
   path.join(project, 'test/bench/fastify-peer.mjs'),
@@ -81,11 +85,20 @@ export const SERVERS = {
   go: { title: 'Go', baseline: true, needs: 'go', command: go },
   nginx: { title: 'nginx', needs: 'nginx', command: nginx },
   blob: { title: 'the command', command: blob },
-  zipped: { title: 'the command', command: zipped },
-  zipping: {
-    title: 'the command',
-    command: (place, port) => command(place, place.root, port, '--zip-folders', '--list'),
+  zipping: { title: 'the command', command: withFlags('--zip-folders', '--list') },
+  ruled: { title: 'the command', command: withFlags('--site-files') },
+  precompressed: { title: 'the command, `--precompressed`', baseline: true, command: withFlags('--precompressed') },
+  compress: { title: 'the command, `--compress`', command: withFlags('--compress') },
+  'nginx-gzip': {
+    title: 'nginx, `gzip on`',
+    needs: 'nginx',
+    command: (place, port) => nginx(place, port, 'gzip on; gzip_types *;'),
   },
+  'static-compress': {
+    title: '@fastify/compress',
+    command: (place, port) => peer(place, 'compress', place.root, port),
+  },
+  zipped: { title: 'the command', command: zipped },
   listing: { command: (place, port) => command(place, place.root, port, '--list') },
   uncached: {
     title: 'the command, no cache',

@@ -1,4 +1,4 @@
-import { file, KiB, MiB, manyFiles } from './fixtures.ts'
+import { file, KiB, MiB, manyFiles, script, siteRules } from './fixtures.ts'
 
 const FOLDER = ['ours', 'plugin', 'go', 'nginx', 'static']
 const GATEWAY = ['uncached', 'cached', 'nginx-cache', 'proxy']
@@ -90,6 +90,22 @@ export const WORKLOADS = [
     servers: ['ours'],
     prepare: small,
     beside: { title: 'the same from inside a ZIP', name: 'zipped' },
+  },
+  {
+    id: 'compress',
+    title: '200 KiB script, gzip',
+    servers: ['precompressed', 'compress', 'nginx-gzip', 'static-compress'],
+    prepare: (root) => ({ path: script(root), gzip: true }),
+  },
+  {
+    id: 'rules',
+    title: '1 KiB file',
+    servers: ['ours'],
+    prepare: (root) => {
+      siteRules(root, 2000)
+      return small(root)
+    },
+    beside: { title: 'with 2,000 rules in each site file', name: 'ruled' },
   },
   {
     id: 'scale-files',

@@ -7,7 +7,7 @@ import { chromium } from 'playwright-core'
 import { KiB, PAGE, tempDir } from '../support/app.ts'
 import { PROJECT, run } from '../support/processes.ts'
 import { bytesOf, startLogged } from './gateway.ts'
-import { longVideo, pdf } from './producers.ts'
+import { longVideo, make, pdf } from './producers.ts'
 
 const pdfjs = (name) => fs.readFileSync(path.join(PROJECT, 'node_modules/pdfjs-dist/build', name))
 const DRAWING = `<svg xmlns="http://www.w3.org/2000/svg" width="40" height="30"><title>t</title>
@@ -185,4 +185,37 @@ it('shows a site under a prefix that is cross-origin isolated, with clean URLs a
   await page.goto(`${url}/<img src=x>${'long'.repeat(40)}`)
   assert.deepEqual([await page.title(), await page.locator('img').count()], ['404 Not Found', 0])
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320)
+})
+
+it('walks a site that Eleventy has built, under --site', async (t) => {
+  const page = (title, body, more = '') => `---\nlayout: base.njk\ntitle: ${title}\n${more}---\n${body}`
+  const cwd = tempDir({
+    'package.json': '{ "private": true }',
+    'eleventy.config.mjs': `export default (config) => { config.addPassthroughCopy({ public: '/' }) }`,
+    '_includes/base.njk': `<!doctype html><title>{{ title }}</title><link rel="stylesheet" href="/assets/site.css">
+      <script>document.title = 'the policy was not sent'</script>{{ content | safe }}`,
+    'index.md': page('Home', '[old](/2020/hello) [about](/about/) [lost](/nowhere) [app](/app/users/7)'),
+    'posts/hello.md': page('Hello', '[home](../../)'),
+    'about.md': page('About', '[home](./)', 'permalink: about.html\n'),
+    '404.md': page('Lost', '[home](/)', 'permalink: 404.html\n'),
+    'app.md': page('App', '[home](/)'),
+    'public/assets/site.css': 'body { color: rgb(1, 2, 3) }\n'.repeat(100),
+    'public/_redirects': '/2020/:name /posts/:name\n/app/* /app/ 200',
+    'public/_headers': "/*\n  Content-Security-Policy: default-src 'self'\n/assets/*\n  Cache-Control: max-age=600",
+  })
+  await make(cwd, 'npm', 'install', '@11ty/eleventy@3')
+  await make(cwd, 'npx', 'eleventy')
+  const { url, requestsFor } = await startLogged(t, path.join(cwd, '_site'), '--site')
+  const tab = await visit(t, url)
+  const walked = []
+  for (const link of ['old', 'about', 'lost', 'app']) {
+    for (const text of [link, 'home']) {
+      await Promise.all([tab.waitForEvent('load'), tab.getByRole('link', { name: text }).click()])
+      if (text === link) walked.push(`${new URL(tab.url()).pathname} ${await tab.title()}`)
+    }
+  }
+  assert.deepEqual(walked, ['/posts/hello/ Hello', '/about About', '/nowhere Lost', '/app/users/7 App'])
+  assert.equal(await tab.evaluate(() => getComputedStyle(document.body).color), 'rgb(1, 2, 3)')
+  const [sheet, ...again] = await requestsFor('/assets/site.css')
+  assert.deepEqual([sheet.bytes < 1000, again], [true, []], 'it is compressed, and fetched once')
 })

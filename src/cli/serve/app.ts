@@ -64,6 +64,10 @@ export async function createApp(config: Config, { store, knowsFolders }: OpenSou
     prefix: config.prefix,
     extensions: config.cleanUrls ? 'html' : undefined,
     notFound: config.notFound,
+    siteFiles: config.siteFiles,
+    compress: config.compress,
+    index: config.index.length > 0 ? config.index : undefined,
+    dotfiles: config.dotfiles,
     types: Object.fromEntries(config.type),
     headers:
       config.header.length > 0
@@ -78,7 +82,7 @@ export async function createApp(config: Config, { store, knowsFolders }: OpenSou
     listFormat: config.listFormat,
     zipFolders: config.zipFolders,
     preCompressed: config.precompressed,
-    fallback: config.spa ? 'index.html' : undefined,
+    fallback: config.fallback ?? (config.spa ? (config.index[0] ?? 'index.html') : undefined),
     maxAge: config.maxAge,
     sandbox: config.sandbox,
   })

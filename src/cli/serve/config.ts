@@ -40,6 +40,10 @@ export function readConfig(args: string[]): Config {
     else if (variable(variableName(key))) given.set(key, variableName(key))
   }
   const config: Config = { ...Object.fromEntries(read), source, given }
+  if (config.site) {
+    for (const key of ['cleanUrls', 'siteFiles', 'compress', 'precompressed'] as const) config[key] ||= !given.has(key)
+    config.notFound ??= '404.html'
+  }
   // An empty host would mean every address.
   const host = config.host || variable('HOST') || FLAGS.Serving.host.default
   return { ...config, host: host.replace(/^\[(.*)\]$/, '$1') }

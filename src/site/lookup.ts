@@ -1,0 +1,196 @@
+// Opens keys in the stores of a site, each with its precompressed copy and its metadata.
+
+import type { FastifyRequest } from 'fastify'
+import { isPromise } from '../content/bytes.ts'
+import { originOf } from '../content/description.ts'
+import { isHidden } from '../content/keys.ts'
+import type { AnyContent, Content, Origin, OwnStore, ReadHint } from '../content/types.ts'
+import { ignore, within } from '../content/waiting.ts'
+import { toEntityTag, variantTag } from '../http/entity-tags.ts'
+import { preferredCodings } from '../http/negotiation.ts'
+import { readHint } from '../http/plan.ts'
+import { queryOf } from '../http/url.ts'
+import { adopt } from '../response/adopt.ts'
+import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
+import { type Coding, type Copy, canDecode, decodeFor, findCopy } from '../response/encoding.ts'
+import type { Selection } from '../response/representation.ts'
+import type { Backend, Visit } from './site.ts'
+import type { SiteRules } from './site-files.ts'
+import { queryValue } from './urls.ts'
+
+const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
+/** How many milliseconds an original that a cache can serve waits for word of its copies. */
+const COPY_TIMEOUT = 3000
+const NO_BODY: ReadHint = { offset: 0, length: 0 }
+
+/** The rules of `_redirects` and `_headers` as they are now. */
+export function readRules(visit: Visit): Promise<SiteRules> | undefined {
+  const { backends, exchange } = visit
+  const openFirst = async (key: string, hint: ReadHint): Promise<AnyContent | undefined> => {
+    // A failure over these files is no outage for the request's own key.
+    const looking = { ...visit, encodedSlash: false }
+    for (const backend of backends) {
+      const found = adopt({ own: ignore }, await open(looking, backend, key, hint))
+      if (looking.outage) throw looking.outage.error
+      if (found) return found
+    }
+    return undefined
+  }
+  return backends[0]?.files.current(openFirst, exchange.context, exchange.reply.log)
+}
+
+export type KeyLookup = Selection | { kind: 'miss'; folder: Origin['folder'] }
+
+/** Opens `key` in the first backend that allows and has it, with its precompressed copy and its metadata. */
+export async function lookUp(visit: Visit, key: string, backends = visit.backends): Promise<KeyLookup> {
+  const { site, exchange } = visit
+  const { request } = exchange.reply
+  const { metadata, preCompressed } = site.options
+  const takesCopies = preCompressed && preferredCodings(request.headers['accept-encoding'], CODINGS).length > 0
+  let folder: Origin['folder']
+  for (const backend of backends) {
+    const allowed = backend.allows(key, request)
+    if (!(isPromise(allowed) ? await allowed : allowed) || !exchange.open) continue
+
+    // An original that held its connection while a copy waited for one could use them all up.
+    const found = adopt(exchange, await open(visit, backend, key, takesCopies ? NO_BODY : undefined))
+    const original = found && !originOf(found).folder ? found : undefined
+    if (found && !original) folder = originOf(found).folder
+    const copy = takesCopies && !original?.encoding ? await openCopy(visit, backend, key, original) : undefined
+    const content = original ?? copy?.content ?? (preCompressed ? await openDecoded(visit, backend, key) : undefined)
+    if (!content) continue
+
+    const selection = select(visit, backend, key, content, copy)
+    if (metadata) selection.stored = await metadata(key, request)
+    return selection
+  }
+  return { kind: 'miss', folder }
+}
+
+/** The failure of a cache's origin is kept for later, since another key may answer the request from the cache. */
+function open(visit: Visit, { store }: Backend, key: string, hint?: ReadHint): ReturnType<OwnStore['open']> {
+  const { site, exchange, encodedSlash, outage } = visit
+  const { reply } = exchange
+  const { method, url, headers, log } = reply.request
+  let isFromCache = false
+  const noteCacheStatus = (value: string): void => {
+    isFromCache = true
+    if (exchange.open && !outage) reply.header('cache-status', value)
+  }
+  const context = exchange.withSignal({
+    hint: hint ?? readHint(method, headers),
+    variant: store.variantOf?.(key, { query: queryOf(url).slice(1), headers }),
+    log,
+    dotfiles: site.options.dotfiles,
+    encodedSlash,
+    folderMarkers: true,
+    reopens: true,
+    cachedOnly: outage !== undefined,
+    noteCacheStatus,
+  })
+  const opening = store.open(key, context)
+  if (!isPromise(opening)) return opening
+  return opening.then(undefined, (error) => {
+    if (!isFromCache || !(Object(error).statusCode >= 500) || Object(error).refused) throw error
+    visit.outage ??= { error }
+    return undefined
+  })
+}
+
+/** A copy that has no original, decoded for a client that does not take its coding. */
+async function openDecoded(visit: Visit, backend: Backend, key: string): Promise<AnyContent | undefined> {
+  const taken = preferredCodings(visit.exchange.reply.request.headers['accept-encoding'], CODINGS)
+  const others = CODINGS.filter((coding) => !taken.includes(coding) && canDecode(coding))
+  const copy = await openCopy(visit, backend, key, undefined, others.join())
+  const decoded = copy && decodeFor('identity', copy.content, copy.coding)
+  if (!decoded) return undefined
+  const { etag, lastModified, cacheControl, type, encoding } = copy.content
+  const described = { lastModified, cacheControl, type: encoding && type, origin: originOf(copy.content) }
+  return { ...decoded, ...described, etag: etag && variantTag(toEntityTag(String(etag)), 'identity') }
+}
+
+async function openCopy(
+  visit: Visit,
+  backend: Backend,
+  key: string,
+  original: AnyContent | undefined,
+  acceptEncoding = visit.exchange.reply.request.headers['accept-encoding'],
+): Promise<Copy | undefined> {
+  const { exchange } = visit
+  const { cacheStatus } = original ? originOf(original) : { cacheStatus: undefined }
+  // An original from a cache is answer enough, so a failure over its copies stays among those.
+  const looking = cacheStatus ? { ...visit } : visit
+  if (cacheStatus?.includes('stale-if-error')) looking.outage ??= { error: undefined }
+  const finding = findCopy(acceptEncoding, CODINGS, async (suffix) => {
+    const content = adopt(exchange, await open(looking, backend, key + suffix))
+    return content && !originOf(content).folder ? content : undefined
+  })
+  return cacheStatus ? within(COPY_TIMEOUT, finding) : finding
+}
+
+function select(visit: Visit, backend: Backend, key: string, content: AnyContent, copy: Selection['copy']): Selection {
+  const { site, exchange } = visit
+  const { reply } = exchange
+  const { query, setHeaders } = site.options
+  return {
+    kind: 'content',
+    content,
+    settings: site.settings,
+    stored: undefined,
+    ruled: site.headers?.ofContent(key),
+    key,
+    memo:
+      (content as Partial<Content>).read?.memo ??
+      (backend.store.variantOf ? undefined : site.memos.of(backend.mark + key, content)),
+    copy,
+    // Any URL may get this page, including one that a file will have after the next deployment.
+    standsIn: key === site.fallback,
+    saveAs: query ? saveAsFromQuery(reply.request) : undefined,
+    onHeaders: setHeaders && (() => setHeaders(reply, backend.pathOf(key), statOf(copy?.content ?? content))),
+  }
+}
+
+function saveAsFromQuery(request: FastifyRequest): Selection['saveAs'] {
+  if (!request.url.includes('?')) return undefined
+  const download = /^(true|1|)$/i.test(queryValue(request, 'download') ?? 'false')
+  return { kind: download ? 'attachment' : undefined, filename: queryValue(request, 'filename') || undefined }
+}
+
+function statOf({ size, lastModified }: AnyContent): { size?: number; mtime?: Date; mtimeMs?: number } {
+  return { size, mtime: lastModified, mtimeMs: lastModified?.getTime() }
+}
+
+/** Opens the first key that is `stem` with one of `endings`, where `stem` itself is allowed. */
+export async function openFirst(visit: Visit, stem: string, endings: string[]): Promise<Selection | undefined> {
+  if (endings.length === 0) return undefined
+  const backends = await backendsAllowing(visit, stem)
+  for (const ending of endings) {
+    const found = await openFile(visit, stem + ending, backends)
+    if (found) return found
+  }
+  return undefined
+}
+
+export async function openFile(visit: Visit, key: string, backends?: Backend[]): Promise<Selection | undefined> {
+  const found = await lookUp(visit, key, backends)
+  return found.kind === 'content' ? found : undefined
+}
+
+async function backendsAllowing({ backends, exchange }: Visit, key: string): Promise<Backend[]> {
+  const allowed = await Promise.all(backends.map((backend) => backend.allows(key, exchange.reply.request)))
+  return backends.filter((_, index) => allowed[index])
+}
+
+/** Whether another page may answer for `key`. */
+export async function mayStandIn(visit: Visit, key: string): Promise<boolean> {
+  if (visit.site.options.dotfiles !== 'allow' && isHidden(key)) return false
+  return (await backendsAllowing(visit, key)).length > 0
+}
+
+export async function openNotFound(visit: Visit): Promise<Selection | undefined> {
+  return visit.site.notFound ? openFile(visit, visit.site.notFound) : undefined
+}
+
+export function asError(page: Selection | undefined, status: number): Resolution {
+  return page ? { ...page, status, standsIn: true, saveAs: undefined } : NOT_FOUND
+}
