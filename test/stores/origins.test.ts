@@ -19,10 +19,13 @@ async function gateway(t, handler, options, wrap = (store) => store) {
   return { origin, ...(await serve(t, { store: wrap(httpStore(origin.url, options)) })) }
 }
 
-/** For `answer`: pauses before each mebibyte, as a connection with a limit does. */
+/**
+ * For `answer`: pauses before each mebibyte, as a connection with a limit does.
+ * One early pause is long, so that the origin is the slower side even on a busy machine.
+ */
 const slowly = (response) => async (body) => {
   for (let at = 0; at < body.length && !response.destroyed; at += MiB) {
-    await sleep(25)
+    await sleep(at === 2 * MiB && body.length === FILM.length ? 800 : 25)
     await new Promise((resolve) => response.write(body.subarray(at, at + MiB), resolve))
   }
   response.end()
