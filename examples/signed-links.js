@@ -1,4 +1,4 @@
-// Expiring signed links to a private bucket, as a plugin for the command.
+// A --plugin for the command that checks links in a format of your own. With no such need, use --link-secret.
 //   export LINK_SECRET=$(openssl rand -hex 32)
 //   npx fastify-serve-content s3://my-bucket --plugin examples/signed-links.js
 //   node examples/signed-links.js '/reports/May 2026.pdf' 600   # prints a link that works for 600 seconds

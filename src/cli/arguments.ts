@@ -1,6 +1,7 @@
 // What all commands share: reading their arguments, and telling the user what went wrong.
 import { type ParseArgsConfig, parseArgs } from 'node:util'
 import { parse as parseDuration } from '@lukeed/ms'
+import { closest } from 'fastest-levenshtein'
 
 type Flags = NonNullable<ParseArgsConfig['options']>
 type Parsed<Known extends Flags> = ReturnType<typeof parseArgs<{ options: Known; allowPositionals: true }>>
@@ -10,8 +11,22 @@ export function parse<Known extends Flags>(args: string[], options: Known): Pars
     return parseArgs({ args, options, allowPositionals: true })
   } catch (error) {
     // Only its first sentence says what is wrong.
-    throw new UsageError(`${(error as Error).message.split(/\.\s/, 1)[0]}; see --help`)
+    const [message = ''] = (error as Error).message.split(/\.\s/, 1)
+    const unknown = /^Unknown option '--(.*)'/.exec(message)?.[1]
+    const hint =
+      unknown && Object.keys(options).length > 0 ? `the nearest is --${nearest(unknown, Object.keys(options))}; ` : ''
+    throw new UsageError(`${message}; ${hint}see --help`)
   }
+}
+
+/** The known name that a mistyped one was most likely meant to be. */
+export function nearest(name: string, known: string[]): string {
+  return closest(name.slice(0, 100), known)
+}
+
+/** Windows may write text as UTF-16, or put a mark before UTF-8. */
+export function decodeText(bytes: Buffer): string {
+  return new TextDecoder({ fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)]).decode(bytes)
 }
 
 export function toInteger(name: string, text: string, least: number, most: number): number {

@@ -1,4 +1,4 @@
-import { FLAGS, type Flag, flagName } from './serve/flags.ts'
+import { type Flag, flagName, SERVER_FLAGS, SITE_FLAGS } from './serve/flags.ts'
 
 function describeFlag([key, flag]: [string, Flag]): string {
   const usage = `--${flagName(key)} ${flag.argument ?? ''}`
@@ -6,12 +6,14 @@ function describeFlag([key, flag]: [string, Flag]): string {
   return `  ${usage.padEnd(31)}${flag.help}${defaults && ` (default ${defaults})`}${flag.repeats ? '; may be repeated' : ''}`
 }
 
-const SECTIONS = Object.entries(FLAGS).map(([heading, flags]) =>
+const SECTIONS = Object.entries({ ...SERVER_FLAGS, ...SITE_FLAGS }).map(([heading, flags]) =>
   [`${heading}:`, ...Object.entries<Flag>(flags).map(describeFlag)].join('\n'),
 )
 
 export const HELP = `Usage:
   serve-content <source> [flags]
+  serve-content --config FILE [flags]
+  serve-content sign <path | URL> [--expires TIME] [--link-secret SECRET | --config FILE]
   serve-content type <file | URL>...
   serve-content add <store> <file | folder | URL>... [--key KEY] [--type TYPE]
   serve-content ls <store> [prefix]
@@ -21,6 +23,10 @@ export const HELP = `Usage:
 
 A source is a folder, a blob store, http(s)://origin/base/, s3://bucket/prefix, a CAR file or ipfs://[cid].
 One that ends in .zip, whether a file, an object or a URL, is served from the inside.
+
+Settings:
+  --config FILE                  YAML whose keys are these flags, "source", and "sites" with "hosts"; SIGHUP reloads it
+  --check                        read the settings, ask every source once, and exit
 
 ${SECTIONS.join('\n\n')}
 

@@ -2,13 +2,13 @@
 import { readFileSync } from 'node:fs'
 import { describeError, UsageError } from './arguments.ts'
 import { HELP } from './help.ts'
-import { readConfig } from './serve/config.ts'
 
 type Command = (args: string[]) => Promise<void>
 
 /** Each loads only its own code: Fastify alone takes longer to load than most of them take to run. */
 const COMMANDS = new Map<string | undefined, () => Promise<Command>>([
   ['type', async () => (await import('./type.ts')).type],
+  ['sign', async () => (await import('./sign.ts')).sign],
   ['add', async () => (await import('./blobs/add.ts')).add],
   ['ls', async () => (await import('./blobs/store-commands.ts')).ls],
   ['rm', async () => (await import('./blobs/store-commands.ts')).rm],
@@ -23,10 +23,7 @@ async function main(args: string[]): Promise<void> {
     return console.log(JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')).version)
   }
   const command = COMMANDS.get(args[0])
-  if (!command) {
-    const config = readConfig(args)
-    return (await import('./serve/serve.ts')).serve(config)
-  }
+  if (!command) return (await import('./serve/serve.ts')).serve(args)
   // A reader that has seen enough, such as `head`, is no reason to stop.
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
     if (error.code !== 'EPIPE') throw error

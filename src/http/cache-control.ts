@@ -32,6 +32,16 @@ export function forOneUser(cacheControl: string): string {
   return kept.length === all.length ? cacheControl : kept.join(', ')
 }
 
+/** `cacheControl` for one user's own cache, and for at most `lifetime` milliseconds. */
+export function privately(cacheControl: string | undefined, lifetime: number): string {
+  const directives = parseDirectives(cacheControl ?? 'no-cache')
+  const maxAge = toMilliseconds(directives.get('max-age'))
+  const restrictions = RESTRICTIONS.filter((name) => name !== 'private' && directives.has(name))
+  const capped = maxAge === undefined ? [] : [`max-age=${Math.floor(Math.max(Math.min(maxAge, lifetime), 0) / 1000)}`]
+  const stated = [...restrictions, ...capped]
+  return ['private', ...(stated.length > 0 ? stated : ['no-cache'])].join(', ')
+}
+
 export function grantsLifetime(cacheControl: string): boolean {
   const directives = parseDirectives(cacheControl)
   return (

@@ -8,3 +8,11 @@ export function pathOf(url: string): string {
 export function queryOf(url: string): string {
   return url.slice(pathOf(url).length)
 }
+
+/** The segment of a signed link that holds its expiry and its signature. */
+export const SIGNATURE = /_s\.[\da-z]{1,10}\.[\da-f]{32}/
+
+/** For a log, whose readers must not be able to use the link. */
+export function withoutSignature(url: string): string {
+  return url.replace(new RegExp(SIGNATURE, 'g'), '_s.signed')
+}

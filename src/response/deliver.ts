@@ -6,7 +6,7 @@ import { totalLength } from '../content/bytes.ts'
 import { isSeekable, originOf } from '../content/description.ts'
 import { Lookahead } from '../content/sources.ts'
 import type { Content, StreamContent } from '../content/types.ts'
-import { codeOf, Forbidden, toError } from '../errors.ts'
+import { codeOf, toError } from '../errors.ts'
 import { type BodyPlan, planResponse, type Refusal, WHOLE } from '../http/plan.ts'
 import { frameParts, type Multipart } from '../http/ranges.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
@@ -25,6 +25,8 @@ const HELD_BACK = 64 * 1024
 /** For content that is replaced just as it is being opened. */
 export const RETRIES = 2
 
+/** These are no responses with content, and so have no outcome. */
+const REFUSALS = /^FST_CONTENT_(FORBIDDEN|LINK_REFUSED|NOT_FOUND|WITHDRAWN)$/
 const CHANGED = new Set<unknown>(['FST_CONTENT_FILE_CHANGED', 'FST_CONTENT_ORIGIN_CHANGED'])
 
 /** What a request resolves to. The content is open, and owned by the exchange. */
@@ -65,7 +67,7 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
       return deliver(exchange, resolve, retries - 1)
     }
     if (exchange.open) exchange.tally.error = toError(error)
-    if (!(error instanceof Forbidden)) reportOutcome(exchange)
+    if (!REFUSALS.test(codeOf(error) ?? '')) reportOutcome(exchange)
     exchange.fail(error)
   }
 }

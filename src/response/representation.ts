@@ -13,7 +13,7 @@ import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
 import type { AnyContent, Content, GivenMetadata, Memo, Origin } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
-import { formatLifetime, forOneUser, grantsLifetime, LIFETIME_HEADER } from '../http/cache-control.ts'
+import { formatLifetime, forOneUser, grantsLifetime, LIFETIME_HEADER, privately } from '../http/cache-control.ts'
 import { parseHttpDate, toLastModified } from '../http/dates.ts'
 import { type DispositionKind, formatDisposition } from '../http/disposition.ts'
 import { toEntityTag, variantTag } from '../http/entity-tags.ts'
@@ -43,6 +43,8 @@ export interface Selection {
   copy?: Copy
   /** The page answers for other URLs than its own, so it gets no lifetime. */
   standsIn?: boolean
+  /** For a signed link: the time, in epoch milliseconds, past which not even its own client may reuse the answer. */
+  privateUntil?: number
   /** From the query. It never decides the type. */
   saveAs?: { kind: DispositionKind | undefined; filename: string | undefined }
   /** Range is ignored, and Accept-Ranges left out. */
@@ -106,7 +108,9 @@ function describeStored(selection: Selection, preset: Preset, reply: FastifyRepl
   const encoding = encodingOf(selection, preset)
   const naming = namingOf(selection)
   const origin = originOf(sent)
-  const cacheControl = headerValue('cacheControl', preset['cache-control']) ?? cacheControlOf(selection, reply)
+  const { privateUntil } = selection
+  const granted = headerValue('cacheControl', preset['cache-control']) ?? cacheControlOf(selection, reply)
+  const cacheControl = privateUntil ? privately(granted, privateUntil - Date.now()) : granted
   return {
     content: sent,
     size: selection.ignoresRanges ? undefined : sent.size,

@@ -14,13 +14,13 @@ import { hasEscapedRoute, splitAtMount, UNTIDY, urlOfKey } from './urls.ts'
 
 /** The first rule of `_redirects` for the request. A `%2F` in it does not end a segment. */
 export function ruleFor(
-  { exchange, encodedSlash }: Visit,
+  { exchange, encodedSlash, link }: Visit,
   { redirects }: SiteRules,
   key: string,
 ): Match<Redirect> | undefined {
   if (redirects.size === 0) return undefined
   const { request } = exchange.reply
-  const segments = encodedSlash ? splitAtMount(request)[1] : segmentsOf(key)
+  const segments = encodedSlash && !link ? splitAtMount(request)[1] : segmentsOf(key)
   const match = findRedirect(redirects, segments, key.endsWith('/'), queryOf(request.url).slice(1))
   // `/docs /docs/ 301!` also matches its own target.
   const isLoop = match && isRedirect(match.rule.status) && locationFor(request, match) === request.url
@@ -40,7 +40,7 @@ export async function followRule(visit: Visit, match: Match<Redirect>, key: stri
 
   const target = targetOf(match)
   if ((visit.encodedSlash && !target.isFixed) || hasEscapedRoute(request, visit.site.options.constraints)) {
-    return { kind: 'redirect', status: 302, location: urlOfKey(request, key) }
+    return { kind: 'redirect', status: 302, location: urlOfKey(request, visit.link?.spell(key) ?? key) }
   }
   const inPlace = { ...visit, encodedSlash: false }
   const isRefused =

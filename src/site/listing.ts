@@ -53,13 +53,13 @@ async function readPage(
 
 /** The entries of `folder` that the client may see, or `undefined` if it may not see the folder, or there is none. */
 export async function visibleEntries(
-  { exchange, site, encodedSlash }: Visit,
+  { exchange, site, encodedSlash, link }: Visit,
   backend: Backend,
   folder: string,
   after?: string,
 ): Promise<AsyncIterable<FolderEntry> | undefined> {
   const { request } = exchange.reply
-  if (!(await backend.allows(folder, request))) return undefined
+  if (link?.covers(folder) === false || !(await backend.allows(folder, request))) return undefined
   const context = { after, signal: exchange.signal, dotfiles: site.options.dotfiles, encodedSlash, log: request.log }
   const entries = await backend.store.browse?.(folder, context)
   async function* allowed(all: AsyncIterable<FolderEntry>): AsyncGenerator<FolderEntry> {

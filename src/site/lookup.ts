@@ -48,7 +48,7 @@ export async function lookUp(visit: Visit, key: string, backends = visit.backend
   const { metadata, preCompressed } = site.options
   const takesCopies = preCompressed && preferredCodings(request.headers['accept-encoding'], CODINGS).length > 0
   let folder: Origin['folder']
-  for (const backend of backends) {
+  for (const backend of visit.link?.covers(key) === false ? [] : backends) {
     const allowed = backend.allows(key, request)
     if (!(isPromise(allowed) ? await allowed : allowed) || !exchange.open) continue
 

@@ -19,6 +19,7 @@ import {
 } from '../option-rules.ts'
 import { RESPONSE_RULES, type ResponseOptions } from '../response/options.ts'
 import type { HeadersByGlob } from './header-rules.ts'
+import { someSecrets } from './links.ts'
 
 export interface ServeContentOptions extends ResponseOptions {
   /** The folder to serve. Of several, the first that has the file serves it. */
@@ -68,6 +69,8 @@ export interface ServeContentOptions extends ResponseOptions {
   allowOutsideLinks?: boolean
   /** With `root`: `false` keeps every read off the event loop. */
   inlineReads?: boolean
+  /** Only links that `signLink` has signed with this are served. Of a list, any will do. */
+  linkSecret?: string | string[]
   /** Honours `?filename=` and `?download=true`. */
   query?: boolean
   /** Return `false` for a 404. `pathName` starts with a slash; `root` is empty for stores that are no folder. */
@@ -110,6 +113,7 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   tidyPaths: aBoolean,
   allowOutsideLinks: aBoolean,
   inlineReads: aBoolean,
+  linkSecret: someSecrets,
   query: aBoolean,
   config: anObject,
   allowedPath: aFunction,

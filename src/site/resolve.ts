@@ -9,7 +9,7 @@ import { posix } from 'node:path'
 import type { FastifyRequest } from 'fastify'
 import { isHidden, notFound } from '../content/keys.ts'
 import type { Origin } from '../content/types.ts'
-import { Forbidden } from '../errors.ts'
+import { Forbidden, LinkLeadsNowhere } from '../errors.ts'
 import { prefersHtml } from '../http/negotiation.ts'
 import { pathOf } from '../http/url.ts'
 import { namedType } from '../media-type/named.ts'
@@ -18,6 +18,7 @@ import type { Exchange } from '../response/exchange.ts'
 import { addVary } from '../response/headers.ts'
 import type { Selection } from '../response/representation.ts'
 import { followRule, ruleFor } from './follow-rule.ts'
+import { checkLink } from './links.ts'
 import { listFolder } from './listing.ts'
 import { asError, lookUp, mayStandIn, openFile, openFirst, openNotFound, readRules } from './lookup.ts'
 import { type Site, type Visit, withFileHeaders } from './site.ts'
@@ -39,14 +40,18 @@ const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
 export async function resolve(site: Site, exchange: Exchange, wildcard: string): Promise<Resolution> {
   const { request } = exchange.reply
   // A router that ignores trailing slashes has dropped this one.
-  const key = wildcard && !wildcard.endsWith('/') && pathOf(request.url).endsWith('/') ? `${wildcard}/` : wildcard
-  exchange.standingHeaders = site.standingHeaders(undefined, key)
+  const asked = wildcard && !wildcard.endsWith('/') && pathOf(request.url).endsWith('/') ? `${wildcard}/` : wildcard
+  exchange.standingHeaders = site.standingHeaders(undefined, asked)
+  const { linkSecret } = site.options
+  const link = linkSecret ? checkLink(linkSecret, request, asked, site.extensions) : undefined
+  const key = link?.key ?? asked
+  if (link) exchange.standingHeaders = site.standingHeaders(undefined, key)
   if (site.options.dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
 
   const { store } = site.options
   const picked = typeof store === 'function' && (await store(request))
   const backends = picked ? [site.backendOf(picked)] : site.backends
-  const visit: Visit = { site, backends, exchange, encodedSlash: hasEncodedSlash(request, key) }
+  const visit: Visit = { site, backends, exchange, encodedSlash: hasEncodedSlash(request, asked), link }
   if (site.options.siteFiles) visit.rules = await readRules(visit)
   const { rules } = visit
   if (rules) exchange.standingHeaders = site.standingHeaders(rules, key)
@@ -55,6 +60,9 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
     (match?.rule.isForced ? undefined : await resolveSpelling(visit, key)) ??
     (match && (await followRule(visit, match, key))) ??
     (await resolveMiss({ ...visit, encodedSlash: false }, key))
+  // Fastify's own not-found handler would log the URL, and with it the signature.
+  if (link && resolution.kind === 'not-found') throw new LinkLeadsNowhere()
+  if (link && resolution.kind === 'content') resolution.privateUntil = link.expiresAt
   if (resolution.kind !== 'content' || resolution.key === undefined) return resolution
   // The rules for the key that was found apply too: those for `index.html` to `/`.
   const keys = [key, resolution.key]
@@ -69,7 +77,7 @@ async function resolveSpelling(visit: Visit, key: string): Promise<Resolution | 
   const redirectTo = (other: string): Resolution => ({
     kind: 'redirect',
     status: 302,
-    location: urlOfKey(request, other),
+    location: urlOfKey(request, visit.link?.spell(other) ?? other),
   })
   const found = await resolveKey(visit, key)
   if (!found) {

@@ -1,5 +1,6 @@
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { OwnStore } from '../content/types.ts'
+import { withoutSignature } from '../http/url.ts'
 import { deliver, RETRIES } from '../response/deliver.ts'
 import { Exchange } from '../response/exchange.ts'
 import type { Settings } from '../response/options.ts'
@@ -23,6 +24,7 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
     ...(options.constraints && { constraints: options.constraints }),
     ...(options.config && { config: options.config }),
     ...(options.logLevel && { logLevel: options.logLevel }),
+    ...(options.linkSecret && { logSerializers: { req: withoutSignatures(app) } }),
     // A route keeps the error handler of the moment it is added, which would miss one set after `await register`.
     errorHandler(error: FastifyError, request: FastifyRequest, reply: FastifyReply): unknown {
       if (app.errorHandler === earlyErrorHandler) throw error
@@ -50,6 +52,16 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
     const report = (err: unknown): void => app.log.error({ err }, 'a store failed to close')
     await Promise.all(own.map((store) => close(store).catch(report)))
   })
+}
+
+/** The app's own way to log a request, less the signature of its link. */
+function withoutSignatures({ log }: FastifyInstance): (request: FastifyRequest) => unknown {
+  const serialize =
+    Reflect.get(log, Symbol.for('pino.serializers'))?.req ?? (({ method, url }: FastifyRequest) => ({ method, url }))
+  return (request) => {
+    const logged = serialize(request)
+    return typeof logged?.url === 'string' ? { ...logged, url: withoutSignature(logged.url) } : logged
+  }
 }
 
 /** The route for the mount point without its slash, which the wildcard does not match, if one is wanted. */

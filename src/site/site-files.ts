@@ -1,7 +1,7 @@
 // The `siteFiles` option: reads `_redirects` and `_headers`, and keeps their rules for as long as they are unchanged.
 import { readAll } from '../content/bytes.ts'
 import { hasStrongValidator, isSameVersion, originOf } from '../content/description.ts'
-import type { AnyContent, Content, ReadContext, ReadHint, StoreLog } from '../content/types.ts'
+import type { AnyContent, Content, ReadContext, ReadHint, Store, StoreLog } from '../content/types.ts'
 import { within } from '../content/waiting.ts'
 import { decodeFor } from '../response/encoding.ts'
 import { headerFault } from './header-rules.ts'
@@ -44,6 +44,14 @@ export class SiteFiles {
     ])
     return { redirects, headers }
   }
+}
+
+/** The warnings that the files of `store` would give. */
+export async function siteFileFaults(store: Store): Promise<string[]> {
+  const faults: string[] = []
+  const log = { warn: (_: object, message: string) => faults.push(message) }
+  await new SiteFiles().current(async (name, hint) => store.open(name, { hint }), new AbortController(), log)
+  return faults
 }
 
 /** What `_headers` says of any of `keys`. Later paths win. */

@@ -8,12 +8,14 @@ import { Memos } from '../content/description.ts'
 import { isHidden, notFound } from '../content/keys.ts'
 import type { Awaitable, OwnStore } from '../content/types.ts'
 import { withDefaultLimits } from '../disk/file-cache.ts'
+import { LIFETIME_HEADER } from '../http/cache-control.ts'
 import { withVary } from '../http/negotiation.ts'
 import { aStore, checkOption } from '../option-rules.ts'
 import type { Exchange } from '../response/exchange.ts'
 import type { Settings } from '../response/options.ts'
 import { directoryStore } from '../stores/directory/store.ts'
 import { HeaderRules, OF_CONTENT } from './header-rules.ts'
+import type { Link } from './links.ts'
 import type { ServeContentOptions } from './options.ts'
 import { headersFor, SITE_FILE, SiteFiles, type SiteRules } from './site-files.ts'
 
@@ -57,8 +59,12 @@ export class Site {
   /** The headers that go on any response for one of `keys`, an error or a redirect too. */
   standingHeaders(rules: SiteRules | undefined, ...keys: string[]): Map<string, string> | undefined {
     const headers = withFileHeaders(this.headers?.standing(keys), rules, keys, false)
-    if (!this.options.preCompressed) return headers
-    return new Map(headers).set('vary', withVary(headers?.get('vary'), 'Accept-Encoding'))
+    const { preCompressed, linkSecret } = this.options
+    if (!preCompressed && !linkSecret) return headers
+    // A shared cache must not go on answering a link past its time, whatever the rules grant.
+    const all = new Map([...(headers ?? [])].filter(([name]) => !(linkSecret && LIFETIME_HEADER.test(name))))
+    if (linkSecret) all.set('cache-control', 'private, no-cache')
+    return preCompressed ? all.set('vary', withVary(all.get('vary'), 'Accept-Encoding')) : all
   }
 }
 
@@ -128,4 +134,6 @@ export interface Visit {
   /** Set once a cache has failed for this request. Its other keys are then only looked for in what the cache holds. */
   outage?: { error: unknown }
   rules?: SiteRules
+  /** With `linkSecret`. No key is opened that it does not cover. */
+  link?: Link
 }

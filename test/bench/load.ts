@@ -1,6 +1,8 @@
 import assert from 'node:assert/strict'
 import { execFile } from 'node:child_process'
+import { once } from 'node:events'
 import fs from 'node:fs'
+import https from 'node:https'
 import path from 'node:path'
 import { promisify } from 'node:util'
 import { gunzipSync } from 'node:zlib'
@@ -18,6 +20,14 @@ export async function check(port, root, load) {
   const target = load.path ?? load.folder + numbered(load.count - 1)
   for (const each of load.set ?? load.passedFirst ?? [])
     assert.ok((await ask(port, each)).body.equals(readSlice(root, each)))
+  if (load.tls) {
+    const [response] = await once(
+      https.get({ host: '127.0.0.1', port, path: target, rejectUnauthorized: false }),
+      'response',
+    )
+    assert.ok(Buffer.concat(await response.toArray()).equals(readSlice(root, target)))
+    return {}
+  }
   if (load.gzip) {
     const headers = { 'Accept-Encoding': 'gzip' }
     assert.ok(gunzipSync((await ask(port, target, headers)).body).equals(readSlice(root, target)))
@@ -88,7 +98,7 @@ export async function run(port, load, headers, { connections, seconds, scratch, 
         '60s',
         '-s',
         lua,
-        `http://127.0.0.1:${port}${load.path ?? '/'}`,
+        `${load.tls ? 'https' : 'http'}://127.0.0.1:${port}${load.path ?? '/'}`,
       ]
   const { stdout } = await promisify(execFile)('taskset', ['-c', CLIENT_CORE, ...client.map(String)])
   const [requests, bytes, microseconds, p99, errors] = /RESULT (.*)/.exec(stdout)[1].split(' ').map(Number)

@@ -4,6 +4,7 @@ import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
 import { COMMAND, freePort, PROJECT, waitForPort } from '../support/processes.ts'
+import { certify } from '../support/tls.ts'
 import { zip } from '../support/zip.ts'
 
 export const SERVER_CORE = '0'
@@ -35,11 +36,11 @@ const peer = ({ project }, kind, source, port) => [
 const folderIn = ({ scratch }) => fs.mkdtempSync(path.join(scratch, 'server-'))
 
 function nginx({ root, scratch }, port, extra = '', outer = '') {
-  const config = path.join(scratch, `nginx-${port}.conf`)
+  const config = path.join(scratch, `nginx-${Number.parseInt(port, 10)}.conf`)
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${scratch};`)
   fs.writeFileSync(
     config,
-    `daemon off; user ${os.userInfo().username}; master_process off; pid ${scratch}/nginx-${port}.pid; events { worker_connections 2048; }
+    `daemon off; user ${os.userInfo().username}; master_process off; pid ${config}.pid; events { worker_connections 2048; }
      http { access_log off; sendfile on; keepalive_requests 100000000; ${temporary.join(' ')}
             default_type application/octet-stream; ${outer} server { listen 127.0.0.1:${port}; root ${root}; ${extra} } }`,
   )
@@ -52,6 +53,28 @@ function nginxCache(place, port) {
   const location = `location / { slice 1m; proxy_cache slices; proxy_cache_key $uri$slice_range; proxy_pass http://origin;
     proxy_set_header Range $slice_range; proxy_http_version 1.1; proxy_set_header Connection ""; }`
   return nginx(place, port, location, outer)
+}
+
+function nginxTls(place, port) {
+  const [, cert, , key] = certify(folderIn(place))
+  return nginx(place, `${port} ssl`, `ssl_certificate ${cert}; ssl_certificate_key ${key}; ssl_protocols TLSv1.3;`)
+}
+
+function caddy(place, port) {
+  const dir = folderIn(place)
+  const [, cert, , key] = certify(dir)
+  const global =
+    'admin off\n auto_https off\n ocsp_stapling off\n log {\n output discard\n }\n servers {\n protocols h1 h2\n }'
+  const site = `bind 127.0.0.1\n tls ${cert} ${key}\n root * ${place.root}\n file_server`
+  fs.writeFileSync(path.join(dir, 'Caddyfile'), `{\n${global}\n}\nhttps://:${port} {\n${site}\n}\n`)
+  return [
+    'env',
+    `XDG_DATA_HOME=${dir}`,
+    `XDG_CONFIG_HOME=${dir}`,
+    'sh',
+    '-c',
+    `exec caddy run --config ${dir}/Caddyfile 2>${dir}/log`,
+  ]
 }
 
 function go({ root, scratch }, port) {
@@ -85,6 +108,9 @@ export const SERVERS = {
   go: { title: 'Go', baseline: true, needs: 'go', command: go },
   nginx: { title: 'nginx', needs: 'nginx', command: nginx },
   blob: { title: 'the command', command: blob },
+  tls: { title: 'the command', command: (place, port) => withFlags(...certify(folderIn(place)))(place, port) },
+  caddy: { title: 'Caddy', needs: 'caddy', baseline: true, command: caddy },
+  'nginx-tls': { title: 'nginx', needs: 'nginx', command: nginxTls },
   zipping: { title: 'the command', command: withFlags('--zip-folders', '--list') },
   ruled: { title: 'the command', command: withFlags('--site-files') },
   precompressed: { title: 'the command, `--precompressed`', baseline: true, command: withFlags('--precompressed') },

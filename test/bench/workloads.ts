@@ -71,6 +71,12 @@ export const WORKLOADS = [
     prepare: (root) => ({ path: gibibyte(root)[0], set: gibibyte(root), randomRangesOf: 64 * MiB }),
   },
   {
+    id: 'tls',
+    title: '100 KiB file over TLS',
+    servers: ['tls', 'caddy', 'nginx-tls'],
+    prepare: (root) => ({ path: file(root, '100k.bin', 100 * KiB), tls: true }),
+  },
+  {
     id: 'zip-large',
     title: '256 MiB file, 4 connections',
     servers: ['ours'],

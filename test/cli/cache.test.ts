@@ -1,15 +1,13 @@
 import assert from 'node:assert/strict'
 import { it } from 'node:test'
-import { cacheFor } from '../../src/cli/serve/cache.ts'
-import { readConfig } from '../../src/cli/serve/config.ts'
 import { tempDir } from '../support/app.ts'
 import { ask } from '../support/client.ts'
 import { answer, s3Error, startOrigin } from '../support/origin.ts'
-import { startCommand, until } from '../support/processes.ts'
+import { runCommand, startCommand, until } from '../support/processes.ts'
 
-it('refuses flags for a cache that is turned off', () => {
-  const config = readConfig(['http://127.0.0.1/', '--cache-size', '0', '--cache-dir', 'cache'])
-  assert.throws(() => cacheFor({ open() {} }, config), /--cache-dir needs the cache/)
+it('refuses flags for a cache that is turned off', async () => {
+  const { stderr } = await runCommand(['http://127.0.0.1/', '--cache-size', '0', '--cache-dir', 'cache'])
+  assert.match(stderr, /--cache-dir needs the cache/)
 })
 
 it('shares a folder between workers, purges in all of them, and reports what it did', async (t) => {

@@ -58,7 +58,9 @@ async function world(t, variables = {}, handler = aws) {
   const endpoints = { AWS_ENDPOINT_URL: cloud.url, AWS_EC2_METADATA_SERVICE_ENDPOINT: metadata.url }
   Object.assign(process.env, { HOME, ...endpoints, ...variables })
   const open = async (source, ...flags) => {
-    const store = await (source.startsWith('s3:') ? openBucket : openHttp)(readConfig([source, ...flags]))
+    const store = await (source.startsWith('s3:') ? openBucket : openHttp)(
+      (await readConfig([source, ...flags])).sites[0],
+    )
     t.after(() => store.close())
     return store
   }
@@ -75,6 +77,12 @@ for (const [title, variables, flags, signer] of [
     [],
     'ENV eu-west-3',
   ],
+  [
+    "a site's own profile and region before the environment's",
+    { AWS_ACCESS_KEY_ID: 'ENV', AWS_SECRET_ACCESS_KEY: 's', AWS_REGION: 'sa-east-1' },
+    ['--s3-profile', 'work', '--s3-region', 'us-west-2'],
+    'WORK us-west-2',
+  ],
   ["a profile's role", { AWS_PROFILE: 'assumed' }, [], 'AssumeRole us-east-1'],
   ['a role whose defaults depend on the instance', { AWS_PROFILE: 'auto' }, [], 'AssumeRole us-east-1'],
   ['a web identity', { ...WEB_IDENTITY, ...NO_FILES }, [], 'AssumeRoleWithWebIdentity us-east-1'],
@@ -85,9 +93,14 @@ for (const [title, variables, flags, signer] of [
     const { cloud, metadata, open } = await world(t, variables)
     await (await open('s3://b', ...flags)).open('a')
     assert.equal(signerOf(cloud.requests.at(-1)), signer)
-    assert.equal(metadata.requests.length > 0, flags.length > 0)
+    assert.equal(metadata.requests.length > 0, flags.includes('--instance-role'))
   })
 }
+
+it("does not lend one site the instance's role that another has", async (t) => {
+  await world(t, { AWS_PROFILE: 'mistyped' })
+  await assert.rejects(openBucket((await readConfig(['s3://b'])).sites[0], true), /the profile mistyped is missing/)
+})
 
 for (const [variables, cause] of [
   [{ AWS_PROFILE: 'instance' }, /needs --instance-role/],

@@ -121,5 +121,5 @@ it('a socket shows its response and its unsent bytes', async (t) => {
     socket._httpMessage === raw,
     socket._handle.writeQueueSize,
   ])
-  assert.deepEqual((await ask('/')).json, [true, 0], 'cli/serve/connections.ts can no longer tell a stalled client')
+  assert.deepEqual((await ask('/')).json, [true, 0], 'cli/serve/server.ts can no longer tell a stalled client')
 })

@@ -5,7 +5,8 @@ import { after, it } from 'node:test'
 import { brotliCompressSync } from 'node:zlib'
 import { chromium } from 'playwright-core'
 import { KiB, PAGE, tempDir } from '../support/app.ts'
-import { PROJECT, run } from '../support/processes.ts'
+import { PROJECT, run, startCommand } from '../support/processes.ts'
+import { certify } from '../support/tls.ts'
 import { bytesOf, startLogged } from './gateway.ts'
 import { longVideo, make, pdf } from './producers.ts'
 
@@ -218,4 +219,28 @@ it('walks a site that Eleventy has built, under --site', async (t) => {
   assert.equal(await tab.evaluate(() => getComputedStyle(document.body).color), 'rgb(1, 2, 3)')
   const [sheet, ...again] = await requestsFor('/assets/site.css')
   assert.deepEqual([sheet.bytes < 1000, again], [true, []], 'it is compressed, and fetched once')
+})
+
+it('seeks in a video hundreds of times over one HTTP/2 connection', async (t) => {
+  const { port } = await startCommand(t, [root, ...certify(tempDir())])
+  const page = await visit(t, `https://127.0.0.1:${port}/blank.html`, { ignoreHTTPSErrors: true })
+  const [reached, protocols] = await page.evaluate(`(async () => {
+    let video
+    for (let seek = 0; seek < 200; seek++) {
+      video?.removeAttribute('src')
+      video?.load()
+      // A new URL each time, or the browser would soon have all of the file.
+      video = Object.assign(document.createElement('video'), { muted: true, src: '/movie?' + seek })
+      const event = (name) =>
+        new Promise((resolve, reject) => {
+          video.addEventListener(name, resolve)
+          video.addEventListener('error', () => reject(new Error(video.error.message)))
+        })
+      await event('loadedmetadata')
+      video.currentTime = 25 * (seek % 2)
+      await event('seeked')
+    }
+    return [video.currentTime, performance.getEntriesByType('navigation').map((entry) => entry.nextHopProtocol)]
+  })()`)
+  assert.deepEqual([reached, protocols], [25, ['h2']])
 })

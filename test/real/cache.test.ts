@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { linuxOnly, MiB, noise, TEN, tempDir } from '../support/app.ts'
 import { ask, assertSpans, assertWhole } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
-import { COMMAND, installWithoutPeers, launchServer, PROJECT, run, startCommand, until } from '../support/processes.ts'
+import { COMMAND, installWithoutPeers, launchServer, run, startCommand, until } from '../support/processes.ts'
 import { credentials, startCeph } from './ceph.ts'
 import { longVideo } from './producers.ts'
 
@@ -116,20 +116,4 @@ it('a connection on its way to a worker that is killed goes to another, or is cl
       () => false,
     ),
   )
-})
-
-it('systemd accepts the unit, and the command its settings', linuxOnly, async (t) => {
-  const unit = fs.readFileSync(path.join(PROJECT, 'examples/serve-content.service'), 'utf8')
-  assert.ok(fs.readFileSync(path.join(PROJECT, 'docs/deployment.md'), 'utf8').includes(unit))
-  // systemd looks for the program, which here is not installed.
-  const folder = tempDir({ 'serve-content.service': unit.replace(/(?<=^ExecStart=)\S+/m, COMMAND) })
-  const verified = await run('systemd-analyze', ['verify', path.join(folder, 'serve-content.service')])
-  assert.deepEqual([verified.code, verified.stderr.match(/.*serve-content.*/g)], [0, null])
-
-  const settings = [...unit.matchAll(/^Environment=(\w+)=(.*)/gm)]
-  const env = Object.fromEntries(settings.map(([, name, value]) => [name, value.replace('%C', folder)]))
-  const origin = await startOrigin(t, (q, r) => answer(q, r, TEN))
-  const { port } = await startCommand(t, [origin.url, '--port', '0', '--metrics-port', '0'], { env })
-  assertWhole(await ask(port, '/a'), TEN)
-  assert.ok(fs.existsSync(path.join(folder, 'serve-content/serve-content-cache-1')))
 })

@@ -77,7 +77,7 @@ for (const workers of ['1', '2']) {
       const download = await stalledDownload(server.port)
       server.child.kill('SIGTERM')
       await until(async () => !(await isListening(server.port)))
-      assert.equal((await ask(monitorOf(server), '/healthz')).status, 503)
+      assert.equal(await isListening(monitorOf(server)), false)
       await sleep(200)
       assert.ok((await bytesUntilClosed(download)) > LARGE.length)
       assert.deepEqual(await server.exit, [0, null])

@@ -8,7 +8,7 @@ import { launchServer, PROJECT } from '../support/processes.ts'
 import { make } from './producers.ts'
 
 const EXPORTS =
-  'blobStore bufferContent cachedStore concatContent default detectType directoryStore fileContent httpStore readRange s3Store sliceContent streamContent'
+  'blobStore bufferContent cachedStore concatContent default detectType directoryStore fileContent httpStore readRange s3Store signLink sliceContent streamContent'
 
 const APP = `
   const app = Fastify()

@@ -7,7 +7,7 @@ import { Agent } from 'undici'
 import { cachedStore, s3Store } from '../../src/index.ts'
 import { MiB, noise, route, serve, TEN } from '../support/app.ts'
 import { ask, assertSpans, assertWhole } from '../support/client.ts'
-import { startCommand } from '../support/processes.ts'
+import { runCommand, startCommand } from '../support/processes.ts'
 import { gather, OBJECTS, storeContract } from '../support/store-contract.ts'
 import { credentials, startCeph } from './ceph.ts'
 
@@ -177,4 +177,20 @@ it("takes its settings from an SDK's client, and serves versions and objects und
   assert.equal((await app.ask('/?version=no%2Fsuch%2Bversion')).status, 404)
   const encrypted = await serve(t, { store: s3Store({ client, bucket: Bucket, headers }) })
   assertSpans(await encrypted.ask('/secret', { range: 'bytes=2-4' }), TEN, [2, 4])
+})
+
+it('packs a prefix into a ZIP, serves a site from inside that object, and checks the bucket and the keys', async (t) => {
+  const env = { AWS_ACCESS_KEY_ID: credentials.accessKeyId, AWS_SECRET_ACCESS_KEY: credentials.secretAccessKey }
+  const flags = ['--s3-endpoint', endpoint]
+  await put('media/built/_redirects', '/old /large 200')
+  await put('media/built/large', OBJECTS.large)
+  const packing = await startCommand(t, ['s3://media', '--zip-folders', ...flags], { env })
+  await put('media/built.zip', (await ask(packing.port, '/built/?download=zip')).body)
+  const site = await startCommand(t, ['s3://media/built.zip', '--site', ...flags], { env })
+  assertWhole(await ask(site.port, '/old'), OBJECTS.large)
+
+  const check = (source, more) => runCommand([source, '--check', ...flags], { env: { ...env, ...more } })
+  assert.equal((await check('s3://media')).code, 0)
+  assert.match((await check('s3://absent')).stderr, /NoSuchBucket \(request id /)
+  assert.match((await check('s3://media', { AWS_SECRET_ACCESS_KEY: 'wrong' })).stderr, /SignatureDoesNotMatch/)
 })

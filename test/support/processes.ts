@@ -94,7 +94,7 @@ export async function launchServer(t, program, args, options = {}) {
   const running = launch(t, program, args, { ...options, env: { PORT: '0', ...options.env } })
   const [, port] = await until(() => {
     if (running.child.exitCode !== null) throw new Error(`the server ended: ${running.stderr}`)
-    return /http:\/\/[\d.]+:(\d+).*\n/.exec(running.stdout)
+    return /https?:\/\/[\d.]+:(\d+).*\n/.exec(running.stdout)
   })
   return Object.assign(running, { port: Number(port), url: `http://127.0.0.1:${port}` })
 }

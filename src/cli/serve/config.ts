@@ -1,5 +1,23 @@
-import { parse, UsageError } from '../arguments.ts'
-import { FLAGS, type Flag, flagName, REMOTE, type SourceKind, variableName } from './flags.ts'
+// The settings of the server and of each site. The first of these that states one counts:
+//
+//   the site's own part of the file -> a flag -> its variable -> the top of the file -> PORT or HOST -> the default
+import { createPrivateKey, X509Certificate } from 'node:crypto'
+import { readFileSync } from 'node:fs'
+import { nearest, parse, UsageError } from '../arguments.ts'
+import type { FileSite } from './config-file.ts'
+import {
+  type Flag,
+  flagName,
+  type Layer,
+  REMOTE,
+  SERVER_FLAGS,
+  SERVER_ROWS,
+  type SITE_FLAGS,
+  SITE_ROWS,
+  type SourceKind,
+  variableName,
+} from './flags.ts'
+import { siteFinder, toHost } from './hosts.ts'
 
 type ValueOf<Row> =
   Row extends Flag<infer Value>
@@ -8,45 +26,168 @@ type ValueOf<Row> =
       : Value | (Row extends { default: string } ? never : undefined)
     : never
 
-type Sections = typeof FLAGS
-type Rows = Sections['Serving'] &
-  Sections['Sites'] &
-  Sections['Origins'] &
-  Sections['Caching an origin'] &
-  Sections['Operating']
-
 /** Times are in milliseconds and sizes in bytes. */
-export type Config = { [Key in keyof Rows]: ValueOf<Rows[Key]> } & {
-  source: string
-  /** The flag or variable by which each setting was given, for those that were. */
-  given: Map<string, string>
+type Values<Rows> = { [Key in keyof Rows]: ValueOf<Rows[Key]> } & {
+  /** The flag, variable or line by which each setting was given, for those that were. */
+  given: Record<string, string>
 }
 
-const ROWS = Object.values(FLAGS).flatMap((section) => Object.entries<Flag>(section))
+type SiteSections = typeof SITE_FLAGS
 
-export function readConfig(args: string[]): Config {
+export type SiteConfig = Values<
+  SiteSections['Sites'] & SiteSections['Access'] & SiteSections['Origins'] & SiteSections['Caching an origin']
+> & {
+  source: string
+  hosts: string[]
+  /** For logs and metrics. A gateway's only site has none, unless it has hosts. */
+  name: string | undefined
+}
+
+/** Plain data, which the primary sends to its workers. */
+export type Config = Values<(typeof SERVER_FLAGS)['Serving'] & (typeof SERVER_FLAGS)['Operating']> & {
+  sites: SiteConfig[]
+  /** What the files of `--tls-cert` and `--tls-key` hold. */
+  tls: { cert: string; key: string } | undefined
+  check: boolean
+}
+
+type Given = Record<string, (string | boolean)[] | undefined>
+
+/** The rows that are not keys of the file, and the source, which is no flag. */
+const OWN_ROWS: [string, Partial<Flag>][] = [
+  ['config', { argument: 'FILE' }],
+  ['check', {}],
+]
+const ROWS = [...SERVER_ROWS, ...SITE_ROWS, ...OWN_ROWS]
+const SITE_SWITCHES = ['cleanUrls', 'siteFiles', 'compress', 'precompressed'] as const
+
+export async function readConfig(args: string[]): Promise<Config> {
   const known = ROWS.map(
     ([key, { argument }]) => [flagName(key), { type: argument ? 'string' : 'boolean', multiple: true }] as const,
   )
   const { values, positionals } = parse(args, Object.fromEntries(known))
-  const [source = variable(variableName('source')), extra] = positionals
-  if (!source) throw new UsageError('name a folder, a blob store, a CAR file or a URL to serve; see --help')
+  const [source, extra] = positionals
   if (extra !== undefined) throw new UsageError(`only one source can be served, so "${extra}" is one too many`)
+  const { layers, fileSites } = await readLayers({ ...values, source: source ? [source] : undefined })
 
-  const read = ROWS.map(([key, flag]) => [key, readFlag(key, flag, values[flagName(key)]?.map(String))])
-  const given = new Map<string, string>()
-  for (const [key] of ROWS) {
-    if (values[flagName(key)]) given.set(key, `--${flagName(key)}`)
-    else if (variable(variableName(key))) given.set(key, variableName(key))
-  }
-  const config: Config = { ...Object.fromEntries(read), source, given }
-  if (config.site) {
-    for (const key of ['cleanUrls', 'siteFiles', 'compress', 'precompressed'] as const) config[key] ||= !given.has(key)
-    config.notFound ??= '404.html'
-  }
+  const server = readValues<Config>(SERVER_ROWS, layers)
+  const sites = fileSites.map(({ place, layer }) => readSite([layer, ...layers], place, fileSites.length))
+  if (sites.some(({ source }) => !source))
+    throw new UsageError('name a folder, a blob store, a CAR file or a URL to serve; see --help')
+  checkHosts(sites, fileSites)
   // An empty host would mean every address.
-  const host = config.host || variable('HOST') || FLAGS.Serving.host.default
-  return { ...config, host: host.replace(/^\[(.*)\]$/, '$1') }
+  const host = server.host || variable('HOST') || SERVER_FLAGS.Serving.host.default
+  const [bare, metricsHost] = [host, server.metricsHost || host].map((name) => name.replace(/^\[(.*)\]$/, '$1'))
+  const check =
+    firstOf(layers, 'check')?.texts.some((text) => SERVER_FLAGS.Operating.quiet.read('check', text)) ?? false
+  return { ...server, host: bare ?? host, metricsHost, sites, tls: readTls(server), check }
+}
+
+/** Those of the site that `host` names, or the ones that all sites with signed links share. */
+export async function readLinkSecrets(flags: Given, host: string | undefined): Promise<string[]> {
+  const { layers, fileSites } = await readLayers(flags)
+  const sites = fileSites.map(({ layer }) => readSite([layer, ...layers], undefined, 1))
+  const candidates = (host ? [siteFinder(sites)(host)] : sites).flatMap((site) =>
+    site?.linkSecret[0] ? [site.linkSecret] : [],
+  )
+  if (!candidates[0]) throw new UsageError('sign needs --link-secret, or --config with a site that has one')
+  if (new Set(candidates.map(([first]) => first)).size === 1) return candidates[0]
+  throw new UsageError('the sites have different secrets, so give a whole URL')
+}
+
+async function readLayers(flags: Given): Promise<{ layers: Layer[]; fileSites: Partial<FileSite>[] }> {
+  const [ofFlags, ofVariables, ofOthers]: [Layer, Layer, Layer] = [new Map(), new Map(), new Map()]
+  for (const [key, { repeats, otherwise }] of [...ROWS, ['source', {}] as (typeof ROWS)[number]]) {
+    const texts = flags[flagName(key)]?.map(String)
+    if (texts) ofFlags.set(key, { name: `--${flagName(key)}`, texts })
+    for (const [layer, name] of [
+      [ofVariables, variableName(key)],
+      [ofOthers, otherwise],
+    ] as const) {
+      const text = variable(name)
+      const parts = (repeats ? text?.split(repeats) : [text])?.map((part = '') => part.trim()).filter(Boolean)
+      if (name && parts?.length) layer.set(key, { name, texts: parts })
+    }
+  }
+  const file = firstOf([ofFlags, ofVariables], 'config')?.texts.at(-1)
+  const read = file ? (await import('./config-file.ts')).readConfigFile(file) : undefined
+  return { layers: [ofFlags, ofVariables, read?.top ?? new Map(), ofOthers], fileSites: read?.sites ?? [{}] }
+}
+
+function firstOf(layers: (Layer | undefined)[], key: string): ReturnType<Layer['get']> {
+  return layers.find((layer) => layer?.has(key))?.get(key)
+}
+
+function readValues<Result>(rows: [string, Flag][], layers: (Layer | undefined)[]): Result {
+  const given: Record<string, string> = {}
+  const entries = rows.map(([key, flag]) => {
+    const stated = firstOf(layers, key)
+    if (stated) given[key] = stated.name
+    const values = (stated?.texts ?? [flag.default ?? []].flat()).map((text) => flag.read(stated?.name ?? key, text))
+    return [key, flag.repeats ? values : values.at(-1)]
+  })
+  return { ...Object.fromEntries(entries), given }
+}
+
+/** `place` is where the file has the site. */
+function readSite(layers: (Layer | undefined)[], place: string | undefined, count: number): SiteConfig {
+  const site = readValues<SiteConfig>(SITE_ROWS, layers)
+  const [source, named] = [firstOf(layers, 'source'), firstOf(layers, 'hosts')]
+  if (place && !source?.texts[0]) throw new UsageError(`${place}: the site needs a source`)
+  const hosts = named?.texts.map((text) => toHost(named.name, text)) ?? []
+  if (source?.name.includes(', line ')) site.given.source = source.name
+  if (site.site) {
+    for (const key of SITE_SWITCHES) site[key] ||= !site.given[key]
+    site.notFound ??= '404.html'
+  }
+  return { ...site, source: source?.texts[0] ?? '', hosts, name: hosts[0] ?? (count > 1 ? 'default' : undefined) }
+}
+
+function checkHosts(sites: SiteConfig[], fileSites: Partial<FileSite>[]): void {
+  const taken = new Set<string>()
+  for (const [at, { hosts }] of sites.entries()) {
+    for (const host of hosts.length > 0 ? new Set(hosts) : ['no hosts']) {
+      if (taken.has(host)) throw new UsageError(`${fileSites[at]?.place}: an earlier site also has ${host}`)
+      taken.add(host)
+    }
+  }
+}
+
+function readTls({ tlsCert, tlsKey, given }: Config): Config['tls'] {
+  if (!tlsCert && !tlsKey) return undefined
+  if (!tlsCert || !tlsKey)
+    throw new UsageError(`${given.tlsCert ?? given.tlsKey} needs ${tlsCert ? 'tls-key' : 'tls-cert'} too`)
+  const read = <Parsed>(file: string, what: string, parsePem: (pem: string) => Parsed): [string, Parsed] => {
+    try {
+      const pem = readFileSync(file, 'utf8')
+      return [pem, parsePem(pem)]
+    } catch (cause) {
+      throw new UsageError(`cannot read ${file} as ${what} in PEM`, { cause })
+    }
+  }
+  const [cert, certificate] = read(tlsCert, 'a certificate', (pem) => new X509Certificate(pem))
+  const [key, privateKey] = read(tlsKey, 'an unencrypted key', createPrivateKey)
+  if (!certificate.checkPrivateKey(privateKey))
+    throw new UsageError(`the key ${tlsKey} does not fit the certificate ${tlsCert}`)
+  return { cert, key }
+}
+
+/** The settings in which `next` differs from `running`, of those that only a restart can change. */
+export function needingRestart(running: Config, next: Config): string[] {
+  const facts = (config: Config): [string, unknown][] => [
+    ...SERVER_ROWS.filter(([, flag]) => !flag.reloads).map(([key]): [string, unknown] => [
+      flagName(key),
+      config[key as keyof Config],
+    ]),
+    ['tls-cert', Boolean(config.tls)],
+    ['instance-role', asksInstance(config)],
+  ]
+  const before = new Map(facts(running))
+  return facts(next).flatMap(([name, value]) => (before.get(name) === value ? [] : name))
+}
+
+export function asksInstance({ sites }: Config): boolean {
+  return sites.some(({ instanceRole }) => instanceRole)
 }
 
 const KINDS: Record<SourceKind, string> = {
@@ -59,32 +200,35 @@ const KINDS: Record<SourceKind, string> = {
   ipfs: 'IPFS gateways',
 }
 
-/** A warning for each setting that was given and cannot apply. */
-export function idleSettings(config: Config, kind: SourceKind): string[] {
-  const reasonFor = (key: string, { sources }: Flag): string | undefined => {
-    if (sources && !sources.includes(kind)) return `on ${KINDS[kind]}`
-    if (key === 'cacheTtl' && config.cacheSize === 0) return 'with --cache-size 0'
-    if (key === 'listFormat' && !config.list) return 'without --list'
-    const needsFolder = key === 'cacheDirSize' || (key === 'threadPool' && REMOTE.includes(kind))
-    return needsFolder && !config.cacheDir ? 'without --cache-dir' : undefined
+/** A warning for each setting that was given and applies to no site. `kinds` are those of the sites' sources. */
+export function idleSettings(config: Config, kinds: SourceKind[]): string[] {
+  const reasons = new Map<string, string | false>()
+  for (const [at, kind] of kinds.entries()) {
+    const all = { ...config, ...config.sites[at], given: { ...config.given, ...config.sites[at]?.given } }
+    const reasonFor = (key: string, { sources }: Flag): string | false => {
+      if (sources && !sources.includes(kind)) return `on ${KINDS[kind]}`
+      if (key === 'cacheTtl' && all.cacheSize === 0) return 'with --cache-size 0'
+      if (key === 'listFormat' && !all.list) return 'without --list'
+      if ((key === 'metricsHost' || key === 'purgeToken') && all.metricsPort === undefined)
+        return 'without --metrics-port'
+      const needsFolder = key === 'cacheDirSize' || (key === 'threadPool' && REMOTE.includes(kind))
+      return needsFolder && !all.cacheDir && 'without --cache-dir'
+    }
+    for (const [key, flag] of [...SITE_ROWS, ...SERVER_ROWS]) {
+      const name = all.given[key]
+      if (name && all[key as keyof typeof all] !== false && reasons.get(name) !== false)
+        reasons.set(name, reasonFor(key, flag))
+    }
   }
-  return ROWS.flatMap(([key, flag]) => {
-    const reason = config.given.has(key) && config[key as keyof Config] !== false && reasonFor(key, flag)
-    return reason ? `${config.given.get(key)} has no effect ${reason}` : []
-  })
+  return [...reasons].flatMap(([name, reason]) => (reason ? `${name} has no effect ${reason}` : []))
 }
 
-function readFlag(key: string, flag: Flag, given: string[] | undefined): unknown {
-  const [name, texts] = given ? [`--${flagName(key)}`, given] : withoutFlag(key, flag)
-  const values = texts.map((text) => flag.read(name, text))
-  return flag.repeats ? values : values.at(-1)
-}
-
-function withoutFlag(key: string, flag: Flag): [name: string, texts: string[]] {
-  const name = [variableName(key), flag.otherwise].find(variable)
-  const text = variable(name) ?? flag.default
-  const texts = (flag.repeats ? text?.split(flag.repeats) : [text]) ?? []
-  return [name ?? key, texts.map((each = '') => each.trim()).filter(Boolean)]
+/** A warning for each variable that looks like ours and is not. Kubernetes adds some beside a service of our name. */
+export function unknownVariables(): string[] {
+  const known = [...ROWS.map(([key]) => variableName(key)), variableName('source')]
+  return Object.keys(process.env)
+    .filter((name) => /^SERVE_CONTENT_(?!SERVICE_|PORT_\d)/i.test(name) && !known.includes(name))
+    .map((name) => `${name} is unknown; the nearest is ${nearest(name.toUpperCase(), known)}`)
 }
 
 /** Kubernetes sets SERVE_CONTENT_PORT to a tcp:// URL beside any service that is named serve-content. */

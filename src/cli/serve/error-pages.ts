@@ -4,8 +4,10 @@ import { STATUS_CODES } from 'node:http'
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyError, FastifyReply, FastifyRequest } from 'fastify'
 import { prefersHtml, withVary } from '../../http/negotiation.ts'
-import { pathOf } from '../../http/url.ts'
+import { pathOf, withoutSignature } from '../../http/url.ts'
 import { escapeHtml, renderPage } from '../../page.ts'
+import { describeError } from '../arguments.ts'
+import { type Request, TRACE } from './trace.ts'
 
 const LONGEST_SHOWN = 300
 
@@ -25,8 +27,11 @@ export function answerError(
 ): void {
   const statusCode = [err.statusCode, reply.statusCode].find((status = 0) => status >= 400 && status <= 599) ?? 500
   // Only the path, since a query may hold a token.
-  if (statusCode >= 500) request.log.error({ err, method: request.method, path: pathOf(request.url) }, 'request failed')
-  reply.headers({ ...err.headers })
+  const path = withoutSignature(pathOf(request.url))
+  if (statusCode >= 500) request.log.error({ err, method: request.method, path }, 'request failed')
+  const trace = (request.raw as Request)[TRACE]
+  if (trace) trace.error ??= withoutSignature(describeError(err))
+  reply.headers({ ...err.headers, 'x-request-id': request.id })
   answer(request, reply, { statusCode, code: err.code, error: STATUS_CODES[statusCode], message: err.message })
 }
 

@@ -1,7 +1,8 @@
-// Each flag of the gateway, once. Its parsing, its line of help and its variable all follow from its row.
+// Each setting of the gateway, once. Its flag, its variable, its key in the file and its help all follow from its row.
+import { isIP } from 'node:net'
 import { toBytes, toChoice, toInteger, toMilliseconds, toTimeout, UsageError } from '../arguments.ts'
 
-/** `name` is the flag or variable that `text` came from. */
+/** `name` is the flag, variable or line that `text` came from. */
 type ReadValue<Value> = (name: string, text: string) => Value
 
 export type SourceKind = 'folder' | 'blobs' | 'car' | 'zip' | 'http' | 's3' | 'ipfs'
@@ -18,7 +19,16 @@ export interface Flag<Value = unknown> {
   repeats?: RegExp
   /** The kinds of source that it has an effect on, where those are not all. */
   sources?: SourceKind[]
+  /** In the file, it is relative to the file. */
+  isPath?: boolean
+  /** In the file, a map may stand for its pairs, each joined by this. */
+  joiner?: string
+  /** For a setting of the server: whether a reload can change it. It can change every setting of a site. */
+  reloads?: boolean
 }
+
+/** What one origin of settings states, by key: the flag, variable or line, and its values. */
+export type Layer = Map<string, { name: string; texts: string[] }>
 
 const asText: ReadValue<string> = (_, text) => text
 const toPort: ReadValue<number> = (name, text) => toInteger(name, text, 0, 65535)
@@ -28,7 +38,13 @@ const toSwitch: ReadValue<boolean> = (name, text) =>
 const toggle = (help: string) => ({ help, read: toSwitch, default: 'false' })
 const time = (help: string) => ({ argument: 'TIME', help, read: toMilliseconds })
 const timeout = (help: string) => ({ argument: 'TIME', help, read: toTimeout })
+const delay = (help: string) => ({
+  ...time(help),
+  read: (name: string, given: string) => toTimeout(name, given, 0),
+  reloads: true,
+})
 const text = (argument: string, help: string) => ({ argument, help, read: asText })
+const path = (argument: string, help: string) => ({ ...text(argument, help), isPath: true })
 const count = (least: number, most: number, help: string) => ({
   argument: 'N',
   help,
@@ -68,21 +84,84 @@ function toOriginHeader(name: string, given: string): [field: string, value: str
   throw new UsageError(`${name} must be 'Name: value'`)
 }
 
+/** Neither message has the text, which is a secret. */
+function toSecret(name: string, given: string): string {
+  if (given.length >= 32) return given
+  throw new UsageError(`${name} must have at least 32 characters; try openssl rand -hex 32`)
+}
+
+function toToken(name: string, given: string): string {
+  if (/^[!-~]+$/.test(given)) return given
+  throw new UsageError(`${name} must be of ASCII characters, without spaces`)
+}
+
+function toRange(name: string, given: string): string {
+  const [, address = '', bits = 0] = /^([^/]+)(?:\/(\d+))?$/.exec(given) ?? []
+  if (!isIP(address) || Number(bits) > (isIP(address) === 4 ? 32 : 128)) {
+    throw new UsageError(`${name} must be an address or a range such as 10.0.0.0/8, not "${given}"`)
+  }
+  return given
+}
+
+function toOrigin(name: string, given: string): string {
+  const url = /^[a-z][\w+.-]*:\/\/[^/?#*]+\/?$/i.test(given) && URL.canParse(given) ? new URL(given) : undefined
+  if (url) return `${url.protocol}//${url.host}`
+  throw new UsageError(`${name} must be an origin such as https://example.org, not "${given}"`)
+}
+
 /** By heading of the help. A key is its flag in camel case. */
-export const FLAGS = {
+export const SERVER_FLAGS = {
   Serving: {
     port: { argument: 'N', help: '0 takes a free one', read: toPort, default: '8080', otherwise: 'PORT' },
     host: { ...text('ADDRESS', 'the address to listen on'), default: '127.0.0.1', otherwise: 'HOST' },
     workers: { ...count(1, 1024, 'processes that share the port'), default: '1' },
-    plugin: { ...text('FILE', 'a Fastify plugin of your own, for auth, limits or more routes'), repeats: LINES },
-    cors: toggle('let pages of any origin read the content'),
+    tlsCert: { ...path('FILE', 'serve HTTPS, with HTTP/2, under this certificate and its chain'), reloads: true },
+    tlsKey: { ...path('FILE', 'the key of that certificate'), reloads: true },
     cacheSize: {
       argument: 'SIZE',
       help: 'memory for content, per worker (default 256MiB; 32MiB for local sources; 0 for none)',
       read: toBytes,
     },
+    cacheDir: { ...path('FOLDER', 'a cache on disk for origins, shared by the workers'), sources: REMOTE },
+    cacheDirSize: {
+      argument: 'SIZE',
+      help: 'the size of that cache',
+      read: toBytes,
+      default: '10GiB',
+      sources: REMOTE,
+    },
     threadPool: toggle('keep every read of a disk off the event loop, which is slower'),
   },
+  Operating: {
+    log: { ...toggle('write a JSON line for each request to standard output'), reloads: true },
+    quiet: { ...toggle('write nothing else there'), reloads: true },
+    logLevel: {
+      ...choice(
+        'LEVEL',
+        ['debug', 'info', 'warn', 'error', 'silent'],
+        'what goes to standard error; debug explains types and 404s',
+      ),
+      default: 'warn',
+      reloads: true,
+    },
+    trustProxy: {
+      argument: 'CIDR',
+      help: 'whose X-Forwarded-For and X-Request-Id count',
+      read: toRange,
+      repeats: LINES_OR_COMMAS,
+      reloads: true,
+    },
+    metricsPort: { argument: 'N', help: 'serve /metrics, /healthz and /purge on this port', read: toPort },
+    metricsHost: text('ADDRESS', 'the address of that port (default: that of --host)'),
+    purgeToken: { argument: 'TOKEN', help: 'the bearer token that /purge wants', read: toToken, reloads: true },
+    requestTimeout: { ...timeout('how long a client may take to send a request'), default: '30s' },
+    idleTimeout: { ...timeout('how long a client may stop reading a body'), default: '60s' },
+    drainDelay: { ...delay('how long it goes on serving after SIGTERM, while /healthz says 503'), default: '0' },
+    grace: { ...delay('how long downloads may go on after that'), default: '30s' },
+  },
+} satisfies Record<string, Record<string, Flag>>
+
+export const SITE_FLAGS = {
   Sites: {
     site: toggle('--clean-urls --site-files --compress --precompressed --not-found 404.html'),
     siteFiles: toggle('follow _redirects and _headers'),
@@ -104,14 +183,37 @@ export const FLAGS = {
       argument: 'HEADER',
       help: "'Name: value', or '/glob Name: value' for some keys",
       read: toHeader,
+      joiner: ': ',
       repeats: LINES,
     },
-    type: { argument: 'EXT=TYPE', help: 'the type of an extension', read: toType, repeats: LINES_OR_COMMAS },
+    type: {
+      argument: 'EXT=TYPE',
+      help: 'the type of an extension',
+      read: toType,
+      joiner: '=',
+      repeats: LINES_OR_COMMAS,
+    },
     sandbox: choice(
       'MODE',
       ['sniffed', 'always', 'never'],
       'which HTML, SVG and XML may run no script: sniffed (default), always, never',
     ),
+  },
+  Access: {
+    linkSecret: {
+      argument: 'SECRET',
+      help: 'serve only signed links; the first secret signs',
+      read: toSecret,
+      repeats: LINES,
+    },
+    cors: toggle('let pages of any origin read the content'),
+    corsOrigin: {
+      argument: 'URL',
+      help: 'let only pages of this origin read it',
+      read: toOrigin,
+      repeats: LINES_OR_COMMAS,
+    },
+    plugin: { ...path('FILE', 'a Fastify plugin of your own, for auth, limits or more routes'), repeats: LINES },
   },
   Origins: onlyFor(REMOTE, {
     originTimeout: { ...timeout('how long the origin may take to answer, or stall in a body'), default: '30s' },
@@ -122,6 +224,7 @@ export const FLAGS = {
       argument: 'HEADER',
       help: "'Name: value', sent to the origin",
       read: toOriginHeader,
+      joiner: ': ',
       repeats: LINES,
     },
     passHeader: {
@@ -134,38 +237,23 @@ export const FLAGS = {
     redirectOrigin: { ...text('URL', 'another origin to which redirects are followed'), repeats: LINES_OR_COMMAS },
     forbiddenAsMissing: toggle("take the origin's 403 for a 404"),
     proxy: text('URL', 'reach the origin through this proxy'),
+    s3Endpoint: { ...text('URL', 'in place of AWS_ENDPOINT_URL'), sources: ['s3'] },
+    s3Region: { ...text('REGION', 'in place of AWS_REGION'), sources: ['s3'] },
+    s3Profile: { ...text('NAME', "in place of AWS_PROFILE and the environment's keys"), sources: ['s3'] },
     instanceRole: { ...toggle("ask the instance metadata service for S3's credentials"), sources: ['s3'] },
     ipfsGateway: { ...text('URL', 'a trustless gateway for ipfs://'), repeats: LINES_OR_COMMAS, sources: ['ipfs'] },
   }),
   'Caching an origin': onlyFor(REMOTE, {
     cacheTtl: { ...time('how long an object that states no lifetime is served without asking'), default: '0' },
-    cacheDir: text('FOLDER', 'a cache on disk, shared by the workers'),
-    cacheDirSize: { argument: 'SIZE', help: 'the size of that cache', read: toBytes, default: '10GiB' },
     cachePrivate: toggle('keep what the origin marks private'),
     staleIfError: { ...time('how long a stale object is served while the origin fails'), default: '0' },
     staleWhileRevalidate: { ...time('how long a stale object is served while it is checked'), default: '0' },
     missingTtl: { ...time('how long a 404 is remembered'), default: '0' },
   }),
-  Operating: {
-    log: toggle('write a JSON line for each request to standard output'),
-    logLevel: {
-      ...choice(
-        'LEVEL',
-        ['debug', 'info', 'warn', 'error', 'silent'],
-        'what goes to standard error; debug explains types and 404s',
-      ),
-      default: 'warn',
-    },
-    metricsPort: { argument: 'N', help: 'serve /metrics, /healthz and /purge on this port', read: toPort },
-    requestTimeout: { ...timeout('how long a client may take to send a request'), default: '30s' },
-    idleTimeout: { ...timeout('how long a client may stop reading a body'), default: '60s' },
-    grace: {
-      ...time('how long downloads may go on after SIGTERM'),
-      read: (name: string, given: string) => toTimeout(name, given, 0),
-      default: '30s',
-    },
-  },
 } satisfies Record<string, Record<string, Flag>>
+
+export const SERVER_ROWS = Object.values(SERVER_FLAGS).flatMap((section) => Object.entries<Flag>(section))
+export const SITE_ROWS = Object.values(SITE_FLAGS).flatMap((section) => Object.entries<Flag>(section))
 
 /** `cacheDir` is `cache-dir`. */
 export function flagName(key: string): string {

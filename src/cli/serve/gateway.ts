@@ -1,46 +1,157 @@
+// The gateway of one process: gives each request to the site of its host, and swaps the sites at a reload.
 import { executionAsyncResource } from 'node:async_hooks'
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { Config } from './config.ts'
-import { ClientConnections, listen } from './connections.ts'
-import { logStream, observe } from './logs.ts'
-import type { Snapshot } from './metrics.ts'
-import type { OpenSource } from './source.ts'
+import type { SourceKind } from './flags.ts'
+import { siteFinder } from './hosts.ts'
+import { listen } from './listen.ts'
+import { accessLog } from './logs.ts'
+import type { Metrics, Snapshot } from './metrics.ts'
+import { ContentServer } from './server.ts'
+import { type Site, SiteOpener } from './sites.ts'
+import { hostOf, observe, Proxies, type Request, type Response, TRACE } from './trace.ts'
 
 export type PurgedKeys = string[] | { prefix: string }
+
+/** What opening a site has shown. */
+export interface SiteFacts {
+  description: string
+  kind: SourceKind
+  isCached: boolean
+}
 
 /** Something that serves on the content port: this process, or a group of workers. */
 export interface Gateway {
   port: number
+  /** In the order of the settings. */
+  sites: SiteFacts[]
   healthy(): boolean
   snapshots(): Promise<Snapshot[]>
-  /** Gives the number of entries that went. With `disk` false, those on disk stay. */
-  purge(keys: PurgedKeys, disk?: boolean): Promise<number>
+  /** Gives the number of entries that went from the sites of those names. With `disk` false, those on disk stay. */
+  purge(sites: string[], keys: PurgedKeys, disk?: boolean): Promise<number>
+  /** Opens all that `config` names, or throws. Nothing changes until `settle`. */
+  prepare(config: Config): Promise<void>
+  /** Puts what was prepared in force, or drops it. */
+  settle(inForce: boolean): Promise<void>
   /** Takes no new connections, and resolves when the downloads are done or the grace period is over. */
   stop(): Promise<void>
 }
 
-export async function startGateway(config: Config, source: OpenSource): Promise<Gateway> {
-  // Not before: the primary of several workers never needs Fastify.
-  const { createApp } = await import('./app.ts')
-  keepTickShape()
-  const app = await createApp(config, source)
-  const { server } = app
-  const { cache } = source
-  const accessLog = config.log && logStream(process.stdout)
-  if (accessLog) observe(server, (outcome) => accessLog.write(`${JSON.stringify(outcome)}\n`))
-  const connections = new ClientConnections(server, config.idleTimeout)
-  const snapshot = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).measure(server, source)
-  await app.ready()
-  const port = await listen(server, config.host, config.port)
-  return {
-    port,
-    healthy: () => true,
-    snapshots: async () => (snapshot ? [await snapshot()] : []),
-    purge: async (keys, disk) => (await cache?.purge(keys, { disk })) ?? 0,
-    async stop() {
-      await connections.drain(config.grace)
-      await app.close().catch((err) => app.log.error({ err }, 'the app failed to close'))
-    },
+/** All that one reading of the settings gives. */
+interface Generation {
+  config: Config
+  sites: Site[]
+  find(host: string | undefined): Site | undefined
+  proxies: Proxies
+}
+
+const RETIRE_INTERVAL = 250
+const MISDIRECTED = JSON.stringify({ statusCode: 421, error: 'Misdirected Request', message: 'No site has this host' })
+
+export class LocalGateway implements Gateway {
+  port = 0
+  readonly #server: ContentServer
+  readonly #opener: SiteOpener
+  readonly #metrics: Metrics | undefined
+  readonly #retiring = new Set<Promise<void>>()
+  #current: Generation
+  #prepared: Generation | undefined
+
+  private constructor(config: Config, metrics: typeof Metrics | undefined) {
+    this.#server = new ContentServer(config, (request, response) => this.#handle(request, response))
+    this.#opener = new SiteOpener(this.#server.http)
+    this.#metrics = metrics && new metrics(this.#server.http)
+    this.#current = generationOf(config, [])
   }
+
+  static async start(config: Config): Promise<LocalGateway> {
+    keepTickShape()
+    const metrics = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).Metrics
+    const gateway = new LocalGateway(config, metrics)
+    await gateway.prepare(config)
+    await gateway.settle(true)
+    gateway.port = await listen(gateway.#server.http, config.host, config.port)
+    return gateway
+  }
+
+  get sites(): SiteFacts[] {
+    return this.#current.sites.map(({ source: { description, kind, cache } }) => ({
+      description,
+      kind,
+      isCached: Boolean(cache),
+    }))
+  }
+
+  healthy(): boolean {
+    return true
+  }
+
+  async snapshots(): Promise<Snapshot[]> {
+    return this.#metrics ? [await this.#metrics.snapshot()] : []
+  }
+
+  async purge(names: string[], keys: PurgedKeys, disk?: boolean): Promise<number> {
+    let count = 0
+    for (const { name = '', source } of this.#current.sites) {
+      if (names.includes(name)) count += (await source.cache?.purge(keys, { disk })) ?? 0
+    }
+    return count
+  }
+
+  async prepare(config: Config): Promise<void> {
+    await this.settle(false)
+    this.#prepared = generationOf(config, await this.#opener.openAll(config))
+  }
+
+  async settle(inForce: boolean): Promise<void> {
+    const prepared = this.#prepared
+    if (!prepared) return
+    this.#prepared = undefined
+    const leaving = inForce ? this.#current : prepared
+    if (inForce) {
+      this.#server.useCertificate(prepared.config.tls)
+      this.#metrics?.follow(prepared.sites)
+      this.#current = prepared
+    }
+    const retiring = this.#retire(leaving).finally(() => this.#retiring.delete(retiring))
+    this.#retiring.add(retiring)
+  }
+
+  async stop(): Promise<void> {
+    await this.#server.drain(this.#current.config.grace)
+    await Promise.all([...this.#retiring, this.#retire(this.#current)])
+  }
+
+  async #retire({ sites }: Generation): Promise<void> {
+    const isServing = (request: Request): boolean => sites.includes(request[TRACE]?.site as Site)
+    while ([...this.#server.requestsUnderWay()].some(isServing)) await sleep(RETIRE_INTERVAL)
+    await Promise.all(sites.map(({ close }) => close()))
+  }
+
+  #handle(request: Request, response: Response): void {
+    const { config, find, proxies } = this.#current
+    const site = find(hostOf(request))
+    const trace = {
+      id: proxies.idOf(request),
+      site,
+      originMs: undefined,
+      error: site ? undefined : 'No site has this host',
+    }
+    request[TRACE] = trace
+    if (config.log) response.setHeader('x-request-id', trace.id)
+    if (config.log || this.#metrics) {
+      observe(request, response, trace, config.log ? proxies.clientOf(request) : undefined, (line, bodyBytes) => {
+        if (config.log) accessLog.write(`${JSON.stringify(line)}\n`)
+        this.#metrics?.count(line, bodyBytes)
+      })
+    }
+    if (site) site.handle(request, response)
+    else response.writeHead(421, { 'content-type': 'application/json; charset=utf-8' }).end(MISDIRECTED)
+  }
+}
+
+function generationOf(config: Config, sites: Site[]): Generation {
+  return { config, sites, find: siteFinder(sites), proxies: new Proxies(config.trustProxy) }
 }
 
 const kept = new Set<object>()

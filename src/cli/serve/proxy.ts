@@ -1,6 +1,6 @@
 import type { Dispatcher, Pool } from 'undici'
 import { displayUrl, UsageError } from '../arguments.ts'
-import type { Config } from './config.ts'
+import type { SiteConfig } from './config.ts'
 
 /** A request as the AWS SDK hands it over. */
 interface AwsRequest {
@@ -15,7 +15,7 @@ interface AwsRequest {
 }
 
 /** For `--proxy`, or for the usual variables where NODE_USE_ENV_PROXY=1. Else `undefined`: no proxy is used. */
-export async function proxyDispatcher({ proxy, originConnections }: Config): Promise<Dispatcher | undefined> {
+export async function proxyDispatcher({ proxy, originConnections }: SiteConfig): Promise<Dispatcher | undefined> {
   const proxies = proxy
     ? { httpProxy: proxyUrl('--proxy', proxy), httpsProxy: '', noProxy: '' }
     : { httpProxy: fromEnvironment('http_proxy'), httpsProxy: fromEnvironment('https_proxy') }

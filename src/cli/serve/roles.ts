@@ -5,18 +5,18 @@ import { homedir } from 'node:os'
 import path from 'node:path'
 import type { Dispatcher } from 'undici'
 import type { S3StoreOptions } from '../../index.ts'
-import type { Config } from './config.ts'
+import type { SiteConfig } from './config.ts'
 import { awsRequestHandler } from './proxy.ts'
 
 type Provider = Extract<S3StoreOptions['credentials'], () => unknown>
 type Sdk = typeof import('@aws-sdk/credential-provider-node')
 
 const SOURCES = [
-  'AWS_PROFILE',
   'AWS_WEB_IDENTITY_TOKEN_FILE',
   'AWS_CONTAINER_CREDENTIALS_RELATIVE_URI',
   'AWS_CONTAINER_CREDENTIALS_FULL_URI',
 ]
+const GIVES_CREDENTIALS = /^(aws_access_key_id|role_arn|credential_(process|source)|sso_\w+|login_session)$/i
 /** No URL, so that the SDK fails before it connects. */
 const NO_METADATA_ENDPOINT = 'not without --instance-role'
 /** Given to keys that state no expiry, so that they are read again after ten minutes and not for every request. */
@@ -24,22 +24,39 @@ const LIFETIME = 15 * 60 * 1000
 /** For how long one answer of the SDK stands, so that a busy gateway does not flood a failing service. */
 const REST = 1000
 
-/** What the environment and `--instance-role` add to the options of `s3Store`. Keys in the environment come first. */
-export async function roleOptions(config: Config, dispatcher?: Dispatcher): Promise<Partial<S3StoreOptions>> {
-  const { env } = process
-  const source = SOURCES.find((name) => env[name]) ?? (config.instanceRole ? '--instance-role' : undefined)
-  if (!source) return {}
-  const profile = await readProfile(env.AWS_PROFILE || 'default')
-  const region = env.AWS_REGION || env.AWS_DEFAULT_REGION || profile.region
-  const endpoint = env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL ? undefined : profile.endpoint_url
-  if (env.AWS_ACCESS_KEY_ID || env.AWS_SECRET_ACCESS_KEY) return { region, endpoint }
+/** The SDK would warn in plain text that a profile outranks the environment's keys. */
+const SILENT = { debug() {}, info() {}, warn() {}, error() {} }
 
-  if (!config.instanceRole) forbidInstanceMetadata()
+/** What the environment and `--instance-role` add to the options of `s3Store`. Only `--s3-profile` outranks its keys. */
+export async function roleOptions(
+  site: SiteConfig,
+  someSiteAsksInstance: boolean,
+  dispatcher?: Dispatcher,
+): Promise<Partial<S3StoreOptions>> {
+  const { env } = process
+  const { s3Profile, instanceRole } = site
+  const named = s3Profile || env.AWS_PROFILE
+  const source = named
+    ? `the profile ${named}`
+    : (SOURCES.find((name) => env[name]) ?? (instanceRole && '--instance-role'))
+  if (!source) return {}
+  const profile = await readProfile(named || 'default')
+  const region = site.s3Region || env.AWS_REGION || env.AWS_DEFAULT_REGION || profile.region
+  const endpoint = env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL ? undefined : profile.endpoint_url
+  if (!s3Profile && (env.AWS_ACCESS_KEY_ID || env.AWS_SECRET_ACCESS_KEY)) return { region, endpoint }
+
+  // The chain would go on to the process's own role, or to the instance's that another site has, and use that.
+  const mayBorrow = named && !instanceRole && (s3Profile || someSiteAsksInstance)
+  if (mayBorrow && !Object.keys(profile).some((name) => GIVES_CREDENTIALS.test(name))) {
+    throw new Error(`${source} is missing, or names no credentials`)
+  }
+  if (!someSiteAsksInstance) forbidInstanceMetadata()
   const { defaultProvider } = await loadSdk(source)
-  const clientConfig = { requestHandler: awsRequestHandler(dispatcher, config.originTimeout) }
+  const clientConfig = { requestHandler: awsRequestHandler(dispatcher, site.originTimeout) }
   const callerClientConfig = { region: async () => region ?? 'us-east-1' }
   // A new chain each time, which reads its files anew: an old one would remember a failure for minutes.
-  const ask = () => defaultProvider({ clientConfig, ignoreCache: true })({ callerClientConfig })
+  const ask = () =>
+    defaultProvider({ profile: s3Profile, logger: SILENT, clientConfig, ignoreCache: true })({ callerClientConfig })
   const provider: Provider = async () => {
     const given = await ask().catch((error) => Promise.reject(explain(error, source)))
     return { ...given, expiration: given.expiration ?? new Date(Date.now() + LIFETIME) }
@@ -47,7 +64,10 @@ export async function roleOptions(config: Config, dispatcher?: Dispatcher): Prom
   return { region, endpoint, credentials: resting(provider) }
 }
 
-/** The first stops the chain's last link and the search for a region; a profile's credential_source needs the second. */
+/**
+ * The SDK has no option for this. The first variable stops the chain's last link and the search for a region, and a
+ * profile's credential_source needs the second.
+ */
 function forbidInstanceMetadata(): void {
   process.env.AWS_EC2_METADATA_DISABLED = 'true'
   process.env.AWS_EC2_METADATA_SERVICE_ENDPOINT = NO_METADATA_ENDPOINT
@@ -65,8 +85,7 @@ async function loadSdk(source: string): Promise<Sdk> {
 function explain(cause: { input?: string }, source: string): Error {
   if (cause?.input === NO_METADATA_ENDPOINT)
     return new Error('The profile takes its credentials from instance metadata, which needs --instance-role')
-  const named = source === 'AWS_PROFILE' ? `the profile ${process.env.AWS_PROFILE}` : source
-  return new Error(`No credentials came from ${named}`, { cause })
+  return new Error(`No credentials came from ${source}`, { cause })
 }
 
 function resting(provider: Provider): Provider {

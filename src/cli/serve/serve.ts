@@ -1,39 +1,107 @@
+// The life of the command's first process: it starts the gateway, reloads it on SIGHUP, and stops it.
 import cluster from 'node:cluster'
-import { printable } from '../arguments.ts'
-import { type Config, idleSettings } from './config.ts'
-import { urlOf } from './connections.ts'
-import { type PurgedKeys, startGateway } from './gateway.ts'
-import { exitAfterLogs, warn } from './logs.ts'
-import { openSource } from './source.ts'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { describeError, printable } from '../arguments.ts'
+import { type Config, idleSettings, needingRestart, readConfig, unknownVariables } from './config.ts'
+import type { Gateway } from './gateway.ts'
+import { isLoopback, urlOf } from './listen.ts'
+import { exitAfterLogs, log } from './logs.ts'
 import { runWorker } from './worker.ts'
 import { Workers } from './workers.ts'
 
-export async function serve(config: Config): Promise<void> {
-  if (cluster.isWorker) return runWorker(config)
-  // Also where workers will serve it, so that a bad source is reported once.
-  const source = await openSource(config)
-  for (const message of idleSettings(config, source.kind)) warn(config, message)
-  if (config.workers > 1) await source.store.close?.()
-  const gateway = config.workers > 1 ? await Workers.start(config) : await startGateway(config, source)
-
+export async function serve(args: string[]): Promise<void> {
+  if (cluster.isWorker) return runWorker()
   let stopping = false
-  const stop = (signal: NodeJS.Signals): void => {
+  let isReloadDue = false
+  const starting = start(args)
+  // One at a time, and none before the start is over. Signals that come meanwhile share the next.
+  let turn: Promise<unknown> = starting.catch(() => {})
+  process.on('SIGHUP', () => {
+    if (isReloadDue) return
+    isReloadDue = true
+    turn = turn.then(async () => {
+      isReloadDue = false
+      const running = await starting.catch(() => undefined)
+      if (running && !stopping) await reload(running, args)
+    })
+  })
+  const running = await starting
+  if (!running) return
+  const { gateway, config } = running
+
+  const state = { gateway, config: () => running.config, isStopping: () => stopping }
+  const opening =
+    config.metricsPort === undefined
+      ? undefined
+      : import('./monitor.ts').then(({ startMonitor }) => startMonitor(state))
+  const stop = async (signal: NodeJS.Signals): Promise<void> => {
     if (stopping && signal === 'SIGINT') process.exit(130)
-    if (!stopping) gateway.stop().then(exitAfterLogs)
+    if (stopping) return
     stopping = true
+    await sleep(running.config.drainDelay)
+    opening?.then((monitor) => monitor.close())
+    await gateway.stop()
+    exitAfterLogs()
   }
   process.on('SIGTERM', stop).on('SIGINT', stop)
 
-  let monitor = ''
-  if (config.metricsPort !== undefined) {
-    const { startMonitor } = await import('./monitor.ts')
-    const watched = {
-      snapshots: () => gateway.snapshots(),
-      healthy: () => !stopping && gateway.healthy(),
-      purge: source.cache && ((keys: PurgedKeys) => gateway.purge(keys)),
-    }
-    const port = await startMonitor(watched, config.host, config.metricsPort)
-    monitor = ` (metrics at ${urlOf(config.host, port)}/metrics)`
+  const monitor = await opening
+  if (config.quiet) return
+  const served = gateway.sites.map(({ description }, at) =>
+    [description, config.sites[at]?.name].filter(Boolean).join(' as '),
+  )
+  const metrics = monitor ? ` (metrics at ${monitor.url}/metrics)` : ''
+  console.log(
+    `Listening on ${urlOf(config.host, gateway.port, Boolean(config.tls))} and serving ${printable(served.join(', '))}${metrics}`,
+  )
+}
+
+interface Running {
+  gateway: Gateway
+  config: Config
+}
+
+/** `undefined` after a check. */
+async function start(args: string[]): Promise<Running | undefined> {
+  const config = await readConfig(args)
+  if (config.check) return (await import('./check.ts')).check(config).then(() => undefined)
+  for (const message of unknownVariables()) log(config, 'warn', message)
+  // The primary of several workers never needs Fastify.
+  const gateway = await (config.workers > 1 ? Workers : (await import('./gateway.ts')).LocalGateway).start(config)
+  warnOfSettings({ gateway, config })
+  return { gateway, config }
+}
+
+/** All of the new settings take effect, or none. */
+async function reload(running: Running, args: string[]): Promise<void> {
+  const { gateway } = running
+  try {
+    const config = await readConfig(args)
+    const fixed = needingRestart(running.config, config)
+    if (fixed.length > 0) throw new Error(`a change of ${fixed.join(', ')} needs a restart`)
+    await gateway.prepare(config)
+    await gateway.settle(true)
+    running.config = config
+    warnOfSettings(running)
+    log(config, 'info', 'reloaded')
+  } catch (error) {
+    log(running.config, 'error', `the old settings stay, since the reload failed: ${describeError(error)}`)
+    await gateway.settle(false)
   }
-  console.log(`Listening on ${urlOf(config.host, gateway.port)} and serving ${printable(source.description)}${monitor}`)
+}
+
+function warnOfSettings({ config, gateway: { sites } }: Running): void {
+  const { metricsPort, metricsHost = '', purgeToken } = config
+  for (const message of idleSettings(
+    config,
+    sites.map(({ kind }) => kind),
+  ))
+    log(config, 'warn', message)
+  if (metricsPort !== undefined && !purgeToken && !isLoopback(metricsHost)) {
+    log(
+      config,
+      'warn',
+      `/purge is open to all who reach ${metricsHost}; set --purge-token, or --metrics-host 127.0.0.1`,
+    )
+  }
 }

@@ -1,15 +1,16 @@
-// Opens the source that the command line names.
+// Opens the source of a site.
 
 import { statSync } from 'node:fs'
 import { unescape as percentDecode } from 'node:querystring'
 import { blobStore, type CachedStore, directoryStore, type Store } from '../../index.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
-import { cacheFor } from './cache.ts'
-import type { Config } from './config.ts'
+import type { SharedCache } from './cache.ts'
+import { asksInstance, type Config, type SiteConfig } from './config.ts'
 import type { SourceKind } from './flags.ts'
 import { openBucket, openHttp, originOptions } from './origin.ts'
 
+const SCHEME = /^([a-z][a-z\d]+):\/\//i
 /** Of a URL that names a ZIP file: its folder, its name and its query. */
 const ARCHIVES = {
   http: /^(\w+:\/\/[^?#]*\/)([^/?#]+\.zip)(\?.*)?$/i,
@@ -26,17 +27,21 @@ export interface OpenSource {
   knowsFolders?: boolean
 }
 
-export async function openSource(config: Config): Promise<OpenSource> {
-  const { source } = config
-  const scheme = /^([a-z][a-z\d]+):\/\//i.exec(source)?.[1]?.toLowerCase()
-  if (scheme) return openRemote(config, scheme)
+export async function openSource(site: SiteConfig, config: Config, shared: SharedCache): Promise<OpenSource> {
+  const { source } = site
+  const scheme = SCHEME.exec(source)?.[1]?.toLowerCase()
+  if (scheme) return openRemote(site, config, shared, scheme)
   // A folder may have such a name too.
   const stats = statSync(source, { throwIfNoEntry: false })
   const extension = stats?.isDirectory() ? undefined : /\.(car|zip)$/i.exec(source)?.[1]?.toLowerCase()
-  if (!extension) return openLocal(config)
+  if (!extension) return openLocal(site, config)
   if (!stats) throw new Error(`there is no file ${source}`)
   if (extension === 'car') {
-    return { store: await openIpfs({ car: source, cacheSize: config.cacheSize }), description: source, kind: 'car' }
+    return {
+      store: await openIpfs({ car: source, cacheSize: localCacheSize(config) }),
+      description: source,
+      kind: 'car',
+    }
   }
   const store = (await import('../../zip/index.ts')).zipStore(source)
   // So that a damaged archive is reported now.
@@ -44,21 +49,21 @@ export async function openSource(config: Config): Promise<OpenSource> {
   return { store, description: source, kind: 'zip' }
 }
 
-async function openRemote(config: Config, scheme: string): Promise<OpenSource> {
+async function openRemote(site: SiteConfig, config: Config, shared: SharedCache, scheme: string): Promise<OpenSource> {
   const kind = scheme === 'https' ? 'http' : scheme
   if (kind !== 'http' && kind !== 's3' && kind !== 'ipfs') {
     throw new UsageError(`a URL must be http://, https://, s3:// or ipfs://, not ${scheme}://`)
   }
-  const [, folder, archive, query = ''] = (kind !== 'ipfs' && ARCHIVES[kind].exec(config.source)) || []
-  if (kind === 'http' && !archive && (config.list || config.zipFolders)) {
-    const flag = config.list ? '--list' : '--zip-folders'
+  const [, folder, archive, query = ''] = (kind !== 'ipfs' && ARCHIVES[kind].exec(site.source)) || []
+  if (kind === 'http' && !archive && (site.list || site.zipFolders)) {
+    const flag = site.list ? '--list' : '--zip-folders'
     throw new UsageError(`${flag} cannot be used with an HTTP origin, which has no folders to list`)
   }
   const open = { http: openHttp, s3: openBucket, ipfs: openGateways }[kind]
-  const remote = await open(archive ? { ...config, source: folder + query } : config)
-  const cache = cacheFor(remote, config)
+  const remote = await open(archive ? { ...site, source: folder + query } : site, asksInstance(config))
+  const cache = shared.for(remote, site, config)
   const store = cache ?? remote
-  const description = kind === 'http' ? displayUrl(config.source) : config.source
+  const description = kind === 'http' ? displayUrl(site.source) : site.source
   if (!archive) return { store, description, kind, cache, knowsFolders: kind === 'http' }
   const key = kind === 'http' ? percentDecode(archive) : archive
   const members = (await import('../../zip/index.ts')).zipStore((context) => store.open(key, context))
@@ -66,9 +71,14 @@ async function openRemote(config: Config, scheme: string): Promise<OpenSource> {
   return { store: { ...members, close }, description, kind, cache }
 }
 
+/** The sites on this machine share what the settings allow. */
+function localCacheSize({ cacheSize, sites }: Config): number | undefined {
+  return cacheSize && Math.floor(cacheSize / sites.filter(({ source }) => !SCHEME.test(source)).length)
+}
+
 /** A blob store is told from a folder by its marker. */
-function openLocal({ source, cacheSize, followLinks, threadPool }: Config): OpenSource {
-  const limits = { cacheSize, inlineReads: !threadPool }
+function openLocal({ source, followLinks }: SiteConfig, config: Config): OpenSource {
+  const limits = { cacheSize: localCacheSize(config), inlineReads: !config.threadPool }
   const stats = statSync(source, { throwIfNoEntry: false })
   if (!stats?.isDirectory()) throw new Error(stats ? `${source} is not a folder` : `there is no folder ${source}`)
   try {
@@ -90,15 +100,15 @@ function openLocal({ source, cacheSize, followLinks, threadPool }: Config): Open
 /** The empty file, which lies in its own CID and so needs no block. */
 const PROBE = 'ipfs/bafkqaaa'
 
-async function openGateways(config: Config): Promise<Store> {
-  const { source, ipfsGateway: gateways } = config
+async function openGateways(site: SiteConfig): Promise<Store> {
+  const { source, ipfsGateway: gateways } = site
   if (gateways.length === 0) throw new UsageError('ipfs:// needs --ipfs-gateway URL; there is no default gateway')
   const wrong = gateways.find((url) => !/^https?:\/\//i.test(url) || !URL.canParse(url))
   if (wrong) throw new UsageError(`--ipfs-gateway must be an http:// or https:// URL, not ${displayUrl(wrong)}`)
 
   const root = source.slice('ipfs://'.length).replace(/\/$/, '') || undefined
   try {
-    return await openIpfs({ ...(await originOptions(config)), gateways, root })
+    return await openIpfs({ ...(await originOptions(site)), gateways, root })
   } catch (error) {
     if (!(error as Error).message.startsWith('Option "root"')) throw error
     throw new UsageError(`ipfs:// takes a CID or nothing, and "${root}" is no CID`)

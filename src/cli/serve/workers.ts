@@ -4,9 +4,9 @@ import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describeError } from '../arguments.ts'
 import type { Config } from './config.ts'
-import { findPort } from './connections.ts'
-import type { Gateway, PurgedKeys } from './gateway.ts'
-import { warn } from './logs.ts'
+import type { Gateway, PurgedKeys, SiteFacts } from './gateway.ts'
+import { findPort } from './listen.ts'
+import { log } from './logs.ts'
 import type { Snapshot } from './metrics.ts'
 import { order, type Report } from './worker.ts'
 
@@ -14,13 +14,18 @@ import { order, type Report } from './worker.ts'
 const SHORTEST_LIFE = 1000
 const REPORT_TIMEOUT = 2000
 const PURGE_TIMEOUT = 60_000
+/** The index of a large CAR file may take minutes. */
+const OPEN_TIMEOUT = 30 * 60_000
 /** How long past the grace period a worker may take to exit. */
 const EXIT_TIMEOUT = 5000
 
 /** Keeps the wanted number of workers running. */
 export class Workers implements Gateway {
   readonly port: number
-  readonly #config: Config
+  sites: SiteFacts[] = []
+  #config: Config
+  /** The settings that have been prepared, and by whom. */
+  #next: { config: Config; workers: Worker[] } | undefined
   readonly #alive = new Set<Worker>()
   readonly #listening = new Map<Worker, Snapshot[]>()
   #retired: Promise<Snapshot> = Promise.resolve([])
@@ -54,11 +59,11 @@ export class Workers implements Gateway {
   }
 
   /** The files go only once every worker has stopped writing them, and has opened those that it is still sending. */
-  async purge(keys: PurgedKeys): Promise<number> {
+  async purge(sites: string[], keys: PurgedKeys): Promise<number> {
     const round = async (disk: boolean): Promise<number[]> => {
       if (!this.healthy()) throw new Error('no worker is running')
       const orders = [...this.#listening.keys()].map((worker) =>
-        order(worker, { task: 'purge', keys, disk }, PURGE_TIMEOUT),
+        order(worker, { task: 'purge', sites, keys, disk }, PURGE_TIMEOUT),
       )
       return (await Promise.all(orders)).map(({ purged = 0 }) => purged)
     }
@@ -70,14 +75,40 @@ export class Workers implements Gateway {
     )
   }
 
+  async prepare(config: Config): Promise<void> {
+    if (!this.healthy()) throw new Error('no worker is running')
+    const workers = [...this.#listening.keys()]
+    this.#next = { config, workers }
+    const orders = workers.map((worker) => order(worker, { task: 'prepare', config }, OPEN_TIMEOUT))
+    // Each must be done before it is told to drop what it has prepared.
+    await Promise.allSettled(orders)
+    await Promise.all(orders)
+  }
+
+  async settle(inForce: boolean): Promise<void> {
+    const { config = this.#config, workers = [] } = this.#next ?? {}
+    this.#next = undefined
+    if (inForce) this.#config = config
+    // One that has begun since then has the old settings, and is replaced.
+    for (const worker of this.#alive) if (inForce && !workers.includes(worker)) this.#dismiss(worker)
+    const orders = workers
+      .filter((worker) => this.#alive.has(worker))
+      .map(async (worker) => {
+        this.sites = (await order(worker, { task: 'settle', inForce }, PURGE_TIMEOUT)).sites ?? this.sites
+      })
+    await Promise.allSettled(orders)
+  }
+
   async stop(): Promise<void> {
     this.#state = 'stopping'
     const exits = [...this.#alive].map((worker) => once(worker, 'exit'))
-    for (const worker of this.#alive) {
-      if (this.#listening.has(worker)) order(worker, { task: 'stop' }, EXIT_TIMEOUT).catch(() => {})
-      else worker.process.kill('SIGKILL')
-    }
+    for (const worker of this.#alive) this.#dismiss(worker)
     await Promise.race([Promise.allSettled(exits), sleep(this.#config.grace + EXIT_TIMEOUT)])
+  }
+
+  #dismiss(worker: Worker): void {
+    if (this.#listening.has(worker)) order(worker, { task: 'stop' }, EXIT_TIMEOUT).catch(() => {})
+    else worker.process.kill('SIGKILL')
   }
 
   #kill(): void {
@@ -86,7 +117,7 @@ export class Workers implements Gateway {
 
   /** Settles when the worker listens, or has failed to. */
   async #fork(): Promise<void> {
-    const worker = cluster.fork({ SERVE_CONTENT_WORKER_PORT: this.port })
+    const worker = cluster.fork()
     // For want of descriptors or memory there may be no process, and so no exit to wait for.
     if (worker.process.pid === undefined) throw (await once(worker, 'error'))[0]
     const startedAt = Date.now()
@@ -94,19 +125,31 @@ export class Workers implements Gateway {
     rescueHandoffs(worker, () => this.healthy())
     return new Promise((resolve, reject) => {
       worker.on('error', reject)
-      worker.on('message', (report: Report) => {
-        if (report.failed) return reject(new Error(report.failed))
-        if (!this.#alive.has(worker)) return
-        this.#listening.set(worker, report.snapshots ?? this.#listening.get(worker) ?? [])
-        resolve()
+      worker.on('message', ({ snapshots }: Report) => {
+        if (snapshots && this.#listening.has(worker)) this.#listening.set(worker, snapshots)
+      })
+      worker.once('message', async () => {
+        try {
+          const { sites } = await order(
+            worker,
+            { task: 'start', config: { ...this.#config, port: this.port } },
+            OPEN_TIMEOUT,
+          )
+          if (!sites || !this.#alive.has(worker)) return
+          this.sites = sites
+          this.#listening.set(worker, [])
+          resolve()
+        } catch (error) {
+          reject(error)
+          worker.process.kill('SIGKILL')
+        }
       })
       worker.on('exit', (code, signal) => {
         const end = `worker ${worker.process.pid} ended with ${signal ?? `code ${code}`}`
-        // After the worker's last message, which says more.
-        setTimeout(reject, 100, new Error(end))
+        reject(new Error(end))
         this.#bury(worker)
         if (this.#state !== 'serving') return
-        warn(this.#config, `${end}; starting another`)
+        log(this.#config, 'warn', `${end}; starting another`)
         setTimeout(() => this.#replace(), Date.now() - startedAt < SHORTEST_LIFE ? SHORTEST_LIFE : 0)
       })
     })
@@ -115,7 +158,7 @@ export class Workers implements Gateway {
   #replace(): void {
     if (this.#state !== 'serving') return
     const living = this.#alive.size
-    this.#fork().catch((error) => warn(this.#config, describeError(error)))
+    this.#fork().catch((error) => log(this.#config, 'warn', describeError(error)))
     if (this.#alive.size === living) setTimeout(() => this.#replace(), SHORTEST_LIFE)
   }
 

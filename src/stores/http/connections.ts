@@ -28,6 +28,7 @@ export interface ConnectionHolder {
 
 /** The connections of one store, which it takes back from stalled readers. */
 export class Connections {
+  readonly name: string | undefined
   readonly #given: Dispatcher | undefined
   readonly #limit: number
   readonly #firstByteTimeout: number
@@ -43,7 +44,8 @@ export class Connections {
   #sweeper: NodeJS.Timeout | undefined
   closed = false
 
-  constructor({ dispatcher, connections = DEFAULT_CONNECTIONS }: OriginOptions, firstByteTimeout: number) {
+  constructor({ name, dispatcher, connections = DEFAULT_CONNECTIONS }: OriginOptions, firstByteTimeout: number) {
+    this.name = name
     this.#given = dispatcher
     this.#limit = connections
     this.#firstByteTimeout = firstByteTimeout

@@ -1,8 +1,19 @@
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import type { Dispatcher } from 'undici'
-import { aBoolean, aCount, aPositiveCount, aTimeout, isRecord, type Rule, type Rules } from '../../option-rules.ts'
+import {
+  aBoolean,
+  aCount,
+  aPositiveCount,
+  aText,
+  aTimeout,
+  isRecord,
+  type Rule,
+  type Rules,
+} from '../../option-rules.ts'
 
 export interface OriginOptions {
+  /** Tells its requests from those of other stores on the diagnostics channel. */
+  name?: string
   /** Sent with every request to the origin itself, and never to another that it redirects to. */
   headers?: Record<string, string>
   /** More of the origin's headers to pass on to clients. `*` ends a prefix, and alone stands for all. */
@@ -38,6 +49,7 @@ export const anHttpUrl: Rule = [
 ]
 
 export const ORIGIN_RULES: Rules<OriginOptions> = {
+  name: aText,
   headers: [
     'an object of header names and values, without hop-by-hop names such as Connection',
     (value) => isRecord(value) && Object.entries(value).every(isHeader),

@@ -111,7 +111,9 @@ export function toOriginError(answer: ErrorAnswer): Error {
   const { transfer, code = '', region } = answer
   const { status, label } = transfer
   if (status === 0) return originFailure(`${label} failed`, transfer.failure)
-  const reason = `${label} answered ${status}${code && ` ${code}`}${region ? ` (the bucket is in ${region})` : ''}`
+  const requestId = transfer.header('x-amz-request-id')?.slice(0, 200)
+  const notes = [region && ` (the bucket is in ${region})`, requestId && ` (request id ${requestId})`].filter(Boolean)
+  const reason = `${label} answered ${status}${code && ` ${code}`}${notes.join('')}`
   const refused = !isPassing(answer) && !OUR_FAULT.test(code) && (REFUSED.has(status) || OBJECT_REFUSED.test(code))
   const facts = { originStatus: status, refused }
   if (!isThrottled(answer)) return Object.assign(originFailure(reason), facts)

@@ -221,7 +221,7 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     if (this.#reported) return
     this.#reported = true
     const ms = (this.#answeredAt ?? performance.now()) - this.#startedAt
-    reportRequest(this.status, this.#received, ms, this.#failed || this.failure !== undefined)
+    reportRequest(this.#connections.name, this.status, this.#received, ms, this.#failed || this.failure !== undefined)
   }
 
   /** Waits up to `delay` milliseconds for the origin to do anything. `timeout` is the setting behind that. */
@@ -241,7 +241,7 @@ const requests = channel('fastify-serve-content:origin')
  * Tells subscribers of a request that is over. `status` is 0 without an answer, and `ms` runs to the answer's head.
  * `broken`: the connection failed, or the origin timed out or cut the body. Our giving up is no failure.
  */
-function reportRequest(status: number, bytes: number, ms: number, broken: boolean): void {
+function reportRequest(name: string | undefined, status: number, bytes: number, ms: number, broken: boolean): void {
   if (!requests.hasSubscribers) return
-  requests.publish({ status, bytes, ms, failed: broken || status >= 500 || status === 429 })
+  requests.publish({ ...(name && { name }), status, bytes, ms, failed: broken || status >= 500 || status === 429 })
 }

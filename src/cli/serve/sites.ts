@@ -1,0 +1,99 @@
+// The sites of one process. A reload opens them all anew, and closes the old ones when their last response is over.
+import type { Server } from 'node:http'
+import type { FastifyInstance } from 'fastify'
+import { UsageError } from '../arguments.ts'
+import { createApp, type Handler } from './app.ts'
+import { SharedCache } from './cache.ts'
+import type { Config, SiteConfig } from './config.ts'
+import { SITE_FLAGS } from './flags.ts'
+import { type OpenSource, openSource } from './source.ts'
+
+const OF_THE_SOURCE = [
+  'source',
+  'name',
+  'list',
+  'zipFolders',
+  ...Object.keys({ ...SITE_FLAGS.Origins, ...SITE_FLAGS['Caching an origin'] }),
+]
+
+export interface Site extends Pick<SiteConfig, 'name' | 'hosts'> {
+  source: OpenSource
+  handle: Handler
+  close(): Promise<void>
+}
+
+export class SiteOpener {
+  readonly #server: Server
+  readonly #cache = new SharedCache()
+  /** Cached sources by their settings. A reload keeps one that is unchanged, and with it what is in memory. */
+  readonly #kept = new Map<string, { source: OpenSource; users: number }>()
+
+  constructor(server: Server) {
+    this.#server = server.setMaxListeners(0)
+  }
+
+  /** All of the sites, or none. */
+  async openAll(config: Config): Promise<Site[]> {
+    const sites: Site[] = []
+    try {
+      for (const site of config.sites) sites.push(await this.open(site, config))
+      return sites
+    } catch (error) {
+      await Promise.all(sites.map(({ close }) => close()))
+      throw error
+    }
+  }
+
+  async open(site: SiteConfig, config: Config): Promise<Site> {
+    const source = await this.#openSource(site, config).catch((error) => Promise.reject(located(error, site)))
+    const before = this.#listeners()
+    const added = (): [string | symbol, () => void][] =>
+      this.#listeners().filter(([, listener]) => !before.some(([, old]) => old === listener))
+    const release = async (listeners: ReturnType<typeof added>, app?: FastifyInstance): Promise<void> => {
+      for (const [event, listener] of listeners) this.#server.off(event, listener)
+      await (app?.close() ?? source.store.close?.())
+    }
+    try {
+      const { app, handle } = await createApp(site, config, source, this.#server)
+      const listeners = added()
+      const close = () => release(listeners, app).catch((err) => app.log.error({ err }, 'the app failed to close'))
+      return { name: site.name, hosts: site.hosts, source, handle, close }
+    } catch (error) {
+      await release(added())
+      throw located(error, site)
+    }
+  }
+
+  /** Every app adds some to the server that they share. The one for connections is the same for all. */
+  #listeners(): [string | symbol, () => void][] {
+    const events = this.#server.eventNames().filter((event) => event !== 'connection')
+    return events.flatMap((event) =>
+      this.#server.listeners(event).map((listener): [string | symbol, () => void] => [event, listener as () => void]),
+    )
+  }
+
+  async #openSource(site: SiteConfig, config: Config): Promise<OpenSource> {
+    const settings = JSON.stringify(OF_THE_SOURCE.map((key) => site[key as keyof SiteConfig]))
+    const kept = this.#kept.get(settings) ?? { source: await openSource(site, config, this.#cache), users: 0 }
+    const { source } = kept
+    // The files of a profile may have new keys.
+    if (!source.cache || (source.kind === 's3' && (site.s3Profile || process.env.AWS_PROFILE))) return source
+    this.#kept.set(settings, kept)
+    kept.users++
+    const close = async (): Promise<void> => {
+      if (--kept.users > 0) return
+      this.#kept.delete(settings)
+      await source.store.close?.()
+    }
+    return { ...source, store: { ...source.store, close } }
+  }
+}
+
+/** Says where in the file the fault lies: at the setting that a store or the plugin has refused, or else at the source. */
+function located(cause: unknown, { given }: SiteConfig): unknown {
+  const { code, message = '' } = Object(cause)
+  if (!given.source || message.includes(', line ')) return cause
+  const option = /^Option "(\w+?)s?"/.exec(message)?.[1] ?? ''
+  const isUsage = cause instanceof UsageError || code === 'FST_CONTENT_INVALID_OPTION'
+  return new (isUsage ? UsageError : Error)(given[option] ?? given.source.replace(/: source$/, ''), { cause })
+}

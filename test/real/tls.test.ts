@@ -1,0 +1,169 @@
+// TLS, HTTP/2 and reloads, which take real time.
+import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import fs from 'node:fs'
+import http2 from 'node:http2'
+import https from 'node:https'
+import net from 'node:net'
+import { describe, it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
+import tls from 'node:tls'
+import { MiB, noise, TEN, tempDir } from '../support/app.ts'
+import { ask, assertWhole } from '../support/client.ts'
+import { answer, startOrigin } from '../support/origin.ts'
+import { isListening, jsonLines, runCommand, startCommand, until } from '../support/processes.ts'
+import { certify } from '../support/tls.ts'
+import { ffmpeg, make } from './producers.ts'
+
+const LARGE = noise(32 * MiB)
+const root = tempDir({ 'ten.txt': TEN, large: LARGE })
+const TLS = certify(tempDir())
+const ANY = { host: '127.0.0.1', rejectUnauthorized: false }
+
+function connect(t, port) {
+  const session = http2.connect(`https://127.0.0.1:${port}`, ANY).on('error', () => {})
+  t.after(() => session.destroy())
+  return session
+}
+
+/** Each gives a body of which nothing has been read. */
+const PROTOCOLS = {
+  'HTTP/1.1': async (_, port, path) => (await once(https.get({ ...ANY, port, path, agent: false }), 'response'))[0],
+  async 'HTTP/2'(t, port, path) {
+    const stream = connect(t, port).request({ ':path': path })
+    await once(stream, 'response')
+    return stream
+  },
+}
+
+async function lengthOf(body) {
+  let length = 0
+  body
+    .on('error', () => {})
+    .on('data', (chunk) => {
+      length += chunk.length
+    })
+  if (!body.destroyed) await new Promise((resolve) => body.on('close', resolve))
+  return length
+}
+
+for (const [protocol, get] of Object.entries(PROTOCOLS)) {
+  describe(`${protocol} over TLS`, () => {
+    it('finishes a download after SIGTERM, and logs it', async (t) => {
+      const server = await startCommand(t, [root, ...TLS, '--log', '--grace', '1h'])
+      await lengthOf(await get(t, server.port, '/ten.txt'))
+      const download = await get(t, server.port, '/large')
+      server.child.kill('SIGTERM')
+      await until(async () => !(await isListening(server.port)))
+      await sleep(300)
+      assert.equal(await lengthOf(download), LARGE.length)
+      assert.deepEqual(await server.exit, [0, null])
+      const { bytes, complete, status, ttfbMs } = jsonLines(server.stdout)[1]
+      assert.deepEqual([bytes >= LARGE.length, complete, status, ttfbMs > 0], [true, true, 200, true])
+    })
+
+    it('cuts one after the grace period', async (t) => {
+      const server = await startCommand(t, [root, ...TLS, '--grace', '100ms'])
+      const download = (await get(t, server.port, '/large')).on('error', () => {})
+      server.child.kill('SIGTERM')
+      assert.deepEqual(await server.exit, [0, null])
+      assert.ok((await lengthOf(download)) < LARGE.length)
+    })
+
+    it('drops a client that stalls, and not one that waits for a slow origin', async (t) => {
+      const origin = await startOrigin(t, (q, r) => sleep(900).then(() => answer(q, r, LARGE)))
+      const server = await startCommand(t, [origin.url, ...TLS, '--log', '--idle-timeout', '300ms'])
+      const download = (await get(t, server.port, '/large')).on('error', () => {})
+      const { status, complete, bytes, cache } = await until(() => jsonLines(server.stdout)[0])
+      assert.deepEqual([status, complete, bytes > 0, typeof cache], [200, false, true, 'string'])
+      assert.ok((await lengthOf(download)) < LARGE.length)
+    })
+  })
+}
+
+it('drops a client that sends no handshake, or no request', async (t) => {
+  const { port } = await startCommand(t, [root, ...TLS, '--request-timeout', '300ms'])
+  const sockets = [
+    net.connect(port, ANY.host),
+    ...['h2', 'http/1.1'].map((name) => tls.connect({ ...ANY, port, ALPNProtocols: [name] })),
+  ]
+  for (const socket of sockets) socket.on('error', () => {}).resume()
+  await until(() => sockets.every(({ destroyed }) => destroyed))
+})
+
+it('answers on one HTTP/2 connection after hundreds of cancelled ranges', async (t) => {
+  const session = connect(t, (await startCommand(t, [root, ...TLS])).port)
+  for (let seek = 0; seek < 600; seek++) {
+    const stream = session.request({ ':path': '/large', range: `bytes=${seek * 1000}-` })
+    await once(stream, 'readable')
+    stream.close(http2.constants.NGHTTP2_CANCEL)
+    stream.destroy()
+  }
+  assert.equal(await lengthOf(session.request({ ':path': '/ten.txt' })), 10)
+})
+
+it('--check finds a key that does not fit its certificate', async () => {
+  const { code, stderr } = await runCommand([root, '--check', ...TLS.slice(0, 2), ...certify(tempDir()).slice(2)])
+  assert.deepEqual([code, /does not fit the certificate/.test(stderr)], [2, true])
+})
+
+for (const workers of ['1', '2']) {
+  it(`${workers} worker(s) take a new certificate and source without failing a request or cutting a download`, async (t) => {
+    const origin = await startOrigin(t, (q, r) =>
+      answer(q, r, q.url.endsWith('large') ? LARGE : q.url, { 'cache-control': 'max-age=600' }),
+    )
+    const dir = tempDir()
+    const configure = (base) =>
+      fs.writeFileSync(`${dir}/gateway.yaml`, `cache-dir: cache\nsource: ${origin.url}/${base}/`)
+    configure('old')
+    const server = await startCommand(t, [
+      '--config',
+      `${dir}/gateway.yaml`,
+      '--workers',
+      workers,
+      ...certify(dir, 'first'),
+    ])
+    const downloads = await Promise.all(Object.values(PROTOCOLS).map((get) => get(t, server.port, '/large')))
+    const seen = async () => {
+      const response = await PROTOCOLS['HTTP/1.1'](t, server.port, '/a')
+      return `${response.socket.getPeerCertificate().subject.CN} ${await response.toArray()}`
+    }
+    const reload = async (base, count) => {
+      configure(base)
+      server.child.kill('SIGHUP')
+      await until(async () => {
+        assert.match(await seen(), /^(first|second) \/(old|new)\/a$/)
+        return jsonLines(server.stderr).filter(({ msg }) => msg === 'reloaded').length === count
+      })
+      assert.deepEqual([await seen(), await seen()], Array(2).fill(`second /${base}/a`))
+    }
+    await seen()
+    certify(dir, 'second')
+    await reload('new', 1)
+    await sleep(1000)
+    for (const download of downloads) assert.equal(await lengthOf(download), LARGE.length)
+    const before = origin.requests.length
+    await reload('old', 2)
+    assert.equal(origin.requests.length, before, 'the cache on disk is warm')
+  })
+}
+
+it('says 503 for the drain delay while it goes on serving', async (t) => {
+  const server = await startCommand(t, [root, '--metrics-port', '0', '--drain-delay', '1h'])
+  server.child.kill('SIGTERM')
+  await until(async () => (await ask(Number(/(\d+)\/metrics/.exec(server.stdout)[1]), '/healthz')).status === 503)
+  assertWhole(await ask(server.port, '/ten.txt'), TEN)
+})
+
+it('ffmpeg plays an HLS stream from one signed link', async (t) => {
+  const media = tempDir({ 'show/low/keep': '' })
+  await ffmpeg(
+    media,
+    ...'-f lavfi -i testsrc=duration=6:size=64x64:rate=5 -g 5 -hls_time 1 -hls_list_size 0 show/index.m3u8'.split(' '),
+  )
+  const secret = ['--link-secret', 's'.repeat(32)]
+  const { url } = await startCommand(t, [media, ...secret])
+  const link = (await runCommand(['sign', `${url}/show/`, '--expires', '1m', ...secret])).stdout.trim()
+  const frames = await make(media, 'ffmpeg', '-v', 'error', '-i', `${link}index.m3u8`, '-f', 'framecrc', '-')
+  assert.equal(frames.match(/^0,/gm).length, 30)
+})
