@@ -40,6 +40,17 @@ it('lets Chromium seek in a nameless video from a CAR, without fetching all of i
   assert.ok(bytesOf(requests) < movie.length * 0.8, `${bytesOf(requests)} of ${movie.length} bytes`)
 })
 
+it('follows the rules of a site in a CAR', async (t) => {
+  const blocks = new Blocks()
+  const built = await blocks.folder({ 'about.html': 'about', _redirects: '/was /about', _headers: '/*\n X-Rule: 1' })
+  const { port } = await startCommand(t, [await blocks.writeCar(path.join(dir, 'built.car'), [built]), '--site'])
+  assert.equal((await ask(port, '/was')).headers.location, '/about')
+  assert.equal((await ask(port, '/_headers')).status, 404)
+  const page = await ask(port, '/about')
+  assertWhole(page, 'about')
+  assert.equal(page.headers['x-rule'], '1')
+})
+
 it('serves ipfs://cid as a site, from the gateway that tells the truth', async (t) => {
   const [liar, honest] = [await startGateway(t, site, (response) => response.end('lie')), await startGateway(t, site)]
   const gateways = ['--ipfs-gateway', liar.url, '--ipfs-gateway', honest.url]

@@ -6,7 +6,6 @@ import serveContent, { bufferContent, cachedStore, httpStore } from '../../src/i
 import { zipStore } from '../../src/zip/index.ts'
 import { KiB, noise, PNG, serve, settleFiles, spy, start, tempDir } from '../support/app.ts'
 import { ask as askPort, assertSpans, assertWhole } from '../support/client.ts'
-import { Blocks } from '../support/ipfs.ts'
 import { objectsUnder, startOrigin } from '../support/origin.ts'
 import { startCommand } from '../support/processes.ts'
 import { zip } from '../support/zip.ts'
@@ -250,12 +249,10 @@ it('a lone copy is decoded for a client that does not take it', async (t) => {
   }
 })
 
-it('--site serves a folder, a ZIP, a CAR and an origin alike', async (t) => {
+it('--site serves a folder, a ZIP and an origin alike', async (t) => {
   const files = { ...PAGES, 'a.js': SCRIPT, _redirects: '/was /about', _headers: '/*\n X-Rule: 1' }
   const origin = await startOrigin(t, objectsUnder('/', files))
-  const blocks = new Blocks()
-  const car = await blocks.writeCar(`${tempDir()}/a.car`, [await blocks.folder(files)])
-  for (const source of [tempDir(files), car, `${tempDir({ 'a.zip': zip(files) })}/a.zip`, origin.url]) {
+  for (const source of [tempDir(files), `${tempDir({ 'a.zip': zip(files) })}/a.zip`, origin.url]) {
     const { port } = await startCommand(t, [source, '--site'])
     const ask = (...request) => askPort(port, ...request)
     await assertOutcomes(ask, {
