@@ -12,6 +12,7 @@ type Provider = Extract<S3StoreOptions['credentials'], () => unknown>
 type Sdk = typeof import('@aws-sdk/credential-provider-node')
 
 const SOURCES = [
+  'AWS_PROFILE',
   'AWS_WEB_IDENTITY_TOKEN_FILE',
   'AWS_CONTAINER_CREDENTIALS_RELATIVE_URI',
   'AWS_CONTAINER_CREDENTIALS_FULL_URI',
@@ -35,11 +36,12 @@ export async function roleOptions(
 ): Promise<Partial<S3StoreOptions>> {
   const { env } = process
   const { s3Profile, instanceRole } = site
-  const named = s3Profile || env.AWS_PROFILE
-  const source = named
-    ? `the profile ${named}`
+  const setting = s3Profile
+    ? '--s3-profile'
     : (SOURCES.find((name) => env[name]) ?? (instanceRole && '--instance-role'))
-  if (!source) return {}
+  if (!setting) return {}
+  const named = s3Profile || env.AWS_PROFILE
+  const source = named ? `the profile ${named}` : setting
   const profile = await readProfile(named || 'default')
   const region = site.s3Region || env.AWS_REGION || env.AWS_DEFAULT_REGION || profile.region
   const endpoint = env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL ? undefined : profile.endpoint_url
@@ -51,7 +53,7 @@ export async function roleOptions(
     throw new Error(`${source} is missing, or names no credentials`)
   }
   if (!someSiteAsksInstance) forbidInstanceMetadata()
-  const { defaultProvider } = await loadSdk(source)
+  const { defaultProvider } = await loadSdk(setting)
   const clientConfig = { requestHandler: awsRequestHandler(dispatcher, site.originTimeout) }
   const callerClientConfig = { region: async () => region ?? 'us-east-1' }
   // A new chain each time, which reads its files anew: an old one would remember a failure for minutes.
@@ -73,12 +75,12 @@ function forbidInstanceMetadata(): void {
   process.env.AWS_EC2_METADATA_SERVICE_ENDPOINT = NO_METADATA_ENDPOINT
 }
 
-async function loadSdk(source: string): Promise<Sdk> {
+async function loadSdk(setting: string): Promise<Sdk> {
   try {
     return await import('@aws-sdk/credential-provider-node')
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw error
-    throw new Error(`${source} needs one more package: npm install @aws-sdk/credential-provider-node`)
+    throw new Error(`${setting} needs one more package: npm install @aws-sdk/credential-provider-node`)
   }
 }
 
