@@ -37,6 +37,12 @@ export function oneOrMore([expected, test]: Rule): Rule {
   return [`${expected}, or a list of those`, (value) => [value].flat().every(test)]
 }
 
+/** As `oneOrMore`, but an empty list is refused. */
+export function atLeastOne(rule: Rule): Rule {
+  const [expected, test] = oneOrMore(rule)
+  return [expected, (value) => [value].flat().length > 0 && test(value)]
+}
+
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value)
 }

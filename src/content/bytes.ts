@@ -3,7 +3,7 @@
 import { Readable } from 'node:stream'
 import { isUint8Array } from 'node:util/types'
 import { InvalidSource, WrongLength } from '../errors.ts'
-import { isSeekable } from './description.ts'
+import { isSeekable, isWeak } from './description.ts'
 import type { AnyContent, Awaitable, Bytes, Chunks, Content, ReadContext, Span } from './types.ts'
 import { ignore, onAbort, within } from './waiting.ts'
 
@@ -176,7 +176,7 @@ export async function* readSpan(
 function mayResume({ etag }: Content, error: unknown): boolean {
   const { code, status, statusCode } = Object(error)
   const isFinal = /^(FST_CONTENT_|4\d\d$)/.test(String(code)) || /^4\d\d$/.test(String(statusCode ?? status))
-  return Boolean(etag) && !/^W\//i.test(String(etag)) && !isFinal
+  return Boolean(etag) && !isWeak(String(etag)) && !isFinal
 }
 
 /** A short span in one buffer. */
@@ -197,4 +197,10 @@ export async function* readAll(content: AnyContent, context: ReadContext): Async
     return yield* content.streamSize === undefined ? chunks : exactly(content.streamSize, chunks)
   }
   for await (const batch of readSpan(content, { offset: 0, length: content.size }, context)) yield* batch
+}
+
+export async function collect(chunks: AsyncIterable<Buffer>): Promise<Buffer[]> {
+  const all: Buffer[] = []
+  for await (const chunk of chunks) all.push(chunk)
+  return all
 }

@@ -102,7 +102,8 @@ export function isSameVersion(a: Versioned, b: Versioned): boolean {
   return Number(a.lastModified ?? Number.NaN) === Number(b.lastModified ?? Number.NaN)
 }
 
-function isWeak(etag: string): boolean {
+/** For a tag as a source gave it, which may be in either case. */
+export function isWeak(etag: string): boolean {
   return /^W\//i.test(etag)
 }
 

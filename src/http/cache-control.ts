@@ -42,8 +42,10 @@ export function privately(cacheControl: string | undefined, lifetime: number): s
   return ['private', ...(stated.length > 0 ? stated : ['no-cache'])].join(', ')
 }
 
-export function grantsLifetime(cacheControl: string): boolean {
-  const directives = parseDirectives(cacheControl)
+/** Whether this header, by its name in lower case, lets any cache keep the response for a time. */
+export function grantsLifetime(name: string, value: unknown): boolean {
+  if (!LIFETIME_HEADER.test(name)) return false
+  const directives = parseDirectives(String(value))
   return (
     ['max-age', 's-maxage', 'public', 'immutable'].some((name) => directives.has(name)) && !directives.has('no-store')
   )

@@ -79,6 +79,9 @@ export function parseContentRange(header: string | undefined): (Span & { size?: 
   return valid ? { offset, length: end - offset, size } : undefined
 }
 
+/** These headers are true only of the bytes of the one response that they came with. */
+export const DIGEST_OF_BODY = /^content-(md5|digest)$/
+
 export interface Multipart {
   contentType: string
   pieces: Piece[]

@@ -12,17 +12,16 @@ import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
 import { beforeHead, hasMiddleware, removeHeader, setLate } from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
-import { grantsLifetime, LIFETIME_HEADER } from '../http/cache-control.ts'
+import { grantsLifetime } from '../http/cache-control.ts'
 import { formatHttpDate } from '../http/dates.ts'
 import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
 import { withVary } from '../http/negotiation.ts'
 import type { BodyPlan } from '../http/plan.ts'
-import { formatContentRange } from '../http/ranges.ts'
+import { DIGEST_OF_BODY, formatContentRange } from '../http/ranges.ts'
 import { asStored, type ResolvedType } from '../media-type/choose.ts'
 import type { Settings } from './options.ts'
 import type { Representation, Selection } from './representation.ts'
 
-const DIGEST_OF_BODY = /^content-(md5|digest)$/
 const POLICY = 'content-security-policy'
 /** Means no coding, but is not the spelling that compressors test for, so they take the body for encoded already. */
 const LEAVE_AS_IT_IS = 'Identity'
@@ -67,7 +66,7 @@ export function addVary(reply: FastifyReply, fields: unknown): void {
 export function removeContentHeaders(reply: FastifyReply): void {
   for (const name of CONTENT_HEADERS) removeHeader(reply, name)
   for (const [name, value] of Object.entries(reply.getHeaders())) {
-    if (LIFETIME_HEADER.test(name) && grantsLifetime(String(value))) removeHeader(reply, name)
+    if (grantsLifetime(name, value)) removeHeader(reply, name)
   }
 }
 

@@ -13,7 +13,7 @@ import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
 import type { AnyContent, Content, GivenMetadata, Memo, Origin } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
-import { formatLifetime, forOneUser, grantsLifetime, LIFETIME_HEADER, privately } from '../http/cache-control.ts'
+import { formatLifetime, forOneUser, grantsLifetime, privately } from '../http/cache-control.ts'
 import { parseHttpDate, toLastModified } from '../http/dates.ts'
 import { type DispositionKind, formatDisposition } from '../http/disposition.ts'
 import { toEntityTag, variantTag } from '../http/entity-tags.ts'
@@ -214,7 +214,7 @@ function passedHeaders(
     standsIn || cacheControl !== (content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined))
   if (!isOverruled && request.headers.authorization === undefined) return headers
   const holds = ([name, value]: [string, string]): boolean =>
-    !(isOverruled && name === 'expires') && !(LIFETIME_HEADER.test(name) && grantsLifetime(value))
+    !(isOverruled && name === 'expires') && !grantsLifetime(name, value)
   return Object.fromEntries(Object.entries(headers).filter(holds))
 }
 

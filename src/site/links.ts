@@ -4,20 +4,15 @@ import { createHmac, timingSafeEqual } from 'node:crypto'
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyRequest } from 'fastify'
 import { LinkRefused } from '../errors.ts'
-import { SIGNATURE } from '../http/url.ts'
-import { checkOption, oneOrMore, type Rule } from '../option-rules.ts'
+import { DOT_SEGMENT, SIGNATURE } from '../http/url.ts'
+import { atLeastOne, checkOption, type Rule } from '../option-rules.ts'
 import { splitAtMount } from './urls.ts'
 
 const oneSecret: Rule = [
   'a secret of at least 32 characters',
   (value) => typeof value === 'string' && value.length >= 32,
 ]
-export const someSecrets: Rule = [
-  oneOrMore(oneSecret)[0],
-  (value) => [value].flat().length > 0 && oneOrMore(oneSecret)[1](value),
-]
-
-const DOT_SEGMENT = /(^|[/\\])\.\.?([/\\;]|$)/
+export const someSecrets = atLeastOne(oneSecret)
 
 /** A link that has proved valid. */
 export interface Link {

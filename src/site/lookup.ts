@@ -117,7 +117,7 @@ async function openCopy(
   acceptEncoding = visit.exchange.reply.request.headers['accept-encoding'],
 ): Promise<Copy | undefined> {
   const { exchange } = visit
-  const { cacheStatus } = original ? originOf(original) : { cacheStatus: undefined }
+  const { cacheStatus } = originOf(original ?? {})
   // An original from a cache is answer enough, so a failure over its copies stays among those.
   const looking = cacheStatus ? { ...visit } : visit
   if (cacheStatus?.includes('stale-if-error')) looking.outage ??= { error: undefined }

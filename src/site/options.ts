@@ -9,6 +9,7 @@ import {
   aPath,
   aStore,
   aText,
+  atLeastOne,
   checkOptions,
   either,
   isRecord,
@@ -88,7 +89,7 @@ export interface ServeContentOptions extends ResponseOptions {
 const aFilename: Rule = ['a filename', (value) => aText[1](value) && !String(value).startsWith('/')]
 
 const PLUGIN_RULES: Rules<ServeContentOptions> = {
-  root: [oneOrMore(aPath)[0], (value) => [value].flat().length > 0 && oneOrMore(aPath)[1](value)],
+  root: atLeastOne(aPath),
   store: either(aStore, aFunction),
   prefix: ['a URL path without "*", "?" or "#"', (value) => typeof value === 'string' && !/[*?#]/.test(value)],
   metadata: aFunction,

@@ -76,7 +76,6 @@ export function locationOf(
   mount: string,
   query: string,
 ): string {
-  const encode = (text: string): string => encodeURIComponent(text.toWellFormed())
   const path = fill(to.path, values, (value) => value.split('/').map(encode).join('/'))
   const nameOf = (pair: string): string => percentDecode(pair.split('=')[0] ?? '')
   const kept = query.split('&').filter((pair) => pair && !parameters.some(([name]) => name === nameOf(pair)))
@@ -89,10 +88,14 @@ export function locationOf(
 
 /** The key of the page that a match serves in place, and whether the request had a say in it. */
 export function targetOf({ rule: { to }, values }: Match<Redirect>): { key: string; isFixed: boolean } {
-  const path = fill(to.path, values, (value) => encodeURIComponent(value.toWellFormed()))
+  const path = fill(to.path, values, encode)
   return { key: percentDecode(path).slice(1), isFixed: path === to.path }
 }
 
-function fill(text: string, values: Map<string, string>, encode: (value: string) => string): string {
-  return text.replace(VARIABLE, (written, name) => (values.has(name) ? encode(values.get(name) ?? '') : written))
+function encode(text: string): string {
+  return encodeURIComponent(text.toWellFormed())
+}
+
+function fill(text: string, values: Map<string, string>, spell: (value: string) => string): string {
+  return text.replace(VARIABLE, (written, name) => (values.has(name) ? spell(values.get(name) ?? '') : written))
 }

@@ -57,8 +57,6 @@ async function resolveInRoots(mount: Mount, exchange: FileExchange, target: File
   return NOT_FOUND
 }
 
-// From a path under one root to a file, a listing or a redirect, by the rules of @fastify/static.
-
 const CODINGS: Coding[] = ['br', 'gzip', 'deflate']
 
 /** `undefined` leaves the path to the next root. */

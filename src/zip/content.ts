@@ -1,6 +1,6 @@
 // A ZIP file as seekable content. Its members are stored, so the place of every byte follows from their names and sizes.
 import { createHash } from 'node:crypto'
-import { joined, totalLength } from '../content/bytes.ts'
+import { collect, joined, totalLength } from '../content/bytes.ts'
 import type { Content, GivenMetadata, Metadata, Read, Span } from '../content/types.ts'
 import { loadAhead, nextTurn } from '../content/waiting.ts'
 import { InvalidSource } from '../errors.ts'
@@ -102,10 +102,7 @@ async function* readParts(
   const load = async (part: Part, ahead: AbortSignal): Promise<Buffer[] | AsyncIterable<Buffer>> => {
     const isLarge = part.placed.size > SMALL_ENTRY
     const chunks = readPart(part, overlap(part, span), isLarge ? signal : ahead, lends && isLarge)
-    if (isLarge) return chunks
-    const loaded: Buffer[] = []
-    for await (const chunk of chunks) loaded.push(chunk)
-    return loaded
+    return isLarge ? chunks : collect(chunks)
   }
   // The directory is not read ahead of the members, whose bytes give it their CRCs.
   for (const inDirectory of [false, true]) {

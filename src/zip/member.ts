@@ -2,7 +2,7 @@
 import { pipeline, Readable } from 'node:stream'
 import { createInflateRaw } from 'node:zlib'
 import type { LRUCache } from 'lru-cache'
-import { joined, readBytes, readSpan } from '../content/bytes.ts'
+import { collect, joined, readBytes, readSpan } from '../content/bytes.ts'
 import { concatContent } from '../content/compose.ts'
 import type { Awaitable, Bytes, Content, Read, ReadContext } from '../content/types.ts'
 import { ignore } from '../content/waiting.ts'
@@ -152,10 +152,4 @@ function gzipTrailer({ crc32, size }: Listed): Buffer {
   trailer.writeUInt32LE(crc32, 0)
   trailer.writeUInt32LE(size % 2 ** 32, 4)
   return trailer
-}
-
-async function collect(chunks: AsyncIterable<Buffer>): Promise<Buffer[]> {
-  const all: Buffer[] = []
-  for await (const chunk of chunks) all.push(chunk)
-  return all
 }

@@ -15,6 +15,7 @@ import {
   type SITE_FLAGS,
   SITE_ROWS,
   type SourceKind,
+  toSwitch,
   variableName,
 } from './flags.ts'
 import { siteFinder, toHost } from './hosts.ts'
@@ -78,8 +79,7 @@ export async function readConfig(args: string[]): Promise<Config> {
   // An empty host would mean every address.
   const host = server.host || variable('HOST') || SERVER_FLAGS.Serving.host.default
   const [bare, metricsHost] = [host, server.metricsHost || host].map((name) => name.replace(/^\[(.*)\]$/, '$1'))
-  const check =
-    firstOf(layers, 'check')?.texts.some((text) => SERVER_FLAGS.Operating.quiet.read('check', text)) ?? false
+  const check = firstOf(layers, 'check')?.texts.some((text) => toSwitch('check', text)) ?? false
   return { ...server, host: bare ?? host, metricsHost, sites, tls: readTls(server), check }
 }
 

@@ -32,7 +32,7 @@ export type Layer = Map<string, { name: string; texts: string[] }>
 
 const asText: ReadValue<string> = (_, text) => text
 const toPort: ReadValue<number> = (name, text) => toInteger(name, text, 0, 65535)
-const toSwitch: ReadValue<boolean> = (name, text) =>
+export const toSwitch: ReadValue<boolean> = (name, text) =>
   ['true', '1', 'yes', 'on'].includes(toChoice(name, text, ['true', 'false', '1', '0', 'yes', 'no', 'on', 'off']))
 
 const toggle = (help: string) => ({ help, read: toSwitch, default: 'false' })

@@ -49,10 +49,14 @@ export class Metrics {
 
   follow(sites: Site[]): void {
     for (const { name, source } of sites) {
-      if (source.cache) this.#cache ??= measureCache(this.#define, source.cache)
-      if (source.cache) this.#cache?.add(name)
-      if (REMOTE.includes(source.kind) && !this.#measuresOrigins) measureOrigin(this.#define)
-      this.#measuresOrigins ||= REMOTE.includes(source.kind)
+      if (source.cache) {
+        this.#cache ??= measureCache(this.#define, source.cache)
+        this.#cache.add(name)
+      }
+      if (REMOTE.includes(source.kind) && !this.#measuresOrigins) {
+        measureOrigin(this.#define)
+        this.#measuresOrigins = true
+      }
     }
   }
 

@@ -1,11 +1,12 @@
 // For how long an answer may be used, and how Cache-Status (RFC 9211) says what was done with it.
+
 import type { Description, Metadata, Origin } from '../../content/types.ts'
+import { REFUSING_STATUSES } from '../../errors.ts'
 import { type Lifetimes, sharedLifetimes } from '../../http/cache-control.ts'
 
 const NAME = 'serve-content'
 /** The wall clock may drift from the steady one by so many milliseconds before it counts as set back. */
 const CLOCK_SLACK = 2000
-const REFUSALS = new Set<unknown>([401, 403, 404, 410, 451])
 
 /** The options of one view. Times are in milliseconds. */
 export interface CachePolicy extends Lifetimes {
@@ -82,7 +83,7 @@ export class Freshness {
 /** Whether the store has said that the object is not to be had. Any other failure is an outage. */
 export function isRefusal(error: unknown): boolean {
   const { refused, originStatus, statusCode } = Object(error)
-  return refused ?? REFUSALS.has(originStatus ?? statusCode)
+  return refused ?? REFUSING_STATUSES.has(originStatus ?? statusCode)
 }
 
 /** Some of the bytes had to be fetched. */

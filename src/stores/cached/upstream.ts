@@ -74,7 +74,7 @@ export class Upstream {
       return { kind: 'unshared', content: undefined, refusal }
     }
 
-    const { folder, cacheStatus: inner, ...origin } = content ? originOf(content) : NO_ORIGIN
+    const { folder, cacheStatus: inner, ...origin } = originOf(content ?? {})
     if (!content || folder) {
       closeQuietly(content)
       const absence = { folder, freshness: Freshness.ofAbsence(catalog.policy) }
@@ -143,8 +143,6 @@ export class Upstream {
     return content
   }
 }
-
-const NO_ORIGIN: ReturnType<typeof originOf> = {}
 
 /** The first run of wanted blocks that are neither cached nor on their way. */
 async function missingSpan(entry: Entry, { hint }: Query): Promise<Span | undefined> {

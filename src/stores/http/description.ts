@@ -2,11 +2,11 @@
 import { metadataOf, originOf } from '../../content/description.ts'
 import type { Description, Metadata, Origin, Span } from '../../content/types.ts'
 import { isFixedDate } from '../../disk/file-version.ts'
-import { cappedLifetime, grantsLifetime, LIFETIME_HEADER, statedLifetime } from '../../http/cache-control.ts'
+import { cappedLifetime, grantsLifetime, statedLifetime } from '../../http/cache-control.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import { parseDisposition } from '../../http/disposition.ts'
 import { parseCodings } from '../../http/negotiation.ts'
-import { parseContentRange } from '../../http/ranges.ts'
+import { DIGEST_OF_BODY, parseContentRange } from '../../http/ranges.ts'
 import { HOP_BY_HOP } from './options.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
@@ -37,8 +37,6 @@ const PASSED_BY_DEFAULT = [
 /** These are metadata, or are worked out for each response. A cookie would go to every client of a cache. */
 const NEVER_PASSED =
   /^(accept-ranges|age|cache-(control|status)|content-(disposition|encoding|length|range|type)|etag|last-modified|location|set-cookie|x-content-type-options)$/
-/** These are true only of the bytes of the one response that they came with. */
-const DIGEST_OF_BODY = /^content-(md5|digest)$/
 
 /** Whether a header of the origin, by its name in lower case, goes on to clients. */
 export type HeaderFilter = (name: string) => boolean
@@ -147,7 +145,7 @@ function underRedirects(description: RemoteDescription, { redirects }: Transfer)
     const lifetime = allowed === undefined ? (isPermanent ? own : undefined) : Math.min(allowed, own ?? allowed)
     description.cacheControl = cappedLifetime([description.cacheControl, cacheControl], lifetime)
     const headers = Object.entries(description.origin.headers ?? {}).filter(
-      ([name, value]) => name !== 'expires' && !(LIFETIME_HEADER.test(name) && grantsLifetime(value)),
+      ([name, value]) => name !== 'expires' && !grantsLifetime(name, value),
     )
     Object.assign(description.origin, {
       expiresAfter: undefined,

@@ -1,4 +1,4 @@
-import { BufferList, EMPTY } from '../../content/bytes.ts'
+import { BufferList, collect, EMPTY } from '../../content/bytes.ts'
 import type { Awaitable, Bytes } from '../../content/types.ts'
 import { within } from '../../content/waiting.ts'
 import { PART, type PartSource, readInParts } from '../../content/window.ts'
@@ -53,7 +53,7 @@ export class RemoteObject {
     if (length > WORTH_SPLITTING && this.#seeksCheaply())
       return readInParts(this.#asPartSource(), { offset, length }, signal)
     const chunks = this.#chunks(offset, offset + length, signal)
-    return length > GATHERED ? chunks : gather(chunks)
+    return length > GATHERED ? chunks : collect(chunks).then((buffers) => BufferList.of(buffers))
   }
 
   close(): void {
@@ -202,12 +202,6 @@ export class RemoteObject {
     this.#active = this.#active.filter((other) => other !== cursor)
     cursor.transfer.close()
   }
-}
-
-async function gather(chunks: AsyncIterable<Buffer>): Promise<Bytes> {
-  const buffers: Buffer[] = []
-  for await (const chunk of chunks) buffers.push(chunk)
-  return BufferList.of(buffers)
 }
 
 /** The first bytes of an object, so that sniffing and then sending them takes one request. */

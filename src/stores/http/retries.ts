@@ -1,5 +1,5 @@
 // An origin's error status: what it means, whether to try again, and the error that it becomes.
-import { codeOf, OriginBusy } from '../../errors.ts'
+import { codeOf, OriginBusy, REFUSING_STATUSES } from '../../errors.ts'
 import { parseHttpDate } from '../../http/dates.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
@@ -39,7 +39,6 @@ const OBJECT_REFUSED = /^(KMS\.|InvalidObjectState)/
 const BAD_NAME = /^(XMinio)?(InvalidObjectName|InvalidResourceName|KeyTooLong|InvalidURI)/
 
 const MISSING = new Set([404, 410, 414])
-const REFUSED = new Set([401, 403, 404, 410, 451])
 
 /** S3 and its kin name the cause in the body. Nothing else of the body is kept. */
 export interface ErrorAnswer {
@@ -114,7 +113,8 @@ export function toOriginError(answer: ErrorAnswer): Error {
   const requestId = transfer.header('x-amz-request-id')?.slice(0, 200)
   const notes = [region && ` (the bucket is in ${region})`, requestId && ` (request id ${requestId})`].filter(Boolean)
   const reason = `${label} answered ${status}${code && ` ${code}`}${notes.join('')}`
-  const refused = !isPassing(answer) && !OUR_FAULT.test(code) && (REFUSED.has(status) || OBJECT_REFUSED.test(code))
+  const refused =
+    !isPassing(answer) && !OUR_FAULT.test(code) && (REFUSING_STATUSES.has(status) || OBJECT_REFUSED.test(code))
   const facts = { originStatus: status, refused }
   if (!isThrottled(answer)) return Object.assign(originFailure(reason), facts)
   const headers = retryAfter(transfer) === undefined ? {} : { 'retry-after': transfer.header('retry-after') }

@@ -2,11 +2,8 @@
 
 import { createHash } from 'node:crypto'
 import { unescape as percentDecode } from 'node:querystring'
-import { pathOf } from '../../http/url.ts'
+import { DOT_SEGMENT, pathOf, queryOf } from '../../http/url.ts'
 import { originFailure, type Transfer } from './transfer.ts'
-
-/** Some origins take a backslash for a slash, and end a segment at a semicolon. */
-const DOT_SEGMENT = /(?:^|[/\\])\.\.?(?:[/\\;]|$)/
 
 /** Whether `key` can name an object under a base path. A folder is no object: an origin might answer with a listing. */
 export function isObjectKey(key: unknown): key is string {
@@ -47,7 +44,7 @@ export function follow(from: OriginUrl, transfer: Transfer, home: string, truste
   if (!url || (url.origin !== home && !trusted.some((pattern) => isOriginOf(pattern, url))))
     throw originFailure(`${transfer.label} redirected to ${url?.origin ?? 'no URL'}, which is not in redirectOrigins`)
   // The base URL's query is a credential like the headers.
-  if (url.origin === home && from.origin === home) url.search ||= from.path.slice(pathOf(from.path).length)
+  if (url.origin === home && from.origin === home) url.search ||= queryOf(from.path)
   return { origin: url.origin, path: url.pathname + url.search }
 }
 
