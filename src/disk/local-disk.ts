@@ -24,8 +24,6 @@ const MOST_DELAY = 20
 const TOLERATED_SHARE = 0.05
 const FIRST_PAUSE = 2000
 const LONGEST_PAUSE = 10 * 60_000
-/** A disk that has been quick for this long starts again with the first pause. */
-const FORGIVEN_AFTER = 30_000
 
 /** A local file system, and how quick it has lately been. */
 export class LocalDisk {
@@ -51,7 +49,9 @@ export class LocalDisk {
     this.#delay = Math.max(this.#delay - forgiven, 0) + now - startedAt
     this.#delayedAt = now
     if (this.#delay <= MOST_DELAY) return
-    const relapsed = startedAt - this.#pausedUntil < FORGIVEN_AFTER
+    // A slow disk is over its share again at once. A call also seems slow when the process loses the processor in the
+    // middle of it, but that is rare, and must not add up to minutes in the pool.
+    const relapsed = this.#delay > (startedAt - this.#pausedUntil) * TOLERATED_SHARE
     this.#pause = relapsed ? Math.min(this.#pause * 4, LONGEST_PAUSE) : FIRST_PAUSE
     this.#pausedUntil = now + this.#pause
     this.#delay = 0

@@ -111,6 +111,15 @@ it('leaves a disk that turns slow to the thread pool, for longer each time', () 
   assert.ok(disk.isQuick(62_200), 'a long quick spell is rewarded')
 })
 
+it('does not lengthen the pause for stalls that stay within their share of the time', () => {
+  const disk = new LocalDisk(1n)
+  for (let at = 0; at < 60_000; at += 5000) {
+    assert.ok(disk.isQuick(at), `at ${at} ms`)
+    disk.record(at, at + 50)
+    assert.deepEqual([disk.isQuick(at + 2049), disk.isQuick(at + 2050)], [false, true])
+  }
+})
+
 it('gives up idle files before it refuses a client', linuxOnly, async (t) => {
   const names = Array.from({ length: 60 }, (_, index) => `${index}`)
   const root = tempDir(Object.fromEntries(names.map((name) => [name, name])))
