@@ -19,7 +19,7 @@ const FREE_FILLS = 64
 const TRIAL_SHARE = 0.1
 const MOST_USES = 3
 /** A block that is read from disk so often, within as many reads as the memory has blocks, is taken into memory. */
-const READS_WHEN_HOT = 3
+const READS_WHEN_HOT = 4
 /** How far ahead missing blocks are looked for, since on disk that takes a file for every 64 of them. */
 const BLOCKS_AHEAD = 2048
 
