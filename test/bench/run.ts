@@ -1,4 +1,4 @@
-// npm run bench -- [workload or probe ...] [--rounds N] [--seconds N] [--servers a,b] [--against CHECKOUT]
+// npm run bench -- [workload or probe ...] [--rounds N] [--seconds N] [--servers a,b] [--against CHECKOUT] [--chart SVG]
 // With --against, each of our servers is compared with the same one from another built checkout.
 import fs from 'node:fs'
 import os from 'node:os'
@@ -6,6 +6,7 @@ import path from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
 import { PROJECT } from '../support/processes.ts'
+import { drawChart } from './chart.ts'
 import { MiB } from './fixtures.ts'
 import { check, run } from './load.ts'
 import { median } from './median.ts'
@@ -14,6 +15,7 @@ import { CLIENT_CORE, isInstalled, SERVERS, start } from './servers.ts'
 import { WORKLOADS } from './workloads.ts'
 
 const WARM_UP_SECONDS = 6
+const CHARTED = ['small', 'medium', '304', 'many', 'ranges', 'large']
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -22,6 +24,7 @@ const { values, positionals } = parseArgs({
     seconds: { type: 'string' },
     servers: { type: 'string' },
     against: { type: 'string' },
+    chart: { type: 'string' },
   },
 })
 const known = [...WORKLOADS.map(({ id }) => id), ...Object.keys(PROBES)]
@@ -43,7 +46,14 @@ console.log(
 console.log()
 console.log('| workload | server | rate | slowest to fastest round | ratio | CPU µs | p99 ms | peak MiB |')
 console.log('| --- | --- | ---: | ---: | ---: | ---: | ---: | ---: |')
-for (const workload of WORKLOADS.filter(({ id }) => wanted(id))) report(workload, await measure(workload))
+const charted = []
+for (const workload of WORKLOADS.filter(({ id }) => wanted(id))) {
+  const field = await measure(workload)
+  const ratios = report(workload, field)
+  const bars = field.map(({ name }, index) => ({ name, title: SERVERS[name].title, ratio: ratios[index] }))
+  if (CHARTED.includes(workload.id) && !ratios.includes(undefined)) charted.push({ title: workload.title, bars })
+}
+if (values.chart) fs.writeFileSync(values.chart, drawChart(charted))
 console.log()
 for (const [id, probe] of Object.entries(PROBES)) {
   if (wanted(id)) for (const line of await probe({ root, scratch })) console.log(`- ${line}`)
@@ -124,25 +134,28 @@ async function measure(workload) {
   return field
 }
 
+/** Prints a row for each entrant, and gives their ratios. */
 function report({ byBytes }, field) {
   const whole = (figure) => Math.round(figure).toLocaleString('en')
   const ratesOf = ({ rounds }) => rounds.map(({ throughput, rate }) => (byBytes ? throughput / MiB : rate))
   const sum = ({ rounds }, figure) => rounds.reduce((total, round) => total + round[figure], 0)
-  for (const [index, entrant] of field.entries()) {
+  return field.map((entrant, index) => {
     const baseline = field.find(({ baseline, name }) => baseline && (!values.against || name === entrant.name))
     // A download may outlast a round, so large ones are counted by their bytes.
     const work = byBytes ? sum(entrant, 'bytes') / MiB : sum(entrant, 'requests')
     const rates = ratesOf(entrant)
+    const ratio = baseline && median(ratesOf(baseline).map((rate, round) => rates[round] / rate))
     const cells = [
       entrant.title === field[index - 1]?.title ? '' : entrant.title,
       SERVERS[entrant.name].title + (entrant.project ? ', other checkout' : ''),
       whole(median(rates)) + (byBytes ? ' MiB/s' : '/s'),
       `${whole(Math.min(...rates))} to ${whole(Math.max(...rates))}`,
-      baseline ? `${median(ratesOf(baseline).map((rate, round) => rates[round] / rate)).toFixed(2)}x` : '',
+      baseline ? `${ratio.toFixed(2)}x` : '',
       whole(sum(entrant, 'cpu') / work) + (byBytes ? '/MiB' : ''),
       median(entrant.rounds.map(({ p99 }) => p99)).toFixed(1),
       whole(entrant.peak),
     ]
     console.log(`| ${cells.join(' | ')} |`)
-  }
+    return ratio
+  })
 }
