@@ -5,8 +5,12 @@ import { once } from 'node:events'
 import fs from 'node:fs'
 import http from 'node:http'
 import { describe, it } from 'node:test'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import v8 from 'node:v8'
+import vm from 'node:vm'
 import serveContent, { bufferContent, cachedStore, httpStore, s3Store } from '../../src/index.ts'
 import { CacheEngine } from '../../src/stores/cached/engine.ts'
+import { Entry, Memory } from '../../src/stores/cached/memory.ts'
 import { viewOf } from '../../src/stores/cached/store.ts'
 import { afterTest, KiB, MiB, noise, serve, start, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
@@ -242,4 +246,35 @@ describe('a full memory', () => {
     for (const path of [...hot, ...hot, ...hot]) await ask(path)
     for (const path of hot) assert.ok(isHit(await ask(path)), path)
   })
+})
+
+describe('what leaves the memory can be collected', () => {
+  v8.setFlagsFromString('--expose-gc')
+  const collectGarbage = vm.runInNewContext('gc')
+  const BLOCK = 64 * KiB
+
+  // How 1,000 blocks come in, given the function that makes an entry.
+  for (const [title, entryFor] of Object.entries({
+    'one long download': (add, index, last) => [last ?? add('film', 1000 * BLOCK), index],
+    'versions that replace each other': (add) => [add('page', BLOCK), 0],
+    'many objects': (add, index) => [add(`${index}`, BLOCK), 0],
+  })) {
+    it(title, async () => {
+      const [memory, table, blocks] = [new Memory(32 * BLOCK), new Map(), []]
+      const add = (id, size) => {
+        memory.add(new Entry(table, id, { size }, {}))
+        return table.get(id)
+      }
+      for (let count = 0, entry, index; count < 1000; count++) {
+        ;[entry, index] = entryFor(add, count, entry)
+        const bytes = Buffer.alloc(BLOCK)
+        blocks.push(new WeakRef(bytes))
+        memory.addBlock(entry, index, bytes)
+      }
+      await nextTurn()
+      collectGarbage()
+      const alive = blocks.filter((block) => block.deref()).length
+      assert.ok(alive > 0 && alive * BLOCK <= memory.size, `${alive} blocks are alive`)
+    })
+  }
 })

@@ -29,6 +29,9 @@ interface Item {
   readonly weight: number
   uses: number
   queue: Fifo | undefined
+  /** Its neighbors in that queue. */
+  older: Entry | Block | undefined
+  newer: Entry | Block | undefined
 }
 
 interface Block extends Item {
@@ -58,6 +61,8 @@ export class Entry implements Item, Memo {
   readonly weight: number
   uses = 0
   queue: Fifo | undefined
+  older: Entry | Block | undefined
+  newer: Entry | Block | undefined
   /** Its blocks that are on trial, oldest first. It is made only for an object that could crowd others out. */
   onTrial: Set<Block> | undefined
 
@@ -86,15 +91,35 @@ export class Entry implements Item, Memo {
   }
 }
 
-/** A set whose oldest member is quick to find. A new iterator would first pass over all that have been deleted. */
-class Fifo<Member = Entry | Block> {
-  readonly members = new Set<Member>()
+/**
+ * A linked list. A Set would not do: a new iterator first passes over all that have been deleted, and one that is kept
+ * holds on to them until it is next advanced.
+ */
+class Fifo {
   bytes = 0
-  readonly #hand = this.members.values()
+  length = 0
+  oldest: Entry | Block | undefined
+  #newest: Entry | Block | undefined
 
-  /** The caller deletes it. An iterator that has once come to the end stays there, so the set must not be empty. */
-  oldest(): Member {
-    return this.#hand.next().value as Member
+  add(item: Entry | Block): void {
+    item.queue = this
+    item.older = this.#newest
+    if (item.older) item.older.newer = item
+    else this.oldest = item
+    this.#newest = item
+    this.bytes += item.weight
+    this.length++
+  }
+
+  delete(item: Entry | Block): void {
+    const { older, newer } = item
+    if (older) older.newer = newer
+    else this.oldest = newer
+    if (newer) newer.older = older
+    else this.#newest = older
+    item.queue = item.older = item.newer = undefined
+    this.bytes -= item.weight
+    this.length--
   }
 }
 
@@ -104,7 +129,8 @@ export class Memory {
   fills = 0
   readonly #trial = new Fifo()
   readonly #main = new Fifo()
-  readonly #dropped = new Fifo<number>()
+  /** The hashes of what was lately dropped from trial, oldest first. */
+  readonly #dropped = new Set<number>()
   /** How often each block has lately been read from disk, by its hash. */
   readonly #diskReads = new Map<number, number>()
   #diskReadCount = 0
@@ -163,7 +189,18 @@ export class Memory {
       if (oldest) this.#review(oldest)
     }
     const uses = standing === 'ahead' ? -1 : 0
-    const block: Block = { entry, index, bytes, hash: hashOf(entry, index), weight, uses, queue: undefined }
+    const hash = hashOf(entry, index)
+    const block: Block = {
+      entry,
+      index,
+      bytes,
+      hash,
+      weight,
+      uses,
+      queue: undefined,
+      older: undefined,
+      newer: undefined,
+    }
     entry.blocks.set(index, block)
     this.#admit(block, standing === 'hot')
   }
@@ -181,10 +218,10 @@ export class Memory {
   }
 
   #admit(item: Entry | Block, isProven: boolean): void {
-    this.#joinQueue(item, this.#dropped.members.delete(item.hash) || isProven ? this.#main : this.#trial)
+    this.#joinQueue(item, this.#dropped.delete(item.hash) || isProven ? this.#main : this.#trial)
     while (this.bytes > this.#budget) {
       const fromTrial = this.#trial.bytes > this.#budget * TRIAL_SHARE || this.#main.bytes === 0
-      this.#review((fromTrial ? this.#trial : this.#main).oldest())
+      this.#review((fromTrial ? this.#trial : this.#main).oldest as Entry | Block)
     }
   }
 
@@ -201,26 +238,29 @@ export class Memory {
   }
 
   #drop(item: Entry | Block): void {
-    const dropped = this.#dropped.members
-    if (item.queue === this.#trial) dropped.add(item.hash)
+    if (item.queue === this.#trial) this.#noteDropped(item.hash)
     this.#leaveQueue(item)
     if (item instanceof Entry) item.table.delete(item.id)
     else item.entry.blocks.delete(item.index)
-    while (dropped.size > this.#trial.members.size + this.#main.members.size) dropped.delete(this.#dropped.oldest())
+  }
+
+  /** As many are remembered as there are items. They are forgotten in batches, since the oldest is slow to find. */
+  #noteDropped(hash: number): void {
+    const most = this.#trial.length + this.#main.length
+    if (this.#dropped.add(hash).size <= most) return
+    for (const oldest of this.#dropped) {
+      if (this.#dropped.size <= most - (most >> 3)) break
+      this.#dropped.delete(oldest)
+    }
   }
 
   #joinQueue(item: Entry | Block, queue: Fifo): void {
-    item.queue = queue
-    queue.members.add(item)
-    queue.bytes += item.weight
+    queue.add(item)
     if (queue === this.#trial && 'entry' in item) item.entry.onTrial?.add(item)
   }
 
   #leaveQueue(item: Entry | Block): void {
-    if (!item.queue) return
-    item.queue.members.delete(item)
-    item.queue.bytes -= item.weight
-    item.queue = undefined
+    item.queue?.delete(item)
     if ('entry' in item) item.entry.onTrial?.delete(item)
   }
 }
