@@ -4,7 +4,7 @@
 // during a call wait for it to end, and then share the next one, unless its result says that it holds for them too.
 // A call may also be lost. If it takes long, the next one begins beside it, and the first answer counts.
 import { AsyncResource } from 'node:async_hooks'
-import { NOT_WANTED, onAbort } from './waiting.ts'
+import { type Abortable, NOT_WANTED, onAbort } from './waiting.ts'
 
 /** How many milliseconds a caller waits for work that another began, which may be lost, before it asks for itself. */
 export const SHORT_WAIT = 1000
@@ -49,11 +49,11 @@ export class SharedCalls<Result> {
   join<Taken>(
     key: string,
     start: (signal: AbortSignal) => Promise<Result>,
-    signal: AbortSignal | undefined,
+    abortable: Abortable,
     take: (result: Result, share: Share) => Taken,
   ): Promise<Taken> {
     return new Promise((resolve, reject) => {
-      const stopListening = onAbort(signal, (reason) => {
+      const stopListening = onAbort(abortable, (reason) => {
         queue.remove(caller)
         reject(reason)
       })

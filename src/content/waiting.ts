@@ -21,8 +21,30 @@ export function nextTurn(): Promise<void> {
   return turn
 }
 
-/** Throws if `signal` is aborted, and else calls `listener` when it is. Gives the function that stops listening. */
-export function onAbort(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
+/** A signal, or a context that may have one. */
+export type Abortable = AbortSignal | { readonly signal?: AbortSignal } | undefined
+
+/**
+ * A context may make its signal only when that is read, which on Node.js 20 costs a fifth of a request to a near origin.
+ * Such a signal is left unread for the first so many milliseconds of a wait.
+ */
+const UNWATCHED = 50
+
+/** Throws if `source` is aborted, and else calls `listener` when it is. Gives the function that stops listening. */
+export function onAbort(source: Abortable, listener: (reason: unknown) => void): () => void {
+  if (!source) return ignore
+  if ('aborted' in source) return listen(source, listener)
+  if (!Object.getOwnPropertyDescriptor(source, 'signal')?.get) return listen(source.signal, listener)
+  let stopListening = (): void => clearTimeout(timer)
+  const timer = setTimeout(() => {
+    const { signal } = source
+    if (signal?.aborted) listener(signal.reason)
+    else stopListening = listen(signal, listener)
+  }, UNWATCHED)
+  return () => stopListening()
+}
+
+function listen(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
   if (!signal) return ignore
   signal.throwIfAborted()
   const notify = (): void => listener(signal.reason)
@@ -32,12 +54,12 @@ export function onAbort(signal: AbortSignal | undefined, listener: (reason: unkn
 
 /**
  * What `promise` gives, or `undefined` if it takes longer than `milliseconds`. Without a promise, it is a pause.
- * An abort of `signal` ends the wait with its reason. In no case is the work behind the promise stopped.
+ * An abort ends the wait with its reason. In no case is the work behind the promise stopped.
  */
 export function within<Result>(
   milliseconds: number,
   promise: Promise<Result> | undefined,
-  signal?: AbortSignal,
+  abortable?: Abortable,
 ): Promise<Result | undefined> {
   return new Promise((resolve, reject) => {
     const ending =
@@ -50,8 +72,11 @@ export function within<Result>(
     let stopListening = ignore
     const timer = setTimeout(ending(resolve), milliseconds, undefined)
     promise?.then(ending(resolve), ending(reject))
-    if (signal?.aborted) ending(reject)(signal.reason)
-    else stopListening = onAbort(signal, ending(reject))
+    try {
+      stopListening = onAbort(abortable, ending(reject))
+    } catch (reason) {
+      ending(reject)(reason)
+    }
   })
 }
 

@@ -557,3 +557,20 @@ it('publishes each request once, and whether the origin failed it', async (t) =>
     [206, 0, false, true],
   ])
 })
+
+it('gives up an open as soon as nobody wants it', async (t) => {
+  let waiting = 0
+  const origin = await startOrigin(t, (_, response) => {
+    waiting++
+    response.on('close', () => waiting--)
+  })
+  const store = httpStore(origin.url, { firstByteTimeout: 60_000 })
+  const { port } = await serve(t, { store })
+  const socket = rawRequest(port, '/silent')
+  await until(() => waiting === 1)
+  socket.destroy()
+  await until(() => waiting === 0)
+
+  const reason = new Error('too late')
+  await assert.rejects(store.open('silent', { signal: AbortSignal.abort(reason) }), reason)
+})

@@ -5,7 +5,7 @@ import { isSeekable, metadataOf, originOf, withOrigin } from '../../content/desc
 import { foundFolder, isHidden } from '../../content/keys.ts'
 import { type Share, SharedCalls } from '../../content/shared-calls.ts'
 import type { AnyContent, Awaitable, Description, OpenContext, Store } from '../../content/types.ts'
-import { NOT_WANTED, nextTurn, onAbort } from '../../content/waiting.ts'
+import { type Abortable, NOT_WANTED, nextTurn, onAbort } from '../../content/waiting.ts'
 import { type KeySelection, selects } from './disk/layout.ts'
 import { type Catalog, idOf, type Known, keyOf } from './engine.ts'
 import { forwarded, hit, isRefusal, PARTIAL, staleIfError, staleWhileRevalidate } from './freshness.ts'
@@ -87,7 +87,7 @@ export class CacheView {
   async #askOrServeStale(query: Query, stale: Known): Promise<Served> {
     const { id, key, context } = query
     const waiting = new AbortController()
-    const stopListening = onAbort(context.signal, (reason) => waiting.abort(reason))
+    const stopListening = onAbort(context, (reason) => waiting.abort(reason))
     const giveUp = (): void => {
       if (stale instanceof Entry) stale.failing = true
       // The question goes on for this caller, and so is not given up with the request.
@@ -116,7 +116,7 @@ export class CacheView {
   }
 
   /** An answer that may not be kept may not be shared either. Those who had waited for it ask again, each alone. */
-  async #ask(query: Query, stale: Known | undefined, signal = query.context.signal): Promise<Served> {
+  async #ask(query: Query, stale: Known | undefined, abortable: Abortable = query.context): Promise<Served> {
     const take = (lookup: Lookup, share: Share): Served | typeof ASK_ALONE => {
       if (lookup.kind === 'unshared') return share === 'own' ? takeUnshared(lookup) : ASK_ALONE
       const { known, fill, inner } = lookup
@@ -126,7 +126,7 @@ export class CacheView {
     }
     try {
       for (let alone = this.#catalog.isUnshared(query.id); ; alone = true) {
-        const served = await this.#join(query, alone, signal, take)
+        const served = await this.#join(query, alone, abortable, take)
         if (served !== ASK_ALONE) return served
       }
     } catch (error) {
@@ -138,11 +138,11 @@ export class CacheView {
   #join<Taken>(
     query: Query,
     alone: boolean,
-    signal: AbortSignal | undefined,
+    abortable: Abortable,
     take: (lookup: Lookup, share: Share) => Taken,
   ): Promise<Taken> {
     const question = `${alone ? ++this.#unsharedQuestions : 0} ${query.id}`
-    return this.#questions.join(question, (wanted) => this.#upstream.lookUp(query, wanted), signal, take)
+    return this.#questions.join(question, (wanted) => this.#upstream.lookUp(query, wanted), abortable, take)
   }
 
   /** Revalidates in the background, unless that is already being done. */

@@ -1,6 +1,6 @@
 import { isPromise } from '../../content/bytes.ts'
 import type { Awaitable } from '../../content/types.ts'
-import { within } from '../../content/waiting.ts'
+import { type Abortable, within } from '../../content/waiting.ts'
 import { pathOf } from '../../http/url.ts'
 import { Connections } from './connections.ts'
 import { DEFAULT_TIMEOUT, type OriginOptions } from './options.ts'
@@ -70,7 +70,7 @@ export class OriginClient {
   async get(
     path: string,
     headers: RequestHeaders,
-    signal?: AbortSignal,
+    abortable: Abortable,
     retries = this.#options.retries ?? DEFAULT_RETRIES,
   ): Promise<Transfer | 'folder' | undefined> {
     const endpoint = this.#endpoint
@@ -84,7 +84,7 @@ export class OriginClient {
       if (connections.closed) throw originFailure(`${label} was not made, since the store was closed`)
       const transfer = new Transfer(label, this.#timeouts, connections, redirects)
       this.#dispatch(url, headers, connections, transfer).catch((error) => transfer.onResponseError(undefined, error))
-      await transfer.answered(signal, deadline)
+      await transfer.answered(abortable, deadline)
       const { status } = transfer
       if (USABLE.has(status)) return transfer
 
@@ -97,7 +97,7 @@ export class OriginClient {
       const delay = retryDelay(answer, failures + 1, retries)
       if (delay !== undefined && performance.now() + delay < deadline) {
         failures++
-        if (delay > 0) await within(delay, undefined, signal)
+        if (delay > 0) await within(delay, undefined, abortable)
       } else if (!corrected.includes(answer.code) && endpoint.correct?.(answer, url.origin)) {
         corrected.push(answer.code)
         url = { origin: endpoint.origin, path }

@@ -36,7 +36,7 @@ export async function openObject(
 ): Promise<AnyContent | undefined> {
   const { hint = { offset: 0 }, cached } = context
   const wanted = hint.length === 0 ? PROBE : hint
-  let transfer = await remote.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context.signal)
+  let transfer = await remote.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context)
   if (transfer === 'folder') return foundFolder('redirect', context)
   if (!transfer) return undefined
   if (cached && transfer.status === 304) {
@@ -52,7 +52,7 @@ export async function openObject(
   }
   if (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*'))) {
     transfer.close()
-    transfer = await remote.client.get(path, {}, context.signal)
+    transfer = await remote.client.get(path, {}, context)
     if (typeof transfer !== 'object') return transfer && foundFolder('redirect', context)
   }
   if (FOLDER_TYPE.test(transfer.header('content-type') ?? '')) {
@@ -91,7 +91,7 @@ function seekable(
   first?: Cursor,
 ): Content {
   const object = new RemoteObject(new RemoteVersion(client, path, version), first)
-  const read: Read = (offset, length, { signal }) => object.read(offset, length, signal)
+  const read: Read = (offset, length, context) => object.read(offset, length, context)
   read.anyLength = true
   read.memo = memos.of(path, version)
   const content: Content = Object.assign(metadataOf(version), { size: version.size, read, close: () => object.close() })

@@ -1,5 +1,5 @@
 import { BufferList, collect, EMPTY } from '../../content/bytes.ts'
-import type { Awaitable, Bytes } from '../../content/types.ts'
+import type { Awaitable, Bytes, ReadContext } from '../../content/types.ts'
 import { within } from '../../content/waiting.ts'
 import { PART, type PartSource, readInParts } from '../../content/window.ts'
 import { codeOf } from '../../errors.ts'
@@ -47,9 +47,10 @@ export class RemoteObject {
     if (first) first.transfer.resumable = this.#seeksCheaply()
   }
 
-  read(offset: number, length: number, signal: AbortSignal | undefined): Awaitable<Bytes> {
+  read(offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
     const arrived = this.#takeArrived(offset, offset + length)
     if (arrived) return BufferList.of(arrived)
+    const { signal } = context
     if (length > WORTH_SPLITTING && this.#seeksCheaply())
       return readInParts(this.#asPartSource(), { offset, length }, signal)
     const chunks = this.#chunks(offset, offset + length, signal)

@@ -1,7 +1,7 @@
 import { channel } from 'node:diagnostics_channel'
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Dispatcher } from 'undici'
-import { within } from '../../content/waiting.ts'
+import { type Abortable, within } from '../../content/waiting.ts'
 import { OriginFailed, OriginTimeout } from '../../errors.ts'
 import type { ConnectionHolder, Connections } from './connections.ts'
 
@@ -125,12 +125,12 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
    * Waits for the head or a `failure`, until `deadline` by `performance.now()`.
    * undici's own timer would leave out the wait for a connection, and ticks only twice a second.
    */
-  async answered(signal: AbortSignal | undefined, deadline: number): Promise<void> {
+  async answered(abortable: Abortable, deadline: number): Promise<void> {
     if (this.status !== 0 || this.#ended) return
     // Whole milliseconds, since Node.js keeps a list of timers for each delay.
     const left = Math.max(Math.ceil(deadline - this.#startedAt), 1)
     try {
-      await this.#wait(signal, left, 'gave no answer', this.#timeouts.firstByteTimeout)
+      await this.#wait(abortable, left, 'gave no answer', this.#timeouts.firstByteTimeout)
     } catch (error) {
       this.close()
       throw error
@@ -225,11 +225,13 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   }
 
   /** Waits up to `delay` milliseconds for the origin to do anything. `timeout` is the setting behind that. */
-  async #wait(signal: AbortSignal | undefined, delay: number, symptom: string, timeout: number): Promise<void> {
+  async #wait(abortable: Abortable, delay: number, symptom: string, timeout: number): Promise<void> {
     const woken = new Promise<true>((resolve) => {
-      this.#wake = () => resolve(true)
+      // V8 would make a function that is assigned straight to a property in its old heap, with all that it leads to.
+      const wake = (): void => resolve(true)
+      this.#wake = wake
     })
-    if (await within(delay, woken, signal)) return
+    if (await within(delay, woken, abortable)) return
     this.#failed = true
     throw new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${timeout} ms`) })
   }
