@@ -35,7 +35,7 @@ export class ReadWindow {
   readonly #onStall: (() => void) | undefined
   #width: number
   #stallTimer: NodeJS.Timeout | undefined
-  /** How many milliseconds the origin takes for a stretch at the least width. */
+  /** How many milliseconds the origin takes for a stretch at the least width; 0 for a near one. */
   #originTime = 0
   #stretch = newStretch()
   #askedAt: number | undefined = performance.now()
@@ -65,10 +65,10 @@ export class ReadWindow {
     if (stretch.bytes < PART) return
     const { least, partSize } = this.#limits
     this.#stretch = newStretch()
-    if (this.#width === least && this.held === 0)
-      this.#originTime = Math.min(stretch.waited, this.#stretch.idle - stretch.idle)
+    const isNear = Math.min(stretch.waited, this.#stretch.idle - stretch.idle) < NEAR
+    if (this.#width === least && this.held === 0) this.#originTime = isNear ? 0 : stretch.waited
     const clientTime = now - stretch.startedAt - stretch.waited
-    const useful = this.#originTime < NEAR ? least : Math.ceil((least * this.#originTime) / clientTime)
+    const useful = this.#originTime === 0 ? least : Math.ceil((least * this.#originTime) / clientTime)
     const others = [...widened].filter((other) => other !== this)
     const free = others.reduce(
       (left, other) => left - Math.max(other.#width, other.held) * other.#limits.partSize,
