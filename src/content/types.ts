@@ -120,6 +120,8 @@ export interface Read {
   (offset: number, length: number, context: ReadContext): Awaitable<Bytes>
   /** A long span cannot fill the memory, so it may be asked for at once, and not a mebibyte at first. */
   anyLength?: boolean
+  /** How many reads of one response may be under way at once just now. Without it, they come one after another. */
+  parallel?(): number
   /** The same object for as long as the bytes are the same, so that they are sniffed only once. */
   memo?: Memo
   /** Reads a whole body into buffers of its own. Each is only lent, until the next call of `next` or `return`. */

@@ -1,4 +1,5 @@
 // The ways to wait: for the next turn, for an abort, for a limited time, and for several things side by side.
+import { setMaxListeners } from 'node:events'
 
 /** The reason of every abort that this package makes. */
 export const NOT_WANTED = new DOMException('The bytes are no longer wanted', 'AbortError')
@@ -91,6 +92,8 @@ export async function* loadAhead<Item, Result>(
   signal?: AbortSignal,
 ): AsyncGenerator<Result, void> {
   const loads = new AbortController()
+  // Each load listens to it, and Node.js would warn of a leak from the eleventh on.
+  setMaxListeners(0, loads.signal)
   const stopListening = onAbort(signal, () => loads.abort(NOT_WANTED))
   const started: Promise<Result>[] = []
   try {
@@ -99,7 +102,7 @@ export async function* loadAhead<Item, Result>(
       const result = load(item, loads.signal)
       result.catch(ignore)
       started.push(result)
-      while (started.length >= (typeof width === 'number' ? width : width()))
+      while (started.length >= Math.max(typeof width === 'number' ? width : width(), 1))
         yield await (started.shift() as Promise<Result>)
     }
     for (let result = started.shift(); result; result = started.shift()) yield await result

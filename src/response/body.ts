@@ -3,17 +3,16 @@
 import type { ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import { buffersAtHand, EMPTY, firstReadLength, LONGEST_READ, readSpan, totalLength } from '../content/bytes.ts'
-import { originOf } from '../content/description.ts'
-import type { Bytes, Content, Piece, ReadContext, Span } from '../content/types.ts'
+import { readParts } from '../content/parts.ts'
+import type { Bytes, Content, Piece, Span } from '../content/types.ts'
 import { toError } from '../errors.ts'
 import { cutShort, isHeadWatched } from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
 import type { Exchange } from './exchange.ts'
 
-/** Parts up to this size are gathered, so that many of them share one write. */
-const SMALL_PART = 128 * 1024
-/** Reading through a gap of this size costs less than another read. */
-const CLOSE = 128 * 1024
+/** So many bytes of a response's parts are read together. A larger part streams. */
+const HELD_PARTS = 1024 * 1024
+/** Small parts share one write, up to this size. */
 const GATHERED_BYTES = 256 * 1024
 
 export interface Body {
@@ -55,64 +54,32 @@ async function* readPieces(
 ): AsyncGenerator<Buffer[], void> {
   const { context, direct } = exchange
   const gathered: Buffer[] = []
-  let shared: AsyncGenerator<Buffer, void> | undefined
-  try {
-    for (const [index, piece] of pieces.entries()) {
-      if (Buffer.isBuffer(piece)) gathered.push(piece)
-      else if (pieces.length > 1 && piece.length <= SMALL_PART) {
-        let part = await shared?.next()
-        while (!part?.value) {
-          // The bytes between two parts may be among those that cannot be had.
-          const later = originOf(content).seeking === 'gaps' ? [] : pieces.slice(index + 1)
-          shared = readCloseParts(content, piece, later, context)
-          part = await shared.next()
-        }
-        gathered.push(part.value)
-        if (totalLength(gathered) >= GATHERED_BYTES) yield gathered.splice(0)
-      } else {
-        const batches = readSpan(content, piece, context, answer, direct)
-        for await (const batch of batches) yield gathered.length > 0 ? gathered.splice(0).concat(batch) : batch
-      }
+  let parts: Buffer[] = []
+  for (const [index, piece] of pieces.entries()) {
+    if (Buffer.isBuffer(piece)) gathered.push(piece)
+    else if (pieces.length > 1 && piece.length <= HELD_PARTS) {
+      if (parts.length === 0) parts = await readParts(content, partsToHold(pieces.slice(index)), context)
+      gathered.push(parts.shift() as Buffer)
+      if (totalLength(gathered) >= GATHERED_BYTES) yield gathered.splice(0)
+    } else {
+      const batches = readSpan(content, piece, context, answer, direct)
+      for await (const batch of batches) yield gathered.length > 0 ? gathered.splice(0).concat(batch) : batch
     }
-  } finally {
-    await shared?.return()
   }
   if (gathered.length > 0) yield gathered
 }
 
-/** The bytes of `first`, and then of each of the small parts after it that lie close, all from one read. */
-async function* readCloseParts(
-  content: Content,
-  first: Span,
-  later: Piece[],
-  context: ReadContext,
-): AsyncGenerator<Buffer, void> {
-  const spans = [first]
-  let [start, end, held] = [first.offset, first.offset + first.length, first.length]
-  for (const piece of later) {
+/** The first spans of `pieces`, as many as may be in memory together. */
+function partsToHold(pieces: Piece[]): Span[] {
+  const spans: Span[] = []
+  let held = 0
+  for (const piece of pieces) {
     if (Buffer.isBuffer(piece)) continue
-    const gap = Math.max(piece.offset - end, start - piece.offset - piece.length)
     held += piece.length
-    if (piece.length > SMALL_PART || gap > CLOSE || held > LONGEST_READ) break
+    if (held > HELD_PARTS) break
     spans.push(piece)
-    start = Math.min(start, piece.offset)
-    end = Math.max(end, piece.offset + piece.length)
   }
-  const parts = spans.map(({ offset, length }) => ({ offset, bytes: Buffer.allocUnsafe(length) }))
-  let position = start
-  for await (const batch of readSpan(content, { offset: start, length: end - start }, context)) {
-    for (const chunk of batch) {
-      for (const { offset, bytes } of parts) {
-        const lead = offset - position
-        if (lead < chunk.length && -lead < bytes.length) chunk.copy(bytes, Math.max(-lead, 0), Math.max(lead, 0))
-      }
-      position += chunk.length
-    }
-    for (let part = parts[0]; part && part.offset + part.bytes.length <= position; part = parts[0]) {
-      parts.shift()
-      yield part.bytes
-    }
-  }
+  return spans
 }
 
 /** Only the socket gets the source's own memory. Hooks and middleware get copies, which they may keep or change. */

@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto'
 import fs from 'node:fs'
 import path from 'node:path'
 import { describe, it } from 'node:test'
-import { setImmediate as turn } from 'node:timers/promises'
+import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises'
 import { MemoryBlockstore } from 'blockstore-core/memory'
 import { fixedSize } from 'ipfs-unixfs-importer/chunker'
 import { balanced, trickle } from 'ipfs-unixfs-importer/layout'
@@ -351,6 +351,22 @@ describe('IPFS gateways', () => {
       const { ask } = await through(t, gateways, { firstByteTimeout: 50, idleTimeout: 20 })
       assert.deepEqual(failure(await ask(url)), [504, 'FST_CONTENT_BLOCK_TIMEOUT'])
     }
+  })
+
+  it('are asked for more blocks at once when they are slow, up to `parallel`', async (t) => {
+    const [blocks, film] = [new Blocks(), noise(12 * MiB)]
+    const cid = await blocks.file(film, { chunker: fixedSize({ chunkSize: 256 * KiB }) })
+    let [waiting, most] = [0, 0]
+    const gateway = await startGateway(t, blocks, async (response, block) => {
+      most = Math.max(most, ++waiting)
+      // One early pause is long, so that the gateway is the slower side even on a busy machine.
+      await sleep(gateway.requests.length === 8 ? 800 : 25)
+      waiting--
+      response.end(block)
+    })
+    const { ask } = await through(t, [gateway], { parallel: 6 })
+    assertWhole(await ask(`/ipfs/${cid}`), film)
+    assert.ok(most > 4 && most <= 6, `${most} at once`)
   })
 
   it('get their query and headers, and are left when the reader leaves', async (t) => {

@@ -89,6 +89,73 @@ describe('a long read from a slow origin', () => {
   })
 })
 
+describe('parts of one response that lie far apart', () => {
+  const FAR = Array.from({ length: 24 }, (_, index) => ((index * 7) % 24) + 1).map((at) => [at * MiB, at * MiB + 99])
+
+  for (const [name, wrap] of Object.entries({ 'without a cache': undefined, 'with one': cachedStore })) {
+    for (const [options, atOnce] of [
+      [{ parallel: 12 }, 12],
+      [{ connections: 2 }, 1],
+    ]) {
+      it(`are fetched ${atOnce} at once under ${JSON.stringify(options)}, ${name}`, async (t) => {
+        const { mock } = t.mock.method(process, 'emitWarning')
+        let [waiting, most] = [0, 0]
+        const handler = async (q, r, count) => {
+          most = Math.max(most, ++waiting)
+          if (count > 1) await until(() => most >= atOnce)
+          await sleep(1)
+          waiting--
+          answer(q, r, FILM, FRESH)
+        }
+        const { ask, origin } = await gateway(t, handler, options, wrap)
+        assertSpans(await ask('/a', rangeOf(...FAR)), FILM, ...FAR)
+        assert.deepEqual([most, origin.requests.length, mock.callCount()], [atOnce, 1 + FAR.length, 0])
+      })
+    }
+
+    it(`are fetched in turn from an origin that refuses a second request, ${name}`, async (t) => {
+      let [isBusy, refused] = [false, 0]
+      const handler = async (q, r, count) => {
+        if (isBusy) return r.writeHead(503).end(String(refused++))
+        isBusy = true
+        if (count === 2) await until(() => refused > 0)
+        isBusy = false
+        answer(q, r, FILM, FRESH)
+      }
+      const { ask } = await gateway(t, handler, { retries: 0, parallel: 2 }, wrap)
+      assertSpans(await ask('/a', rangeOf(...FAR)), FILM, ...FAR)
+      assert.ok(refused > 0)
+    })
+
+    it(`are all of one version, ${name}`, async (t) => {
+      const next = noise(FILM.length, 1)
+      const handler = (q, r, count) =>
+        count < 12 ? answer(q, r, FILM, FRESH) : answer(q, r, next, { ...FRESH, etag: '"v2"' })
+      const { ask } = await gateway(t, handler, {}, wrap)
+      assertSpans(await ask('/a', rangeOf(...FAR)), next, ...FAR)
+    })
+  }
+
+  for (const [parallel, atOnce] of [
+    [undefined, 1],
+    [() => 0, 1],
+    [() => 3, 3],
+  ]) {
+    it(`are read ${atOnce} at once from a source whose parallel is ${parallel}`, async (t) => {
+      let [busy, most] = [0, 0]
+      const read = async (offset, length) => {
+        most = Math.max(most, ++busy)
+        await sleep(1)
+        busy--
+        return FILM.subarray(offset, offset + length)
+      }
+      const { ask } = await send(t, { size: FILM.length, type: 'video/mp4', read: Object.assign(read, { parallel }) })
+      assertSpans(await ask('/', rangeOf(...FAR)), FILM, ...FAR)
+      assert.equal(most, atOnce)
+    })
+  }
+})
+
 describe('short reads', () => {
   const quick = (q, r) => answer(q, r, FILM, FRESH)
 
@@ -110,12 +177,12 @@ describe('short reads', () => {
 
   for (const [order, step] of Object.entries({ ascending: 1, descending: 99, scattered: 37 })) {
     it(`share a read of any source where they are ${order} parts of one response`, async (t) => {
-      const spans = Array.from({ length: 100 }, (_, index) => Array(2).fill(((index * step) % 100) * 1000))
+      const spans = Array.from({ length: 100 }, (_, index) => Array(2).fill(((index * step) % 100) * 10_000))
       const source = spy(FILM, { type: 'video/mp4' })
       const { ask } = await send(t, source)
       assertSpans(await ask('/', rangeOf(...spans, [2e7, 2e7 + 9])), FILM, ...spans, [2e7, 2e7 + 9])
       assert.deepEqual(source.reads, [
-        [0, 99_001],
+        [0, 990_001],
         [2e7, 10],
       ])
     })

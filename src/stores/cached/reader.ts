@@ -36,6 +36,8 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, se
   const read: Read = (offset, length, context) => reader.read({ offset, length }, context)
   read.anyLength = true
   read.memo = entry
+  const { seeking } = entry.description.origin
+  if (!seeking || seeking === 'gaps') read.parallel = upstream.parallel
   if (serving.lent) {
     // V8 would make a function that is assigned straight to a property in its old heap.
     const lend: Read['lend'] = (pieces) => new LentBody(pieces, reader, sharedPool)

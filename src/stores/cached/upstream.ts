@@ -10,7 +10,16 @@ import {
   withOrigin,
 } from '../../content/description.ts'
 import { Lookahead } from '../../content/sources.ts'
-import type { AnyContent, Content, OpenContext, ReadHint, Span, Store, StreamContent } from '../../content/types.ts'
+import type {
+  AnyContent,
+  Content,
+  OpenContext,
+  Read,
+  ReadHint,
+  Span,
+  Store,
+  StreamContent,
+} from '../../content/types.ts'
 import { NOT_WANTED, onAbort } from '../../content/waiting.ts'
 import { OriginChanged } from '../../errors.ts'
 import { type Catalog, isVersionOf, type Known } from './engine.ts'
@@ -49,12 +58,17 @@ export class Upstream {
   readonly memory: Memory
   readonly #store: Store
   readonly #catalog: Catalog
+  /** That of the content which the store last gave. */
+  #parallel: Read['parallel']
 
   constructor(store: Store, catalog: Catalog) {
     this.memory = catalog.memory
     this.#store = store
     this.#catalog = catalog
   }
+
+  /** How many fills one response may wait for at once. */
+  readonly parallel = (): number => this.#parallel?.() ?? 1
 
   /** Once `signal` is aborted the answer is entered nowhere, since a later one or a purge may have overtaken it. */
   async lookUp(query: Query, signal: AbortSignal): Promise<Lookup> {
@@ -140,6 +154,7 @@ export class Upstream {
     }
     if (asked.signal?.aborted) closeQuietly(content)
     asked.signal?.throwIfAborted()
+    if (content && isSeekable(content)) this.#parallel = content.read.parallel
     return content
   }
 }

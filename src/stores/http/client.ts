@@ -63,7 +63,12 @@ export class OriginClient {
   }
 
   get hasSpareConnection(): boolean {
-    return this.#connections.hasSpare
+    return this.#connections.spare > 0
+  }
+
+  /** How many short requests one response may have under way just now. */
+  get atOnce(): number {
+    return Math.max(Math.min(this.parallel, this.#connections.spare), 1)
   }
 
   /** The answer if it is 200, 206, 304, 412 or 416, `undefined` if the object is missing, or that it is a folder. */

@@ -55,9 +55,9 @@ export class Connections {
     return this.#given ?? this.#pools.get(origin) ?? this.#makePool(origin)
   }
 
-  /** Whether a read may take one more than it needs. Half of the connections are kept for those that need theirs. */
-  get hasSpare(): boolean {
-    return this.#wanted < this.#limit / 2
+  /** How many more than they need reads may take. Half of the connections are kept for those that need theirs. */
+  get spare(): number {
+    return Math.ceil(this.#limit / 2) - this.#wanted
   }
 
   /** Whether so many transfers are open that each should read ahead as little as it can. */

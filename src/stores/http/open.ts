@@ -92,7 +92,10 @@ function seekable(
 ): Content {
   const object = new RemoteObject(new RemoteVersion(client, path, version), first)
   const read: Read = (offset, length, context) => object.read(offset, length, context)
+  // V8 would make a function that is assigned straight to a property in its old heap.
+  const parallel = (): number => object.atOnce
   read.anyLength = true
+  read.parallel = parallel
   read.memo = memos.of(path, version)
   const content: Content = Object.assign(metadataOf(version), { size: version.size, read, close: () => object.close() })
   return withOrigin(content, version.origin)

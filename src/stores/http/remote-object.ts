@@ -57,6 +57,11 @@ export class RemoteObject {
     return length > GATHERED ? chunks : collect(chunks).then((buffers) => BufferList.of(buffers))
   }
 
+  /** How many reads may be under way at once. */
+  get atOnce(): number {
+    return this.#seeksCheaply() ? this.#version.client.atOnce : 1
+  }
+
   close(): void {
     this.#closed = true
     this.#park(undefined)

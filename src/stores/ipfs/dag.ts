@@ -37,10 +37,12 @@ export class Dag {
     this.#cache = cache
   }
 
+  /** How many blocks the source may be asked for at once just now. */
+  readonly parallel = (): number => this.#blocks.parallel?.() ?? BLOCKS_AT_ONCE
+
   /** How many blocks a long read is to have under way. It starts with a few, and widens only for a distant source. */
   openWindow(): ReadWindow {
-    const most = (): number => this.#blocks.parallel?.() ?? BLOCKS_AT_ONCE
-    return new ReadWindow({ least: BLOCKS_AT_ONCE, most, partSize: LARGEST_BLOCK })
+    return new ReadWindow({ least: BLOCKS_AT_ONCE, most: this.parallel, partSize: LARGEST_BLOCK })
   }
 
   /** The bytes of one block, whatever its codec. */

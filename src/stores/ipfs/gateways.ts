@@ -36,7 +36,7 @@ export function gatewaySource(urls: (string | URL)[], options: OriginOptions): B
       }
       throw unobtainable(cid, failures)
     }
-    return { roots: [], get, parallel: () => inTurn[0]?.client.parallel ?? 1 }
+    return { roots: [], get, parallel: () => inTurn[0]?.client.atOnce ?? 1 }
   }
 
   return {

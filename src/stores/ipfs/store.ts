@@ -72,6 +72,7 @@ export class UnixFsStore {
       close() {},
     }
     content.read.anyLength = true
+    content.read.parallel = dag.parallel
     return withOrigin(content, { seeking: 'gaps', untrusted, headers })
   }
 
