@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import http from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { ask, partsOf } from '../support/client.ts'
+import { ask, assertSpans } from '../support/client.ts'
 import { KiB, MiB, noise } from './fixtures.ts'
 import { run } from './load.ts'
 import { median } from './median.ts'
@@ -51,17 +51,20 @@ export async function distantOrigin(place) {
     }
     assert.equal(at, first + length)
   }
+  const partsEvery = (step) => async (port, path) => {
+    const spans = Array.from({ length: 100 }, (_, index) => [index * step, index * step + 7999])
+    const response = await ask(port, path, { range: `bytes=${spans.map((span) => span.join('-'))}` })
+    // nginx answers several ranges with the whole object.
+    if (response.status === 200) assert.ok(response.body.equals(film))
+    else assertSpans(response, film, ...spans)
+  }
   const jobs = {
     '256 MiB': (port, path) => read(port, path, 0, film.length),
     async '128 ranges of 256 KiB in turn'(port, path) {
       for (let index = 0; index < 128; index++) await read(port, path, index * 256 * KiB, 256 * KiB)
     },
-    async '100 parts of 8 KB'(port, path) {
-      const spans = Array.from({ length: 100 }, (_, index) => [index * 1e5, index * 1e5 + 7999])
-      const response = await ask(port, path, { range: `bytes=${spans.map((span) => span.join('-'))}` })
-      // nginx answers several ranges with the whole object.
-      if (response.status === 206) assert.equal(partsOf(response).length, spans.length)
-    },
+    '100 parts of 8 KB, within 10 MB': partsEvery(1e5),
+    '100 parts of 8 KB, within 250 MB': partsEvery(25e5),
     'one range of 100 bytes': (port, path) => read(port, path, 1e8, 100),
   }
   const origin = await startOrigin(film, RATE)

@@ -1,5 +1,6 @@
 // npm run bench -- [workload or probe ...] [--rounds N] [--seconds N] [--servers a,b] [--against CHECKOUT] [--chart SVG]
 // With --against, each of our servers is compared with the same one from another built checkout.
+import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
 import os from 'node:os'
 import path from 'node:path'
@@ -15,6 +16,8 @@ import { CLIENT_CORE, isInstalled, SERVERS, start } from './servers.ts'
 import { WORKLOADS } from './workloads.ts'
 
 const WARM_UP_SECONDS = 6
+/** A system may drop a server's files from its cache while the others are being warmed. */
+const UNTIMED_ROUNDS = 3
 const CHARTED = ['small', 'medium', '304', 'many', 'ranges', 'large']
 
 const { values, positionals } = parseArgs({
@@ -112,7 +115,7 @@ async function enter({ name, load, connections, project = PROJECT }, origin, uns
 
 /** Rounds are short and many, so that a machine whose speed drifts treats all servers alike. */
 async function measure(workload) {
-  const { rounds = 9, seconds = 1 } = { ...workload, ...values }
+  const { rounds = 15, seconds = 1 } = { ...workload, ...values }
   const field = entrants(workload)
   // A file is remembered only once it is two seconds old.
   await sleep(2500)
@@ -122,6 +125,10 @@ async function measure(workload) {
   for (const entrant of field) Object.assign(entrant, await enter(entrant, origin, workload.unseen), { rounds: [] })
   // A request that still went to the origin would now fail the run.
   if (field[0]?.load.set) await origin.stop()
+  execFileSync('sync')
+  for (let round = 0; round < UNTIMED_ROUNDS && !workload.unseen; round++) {
+    for (const entrant of field) await entrant.time(1)
+  }
   for (let round = 0; round < Number(rounds); round++) {
     // In turn forwards and backwards, so that a drift within a round favours nobody.
     for (const entrant of round % 2 ? field.toReversed() : field) entrant.rounds.push(await entrant.time(seconds))

@@ -131,6 +131,12 @@ export const SERVERS = {
     needs: 'nginx',
     command: (place, port) => command(place, place.origin, port, '--cache-size', '0'),
   },
+  'one-connection': {
+    title: 'the same, `--origin-parallel 1`',
+    needs: 'nginx',
+    baseline: true,
+    command: (place, port) => command(place, place.origin, port, '--cache-size', '0', '--origin-parallel', '1'),
+  },
   cached: {
     title: 'the command, cached',
     needs: 'nginx',

@@ -71,6 +71,14 @@ export const WORKLOADS = [
     prepare: (root) => ({ path: gibibyte(root)[0], set: gibibyte(root), randomRangesOf: 64 * MiB }),
   },
   {
+    id: 'gateway-near',
+    title: '256 MiB from a near origin',
+    servers: ['uncached', 'one-connection'],
+    prepare: large(256 * MiB),
+    connections: 1,
+    byBytes: true,
+  },
+  {
     id: 'tls',
     title: '100 KiB file over TLS',
     servers: ['tls', 'caddy', 'nginx-tls'],
