@@ -20,6 +20,11 @@ export function isSeekable(content: AnyContent): content is Content {
   return content.size !== undefined
 }
 
+/** Whether a read at a new offset may have to begin at the object's start. */
+export function seeksSlowly({ seeking }: Origin): boolean {
+  return seeking === 'slow' || seeking === 'forward'
+}
+
 /** A copy of the metadata alone. */
 export function metadataOf({ type, name, etag, lastModified, encoding, cacheControl, sha256 }: Metadata): Metadata {
   return { type, name, etag, lastModified, encoding, cacheControl, sha256 }
@@ -37,7 +42,7 @@ export function withOrigin<Some extends Description>(content: Some, origin: Orig
   if (validatedAt === undefined) return content
   const unshareable = origin.headers?.vary?.includes('*')
   const forwardOnly = seeking === 'forward'
-  const ignoresRanges = forwardOnly || seeking === 'slow'
+  const ignoresRanges = seeksSlowly(origin)
   content.originResponse = {
     validatedAt,
     date,

@@ -1,4 +1,5 @@
 import { EMPTY, readSpan } from '../../content/bytes.ts'
+import { seeksSlowly } from '../../content/description.ts'
 import { SHORT_WAIT } from '../../content/shared-calls.ts'
 import type { Awaitable, Content, Span } from '../../content/types.ts'
 import { ignore, NOT_WANTED, within } from '../../content/waiting.ts'
@@ -41,7 +42,7 @@ export class Fill {
     this.#memory = memory
     this.#entry = entry
     this.next = run.first
-    this.#goesOn = origin.seeking === 'slow' || origin.seeking === 'forward'
+    this.#goesOn = seeksSlowly(origin)
     this.#last = this.#goesOn ? blocksOf({ offset: 0, length: size }).last : run.last
     if (typeof source !== 'function') this.#content = source
     this.#blocks = this.#read(spanOf({ first: run.first, last: this.#last }, size), source)

@@ -1,7 +1,7 @@
 // Reads an entry for one request: from memory, else from disk, else through a fill.
 import { LentBody, type Slot, type SlotReader, sharedPool } from '../../content/buffers.ts'
 import { BufferList, readSpan } from '../../content/bytes.ts'
-import { metadataOf, withOrigin } from '../../content/description.ts'
+import { metadataOf, seeksSlowly, withOrigin } from '../../content/description.ts'
 import type { Bytes, Content, Read, ReadContext, Span } from '../../content/types.ts'
 import { ignore } from '../../content/waiting.ts'
 import { InvalidSource } from '../../errors.ts'
@@ -36,8 +36,7 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, se
   const read: Read = (offset, length, context) => reader.read({ offset, length }, context)
   read.anyLength = true
   read.memo = entry
-  const { seeking } = entry.description.origin
-  if (!seeking || seeking === 'gaps') read.parallel = upstream.parallel
+  if (!seeksSlowly(entry.description.origin)) read.parallel = upstream.parallel
   if (serving.lent) {
     // V8 would make a function that is assigned straight to a property in its old heap.
     const lend: Read['lend'] = (pieces) => new LentBody(pieces, reader, sharedPool)
