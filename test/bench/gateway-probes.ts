@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import http from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { ask, assertSpans } from '../support/client.ts'
+import { ask, assertSpans, assertWhole } from '../support/client.ts'
 import { KiB, MiB, noise } from './fixtures.ts'
 import { run } from './load.ts'
 import { median } from './median.ts'
@@ -55,7 +55,7 @@ export async function distantOrigin(place) {
     const spans = Array.from({ length: 100 }, (_, index) => [index * step, index * step + 7999])
     const response = await ask(port, path, { range: `bytes=${spans.map((span) => span.join('-'))}` })
     // nginx answers several ranges with the whole object.
-    if (response.status === 200) assert.ok(response.body.equals(film))
+    if (response.status === 200) assertWhole(response, film)
     else assertSpans(response, film, ...spans)
   }
   const jobs = {
