@@ -26,7 +26,7 @@ const HELD_BACK = 64 * 1024
 export const RETRIES = 2
 
 /** These are no responses with content, and so have no outcome. */
-const REFUSALS = /^FST_CONTENT_(FORBIDDEN|LINK_REFUSED|NOT_FOUND|WITHDRAWN)$/
+const REFUSALS = /^FST_CONTENT_(FORBIDDEN|LINK_REFUSED|NOT_FOUND|REFUSED|UNAUTHORIZED|WITHDRAWN)$/
 const CHANGED = new Set<unknown>(['FST_CONTENT_FILE_CHANGED', 'FST_CONTENT_ORIGIN_CHANGED'])
 
 /** What a request resolves to. The content is open, and owned by the exchange. */

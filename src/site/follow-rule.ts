@@ -1,27 +1,23 @@
 // Applies `_redirects` to a request.
 
 import type { FastifyRequest } from 'fastify'
-import { Withdrawn } from '../errors.ts'
+import { Unauthorized, Withdrawn } from '../errors.ts'
 import { queryOf } from '../http/url.ts'
 import type { Resolution } from '../response/deliver.ts'
 import type { Selection } from '../response/representation.ts'
-import { asError, mayStandIn, openFirst, openNotFound } from './lookup.ts'
+import type { Refusal } from './guards.ts'
+import { asError, mayStandIn, openFirst, openNotFound, unlessGuarded } from './lookup.ts'
 import { type Match, segmentsOf } from './path-table.ts'
 import { findRedirect, isRedirect, locationOf, type Redirect, targetOf } from './redirects.ts'
 import type { Visit } from './site.ts'
-import type { SiteRules } from './site-files.ts'
 import { hasEscapedRoute, splitAtMount, UNTIDY, urlOfKey } from './urls.ts'
 
 /** The first rule of `_redirects` for the request. A `%2F` in it does not end a segment. */
-export function ruleFor(
-  { exchange, encodedSlash, link }: Visit,
-  { redirects }: SiteRules,
-  key: string,
-): Match<Redirect> | undefined {
-  if (redirects.size === 0) return undefined
+export function ruleFor({ exchange, encodedSlash, link, rules }: Visit, key: string): Match<Redirect> | undefined {
+  if (!rules?.redirects.size) return undefined
   const { request } = exchange.reply
   const segments = encodedSlash && !link ? splitAtMount(request)[1] : segmentsOf(key)
-  const match = findRedirect(redirects, segments, key.endsWith('/'), queryOf(request.url).slice(1))
+  const match = findRedirect(rules.redirects.rules, segments, key.endsWith('/'), queryOf(request.url).slice(1))
   // `/docs /docs/ 301!` also matches its own target.
   const isLoop = match && isRedirect(match.rule.status) && locationFor(request, match) === request.url
   return isLoop ? undefined : match
@@ -48,8 +44,16 @@ export async function followRule(visit: Visit, match: Match<Redirect>, key: stri
   const page = isRefused ? undefined : await openPage(inPlace, target.key)
   visit.outage = inPlace.outage
   if (status === 200) return page && { ...page, standsIn: page.standsIn || (isPattern && target.isFixed) }
-  if (page || status === 404) return asError(page ?? (await openNotFound(inPlace)), status)
+  const shown = await unlessGuarded(visit, page)
+  if (shown || status === 404) return asError(shown ?? (await openNotFound(inPlace)), status)
   throw Object.assign(new Withdrawn(), { statusCode: status })
+}
+
+/** Answers a request that a guard has refused. */
+export async function refuse({ exchange }: Visit, refusal: Refusal): Promise<Resolution> {
+  const challenge = `Basic realm="${refusal.realm}", charset="UTF-8"`
+  exchange.standingHeaders = new Map(exchange.standingHeaders).set('www-authenticate', challenge)
+  throw new Unauthorized()
 }
 
 /** What a client would get for `key` in the end, but no listing. */

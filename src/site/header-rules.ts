@@ -86,6 +86,7 @@ function toMatcher(glob: string): HeaderRule['matches'] {
 
 export function headerFault(name: string, value: unknown): string | undefined {
   if (RESERVED.test(name)) return 'which only the plugin can set rightly'
+  if (name === 'basic-auth') return 'which would publish its passwords; it is enforced only in the file _headers'
   if (typeof value !== 'string' && typeof value !== 'number') return 'whose value is no string'
   if (name === 'content-type' && !wellFormedType(value)) return 'whose value is no media type'
   try {

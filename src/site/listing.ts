@@ -53,7 +53,7 @@ async function readPage(
 
 /** The entries of `folder` that the client may see, or `undefined` if it may not see the folder, or there is none. */
 export async function visibleEntries(
-  { exchange, site, encodedSlash, link }: Visit,
+  { exchange, site, encodedSlash, link, guards }: Visit,
   backend: Backend,
   folder: string,
   after?: string,
@@ -65,7 +65,8 @@ export async function visibleEntries(
   async function* allowed(all: AsyncIterable<FolderEntry>): AsyncGenerator<FolderEntry> {
     for await (const entry of all) {
       context.signal.throwIfAborted()
-      if (await backend.allows(folder + entry.name, request)) yield entry
+      const key = folder + entry.name
+      if ((await backend.allows(key, request)) && !(await guards?.refusalOf(key))) yield entry
     }
   }
   return entries && allowed(entries)

@@ -14,8 +14,8 @@ import { adopt } from '../response/adopt.ts'
 import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
 import { type Coding, type Copy, canDecode, decodeFor, findCopy } from '../response/encoding.ts'
 import type { Selection } from '../response/representation.ts'
+import type { GuardedStore } from './guards.ts'
 import type { Backend, Visit } from './site.ts'
-import type { SiteRules } from './site-files.ts'
 import { queryValue } from './urls.ts'
 
 const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
@@ -23,20 +23,21 @@ const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
 const COPY_TIMEOUT = 3000
 const NO_BODY: ReadHint = { offset: 0, length: 0 }
 
-/** The rules of `_redirects` and `_headers` as they are now. */
-export function readRules(visit: Visit): Promise<SiteRules> | undefined {
+/** The rules of `_redirects` and `_headers` as they are now, for each backend. */
+export function readRules(visit: Visit): Promise<GuardedStore[]> {
   const { backends, exchange } = visit
-  const openFirst = async (key: string, hint: ReadHint): Promise<AnyContent | undefined> => {
-    // A failure over these files is no outage for the request's own key.
-    const looking = { ...visit, encodedSlash: false }
-    for (const backend of backends) {
+  const readFrom = async (backend: Backend): Promise<GuardedStore> => {
+    const openRuleFile = async (key: string, hint: ReadHint): Promise<AnyContent | undefined> => {
+      // A failure over these files is no outage for the request's own key.
+      const looking = { ...visit, encodedSlash: false }
       const found = adopt({ own: ignore }, await open(looking, backend, key, hint))
       if (looking.outage) throw looking.outage.error
-      if (found) return found
+      return found
     }
-    return undefined
+    const { store, root, files } = backend
+    return { store, root, rules: await files.current(openRuleFile, exchange.context, exchange.reply.log) }
   }
-  return backends[0]?.files.current(openFirst, exchange.context, exchange.reply.log)
+  return Promise.all(backends.map(readFrom))
 }
 
 export type KeyLookup = Selection | { kind: 'miss'; folder: Origin['folder'] }
@@ -123,7 +124,8 @@ async function openCopy(
   if (cacheStatus?.includes('stale-if-error')) looking.outage ??= { error: undefined }
   const finding = findCopy(acceptEncoding, CODINGS, async (suffix) => {
     const content = adopt(exchange, await open(looking, backend, key + suffix))
-    return content && !originOf(content).folder ? content : undefined
+    if (!content || originOf(content).folder) return undefined
+    return (await visit.guards?.refusalOf(key + suffix)) ? undefined : content
   })
   return cacheStatus ? within(COPY_TIMEOUT, finding) : finding
 }
@@ -188,7 +190,12 @@ export async function mayStandIn(visit: Visit, key: string): Promise<boolean> {
 }
 
 export async function openNotFound(visit: Visit): Promise<Selection | undefined> {
-  return visit.site.notFound ? openFile(visit, visit.site.notFound) : undefined
+  return visit.site.notFound ? unlessGuarded(visit, await openFile(visit, visit.site.notFound)) : undefined
+}
+
+/** `page`, if this client may see it as the page of an error. */
+export async function unlessGuarded({ guards }: Visit, page: Selection | undefined): Promise<Selection | undefined> {
+  return page?.key !== undefined && (await guards?.hidesErrorPage(page.key)) ? undefined : page
 }
 
 export function asError(page: Selection | undefined, status: number): Resolution {

@@ -3,8 +3,19 @@ import { unescape as percentDecode } from 'node:querystring'
 
 const PLACEHOLDER = /^:([a-z]\w*)$/i
 
-/** A line that is skipped. The message says why, in words that follow "it". */
-export class BadRule extends Error {}
+/** A line that cannot be followed as it is written. The message says why, in words that follow "it". */
+export class BadRule extends Error {
+  /** What is done with the line instead, for the warning. */
+  readonly outcome: string
+
+  constructor(reason: string, outcome = 'skipped') {
+    super(reason)
+    this.outcome = outcome
+  }
+}
+
+/** Maps all the spellings that are to count as one name to the same text. */
+export type Fold = (text: string) => string
 
 export interface Match<Rule> {
   rule: Rule
@@ -35,6 +46,12 @@ export function segmentsOf(key: string): string[] {
 export class PathTable<Rule> {
   size = 0
   readonly #root = new Branch<Rule>()
+  readonly #fold: Fold
+
+  /** `fold` is applied to the text of each rule. The caller applies it to the paths that it matches. */
+  constructor(fold: Fold = (text) => text) {
+    this.#fold = fold
+  }
 
   add(path: string, rule: Rule): void {
     if (!path.startsWith('/') || /[?#]/.test(path))
@@ -49,14 +66,31 @@ export class PathTable<Rule> {
       const name = PLACEHOLDER.exec(segment)?.[1]
       if (!name && /^:[a-z]/i.test(segment)) throw new BadRule('has a placeholder that is not a whole segment')
       if (name && names.includes(name)) throw new BadRule(`has the placeholder :${name} twice`)
-      const next = (name ? branch.placeholder : branch.literal.get(percentDecode(segment))) ?? new Branch<Rule>()
+      const next = (name ? branch.placeholder : branch.literal.get(this.#literal(segment))) ?? new Branch<Rule>()
       if (name) branch.placeholder = next
-      else branch.literal.set(percentDecode(segment), next)
+      else branch.literal.set(this.#literal(segment), next)
       if (name) names.push(name)
       branch = next
     }
-    const aroundStars = rest?.split('*').map((text) => percentDecode(text))
+    const aroundStars = rest?.split('*').map((text) => this.#literal(text))
     branch[aroundStars ? 'starred' : 'ending'].push({ rule, order: this.size++, names, aroundStars })
+  }
+
+  /**
+   * Adds a guard, which must never be skipped. Where its path is not understood, it covers all that the path could
+   * have meant: any host, any query, and everything from its first wildcard on.
+   */
+  addGuard(path: string, rule: Rule): void {
+    const local = path.replace(/^(https?:)?\/\/[^/]*|[?#].*/gis, '').replace(/^(\.?\/)*/, '/')
+    try {
+      this.add(local, rule)
+    } catch {
+      this.add(local.replace(/[*:].*/s, '*'), rule)
+    }
+  }
+
+  #literal(written: string): string {
+    return this.#fold(percentDecode(written))
   }
 
   /** The rules that match any of `paths`, in the order in which they were added. */

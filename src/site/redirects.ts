@@ -1,6 +1,6 @@
 // The lines of `_redirects`, and where one of them sends a request.
 import { unescape as percentDecode } from 'node:querystring'
-import { BadRule, type Match, type PathTable } from './path-table.ts'
+import { BadRule, type Match, PathTable } from './path-table.ts'
 
 const STATUSES = [200, 301, 302, 303, 307, 308, 404, 410, 451]
 const TARGET = /^(https?:\/\/[^/?#]+)?(\/[^?#]*)?(?:\?([^#]*))?(#.*)?$/i
@@ -19,8 +19,21 @@ export interface Redirect {
   to: { origin: string; path: string; query: string; fragment: string }
 }
 
+/** The rules of one `_redirects`. */
+export class RedirectsFile {
+  readonly rules = new PathTable<Redirect>()
+
+  get size(): number {
+    return this.rules.size
+  }
+
+  addLine(line: string, guardsOnly: boolean): void {
+    if (!guardsOnly) addRedirect(this.rules, line)
+  }
+}
+
 /** A line is `from [name=value ...] to [status[!]]`. */
-export function addRedirect(table: PathTable<Redirect>, line: string): void {
+function addRedirect(table: PathTable<Redirect>, line: string): void {
   const [from = '', ...fields] = line.replace(/\s#.*/, '').trim().split(/\s+/)
   const at = fields.findIndex((field) => /^(\/|https?:)/i.test(field) || !field.includes('='))
   const [target = '', ...options] = at < 0 ? [] : fields.splice(at)

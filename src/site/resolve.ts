@@ -10,6 +10,7 @@ import type { FastifyRequest } from 'fastify'
 import { isHidden, notFound } from '../content/keys.ts'
 import type { Origin } from '../content/types.ts'
 import { Forbidden, LinkLeadsNowhere } from '../errors.ts'
+import { LIFETIME_HEADER } from '../http/cache-control.ts'
 import { prefersHtml } from '../http/negotiation.ts'
 import { pathOf } from '../http/url.ts'
 import { namedType } from '../media-type/named.ts'
@@ -17,11 +18,14 @@ import type { Resolution } from '../response/deliver.ts'
 import type { Exchange } from '../response/exchange.ts'
 import { addVary } from '../response/headers.ts'
 import type { Selection } from '../response/representation.ts'
-import { followRule, ruleFor } from './follow-rule.ts'
+import { filesAt } from './aliases.ts'
+import { followRule, refuse, ruleFor } from './follow-rule.ts'
+import { Guards, hasGuards } from './guards.ts'
 import { checkLink } from './links.ts'
 import { listFolder } from './listing.ts'
 import { asError, lookUp, mayStandIn, openFile, openFirst, openNotFound, readRules } from './lookup.ts'
 import { type Site, type Visit, withFileHeaders } from './site.ts'
+import { rulesInForce } from './site-files.ts'
 import {
   hasEncodedSlash,
   hasEscapedRoute,
@@ -41,34 +45,85 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
   const { request } = exchange.reply
   // A router that ignores trailing slashes has dropped this one.
   const asked = wildcard && !wildcard.endsWith('/') && pathOf(request.url).endsWith('/') ? `${wildcard}/` : wildcard
-  exchange.standingHeaders = site.standingHeaders(undefined, asked)
-  const { linkSecret } = site.options
-  const link = linkSecret ? checkLink(linkSecret, request, asked, site.extensions) : undefined
-  const key = link?.key ?? asked
-  if (link) exchange.standingHeaders = site.standingHeaders(undefined, key)
-  if (site.options.dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
+  const { linkSecret, store, dotfiles, siteFiles } = site.options
+  const visit: Visit = { site, backends: site.backends, exchange, encodedSlash: hasEncodedSlash(request, asked) }
+  // The key that was asked for, and then the one that answers: the rules for `index.html` apply to `/` too.
+  const keys = [asked]
+  let isPrivate = Boolean(linkSecret)
+  // Set before each wait, since a timeout may answer in our place at any time.
+  const noteHeaders = (): void => {
+    const headers = site.standingHeaders(visit.rules, ...keys)
+    exchange.standingHeaders = isPrivate ? withoutSharing(headers) : headers
+  }
+  noteHeaders()
+  if (linkSecret) {
+    visit.link = checkLink(linkSecret, request, asked, site.extensions)
+    keys[0] = visit.link.key
+    noteHeaders()
+  }
+  const key = visit.link?.key ?? asked
+  if (dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
 
-  const { store } = site.options
   const picked = typeof store === 'function' && (await store(request))
-  const backends = picked ? [site.backendOf(picked)] : site.backends
-  const visit: Visit = { site, backends, exchange, encodedSlash: hasEncodedSlash(request, asked), link }
-  if (site.options.siteFiles) visit.rules = await readRules(visit)
-  const { rules } = visit
-  if (rules) exchange.standingHeaders = site.standingHeaders(rules, key)
-  const match = rules && ruleFor(visit, rules, key)
-  const resolution =
+  if (picked) visit.backends = [site.backendOf(picked)]
+  if (siteFiles) {
+    const stores = await readRules(visit)
+    visit.rules = rulesInForce(stores.map(({ rules }) => rules))
+    noteHeaders()
+    const onPassword = (): void => {
+      isPrivate = true
+      noteHeaders()
+    }
+    if (stores.some(({ rules }) => hasGuards(rules))) {
+      visit.guards = new Guards(stores, site, { authorization: request.headers.authorization, onPassword })
+    }
+  }
+
+  const resolution = await (visit.guards ? resolveGuarded(visit, visit.guards, key) : resolveUrl(visit, key))
+  // Fastify's own not-found handler would log the URL, and with it the signature.
+  if (visit.link && resolution.kind === 'not-found') throw new LinkLeadsNowhere()
+  if (resolution.kind !== 'content') return resolution
+  if (isPrivate) resolution.privateUntil = visit.link?.expiresAt ?? Number.POSITIVE_INFINITY
+  if (resolution.key === undefined) return resolution
+  keys.push(resolution.key)
+  if (resolution.key !== key) noteHeaders()
+  resolution.ruled = withFileHeaders(resolution.ruled, visit.rules, resolution.standsIn ? keys.slice(1) : keys, true)
+  return resolution
+}
+
+/** `headers` for an answer that no shared cache may keep, whatever lifetimes the rules grant. */
+function withoutSharing(headers: Map<string, string> | undefined): Map<string, string> {
+  const kept = [...(headers ?? [])].filter(([name]) => !LIFETIME_HEADER.test(name))
+  return new Map(kept).set('cache-control', 'private, no-cache')
+}
+
+/** Asks the guards twice: about the URL before anything is opened, and about the content that the URL has led to. */
+async function resolveGuarded(visit: Visit, guards: Guards, key: string): Promise<Resolution> {
+  const challenge = guards.challengeOf(key)
+  const resolution = challenge
+    ? ((await resolveUnlockedPage(visit, key)) ?? (await refuse(visit, challenge)))
+    : await resolveUrl(visit, key)
+  // The page of an error has been checked when it was opened.
+  if (resolution.kind !== 'content' || resolution.status) return resolution
+  const refusal = await guards.refusalOf(resolution.key ?? key)
+  return refusal ? refuse(visit, refusal) : resolution
+}
+
+/** A password rule for `/about.html` also counts at `/about`, in place of the rule for the folder that it lies in. */
+async function resolveUnlockedPage(visit: Visit, key: string): Promise<Resolution | undefined> {
+  const unlocked = filesAt(key, visit.site).filter((file) => !visit.guards?.challengeOf(file))
+  if (unlocked.length === 0 || ruleFor(visit, key)?.rule.isForced) return undefined
+  const found = await resolveSpelling(visit, key)
+  return found?.kind === 'content' && unlocked.includes(found.key ?? key) ? found : undefined
+}
+
+async function resolveUrl(visit: Visit, key: string): Promise<Resolution> {
+  const match = ruleFor(visit, key)
+  return (
     (match?.rule.isForced ? undefined : await resolveSpelling(visit, key)) ??
     (match && (await followRule(visit, match, key))) ??
     (await resolveMiss({ ...visit, encodedSlash: false }, key))
-  // Fastify's own not-found handler would log the URL, and with it the signature.
-  if (link && resolution.kind === 'not-found') throw new LinkLeadsNowhere()
-  if (link && resolution.kind === 'content') resolution.privateUntil = link.expiresAt
-  if (resolution.kind !== 'content' || resolution.key === undefined) return resolution
-  // The rules for the key that was found apply too: those for `index.html` to `/`.
-  const keys = [key, resolution.key]
-  if (resolution.key !== key) exchange.standingHeaders = site.standingHeaders(rules, ...keys)
-  resolution.ruled = withFileHeaders(resolution.ruled, rules, resolution.standsIn ? keys.slice(1) : keys, true)
-  return resolution
+  )
 }
 
 /** Serves a key at its one URL, and redirects any other spelling that leads to it. */

@@ -1,43 +1,61 @@
 // The `siteFiles` option: reads `_redirects` and `_headers`, and keeps their rules for as long as they are unchanged.
+// These files hold guards, so one that is there but cannot be read to its end fails every request.
+import { isUtf8 } from 'node:buffer'
+import { createHash } from 'node:crypto'
+import { lstat } from 'node:fs/promises'
+import { join } from 'node:path'
 import { readAll } from '../content/bytes.ts'
 import { hasStrongValidator, isSameVersion, originOf } from '../content/description.ts'
-import type { AnyContent, Content, ReadContext, ReadHint, Store, StoreLog } from '../content/types.ts'
+import type { AnyContent, Content, OwnStore, ReadContext, ReadHint, Store, StoreLog } from '../content/types.ts'
 import { within } from '../content/waiting.ts'
+import { RulesUnreadable } from '../errors.ts'
 import { decodeFor } from '../response/encoding.ts'
-import { headerFault } from './header-rules.ts'
-import { BadRule, PathTable, segmentsOf } from './path-table.ts'
-import { addRedirect, type Redirect } from './redirects.ts'
+import { folderOf, foldFor } from './aliases.ts'
+import { HeadersFile } from './headers-file.ts'
+import { BadRule } from './path-table.ts'
+import { RedirectsFile } from './redirects.ts'
 
-const LARGEST_FILE = 4 * 1024 * 1024
-const MOST_RULES = 20_000
-const MOST_WARNINGS = 100
-/** How many milliseconds a request waits for word of a file whose last state is known. */
-const PATIENCE = 3000
-
-/** The line that stands for the rest of a file that is too large. */
-const CUT = '\0'
+/** Past these two limits, only the guards of a file are followed. */
+const MAX_RULES = 20_000
+const MAX_CHARACTERS = 4 * 1024 * 1024
+/** Past these two, the file is refused. */
+const MAX_RULES_WITH_GUARDS = 100_000
+const MAX_FILE_BYTES = 64 * 1024 * 1024
+const MAX_WARNINGS = 100
+/** How long a request waits for its source before it goes by the last known rules. */
+const REFRESH_TIMEOUT_MS = 3000
+/** How long we trust the check that a file which the store does not give is really absent from the disk. */
+const ABSENCE_TTL_MS = 1000
 
 /** Also under the other spellings that an origin may accept, and as the copies that a build tool may have made. */
 export const SITE_FILE = /^(\.?\/)*_(redirects|headers)(\.(gz|br|zst))?\/*$/i
 
-/** By names in lower case. `undefined` takes back what an earlier path has set. */
-type HeaderBlock = Map<string, string | undefined>
-
 export interface SiteRules {
-  redirects: PathTable<Redirect>
-  headers: PathTable<HeaderBlock>
+  redirects: RedirectsFile
+  headers: HeadersFile
+}
+
+interface ParsedFile {
+  /** The number of rules so far. */
+  readonly size: number
+  addLine(line: string, guardsOnly: boolean): void
 }
 
 type Opener = (name: string, hint: ReadHint) => Promise<AnyContent | undefined>
-/** Makes the function that takes each line of a file into `table`. */
-type Syntax<Rule> = (table: PathTable<Rule>) => (line: string) => void
+type Log = Pick<StoreLog, 'warn'>
 
 /** The two files of one store. */
 export class SiteFiles {
-  readonly #redirects = new RuleFile<Redirect>('_redirects', (table) => (line) => addRedirect(table, line))
-  readonly #headers = new RuleFile('_headers', headerSyntax)
+  readonly #redirects: RuleFile<RedirectsFile>
+  readonly #headers: RuleFile<HeadersFile>
 
-  async current(open: Opener, context: ReadContext, log: Pick<StoreLog, 'warn'>): Promise<SiteRules> {
+  constructor(store: OwnStore) {
+    const fold = foldFor(store)
+    this.#redirects = new RuleFile('_redirects', folderOf(store), () => new RedirectsFile())
+    this.#headers = new RuleFile('_headers', folderOf(store), () => new HeadersFile(fold))
+  }
+
+  async current(open: Opener, context: ReadContext, log: Log): Promise<SiteRules> {
     const [redirects, headers] = await Promise.all([
       this.#redirects.current(open, context, log),
       this.#headers.current(open, context, log),
@@ -46,76 +64,106 @@ export class SiteFiles {
   }
 }
 
+/** Of several roots, the first that has rules in a file gives the redirects or the headers. The guards of all apply. */
+export function rulesInForce(ofEachBackend: SiteRules[]): SiteRules | undefined {
+  const [first] = ofEachBackend
+  if (!first || ofEachBackend.length === 1) return first
+  return {
+    redirects: (ofEachBackend.find(({ redirects }) => redirects.size > 0) ?? first).redirects,
+    headers: (ofEachBackend.find(({ headers }) => headers.size > 0) ?? first).headers,
+  }
+}
+
 /** The warnings that the files of `store` would give. */
 export async function siteFileFaults(store: Store): Promise<string[]> {
   const faults: string[] = []
   const log = { warn: (_: object, message: string) => faults.push(message) }
-  await new SiteFiles().current(async (name, hint) => store.open(name, { hint }), new AbortController(), log)
+  await new SiteFiles(store).current(async (name, hint) => store.open(name, { hint }), new AbortController(), log)
   return faults
 }
 
-/** What `_headers` says of any of `keys`. Later paths win. */
-export function headersFor({ headers }: SiteRules, keys: string[]): Map<string, string> {
-  const found = new Map<string, string>()
-  for (const { rule } of headers.match(...keys.map(segmentsOf))) {
-    for (const [name, value] of rule) value === undefined ? found.delete(name) : found.set(name, value)
-  }
-  return found
-}
-
-class RuleFile<Rule> {
+class RuleFile<Parsed extends ParsedFile> {
   readonly #name: string
-  readonly #syntax: Syntax<Rule>
-  /** Of `content`, only the description is still of use. */
-  #known: { content: AnyContent | undefined; text: string; table: PathTable<Rule> } | undefined
+  /** The folder on disk that the store serves, or ''. */
+  readonly #folder: string
+  readonly #create: () => Parsed
+  /** Of `content`, only the description is still of use. `rules` is an error for a file that is over the limits. */
+  #known: { content: AnyContent | undefined; hash: string; rules: Parsed | Error } | undefined
+  #absentAt = Number.NEGATIVE_INFINITY
 
-  constructor(name: string, syntax: Syntax<Rule>) {
+  constructor(name: string, folder: string, create: () => Parsed) {
     this.#name = name
-    this.#syntax = syntax
+    this.#folder = folder
+    this.#create = create
   }
 
   /** While the source fails, the last rules stand, so that a cache can go on serving. */
-  async current(open: Opener, context: ReadContext, log: Pick<StoreLog, 'warn'>): Promise<PathTable<Rule>> {
-    const known = this.#known
+  async current(open: Opener, context: ReadContext, log: Log): Promise<Parsed> {
+    const last = this.#known?.rules
     const reading = this.#read(open, context, log)
-    return known ? ((await within(PATIENCE, reading).catch(() => undefined)) ?? known.table) : reading
+    const rules = last ? ((await within(REFRESH_TIMEOUT_MS, reading).catch(() => undefined)) ?? last) : await reading
+    if (rules instanceof Error) throw rules
+    return rules
   }
 
-  async #read(open: Opener, context: ReadContext, log: Pick<StoreLog, 'warn'>): Promise<PathTable<Rule>> {
-    const found = await open(this.#name, { offset: 0, length: this.#known?.content ? 0 : undefined })
+  async #read(open: Opener, context: ReadContext, log: Log): Promise<Parsed | Error> {
+    const hint = { offset: 0, length: this.#known?.content ? 0 : undefined }
+    let found = await open(this.#name, hint)
+    if (!found && this.#folder && (await this.#isOnDisk())) {
+      // The file may have been written just now.
+      found = await open(this.#name, hint)
+      if (!found) return new RulesUnreadable(this.#name, 'it is not readable, or is a link out of the root')
+    }
     try {
       const content = found && !originOf(found).folder ? found : undefined
-      if (this.#known && isUnchanged(this.#known.content, content)) return this.#known.table
-      const text = content ? await readText(content, context) : ''
-      const table = text === this.#known?.text ? this.#known.table : this.#parse(text, log)
-      this.#known = { content, text, table }
-      return table
+      if (this.#known && isUnchanged(this.#known.content, content)) return this.#known.rules
+      const bytes = content ? await readUpToLimit(content, context) : Buffer.alloc(0)
+      const hash = createHash('sha256').update(bytes).digest('base64')
+      const rules = hash === this.#known?.hash ? this.#known.rules : this.#parse(bytes, log)
+      this.#known = { content, hash, rules }
+      return rules
     } finally {
       await found?.close?.()
     }
   }
 
-  #parse(text: string, log: Pick<StoreLog, 'warn'>): PathTable<Rule> {
-    const table = new PathTable<Rule>()
-    const add = this.#syntax(table)
-    const lines = text.split(/\r\n?|\n/)
+  /** A store gives a file that it may not read as a miss, which here would drop the file's guards in silence. */
+  async #isOnDisk(): Promise<boolean> {
+    if (!this.#known?.content && performance.now() - this.#absentAt < ABSENCE_TTL_MS) return false
+    const stats = await lstat(join(this.#folder, this.#name)).catch(() => undefined)
+    const isThere = stats !== undefined && !stats.isDirectory()
+    if (!isThere) this.#absentAt = performance.now()
+    return isThere
+  }
+
+  #parse(bytes: Buffer, log: Log): Parsed | Error {
+    if (bytes.length > MAX_FILE_BYTES) return new RulesUnreadable(this.#name, `it has over ${MAX_FILE_BYTES} bytes`)
+    const parsed = this.#create()
+    let lineNumber = 0
     let warnings = 0
-    for (const [index, line] of lines.entries()) {
-      const warn = (what: string): void =>
-        log.warn({ file: this.#name, line: index + 1 }, `${this.#name}, line ${index + 1}: ${what}`)
+    let guardsOnly = false
+    const warn = (what: string): void =>
+      log.warn({ file: this.#name, line: lineNumber }, `${this.#name}, line ${lineNumber}: ${what}`)
+    for (const { 1: line = '', index } of decode(bytes).matchAll(/([^\r\n]*)(?:\r\n?|\n|$)/g)) {
+      lineNumber++
       if (/^\s*(#|$)/.test(line)) continue
-      if (line === CUT || (table.size >= MOST_RULES && !/^\s+[^\s/]/.test(line))) {
-        warn(`skipped with all after it, since a file may have ${MOST_RULES} rules and ${LARGEST_FILE} bytes`)
-        break
+      // The headers under the last path that is within the limit still count.
+      const isFull = parsed.size >= MAX_RULES && !/^\s+[^\s/]/.test(line)
+      if (!guardsOnly && (isFull || index + line.length > MAX_CHARACTERS)) {
+        guardsOnly = true
+        warn(`skipped with all after it but guards, since a file may have ${MAX_RULES} rules and 4 MiB`)
       }
       try {
-        add(line.trim())
+        parsed.addLine(line, guardsOnly)
       } catch (error) {
         if (!(error instanceof BadRule)) throw error
-        if (++warnings <= MOST_WARNINGS) warn(`skipped, since it ${error.message}`)
+        if (++warnings <= MAX_WARNINGS) warn(`${error.outcome}, since it ${error.message}`)
+      }
+      if (parsed.size > MAX_RULES_WITH_GUARDS) {
+        return new RulesUnreadable(this.#name, `it has over ${MAX_RULES_WITH_GUARDS} rules and guards`)
       }
     }
-    return table
+    return parsed
   }
 }
 
@@ -125,40 +173,23 @@ function isUnchanged(a: AnyContent | undefined, b: AnyContent | undefined): bool
   return memo ? memo === otherMemo : hasStrongValidator(a) && isSameVersion(a, b)
 }
 
-/** Windows may have saved the file as UTF-16, with or without a mark. */
-async function readText(content: AnyContent, context: ReadContext): Promise<string> {
+/** All of the file, or enough to show that it is too large. */
+async function readUpToLimit(content: AnyContent, context: ReadContext): Promise<Buffer> {
+  const plain = (content.encoding && decodeFor('identity', content, content.encoding)) || content
   const chunks: Buffer[] = []
   let size = 0
-  for await (const chunk of readAll(
-    (content.encoding && decodeFor('identity', content, content.encoding)) || content,
-    context,
-  )) {
+  for await (const chunk of readAll(plain, context)) {
     chunks.push(chunk)
     size += chunk.length
-    if (size > LARGEST_FILE) break
+    if (size > MAX_FILE_BYTES) break
   }
-  const bytes = Buffer.concat(chunks, Math.min(size, LARGEST_FILE))
-  const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0
-  const text = new TextDecoder(
-    isBigEndian ? 'utf-16be' : bytes[0] === 0xff || bytes[1] === 0 ? 'utf-16le' : 'utf-8',
-  ).decode(bytes)
-  return size > LARGEST_FILE ? text.slice(0, text.lastIndexOf('\n') + 1) + CUT : text
+  return Buffer.concat(chunks)
 }
 
-/** A path stands on a line of its own, and its headers on the lines below. */
-function headerSyntax(table: PathTable<HeaderBlock>): (line: string) => void {
-  let block: HeaderBlock | undefined
-  return (line) => {
-    if (/^(\/|https?:\/\/)/i.test(line)) {
-      block = new Map()
-      return table.add(line, block)
-    }
-    const [, removed, given = removed, value] = /^(?:! *([^\s:]+)|([^\s:]+)\s*:\s*(.*))$/.exec(line) ?? []
-    if (!given || !block) throw new BadRule('is neither a path nor "Name: value" under one')
-    const name = given.toLowerCase()
-    const fault = value !== undefined && headerFault(name, value)
-    if (fault) throw new BadRule(`has the header ${given}, ${fault}`)
-    const earlier = name === 'content-type' ? undefined : block.get(name)
-    block.set(name, earlier && value ? `${earlier}, ${value}` : value)
-  }
+/** Windows may have saved the file in its code page, or as UTF-16 or UTF-32, with or without a byte order mark. */
+function decode(bytes: Buffer): string {
+  const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0
+  const isWide = isBigEndian || bytes[0] === 0xff || bytes[1] === 0
+  if (!isWide) return new TextDecoder(isUtf8(bytes) ? 'utf-8' : 'windows-1252').decode(bytes)
+  return new TextDecoder(isBigEndian ? 'utf-16be' : 'utf-16le').decode(bytes).replaceAll('\0', '')
 }

@@ -1,23 +1,23 @@
 // One registration's stores and options.
 
 import { join, posix } from 'node:path'
-import { fileURLToPath } from 'node:url'
 import type { FastifyRequest } from 'fastify'
 import { isPromise } from '../content/bytes.ts'
 import { Memos } from '../content/description.ts'
 import { isHidden, notFound } from '../content/keys.ts'
 import type { Awaitable, OwnStore } from '../content/types.ts'
 import { withDefaultLimits } from '../disk/file-cache.ts'
-import { LIFETIME_HEADER } from '../http/cache-control.ts'
 import { withVary } from '../http/negotiation.ts'
 import { aStore, checkOption } from '../option-rules.ts'
 import type { Exchange } from '../response/exchange.ts'
 import type { Settings } from '../response/options.ts'
 import { directoryStore } from '../stores/directory/store.ts'
+import { folderOf } from './aliases.ts'
+import type { Guards } from './guards.ts'
 import { HeaderRules, OF_CONTENT } from './header-rules.ts'
 import type { Link } from './links.ts'
 import type { ServeContentOptions } from './options.ts'
-import { headersFor, SITE_FILE, SiteFiles, type SiteRules } from './site-files.ts'
+import { SITE_FILE, SiteFiles, type SiteRules } from './site-files.ts'
 
 /** The options in the form in which each request uses them. */
 export class Site {
@@ -59,12 +59,8 @@ export class Site {
   /** The headers that go on any response for one of `keys`, an error or a redirect too. */
   standingHeaders(rules: SiteRules | undefined, ...keys: string[]): Map<string, string> | undefined {
     const headers = withFileHeaders(this.headers?.standing(keys), rules, keys, false)
-    const { preCompressed, linkSecret } = this.options
-    if (!preCompressed && !linkSecret) return headers
-    // A shared cache must not go on answering a link past its time, whatever the rules grant.
-    const all = new Map([...(headers ?? [])].filter(([name]) => !(linkSecret && LIFETIME_HEADER.test(name))))
-    if (linkSecret) all.set('cache-control', 'private, no-cache')
-    return preCompressed ? all.set('vary', withVary(all.get('vary'), 'Accept-Encoding')) : all
+    if (!this.options.preCompressed) return headers
+    return new Map(headers).set('vary', withVary(headers?.get('vary'), 'Accept-Encoding'))
   }
 }
 
@@ -75,8 +71,8 @@ export function withFileHeaders(
   keys: string[],
   ofContent: boolean,
 ): Map<string, string> | undefined {
-  if (!rules?.headers.size) return ofOption
-  const ofFile = [...headersFor(rules, keys)].filter(([name]) => OF_CONTENT.test(name) === ofContent)
+  if (!rules?.headers.blocks.size) return ofOption
+  const ofFile = [...rules.headers.headersFor(keys)].filter(([name]) => OF_CONTENT.test(name) === ofContent)
   return new Map([...ofFile, ...(ofOption ?? [])])
 }
 
@@ -94,15 +90,15 @@ export class Backend {
   readonly store: OwnStore
   /** Keeps what is remembered of its keys apart from that of other stores. */
   readonly mark = `${Backend.#count++} `
-  /** Those of all backends together, where this is the first. */
-  readonly files = new SiteFiles()
+  readonly files: SiteFiles
   /** The folder that the store's id names, or '' if it serves something else. */
-  readonly #root: string
+  readonly root: string
   readonly #options: ServeContentOptions
 
   constructor(store: OwnStore, options: ServeContentOptions) {
     this.store = store
-    this.#root = store.id?.startsWith?.('file:') ? fileURLToPath(store.id) : ''
+    this.root = folderOf(store)
+    this.files = new SiteFiles(store)
     this.#options = options
   }
 
@@ -113,14 +109,14 @@ export class Backend {
     if (!allowedPath) return true
     // An origin may read `a//b` as `a/b`, so both spellings must be allowed.
     const spellings = new Set([`/${key}`, posix.normalize(`/${key}`)])
-    const verdicts = [...spellings].map((pathName) => allowedPath(pathName, this.#root, request))
+    const verdicts = [...spellings].map((pathName) => allowedPath(pathName, this.root, request))
     const judge = (all: unknown[]): boolean =>
       all.every(Boolean) || (notFound(key, 'allowedPath refused it', request) ?? false)
     return verdicts.some(isPromise) ? Promise.all(verdicts).then(judge) : judge(verdicts)
   }
 
   pathOf(key: string): string {
-    return this.#root ? join(this.#root, key) : key
+    return this.root ? join(this.root, key) : key
   }
 }
 
@@ -134,6 +130,8 @@ export interface Visit {
   /** Set once a cache has failed for this request. Its other keys are then only looked for in what the cache holds. */
   outage?: { error: unknown }
   rules?: SiteRules
+  /** Absent where the rule files have no guard. */
+  guards?: Guards
   /** With `linkSecret`. No key is opened that it does not cover. */
   link?: Link
 }

@@ -73,7 +73,7 @@ async function walk(visit: Visit, top: string): Promise<Found[] | undefined> {
 /** Whether a forced rule of `_redirects` keeps clients from the file. */
 function isOverruled({ rules }: Visit, key: string): boolean {
   return Boolean(
-    rules && !key.endsWith('/') && findRedirect(rules.redirects, segmentsOf(key), false, '')?.rule.isForced,
+    rules && !key.endsWith('/') && findRedirect(rules.redirects.rules, segmentsOf(key), false, '')?.rule.isForced,
   )
 }
 

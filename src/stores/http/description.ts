@@ -34,9 +34,12 @@ const PASSED_BY_DEFAULT = [
   'x-robots-tag',
   'x-xss-protection',
 ]
-/** These are metadata, or are worked out for each response. A cookie would go to every client of a cache. */
+/**
+ * These are metadata, or are worked out for each response. A cookie would go to every client of a cache, and Basic-Auth
+ * holds the passwords of a site whose host does not enforce them.
+ */
 const NEVER_PASSED =
-  /^(accept-ranges|age|cache-(control|status)|content-(disposition|encoding|length|range|type)|etag|last-modified|location|set-cookie|x-content-type-options)$/
+  /^(accept-ranges|age|basic-auth|cache-(control|status)|content-(disposition|encoding|length|range|type)|etag|last-modified|location|set-cookie|x-content-type-options)$/
 
 /** Whether a header of the origin, by its name in lower case, goes on to clients. */
 export type HeaderFilter = (name: string) => boolean

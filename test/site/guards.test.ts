@@ -1,0 +1,148 @@
+import assert from 'node:assert/strict'
+import fs from 'node:fs'
+import { describe, it } from 'node:test'
+import { gzipSync } from 'node:zlib'
+import Fastify from 'fastify'
+import serveContent, { httpStore } from '../../src/index.ts'
+import { MiB, serve, tempDir } from '../support/app.ts'
+import { objectsUnder, startOrigin } from '../support/origin.ts'
+
+const OPTIONS = { siteFiles: true, extensions: 'html', notFound: '404.html', list: true, zipFolders: true }
+const PAGES = { 'index.html': 'home', '404.html': 'lost', 'no.html': 'no' }
+const site = (t, files, options) => serve(t, { root: tempDir({ ...PAGES, ...files }), ...OPTIONS, ...options })
+const basic = (pair, encoding = 'utf8') => ({
+  authorization: `Basic ${Buffer.from(pair, encoding).toString('base64')}`,
+})
+
+/** `expected` has a status for each path, or a status and a body. */
+async function assertAnswers(ask, expected, headers) {
+  const seen = {}
+  for (const [path, wanted] of Object.entries(expected)) {
+    const { status, text } = await ask(path, headers)
+    seen[path] = typeof wanted === 'number' ? status : `${status} ${text}`
+  }
+  assert.deepEqual(seen, expected)
+}
+
+describe('Basic-Auth', () => {
+  const STAFF = { 'staff/plan.html': 'SECRET', _headers: '/staff/*\n  Basic-Auth: ann:tulip zoë:a:b # two\n' }
+
+  it('asks for one of its pairs, and neither sends nor logs any', async (t) => {
+    const { ask, logs } = await site(t, STAFF)
+    const answers = []
+    for (const [headers, status] of [
+      [{}, 401],
+      [basic('ann:a:b'), 401],
+      [basic('ann:tuli'), 401],
+      [{ authorization: 'Bearer ann:tulip' }, 401],
+      [basic('ann:tulip'), 200],
+      [basic('zoë:a:b'), 200],
+      [basic('zoë:a:b', 'latin1'), 200],
+      [basic('zoe\u0308:a:b'), 200],
+    ]) {
+      answers.push(await ask('/staff/plan', headers))
+      assert.equal(answers.at(-1).status, status, headers.authorization)
+    }
+    assert.equal(answers[0].headers['www-authenticate'], 'Basic realm="/staff/", charset="UTF-8"')
+    await assertAnswers(ask, { '/staff/absent': 401, '/staff': 401, '/': 200 })
+    assert.doesNotMatch(JSON.stringify([logs, answers.map(({ headers, text }) => [headers, text])]), /tulip/)
+  })
+
+  it('keeps every answer behind it from shared caches, whatever the rules grant', async (t) => {
+    const _headers = `${STAFF._headers}/*\n  Cache-Control: public, max-age=60\n  CDN-Cache-Control: max-age=60`
+    const { ask } = await site(t, { ...STAFF, _headers, _redirects: '/staff/old /\n/alias /staff/plan 200' })
+    for (const path of ['/staff/plan', '/alias', '/staff/old', '/staff/absent', '/staff/', '/?download=zip']) {
+      const { headers } = await ask(path, basic('ann:tulip'))
+      assert.match(headers['cache-control'], /^private/, path)
+      assert.equal(headers['cdn-cache-control'], undefined, path)
+    }
+    assert.equal((await ask('/')).headers['cache-control'], 'public, max-age=60')
+  })
+
+  it('covers the content under every name', async (t) => {
+    const root = tempDir({
+      ...PAGES,
+      'a.html': 'SECRET',
+      'a.html.gz': gzipSync('SECRET'),
+      'post/index.html': 'SECRET',
+      'cafe\u0301.txt': 'SECRET',
+      'open/b.txt': 'b',
+      _headers: ['/a', '/post/index.html', '/café.txt'].map((path) => `${path}\n  Basic-Auth: a:b`).join('\n'),
+      _redirects: '/alias /a.html 200\n/error /a.html 404',
+    })
+    fs.symlinkSync('../a.html', `${root}/open/link`)
+    const { ask } = await serve(t, { root, ...OPTIONS })
+    const guarded = ['/a', '/a.html', '/a.html.gz', '/post/', '/post', '/cafe%CC%81.txt', '/alias', '/open/link']
+    await assertAnswers(ask, { ...Object.fromEntries(guarded.map((path) => [path, 401])), '/error': '404 lost' })
+    await assertAnswers(ask, Object.fromEntries(guarded.map((path) => [path, 200])), basic('a:b'))
+    assert.deepEqual((await ask('/open/')).json.files, ['b.txt'])
+    assert.deepEqual((await ask('/open/', basic('a:b'))).json.files, ['b.txt', 'link'])
+    assert.doesNotMatch((await ask('/?download=zip')).text, /SECRET|a\.html/)
+    assert.match((await ask('/?download=zip', basic('a:b'))).text, /SECRET/)
+  })
+
+  it('goes by the most specific path, and can be taken back', async (t) => {
+    const _headers = '/staff/*\n Basic-Auth: s:1\n/*\n Basic-Auth: all:1\n Basic-Auth: all:2\n/no.html\n ! Basic-Auth'
+    const { ask } = await site(t, { ...STAFF, _headers })
+    await assertAnswers(ask, { '/': 401, '/no': 200 })
+    await assertAnswers(ask, { '/': 200, '/staff/plan': 401 }, basic('all:2'))
+    await assertAnswers(ask, { '/': 401, '/staff/plan': 200 }, basic('s:1'))
+  })
+
+  it('closes its path however it is miswritten', async (t) => {
+    const filler = Array.from({ length: 20_001 }, (_, at) => `/p${at}\n X: 1\n`).join('')
+    for (const _headers of [
+      '/staff/*\n  Basic-Auth: ann:two words',
+      '/staff/*\n  Basic-Auth:',
+      '/staff/*\n  Basic-Auth: ann:',
+      '/staff/*\n  Basic-Auth ann:x',
+      '/staff/*\nbasic_auth: ann:x',
+      '/staff/* Basic-Auth: ann:x',
+      '/staff/* # ours\n  Basic-Auth: ann:x',
+      '/other/* /staff/*\n  Basic-Auth: ann:x',
+      '/other\n  X: 1\nstaff/*\n  Basic-Auth: ann:x',
+      'https://example.org/staff/*\n  Basic-Auth: ann:x',
+      '/staff/*/:name\n  Basic-Auth: ann:x',
+      'Basic-Auth: ann:x',
+      `${filler}/staff/*\n  Basic-Auth: ann:x`,
+      `#${'x'.repeat(5 * MiB)}\r/staff/*\r  Basic-Auth: ann:x`,
+    ]) {
+      const { ask, logs } = await site(t, { ...STAFF, _headers })
+      const { status, headers } = await ask('/staff/plan', basic('ann:two'))
+      assert.equal(status, 401, _headers.slice(-60))
+      assert.doesNotMatch(JSON.stringify([logs, headers]), /ann:/)
+    }
+  })
+
+  it('holds in a file that is in a code page, and in the file of a second root', async (t) => {
+    const _headers = Buffer.from('/é/*\n  Basic-Auth: a:b', 'latin1')
+    const root = [tempDir({ _headers: '/*\n X: 1' }), tempDir({ 'é/a': 'SECRET', _headers })]
+    await assertAnswers((await serve(t, { root, ...OPTIONS })).ask, { '/%C3%A9/a': 401 })
+  })
+
+  it('fails every request while its file is there and cannot be read', async (t) => {
+    const root = tempDir(STAFF)
+    const { ask } = await serve(t, { root, ...OPTIONS })
+    await assertAnswers(ask, { '/staff/plan': 401 })
+    fs.rmSync(`${root}/_headers`)
+    fs.symlinkSync(`${tempDir(STAFF)}/_headers`, `${root}/_headers`)
+    assert.equal((await ask('/staff/plan')).json.code, 'FST_CONTENT_RULES_UNREADABLE')
+  })
+
+  it('covers the spellings that an HTTP origin may accept', async (t) => {
+    const objects = objectsUnder('/', { ...STAFF, any: 'SECRET' }, { 'basic-auth': 'ann:tulip' })
+    const origin = await startOrigin(t, ({ url, headers }, response) =>
+      objects({ url: url.startsWith('/_') ? url : '/any', headers }, response),
+    )
+    const { ask } = await serve(t, { store: httpStore(origin.url, { passHeaders: ['*'] }), siteFiles: true })
+    const spellings = ['/STAFF/plan', '/staff%5Cplan', '//staff/plan', '/staff;x/plan', '/staff./plan']
+    await assertAnswers(ask, Object.fromEntries(spellings.map((path) => [path, 401])))
+    const { status, headers } = await ask('/open')
+    assert.deepEqual([status, headers['basic-auth']], [200, undefined])
+  })
+
+  it('is refused in the headers option, which would send it', async () => {
+    const app = Fastify().register(serveContent, { root: tempDir(), headers: { '/**': { 'Basic-Auth': 'a:tulip' } } })
+    await assert.rejects(app.ready(), ({ message }) => /_headers/.test(message) && !/tulip/.test(message))
+  })
+})
