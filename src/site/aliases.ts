@@ -33,11 +33,16 @@ export function foldFor(store: OwnStore): Fold {
 }
 
 /** The URLs of the file `key`, without their first and last slashes: its own, its clean URL, and that of its folder. */
-export function urlsOf(key: string, { indexes, extensions }: CleanUrls): string[] {
+function urlsOf(key: string, { indexes, extensions }: CleanUrls): string[] {
   const urls = [key]
   for (const extension of extensions) if (key.endsWith(extension)) urls.push(key.slice(0, -extension.length))
   for (const index of indexes) if (`/${key}`.endsWith(`/${index}`)) urls.push(key.slice(0, -index.length))
   return urls.map((url) => url.replace(/\/$/, ''))
+}
+
+/** Whether the file `key` answers at `url`, which has no leading slash. */
+export function isUrlOf(url: string, key: string, cleanUrls: CleanUrls): boolean {
+  return urlsOf(key, cleanUrls).includes(url.replace(/\/$/, ''))
 }
 
 /** The files that may answer at `url` under another name than their own: the inverse of `urlsOf`. */

@@ -1,10 +1,11 @@
 // Applies `_redirects` to a request.
 
 import type { FastifyRequest } from 'fastify'
-import { Unauthorized, Withdrawn } from '../errors.ts'
+import { Refused, Unauthorized, Withdrawn } from '../errors.ts'
 import { queryOf } from '../http/url.ts'
 import type { Resolution } from '../response/deliver.ts'
 import type { Selection } from '../response/representation.ts'
+import { isUrlOf } from './aliases.ts'
 import type { Refusal } from './guards.ts'
 import { asError, mayStandIn, openFirst, openNotFound, unlessGuarded } from './lookup.ts'
 import { type Match, segmentsOf } from './path-table.ts'
@@ -20,7 +21,20 @@ export function ruleFor({ exchange, encodedSlash, link, rules }: Visit, key: str
   const match = findRedirect(rules.redirects.rules, segments, key.endsWith('/'), queryOf(request.url).slice(1))
   // `/docs /docs/ 301!` also matches its own target.
   const isLoop = match && isRedirect(match.rule.status) && locationFor(request, match) === request.url
-  return isLoop ? undefined : match
+  // An exception serves its path as if no rule matched it.
+  return isLoop || match?.rule.isException ? undefined : match
+}
+
+/**
+ * Whether a forced rule answers for the file `key` with something else. A redirect to another URL of the same file, such
+ * as `/index.html / 301!`, does not count, since the client still gets the file.
+ */
+export function isOverruled({ rules, site }: Visit, key: string): boolean {
+  if (!rules?.redirects.size || key.endsWith('/')) return false
+  const match = findRedirect(rules.redirects.rules, segmentsOf(key), false, '')
+  if (!match?.rule.isForced) return false
+  const target = match.rule.status < 400 && !match.rule.to.origin ? targetOf(match) : undefined
+  return !target || !isUrlOf(target.key, key, site)
 }
 
 function locationFor(request: FastifyRequest, match: Match<Redirect>): string {
@@ -35,25 +49,42 @@ export async function followRule(visit: Visit, match: Match<Redirect>, key: stri
   if (isRedirect(status)) return { kind: 'redirect', status, location: locationFor(request, match) }
 
   const target = targetOf(match)
-  if ((visit.encodedSlash && !target.isFixed) || hasEscapedRoute(request, visit.site.options.constraints)) {
+  if ((visit.encodedSlash && target?.isFixed === false) || hasEscapedRoute(request, visit.site.options.constraints)) {
     return { kind: 'redirect', status: 302, location: urlOfKey(request, visit.link?.spell(key) ?? key) }
   }
-  const inPlace = { ...visit, encodedSlash: false }
-  const isRefused =
-    UNTIDY.test(`${target.key.replace(/\/$/, '') || 'root'}/`) || (status === 200 && !(await mayStandIn(visit, key)))
-  const page = isRefused ? undefined : await openPage(inPlace, target.key)
-  visit.outage = inPlace.outage
-  if (status === 200) return page && { ...page, standsIn: page.standsIn || (isPattern && target.isFixed) }
-  const shown = await unlessGuarded(visit, page)
-  if (shown || status === 404) return asError(shown ?? (await openNotFound(inPlace)), status)
-  throw Object.assign(new Withdrawn(), { statusCode: status })
+  if (status !== 200) return refuse(visit, { kind: 'rule', match })
+  if (!target || !(await mayStandIn(visit, key))) return undefined
+  const page = await openTarget(visit, target.key)
+  return page && { ...page, standsIn: page.standsIn || (isPattern && target.isFixed) }
 }
 
-/** Answers a request that a guard has refused. */
-export async function refuse({ exchange }: Visit, refusal: Refusal): Promise<Resolution> {
-  const challenge = `Basic realm="${refusal.realm}", charset="UTF-8"`
-  exchange.standingHeaders = new Map(exchange.standingHeaders).set('www-authenticate', challenge)
-  throw new Unauthorized()
+/** Answers a request that a password or a rule has refused. */
+export async function refuse(visit: Visit, refusal: Refusal): Promise<Resolution> {
+  if (refusal.kind === 'password') {
+    setChallenge(visit, `Basic realm="${refusal.realm}", charset="UTF-8"`)
+    throw new Unauthorized()
+  }
+  const { match } = refusal
+  const status = match?.rule.status ?? 404
+  // A 401 must name a scheme (RFC 9110 section 15.5.2). With this one, browsers show the page and not a password prompt.
+  if (status === 401) setChallenge(visit, 'Bearer')
+  const target = match && targetOf(match)
+  const page = target && (await unlessGuarded(visit, await openTarget(visit, target.key)))
+  if (page || status === 404) return asError(page ?? (await openNotFound({ ...visit, encodedSlash: false })), status)
+  throw Object.assign(status < 404 ? new Refused() : new Withdrawn(), { statusCode: status })
+}
+
+function setChallenge({ exchange }: Visit, challenge: string): void {
+  if (exchange.open) exchange.reply.header('www-authenticate', challenge)
+}
+
+/** Opens the target of a rule, which the client has not spelled. */
+async function openTarget(visit: Visit, key: string): Promise<Selection | undefined> {
+  if (UNTIDY.test(`${key.replace(/\/$/, '') || 'root'}/`)) return undefined
+  const inPlace = { ...visit, encodedSlash: false }
+  const page = await openPage(inPlace, key)
+  visit.outage = inPlace.outage
+  return page
 }
 
 /** What a client would get for `key` in the end, but no listing. */

@@ -1,15 +1,16 @@
-// Decides whether a client may have some content, by the passwords of `_headers`.
+// Decides whether a client may have some content, by the passwords of `_headers` and the refusing rules of `_redirects`.
 //
 // This is the only place that does. It is asked about content and not about a URL, so the answer is the same for a
 // clean URL, a rewrite, a precompressed copy, a symbolic link, a line of a listing and a member of a ZIP.
 import type { OwnStore } from '../content/types.ts'
-import { aliasesOf, type CleanUrls, linkTargetOf } from './aliases.ts'
+import { aliasesOf, type CleanUrls, isUrlOf, linkTargetOf } from './aliases.ts'
 import type { PasswordRule } from './headers-file.ts'
-import { segmentsOf } from './path-table.ts'
-import type { SiteRules } from './site-files.ts'
+import { type Match, segmentsOf } from './path-table.ts'
+import { answerFor, type Redirect, targetOf } from './redirects.ts'
+import { SITE_FILE, type SiteRules } from './site-files.ts'
 
-/** Why a client may not have some content. */
-export type Refusal = { kind: 'password'; realm: string }
+/** Why a client may not have some content. A refusal by a rule that has no `match` is answered as a miss. */
+export type Refusal = { kind: 'password'; realm: string } | { kind: 'rule'; match?: Match<Redirect> }
 
 /** One store of a site, with its rule files. Their guards also cover the files of the site's other stores. */
 export interface GuardedStore {
@@ -48,24 +49,48 @@ export class Guards {
     return undefined
   }
 
-  /** Why this client may not have the file or folder `key`, or `undefined` if it may. */
-  async refusalOf(key: string): Promise<Refusal | undefined> {
-    for (const each of await this.#withLinkTargets(key)) {
-      const refusal = this.challengeOf(each)
-      if (refusal) return refusal
+  /**
+   * Why this client may not have the file or folder `key`, or `undefined` if it may. `followed` is the rule for the
+   * request's URL. Sites hide a page's own URL with `404!` and publish it by an earlier rewrite, so that is let through.
+   */
+  async refusalOf(key: string, followed?: Match<Redirect>): Promise<Refusal | undefined> {
+    const isPublished = followed?.rule.status === 200 && targetOf(followed)?.isFixed && this.#isTarget(followed, key)
+    const isWaived = (refusal: Refusal): boolean => {
+      const rule = refusal.kind === 'rule' ? refusal.match?.rule : undefined
+      return Boolean(isPublished && rule?.status === 404 && followed.rule.order < rule.order)
     }
-    return undefined
+    return (await this.#refusalsOf(key)).find((refusal) => !isWaived(refusal))
   }
 
-  /** Whether `key` may not be shown as the page of an error. */
+  /** Whether `key` may not be the page of an error. A rule's own page may be, as in `/admin/* /admin/login.html 401!`. */
   async hidesErrorPage(key: string): Promise<boolean> {
-    return (await this.refusalOf(key)) !== undefined
+    const showsIt = (refusal: Refusal): boolean => refusal.kind === 'rule' && this.#isTarget(refusal.match, key)
+    return !(await this.#refusalsOf(key)).every(showsIt)
   }
 
-  async #withLinkTargets(key: string): Promise<Set<string>> {
+  #isTarget(match: Match<Redirect> | undefined, key: string): boolean {
+    const target = match && targetOf(match)
+    return target !== undefined && isUrlOf(target.key, key, this.#cleanUrls)
+  }
+
+  /** The passwords come first, so that a client without one learns nothing of the rules behind it. */
+  async #refusalsOf(key: string): Promise<Refusal[]> {
     const keys = new Set([key])
     for (const { root } of this.#stores) if (root) keys.add((await linkTargetOf(root, key)) ?? key)
-    return keys
+    const challenges = [...keys].map((each) => this.challengeOf(each))
+    const byRules = [...keys].flatMap((each) => this.#stores.map((store) => this.#refusingRuleOf(store, each)))
+    return [...challenges, ...byRules].filter((refusal) => refusal !== undefined)
+  }
+
+  /** The first forced error for any name of `key`, unless an exception comes before it. */
+  #refusingRuleOf({ store, rules }: GuardedStore, key: string): Refusal | undefined {
+    const paths = this.#pathsOf(store, key)
+    // The rule files hold the passwords, so no link or other spelling may lead to them.
+    if (paths.some((path) => SITE_FILE.test(path.join('/')))) return { kind: 'rule' }
+    const matches = rules.redirects.refusals.match(...paths)
+    const first = matches.findIndex(({ rule }) => rule.isForced || rule.isException)
+    if (first < 0 || matches[first]?.rule.isException) return undefined
+    return { kind: 'rule', match: answerFor(matches, first) }
   }
 
   #pathsOf(store: OwnStore, key: string): string[][] {
@@ -80,8 +105,8 @@ export class Guards {
   }
 }
 
-export function hasGuards({ headers }: SiteRules): boolean {
-  return headers.passwords.size > 0
+export function hasGuards({ headers, redirects }: SiteRules): boolean {
+  return headers.passwords.size > 0 || redirects.hasGuards
 }
 
 /** The most specific of the rules for any of `paths` that has not been taken back. Of two alike, the later counts. */

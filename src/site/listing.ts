@@ -8,6 +8,7 @@ import { pathOf } from '../http/url.ts'
 import { escapeHtml, renderPage } from '../page.ts'
 import { addVary } from '../response/headers.ts'
 import type { Selection } from '../response/representation.ts'
+import { isOverruled } from './follow-rule.ts'
 import type { Backend, Visit } from './site.ts'
 import { queryValue } from './urls.ts'
 
@@ -53,11 +54,12 @@ async function readPage(
 
 /** The entries of `folder` that the client may see, or `undefined` if it may not see the folder, or there is none. */
 export async function visibleEntries(
-  { exchange, site, encodedSlash, link, guards }: Visit,
+  visit: Visit,
   backend: Backend,
   folder: string,
   after?: string,
 ): Promise<AsyncIterable<FolderEntry> | undefined> {
+  const { exchange, site, encodedSlash, link, guards } = visit
   const { request } = exchange.reply
   if (link?.covers(folder) === false || !(await backend.allows(folder, request))) return undefined
   const context = { after, signal: exchange.signal, dotfiles: site.options.dotfiles, encodedSlash, log: request.log }
@@ -66,7 +68,8 @@ export async function visibleEntries(
     for await (const entry of all) {
       context.signal.throwIfAborted()
       const key = folder + entry.name
-      if ((await backend.allows(key, request)) && !(await guards?.refusalOf(key))) yield entry
+      if (!(await backend.allows(key, request)) || isOverruled(visit, key)) continue
+      if (!guards || !(await guards.refusalOf(key))) yield entry
     }
   }
   return entries && allowed(entries)

@@ -105,7 +105,7 @@ async function resolveGuarded(visit: Visit, guards: Guards, key: string): Promis
     : await resolveUrl(visit, key)
   // The page of an error has been checked when it was opened.
   if (resolution.kind !== 'content' || resolution.status) return resolution
-  const refusal = await guards.refusalOf(resolution.key ?? key)
+  const refusal = await guards.refusalOf(resolution.key ?? key, ruleFor(visit, key))
   return refusal ? refuse(visit, refusal) : resolution
 }
 

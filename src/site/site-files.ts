@@ -51,7 +51,7 @@ export class SiteFiles {
 
   constructor(store: OwnStore) {
     const fold = foldFor(store)
-    this.#redirects = new RuleFile('_redirects', folderOf(store), () => new RedirectsFile())
+    this.#redirects = new RuleFile('_redirects', folderOf(store), () => new RedirectsFile(fold))
     this.#headers = new RuleFile('_headers', folderOf(store), () => new HeadersFile(fold))
   }
 

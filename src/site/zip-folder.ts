@@ -9,8 +9,6 @@ import type { Selection } from '../response/representation.ts'
 import { Layout } from '../zip/content.ts'
 import { isSafeName, type ZipEntry } from '../zip/entries.ts'
 import { visibleEntries } from './listing.ts'
-import { segmentsOf } from './path-table.ts'
-import { findRedirect } from './redirects.ts'
 import type { Backend, Visit } from './site.ts'
 
 /** Files and folders together. */
@@ -47,8 +45,7 @@ async function walk(visit: Visit, top: string): Promise<Found[] | undefined> {
       for await (const entry of listed ?? []) {
         if (++count > MOST_ENTRIES) throw new TooManyEntries(MOST_ENTRIES)
         const name = folder + entry.name
-        if (isSafeName(name) && !isOverruled(visit, top + name) && !entries?.has(name))
-          entries?.set(name, { ...entry, name, backend })
+        if (isSafeName(name) && !entries?.has(name)) entries?.set(name, { ...entry, name, backend })
       }
     }
     return [folder, entries && [...entries.values()]]
@@ -68,13 +65,6 @@ async function walk(visit: Visit, top: string): Promise<Found[] | undefined> {
     }
   }
   return found
-}
-
-/** Whether a forced rule of `_redirects` keeps clients from the file. */
-function isOverruled({ rules }: Visit, key: string): boolean {
-  return Boolean(
-    rules && !key.endsWith('/') && findRedirect(rules.redirects.rules, segmentsOf(key), false, '')?.rule.isForced,
-  )
 }
 
 /** A file whose listing has no tag is opened for one, since a date alone can stand for two versions. */

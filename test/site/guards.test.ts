@@ -146,3 +146,90 @@ describe('Basic-Auth', () => {
     await assert.rejects(app.ready(), ({ message }) => /_headers/.test(message) && !/tulip/.test(message))
   })
 })
+
+describe('a rule that refuses', () => {
+  const ADMIN = { 'admin/a.txt': 'SECRET', 'admin/login.html': 'login', 'admin/open/b.txt': 'b' }
+
+  it('may say 401 or 403, with or without a page', async (t) => {
+    const _redirects = '/admin/a.txt /no.html 403!\n/admin/open/* 403!\n/admin/* /admin/login.html 401!'
+    const { ask } = await site(t, { ...ADMIN, _redirects })
+    await assertAnswers(ask, { '/admin/a.txt': '403 no', '/admin/open/b.txt': 403, '/admin/': '401 login' })
+    assert.equal((await ask('/admin/')).headers['www-authenticate'], 'Bearer')
+  })
+
+  it('closes a path that asks for a role, and lets the next refusal answer', async (t) => {
+    for (const [_redirects, answer] of Object.entries({
+      '/admin/* 200! Role=admin': '404 lost',
+      '/admin/* /admin/:splat 200 role=admin,editor\n/* /index.html 200': '404 lost',
+      '/* /index.html 200\n/admin/* 200! Role=admin': '404 lost',
+      '/admin/* 200! Role=admin\n/admin/* /no 302!\n/admin/* /admin/login 401': '401 login',
+    })) {
+      const { ask, logs } = await site(t, { ...ADMIN, _redirects }, { fallback: 'index.html' })
+      await assertAnswers(ask, { '/admin/a.txt': answer, '/no': '200 no' }, { accept: 'text/html' })
+      assert.ok(logs.some(({ msg }) => /closes its paths, since it asks for a role/.test(msg)))
+    }
+  })
+
+  it('closes its path where it is not understood, or lies past the limits', async (t) => {
+    const filler = Array.from({ length: 20_001 }, (_, at) => `/r${at} /no\n`).join('')
+    for (const _redirects of [
+      '/admin/* /no.html 451! Country=fr',
+      '/admin/* /no.html 503!',
+      '/admin/* https://example.org/ 403!',
+      '/admin/* no.html 403 !',
+      'admin/* /no.html 403!',
+      'https://example.org/admin/* 200! Role=admin',
+      '/admin/*/:name /no.html 403!',
+      '/admin/* Role=admin',
+      `${filler}/admin/* /no.html 404!`,
+    ]) {
+      const { ask } = await site(t, { ...ADMIN, _redirects })
+      await assertAnswers(ask, { '/admin/a.txt': 404, '/no': 200 })
+    }
+  })
+
+  it('gives way to an earlier rule that serves a path as itself', async (t) => {
+    const _redirects = '/admin/login.html 200!\n/admin/open/* /admin/open/:splat 200\n/admin/* 403!'
+    const { ask } = await site(t, { ...ADMIN, _redirects })
+    await assertAnswers(ask, { '/admin/login.html': 200, '/admin/open/b.txt': 200, '/admin/a.txt': 403 })
+  })
+
+  it('covers the content under every name', async (t) => {
+    const root = tempDir({
+      ...PAGES,
+      'old.html': 'SECRET',
+      'old.html.gz': gzipSync('SECRET'),
+      'post/index.html': 'SECRET',
+      'post/b.txt': 'b',
+      'cafe\u0301.txt': 'SECRET',
+      'lone.txt.gz': gzipSync('SECRET'),
+      _redirects: `/alias /old 200\n/error /old.html 404
+        ${['old.html', 'post/index.html', 'café.txt', 'lone.txt.gz'].map((key) => `/${key} /no.html 410!`).join('\n')}`,
+    })
+    fs.symlinkSync('post', `${root}/link`)
+    fs.symlinkSync('_redirects', `${root}/rules`)
+    const { ask } = await serve(t, { root, ...OPTIONS, preCompressed: true })
+    const withdrawn = ['/old', '/old.html.gz', '/post/', '/post', '/cafe%CC%81.txt', '/alias', '/link/index.html']
+    await assertAnswers(ask, {
+      ...Object.fromEntries(withdrawn.map((path) => [path, '410 no'])),
+      '/lone.txt': '404 lost',
+      '/error': '404 lost',
+      '/rules': '404 lost',
+      '/post/b.txt': '200 b',
+    })
+    assert.doesNotMatch((await ask('/?download=zip')).text, /SECRET|\.gz|410!/)
+  })
+
+  it('lets an earlier rewrite publish a page that is only hidden by a 404, where it names that page', async (t) => {
+    const _redirects = '/a /admin/a.txt 200\n/v1/* /admin/:splat 200\n/admin/* 404!\n/b /admin/a.txt 200'
+    const { ask } = await site(t, { ...ADMIN, _redirects })
+    await assertAnswers(ask, { '/a': 200, '/v1/a.txt': 404, '/admin/a.txt': 404, '/b': 404 })
+  })
+
+  it('leaves a redirect to a clean URL without a loop, and its file in the ZIP', async (t) => {
+    const { ask } = await site(t, { _redirects: '/index.html / 301!\n/no.html /no 301!\n/404.html /no 301!' })
+    await assertAnswers(ask, { '/': '200 home', '/no': '200 no', '/index.html': 301 })
+    const { text } = await ask('/?download=zip')
+    assert.deepEqual([/index\.html/.test(text), /no\.html/.test(text), /404\.html/.test(text)], [true, true, false])
+  })
+})

@@ -154,7 +154,7 @@ describe('site files', () => {
     const root = tempDir({ _redirects: '/b /a 404!', _headers: '', a: 'a', b: 'b' })
     const { ask } = await serve(t, { root, siteFiles: true, list: true, zipFolders: true })
     for (const path of ['/_redirects', '/_headers', '/%5Fheaders']) assert.equal((await ask(path)).status, 404)
-    assert.deepEqual((await ask('/')).json.files, ['a', 'b'])
+    assert.deepEqual((await ask('/')).json.files, ['a'])
     const packed = await serve(t, { store: zipStore((await ask('/?download=zip')).body), list: true })
     assert.deepEqual((await packed.ask('/')).json.files, ['a'])
     const utf16 = (text) => Buffer.from(text, 'utf16le')
