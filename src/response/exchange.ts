@@ -3,7 +3,8 @@ import { isPromise } from '../content/bytes.ts'
 import type { AnyContent, ReadContext } from '../content/types.ts'
 import { NOT_WANTED } from '../content/waiting.ts'
 import { toError } from '../errors.ts'
-import { onceClosed, writeAtOnce, writesToSocket } from '../fastify/raw-response.ts'
+import { makeHeadSendable } from '../fastify/head.ts'
+import { beforeHead, onceClosed, writeAtOnce, writesToSocket } from '../fastify/raw-response.ts'
 import { hasSendHooks, interceptSend, isAnswerWithdrawn, isSendReplaced, type SendCall } from '../fastify/reply.ts'
 import { removeContentHeaders, setStandingHeaders } from './headers.ts'
 import type { OnDone } from './options.ts'
@@ -108,13 +109,21 @@ export class Exchange {
 
   send(payload?: unknown): void {
     this.#state = 'sending'
+    this.#checkHead()
     this.#send.call(this.reply, payload)
   }
 
   /** Only for an exchange that is `direct`. */
   sendBuffers(buffers: Buffer[]): void {
     this.#state = 'sending'
+    this.#checkHead()
     writeAtOnce(this.reply, buffers)
+  }
+
+  /** Checks the headers as they are now, and again after any hooks that may still add to them. */
+  #checkHead(): void {
+    makeHeadSendable(this.reply)
+    if (this.hooked) beforeHead(this.reply, () => makeHeadSendable(this.reply))
   }
 
   fail(thrown: unknown): void {
@@ -155,6 +164,7 @@ export class Exchange {
     if (reply.raw.headersSent) return
     removeContentHeaders(reply)
     this.beginAnswer()
+    this.#checkHead()
     if (reply.statusCode === 206 || reply.statusCode === 304) reply.code(200)
     reply.header('x-content-type-options', 'nosniff')
   }

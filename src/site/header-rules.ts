@@ -91,7 +91,11 @@ export function headerFault(name: string, value: unknown): string | undefined {
   if (name === 'content-type' && !wellFormedType(value)) return 'whose value is no media type'
   try {
     validateHeaderName(name)
-    validateHeaderValue(name, String(value))
+    // A filename beyond ASCII is encoded when the header is sent.
+    validateHeaderValue(
+      name,
+      name === 'content-disposition' ? String(value).replace(/[^\x00-\x7f]/g, '_') : String(value),
+    )
     return undefined
   } catch {
     return 'whose name or value has a character that a header cannot'

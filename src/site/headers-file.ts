@@ -76,6 +76,7 @@ export class HeadersFile {
     const name = given.toLowerCase()
     const fault = value !== undefined && headerFault(name, value)
     if (fault) throw new BadRule(`has the header ${given}, ${fault}`)
+    if (name === 'trailer') throw new BadRule('announces trailers, which no file has')
     const earlier = name === 'content-type' ? undefined : this.#block.get(name)
     this.#block.set(name, earlier && value ? `${earlier}, ${value}` : value)
   }

@@ -41,7 +41,7 @@ export const DEFAULT_CONNECTIONS = 1024
 
 /** These are about one connection, and so are neither sent for the user nor passed on (RFC 9110 section 7.6.1). */
 export const HOP_BY_HOP =
-  /^(connection|keep-alive|proxy-(connection|authenticate|authentication-info|authorization)|te|trailer|transfer-encoding|upgrade)$/i
+  /^(connection|http2-settings|keep-alive|proxy-(connection|authenticate|authentication-info|authorization)|te|trailer|transfer-encoding|upgrade)$/i
 
 export const anHttpUrl: Rule = [
   'an http:// or https:// URL',
