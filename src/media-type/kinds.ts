@@ -65,6 +65,21 @@ export function isActive(type: string): boolean {
   return type === HTML || isXml(type)
 }
 
+/** Browsers show, play or save these, and never run them as a page. A sandbox would break their viewers and workers. */
+const INERT_TYPES = [
+  /^(audio|video|font)\/[\w.-]+$/,
+  /^image\/(a?png|avif|bmp|gif|hei[cf]|jpeg|jxl|tiff|vnd\.microsoft\.icon|webp)$/,
+  /^text\/(css|csv|javascript|markdown|plain|vtt)$/,
+  /^application\/(gzip|javascript|json|mp4|octet-stream|ogg|pdf|vnd\.apple\.mpegurl|wasm|x-mpegurl|zip)$/,
+]
+
+/** Whether a Content-Type is known to run no script. Browsers go by the last type of a list, so all of them must be. */
+export function isInert(contentType: string): boolean {
+  const [first = '', ...others] = contentType.split(',').map(spell)
+  const types = [first, ...others.filter((other) => other.includes('/'))]
+  return types.every((type) => !isXml(type) && INERT_TYPES.some((inert) => inert.test(type)))
+}
+
 const TEXT_TYPES = [
   /^text\//,
   /[/+](h?json|json5|x-ndjson|yaml)$/,

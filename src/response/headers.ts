@@ -19,6 +19,7 @@ import { withVary } from '../http/negotiation.ts'
 import type { BodyPlan } from '../http/plan.ts'
 import { DIGEST_OF_BODY, formatContentRange } from '../http/ranges.ts'
 import { asStored, type ResolvedType } from '../media-type/choose.ts'
+import { isInert } from '../media-type/kinds.ts'
 import type { Settings } from './options.ts'
 import type { Representation, Selection } from './representation.ts'
 
@@ -154,7 +155,7 @@ function applySandbox(reply: FastifyReply, mode: Settings['sandbox'], type: Reso
   if (mode === 'never') return
   // The headers of a 304 replace those in the client's cache, so a policy here could lift the sandbox that it holds.
   if (!type) removeHeader(reply, POLICY)
-  else if (type.active && (mode === 'always' || !type.declared)) addPolicy(reply, 'sandbox')
+  else if (mode === 'always' ? !isInert(type.header) : type.active && !type.declared) addPolicy(reply, 'sandbox')
 }
 
 /** A comma separates policies, and a browser enforces every one of them. */

@@ -35,8 +35,8 @@ export interface ResponseOptions {
   /** With `maxAge`: stops browsers from revalidating on reload. For URLs whose content never changes. */
   immutable?: boolean
   /**
-   * Which HTML, SVG and XML may run no script: that which neither its stored type nor its name declared
-   * (`'sniffed'`, the default), all of it (`'always'`, for untrusted uploads), or none (`'never'`).
+   * What may run no script: HTML, SVG and XML that neither its stored type nor its name declared (`'sniffed'`, the
+   * default), everything that is not known to be inert (`'always'`, for untrusted uploads), or nothing (`'never'`).
    */
   sandbox?: 'sniffed' | 'always' | 'never'
   /** Is called once when a response with content is over. That of the plugin is called too. */

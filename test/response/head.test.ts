@@ -56,3 +56,21 @@ it('a filename beyond ASCII in a rule is encoded', async (t) => {
   assert.match((await ask('/a')).headers['content-disposition'], /^attachment; .*UTF-8''r%C3%A9sum%C3%A9\.pdf$/)
   assert.match((await ask('/b')).headers['content-disposition'], /^inline; .*UTF-8''%E5%B1%A5%E6%AD%B4\.pdf$/)
 })
+
+it("sandbox: 'always' spares only the types that are known to be inert", async (t) => {
+  const open = (type) => ({ ...bufferContent('a'), type })
+  const { ask } = await serve(t, { store: { open }, sandbox: 'always' })
+  const policyOf = async (type) => (await ask(`/${encodeURI(type)}`)).headers['content-security-policy']
+  for (const type of ['multipart/x-mixed-replace; boundary=x', 'a/new', 'image/x-new', 'video/x+xml', 'text/xsl']) {
+    assert.equal(await policyOf(type), 'sandbox', type)
+  }
+  for (const type of ['video/webm; codecs="vp8, opus"', 'IMAGE/PNG', 'application/pdf', 'text/plain; charset=utf-8']) {
+    assert.equal(await policyOf(type), undefined, type)
+  }
+  const listed = await serve(t, {
+    store: { open },
+    sandbox: 'always',
+    setHeaders: (reply) => reply.header('content-type', 'image/png; a=b, text/html'),
+  })
+  assert.equal((await listed.ask('/a/b')).headers['content-security-policy'], 'sandbox')
+})
