@@ -15,6 +15,8 @@ export const Withdrawn = createError('FST_CONTENT_WITHDRAWN', 'The content is no
 export const NotAcceptable = createError('FST_CONTENT_NOT_ACCEPTABLE', 'The content is only available as %s', 406)
 export const Undecodable = createError('FST_CONTENT_UNDECODABLE', 'The content is not valid %s', 502)
 
+export const Overloaded = createError('FST_CONTENT_OVERLOADED', 'The server is busy with too many %s', 503)
+
 export const FileFailed = createError('FST_CONTENT_FILE_FAILED', 'The file could not be read (%s)')
 export const FileChanged = createError('FST_CONTENT_FILE_CHANGED', 'The file was rewritten while it was being read')
 export const TooManyFiles = createError('FST_CONTENT_TOO_MANY_FILES', 'The server has too many open files', 503)
