@@ -14,9 +14,13 @@ export const DOT_SEGMENT = /(?:^|[/\\])\.\.?(?:[/\\;]|$)/
 
 /** The segment of a signed link that holds its expiry and its signature. */
 export const SIGNATURE = /_s\.[\da-z]{1,10}\.[\da-f]{32}/
-const SIGNATURES = new RegExp(SIGNATURE, 'g')
+/** An escape of a character that a signature may have, also where mail programs have escaped it again. */
+const ESCAPE_IN_SIGNATURE = /%(?:25){0,4}(2e|5f|3\d|[46][1-9a-f]|[57][\da])/gi
+const SIGNATURES = new RegExp(SIGNATURE, 'gi')
 
-/** For a log, whose readers must not be able to use the link. */
+/** `url` for a log, whose readers must not be able to use the link. */
 export function withoutSignature(url: string): string {
-  return url.replace(SIGNATURES, '_s.signed')
+  const plain = url.replace(ESCAPE_IN_SIGNATURE, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16)))
+  const redacted = plain.replace(SIGNATURES, '_s.signed')
+  return redacted === plain ? url : redacted
 }

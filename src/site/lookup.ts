@@ -183,6 +183,20 @@ async function backendsAllowing({ backends, exchange }: Visit, key: string): Pro
   return backends.filter((_, index) => allowed[index])
 }
 
+/** Whether any backend has the file or the folder `name`, whether or not this client may see it. */
+export async function exists(visit: Visit, name: string): Promise<boolean> {
+  const { exchange, site } = visit
+  const looking = { ...visit, encodedSlash: false }
+  const keys = name.endsWith('/') ? [name.slice(0, -1), name] : ['', ...site.extensions].map((end) => name + end)
+  for (const backend of visit.backends) {
+    for (const key of keys) if (adopt(exchange, await open(looking, backend, key, NO_BODY))) return true
+    if (looking.outage) throw looking.outage.error
+    const context = { signal: exchange.signal, dotfiles: site.options.dotfiles }
+    if (name.endsWith('/') && (await backend.store.browse?.(name, context))) return true
+  }
+  return false
+}
+
 /** Whether another page may answer for `key`. */
 export async function mayStandIn(visit: Visit, key: string): Promise<boolean> {
   if (visit.site.options.dotfiles !== 'allow' && isHidden(key)) return false

@@ -9,7 +9,7 @@ import { posix } from 'node:path'
 import type { FastifyRequest } from 'fastify'
 import { isHidden, notFound } from '../content/keys.ts'
 import type { Origin } from '../content/types.ts'
-import { Forbidden, LinkLeadsNowhere } from '../errors.ts'
+import { Forbidden, LinkLeadsNowhere, LinkRefused } from '../errors.ts'
 import { LIFETIME_HEADER } from '../http/cache-control.ts'
 import { prefersHtml } from '../http/negotiation.ts'
 import { pathOf } from '../http/url.ts'
@@ -23,7 +23,7 @@ import { followRule, refuse, ruleFor } from './follow-rule.ts'
 import { Guards, hasGuards } from './guards.ts'
 import { checkLink } from './links.ts'
 import { listFolder } from './listing.ts'
-import { asError, lookUp, mayStandIn, openFile, openFirst, openNotFound, readRules } from './lookup.ts'
+import { asError, exists, lookUp, mayStandIn, openFile, openFirst, openNotFound, readRules } from './lookup.ts'
 import { type Site, type Visit, withFileHeaders } from './site.ts'
 import { rulesInForce } from './site-files.ts'
 import {
@@ -66,6 +66,7 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
 
   const picked = typeof store === 'function' && (await store(request))
   if (picked) visit.backends = [site.backendOf(picked)]
+  if (visit.link?.twin) await refuseIfTwinExists(visit, visit.link.twin, key)
   if (siteFiles) {
     const stores = await readRules(visit)
     visit.rules = rulesInForce(stores.map(({ rules }) => rules))
@@ -89,6 +90,11 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
   if (resolution.key !== key) noteHeaders()
   resolution.ruled = withFileHeaders(resolution.ruled, visit.rules, resolution.standsIn ? keys.slice(1) : keys, true)
   return resolution
+}
+
+/** An origin may not say that a folder exists, so it is asked for the twin of the whole key as well. */
+async function refuseIfTwinExists(visit: Visit, twin: string, key: string): Promise<void> {
+  if ((await exists(visit, twin)) || (await exists(visit, key.normalize()))) throw new LinkRefused('is not valid')
 }
 
 /** `headers` for an answer that no shared cache may keep, whatever lifetimes the rules grant. */
@@ -135,16 +141,26 @@ async function resolveSpelling(visit: Visit, key: string): Promise<Resolution | 
     location: urlOfKey(request, visit.link?.spell(other) ?? other),
   })
   const found = await resolveKey(visit, key)
-  if (!found) {
-    // macOS writes "é" as two code points, and a keyboard as one.
-    const decomposed = key.normalize('NFD')
-    return decomposed !== key && (await resolveKey(visit, decomposed)) ? redirectTo(decomposed) : undefined
-  }
+  if (!found) return redirectToDecomposed(visit, key)
   if (visit.encodedSlash || hasEscapedRoute(request, visit.site.options.constraints)) return redirectTo(key)
   if (!UNTIDY.test(key)) return found
   // In a bucket `a//b` is a key of its own, but most servers and file systems read it as `a/b`.
   const merged = posix.normalize(`/${key}`).slice(1)
   return isSameContent(found, await resolveKey(visit, merged)) ? redirectTo(merged) : found
+}
+
+/** macOS writes "é" as two code points, and a keyboard as one, so a key that is missing may be stored in NFD. */
+async function redirectToDecomposed(visit: Visit, key: string): Promise<Resolution | undefined> {
+  const decomposed = key.normalize('NFD')
+  if (decomposed === key) return undefined
+  const { link, changed } = visit.link?.decomposed() ?? {}
+  const respelled = { ...visit, link }
+  const found = await resolveKey(respelled, decomposed)
+  visit.outage = respelled.outage
+  // Where the name that was signed exists too, the one in NFD is another file or folder, and may be another user's.
+  if (!found || (changed && (await exists(visit, changed)))) return undefined
+  const location = urlOfKey(visit.exchange.reply.request, link?.spell(decomposed) ?? decomposed)
+  return { kind: 'redirect', status: 302, location }
 }
 
 function isSameContent(a: Resolution, b: Resolution | undefined): boolean {
