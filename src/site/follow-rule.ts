@@ -1,8 +1,8 @@
 // Applies `_redirects` to a request.
 
-import type { FastifyRequest } from 'fastify'
+import { unescape as percentDecode } from 'node:querystring'
 import { Refused, Unauthorized, Withdrawn } from '../errors.ts'
-import { queryOf } from '../http/url.ts'
+import { pathOf, queryOf } from '../http/url.ts'
 import type { Resolution } from '../response/deliver.ts'
 import type { Selection } from '../response/representation.ts'
 import { isUrlOf } from './aliases.ts'
@@ -14,13 +14,14 @@ import type { Visit } from './site.ts'
 import { hasEscapedRoute, splitAtMount, UNTIDY, urlOfKey } from './urls.ts'
 
 /** The first rule of `_redirects` for the request. A `%2F` in it does not end a segment. */
-export function ruleFor({ exchange, encodedSlash, link, rules }: Visit, key: string): Match<Redirect> | undefined {
+export function ruleFor(visit: Visit, key: string): Match<Redirect> | undefined {
+  const { exchange, encodedSlash, link, rules } = visit
   if (!rules?.redirects.size) return undefined
   const { request } = exchange.reply
   const segments = encodedSlash && !link ? splitAtMount(request)[1] : segmentsOf(key)
   const match = findRedirect(rules.redirects.rules, segments, key.endsWith('/'), queryOf(request.url).slice(1))
   // `/docs /docs/ 301!` also matches its own target.
-  const isLoop = match && isRedirect(match.rule.status) && locationFor(request, match) === request.url
+  const isLoop = match && isRedirect(match.rule.status) && locationFor(visit, match) === request.url
   // An exception serves its path as if no rule matched it.
   return isLoop || match?.rule.isException ? undefined : match
 }
@@ -37,8 +38,15 @@ export function isOverruled({ rules, site }: Visit, key: string): boolean {
   return !target || !isUrlOf(target.key, key, site)
 }
 
-function locationFor(request: FastifyRequest, match: Match<Redirect>): string {
-  return locationOf(match, splitAtMount(request)[0], queryOf(request.url).slice(1))
+function locationFor({ exchange, link }: Visit, match: Match<Redirect>): string | undefined {
+  const { request } = exchange.reply
+  const keepSignature = (path: string): string => {
+    // `/docs` stands for the signed folder `/docs/`, and the signature can only follow its slash.
+    const covered = [path, `${path}/`].find((each) => link?.covers(percentDecode(each).slice(1)))
+    return link && covered ? `/${link.spell(covered.slice(1))}` : path
+  }
+  const [mount] = splitAtMount(request)
+  return locationOf(match, { mount, path: pathOf(request.url), query: queryOf(request.url).slice(1), keepSignature })
 }
 
 export async function followRule(visit: Visit, match: Match<Redirect>, key: string): Promise<Resolution | undefined> {
@@ -46,7 +54,10 @@ export async function followRule(visit: Visit, match: Match<Redirect>, key: stri
   const { status, isPattern } = match.rule
   // Nobody knows whether a file shadows the rule.
   if (visit.outage && status !== 200) return undefined
-  if (isRedirect(status)) return { kind: 'redirect', status, location: locationFor(request, match) }
+  if (isRedirect(status)) {
+    const location = locationFor(visit, match)
+    return location === undefined ? undefined : { kind: 'redirect', status, location }
+  }
 
   const target = targetOf(match)
   if ((visit.encodedSlash && target?.isFixed === false) || hasEscapedRoute(request, visit.site.options.constraints)) {

@@ -1,11 +1,13 @@
 // The lines of `_redirects`, and where one of them sends a request.
 import { unescape as percentDecode } from 'node:querystring'
+import { DOT_SEGMENT } from '../http/url.ts'
 import { BadRule, type Fold, type Match, PathTable } from './path-table.ts'
 
 const STATUSES = [200, 301, 302, 303, 307, 308, 401, 403, 404, 410, 451]
 const TARGET = /^(https?:\/\/[^/?#]+)?(\/[^?#]*)?(?:\?([^#]*))?(#.*)?$/i
 const STATUS = /^(\d{3})?(!)?$/
 const VARIABLE = /:([a-z]\w*)/gi
+const ESCAPED_DELIMITER = /(%2[46bc]|%3[abd]|%40)/i
 /** A line that has one of these after its path is meant to keep somebody out, whatever else is wrong with it. */
 const ROLE = /(^|[\s!,])roles?\s*[=:](?!:)/i
 const FORCED_ERROR = /(^|\s)([45]\d\d\s*!|![45]\d\d)/
@@ -158,29 +160,69 @@ export function findRedirect(
   return answerFor(matches, 0)
 }
 
+/** The request that a redirect answers. */
+export interface RedirectedRequest {
+  /** The path of the site, without its slash. */
+  mount: string
+  /** The path and the query as the client has written them, the query without its `?`. */
+  path: string
+  query: string
+  /** For a signed link: adds the signature to a path of this site, if the link covers that. */
+  keepSignature?(path: string): string
+}
+
 /**
- * The Location for a match. `mount` is the path of the site, without its slash. What the client sent is escaped, and the
- * path starts with a single slash, so neither can name a host.
+ * The Location for a match, or `undefined` if the request would lead it out of the rule's target. What the client sent
+ * is escaped, and the path starts with a single slash, so neither can name a host.
  */
-export function locationOf(
-  { rule: { to, parameters }, values }: Match<Redirect>,
-  mount: string,
-  query: string,
-): string {
-  const path = fill(to.path, values, (value) => value.split('/').map(encode).join('/'))
+export function locationOf(match: Match<Redirect>, request: RedirectedRequest): string | undefined {
+  if (climbs(match)) return undefined
+  const { to, parameters } = match.rule
+  const path = fill(to.path, match.values, (value) => asSent(value, request.path))
   const nameOf = (pair: string): string => percentDecode(pair.split('=')[0] ?? '')
-  const kept = query.split('&').filter((pair) => pair && !parameters.some(([name]) => name === nameOf(pair)))
-  const own = fill(to.query, values, encode).split('&')
-  const pairs = [...own.filter((pair) => pair && !kept.some((other) => nameOf(other) === nameOf(pair))), ...kept]
-  const base = to.origin ? to.origin + path : (mount + path).replace(/^\/+/, '/')
-  const location = base + (pairs.length > 0 ? `?${pairs.join('&')}` : '') + fill(to.fragment, values, encode)
-  return location.replace(/[^!-[\]-~]+/g, encode)
+  const kept = request.query.split('&').filter((pair) => pair && !parameters.some(([name]) => name === nameOf(pair)))
+  const keptNames = new Set(kept.map(nameOf))
+  const own = fill(to.query, match.values, encode).split('&')
+  const query = [...own.filter((pair) => pair && !keptNames.has(nameOf(pair))), ...kept].join('&')
+  const local = (request.mount + (request.keepSignature?.(path) ?? path)).replace(/^\/+/, '/')
+  const location = (to.origin ? to.origin + path : local) + (query && `?${query}`)
+  return (location + fill(to.fragment, match.values, encode)).replace(/[^!-[\]-~]+/g, encode)
+}
+
+/** Whether the values of a match give the target a dot segment that the rule has not written itself. */
+function climbs({ rule: { to }, values }: Match<Redirect>): boolean {
+  const dotSegments = (path: string): number =>
+    percentDecode(path)
+      .split(/[/\\]/)
+      .filter((segment) => DOT_SEGMENT.test(segment)).length
+  return dotSegments(fill(to.path, values, encode)) > dotSegments(to.path)
+}
+
+/**
+ * `value`, a decoded part of `path`, escaped for a path. Servers tell `@` from `%40`, and so for the other delimiters,
+ * so each stays as the client has written it. In a value from the query they are all escaped.
+ */
+function asSent(value: string, path: string): string {
+  const decoded = path.split(ESCAPED_DELIMITER).map((part) => percentDecode(part))
+  const start = decoded.join('').lastIndexOf(value)
+  // The parts at odd places are the escaped delimiters.
+  const escapedAt = new Set<number>()
+  let position = 0
+  for (const [index, part] of decoded.entries()) {
+    if (index % 2 === 1) escapedAt.add(position - start)
+    position += part.length
+  }
+  return value.replace(/[^$&+,/:;=@]+|./gs, (text, at: number) => {
+    const isBare = text === '/' || (start >= 0 && /^[$&+,:;=@]$/.test(text) && !escapedAt.has(at))
+    return isBare ? text : encode(text)
+  })
 }
 
 /** The key of the page that a match serves in place, if it has one, and whether the request had a say in it. */
-export function targetOf({ rule: { to }, values }: Match<Redirect>): { key: string; isFixed: boolean } | undefined {
-  const path = fill(to.path, values, encode)
-  return path ? { key: percentDecode(path).slice(1), isFixed: path === to.path } : undefined
+export function targetOf(match: Match<Redirect>): { key: string; isFixed: boolean } | undefined {
+  const { to } = match.rule
+  const path = fill(to.path, match.values, encode)
+  return path && !climbs(match) ? { key: percentDecode(path).slice(1), isFixed: path === to.path } : undefined
 }
 
 function encode(text: string): string {

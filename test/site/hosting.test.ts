@@ -77,6 +77,21 @@ describe('_redirects', () => {
     assert.equal(outcome(await mounted.ask('/t/site/was')), '301 /t/site/about')
   })
 
+  it('keeps a value under its target, and its delimiters as they came', async (t) => {
+    const _redirects = '/gh/* https://code.test/org/:splat\n/item id=:id /items/:id/view\n/v1/* /docs/:splat 200'
+    await assertOutcomes((await site(t, { _redirects })).ask, {
+      '/gh/..%2F..%2Fother': '404 404',
+      '/gh/a/%2e%2E/%2e%2e/b': '404 404',
+      '/gh/..%5Cother': '404 404',
+      '/gh/..;/other': '404 404',
+      '/item?id=..': '404 404',
+      '/v1/..%2Fabout': '404 404',
+      '/gh/a..b/...': '301 https://code.test/org/a..b/...',
+      '/gh/@a/%C3%A9%40b:c,d+e=f%2B': '301 https://code.test/org/@a/%C3%A9%40b:c,d+e=f%2B',
+      '/item?id=a@b': '301 /items/a%40b/view',
+    })
+  })
+
   it('rewrites, and gives errors their pages, within allowedPath and dotfiles', async (t) => {
     const _redirects = `/app/* /shell 200
       /v1/* /:splat 200

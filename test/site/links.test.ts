@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { createHmac } from 'node:crypto'
 import { it } from 'node:test'
 import Fastify from 'fastify'
 import serveContent, { cachedStore, httpStore, signLink } from '../../src/index.ts'
@@ -92,4 +93,82 @@ it('refuses a short secret, and a path that is none', async () => {
   assert.throws(() => signLink('short', '/a', HOUR), /at least 32 characters/)
   assert.throws(() => signLink(SECRET, '/a', {}), /"expiresIn"/)
   for (const path of ['a', '//host/a', '/a/../b']) assert.throws(() => signLink(SECRET, path, HOUR), /"path"/)
+})
+
+/** A link as the releases signed it that went by the NFC form of its path. */
+function earlierLink(path) {
+  const expiry = (Date.now() + 60_000).toString(36)
+  const signature = createHmac('sha256', SECRET).update(`${expiry} ${path.normalize()}`).digest('hex').slice(0, 32)
+  return encodeURI(path.split('/').toSpliced(-1, 0, `_s.${expiry}.${signature}`).join('/'))
+}
+
+async function follow(ask, target) {
+  const { headers, status, text } = await ask(target)
+  if (headers.location) return follow(ask, new URL(headers.location, `http://here${target}`).pathname)
+  return status === 200 ? text : status
+}
+
+it('a link reaches no other name that Unicode counts as the same', async (t) => {
+  const [composed, decomposed, kelvin] = ['jos\u00e9', 'jose\u0301', '\u212a']
+  const files = Object.fromEntries([composed, decomposed, 'K', kelvin].map((name) => [`${name}/a`, name]))
+  const { ask } = await serve(t, { root: tempDir({ ...files, [`${decomposed}/b`]: 'b' }), linkSecret: SECRET })
+  const swapped = (link, own, twin) => link.replace(`/${encodeURI(own)}/`, `/${encodeURI(twin)}/`)
+  const sign = (path) => signLink(SECRET, path, HOUR)
+  for (const [own, twin, signers] of [
+    [composed, decomposed, [sign, earlierLink]],
+    ['K', kelvin, [sign, earlierLink]],
+    [decomposed, composed, [sign]],
+    [kelvin, 'K', [sign]],
+  ]) {
+    for (const link of signers.flatMap((signer) => [`${signer(`/${own}/`)}a`, signer(`/${own}/a`)])) {
+      assert.deepEqual([await follow(ask, link), await follow(ask, swapped(link, own, twin))], [own, 403], link)
+    }
+  }
+  for (const link of [`${sign(`/${composed}/`)}b`, sign(`/${composed}/b`)]) assert.equal(await follow(ask, link), 404)
+})
+
+it('links of earlier releases keep working, in any Unicode form', async (t) => {
+  const files = { 'a.txt': 'a', 'cafe\u0301/b': 'b', '\u2126/\u00e9e\u0301': 'c' }
+  const { ask } = await serve(t, { root: tempDir(files), linkSecret: SECRET })
+  for (const [key, text] of Object.entries({ ...files, 'caf\u00e9/b': 'b' })) {
+    assert.equal(await follow(ask, earlierLink(`/${key}`)), text, key)
+    assert.equal(
+      await follow(ask, earlierLink(`/${key.replace(/[^/]*$/, '')}`) + encodeURI(key.split('/').at(-1))),
+      text,
+    )
+  }
+})
+
+it('a redirect keeps the signature within the signed folder, and only there', async (t) => {
+  const _redirects = '/docs/old /docs/v2/new\n/docs/top /docs\n/docs/out /other\n/docs/far https://example.org/docs/a'
+  const root = tempDir({ 'docs/v2/new': 'new', 'docs/index.html': 'top', other: 'no', _redirects })
+  const { ask } = await serve(t, { root, prefix: '/m', linkSecret: SECRET, siteFiles: true })
+  const link = signLink(SECRET, '/m/docs/', HOUR)
+  assert.deepEqual([await follow(ask, `${link}old`), await follow(ask, `${link}top`)], ['new', 'top'])
+  assert.equal((await ask(`${link}out`)).headers.location, '/m/other')
+  assert.equal((await ask(`${link}far`)).headers.location, 'https://example.org/docs/a')
+})
+
+it('no spelling of a signature is logged', async (t) => {
+  const { ask, logs } = await serve(t, { root, linkSecret: SECRET })
+  const link = signLink(SECRET, '/shows.txt', HOUR)
+  const [signature] = /[\da-f]{32}/.exec(link)
+  const escaped = `%${signature.charCodeAt(0).toString(16)}${signature.slice(1)}`
+  for (const [from, to] of [
+    ['_s', '%5Fs'],
+    ['_s.', '_%73%2e'],
+    ['_s', '%255Fs'],
+    [signature, escaped],
+  ]) {
+    await ask(link.replace(from, to))
+  }
+  assert.ok(logs.length >= 4 && !JSON.stringify(logs).includes(signature.slice(1)))
+})
+
+it('a link has nothing at which a mail program would cut it', async (t) => {
+  const name = "Ann's (final)*!."
+  const { ask } = await serve(t, { root: tempDir({ [name]: 'a' }), prefix: '/(a)', linkSecret: SECRET })
+  const link = signLink(SECRET, `/(a)/${name}`, HOUR)
+  assert.doesNotMatch(link, /['()!*]|\.$/)
+  assertWhole(await ask(link), 'a')
 })
