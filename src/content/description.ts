@@ -3,6 +3,7 @@
 import { LRUCache } from 'lru-cache'
 import type { AnyContent, Content, Description, Memo, Metadata, Origin } from './types.ts'
 
+type Mirroring = Description & { [MIRRORED]?: Origin }
 type Versioned = Metadata & { size?: number }
 
 /**
@@ -12,6 +13,8 @@ type Versioned = Metadata & { size?: number }
 export const TRIES_FOR_A_VERSION = 6
 
 const NO_ORIGIN: Origin = {}
+/** What `withOrigin` has copied into the deprecated fields. `{ ...content }` keeps it, as it keeps those. */
+const MIRRORED = Symbol('the origin that the deprecated fields mirror')
 const REMEMBERED_CHARACTERS = 2 * 1024 * 1024
 /** What a memo costs beside its key. */
 const MEMO_WEIGHT = 128
@@ -33,11 +36,26 @@ export function metadataOf({ type, name, etag, lastModified, encoding, cacheCont
 /** Gives `content` its origin. */
 export function withOrigin<Some extends Description>(content: Some, origin: Origin): Some {
   const { validatedAt, date, aged = false, expiresAfter, disposition, seeking } = origin
+  const { folder, untrusted, recordedType, cacheStatus } = origin
+  const mirroring: Mirroring = content
+  mirroring[MIRRORED] = {
+    folder,
+    untrusted,
+    recordedType,
+    cacheStatus,
+    seeking,
+    validatedAt,
+    date,
+    aged,
+    expiresAfter,
+    disposition,
+    headers: origin.headers?.vary?.includes('*') ? { vary: '*' } : undefined,
+  }
   content.origin = origin
-  content.folderMarker = origin.folder
-  content.untrusted = origin.untrusted
-  content.recordedType = origin.recordedType
-  content.cacheStatus = origin.cacheStatus
+  content.folderMarker = folder
+  content.untrusted = untrusted
+  content.recordedType = recordedType
+  content.cacheStatus = cacheStatus
   content.mayHaveGaps = seeking === 'gaps' || undefined
   if (validatedAt === undefined) return content
   const unshareable = origin.headers?.vary?.includes('*')
@@ -56,29 +74,39 @@ export function withOrigin<Some extends Description>(content: Some, origin: Orig
   return content
 }
 
-/** The origin of `content`, whichever way it is stated. */
-export function originOf(content: Description): Origin {
+/**
+ * The origin of `content`, whichever way it is stated. A deprecated field outranks `origin` only where somebody other
+ * than `withOrigin` has set it. Otherwise it just fills in for a field that a wrapper's `origin` leaves out.
+ */
+export function originOf(content: Mirroring): Origin {
   const { originResponse: response, folderMarker, untrusted, recordedType, cacheStatus, mayHaveGaps } = content
   // Any row of a database may serve as content, and may have a column of this name.
   const origin = typeof content.origin === 'object' ? (content.origin ?? NO_ORIGIN) : NO_ORIGIN
   if ((response ?? folderMarker ?? untrusted ?? recordedType ?? cacheStatus ?? mayHaveGaps) === undefined) return origin
-  const { validatedAt, date, aged, expiresAfter, disposition } = response ?? origin
-  const slowness = response?.forwardOnly ? 'forward' : response?.ignoresRanges ? 'slow' : undefined
-  const isRestated = origin.seeking === 'gaps' ? mayHaveGaps === false : response !== undefined
-  return {
-    folder: folderMarker ?? origin.folder,
-    untrusted: untrusted ?? origin.untrusted,
-    recordedType: recordedType ?? origin.recordedType,
-    seeking: slowness ?? (mayHaveGaps ? 'gaps' : isRestated ? undefined : origin.seeking),
-    validatedAt,
-    date,
-    aged,
-    expiresAfter,
-    longestLifetime: origin.longestLifetime,
-    disposition,
-    headers: response?.unshareable ? { ...origin.headers, vary: '*' } : origin.headers,
-    cacheStatus: cacheStatus ?? origin.cacheStatus,
+  const mirrored = content[MIRRORED] ?? NO_ORIGIN
+  const current = { ...mirrored, ...origin }
+  if (isRestated(folderMarker, mirrored.folder)) current.folder = folderMarker
+  if (isRestated(untrusted, mirrored.untrusted)) current.untrusted = untrusted
+  if (isRestated(recordedType, mirrored.recordedType)) current.recordedType = recordedType
+  if (isRestated(cacheStatus, mirrored.cacheStatus)) current.cacheStatus = cacheStatus
+  if (isRestated(mayHaveGaps, mirrored.seeking === 'gaps' || undefined) && !seeksSlowly(current)) {
+    current.seeking = mayHaveGaps ? 'gaps' : undefined
   }
+  if (!response) return current
+
+  if (response.validatedAt !== mirrored.validatedAt) current.validatedAt = response.validatedAt
+  if (response.date !== mirrored.date) current.date = response.date
+  if (response.aged !== mirrored.aged) current.aged = response.aged
+  if (response.expiresAfter !== mirrored.expiresAfter) current.expiresAfter = response.expiresAfter
+  if (response.disposition !== mirrored.disposition) current.disposition = response.disposition
+  if (response.unshareable && !mirrored.headers) current.headers = { ...origin.headers, vary: '*' }
+  const slowness = response.forwardOnly ? 'forward' : response.ignoresRanges ? 'slow' : undefined
+  if (slowness !== (seeksSlowly(mirrored) ? mirrored.seeking : undefined)) current.seeking = slowness
+  return current
+}
+
+function isRestated(deprecated: unknown, mirrored: unknown): boolean {
+  return deprecated !== undefined && deprecated !== mirrored
 }
 
 export function hasValidator({ etag, lastModified }: Metadata): boolean {

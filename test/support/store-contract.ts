@@ -120,6 +120,26 @@ export function storeContract(name, create, { browses = true } = {}) {
       }
     })
 
+    it('lets a wrapper restate the origin of its content, in the new fields or the deprecated ones', async (t) => {
+      const inner = await create(t)
+      afterTest(t, () => inner.close())
+      const headersWith = async (...changes) => {
+        const wrap = (content, change) => content && { ...content, ...change(content) }
+        const open = async (key, context) => changes.reduce(wrap, await inner.open(key, context))
+        const { ask } = await serve(t, { store: { open }, metadata: () => ({ type: 'text/html' }) })
+        const { headers, text } = await ask('/ten.txt')
+        assert.equal(text, TEN)
+        return [headers['content-security-policy'], headers['content-disposition']?.split(';')[0]]
+      }
+      const restated = (fields) => (content) => ({ origin: { ...content.origin, ...fields } })
+      const guarded = restated({ untrusted: true, disposition: 'attachment' })
+      assert.deepEqual(await headersWith(guarded), ['sandbox', 'attachment'])
+      assert.deepEqual(await headersWith(restated({ untrusted: false })), [undefined, undefined])
+      assert.deepEqual(await headersWith(() => ({ untrusted: true })), ['sandbox', undefined])
+      const trusted = restated({ untrusted: false })
+      assert.deepEqual(await headersWith(trusted, () => ({ untrusted: true })), ['sandbox', undefined])
+    })
+
     if (!browses) return
     it('lists a folder in order, from any name on', async (t) => {
       const store = await create(t)
