@@ -16,20 +16,21 @@ function parseDirectives(cacheControl: string | undefined): Map<string, string> 
 }
 
 /** The Cache-Control for a lifetime in milliseconds, which is cut to a year. */
-export function formatLifetime(maxAge: number, immutable: boolean, authorized: boolean): string {
+export function formatLifetime(maxAge: number, immutable: boolean): string {
   const seconds = Math.min(Math.floor(maxAge / 1000), YEAR_IN_SECONDS)
-  // `public` would let a shared cache hand an authorized response to anyone (RFC 9111 section 3.5).
-  return `${authorized ? '' : 'public, '}max-age=${seconds}${immutable ? ', immutable' : ''}`
+  return `public, max-age=${seconds}${immutable ? ', immutable' : ''}`
 }
 
-/** `cacheControl` without what lets a shared cache keep the answer to an authorized request (RFC 9111 section 3.5). */
-export function forOneUser(cacheControl: string): string {
-  const all = [...cacheControl.matchAll(DIRECTIVE)].map(([directive]) => directive)
-  const kept = all.filter((directive) => !/^(public|s-maxage)\b/i.test(directive))
+/**
+ * `cacheControl` for an answer that is meant for one user. Leaving out `public` would do by RFC 9111 section 3.5, but
+ * nginx and others keep whatever has a lifetime and is not `private`.
+ */
+export function forOneUser(cacheControl: string | undefined): string {
+  const all = [...(cacheControl?.matchAll(DIRECTIVE) ?? [])].map(([directive]) => directive)
+  const kept = all.filter((directive) => !/^(public$|s-maxage|private=)/i.test(directive))
   const names = parseDirectives(kept.join())
-  if (names.size === 0 || (names.has('must-revalidate') && !names.has('private')))
-    return ['private', ...kept].join(', ')
-  return kept.length === all.length ? cacheControl : kept.join(', ')
+  const isUnshared = names.has('private') || names.has('no-store') || (names.has('no-cache') && names.size === 1)
+  return (isUnshared ? kept : ['private', ...kept]).join(', ')
 }
 
 /** `cacheControl` for one user's own cache, and for at most `lifetime` milliseconds. */

@@ -4,15 +4,16 @@
 //   2. the standing headers, which errors get too
 //   3. what describes the content, for which representation.ts has already weighed the handler's word
 //   4. the `setHeaders` callback
-//   5. the sandbox, and what must be put right after onSend hooks
+//   5. the safeguards (the sandbox, and `private` for one user's answer), and what must be put right after onSend hooks
 //
-// An origin's further headers only fill the gaps that steps 1 and 2 leave. Vary and Content-Security-Policy add up.
+// An origin's further headers only fill the gaps that steps 1 and 2 leave. Vary adds up, and so does the
+// Content-Security-Policy of an origin and of the sandbox.
 
 import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
 import { beforeHead, hasMiddleware, removeHeader, setLate } from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
-import { grantsLifetime } from '../http/cache-control.ts'
+import { forOneUser, grantsLifetime } from '../http/cache-control.ts'
 import { formatHttpDate } from '../http/dates.ts'
 import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
 import { withVary } from '../http/negotiation.ts'
@@ -79,7 +80,7 @@ export function setStandingHeaders(reply: FastifyReply, headers: Map<string, str
   }
 }
 
-/** Steps 3 to 5. Gives the function that puts the sandbox back, should a hook remove it. */
+/** Steps 3 to 5. Gives the function that applies the safeguards again, after hooks have run. */
 export function setContentHeaders(
   reply: FastifyReply,
   selection: Selection,
@@ -109,8 +110,25 @@ export function setContentHeaders(
 
   const type = selection.onHeaders ? callSetHeaders(reply, shape, selection.onHeaders) : shape.type
   const mode = selection.settings.sandbox ?? (originOf(selection.content).untrusted ? 'always' : 'sniffed')
-  applySandbox(reply, mode, type)
-  return () => applySandbox(reply, mode, type)
+  const applySafeguards = (): void => {
+    applySandbox(reply, mode, type)
+    keepFromSharedCaches(reply, representation)
+  }
+  applySafeguards()
+  return applySafeguards
+}
+
+/** An answer to credentials, or one that sets a cookie, is for one user, unless the app's own Cache-Control says more. */
+function keepFromSharedCaches(reply: FastifyReply, representation: Representation): void {
+  const { cacheControl, isCacheControlStated, passed = {} } = representation
+  if (isCacheControlStated) return
+  if (reply.request.headers.authorization === undefined && !reply.hasHeader('set-cookie')) return
+  // `setHeaders` or a hook may have had the last word.
+  if (reply.getHeader('cache-control') !== cacheControl) return
+  setLate(reply, 'cache-control', forOneUser(cacheControl))
+  for (const [name, value] of Object.entries(passed)) {
+    if (grantsLifetime(name, value) && reply.getHeader(name) === value) removeHeader(reply, name)
+  }
 }
 
 /** `isAsStored` says that the body is all of the origin's bytes, and so has their digest. */
@@ -166,7 +184,7 @@ function addPolicy(reply: FastifyReply, policy: string): void {
 }
 
 /** Puts right, once hooks and middleware have run, what they may have made untrue. */
-export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolean, restoreSandbox: () => void): void {
+export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolean, applySafeguards: () => void): void {
   const { request, statusCode } = reply
   const [encoding, length, etag, vary] = ['content-encoding', 'content-length', 'etag', 'vary'].map((name) =>
     reply.getHeader(name),
@@ -181,7 +199,7 @@ export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolea
     if (isPlainRange && hasMiddleware(reply)) {
       setLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }
-    restoreSandbox()
+    applySafeguards()
     addVary(reply, vary)
     // The HEAD route that Fastify adds to a GET route says that the length is 0.
     if (request.method === 'HEAD') setLate(reply, 'content-length', length)

@@ -1,7 +1,7 @@
 // Settles what the headers will say of some content. Several may have spoken of it, and the first of these counts:
 //
 //   1. the headers that the handler has set
-//   2. the options of `sendContent`
+//   2. the options of `sendContent`, or the plugin's `cacheControl` and `download`
 //   3. the `metadata` hook
 //   4. the `headers` option
 //   5. the content itself
@@ -13,9 +13,9 @@ import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
 import type { AnyContent, Content, GivenMetadata, Memo, Origin } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
-import { formatLifetime, forOneUser, grantsLifetime, privately } from '../http/cache-control.ts'
+import { formatLifetime, grantsLifetime, privately } from '../http/cache-control.ts'
 import { parseHttpDate, toLastModified } from '../http/dates.ts'
-import { type DispositionKind, formatDisposition } from '../http/disposition.ts'
+import { type DispositionKind, formatDisposition, parseDisposition } from '../http/disposition.ts'
 import { toEntityTag, variantTag } from '../http/entity-tags.ts'
 import { parseCodings } from '../http/negotiation.ts'
 import type { Subject } from '../http/plan.ts'
@@ -34,7 +34,7 @@ export interface Selection {
   options?: SendContentOptions
   /** From the `metadata` hook. */
   stored?: GivenMetadata | null
-  /** What the `headers` option says of this content, by names in lower case. */
+  /** What the rules say of this content, by names in lower case. An empty value takes a default back. */
   ruled?: Map<string, string>
   key?: string
   /** For this version of the content, where its `read` has none. */
@@ -59,8 +59,10 @@ export interface Representation extends Subject {
   type: ResolvedType | undefined
   naming: Naming
   memo: Memo | undefined
-  /** Absent where the origin has given a lifetime by Expires alone. */
+  /** Absent where the origin has given a lifetime by Expires alone, or a rule has taken the default back. */
   cacheControl: string | undefined
+  /** Whether the app has chosen `cacheControl` itself. Any other is made private where the answer is for one user. */
+  isCacheControlStated: boolean
   expires: string | undefined
   /** The origin's further headers. */
   passed: Origin['headers']
@@ -109,7 +111,8 @@ function describeStored(selection: Selection, preset: Preset, reply: FastifyRepl
   const naming = namingOf(selection)
   const origin = originOf(sent)
   const { privateUntil } = selection
-  const granted = headerValue('cacheControl', preset['cache-control']) ?? cacheControlOf(selection, reply)
+  const stated = headerValue('cacheControl', preset['cache-control'] ?? statedCacheControl(selection))
+  const granted = stated ?? headerValue('cacheControl', defaultCacheControl(selection, reply.statusCode))
   const cacheControl = privateUntil ? privately(granted, privateUntil - Date.now()) : granted
   return {
     content: sent,
@@ -121,9 +124,10 @@ function describeStored(selection: Selection, preset: Preset, reply: FastifyRepl
     type: typeWithoutReading(selection, preset, naming, encoding),
     naming,
     memo: (selection.content as Partial<Content>).read?.memo ?? selection.memo,
-    expires: selection.ruled?.get('expires'),
+    expires: preset.expires === undefined ? selection.ruled?.get('expires') : undefined,
     cacheControl,
-    passed: passedHeaders(selection, origin, cacheControl, reply),
+    isCacheControlStated: stated !== undefined,
+    passed: passedHeaders(selection, origin, cacheControl),
     disposition: disposition(selection, preset, naming),
     digest: digestOf(selection),
     age: ageOf(origin),
@@ -182,22 +186,27 @@ export function asVariant(base: Representation, name: string, changes: Partial<R
   return { ...base, ...changes, etag: base.etag && variantTag(base.etag, name) }
 }
 
-/** The plugin's `maxAge` is only a default, so that it cannot make an origin's private object public or an error page last. */
-function cacheControlOf(selection: Selection, { request, statusCode }: FastifyReply): string | undefined {
+/** The Cache-Control that the app has written out, in an option, the `metadata` hook or a rule. */
+function statedCacheControl({ options, stored, ruled, standsIn }: Selection): string | undefined {
+  if (standsIn) return undefined
+  const ofContent = options?.maxAge === undefined ? stored?.cacheControl || ruled?.get('cache-control') : undefined
+  return options?.cacheControl || ofContent
+}
+
+/** The plugin's `maxAge` comes last, so that it cannot make an origin's private object public or an error page last. */
+function defaultCacheControl(selection: Selection, status: number): string | undefined {
   const { content, settings, options, stored, ruled } = selection
-  const isAuthorized = request.headers.authorization !== undefined
-  const own = isAuthorized && content.cacheControl ? forOneUser(content.cacheControl) : content.cacheControl
-  const ofContent = stored?.cacheControl ?? ruled?.get('cache-control') ?? own
-  // What the page itself forbids stays forbidden.
-  if (selection.standsIn)
-    return [...(ofContent?.match(/\b(no-store|private|no-transform)\b/gi) ?? []), 'no-cache'].join(', ')
-  const others = options?.maxAge === undefined ? ofContent : undefined
-  const stated = headerValue('cacheControl', options?.cacheControl ?? others)
-  if (stated) return stated
-  if (options?.maxAge === undefined && statusCode < 400 && originOf(content).headers?.expires !== undefined)
-    return undefined
-  if (settings.maxAge === undefined || (statusCode >= 400 && options?.maxAge === undefined)) return 'no-cache'
-  return formatLifetime(settings.maxAge, settings.immutable, isAuthorized)
+  if (selection.standsIn) {
+    // Such a page gets no lifetime, but what anybody has forbidden for it stays forbidden.
+    const said = options?.cacheControl || stored?.cacheControl || ruled?.get('cache-control') || content.cacheControl
+    return [...(said?.match(/\b(no-store|private|no-transform)\b/gi) ?? []), 'no-cache'].join(', ')
+  }
+  if (options?.maxAge === undefined) {
+    if (content.cacheControl) return content.cacheControl
+    if (status >= 400) return 'no-cache'
+    if (originOf(content).headers?.expires !== undefined || ruled?.get('cache-control') === '') return undefined
+  }
+  return settings.maxAge === undefined ? 'no-cache' : formatLifetime(settings.maxAge, settings.immutable)
 }
 
 /** Where somebody has overruled the origin's Cache-Control, its other lifetimes must not bring that back. */
@@ -205,35 +214,29 @@ function passedHeaders(
   { content, copy, standsIn }: Selection,
   sent: Origin,
   cacheControl: string | undefined,
-  { request }: FastifyReply,
 ): Origin['headers'] {
   // What guards the original guards its copy.
   const { headers } = copy ? originOf(content) : sent
   if (!headers) return undefined
-  const isOverruled =
-    standsIn || cacheControl !== (content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined))
-  if (!isOverruled && request.headers.authorization === undefined) return headers
-  const holds = ([name, value]: [string, string]): boolean =>
-    !(isOverruled && name === 'expires') && !grantsLifetime(name, value)
-  return Object.fromEntries(Object.entries(headers).filter(holds))
+  const ofOrigin = content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined)
+  if (!standsIn && cacheControl === ofOrigin) return headers
+  const kept = Object.entries(headers).filter(([name, value]) => name !== 'expires' && !grantsLifetime(name, value))
+  return Object.fromEntries(kept)
 }
 
+/** The query may ask for a download or a name, but it cannot turn a download into a page. */
 function disposition(selection: Selection, preset: Preset, { names }: Naming): string | undefined {
-  const { saveAs, ruled, status } = selection
-  const asked = saveAs?.filename
-  const byRule = asked || saveAs?.kind || status ? undefined : ruled?.get('content-disposition')
-  if (byRule || preset['content-disposition']) return byRule
-  const kind = dispositionKind(selection)
-  if (!kind && !asked) return undefined
+  const { content, options, saveAs, ruled, status } = selection
+  if (preset['content-disposition']) return undefined
+  const byOption = options?.download ? 'attachment' : options?.inline ? 'inline' : undefined
+  const byRule = byOption || status ? undefined : ruled?.get('content-disposition')
+  if (byRule && !saveAs?.kind && !saveAs?.filename) return byRule
+  const byOrigin = options?.download === false ? undefined : originOf(content).disposition
+  const kind: DispositionKind | undefined =
+    byOption ?? saveAs?.kind ?? (byRule ? parseDisposition(byRule).kind : byOrigin)
+  if (!kind && !saveAs?.filename) return undefined
   const [name, key, downloadName] = names
-  return formatDisposition(kind ?? 'inline', asked || downloadName || name || key)
-}
-
-function dispositionKind({ content, options, saveAs }: Selection): DispositionKind | undefined {
-  if (options?.download) return 'attachment'
-  if (options?.inline) return 'inline'
-  if (saveAs?.kind) return saveAs.kind
-  return options?.download === false ? undefined : originOf(content).disposition
+  return formatDisposition(kind ?? 'inline', saveAs?.filename || downloadName || name || key)
 }
 
 function modifiedAt(preset: unknown, date: Date | undefined | null): number | undefined {

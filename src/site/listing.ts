@@ -35,7 +35,13 @@ export async function listFolder(visit: Visit, folder: string): Promise<Selectio
   const content = prefersHtml(request.headers.accept, site.options.listFormat === 'html')
     ? bufferContent(renderListing(listing), { type: 'text/html; charset=utf-8' })
     : bufferContent(toJson(entries, next), { type: 'application/json; charset=utf-8' })
-  return { kind: 'content', content, settings: site.settings, options: { cacheControl: 'no-cache' } }
+  return {
+    kind: 'content',
+    content,
+    settings: site.settings,
+    standsIn: true,
+    options: { cacheControl: site.options.cacheControl },
+  }
 }
 
 /** One entry more than a page, which shows that there is a next one. */

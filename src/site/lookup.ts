@@ -133,11 +133,12 @@ async function openCopy(
 function select(visit: Visit, backend: Backend, key: string, content: AnyContent, copy: Selection['copy']): Selection {
   const { site, exchange } = visit
   const { reply } = exchange
-  const { query, setHeaders } = site.options
+  const { query, setHeaders, cacheControl, download } = site.options
   return {
     kind: 'content',
     content,
     settings: site.settings,
+    options: cacheControl === undefined && download === undefined ? undefined : { cacheControl, download },
     stored: undefined,
     ruled: site.headers?.ofContent(key),
     key,
@@ -213,5 +214,6 @@ export async function unlessGuarded({ guards }: Visit, page: Selection | undefin
 }
 
 export function asError(page: Selection | undefined, status: number): Resolution {
-  return page ? { ...page, status, standsIn: true, saveAs: undefined } : NOT_FOUND
+  if (!page) return NOT_FOUND
+  return { ...page, status, standsIn: true, saveAs: undefined, options: { cacheControl: page.options?.cacheControl } }
 }

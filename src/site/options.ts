@@ -34,6 +34,10 @@ export interface ServeContentOptions extends ResponseOptions {
   prefix?: string
   /** Stored metadata from your own database. It outranks what the store knows. */
   metadata?(key: string, request: FastifyRequest): Awaitable<GivenMetadata | undefined | null>
+  /** The Cache-Control of every file. It outranks `metadata`, `headers`, the content's own and `maxAge`. */
+  cacheControl?: string
+  /** Makes browsers save every file: under its own name, or the one given here. */
+  download?: boolean | string
   /** Types by extension, for those that get none or a wrong one. */
   types?: Record<string, string>
   /** What a folder's URL serves. Default `index.html`. */
@@ -93,6 +97,8 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   store: either(aStore, aFunction),
   prefix: ['a URL path without "*", "?" or "#"', (value) => typeof value === 'string' && !/[*?#]/.test(value)],
   metadata: aFunction,
+  cacheControl: ['the value of a header', (value) => typeof value === 'string' && /^[\t -~]+$/.test(value)],
+  download: either(aBoolean, aText),
   types: [
     "an object of extensions and media types, such as { glsl: 'text/plain' }",
     (value) => isRecord(value) && Object.values(value).every(wellFormedType),

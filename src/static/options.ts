@@ -64,7 +64,7 @@ export function toSendSettings(options: SendOptions): SendSettings {
 
 function lifetimeOf({ maxAge, immutable }: SendOptions): string {
   const milliseconds = typeof maxAge === 'string' ? parseDuration(maxAge) : Number(maxAge)
-  return formatLifetime(Math.max(milliseconds || 0, 0), Boolean(immutable), false)
+  return formatLifetime(Math.max(milliseconds || 0, 0), Boolean(immutable))
 }
 
 function toNames(option: string, value: string | string[] | false): string[] {

@@ -6,7 +6,6 @@ import type { FastifyReply } from 'fastify'
 import type { AnyContent } from '../content/types.ts'
 import { unlessRefused } from '../disk/open-file.ts'
 import { beforeHead } from '../fastify/raw-response.ts'
-import { forOneUser } from '../http/cache-control.ts'
 import { NOT_FOUND, type Resolution } from '../response/deliver.ts'
 import type { Copy } from '../response/encoding.ts'
 import { addVary } from '../response/headers.ts'
@@ -40,8 +39,6 @@ export async function select(call: FileCall, file: ChosenFile): Promise<Resoluti
 
   removeOutranked(reply, settings)
   const wantsNoCacheControl = !settings.cacheControl && !reply.hasHeader('cache-control')
-  const isAuthorized = settings.cacheControl && reply.request.headers.authorization !== undefined
-  const cacheControl = isAuthorized ? forOneUser(settings.cacheControl ?? '') : settings.cacheControl
   const copy = file.copy && { ...file.copy, content: described(file.copy.content, settings) }
   return {
     kind: 'content',
@@ -49,7 +46,7 @@ export async function select(call: FileCall, file: ChosenFile): Promise<Resoluti
     copy,
     key: file.pathname,
     settings: DEFAULT_SETTINGS,
-    options: { cacheControl, type: settings.contentType ? undefined : UNTYPED },
+    options: { type: settings.contentType ? undefined : UNTYPED },
     ignoresRanges: !settings.acceptRanges,
     onHeaders() {
       exchange.path = path
@@ -70,11 +67,14 @@ function removeOutranked(reply: FastifyReply, settings: SendSettings): void {
   if (preset['last-modified'] && settings.lastModified) reply.removeHeader('last-modified')
 }
 
-/** A validator that is turned off is unknown to the core, so no condition can match it. */
-function described(content: AnyContent, { etag, lastModified }: SendSettings): AnyContent {
-  if (etag && lastModified) return content
+/**
+ * A validator that is turned off is unknown to the core, so no condition can match it. The lifetime goes as that of the
+ * content, which the core makes private where an answer is for one user.
+ */
+function described(content: AnyContent, { etag, lastModified, cacheControl }: SendSettings): AnyContent {
   return {
     ...content,
+    cacheControl,
     etag: etag ? content.etag : undefined,
     lastModified: lastModified ? content.lastModified : undefined,
   }

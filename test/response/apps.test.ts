@@ -173,7 +173,7 @@ it('sniffs the same own source once for each of its tags', async (t) => {
 })
 
 for (const [own, options, expected] of [
-  ['public, max-age=9, S-MAXAGE=99', {}, 'max-age=9'],
+  ['public, max-age=9, S-MAXAGE=99', {}, 'private, max-age=9'],
   ['public', {}, 'private'],
   ['max-age=9, must-revalidate', {}, 'private, max-age=9, must-revalidate'],
   ['no-cache="a, public"', {}, 'no-cache="a, public"'],

@@ -140,7 +140,7 @@ describe('headers', () => {
     [{ maxAge: 90_500 }, 'public, max-age=90'],
     [{ maxAge: '0' }, 'public, max-age=0'],
     [{ maxAge: '2y', immutable: true }, 'public, max-age=31536000, immutable'],
-    [{ maxAge: '1h' }, 'max-age=3600', { authorization: 'Bearer x' }],
+    [{ maxAge: '1h' }, 'private, max-age=3600', { authorization: 'Bearer x' }],
     [{ maxAge: '1h', cacheControl: 'no-store' }, 'no-store'],
   ]) {
     it(`makes "${expected}" of ${JSON.stringify(options)}`, async (t) => {

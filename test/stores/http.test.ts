@@ -33,9 +33,9 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
         'content-type': 'text/csv; charset=latin1',
         etag: '"abc"',
         'last-modified': dated(1)['last-modified'],
-        'cache-control': 'max-age=9',
       }
       const extra = {
+        'cache-control': 'max-age=9',
         'content-disposition': "attachment; size=3; filename*=UTF-8''%C3%A9.csv",
         'set-cookie': 'a=1',
         'x-amz-request-id': '1',
@@ -45,6 +45,7 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
       })
       const { headers } = await ask('/a?b=c', { cookie: 'c=1', authorization: 'Basic x', 'x-other': '1' })
       for (const [field, value] of Object.entries(carried)) assert.equal(headers[field], value)
+      assert.equal(headers['cache-control'], 'private, max-age=9')
       assert.equal(headers['content-disposition'], `attachment; filename=e.csv; filename*=UTF-8''%C3%A9.csv`)
       assert.deepEqual([headers['set-cookie'], headers['x-amz-request-id']], [undefined, undefined])
       const [{ url, headers: sent }] = origin.requests
