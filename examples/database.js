@@ -28,6 +28,7 @@ function attachment(id) {
 
 const app = Fastify()
 await app.register(serveContent)
-app.get('/attachments/:id', (request, reply) => reply.sendContent(attachment(request.params.id)))
+// Users choose what they attach, so none of it may run script on this origin.
+app.get('/attachments/:id', (request, reply) => reply.sendContent(attachment(request.params.id), { sandbox: 'always' }))
 
 console.log(await app.listen({ host: '127.0.0.1', port: Number(process.env.PORT ?? 3000) }))

@@ -7,6 +7,7 @@ const [bucket, prefix] = process.argv.slice(2)
 const store = cachedStore(s3Store({ bucket, prefix }), { cacheSize: 128 * 1024 * 1024, ttl: 10_000 })
 
 const app = Fastify({ logger: { level: 'warn' } })
-await app.register(serveContent, { store, prefix: '/media/', maxAge: '1h' })
+// A bucket often holds uploads, so nothing in it may run script on this origin.
+await app.register(serveContent, { store, prefix: '/media/', maxAge: '1h', sandbox: 'always' })
 
 console.log(await app.listen({ host: '127.0.0.1', port: Number(process.env.PORT ?? 3000) }))

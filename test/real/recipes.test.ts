@@ -74,6 +74,8 @@ it('a presigned redirect', async (t) => {
   assertWhole(await ask('/documents/1'), PICTURE)
   const { location } = (await ask('/documents/2')).headers
   assert.match(location, /^http:\/\/127\.0\.0\.1:\d+\/documents\/k\?.*X-Amz-Signature=/)
+  assert.equal(new URL(location).searchParams.get('response-content-disposition'), 'attachment')
+  assert.match((await ask('/documents/1')).headers['content-disposition'], /^attachment/)
 })
 
 it('an audit log', async (t) => {
