@@ -34,6 +34,7 @@ export const OriginTimeout = createError('FST_CONTENT_ORIGIN_TIMEOUT', 'The orig
 export const REFUSING_STATUSES = new Set<unknown>([401, 403, 404, 410, 451])
 
 export const ZipUnreadable = createError('FST_CONTENT_ZIP_UNREADABLE', 'The ZIP %s cannot be read: %s')
+export const ListingTooLong = createError('FST_CONTENT_TOO_MANY_ENTRIES', 'A listing may have at most %d entries', 413)
 export const TooManyEntries = createError('FST_CONTENT_TOO_MANY_ENTRIES', 'A ZIP may have at most %d entries', 413)
 
 export const InvalidKey = createError('FST_CONTENT_INVALID_KEY', 'A key %s', 400)

@@ -14,27 +14,40 @@ p code { color: var(--dim); font-size: .875rem }
 table { width: 100%; border-collapse: collapse }
 th, td { padding: .55rem .5rem; border-bottom: 1px solid var(--line); text-align: right; vertical-align: baseline; color: var(--dim); font-size: .875rem; font-variant-numeric: tabular-nums; white-space: nowrap }
 th { font-weight: 500 }
+th button { padding: 0; border: 0; background: none; color: inherit; font: inherit; cursor: pointer }
+th button:hover, th[aria-sort] { color: var(--text) }
+th[aria-sort=ascending] button::after { content: " ↑" }
+th[aria-sort=descending] button::after { content: " ↓" }
+form[role=search] { display: flex; gap: .5rem; margin: 0 .5rem .75rem }
+form[role=search] > * { padding: .4rem .7rem; border: 1px solid var(--line); border-radius: .375rem; background: none; color: inherit; font: inherit }
+form[role=search] input { flex: 0 1 20rem; min-width: 0 }
+form[role=search] button { background: var(--hover); cursor: pointer }
 th + th, td + td { padding-left: 1.5rem }
 th:first-child, td:first-child { width: 100%; text-align: left; white-space: normal; overflow-wrap: anywhere }
 td a { display: block; font-size: 1rem }
 tbody tr:hover { background: var(--hover) }
 .folder { font-weight: 600 }
-footer { display: flex; gap: 1.5rem; margin: 1rem .5rem; color: var(--dim); font-size: .875rem }
+footer { display: flex; flex-wrap: wrap; gap: .5rem 1.5rem; margin: 1rem .5rem; color: var(--dim); font-size: .875rem }
 footer span { margin-right: auto }
-@media (max-width: 34rem) { body { padding: 1.25rem .5rem } th:last-child, td:last-child { display: none } }
+@media (max-width: 34rem) { body { padding: 1.25rem .5rem } th + th, td + td { padding-left: .5rem } td:last-child { white-space: normal; min-width: 5.5em } }
 `
 
-/** `title` is text, and `body` HTML. */
-export function renderPage(title: string, body: string): string {
+export const PAGE_END = '\n</html>\n'
+
+/** All that comes before the body of a page. `title` is text. */
+export function pageStart(title: string): string {
   return `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>${escapeHtml(title)}</title>
 <style>${STYLE}</style>
-${body}
-</html>
 `
+}
+
+/** `title` is text, and `body` HTML. */
+export function renderPage(title: string, body: string): string {
+  return pageStart(title) + body + PAGE_END
 }
 
 export function escapeHtml(value: string): string {

@@ -1,151 +1,150 @@
-// Lists a folder, page by page, as JSON or HTML.
-
+// Answers a folder's URL with its listing.
+//
+// JSON comes in pages, and so does HTML for a browser. Mirror tools do not follow a link to the next page, and would
+// delete what they did not see. So any other client gets all of the HTML, as a stream that is cut if it cannot be whole.
+import type { FastifyRequest } from 'fastify'
+import { Budget } from '../content/budget.ts'
 import { compareNames } from '../content/keys.ts'
-import { bufferContent } from '../content/sources.ts'
-import type { FolderEntry } from '../content/types.ts'
+import { bufferContent, streamContent } from '../content/sources.ts'
+import type { AnyContent, FolderEntry } from '../content/types.ts'
+import { ListingTooLong } from '../errors.ts'
 import { prefersHtml } from '../http/negotiation.ts'
 import { pathOf } from '../http/url.ts'
-import { escapeHtml, renderPage } from '../page.ts'
 import { addVary } from '../response/headers.ts'
 import type { Selection } from '../response/representation.ts'
-import { isOverruled } from './follow-rule.ts'
-import type { Backend, Visit } from './site.ts'
+import { listedEntries } from './entries.ts'
+import { type Listing, renderListing, SORT_KEYS, streamListing, type View } from './listing-page.ts'
+import type { Visit } from './site.ts'
 import { queryValue } from './urls.ts'
 
 const PAGE_SIZE = 1000
+/** The most entries that one request may go through, to stream, sort or filter them. */
+const MAX_ENTRIES = 1_000_000
+const HTML = { type: 'text/html; charset=utf-8' }
+const JSON_TYPE = { type: 'application/json; charset=utf-8' }
 
-/** One page of what `folder` holds on all backends together, or `undefined` if none has that folder. */
+/**
+ * Listings that are being read from their stores, each of which may hold the names of a whole folder. One that goes
+ * through all of a folder takes longer, and counts for more.
+ */
+const reading = new Budget('listings', 64)
+const WHOLE_FOLDER_WEIGHT = 4
+/** The bytes of finished pages that their clients have yet to take. */
+const unsent = new Budget('listings', 64 * 1024 * 1024)
+
+/** The listing of `folder` on all backends together, or `undefined` if none has that folder. */
 export async function listFolder(visit: Visit, folder: string): Promise<Selection | undefined> {
   const { exchange, site } = visit
-  const { reply } = exchange
-  const { request } = reply
-  const after = queryValue(request, 'after')
-  const pages = await Promise.all(visit.backends.map((backend) => readPage(visit, backend, folder, after)))
-  if (!pages.some(Boolean) || !exchange.open) return undefined
-
-  // Reversed, so that of two entries with one name the earlier backend's stays.
-  const byName = new Map(pages.reverse().flatMap((page) => page?.map((entry) => [entry.name, entry] as const) ?? []))
-  const entries = [...byName.values()].sort((a, b) => compareNames(a.name, b.name)).slice(0, PAGE_SIZE)
-  const last = byName.size > PAGE_SIZE ? entries.at(-1) : undefined
-  const next = last && `?after=${encodeURIComponent(last.name.toWellFormed())}`
-
-  addVary(reply, 'Accept')
-  const zips = Boolean(site.options.zipFolders)
-  const listing = { folder, path: pathOf(request.originalUrl), entries, next, continued: after !== undefined, zips }
-  const content = prefersHtml(request.headers.accept, site.options.listFormat === 'html')
-    ? bufferContent(renderListing(listing), { type: 'text/html; charset=utf-8' })
-    : bufferContent(toJson(entries, next), { type: 'application/json; charset=utf-8' })
-  return {
-    kind: 'content',
-    content,
-    settings: site.settings,
-    standsIn: true,
-    options: { cacheControl: site.options.cacheControl },
-  }
-}
-
-/** One entry more than a page, which shows that there is a next one. */
-async function readPage(
-  visit: Visit,
-  backend: Backend,
-  folder: string,
-  after?: string,
-): Promise<FolderEntry[] | undefined> {
-  const entries = await visibleEntries(visit, backend, folder, after)
-  if (!entries) return undefined
-  const page: FolderEntry[] = []
-  for await (const entry of entries) if (page.push(entry) > PAGE_SIZE) break
-  return page
-}
-
-/** The entries of `folder` that the client may see, or `undefined` if it may not see the folder, or there is none. */
-export async function visibleEntries(
-  visit: Visit,
-  backend: Backend,
-  folder: string,
-  after?: string,
-): Promise<AsyncIterable<FolderEntry> | undefined> {
-  const { exchange, site, encodedSlash, link, guards } = visit
   const { request } = exchange.reply
-  if (link?.covers(folder) === false || !(await backend.allows(folder, request))) return undefined
-  const context = { after, signal: exchange.signal, dotfiles: site.options.dotfiles, encodedSlash, log: request.log }
-  const entries = await backend.store.browse?.(folder, context)
-  async function* allowed(all: AsyncIterable<FolderEntry>): AsyncGenerator<FolderEntry> {
-    for await (const entry of all) {
-      context.signal.throwIfAborted()
-      const key = folder + entry.name
-      if (!(await backend.allows(key, request)) || isOverruled(visit, key)) continue
-      if (!guards || !(await guards.refusalOf(key))) yield entry
+  const isHtml = prefersHtml(request.headers.accept, site.options.listFormat === 'html')
+  const view = viewOf(request, isHtml)
+  const isSorted = view.sort !== 'name' || view.descending
+  const lease = await reading.take(isSorted || view.filter ? WHOLE_FOLDER_WEIGHT : 1, exchange.signal)
+  let content: AnyContent
+  try {
+    const all = await listedEntries(visit, folder, isSorted ? undefined : view.after?.name)
+    if (!all) return undefined
+    exchange.defer(() => all.return())
+    const entries = filtered(all, view.filter)
+    const first = isSorted ? await firstInOrder(entries, view) : await take(entries, PAGE_SIZE + 1)
+    if (!exchange.open) return undefined
+
+    const listing = listingOf(visit, folder, view)
+    const mayBeWhole = isHtml && first.length > PAGE_SIZE && !isSorted && !view.after
+    addVary(exchange.reply, mayBeWhole ? 'Accept, Sec-Fetch-Mode, Upgrade-Insecure-Requests' : 'Accept')
+    if (mayBeWhole && !isBrowserNavigating(request)) {
+      lease.release()
+      exchange.defer((await reading.take(WHOLE_FOLDER_WEIGHT, exchange.signal)).release)
+      content = streamContent(() => streamListing(listing, first, entries), HTML)
+    } else {
+      await all.return()
+      const page = first.slice(0, PAGE_SIZE)
+      const last = first.length > PAGE_SIZE ? page.at(-1) : undefined
+      const next = last && { name: last.name, value: sortValueOf(last, view) }
+      const text = isHtml ? renderListing(listing, page, next) : toJson(page, next)
+      const bytes = bufferContent(text, isHtml ? HTML : JSON_TYPE)
+      exchange.defer((await unsent.take(bytes.size, exchange.signal)).release)
+      content = bytes
     }
+  } finally {
+    lease.release()
   }
-  return entries && allowed(entries)
+  // The page is our own and has no script, and a sandbox would disable its forms.
+  const settings = { ...site.settings, sandbox: 'never' as const }
+  return { kind: 'content', content, settings, standsIn: true, options: { cacheControl: site.options.cacheControl } }
 }
 
-function toJson(entries: FolderEntry[], next: string | undefined): string {
+/** Browsers send Sec-Fetch headers only to https origins and to localhost, and the last of these to the others too. */
+function isBrowserNavigating({ headers }: FastifyRequest): boolean {
+  const { 'sec-fetch-mode': mode, 'sec-fetch-dest': destination, 'upgrade-insecure-requests': upgrade } = headers
+  return mode === 'navigate' || destination === 'document' || upgrade === '1'
+}
+
+/** Only the HTML page can be sorted and filtered. */
+function viewOf(request: FastifyRequest, isHtml: boolean): View {
+  const parameter = (name: string): string => (isHtml && queryValue(request, name)) || ''
+  const [, minus, key] = /^(-?)(.*)$/s.exec(parameter('sort').toLowerCase()) ?? []
+  const name = queryValue(request, 'after')
+  return {
+    sort: SORT_KEYS.find((known) => known === key) ?? 'name',
+    descending: minus === '-',
+    filter: parameter('filter').trim(),
+    after: name === undefined ? undefined : { name, value: Number(parameter('at')) || 0 },
+  }
+}
+
+function listingOf({ exchange, site }: Visit, folder: string, view: View): Listing {
+  const { originalUrl, headers } = exchange.reply.request
+  const isForPeople = prefersHtml(headers.accept)
+  return { folder, path: pathOf(originalUrl), view, isForPeople, offersZip: Boolean(site.options.zipFolders) }
+}
+
+/** The entries whose names contain `filter`, in any letter case. Throws in place of the entry that is one too many. */
+async function* filtered(entries: AsyncIterable<FolderEntry>, filter: string): AsyncGenerator<FolderEntry, void> {
+  const wanted = filter.toLowerCase().normalize()
+  let count = 0
+  for await (const entry of entries) {
+    if (++count > MAX_ENTRIES) throw new ListingTooLong(MAX_ENTRIES)
+    if (!wanted || entry.name.toLowerCase().normalize().includes(wanted)) yield entry
+  }
+}
+
+/** Up to `count` entries. The rest can still be read afterwards. */
+async function take(entries: AsyncGenerator<FolderEntry, void>, count: number): Promise<FolderEntry[]> {
+  const taken: FolderEntry[] = []
+  while (taken.length < count) {
+    const { value } = await entries.next()
+    if (!value) break
+    taken.push(value)
+  }
+  return taken
+}
+
+/** A page in the order of `view`, and one entry more if there is a next page. It holds two pages at most meanwhile. */
+async function firstInOrder(entries: AsyncIterable<FolderEntry>, view: View): Promise<FolderEntry[]> {
+  type Ranked = { name: string; value: number }
+  const compare = (a: Ranked, b: Ranked): number =>
+    (a.value - b.value || compareNames(a.name, b.name)) * (view.descending ? -1 : 1)
+  const best: (Ranked & { entry: FolderEntry })[] = []
+  const keepFirst = (): unknown => best.sort(compare).splice(PAGE_SIZE + 1)
+  for await (const entry of entries) {
+    const ranked = { name: entry.name, value: sortValueOf(entry, view), entry }
+    if (!view.after || compare(ranked, view.after) > 0) best.push(ranked)
+    if (best.length > 2 * PAGE_SIZE) keepFirst()
+  }
+  keepFirst()
+  return best.map(({ entry }) => entry)
+}
+
+function sortValueOf({ size, lastModified }: FolderEntry, { sort }: View): number {
+  return (sort === 'size' ? size : sort === 'date' ? lastModified?.getTime() : 0) || 0
+}
+
+function toJson(entries: FolderEntry[], next: View['after']): string {
   const names = entries.map(({ name }) => name)
-  const dirs = names.filter((name) => name.endsWith('/')).map((name) => name.slice(0, -1))
-  return JSON.stringify({ dirs, files: names.filter((name) => !name.endsWith('/')), next })
-}
-
-export interface ListingPage {
-  /** The folder's key: empty, or ending in a slash. */
-  folder: string
-  /** The path of the page's URL. */
-  path: string
-  entries: FolderEntry[]
-  /** The query of the next page. */
-  next: string | undefined
-  /** Whether this is a later page. */
-  continued: boolean
-  /** Whether the folder can be downloaded as a ZIP. */
-  zips: boolean
-}
-
-const SIZE_UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB']
-
-/** All links are relative, so the page works under any prefix and behind any proxy. */
-function renderListing({ folder, path, entries, next, continued, zips }: ListingPage): string {
-  // Without its slash, the URL's last segment is no part of the base that links resolve against.
-  const here = path.endsWith('/') ? './' : `./${path.slice(path.lastIndexOf('/') + 1)}/`
-  const steps = folder.split('/').slice(0, -1)
-  const crumbs = ['Index', ...steps].map((name, depth) =>
-    depth === steps.length ? text(name) : link(here + '../'.repeat(steps.length - depth), name),
-  )
-  const rows = entries.toSorted((a, b) => Number(isFolder(b)) - Number(isFolder(a))).map((entry) => row(here, entry))
-  const count = entries.length === 1 ? '1 entry' : `${entries.length || 'No'} entries`
-  const body = `<h1>${crumbs.join('<span>/</span>')}</h1>
-<table>
-<thead><tr><th>Name</th><th>Size</th><th>Modified (UTC)</th></tr></thead>
-<tbody>
-${rows.join('\n')}
-</tbody>
-</table>
-<footer><span>${count}${next || continued ? ' on this page' : ''}</span>${zips ? link(`${here}?download=zip`, 'Download as ZIP') : ''}${continued ? link(here, 'First page') : ''}${next ? link(next, 'Next page', ' rel="next"') : ''}</footer>`
-  return renderPage(`Index of /${folder}`, body)
-}
-
-function isFolder({ name }: FolderEntry): boolean {
-  return name.endsWith('/')
-}
-
-function row(here: string, entry: FolderEntry): string {
-  const { name, size, lastModified } = entry
-  const href = here + name.toWellFormed().split('/').map(encodeURIComponent).join('/')
-  const anchor = link(href, name, isFolder(entry) ? ' class="folder"' : '')
-  const modified = lastModified?.toJSON()?.slice(0, 16).replace('T', ' ') ?? ''
-  return `<tr><td>${anchor}</td><td>${size === undefined ? '' : formatSize(size)}</td><td>${modified}</td></tr>`
-}
-
-function link(href: string, label: string, attributes = ''): string {
-  return `<a href="${escapeHtml(href)}"${attributes}>${text(label)}</a>`
-}
-
-/** Isolated, so that a right-to-left name does not reorder what stands around it. */
-function text(label: string): string {
-  return `<bdi dir="ltr">${escapeHtml(label)}</bdi>`
-}
-
-function formatSize(bytes: number): string {
-  const unit = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), SIZE_UNITS.length - 1)
-  return `${unit === 0 ? bytes : (bytes / 1024 ** unit).toFixed(1)} ${SIZE_UNITS[unit]}`
+  return JSON.stringify({
+    dirs: names.filter((name) => name.endsWith('/')).map((name) => name.slice(0, -1)),
+    files: names.filter((name) => !name.endsWith('/')),
+    next: next && `?after=${encodeURIComponent(next.name.toWellFormed())}`,
+  })
 }

@@ -8,7 +8,7 @@ import { adopt } from '../response/adopt.ts'
 import type { Selection } from '../response/representation.ts'
 import { Layout } from '../zip/content.ts'
 import { isSafeName, type ZipEntry } from '../zip/entries.ts'
-import { visibleEntries } from './listing.ts'
+import { visibleEntries } from './entries.ts'
 import type { Backend, Visit } from './site.ts'
 
 /** Files and folders together. */

@@ -138,6 +138,23 @@ it('shows a listing as text that fits a narrow screen', async (t) => {
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320)
 })
 
+it('sorts and filters a listing without script, also where all content is sandboxed', async (t) => {
+  const folder = tempDir({ 'a.txt': '22', 'b.txt': '333', 'c.csv': '4444', 'D.TXT': '1' })
+  const { url } = await startLogged(t, folder, '--list', '--sandbox', 'always')
+  const page = await visit(t, url, { javaScriptEnabled: false })
+  const names = () => page.locator('td a').allTextContents()
+  await page.getByRole('button', { name: 'Size' }).click()
+  await page.waitForURL(/sort=-size/)
+  assert.deepEqual(await names(), ['c.csv', 'b.txt', 'a.txt', 'D.TXT'])
+  await page.getByRole('searchbox').fill('txt')
+  await page.getByRole('searchbox').press('Enter')
+  await page.waitForURL(/filter=txt/)
+  assert.deepEqual(await names(), ['b.txt', 'a.txt', 'D.TXT'])
+  await page.getByRole('button', { name: 'Size' }).click()
+  await page.waitForURL(/sort=size/)
+  assert.deepEqual(await names(), ['D.TXT', 'a.txt', 'b.txt'])
+})
+
 it('opens a deep link of a single-page app through a service worker', async (t) => {
   const app = tempDir({
     'index.html': '<!doctype html><title>app</title>',
