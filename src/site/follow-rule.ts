@@ -63,14 +63,14 @@ export async function followRule(visit: Visit, match: Match<Redirect>, key: stri
   if ((visit.encodedSlash && target?.isFixed === false) || hasEscapedRoute(request, visit.site.options.constraints)) {
     return { kind: 'redirect', status: 302, location: urlOfKey(request, visit.link?.spell(key) ?? key) }
   }
-  if (status !== 200) return refuse(visit, { kind: 'rule', match })
+  if (status !== 200) return refuse(visit, { kind: 'rule', match }, key)
   if (!target || !(await mayStandIn(visit, key))) return undefined
   const page = await openTarget(visit, target.key)
   return page && { ...page, standsIn: page.standsIn || (isPattern && target.isFixed) }
 }
 
-/** Answers a request that a password or a rule has refused. */
-export async function refuse(visit: Visit, refusal: Refusal): Promise<Resolution> {
+/** Answers a request for `key` that a password or a rule has refused. */
+export async function refuse(visit: Visit, refusal: Refusal, key: string): Promise<Resolution> {
   if (refusal.kind === 'password') {
     setChallenge(visit, `Basic realm="${refusal.realm}", charset="UTF-8"`)
     throw new Unauthorized()
@@ -81,7 +81,8 @@ export async function refuse(visit: Visit, refusal: Refusal): Promise<Resolution
   if (status === 401) setChallenge(visit, 'Bearer')
   const target = match && targetOf(match)
   const page = target && (await unlessGuarded(visit, await openTarget(visit, target.key)))
-  if (page || status === 404) return asError(page ?? (await openNotFound({ ...visit, encodedSlash: false })), status)
+  if (page || status === 404)
+    return asError(page ?? (await openNotFound({ ...visit, encodedSlash: false }, key)), status)
   throw Object.assign(status < 404 ? new Refused() : new Withdrawn(), { statusCode: status })
 }
 

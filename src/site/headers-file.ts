@@ -2,7 +2,7 @@
 // written as one of those headers, but it is a guard and is never sent.
 import { headerFault } from './header-rules.ts'
 import { Passwords } from './passwords.ts'
-import { BadRule, type Fold, PathTable, segmentsOf } from './path-table.ts'
+import { BadRule, type Fold, fill, PathTable, segmentsOf } from './path-table.ts'
 
 const PATH = /^(\/|\*|https?:\/\/)/i
 /** `! Name`, or `Name: value`. */
@@ -52,11 +52,15 @@ export class HeadersFile {
     else this.#addHeader(text)
   }
 
-  /** What the file says of any of `keys`. Later paths win. */
+  /** What the file says of any of `keys`. Later paths win. A Cache-Control that is taken back is given as ''. */
   headersFor(keys: string[]): Map<string, string> {
     const found = new Map<string, string>()
-    for (const { rule } of this.blocks.match(...keys.map(segmentsOf))) {
-      for (const [name, value] of rule) value === undefined ? found.delete(name) : found.set(name, value)
+    for (const { rule, values } of this.blocks.match(...keys.map(segmentsOf))) {
+      for (const [name, value] of rule) {
+        if (value !== undefined) found.set(name, values.size > 0 ? fill(value, values, asText) : value)
+        else if (name === 'cache-control') found.set(name, '')
+        else found.delete(name)
+      }
     }
     return found
   }
@@ -99,4 +103,9 @@ export class HeadersFile {
       this.passwords.addGuard(path, { realm, specificity: fixed.length, passwords })
     }
   }
+}
+
+/** A part of the client's path, escaped so that it cannot end a quoted string, a directive or a member of a list. */
+function asText(value: string): string {
+  return encodeURIComponent(value.toWellFormed()).replaceAll("'", '%27').replaceAll('%2F', '/')
 }

@@ -21,6 +21,8 @@ import { queryValue } from './urls.ts'
 const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
 /** How many milliseconds an original that a cache can serve waits for word of its copies. */
 const COPY_TIMEOUT = 3000
+/** How many levels of folders may have a not-found page of their own. Each costs a miss one more lookup. */
+const MAX_NOT_FOUND_DEPTH = 4
 const NO_BODY: ReadHint = { offset: 0, length: 0 }
 
 /** The rules of `_redirects` and `_headers` as they are now, for each backend. */
@@ -204,8 +206,17 @@ export async function mayStandIn(visit: Visit, key: string): Promise<boolean> {
   return (await backendsAllowing(visit, key)).length > 0
 }
 
-export async function openNotFound(visit: Visit): Promise<Selection | undefined> {
-  return visit.site.notFound ? unlessGuarded(visit, await openFile(visit, visit.site.notFound)) : undefined
+/** The page for a miss at `key`. With `siteFiles`, it is the one in the nearest folder above `key`, as on other hosts. */
+export async function openNotFound(visit: Visit, key: string): Promise<Selection | undefined> {
+  const { notFound, options } = visit.site
+  if (!notFound) return undefined
+  const isByFolder = options.siteFiles && !options.notFound?.includes('/')
+  const folders = isByFolder ? key.split('/', MAX_NOT_FOUND_DEPTH + 1).slice(0, -1) : []
+  for (let depth = folders.length; depth >= 0; depth--) {
+    const page = await unlessGuarded(visit, await openFile(visit, [...folders.slice(0, depth), notFound].join('/')))
+    if (page) return page
+  }
+  return undefined
 }
 
 /** `page`, if this client may see it as the page of an error. */

@@ -1,7 +1,7 @@
 // The paths of `_redirects` and `_headers`. They are kept as a tree of segments, so many rules cost no more than a few.
 import { unescape as percentDecode } from 'node:querystring'
 
-const PLACEHOLDER = /^:([a-z]\w*)$/i
+const PLACEHOLDER = /:([a-z]\w*)/gi
 
 /** A line that cannot be followed as it is written. The message says why, in words that follow "it". */
 export class BadRule extends Error {
@@ -33,9 +33,21 @@ interface Leaf<Rule> {
 
 class Branch<Rule> {
   readonly literal = new Map<string, Branch<Rule>>()
-  placeholder: Branch<Rule> | undefined
+  /** The segments that have placeholders, by the text before, between and after those. */
+  readonly shapes = new Map<string, { around: string[]; branch: Branch<Rule> }>()
   readonly ending: Leaf<Rule>[] = []
   readonly starred: Leaf<Rule>[] = []
+
+  /** The branch for a segment that has this text around its placeholders. It is added if it is new. */
+  childFor(around: string[]): Branch<Rule> {
+    const key = around.join('\0')
+    const known = around.length === 1 ? this.literal.get(key) : this.shapes.get(key)?.branch
+    if (known) return known
+    const branch = new Branch<Rule>()
+    if (around.length === 1) this.literal.set(key, branch)
+    else this.shapes.set(key, { around, branch })
+    return branch
+  }
 }
 
 /** A final slash makes no difference. */
@@ -53,24 +65,24 @@ export class PathTable<Rule> {
     this.#fold = fold
   }
 
-  add(path: string, rule: Rule): void {
-    if (!path.startsWith('/') || /[?#]/.test(path))
-      throw new BadRule('needs a path from the root, without host or query')
-    const segments = segmentsOf(path.slice(1))
+  /** `usage` is the text that the rule fills in, which tells a placeholder from a colon as in `/wiki/Special:Search`. */
+  add(path: string, rule: Rule, usage = ''): void {
+    if (!/^[/*]/.test(path) || /[?#]/.test(path)) throw new BadRule('needs a path from the root, without host or query')
+    const segments = segmentsOf(path.replace(/^\//, ''))
     const star = segments.findIndex((segment) => segment.includes('*'))
     const rest = star < 0 ? undefined : segments.splice(star).join('/')
-    if (/\/:[a-z]/i.test(`/${rest ?? ''}`)) throw new BadRule('has a placeholder after a star')
+    if (rest && splitAtPlaceholders(rest, usage).names.length > 0) {
+      throw new BadRule('has a placeholder after a star, or in its segment')
+    }
     const names: string[] = []
     let branch = this.#root
     for (const segment of segments) {
-      const name = PLACEHOLDER.exec(segment)?.[1]
-      if (!name && /^:[a-z]/i.test(segment)) throw new BadRule('has a placeholder that is not a whole segment')
-      if (name && names.includes(name)) throw new BadRule(`has the placeholder :${name} twice`)
-      const next = (name ? branch.placeholder : branch.literal.get(this.#literal(segment))) ?? new Branch<Rule>()
-      if (name) branch.placeholder = next
-      else branch.literal.set(this.#literal(segment), next)
-      if (name) names.push(name)
-      branch = next
+      const { names: own, around } = splitAtPlaceholders(segment, usage)
+      for (const name of own) {
+        if (names.includes(name)) throw new BadRule(`has the placeholder :${name} twice`)
+        names.push(name)
+      }
+      branch = branch.childFor(around.map((text) => this.#literal(text)))
     }
     const aroundStars = rest?.split('*').map((text) => this.#literal(text))
     branch[aroundStars ? 'starred' : 'ending'].push({ rule, order: this.size++, names, aroundStars })
@@ -104,30 +116,59 @@ export class PathTable<Rule> {
       if (!branch) return
       const rest = branch.starred.length > 0 ? segments.slice(depth).join('/') : ''
       for (const leaf of branch.starred) {
-        const splat = splatOf(rest, leaf.aroundStars ?? [])
+        const splat = valuesBetween(rest, leaf.aroundStars ?? [], 0)?.[0]
         if (splat !== undefined) note(leaf, taken, splat)
       }
       const segment = segments[depth]
       if (segment === undefined) for (const leaf of branch.ending) note(leaf, taken)
       else descend(branch.literal.get(segment), segments, depth + 1, taken)
-      if (segment && branch.placeholder) descend(branch.placeholder, segments, depth + 1, [...taken, segment])
+      for (const shape of segment ? branch.shapes.values() : []) {
+        const values = valuesBetween(segment ?? '', shape.around, 1)
+        if (values) descend(shape.branch, segments, depth + 1, [...taken, ...values])
+      }
     }
     for (const segments of paths) descend(this.#root, segments, 0, [])
     return found.sort((a, b) => a.order - b.order)
   }
 }
 
-/** What the first star stands for, if `text` matches. Unlike a regular expression, this never backtracks. */
-function splatOf(text: string, aroundStars: string[]): string | undefined {
-  const [first, last] = [aroundStars[0] ?? '', aroundStars.at(-1) ?? '']
+/** `text` with each of its placeholders that has a value replaced by that value, as `spell` writes it. */
+export function fill(text: string, values: Map<string, string>, spell: (value: string) => string): string {
+  return text.replace(PLACEHOLDER, (written, name) => (values.has(name) ? spell(values.get(name) ?? '') : written))
+}
+
+/** After a letter or a digit, a colon starts a placeholder only if `usage` has that name after something else. */
+function splitAtPlaceholders(segment: string, usage: string): { names: string[]; around: string[] } {
+  const startsWord = ({ index, input }: RegExpExecArray): boolean => !/[\p{L}\d]/u.test(input[index - 1] ?? '')
+  const used = new Set([...usage.matchAll(PLACEHOLDER)].filter(startsWord).map(([written]) => written))
+  const names: string[] = []
+  const around: string[] = []
+  let position = 0
+  for (const match of segment.matchAll(PLACEHOLDER)) {
+    if (!startsWord(match) && !used.has(match[0])) continue
+    names.push(match[0].slice(1))
+    around.push(segment.slice(position, match.index))
+    position = match.index + match[0].length
+  }
+  return { names, around: [...around, segment.slice(position)] }
+}
+
+/**
+ * What stands between the texts of `around` in `text`, if that has them in this order, with at least `minLength`
+ * characters between each two. Unlike a regular expression, this never backtracks.
+ */
+function valuesBetween(text: string, around: string[], minLength: number): string[] | undefined {
+  const first = around[0] ?? ''
+  const last = around.at(-1) ?? ''
   if (!text.startsWith(first) || !text.endsWith(last)) return undefined
-  const end = text.length - last.length
-  let [position, splatEnd] = [first.length, end]
-  for (const between of aroundStars.slice(1, -1)) {
-    const at = text.indexOf(between, position)
+  const values: string[] = []
+  let position = first.length
+  for (const between of around.slice(1, -1)) {
+    const at = text.indexOf(between, position + minLength)
     if (at < 0) return undefined
-    splatEnd = Math.min(splatEnd, at)
+    values.push(text.slice(position, at))
     position = at + between.length
   }
-  return position <= end ? text.slice(first.length, splatEnd) : undefined
+  const end = text.length - last.length
+  return position + minLength <= end ? [...values, text.slice(position, end)] : undefined
 }

@@ -1,12 +1,11 @@
 // The lines of `_redirects`, and where one of them sends a request.
 import { unescape as percentDecode } from 'node:querystring'
 import { DOT_SEGMENT } from '../http/url.ts'
-import { BadRule, type Fold, type Match, PathTable } from './path-table.ts'
+import { BadRule, type Fold, fill, type Match, PathTable } from './path-table.ts'
 
 const STATUSES = [200, 301, 302, 303, 307, 308, 401, 403, 404, 410, 451]
 const TARGET = /^(https?:\/\/[^/?#]+)?(\/[^?#]*)?(?:\?([^#]*))?(#.*)?$/i
 const STATUS = /^(\d{3})?(!)?$/
-const VARIABLE = /:([a-z]\w*)/gi
 const ESCAPED_DELIMITER = /(%2[46bc]|%3[abd]|%40)/i
 /** A line that has one of these after its path is meant to keep somebody out, whatever else is wrong with it. */
 const ROLE = /(^|[\s!,])roles?\s*[=:](?!:)/i
@@ -75,9 +74,10 @@ export class RedirectsFile {
   }
 
   #add(from: string, rule: Redirect): void {
-    this.rules.add(from, rule)
+    const usage = `${rule.to.path} ${rule.to.query} ${rule.to.fragment}`
+    this.rules.add(from, rule, usage)
     if (rule.parameters.length > 0 || !(rule.isException || isError(rule.status))) return
-    this.refusals.add(from, rule)
+    this.refusals.add(from, rule, usage)
     this.hasGuards ||= rule.isForced && !rule.isException
   }
 
@@ -99,13 +99,13 @@ function parseRule(from: string, fields: string[]): Omit<Redirect, 'order'> {
   const status = Number(code)
   if (!STATUSES.includes(status)) throw new BadRule(`needs one of the statuses ${STATUSES.join(', ')}`)
 
-  const itself = from.replace('*', ':splat')
+  const itself = from.replace(/^\*/, '/*').replace('*', ':splat')
   const hasPage = target !== undefined || !isError(status)
   const to = hasPage ? parseTarget(target ?? (status === 200 ? itself : ''), status) : CLOSED.to
   return {
     status,
     isForced: Boolean(force),
-    isPattern: /\*|\/:/.test(from),
+    isPattern: /[*:]/.test(from),
     endsInStar: from.endsWith('*'),
     parameters: fields.slice(0, end).flatMap((field) => [...new URLSearchParams(field)]),
     to,
@@ -227,8 +227,4 @@ export function targetOf(match: Match<Redirect>): { key: string; isFixed: boolea
 
 function encode(text: string): string {
   return encodeURIComponent(text.toWellFormed())
-}
-
-function fill(text: string, values: Map<string, string>, spell: (value: string) => string): string {
-  return text.replace(VARIABLE, (written, name) => (values.has(name) ? spell(values.get(name) ?? '') : written))
 }

@@ -107,12 +107,12 @@ function withoutSharing(headers: Map<string, string> | undefined): Map<string, s
 async function resolveGuarded(visit: Visit, guards: Guards, key: string): Promise<Resolution> {
   const challenge = guards.challengeOf(key)
   const resolution = challenge
-    ? ((await resolveUnlockedPage(visit, key)) ?? (await refuse(visit, challenge)))
+    ? ((await resolveUnlockedPage(visit, key)) ?? (await refuse(visit, challenge, key)))
     : await resolveUrl(visit, key)
   // The page of an error has been checked when it was opened.
   if (resolution.kind !== 'content' || resolution.status) return resolution
   const refusal = await guards.refusalOf(resolution.key ?? key, ruleFor(visit, key))
-  return refusal ? refuse(visit, refusal) : resolution
+  return refusal ? refuse(visit, refusal, key) : resolution
 }
 
 /** A password rule for `/about.html` also counts at `/about`, in place of the rule for the folder that it lies in. */
@@ -210,7 +210,7 @@ async function resolveMiss(visit: Visit, key: string): Promise<Resolution> {
   const location = site.options.tidyPaths && tidyUrl(exchange.reply.request)
   if (location) return { kind: 'redirect', status: 302, location }
   notFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', exchange.reply.request)
-  return asError(await openNotFound(visit), 404)
+  return asError(await openNotFound(visit, key), 404)
 }
 
 async function openFallback(visit: Visit, key: string): Promise<Selection | undefined> {

@@ -77,6 +77,25 @@ describe('_redirects', () => {
     assert.equal(outcome(await mounted.ask('/t/site/was')), '301 /t/site/about')
   })
 
+  it('takes a bare star, and placeholders within a segment', async (t) => {
+    const _redirects = `/@:user /people/:user
+      /post-:id.html /posts/:id
+      /:year-:month/all /archive/:year/:month
+      /v:version /releases/:version
+      /wiki/Special:Search /search
+      * /shell 200`
+    await assertOutcomes((await site(t, { _redirects })).ask, {
+      '/@ann': '301 /people/ann',
+      '/@': '200 shell',
+      '/post-7.html': '301 /posts/7',
+      '/2020-01-02/all': '301 /archive/2020/01-02',
+      '/v2': '301 /releases/2',
+      '/wiki/Special:Search': '301 /search',
+      '/wiki/Specialty': '200 shell',
+      '/about': '200 about',
+    })
+  })
+
   it('keeps a value under its target, and its delimiters as they came', async (t) => {
     const _redirects = '/gh/* https://code.test/org/:splat\n/item id=:id /items/:id/view\n/v1/* /docs/:splat 200'
     await assertOutcomes((await site(t, { _redirects })).ask, {
@@ -162,6 +181,27 @@ describe('site files', () => {
     assert.deepEqual(await seen('/about'), ['1, 2', 'option', 'yes', 'max-age=5'])
     assert.deepEqual(await seen('/a/b.js'), [undefined, 'option', undefined, 'max-age=60'])
     assert.equal((await seen('/a/missing.js'))[3], 'no-cache')
+  })
+
+  it('fill placeholders into headers as text, and take the default Cache-Control back', async (t) => {
+    const _headers = '/film/:title\n  X-Title: ":title"\n/docs/*\n  Link: </:splat>; rel=canonical\n  ! Cache-Control'
+    const { ask } = await site(t, { _headers }, { maxAge: '1h' })
+    assert.equal((await ask('/film/a%22%0D%0A;%E6%97%A5')).headers['x-title'], '"a%22%0D%0A%3B%E6%97%A5"')
+    const { headers } = await ask('/docs/index.html')
+    assert.deepEqual([headers.link, headers['cache-control']], ['</index.html>; rel=canonical', undefined])
+    assert.equal((await ask('/docs/', { authorization: 'Bearer a' })).headers['cache-control'], 'private')
+    assert.equal((await ask('/docs/absent')).headers['cache-control'], 'no-cache')
+  })
+
+  it('make a miss use the nearest not-found page that the client may see', async (t) => {
+    const files = { 'fr/404.html': 'perdu', 'fr/a/404.html': 'closed', _redirects: '/fr/a/404.html 403!' }
+    await assertOutcomes((await site(t, files)).ask, {
+      '/fr/a/b/c': '404 perdu',
+      '/fr/': '404 perdu',
+      '/de/a': '404 404',
+    })
+    await assertOutcomes((await site(t, files, { notFound: '/404.html' })).ask, { '/fr/x': '404 404' })
+    await assertOutcomes((await site(t, files, { siteFiles: false })).ask, { '/fr/x': '404 404' })
   })
 
   it('are neither served, listed nor packed, and a change is seen at once in any encoding', async (t) => {
