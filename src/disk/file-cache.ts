@@ -11,6 +11,7 @@ import { FileVersion } from './file-version.ts'
 import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
 import type { LocalDisk } from './local-disk.ts'
 import { OpenFile, statPath } from './open-file.ts'
+import { openFilesAreLocked } from './windows.ts'
 
 const KNOWN_FILES = 128 * 1024
 /** For how many milliseconds the guard's word holds. A folder above a file can move, and leave the file's times alone. */
@@ -270,7 +271,7 @@ class FileMemory {
 export interface FileLimits {
   /** Bytes of small files kept in memory. Default 32 MiB. */
   cacheSize: number
-  /** Descriptors kept open between requests. Default 128. */
+  /** Descriptors kept open between requests. Default 128, but 0 on Windows, where an open file cannot be replaced. */
   maxOpenFiles: number
   /** Bytes of read buffers kept for reuse. Default 16 MiB. */
   bufferPoolSize: number
@@ -289,7 +290,7 @@ export const LIMIT_RULES: Rules<FileLimits> = {
 export function withDefaultLimits(limits: Partial<FileLimits>, sharers = 1): FileLimits {
   return {
     cacheSize: limits.cacheSize ?? Math.floor((32 * 1024 * 1024) / sharers),
-    maxOpenFiles: limits.maxOpenFiles ?? Math.floor(128 / sharers),
+    maxOpenFiles: limits.maxOpenFiles ?? (openFilesAreLocked() ? 0 : Math.floor(128 / sharers)),
     bufferPoolSize: limits.bufferPoolSize ?? Math.floor(DEFAULT_POOL_SIZE / sharers),
     inlineReads: limits.inlineReads ?? true,
   }

@@ -1,9 +1,11 @@
 // File operations that are on the disk when they resolve, or that do not mind having been done by someone else.
 import fs from 'node:fs'
-import { mkdir, open, readdir, rmdir, unlink, writeFile } from 'node:fs/promises'
+import { mkdir, open, readdir, rename, rmdir, unlink, writeFile } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { promisify } from 'node:util'
 import { isAsyncIterable } from '../../content/bytes.ts'
+import { ignore } from '../../content/waiting.ts'
+import { openFilesAreLocked, retryWhileBusy } from '../../disk/windows.ts'
 import { codeOf } from '../../errors.ts'
 
 /** For `catch`: gives `undefined` for the errors with these codes. */
@@ -36,11 +38,16 @@ export class Writes {
     await (this.#inline ? fs.mkdirSync : fs.promises.mkdir)(path)
   }
 
-  async makeEmptyFile(path: string): Promise<void> {
-    await (this.#inline ? fs.writeFileSync(path, '') : writeFile(path, ''))
+  makeEmptyFile(path: string): Promise<void> {
+    return retryWhileBusy(async () => (this.#inline ? fs.writeFileSync(path, '') : writeFile(path, '')))
   }
 
-  async rename(from: string, to: string): Promise<void> {
+  rename(from: string, to: string): Promise<void> {
+    return retryWhileBusy(() => this.renameOnce(from, to))
+  }
+
+  /** For a target that Windows may refuse for long: a folder that exists, or a file that is being downloaded. */
+  async renameOnce(from: string, to: string): Promise<void> {
     await (this.#inline ? fs.renameSync : fs.promises.rename)(from, to)
   }
 
@@ -101,16 +108,29 @@ export class DurableFolders {
 }
 
 export async function namesIn(folder: string): Promise<string[]> {
-  return (await readdir(folder).catch(unlessMissing)) ?? []
+  return (await retryWhileBusy(() => readdir(folder)).catch(unlessMissing)) ?? []
 }
 
 /** Whether it was this call that removed the file. */
 export async function removeFile(path: string): Promise<boolean> {
-  return (await unlink(path).then(() => true, unlessMissing)) ?? false
+  return (await retryWhileBusy(() => unlink(path)).then(() => true, unlessMissing)) ?? false
+}
+
+/**
+ * As `removeFile`, for a file that readers may have open. Windows would keep its name taken until the last of them is
+ * done, so there the file is first moved to the path `trash`.
+ */
+export async function removeOpenFile(path: string, trash: string): Promise<boolean> {
+  if (!openFilesAreLocked()) return removeFile(path)
+  await mkdir(dirname(trash), { recursive: true })
+  if (!(await retryWhileBusy(() => rename(path, trash)).then(() => true, unlessMissing))) return false
+  // The file is out of the store. If it cannot be deleted now, gc will do that.
+  await unlink(trash).catch(ignore)
+  return true
 }
 
 /** Whether the folder is gone; one that holds anything stays. */
 export async function removeIfEmpty(folder: string): Promise<boolean> {
-  const removed = rmdir(folder).catch(unlessMissing)
+  const removed = retryWhileBusy(() => rmdir(folder)).catch(unlessMissing)
   return (await removed.then(() => true, except('ENOTEMPTY', 'EEXIST'))) ?? false
 }

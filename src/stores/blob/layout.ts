@@ -7,6 +7,11 @@ import { codeOf, NotAStore, UnknownFormat } from '../../errors.ts'
 import { namesIn, type Writes } from './disk.ts'
 
 export const SHA256 = /^[\da-f]{64}$/
+export const TRASH_PREFIX = 'doomed-'
+
+export function randomId(): string {
+  return randomUUID().replaceAll('-', '').slice(-16)
+}
 
 /** A key never becomes a path, so neither its characters nor its letter case can matter to the file system. */
 export function hashKey(key: string): string {
@@ -58,6 +63,11 @@ export class Layout {
     return join(this.temporary, putId, 'record.json')
   }
 
+  /** A new name for a file or folder on its way out. Any gc may delete what has such a name. */
+  trash(): string {
+    return join(this.temporary, `${TRASH_PREFIX}${randomId()}`)
+  }
+
   /** The generation of `sha256` that is in the store, if any. It may be on its way out. */
   async findBlob(sha256: string): Promise<BlobId | undefined> {
     const names = await namesIn(this.blobFolder(sha256))
@@ -96,7 +106,13 @@ export function ensureStore(root: string, create: boolean): void {
   }
   const draft = join(root, `${MARKER}.${randomUUID()}.tmp`)
   fs.writeFileSync(draft, `${JSON.stringify({ format: FORMAT, version: VERSION })}\n`, { flush: true })
-  fs.renameSync(draft, join(root, MARKER))
+  try {
+    fs.renameSync(draft, join(root, MARKER))
+  } catch (error) {
+    // Windows refuses this while another process, which was quicker, reads its own marker.
+    fs.rmSync(draft, { force: true })
+    if (!hasMarker(root)) throw error
+  }
   for (let folder = root; firstMade && folder.length >= firstMade.length; folder = dirname(folder))
     syncFolder(dirname(folder))
   syncFolder(root)

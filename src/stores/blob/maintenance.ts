@@ -1,14 +1,15 @@
 // Collecting garbage and verifying. Neither needs a lock, and both are safe beside puts and other collectors.
 // docs/blob-store.md gives the reasoning.
 
-import { createHash, randomUUID } from 'node:crypto'
-import { createReadStream, readlinkSync } from 'node:fs'
+import { createHash } from 'node:crypto'
+import { createReadStream, readlinkSync, type Stats } from 'node:fs'
 import { lstat, rename, rm } from 'node:fs/promises'
 import { hostname } from 'node:os'
 import { dirname, join } from 'node:path'
+import { isBusy, openFilesAreLocked, retryWhileBusy } from '../../disk/windows.ts'
 import { codeOf } from '../../errors.ts'
-import { namesIn, removeFile, removeIfEmpty, syncFolder, unlessMissing } from './disk.ts'
-import { type BlobId, hashesIn, type Layout } from './layout.ts'
+import { namesIn, removeFile, removeIfEmpty, removeOpenFile, syncFolder, unlessMissing } from './disk.ts'
+import { type BlobId, hashesIn, type Layout, randomId, TRASH_PREFIX } from './layout.ts'
 import { allRecords, type KeyRecord, tryRecord } from './record.ts'
 
 /** A put whose process cannot be seen to be gone counts as abandoned after this long without a write. */
@@ -26,7 +27,7 @@ export interface Collected {
 export async function collectGarbage(layout: Layout): Promise<Collected> {
   const collected = { blobs: 0, temporaryFiles: 0, bytes: 0 }
   for (const putId of await namesIn(layout.temporary)) {
-    const bytes = await clearIfAbandoned(layout, putId)
+    const bytes = await clearIfAbandoned(layout, putId).catch(unlessBusy)
     if (bytes === undefined) continue
     collected.temporaryFiles++
     collected.bytes += bytes
@@ -51,6 +52,15 @@ export async function collectGarbage(layout: Layout): Promise<Collected> {
   return collected
 }
 
+/** For `catch`: what Windows will not let go of just now is left for the next gc. */
+function unlessBusy(error: unknown): undefined {
+  if (!isBusy(error) && !(openFilesAreLocked() && codeOf(error) === 'ENOTEMPTY')) throw error
+}
+
+function statIfPresent(path: string): Promise<Stats | undefined> {
+  return retryWhileBusy(() => lstat(path)).catch(unlessMissing)
+}
+
 /** Taking a live put for abandoned makes that put fail; it cannot make it store something wrong. */
 async function clearIfAbandoned(layout: Layout, putId: string): Promise<number | undefined> {
   const workspace = join(layout.temporary, putId)
@@ -59,9 +69,9 @@ async function clearIfAbandoned(layout: Layout, putId: string): Promise<number |
     (each) => each !== undefined,
   )
   const idle = stats.every(({ mtimeMs }) => Date.now() - mtimeMs > ABANDONED_AFTER)
-  if (!idle && !ownerIsGone(putId) && !putId.startsWith('doomed-')) return undefined
+  if (!idle && !ownerIsGone(putId) && !putId.startsWith(TRASH_PREFIX)) return undefined
   // Moved first, so that the put loses all of its files at once.
-  const doomed = join(layout.temporary, `doomed-${randomId()}`)
+  const doomed = layout.trash()
   if (!(await rename(workspace, doomed).then(() => true, unlessMissing))) return undefined
   await rm(doomed, { recursive: true, force: true })
   return stats.reduce((bytes, each) => bytes + (each.isFile() ? each.size : 0), 0)
@@ -71,7 +81,7 @@ async function dropIfDead(layout: Layout, blob: BlobId, ref: string): Promise<vo
   const [, keyHash, putId] = /^([\da-f]{64})\.([\w-]+)$/.exec(ref) ?? []
   if (!keyHash || !putId) return
   // In this order: a put turns its pending record into the final one in a single rename.
-  if (await lstat(layout.pendingRecord(putId)).catch(unlessMissing)) return
+  if (await statIfPresent(layout.pendingRecord(putId))) return
   const record = await tryRecord(layout, keyHash)
   if (record === 'damaged' || record?.putId === putId) return
   // The record that replaced it must not be undone by a power cut after the blob has gone.
@@ -82,8 +92,8 @@ async function dropIfDead(layout: Layout, blob: BlobId, ref: string): Promise<vo
 /** The bytes freed, if any. Removing the refs folder fails while it holds a ref, and once it is gone none can be added. */
 export async function freeIfUnused(layout: Layout, blob: BlobId): Promise<number | undefined> {
   if (!(await removeIfEmpty(layout.refs(blob)))) return undefined
-  const stats = await lstat(layout.data(blob)).catch(unlessMissing)
-  const freed = await removeFile(layout.data(blob))
+  const stats = await statIfPresent(layout.data(blob))
+  const freed = await removeOpenFile(layout.data(blob), layout.trash())
   await removeIfEmpty(layout.blobFolder(blob.sha256))
   return freed ? stats?.size : undefined
 }
@@ -132,12 +142,16 @@ function problemOf({ sha256, size }: KeyRecord, found: Measured): string | undef
   return found.sha256 === sha256 ? undefined : `the blob hashes to ${found.sha256}, not ${sha256}`
 }
 
-async function measure(path: string): Promise<Measured> {
+export async function hashFile(path: string): Promise<{ sha256: string; size: number }> {
   const hash = createHash('sha256')
   const stream = createReadStream(path, { highWaterMark: 1024 * 1024 })
+  for await (const chunk of stream) hash.update(chunk)
+  return { sha256: hash.digest('hex'), size: stream.bytesRead }
+}
+
+async function measure(path: string): Promise<Measured> {
   try {
-    for await (const chunk of stream) hash.update(chunk)
-    return { sha256: hash.digest('hex'), size: stream.bytesRead }
+    return await hashFile(path)
   } catch (error) {
     return {
       failure: codeOf(error) === 'ENOENT' ? 'the blob is missing' : `the blob cannot be read (${codeOf(error)})`,
@@ -161,10 +175,6 @@ function pidNamespace(): string {
   } catch {
     return ''
   }
-}
-
-export function randomId(): string {
-  return randomUUID().replaceAll('-', '').slice(-16)
 }
 
 export function newPutId(): string {

@@ -7,13 +7,22 @@ import { bufferContent, checkNotTruncated } from '../../content/sources.ts'
 import type { Awaitable, Content, GivenMetadata } from '../../content/types.ts'
 import { ignore } from '../../content/waiting.ts'
 import { fileContent } from '../../disk/file.ts'
+import { isBusy, retryWhileBusy } from '../../disk/windows.ts'
 import { InvalidBody, StoreDamaged, TypeRefused } from '../../errors.ts'
 import { parseCodings } from '../../http/negotiation.ts'
 import { type DetectedType, detectIn } from '../../media-type/detect.ts'
 import { findStoredType, type Naming, sniffType, typeOfEncoded } from '../../media-type/resolve.ts'
-import { type DurableFolders, except, removeFile, removeIfEmpty, unlessMissing, type Writes } from './disk.ts'
-import { type BlobId, hashKey, type Layout } from './layout.ts'
-import { freeIfUnused, newPutId, randomId } from './maintenance.ts'
+import {
+  type DurableFolders,
+  except,
+  removeFile,
+  removeIfEmpty,
+  removeOpenFile,
+  unlessMissing,
+  type Writes,
+} from './disk.ts'
+import { type BlobId, hashKey, type Layout, randomId } from './layout.ts'
+import { freeIfUnused, hashFile, newPutId } from './maintenance.ts'
 import { type KeyRecord, tryRecord } from './record.ts'
 
 export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
@@ -151,10 +160,24 @@ export class Put {
       return false
     }
     await this.#writes.syncFolder(layout.refs(blob))
-    // The same bytes again, which mends a damaged copy.
-    await this.#writes.rename(this.#data, layout.data(blob))
+    await this.#renewData(blob)
     await this.#writes.syncFolder(layout.blobFolder(blob.sha256))
     return true
+  }
+
+  /** Puts the received bytes in place of the blob's own, which mends a damaged copy. */
+  async #renewData(blob: BlobId): Promise<void> {
+    const path = this.#layout.data(blob)
+    try {
+      await this.#writes.renameOnce(this.#data, path)
+    } catch (error) {
+      if (!isBusy(error)) throw error
+      // A download may keep the copy open for hours. A sound copy can stay, and a damaged one is no loss.
+      const stored = await retryWhileBusy(() => hashFile(path)).catch(unlessMissing)
+      if (stored?.sha256 === blob.sha256) return
+      await removeOpenFile(path, this.#layout.trash())
+      await this.#writes.rename(this.#data, path)
+    }
   }
 
   /** The folder appears whole, ref and all, or not at all; the rename fails if another writer was first. */
@@ -168,7 +191,9 @@ export class Put {
     await this.#writes.syncFolder(refs)
     await this.#writes.syncFolder(folder)
     const target = this.#layout.blobFolder(sha256)
-    const created = await this.#writes.rename(folder, target).then(() => true, except('ENOTEMPTY', 'EEXIST', 'EPERM'))
+    const created = await this.#writes
+      .renameOnce(folder, target)
+      .then(() => true, except('ENOTEMPTY', 'EEXIST', 'EPERM'))
     if (created) return true
     await this.#writes.rename(data, this.#data)
     // Windows does not rename over an empty folder.

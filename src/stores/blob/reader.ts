@@ -1,9 +1,13 @@
+import { readFileSync } from 'node:fs'
 import { opendir } from 'node:fs/promises'
 import { LRUCache } from 'lru-cache'
 import { readBytes } from '../../content/bytes.ts'
 import { withOrigin } from '../../content/description.ts'
 import type { Content } from '../../content/types.ts'
+import { nextTurn } from '../../content/waiting.ts'
 import { FileCache, type FileLimits } from '../../disk/file-cache.ts'
+import { unlessRefused } from '../../disk/open-file.ts'
+import { openFilesAreLocked, retryWhileBusy } from '../../disk/windows.ts'
 import { StoreDamaged } from '../../errors.ts'
 import { sharedLifetime } from '../../http/cache-control.ts'
 import { unlessMissing } from './disk.ts'
@@ -22,10 +26,14 @@ export class BlobReader {
   readonly #parsed = new LRUCache<object, KeyRecord>({ max: 4096 })
   /** For a key, its hash; for a hash address, that of a key which last had those bytes. */
   readonly #keyHashes = new LRUCache<string, string>(REMEMBERED)
+  readonly #readsRecordsAtOnce: boolean
+  /** The records that the next turn of the event loop will read at once, by key hash. */
+  readonly #dueRecords = new Map<string, Promise<KeyRecord | undefined>>()
 
   constructor(layout: Layout, limits: FileLimits) {
     this.#layout = layout
     this.#files = new FileCache(limits)
+    this.#readsRecordsAtOnce = openFilesAreLocked() && limits.inlineReads
   }
 
   async open(key: string): Promise<Content | undefined> {
@@ -81,7 +89,7 @@ export class BlobReader {
 
   async *#referrers(sha256: string): AsyncGenerator<string> {
     const blob = await this.#layout.findBlob(sha256)
-    const refs = blob && (await opendir(this.#layout.refs(blob)).catch(unlessMissing))
+    const refs = blob && (await retryWhileBusy(() => opendir(this.#layout.refs(blob))).catch(unlessMissing))
     const batch: string[] = []
     for await (const { name } of refs ?? []) {
       if (SHA256.test(name.slice(0, 64))) batch.push(name.slice(0, 64))
@@ -90,7 +98,26 @@ export class BlobReader {
     yield* batch.sort()
   }
 
-  async #record(keyHash: string): Promise<KeyRecord | undefined> {
+  #record(keyHash: string): Promise<KeyRecord | undefined> {
+    if (!this.#readsRecordsAtOnce) return this.#cachedRecord(keyHash)
+    const reading = this.#dueRecords.get(keyHash) ?? this.#readRecordAtOnce(keyHash)
+    this.#dueRecords.set(keyHash, reading)
+    return reading
+  }
+
+  /**
+   * Opens, reads and closes a record in one synchronous step. On Windows, a put can replace a record only while nobody
+   * has it open, and reads in the thread pool overlap so much that the record of a busy key would never be closed.
+   */
+  async #readRecordAtOnce(keyHash: string): Promise<KeyRecord | undefined> {
+    await nextTurn()
+    this.#dueRecords.delete(keyHash)
+    const read = async (): Promise<string> => readFileSync(this.#layout.record(keyHash), 'utf8')
+    const json = await retryWhileBusy(read).catch(unlessRefused)
+    return json === undefined ? undefined : parseRecord(json, keyHash)
+  }
+
+  async #cachedRecord(keyHash: string): Promise<KeyRecord | undefined> {
     const file = await this.#openFile(this.#layout.record(keyHash))
     if (!file) return undefined
     try {

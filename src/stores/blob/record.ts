@@ -2,6 +2,7 @@ import fs from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { loadAhead } from '../../content/waiting.ts'
+import { retryWhileBusy } from '../../disk/windows.ts'
 import { InvalidKey, StoreDamaged } from '../../errors.ts'
 import { namesIn, unlessMissing } from './disk.ts'
 import { type BlobId, hashesIn, hashKey, type Layout, SHA256 } from './layout.ts'
@@ -68,7 +69,7 @@ export function parseRecord(json: string, keyHash: string): KeyRecord {
 }
 
 async function readRecord(layout: Layout, keyHash: string): Promise<KeyRecord | undefined> {
-  const json = await readFile(layout.record(keyHash), 'utf8').catch(unlessMissing)
+  const json = await retryWhileBusy(() => readFile(layout.record(keyHash), 'utf8')).catch(unlessMissing)
   return json === undefined ? undefined : parseRecord(json, keyHash)
 }
 

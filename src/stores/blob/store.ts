@@ -7,7 +7,7 @@ import { ignore } from '../../content/waiting.ts'
 import { toPath } from '../../disk/file.ts'
 import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file-cache.ts'
 import { aBoolean, aFunction, aPath, checkOption, checkOptions, type Rule, type Rules } from '../../option-rules.ts'
-import { DurableFolders, removeFile, Writes } from './disk.ts'
+import { DurableFolders, removeOpenFile, Writes } from './disk.ts'
 import { ensureStore, hashKey, Layout } from './layout.ts'
 import { BlobListing } from './listing.ts'
 import { type Collected, collectGarbage, type Verified, verifyStore } from './maintenance.ts'
@@ -93,7 +93,7 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
     async delete(key) {
       checkKey(key)
       const keyHash = hashKey(key)
-      return replaceRecord(layout, keyHash, () => removeFile(layout.record(keyHash)))
+      return replaceRecord(layout, keyHash, () => removeOpenFile(layout.record(keyHash), layout.trash()))
     },
     browse: (folder, context) => listing.browse(folder, context),
     verify: () => verifyStore(layout),
