@@ -34,9 +34,17 @@ export class FileVersion {
   }
 
   matches({ dev, ino, size, mtimeNs, ctimeNs }: BigIntStats): boolean {
-    const sameFile = ino === this.ino && dev === this.dev
+    const sameFile = ino === this.ino && (dev === this.dev || mayBeSameDevice(dev, this.dev))
     return sameFile && ctimeNs === this.ctimeNs && mtimeNs === this.mtimeNs && Number(size) === this.size
   }
+}
+
+/**
+ * On recent Windows, Node.js 22.12 to 22.16 and 24.0 to 24.1 give the device of a path as 0, or with 64 bits, and that
+ * of an open file with 32. Inode, size and times still tell versions apart. This is no proof of where a file lies.
+ */
+function mayBeSameDevice(a: bigint, b: bigint): boolean {
+  return a === 0n || b === 0n || BigInt.asUintN(32, a) === BigInt.asUintN(32, b)
 }
 
 function changeMark({ ctimeNs }: BigIntStats): string {

@@ -6,7 +6,7 @@ import { dirname, sep } from 'node:path'
 import { LRUCache } from 'lru-cache'
 import type { Place } from '../../disk/known-files.ts'
 import type { LocalDisk } from '../../disk/local-disk.ts'
-import { type OpenFile, readLink, realPath, statPath, unlessRefused } from '../../disk/open-file.ts'
+import { OpenFile, readLink, realPath, statPath, unlessRefused } from '../../disk/open-file.ts'
 
 /** For how many milliseconds a folder's files share the finding that it is still in place. */
 const FOLDER_LIFETIME = 1000
@@ -28,7 +28,9 @@ export class Confinement {
     // Any other root is resolved each time, since a deployment may point it somewhere else.
     const realRoot = real.startsWith(this.#root) ? this.#root : await realPath(this.#root, disk)
     if (realRoot === undefined || !real.startsWith(withSlash(realRoot))) return undefined
-    return real.slice(withSlash(realRoot).length) === withSlash(path).slice(this.#root.length) ? 'direct' : 'linked'
+    // Below the root, `path` has the forward slashes of a key, on Windows too.
+    const asked = withSlash(path.slice(this.#root.length - 1).replaceAll('/', sep))
+    return real.slice(withSlash(realRoot).length - 1) === asked ? 'direct' : 'linked'
   }
 
   /** For a file that has not changed since it was found at `place`, and so has not been moved itself. */
@@ -46,8 +48,11 @@ async function pathOfOpenFile(path: string, { fd, stats, disk }: OpenFile): Prom
   const fromKernel = process.platform === 'linux' ? await readLink(`/proc/self/fd/${fd}`, disk) : undefined
   if (fromKernel) return fromKernel
   const real = await realPath(path)
-  const named = real === undefined ? undefined : await statPath(real)
-  return named?.dev === stats.dev && named.ino === stats.ino ? real : undefined
+  // The file is opened again because only two descriptors can be compared. Some versions of Node.js for Windows give
+  // no device for a path, and a file on another volume may have the same inode.
+  const named = real === undefined ? undefined : await OpenFile.open(real, true)
+  await named?.release()
+  return named?.stats.dev === stats.dev && named.stats.ino === stats.ino ? real : undefined
 }
 
 export function withSlash(path: string): string {
