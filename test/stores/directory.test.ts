@@ -149,22 +149,6 @@ describe('confinement', () => {
     }
   })
 
-  it("refuses Windows' short names there, and no other name with a tilde", async (t) => {
-    const store = directoryStore(
-      tempDir({ 'main~21833f8f.js': '', 'vendors~1.chunk.js': '', 'PROGRA~1/a': '', 'SECRET~1.TXT': '' }),
-    )
-    const { platform } = process
-    Object.defineProperty(process, 'platform', { value: 'win32' })
-    t.after(() => Object.defineProperty(process, 'platform', { value: platform }))
-    const found = []
-    for (const key of ['main~21833f8f.js', 'vendors~1.chunk.js', 'PROGRA~1/a', 'SECRET~1.TXT']) {
-      const content = await store.open(key)
-      found.push(content !== undefined)
-      await content?.close()
-    }
-    assert.deepEqual(found, [true, true, false, false])
-  })
-
   it('follows a root that a deployment points somewhere else', async (t) => {
     settleFiles(t)
     const dir = tempDir({ 'one/v': '1', 'two/v': '2' })

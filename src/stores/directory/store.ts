@@ -35,14 +35,12 @@ const RULES: Rules<DirectoryStoreOptions> = {
 const NOT_A_PATH = /(?:^|\/)\.{0,2}(?:\/|$)|\0/
 /** Separators, streams, endings that Windows drops, and its devices. */
 const NOT_A_WINDOWS_PATH = /[\\:]|[. ](?:\/|$)|(?:^|\/)(?:con|prn|aux|nul|com\d|lpt\d)(?:[./]|$)/i
-/** Up to eight characters that end in a tilde and a number, and up to three more after a dot. */
-const WINDOWS_SHORT_NAME = /(?:^|\/)(?=[^./]{3,8}(?:[./]|$))[^./]+~\d+(?:\.[^./]{1,3})?(?:\/|$)/
 
 const REASONS: Record<Miss, string> = {
   absent: 'no readable file has that name',
   folder: 'it is a folder',
   outside: 'it is a link out of the root',
-  misspelled: 'the file has that name in another letter case or Unicode form',
+  misspelled: 'the file has that name in another letter case or Unicode form, or as its short name',
 }
 
 /** The regular files under `root`. No key leads out of it. */
@@ -74,7 +72,9 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
       if (isHidden(key) && dotfilesFor(context) !== 'allow') return notFound(key, 'it is hidden', context)
       const found = await files.open(base + key, context?.reopens === true)
       if (typeof found !== 'string') return found
-      return (found === 'folder' ? foundFolder('plain', context) : undefined) ?? notFound(key, REASONS[found], context)
+      // A short name, such as GIT~1, must not even give away that a hidden folder is there.
+      const miss = found === 'folder' && key.includes('~') && !(await spelling.isRight(key)) ? 'misspelled' : found
+      return (miss === 'folder' ? foundFolder('plain', context) : undefined) ?? notFound(key, REASONS[miss], context)
     },
     async browse(key, context) {
       if (context?.encodedSlash) return undefined
@@ -93,7 +93,7 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
 
 function isPath(key: unknown): boolean {
   if (typeof key !== 'string' || NOT_A_PATH.test(key)) return false
-  return process.platform !== 'win32' || !(NOT_A_WINDOWS_PATH.test(key) || WINDOWS_SHORT_NAME.test(key))
+  return process.platform !== 'win32' || !NOT_A_WINDOWS_PATH.test(key)
 }
 
 function whyNoPath(key: unknown): string {
