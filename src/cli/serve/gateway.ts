@@ -14,7 +14,7 @@ import { hostOf, observe, Proxies, type Request, type Response, TRACE } from './
 export type PurgedKeys = string[] | { prefix: string }
 
 /** What opening a site has shown. */
-export interface SiteFacts {
+export interface SiteFacts extends Pick<Site, 'name' | 'hosts'> {
   description: string
   kind: SourceKind
   isCached: boolean
@@ -27,7 +27,10 @@ export interface Gateway {
   sites: SiteFacts[]
   healthy(): boolean
   snapshots(): Promise<Snapshot[]>
-  /** Gives the number of entries that went from the sites of those names. With `disk` false, those on disk stay. */
+  /**
+   * Purges the sites of those names, and gives the number of entries that went. Once it has resolved, no new request
+   * gets what was cached before; if that cannot be assured, it rejects. With `disk` false, the entries on disk stay.
+   */
   purge(sites: string[], keys: PurgedKeys, disk?: boolean): Promise<number>
   /** Opens all that `config` names, or throws. Nothing changes until `settle`. */
   prepare(config: Config): Promise<void>
@@ -64,18 +67,26 @@ export class LocalGateway implements Gateway {
     this.#current = generationOf(config, [])
   }
 
-  static async start(config: Config): Promise<LocalGateway> {
+  /** A gateway that has no sites yet, and does not listen. */
+  static async create(config: Config): Promise<LocalGateway> {
     keepTickShape()
     const metrics = config.metricsPort === undefined ? undefined : (await import('./metrics.ts')).Metrics
-    const gateway = new LocalGateway(config, metrics)
-    await gateway.prepare(config)
-    await gateway.settle(true)
-    gateway.port = await listen(gateway.#server.http, config.host, config.port)
-    return gateway
+    return new LocalGateway(config, metrics)
+  }
+
+  /** Opens the sites, and listens. */
+  async start(): Promise<this> {
+    const { config } = this.#current
+    await this.prepare(config)
+    await this.settle(true)
+    this.port = await listen(this.#server.http, config.host, config.port)
+    return this
   }
 
   get sites(): SiteFacts[] {
-    return this.#current.sites.map(({ source: { description, kind, cache } }) => ({
+    return this.#current.sites.map(({ name, hosts, source: { description, kind, cache } }) => ({
+      name,
+      hosts,
       description,
       kind,
       isCached: Boolean(cache),
@@ -91,11 +102,11 @@ export class LocalGateway implements Gateway {
   }
 
   async purge(names: string[], keys: PurgedKeys, disk?: boolean): Promise<number> {
-    let count = 0
-    for (const { name = '', source } of this.#current.sites) {
-      if (names.includes(name)) count += (await source.cache?.purge(keys, { disk })) ?? 0
-    }
-    return count
+    // All caches begin in the same turn. Otherwise one could write an old answer to disk after another had deleted it.
+    const purgeSite = (name: string): Promise<number[]> =>
+      Promise.all(this.#opener.cachesOf(name).map((cache) => cache.purge(keys, { disk })))
+    const counts = await Promise.all(names.map(purgeSite))
+    return counts.reduce((total, ofSite) => total + Math.max(0, ...ofSite), 0)
   }
 
   async prepare(config: Config): Promise<void> {

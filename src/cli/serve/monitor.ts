@@ -62,20 +62,27 @@ async function purge(
     return [400, 'Name a key or a prefix, as in /purge?key=a.mp4 or /purge?prefix=videos/, or put keys in the body\n']
   }
   const host = query.get('host')
-  const picked = host === null ? undefined : siteFinder(config.sites)(host)
+  // The gateway's own list is used, since a reload may have changed the sites while the body was arriving.
+  const known = gateway.sites
+  const picked = host === null ? undefined : siteFinder(known)(host)
   if (host !== null && !picked) return [404, 'No site has this host\n']
-  const cached = config.sites.filter((site, at) => (picked ?? site) === site && gateway.sites[at]?.isCached)
+  const cached = (picked ? [picked] : known).filter(({ isCached }) => isCached)
   if (cached.length === 0) return [409, `This ${picked ? 'site' : 'gateway'} has no cache of an origin\n`]
   const sites = cached.map(({ name = '' }) => name)
   // A leading slash is probably that of a URL's path, but may be part of a key in a bucket.
   const spellings = (names: string[]): string[] => [
     ...new Set(names.flatMap((name) => [name, name.replace(/^\//, '')])),
   ]
-  let count = keys.length > 0 ? await gateway.purge(sites, spellings(keys)) : 0
-  for (const prefix of spellings(prefixes)) count += await gateway.purge(sites, { prefix })
-  const asked = { keys: keys.slice(0, 10), keyCount: keys.length, prefixes }
-  log(config, 'info', 'purged', { client, site: sites.join() || undefined, ...asked, purged: count })
-  return [200, `purged ${count}\n`]
+  const asked = { client, site: sites.join() || undefined, keys: keys.slice(0, 10), keyCount: keys.length, prefixes }
+  try {
+    let count = keys.length > 0 ? await gateway.purge(sites, spellings(keys)) : 0
+    for (const prefix of spellings(prefixes)) count += await gateway.purge(sites, { prefix })
+    log(config, 'info', 'purged', { ...asked, purged: count })
+    return [200, `purged ${count}\n`]
+  } catch (error) {
+    log(config, 'error', `a purge failed, and has to be repeated: ${describeError(error)}`, asked)
+    throw error
+  }
 }
 
 /** Hashes are compared, so that the time taken shows neither the token nor its length. */

@@ -66,10 +66,16 @@ async function start(args: string[]): Promise<Running | undefined> {
   const config = await readConfig(args)
   if (config.check) return (await import('./check.ts')).check(config).then(() => undefined)
   for (const message of unknownVariables()) log(config, 'warn', message)
-  // The primary of several workers never needs Fastify.
-  const gateway = await (config.workers > 1 ? Workers : (await import('./gateway.ts')).LocalGateway).start(config)
+  const gateway = await startGateway(config)
   warnOfSettings({ gateway, config })
   return { gateway, config }
+}
+
+async function startGateway(config: Config): Promise<Gateway> {
+  if (config.workers > 1) return Workers.start(config)
+  // Imported only here, since the primary of several workers never needs Fastify.
+  const { LocalGateway } = await import('./gateway.ts')
+  return (await LocalGateway.create(config)).start()
 }
 
 /** All of the new settings take effect, or none. */

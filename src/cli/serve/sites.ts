@@ -1,6 +1,7 @@
 // The sites of one process. A reload opens them all anew, and closes the old ones when their last response is over.
 import type { Server } from 'node:http'
 import type { FastifyInstance } from 'fastify'
+import type { CachedStore } from '../../index.ts'
 import { UsageError } from '../arguments.ts'
 import { createApp, type Handler } from './app.ts'
 import { SharedCache } from './cache.ts'
@@ -27,9 +28,17 @@ export class SiteOpener {
   readonly #cache = new SharedCache()
   /** Cached sources by their settings. A reload keeps one that is unchanged, and with it what is in memory. */
   readonly #kept = new Map<string, { source: OpenSource; users: number }>()
+  /** Every site that has not finished closing, whether it is in force, prepared, or left over from before a reload. */
+  readonly #sites = new Set<Site>()
 
   constructor(server: Server) {
     this.#server = server.setMaxListeners(0)
+  }
+
+  /** The caches of all open sites that have this name. A reload can leave several, which share their files on disk. */
+  cachesOf(name: string): CachedStore[] {
+    const sites = [...this.#sites].filter((site) => (site.name ?? '') === name)
+    return [...new Set(sites.flatMap(({ source }) => source.cache ?? []))]
   }
 
   /** All of the sites, or none. */
@@ -56,8 +65,13 @@ export class SiteOpener {
     try {
       const { app, handle } = await createApp(site, config, source, this.#server)
       const listeners = added()
-      const close = () => release(listeners, app).catch((err) => app.log.error({ err }, 'the app failed to close'))
-      return { name: site.name, hosts: site.hosts, source, handle, close }
+      const close = async (): Promise<void> => {
+        await release(listeners, app).catch((err) => app.log.error({ err }, 'the app failed to close'))
+        this.#sites.delete(opened)
+      }
+      const opened = { name: site.name, hosts: site.hosts, source, handle, close }
+      this.#sites.add(opened)
+      return opened
     } catch (error) {
       await release(added())
       throw located(error, site)

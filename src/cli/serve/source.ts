@@ -68,7 +68,9 @@ async function openRemote(site: SiteConfig, config: Config, shared: SharedCache,
   const key = kind === 'http' ? percentDecode(archive) : archive
   const members = (await import('../../zip/index.ts')).zipStore((context) => store.open(key, context))
   const close = async (): Promise<void> => members.close().finally(() => store.close?.())
-  return { store: { ...members, close }, description, kind, cache }
+  // The cache holds the archive and not its members, so the purge of any key has to drop the archive.
+  const archiveCache: CachedStore | undefined = cache && { ...cache, purge: (_, options) => cache.purge(key, options) }
+  return { store: { ...members, close }, description, kind, cache: archiveCache }
 }
 
 /** The sites on this machine share what the settings allow. */

@@ -3,7 +3,7 @@
 import type { Worker } from 'node:cluster'
 import { describeError, UsageError } from '../arguments.ts'
 import type { Config } from './config.ts'
-import type { Gateway, PurgedKeys, SiteFacts } from './gateway.ts'
+import type { Gateway, LocalGateway, PurgedKeys, SiteFacts } from './gateway.ts'
 import { exitAfterLogs } from './logs.ts'
 import type { Snapshot } from './metrics.ts'
 
@@ -28,6 +28,7 @@ export interface Report {
 let lastSerial = 0
 
 export function runWorker(): void {
+  let created: Promise<LocalGateway> | undefined
   let started: Promise<Gateway> | undefined
   // A terminal or a service manager signals the whole group, and the primary then says what to do.
   process.on('SIGINT', () => {}).on('SIGHUP', () => {})
@@ -38,13 +39,17 @@ export function runWorker(): void {
     ),
   )
   process.on('message', async (order: Order) => {
-    if (order.task === 'start')
-      started = import('./gateway.ts').then(({ LocalGateway }) => LocalGateway.start(order.config))
+    if (order.task === 'start') {
+      created = import('./gateway.ts').then(({ LocalGateway }) => LocalGateway.create(order.config))
+      started = created.then((gateway) => gateway.start())
+    }
     const failure = (error: unknown): Report => ({
       failed: describeError(error),
       isUsageError: error instanceof UsageError,
     })
-    const outcome = await started?.then((gateway) => carryOut(gateway, order)).catch(failure)
+    // A purge does not wait for the sites to open, which may take minutes.
+    const ready: Promise<Gateway> | undefined = order.task === 'purge' ? created : started
+    const outcome = await ready?.then((gateway) => carryOut(gateway, order)).catch(failure)
     process.send?.({ ...outcome, serial: order.serial }, undefined, undefined, () => {})
   })
   // An order that came before this would have been lost.

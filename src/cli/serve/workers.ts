@@ -1,3 +1,4 @@
+// The primary's side of a group of workers: it keeps them running, and passes reloads and purges on to them.
 import type { Worker } from 'node:cluster'
 import cluster from 'node:cluster'
 import { once } from 'node:events'
@@ -27,6 +28,10 @@ export class Workers implements Gateway {
   /** The settings that have been prepared, and by whom. */
   #next: { config: Config; workers: Worker[] } | undefined
   readonly #alive = new Set<Worker>()
+  /** The workers that have been told to start. One may be serving before its report that it listens has arrived. */
+  readonly #started = new Set<Worker>()
+  /** The workers that have been told to stop, and whose settings may be out of date. */
+  readonly #dismissed = new WeakSet<Worker>()
   readonly #listening = new Map<Worker, Snapshot[]>()
   #retired: Promise<Snapshot> = Promise.resolve([])
   #state: 'starting' | 'serving' | 'stopping' = 'starting'
@@ -58,21 +63,26 @@ export class Workers implements Gateway {
     return [await this.#retired, ...living]
   }
 
-  /** The files go only once every worker has stopped writing them, and has opened those that it is still sending. */
+  /**
+   * Purges in three rounds. In the first, every worker stops writing the files and opens those that it is still sending.
+   * In the second, the files are deleted. The third is for a worker that started meanwhile and read one before it went.
+   */
   async purge(sites: string[], keys: PurgedKeys): Promise<number> {
-    const round = async (disk: boolean): Promise<number[]> => {
-      if (!this.healthy()) throw new Error('no worker is running')
-      const orders = [...this.#listening.keys()].map((worker) =>
-        order(worker, { task: 'purge', sites, keys, disk }, PURGE_TIMEOUT),
-      )
-      return (await Promise.all(orders)).map(({ purged = 0 }) => purged)
-    }
-    const [inMemory, onDisk] = [await round(false), await round(true)]
+    const purgeIn = async (worker: Worker, disk: boolean): Promise<number | undefined> =>
+      (await order(worker, { task: 'purge', sites, keys, disk }, PURGE_TIMEOUT)).purged
+    const forget = (): Promise<(number | undefined)[]> =>
+      Promise.all([...this.#started].map((worker) => purgeIn(worker, false)))
+
+    const inMemory = await forget()
+    // Each of these deletes all of the files, so it is enough that one lives to the end.
+    const deleters = [...this.#listening.keys()].filter((worker) => !this.#dismissed.has(worker))
+    const onDisk = await Promise.all(deleters.map((worker) => purgeIn(worker, true)))
+    if (onDisk.every((count) => count === undefined)) throw new Error('no worker was running to finish the purge')
+    await forget()
+
     // Several workers may hold one entry, but only one can delete it.
-    return Math.max(
-      ...inMemory,
-      onDisk.reduce((total, count) => total + count, 0),
-    )
+    const deleted = onDisk.reduce((total: number, count = 0) => total + count, 0)
+    return Math.max(deleted, ...inMemory.map((count = 0) => count))
   }
 
   async prepare(config: Config): Promise<void> {
@@ -107,6 +117,7 @@ export class Workers implements Gateway {
   }
 
   #dismiss(worker: Worker): void {
+    this.#dismissed.add(worker)
     if (this.#listening.has(worker)) order(worker, { task: 'stop' }, EXIT_TIMEOUT).catch(() => {})
     else worker.process.kill('SIGKILL')
   }
@@ -129,13 +140,15 @@ export class Workers implements Gateway {
         if (snapshots && this.#listening.has(worker)) this.#listening.set(worker, snapshots)
       })
       worker.once('message', async () => {
+        if (!this.#alive.has(worker)) return
+        this.#started.add(worker)
         try {
           const { sites } = await order(
             worker,
             { task: 'start', config: { ...this.#config, port: this.port } },
             OPEN_TIMEOUT,
           )
-          if (!sites || !this.#alive.has(worker)) return
+          if (!sites || !this.#alive.has(worker) || this.#dismissed.has(worker)) return
           this.sites = sites
           this.#listening.set(worker, [])
           resolve()
@@ -165,6 +178,7 @@ export class Workers implements Gateway {
   #bury(worker: Worker): void {
     const [last] = this.#listening.get(worker) ?? []
     this.#alive.delete(worker)
+    this.#started.delete(worker)
     this.#listening.delete(worker)
     if (!last) return
     // Whoever asked for that snapshot has loaded the module, so this import cannot fail.

@@ -88,14 +88,17 @@ export class Disk extends Folder {
 
   /**
    * Ends the writing of the selected entries and, if `deletes`, deletes them. Gives the names of those it deleted.
-   * It does not queue behind the writes, which may be many seconds behind.
+   * It does not queue behind the writes, which may be many seconds behind. It rejects if a file cannot be deleted, or
+   * if a write that hangs could bring one back.
    */
   async purge(source: string, selection: KeySelection, deletes: boolean): Promise<EntryName[]> {
     const { test, shards } = namesOf(source, selection)
     const deleted: EntryName[] = []
     this.#purging.add(test)
     try {
-      await this.#retire(test, undefined, selection)
+      const retired = await this.#retire(test, undefined, selection)
+      if (retired.some(({ isWriting }) => isWriting))
+        throw new Error(`A write to the cache on disk has not ended within ${WRITE_TIMEOUT} ms`)
       if (!deletes) return deleted
       for (const shard of shards ? [...shards].map((name) => join(this.root, name)) : await listShards(this.root)) {
         const filesByName = new Map<EntryName, string[]>()
@@ -122,14 +125,19 @@ export class Disk extends Folder {
     }
   }
 
-  /** Sees to it that the objects with such a name write no more, and that their downloads can go on. */
-  async #retire(test: (name: EntryName) => boolean, successor?: DiskObject, selection?: KeySelection): Promise<void> {
+  /** Sees to it that the objects with such a name write no more, and that their downloads can go on. Gives them. */
+  async #retire(
+    test: (name: EntryName) => boolean,
+    successor?: DiskObject,
+    selection?: KeySelection,
+  ): Promise<DiskObject[]> {
     this.removals++
     for (const read of this.#recordReads) read.isVoid ||= test(read.name)
     const isSelected = ({ name, key }: DiskObject): boolean =>
       test(name) && (selection === undefined || selects(selection, key))
     const objects = [...this.inUse].filter((object) => object !== successor && isSelected(object))
     await Promise.all(objects.map((object) => object.retire().holdSegments()))
+    return objects
   }
 
   async #delete(path: string): Promise<void> {
@@ -168,6 +176,11 @@ export class DiskObject {
     this.#size = description.size
   }
 
+  /** Whether a write has begun and not yet ended. */
+  get isWriting(): boolean {
+    return this.#writing !== undefined
+  }
+
   retain(): void {
     if (this.#users++ === 0) this.#disk.inUse.add(this)
   }
@@ -186,10 +199,10 @@ export class DiskObject {
   }
 
   /** Opens its segments before they are deleted, and waits for a write that would make one again. */
-  holdSegments(): Promise<void> {
+  async holdSegments(): Promise<void> {
+    if (this.#writing) await within(WRITE_TIMEOUT, this.#writing).catch(ignore)
     const hold = async (): Promise<void> => {
       this.retain()
-      await within(WRITE_TIMEOUT, this.#writing ?? Promise.resolve()).catch(ignore)
       const paths = await this.#disk.unlessHanging(() => listOwnFiles(dirname(this.prefix)))
       for (const path of paths?.filter((each) => each.startsWith(this.prefix) && isSegment(each)) ?? []) {
         if (this.#users === 1 || this.#disk.heldSegments >= MOST_HELD) break
@@ -314,7 +327,11 @@ export class DiskObject {
     this.retain()
     const unlessRetired = async (): Promise<void> => {
       this.#writing = this.#retired ? undefined : job()
-      await this.#writing
+      try {
+        await this.#writing
+      } finally {
+        this.#writing = undefined
+      }
     }
     this.#disk.write(this.prefix, reserved, unlessRetired).then(() => this.release())
   }
