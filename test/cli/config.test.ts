@@ -64,6 +64,43 @@ describe('the file', () => {
   })
 })
 
+describe('a variable in the file', () => {
+  const variable = (name) => `\${${name}}`
+  const check = (text, env) => runCommand(['--check', '--config', fileOf(text)], { env })
+
+  it('is filled in once, as text, and can be escaped', async (t) => {
+    const value = `a: [b] # $& ${variable('ROOT')}`
+    const file = fileOf(`source: ${variable('ROOT')}\nheader:\n  X-A: ${variable('A')}\n  X-B: $${variable('A')} $5`)
+    const server = await startCommand(t, ['--config', file], { env: { ROOT: 'b', A: value } })
+    const { text, headers } = await ask(server.port, '/who')
+    assert.deepEqual([text, headers['x-a'], headers['x-b'], server.stderr], ['b', value, `${variable('A')} $5`, ''])
+  })
+
+  it('is an error in a secret if it is unset, empty or malformed', async () => {
+    for (const [text, message] of [
+      [`source: a\npurge-token: hush${variable('UNSET')}`, /line 2: purge-token: the variable UNSET is not set/],
+      [`source: a\nlink-secret: ${SECRET}${variable('EMPTY')}`, /the variable EMPTY is not set/],
+      [`source: a\norigin-header:\n  X-Key: ${variable('A:-hush')}`, /line 2: origin-header: write/],
+      [`source: http://hush:${variable('UNSET')}@127.0.0.1:1/`, /line 1: source: the variable UNSET/],
+      [`source: a\nmax-age: ${variable('A')}`, /max-age must be .*, not "\$\{A\}"/],
+    ]) {
+      const { code, stderr } = await check(text, { EMPTY: '', A: 'hush' })
+      assert.match(stderr, message)
+      assert.deepEqual([code, stderr.includes('hush')], [2, false])
+    }
+  })
+
+  it('gets a warning elsewhere, and is not needed where its line is not used', async () => {
+    const { code, stderr } = await check(`source: a\nheader: 'X-A: ${variable('UNSET')}'`)
+    assert.match(stderr, /warning: .*line 2: header: the variable UNSET is not set/)
+    const file = fileOf(`source: a\npurge-token: ${variable('UNSET')}\nlink-secret: ${variable('KEY')}`)
+    const env = { KEY: SECRET }
+    const outranked = await runCommand(['--check', '--config', file, '--purge-token', 'x'], { env })
+    const signed = await runCommand(['sign', '/who', '--config', file], { env })
+    assert.deepEqual([code, outranked.code, signed.code], [0, 0, 0])
+  })
+})
+
 it('--check asks every source, and lists the rules that are skipped', async (t) => {
   const codes = { gone: [404, 'NoSuchBucket'], locked: [403, 'InvalidAccessKeyId'], fine: [404, 'NoSuchKey'] }
   const { url } = await startOrigin(t, (request, response) => s3Error(response, ...codes[request.url.split('/')[1]]))

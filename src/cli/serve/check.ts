@@ -10,7 +10,7 @@ export async function check(config: Config): Promise<void> {
   const opener = new SiteOpener(createServer())
   // The cache on disk could answer for an origin that is down, and may belong to a gateway that is running.
   const uncached = { ...config, cacheDir: config.cacheSize === 0 ? config.cacheDir : undefined }
-  const warnings = unknownVariables()
+  const warnings = [...unknownVariables(), ...config.warnings]
   const kinds: SourceKind[] = []
   for (const settings of config.sites) {
     const about = settings.name ? `${settings.name}: ` : ''

@@ -3,7 +3,8 @@ import { readFileSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { isAlias, isMap, isScalar, isSeq, LineCounter, parseDocument } from 'yaml'
 import { decodeText, nearest, UsageError } from '../arguments.ts'
-import { type Flag, flagName, type Layer, SERVER_ROWS, SITE_ROWS } from './flags.ts'
+import { type Flag, flagName, type Layer, SERVER_ROWS, SITE_ROWS, type Stated, URL_WITH_SECRET } from './flags.ts'
+import { fillVariables } from './variables.ts'
 
 export interface FileSite {
   /** The file and the line. */
@@ -11,9 +12,9 @@ export interface FileSite {
   layer: Layer
 }
 
-type Rows = [key: string, flag: Pick<Flag, 'repeats' | 'isPath' | 'joiner'>][]
+type Rows = [key: string, flag: Pick<Flag, 'repeats' | 'isPath' | 'joiner' | 'secret'>][]
 
-const SOURCE: Rows[number] = ['source', { isPath: true }]
+const SOURCE: Rows[number] = ['source', { isPath: true, secret: URL_WITH_SECRET }]
 const IN_A_SITE: Rows = [...SITE_ROWS, SOURCE, ['hosts', { repeats: /,/ }]]
 const AT_THE_TOP: Rows = [...SERVER_ROWS, ...SITE_ROWS, SOURCE]
 
@@ -51,9 +52,7 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
       const name = `${placeOf(keyNode)}: ${keyNode}`
       const [key, flag] = rows.find(([known]) => flagName(known) === String(keyNode)) ?? []
       if (key && flag) {
-        const inFull = (text: string): string =>
-          flag.isPath && text && !text.includes('://') ? resolve(dirname(file), text) : text
-        layer.set(key, { name, texts: textsOf(value, name, flag).map(inFull) })
+        layer.set(key, toStated(name, textsOf(value, name, flag), flag, dirname(file)))
       } else if (String(keyNode) === 'sites' && rows === AT_THE_TOP) {
         if (!isSeq(value) || value.items.length === 0) throw new UsageError(`${name} needs a list of sites`)
         sites = value.items.map((site) => ({ place: placeOf(site), layer: readLayer(site, IN_A_SITE) }))
@@ -62,6 +61,17 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
     return layer
   }
   return { top: readLayer(document.contents, AT_THE_TOP), sites }
+}
+
+/** Fills in the variables of a setting, and then makes its paths absolute. `folder` is where the file lies. */
+function toStated(name: string, written: string[], { isPath, secret }: Rows[number][1], folder: string): Stated {
+  const filled = written.map(fillVariables)
+  const texts = filled.map(({ text }) => (isPath && text && !text.includes('://') ? resolve(folder, text) : text))
+  const faults = filled.flatMap(({ text, faults }) => {
+    const isInSecret = secret === true || secret?.test(text) === true
+    return faults.map((fault) => ({ message: `${name}: ${fault}`, isInSecret }))
+  })
+  return { name, texts, written, faults }
 }
 
 function whyUnknown(name: string): string {

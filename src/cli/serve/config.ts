@@ -12,9 +12,10 @@ import {
   REMOTE,
   SERVER_FLAGS,
   SERVER_ROWS,
-  type SITE_FLAGS,
+  SITE_FLAGS,
   SITE_ROWS,
   type SourceKind,
+  type Stated,
   toSwitch,
   variableName,
 } from './flags.ts'
@@ -50,6 +51,8 @@ export type Config = Values<(typeof SERVER_FLAGS)['Serving'] & (typeof SERVER_FL
   /** What the files of `--tls-cert` and `--tls-key` hold. */
   tls: { cert: string; key: string } | undefined
   check: boolean
+  /** What is doubtful about these settings, but no reason to refuse them. */
+  warnings: string[]
 }
 
 type Given = Record<string, (string | boolean)[] | undefined>
@@ -71,8 +74,9 @@ export async function readConfig(args: string[]): Promise<Config> {
   if (extra !== undefined) throw new UsageError(`only one source can be served, so "${extra}" is one too many`)
   const { layers, fileSites } = await readLayers({ ...values, source: source ? [source] : undefined })
 
-  const server = readValues<Config>(SERVER_ROWS, layers)
-  const sites = fileSites.map(({ place, layer }) => readSite([layer, ...layers], place, fileSites.length))
+  const warnings = new Set<string>()
+  const server = readValues<Config>(SERVER_ROWS, layers, warnings)
+  const sites = fileSites.map(({ place, layer }) => readSite([layer, ...layers], place, fileSites.length, warnings))
   if (sites.some(({ source }) => !source))
     throw new UsageError('name a folder, a blob store, a CAR file or a URL to serve; see --help')
   checkHosts(sites, fileSites)
@@ -80,16 +84,17 @@ export async function readConfig(args: string[]): Promise<Config> {
   const host = server.host || variable('HOST') || SERVER_FLAGS.Serving.host.default
   const [bare, metricsHost] = [host, server.metricsHost || host].map((name) => name.replace(/^\[(.*)\]$/, '$1'))
   const check = firstOf(layers, 'check')?.texts.some((text) => toSwitch('check', text)) ?? false
-  return { ...server, host: bare ?? host, metricsHost, sites, tls: readTls(server), check }
+  return { ...server, host: bare ?? host, metricsHost, sites, tls: readTls(server), check, warnings: [...warnings] }
 }
 
 /** Those of the site that `host` names, or the ones that all sites with signed links share. */
 export async function readLinkSecrets(flags: Given, host: string | undefined): Promise<string[]> {
   const { layers, fileSites } = await readLayers(flags)
-  const sites = fileSites.map(({ layer }) => readSite([layer, ...layers], undefined, 1))
-  const candidates = (host ? [siteFinder(sites)(host)] : sites).flatMap((site) =>
-    site?.linkSecret[0] ? [site.linkSecret] : [],
-  )
+  // No other setting is read, so whoever signs a link need not have the variables of the gateway's other secrets.
+  const sites = fileSites.map(({ layer }) => ({ layer, hosts: readStated(layer?.get('hosts'), toHost) }))
+  const candidates = (host ? [siteFinder(sites)(host) ?? []].flat() : sites)
+    .map(({ layer }) => readStated(firstOf([layer, ...layers], 'linkSecret'), SITE_FLAGS.Access.linkSecret.read))
+    .filter((secrets) => secrets.length > 0)
   if (!candidates[0]) throw new UsageError('sign needs --link-secret, or --config with a site that has one')
   if (new Set(candidates.map(([first]) => first)).size === 1) return candidates[0]
   throw new UsageError('the sites have different secrets, so give a whole URL')
@@ -114,33 +119,58 @@ async function readLayers(flags: Given): Promise<{ layers: Layer[]; fileSites: P
   return { layers: [ofFlags, ofVariables, read?.top ?? new Map(), ofOthers], fileSites: read?.sites ?? [{}] }
 }
 
-function firstOf(layers: (Layer | undefined)[], key: string): ReturnType<Layer['get']> {
+function firstOf(layers: (Layer | undefined)[], key: string): Stated | undefined {
   return layers.find((layer) => layer?.has(key))?.get(key)
 }
 
-function readValues<Result>(rows: [string, Flag][], layers: (Layer | undefined)[]): Result {
+/** The values of a setting. A variable that was not filled in is an error in a secret, and else adds to `warnings`. */
+function readStated<Value>(stated: Stated | undefined, read: Flag<Value>['read'], warnings?: Set<string>): Value[] {
+  if (!stated) return []
+  const { name, texts, written = texts, faults = [] } = stated
+  for (const { message, isInSecret } of faults) {
+    if (isInSecret) throw new UsageError(message)
+    warnings?.add(`${message}; the text stays as it is written`)
+  }
+  return texts.map((text, at) => {
+    try {
+      return read(name, text)
+    } catch (error) {
+      // Any variable may hold a secret, so the message shows its name in place of its value.
+      const refusal = (error as Error).message.replace(`"${text}"`, () => `"${written[at]}"`)
+      throw new UsageError(faults[0]?.message ?? refusal)
+    }
+  })
+}
+
+function readValues<Result>(rows: [string, Flag][], layers: (Layer | undefined)[], warnings: Set<string>): Result {
   const given: Record<string, string> = {}
   const entries = rows.map(([key, flag]) => {
     const stated = firstOf(layers, key)
     if (stated) given[key] = stated.name
-    const values = (stated?.texts ?? [flag.default ?? []].flat()).map((text) => flag.read(stated?.name ?? key, text))
+    const values = readStated(stated ?? { name: key, texts: [flag.default ?? []].flat() }, flag.read, warnings)
     return [key, flag.repeats ? values : values.at(-1)]
   })
   return { ...Object.fromEntries(entries), given }
 }
 
 /** `place` is where the file has the site. */
-function readSite(layers: (Layer | undefined)[], place: string | undefined, count: number): SiteConfig {
-  const site = readValues<SiteConfig>(SITE_ROWS, layers)
-  const [source, named] = [firstOf(layers, 'source'), firstOf(layers, 'hosts')]
-  if (place && !source?.texts[0]) throw new UsageError(`${place}: the site needs a source`)
-  const hosts = named?.texts.map((text) => toHost(named.name, text)) ?? []
-  if (source?.name.includes(', line ')) site.given.source = source.name
+function readSite(
+  layers: (Layer | undefined)[],
+  place: string | undefined,
+  count: number,
+  warnings: Set<string>,
+): SiteConfig {
+  const site = readValues<SiteConfig>(SITE_ROWS, layers, warnings)
+  const stated = firstOf(layers, 'source')
+  const [source = ''] = readStated(stated, (_, text) => text, warnings)
+  if (place && !source) throw new UsageError(`${place}: the site needs a source`)
+  const hosts = readStated(firstOf(layers, 'hosts'), toHost, warnings)
+  if (stated?.name.includes(', line ')) site.given.source = stated.name
   if (site.site) {
     for (const key of SITE_SWITCHES) site[key] ||= !site.given[key]
     site.notFound ??= '404.html'
   }
-  return { ...site, source: source?.texts[0] ?? '', hosts, name: hosts[0] ?? (count > 1 ? 'default' : undefined) }
+  return { ...site, source, hosts, name: hosts[0] ?? (count > 1 ? 'default' : undefined) }
 }
 
 function checkHosts(sites: SiteConfig[], fileSites: Partial<FileSite>[]): void {

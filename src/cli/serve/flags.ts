@@ -21,14 +21,30 @@ export interface Flag<Value = unknown> {
   sources?: SourceKind[]
   /** In the file, it is relative to the file. */
   isPath?: boolean
+  /** Whether its values hold a secret, or a pattern for those that do. In the file, these refuse an unset variable. */
+  secret?: true | RegExp
   /** In the file, a map may stand for its pairs, each joined by this. */
   joiner?: string
   /** For a setting of the server: whether a reload can change it. It can change every setting of a site. */
   reloads?: boolean
 }
 
-/** What one origin of settings states, by key: the flag, variable or line, and its values. */
-export type Layer = Map<string, { name: string; texts: string[] }>
+/** A setting as one flag, variable or line of the file states it. */
+export interface Stated {
+  /** That flag, variable or line. */
+  name: string
+  texts: string[]
+  /** For a line of the file: each text before its variables were filled in. Messages quote these. */
+  written?: string[]
+  /** The variables that could not be filled in. They count only if nothing outranks this line. */
+  faults?: { message: string; isInSecret: boolean }[]
+}
+
+/** What one origin of settings states, by key. */
+export type Layer = Map<string, Stated>
+
+/** A URL with a user, a password or a query. */
+export const URL_WITH_SECRET = /:\/\/.*[@?]/s
 
 const asText: ReadValue<string> = (_, text) => text
 const toPort: ReadValue<number> = (name, text) => toInteger(name, text, 0, 65535)
@@ -153,7 +169,13 @@ export const SERVER_FLAGS = {
     },
     metricsPort: { argument: 'N', help: 'serve /metrics, /healthz and /purge on this port', read: toPort },
     metricsHost: text('ADDRESS', 'the address of that port (default: that of --host)'),
-    purgeToken: { argument: 'TOKEN', help: 'the bearer token that /purge wants', read: toToken, reloads: true },
+    purgeToken: {
+      argument: 'TOKEN',
+      help: 'the bearer token that /purge wants',
+      read: toToken,
+      secret: true,
+      reloads: true,
+    },
     requestTimeout: { ...timeout('how long a client may take to send a request'), default: '30s' },
     idleTimeout: { ...timeout('how long a client may stop reading a body'), default: '60s' },
     drainDelay: { ...delay('how long it goes on serving after SIGTERM, while /healthz says 503'), default: '0' },
@@ -183,6 +205,7 @@ export const SITE_FLAGS = {
       argument: 'HEADER',
       help: "'Name: value', or '/glob Name: value' for some keys",
       read: toHeader,
+      secret: /basic-auth/i,
       joiner: ': ',
       repeats: LINES,
     },
@@ -204,6 +227,7 @@ export const SITE_FLAGS = {
       argument: 'SECRET',
       help: 'serve only signed links; the first secret signs',
       read: toSecret,
+      secret: true,
       repeats: LINES,
     },
     cors: toggle('let pages of any origin read the content'),
@@ -224,6 +248,7 @@ export const SITE_FLAGS = {
       argument: 'HEADER',
       help: "'Name: value', sent to the origin",
       read: toOriginHeader,
+      secret: true,
       joiner: ': ',
       repeats: LINES,
     },
@@ -236,12 +261,17 @@ export const SITE_FLAGS = {
     folderPages: { ...toggle('ask the origin for folder/ itself'), sources: ['http'] },
     redirectOrigin: { ...text('URL', 'another origin to which redirects are followed'), repeats: LINES_OR_COMMAS },
     forbiddenAsMissing: toggle("take the origin's 403 for a 404"),
-    proxy: text('URL', 'reach the origin through this proxy'),
+    proxy: { ...text('URL', 'reach the origin through this proxy'), secret: /@/ },
     s3Endpoint: { ...text('URL', 'in place of AWS_ENDPOINT_URL'), sources: ['s3'] },
     s3Region: { ...text('REGION', 'in place of AWS_REGION'), sources: ['s3'] },
     s3Profile: { ...text('NAME', "in place of AWS_PROFILE and the environment's keys"), sources: ['s3'] },
     instanceRole: { ...toggle("ask the instance metadata service for S3's credentials"), sources: ['s3'] },
-    ipfsGateway: { ...text('URL', 'a trustless gateway for ipfs://'), repeats: LINES_OR_COMMAS, sources: ['ipfs'] },
+    ipfsGateway: {
+      ...text('URL', 'a trustless gateway for ipfs://'),
+      repeats: LINES_OR_COMMAS,
+      secret: URL_WITH_SECRET,
+      sources: ['ipfs'],
+    },
   }),
   'Caching an origin': onlyFor(REMOTE, {
     cacheTtl: { ...time('how long an object that states no lifetime is served without asking'), default: '0' },

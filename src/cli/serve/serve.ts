@@ -65,7 +65,7 @@ interface Running {
 async function start(args: string[]): Promise<Running | undefined> {
   const config = await readConfig(args)
   if (config.check) return (await import('./check.ts')).check(config).then(() => undefined)
-  for (const message of unknownVariables()) log(config, 'warn', message)
+  for (const message of [...unknownVariables(), ...config.warnings]) log(config, 'warn', message)
   const gateway = await startGateway(config)
   warnOfSettings({ gateway, config })
   return { gateway, config }
@@ -83,6 +83,7 @@ async function reload(running: Running, args: string[]): Promise<void> {
   const { gateway } = running
   try {
     const config = await readConfig(args)
+    for (const message of config.warnings) log(config, 'warn', message)
     const fixed = needingRestart(running.config, config)
     if (fixed.length > 0) throw new Error(`a change of ${fixed.join(', ')} needs a restart`)
     await gateway.prepare(config)
