@@ -12,7 +12,7 @@ import { MiB, noise, TEN, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
 import { isListening, jsonLines, runCommand, startCommand, until } from '../support/processes.ts'
-import { certify } from '../support/tls.ts'
+import { certify, certifyForDays } from '../support/tls.ts'
 import { ffmpeg, make } from './producers.ts'
 
 const LARGE = noise(32 * MiB)
@@ -105,6 +105,43 @@ it('answers on one HTTP/2 connection after hundreds of cancelled ranges', async 
 it('--check finds a key that does not fit its certificate', async () => {
   const { code, stderr } = await runCommand([root, '--check', ...TLS.slice(0, 2), ...certify(tempDir()).slice(2)])
   assert.deepEqual([code, /does not fit the certificate/.test(stderr)], [2, true])
+})
+
+for (const [days, message] of [
+  [[-9, -1], /the certificate .* expired on/],
+  [[1, 90], /the certificate .* is not valid before/],
+]) {
+  it(`a certificate for the days ${days} fails --check and a reload, and is an error in the log of a start`, async (t) => {
+    const dir = tempDir()
+    const reload = async (server, outcome) => {
+      server.child.kill('SIGHUP')
+      return until(() => jsonLines(server.stderr).find(({ msg }) => msg.startsWith(outcome)))
+    }
+    const running = await startCommand(t, [root, ...certify(dir, 'valid')])
+    const flags = certifyForDays(dir, 'invalid', ...days)
+    assert.match((await reload(running, 'the old settings stay')).msg, message)
+    const { socket } = await PROTOCOLS['HTTP/1.1'](t, running.port, '/large')
+    assert.equal(socket.on('error', () => {}).getPeerCertificate().subject.CN, 'valid')
+    socket.destroy()
+
+    const { code, stderr } = await runCommand([root, '--check', ...flags])
+    assert.deepEqual([code, message.test(stderr)], [1, true])
+
+    const started = await startCommand(t, [root, ...flags])
+    assert.match((await until(() => jsonLines(started.stderr)[0])).msg, message)
+    await reload(started, 'reloaded')
+  })
+}
+
+it('--check warns of a certificate that lacks a host or expires soon', async () => {
+  const dir = tempDir({
+    'a.yaml': `sites:\n  - { source: ., hosts: [a.b.test, '*.b.test', 127.0.0.1, b.test, '*.c.test'] }`,
+  })
+  const check = (lastDay) =>
+    runCommand(['--check', '--config', `${dir}/a.yaml`, ...certifyForDays(dir, '*.b.test', -1, lastDay)])
+  const [soon, late] = [await check(13), await check(15)]
+  assert.deepEqual(late.stderr.match(/(?<=name the host ).*/g), ['b.test', '*.c.test'])
+  assert.deepEqual([soon.code, /expires soon/.test(soon.stderr), /expires soon/.test(late.stderr)], [0, true, false])
 })
 
 for (const workers of ['1', '2']) {

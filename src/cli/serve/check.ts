@@ -2,6 +2,7 @@
 import { createServer } from 'node:http'
 import { siteFileFaults } from '../../site/site-files.ts'
 import { complain, describeError, printable, UsageError } from '../arguments.ts'
+import { certificateFault, certificateWarnings } from './certificate.ts'
 import { type Config, idleSettings, type SiteConfig, unknownVariables } from './config.ts'
 import type { SourceKind } from './flags.ts'
 import { type Site, SiteOpener } from './sites.ts'
@@ -10,8 +11,10 @@ export async function check(config: Config): Promise<void> {
   const opener = new SiteOpener(createServer())
   // The cache on disk could answer for an origin that is down, and may belong to a gateway that is running.
   const uncached = { ...config, cacheDir: config.cacheSize === 0 ? config.cacheDir : undefined }
-  const warnings = [...unknownVariables(), ...config.warnings]
+  const warnings = [...unknownVariables(), ...config.warnings, ...certificateWarnings(config)]
   const kinds: SourceKind[] = []
+  const fault = certificateFault(config)
+  if (fault) complain(fault)
   for (const settings of config.sites) {
     const about = settings.name ? `${settings.name}: ` : ''
     try {

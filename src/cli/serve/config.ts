@@ -1,9 +1,8 @@
 // The settings of the server and of each site. The first of these that states one counts:
 //
 //   the site's own part of the file -> a flag -> its variable -> the top of the file -> PORT or HOST -> the default
-import { createPrivateKey, X509Certificate } from 'node:crypto'
-import { readFileSync } from 'node:fs'
 import { nearest, parse, UsageError } from '../arguments.ts'
+import { readTls, type Tls } from './certificate.ts'
 import type { FileSite } from './config-file.ts'
 import {
   type Flag,
@@ -48,8 +47,7 @@ export type SiteConfig = Values<
 /** Plain data, which the primary sends to its workers. */
 export type Config = Values<(typeof SERVER_FLAGS)['Serving'] & (typeof SERVER_FLAGS)['Operating']> & {
   sites: SiteConfig[]
-  /** What the files of `--tls-cert` and `--tls-key` hold. */
-  tls: { cert: string; key: string } | undefined
+  tls: Tls | undefined
   check: boolean
   /** What is doubtful about these settings, but no reason to refuse them. */
   warnings: string[]
@@ -181,25 +179,6 @@ function checkHosts(sites: SiteConfig[], fileSites: Partial<FileSite>[]): void {
       taken.add(host)
     }
   }
-}
-
-function readTls({ tlsCert, tlsKey, given }: Config): Config['tls'] {
-  if (!tlsCert && !tlsKey) return undefined
-  if (!tlsCert || !tlsKey)
-    throw new UsageError(`${given.tlsCert ?? given.tlsKey} needs ${tlsCert ? 'tls-key' : 'tls-cert'} too`)
-  const read = <Parsed>(file: string, what: string, parsePem: (pem: string) => Parsed): [string, Parsed] => {
-    try {
-      const pem = readFileSync(file, 'utf8')
-      return [pem, parsePem(pem)]
-    } catch (cause) {
-      throw new UsageError(`cannot read ${file} as ${what} in PEM`, { cause })
-    }
-  }
-  const [cert, certificate] = read(tlsCert, 'a certificate', (pem) => new X509Certificate(pem))
-  const [key, privateKey] = read(tlsKey, 'an unencrypted key', createPrivateKey)
-  if (!certificate.checkPrivateKey(privateKey))
-    throw new UsageError(`the key ${tlsKey} does not fit the certificate ${tlsCert}`)
-  return { cert, key }
 }
 
 /** The settings in which `next` differs from `running`, of those that only a restart can change. */

@@ -2,12 +2,15 @@
 import cluster from 'node:cluster'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describeError, printable } from '../arguments.ts'
+import { certificateFault, certificateWarnings } from './certificate.ts'
 import { type Config, idleSettings, needingRestart, readConfig, unknownVariables } from './config.ts'
 import type { Gateway } from './gateway.ts'
 import { isLoopback, urlOf } from './listen.ts'
 import { exitAfterLogs, log } from './logs.ts'
 import { runWorker } from './worker.ts'
 import { Workers } from './workers.ts'
+
+const CERTIFICATE_CHECK_INTERVAL_MS = 86_400_000
 
 export async function serve(args: string[]): Promise<void> {
   if (cluster.isWorker) return runWorker()
@@ -28,6 +31,7 @@ export async function serve(args: string[]): Promise<void> {
   const running = await starting
   if (!running) return
   const { gateway, config } = running
+  setInterval(() => warnOfCertificate(running.config), CERTIFICATE_CHECK_INTERVAL_MS).unref()
 
   const state = { gateway, config: () => running.config, isStopping: () => stopping }
   const opening =
@@ -86,6 +90,9 @@ async function reload(running: Running, args: string[]): Promise<void> {
     for (const message of config.warnings) log(config, 'warn', message)
     const fixed = needingRestart(running.config, config)
     if (fixed.length > 0) throw new Error(`a change of ${fixed.join(', ')} needs a restart`)
+    // A certificate that is in use already makes nothing worse, and must not hold up a change to the other settings.
+    const fault = config.tls?.cert !== running.config.tls?.cert && certificateFault(config)
+    if (fault) throw new Error(fault)
     await gateway.prepare(config)
     await gateway.settle(true)
     running.config = config
@@ -97,7 +104,15 @@ async function reload(running: Running, args: string[]): Promise<void> {
   }
 }
 
+/** A certificate that is out of date does not stop a start, since a restart must not turn it into a full outage. */
+function warnOfCertificate(config: Config): void {
+  const fault = certificateFault(config)
+  if (fault) log(config, 'error', fault)
+  for (const message of certificateWarnings(config)) log(config, 'warn', message)
+}
+
 function warnOfSettings({ config, gateway: { sites } }: Running): void {
+  warnOfCertificate(config)
   const { metricsPort, metricsHost = '', purgeToken } = config
   for (const message of idleSettings(
     config,
