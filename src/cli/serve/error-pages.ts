@@ -7,6 +7,7 @@ import { prefersHtml, withVary } from '../../http/negotiation.ts'
 import { pathOf, withoutSignature } from '../../http/url.ts'
 import { escapeHtml, renderPage } from '../../page.ts'
 import { describeError } from '../arguments.ts'
+import { SourceUnavailable } from './outage.ts'
 import { type Request, TRACE } from './trace.ts'
 
 const LONGEST_SHOWN = 300
@@ -28,7 +29,9 @@ export function answerError(
   const statusCode = [err.statusCode, reply.statusCode].find((status = 0) => status >= 400 && status <= 599) ?? 500
   // Only the path, since a query may hold a token.
   const path = withoutSignature(pathOf(request.url))
-  if (statusCode >= 500) request.log.error({ err, method: request.method, path }, 'request failed')
+  // The outage of a source has been logged once, for all of its requests.
+  if (statusCode >= 500 && !(err instanceof SourceUnavailable))
+    request.log.error({ err, method: request.method, path }, 'request failed')
   const trace = (request.raw as Request)[TRACE]
   if (trace) trace.error ??= withoutSignature(describeError(err))
   reply.headers({ ...err.headers, 'x-request-id': request.id })

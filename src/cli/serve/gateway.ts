@@ -74,10 +74,10 @@ export class LocalGateway implements Gateway {
     return new LocalGateway(config, metrics)
   }
 
-  /** Opens the sites, and listens. */
-  async start(): Promise<this> {
+  /** Opens the sites, and listens. A worker that replaces another has to start even if a source has gone meanwhile. */
+  async start(isReplacement = false): Promise<this> {
     const { config } = this.#current
-    await this.prepare(config)
+    await this.prepare(config, isReplacement ? config.sites : [])
     await this.settle(true)
     this.port = await listen(this.#server.http, config.host, config.port)
     return this
@@ -109,9 +109,9 @@ export class LocalGateway implements Gateway {
     return counts.reduce((total, ofSite) => total + Math.max(0, ...ofSite), 0)
   }
 
-  async prepare(config: Config): Promise<void> {
+  async prepare(config: Config, earlier = this.#current.config.sites): Promise<void> {
     await this.settle(false)
-    this.#prepared = generationOf(config, await this.#opener.openAll(config))
+    this.#prepared = generationOf(config, await this.#opener.openAll(config, earlier))
   }
 
   async settle(inForce: boolean): Promise<void> {

@@ -41,11 +41,11 @@ export class SiteOpener {
     return [...new Set(sites.flatMap(({ source }) => source.cache ?? []))]
   }
 
-  /** All of the sites, or none. */
-  async openAll(config: Config): Promise<Site[]> {
+  /** All of the sites, or none. `earlier` are the sites that the gateway has served until now. */
+  async openAll(config: Config, earlier: SiteConfig[]): Promise<Site[]> {
     const sites: Site[] = []
     try {
-      for (const site of config.sites) sites.push(await this.open(site, config))
+      for (const site of config.sites) sites.push(await this.open(site, config, toleratesOutage(site, config, earlier)))
       return sites
     } catch (error) {
       await Promise.all(sites.map(({ close }) => close()))
@@ -53,8 +53,10 @@ export class SiteOpener {
     }
   }
 
-  async open(site: SiteConfig, config: Config): Promise<Site> {
-    const source = await this.#openSource(site, config).catch((error) => Promise.reject(located(error, site)))
+  async open(site: SiteConfig, config: Config, mayBeMissing = false): Promise<Site> {
+    const source = await this.#openSource(site, config, mayBeMissing).catch((error) =>
+      Promise.reject(located(error, site)),
+    )
     const before = this.#listeners()
     const added = (): [string | symbol, () => void][] =>
       this.#listeners().filter(([, listener]) => !before.some(([, old]) => old === listener))
@@ -86,9 +88,12 @@ export class SiteOpener {
     )
   }
 
-  async #openSource(site: SiteConfig, config: Config): Promise<OpenSource> {
+  async #openSource(site: SiteConfig, config: Config, mayBeMissing: boolean): Promise<OpenSource> {
     const settings = JSON.stringify(OF_THE_SOURCE.map((key) => site[key as keyof SiteConfig]))
-    const kept = this.#kept.get(settings) ?? { source: await openSource(site, config, this.#cache), users: 0 }
+    const kept = this.#kept.get(settings) ?? {
+      source: await openSource(site, config, this.#cache, mayBeMissing),
+      users: 0,
+    }
     const { source } = kept
     // The files of a profile may have new keys.
     if (!source.cache || (source.kind === 's3' && (site.s3Profile || process.env.AWS_PROFILE))) return source
@@ -101,6 +106,15 @@ export class SiteOpener {
     }
     return { ...source, store: { ...source.store, close } }
   }
+}
+
+/**
+ * Whether the site may begin with an outage, so that its missing source holds up no other site. It may not where that is
+ * probably a slip of the pen: as a gateway's only source, or as the successor of the source that the site has now.
+ */
+function toleratesOutage(site: SiteConfig, { sites }: Config, earlier: SiteConfig[]): boolean {
+  if (earlier.some(({ source }) => source === site.source)) return true
+  return sites.length > 1 && !earlier.some(({ name }) => name === site.name)
 }
 
 /** Says where in the file the fault lies: at the setting that a store or the plugin has refused, or else at the source. */

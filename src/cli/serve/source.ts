@@ -1,6 +1,7 @@
 // Opens the source of a site.
 
 import { statSync } from 'node:fs'
+import { join, sep } from 'node:path'
 import { unescape as percentDecode } from 'node:querystring'
 import { blobStore, type CachedStore, directoryStore, type Store } from '../../index.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
@@ -8,7 +9,9 @@ import { displayUrl, UsageError } from '../arguments.ts'
 import type { SharedCache } from './cache.ts'
 import { asksInstance, type Config, type SiteConfig } from './config.ts'
 import type { SourceKind } from './flags.ts'
+import { log } from './logs.ts'
 import { openBucket, openHttp, originOptions } from './origin.ts'
+import { type LocalSource, MissingSource, watchedStore } from './outage.ts'
 
 const SCHEME = /^([a-z][a-z\d]+):\/\//i
 /** Of a URL that names a ZIP file: its folder, its name and its query. */
@@ -16,6 +19,8 @@ const ARCHIVES = {
   http: /^(\w+:\/\/[^?#]*\/)([^/?#]+\.zip)(\?.*)?$/i,
   s3: /^(\w+:\/\/.*\/)([^/]+\.zip)$/is,
 }
+/** The file that makes a folder a blob store. A volume that is unmounted takes it along, and leaves the folder. */
+const BLOB_STORE_MARKER = 'serve-content-store.json'
 
 export interface OpenSource {
   store: Store
@@ -27,26 +32,48 @@ export interface OpenSource {
   knowsFolders?: boolean
 }
 
-export async function openSource(site: SiteConfig, config: Config, shared: SharedCache): Promise<OpenSource> {
-  const { source } = site
-  const scheme = SCHEME.exec(source)?.[1]?.toLowerCase()
+/** With `mayBeMissing`, a local source that is not there begins with an outage, and is opened when it appears. */
+export async function openSource(
+  site: SiteConfig,
+  config: Config,
+  shared: SharedCache,
+  mayBeMissing: boolean,
+): Promise<OpenSource> {
+  const scheme = SCHEME.exec(site.source)?.[1]?.toLowerCase()
   if (scheme) return openRemote(site, config, shared, scheme)
+  const open = (): Promise<OpenSource & LocalSource> => openLocal(site, config)
+  const first = await open().catch((error) =>
+    mayBeMissing && error instanceof MissingSource ? error : Promise.reject(error),
+  )
+  const store = watchedStore(first, {
+    open,
+    inlineReads: !config.threadPool,
+    onOutage: (reason) =>
+      log(config, 'error', `the source is unavailable, so its requests get 503: ${reason}`, { site: site.name }),
+    onRecovery: () => log(config, 'info', `the source ${site.source} is back`, { site: site.name }),
+  })
+  return { store, kind: first.kind, description: first instanceof MissingSource ? site.source : first.description }
+}
+
+async function openLocal(site: SiteConfig, config: Config): Promise<OpenSource & LocalSource> {
+  const { source } = site
   // A folder may have such a name too.
   const stats = statSync(source, { throwIfNoEntry: false })
   const extension = stats?.isDirectory() ? undefined : /\.(car|zip)$/i.exec(source)?.[1]?.toLowerCase()
-  if (!extension) return openLocal(site, config)
-  if (!stats) throw new Error(`there is no file ${source}`)
+  if (!extension) return openFolder(site, config)
+  if (!stats) throw new MissingSource(`there is no file ${source}`, extension === 'car' ? 'car' : 'zip')
   if (extension === 'car') {
     return {
       store: await openIpfs({ car: source, cacheSize: localCacheSize(config) }),
       description: source,
       kind: 'car',
+      landmark: source,
     }
   }
   const store = (await import('../../zip/index.ts')).zipStore(source)
   // So that a damaged archive is reported now.
   await store.browse('')
-  return { store, description: source, kind: 'zip' }
+  return { store, description: source, kind: 'zip', landmark: source }
 }
 
 async function openRemote(site: SiteConfig, config: Config, shared: SharedCache, scheme: string): Promise<OpenSource> {
@@ -79,15 +106,17 @@ function localCacheSize({ cacheSize, sites }: Config): number | undefined {
 }
 
 /** A blob store is told from a folder by its marker. */
-function openLocal({ source, followLinks }: SiteConfig, config: Config): OpenSource {
+function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSource & LocalSource {
   const limits = { cacheSize: localCacheSize(config), inlineReads: !config.threadPool }
   const stats = statSync(source, { throwIfNoEntry: false })
-  if (!stats?.isDirectory()) throw new Error(stats ? `${source} is not a folder` : `there is no folder ${source}`)
+  if (!stats) throw new MissingSource(`there is no folder ${source}`, 'folder')
+  if (!stats.isDirectory()) throw new Error(`${source} is not a folder`)
   try {
     return {
       store: blobStore(source, { ...limits, create: false }),
       description: `the blob store ${source}`,
       kind: 'blobs',
+      landmark: join(source, BLOB_STORE_MARKER),
     }
   } catch (error) {
     if ((error as { code?: string }).code !== 'FST_CONTENT_NOT_A_STORE') throw error
@@ -95,6 +124,8 @@ function openLocal({ source, followLinks }: SiteConfig, config: Config): OpenSou
       store: directoryStore(source, { ...limits, allowOutsideLinks: followLinks }),
       description: source,
       kind: 'folder',
+      // With the dot, the path is found only in a folder that the process may enter.
+      landmark: `${source}${sep}.`,
     }
   }
 }

@@ -9,7 +9,8 @@ import type { Snapshot } from './metrics.ts'
 
 /** A worker reads no settings itself, so one that replaces another has those in force, whatever the file says by then. */
 type Task =
-  | { task: 'start' | 'prepare'; config: Config }
+  | { task: 'start'; config: Config; isReplacement: boolean }
+  | { task: 'prepare'; config: Config }
   | { task: 'settle'; inForce: boolean }
   | { task: 'stop' | 'report' }
   | { task: 'purge'; sites: string[]; keys: PurgedKeys; disk: boolean }
@@ -41,7 +42,7 @@ export function runWorker(): void {
   process.on('message', async (order: Order) => {
     if (order.task === 'start') {
       created = import('./gateway.ts').then(({ LocalGateway }) => LocalGateway.create(order.config))
-      started = created.then((gateway) => gateway.start())
+      started = created.then((gateway) => gateway.start(order.isReplacement))
     }
     const failure = (error: unknown): Report => ({
       failed: describeError(error),

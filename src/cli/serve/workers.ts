@@ -145,7 +145,7 @@ export class Workers implements Gateway {
         try {
           const { sites } = await order(
             worker,
-            { task: 'start', config: { ...this.#config, port: this.port } },
+            { task: 'start', config: { ...this.#config, port: this.port }, isReplacement: this.#state === 'serving' },
             OPEN_TIMEOUT,
           )
           if (!sites || !this.#alive.has(worker) || this.#dismissed.has(worker)) return
