@@ -11,7 +11,7 @@ import tls from 'node:tls'
 import { MiB, noise, TEN, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
-import { isListening, jsonLines, runCommand, startCommand, until } from '../support/processes.ts'
+import { isListening, jsonLines, run, runCommand, startCommand, until } from '../support/processes.ts'
 import { certify, certifyForDays } from '../support/tls.ts'
 import { ffmpeg, make } from './producers.ts'
 
@@ -20,8 +20,8 @@ const root = tempDir({ 'ten.txt': TEN, large: LARGE })
 const TLS = certify(tempDir())
 const ANY = { host: '127.0.0.1', rejectUnauthorized: false }
 
-function connect(t, port) {
-  const session = http2.connect(`https://127.0.0.1:${port}`, ANY).on('error', () => {})
+function connect(t, port, options = {}) {
+  const session = http2.connect(`https://127.0.0.1:${port}`, { ...ANY, ...options }).on('error', () => {})
   t.after(() => session.destroy())
   return session
 }
@@ -100,6 +100,84 @@ it('answers on one HTTP/2 connection after hundreds of cancelled ranges', async 
     stream.destroy()
   }
   assert.equal(await lengthOf(session.request({ ':path': '/ten.txt' })), 10)
+})
+
+it('resets an unread stream beside busy ones, and keeps one that is read slowly', async (t) => {
+  // The plugin's route sends one buffer, which the client needs several timeouts to read.
+  const plugin = tempDir({
+    'p.mjs': "export default async (app) => app.get('/one', async () => Buffer.alloc(2 ** 21))",
+  })
+  const server = await startCommand(t, [root, ...TLS, '--log', '--idle-timeout', '1s', '--plugin', `${plugin}/p.mjs`])
+  const session = connect(t, server.port)
+  session.request({ ':path': '/large' }).on('error', () => {})
+  let length = 0
+  for await (const chunk of session.request({ ':path': '/one' })) {
+    length += chunk.length
+    await sleep(chunk.length / 500)
+  }
+  assert.equal(length, 2 * MiB)
+  await until(() => jsonLines(server.stdout).length === 2)
+  const lines = jsonLines(server.stdout).map(({ url, complete }) => `${url} ${complete}`)
+  assert.deepEqual(lines, ['/large false', '/one true'])
+})
+
+it('logs and counts every request that is reset with NO_ERROR as its answer ends', async (t) => {
+  const server = await startCommand(t, [root, ...TLS, '--log', '--metrics-port', '0'])
+  // Without a window, the last write of every answer is still pending at the reset.
+  const session = connect(t, server.port, { settings: { initialWindowSize: 0 } })
+  await once(session, 'localSettings')
+  for (const path of ['/ten.txt', '/absent', '/large']) {
+    const stream = session.request({ ':path': path })
+    await once(stream, 'response')
+    stream.destroy()
+  }
+  await until(() => jsonLines(server.stdout).length === 3)
+  const { text } = await ask(Number(/(\d+)\/metrics/.exec(server.stdout)[1]), '/metrics')
+  assert.match(text, /^serve_content_incomplete_responses_total 3$/m)
+})
+
+it('takes 60 KB of headers over TLS, and refuses 70 KB', async (t) => {
+  const { port } = await startCommand(t, [root, ...TLS])
+  const headersOf = (count) =>
+    Object.fromEntries(Array.from({ length: count }, (_, at) => [`x-${at}`, 'a'.repeat(10_000)]))
+  const overHttp1 = async (count) => {
+    const request = https.get({ ...ANY, port, path: '/ten.txt', headers: headersOf(count), agent: false })
+    return (
+      await once(
+        request.on('error', () => {}),
+        'response',
+      )
+    )[0].resume().statusCode
+  }
+  assert.deepEqual([await overHttp1(6), await overHttp1(7)], [200, 431])
+
+  const session = connect(t, port, { maxSendHeaderBlockLength: MiB })
+  const overHttp2 = (count) =>
+    once(session.request({ ':path': '/ten.txt', ...headersOf(count) }).resume(), 'response').then(
+      ([headers]) => headers[':status'],
+      () => 'reset',
+    )
+  // The first request leaves before the client has seen the server's settings.
+  assert.deepEqual(
+    [await overHttp2(7), await overHttp2(6), await overHttp2(7), await overHttp2(0)],
+    [431, 200, 'reset', 200],
+  )
+})
+
+it('serves curl, nghttp and h2load over HTTP/2, and logs their requests as complete', async (t) => {
+  const server = await startCommand(t, [root, ...TLS, '--log'])
+  const base = `https://127.0.0.1:${server.port}`
+  const bytesOf = async (...line) =>
+    (await run(line[0], line.slice(1), { encoding: 'buffer', maxBuffer: 64 * MiB })).stdout
+  assert.ok(LARGE.equals(await bytesOf('curl', '-sk', '--http2', `${base}/large`)))
+  assert.ok(LARGE.equals(await bytesOf('nghttp', '-w', '14', `${base}/large`)))
+  assert.match(String(await bytesOf('curl', '-skI', '--http2', `${base}/large`)), /^HTTP\/2 200/)
+  assert.match(String(await bytesOf('h2load', '-n', '500', '-c', '2', '-m', '50', `${base}/ten.txt`)), /500 succeeded/)
+  await until(() => jsonLines(server.stdout).length === 503)
+  assert.deepEqual(
+    jsonLines(server.stdout).filter(({ complete }) => !complete),
+    [],
+  )
 })
 
 it('--check finds a key that does not fit its certificate', async () => {

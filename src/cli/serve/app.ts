@@ -13,7 +13,7 @@ import { withVary } from '../../http/negotiation.ts'
 import serveContent, { type ServeContentOptions, type Store } from '../../index.ts'
 import { describeError } from '../arguments.ts'
 import type { Config, SiteConfig } from './config.ts'
-import { answerError, answerUnrouted } from './error-pages.ts'
+import { answerError, answerUnreadable, answerUnrouted } from './error-pages.ts'
 import { REMOTE } from './flags.ts'
 import { errorLog } from './logs.ts'
 import type { OpenSource } from './source.ts'
@@ -38,6 +38,7 @@ export async function createApp(
     ...withoutRequestLogging(),
     serverFactory: () => server,
     frameworkErrors: answerError,
+    clientErrorHandler: answerUnreadable,
     return503OnClosing: false,
     trustProxy: config.trustProxy.length > 0 && config.trustProxy,
     genReqId: (request: Request) => request[TRACE]?.id ?? 'injected',

@@ -1,6 +1,7 @@
 // How the gateway answers a failure: browsers get a page, and other clients JSON.
 
-import { STATUS_CODES } from 'node:http'
+import { type ServerResponse, STATUS_CODES } from 'node:http'
+import type { Socket } from 'node:net'
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyError, FastifyReply, FastifyRequest } from 'fastify'
 import { prefersHtml, withVary } from '../../http/negotiation.ts'
@@ -11,6 +12,33 @@ import { SourceUnavailable } from './outage.ts'
 import { type Request, TRACE } from './trace.ts'
 
 const LONGEST_SHOWN = 300
+/** How long a connection stays open after its request could not be read, so that the answer reaches the client. */
+const LINGER_MS = 1000
+const UNREADABLE = new Map<unknown, [statusCode: number, message: string]>([
+  ['ERR_HTTP_REQUEST_TIMEOUT', [408, 'Client Timeout']],
+  ['HPE_HEADER_OVERFLOW', [431, 'Exceeded maximum allowed HTTP header size']],
+])
+
+/**
+ * Answers an HTTP/1.1 request that is malformed, too large or too slow. Fastify's own handler gives the same answers,
+ * but destroys the socket at once, which over TLS often loses them. Every site's app calls this for the same error.
+ */
+export function answerUnreadable(
+  { code }: { code?: string },
+  socket: Socket & { _httpMessage?: ServerResponse | null },
+): void {
+  const isOfRequest = UNREADABLE.has(code) || code?.startsWith('HPE_')
+  if (!isOfRequest || socket._httpMessage?.headersSent) socket.destroy()
+  if (!socket.writable) return
+  const [statusCode, message] = UNREADABLE.get(code) ?? [400, 'Client Error']
+  const error = STATUS_CODES[statusCode]
+  const body = JSON.stringify({ error, message, statusCode })
+  const headers = `Connection: close\r\nContent-Length: ${body.length}\r\nContent-Type: application/json`
+  socket.end(`HTTP/1.1 ${statusCode} ${error}\r\n${headers}\r\n\r\n${body}`)
+  // The rest of a request that was too slow must not be read and carried out after all.
+  if (statusCode === 408) socket.destroySoon()
+  setTimeout(() => socket.destroy(), LINGER_MS).unref()
+}
 
 export function answerUnrouted(request: FastifyRequest, reply: FastifyReply): void {
   const reads = request.method === 'GET' || request.method === 'HEAD'

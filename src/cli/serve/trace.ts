@@ -183,7 +183,8 @@ function watchStream(response: TimedHttp2Response, report: (sent: Sent) => void)
     return Reflect.apply(write, stream, args)
   }
   stream.on('close', () => {
-    const complete = response.headAt !== undefined && !stream.aborted && !stream.rstCode
+    // A reset with NO_ERROR after the response was ended shows only in that its last write never finished.
+    const complete = response.headAt !== undefined && !stream.aborted && !stream.rstCode && stream.writableFinished
     report({ bytes, headBytes: 0, complete, cache: response.getHeader('cache-status') })
   })
 }
