@@ -168,8 +168,10 @@ function watchWrites(stream: ServerHttp2Stream, progress: { activeAt: number }, 
       }
     }
   }
+  // V8 would make a function that is assigned straight to a property in its old heap, with all that it leads to.
+  const writeOne: typeof writePiece = (chunk, encoding, done) => writeAll([{ chunk, encoding }], done)
   stream._writev = writeAll
-  stream._write = (chunk, encoding, done) => writeAll([{ chunk, encoding }], done)
+  stream._write = writeOne
 }
 
 /** Clients ask for more when they have read half of their window, so smaller pieces would show nothing more. */

@@ -178,10 +178,12 @@ function watchStream(response: TimedHttp2Response, report: (sent: Sent) => void)
   const { stream } = response
   const { write } = stream
   let bytes = 0
-  stream.write = (...args: [Buffer | string, ...unknown[]]): boolean => {
+  // V8 would make a function that is assigned straight to a property in its old heap, with all that it leads to.
+  const writeCounted = (...args: [Buffer | string, ...unknown[]]): boolean => {
     bytes += Buffer.byteLength(args[0])
     return Reflect.apply(write, stream, args)
   }
+  stream.write = writeCounted
   stream.on('close', () => {
     // A reset with NO_ERROR after the response was ended shows only in that its last write never finished.
     const complete = response.headAt !== undefined && !stream.aborted && !stream.rstCode && stream.writableFinished
