@@ -119,6 +119,56 @@ describe('lifetimes', () => {
   })
 })
 
+describe('what the cache holds for slow or absent clients', () => {
+  const KEPT = { cacheControl: 'max-age=60' }
+  const isStored = (content) => content.origin.cacheStatus.includes('stored')
+  const openAll = (store, count) => Promise.all(Array.from({ length: count }, (_, at) => store.open(`${at}`)))
+
+  it('passes on a stream whose origin falls silent, and loses none of it', async (t) => {
+    const responses = []
+    const origin = await startOrigin(
+      t,
+      (_, response) => responses.push(response.writeHead(200, FRESH)) && response.write('a'),
+    )
+    const store = cachedStore(httpStore(origin.url))
+    t.after(() => store.close())
+    const chunks = (await store.open('live')).stream(new AbortController())
+    assert.equal(String((await chunks.next()).value), 'a')
+    responses[0].write('b', () => responses[0].end('c'))
+    let rest = ''
+    for await (const chunk of chunks) rest += chunk
+    assert.equal(rest, 'bc')
+  })
+
+  it('reads only so many objects whole at once, and serves the others without keeping them', async () => {
+    const store = cachedStore({ open: () => ({ ...KEPT, size: MiB, read: () => nextTurn(Buffer.alloc(MiB)) }) })
+    const contents = await openAll(store, 80)
+    assert.equal(contents.filter(isStored).length, 64)
+    assert.ok(isStored(await store.open('later')))
+  })
+
+  it('keeps no more objects whole while unread responses hold those that have left', async () => {
+    const bytes = Buffer.alloc(MiB)
+    const store = cachedStore({ open: () => ({ ...KEPT, size: MiB, read: () => bytes }) }, { cacheSize: 8 * MiB })
+    const unread = []
+    for (let key = 0; key < 40; key++) unread.push(await store.open(`${key}`))
+    assert.ok(unread.filter(isStored).length <= 8)
+    for (const content of unread) content.close()
+    assert.ok(isStored(await store.open('later')))
+  })
+
+  it('runs only so many checks in the background', async (t) => {
+    let [checks, isSilent] = [0, false]
+    const stale = { cacheControl: 'max-age=0, stale-while-revalidate=600', size: 1, read: () => Buffer.from('a') }
+    const store = cachedStore({ open: () => (isSilent ? new Promise(() => checks++) : stale) })
+    t.after(() => store.close())
+    await openAll(store, 200)
+    isSilent = true
+    await openAll(store, 200)
+    assert.equal(checks, 128)
+  })
+})
+
 it('makes a private answer for each request, and side by side once it knows', async (t) => {
   const user = new AsyncLocalStorage()
   const waiting = []

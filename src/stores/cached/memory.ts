@@ -54,6 +54,10 @@ export class Entry implements Item, Memo {
   /** Whether the latest question about it met an outage. */
   failing = false
   findings: object | undefined
+  /** How many responses are reading it. */
+  readers = 0
+  /** What it adds to the memory's detached bytes. */
+  detachedBytes = 0
 
   /** The entries of its view, among which it is for as long as it is in memory. */
   readonly table: Map<string, Entry>
@@ -134,6 +138,8 @@ export class Memory {
   /** How often each block has lately been read from disk, by its hash. */
   readonly #diskReads = new Map<number, number>()
   #diskReadCount = 0
+  /** The bytes of entries that have left the cache, and that responses still hold. They come out of the budget. */
+  #detachedBytes = 0
 
   constructor(size: number) {
     this.size = size
@@ -153,8 +159,25 @@ export class Memory {
     return this.size / 4
   }
 
+  /** A whole object cannot be taken from its readers, so no more are admitted while slow readers hold many old ones. */
+  get takesWholeObjects(): boolean {
+    return this.#detachedBytes < this.size / 2
+  }
+
   get #budget(): number {
-    return Math.max(this.size - Math.max(this.fills - FREE_FILLS, 0) * FILL_WEIGHT, this.size / 8)
+    const fillBytes = Math.max(this.fills - FREE_FILLS, 0) * FILL_WEIGHT
+    return Math.max(this.size - fillBytes - this.#detachedBytes, this.size / 8)
+  }
+
+  /** Notes that a response has begun to read `entry`. It must call `release` when it is over. */
+  retain(entry: Entry): void {
+    entry.readers++
+    this.#countDetached(entry)
+  }
+
+  release(entry: Entry): void {
+    entry.readers--
+    this.#countDetached(entry)
   }
 
   /** Counts a use. Gives whether the item has now been wanted by more than the request that it was fetched for. */
@@ -171,11 +194,12 @@ export class Memory {
     this.#admit(entry, replaced !== undefined && replaced.uses > 0)
   }
 
-  /** The entry keeps its blocks, for the downloads that still hold it. */
+  /** The entry keeps its blocks, for the downloads that still hold it, unless too many bytes are held so already. */
   remove(entry: Entry | undefined): void {
     if (!entry?.queue) return
     entry.table.delete(entry.id)
     for (const item of [entry, ...entry.blocks.values()]) this.#leaveQueue(item)
+    this.#countDetached(entry)
   }
 
   /** A block that is fetched `ahead` of its reader does not count that reader as a use. */
@@ -240,8 +264,25 @@ export class Memory {
   #drop(item: Entry | Block): void {
     if (item.queue === this.#trial) this.#noteDropped(item.hash)
     this.#leaveQueue(item)
-    if (item instanceof Entry) item.table.delete(item.id)
-    else item.entry.blocks.delete(item.index)
+    if (item instanceof Entry) {
+      item.table.delete(item.id)
+      this.#countDetached(item)
+    } else item.entry.blocks.delete(item.index)
+  }
+
+  /** Brings the count of detached bytes up to date, after `entry` has left the cache or its readers have changed. */
+  #countDetached(entry: Entry): void {
+    const isDetached = entry.readers > 0 && !entry.queue
+    if (isDetached === entry.detachedBytes > 0) return
+    this.#detachedBytes -= entry.detachedBytes
+    entry.detachedBytes = 0
+    if (!isDetached) return
+    let blockBytes = 0
+    for (const { bytes } of entry.blocks.values()) blockBytes += bytes.length
+    // Its readers then go to the disk or the origin, and fail if that version is no longer there.
+    if (this.#detachedBytes + blockBytes > this.size) entry.blocks.clear()
+    entry.detachedBytes = entry.whole?.length ?? (entry.blocks.size > 0 ? blockBytes : 0)
+    this.#detachedBytes += entry.detachedBytes
   }
 
   /** As many are remembered as there are items. They are forgotten in batches, since the oldest is slow to find. */

@@ -72,6 +72,7 @@ class EntryReader implements SlotReader {
     this.#joined = serving.fill ? [serving.fill.join()] : []
     this.#fetched = serving.fetched === true
     if (!this.#fetched) this.#memory.use(entry)
+    this.#memory.retain(entry)
     entry.onDisk?.retain()
   }
 
@@ -117,6 +118,7 @@ class EntryReader implements SlotReader {
     if (this.#closed) return
     this.#closed = true
     for (const fill of this.#joined) fill.leave()
+    this.#memory.release(this.#entry)
     this.#entry.onDisk?.release()
   }
 

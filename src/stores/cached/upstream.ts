@@ -1,5 +1,4 @@
 // Asks the inner store, and enters its answers in the catalog.
-import { joined, readBytes } from '../../content/bytes.ts'
 import {
   hasStrongValidator,
   isSameVersion,
@@ -9,28 +8,17 @@ import {
   TRIES_FOR_A_VERSION,
   withOrigin,
 } from '../../content/description.ts'
-import { Lookahead } from '../../content/sources.ts'
-import type {
-  AnyContent,
-  Content,
-  OpenContext,
-  Read,
-  ReadHint,
-  Span,
-  Store,
-  StreamContent,
-} from '../../content/types.ts'
-import { NOT_WANTED, onAbort } from '../../content/waiting.ts'
+import type { AnyContent, Content, OpenContext, Read, ReadHint, Span, Store } from '../../content/types.ts'
 import { OriginChanged } from '../../errors.ts'
 import { type Catalog, isVersionOf, type Known } from './engine.ts'
 import { closeQuietly, Fill } from './fill.ts'
 import { Freshness, isRefusal, type StoredDescription } from './freshness.ts'
 import type { Entry, Memory } from './memory.ts'
 import { firstRun, hintedBlocks, spanOf, toWholeBlocks } from './scheduler.ts'
+import { readWhole } from './whole.ts'
 
 const LARGEST_WHOLE = 1024 * 1024
-/** An answer of unknown length is read for so many milliseconds to see whether it is small. Its client is waiting. */
-const TIME_TO_END = 500
+const EVENT_STREAM = /^text\/event-stream *(;|$)/i
 
 /** One call to `open`. */
 export interface Query {
@@ -40,6 +28,8 @@ export interface Query {
   readonly variant: string | undefined
   readonly hint: ReadHint
   readonly context: OpenContext
+  /** The request has already waited for another's answer, which could not be shared. */
+  readonly hasWaited?: boolean
 }
 
 /** What one question to the inner store yields. */
@@ -114,9 +104,10 @@ export class Upstream {
     }
 
     // Bytes from several reads could not be joined, so the object is kept only if all of it can be read now.
-    const isWorthKeeping = freshness && (freshness.reusable || content.etag)
+    const isWorthKeeping = freshness && (freshness.reusable || content.etag) && this.memory.takesWholeObjects
+    const isUrgent = !isSeekable(content) && (query.hasWaited || EVENT_STREAM.test(content.type ?? ''))
     const limit = Math.min(LARGEST_WHOLE, this.memory.fairShare)
-    const whole = isWorthKeeping ? await readWhole(content, limit, signal) : content
+    const whole = isWorthKeeping && !isUrgent ? await readWhole(content, limit, signal) : content
     if (!freshness || !Buffer.isBuffer(whole)) {
       catalog.retract(id, stale, 'unshared')
       return { kind: 'unshared', content: whole as AnyContent }
@@ -170,48 +161,4 @@ async function missingSpan(entry: Entry, { hint }: Query): Promise<Span | undefi
 function isConfirmed({ description }: Entry, content: AnyContent): boolean {
   const { date, validatedAt } = description.origin
   return isSameVersion(description, content) && originOf(content).date === (date ?? validatedAt)
-}
-
-/** All the bytes of `content`, which is then closed. If there are more than `limit`, content that still has them all. */
-async function readWhole(content: AnyContent, limit: number, signal: AbortSignal): Promise<Buffer | AnyContent> {
-  if (isSeekable(content) && content.size > limit) return content
-  try {
-    const chunks = isSeekable(content)
-      ? [await readBytes(content, { offset: 0, length: content.size }, { signal })]
-      : await readIfShort(content, limit, signal)
-    signal.throwIfAborted()
-    if (!Array.isArray(chunks)) return chunks
-    closeQuietly(content)
-    return joined(chunks)
-  } catch (error) {
-    closeQuietly(content)
-    throw error
-  }
-}
-
-async function readIfShort(content: StreamContent, limit: number, signal: AbortSignal): Promise<Buffer[] | AnyContent> {
-  const reading = new AbortController()
-  const stopListening = onAbort(signal, (reason) => reading.abort(reason))
-  const ahead = new Lookahead(content, reading)
-  const deadline = performance.now() + TIME_TO_END
-  try {
-    while (!ahead.ended && ahead.heldBytes <= limit && performance.now() < deadline)
-      await ahead.readPast(ahead.heldBytes)
-  } finally {
-    stopListening()
-  }
-  if (ahead.ended && ahead.heldBytes <= limit) return ahead.held
-  const passedOn: StreamContent = {
-    ...metadataOf(content),
-    streamSize: content.streamSize,
-    async *stream() {
-      yield* ahead.held.splice(0)
-      for await (const batch of ahead.rest()) yield* batch
-    },
-    close() {
-      reading.abort(NOT_WANTED)
-      return content.close?.()
-    },
-  }
-  return withOrigin(passedOn, originOf(content))
 }

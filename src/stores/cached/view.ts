@@ -1,6 +1,7 @@
 // One origin as its clients see it through the cache. A request gets the first of these that there is:
 //
 //   a fresh entry -> a stale one while it is checked -> the store's answer -> a stale one because the store failed
+import { Budget } from '../../content/budget.ts'
 import { isSeekable, metadataOf, originOf, withOrigin } from '../../content/description.ts'
 import { foundFolder, isHidden } from '../../content/keys.ts'
 import { type Share, SharedCalls } from '../../content/shared-calls.ts'
@@ -19,6 +20,9 @@ const PATIENCE = { usual: 3000, inOutage: 250 }
 /** How much of a new version is fetched while no client waits for it. */
 const BLOCKS_IN_BACKGROUND = 16
 const WHOLE = { offset: 0 }
+
+/** The checks that run while no client waits for them, in all caches of the process. */
+const backgroundChecks = new Budget('checks in the background', 128)
 
 type Served = AnyContent | undefined
 
@@ -125,8 +129,9 @@ export class CacheView {
       return this.#serve(query, known, { cacheStatus, aged: known === stale, fill, fetched: lookup.fetched })
     }
     try {
-      for (let alone = this.#catalog.isUnshared(query.id); ; alone = true) {
-        const served = await this.#join(query, alone, abortable, take)
+      for (let hasWaited = false; ; hasWaited = true) {
+        const alone = hasWaited || this.#catalog.isUnshared(query.id)
+        const served = await this.#join({ ...query, hasWaited }, alone, abortable, take)
         if (served !== ASK_ALONE) return served
       }
     } catch (error) {
@@ -145,10 +150,11 @@ export class CacheView {
     return this.#questions.join(question, (wanted) => this.#upstream.lookUp(query, wanted), abortable, take)
   }
 
-  /** Revalidates in the background, unless that is already being done. */
+  /** Revalidates in the background, unless that is already being done. If too many are, it is left to a later request. */
   #refresh(query: Query): void {
     const { id, key, context } = query
-    if (this.#refreshing.has(id)) return
+    const lease = !this.#refreshing.has(id) && backgroundChecks.tryTake(1)
+    if (!lease) return
     const controller = new AbortController()
     this.#refreshing.set(id, controller)
     const prefetch = (lookup: Lookup): unknown => lookup.kind === 'known' && lookup.fill?.runAhead(BLOCKS_IN_BACKGROUND)
@@ -156,7 +162,10 @@ export class CacheView {
       .catch(
         (err) => controller.signal.aborted || context.log?.warn({ err, key }, 'a stale object could not be checked'),
       )
-      .finally(() => this.#refreshing.delete(id))
+      .finally(() => {
+        this.#refreshing.delete(id)
+        lease.release()
+      })
   }
 
   #serveCached(query: Query, known: Known, cacheStatus: string): Awaitable<Served> {

@@ -1,0 +1,81 @@
+// Reads an object in one piece, for the cache to keep. That is the only way to keep one that has no strong validator or
+// no length. An object that turns out to be too large or too slow is passed on with nothing lost.
+import { Budget, type Lease } from '../../content/budget.ts'
+import { joined, readBytes } from '../../content/bytes.ts'
+import { isSeekable, metadataOf, originOf, withOrigin } from '../../content/description.ts'
+import { Lookahead } from '../../content/sources.ts'
+import type { AnyContent, StreamContent } from '../../content/types.ts'
+import { NOT_WANTED, onAbort, within } from '../../content/waiting.ts'
+import { closeQuietly } from './fill.ts'
+
+/** How long an answer of unknown length is read to see whether it is small. Its client is waiting meanwhile. */
+const TIME_TO_END_MS = 500
+
+/** The bytes that are being read ahead of their clients. An object that finds no room is served, and not kept. */
+const readAhead = new Budget('objects that are read whole', 64 * 1024 * 1024)
+
+/** All the bytes of `content`, which is then closed. If they are not to be had within `limit`, content that has them all. */
+export async function readWhole(content: AnyContent, limit: number, signal: AbortSignal): Promise<Buffer | AnyContent> {
+  const size = content.size ?? limit
+  const lease = size <= limit && readAhead.tryTake(size)
+  if (!lease) return content
+  try {
+    const chunks = isSeekable(content)
+      ? [await readBytes(content, { offset: 0, length: size }, { signal })]
+      : await readIfShort(content, limit, lease, signal)
+    signal.throwIfAborted()
+    if (!Array.isArray(chunks)) return chunks
+    lease.release()
+    closeQuietly(content)
+    return joined(chunks)
+  } catch (error) {
+    lease.release()
+    closeQuietly(content)
+    throw error
+  }
+}
+
+/** The chunks of a stream that ends soon. Any other is passed on, and keeps `lease` until what was read has been taken. */
+async function readIfShort(
+  content: StreamContent,
+  limit: number,
+  lease: Lease,
+  signal: AbortSignal,
+): Promise<Buffer[] | AnyContent> {
+  const reading = new AbortController()
+  const stopListening = onAbort(signal, (reason) => reading.abort(reason))
+  const ahead = new Lookahead(content, reading)
+  const deadline = performance.now() + TIME_TO_END_MS
+  /** The latest read. It is still under way if the origin has fallen silent. */
+  let latest = Promise.resolve()
+  try {
+    while (!ahead.ended && ahead.heldBytes <= limit && performance.now() < deadline) {
+      latest = ahead.readPast(ahead.heldBytes)
+      const hasCome = await within(
+        Math.ceil(deadline - performance.now()),
+        latest.then(() => true),
+      )
+      if (!hasCome) break
+    }
+  } finally {
+    stopListening()
+  }
+  if (ahead.ended && ahead.heldBytes <= limit) return ahead.held
+  const passedOn: StreamContent = {
+    ...metadataOf(content),
+    streamSize: content.streamSize,
+    async *stream() {
+      yield* ahead.held.splice(0)
+      lease.release()
+      await latest
+      yield* ahead.held.splice(0)
+      for await (const batch of ahead.rest()) yield* batch
+    },
+    close() {
+      lease.release()
+      reading.abort(NOT_WANTED)
+      return content.close?.()
+    },
+  }
+  return withOrigin(passedOn, originOf(content))
+}
