@@ -35,11 +35,25 @@ it('shares a folder between workers, purges in all of them, and reports what it 
   }
   for (const [name, value] of Object.entries(expected)) assert.equal(await metric(name), value, name)
   assert.ok((await metric('cache_memory_bytes')) > 0)
-  await until(() => /"cache":"serve-content; fwd=uri-miss; stored".*"cache":"serve-content; hit/s.test(server.stdout))
+  await until(() =>
+    /"cache":"serve-content; fwd=uri-miss; fwd-status=206; stored".*"cache":"serve-content; hit/s.test(server.stdout),
+  )
 
   assert.deepEqual([(await monitor('/purge?key=a')).status, (await monitor('/purge', 'POST')).status], [405, 400])
   assert.equal((await monitor('/purge?key=/a%20b', 'POST')).status, 200)
   for (const _ of [1, 2, 3]) assert.notEqual(await get(), 'v1')
+})
+
+it("counts a revalidation as one, with the origin's 304 in Cache-Status", async (t) => {
+  const origin = await startOrigin(t, (q, r) => answer(q, r, 'x'))
+  const server = await startCommand(t, [origin.url, '--metrics-port', '0'])
+  await ask(server.port, '/a')
+  assert.equal(
+    (await ask(server.port, '/a')).headers['cache-status'],
+    'serve-content; fwd=stale; fwd-status=304; stored',
+  )
+  const metrics = async () => (await ask(Number(/(\d+)\/metrics/.exec(server.stdout)[1]), '/metrics')).text
+  await until(async () => /result="miss"\} 1\n.*result="revalidated"\} 1\n/.test(await metrics()))
 })
 
 it('purges by prefix and by the lines of a body, and says how many entries went', async (t) => {

@@ -431,19 +431,36 @@ it('says in Cache-Status what it did', async (t) => {
   const { ask } = await inFrontOf(t, origin, { staleIfError: 3_600_000 })
   const says = async (range, expected) =>
     assert.equal(statusOf(await ask('/a', { range: `bytes=${range}` })), `serve-content; ${expected}`)
-  await says('0-9', 'fwd=uri-miss; stored')
+  await says('0-9', 'fwd=uri-miss; fwd-status=206; stored')
   await says('0-9', 'hit')
-  await says('100000-100009', 'fwd=partial')
-  await says('0-9,900000-900009', 'fwd=partial')
+  await says('100000-100009', 'fwd=partial; fwd-status=206')
+  await says('0-9,900000-900009', 'fwd=partial; fwd-status=206')
   advance(61)
   origin.status = 503
-  await says('0-9', 'fwd=stale; detail=stale-if-error')
+  await says('0-9', 'fwd=stale; fwd-status=503; detail=stale-if-error')
   origin.status = undefined
-  await says('0-9', 'fwd=stale; stored')
+  await says('0-9', 'fwd=stale; fwd-status=304; stored')
   advance(61)
   origin.headers['cache-control'] = 'no-store'
   await ask('/a', { range: 'bytes=0-9' })
-  await says('0-9', 'fwd=uri-miss')
+  await says('0-9', 'fwd=uri-miss; fwd-status=206')
+})
+
+it("gives the origin's status in Cache-Status where the client gets another", async (t) => {
+  const origin = await changing(t, VIDEO, FRESH)
+  const { ask } = await inFrontOf(t, origin)
+  const seen = async (path, headers) => {
+    const response = await ask(path, headers)
+    return `${response.status} ${statusOf(response).replace('serve-content; ', '')}`
+  }
+  assert.equal(await seen('/a', { 'if-none-match': '"v1"' }), '304 fwd=uri-miss; fwd-status=206; stored')
+  assert.equal(await seen('/b', { range: 'bytes=99999999-' }), '416 fwd=uri-miss; fwd-status=206; stored')
+  assert.equal(await seen('/b'), '200 fwd=partial; fwd-status=206')
+  origin.status = 500
+  assert.equal(await seen('/a', { range: 'bytes=5000000-5000009' }), '502 fwd=partial; fwd-status=500')
+  assert.equal(await seen('/c'), '502 fwd=uri-miss; fwd-status=500')
+  origin.status = 410
+  assert.equal(await seen('/d'), '404 fwd=uri-miss; fwd-status=410')
 })
 
 describe('on disk', () => {

@@ -128,7 +128,7 @@ function resultOf(cacheStatus: string): (typeof RESULTS)[number] {
   const own = cacheStatus.slice(cacheStatus.lastIndexOf(',') + 1)
   if (own.includes('detail=stale-')) return 'stale'
   if (own.includes('; hit')) return 'hit'
-  if (own.includes('fwd=stale; stored')) return 'revalidated'
+  if (own.includes('fwd=stale') && own.includes('; stored')) return 'revalidated'
   return own.includes('; stored') || own.includes('fwd=partial') ? 'miss' : 'uncacheable'
 }
 

@@ -86,8 +86,10 @@ export function isRefusal(error: unknown): boolean {
   return refused ?? REFUSING_STATUSES.has(originStatus ?? statusCode)
 }
 
-/** Some of the bytes had to be fetched. */
-export const PARTIAL = `${NAME}; fwd=partial`
+/** Some of the bytes had to be fetched. `status` is the origin's, once it has answered. */
+export function partial(status?: number): string {
+  return `${NAME}; fwd=partial${forwardStatus(status)}`
+}
 
 export function hit(freshness: Freshness): string {
   return `${NAME}; hit; ttl=${secondsLeft(freshness)}`
@@ -97,14 +99,15 @@ export function staleWhileRevalidate(freshness: Freshness): string {
   return `${hit(freshness)}; detail=stale-while-revalidate`
 }
 
-export function staleIfError(freshness: Freshness): string {
-  return `${NAME}; fwd=stale; ttl=${secondsLeft(freshness)}; detail=stale-if-error`
+/** `status` is the one with which the origin failed, if it answered at all. */
+export function staleIfError(freshness: Freshness, status?: number): string {
+  return `${NAME}; fwd=stale${forwardStatus(status)}; ttl=${secondsLeft(freshness)}; detail=stale-if-error`
 }
 
 interface Forwarding {
   /** There was an entry, which had to be checked. */
   stale?: boolean
-  /** That with which the origin failed. */
+  /** The status of the origin's answer, if there was one and the store has told it. */
   status?: number
   stored?: boolean
   /** The answer to another request was used. */
@@ -114,9 +117,14 @@ interface Forwarding {
 }
 
 export function forwarded({ stale, status, stored, collapsed, inner }: Forwarding): string {
-  const details = [status && `fwd-status=${status}`, stored && 'stored', collapsed && 'collapsed'].filter(Boolean)
-  const own = [NAME, `fwd=${stale ? 'stale' : 'uri-miss'}`, ...details].join('; ')
+  const details = [stored && 'stored', collapsed && 'collapsed'].filter(Boolean)
+  const own = [NAME, `fwd=${stale ? 'stale' : 'uri-miss'}${forwardStatus(status)}`, ...details].join('; ')
   return inner ? `${inner}, ${own}` : own
+}
+
+/** The cache does not know the status that the client will get, so it states the origin's wherever it knows that. */
+function forwardStatus(status: number | undefined): string {
+  return status ? `; fwd-status=${status}` : ''
 }
 
 function secondsLeft({ freshUntil }: Freshness): number {

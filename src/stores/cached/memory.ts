@@ -53,6 +53,8 @@ export class Entry implements Item, Memo {
   recent: readonly Run[] | undefined
   /** Whether the latest question about it met an outage. */
   failing = false
+  /** The status with which the origin answered the latest fetch of missing blocks, for all who share that fetch. */
+  fetchStatus: number | undefined
   findings: object | undefined
   /** How many responses are reading it. */
   readers = 0

@@ -6,7 +6,7 @@ import type { Bytes, Content, Read, ReadContext, Span } from '../../content/type
 import { ignore } from '../../content/waiting.ts'
 import { InvalidSource } from '../../errors.ts'
 import { closeQuietly, Fill } from './fill.ts'
-import { PARTIAL } from './freshness.ts'
+import { partial } from './freshness.ts'
 import type { Entry, Memory } from './memory.ts'
 import { BLOCK_SIZE, blocksOf, firstRun, type Run, readAheadTo, spanOf } from './scheduler.ts'
 import type { Query, Upstream } from './upstream.ts'
@@ -61,6 +61,7 @@ class EntryReader implements SlotReader {
   #fetched: boolean
   /** A fill that is to go on by itself once this request has had the block `after`. */
   #ahead: { fill: Fill; after: number } | undefined
+  #isNotedPartial = false
   #closed = false
 
   constructor(upstream: Upstream, query: Query, entry: Entry, serving: Serving) {
@@ -187,7 +188,12 @@ class EntryReader implements SlotReader {
       if (block) break
       const fill = own ?? this.#joinFill(plan ?? { first, last }, last)
       const index = fill.next
-      const pulled = await (mayLeave && fill.shared ? fill.pullUnlessStalled() : fill.pull())
+      let pulled: Buffer | undefined
+      try {
+        pulled = await (mayLeave && fill.shared ? fill.pullUnlessStalled() : fill.pull())
+      } finally {
+        this.#notePartial()
+      }
       if (!pulled) mayLeave = false
       if (index === first) block = pulled
     }
@@ -196,6 +202,17 @@ class EntryReader implements SlotReader {
       this.#ahead = undefined
     }
     return block
+  }
+
+  /** After this request's first wait for the origin, corrects a Cache-Status that was given before the origin was asked. */
+  #notePartial(): void {
+    const { cacheStatus } = this.#serving
+    const isFinal = this.#isNotedPartial || (cacheStatus.includes('fwd=') && cacheStatus !== partial())
+    if (isFinal || !this.#content) return
+    this.#isNotedPartial = true
+    const corrected = partial(this.#entry.fetchStatus)
+    this.describe(this.#content, corrected)
+    this.#query.context.noteCacheStatus?.(corrected)
   }
 
   /** Whether block `index` is the next of a fill that this request uses. */
@@ -246,10 +263,6 @@ class EntryReader implements SlotReader {
     this.#joined = this.#joined.filter(({ busy }) => busy)
     for (const fill of idle) fill.leave()
     this.#fetched = true
-    if (this.#content && !this.#serving.cacheStatus.includes('fwd=')) {
-      this.describe(this.#content, PARTIAL)
-      this.#query.context.noteCacheStatus?.(PARTIAL)
-    }
     let fill = Fill.reaching(this.#entry, run.first)
     if (!fill) {
       const reopen = (span: Span, signal: AbortSignal) => this.#upstream.reopen(this.#query, this.#entry, span, signal)

@@ -10,6 +10,7 @@ import {
 } from '../../content/description.ts'
 import type { AnyContent, Content, OpenContext, Read, ReadHint, Span, Store } from '../../content/types.ts'
 import { OriginChanged } from '../../errors.ts'
+import type { StatusListener } from '../http/transfer.ts'
 import { type Catalog, isVersionOf, type Known } from './engine.ts'
 import { closeQuietly, Fill } from './fill.ts'
 import { Freshness, isRefusal, type StoredDescription } from './freshness.ts'
@@ -33,7 +34,12 @@ export interface Query {
 }
 
 /** What one question to the inner store yields. */
-export type Lookup =
+export type Lookup = Outcome & {
+  /** The status of the origin's answer, for a store that tells it. */
+  status?: number
+}
+
+type Outcome =
   /** `inner` is the Cache-Status of the store's own answer, and `fetched` says that bytes came with it. */
   | { kind: 'known'; known: Known; fill?: Fill; fetched?: boolean; inner?: string }
   /** For the request that asked, and no other. */
@@ -62,6 +68,14 @@ export class Upstream {
 
   /** Once `signal` is aborted the answer is entered nowhere, since a later one or a purge may have overtaken it. */
   async lookUp(query: Query, signal: AbortSignal): Promise<Lookup> {
+    let status: number | undefined
+    const outcome = await this.#lookUp(query, signal, (answered) => {
+      status = answered
+    })
+    return Object.assign(outcome, { status })
+  }
+
+  async #lookUp(query: Query, signal: AbortSignal, noteOriginStatus: (status: number) => void): Promise<Outcome> {
     const { id } = query
     const catalog = this.#catalog
     const stale = catalog.entry(id)
@@ -72,7 +86,7 @@ export class Upstream {
     const askedAt = Date.now()
     let content: AnyContent | undefined
     try {
-      content = await this.#open(query, stale, { signal, hint, cached, folderMarkers: true })
+      content = await this.#open(query, stale, { signal, hint, cached, folderMarkers: true, noteOriginStatus })
     } catch (refusal) {
       if (signal.aborted || !isRefusal(refusal)) throw refusal
       return { kind: 'unshared', content: undefined, refusal }
@@ -117,10 +131,14 @@ export class Upstream {
     return { kind: 'known', known: catalog.admit(id, description, freshness, whole), fetched: true, inner }
   }
 
-  /** Opens the version that `entry` holds, ready to read `span`. */
+  /** Opens the version that `entry` holds, ready to read `span`, and notes the origin's status in the entry. */
   async reopen(query: Query, entry: Entry, span: Span, signal: AbortSignal): Promise<Content> {
+    entry.fetchStatus = undefined
+    const noteOriginStatus = (status: number): void => {
+      entry.fetchStatus = status
+    }
     for (let tries = 0; tries < TRIES_FOR_A_VERSION; tries++) {
-      const content = await this.#open(query, entry, { signal, hint: span })
+      const content = await this.#open(query, entry, { signal, hint: span, noteOriginStatus })
       if (content && isSeekable(content) && isVersionOf(entry, content)) return content
       closeQuietly(content)
       if (content?.size !== entry.description.size) break
@@ -131,7 +149,11 @@ export class Upstream {
   }
 
   /** The signal in `asked` is the cache's own, since other requests may share the answer. */
-  async #open(query: Query, held: Entry | undefined, asked: OpenContext): Promise<AnyContent | undefined> {
+  async #open(
+    query: Query,
+    held: Entry | undefined,
+    asked: OpenContext & StatusListener,
+  ): Promise<AnyContent | undefined> {
     const { id, key, variant, context } = query
     let content: AnyContent | undefined
     try {

@@ -9,7 +9,7 @@ import type { AnyContent, Awaitable, Description, OpenContext, Store } from '../
 import { type Abortable, NOT_WANTED, nextTurn, onAbort } from '../../content/waiting.ts'
 import { type KeySelection, selects } from './disk/layout.ts'
 import { type Catalog, idOf, type Known, keyOf } from './engine.ts'
-import { forwarded, hit, isRefusal, PARTIAL, staleIfError, staleWhileRevalidate } from './freshness.ts'
+import { forwarded, hit, isRefusal, partial, staleIfError, staleWhileRevalidate } from './freshness.ts'
 import { Entry } from './memory.ts'
 import { cachedContent, type Serving } from './reader.ts'
 import { firstRun, hintedBlocks } from './scheduler.ts'
@@ -112,7 +112,7 @@ export class CacheView {
         throw err
       }
       if (!outOfPatience) context.log?.warn({ err, key }, 'served stale because the origin failed')
-      return this.#serveCached(query, known, staleIfError(known.freshness))
+      return this.#serveCached(query, known, staleIfError(known.freshness, Object(err).originStatus))
     } finally {
       clearTimeout(timer)
       stopListening()
@@ -123,9 +123,9 @@ export class CacheView {
   async #ask(query: Query, stale: Known | undefined, abortable: Abortable = query.context): Promise<Served> {
     const take = (lookup: Lookup, share: Share): Served | typeof ASK_ALONE => {
       if (lookup.kind === 'unshared') return share === 'own' ? takeUnshared(lookup) : ASK_ALONE
-      const { known, fill, inner } = lookup
+      const { known, fill, inner, status } = lookup
       const stored = known instanceof Entry || this.#catalog.policy.missingTtl > 0
-      const cacheStatus = forwarded({ stale: stale !== undefined, stored, collapsed: share !== 'own', inner })
+      const cacheStatus = forwarded({ stale: stale !== undefined, status, stored, collapsed: share !== 'own', inner })
       return this.#serve(query, known, { cacheStatus, aged: known === stale, fill, fetched: lookup.fetched })
     }
     try {
@@ -180,7 +180,7 @@ export class CacheView {
     // The one read of a short range will show whether it is there.
     if (isShort && serving.lent) return this.#serve(query, known, serving)
     return known.presence(wanted).then((presence) => {
-      if (firstRun(presence, wanted)) return this.#serve(query, known, { cacheStatus: PARTIAL, aged: true })
+      if (firstRun(presence, wanted)) return this.#serve(query, known, { cacheStatus: partial(), aged: true })
       if (known.blocks.size > wanted.last - wanted.first) serving.lent = undefined
       return this.#serve(query, known, serving)
     })
@@ -211,11 +211,11 @@ async function mayServeStale({ hint }: Query, known: Known, until: number): Prom
 
 /** The store's content under another Cache-Status. The store may hand out one object twice, so this is a copy. */
 function takeUnshared(lookup: Lookup & { kind: 'unshared' }): AnyContent {
-  const { content, refusal } = lookup
+  const { content, refusal, status } = lookup
   if (!content) throw refusal
   lookup.content = undefined
   const origin = originOf(content)
-  const cacheStatus = forwarded({ inner: origin.cacheStatus })
+  const cacheStatus = forwarded({ status, inner: origin.cacheStatus })
   const description = withOrigin<Description>(metadataOf(content), { ...origin, cacheStatus })
   const close = (): Awaitable<void> => content.close?.()
   if (!isSeekable(content))

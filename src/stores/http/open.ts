@@ -10,7 +10,7 @@ import { describe, extentOf, type HeaderFilter, headerFilter, type RemoteDescrip
 import type { OriginOptions } from './options.ts'
 import { RemoteObject } from './remote-object.ts'
 import { Cursor, RemoteVersion } from './remote-version.ts'
-import { originFailure, type Transfer } from './transfer.ts'
+import { originFailure, type StatusListener, type Transfer } from './transfer.ts'
 
 /** An object up to this size may be fetched again from an origin that ignores Range. */
 const CHEAP_TO_REWIND = 8 * 1024 * 1024
@@ -73,8 +73,9 @@ export async function openObject(
 }
 
 /** The same question, without what a cache holds. */
-function afresh({ signal, folderMarkers }: OpenContext, hint: ReadHint): OpenContext {
-  return { signal, folderMarkers, hint }
+function afresh(context: OpenContext & StatusListener, hint: ReadHint): OpenContext & StatusListener {
+  const { signal, folderMarkers, noteOriginStatus } = context
+  return { signal, folderMarkers, noteOriginStatus, hint }
 }
 
 function revalidation(cached: OpenContext['cached']): RequestHeaders {

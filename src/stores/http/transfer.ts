@@ -22,6 +22,12 @@ function trimmed(value: string): string {
   return value.slice(0, end)
 }
 
+/** What a cache adds to the context of `open`, so that it can report the origin's status in Cache-Status. */
+export interface StatusListener {
+  /** Gets the status of each answer. After retries and redirects, the last one is the one that counts. */
+  readonly noteOriginStatus?: (status: number) => void
+}
+
 export interface Timeouts {
   firstByteTimeout: number
   idleTimeout: number
@@ -123,10 +129,16 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
 
   /**
    * Waits for the head or a `failure`, until `deadline` by `performance.now()`.
-   * undici's own timer would leave out the wait for a connection, and ticks only twice a second.
+   * If `abortable` is a context that listens for the status, it is told.
    */
   async answered(abortable: Abortable, deadline: number): Promise<void> {
-    if (this.status !== 0 || this.#ended) return
+    if (this.status === 0 && !this.#ended) await this.#awaitHead(abortable, deadline)
+    const listener = abortable as StatusListener | undefined
+    if (this.status !== 0) listener?.noteOriginStatus?.(this.status)
+  }
+
+  /** undici's own timer would leave out the wait for a connection, and ticks only twice a second. */
+  async #awaitHead(abortable: Abortable, deadline: number): Promise<void> {
     // Whole milliseconds, since Node.js keeps a list of timers for each delay.
     const left = Math.max(Math.ceil(deadline - this.#startedAt), 1)
     try {
