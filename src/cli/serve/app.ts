@@ -150,8 +150,8 @@ function allowOrigins(origins: string[]): onRequestHookHandler {
   }
 }
 
-/** Later versions of Fastify warn of the option that earlier ones need. */
-function withoutRequestLogging(): Pick<FastifyServerOptions, 'logController' | 'disableRequestLogging'> {
+/** Early versions of Fastify 5 need the option `disableRequestLogging`. Later ones warn of it, and Fastify 6 lacks it. */
+function withoutRequestLogging(): Pick<FastifyServerOptions, 'logController'> | { disableRequestLogging: boolean } {
   const options = { disableRequestLogging: true }
   return Fastify.LogController ? { logController: new Fastify.LogController(options) } : options
 }
