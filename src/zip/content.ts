@@ -4,6 +4,7 @@ import { collect, joined, totalLength } from '../content/bytes.ts'
 import type { Content, GivenMetadata, Metadata, Read, Span } from '../content/types.ts'
 import { loadAhead, nextTurn } from '../content/waiting.ts'
 import { InvalidSource } from '../errors.ts'
+import type { ChecksumSource } from './checksums.ts'
 import { checkEntry, endOf, Member, versionOf, type ZipEntry } from './entries.ts'
 import { descriptor, directoryHeader, endRecords, localHeader, type Placed } from './records.ts'
 
@@ -24,29 +25,24 @@ interface Part extends Span {
 /** A ZIP of `entries`, in their order. Throws for an entry that would make a bad archive. */
 export function zipContent(entries: Iterable<ZipEntry>, metadata?: GivenMetadata): Content {
   if (typeof entries?.[Symbol.iterator] !== 'function') throw new InvalidSource('zipContent takes a list of entries')
-  const layout = new Layout('')
+  const layout = new Layout()
   for (const entry of entries) layout.add(entry)
   return layout.toContent(metadata)
 }
 
 /** An archive in the making. */
 export class Layout {
-  readonly #scope: string
   readonly #names = new Set<string>()
   readonly #members: Part[] = []
   readonly #directory: Part[] = []
   #versions: ReturnType<typeof createHash> | undefined = createHash('sha256')
 
-  /** `scope` says where the entries come from. */
-  constructor(scope: string) {
-    this.#scope = scope
-  }
-
-  add(entry: ZipEntry): void {
+  /** `source` is what the entry's CRC is remembered by. */
+  add(entry: ZipEntry, source: ChecksumSource = entry): void {
     checkEntry(entry, this.#names)
     const { size, lastModified, crc32 } = entry
     const version = versionOf(entry)
-    const member = new Member(entry, version, this.#scope)
+    const member = new Member(entry, version, source)
     const placed = {
       name: Buffer.from(entry.name),
       size,

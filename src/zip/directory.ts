@@ -5,9 +5,9 @@ import { readBytes } from '../content/bytes.ts'
 import { sortByName } from '../content/keys.ts'
 import type { Content, Memo, ReadContext } from '../content/types.ts'
 import { nextTurn } from '../content/waiting.ts'
-import { isSafeName } from './entries.ts'
+import { isSafeName } from './names.ts'
 
-const MOST_ENTRIES = 500_000
+const MAX_ENTRIES = 500_000
 const LARGEST_DIRECTORY = 64 * 1024 * 1024
 /** The end records, the longest comment, and the padding that some tools put after it. */
 export const TAIL = 80 * 1024
@@ -15,6 +15,7 @@ export const TAIL = 80 * 1024
 const END = Buffer.from('PK\x05\x06')
 const ZIP64_END = Buffer.from('PK\x06\x06')
 const ZIP64_LOCATOR = 0x07064b50
+const HEADER = { length: 46, signature: 0x02014b50 }
 const UTF8_NAME = 0x800
 const [FILE_TYPE, SYMBOLIC_LINK] = [0o170000, 0o120000]
 
@@ -30,13 +31,27 @@ export interface Listed extends Memo {
   /** Where its local header begins, and where its bytes do, once that header has been read. */
   headerAt: number
   bytesAt?: number
+  /** Set once a member of size 0 has been found to hold no bytes indeed. */
+  isProvenEmpty: boolean
+}
+
+/** A member that is not served, and why. */
+export interface Fault {
+  name: string
+  reason: string
+}
+
+export interface Directory {
+  /** The members that may be served, in the order of their names. */
+  members: Listed[]
+  /** The members that no key leads to. */
+  skipped: Fault[]
 }
 
 /** The archive is at fault, and not the source that it is read from. */
 export class Malformed extends Error {}
 
-/** The members that may be served, in the order of their names. */
-export async function readDirectory(archive: Content, context: ReadContext): Promise<Listed[]> {
+export async function readDirectory(archive: Content, context: ReadContext): Promise<Directory> {
   const tailAt = Math.max(archive.size - TAIL, 0)
   const tail = await readBytes(archive, { offset: tailAt, length: archive.size - tailAt }, context)
   const { end, directoryEnd, size, offset } = findEnd(tail)
@@ -47,8 +62,7 @@ export async function readDirectory(archive: Content, context: ReadContext): Pro
   if (stub < 0) throw new Malformed('it is shorter than its directory says')
   const before = start < tailAt ? [await readBytes(archive, { offset: start, length: tailAt - start }, context)] : []
   const held = Buffer.concat([...before, tail.subarray(Math.max(start - tailAt, 0), end + 20), Buffer.alloc(2)])
-  const members = await parse(held, offset, stub).catch((error: Error) => Promise.reject(new Malformed(error.message)))
-  return sortByName(members)
+  return parse(held, size, offset, stub).catch((error: Error) => Promise.reject(new Malformed(error.message)))
 }
 
 /** Where in `tail` the end record begins and the directory ends, and what the end records say of the directory. */
@@ -73,7 +87,7 @@ function findEnd(tail: Buffer): { end: number; directoryEnd: number; size: numbe
 }
 
 /** `held` is the archive from its directory on, without the comment. The archive itself puts that at `offset`. */
-async function parse(held: Buffer, offset: number, stub: number): Promise<Listed[]> {
+async function parse(held: Buffer, size: number, offset: number, stub: number): Promise<Directory> {
   const reader = new (class extends yauzl.RandomAccessReader {
     override read(
       buffer: Buffer,
@@ -91,19 +105,44 @@ async function parse(held: Buffer, offset: number, stub: number): Promise<Listed
   })()
   const options = { decodeStrings: false, validateEntrySizes: false }
   const zip = await yauzl.fromRandomAccessReaderPromise(reader, offset + held.length, options)
-  if (zip.entryCount > MOST_ENTRIES) throw new Error(`it is over the limit of ${MOST_ENTRIES} entries`)
-  // Of two members with one name, the later would overwrite the earlier when unpacked.
+  // Some tools let the 16-bit count wrap around, so the headers themselves are counted. A count that is too high stays,
+  // unless it is merely the highest that fits, and yauzl then reports the header that is missing.
+  const entryCount = Math.max(countHeaders(held.subarray(0, size)), zip.entryCount === 0xffff ? 0 : zip.entryCount)
+  if (entryCount > MAX_ENTRIES) throw new Error(`it is over the limit of ${MAX_ENTRIES} entries`)
+  Object.assign(zip, { entryCount })
   const members = new Map<string, Listed>()
+  const skipped: Fault[] = []
   let count = 0
   for await (const entry of zip.eachEntry()) {
-    const name = nameOf(entry)
-    const isLink = ((entry.externalFileAttributes >>> 16) & FILE_TYPE) === SYMBOLIC_LINK
-    if (isLink) members.delete(name)
-    // macOS puts its own notes on each file into that folder.
-    else if (isSafeName(name) && !name.startsWith('__MACOSX/')) members.set(name, listed(entry, name, stub))
     if (++count % 2048 === 0) await nextTurn()
+    const name = nameOf(entry)
+    // macOS puts its own notes on each file into that folder.
+    if (name === '' || name.startsWith('__MACOSX/')) continue
+    // Of two members with one name, the later would overwrite the earlier when unpacked.
+    if (members.delete(name) && !name.endsWith('/')) skipped.push({ name, reason: 'a later member has the same name' })
+    const reason = whySkipped(entry, name)
+    if (reason) skipped.push({ name, reason })
+    else members.set(name, listed(entry, name, stub))
   }
-  return [...members.values()]
+  return { members: await sortByName([...members.values()]), skipped }
+}
+
+function countHeaders(directory: Buffer): number {
+  let count = 0
+  for (let at = 0; at + HEADER.length <= directory.length && directory.readUInt32LE(at) === HEADER.signature; count++) {
+    // The name, the extra fields and the comment follow.
+    at +=
+      HEADER.length +
+      directory.readUInt16LE(at + 28) +
+      directory.readUInt16LE(at + 30) +
+      directory.readUInt16LE(at + 32)
+  }
+  return count
+}
+
+function whySkipped({ externalFileAttributes }: Entry, name: string): string | undefined {
+  if (((externalFileAttributes >>> 16) & FILE_TYPE) === SYMBOLIC_LINK) return 'it is a symbolic link'
+  return isSafeName(name) ? undefined : 'its name has a drive, a NUL, or a segment that is empty or dots'
 }
 
 /** macOS and Linux write UTF-8 without saying so. A name that is not valid as that is CP437. */
@@ -123,6 +162,7 @@ function listed(entry: Entry, name: string, stub: number): Listed {
     modifiedAt: entry.getLastModDate({ timezone: 'UTC' }).getTime(),
     headerAt: entry.relativeOffsetOfLocalHeader + stub,
     bytesAt: undefined,
+    isProvenEmpty: false,
     findings: undefined,
   }
 }

@@ -1,6 +1,5 @@
 // The entries that go into a ZIP: what makes them valid, and the reading of their bytes and CRCs.
 import { isDate } from 'node:util/types'
-import { LRUCache } from 'lru-cache'
 import { readAll, readSpan } from '../content/bytes.ts'
 import { hasStrongValidator, isSeekable } from '../content/description.ts'
 import type { AnyContent, Metadata, OpenContext, ReadContext, Span } from '../content/types.ts'
@@ -10,6 +9,8 @@ import { FileChanged, InvalidSource } from '../errors.ts'
 import { toEntityTag } from '../http/entity-tags.ts'
 import { adopt } from '../response/adopt.ts'
 import type { HeldSource } from '../response/options.ts'
+import { type Checksum, type ChecksumSource, checksumOf } from './checksums.ts'
+import { isSafeName } from './names.ts'
 
 export interface ZipEntry {
   /** The path in the archive, with forward slashes. One that ends in a slash is a folder, of size 0. */
@@ -21,16 +22,6 @@ export interface ZipEntry {
   lastModified?: Date | null
   /** Spares a range the reading of this entry. */
   crc32?: number | null
-}
-
-/** A drive, a NUL, or a segment that is empty or dots. Windows takes a backslash for a slash. */
-const LEAVES_ITS_FOLDER = /^[a-z]:|\0|(^|[/\\])(\.{0,2}[/\\]|\.{1,2}$)/i
-
-/** Room for the CRCs of some 200,000 versions. */
-const sums = new LRUCache<string, number>({ maxSize: 48 * 1024 ** 2, sizeCalculation: (_, key) => key.length + 128 })
-
-export function isSafeName(name: string): boolean {
-  return name !== '' && name.isWellFormed() && !LEAVES_ITS_FOLDER.test(name) && Buffer.byteLength(name) <= 0xffff
 }
 
 /** Throws for an entry that would make a bad archive. `names` gathers those seen so far. */
@@ -60,19 +51,18 @@ export function versionOf({ name, size, etag, lastModified }: ZipEntry): string 
 /** An entry of one archive, with its CRC once that is known. */
 export class Member {
   readonly entry: ZipEntry
-  readonly #memoryKey: string | undefined
-  #crc32: number | undefined
+  readonly #checksum: Checksum
+  readonly #given: number | undefined
 
-  /** `scope` keeps its remembered CRC apart from those of like entries elsewhere. */
-  constructor(entry: ZipEntry, version: string | undefined, scope: string) {
+  /** `source` is what its CRC is remembered by. */
+  constructor(entry: ZipEntry, version: string | undefined, source: ChecksumSource) {
     this.entry = entry
-    this.#memoryKey = version && scope + version
-    this.#crc32 = entry.size === 0 ? 0 : typeof entry.crc32 === 'number' ? entry.crc32 >>> 0 : undefined
+    this.#checksum = version ? checksumOf(source, version) : { version: '', value: undefined }
+    this.#given = entry.size === 0 ? 0 : typeof entry.crc32 === 'number' ? entry.crc32 >>> 0 : undefined
   }
 
   get crc32(): number | undefined {
-    if (this.#memoryKey) this.#crc32 ??= sums.get(this.#memoryKey)
-    return this.#crc32
+    return this.#given ?? this.#checksum.value
   }
 
   /**
@@ -100,8 +90,7 @@ export class Member {
         if (!isSummed && position >= endOf(span)) return
       }
       if (position < size || sum !== (this.entry.crc32 ?? sum) >>> 0) throw this.#changed()
-      this.#crc32 = sum
-      if (this.#memoryKey) sums.set(this.#memoryKey, sum)
+      this.#checksum.value = sum
     } finally {
       await (async () => opened[0]?.close?.())().catch(ignore)
     }

@@ -1,3 +1,4 @@
+export type { ZipSource, ZipStoreOptions } from './archives.ts'
 export { zipContent } from './content.ts'
 export type { ZipEntry } from './entries.ts'
-export { type ZipSource, type ZipStore, zipStore } from './store.ts'
+export { type ZipStore, zipStore } from './store.ts'

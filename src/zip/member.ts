@@ -1,14 +1,14 @@
 // The bytes of one member of an open archive: as they are stored, inflated, or dressed as gzip.
 import { pipeline, Readable } from 'node:stream'
 import { createInflateRaw } from 'node:zlib'
-import type { LRUCache } from 'lru-cache'
 import { collect, joined, readBytes, readSpan } from '../content/bytes.ts'
 import { concatContent } from '../content/compose.ts'
-import type { Awaitable, Bytes, Content, Read, ReadContext } from '../content/types.ts'
+import type { Awaitable, Bytes, Content, Read, ReadContext, StoreContext } from '../content/types.ts'
 import { ignore } from '../content/waiting.ts'
 import { crc32 } from '../disk/crc32.ts'
 import { codeOf, ZipUnreadable } from '../errors.ts'
 import type { Listed } from './directory.ts'
+import { SEE_ZIP64 } from './records.ts'
 
 export const [STORED, DEFLATED] = [0, 8]
 /** A member up to this size is read whole, checked, and kept in memory. */
@@ -22,6 +22,12 @@ export interface Loaded {
   gzip: Buffer | undefined
 }
 
+/** Where small members are kept between requests. */
+interface Memory {
+  get(member: Listed): Loaded | undefined
+  set(member: Listed, loaded: Loaded): unknown
+}
+
 /** How far a read has come, so that a later part of one response need not inflate all that again. */
 interface Cursor {
   chunks: AsyncGenerator<Buffer, void>
@@ -32,13 +38,32 @@ interface Cursor {
 export class MemberReader {
   readonly #archive: Content
   readonly #member: Listed
-  readonly #memory: LRUCache<Listed, Loaded>
+  readonly #memory: Memory | undefined
   #cursor: Cursor | undefined
 
-  constructor(archive: Content, member: Listed, memory: LRUCache<Listed, Loaded>) {
+  constructor(archive: Content, member: Listed, memory?: Memory) {
     this.#archive = archive
     this.#member = member
     this.#memory = memory
+  }
+
+  /**
+   * Says why the member cannot be served, as far as that shows before a response begins. No response ever reads an
+   * empty member, so one that claims to be empty is checked here.
+   */
+  async findFault(context: StoreContext): Promise<string | undefined> {
+    const member = this.#member
+    const fault = faultInDirectory(member)
+    if (fault || member.size > 0 || member.isProvenEmpty) return fault
+    try {
+      const signal = context.signal ?? new AbortController().signal
+      await collect(this.#checked(this.#stored(0, member.storedSize, { signal })))
+      member.isProvenEmpty = true
+      return undefined
+    } catch (error) {
+      if (error instanceof Error && 'fault' in error) return String(error.fault)
+      throw error
+    }
   }
 
   toRead(): Read {
@@ -66,7 +91,7 @@ export class MemberReader {
 
   #fromMemory(form: keyof Loaded, offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
     const slice = (loaded: Loaded): Buffer => (loaded[form] ?? loaded.plain).subarray(offset, offset + length)
-    const known = this.#memory.get(this.#member)
+    const known = this.#memory?.get(this.#member)
     return known ? slice(known) : this.#load(context).then(slice)
   }
 
@@ -75,7 +100,7 @@ export class MemberReader {
     const stored = await collect(this.#stored(0, member.storedSize, context))
     const plain = joined(await collect(this.#checked(stored)))
     const gzip = member.method === DEFLATED ? joined([GZIP_HEADER, ...stored, gzipTrailer(member)]) : undefined
-    this.#memory.set(member, { plain, gzip })
+    this.#memory?.set(member, { plain, gzip })
     return { plain, gzip }
   }
 
@@ -138,12 +163,29 @@ export class MemberReader {
     if (span.offset + span.length > this.#archive.size) throw this.#damaged('lies outside the archive')
     const header = await readBytes(this.#archive, span, context)
     if (header.readUInt32LE(0) !== LOCAL_HEADER.signature) throw this.#damaged('has lost its header')
+    // A local header may leave its size to a descriptor (0) or to a ZIP64 field. Any other is the member's real size.
+    const hasBytes = ![0, SEE_ZIP64].includes(header.readUInt32LE(22))
+    if (hasBytes && this.#member.size === 0) throw this.#damaged('is longer than its stated size')
     return span.offset + span.length + header.readUInt16LE(26) + header.readUInt16LE(28)
   }
 
   #damaged(how: string): Error {
-    return new ZipUnreadable(`member ${JSON.stringify(this.#member.name)}`, `it ${how}`)
+    return unreadable(this.#member, `it ${how}`)
   }
+}
+
+/** The error for a member that cannot be served. Its `fault` tells it from a failure of the archive's source. */
+export function unreadable({ name }: Listed, fault: string): Error {
+  return Object.assign(new ZipUnreadable(`member ${JSON.stringify(name)}`, fault), { fault })
+}
+
+function faultInDirectory({ isEncrypted, method, size, storedSize, crc32 }: Listed): string | undefined {
+  if (isEncrypted) return 'it is encrypted'
+  if (method !== STORED && method !== DEFLATED) return `its compression method (${method}) is not supported`
+  if (size === 0 && crc32 !== 0) return 'its size is stated as 0, but it is not empty'
+  if (method === STORED && size !== storedSize)
+    return `its size is stated as ${size}, but ${storedSize} bytes are stored`
+  return size > 0 && storedSize === 0 ? `its size is stated as ${size}, but no bytes are stored` : undefined
 }
 
 /** gzip ends in the same CRC and size as ZIP states, so the client that inflates the bytes also checks them. */

@@ -17,7 +17,7 @@ export interface Placed {
 type Field = [width: 1 | 2 | 4 | 8, value: number]
 
 /** In a field of four bytes, this says that the value is in a ZIP64 field. */
-const SEE_ZIP64 = 0xffffffff
+export const SEE_ZIP64 = 0xffffffff
 const UTF8_NAME = 0x800
 const HAS_DESCRIPTOR = 0x8
 const MADE_ON_UNIX = 0x300

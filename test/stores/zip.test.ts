@@ -3,15 +3,15 @@ import fs from 'node:fs'
 import { describe, it } from 'node:test'
 import { crc32, gunzipSync } from 'node:zlib'
 import fc from 'fast-check'
-import yauzl from 'yauzl'
 import { bufferContent, cachedStore, httpStore, readRange } from '../../src/index.ts'
+import { zipFaults } from '../../src/zip/faults.ts'
 import { zipContent, zipStore } from '../../src/zip/index.ts'
 import { KiB, MiB, noise, PAGE, PNG, send, serve, settleFiles, spy, TEN, tempDir } from '../support/app.ts'
 import { ask as askPort, assertSpans, assertWhole } from '../support/client.ts'
 import { objectsUnder, startOrigin } from '../support/origin.ts'
 import { runCommand, startCommand } from '../support/processes.ts'
 import { OBJECTS, storeContract } from '../support/store-contract.ts'
-import { zip } from '../support/zip.ts'
+import { unpack, zip } from '../support/zip.ts'
 
 const DATE = new Date('2024-05-06T07:08:10Z')
 const TEXT = Buffer.from(Array.from({ length: 100_000 }, (_, line) => `line ${line}\n`).join(''))
@@ -34,16 +34,6 @@ function entriesOf(files, opened = []) {
 }
 
 const bytesOf = (content) => readRange(content, 0, content.size)
-
-async function unpack(bytes) {
-  const archive = await yauzl.fromBufferPromise(bytes)
-  const files = {}
-  for await (const entry of archive.eachEntry()) {
-    files[entry.fileName] = Buffer.concat(await (await archive.openReadStreamPromise(entry)).toArray())
-    assert.equal(crc32(files[entry.fileName]), entry.crc32, entry.fileName)
-  }
-  return files
-}
 
 const asBuffers = (files) =>
   Object.fromEntries(Object.entries(files).map(([name, bytes]) => [name, Buffer.from(bytes)]))
@@ -135,6 +125,13 @@ describe('zipContent', () => {
       assert.throws(() => zipContent(entriesOf({ [name]: TEN })), /needs a relative name/, name)
     }
     assert.throws(() => zipContent([...entriesOf(FILES), ...entriesOf(FILES)]), /"a.txt" is a duplicate/)
+  })
+
+  it("never gives one user's file the CRC of another's that has the same name, size and tag", async () => {
+    const billOf = (user) => zipContent([{ name: 'bill.txt', size: 3, etag: '1', open: () => Buffer.from(user) }])
+    await bytesOf(billOf('ann'))
+    const pieces = [await readRange(billOf('bob'), 0, 45), await readRange(billOf('bob'), 45, billOf('bob').size - 45)]
+    assert.deepEqual(await unpack(Buffer.concat(pieces)), asBuffers({ 'bill.txt': 'bob' }))
   })
 
   it('uses ZIP64 past 4 GiB, which zipStore reads', async () => {
@@ -243,6 +240,65 @@ describe('zipStore', () => {
       assert.equal(status, 500)
       assert.match(json.message, message)
     }
+  })
+
+  it('serves every member although their 16-bit count has wrapped', async () => {
+    const store = zipStore(zip(Object.fromEntries(Array.from({ length: 66_000 }, (_, at) => [`${at}.txt`, '']))))
+    assert.equal((await store.open('65999.txt'))?.size, 0)
+    const short = zip({ a: TEN, b: TEN })
+    short.writeUInt16LE(3, short.length - 12)
+    await assert.rejects(zipStore(short).open('a'), { code: 'FST_CONTENT_ZIP_UNREADABLE' })
+  })
+
+  it('fails for a member whose size was zeroed, and serves one that is empty', async (t) => {
+    const inDirectoryOnly = zip({ a: TEN })
+    inDirectoryOnly.fill(0, 41 + 16, 41 + 28)
+    const zeroed = [{}, { crc: 0 }, { method: 8 }, { method: 8, crc: 0 }].map((fields) =>
+      zip({ a: TEN }, { ...fields, size: 0 }),
+    )
+    for (const archive of [...zeroed, inDirectoryOnly]) {
+      const store = zipStore(archive)
+      const { ask } = await serve(t, { store, zipFolders: true })
+      for (const path of ['/a', '/?download=zip']) assert.match((await ask(path)).json.message, /member "a" .* size/)
+      assert.equal((await zipFaults(store)).length, 1)
+    }
+    for (const method of [0, 8]) assert.equal((await zipStore(zip({ a: '' }, { method })).open('a')).size, 0)
+  })
+
+  it('names the members that it cannot serve, up to a limit', async () => {
+    const fields = { secret: { flags: 1 }, packed: { method: 14 }, link: { mode: 0o120777 } }
+    const files = {
+      fine: TEN,
+      './fine': TEN,
+      'd/': '',
+      '__MACOSX/._fine': '',
+      '../up': TEN,
+      secret: TEN,
+      packed: TEN,
+      link: TEN,
+    }
+    assert.deepEqual(await zipFaults(zipStore(zip(files, (name) => fields[name] ?? {}))), [
+      'the member "fine" cannot be served: a later member has the same name',
+      'the member "../up" cannot be served: its name has a drive, a NUL, or a segment that is empty or dots',
+      'the member "link" cannot be served: it is a symbolic link',
+      'the member "packed" cannot be served: its compression method (14) is not supported',
+      'the member "secret" cannot be served: it is encrypted',
+    ])
+    const many = await zipFaults(zipStore(zip({ ...Array(150).fill(TEN) }, { flags: 1 })))
+    assert.deepEqual([many.length, many.at(-1)], [101, '50 more members cannot be served'])
+  })
+
+  it('keeps nothing in memory with a cacheSize of 0, and checks its options', async () => {
+    for (const cacheSize of [undefined, 0]) {
+      const archive = spy(zip({ a: TEN }))
+      const store = zipStore(archive, { cacheSize, inlineReads: false })
+      await bytesOf(await store.open('a'))
+      const before = archive.reads.length
+      assert.equal(`${await bytesOf(await store.open('a'))}`, TEN)
+      assert.equal(archive.reads.length - before, cacheSize === 0 ? 1 : 0)
+    }
+    assert.throws(() => zipStore(deflated, { cacheSize: -1 }), /"cacheSize" must be a whole number/)
+    assert.throws(() => zipStore(deflated, { cache: 1 }), /"cache" is unknown/)
   })
 
   it('cuts a large member that fails its CRC or inflates past its size', async (t) => {

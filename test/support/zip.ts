@@ -1,4 +1,18 @@
+import assert from 'node:assert/strict'
 import { crc32, deflateRawSync } from 'node:zlib'
+import yauzl from 'yauzl'
+
+/** The members of an archive by their names, as another library reads them. It checks their CRCs and names. */
+export async function unpack(bytes) {
+  const archive = await yauzl.fromBufferPromise(bytes)
+  const files = {}
+  for await (const entry of archive.eachEntry()) {
+    assert.equal(files[entry.fileName], undefined, `${entry.fileName} comes twice`)
+    files[entry.fileName] = Buffer.concat(await (await archive.openReadStreamPromise(entry)).toArray())
+    assert.equal(crc32(files[entry.fileName]), entry.crc32, entry.fileName)
+  }
+  return files
+}
 
 /** A ZIP of `entries`, in the order given. `fields`, or what it gives for a name, overrules those of the headers. */
 export function zip(entries, fields = {}) {
@@ -30,8 +44,8 @@ export function zip(entries, fields = {}) {
     offset += 30 + Buffer.byteLength(name) + data.length
   }
   const end = Buffer.concat([Buffer.from('PK\x05\x06')], 22)
-  end.writeUInt16LE(directory.length / 4, 8)
-  end.writeUInt16LE(directory.length / 4, 10)
+  end.writeUInt16LE((directory.length / 4) % 2 ** 16, 8)
+  end.writeUInt16LE((directory.length / 4) % 2 ** 16, 10)
   end.writeUInt32LE(Buffer.concat(directory).length, 12)
   end.writeUInt32LE(offset, 16)
   return Buffer.concat([...locals, ...directory, end])

@@ -1,0 +1,129 @@
+// Opens the archive behind a ZIP store, and keeps the directory of its latest version.
+import { createHash } from 'node:crypto'
+import { basename, dirname, resolve } from 'node:path'
+import { hasStrongValidator, isSameVersion, isSeekable, originOf } from '../content/description.ts'
+import { SharedCalls } from '../content/shared-calls.ts'
+import type { AnyContent, Content, OpenContext, ReadContext, ReadHint } from '../content/types.ts'
+import { ignore } from '../content/waiting.ts'
+import { toPath } from '../disk/file.ts'
+import { InvalidSource, ZipUnreadable } from '../errors.ts'
+import { aPath } from '../option-rules.ts'
+import { adopt } from '../response/adopt.ts'
+import type { HeldSource } from '../response/options.ts'
+import { directoryStore } from '../stores/directory/store.ts'
+import { type Directory, type Listed, Malformed, readDirectory, TAIL } from './directory.ts'
+import { SMALL_MEMBER } from './member.ts'
+
+type Opener = (context: OpenContext & ReadContext) => HeldSource | PromiseLike<HeldSource>
+
+/** A file, seekable content, or a function that opens the archive anew for each request. */
+export type ZipSource = string | URL | Content | Uint8Array | Blob | Opener
+
+export interface ZipStoreOptions {
+  /** Bytes of small members kept in memory. Default 32 MiB; 0 keeps none. */
+  cacheSize?: number
+  /** Whether an archive on a quick local disk is read on the event loop, and not in the thread pool. Default true. */
+  inlineReads?: boolean
+}
+
+/** More than the name and the extra fields of a local header usually take. */
+const HEADER_ROOM = 4096
+
+/** The directory of one version of the archive. */
+export interface Index extends Directory {
+  /** The content that it was read from, of which only the description is still of use. */
+  archive: Content
+  /** Goes into the tag of every member. */
+  mark: string
+  byName: Map<string, Listed>
+}
+
+/** Opens the archive as it is now, and reads the directory of each version once. */
+export class Archives {
+  readonly #open: (context: OpenContext) => HeldSource | PromiseLike<HeldSource>
+  readonly #close: () => unknown
+  readonly #reads = new SharedCalls<Index>({ patient: true })
+  /** The name of a file. Its store says exactly which opens give the same bytes, so its tag is not asked. */
+  readonly #file: string | undefined
+  #latest: Index | undefined
+
+  constructor(source: ZipSource, { cacheSize, inlineReads }: ZipStoreOptions) {
+    if (aPath[1](source)) {
+      const path = resolve(toPath(source as string | URL))
+      const limits = { cacheSize, inlineReads }
+      const folder = directoryStore(dirname(path), { ...limits, dotfiles: 'allow', allowOutsideLinks: true })
+      this.#file = basename(path)
+      this.#open = () => folder.open(basename(path))
+      this.#close = folder.close
+    } else if (typeof source === 'function') {
+      this.#open = (context) => source({ ...context, signal: context.signal ?? new AbortController().signal })
+      this.#close = ignore
+    } else {
+      const content = this.#seekable(adopt({ own: ignore }, source as HeldSource))
+      const read = Object.assign(content.read.bind(content), { memo: {} }, content.read)
+      this.#open = () => ({ ...content, size: content.size, read, close: undefined })
+      this.#close = () => content.close?.()
+    }
+  }
+
+  /** The caller closes the archive. `key` is the member that it is going to read. */
+  async open(context: OpenContext, key = ''): Promise<[Content, Index]> {
+    const { log, cachedOnly, noteCacheStatus, reopens } = context
+    // The signal of a request is made when it is first read, which a file has no need of.
+    const outer = { hint: this.#hintFor(key, context.hint), log, cachedOnly, noteCacheStatus, reopens }
+    const found = adopt({ own: ignore }, await this.#open(this.#file ? outer : { ...outer, signal: context.signal }))
+    try {
+      const archive = this.#seekable(found)
+      const latest = this.#latest
+      return [archive, latest && this.#isSame(latest.archive, archive) ? latest : await this.#indexOf(archive)]
+    } catch (error) {
+      await found?.close?.()
+      throw error
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#latest = undefined
+    await this.#close()
+  }
+
+  #hintFor(key: string, asked: ReadHint | undefined): ReadHint {
+    if (!this.#latest) return { offset: -TAIL }
+    const member = this.#latest.byName.get(key)
+    if (!member || asked?.length === 0 || (asked?.offset && member.size > SMALL_MEMBER)) return { offset: 0, length: 0 }
+    if (member.bytesAt !== undefined) return { offset: member.bytesAt, length: member.storedSize }
+    return { offset: member.headerAt, length: HEADER_ROOM + member.storedSize }
+  }
+
+  #isSame(a: Content, b: Content): boolean {
+    if (a.read.memo && a.read.memo === b.read.memo) return true
+    return !this.#file && hasStrongValidator(a) && isSameVersion(a, b)
+  }
+
+  /** It has no signal, since its archive must stay open for as long as others wait for what it reads. */
+  #indexOf(archive: Content): Promise<Index> {
+    const { size, etag, lastModified } = archive
+    const version = JSON.stringify([size, etag, lastModified])
+    const read = async (signal: AbortSignal): Promise<Index> => {
+      const directory = await readDirectory(archive, { signal }).catch((error) => {
+        throw error instanceof Malformed ? this.#unreadable(archive, error.message) : error
+      })
+      const files = directory.members.filter(({ name }) => !name.endsWith('/'))
+      const mark = createHash('sha256').update(version).digest('base64url').slice(0, 16)
+      this.#latest = { ...directory, archive, mark, byName: new Map(files.map((member) => [member.name, member])) }
+      return this.#latest
+    }
+    if (!hasStrongValidator(archive) && !archive.read.memo) return read(new AbortController().signal)
+    return this.#reads.join(version, read, undefined, (index) => index)
+  }
+
+  #seekable(content: AnyContent | undefined): Content {
+    if (!content || originOf(content).folder) throw this.#unreadable(content, 'it is not there')
+    if (!isSeekable(content)) throw new InvalidSource('a ZIP can be opened only from a file or from seekable content')
+    return content
+  }
+
+  #unreadable(content: AnyContent | undefined, reason: string): Error {
+    return new ZipUnreadable(`file ${this.#file ?? content?.name ?? ''}`.trim(), reason)
+  }
+}
