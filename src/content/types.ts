@@ -216,6 +216,13 @@ export interface FolderEntry {
   lastModified?: Date
   /** The tag that `open` would give, where the listing knows it. */
   etag?: string
+  /**
+   * The tag that the store of a local folder gives this file. Unlike `etag`, it counts only where that store is used
+   * directly, so a wrapper may pass the entry on although it opens other bytes.
+   */
+  fileEtag?: string
+  /** The subfolder is a link that leads back to a folder on the way to it, so whoever walks into it would never end. */
+  isCircular?: boolean
 }
 
 export interface BrowseContext extends StoreContext {

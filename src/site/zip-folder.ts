@@ -1,93 +1,166 @@
 // The `zipFolders` option: packs what a client could fetch from a folder, one file after another.
+import { createHash, randomUUID } from 'node:crypto'
+import { setMaxListeners } from 'node:events'
 import { posix } from 'node:path'
 import { isSeekable, originOf } from '../content/description.ts'
-import type { FolderEntry, OpenContext } from '../content/types.ts'
+import type { Content, FolderEntry, OpenContext, StoreContext } from '../content/types.ts'
 import { ignore, loadAhead, nextTurn } from '../content/waiting.ts'
-import { InvalidSource, TooManyEntries } from '../errors.ts'
+import { InvalidSource } from '../errors.ts'
 import { adopt } from '../response/adopt.ts'
 import type { Selection } from '../response/representation.ts'
 import { Layout } from '../zip/content.ts'
 import type { ZipEntry } from '../zip/entries.ts'
-import { distinctNames, isPlainName } from '../zip/names.ts'
+import { Allowance } from '../zip/layouts.ts'
+import { distinctNames, isPlainName, parentOf } from '../zip/names.ts'
 import { visibleEntries } from './entries.ts'
 import type { Backend, Visit } from './site.ts'
 
-/** Files and folders together. */
-const MAX_ENTRIES = 200_000
 /** How many folders are listed, or files opened, side by side. */
 const CONCURRENCY = 16
+/** Other requests get a turn after so many entries have been laid out. */
+const ENTRIES_PER_TURN = 1024
 
-/** A file or a subfolder as one backend lists it. Its name is relative to the folder that is being packed. */
-type Found = FolderEntry & { backend: Backend }
+/** A file or a subfolder of the folder that is being packed. It holds nothing of the request, which it may outlive. */
+class FolderMember implements ZipEntry {
+  /** The path below the packed folder, until it is changed for one that is safe to unpack. */
+  name: string
+  size: number
+  etag: string | undefined
+  lastModified: Date | undefined
+  /** Whether the listing has said all that opening the file would. */
+  readonly isDescribed: boolean
+  readonly #backend: Backend
+  readonly #key: string
+  readonly #context: StoreContext
+
+  constructor(name: string, key: string, listed: FolderEntry, backend: Backend, context: StoreContext) {
+    this.name = name
+    this.size = listed.size ?? Number.NaN
+    // Only a folder's own store has such an id. A wrapper may pass its listing on, and yet open other bytes.
+    this.etag = listed.etag ?? (backend.store.id?.startsWith?.('file:') ? listed.fileEtag : undefined)
+    this.lastModified = listed.lastModified
+    // A bucket lists keys such as `a/..`, which its store then refuses to open.
+    this.isDescribed = name.endsWith('/') || Boolean(this.etag && listed.size !== undefined && isPlainName(name))
+    this.#backend = backend
+    this.#key = key
+    this.#context = context
+  }
+
+  /** Names the store and the key, and so the bytes. */
+  get source(): string {
+    return this.#backend.mark + this.#key
+  }
+
+  open({ signal, hint }: OpenContext): ReturnType<Backend['store']['open']> {
+    const { dotfiles, log } = this.#context
+    return this.#backend.store.open(this.#key, { signal, hint, dotfiles, log })
+  }
+
+  /** Opens the file for its size and tag, since a date alone can stand for two versions. Says whether it is there. */
+  async describe(signal: AbortSignal): Promise<boolean> {
+    const content = adopt({ own: ignore }, await this.open({ signal, hint: { offset: 0, length: 0 } }))
+    await content?.close?.()
+    if (!content || originOf(content).folder) return false
+    this.size = isSeekable(content) ? content.size : (content.streamSize ?? this.size)
+    this.etag = content.etag
+    this.lastModified = content.lastModified
+    if (!Number.isNaN(this.size)) return true
+    throw new InvalidSource(`the store gives no size for ${JSON.stringify(this.name)}, which a ZIP needs`)
+  }
+}
 
 /** All under `folder`, or `undefined` if no backend has that folder. */
 export async function zipFolder(visit: Visit, folder: string): Promise<Selection | undefined> {
   const { site, exchange } = visit
-  const found = await walk(visit, folder)
-  if (!found) return undefined
-  const entries: [ZipEntry, string][] = []
-  const load = async (each: Found, signal: AbortSignal) => [await toEntry(visit, folder, each, signal), each] as const
-  for await (const [entry, { backend, name }] of loadAhead(found, CONCURRENCY, load, exchange.signal)) {
-    if (entry) entries.push([entry, backend.mark + folder + name])
+  const allowance = await Allowance.take(exchange)
+  try {
+    const listed = await walk(visit, folder, allowance)
+    if (!listed) return undefined
+    const members = withoutFullFolders(await describeAll(listed, exchange.signal))
+    const { content, identity } = await layOut(members, exchange.signal)
+    // What it holds may depend on who asks, and nobody has looked at the lifetimes of its files.
+    const options = { download: `${posix.basename(folder) || 'files'}.zip`, cacheControl: 'private, no-cache' }
+    return { kind: 'content', content: allowance.keep(content, identity), settings: site.settings, options }
+  } finally {
+    allowance.end()
   }
-  const names = distinctNames(entries.map(([{ name }]) => name))
-  const layout = new Layout()
-  for (const [index, [entry, source]] of entries.entries()) {
-    layout.add({ ...entry, name: names[index] as string }, source)
-    if (index % 1024 === 1023) await nextTurn()
-  }
-  // What it holds may depend on who asks, and nobody has looked at the lifetimes of its files.
-  const options = { download: `${posix.basename(folder) || 'files'}.zip`, cacheControl: 'private, no-cache' }
-  return { kind: 'content', content: layout.toContent(), settings: site.settings, options }
 }
 
-/** The files and the empty folders, by names relative to `top`. */
-async function walk(visit: Visit, top: string): Promise<Found[] | undefined> {
-  let count = 0
-  async function read(folder: string): Promise<[string, Found[] | undefined]> {
-    let entries: Map<string, Found> | undefined
-    for (const backend of visit.backends) {
-      const listed = await visibleEntries(visit, backend, top + folder)
-      if (listed) entries ??= new Map()
-      for await (const entry of listed ?? []) {
-        if (++count > MAX_ENTRIES) throw new TooManyEntries(MAX_ENTRIES)
+/** The files and subfolders that the client may see under `top`, level by level. */
+async function walk(visit: Visit, top: string, allowance: Allowance): Promise<FolderMember[] | undefined> {
+  const { site, exchange, backends } = visit
+  // Each folder that is being listed listens to the signal, and Node.js would warn of a leak from the eleventh on.
+  setMaxListeners(0, exchange.signal)
+  const context = { dotfiles: site.options.dotfiles, log: exchange.reply.server.log }
+
+  async function list(folder: string): Promise<[string, Map<string, FolderMember> | undefined]> {
+    let members: Map<string, FolderMember> | undefined
+    for (const backend of backends) {
+      const entries = await visibleEntries(visit, backend, top + folder)
+      if (!entries) continue
+      members ??= new Map()
+      for await (const entry of entries) {
+        const pause = allowance.countEntry()
+        if (pause) await pause
+        if (entry.isCircular || members.has(entry.name)) continue
         const name = folder + entry.name
-        if (!entries?.has(name)) entries?.set(name, { ...entry, name, backend })
+        members.set(entry.name, new FolderMember(name, top + name, entry, backend, context))
       }
     }
-    return [folder, entries && [...entries.values()]]
+    return [folder, members]
   }
 
-  const found: Found[] = []
+  const found: FolderMember[] = []
   for (let level = ['']; level.length > 0; ) {
     const folders = level
     level = []
-    for await (const [folder, entries] of loadAhead(folders, CONCURRENCY, read, visit.exchange.signal)) {
-      if (!entries && folder === '') return undefined
-      if (entries?.length === 0 && folder) found.push({ name: folder, backend: visit.backends[0] as Backend })
-      for (const entry of entries ?? []) {
-        if (entry.name.endsWith('/')) level.push(entry.name)
-        else found.push(entry)
+    for await (const [folder, members] of loadAhead(folders, CONCURRENCY, list, exchange.signal)) {
+      if (!members && folder === '') return undefined
+      if (!members) continue
+      if (folder)
+        found.push(new FolderMember(folder, top + folder, { name: folder, size: 0 }, backends[0] as Backend, context))
+      for (const member of members.values()) {
+        if (member.name.endsWith('/')) level.push(member.name)
+        else found.push(member)
       }
     }
   }
   return found
 }
 
-/** A file whose listing has no tag is opened for one, since a date alone can stand for two versions. */
-async function toEntry(visit: Visit, folder: string, found: Found, signal: AbortSignal): Promise<ZipEntry | undefined> {
-  const { name, backend } = found
-  const { log } = visit.exchange.reply.request
-  const { dotfiles } = visit.site.options
-  const open = (context: OpenContext) => backend.store.open(folder + name, { ...context, dotfiles, log })
-  if (name.endsWith('/')) return { name, size: 0, open }
-  // A bucket lists keys such as `a/..`, which its store then refuses to open.
-  if (found.etag && found.size !== undefined && isPlainName(name)) return { ...found, size: found.size, open }
-  const content = adopt({ own: ignore }, await open({ signal, hint: { offset: 0, length: 0 } }))
-  await content?.close?.()
-  if (!content || originOf(content).folder) return undefined
-  const size = isSeekable(content) ? content.size : (content.streamSize ?? found.size)
-  if (size === undefined)
-    throw new InvalidSource(`the store gives no size for ${JSON.stringify(name)}, which a ZIP needs`)
-  return { name, size, etag: content.etag, lastModified: content.lastModified, open }
+/** Completes what the listings have said, and leaves out the files that their stores do not open. */
+async function describeAll(members: FolderMember[], signal: AbortSignal): Promise<FolderMember[]> {
+  const absent = new Set<FolderMember>()
+  const describe = async (member: FolderMember, wanted: AbortSignal): Promise<void> => {
+    if (!(await member.describe(wanted))) absent.add(member)
+  }
+  const undescribed = members.filter(({ isDescribed }) => !isDescribed)
+  let count = 0
+  for await (const _ of loadAhead(undescribed, CONCURRENCY, describe, signal)) {
+    if (++count % ENTRIES_PER_TURN === 0) await nextTurn()
+  }
+  return members.filter((member) => !absent.has(member))
+}
+
+/** A folder needs an entry of its own only if nothing in it has one. */
+function withoutFullFolders(members: FolderMember[]): FolderMember[] {
+  const parents = new Set(members.map(({ name }) => parentOf(name)))
+  return members.filter(({ name }) => !parents.has(name))
+}
+
+/** Two layouts have the same `identity` only if they pack the same versions of the same keys under the same names. */
+async function layOut(members: FolderMember[], signal: AbortSignal): Promise<{ content: Content; identity: string }> {
+  const names = distinctNames(members.map(({ name }) => name))
+  const layout = new Layout()
+  const sources = createHash('sha256')
+  for (const [index, member] of members.entries()) {
+    if (index % ENTRIES_PER_TURN === 0) await nextTurn()
+    signal.throwIfAborted()
+    const { source } = member
+    member.name = names[index] as string
+    layout.add(member, source)
+    sources.update(`${source.length} ${source}`)
+  }
+  const content = layout.toContent()
+  return { content, identity: content.etag ? content.etag + sources.digest('base64') : randomUUID() }
 }

@@ -75,7 +75,7 @@ export class Archives {
     try {
       const archive = this.#seekable(found)
       const latest = this.#latest
-      return [archive, latest && this.#isSame(latest.archive, archive) ? latest : await this.#indexOf(archive)]
+      return [archive, latest && this.#isSame(latest.archive, archive) ? latest : await this.#indexOf(archive, context)]
     } catch (error) {
       await found?.close?.()
       throw error
@@ -100,8 +100,11 @@ export class Archives {
     return !this.#file && hasStrongValidator(a) && isSameVersion(a, b)
   }
 
-  /** It has no signal, since its archive must stay open for as long as others wait for what it reads. */
-  #indexOf(archive: Content): Promise<Index> {
+  /**
+   * The directory of a known version is read to its end even if its caller leaves, since every later request needs it, and
+   * since the caller's archive must stay open for those who wait. Any other is read for one request, and stops with it.
+   */
+  #indexOf(archive: Content, context: OpenContext): Promise<Index> {
     const { size, etag, lastModified } = archive
     const version = JSON.stringify([size, etag, lastModified])
     const read = async (signal: AbortSignal): Promise<Index> => {
@@ -113,7 +116,7 @@ export class Archives {
       this.#latest = { ...directory, archive, mark, byName: new Map(files.map((member) => [member.name, member])) }
       return this.#latest
     }
-    if (!hasStrongValidator(archive) && !archive.read.memo) return read(new AbortController().signal)
+    if (!hasStrongValidator(archive) && !archive.read.memo) return read(context.signal ?? new AbortController().signal)
     return this.#reads.join(version, read, undefined, (index) => index)
   }
 

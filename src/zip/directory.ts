@@ -1,6 +1,7 @@
 // Reads the directory of a ZIP file. yauzl parses it; what is here finds it, and decides which names are served.
 import { isUtf8 } from 'node:buffer'
 import yauzl, { type Entry } from 'yauzl'
+import { Budget } from '../content/budget.ts'
 import { readBytes } from '../content/bytes.ts'
 import { sortByName } from '../content/keys.ts'
 import type { Content, Memo, ReadContext } from '../content/types.ts'
@@ -8,7 +9,9 @@ import { nextTurn } from '../content/waiting.ts'
 import { isSafeName } from './names.ts'
 
 const MAX_ENTRIES = 500_000
-const LARGEST_DIRECTORY = 64 * 1024 * 1024
+const MAX_DIRECTORY_BYTES = 64 * 1024 * 1024
+/** Each read counts as at least this much, so that no more than 8 parse at once. */
+const MIN_READ_WEIGHT = MAX_DIRECTORY_BYTES / 8
 /** The end records, the longest comment, and the padding that some tools put after it. */
 export const TAIL = 80 * 1024
 
@@ -18,6 +21,9 @@ const ZIP64_LOCATOR = 0x07064b50
 const HEADER = { length: 46, signature: 0x02014b50 }
 const UTF8_NAME = 0x800
 const [FILE_TYPE, SYMBOLIC_LINK] = [0o170000, 0o120000]
+
+/** For the directories that are too large to come with the archive's tail, by their bytes. */
+const directoryReads = new Budget('ZIP files to open', MAX_DIRECTORY_BYTES)
 
 /** A member as the directory lists it. The name of a folder ends in a slash. */
 export interface Listed extends Memo {
@@ -48,6 +54,15 @@ export interface Directory {
   skipped: Fault[]
 }
 
+/** Where the directory lies. */
+interface Place {
+  size: number
+  /** Its offset as the archive states it. */
+  offset: number
+  /** How many bytes stand in front of the archive, which none of its offsets count. */
+  stub: number
+}
+
 /** The archive is at fault, and not the source that it is read from. */
 export class Malformed extends Error {}
 
@@ -55,14 +70,21 @@ export async function readDirectory(archive: Content, context: ReadContext): Pro
   const tailAt = Math.max(archive.size - TAIL, 0)
   const tail = await readBytes(archive, { offset: tailAt, length: archive.size - tailAt }, context)
   const { end, directoryEnd, size, offset } = findEnd(tail)
-  if (size > LARGEST_DIRECTORY) throw new Malformed(`its directory is over the limit of ${LARGEST_DIRECTORY} bytes`)
+  if (size > MAX_DIRECTORY_BYTES) throw new Malformed(`its directory is over the limit of ${MAX_DIRECTORY_BYTES} bytes`)
   const start = tailAt + directoryEnd - size
   // A program that unpacks the archive may stand in front of it, without counting in its offsets.
   const stub = start - offset
   if (stub < 0) throw new Malformed('it is shorter than its directory says')
-  const before = start < tailAt ? [await readBytes(archive, { offset: start, length: tailAt - start }, context)] : []
-  const held = Buffer.concat([...before, tail.subarray(Math.max(start - tailAt, 0), end + 20), Buffer.alloc(2)])
-  return parse(held, size, offset, stub).catch((error: Error) => Promise.reject(new Malformed(error.message)))
+  const lease = start < tailAt ? await directoryReads.take(Math.max(size, MIN_READ_WEIGHT), context) : undefined
+  try {
+    const before = start < tailAt ? [await readBytes(archive, { offset: start, length: tailAt - start }, context)] : []
+    const held = Buffer.concat([...before, tail.subarray(Math.max(start - tailAt, 0), end + 20), Buffer.alloc(2)])
+    return await parse(held, { size, offset, stub }, context.signal).catch((error: Error) => {
+      throw context.signal.aborted ? error : new Malformed(error.message)
+    })
+  } finally {
+    lease?.release()
+  }
 }
 
 /** Where in `tail` the end record begins and the directory ends, and what the end records say of the directory. */
@@ -87,7 +109,7 @@ function findEnd(tail: Buffer): { end: number; directoryEnd: number; size: numbe
 }
 
 /** `held` is the archive from its directory on, without the comment. The archive itself puts that at `offset`. */
-async function parse(held: Buffer, size: number, offset: number, stub: number): Promise<Directory> {
+async function parse(held: Buffer, { size, offset, stub }: Place, signal: AbortSignal): Promise<Directory> {
   const reader = new (class extends yauzl.RandomAccessReader {
     override read(
       buffer: Buffer,
@@ -114,7 +136,8 @@ async function parse(held: Buffer, size: number, offset: number, stub: number): 
   const skipped: Fault[] = []
   let count = 0
   for await (const entry of zip.eachEntry()) {
-    if (++count % 2048 === 0) await nextTurn()
+    if (++count % 1024 === 0) await nextTurn()
+    signal.throwIfAborted()
     const name = nameOf(entry)
     // macOS puts its own notes on each file into that folder.
     if (name === '' || name.startsWith('__MACOSX/')) continue

@@ -1,15 +1,9 @@
-// The entries that go into a ZIP: what makes them valid, and the reading of their bytes and CRCs.
+// The entries that go into a ZIP: what makes one valid, and what tells its versions apart.
 import { isDate } from 'node:util/types'
-import { readAll, readSpan } from '../content/bytes.ts'
-import { hasStrongValidator, isSeekable } from '../content/description.ts'
-import type { AnyContent, Metadata, OpenContext, ReadContext, Span } from '../content/types.ts'
-import { ignore } from '../content/waiting.ts'
-import { crc32 } from '../disk/crc32.ts'
-import { FileChanged, InvalidSource } from '../errors.ts'
-import { toEntityTag } from '../http/entity-tags.ts'
-import { adopt } from '../response/adopt.ts'
+import { hasStrongValidator } from '../content/description.ts'
+import type { OpenContext, ReadContext } from '../content/types.ts'
+import { InvalidSource } from '../errors.ts'
 import type { HeldSource } from '../response/options.ts'
-import { type Checksum, type ChecksumSource, checksumOf } from './checksums.ts'
 import { isSafeName } from './names.ts'
 
 export interface ZipEntry {
@@ -46,88 +40,4 @@ export function versionOf({ name, size, etag, lastModified }: ZipEntry): string 
   const validators = { etag: etag ? String(etag) : undefined, lastModified: lastModified ?? undefined }
   if (!hasStrongValidator(validators) && !name.endsWith('/')) return undefined
   return JSON.stringify([name, size, validators.etag, lastModified?.getTime()])
-}
-
-/** An entry of one archive, with its CRC once that is known. */
-export class Member {
-  readonly entry: ZipEntry
-  readonly #checksum: Checksum
-  readonly #given: number | undefined
-
-  /** `source` is what its CRC is remembered by. */
-  constructor(entry: ZipEntry, version: string | undefined, source: ChecksumSource) {
-    this.entry = entry
-    this.#checksum = version ? checksumOf(source, version) : { version: '', value: undefined }
-    this.#given = entry.size === 0 ? 0 : typeof entry.crc32 === 'number' ? entry.crc32 >>> 0 : undefined
-  }
-
-  get crc32(): number | undefined {
-    return this.#given ?? this.#checksum.value
-  }
-
-  /**
-   * The bytes of `span`. With `withCrc`, it also reads the others if the CRC is not known yet.
-   * With `lends`, a chunk may be refilled once the next is asked for.
-   */
-  async *read(span: Span, withCrc: boolean, signal: AbortSignal, lends: boolean): AsyncGenerator<Buffer, void> {
-    const { size } = this.entry
-    // All the bytes are summed whenever they pass, so a whole download never rests on what is remembered.
-    const isSummed = span.length === size || (withCrc && this.crc32 === undefined)
-    const wanted = isSummed ? { offset: 0, length: size } : span
-    if (wanted.length === 0) return
-    const opened: AnyContent[] = []
-    const owner = { own: (content: AnyContent) => opened.push(content) }
-    try {
-      const content = adopt(owner, await this.entry.open({ signal, hint: wanted }))
-      if (!content || !isAsListed(content, this.entry)) throw this.#changed()
-      let [position, sum] = [isSeekable(content) ? wanted.offset : 0, 0]
-      for await (const chunk of chunksOf(content, wanted, { signal }, lends)) {
-        if (isSummed && chunk.length > 0) sum = crc32(chunk, sum)
-        const part = chunk.subarray(Math.max(span.offset - position, 0), Math.max(endOf(span) - position, 0))
-        position += chunk.length
-        if (position > size) throw this.#changed()
-        if (part.length > 0) yield part
-        if (!isSummed && position >= endOf(span)) return
-      }
-      if (position < size || sum !== (this.entry.crc32 ?? sum) >>> 0) throw this.#changed()
-      this.#checksum.value = sum
-    } finally {
-      await (async () => opened[0]?.close?.())().catch(ignore)
-    }
-  }
-
-  #changed(): Error {
-    return new FileChanged({ cause: new Error(`The ZIP entry ${JSON.stringify(this.entry.name)} has changed or gone`) })
-  }
-}
-
-export function endOf({ offset, length }: Span): number {
-  return offset + length
-}
-
-/** Dates count only where tags cannot, and by the second, since a listing may be more exact than a header. */
-function isAsListed({ size, etag, lastModified }: Metadata & { size?: number }, entry: ZipEntry): boolean {
-  if (size !== undefined && size !== entry.size) return false
-  const bare = (tag: string): string => toEntityTag(String(tag)).replace(/^W\//, '')
-  if (etag && entry.etag) return bare(etag) === bare(entry.etag)
-  return !lastModified || !entry.lastModified || Math.abs(Number(lastModified) - Number(entry.lastModified)) < 1000
-}
-
-/** The bytes of `span`, or all of a stream. */
-async function* chunksOf(
-  content: AnyContent,
-  span: Span,
-  context: ReadContext,
-  lends: boolean,
-): AsyncGenerator<Buffer> {
-  if (!isSeekable(content)) return yield* readAll(content, context)
-  const lent = lends && content.read.lend?.([span], context)
-  if (!lent) for await (const batch of readSpan(content, span, context)) yield* batch
-  else {
-    try {
-      for (let next = await lent.next(); !next.done; next = await lent.next()) yield next.value
-    } finally {
-      await lent.return?.()
-    }
-  }
 }

@@ -1,6 +1,7 @@
 // The bytes of one member of an open archive: as they are stored, inflated, or dressed as gzip.
 import { pipeline, Readable } from 'node:stream'
 import { createInflateRaw } from 'node:zlib'
+import { Budget, type Lease } from '../content/budget.ts'
 import { collect, joined, readBytes, readSpan } from '../content/bytes.ts'
 import { concatContent } from '../content/compose.ts'
 import type { Awaitable, Bytes, Content, Read, ReadContext, StoreContext } from '../content/types.ts'
@@ -13,8 +14,13 @@ import { SEE_ZIP64 } from './records.ts'
 export const [STORED, DEFLATED] = [0, 8]
 /** A member up to this size is read whole, checked, and kept in memory. */
 export const SMALL_MEMBER = 256 * 1024
+/** Inflating takes a thread of the pool, which the reads of files need too. */
+const MAX_INFLATING_JOBS = 8
 const LOCAL_HEADER = { length: 30, signature: 0x04034b50 }
 const GZIP_HEADER = Buffer.from([0x1f, 0x8b, DEFLATED, 0, 0, 0, 0, 0, 0, 0xff])
+
+/** For the inflating whose bytes go to no client, so that no client's pace slows it down. */
+const inflating = new Budget('compressed ZIP members', MAX_INFLATING_JOBS)
 
 /** The checked bytes of a small member. */
 export interface Loaded {
@@ -114,15 +120,21 @@ export class MemberReader {
       cursor = { chunks, position: 0, unread: undefined }
     }
     const end = offset + length
+    let lease: Lease | undefined
     try {
+      if (offset - cursor.position > SMALL_MEMBER) lease = await inflating.take(1, context)
       while (cursor.position < end) {
+        context.signal?.throwIfAborted()
         const chunk = cursor.unread ?? ((await cursor.chunks.next()).value as Buffer)
         const [skipped, taken] = [Math.max(offset - cursor.position, 0), Math.min(end - cursor.position, chunk.length)]
         cursor.position += taken
         cursor.unread = taken < chunk.length ? chunk.subarray(taken) : undefined
-        if (skipped < taken) yield chunk.subarray(skipped, taken)
+        if (skipped >= taken) continue
+        lease?.release()
+        yield chunk.subarray(skipped, taken)
       }
     } finally {
+      lease?.release()
       if (cursor.position === end && !this.#cursor) this.#cursor = cursor
       else await cursor.chunks.return()
     }
@@ -132,7 +144,9 @@ export class MemberReader {
   async *#checked(stored: Iterable<Buffer> | AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
     const { size, method, crc32: expected } = this.#member
     const plain =
-      method === STORED ? stored : pipeline(Readable.from(stored), createInflateRaw({ chunkSize: 65_536 }), ignore)
+      method === STORED
+        ? stored
+        : pipeline(Readable.from(stored, { highWaterMark: 1 }), createInflateRaw({ chunkSize: 65_536 }), ignore)
     let [count, sum] = [0, 0]
     let last: Buffer | undefined
     try {

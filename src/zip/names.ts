@@ -117,7 +117,8 @@ function extensionOf(segment: string): string {
   return extension.length <= MAX_EXTENSION_LENGTH ? extension : ''
 }
 
-function parentOf(name: string): string {
+/** The folder that holds a file or a folder: '' or a name that ends in a slash. */
+export function parentOf(name: string): string {
   return name.slice(0, name.slice(0, -1).lastIndexOf('/') + 1)
 }
 

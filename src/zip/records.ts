@@ -1,14 +1,13 @@
 // The records of a ZIP file whose members are stored, as PKWARE's APPNOTE.TXT describes them.
-import { EMPTY } from '../content/bytes.ts'
 
 /** What the records say of one member. */
 export interface Placed {
-  name: Buffer
+  name: string
   size: number
   /** In epoch milliseconds. */
   modifiedAt: number | undefined
   /** Absent where it is known only after the bytes, and so follows them in a descriptor. */
-  crc32: number | undefined
+  givenCrc32: number | undefined
   /** Where its local header begins. */
   offset: number
 }
@@ -24,30 +23,40 @@ const MADE_ON_UNIX = 0x300
 const [FILE_MODE, FOLDER_MODE] = [0o100644, 0o40755]
 const [FIRST_DATE, LAST_DATE] = [Date.UTC(1980, 0), Date.UTC(2107, 11, 31)]
 
-export function localHeader(member: Placed): Buffer {
-  const { name, size, crc32 = 0 } = member
-  const extra = extraFields(member, size >= SEE_ZIP64 ? [size, size] : [])
-  return record([[4, 0x04034b50], ...commonFields(member, crc32, extra)], name, extra)
+/** The lengths of the two headers without their name and extra fields. */
+const [LOCAL_HEADER, DIRECTORY_HEADER] = [30, 46]
+
+/** The length of a member with its local header and its descriptor. */
+export function memberLength(member: Placed): number {
+  const headerLength = LOCAL_HEADER + Buffer.byteLength(member.name) + widthOf(localExtra(member))
+  return headerLength + member.size + widthOf(descriptorFields(member, 0))
 }
 
-export function descriptor({ size, crc32: given }: Placed, crc32: number): Buffer {
-  if (given !== undefined) return EMPTY
-  const sizeField: Field = [size >= SEE_ZIP64 ? 8 : 4, size]
-  return record([[4, 0x08074b50], [4, crc32], sizeField, sizeField])
+export function directoryHeaderLength(member: Placed): number {
+  return DIRECTORY_HEADER + Buffer.byteLength(member.name) + widthOf(directoryExtra(member))
+}
+
+export function localHeader(member: Placed): Buffer {
+  const extra = localExtra(member)
+  return record([[4, 0x04034b50], ...commonFields(member, member.givenCrc32 ?? 0, extra)], member.name, extra)
+}
+
+export function descriptor(member: Placed, crc32: number): Buffer {
+  return record(descriptorFields(member, crc32))
 }
 
 export function directoryHeader(member: Placed, crc32: number): Buffer {
-  const { name, size, offset } = member
-  const large = [size, size, offset].filter((value) => value >= SEE_ZIP64)
-  const extra = extraFields(member, large)
-  const mode = name.at(-1) === 0x2f ? FOLDER_MODE : FILE_MODE
+  const { name, offset } = member
+  const extra = directoryExtra(member)
+  const mode = name.endsWith('/') ? FOLDER_MODE : FILE_MODE
   const start: Field[] = [
     [4, 0x02014b50],
     [2, MADE_ON_UNIX + 45],
   ]
   // No comment, the first disk, and no attributes but those of Unix.
   const end: Field[] = [
-    [8, 0],
+    [4, 0],
+    [4, 0],
     [2, mode],
     [4, Math.min(offset, SEE_ZIP64)],
   ]
@@ -93,16 +102,30 @@ function commonFields(member: Placed, crc32: number, extra: Field[]): Field[] {
   const date = new Date(Math.min(Math.max(modifiedAt, FIRST_DATE), LAST_DATE))
   return [
     [2, Math.max(size, offset) >= SEE_ZIP64 ? 45 : 20],
-    [2, UTF8_NAME + (member.crc32 === undefined ? HAS_DESCRIPTOR : 0)],
+    [2, UTF8_NAME + (member.givenCrc32 === undefined ? HAS_DESCRIPTOR : 0)],
     [2, 0],
     [2, (date.getUTCHours() << 11) + (date.getUTCMinutes() << 5) + (date.getUTCSeconds() >> 1)],
     [2, ((date.getUTCFullYear() - 1980) << 9) + ((date.getUTCMonth() + 1) << 5) + date.getUTCDate()],
     [4, crc32],
     [4, Math.min(size, SEE_ZIP64)],
     [4, Math.min(size, SEE_ZIP64)],
-    [2, name.length],
+    [2, Buffer.byteLength(name)],
     [2, widthOf(extra)],
   ]
+}
+
+function descriptorFields({ size, givenCrc32 }: Placed, crc32: number): Field[] {
+  const sizeField: Field = [size >= SEE_ZIP64 ? 8 : 4, size]
+  return givenCrc32 === undefined ? [[4, 0x08074b50], [4, crc32], sizeField, sizeField] : []
+}
+
+function localExtra(member: Placed): Field[] {
+  return extraFields(member, member.size >= SEE_ZIP64 ? [member.size, member.size] : [])
+}
+
+function directoryExtra(member: Placed): Field[] {
+  const large = [member.size, member.size, member.offset].filter((value) => value >= SEE_ZIP64)
+  return extraFields(member, large)
 }
 
 /** The values that are too `large` for their own fields, and the Unix time, which tools prefer to the date above. */
@@ -114,12 +137,12 @@ function extraFields({ modifiedAt = -1 }: Placed, large: number[]): Field[] {
   return fields
 }
 
-function record(fields: Field[], name = EMPTY, extra: Field[] = []): Buffer {
-  const bytes = Buffer.allocUnsafe(widthOf(fields) + name.length + widthOf(extra))
+function record(fields: Field[], name = '', extra: Field[] = []): Buffer {
+  const bytes = Buffer.allocUnsafe(widthOf(fields) + Buffer.byteLength(name) + widthOf(extra))
   const write = (at: number, [width, value]: Field): number =>
     width === 8 ? bytes.writeBigUInt64LE(BigInt(value), at) : bytes.writeUIntLE(value, at, width)
   const nameAt = fields.reduce(write, 0)
-  extra.reduce(write, nameAt + name.copy(bytes, nameAt))
+  extra.reduce(write, nameAt + bytes.write(name, nameAt))
   return bytes
 }
 

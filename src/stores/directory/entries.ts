@@ -1,13 +1,23 @@
 // Lists a folder in order. Its names are read and sorted once, so that a later page costs no more than its own entries.
+import type { BigIntStats } from 'node:fs'
 import { opendir } from 'node:fs/promises'
+import { dirname } from 'node:path'
 import { LRUCache } from 'lru-cache'
+import { Budget, type Lease } from '../../content/budget.ts'
 import { compareNames, firstPast, sortByName } from '../../content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../content/types.ts'
 import { loadAhead } from '../../content/waiting.ts'
-import { statPath, unlessRefused } from '../../disk/open-file.ts'
+import { FileVersion } from '../../disk/file-version.ts'
+import { realPath, statPath, unlessRefused } from '../../disk/open-file.ts'
 import { MOST_KEPT, Scans } from '../../disk/scans.ts'
+import { withSlash } from './guard.ts'
 
 const STATS_AT_ONCE = 8
+/** A folder with more names than this waits for its turn among the large ones before the rest is read. */
+const LARGE_FOLDER = 4096
+const MAX_LARGE_SCANS = 4
+
+const largeScans = new Budget('listings of large folders', MAX_LARGE_SCANS)
 
 export interface Visibility {
   showsName(name: string): boolean
@@ -54,21 +64,48 @@ function* rest(names: Name[], first: number): Generator<Name> {
 /** The first names that come after `after`, sorted, and as many as can be kept. */
 async function readNames(path: string, after: string, signal: AbortSignal): Promise<Name[]> {
   let names: Name[] = []
-  for await (const entry of (await opendir(path, { bufferSize: 1024 }).catch(unlessRefused)) ?? []) {
-    signal.throwIfAborted()
-    const isLink = entry.isSymbolicLink()
-    const isFolder = (isLink ? await statPath(path + entry.name) : entry)?.isDirectory()
-    const name = isFolder ? `${entry.name}/` : entry.name
-    if (compareNames(name, after) > 0) names.push({ name, isLink })
-    if (names.length === 2 * MOST_KEPT) names = (await sortByName(names)).slice(0, MOST_KEPT)
+  let lease: Lease | undefined
+  try {
+    for await (const entry of (await opendir(path, { bufferSize: 1024 }).catch(unlessRefused)) ?? []) {
+      signal.throwIfAborted()
+      const isLink = entry.isSymbolicLink()
+      const isFolder = (isLink ? await statPath(path + entry.name) : entry)?.isDirectory()
+      const name = isFolder ? `${entry.name}/` : entry.name
+      if (compareNames(name, after) > 0) names.push({ name, isLink })
+      if (names.length > LARGE_FOLDER) lease ??= await largeScans.take(1, signal)
+      if (names.length === 2 * MOST_KEPT) names = (await sortByName(names)).slice(0, MOST_KEPT)
+    }
+    return (await sortByName(names)).slice(0, MOST_KEPT)
+  } finally {
+    lease?.release()
   }
-  return (await sortByName(names)).slice(0, MOST_KEPT)
 }
 
 async function describe(path: string, listed: Name, visibility: Visibility): Promise<FolderEntry | undefined> {
   const name = listed.name.replace(/\/$/, '')
   if (!visibility.showsName(name) || (listed.isLink && !(await visibility.followsLink(path + name)))) return undefined
   const stats = await statPath(path + name)
-  if (stats?.isDirectory()) return { name: `${name}/`, size: undefined, lastModified: stats.mtime }
-  return stats?.isFile() ? { name, size: Number(stats.size), lastModified: stats.mtime } : undefined
+  if (stats?.isFile()) return { name, size: Number(stats.size), lastModified: stats.mtime, fileEtag: etagOf(stats) }
+  if (!stats?.isDirectory()) return undefined
+  const folder = { name: `${name}/`, size: undefined, lastModified: stats.mtime }
+  return listed.isLink && (await leadsBack(path + name)) ? { ...folder, isCircular: true } : folder
+}
+
+/** Only opening tells the tag of a file that has a build tool's date, or whether a file with strict permissions opens. */
+function etagOf(stats: BigIntStats): string | undefined {
+  const mode = Number(stats.mode)
+  const isOwn = Number(stats.uid) === process.geteuid?.()
+  const isReadable = isOwn ? (mode & 0o400) !== 0 : (mode & 0o044) === 0o044
+  const { etag, modifiedAt } = new FileVersion(stats, 0)
+  return isReadable && modifiedAt !== undefined ? etag : undefined
+}
+
+/** Whether the folder that `link` points to is, or holds, one of the folders on the way to the link. */
+async function leadsBack(link: string): Promise<boolean> {
+  const target = await realPath(link)
+  for (let path = link; target !== undefined && path !== dirname(path); path = dirname(path)) {
+    const passed = await realPath(dirname(path))
+    if (passed !== undefined && withSlash(passed).startsWith(withSlash(target))) return true
+  }
+  return false
 }
