@@ -221,6 +221,8 @@ export interface FolderEntry {
    * directly, so a wrapper may pass the entry on although it opens other bytes.
    */
   fileEtag?: string
+  /** Set for a file that its owner may run. A ZIP of the folder keeps that. */
+  executable?: boolean
   /** The subfolder is a link that leads back to a folder on the way to it, so whoever walks into it would never end. */
   isCircular?: boolean
 }

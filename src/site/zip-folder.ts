@@ -22,11 +22,12 @@ const ENTRIES_PER_TURN = 1024
 
 /** A file or a subfolder of the folder that is being packed. It holds nothing of the request, which it may outlive. */
 class FolderMember implements ZipEntry {
-  /** The path below the packed folder, until it is changed for one that is safe to unpack. */
-  name: string
+  /** The path below the packed folder. */
+  readonly name: string
   size: number
   etag: string | undefined
   lastModified: Date | undefined
+  readonly executable: boolean | undefined
   /** Whether the listing has said all that opening the file would. */
   readonly isDescribed: boolean
   readonly #backend: Backend
@@ -39,6 +40,7 @@ class FolderMember implements ZipEntry {
     // Only a folder's own store has such an id. A wrapper may pass its listing on, and yet open other bytes.
     this.etag = listed.etag ?? (backend.store.id?.startsWith?.('file:') ? listed.fileEtag : undefined)
     this.lastModified = listed.lastModified
+    this.executable = listed.executable
     // A bucket lists keys such as `a/..`, which its store then refuses to open.
     this.isDescribed = name.endsWith('/') || Boolean(this.etag && listed.size !== undefined && isPlainName(name))
     this.#backend = backend
@@ -157,8 +159,7 @@ async function layOut(members: FolderMember[], signal: AbortSignal): Promise<{ c
     if (index % ENTRIES_PER_TURN === 0) await nextTurn()
     signal.throwIfAborted()
     const { source } = member
-    member.name = names[index] as string
-    layout.add(member, source)
+    layout.add(member, names[index] as string, source)
     sources.update(`${source.length} ${source}`)
   }
   const content = layout.toContent()

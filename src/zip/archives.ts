@@ -11,7 +11,8 @@ import { aPath } from '../option-rules.ts'
 import { adopt } from '../response/adopt.ts'
 import type { HeldSource } from '../response/options.ts'
 import { directoryStore } from '../stores/directory/store.ts'
-import { type Directory, type Listed, Malformed, readDirectory, TAIL } from './directory.ts'
+import { type Directory, type Listed, Malformed, type Naming, readDirectory } from './directory.ts'
+import { TAIL } from './end.ts'
 import { SMALL_MEMBER } from './member.ts'
 
 type Opener = (context: OpenContext & ReadContext) => HeldSource | PromiseLike<HeldSource>
@@ -20,6 +21,10 @@ type Opener = (context: OpenContext & ReadContext) => HeldSource | PromiseLike<H
 export type ZipSource = string | URL | Content | Uint8Array | Blob | Opener
 
 export interface ZipStoreOptions {
+  /** The folder inside the archive that is served as its top. */
+  root?: string
+  /** The code page of names that are not UTF-8, such as `'shift_jis'` or `'gbk'`. Default CP437. */
+  encoding?: string
   /** Bytes of small members kept in memory. Default 32 MiB; 0 keeps none. */
   cacheSize?: number
   /** Whether an archive on a quick local disk is read on the event loop, and not in the thread pool. Default true. */
@@ -45,9 +50,12 @@ export class Archives {
   readonly #reads = new SharedCalls<Index>({ patient: true })
   /** The name of a file. Its store says exactly which opens give the same bytes, so its tag is not asked. */
   readonly #file: string | undefined
+  readonly #naming: Naming
   #latest: Index | undefined
 
-  constructor(source: ZipSource, { cacheSize, inlineReads }: ZipStoreOptions) {
+  constructor(source: ZipSource, { root = '', encoding, cacheSize, inlineReads }: ZipStoreOptions) {
+    const steps = root.split(/[/\\]/).filter((step) => step !== '' && step !== '.')
+    this.#naming = { root: steps.map((step) => `${step}/`).join(''), encoding }
     if (aPath[1](source)) {
       const path = resolve(toPath(source as string | URL))
       const limits = { cacheSize, inlineReads }
@@ -75,7 +83,9 @@ export class Archives {
     try {
       const archive = this.#seekable(found)
       const latest = this.#latest
-      return [archive, latest && this.#isSame(latest.archive, archive) ? latest : await this.#indexOf(archive, context)]
+      const index = latest && this.#isSame(latest.archive, archive) ? latest : await this.#indexOf(archive, context)
+      if (index.rootFault) throw this.#unreadable(archive, index.rootFault)
+      return [archive, index]
     } catch (error) {
       await found?.close?.()
       throw error
@@ -108,7 +118,7 @@ export class Archives {
     const { size, etag, lastModified } = archive
     const version = JSON.stringify([size, etag, lastModified])
     const read = async (signal: AbortSignal): Promise<Index> => {
-      const directory = await readDirectory(archive, { signal }).catch((error) => {
+      const directory = await readDirectory(archive, this.#naming, { signal }).catch((error) => {
         throw error instanceof Malformed ? this.#unreadable(archive, error.message) : error
       })
       const files = directory.members.filter(({ name }) => !name.endsWith('/'))

@@ -2,17 +2,31 @@
 import { createHash } from 'node:crypto'
 import type { Content, GivenMetadata, Metadata, Read } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
+import { aBoolean, checkOption } from '../option-rules.ts'
 import { type ChecksumSource, checksumOf, privateChecksum } from './checksums.ts'
 import { checkEntry, versionOf, type ZipEntry } from './entries.ts'
+import { distinctNames } from './names.ts'
 import { PackedEntry } from './packed-entry.ts'
 import { readArchive } from './packing.ts'
 import { directoryHeaderLength, endRecords, memberLength } from './records.ts'
 
+export interface ZipContentOptions extends GivenMetadata {
+  /** Names that are duplicates or unsafe to unpack are changed, and not refused. */
+  rename?: boolean
+}
+
 /** A ZIP of `entries`, in their order. Throws for an entry that would make a bad archive. */
-export function zipContent(entries: Iterable<ZipEntry>, metadata?: GivenMetadata): Content {
+export function zipContent(entries: Iterable<ZipEntry>, options?: ZipContentOptions): Content {
   if (typeof entries?.[Symbol.iterator] !== 'function') throw new InvalidSource('zipContent takes a list of entries')
+  const { rename = false, ...metadata } = options ?? {}
+  checkOption('rename', rename, aBoolean)
+  const all = [...entries]
+  const given = all.map((entry) => entry?.name)
+  const unnamed = given.findIndex((name) => typeof name !== 'string')
+  if (unnamed >= 0) throw new InvalidSource(`the ZIP entry at index ${unnamed} needs a relative name that is a string`)
+  const names = rename ? distinctNames(given) : given
   const layout = new Layout()
-  for (const entry of entries) layout.add(entry)
+  for (const [index, entry] of all.entries()) layout.add(entry, names[index] as string, entry)
   return layout.toContent(metadata)
 }
 
@@ -25,16 +39,17 @@ export class Layout {
   /** Gone once an entry has no version, since the archive then has none either. */
   #versions: ReturnType<typeof createHash> | undefined = createHash('sha256')
 
-  /** `source` is what the entry's CRC is remembered by. */
-  add(entry: ZipEntry, source: ChecksumSource = entry): void {
-    checkEntry(entry, this.#names)
-    const version = versionOf(entry)
+  /** Packs `entry` under `name`. `source` is what its CRC is remembered by. */
+  add(entry: ZipEntry, name: string, source: ChecksumSource): void {
+    checkEntry(entry, name, this.#names)
+    const version = versionOf(entry, name)
     const checksum = version ? checksumOf(source, version) : privateChecksum()
-    const packed = new PackedEntry(entry, checksum, this.#membersLength, this.#directoryLength)
+    const packed = new PackedEntry(entry, name, checksum, this.#membersLength, this.#directoryLength)
     this.#entries.push(packed)
     this.#membersLength += memberLength(packed)
     this.#directoryLength += directoryHeaderLength(packed)
-    this.#versions = version ? this.#versions?.update(`${version}${packed.givenCrc32}`) : undefined
+    const headers = `${packed.givenCrc32}${packed.isExecutable ? 'x' : ''}`
+    this.#versions = version ? this.#versions?.update(version + headers) : undefined
   }
 
   toContent(metadata?: GivenMetadata): Content {

@@ -1,4 +1,4 @@
 export type { ZipSource, ZipStoreOptions } from './archives.ts'
-export { zipContent } from './content.ts'
+export { type ZipContentOptions, zipContent } from './content.ts'
 export type { ZipEntry } from './entries.ts'
 export { type ZipStore, zipStore } from './store.ts'

@@ -4,16 +4,19 @@ import { createInflateRaw } from 'node:zlib'
 import { Budget, type Lease } from '../content/budget.ts'
 import { collect, joined, readBytes, readSpan } from '../content/bytes.ts'
 import { concatContent } from '../content/compose.ts'
+import { SharedCalls } from '../content/shared-calls.ts'
 import type { Awaitable, Bytes, Content, Read, ReadContext, StoreContext } from '../content/types.ts'
 import { ignore } from '../content/waiting.ts'
 import { crc32 } from '../disk/crc32.ts'
-import { codeOf, ZipUnreadable } from '../errors.ts'
+import { codeOf, FileChanged, ZipUnreadable } from '../errors.ts'
 import type { Listed } from './directory.ts'
 import { SEE_ZIP64 } from './records.ts'
 
 export const [STORED, DEFLATED] = [0, 8]
 /** A member up to this size is read whole, checked, and kept in memory. */
 export const SMALL_MEMBER = 256 * 1024
+/** A member up to this size may be inflated once just to find where its deflate stream ends. */
+const MAX_MEASURED_SIZE = 32 * 1024 * 1024
 /** Inflating takes a thread of the pool, which the reads of files need too. */
 const MAX_INFLATING_JOBS = 8
 const LOCAL_HEADER = { length: 30, signature: 0x04034b50 }
@@ -21,6 +24,7 @@ const GZIP_HEADER = Buffer.from([0x1f, 0x8b, DEFLATED, 0, 0, 0, 0, 0, 0, 0xff])
 
 /** For the inflating whose bytes go to no client, so that no client's pace slows it down. */
 const inflating = new Budget('compressed ZIP members', MAX_INFLATING_JOBS)
+const measurings = new WeakMap<Listed, SharedCalls<void>>()
 
 /** The checked bytes of a small member. */
 export interface Loaded {
@@ -46,6 +50,8 @@ export class MemberReader {
   readonly #member: Listed
   readonly #memory: Memory | undefined
   #cursor: Cursor | undefined
+  /** Spares one response a second load where the memory keeps nothing. */
+  #loaded: Loaded | undefined
 
   constructor(archive: Content, member: Listed, memory?: Memory) {
     this.#archive = archive
@@ -83,11 +89,53 @@ export class MemberReader {
     }
     read.anyLength = true
     read.memo = member
-    if (method !== DEFLATED) return read
-    read.gzipped = isSmall
-      ? { size: storedSize + 18, read: (offset, length, context) => this.#fromMemory('gzip', offset, length, context) }
-      : concatContent([GZIP_HEADER, { size: storedSize, read: this.#stored.bind(this) }, gzipTrailer(member)])
+    if (method === DEFLATED && size > 0) read.gzipped = this.#toGzipped(isSmall)
     return read
+  }
+
+  /**
+   * The deflate stream between the header and the trailer of gzip. Bytes that are stored after the stream would be taken
+   * for the trailer, and only inflating finds them. So the stream is assumed to fill the member, and is measured before
+   * its first byte goes out. A member that is too large for that is offered once some client has had all of it inflated.
+   */
+  #toGzipped(isSmall: boolean): Read['gzipped'] {
+    const member = this.#member
+    if (member.deflatedSize === undefined && member.size > MAX_MEASURED_SIZE) return undefined
+    const assumedSize = member.deflatedSize ?? member.storedSize
+    const gzip = concatContent([GZIP_HEADER, { size: assumedSize, read: this.#stored.bind(this) }, gzipTrailer(member)])
+    const readMeasured: Read = (offset, length, context) => {
+      // On this error a route opens the member again, and then gets the right size.
+      if (member.deflatedSize !== assumedSize)
+        throw new FileChanged({ cause: this.#damaged('has bytes after its deflate stream') })
+      return isSmall ? this.#fromMemory('gzip', offset, length, context) : gzip.read(offset, length, context)
+    }
+    const read: Read = (offset, length, context) => {
+      if (member.deflatedSize !== undefined) return readMeasured(offset, length, context)
+      const measuring = isSmall ? this.#load(context) : this.#measure(context)
+      return measuring.then(() => readMeasured(offset, length, context))
+    }
+    read.anyLength = true
+    return { size: gzip.size, read }
+  }
+
+  /** Inflates the member for its `deflatedSize`. If the request that does so leaves, the next that waits takes over. */
+  async #measure(context: ReadContext): Promise<void> {
+    const member = this.#member
+    const inflate = async (): Promise<void> => {
+      let lease: Lease | undefined
+      try {
+        lease = await inflating.take(1, context.signal)
+        for await (const _ of this.#checked(this.#stored(0, member.storedSize, context)))
+          context.signal?.throwIfAborted()
+      } catch (error) {
+        if (!context.signal?.aborted) throw error
+      } finally {
+        lease?.release()
+      }
+    }
+    const calls = measurings.get(member) ?? new SharedCalls<void>({ patient: true })
+    measurings.set(member, calls)
+    while (member.deflatedSize === undefined) await calls.join('', inflate, context.signal, ignore)
   }
 
   close(): Awaitable<void> {
@@ -97,7 +145,7 @@ export class MemberReader {
 
   #fromMemory(form: keyof Loaded, offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
     const slice = (loaded: Loaded): Buffer => (loaded[form] ?? loaded.plain).subarray(offset, offset + length)
-    const known = this.#memory?.get(this.#member)
+    const known = this.#loaded ?? this.#memory?.get(this.#member)
     return known ? slice(known) : this.#load(context).then(slice)
   }
 
@@ -105,9 +153,10 @@ export class MemberReader {
     const member = this.#member
     const stored = await collect(this.#stored(0, member.storedSize, context))
     const plain = joined(await collect(this.#checked(stored)))
-    const gzip = member.method === DEFLATED ? joined([GZIP_HEADER, ...stored, gzipTrailer(member)]) : undefined
-    this.#memory?.set(member, { plain, gzip })
-    return { plain, gzip }
+    const deflated = member.method === DEFLATED ? Buffer.concat(stored, member.deflatedSize) : undefined
+    this.#loaded = { plain, gzip: deflated && joined([GZIP_HEADER, deflated, gzipTrailer(member)]) }
+    this.#memory?.set(member, this.#loaded)
+    return this.#loaded
   }
 
   async *#inTurn(offset: number, length: number, context: ReadContext): AsyncGenerator<Buffer, void> {
@@ -142,11 +191,10 @@ export class MemberReader {
 
   /** All of the plain bytes. The last of them come only once their number and CRC have proved right. */
   async *#checked(stored: Iterable<Buffer> | AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
-    const { size, method, crc32: expected } = this.#member
-    const plain =
-      method === STORED
-        ? stored
-        : pipeline(Readable.from(stored, { highWaterMark: 1 }), createInflateRaw({ chunkSize: 65_536 }), ignore)
+    const { size, storedSize, method, crc32: expected } = this.#member
+    // Some tools call an empty member deflated, and store no stream at all.
+    const inflater = method === DEFLATED && storedSize > 0 ? createInflateRaw({ chunkSize: 65_536 }) : undefined
+    const plain = inflater ? pipeline(Readable.from(stored, { highWaterMark: 1 }), inflater, ignore) : stored
     let [count, sum] = [0, 0]
     let last: Buffer | undefined
     try {
@@ -162,6 +210,7 @@ export class MemberReader {
     }
     if (count < size) throw this.#damaged('is shorter than its stated size')
     if (sum !== expected) throw this.#damaged('fails its CRC')
+    this.#member.deflatedSize = inflater?.bytesWritten
     if (last) yield last
   }
 

@@ -1,14 +1,12 @@
 // Reads one entry of a ZIP that is being made: its bytes, which must be those that were listed, and its CRC.
 import { readAll, readSpan } from '../content/bytes.ts'
 import { isSeekable, originOf, seeksSlowly } from '../content/description.ts'
-import type { AnyContent, Content, Metadata, ReadContext, Span } from '../content/types.ts'
+import type { AnyContent, Content, ReadContext, Span } from '../content/types.ts'
 import { ignore } from '../content/waiting.ts'
 import { crc32 } from '../disk/crc32.ts'
-import { FileChanged } from '../errors.ts'
-import { toEntityTag } from '../http/entity-tags.ts'
 import { adopt } from '../response/adopt.ts'
 import { type Checksum, checksumOf, shareReading, skipAhead } from './checksums.ts'
-import type { ZipEntry } from './entries.ts'
+import { checkContent, mismatch, type ZipEntry } from './entries.ts'
 import type { Placed } from './records.ts'
 
 /** An entry of up to this size is read in no time, and may be held in memory. */
@@ -20,6 +18,7 @@ export class PackedEntry implements Placed {
   readonly size: number
   readonly modifiedAt: number | undefined
   readonly givenCrc32: number | undefined
+  readonly isExecutable: boolean
   readonly offset: number
   /** Where its header lies, counted from the start of the archive's directory. */
   readonly directoryOffset: number
@@ -27,11 +26,13 @@ export class PackedEntry implements Placed {
   readonly #checksum: Checksum
   #crc32: number | undefined
 
-  constructor(entry: ZipEntry, checksum: Checksum, offset: number, directoryOffset: number) {
-    this.name = entry.name
-    this.size = entry.size
+  constructor(entry: ZipEntry, name: string, checksum: Checksum, offset: number, directoryOffset: number) {
+    this.name = name
+    this.size = Number(entry.size)
     this.modifiedAt = entry.lastModified?.getTime()
-    this.givenCrc32 = entry.size === 0 ? 0 : typeof entry.crc32 === 'number' ? entry.crc32 >>> 0 : undefined
+    const stated = this.size === 0 ? 0 : (entry.crc32 ?? undefined)
+    this.givenCrc32 = stated === undefined ? undefined : Number(stated) >>> 0
+    this.isExecutable = Boolean(entry.executable)
     this.offset = offset
     this.directoryOffset = directoryOffset
     this.#entry = entry
@@ -81,11 +82,12 @@ export class PackedEntry implements Placed {
         if (isSummed && chunk.length > 0) sum = crc32(chunk, sum)
         const part = chunk.subarray(Math.max(span.offset - position, 0), Math.max(endOf(span) - position, 0))
         position += chunk.length
-        if (position > size) throw this.#changed()
+        if (position > size) throw mismatch(this.#entry, 'size', `${position} or more`)
         if (part.length > 0) yield part
         if (!isSummed && position >= endOf(span)) return
       }
-      if (position < size || sum !== (this.givenCrc32 ?? sum)) throw this.#changed()
+      if (position < size) throw mismatch(this.#entry, 'size', position)
+      if (sum !== (this.givenCrc32 ?? sum)) throw mismatch(this.#entry, 'crc32', sum)
       this.#remember(sum, content)
     } finally {
       await opened.release()
@@ -95,9 +97,7 @@ export class PackedEntry implements Placed {
   async #open(hint: Span, signal: AbortSignal): Promise<OpenedEntry> {
     const opened = new OpenedEntry()
     try {
-      const content = adopt(opened, await this.#entry.open({ signal, hint }))
-      if (!content || !isAsListed(content, this.#entry)) throw this.#changed()
-      opened.content = content
+      opened.content = checkContent(this.#entry, adopt(opened, await this.#entry.open({ signal, hint })))
       return opened
     } catch (error) {
       await opened.release()
@@ -110,10 +110,6 @@ export class PackedEntry implements Placed {
     this.#checksum.value = sum
     const ofContent = checksumOfContent(content)
     if (ofContent) ofContent.value = sum
-  }
-
-  #changed(): Error {
-    return new FileChanged({ cause: new Error(`The ZIP entry ${JSON.stringify(this.name)} has changed or gone`) })
   }
 }
 
@@ -163,14 +159,6 @@ function sumOfStart(opened: OpenedEntry, { id }: Checksum, length: number, signa
     }
   }
   return shareReading(`${length} bytes of ${id}`, sumUp, signal)
-}
-
-/** Dates count only where tags cannot, and by the second, since a listing may be more exact than a header. */
-function isAsListed({ size, etag, lastModified }: Metadata & { size?: number }, entry: ZipEntry): boolean {
-  if (size !== undefined && size !== entry.size) return false
-  const bare = (tag: string): string => toEntityTag(String(tag)).replace(/^W\//, '')
-  if (etag && entry.etag) return etag === entry.etag || bare(etag) === bare(entry.etag)
-  return !lastModified || !entry.lastModified || Math.abs(Number(lastModified) - Number(entry.lastModified)) < 1000
 }
 
 /** The bytes of `span`, or all of a stream. */

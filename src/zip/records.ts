@@ -8,6 +8,7 @@ export interface Placed {
   modifiedAt: number | undefined
   /** Absent where it is known only after the bytes, and so follows them in a descriptor. */
   givenCrc32: number | undefined
+  isExecutable: boolean
   /** Where its local header begins. */
   offset: number
 }
@@ -20,7 +21,7 @@ export const SEE_ZIP64 = 0xffffffff
 const UTF8_NAME = 0x800
 const HAS_DESCRIPTOR = 0x8
 const MADE_ON_UNIX = 0x300
-const [FILE_MODE, FOLDER_MODE] = [0o100644, 0o40755]
+const [FILE_MODE, PROGRAM_MODE, FOLDER_MODE] = [0o100644, 0o100755, 0o40755]
 const [FIRST_DATE, LAST_DATE] = [Date.UTC(1980, 0), Date.UTC(2107, 11, 31)]
 
 /** The lengths of the two headers without their name and extra fields. */
@@ -48,7 +49,7 @@ export function descriptor(member: Placed, crc32: number): Buffer {
 export function directoryHeader(member: Placed, crc32: number): Buffer {
   const { name, offset } = member
   const extra = directoryExtra(member)
-  const mode = name.endsWith('/') ? FOLDER_MODE : FILE_MODE
+  const mode = name.endsWith('/') ? FOLDER_MODE : member.isExecutable ? PROGRAM_MODE : FILE_MODE
   const start: Field[] = [
     [4, 0x02014b50],
     [2, MADE_ON_UNIX + 45],

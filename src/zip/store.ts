@@ -6,6 +6,7 @@ import type { BrowseContext, Content, FolderEntry, OpenContext, Store, StoreCont
 import { Forbidden } from '../errors.ts'
 import { aBoolean, aCount, checkOptions, type Rules } from '../option-rules.ts'
 import { Archives, type Index, type ZipSource, type ZipStoreOptions } from './archives.ts'
+import { aCodePage } from './code-pages.ts'
 import type { Listed } from './directory.ts'
 import { registerArchives } from './faults.ts'
 import { DEFLATED, type Loaded, MemberReader, SMALL_MEMBER, unreadable } from './member.ts'
@@ -19,6 +20,8 @@ export interface ZipStore extends Store {
 const DEFAULT_CACHE_SIZE = 32 * 1024 * 1024
 
 const RULES: Rules<ZipStoreOptions> = {
+  root: ['the path of a folder inside the archive', (value) => typeof value === 'string'],
+  encoding: aCodePage,
   cacheSize: aCount,
   inlineReads: aBoolean,
 }
@@ -45,12 +48,14 @@ export function zipStore(source: ZipSource, options: ZipStoreOptions = {}): ZipS
       return folder ?? notFound(key, 'the archive has no such member', context)
     },
     async browse(folder, context = {}) {
-      const [archive, { members }] = await archives.open(context)
+      const [archive, { members, byName }] = await archives.open(context)
       await archive.close?.()
       if (hides(folder, context) || !hasFolder(members, folder)) return undefined
       return (async function* () {
-        for await (const entry of entriesOf(members, folder, context.after))
-          if (!hides(entry.name, context)) yield entry
+        for await (const entry of entriesOf(members, folder, context.after)) {
+          if (hides(entry.name, context)) continue
+          yield byName.get(folder + entry.name)?.isExecutable ? { ...entry, executable: true } : entry
+        }
       })()
     },
     close() {

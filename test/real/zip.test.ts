@@ -4,8 +4,9 @@ import path from 'node:path'
 import { pipeline } from 'node:stream/promises'
 import { it } from 'node:test'
 import { gunzipSync } from 'node:zlib'
-import { zipContent } from '../../src/zip/index.ts'
-import { MiB, noise, TEN, tempDir } from '../support/app.ts'
+import { zipFaults } from '../../src/zip/faults.ts'
+import { zipContent, zipStore } from '../../src/zip/index.ts'
+import { MiB, noise, serve, TEN, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { startCommand } from '../support/processes.ts'
 import { make } from './producers.ts'
@@ -52,6 +53,27 @@ it('a folder that aria2 has fetched in pieces opens in five tools, and is the sa
   assertWhole(await ask(there.port, '/trip/?download=zip'), fs.readFileSync(path.join(cwd, 'trip.zip')))
 })
 
+it('so does one with odd names, and its scripts still run', async (t) => {
+  const folder = tempDir({
+    'Q: answers.txt': '1',
+    'A:B tests/a': '2',
+    'a\\b': '3',
+    'a/b': '4',
+    'run.sh': '#!/bin/sh\n',
+  })
+  fs.chmodSync(path.join(folder, 'run.sh'), 0o744)
+  const { port } = await startCommand(t, [folder, '--zip-folders'])
+  const archive = path.join(tempDir({ 'odd.zip': (await ask(port, '/?download=zip')).body }), 'odd.zip')
+  await assertUnpacks(archive, { 'Q_ answers.txt': '1', 'A_B tests/a': '2', a_b: '3', 'a/b': '4' })
+  // Python and Java restore no modes.
+  for (const command of UNPACKERS.slice(0, 3)) {
+    const cwd = tempDir()
+    await inUtf8(cwd, ...command, archive)
+    const mayRun = (name) => (fs.statSync(path.join(cwd, name)).mode & 0o100) !== 0
+    assert.deepEqual(['run.sh', 'a_b'].map(mayRun), [true, false], command[0])
+  }
+})
+
 it('so does one of over 4 GiB and 65,535 entries', async () => {
   const zeros = Buffer.alloc(MiB)
   const huge = { size: 2 ** 32 + 5, read: (_, length) => zeros.subarray(0, length) }
@@ -81,6 +103,7 @@ it('serves the archives that other tools make', async (t) => {
     'by 7-Zip': '7z a -tzip "$1" .',
     'by bsdtar, padded': 'bsdtar --format zip -cf - . | cat > "$1"',
     'by jar': 'jar cf "$1" .',
+    'by Python, with a signature appended': 'python3 -m zipfile -c "$1" * && echo signature >> "$1"',
   }
   for (const [name, recipe] of Object.entries(recipes)) {
     const archive = path.join(out, `${name}.zip`)
@@ -89,5 +112,34 @@ it('serves the archives that other tools make', async (t) => {
     for (const [key, bytes] of Object.entries(FILES)) assertWhole(await ask(port, encodeURI(`/${key}`)), bytes)
     const { body } = await ask(port, encodeURI('/Grüße/文字.txt'), { 'accept-encoding': 'gzip' })
     assert.equal(`${gunzipSync(body)}`, FILES['Grüße/文字.txt'], name)
+    assert.deepEqual(await zipFaults(zipStore(archive)), [], name)
   }
+})
+
+it('serves a folder of an archive whose names Java has written in Shift-JIS or GBK', async (t) => {
+  const cwd = tempDir({
+    'Pack.java': `import java.io.*; import java.nio.charset.*; import java.util.zip.*;
+      class Pack { public static void main(String[] args) throws Exception {
+        try (var zip = new ZipOutputStream(new FileOutputStream("site.zip"), Charset.forName(args[0]))) {
+          zip.putNextEntry(new ZipEntry(args[1]));
+          zip.write("${TEN}".getBytes());
+        } } }`,
+  })
+  for (const [encoding, root, name] of [
+    ['shift_jis', '資料', '予定表.txt'],
+    ['gbk', '目录', '说明.txt'],
+  ]) {
+    await inUtf8(cwd, 'java', 'Pack.java', encoding, `${root}/${name}`)
+    const site = await serve(t, { store: zipStore(fs.readFileSync(path.join(cwd, 'site.zip')), { root, encoding }) })
+    assertWhole(await site.ask(encodeURI(`/${name}`)), TEN)
+  }
+})
+
+it('names the members that zip and 7-Zip have encrypted, linked or packed by another method', async () => {
+  const cwd = tempDir({ secret: TEN, packed: TEN.repeat(999), fine: TEN })
+  const recipe =
+    'ln -s fine link && zip -qy a.zip fine link && zip -qP word a.zip secret && 7z a -mm=bzip2 a.zip packed'
+  await make(cwd, 'sh', '-c', recipe)
+  const faults = await zipFaults(zipStore(fs.readFileSync(path.join(cwd, 'a.zip'))))
+  assert.match(faults.join('\n'), /^.*"link".*symbolic link\n.*"packed".*method \(12\).*\n.*"secret".*encrypted$/)
 })

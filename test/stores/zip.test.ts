@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import { describe, it } from 'node:test'
-import { crc32, gunzipSync } from 'node:zlib'
+import { crc32, deflateRawSync, gunzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import { bufferContent, cachedStore, httpStore, readRange } from '../../src/index.ts'
 import { zipFaults } from '../../src/zip/faults.ts'
@@ -134,6 +134,62 @@ describe('zipContent', () => {
     assert.deepEqual(await unpack(Buffer.concat(pieces)), asBuffers({ 'bill.txt': 'bob' }))
   })
 
+  it('renames what it would refuse, and leaves every other name as it is', async () => {
+    const names = ['scan.csv', 'scan.csv', 'scan (2).csv', '/scan.csv', '../up', 'a.tar.gz', 'a.tar.gz', '', 'C:\\x']
+    const entries = names.map((name, at) => ({ name, size: 1, open: () => Buffer.from(`${at}`) }))
+    assert.deepEqual(Object.keys(await unpack(await bytesOf(zipContent(entries, { rename: true })))), [
+      'scan.csv',
+      'scan (3).csv',
+      'scan (2).csv',
+      'scan (4).csv',
+      '__/up',
+      'a.tar.gz',
+      'a (2).tar.gz',
+      '_',
+      'C__x',
+    ])
+    assert.throws(() => zipContent(entries, { rename: 'yes' }), /"rename" must be true or false/)
+    assert.throws(() => zipContent([entries[0], { name: null }], { rename: true }), /at index 1 needs/)
+  })
+
+  it('takes the sizes and versions that a database gives', async () => {
+    const open = () => bufferContent(TEN, { etag: 'of the store', lastModified: new Date(0) })
+    const zipOf = (row) => zipContent([{ name: 'a', size: 10, etag: 'of the row', lastModified: DATE, open, ...row }])
+    const rows = [
+      { size: '10', version: 'abc', crc32: `${crc32(TEN)}` },
+      { size: 10n, version: 7n },
+      { version: 0 },
+      { version: DATE },
+      { version: new Date(Number(DATE) + 1) },
+      { version: Buffer.from([0xff]) },
+      { version: Buffer.from([0xfe]) },
+    ]
+    for (const row of rows) assert.deepEqual(await unpack(await bytesOf(zipOf(row))), asBuffers({ a: TEN }))
+    assert.equal(new Set(rows.map((row) => zipOf(row).etag)).size, rows.length)
+    assert.equal(zipOf({ size: '10', version: 7 }).etag, zipOf(rows[1]).etag)
+    assert.notEqual(zipOf({ executable: true }).etag, zipOf({}).etag)
+    for (const size of ['', ' 1', '1e1', '1.5', -1n, 2n ** 60n, null, true])
+      assert.throws(() => zipOf({ size }), /"size"/)
+    assert.throws(() => zipOf({ version: {} }), /"version"/)
+  })
+
+  it('names the entry, the field and both values of a mismatch', async () => {
+    const open = () => bufferContent(TEN, { etag: 'new', lastModified: DATE })
+    for (const [row, message] of [
+      [{ size: '9', version: 1 }, 'has the size 9, but its content has 10'],
+      [{ etag: 'old' }, 'has the etag old, but its content has new'],
+      [
+        { lastModified: new Date(0) },
+        `has the lastModified 1970-01-01T00:00:00.000Z, but its content has ${DATE.toJSON()}`,
+      ],
+      [{ crc32: 1 }, `has the crc32 1, but its content has ${crc32(TEN)}`],
+      [{ open: () => undefined }, 'has gone: opening it gave no content'],
+    ]) {
+      const content = zipContent([{ name: 'a.txt', size: 10, open, ...row }])
+      await assert.rejects(bytesOf(content), { message: `The ZIP entry "a.txt" ${message}` })
+    }
+  })
+
   it('uses ZIP64 past 4 GiB, which zipStore reads', async () => {
     const size = 5 * 1024 ** 3
     const huge = { size, read: (_, length) => Buffer.alloc(length, 7) }
@@ -206,13 +262,13 @@ describe('zipStore', () => {
   })
 
   it('reads names as Windows and macOS write them, and serves none that leaves the root', async (t) => {
-    const files = { 'win\\a.txt': TEN, './dot.txt': TEN, 'mac-é': TEN, 'cp437-X': TEN, '../up': 'no', '/abs': 'no' }
+    const files = { 'win\\a.txt': TEN, './dot.txt': TEN, 'mac-é': TEN, 'cp437-X': TEN, '../up': 'no', '/abs': TEN }
     const archive = zip({ ...files, '__MACOSX/._x': 'no', '.env': 'no', link: 'no' }, (name) => ({
       mode: name === 'link' ? 0o120777 : 0,
     }))
     const legacy = Buffer.from(archive.toString('latin1').replaceAll('cp437-X', 'cp437-\x81'), 'latin1')
     const { ask } = await serve(t, { store: zipStore(legacy), list: true })
-    assert.deepEqual((await ask('/')).json, { dirs: ['win'], files: ['cp437-ü', 'dot.txt', 'mac-é'] })
+    assert.deepEqual((await ask('/')).json, { dirs: ['win'], files: ['abs', 'cp437-ü', 'dot.txt', 'mac-é'] })
     assertWhole(await ask('/win/a.txt'), TEN)
     for (const path of ['/link', '/.env', '/../up', '//abs']) assert.equal((await ask(path)).status, 404, path)
   })
@@ -224,6 +280,75 @@ describe('zipStore', () => {
     for (const bytes of [Buffer.concat([noise(999), commented]), Buffer.concat([nested, Buffer.alloc(9000)])]) {
       assert.equal(`${await bytesOf(await zipStore(bytes).open('a'))}`, TEN)
     }
+  })
+
+  it('opens an archive with other bytes after its end, but not a ZIP within one that was cut short', async () => {
+    const nested = zip({ a: TEN, 'inner.zip': zip({ a: 'inner' }), z: TEN })
+    const lookalike = Buffer.concat([Buffer.from('PK\x05\x06'), Buffer.alloc(18), Buffer.from('signed')])
+    for (const parts of [
+      [nested, noise(99)],
+      [nested, lookalike],
+      [noise(99), nested, noise(300 * KiB)],
+    ]) {
+      assert.equal(`${await bytesOf(await zipStore(Buffer.concat(parts)).open('a'))}`, TEN)
+    }
+    await assert.rejects(zipStore(nested.subarray(0, -30)).open('a'), /has lost its end/)
+  })
+
+  it('leaves bytes after a deflate stream out of the gzip that it sends', async (t) => {
+    const files = { small: Buffer.from(PAGE), large: TEXT }
+    for (const extra of [3, 400 * KiB]) {
+      const archive = zip(files, (name) => ({
+        method: 8,
+        data: Buffer.concat([deflateRawSync(files[name]), noise(extra)]),
+      }))
+      const { ask } = await serve(t, { store: zipStore(archive) })
+      for (const [name, bytes] of Object.entries(files)) {
+        const answers = await Promise.all([1, 2].map(() => ask(`/${name}`, { 'accept-encoding': 'gzip' })))
+        for (const { body } of answers) {
+          assert.deepEqual([gunzipSync(body), body.length], [bytes, deflateRawSync(bytes).length + 18])
+        }
+        assertWhole(await ask(`/${name}`), bytes)
+      }
+    }
+    assert.equal((await zipStore(zip({ a: '' }, { method: 8, data: Buffer.alloc(0) })).open('a')).size, 0)
+  })
+
+  it('offers a very large member as gzip only once it has been inflated', async (t) => {
+    const { ask } = await serve(t, { store: zipStore(zip({ a: Buffer.alloc(33 * MiB) }, { method: 8 })) })
+    const codingOf = async () => (await ask('/a', { 'accept-encoding': 'gzip' })).headers['content-encoding']
+    assert.deepEqual([await codingOf(), await codingOf()], [undefined, 'gzip'])
+  })
+
+  it('serves one folder as its root, and says so if there is none', async (t) => {
+    const archive = zip({ '.out/dist/a/index.html': PAGE, '.out/dist/../x': 'no', '.out/dist2/b': 'no', 'src/c': 'no' })
+    for (const root of ['.out/dist', '/.out/dist/', './.out\\dist']) {
+      const { ask } = await serve(t, { store: zipStore(archive, { root }), list: true })
+      assert.deepEqual((await ask('/')).json, { dirs: ['a'], files: [] })
+      assertWhole(await ask('/a/'), PAGE)
+    }
+    const message = /no folder "dist"; the folders at its top include ".out", "src"/
+    await assert.rejects(zipStore(archive, { root: 'dist' }).browse(''), message)
+    await assert.rejects(zipStore(archive, { root: 'src/c' }).open('a'), /no folder "src\/c"/)
+  })
+
+  it('reads names in the code page that it is given', async () => {
+    // The second byte of 表 is that of a backslash, and the bytes of 目录 are valid UTF-8 as well.
+    for (const [encoding, names] of [
+      ['cp932', { '表/ソ.txt': '955c5c835c2e747874' }],
+      ['GBK', { '目录/a': 'c4bfc2bc2f61', '目录/文件': 'c4bfc2bc2fcec4bcfe' }],
+      ['cp437', { ü: '81' }],
+    ]) {
+      const files = Object.fromEntries([...Object.keys(names), 'flagged-é'].map((name) => [name, TEN]))
+      const archive = zip(files, (name) =>
+        names[name] ? { rawName: Buffer.from(names[name], 'hex') } : { flags: 0x800 },
+      )
+      const store = zipStore(archive, { encoding })
+      for (const name of Object.keys(files)) assert.equal((await store.open(name))?.size, 10, name)
+    }
+    assert.ok(await zipStore(zip({ 'mac-é': TEN }), { encoding: 'gbk' }).open('mac-é'))
+    for (const encoding of ['klingon', 'utf-16le', '', 932])
+      assert.throws(() => zipStore(deflated, { encoding }), /code page/)
   })
 
   it('says why a member or an archive cannot be read', async (t) => {

@@ -26,8 +26,9 @@ export function zip(entries, fields = {}) {
       crc = crc32(plain),
       size = plain.length,
       mode = 0,
+      rawName = Buffer.from(name),
+      data = method === 8 ? deflateRawSync(plain) : plain,
     } = typeof fields === 'function' ? fields(name) : fields
-    const data = method === 8 ? deflateRawSync(plain) : plain
     const shared = Buffer.alloc(26)
     shared.writeUInt16LE(20, 0)
     shared.writeUInt16LE(flags, 2)
@@ -35,13 +36,13 @@ export function zip(entries, fields = {}) {
     shared.writeUInt32LE(crc, 10)
     shared.writeUInt32LE(data.length, 14)
     shared.writeUInt32LE(size, 18)
-    shared.writeUInt16LE(Buffer.byteLength(name), 22)
+    shared.writeUInt16LE(rawName.length, 22)
     const place = Buffer.alloc(14)
     place.writeUInt16LE(mode, 8)
     place.writeUInt32LE(offset, 10)
-    locals.push(Buffer.from('PK\x03\x04'), shared, Buffer.from(name), data)
-    directory.push(Buffer.from('PK\x01\x02\x14\x00'), shared, place, Buffer.from(name))
-    offset += 30 + Buffer.byteLength(name) + data.length
+    locals.push(Buffer.from('PK\x03\x04'), shared, rawName, data)
+    directory.push(Buffer.from('PK\x01\x02\x14\x00'), shared, place, rawName)
+    offset += 30 + rawName.length + data.length
   }
   const end = Buffer.concat([Buffer.from('PK\x05\x06')], 22)
   end.writeUInt16LE((directory.length / 4) % 2 ** 16, 8)

@@ -85,7 +85,10 @@ async function describe(path: string, listed: Name, visibility: Visibility): Pro
   const name = listed.name.replace(/\/$/, '')
   if (!visibility.showsName(name) || (listed.isLink && !(await visibility.followsLink(path + name)))) return undefined
   const stats = await statPath(path + name)
-  if (stats?.isFile()) return { name, size: Number(stats.size), lastModified: stats.mtime, fileEtag: etagOf(stats) }
+  if (stats?.isFile()) {
+    const executable = (Number(stats.mode) & 0o100) !== 0
+    return { name, size: Number(stats.size), lastModified: stats.mtime, fileEtag: etagOf(stats), executable }
+  }
   if (!stats?.isDirectory()) return undefined
   const folder = { name: `${name}/`, size: undefined, lastModified: stats.mtime }
   return listed.isLink && (await leadsBack(path + name)) ? { ...folder, isCircular: true } : folder
