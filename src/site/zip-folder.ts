@@ -55,7 +55,8 @@ class FolderMember implements ZipEntry {
 
   open({ signal, hint }: OpenContext): ReturnType<Backend['store']['open']> {
     const { dotfiles, log } = this.#context
-    return this.#backend.store.open(this.#key, { signal, hint, dotfiles, log })
+    // A file that changes once it is listed fails the download in any case, so the store need not guard its first read.
+    return this.#backend.store.open(this.#key, { signal, hint, dotfiles, log, reopens: true })
   }
 
   /** Opens the file for its size and tag, since a date alone can stand for two versions. Says whether it is there. */

@@ -6,13 +6,18 @@ import { LRUCache } from 'lru-cache'
 import { Budget, type Lease } from '../../content/budget.ts'
 import { compareNames, firstPast, sortByName } from '../../content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../content/types.ts'
-import { loadAhead } from '../../content/waiting.ts'
+import { loadAhead, nextTurn } from '../../content/waiting.ts'
 import { FileVersion } from '../../disk/file-version.ts'
+import { findLocalDisk, type LocalDisk } from '../../disk/local-disk.ts'
 import { realPath, statPath, unlessRefused } from '../../disk/open-file.ts'
 import { MOST_KEPT, Scans } from '../../disk/scans.ts'
 import { withSlash } from './guard.ts'
 
 const STATS_AT_ONCE = 8
+/** Calls that are made inline would never let anyone else in, so other requests get a turn after so many. */
+const STATS_PER_TURN = 256
+/** For how many milliseconds after it was listed a folder's files are probably still in the kernel's caches. */
+const LATELY_MS = 60_000
 /** A folder with more names than this waits for its turn among the large ones before the rest is read. */
 const LARGE_FOLDER = 4096
 const MAX_LARGE_SCANS = 4
@@ -34,19 +39,31 @@ export class FolderListings {
   readonly #scans = new Scans<Name>()
   /** A folder with more names than can be kept is read in windows. This is the name after which its latest begins. */
   readonly #windowStarts = new LRUCache<string, string>({ max: 256 })
+  /** The disks of the folders that were lately listed to their end. Absent where no call may be made inline. */
+  readonly #latelyListed: LRUCache<string, LocalDisk> | undefined
+
+  /** With `inlineReads`, a folder that was lately listed on a quick local disk is examined on the event loop. */
+  constructor(inlineReads = false) {
+    this.#latelyListed = inlineReads ? new LRUCache({ max: 4096, ttl: LATELY_MS }) : undefined
+  }
 
   /** The files and subfolders of the folder at `path`, which ends in a separator. */
   async *entries(path: string, visibility: Visibility, context: BrowseContext = {}): AsyncGenerator<FolderEntry> {
     const { after = '', signal } = context
     const latest = this.#windowStarts.get(path) ?? ''
     let start = compareNames(latest, after) <= 0 ? latest : ''
+    const disk = this.#latelyListed?.get(path)
+    const load = (name: Name) => describe(path, name, visibility, name.isLink ? undefined : disk)
+    let count = 0
     for (let cursor = after; ; start = cursor) {
       const from = start
       const names = await this.#scans.of(`${path}\0${from}`, path, (wanted) => readNames(path, from, wanted), signal)
       const first = firstPast(names, (name) => compareNames(name, cursor) > 0)
-      const entries = loadAhead(rest(names, first), STATS_AT_ONCE, (name) => describe(path, name, visibility), signal)
-      for await (const entry of entries) if (entry && compareNames(entry.name, after) > 0) yield entry
-      if (names.length < MOST_KEPT) return
+      for await (const entry of loadAhead(rest(names, first), STATS_AT_ONCE, load, signal)) {
+        if (entry && compareNames(entry.name, after) > 0) yield entry
+        if (++count % STATS_PER_TURN === 0) await nextTurn()
+      }
+      if (names.length < MOST_KEPT) return after === '' ? await this.#noteListed(path) : undefined
       if (first < names.length) cursor = names.at(-1)?.name ?? cursor
       this.#windowStarts.set(path, cursor)
     }
@@ -54,6 +71,12 @@ export class FolderListings {
 
   clear(): void {
     this.#scans.clear()
+  }
+
+  async #noteListed(path: string): Promise<void> {
+    const stats = this.#latelyListed && (await statPath(path))
+    const disk = stats && (await findLocalDisk(`${path}.`, stats.dev))
+    if (disk) this.#latelyListed?.set(path, disk)
   }
 }
 
@@ -81,10 +104,15 @@ async function readNames(path: string, after: string, signal: AbortSignal): Prom
   }
 }
 
-async function describe(path: string, listed: Name, visibility: Visibility): Promise<FolderEntry | undefined> {
+async function describe(
+  path: string,
+  listed: Name,
+  visibility: Visibility,
+  disk: LocalDisk | undefined,
+): Promise<FolderEntry | undefined> {
   const name = listed.name.replace(/\/$/, '')
   if (!visibility.showsName(name) || (listed.isLink && !(await visibility.followsLink(path + name)))) return undefined
-  const stats = await statPath(path + name)
+  const stats = await statPath(path + name, disk)
   if (stats?.isFile()) {
     const executable = (Number(stats.mode) & 0o100) !== 0
     return { name, size: Number(stats.size), lastModified: stats.mtime, fileEtag: etagOf(stats), executable }
@@ -97,8 +125,7 @@ async function describe(path: string, listed: Name, visibility: Visibility): Pro
 /** Only opening tells the tag of a file that has a build tool's date, or whether a file with strict permissions opens. */
 function etagOf(stats: BigIntStats): string | undefined {
   const mode = Number(stats.mode)
-  const isOwn = Number(stats.uid) === process.geteuid?.()
-  const isReadable = isOwn ? (mode & 0o400) !== 0 : (mode & 0o044) === 0o044
+  const isReadable = (mode & 0o444) === 0o444 || ((mode & 0o400) !== 0 && Number(stats.uid) === process.geteuid?.())
   const { etag, modifiedAt } = new FileVersion(stats, 0)
   return isReadable && modifiedAt !== undefined ? etag : undefined
 }
