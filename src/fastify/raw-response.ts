@@ -1,12 +1,13 @@
 // What the plugin needs to know about the response underneath a reply.
 
-import type { EventEmitter } from 'node:events'
 import { type OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { Http2ServerResponse, type Http2Stream } from 'node:http2'
 import { Socket } from 'node:net'
 import type { FastifyReply } from 'fastify'
 
 const { write, end } = ServerResponse.prototype
+/** How often an HTTP/2 stream is checked for a reset that no event would tell. */
+const RESET_POLL_MS = 1000
 
 /** Whether chunks go straight to a socket, which is done with them at its write callback. Not so with `inject`. */
 export function writesToSocket({ raw }: FastifyReply): boolean {
@@ -34,8 +35,7 @@ export function onceClosed({ raw, request }: FastifyReply, listener: () => void)
   const stream = http2StreamOf(raw)
   const closing = stream ?? raw
   closing.on('close', listener)
-  // A stream that is reset with NO_ERROR would wait for its last write for ever.
-  stream?.once('aborted', () => setImmediate(() => stream.destroy()))
+  if (stream) destroyOnReset(stream)
   // A pipelined response that still waits for its turn is not told when the connection ends.
   if (raw.socket === null) {
     const waiting = pipelined.get(socket) ?? watch(socket)
@@ -44,18 +44,44 @@ export function onceClosed({ raw, request }: FastifyReply, listener: () => void)
   }
 }
 
+const watchedStreams = new WeakSet<Http2Stream>()
+
+/**
+ * After a reset with NO_ERROR, Node.js destroys a stream only once its writes have finished, and a write that was
+ * pending never does. So the stream would never emit 'close'. It emits 'aborted' if the response had not been ended
+ * yet, and otherwise only 'end', for the request's side.
+ */
+function destroyOnReset(stream: Http2Stream): void {
+  if (watchedStreams.has(stream)) return
+  watchedStreams.add(stream)
+  const check = (): void => {
+    if (stream.closed && !stream.destroyed) setImmediate(destroyStream, stream)
+  }
+  stream.on('aborted', check).on('end', check)
+  check()
+  if (stream.endAfterHeaders) return
+  // Not even 'end' comes while part of a request's body lies unread.
+  const timer = setInterval(check, RESET_POLL_MS).unref()
+  stream.on('close', () => clearInterval(timer))
+}
+
+function destroyStream(stream: Http2Stream): void {
+  stream.destroy()
+}
+
 /** Calls `listener` if all of the response goes out. Node.js also says 'finish' for one whose last write failed. */
 export function onceSent({ raw, request }: FastifyReply, listener: () => void): void {
   const stream = http2StreamOf(raw)
   const { socket } = request.raw
   raw.prependOnceListener('finish', () => {
-    if (stream ? !stream.aborted && !stream.rstCode : !socket?.destroyed && !socket?.errored) listener()
+    const isSent = stream
+      ? !stream.aborted && !stream.rstCode && stream.writableFinished
+      : !socket?.destroyed && !socket?.errored
+    if (isSent) listener()
   })
 }
 
-function http2StreamOf(
-  raw: ServerResponse | Http2ServerResponse,
-): (EventEmitter & Pick<Http2Stream, 'destroy' | 'aborted' | 'rstCode'>) | undefined {
+function http2StreamOf(raw: ServerResponse | Http2ServerResponse): Http2Stream | undefined {
   return raw instanceof Http2ServerResponse ? raw.stream : undefined
 }
 
