@@ -44,8 +44,7 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
     })
   }
   const settings = withOptions(defaultsOf(app), options, options.types)
-  if (options.compress !== undefined)
-    settings.compressor = options.compress ? (settings.compressor ?? new Compressor()) : undefined
+  if (options.compress !== undefined) settings.compressor = options.compress ? Compressor.shared() : undefined
   // The options of a registration with routes stay with those routes: a site's `maxAge` must not reach private content.
   if (options.root || options.store) addRoutes(app, options, settings)
   else Reflect.set(app, DEFAULTS, settings)

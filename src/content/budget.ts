@@ -30,10 +30,15 @@ export class Budget {
     this.#limit = limit
   }
 
+  /** Whether `tryTake` would succeed just now. */
+  hasRoomFor(amount: number): boolean {
+    return this.#used + Math.min(amount, this.#limit) <= this.#limit
+  }
+
   /** Takes a lease if there is room now. An amount above the limit counts as all of it, so that it can run alone. */
   tryTake(amount: number): Lease | undefined {
+    if (!this.hasRoomFor(amount)) return undefined
     let held = Math.min(amount, this.#limit)
-    if (this.#used + held > this.#limit) return undefined
     this.#used += held
     return {
       release: () => {

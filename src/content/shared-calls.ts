@@ -42,6 +42,11 @@ export class SharedCalls<Result> {
     return this.#queues.keys()
   }
 
+  /** Whether somebody is waiting for `key`. */
+  has(key: string): boolean {
+    return this.#queues.has(key)
+  }
+
   /**
    * Waits for a call for `key`, and gives what `take` makes of its result. If the call has to be this caller's own,
    * `start` runs in this caller's async context, with a signal that aborts once nobody waits for it any more.

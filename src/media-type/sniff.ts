@@ -1,3 +1,4 @@
+import { Budget, type Lease } from '../content/budget.ts'
 import { EMPTY, readBytes } from '../content/bytes.ts'
 import { originOf } from '../content/description.ts'
 import type { Content, ReadContext } from '../content/types.ts'
@@ -10,6 +11,9 @@ export const SNIFF_WINDOW = 4100
 const EXTRA_BYTES = 128 * 1024
 const EXTRA_READS = 4
 
+/** What sniffers read beyond their window. Most content needs none of it, and so never waits here. */
+const extraReads = new Budget('files whose type must be found', 64 * 1024 * 1024)
+
 export interface Sniffed {
   findings: Findings
   /** False where an extra read failed: another try may learn more, so this result is not to be remembered. */
@@ -17,8 +21,9 @@ export interface Sniffed {
 }
 
 /**
- * Always starts at offset 0, so that GET, HEAD and every range agree. Fails only if that first read does.
- * `looksFurther` says whether a sample that is all ASCII is worth the rest of the budget.
+ * Always starts at offset 0, so that GET, HEAD and every range agree. Fails only if that first read does, or
+ * if the process has no room for further ones: load must not change a type.
+ * `looksFurther` says whether a sample that is all ASCII is worth the rest of the extra bytes.
  */
 export async function sniffContent(
   content: Content,
@@ -31,21 +36,29 @@ export async function sniffContent(
   let readsLeft = originOf(content).seeking === 'forward' ? 0 : EXTRA_READS
   let bytesLeft = EXTRA_BYTES
   let final = true
+  let room: Promise<Lease> | undefined
   const readBeyond: ReadMore = async (offset, length) => {
     if (readsLeft === 0 || length > bytesLeft) return undefined
     readsLeft--
     bytesLeft -= length
+    room ??= extraReads.take(Math.min(EXTRA_BYTES, size), context)
+    await room
     return readBytes(content, { offset, length }, context).catch(() => {
       final = false
       return undefined
     })
   }
-  const findings = await examine(sample, size, readBeyond)
-  if (!findings.asciiSoFar || !looksFurther?.(findings)) return { findings, final }
-  const length = Math.min(size - sample.length, bytesLeft)
-  const further = await readBeyond(sample.length, length)
-  const isUtf8 = !further || readsAsUtf8(further, sample.length + length === size)
-  return { findings: { ...findings, isUtf8, asciiSoFar: false }, final }
+  try {
+    const findings = await examine(sample, size, readBeyond)
+    if (!findings.asciiSoFar || !looksFurther?.(findings)) return { findings, final }
+    const length = Math.min(size - sample.length, bytesLeft)
+    const further = await readBeyond(sample.length, length)
+    const isUtf8 = !further || readsAsUtf8(further, sample.length + length === size)
+    return { findings: { ...findings, isUtf8, asciiSoFar: false }, final }
+  } finally {
+    // A refusal is thrown here again, in case the code for some format took it for a damaged file.
+    if (room) (await room).release()
+  }
 }
 
 /** `start` is either all of a stream or longer than the window. Only the window counts, so that HEAD agrees with GET. */

@@ -1,6 +1,7 @@
 // Picks the coding in which content goes out: that of a precompressed copy, the stored one, or none.
 import { pipeline, Readable, type Transform } from 'node:stream'
 import zlib from 'node:zlib'
+import { Budget } from '../content/budget.ts'
 import { readAll } from '../content/bytes.ts'
 import { originOf } from '../content/description.ts'
 import type { AnyContent, StreamContent } from '../content/types.ts'
@@ -17,6 +18,11 @@ const DECODERS = new Map<string, (() => Transform) | undefined>([
   // Node.js has this one from 22.15 on.
   ['zstd', (zlib as { createZstdDecompress?: () => Transform }).createZstdDecompress],
 ])
+
+/** What a decoder may hold: its buffers, and for brotli and zstd a window as large as their tools commonly choose. */
+const SMALL_DECODER = 256 * 1024
+const LARGE_DECODER = 16 * 1024 * 1024
+const decoderMemory = new Budget('responses that must be decoded', 256 * 1024 * 1024)
 
 export type Coding = keyof typeof SUFFIXES
 
@@ -57,15 +63,19 @@ export function decodeFor(
   if (acceptsCodings(acceptEncoding, codings) || !codings.every((coding) => DECODERS.has(coding))) return undefined
   const decoders = codings.toReversed().flatMap((coding) => DECODERS.get(coding) ?? [])
   if (decoders.length < codings.length) throw new NotAcceptable(encoding)
+  const memory = codings.reduce((sum, coding) => sum + (/^(br|zstd)$/.test(coding) ? LARGE_DECODER : SMALL_DECODER), 0)
   return {
     async *stream(context) {
-      let decoded = Readable.from(readAll(content, context), { objectMode: false })
-      for (const createDecoder of decoders) decoded = pipeline(decoded, createDecoder(), ignore)
+      const lease = await decoderMemory.take(memory, context)
       try {
+        let decoded = Readable.from(readAll(content, context), { objectMode: false })
+        for (const createDecoder of decoders) decoded = pipeline(decoded, createDecoder(), ignore)
         yield* decoded
       } catch (cause) {
         const fromDecoder = /^(Z_|ZSTD_|ERR__ERROR)/.test(codeOf(cause) ?? '')
         throw fromDecoder ? new Undecodable(encoding, { cause }) : cause
+      } finally {
+        lease.release()
       }
     },
   }
