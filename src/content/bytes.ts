@@ -130,25 +130,29 @@ function ask(content: Content, offset: number, length: number, context: ReadCont
 }
 
 /** How much of `length` the first call to `read` asks for: all of it only where that cannot fill the memory. */
-export function firstReadLength({ read }: Content, length: number): number {
+export function firstReadLength({ read }: Content, length: number, step = LONGEST_READ): number {
   const streams = read.anyLength ?? Reflect.get(read, Symbol.toStringTag) === 'AsyncGeneratorFunction'
-  return streams ? length : Math.min(length, LONGEST_READ)
+  return streams ? length : Math.min(length, step)
 }
 
-/**
- * The bytes of a span, in batches of what is at hand together.
- * `first` is the answer to a first call to `read`, where the caller has already made it.
- * `recycles`: by asking for a batch, the caller gives up the one before.
- */
+interface SpanOptions {
+  /** The answer to the first call of `read`, where the caller has already made it. */
+  first?: Bytes
+  /** The most that is asked at once of a source that answers from memory. */
+  step?: number
+  /** By asking for a batch, the caller gives up the one before, so that the source may refill its buffers. */
+  recycles?: boolean
+}
+
+/** The bytes of a span, in batches of what is at hand together. */
 export async function* readSpan(
   content: Content,
   { offset, length }: Span,
   context: ReadContext,
-  first?: Bytes,
-  recycles = false,
+  { first, step = LONGEST_READ, recycles }: SpanOptions = {},
 ): AsyncGenerator<Buffer[], void> {
   const end = offset + length
-  let asked = firstReadLength(content, length)
+  let asked = firstReadLength(content, length, step)
   for (let [position, breaks] = [offset, 0]; position < end; ) {
     const bytes = first ?? (await ask(content, position, asked, context))
     const buffers = buffersAtHand(bytes, asked)
@@ -168,7 +172,7 @@ export async function* readSpan(
         await within((breaks - 1) * RESUME_PAUSE, undefined, context.signal)
       }
     }
-    asked = buffers ? Math.min(end - position, LONGEST_READ) : end - position
+    asked = buffers ? Math.min(end - position, step) : end - position
   }
 }
 
@@ -186,7 +190,8 @@ export async function readBytes(content: Content, span: Span, context: ReadConte
   const atHand = asked === span.length ? buffersAtHand(answer, asked) : undefined
   const chunks = atHand ?? []
   if (!atHand)
-    for await (const batch of readSpan(content, span, context, answer)) for (const chunk of batch) chunks.push(chunk)
+    for await (const batch of readSpan(content, span, context, { first: answer }))
+      for (const chunk of batch) chunks.push(chunk)
   return chunks.length > 1 ? Buffer.concat(chunks) : (chunks[0] ?? EMPTY)
 }
 

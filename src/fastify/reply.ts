@@ -1,8 +1,16 @@
 // What the plugin needs of a reply, and Fastify has no public way to give.
 import type { FastifyInstance, FastifyReply, FastifyRequest, preHandlerHookHandler } from 'fastify'
 
+/** An onSend hook in the callback style. */
+export type SendHook = (
+  request: FastifyRequest,
+  reply: FastifyReply,
+  payload: unknown,
+  done: (error: null, payload: unknown) => void,
+) => void
+
 interface RouteContext {
-  onSend: unknown
+  onSend: SendHook[] | null
   preHandler: preHandlerHookHandler[] | null
 }
 
@@ -24,6 +32,12 @@ const trailersOf = privateField<object | null>('fastify.reply.trailers')
 /** Whether onSend hooks stand between `reply.send` and the response; yes, if that cannot be told. */
 export function hasSendHooks({ request }: FastifyReply): boolean {
   return routeOf(request)?.onSend !== null
+}
+
+/** Makes `hook` the last onSend hook of the reply's route, if that has any. `addHook` cannot get behind a route's own. */
+export function endSendHooksWith({ request }: FastifyReply, hook: SendHook): void {
+  const hooks = routeOf(request)?.onSend
+  if (hooks && !hooks.includes(hook)) hooks.push(hook)
 }
 
 export function hasTrailers(reply: FastifyReply): boolean {
