@@ -12,6 +12,8 @@ import type { Exchange } from './exchange.ts'
 
 /** Small parts share one write, up to this size. */
 const GATHERED_BYTES = 256 * 1024
+/** A copy of this size costs no more than a stream. */
+const CHEAP_COPY = 8 * 1024
 /** The largest body that hooks and HTTP/2 get as one Buffer. */
 const MAX_WHOLE_COPY = 8 * 1024 * 1024
 /** The memory that the description of one piece takes, beside its bytes. */
@@ -117,7 +119,7 @@ function goesAsOneCopy(exchange: Exchange, buffers: Buffer[]): boolean {
   const isTagged = reply.hasHeader('etag')
   // @fastify/etag would tag a Buffer with the hash of just this range.
   if (hooked && isRange && !isTagged) return false
-  if (length < SMALL_STEP) return true
+  if (length <= CHEAP_COPY) return true
   // Hooks that edit text, and @fastify/etag where there is no tag yet, act only on a Buffer.
   const isWanted = !hooked || !isTagged || (!isRange && isCompressibleType(String(reply.getHeader('content-type'))))
   return isWanted && allowance(exchange, length) === length
