@@ -10,6 +10,7 @@ import { readRange } from '../../src/index.ts'
 import { zipStore } from '../../src/zip/index.ts'
 import { ask, partsOf } from '../support/client.ts'
 import { KiB, numbered, readSlice } from './fixtures.ts'
+import { bodyOverHttp2, runH2load } from './h2load.ts'
 import { CLIENT_CORE } from './servers.ts'
 
 const RANGE = 64 * KiB
@@ -20,6 +21,10 @@ export async function check(port, root, load) {
   const target = load.path ?? load.folder + numbered(load.count - 1)
   for (const each of load.set ?? load.passedFirst ?? [])
     assert.ok((await ask(port, each)).body.equals(readSlice(root, each)))
+  if (load.http2) {
+    assert.ok((await bodyOverHttp2(port, target)).equals(readSlice(root, target)))
+    return {}
+  }
   if (load.tls) {
     const [response] = await once(
       https.get({ host: '127.0.0.1', port, path: target, rejectUnauthorized: false }),
@@ -85,6 +90,7 @@ function script(load, headers, inOrderFrom) {
 
 /** One timed run. wrk waits for a body after every HEAD, so those come from a small client of our own. */
 export async function run(port, load, headers, { connections, seconds, scratch, inOrderFrom }) {
+  if (load.http2) return runH2load(port, load.path, { connections, seconds, scratch })
   const lua = path.join(scratch, 'load.lua')
   fs.writeFileSync(lua, script(load, headers, inOrderFrom))
   const client = load.head

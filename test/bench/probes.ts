@@ -16,6 +16,7 @@ import { file, KiB, MiB, noise, numbered } from './fixtures.ts'
 import { distantOrigin, smallObjects } from './gateway-probes.ts'
 import { ipfsCar } from './ipfs.ts'
 import { median } from './median.ts'
+import { importTime, zipOfSmallFiles } from './paired-probes.ts'
 import { start } from './servers.ts'
 import { stalledOrigin } from './stalled-origin.ts'
 
@@ -186,4 +187,6 @@ export const PROBES = {
   add,
   listings,
   entries: manyEntries,
+  'zip-small': zipOfSmallFiles,
+  import: importTime,
 }

@@ -1,4 +1,5 @@
 // npm run bench -- [workload or probe ...] [--rounds N] [--seconds N] [--servers a,b] [--against CHECKOUT] [--chart SVG]
+// With --baseline SERVER, ratios are to that server and not to the workload's usual one.
 // With --against, each of our servers is compared with the same one from another built checkout.
 import { execFileSync } from 'node:child_process'
 import fs from 'node:fs'
@@ -27,6 +28,7 @@ const { values, positionals } = parseArgs({
     seconds: { type: 'string' },
     servers: { type: 'string' },
     against: { type: 'string' },
+    baseline: { type: 'string' },
     chart: { type: 'string' },
   },
 })
@@ -50,7 +52,7 @@ console.log()
 console.log('| workload | server | rate | slowest to fastest round | ratio | CPU µs | p99 ms | peak MiB |')
 console.log('| --- | --- | ---: | ---: | ---: | ---: | ---: | ---: |')
 const charted = []
-for (const workload of WORKLOADS.filter(({ id }) => wanted(id))) {
+for (const workload of WORKLOADS.filter(({ id }) => wanted(id)).filter(isAvailable)) {
   const field = await measure(workload)
   const ratios = report(workload, field)
   const bars = field.map(({ name }, index) => ({ name, title: SERVERS[name].title, ratio: ratios[index] }))
@@ -58,8 +60,9 @@ for (const workload of WORKLOADS.filter(({ id }) => wanted(id))) {
 }
 if (values.chart) fs.writeFileSync(values.chart, drawChart(charted))
 console.log()
+const rounds = values.rounds && Number(values.rounds)
 for (const [id, probe] of Object.entries(PROBES)) {
-  if (wanted(id)) for (const line of await probe({ root, scratch })) console.log(`- ${line}`)
+  if (wanted(id)) for (const line of await probe({ root, scratch, rounds })) console.log(`- ${line}`)
 }
 
 function fail(message) {
@@ -67,8 +70,8 @@ function fail(message) {
   process.exit(1)
 }
 
-function isAvailable(name) {
-  const { needs, title } = SERVERS[name]
+/** For a server or a workload. */
+function isAvailable({ needs, title }) {
   if (!needs || isInstalled(needs)) return true
   console.error(`skipped ${title}: ${needs} is not installed`)
   return false
@@ -77,10 +80,11 @@ function isAvailable(name) {
 /** Who takes turns: each server under the workload, or ours under it and under the one `beside` it. */
 function entrants({ title, servers, prepare, connections = 32, beside }) {
   const load = prepare(root)
+  const isBaseline = (name) => (values.baseline ? name === values.baseline : SERVERS[name].baseline)
   const all = servers
     .filter((name) => values.servers?.split(',').includes(name) ?? true)
-    .filter(isAvailable)
-    .map((name) => ({ name, title, load, connections, baseline: SERVERS[name].baseline || Boolean(beside) }))
+    .filter((name) => isAvailable(SERVERS[name]))
+    .map((name) => ({ name, title, load, connections, baseline: isBaseline(name) || Boolean(beside) }))
   if (values.against) {
     return all.flatMap((ours) => [
       { ...ours, project: path.resolve(values.against), baseline: true },

@@ -55,9 +55,13 @@ function nginxCache(place, port) {
   return nginx(place, port, location, outer)
 }
 
-function nginxTls(place, port) {
+function nginxTls(place, port, protocols = 'ssl') {
   const [, cert, , key] = certify(folderIn(place))
-  return nginx(place, `${port} ssl`, `ssl_certificate ${cert}; ssl_certificate_key ${key}; ssl_protocols TLSv1.3;`)
+  return nginx(
+    place,
+    `${port} ${protocols}`,
+    `ssl_certificate ${cert}; ssl_certificate_key ${key}; ssl_protocols TLSv1.3;`,
+  )
 }
 
 function caddy(place, port) {
@@ -104,6 +108,11 @@ export const SERVERS = {
     command: (place, port) => command(place, place.root, port),
   },
   plugin: { title: 'the plugin', command: (place, port) => peer(place, 'plugin', place.root, port) },
+  hooked: {
+    title: 'the plugin, with an onSend hook',
+    // The hook is part of the app and not of the package, so another checkout is run by this one's script.
+    command: (place, port) => [...peer({ project: PROJECT }, 'hooked', place.root, port), place.project],
+  },
   static: { title: '@fastify/static', command: (place, port) => peer(place, 'static', place.root, port) },
   go: { title: 'Go', baseline: true, needs: 'go', command: go },
   nginx: { title: 'nginx', needs: 'nginx', command: nginx },
@@ -111,6 +120,7 @@ export const SERVERS = {
   tls: { title: 'the command', command: (place, port) => withFlags(...certify(folderIn(place)))(place, port) },
   caddy: { title: 'Caddy', needs: 'caddy', baseline: true, command: caddy },
   'nginx-tls': { title: 'nginx', needs: 'nginx', command: nginxTls },
+  'nginx-http2': { title: 'nginx', needs: 'nginx', command: (place, port) => nginxTls(place, port, 'ssl http2') },
   zipping: { title: 'the command', command: withFlags('--zip-folders', '--list') },
   ruled: { title: 'the command', command: withFlags('--site-files') },
   precompressed: { title: 'the command, `--precompressed`', baseline: true, command: withFlags('--precompressed') },

@@ -1,6 +1,7 @@
 import { file, KiB, MiB, manyFiles, script, siteRules } from './fixtures.ts'
 
-const FOLDER = ['ours', 'plugin', 'go', 'nginx', 'static']
+const FOLDER = ['ours', 'plugin', 'hooked', 'go', 'nginx', 'static']
+const HTTP2 = ['tls', 'caddy', 'nginx-http2']
 const GATEWAY = ['uncached', 'cached', 'nginx-cache', 'proxy']
 /** For slow responses, and for many connections, which take a while to be accepted. */
 const LONG_ROUNDS = { rounds: 5, seconds: 4 }
@@ -38,13 +39,13 @@ export const WORKLOADS = [
   {
     id: 'parts',
     title: '16 parts of 4 KiB',
-    servers: ['ours', 'plugin', 'go', 'nginx'],
+    servers: ['ours', 'plugin', 'hooked', 'go', 'nginx'],
     prepare: (root) => ({ ...large(256 * MiB)(root), parts: sixteenParts }),
   },
   {
     id: 'unseen',
     title: 'first request for each file',
-    servers: ['ours', 'static'],
+    servers: ['ours', 'plugin', 'hooked', 'static'],
     prepare: files(100_000),
     unseen: true,
     rounds: 3,
@@ -83,6 +84,20 @@ export const WORKLOADS = [
     title: '100 KiB file over TLS',
     servers: ['tls', 'caddy', 'nginx-tls'],
     prepare: (root) => ({ path: file(root, '100k.bin', 100 * KiB), tls: true }),
+  },
+  {
+    id: 'http2-small',
+    title: '1 KiB file over HTTP/2',
+    servers: HTTP2,
+    needs: 'h2load',
+    prepare: (root) => ({ ...small(root), http2: true }),
+  },
+  {
+    id: 'http2-medium',
+    title: '100 KiB file over HTTP/2',
+    servers: HTTP2,
+    needs: 'h2load',
+    prepare: (root) => ({ path: file(root, '100k.bin', 100 * KiB), http2: true }),
   },
   {
     id: 'zip-large',
