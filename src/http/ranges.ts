@@ -87,12 +87,15 @@ export interface Multipart {
   pieces: Piece[]
 }
 
-/** Frames `spans` as multipart/byteranges (RFC 9110 section 14.6). No content can foresee the random boundary. */
+/**
+ * Frames `spans` as multipart/byteranges (RFC 9110 section 14.6). No content can foresee the random boundary.
+ * The CRLF before the first boundary is optional, but zsync asks for the same ranges for ever without it.
+ */
 export function frameParts(spans: Span[], size: number, type: string): Multipart {
   const boundary = randomUUID()
-  const pieces = spans.flatMap((span, index) => {
+  const pieces = spans.flatMap((span) => {
     const fields = `Content-Type: ${type}\r\nContent-Range: ${formatContentRange(span, size)}\r\n`
-    return [Buffer.from(`${index === 0 ? '' : '\r\n'}--${boundary}\r\n${fields}\r\n`, 'latin1'), span]
+    return [Buffer.from(`\r\n--${boundary}\r\n${fields}\r\n`, 'latin1'), span]
   })
   pieces.push(Buffer.from(`\r\n--${boundary}--\r\n`))
   return { contentType: `multipart/byteranges; boundary=${boundary}`, pieces }
