@@ -2,9 +2,9 @@ import type { FastifyReply } from 'fastify'
 import { isPromise } from '../content/bytes.ts'
 import type { AnyContent, ReadContext } from '../content/types.ts'
 import { NOT_WANTED } from '../content/waiting.ts'
-import { toError } from '../errors.ts'
+import { codeOf, toError } from '../errors.ts'
 import { makeHeadSendable } from '../fastify/head.ts'
-import { beforeHead, onceClosed, writeAtOnce, writesToSocket } from '../fastify/raw-response.ts'
+import { beforeHead, cutShort, onceClosed, writeAtOnce, writesToSocket } from '../fastify/raw-response.ts'
 import { hasSendHooks, interceptSend, isAnswerWithdrawn, isSendReplaced, type SendCall } from '../fastify/reply.ts'
 import { removeContentHeaders, setStandingHeaders } from './headers.ts'
 import type { OnDone } from './options.ts'
@@ -183,6 +183,12 @@ export class Exchange {
     if (implied) {
       if (this.#state !== 'handed-over') return false
       if (reply.statusCode === 200) reply.code(this.#handOverStatus)
+    }
+    // Some versions of Fastify cut the response themselves when its time is up. The others try to send the error.
+    if (error && reply.raw.headersSent && codeOf(error) === 'FST_ERR_HANDLER_TIMEOUT') {
+      reply.log.warn({ err: error }, 'content was cut by the handler timeout')
+      cutShort(reply, error)
+      return false
     }
     // No onError hook runs for a second error, so only the missing type shows that an error handler is answering.
     const stillOurs = this.open && (this.#state === 'preparing' || !isAnswerWithdrawn(reply))
