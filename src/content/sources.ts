@@ -2,6 +2,7 @@
 
 import { isErrored, Readable } from 'node:stream'
 import { InvalidSource, Truncated } from '../errors.ts'
+import type { Budget, Lease } from './budget.ts'
 import { BufferList, isAsyncIterable, readAll, toBuffer, totalLength } from './bytes.ts'
 import type {
   Awaitable,
@@ -13,7 +14,7 @@ import type {
   ReadContext,
   StreamContent,
 } from './types.ts'
-import { ignore } from './waiting.ts'
+import { ignore, within } from './waiting.ts'
 
 /** Content from memory. A list is served as one body, without joining or copying; do not change the bytes afterwards. */
 export function bufferContent(
@@ -96,6 +97,10 @@ export function checkNotTruncated(body: unknown): void {
   if (Object(body).truncated === true) throw new Truncated()
 }
 
+/** A lookahead may hold this much without a lease, which is enough for sniffing. */
+const UNCOUNTED_BYTES = 8 * 1024
+const LEASE_STEP = 64 * 1024
+
 /** Reads stream content ahead of the response, and keeps what it read for the body. */
 export class Lookahead {
   readonly held: Buffer[] = []
@@ -103,24 +108,61 @@ export class Lookahead {
   /** Whether `held` is all there is. */
   ended = false
   readonly #chunks: AsyncGenerator<Buffer, void>
+  readonly #budget: Budget | undefined
+  readonly #leases: Lease[] = []
+  #leasedBytes = UNCOUNTED_BYTES
+  /** The chunk that was asked for when a wait ran out of time. */
+  #awaited: Promise<IteratorResult<Buffer, void>> | undefined
 
-  constructor(content: StreamContent, context: ReadContext) {
+  /** With a `budget`, what is held counts against it until `release` is called or `rest` is read. */
+  constructor(content: StreamContent, context: ReadContext, budget?: Budget) {
     this.#chunks = readAll(content, context)
+    this.#budget = budget
   }
 
-  /** Reads until more than `limit` bytes are held or the stream has ended. */
-  async readPast(limit: number): Promise<void> {
+  /** Reads until more than `limit` bytes are held or the stream has ended. If it stops before that, it says why. */
+  async readPast(limit: number, timeoutMs = Number.POSITIVE_INFINITY): Promise<'time' | 'budget' | undefined> {
+    const deadline = performance.now() + timeoutMs
     while (!this.ended && this.heldBytes <= limit) {
-      const { value } = await this.#chunks.next()
-      if (value) {
-        this.held.push(value)
-        this.heldBytes += value.length
+      if (!this.#reserve()) return 'budget'
+      const leftMs = deadline - performance.now()
+      if (leftMs <= 0) return 'time'
+      this.#awaited ??= this.#chunks.next()
+      const next = await (Number.isFinite(leftMs) ? within(leftMs, this.#awaited) : this.#awaited)
+      if (!next) return 'time'
+      this.#awaited = undefined
+      if (next.value) {
+        this.held.push(next.value)
+        this.heldBytes += next.value.length
       } else this.ended = true
     }
+    return undefined
   }
 
   /** What comes after `held`. */
   async *rest(): AsyncGenerator<Buffer[], void> {
-    for await (const chunk of this.#chunks) yield [chunk]
+    this.release()
+    const awaited = await this.#awaited
+    try {
+      if (awaited?.value) yield [awaited.value]
+      for await (const chunk of this.#chunks) yield [chunk]
+    } finally {
+      await this.#chunks.return()
+    }
+  }
+
+  release(): void {
+    for (const lease of this.#leases.splice(0)) lease.release()
+  }
+
+  /** Makes sure that the leases cover what is held, with room for more. */
+  #reserve(): boolean {
+    if (!this.#budget || this.heldBytes < this.#leasedBytes) return true
+    const amount = this.heldBytes - this.#leasedBytes + LEASE_STEP
+    const lease = this.#budget.tryTake(amount)
+    if (!lease) return false
+    this.#leases.push(lease)
+    this.#leasedBytes += amount
+    return true
   }
 }

@@ -6,6 +6,8 @@ import { Socket } from 'node:net'
 import type { FastifyReply } from 'fastify'
 
 const { write, end } = ServerResponse.prototype
+/** Means no coding, but is not the spelling that compressors test for, so they take the body for encoded already. */
+const LEAVE_AS_IT_IS = 'Identity'
 /** How often an HTTP/2 stream is checked for a reset that no event would tell. */
 const RESET_POLL_MS = 1000
 
@@ -134,6 +136,24 @@ export function beforeHead({ raw }: FastifyReply, listener: () => void): void {
     return Reflect.apply(writeHead, raw, head)
   }
   raw.writeHead = watchedWriteHead
+}
+
+/**
+ * Sends the headers as soon as the hooks have run, without waiting for a first chunk, and keeps compressing hooks and
+ * middleware off the body, since they would hold its chunks until their own buffers are full.
+ */
+export function passOnPromptly(reply: FastifyReply, isStillOurs: () => boolean): void {
+  const { raw } = reply
+  raw.once('pipe', () => raw.flushHeaders())
+  if (reply.hasHeader('content-encoding')) return
+  reply.header('content-encoding', LEAVE_AS_IT_IS)
+  beforeHead(reply, () => {
+    if (reply.getHeader('content-encoding') === LEAVE_AS_IT_IS) removeHeader(reply, 'content-encoding')
+    // Middleware decides later still, and goes by this directive.
+    if (isStillOurs() && hasMiddleware(reply)) {
+      setLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
+    }
+  })
 }
 
 /** Before 5.12, Fastify leaves the header on the raw response. */

@@ -1,6 +1,7 @@
 // The sniffer, for an app that wants a type before it stores something.
 import { Readable } from 'node:stream'
 import { isAnyArrayBuffer, isUint8Array } from 'node:util/types'
+import { Budget } from '../content/budget.ts'
 import { readRange } from '../content/compose.ts'
 import {
   blobContent,
@@ -20,6 +21,8 @@ import { SNIFF_WINDOW } from './sniff.ts'
 
 /** The most that is held of a stream. One that ends within this is typed just as a file is. */
 const LOOK_AHEAD = 4 * 1024 * 1024
+
+const heldUploads = new Budget('uploads whose type must be found', 256 * 1024 * 1024)
 
 export interface DetectedType {
   /** As it would go out in Content-Type, so text has its charset. */
@@ -72,7 +75,7 @@ async function detectInStream(
   source: unknown,
 ): Promise<DetectedType & { stream: Readable }> {
   const reading = new AbortController()
-  const ahead = new Lookahead(content, reading)
+  const ahead = new Lookahead(content, reading, heldUploads)
   const letGo = async (): Promise<void> => {
     reading.abort(NOT_WANTED)
     await content.close?.()
@@ -92,7 +95,14 @@ async function detectInStream(
   } catch (error) {
     await letGo()
     throw error
+  } finally {
+    ahead.release()
   }
+}
+
+/** Fails where the process has no room for the bytes, since load must not change a type. */
+async function holdPast(ahead: Lookahead, limit: number): Promise<void> {
+  if ((await ahead.readPast(limit)) === 'budget') throw heldUploads.refusal()
 }
 
 /** Reads no further than the sniffer asks. A container is the exception, since its index may be at its end. */
@@ -100,7 +110,7 @@ async function lookAhead(ahead: Lookahead, naming: Naming): Promise<DetectedType
   let failure: { error: unknown } | undefined
   async function read(offset: number, length: number): Promise<Buffer> {
     if (offset + length > LOOK_AHEAD) return Buffer.alloc(length)
-    await ahead.readPast(offset + length - 1).catch((error) => {
+    await holdPast(ahead, offset + length - 1).catch((error) => {
       failure ??= { error }
     })
     return readRange(bufferContent(ahead.held), offset, length)
@@ -110,6 +120,6 @@ async function lookAhead(ahead: Lookahead, naming: Naming): Promise<DetectedType
   const early = ahead.ended ? undefined : await detectIn({ size: Number.POSITIVE_INFINITY, read }, naming, memo)
   // The sniffer does without a read that fails, but the caller must not get a stream that lacks its end.
   if (failure) throw failure.error
-  if (/^(zip|cfb)$/.test(String((memo.findings as Findings | undefined)?.container))) await ahead.readPast(LOOK_AHEAD)
+  if (/^(zip|cfb)$/.test(String((memo.findings as Findings | undefined)?.container))) await holdPast(ahead, LOOK_AHEAD)
   return early && !ahead.ended ? early : detectIn(bufferContent(ahead.held), naming)
 }

@@ -1,5 +1,5 @@
 import { Budget, type Lease } from '../content/budget.ts'
-import { EMPTY, readBytes } from '../content/bytes.ts'
+import { EMPTY, readBytes, totalLength } from '../content/bytes.ts'
 import { originOf } from '../content/description.ts'
 import type { Content, ReadContext } from '../content/types.ts'
 import { loadFileType, sniffBinary } from './binary-formats.ts'
@@ -61,10 +61,15 @@ export async function sniffContent(
   }
 }
 
-/** `start` is either all of a stream or longer than the window. Only the window counts, so that HEAD agrees with GET. */
-export function sniffStream(start: Buffer[], length: number): Promise<Findings> {
+/** `start` is what has come of a stream, and `ended` says that it is all. Only the window counts, so that HEAD agrees with GET. */
+export async function sniffStream(start: Buffer[], ended: boolean): Promise<Findings> {
+  const length = totalLength(start)
   const sample = Buffer.concat(start, Math.min(length, SNIFF_WINDOW))
-  return examine(sample, length > SNIFF_WINDOW ? Number.POSITIVE_INFINITY : length, async () => undefined)
+  const size = ended && length <= SNIFF_WINDOW ? length : Number.POSITIVE_INFINITY
+  const findings = await examine(sample, size, async () => undefined)
+  if (ended || length >= SNIFF_WINDOW || findings.signature || findings.nature !== 'text') return findings
+  // A few letters may be the start of any format, so they contradict no name.
+  return { ...findings, nature: 'unclear', hint: findings.hint ?? 'text/plain' }
 }
 
 async function examine(sample: Buffer, size: number, readBeyond: ReadMore): Promise<Findings> {

@@ -4,15 +4,14 @@ import { STATUS_CODES } from 'node:http'
 import type { FastifyReply } from 'fastify'
 import { totalLength } from '../content/bytes.ts'
 import { isSeekable, originOf } from '../content/description.ts'
-import { Lookahead } from '../content/sources.ts'
-import type { Content, StreamContent } from '../content/types.ts'
+import type { Content } from '../content/types.ts'
 import { codeOf, toError } from '../errors.ts'
+import { passOnPromptly } from '../fastify/raw-response.ts'
 import { type BodyPlan, planResponse, type Refusal, WHOLE } from '../http/plan.ts'
 import { frameParts, type Multipart } from '../http/ranges.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
 import { UNSEEN } from '../media-type/findings.ts'
 import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
-import { SNIFF_WINDOW, sniffStream } from '../media-type/sniff.ts'
 import { openBody, sendBody } from './body.ts'
 import type { Body } from './body-stream.ts'
 import { compressed, mayCompress } from './compression.ts'
@@ -20,9 +19,8 @@ import { type Exchange, takesRanges } from './exchange.ts'
 import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setContentHeaders } from './headers.ts'
 import { reportOutcome } from './outcome.ts'
 import { mayBeSvgz, type Representation, represent, type Selection } from './representation.ts'
+import { openStream } from './streams.ts'
 
-/** A stream that ends within this gets a Content-Length, and one that fails within it a clean error. */
-const HELD_BACK = 64 * 1024
 /** For content that is replaced just as it is being opened. */
 export const RETRIES = 2
 
@@ -36,7 +34,7 @@ export type Resolution = Selection | { kind: 'redirect'; status?: number; locati
 export const NOT_FOUND: Resolution = { kind: 'not-found' }
 
 /** A plan with all that was read to carry it out. A HEAD has no body. */
-type Answer = Refusal | (Shape & { body?: Body })
+type Answer = Refusal | (Shape & { body?: Body; isLive?: boolean })
 
 /** Never rejects. Where content changes before its first byte is out, `resolve` is tried up to `retries` more times. */
 export async function deliver(exchange: Exchange, resolve: () => Promise<Resolution>, retries = 0): Promise<void> {
@@ -93,7 +91,11 @@ async function prepareAnswer(
     type = await (optional ? sniffing.catch(() => typeFrom(UNSEEN, naming)) : sniffing)
     if (!exchange.open) exchange.signal.throwIfAborted()
   }
-  if (!isSeekable(content)) return readStream(exchange, content, representation, type)
+  if (!isSeekable(content)) {
+    const wanted = { known: type, wantsBody: wantsBody(exchange) }
+    const stream = await openStream(exchange, selection, { ...representation, content }, wanted)
+    return { kind: 'content', plan: { kind: 'whole' }, contentType: stream.type.header, ...stream }
+  }
 
   type ??= typeOfEncoded(naming)
   const { contentType, pieces } = layOut(content, plan, type)
@@ -121,29 +123,6 @@ function layOut({ size }: Content, plan: BodyPlan, { header }: ResolvedType): Mu
   return { contentType: header, pieces: size === 0 ? [] : [{ offset: 0, length: size }] }
 }
 
-async function readStream(
-  exchange: Exchange,
-  content: StreamContent,
-  { naming, encoding }: Representation,
-  known: ResolvedType | undefined,
-): Promise<Answer> {
-  const ahead = new Lookahead(content, exchange.context)
-  let type = known ?? (encoding ? typeOfEncoded(naming) : undefined)
-  if (wantsBody(exchange)) await ahead.readPast(HELD_BACK)
-  else if (!type) await ahead.readPast(SNIFF_WINDOW)
-  type ??= typeFrom(await sniffStream(ahead.held, ahead.heldBytes), naming)
-  // Many small chunks are cheaper to copy than to frame one by one.
-  const first = ahead.held.length > 1 ? [Buffer.concat(ahead.held)] : ahead.held
-  return {
-    kind: 'content',
-    plan: { kind: 'whole' },
-    type,
-    contentType: type.header,
-    length: ahead.ended ? ahead.heldBytes : content.streamSize,
-    body: wantsBody(exchange) ? { first, rest: ahead.ended ? undefined : ahead.rest() } : undefined,
-  }
-}
-
 /** The one place where a response is written. */
 function respond(exchange: Exchange, selection: Selection, representation: Representation, answer: Answer): void {
   const { reply } = exchange
@@ -159,6 +138,7 @@ function respond(exchange: Exchange, selection: Selection, representation: Repre
   }
   const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
   if (!exchange.direct) guardAgainstHooks(reply, () => exchange.open, restoreSandbox)
+  if (answer.isLive && answer.body?.rest) passOnPromptly(reply, () => exchange.open)
   sendBody(exchange, answer.body)
 }
 

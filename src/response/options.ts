@@ -48,6 +48,11 @@ export interface SendContentOptions extends StreamMetadata, ResponseOptions {
   download?: boolean | string
   /** As `download`, but browsers show the content, and use the name if it is saved. */
   inline?: boolean | string
+  /**
+   * How many bytes of a stream wait before the headers go out. A stream that ends within them gets a Content-Length, and
+   * one that fails within them an ordinary error response. Default: 65,536, and 0 for `text/event-stream`.
+   */
+  holdBack?: number
 }
 
 /** The options that shape any response, in the form in which they are used. */
@@ -76,6 +81,12 @@ export function checkSendOptions(options: SendContentOptions): void {
     const value = options[name as keyof ResponseOptions]
     if (value !== undefined) checkOption(name, value, rule)
   }
+  if (options.holdBack !== undefined)
+    checkOption('holdBack', options.holdBack, ['a whole number of bytes', isByteCount])
+}
+
+function isByteCount(value: unknown): boolean {
+  return Number.isSafeInteger(value) && Number(value) >= 0
 }
 
 export function withOptions(settings: Settings, options: ResponseOptions, types?: Record<string, string>): Settings {
