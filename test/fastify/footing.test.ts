@@ -7,6 +7,7 @@ import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { beforeHead, setLate, writesToSocket } from '../../src/fastify/raw-response.ts'
 import {
+  endSendHooksWith,
   hasSendHooks,
   hasTrailers,
   interceptSend,
@@ -32,6 +33,23 @@ it('Fastify keeps onSend hooks and trailers under the symbols that we read', asy
       [true, false, true],
     ],
     'reply.ts no longer finds the route context or the trailers',
+  )
+})
+
+it("Fastify runs an onSend hook that is added to the route's list last, and for that route alone", async (t) => {
+  const last = (_request, _reply, payload, done) => done(null, `${payload} last`)
+  const { ask } = await start(t, (app) => {
+    app.addHook('onSend', async (_request, _reply, payload) => `${payload} app`)
+    app.get('/other', async () => 'sent')
+    app.get('/', { onSend: async (_request, _reply, payload) => `${payload} route` }, async (_, reply) => {
+      endSendHooksWith(reply, last)
+      return 'sent'
+    })
+  })
+  assert.deepEqual(
+    [(await ask('/')).text, (await ask('/')).text, (await ask('/other')).text],
+    ['sent app route last', 'sent app route last', 'sent app'],
+    'reply.ts can no longer get behind the onSend hooks of a route',
   )
 })
 

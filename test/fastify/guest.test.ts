@@ -1,6 +1,8 @@
 // The plugin leaves the process, the request and other responses as it found them.
 import assert from 'node:assert/strict'
 import { hasSubscribers } from 'node:diagnostics_channel'
+import { once } from 'node:events'
+import { PassThrough } from 'node:stream'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { gzipSync } from 'node:zlib'
@@ -35,6 +37,50 @@ it('lets a hook that edits what it is given change only that response', async (t
     assertWhole(await ask(`${target}?edit`), Buffer.alloc(body.length))
     assertWhole(await ask(target), body)
   }
+})
+
+it('gives every way of reading a stream in a hook its own copy of the bytes', async (t) => {
+  settleFiles(t)
+  const files = { medium: noise(100_000), large: LARGE }
+  let kept
+  const keep = (chunk) => kept.push(chunk)
+  const HOOKS = {
+    nothing: (body) => body,
+    listens: (body) => body.on('data', keep).pause(),
+    'listens late': (body, { raw }) => raw.once('pipe', () => body.on('data', keep)) && body,
+    'pipes aside': (body, { raw }) => raw.once('pipe', () => body.pipe(new PassThrough().on('data', keep))) && body,
+    peeks: async (body) => (await once(body, 'readable')) && body,
+    'waits for the end': (body) => body.on('end', () => keep(Buffer.alloc(0))),
+  }
+  const { ask } = await start(t, async (app) => {
+    await app.register(serveContent, { root: tempDir(files) })
+    app.addHook('onSend', async ({ headers }, reply, body) => HOOKS[headers.hook](body, reply))
+  })
+  for (const [name, bytes] of Object.entries(files)) {
+    for (const hook of Object.keys(HOOKS)) {
+      // A body of one buffer that no hook has touched is never piped.
+      if (name === 'medium' && /late|aside/.test(hook)) continue
+      kept = []
+      assertWhole(await ask(`/${name}`, { hook }), bytes)
+      // This response refills any buffer that the one before was only lent.
+      await ask('/large', { hook: 'nothing', range: 'bytes=1-' })
+      if (/listens|pipes/.test(hook)) assert.ok(Buffer.concat(kept).equals(bytes), hook)
+      if (hook === 'waits for the end') assert.equal(kept.length, 1)
+      for (const chunk of kept) chunk.fill(0)
+      assertWhole(await ask(`/${name}`, { hook: 'nothing' }), bytes)
+    }
+  }
+})
+
+it('gives hooks a Buffer for text, for small bodies, and where there is no ETag', async (t) => {
+  const { ask } = await start(t, async (app) => {
+    await app.register(serveContent)
+    app.addHook('onSend', async (_, reply, body) => void reply.header('x-buffer', String(Buffer.isBuffer(body))))
+    app.get('/', ({ query }, reply) => reply.sendContent(LARGE.subarray(0, query.end), query))
+  })
+  const queries = ['type=text/html&etag=1', 'type=a/b&etag=1&end=8000', 'type=a/b', 'type=a/b&etag=1']
+  const answers = await Promise.all(queries.map(async (query) => (await ask(`/?${query}`)).headers['x-buffer']))
+  assert.deepEqual(answers, ['true', 'true', 'true', 'false'])
 })
 
 it("keeps a compressing hook off a range, and leaves the request's headers alone", async (t) => {
