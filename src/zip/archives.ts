@@ -1,6 +1,7 @@
 // Opens the archive behind a ZIP store, and keeps the directory of its latest version.
 import { createHash } from 'node:crypto'
-import { basename, dirname, resolve } from 'node:path'
+import { lstatSync, realpathSync } from 'node:fs'
+import { basename, dirname, join, resolve } from 'node:path'
 import { hasStrongValidator, isSameVersion, isSeekable, originOf } from '../content/description.ts'
 import { SharedCalls } from '../content/shared-calls.ts'
 import type { AnyContent, Content, OpenContext, ReadContext, ReadHint } from '../content/types.ts'
@@ -43,6 +44,19 @@ export interface Index extends Directory {
   byName: Map<string, Listed>
 }
 
+/**
+ * A folder's store takes a name only as the disk spells it, whereas a user on Windows or macOS may type any letter case.
+ * A link keeps its name, since a deployment may point it at another archive.
+ */
+function withNameOnDisk(path: string): string {
+  try {
+    return lstatSync(path).isSymbolicLink() ? path : join(dirname(path), basename(realpathSync.native(path)))
+  } catch {
+    // The archive may come later. Until then, each request reports that it is missing.
+    return path
+  }
+}
+
 /** Opens the archive as it is now, and reads the directory of each version once. */
 export class Archives {
   readonly #open: (context: OpenContext) => HeldSource | PromiseLike<HeldSource>
@@ -57,7 +71,7 @@ export class Archives {
     const steps = root.split(/[/\\]/).filter((step) => step !== '' && step !== '.')
     this.#naming = { root: steps.map((step) => `${step}/`).join(''), encoding }
     if (aPath[1](source)) {
-      const path = resolve(toPath(source as string | URL))
+      const path = withNameOnDisk(resolve(toPath(source as string | URL)))
       const limits = { cacheSize, inlineReads }
       const folder = directoryStore(dirname(path), { ...limits, dotfiles: 'allow', allowOutsideLinks: true })
       this.#file = basename(path)

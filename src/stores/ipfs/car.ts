@@ -3,13 +3,14 @@ import type { CID } from 'multiformats/cid'
 import { ignore } from '../../content/waiting.ts'
 import { FileVersion } from '../../disk/file-version.ts'
 import { OpenFile } from '../../disk/open-file.ts'
+import { openFilesAreLocked } from '../../disk/windows.ts'
 import { toError } from '../../errors.ts'
 import { type BlockSource, checkSize, type LeafBuffers, unobtainable, verify } from './blocks.ts'
 import { type CarContents, scanCar } from './car-index.ts'
 import { UnreadableCar } from './errors.ts'
 
 interface OpenCar extends CarContents {
-  file: OpenFile
+  file: Pick<OpenFile, 'readInto' | 'release'>
 }
 
 /** CAR files, read in place. Every request looks whether one has changed. */
@@ -74,6 +75,8 @@ class CarFile {
 
   /** What the last request found at the path. */
   current(): Promise<OpenCar> {
+    // A file that is not held open may have been replaced since, and then the old index no longer fits it.
+    if (openFilesAreLocked()) return this.latest()
     return this.#held?.opening.catch(() => this.latest()) ?? this.latest()
   }
 
@@ -87,13 +90,34 @@ class CarFile {
 }
 
 async function openCar(path: string): Promise<OpenCar> {
+  const file = await openFile(path)
+  const contents = await scanCar(file).catch(async (error) => {
+    await file.release()
+    throw error
+  })
+  if (!openFilesAreLocked()) return { file, ...contents }
+  await file.release()
+  return { file: openedForEachRead(path), ...contents }
+}
+
+/** On Windows, a CAR that stayed open could never be replaced. Blocks are verified, so a new file gives no wrong bytes. */
+function openedForEachRead(path: string): OpenCar['file'] {
+  return {
+    async readInto(buffer, offset) {
+      const file = await openFile(path)
+      try {
+        await file.readInto(buffer, offset)
+      } finally {
+        await file.release()
+      }
+    },
+    release: ignore,
+  }
+}
+
+async function openFile(path: string): Promise<OpenFile> {
   // Never inline: indexing is a long run of reads.
   const file = await OpenFile.open(path, true)
   if (!file) throw new Error('it is no file that may be read')
-  try {
-    return { file, ...(await scanCar(file)) }
-  } catch (error) {
-    await file.release()
-    throw error
-  }
+  return file
 }

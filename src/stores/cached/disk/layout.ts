@@ -10,6 +10,7 @@ import { crc32 } from 'node:zlib'
 import { hasStrongValidator } from '../../../content/description.ts'
 import { toPath } from '../../../disk/file.ts'
 import type { OpenFile } from '../../../disk/open-file.ts'
+import { retryWhileBusy } from '../../../disk/windows.ts'
 import { codeOf, InvalidOption } from '../../../errors.ts'
 import type { StoredDescription } from '../freshness.ts'
 
@@ -116,7 +117,7 @@ export async function writeRecord(stem: string, record: EntryRecord): Promise<vo
   const json = JSON.stringify(record)
   try {
     await inFolder(path, () => writeFile(temporary, `${crc32(json, seedOf(path))}\n${json}`, { mode: FILE_MODE }))
-    await rename(temporary, path)
+    await retryWhileBusy(() => rename(temporary, path))
   } catch (error) {
     await removeFile(temporary)
     throw error
