@@ -4,7 +4,7 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import path from 'node:path'
 import Fastify from 'fastify'
-import { blobStore } from '../../dist/index.js'
+import { blobStore, bufferContent, cachedStore } from '../../dist/index.js'
 
 const OLD = 'old,'.repeat(100_000)
 
@@ -16,7 +16,7 @@ async function textOf(content) {
     for await (const chunk of bytes) text += chunk
     return text
   } finally {
-    await content.close()
+    await content.close?.()
   }
 }
 
@@ -90,6 +90,27 @@ const TASKS = {
       assert.equal(await textOf(await store.open(key)), body)
       if (round % 5 === 0) await Promise.all([store.delete(key), store.delete('shared')])
     }
+  },
+
+  async replaceOpenCacheRecord(dir) {
+    const cacheVersion = async (text) => {
+      const origin = { id: 'origin', open: () => bufferContent(text, { etag: `"${text}"` }) }
+      const cache = cachedStore(origin, { dir })
+      assert.equal(await textOf(await cache.open('a')), text)
+      await cache.close()
+    }
+    await cacheVersion('first')
+    const name = fs.readdirSync(dir, { recursive: true }).find((each) => each.endsWith('.record'))
+    const record = path.join(dir, name)
+    const reader = fs.openSync(record)
+    // The reader is done once the new record is waiting to take its place.
+    const watcher = setInterval(() => {
+      if (!fs.readdirSync(path.dirname(record)).some((each) => each.endsWith('.tmp'))) return
+      clearInterval(watcher)
+      setTimeout(() => fs.closeSync(reader), 200)
+    }, 5).unref()
+    await cacheVersion('second')
+    assert.match(fs.readFileSync(record, 'utf8'), /second/)
   },
 
   async serveStatic(root) {

@@ -11,6 +11,7 @@ import { after, before, describe, it } from 'node:test'
 import tls from 'node:tls'
 import { KiB, MiB, noise, PNG, TEN, tempDir } from '../support/app.ts'
 import { ask, assertSpans, assertWhole } from '../support/client.ts'
+import { Blocks } from '../support/ipfs.ts'
 import { objectsUnder, startOrigin } from '../support/origin.ts'
 import { freePort, isListening, PROJECT, until } from '../support/processes.ts'
 import { certify } from '../support/tls.ts'
@@ -148,6 +149,22 @@ describe('an archive on Windows', () => {
     await runTask(['rename', 'next.zip', 'site.zip'], { cwd })
     assertWhole(await ask(port, '/'), 'new')
   })
+
+  it('is found under another letter case', () =>
+    runCommand(['SITE.ZIP', '--check'], { cwd: tempDir({ 'site.zip': zip({ 'index.html': 'a' }) }) }))
+
+  it('is served from a CAR file, which can be replaced', async (t) => {
+    const cwd = tempDir()
+    for (const name of ['site', 'next']) {
+      const blocks = new Blocks()
+      await blocks.writeCar(path.join(cwd, `${name}.car`), [await blocks.folder({ 'a.txt': name, medium: MEDIUM })])
+    }
+    const { port } = await startCommand(t, ['site.car'], { cwd })
+    assertWhole(await ask(port, '/a.txt'), 'site')
+    assertWhole(await ask(port, '/medium'), MEDIUM)
+    await runTask(['rename', 'next.car', 'site.car'], { cwd })
+    assertWhole(await ask(port, '/a.txt'), 'next')
+  })
 })
 
 describe('the cache on Windows', () => {
@@ -181,6 +198,9 @@ describe('the cache on Windows', () => {
     assert.ok(origin.requests.length > asked)
     assert.doesNotMatch(first.output() + output(), /failed/)
   })
+
+  it('replaces a record on disk that another worker is reading', () =>
+    runTask(['replaceOpenCacheRecord', onWindows(tempDir())]))
 })
 
 describe('operating on Windows', () => {
