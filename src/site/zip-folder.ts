@@ -96,6 +96,9 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
   setMaxListeners(0, exchange.signal)
   const context = { dotfiles: site.options.dotfiles, log: exchange.reply.server.log }
 
+  // A guard on a folder's own URL need not cover its files, so it is walked, but it gets no entry for itself.
+  const guarded = new Set<string>()
+
   async function list(folder: string): Promise<[string, Map<string, FolderMember> | undefined]> {
     let members: Map<string, FolderMember> | undefined
     for (const backend of backends) {
@@ -107,6 +110,7 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
         if (pause) await pause
         if (entry.isCircular || members.has(entry.name)) continue
         const name = folder + entry.name
+        if (entry.isGuarded) guarded.add(name)
         members.set(entry.name, new FolderMember(name, top + name, entry, backend, context))
       }
     }
@@ -120,7 +124,7 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
     for await (const [folder, members] of loadAhead(folders, CONCURRENCY, list, exchange.signal)) {
       if (!members && folder === '') return undefined
       if (!members) continue
-      if (folder)
+      if (folder && !guarded.has(folder))
         found.push(new FolderMember(folder, top + folder, { name: folder, size: 0 }, backends[0] as Backend, context))
       for (const member of members.values()) {
         if (member.name.endsWith('/')) level.push(member.name)
