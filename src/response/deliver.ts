@@ -137,9 +137,18 @@ function respond(exchange: Exchange, selection: Selection, representation: Repre
     return
   }
   const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
+  if (cacheStatus?.includes('fwd-status'))
+    reply.header('cache-status', withoutSameStatus(cacheStatus, reply.statusCode))
   if (!exchange.direct) guardAgainstHooks(reply, () => exchange.open, restoreSandbox)
   if (answer.isLive && answer.body?.rest) passOnPromptly(reply, () => exchange.open)
   sendBody(exchange, answer.body)
+}
+
+/** Drops the `fwd-status` of the last cache in the list if it is `status`, which is what its absence means (RFC 9211). */
+function withoutSameStatus(cacheStatus: string, status: number): string {
+  return cacheStatus.replace(/; fwd-status=(\d+)(?=[^,]*$)/, (parameter, code) =>
+    Number(code) === status ? '' : parameter,
+  )
 }
 
 function redirect(exchange: Exchange, status: number, location: string): void {

@@ -431,10 +431,10 @@ it('says in Cache-Status what it did', async (t) => {
   const { ask } = await inFrontOf(t, origin, { staleIfError: 3_600_000 })
   const says = async (range, expected) =>
     assert.equal(statusOf(await ask('/a', { range: `bytes=${range}` })), `serve-content; ${expected}`)
-  await says('0-9', 'fwd=uri-miss; fwd-status=206; stored')
+  await says('0-9', 'fwd=uri-miss; stored')
   await says('0-9', 'hit')
-  await says('100000-100009', 'fwd=partial; fwd-status=206')
-  await says('0-9,900000-900009', 'fwd=partial; fwd-status=206')
+  await says('100000-100009', 'fwd=partial')
+  await says('0-9,900000-900009', 'fwd=partial')
   advance(61)
   origin.status = 503
   await says('0-9', 'fwd=stale; fwd-status=503; detail=stale-if-error')
@@ -443,7 +443,7 @@ it('says in Cache-Status what it did', async (t) => {
   advance(61)
   origin.headers['cache-control'] = 'no-store'
   await ask('/a', { range: 'bytes=0-9' })
-  await says('0-9', 'fwd=uri-miss; fwd-status=206')
+  await says('0-9', 'fwd=uri-miss')
 })
 
 it("gives the origin's status in Cache-Status where the client gets another", async (t) => {
