@@ -5,7 +5,7 @@ import { joined, readBytes } from '../../content/bytes.ts'
 import { isSeekable, metadataOf, originOf, withOrigin } from '../../content/description.ts'
 import { Lookahead } from '../../content/sources.ts'
 import type { AnyContent, StreamContent } from '../../content/types.ts'
-import { NOT_WANTED, onAbort, within } from '../../content/waiting.ts'
+import { NOT_WANTED, onAbort } from '../../content/waiting.ts'
 import { closeQuietly } from './fill.ts'
 
 /** How long an answer of unknown length is read to see whether it is small. Its client is waiting meanwhile. */
@@ -45,18 +45,8 @@ async function readIfShort(
   const reading = new AbortController()
   const stopListening = onAbort(signal, (reason) => reading.abort(reason))
   const ahead = new Lookahead(content, reading)
-  const deadline = performance.now() + TIME_TO_END_MS
-  /** The latest read. It is still under way if the origin has fallen silent. */
-  let latest = Promise.resolve()
   try {
-    while (!ahead.ended && ahead.heldBytes <= limit && performance.now() < deadline) {
-      latest = ahead.readPast(ahead.heldBytes)
-      const hasCome = await within(
-        Math.ceil(deadline - performance.now()),
-        latest.then(() => true),
-      )
-      if (!hasCome) break
-    }
+    await ahead.readPast(limit, TIME_TO_END_MS)
   } finally {
     stopListening()
   }
@@ -67,8 +57,6 @@ async function readIfShort(
     async *stream() {
       yield* ahead.held.splice(0)
       lease.release()
-      await latest
-      yield* ahead.held.splice(0)
       for await (const batch of ahead.rest()) yield* batch
     },
     close() {
