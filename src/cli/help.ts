@@ -22,7 +22,7 @@ export const HELP = `Usage:
   serve-content gc <store>
 
 A source is a folder, a blob store, http(s)://origin/base/, s3://bucket/prefix, a CAR file or ipfs://[cid].
-One that ends in .zip, whether a file, an object or a URL, is served from the inside.
+One that ends in .zip, whether a file, an object or a URL, is served from the inside; site.zip/dist serves a folder in it.
 
 Settings:
   --config FILE                  YAML whose keys are these flags, "source", and "sites" with "hosts"; SIGHUP reloads it

@@ -1,7 +1,9 @@
 // `--check`: opens every site and asks its source once, without listening.
 import { createServer } from 'node:http'
 import { siteFileFaults } from '../../site/site-files.ts'
+import { zipFaults } from '../../zip/faults.ts'
 import { complain, describeError, printable, UsageError } from '../arguments.ts'
+import { adviceOnRoot } from './archive.ts'
 import { certificateFault, certificateWarnings } from './certificate.ts'
 import { type Config, idleSettings, type SiteConfig, unknownVariables } from './config.ts'
 import type { SourceKind } from './flags.ts'
@@ -34,8 +36,11 @@ export async function check(config: Config): Promise<void> {
   process.stdout.write('', () => process.exit())
 }
 
-/** Any answer but an error will do, a miss too. Gives the faults of the site's rule files. */
-async function ask({ source: { store } }: Site, { siteFiles }: SiteConfig): Promise<string[]> {
-  await (await store.open('index.html', { hint: { offset: 0, length: 0 } }))?.close?.()
-  return siteFiles ? siteFileFaults(store) : []
+/** Any answer but an error will do, a miss too. Gives the faults of the site's rule files and of its archive. */
+async function ask({ source: { store, archive, description } }: Site, site: SiteConfig): Promise<string[]> {
+  // A member that cannot be served is named below, and is no failure of the whole archive.
+  if (archive) await archive.browse?.('')
+  else await (await store.open('index.html', { hint: { offset: 0, length: 0 } }))?.close?.()
+  const ofArchive = archive ? [...(await zipFaults(archive)), ...(await adviceOnRoot(archive, site, description))] : []
+  return [...ofArchive, ...(site.siteFiles ? await siteFileFaults(store) : [])]
 }

@@ -217,6 +217,7 @@ export function idleSettings(config: Config, kinds: SourceKind[]): string[] {
     const reasonFor = (key: string, { sources }: Flag): string | false => {
       if (sources && !sources.includes(kind)) return `on ${KINDS[kind]}`
       if (key === 'cacheTtl' && all.cacheSize === 0) return 'with --cache-size 0'
+      if (key === 'zipEncoding' && !/\.zip([/\\?]|$)/i.test(all.source ?? '')) return 'on a source that is no ZIP file'
       if (key === 'listFormat' && !all.list) return 'without --list'
       if ((key === 'metricsHost' || key === 'purgeToken') && all.metricsPort === undefined)
         return 'without --metrics-port'

@@ -202,6 +202,7 @@ export const SITE_FLAGS = {
       'json (default) or html, for clients that name neither; without html, wget -r and other mirror tools get nothing',
     ),
     zipFolders: toggle('answer /folder/?download=zip with a ZIP of that folder'),
+    zipEncoding: text('NAME', 'the code page of names in a ZIP source that are not UTF-8, such as shift_jis or gbk'),
     precompressed: toggle('serve name.br, name.zst or name.gz to clients that take it'),
     followLinks: { ...toggle('follow symbolic links that lead out of the folder'), sources: ['folder'] },
     maxAge: time('how long clients may reuse a response (default: they revalidate)'),

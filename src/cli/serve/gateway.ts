@@ -16,6 +16,7 @@ export type PurgedKeys = string[] | { prefix: string }
 /** What opening a site has shown. */
 export interface SiteFacts extends Pick<Site, 'name' | 'hosts'> {
   description: string
+  warnings: string[]
   kind: SourceKind
   isCached: boolean
 }
@@ -84,10 +85,11 @@ export class LocalGateway implements Gateway {
   }
 
   get sites(): SiteFacts[] {
-    return this.#current.sites.map(({ name, hosts, source: { description, kind, cache } }) => ({
+    return this.#current.sites.map(({ name, hosts, source: { description, kind, cache, warnings = [] } }) => ({
       name,
       hosts,
       description,
+      warnings,
       kind,
       isCached: Boolean(cache),
     }))

@@ -2,10 +2,8 @@
 // and CDNs would be told with 404 that everything has been deleted. They get 503 instead, until the source is back.
 import { resolve } from 'node:path'
 import createError from '@fastify/error'
-// biome-ignore-start lint/style/noRestrictedImports: a look after each miss must be as cheap as the store's own.
 import { findLocalDisk, type LocalDisk } from '../../disk/local-disk.ts'
 import { statPath } from '../../disk/open-file.ts'
-// biome-ignore-end lint/style/noRestrictedImports: see above.
 import type { Store } from '../../index.ts'
 import { describeError } from '../arguments.ts'
 import type { SourceKind } from './flags.ts'
@@ -38,6 +36,8 @@ export interface LocalSource {
 }
 
 export interface WatchOptions {
+  /** The id of the store, for a source that is missing at first. */
+  id: string | undefined
   /** Opens the source, if it was missing at first. */
   open(): Promise<LocalSource>
   /** Whether a look at a quick, local disk may be taken on the event loop. */
@@ -51,7 +51,7 @@ export interface WatchOptions {
 export function watchedStore(first: LocalSource | MissingSource, options: WatchOptions): Store {
   const watch = new SourceWatch(first, options)
   return {
-    id: watch.source?.store.id,
+    id: watch.source?.store.id ?? options.id,
     open: (key, context) => watch.ask((store) => store.open(key, context)),
     browse: (folder, context) => watch.ask((store) => store.browse?.(folder, context)),
     variantOf: (key, request) => watch.source?.store.variantOf?.(key, request),

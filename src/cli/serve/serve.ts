@@ -114,11 +114,10 @@ function warnOfCertificate(config: Config): void {
 function warnOfSettings({ config, gateway: { sites } }: Running): void {
   warnOfCertificate(config)
   const { metricsPort, metricsHost = '', purgeToken } = config
-  for (const message of idleSettings(
-    config,
-    sites.map(({ kind }) => kind),
-  ))
+  const kinds = sites.map(({ kind }) => kind)
+  for (const message of [...idleSettings(config, kinds), ...sites.flatMap(({ warnings }) => warnings)]) {
     log(config, 'warn', message)
+  }
   if (metricsPort !== undefined && !purgeToken && !isLoopback(metricsHost)) {
     log(
       config,

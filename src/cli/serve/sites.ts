@@ -14,6 +14,7 @@ const OF_THE_SOURCE = [
   'name',
   'list',
   'zipFolders',
+  'zipEncoding',
   ...Object.keys({ ...SITE_FLAGS.Origins, ...SITE_FLAGS['Caching an origin'] }),
 ]
 

@@ -2,10 +2,12 @@
 
 import { statSync } from 'node:fs'
 import { join, sep } from 'node:path'
-import { unescape as percentDecode } from 'node:querystring'
+import { pathToFileURL } from 'node:url'
 import { blobStore, type CachedStore, directoryStore, type Store } from '../../index.ts'
+import { MARKER } from '../../stores/blob/layout.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
+import { adviceOnRoot, hasObject, localArchiveOf, type RemoteArchive, remoteArchiveOf } from './archive.ts'
 import type { SharedCache } from './cache.ts'
 import { asksInstance, type Config, type SiteConfig } from './config.ts'
 import type { SourceKind } from './flags.ts'
@@ -14,13 +16,6 @@ import { openBucket, openHttp, originOptions } from './origin.ts'
 import { type LocalSource, MissingSource, watchedStore } from './outage.ts'
 
 const SCHEME = /^([a-z][a-z\d]+):\/\//i
-/** Of a URL that names a ZIP file: its folder, its name and its query. */
-const ARCHIVES = {
-  http: /^(\w+:\/\/[^?#]*\/)([^/?#]+\.zip)(\?.*)?$/i,
-  s3: /^(\w+:\/\/.*\/)([^/]+\.zip)$/is,
-}
-/** The file that makes a folder a blob store. A volume that is unmounted takes it along, and leaves the folder. */
-const BLOB_STORE_MARKER = 'serve-content-store.json'
 
 export interface OpenSource {
   store: Store
@@ -30,6 +25,10 @@ export interface OpenSource {
   cache?: CachedStore
   /** An HTTP origin says by its own redirect that a name is a folder. */
   knowsFolders?: boolean
+  /** For a ZIP file: the store of its members, which `--check` goes through. */
+  archive?: Store
+  /** What the operator should know, of all that opening the source has shown. */
+  warnings?: string[]
 }
 
 /** With `mayBeMissing`, a local source that is not there begins with an outage, and is opened when it appears. */
@@ -47,33 +46,41 @@ export async function openSource(
   )
   const store = watchedStore(first, {
     open,
+    // The plugin finds the links and the rule files of a folder by this, also if the folder comes only later.
+    id: first.kind === 'folder' ? pathToFileURL(site.source).href : undefined,
     inlineReads: !config.threadPool,
     onOutage: (reason) =>
       log(config, 'error', `the source is unavailable, so its requests get 503: ${reason}`, { site: site.name }),
     onRecovery: () => log(config, 'info', `the source ${site.source} is back`, { site: site.name }),
   })
-  return { store, kind: first.kind, description: first instanceof MissingSource ? site.source : first.description }
+  return first instanceof MissingSource ? { store, kind: first.kind, description: site.source } : { ...first, store }
 }
 
 async function openLocal(site: SiteConfig, config: Config): Promise<OpenSource & LocalSource> {
   const { source } = site
-  // A folder may have such a name too.
+  const archive = localArchiveOf(source)
+  if (archive) return openLocalArchive(site, config, archive)
   const stats = statSync(source, { throwIfNoEntry: false })
-  const extension = stats?.isDirectory() ? undefined : /\.(car|zip)$/i.exec(source)?.[1]?.toLowerCase()
-  if (!extension) return openFolder(site, config)
-  if (!stats) throw new MissingSource(`there is no file ${source}`, extension === 'car' ? 'car' : 'zip')
-  if (extension === 'car') {
-    return {
-      store: await openIpfs({ car: source, cacheSize: localCacheSize(config) }),
-      description: source,
-      kind: 'car',
-      landmark: source,
-    }
-  }
-  const store = (await import('../../zip/index.ts')).zipStore(source)
-  // So that a damaged archive is reported now.
+  // A folder may have such a name too.
+  if (stats?.isDirectory() || !/\.car$/i.test(source)) return openFolder(site, config)
+  if (!stats) throw new MissingSource(`there is no file ${source}`, 'car')
+  const store = await openIpfs({ car: source, cacheSize: localCacheSize(config) })
+  return { store, description: source, kind: 'car', landmark: source }
+}
+
+async function openLocalArchive(
+  site: SiteConfig,
+  config: Config,
+  { file, root }: { file: string; root: string },
+): Promise<OpenSource & LocalSource> {
+  if (!statSync(file, { throwIfNoEntry: false })) throw new MissingSource(`there is no file ${file}`, 'zip')
+  const { zipStore } = await import('../../zip/index.ts')
+  const limits = { cacheSize: localCacheSize(config), inlineReads: !config.threadPool }
+  const store = zipStore(file, { ...limits, root, encoding: site.zipEncoding })
+  // Reading the directory now reports a damaged archive before any client asks.
   await store.browse('')
-  return { store, description: source, kind: 'zip', landmark: source }
+  const warnings = await adviceOnRoot(store, site, site.source)
+  return { store, description: site.source, kind: 'zip', landmark: file, archive: store, warnings }
 }
 
 async function openRemote(site: SiteConfig, config: Config, shared: SharedCache, scheme: string): Promise<OpenSource> {
@@ -81,23 +88,37 @@ async function openRemote(site: SiteConfig, config: Config, shared: SharedCache,
   if (kind !== 'http' && kind !== 's3' && kind !== 'ipfs') {
     throw new UsageError(`a URL must be http://, https://, s3:// or ipfs://, not ${scheme}://`)
   }
-  const [, folder, archive, query = ''] = (kind !== 'ipfs' && ARCHIVES[kind].exec(site.source)) || []
+  const openers = { http: openHttp, s3: openBucket, ipfs: openGateways }
+  const open = (source: string): Promise<Store> => openers[kind]({ ...site, source }, asksInstance(config))
+  const archive = kind === 'ipfs' ? undefined : await findRemoteArchive(site.source, kind, open)
   if (kind === 'http' && !archive && (site.list || site.zipFolders)) {
     const flag = site.list ? '--list' : '--zip-folders'
     throw new UsageError(`${flag} cannot be used with an HTTP origin, which has no folders to list`)
   }
-  const open = { http: openHttp, s3: openBucket, ipfs: openGateways }[kind]
-  const remote = await open(archive ? { ...site, source: folder + query } : site, asksInstance(config))
+  const remote = await open(archive?.base ?? site.source)
   const cache = shared.for(remote, site, config)
   const store = cache ?? remote
   const description = kind === 'http' ? displayUrl(site.source) : site.source
   if (!archive) return { store, description, kind, cache, knowsFolders: kind === 'http' }
-  const key = kind === 'http' ? percentDecode(archive) : archive
-  const members = (await import('../../zip/index.ts')).zipStore((context) => store.open(key, context))
+  const { key, root } = archive
+  const { zipStore } = await import('../../zip/index.ts')
+  const members = zipStore((context) => store.open(key, context), { root, encoding: site.zipEncoding })
   const close = async (): Promise<void> => members.close().finally(() => store.close?.())
   // The cache holds the archive and not its members, so the purge of any key has to drop the archive.
   const archiveCache: CachedStore | undefined = cache && { ...cache, purge: (_, options) => cache.purge(key, options) }
-  return { store: { ...members, close }, description, kind, cache: archiveCache }
+  return { store: { ...members, close }, description, kind, cache: archiveCache, archive: members }
+}
+
+/** In `…/site.zip/dist`, the name that ends in `.zip` may also be a folder, and only the origin can tell. */
+async function findRemoteArchive(
+  source: string,
+  kind: 'http' | 's3',
+  open: (source: string) => Promise<Store>,
+): Promise<RemoteArchive | undefined> {
+  const archive = remoteArchiveOf(source, kind)
+  if (!archive?.root) return archive
+  const origin = await open(archive.base)
+  return (await hasObject(origin, archive.key).finally(() => origin.close?.())) ? archive : undefined
 }
 
 /** The sites on this machine share what the settings allow. */
@@ -116,7 +137,8 @@ function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSo
       store: blobStore(source, { ...limits, create: false }),
       description: `the blob store ${source}`,
       kind: 'blobs',
-      landmark: join(source, BLOB_STORE_MARKER),
+      // A volume that is unmounted takes the marker along, and leaves the folder.
+      landmark: join(source, MARKER),
     }
   } catch (error) {
     if ((error as { code?: string }).code !== 'FST_CONTENT_NOT_A_STORE') throw error

@@ -87,7 +87,7 @@ function sharded(folder: string, hash: string): string {
 
 // Synchronous, since it runs once, when a store is made: a wrong folder should stop an app from starting.
 
-const MARKER = 'serve-content-store.json'
+export const MARKER = 'serve-content-store.json'
 const FORMAT = 'fastify-serve-content blob store'
 const VERSION = 1
 /** What a folder may hold and still count as empty. */
