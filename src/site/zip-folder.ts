@@ -20,43 +20,55 @@ const CONCURRENCY = 16
 /** Other requests get a turn after so many entries have been laid out. */
 const ENTRIES_PER_TURN = 1024
 
+/** What all the members of one ZIP have in common. */
+interface Packing extends Pick<StoreContext, 'dotfiles' | 'log'> {
+  /** The key of the packed folder. */
+  top: string
+}
+
 /** A file or a subfolder of the folder that is being packed. It holds nothing of the request, which it may outlive. */
 class FolderMember implements ZipEntry {
   /** The path below the packed folder. */
   readonly name: string
   size: number
   etag: string | undefined
-  lastModified: Date | undefined
   readonly executable: boolean | undefined
-  /** Whether the listing has said all that opening the file would. */
-  readonly isDescribed: boolean
+  /** A number takes a sixth of the memory of a Date. */
+  #modifiedAt: number | undefined
   readonly #backend: Backend
-  readonly #key: string
-  readonly #context: StoreContext
+  readonly #packing: Packing
 
-  constructor(name: string, key: string, listed: FolderEntry, backend: Backend, context: StoreContext) {
+  constructor(name: string, listed: FolderEntry, backend: Backend, packing: Packing) {
     this.name = name
     this.size = listed.size ?? Number.NaN
     // Only a folder's own store has such an id. A wrapper may pass its listing on, and yet open other bytes.
     this.etag = listed.etag ?? (backend.store.id?.startsWith?.('file:') ? listed.fileEtag : undefined)
-    this.lastModified = listed.lastModified
+    this.#modifiedAt = listed.lastModified?.getTime()
     this.executable = listed.executable
-    // A bucket lists keys such as `a/..`, which its store then refuses to open.
-    this.isDescribed = name.endsWith('/') || Boolean(this.etag && listed.size !== undefined && isPlainName(name))
     this.#backend = backend
-    this.#key = key
-    this.#context = context
+    this.#packing = packing
+  }
+
+  /** Whether the listing has said all that opening the file would. */
+  get isDescribed(): boolean {
+    if (this.name.endsWith('/')) return true
+    // A bucket lists keys such as `a/..`, which its store then refuses to open.
+    return Boolean(this.etag) && !Number.isNaN(this.size) && isPlainName(this.name)
+  }
+
+  get lastModified(): Date | undefined {
+    return this.#modifiedAt === undefined ? undefined : new Date(this.#modifiedAt)
   }
 
   /** Names the store and the key, and so the bytes. */
   get source(): string {
-    return this.#backend.mark + this.#key
+    return this.#backend.mark + this.#packing.top + this.name
   }
 
   open({ signal, hint }: OpenContext): ReturnType<Backend['store']['open']> {
-    const { dotfiles, log } = this.#context
+    const { top, dotfiles, log } = this.#packing
     // A file that changes once it is listed fails the download in any case, so the store need not guard its first read.
-    return this.#backend.store.open(this.#key, { signal, hint, dotfiles, log, reopens: true })
+    return this.#backend.store.open(top + this.name, { signal, hint, dotfiles, log, reopens: true })
   }
 
   /** Opens the file for its size and tag, since a date alone can stand for two versions. Says whether it is there. */
@@ -66,17 +78,16 @@ class FolderMember implements ZipEntry {
     if (!content || originOf(content).folder) return false
     this.size = isSeekable(content) ? content.size : (content.streamSize ?? this.size)
     this.etag = content.etag
-    this.lastModified = content.lastModified
+    this.#modifiedAt = content.lastModified?.getTime()
     if (!Number.isNaN(this.size)) return true
     throw new InvalidSource(`the store gives no size for ${JSON.stringify(this.name)}, which a ZIP needs`)
   }
 }
 
 /** All under `folder`, or `undefined` if no backend has that folder. */
-export async function zipFolder(visit: Visit, folder: string): Promise<Selection | undefined> {
-  const { site, exchange } = visit
-  const allowance = await Allowance.take(exchange)
-  try {
+export function zipFolder(visit: Visit, folder: string): Promise<Selection | undefined> {
+  const { site, exchange, backends } = visit
+  return Allowance.run(exchange, backends.map(({ mark }) => mark).join('') + folder, async (allowance) => {
     const listed = await walk(visit, folder, allowance)
     if (!listed) return undefined
     const members = withoutFullFolders(await describeAll(listed, exchange.signal))
@@ -84,9 +95,7 @@ export async function zipFolder(visit: Visit, folder: string): Promise<Selection
     // What it holds may depend on who asks, and nobody has looked at the lifetimes of its files.
     const options = { download: `${posix.basename(folder) || 'files'}.zip`, cacheControl: 'private, no-cache' }
     return { kind: 'content', content: allowance.keep(content, identity), settings: site.settings, options }
-  } finally {
-    allowance.end()
-  }
+  })
 }
 
 /** The files and subfolders that the client may see under `top`, level by level. */
@@ -94,7 +103,7 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
   const { site, exchange, backends } = visit
   // Each folder that is being listed listens to the signal, and Node.js would warn of a leak from the eleventh on.
   setMaxListeners(0, exchange.signal)
-  const context = { dotfiles: site.options.dotfiles, log: exchange.reply.server.log }
+  const packing = { top, dotfiles: site.options.dotfiles, log: exchange.reply.server.log }
 
   // A guard on a folder's own URL need not cover its files, so it is walked, but it gets no entry for itself.
   const guarded = new Set<string>()
@@ -109,23 +118,27 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
         const pause = allowance.countEntry()
         if (pause) await pause
         if (entry.isCircular || members.has(entry.name)) continue
-        const name = folder + entry.name
-        if (entry.isGuarded) guarded.add(name)
-        members.set(entry.name, new FolderMember(name, top + name, entry, backend, context))
+        if (entry.isGuarded) guarded.add(folder + entry.name)
+        members.set(entry.name, new FolderMember(folder + entry.name, entry, backend, packing))
       }
     }
     return [folder, members]
   }
 
   const found: FolderMember[] = []
+  // A walk starts with one folder at a time. One that proves large and has to wait has then done little in vain.
+  let listedFolders = 0
+  const width = (): number => Math.min(listedFolders, CONCURRENCY)
   for (let level = ['']; level.length > 0; ) {
     const folders = level
     level = []
-    for await (const [folder, members] of loadAhead(folders, CONCURRENCY, list, exchange.signal)) {
+    for await (const [folder, members] of loadAhead(folders, width, list, exchange.signal)) {
       if (!members && folder === '') return undefined
       if (!members) continue
-      if (folder && !guarded.has(folder))
-        found.push(new FolderMember(folder, top + folder, { name: folder, size: 0 }, backends[0] as Backend, context))
+      listedFolders++
+      if (folder && !guarded.has(folder)) {
+        found.push(new FolderMember(folder, { name: folder, size: 0 }, backends[0] as Backend, packing))
+      }
       for (const member of members.values()) {
         if (member.name.endsWith('/')) level.push(member.name)
         else found.push(member)
@@ -155,16 +168,21 @@ function withoutFullFolders(members: FolderMember[]): FolderMember[] {
   return members.filter(({ name }) => !parents.has(name))
 }
 
+/** This is no closure of `layOut`, which would keep that function's lists for as long as the download lasts. */
+function sourceOf({ source }: FolderMember): string {
+  return source
+}
+
 /** Two layouts have the same `identity` only if they pack the same versions of the same keys under the same names. */
 async function layOut(members: FolderMember[], signal: AbortSignal): Promise<{ content: Content; identity: string }> {
   const names = distinctNames(members.map(({ name }) => name))
-  const layout = new Layout()
+  const layout = new Layout(sourceOf)
   const sources = createHash('sha256')
   for (const [index, member] of members.entries()) {
     if (index % ENTRIES_PER_TURN === 0) await nextTurn()
     signal.throwIfAborted()
-    const { source } = member
-    layout.add(member, names[index] as string, source)
+    const source = sourceOf(member)
+    layout.add(member, names[index] as string)
     sources.update(`${source.length} ${source}`)
   }
   const content = layout.toContent()

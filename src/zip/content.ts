@@ -3,10 +3,10 @@ import { createHash } from 'node:crypto'
 import type { Content, GivenMetadata, Metadata, Read } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
 import { aBoolean, checkOption } from '../option-rules.ts'
-import { type ChecksumSource, checksumOf, privateChecksum } from './checksums.ts'
+import type { ChecksumSource } from './checksums.ts'
 import { checkEntry, versionOf, type ZipEntry } from './entries.ts'
 import { distinctNames } from './names.ts'
-import { PackedEntry } from './packed-entry.ts'
+import { PackedEntry, type SourceOf } from './packed-entry.ts'
 import { readArchive } from './packing.ts'
 import { directoryHeaderLength, endRecords, memberLength } from './records.ts'
 
@@ -25,13 +25,14 @@ export function zipContent(entries: Iterable<ZipEntry>, options?: ZipContentOpti
   const unnamed = given.findIndex((name) => typeof name !== 'string')
   if (unnamed >= 0) throw new InvalidSource(`the ZIP entry at index ${unnamed} needs a relative name that is a string`)
   const names = rename ? distinctNames(given) : given
-  const layout = new Layout()
-  for (const [index, entry] of all.entries()) layout.add(entry, names[index] as string, entry)
+  const layout = new Layout<ZipEntry>((entry) => entry)
+  for (const [index, entry] of all.entries()) layout.add(entry, names[index] as string)
   return layout.toContent(metadata)
 }
 
 /** An archive in the making. */
-export class Layout {
+export class Layout<Entry extends ZipEntry> {
+  readonly #sourceOf: SourceOf
   readonly #names = new Set<string>()
   readonly #entries: PackedEntry[] = []
   #membersLength = 0
@@ -39,12 +40,17 @@ export class Layout {
   /** Gone once an entry has no version, since the archive then has none either. */
   #versions: ReturnType<typeof createHash> | undefined = createHash('sha256')
 
-  /** Packs `entry` under `name`. `source` is what its CRC is remembered by. */
-  add(entry: ZipEntry, name: string, source: ChecksumSource): void {
+  /** `sourceOf` says what an entry's CRC is remembered by. */
+  constructor(sourceOf: (entry: Entry) => ChecksumSource) {
+    this.#sourceOf = sourceOf as SourceOf
+  }
+
+  /** Packs `entry` under `name`. */
+  add(entry: Entry, name: string): void {
     checkEntry(entry, name, this.#names)
     const version = versionOf(entry, name)
-    const checksum = version ? checksumOf(source, version) : privateChecksum()
-    const packed = new PackedEntry(entry, name, checksum, this.#membersLength, this.#directoryLength)
+    const sourceOf = version ? this.#sourceOf : undefined
+    const packed = new PackedEntry(entry, name, sourceOf, this.#membersLength, this.#directoryLength)
     this.#entries.push(packed)
     this.#membersLength += memberLength(packed)
     this.#directoryLength += directoryHeaderLength(packed)

@@ -1,24 +1,34 @@
-// Bounds what the ZIPs of folders cost the whole process: how many are under way, how many large folders are being
+// Bounds what the ZIPs of folders cost the whole process: how many are under way, how many folders are being
 // listed, and how many entries are in memory. Downloads that turn out to hold the same files share one layout.
+import { LRUCache } from 'lru-cache'
 import { Budget, type Lease } from '../content/budget.ts'
 import type { Content } from '../content/types.ts'
-import { ignore, NOT_WANTED, nextTurn } from '../content/waiting.ts'
+import { NOT_WANTED, nextTurn } from '../content/waiting.ts'
 import { TooManyEntries } from '../errors.ts'
 import type { Exchange } from '../response/exchange.ts'
 
 /** The files and subfolders of one ZIP. */
 const MAX_ENTRIES = 200_000
-const MAX_ENTRIES_IN_MEMORY = 300_000
+/** An entry takes some 400 bytes, and V8 lets its heap grow to four times what is in use. */
+const MAX_ENTRIES_IN_MEMORY = 200_000
 const MAX_DOWNLOADS = 1024
-const MAX_LARGE_WALKS = 4
+/** For folders that have not proved large. Each walk keeps many calls waiting in the thread pool or at an origin. */
+const MAX_WALKS = 16
+const MAX_LARGE_WALKS = 3
 /** Entries are paid for in steps of so many. The first step is free, so that large ZIPs cannot keep a small one out. */
 const STEP = 128
 /** A folder with so many entries waits for its turn among the large ones. */
-const LARGE_WALK = 1024
+const LARGE_WALK = 512
 
 const downloads = new Budget('ZIP downloads', MAX_DOWNLOADS)
+const walks = new Budget('ZIP downloads', MAX_WALKS)
 const largeWalks = new Budget('ZIP downloads of large folders', MAX_LARGE_WALKS)
 const entriesInMemory = new Budget('ZIP downloads of large folders', MAX_ENTRIES_IN_MEMORY)
+/** Folders that have lately proved large. Their requests go over to that queue at their first entry, and leave the other to small ones. */
+const knownLarge = new LRUCache<string, true>({ max: 1024, ttl: 60_000 })
+
+/** Ends a walk that has proved large while others have all the turns. */
+const NEEDS_TURN = new Error('The folder is large, and must wait for its turn')
 
 /** A finished layout, which lasts until its last download is over. */
 interface Shared {
@@ -32,34 +42,53 @@ const layouts = new Map<string, Shared>()
 /** One request's share of the budgets, while it lists a folder and lays out its ZIP. */
 export class Allowance {
   readonly #exchange: Exchange
+  readonly #folder: string
   readonly #leases: Lease[] = []
-  #turn: Promise<Lease> | undefined
+  /** A lease on `walks` or, once the folder has proved large, on `largeWalks`. */
+  #turn: Lease
+  #isLarge: boolean
   #count = 0
   #hasEnded = false
 
-  private constructor(exchange: Exchange) {
+  private constructor(exchange: Exchange, folder: string, turn: Lease, isLarge: boolean) {
     this.#exchange = exchange
+    this.#folder = folder
+    this.#turn = turn
+    this.#isLarge = isLarge
   }
 
-  /** Waits until another download may begin. The caller must call `end`. */
-  static async take(exchange: Exchange): Promise<Allowance> {
-    const lease = await downloads.take(1, exchange.signal)
-    exchange.defer(lease.release)
-    return new Allowance(exchange)
+  /**
+   * Runs `work` once another download may begin. If its folder proves large and has to wait, `work` is given up and runs
+   * again later, so that those who wait hold no entries. `folder` names the folder among those of all stores.
+   */
+  static async run<Result>(
+    exchange: Exchange,
+    folder: string,
+    work: (allowance: Allowance) => Promise<Result>,
+  ): Promise<Result> {
+    exchange.defer((await downloads.take(1, exchange.signal)).release)
+    const attempt = async (turns: Budget): Promise<Result> => {
+      const allowance = new Allowance(exchange, folder, await turns.take(1, exchange.signal), turns === largeWalks)
+      // A store that never answers must not keep the turn after its client has left.
+      exchange.defer(() => allowance.#end())
+      return work(allowance).finally(() => allowance.#end())
+    }
+    return attempt(walks).catch((error) => (error === NEEDS_TURN ? attempt(largeWalks) : Promise.reject(error)))
   }
 
   /** Counts one more entry. Now and then it gives a promise, which the caller awaits before it lists on. */
-  countEntry(): Promise<unknown> | undefined {
+  countEntry(): Promise<void> | undefined {
     if (this.#hasEnded) throw NOT_WANTED
     if (++this.#count > MAX_ENTRIES) throw new TooManyEntries(MAX_ENTRIES)
+    if (this.#count === LARGE_WALK) knownLarge.set(this.#folder, true)
+    if (!this.#isLarge && knownLarge.has(this.#folder)) this.#becomeLarge()
     if (this.#count % STEP !== 0) return undefined
     // Nobody waits for memory, since several walks that each hold some could wait for each other.
     const lease = entriesInMemory.tryTake(STEP)
     if (!lease) throw entriesInMemory.refusal()
     this.#leases.push(lease)
-    if (this.#count >= LARGE_WALK) this.#turn ??= largeWalks.take(1, this.#exchange.signal)
     // A store that lists from memory would never let anyone else in.
-    return Promise.all([this.#turn, nextTurn()])
+    return nextTurn()
   }
 
   /**
@@ -78,10 +107,18 @@ export class Allowance {
     return shared.content
   }
 
+  #becomeLarge(): void {
+    const turn = largeWalks.tryTake(1)
+    if (!turn) throw NEEDS_TURN
+    this.#turn.release()
+    this.#turn = turn
+    this.#isLarge = true
+  }
+
   /** Gives back all that `keep` has not kept. */
-  end(): void {
+  #end(): void {
     this.#hasEnded = true
-    this.#turn?.then((lease) => lease.release(), ignore)
+    this.#turn.release()
     for (const lease of this.#leases.splice(0)) lease.release()
   }
 }

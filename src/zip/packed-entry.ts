@@ -5,12 +5,21 @@ import type { AnyContent, Content, ReadContext, Span } from '../content/types.ts
 import { ignore } from '../content/waiting.ts'
 import { crc32 } from '../disk/crc32.ts'
 import { adopt } from '../response/adopt.ts'
-import { type Checksum, checksumOf, shareReading, skipAhead } from './checksums.ts'
-import { checkContent, mismatch, type ZipEntry } from './entries.ts'
+import {
+  type Checksum,
+  type ChecksumSource,
+  checksumOf,
+  privateChecksum,
+  shareReading,
+  skipAhead,
+} from './checksums.ts'
+import { checkContent, mismatch, versionOf, type ZipEntry } from './entries.ts'
 import type { Placed } from './records.ts'
 
 /** An entry of up to this size is read in no time, and may be held in memory. */
 export const SMALL_ENTRY = 512 * 1024
+
+export type SourceOf = (entry: ZipEntry) => ChecksumSource
 
 /** An entry with its place in one archive. */
 export class PackedEntry implements Placed {
@@ -23,10 +32,12 @@ export class PackedEntry implements Placed {
   /** Where its header lies, counted from the start of the archive's directory. */
   readonly directoryOffset: number
   readonly #entry: ZipEntry
-  readonly #checksum: Checksum
+  readonly #sourceOf: SourceOf | undefined
+  #record: Checksum | undefined
   #crc32: number | undefined
 
-  constructor(entry: ZipEntry, name: string, checksum: Checksum, offset: number, directoryOffset: number) {
+  /** `sourceOf` says what the CRC is remembered by. An entry without a version has none. */
+  constructor(entry: ZipEntry, name: string, sourceOf: SourceOf | undefined, offset: number, directoryOffset: number) {
     this.name = name
     this.size = Number(entry.size)
     this.modifiedAt = entry.lastModified?.getTime()
@@ -36,7 +47,16 @@ export class PackedEntry implements Placed {
     this.offset = offset
     this.directoryOffset = directoryOffset
     this.#entry = entry
-    this.#checksum = checksum
+    this.#sourceOf = sourceOf
+  }
+
+  /** It is looked up only when it is needed, which nearly halves the memory of a download that nobody reads. */
+  get #checksum(): Checksum {
+    if (this.#record) return this.#record
+    const source = this.#sourceOf?.(this.#entry)
+    const version = versionOf(this.#entry, this.name)
+    this.#record = source && version ? checksumOf(source, version) : privateChecksum()
+    return this.#record
   }
 
   /** The CRC, if it is known without reading. */

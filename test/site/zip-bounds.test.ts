@@ -124,7 +124,7 @@ describe('the ZIPs of folders', () => {
       open: () => spy('', { size: 1024 * MiB, read: (_, length) => FILM.subarray(0, length) }),
       async *browse(folder) {
         yield { name: 'film', size: 1024 * MiB, etag: folder }
-        for (let at = folder === 'small/' ? 0 : 110_000; at > 0; at--) yield { name: 'loop/', isCircular: true }
+        for (let at = folder === 'small/' ? 0 : 90_000; at > 0; at--) yield { name: 'loop/', isCircular: true }
       },
     }
     const done = new EventEmitter()
@@ -144,6 +144,28 @@ describe('the ZIPs of folders', () => {
     responses.push(await begin('c'))
     assert.equal(responses.at(-1).statusCode, 200)
     for (const response of responses) response.destroy()
+  })
+
+  it('are listed three at a time where they are large, which holds up no small one', async (t) => {
+    const gate = new EventEmitter()
+    const released = once(gate, 'open')
+    let [begun, stalled] = [0, 0]
+    const store = {
+      open: () => assert.fail(),
+      async *browse(folder) {
+        begun++
+        for (let at = folder === 'small/' ? 1 : 600; at > 0; at--) yield { name: `${at}`, size: 0, etag: '1' }
+        if (folder === 'small/') return
+        stalled++
+        await released
+      },
+    }
+    const { ask } = await serve(t, { store, zipFolders: true })
+    const large = Array.from({ length: 20 }, (_, at) => ask(`/${at}/?download=zip`))
+    await until(() => begun === 20)
+    assert.deepEqual([(await ask('/small/?download=zip')).status, stalled], [200, 3])
+    gate.emit('open')
+    for (const { body } of await Promise.all(large)) assert.equal(body.readUInt16LE(body.length - 12), 600)
   })
 
   it('are not shared between clients who see different files under the same name', async (t) => {

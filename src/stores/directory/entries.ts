@@ -15,7 +15,7 @@ import { withSlash } from './guard.ts'
 
 const STATS_AT_ONCE = 8
 /** Calls that are made inline would never let anyone else in, so other requests get a turn after so many. */
-const STATS_PER_TURN = 256
+const STATS_PER_TURN = 32
 /** For how many milliseconds after it was listed a folder's files are probably still in the kernel's caches. */
 const LATELY_MS = 60_000
 /** A folder with more names than this waits for its turn among the large ones before the rest is read. */
