@@ -1,5 +1,6 @@
 // Bounds what the ZIPs of folders cost the whole process: how many are under way, how many folders are being
 // listed, and how many entries are in memory. Downloads that turn out to hold the same files share one layout.
+import type { Http2ServerRequest } from 'node:http2'
 import { LRUCache } from 'lru-cache'
 import { Budget, type Lease } from '../content/budget.ts'
 import type { Content } from '../content/types.ts'
@@ -15,6 +16,8 @@ const MAX_DOWNLOADS = 1024
 /** For folders that have not proved large. Each walk keeps many calls waiting in the thread pool or at an origin. */
 const MAX_WALKS = 16
 const MAX_LARGE_WALKS = 3
+/** One connection must not fill the queue of walks. This is more than its large ones can take up. */
+const MAX_WALKS_PER_CONNECTION = MAX_LARGE_WALKS + 1
 /** Entries are paid for in steps of so many. The first step is free, so that large ZIPs cannot keep a small one out. */
 const STEP = 128
 /** A folder with so many entries waits for its turn among the large ones. */
@@ -22,6 +25,7 @@ const LARGE_WALK = 512
 
 const downloads = new Budget('ZIP downloads', MAX_DOWNLOADS)
 const walks = new Budget('ZIP downloads', MAX_WALKS)
+const walksOfConnections = new WeakMap<object, Budget>()
 const largeWalks = new Budget('ZIP downloads of large folders', MAX_LARGE_WALKS)
 const entriesInMemory = new Budget('ZIP downloads of large folders', MAX_ENTRIES_IN_MEMORY)
 /** Folders that have lately proved large. Their requests go over to that queue at their first entry, and leave the other to small ones. */
@@ -73,7 +77,11 @@ export class Allowance {
       exchange.defer(() => allowance.#end())
       return work(allowance).finally(() => allowance.#end())
     }
-    return attempt(walks).catch((error) => (error === NEEDS_TURN ? attempt(largeWalks) : Promise.reject(error)))
+    const ofConnection = await walksOfConnection(exchange).take(1, exchange.signal)
+    exchange.defer(ofConnection.release)
+    return attempt(walks)
+      .finally(ofConnection.release)
+      .catch((error) => (error === NEEDS_TURN ? attempt(largeWalks) : Promise.reject(error)))
   }
 
   /** Counts one more entry. Now and then it gives a promise, which the caller awaits before it lists on. */
@@ -121,4 +129,13 @@ export class Allowance {
     this.#turn.release()
     for (const lease of this.#leases.splice(0)) lease.release()
   }
+}
+
+function walksOfConnection({ reply }: Exchange): Budget {
+  const { raw } = reply.request
+  // The socket of an HTTP/2 request is a stand-in that is made for each stream.
+  const connection = (raw as unknown as Partial<Http2ServerRequest>).stream?.session ?? raw.socket
+  const budget = walksOfConnections.get(connection) ?? new Budget('ZIP downloads', MAX_WALKS_PER_CONNECTION)
+  walksOfConnections.set(connection, budget)
+  return budget
 }

@@ -12,7 +12,8 @@ import { codeOf, FileChanged, ZipUnreadable } from '../errors.ts'
 import type { Listed } from './directory.ts'
 import { SEE_ZIP64 } from './records.ts'
 
-export const [STORED, DEFLATED] = [0, 8]
+const STORED = 0
+export const DEFLATED = 8
 /** A member up to this size is read whole, checked, and kept in memory. */
 export const SMALL_MEMBER = 256 * 1024
 /** A member up to this size may be inflated once just to find where its deflate stream ends. */
