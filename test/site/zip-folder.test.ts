@@ -4,6 +4,7 @@ import fc from 'fast-check'
 import { bufferContent, streamContent } from '../../src/index.ts'
 import { distinctNames, isPlainName } from '../../src/zip/names.ts'
 import { linuxOnly, serve, TEN, tempDir } from '../support/app.ts'
+import { mockBucket } from '../support/bucket.ts'
 import { unpack } from '../support/zip.ts'
 
 const ZIP = '/?download=zip'
@@ -100,4 +101,15 @@ describe("a folder's ZIP", () => {
     ]
     assert.deepEqual(await textsIn({ body: Buffer.concat(pieces.map(({ body }) => body)) }), { bill: 'bob' })
   })
+})
+
+it("a bucket's ZIP has the keys that have an empty segment", async (t) => {
+  const { ask } = await serve(t, { store: await mockBucket(t, { 'a//b': 'one', 'a/c': 'two' }), zipFolders: true })
+  assert.equal((await ask('/a//b')).text, 'one')
+  assert.deepEqual(
+    Object.values(await unpack((await ask('/?download=zip')).body))
+      .map(String)
+      .sort(),
+    ['one', 'two'],
+  )
 })

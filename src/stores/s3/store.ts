@@ -148,7 +148,8 @@ function bucketStore(options: S3StoreOptions): RemoteStore {
       return isKey(key) ? openObject(remote, base + encodePath(prefix + key) + query, context) : undefined
     },
     async browse(folder, { after, signal } = {}) {
-      if (folder !== '' && !(folder.endsWith('/') && isKey(folder.slice(0, -1)))) return undefined
+      // A folder can be listed wherever a key could lie in it, which is also so for the `a//` of `a//b`.
+      if (folder !== '' && !(folder.endsWith('/') && isKey(`${folder}_`))) return undefined
       return listPrefix(client, base, prefix + folder, { after, signal, isTop: folder === '' })
     },
     close: () => client.close(),
