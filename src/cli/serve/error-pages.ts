@@ -12,6 +12,7 @@ import { SourceUnavailable } from './outage.ts'
 import { type Request, TRACE } from './trace.ts'
 
 const LONGEST_SHOWN = 300
+const OVERLOAD_LOG_INTERVAL_MS = 10_000
 /** How long a connection stays open after its request could not be read, so that the answer reaches the client. */
 const LINGER_MS = 1000
 const UNREADABLE = new Map<unknown, [statusCode: number, message: string]>([
@@ -57,13 +58,24 @@ export function answerError(
   const statusCode = [err.statusCode, reply.statusCode].find((status = 0) => status >= 400 && status <= 599) ?? 500
   // Only the path, since a query may hold a token.
   const path = withoutSignature(pathOf(request.url))
+  if (err.code === 'FST_CONTENT_OVERLOADED') warnOfOverload(request, err.message)
   // The outage of a source has been logged once, for all of its requests.
-  if (statusCode >= 500 && !(err instanceof SourceUnavailable))
+  else if (statusCode >= 500 && !(err instanceof SourceUnavailable)) {
     request.log.error({ err, method: request.method, path }, 'request failed')
+  }
   const trace = (request.raw as Request)[TRACE]
   if (trace) trace.error ??= withoutSignature(describeError(err))
   reply.headers({ ...err.headers, 'x-request-id': request.id })
   answer(request, reply, { statusCode, code: err.code, error: STATUS_CODES[statusCode], message: err.message })
+}
+
+let overloadLoggedAt = Number.NEGATIVE_INFINITY
+
+/** One client can cause thousands of these refusals, so they get a line now and then. The access log has them all. */
+function warnOfOverload({ log }: FastifyRequest, message: string): void {
+  if (performance.now() - overloadLoggedAt < OVERLOAD_LOG_INTERVAL_MS) return
+  overloadLoggedAt = performance.now()
+  log.warn(`${message}, and answers some requests with 503`)
 }
 
 interface Failure {
