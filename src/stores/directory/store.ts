@@ -57,7 +57,7 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
     isSpelledRight: (path, disk) => spelling.isRight(path.slice(base.length), disk),
     confinement,
   })
-  const listings = new FolderListings()
+  const listings = new FolderListings(options.inlineReads ?? true)
   const dotfilesFor = (context?: StoreContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'
   const shows = (key: string, context?: StoreContext): boolean =>
     isPath(key) && (!isHidden(key) || dotfilesFor(context) === 'allow')
