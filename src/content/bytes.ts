@@ -129,10 +129,14 @@ function ask(content: Content, offset: number, length: number, context: ReadCont
   return content.read(offset, length, context)
 }
 
+/** Whether a long span cannot fill the memory, and so may be asked for at once. */
+export function readsAnyLength({ read }: Content): boolean {
+  return read.anyLength ?? Reflect.get(read, Symbol.toStringTag) === 'AsyncGeneratorFunction'
+}
+
 /** How much of `length` the first call to `read` asks for: all of it only where that cannot fill the memory. */
-export function firstReadLength({ read }: Content, length: number, step = LONGEST_READ): number {
-  const streams = read.anyLength ?? Reflect.get(read, Symbol.toStringTag) === 'AsyncGeneratorFunction'
-  return streams ? length : Math.min(length, step)
+export function firstReadLength(content: Content, length: number, step = LONGEST_READ): number {
+  return readsAnyLength(content) ? length : Math.min(length, step)
 }
 
 interface SpanOptions {

@@ -1,6 +1,7 @@
 // Reads the scattered parts that one request asks for. Those that lie close share a read, and a distant source gets
 // several reads at once.
-import { readSpan } from './bytes.ts'
+import { Budget } from './budget.ts'
+import { readSpan, totalLength } from './bytes.ts'
 import { originOf } from './description.ts'
 import type { Content, ReadContext, Span } from './types.ts'
 import { loadAhead } from './waiting.ts'
@@ -8,6 +9,9 @@ import { PART } from './window.ts'
 
 /** Reading through a gap of this size costs less than another read. */
 const CLOSE = 256 * 1024
+
+/** The bytes between parts that are being read only to be dropped. No client's pace holds that work back. */
+const gapsInFlight = new Budget('requests for many ranges', 256 * 1024 * 1024)
 
 interface Part extends Span {
   bytes: Buffer
@@ -50,7 +54,18 @@ function shareReads(parts: Part[], widestGap: number): SharedRead[] {
   return reads
 }
 
+/** Makes one shared read, or a read for each of its parts while the process is reading through too many gaps. */
 async function fill(content: Content, read: SharedRead, context: ReadContext): Promise<void> {
+  const lease = gapsInFlight.tryTake(read.length - totalLength(read.parts))
+  const reads = lease ? [read] : read.parts.map((part) => ({ ...part, parts: [part] }))
+  try {
+    for (const each of reads) await copyParts(content, each, context)
+  } finally {
+    lease?.release()
+  }
+}
+
+async function copyParts(content: Content, read: SharedRead, context: ReadContext): Promise<void> {
   let position = read.offset
   for await (const batch of readSpan(content, read, context)) {
     for (const chunk of batch) {

@@ -6,7 +6,7 @@ import { EMPTY, LONGEST_READ, totalLength } from '../content/bytes.ts'
 import { toError } from '../errors.ts'
 import { cutShort, writesToSocket } from '../fastify/raw-response.ts'
 import { endSendHooksWith, hasTrailers, type SendHook } from '../fastify/reply.ts'
-import { allowance } from './allowance.ts'
+import { allowance, SMALL_STEP } from './allowance.ts'
 import type { Exchange } from './exchange.ts'
 
 /** The size of a copy, where memory allows. Larger ones would be no faster. */
@@ -97,9 +97,9 @@ export class BodyStream extends Readable {
   }
 
   #pushCopy(): void {
-    // One copy waits in this stream while its reader holds the one before.
-    this.#copySize ??= allowance(this.#exchange, 2 * LARGE_COPY) / 2
-    const chunk = this.#take(this.#copySize)
+    // Only a large chunk asks for an allowance, or idle event streams would use them all up.
+    if (this.#batch.some(({ length }) => length > SMALL_STEP)) this.#copySize ??= allowance(this.#exchange, LARGE_COPY)
+    const chunk = this.#take(this.#copySize ?? SMALL_STEP)
     this.#exchange.tally.written += chunk.length
     this.push(Buffer.from(chunk))
   }

@@ -1,6 +1,14 @@
 // Reads a body, and gets it to the client: its first bytes before the headers are set, the rest as the client takes it.
 import { Budget } from '../content/budget.ts'
-import { buffersAtHand, EMPTY, firstReadLength, LONGEST_READ, readSpan, totalLength } from '../content/bytes.ts'
+import {
+  buffersAtHand,
+  EMPTY,
+  firstReadLength,
+  LONGEST_READ,
+  readSpan,
+  readsAnyLength,
+  totalLength,
+} from '../content/bytes.ts'
 import { readParts } from '../content/parts.ts'
 import type { Bytes, Content, Piece, Span } from '../content/types.ts'
 import { isHeadWatched } from '../fastify/raw-response.ts'
@@ -27,9 +35,9 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
   const [only] = pieces
   if (!only) return { first: [] }
   if (pieces.length > 1) reserveFraming(pieces, exchange)
-  const { lend, anyLength } = content.read
+  const { lend } = content.read
   // Parts are gathered in memory, and a source may answer each read with a new buffer, unless it says otherwise.
-  const holdsSteps = !lend && (pieces.length > 1 || !anyLength)
+  const holdsSteps = !lend && (pieces.length > 1 || !readsAnyLength(content))
   const step = holdsSteps ? allowance(exchange, Math.min(totalLength(pieces), LONGEST_READ)) : LONGEST_READ
   let answer: Bytes | undefined
   // Most bodies are one answer to one read, and need none of the machinery below.

@@ -4,29 +4,29 @@ import { once } from 'node:events'
 import http2 from 'node:http2'
 import { PassThrough } from 'node:stream'
 import { it } from 'node:test'
-import { setImmediate as turn } from 'node:timers/promises'
+import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises'
 import zlib from 'node:zlib'
 import serveContent, { bufferContent, streamContent } from '../../src/index.ts'
 import { KiB, MiB, noise, spy, start } from '../support/app.ts'
-import { assertWhole } from '../support/client.ts'
+import { assertSpans, assertWhole } from '../support/client.ts'
 import { until } from '../support/processes.ts'
 
 const GZIP = { 'accept-encoding': 'gzip' }
 
-/** An HTTP/2 app that sends what `sourceOf` gives for a query, and a client of it that reads no body. */
+/** An HTTP/2 app that sends what `sourceOf` gives for a query, and clients of it that read no body. */
 async function crowded(t, sourceOf, options) {
   const outcomes = []
   async function build(app) {
     await app.register(serveContent, { ...options, onDone: (outcome) => void outcomes.push(outcome) })
     app.get('/', ({ query }, reply) => reply.sendContent(sourceOf(query)))
   }
+  const sessions = []
+  t.after(leave)
   const { port, ask } = await start(t, build, { http2: true, logger: false })
-  const session = http2
-    .connect(`http://127.0.0.1:${port}`, { settings: { initialWindowSize: 1 } })
-    .on('error', () => {})
-  let requests = 0
+  // Each request has its own connection, since Node.js refuses new streams on one that holds 10 MB.
   function request(path, headers) {
-    requests++
+    const session = http2.connect(`http://127.0.0.1:${port}`, { settings: { initialWindowSize: 1 } })
+    sessions.push(session.on('error', () => {}))
     return session
       .request({ ':path': path, ...headers })
       .on('error', () => {})
@@ -34,10 +34,10 @@ async function crowded(t, sourceOf, options) {
   }
   const stall = async (path, headers) => (await once(request(path, headers), 'response'))[0]
   async function leave() {
-    session.destroy()
-    await until(() => outcomes.length >= requests)
+    const expected = outcomes.length + sessions.length
+    for (const session of sessions.splice(0)) session.destroy()
+    await until(() => outcomes.length >= expected)
   }
-  t.after(() => session.destroy())
   return { ask, request, stall, leave, outcomes }
 }
 
@@ -126,6 +126,29 @@ it('refuses many ranges while the framing of unread ones fills its budget', asyn
   assert.equal((await ask('/', { range: 'bytes=0-1,5-6' })).status, 206)
   await leave()
   assert.equal((await ask('/', many)).status, 206)
+})
+
+it('reads each range by itself while other requests are reading through too many gaps', async (t) => {
+  const bytes = noise(4 * MiB)
+  const spans = Array.from({ length: 17 }, (_, index) => [index * 255 * KiB, index * 255 * KiB])
+  const close = { range: `bytes=${spans.map((span) => span.join('-'))}` }
+  const stuck = spy('', {
+    size: bytes.length,
+    type: 'a/b',
+    read: (_offset, _length, { signal }) => sleep(60_000, bytes, { signal }),
+  })
+  const content = spy(bytes, { type: 'a/b' })
+  const { ask, request, leave } = await crowded(t, (query) => ('stuck' in query ? stuck : content))
+  for (let count = 0; count < 64; count++) request('/?stuck', close)
+  await until(() => stuck.reads.length === 64)
+  assertSpans(await ask('/', close), bytes, ...spans)
+  assert.deepEqual(
+    content.reads.splice(0),
+    spans.map(([offset]) => [offset, 1]),
+  )
+  await leave()
+  assertSpans(await ask('/', close), bytes, ...spans)
+  assert.ok(content.reads.length < spans.length)
 })
 
 it('holds back no more of a stream than the budget has room for', async (t) => {

@@ -103,6 +103,15 @@ describe('holdBack', () => {
     }
   })
 
+  it('of 0 works under inject', async (t) => {
+    const { app } = await send(t, () => Readable.from(['a', 'b']), { type: 'text/event-stream' })
+    const { body, headers } = await app.inject('/')
+    assert.deepEqual(
+      [body, headers['content-type'], headers['content-encoding']],
+      ['ab', 'text/event-stream', undefined],
+    )
+  })
+
   it('must be a whole number of bytes', async (t) => {
     for (const holdBack of [-1, 0.5, '0', null]) {
       const { json } = await (await send(t, () => Readable.from(['a']), { holdBack })).ask('/')
