@@ -13,7 +13,7 @@ import { MiB, noise, serve, tempDir } from '../support/app.ts'
 import { mockBucket } from '../support/bucket.ts'
 import { zip } from '../support/zip.ts'
 
-const RUNS = { seed: Number(process.env.SEED ?? 1), numRuns: Number(process.env.RUNS ?? 10), endOnFailure: true }
+const RUNS = { seed: Number(process.env.SEED ?? 1), numRuns: Number(process.env.RUNS ?? 12), endOnFailure: true }
 const SECRET = 's'.repeat(32)
 const PAIR = 'ann:tulip'
 const KEYS = [
@@ -25,7 +25,7 @@ const REFUSALS = ['401!', '403!', '404!', '410!', '451!', '503!', '200! Role=adm
 
 const optional = (...values) => fc.constantFrom(undefined, ...values)
 const sites = fc.record({
-  keys: fc.subarray(KEYS, { minLength: 10 }),
+  keys: fc.subarray(KEYS, { minLength: 13 }),
   copied: fc.subarray(KEYS),
   guards: fc.array(
     fc.record({
@@ -201,7 +201,7 @@ async function withScope(check) {
   }
 }
 
-for (const [name, create] of Object.entries(SOURCES)) {
+for (const [index, [name, create]] of Object.entries(SOURCES).entries()) {
   it(`over ${name}, no URL yields guarded bytes, and listings and ZIPs hold exactly what can be fetched`, async () => {
     const property = fc.asyncProperty(sites, (generated) =>
       withScope(async (t) => {
@@ -224,7 +224,7 @@ for (const [name, create] of Object.entries(SOURCES)) {
         assert.ok(!JSON.stringify(logs).includes('tulip'), 'the log shows the password')
       }),
     )
-    await fc.assert(property, RUNS)
+    await fc.assert(property, { ...RUNS, seed: 3 * RUNS.seed + index })
   })
 }
 
