@@ -47,11 +47,32 @@ function inOneChunk(entry, files) {
   }
 }
 
+/**
+ * Lets the plugin's default import of the CommonJS package `name` load it only when a property is first read. That has
+ * to be synchronous, and a plain `require` in a file of its own is the one way to do so that apps' bundlers can follow.
+ */
+function loadedOnFirstUse(name, files) {
+  const standIn = `let loaded
+module.exports = new Proxy({}, { get: (_, property) => (loaded ??= require('${name}'))[property] })
+`
+  return {
+    name: 'loaded-on-first-use',
+    setup(bundler) {
+      bundler.onResolve({ filter: new RegExp(`^${name}$`) }, ({ importer }) =>
+        files.has(importer) ? { path: `./${name}.cjs`, external: true } : undefined,
+      )
+      bundler.onEnd(() => fs.writeFileSync(`dist/chunks/${name}.cjs`, standIn))
+    },
+  }
+}
+
+const pluginFiles = await filesLoadedBy('src/index.ts')
 fs.rmSync('dist', { recursive: true, force: true })
 execSync('tsc --emitDeclarationOnly', { stdio: 'inherit' })
 await build({
   ...OPTIONS,
   entryPoints: ENTRIES.map((entry) => `src/${entry}.ts`),
-  plugins: [inOneChunk('src/index.ts', await filesLoadedBy('src/index.ts'))],
+  // mime-types builds its tables as it loads, which took a quarter of the plugin's import.
+  plugins: [inOneChunk('src/index.ts', pluginFiles), loadedOnFirstUse('mime-types', pluginFiles)],
 })
 fs.chmodSync('dist/cli/main.js', 0o755)
