@@ -7,7 +7,7 @@ import type { FastifyReply } from 'fastify'
 
 const { write, end } = ServerResponse.prototype
 /** Means no coding, but is not the spelling that compressors test for, so they take the body for encoded already. */
-const LEAVE_AS_IT_IS = 'Identity'
+export const LEAVE_AS_IT_IS = 'Identity'
 /** How often an HTTP/2 stream is checked for a reset that no event would tell. */
 const RESET_POLL_MS = 1000
 

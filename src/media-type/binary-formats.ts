@@ -18,8 +18,8 @@ let typesOfFileType: Set<string> | undefined
 
 /** file-type takes longer to load than all the rest of the plugin, so the first sniff loads it. */
 export const loadFileType = lazily(
-  'file-type/core',
-  () => import('file-type/core'),
+  'file-type',
+  () => import('file-type'),
   ({ supportedMimeTypes }) => {
     typesOfFileType = new Set([...supportedMimeTypes].map(spell))
   },

@@ -11,7 +11,7 @@
 
 import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
-import { beforeHead, hasMiddleware, removeHeader, setLate } from '../fastify/raw-response.ts'
+import { beforeHead, hasMiddleware, LEAVE_AS_IT_IS, removeHeader, setLate } from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
 import { forOneUser, grantsLifetime } from '../http/cache-control.ts'
 import { formatHttpDate } from '../http/dates.ts'
@@ -25,8 +25,6 @@ import type { Settings } from './options.ts'
 import type { Representation, Selection } from './representation.ts'
 
 const POLICY = 'content-security-policy'
-/** Means no coding, but is not the spelling that compressors test for, so they take the body for encoded already. */
-const LEAVE_AS_IT_IS = 'Identity'
 
 const CONTENT_HEADERS = [
   'accept-ranges',

@@ -126,7 +126,7 @@ describe('an origin without a length', () => {
       let live
       const origin = await startOrigin(t, (_, response) => {
         live = response
-        response.write('<!doctype html>')
+        response.writeHead(200, { 'cache-control': 'max-age=60' }).write('<!doctype html>')
       })
       const { headers, next } = await open(t, (await serve(t, { store: wrap(httpStore(origin.url)) })).port, {
         path: '/a',
