@@ -4,6 +4,7 @@ import { isUtf8 } from 'node:buffer'
 import { createHash } from 'node:crypto'
 import { lstat } from 'node:fs/promises'
 import { join } from 'node:path'
+import { Budget, type Lease } from '../content/budget.ts'
 import { readAll } from '../content/bytes.ts'
 import { hasStrongValidator, isSameVersion, originOf } from '../content/description.ts'
 import type { AnyContent, Content, OwnStore, ReadContext, ReadHint, Store, StoreLog } from '../content/types.ts'
@@ -26,6 +27,9 @@ const MAX_WARNINGS = 100
 const REFRESH_TIMEOUT_MS = 3000
 /** How long we trust the check that a file which the store does not give is really absent from the disk. */
 const ABSENCE_TTL_MS = 1000
+
+/** Every request reads a rule file whose version is not known yet, and each holds its bytes meanwhile. */
+const beingRead = new Budget('rule files', 2 * MAX_FILE_BYTES)
 
 /** Also under the other spellings that an origin may accept, and as the copies that a build tool may have made. */
 export const SITE_FILE = /^(\.?\/)*_(redirects|headers)(\.(gz|br|zst))?\/*$/i
@@ -114,15 +118,18 @@ class RuleFile<Parsed extends ParsedFile> {
       found = await open(this.#name, hint)
       if (!found) return new RulesUnreadable(this.#name, 'it is not readable, or is a link out of the root')
     }
+    let lease: Lease | undefined
     try {
       const content = found && !originOf(found).folder ? found : undefined
       if (this.#known && isUnchanged(this.#known.content, content)) return this.#known.rules
+      lease = content && (await beingRead.take(content.size ?? MAX_CHARACTERS, context))
       const bytes = content ? await readUpToLimit(content, context) : Buffer.alloc(0)
       const hash = createHash('sha256').update(bytes).digest('base64')
       const rules = hash === this.#known?.hash ? this.#known.rules : this.#parse(bytes, log)
       this.#known = { content, hash, rules }
       return rules
     } finally {
+      lease?.release()
       await found?.close?.()
     }
   }
