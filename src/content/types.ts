@@ -197,6 +197,8 @@ export interface OpenContext extends StoreContext {
   readonly folderMarkers?: boolean
   /** The caller opens the key again if the content changes before its first read, so a store need not guard against that. */
   readonly reopens?: boolean
+  /** The key holds guards, so an entry of that name which the store would pass over must be an error, and no miss. */
+  readonly holdsGuards?: boolean
   /** Picks a version of an object in a bucket. */
   readonly versionId?: string
   /** What the store's `variantOf` made of the request. */

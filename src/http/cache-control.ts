@@ -3,8 +3,8 @@ const YEAR_IN_SECONDS = 365 * 24 * 60 * 60
 const MUST_ASK = ['must-revalidate', 'proxy-revalidate', 'no-cache']
 const RESTRICTIONS = ['no-store', 'private', 'no-transform', ...MUST_ASK]
 
-/** The headers by which an origin gives a lifetime to some caches, in the place of Cache-Control's. */
-export const LIFETIME_HEADER = /cache-control$|^surrogate-control$/
+/** Cache-Control, and the headers that outrank it in some caches: those of CDNs, and nginx's X-Accel-Expires. */
+export const LIFETIME_HEADER = /cache-control$|^(edge-control|surrogate-control|x-accel-expires)$/
 
 /** Directives by lower-case name; the first of a repeated one counts (RFC 9111 section 4.2.1). */
 function parseDirectives(cacheControl: string | undefined): Map<string, string> {
@@ -47,6 +47,8 @@ export function privately(cacheControl: string | undefined, lifetime: number): s
 export function grantsLifetime(name: string, value: unknown): boolean {
   if (!LIFETIME_HEADER.test(name)) return false
   const directives = parseDirectives(String(value))
+  if (name === 'x-accel-expires') return !directives.has('0') && !directives.has('off')
+  if (name === 'edge-control') return !directives.has('no-store')
   return (
     ['max-age', 's-maxage', 'public', 'immutable'].some((name) => directives.has(name)) && !directives.has('no-store')
   )

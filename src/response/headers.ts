@@ -13,7 +13,7 @@ import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
 import { beforeHead, hasMiddleware, LEAVE_AS_IT_IS, removeHeader, setLate } from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
-import { forOneUser, grantsLifetime } from '../http/cache-control.ts'
+import { forOneUser, grantsLifetime, privately } from '../http/cache-control.ts'
 import { formatHttpDate } from '../http/dates.ts'
 import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
 import { withVary } from '../http/negotiation.ts'
@@ -110,10 +110,20 @@ export function setContentHeaders(
   const mode = selection.settings.sandbox ?? (originOf(selection.content).untrusted ? 'always' : 'sniffed')
   const applySafeguards = (): void => {
     applySandbox(reply, mode, type)
-    keepFromSharedCaches(reply, representation)
+    if (selection.privateUntil) keepPrivate(reply, cacheControl, selection.privateUntil)
+    else keepFromSharedCaches(reply, representation)
   }
   applySafeguards()
   return applySafeguards
+}
+
+/** Behind a signed link or a password, not even `setHeaders` or a hook may let a shared cache keep the answer. */
+function keepPrivate(reply: FastifyReply, cacheControl: string | undefined, until: number): void {
+  const current = reply.getHeader('cache-control')
+  if (current !== cacheControl) setLate(reply, 'cache-control', privately(current?.toString(), until - Date.now()))
+  for (const [name, value] of Object.entries(reply.getHeaders())) {
+    if (name !== 'cache-control' && grantsLifetime(name, value)) removeHeader(reply, name)
+  }
 }
 
 /** An answer to credentials, or one that sets a cookie, is for one user, unless the app's own Cache-Control says more. */

@@ -105,10 +105,6 @@ export class Guards {
   }
 }
 
-export function hasGuards({ headers, redirects }: SiteRules): boolean {
-  return headers.passwords.size > 0 || redirects.hasGuards
-}
-
 /** The most specific of the rules for any of `paths` that has not been taken back. Of two alike, the later counts. */
 function passwordRuleOf({ headers }: SiteRules, paths: string[][]): PasswordRule | undefined {
   let chosen: PasswordRule | undefined

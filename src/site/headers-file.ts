@@ -32,6 +32,10 @@ export class HeadersFile {
   #block: HeaderBlock | undefined
   /** Those of the current path, to which a second `Basic-Auth` line adds. */
   #pairs: Passwords | undefined
+  /** The kind of the line before, and how far it was indented. */
+  #previous: { kind: 'path' | 'pairs' | 'header'; indent: number } | undefined
+  /** Whether the current path stands right below another, which then has no lines of its own. */
+  #isStacked = false
 
   constructor(fold: Fold) {
     this.passwords = new PathTable(fold)
@@ -44,12 +48,25 @@ export class HeadersFile {
   /** Throws a `BadRule` for a line that cannot be followed as it is written. */
   addLine(line: string, guardsOnly: boolean): void {
     const text = line.trim()
+    const indent = line.length - line.trimStart().length
+    const previous = this.#previous
+    if (previous?.kind === 'pairs' && looksLikePair(text, indent > previous.indent)) {
+      throw new BadRule('looks like a password; all pairs belong on the line of Basic-Auth')
+    }
     const [, removal, colon, pairs] = BASIC_AUTH.exec(text) ?? []
+    const isPath = PATH.test(text) || (indent === 0 && !HEADER.test(text))
     if (pairs !== undefined) {
+      this.#previous = { kind: removal ? 'header' : 'pairs', indent }
       if (removal) this.#addPasswordRule(undefined)
       else this.#addPairs(colon ? pairs : '')
-    } else if (PATH.test(text) || (line === line.trimStart() && !HEADER.test(text))) this.#beginPath(text, guardsOnly)
-    else this.#addHeader(text)
+    } else if (isPath) {
+      this.#previous = { kind: 'path', indent }
+      this.#isStacked = previous?.kind === 'path'
+      this.#beginPath(text, guardsOnly)
+    } else {
+      this.#previous = { kind: 'header', indent }
+      this.#addHeader(text)
+    }
   }
 
   /** What the file says of any of `keys`. Later paths win. A Cache-Control that is taken back is given as ''. */
@@ -93,6 +110,7 @@ export class HeadersFile {
       throw new BadRule('needs "Basic-Auth: user:password", with spaces between pairs', 'lets nobody in')
     }
     for (const pair of pairs) this.#pairs?.add(pair)
+    if (this.#isStacked) throw new BadRule('stands under two paths in a row', 'guards only the last path above it')
   }
 
   #addPasswordRule(passwords: Passwords | undefined): void {
@@ -108,4 +126,10 @@ export class HeadersFile {
 /** A part of the client's path, escaped so that it cannot end a quoted string, a directive or a member of a list. */
 function asText(value: string): string {
   return encodeURIComponent(value.toWellFormed()).replaceAll("'", '%27').replaceAll('%2F', '/')
+}
+
+/** A wrapped line of pairs would otherwise be sent as a header. A header has a space after its colon, or a hyphen. */
+function looksLikePair(text: string, isIndentedFurther: boolean): boolean {
+  if (PATH.test(text) || BASIC_AUTH.test(text)) return false
+  return (isIndentedFurther ? /^[^\s:]+:\S/ : /^[^\s:-]+:\S/).test(text)
 }

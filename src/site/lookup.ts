@@ -32,7 +32,7 @@ export function readRules(visit: Visit): Promise<GuardedStore[]> {
     const openRuleFile = async (key: string, hint: ReadHint): Promise<AnyContent | undefined> => {
       // A failure over these files is no outage for the request's own key.
       const looking = { ...visit, encodedSlash: false }
-      const found = adopt({ own: ignore }, await open(looking, backend, key, hint))
+      const found = adopt({ own: ignore }, await open(looking, backend, key, hint, true))
       if (looking.outage) throw looking.outage.error
       return found
     }
@@ -71,7 +71,13 @@ export async function lookUp(visit: Visit, key: string, backends = visit.backend
 }
 
 /** The failure of a cache's origin is kept for later, since another key may answer the request from the cache. */
-function open(visit: Visit, { store }: Backend, key: string, hint?: ReadHint): ReturnType<OwnStore['open']> {
+function open(
+  visit: Visit,
+  { store }: Backend,
+  key: string,
+  hint?: ReadHint,
+  holdsGuards = false,
+): ReturnType<OwnStore['open']> {
   const { site, exchange, encodedSlash, outage } = visit
   const { reply } = exchange
   const { method, url, headers, log } = reply.request
@@ -88,6 +94,7 @@ function open(visit: Visit, { store }: Backend, key: string, hint?: ReadHint): R
     encodedSlash,
     folderMarkers: true,
     reopens: true,
+    holdsGuards,
     cachedOnly: outage !== undefined,
     noteCacheStatus,
   })

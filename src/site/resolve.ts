@@ -20,12 +20,12 @@ import { addVary } from '../response/headers.ts'
 import type { Selection } from '../response/representation.ts'
 import { filesAt } from './aliases.ts'
 import { followRule, refuse, ruleFor } from './follow-rule.ts'
-import { Guards, hasGuards } from './guards.ts'
+import { Guards } from './guards.ts'
 import { checkLink } from './links.ts'
 import { listFolder } from './listing.ts'
 import { asError, exists, lookUp, mayStandIn, openFile, openFirst, openNotFound, readRules } from './lookup.ts'
 import { type Site, type Visit, withFileHeaders } from './site.ts'
-import { rulesInForce } from './site-files.ts'
+import { hasGuards, rulesInForce } from './site-files.ts'
 import {
   hasEncodedSlash,
   hasEscapedRoute,
@@ -106,25 +106,28 @@ function withoutSharing(headers: Map<string, string> | undefined): Map<string, s
 /** Asks the guards twice: about the URL before anything is opened, and about the content that the URL has led to. */
 async function resolveGuarded(visit: Visit, guards: Guards, key: string): Promise<Resolution> {
   const challenge = guards.challengeOf(key)
-  const resolution = challenge
-    ? ((await resolveUnlockedPage(visit, key)) ?? (await refuse(visit, challenge, key)))
-    : await resolveUrl(visit, key)
+  const match = ruleFor(visit, key)
+  const isForced = match?.rule.isForced === true
+  const isRefused = isForced && match.rule.status >= 400 && match.rule.parameters.length === 0
+  const mayBeExempt = isRefused || (challenge && !isForced)
+  const resolution =
+    (mayBeExempt ? await resolveExemptPage(visit, guards, key) : undefined) ??
+    (challenge ? await refuse(visit, challenge, key) : await resolveUrl(visit, key, match))
   // The page of an error has been checked when it was opened.
   if (resolution.kind !== 'content' || resolution.status) return resolution
-  const refusal = await guards.refusalOf(resolution.key ?? key, ruleFor(visit, key))
+  const refusal = await guards.refusalOf(resolution.key ?? key, match)
   return refusal ? refuse(visit, refusal, key) : resolution
 }
 
-/** A password rule for `/about.html` also counts at `/about`, in place of the rule for the folder that it lies in. */
-async function resolveUnlockedPage(visit: Visit, key: string): Promise<Resolution | undefined> {
-  const unlocked = filesAt(key, visit.site).filter((file) => !visit.guards?.challengeOf(file))
-  if (unlocked.length === 0 || ruleFor(visit, key)?.rule.isForced) return undefined
-  const found = await resolveSpelling(visit, key)
-  return found?.kind === 'content' && unlocked.includes(found.key ?? key) ? found : undefined
+/** An exception or a password that is written for `/docs/a.html` also counts at `/docs/a`, over a guard on `/docs/*`. */
+async function resolveExemptPage(visit: Visit, guards: Guards, key: string): Promise<Resolution | undefined> {
+  const exempt: string[] = []
+  for (const file of filesAt(key, visit.site)) if (!(await guards.refusalOf(file))) exempt.push(file)
+  const found = exempt.length > 0 ? await resolveSpelling(visit, key) : undefined
+  return found?.kind === 'content' && exempt.includes(found.key ?? key) ? found : undefined
 }
 
-async function resolveUrl(visit: Visit, key: string): Promise<Resolution> {
-  const match = ruleFor(visit, key)
+async function resolveUrl(visit: Visit, key: string, match = ruleFor(visit, key)): Promise<Resolution> {
   return (
     (match?.rule.isForced ? undefined : await resolveSpelling(visit, key)) ??
     (match && (await followRule(visit, match, key))) ??

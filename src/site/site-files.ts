@@ -9,7 +9,7 @@ import { readAll } from '../content/bytes.ts'
 import { hasStrongValidator, isSameVersion, originOf } from '../content/description.ts'
 import type { AnyContent, Content, OwnStore, ReadContext, ReadHint, Store, StoreLog } from '../content/types.ts'
 import { within } from '../content/waiting.ts'
-import { RulesUnreadable } from '../errors.ts'
+import { codeOf, RulesUnreadable } from '../errors.ts'
 import { decodeFor } from '../response/encoding.ts'
 import { folderOf, foldFor } from './aliases.ts'
 import { HeadersFile } from './headers-file.ts'
@@ -78,12 +78,16 @@ export function rulesInForce(ofEachBackend: SiteRules[]): SiteRules | undefined 
   }
 }
 
-/** The warnings that the files of `store` would give. */
-export async function siteFileFaults(store: Store): Promise<string[]> {
+export function hasGuards({ headers, redirects }: SiteRules): boolean {
+  return headers.passwords.size > 0 || redirects.hasGuards
+}
+
+/** Reads the files of `store` once, and gives the warnings that they cause and whether they have guards. */
+export async function inspectSiteFiles(store: Store): Promise<{ faults: string[]; hasGuards: boolean }> {
   const faults: string[] = []
   const log = { warn: (_: object, message: string) => faults.push(message) }
-  await new SiteFiles(store).current(async (name, hint) => store.open(name, { hint }), new AbortController(), log)
-  return faults
+  const open: Opener = async (name, hint) => store.open(name, { hint, holdsGuards: true })
+  return { faults, hasGuards: hasGuards(await new SiteFiles(store).current(open, new AbortController(), log)) }
 }
 
 class RuleFile<Parsed extends ParsedFile> {
@@ -105,7 +109,7 @@ class RuleFile<Parsed extends ParsedFile> {
   async current(open: Opener, context: ReadContext, log: Log): Promise<Parsed> {
     const last = this.#known?.rules
     const reading = this.#read(open, context, log)
-    const rules = last ? ((await within(REFRESH_TIMEOUT_MS, reading).catch(() => undefined)) ?? last) : await reading
+    const rules = last ? ((await within(REFRESH_TIMEOUT_MS, reading).catch(unlessSourceFailed)) ?? last) : await reading
     if (rules instanceof Error) throw rules
     return rules
   }
@@ -172,6 +176,11 @@ class RuleFile<Parsed extends ParsedFile> {
     }
     return parsed
   }
+}
+
+/** Keeps an error that says the file itself is unusable, for which the last rules are no substitute. */
+function unlessSourceFailed(error: Error): Error | undefined {
+  return codeOf(error) === 'FST_CONTENT_RULES_UNREADABLE' ? error : undefined
 }
 
 function isUnchanged(a: AnyContent | undefined, b: AnyContent | undefined): boolean {

@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache'
 import { originOf, withOrigin } from '../content/description.ts'
 import { entriesOf, foundFolder, hasFolder, isHidden, notFound } from '../content/keys.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, Store, StoreContext } from '../content/types.ts'
-import { Forbidden } from '../errors.ts'
+import { Forbidden, RulesUnreadable } from '../errors.ts'
 import { aBoolean, aCount, checkOptions, type Rules } from '../option-rules.ts'
 import { Archives, type Index, type ZipSource, type ZipStoreOptions } from './archives.ts'
 import { aCodePage } from './code-pages.ts'
@@ -44,6 +44,8 @@ export function zipStore(source: ZipSource, options: ZipStoreOptions = {}): ZipS
       const member = index.byName.get(key)
       if (member) return openMember(member, index, archive, new MemberReader(archive, member, memory), context)
       await archive.close?.()
+      const skipped = context.holdsGuards && index.skipped.find(({ name }) => name === key)
+      if (skipped) throw new RulesUnreadable(key, skipped.reason)
       const folder = hasFolder(index.members, `${key}/`) ? foundFolder('plain', context) : undefined
       return folder ?? notFound(key, 'the archive has no such member', context)
     },

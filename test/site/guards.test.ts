@@ -4,8 +4,11 @@ import { describe, it } from 'node:test'
 import { gzipSync } from 'node:zlib'
 import Fastify from 'fastify'
 import serveContent, { httpStore } from '../../src/index.ts'
+import { zipStore } from '../../src/zip/index.ts'
 import { MiB, serve, tempDir } from '../support/app.ts'
 import { objectsUnder, startOrigin } from '../support/origin.ts'
+import { startCommand, until } from '../support/processes.ts'
+import { zip } from '../support/zip.ts'
 
 const OPTIONS = { siteFiles: true, extensions: 'html', notFound: '404.html', list: true, zipFolders: true }
 const PAGES = { 'index.html': 'home', '404.html': 'lost', 'no.html': 'no' }
@@ -141,6 +144,35 @@ describe('Basic-Auth', () => {
     assert.deepEqual([status, headers['basic-auth']], [200, undefined])
   })
 
+  it('sends no pair from a wrapped line, and warns of a path that it does not guard', async (t) => {
+    const _headers = '/a/*\n/*\n  Basic-Auth: a:b\n    mary-jo:tulip\n  bob:tulip\n  X-Frame-Options:DENY'
+    const { ask, logs } = await site(t, { _headers })
+    const { headers } = await ask('/')
+    assert.equal(headers['x-frame-options'], 'DENY')
+    assert.doesNotMatch(JSON.stringify([headers, logs]), /tulip/)
+    assert.deepEqual(
+      logs.flatMap(({ line }) => line ?? []),
+      [3, 4, 5],
+    )
+  })
+
+  it('stays private whatever setHeaders grants', async (t) => {
+    const setHeaders = (reply) => reply.headers({ 'cache-control': 'public, max-age=9', 'x-accel-expires': '60' })
+    const { headers } = await (await site(t, STAFF, { setHeaders })).ask('/staff/plan', basic('ann:tulip'))
+    assert.deepEqual([headers['cache-control'], headers['x-accel-expires']], ['private, max-age=9', undefined])
+  })
+
+  it('fails every request where its file is a link in a ZIP', async (t) => {
+    const store = zipStore(zip(STAFF, (name) => (name === '_headers' ? { mode: 0o120777 } : {})))
+    const { ask } = await serve(t, { store, siteFiles: true })
+    assert.equal((await ask('/staff/plan.html')).json.code, 'FST_CONTENT_RULES_UNREADABLE')
+  })
+
+  it('is named by the command where no flag makes it count', async (t) => {
+    const running = await startCommand(t, [tempDir(STAFF)])
+    await until(() => running.stderr.includes('without --site or --site-files'))
+  })
+
   it('is refused in the headers option, which would send it', async () => {
     const app = Fastify().register(serveContent, { root: tempDir(), headers: { '/**': { 'Basic-Auth': 'a:tulip' } } })
     await assert.rejects(app.ready(), ({ message }) => /_headers/.test(message) && !/tulip/.test(message))
@@ -191,7 +223,13 @@ describe('a rule that refuses', () => {
   it('gives way to an earlier rule that serves a path as itself', async (t) => {
     const _redirects = '/admin/login.html 200!\n/admin/open/* /admin/open/:splat 200\n/admin/* 403!'
     const { ask } = await site(t, { ...ADMIN, _redirects })
-    await assertAnswers(ask, { '/admin/login.html': 200, '/admin/open/b.txt': 200, '/admin/a.txt': 403 })
+    await assertAnswers(ask, {
+      '/admin/login': 200,
+      '/admin/': 403,
+      '/admin/login.html': 200,
+      '/admin/open/b.txt': 200,
+      '/admin/a.txt': 403,
+    })
   })
 
   it('covers the content under every name', async (t) => {

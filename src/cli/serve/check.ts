@@ -1,6 +1,6 @@
 // `--check`: opens every site and asks its source once, without listening.
 import { createServer } from 'node:http'
-import { siteFileFaults } from '../../site/site-files.ts'
+import { inspectSiteFiles } from '../../site/site-files.ts'
 import { zipFaults } from '../../zip/faults.ts'
 import { complain, describeError, printable, UsageError } from '../arguments.ts'
 import { adviceOnRoot } from './archive.ts'
@@ -8,6 +8,7 @@ import { certificateFault, certificateWarnings } from './certificate.ts'
 import { type Config, idleSettings, type SiteConfig, unknownVariables } from './config.ts'
 import type { SourceKind } from './flags.ts'
 import { type Site, SiteOpener } from './sites.ts'
+import { warnOfIdleGuards } from './source.ts'
 
 export async function check(config: Config): Promise<void> {
   const opener = new SiteOpener(createServer())
@@ -42,5 +43,5 @@ async function ask({ source: { store, archive, description } }: Site, site: Site
   if (archive) await archive.browse?.('')
   else await (await store.open('index.html', { hint: { offset: 0, length: 0 } }))?.close?.()
   const ofArchive = archive ? [...(await zipFaults(archive)), ...(await adviceOnRoot(archive, site, description))] : []
-  return [...ofArchive, ...(site.siteFiles ? await siteFileFaults(store) : [])]
+  return [...ofArchive, ...(site.siteFiles ? (await inspectSiteFiles(store)).faults : await warnOfIdleGuards(store))]
 }

@@ -4,6 +4,7 @@ import { statSync } from 'node:fs'
 import { join, sep } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { blobStore, type CachedStore, directoryStore, type Store } from '../../index.ts'
+import { inspectSiteFiles } from '../../site/site-files.ts'
 import { MARKER } from '../../stores/blob/layout.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
@@ -53,7 +54,16 @@ export async function openSource(
       log(config, 'error', `the source is unavailable, so its requests get 503: ${reason}`, { site: site.name }),
     onRecovery: () => log(config, 'info', `the source ${site.source} is back`, { site: site.name }),
   })
-  return first instanceof MissingSource ? { store, kind: first.kind, description: site.source } : { ...first, store }
+  if (first instanceof MissingSource) return { store, kind: first.kind, description: site.source }
+  const ofGuards = site.siteFiles ? [] : await warnOfIdleGuards(first.store)
+  return { ...first, store, warnings: [...(first.warnings ?? []), ...ofGuards] }
+}
+
+/** For a site without `--site-files`, where one forgotten flag would publish both the passwords and what they guard. */
+export async function warnOfIdleGuards(store: Store): Promise<string[]> {
+  const found = await inspectSiteFiles(store).catch(() => undefined)
+  if (!found?.hasGuards) return []
+  return ['_headers or _redirects has guards, but without --site or --site-files they are ignored and served as files']
 }
 
 async function openLocal(site: SiteConfig, config: Config): Promise<OpenSource & LocalSource> {
