@@ -144,10 +144,13 @@ function respond(exchange: Exchange, selection: Selection, representation: Repre
   sendBody(exchange, answer.body)
 }
 
-/** Drops the `fwd-status` of the last cache in the list if it is `status`, which is what its absence means (RFC 9211). */
+/**
+ * Drops the `fwd-status` of the last cache in the list if it is `status`, which is what its absence means (RFC 9211).
+ * A 304 stays, since it is what tells a reader that the cached copy was confirmed and not replaced.
+ */
 function withoutSameStatus(cacheStatus: string, status: number): string {
   return cacheStatus.replace(/; fwd-status=(\d+)(?=[^,]*$)/, (parameter, code) =>
-    Number(code) === status ? '' : parameter,
+    Number(code) === status && status !== 304 ? '' : parameter,
   )
 }
 

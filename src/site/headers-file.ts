@@ -2,9 +2,11 @@
 // written as one of those headers, but it is a guard and is never sent.
 import { headerFault } from './header-rules.ts'
 import { Passwords } from './passwords.ts'
-import { BadRule, type Fold, fill, PathTable, segmentsOf } from './path-table.ts'
+import { BadRule, type Fold, PathTable, segmentsOf } from './path-table.ts'
 
 const PATH = /^(\/|\*|https?:\/\/)/i
+/** In a value, a colon right after a letter or a digit is plain text, as in `og:name` and `urn:id:5`. */
+const PLACEHOLDER = /(?<![a-z\d]):([a-z]\w*)/gi
 /** `! Name`, or `Name: value`. */
 const HEADER = /^(?:! *([^\s:]+)|([^\s:]+)\s*:\s*(.*))$/
 /** The name is also recognised when it is misspelled, since such a line must neither be sent nor be skipped. */
@@ -69,12 +71,18 @@ export class HeadersFile {
     }
   }
 
-  /** What the file says of any of `keys`. Later paths win. A Cache-Control that is taken back is given as ''. */
+  /**
+   * What the file says of any of `keys`. Later paths win, and their placeholders are filled from the first key that
+   * matches. A Cache-Control that is taken back is given as ''.
+   */
   headersFor(keys: string[]): Map<string, string> {
     const found = new Map<string, string>()
+    let previous: HeaderBlock | undefined
     for (const { rule, values } of this.blocks.match(...keys.map(segmentsOf))) {
+      if (rule === previous) continue
+      previous = rule
       for (const [name, value] of rule) {
-        if (value !== undefined) found.set(name, values.size > 0 ? fill(value, values, asText) : value)
+        if (value !== undefined) found.set(name, values.size > 0 ? fill(value, values, keys[0] ?? '') : value)
         else if (name === 'cache-control') found.set(name, '')
         else found.delete(name)
       }
@@ -123,9 +131,15 @@ export class HeadersFile {
   }
 }
 
-/** A part of the client's path, escaped so that it cannot end a quoted string, a directive or a member of a list. */
-function asText(value: string): string {
-  return encodeURIComponent(value.toWellFormed()).replaceAll("'", '%27').replaceAll('%2F', '/')
+/** Each value is percent-encoded, so that it cannot end a quoted string, a directive or a member of a list. */
+function fill(text: string, values: Map<string, string>, asked: string): string {
+  return text.replace(PLACEHOLDER, (written, name) => {
+    const value = values.get(name)
+    if (value === undefined) return written
+    // Matching ignores a final slash, but it is part of what the star stood for.
+    const whole = name === 'splat' && value && asked.endsWith(`${value}/`) ? `${value}/` : value
+    return encodeURIComponent(whole.toWellFormed()).replaceAll("'", '%27').replaceAll('%2F', '/')
+  })
 }
 
 /** A wrapped line of pairs would otherwise be sent as a header. A header has a space after its colon, or a hyphen. */

@@ -26,6 +26,8 @@ export interface Listing {
   /** Whether the client has asked for HTML by name, as a browser does and a mirror tool does not. */
   isForPeople: boolean
   offersZip: boolean
+  /** Whether the client may be sent to the folder with this key, which lies above the listed one. */
+  reaches(folder: string): boolean
 }
 
 const HEADINGS = { name: 'Name', size: 'Size', date: 'Modified (UTC)' }
@@ -62,7 +64,8 @@ function top(listing: Listing): string {
   const steps = folder.split('/').slice(0, -1)
   const crumbs = ['Index', ...steps].map((name, depth) => {
     const up = '../'.repeat(steps.length - depth)
-    return up && isForPeople ? link(baseOf(listing) + up, name) : text(name)
+    const isLink = up && isForPeople && listing.reaches([...steps.slice(0, depth), ''].join('/'))
+    return isLink ? link(baseOf(listing) + up, name) : text(name)
   })
   const headings = SORT_KEYS.map((key) => (isForPeople ? sortHeading(key, view) : `<th>${HEADINGS[key]}</th>`))
   return `${pageStart(`Index of /${folder}`)}<h1>${crumbs.join('<span>/</span>')}</h1>

@@ -93,10 +93,11 @@ function viewOf(request: FastifyRequest, isHtml: boolean): View {
   }
 }
 
-function listingOf({ exchange, site }: Visit, folder: string, view: View): Listing {
+function listingOf({ exchange, site, link }: Visit, folder: string, view: View): Listing {
   const { originalUrl, headers } = exchange.reply.request
   const isForPeople = prefersHtml(headers.accept)
-  return { folder, path: pathOf(originalUrl), view, isForPeople, offersZip: Boolean(site.options.zipFolders) }
+  const reaches = (above: string): boolean => link?.covers(above) ?? true
+  return { folder, path: pathOf(originalUrl), view, isForPeople, reaches, offersZip: Boolean(site.options.zipFolders) }
 }
 
 /** The entries whose names contain `filter`, in any letter case. Throws in place of the entry that is one too many. */

@@ -1,7 +1,8 @@
 // The paths of `_redirects` and `_headers`. They are kept as a tree of segments, so many rules cost no more than a few.
 import { unescape as percentDecode } from 'node:querystring'
 
-const PLACEHOLDER = /:([a-z]\w*)/gi
+/** Right after a letter or a digit, a name must start in lower case, so that `/wiki/Special:Search` is plain text. */
+const PLACEHOLDER_IN_PATH = /:((?:[a-z]|(?<![\p{L}\d]:)[A-Z])\w*)/u
 
 /** A line that cannot be followed as it is written. The message says why, in words that follow "it". */
 export class BadRule extends Error {
@@ -65,24 +66,24 @@ export class PathTable<Rule> {
     this.#fold = fold
   }
 
-  /** `usage` is the text that the rule fills in, which tells a placeholder from a colon as in `/wiki/Special:Search`. */
-  add(path: string, rule: Rule, usage = ''): void {
+  add(path: string, rule: Rule): void {
     if (!/^[/*]/.test(path) || /[?#]/.test(path)) throw new BadRule('needs a path from the root, without host or query')
     const segments = segmentsOf(path.replace(/^\//, ''))
     const star = segments.findIndex((segment) => segment.includes('*'))
     const rest = star < 0 ? undefined : segments.splice(star).join('/')
-    if (rest && splitAtPlaceholders(rest, usage).names.length > 0) {
+    if (rest && /(?<![\p{L}\d]):[a-z]/iu.test(rest)) {
       throw new BadRule('has a placeholder after a star, or in its segment')
     }
     const names: string[] = []
     let branch = this.#root
     for (const segment of segments) {
-      const { names: own, around } = splitAtPlaceholders(segment, usage)
-      for (const name of own) {
+      // The names stand at the odd places, and the text around them at the even ones.
+      const parts = segment.split(PLACEHOLDER_IN_PATH)
+      for (const name of parts.filter((_, index) => index % 2 === 1)) {
         if (names.includes(name)) throw new BadRule(`has the placeholder :${name} twice`)
         names.push(name)
       }
-      branch = branch.childFor(around.map((text) => this.#literal(text)))
+      branch = branch.childFor(parts.filter((_, index) => index % 2 === 0).map((text) => this.#literal(text)))
     }
     const aroundStars = rest?.split('*').map((text) => this.#literal(text))
     branch[aroundStars ? 'starred' : 'ending'].push({ rule, order: this.size++, names, aroundStars })
@@ -130,27 +131,6 @@ export class PathTable<Rule> {
     for (const segments of paths) descend(this.#root, segments, 0, [])
     return found.sort((a, b) => a.order - b.order)
   }
-}
-
-/** `text` with each of its placeholders that has a value replaced by that value, as `spell` writes it. */
-export function fill(text: string, values: Map<string, string>, spell: (value: string) => string): string {
-  return text.replace(PLACEHOLDER, (written, name) => (values.has(name) ? spell(values.get(name) ?? '') : written))
-}
-
-/** After a letter or a digit, a colon starts a placeholder only if `usage` has that name after something else. */
-function splitAtPlaceholders(segment: string, usage: string): { names: string[]; around: string[] } {
-  const startsWord = ({ index, input }: RegExpExecArray): boolean => !/[\p{L}\d]/u.test(input[index - 1] ?? '')
-  const used = new Set([...usage.matchAll(PLACEHOLDER)].filter(startsWord).map(([written]) => written))
-  const names: string[] = []
-  const around: string[] = []
-  let position = 0
-  for (const match of segment.matchAll(PLACEHOLDER)) {
-    if (!startsWord(match) && !used.has(match[0])) continue
-    names.push(match[0].slice(1))
-    around.push(segment.slice(position, match.index))
-    position = match.index + match[0].length
-  }
-  return { names, around: [...around, segment.slice(position)] }
 }
 
 /**

@@ -1,11 +1,12 @@
 // The lines of `_redirects`, and where one of them sends a request.
 import { unescape as percentDecode } from 'node:querystring'
 import { DOT_SEGMENT } from '../http/url.ts'
-import { BadRule, type Fold, fill, type Match, PathTable } from './path-table.ts'
+import { BadRule, type Fold, type Match, PathTable } from './path-table.ts'
 
 const STATUSES = [200, 301, 302, 303, 307, 308, 401, 403, 404, 410, 451]
 const TARGET = /^(https?:\/\/[^/?#]+)?(\/[^?#]*)?(?:\?([^#]*))?(#.*)?$/i
 const STATUS = /^(\d{3})?(!)?$/
+const PLACEHOLDER = /:([a-z]\w*)/gi
 const ESCAPED_DELIMITER = /(%2[46bc]|%3[abd]|%40)/i
 /** A line that has one of these after its path is meant to keep somebody out, whatever else is wrong with it. */
 const ROLE = /(^|[\s!,])roles?\s*[=:](?!:)/i
@@ -74,10 +75,9 @@ export class RedirectsFile {
   }
 
   #add(from: string, rule: Redirect): void {
-    const usage = `${rule.to.path} ${rule.to.query} ${rule.to.fragment}`
-    this.rules.add(from, rule, usage)
+    this.rules.add(from, rule)
     if (rule.parameters.length > 0 || !(rule.isException || isError(rule.status))) return
-    this.refusals.add(from, rule, usage)
+    this.refusals.add(from, rule)
     this.hasGuards ||= rule.isForced && !rule.isException
   }
 
@@ -227,4 +227,9 @@ export function targetOf(match: Match<Redirect>): { key: string; isFixed: boolea
 
 function encode(text: string): string {
   return encodeURIComponent(text.toWellFormed())
+}
+
+/** `text` with each of its placeholders that has a value replaced by that value, as `spell` writes it. */
+function fill(text: string, values: Map<string, string>, spell: (value: string) => string): string {
+  return text.replace(PLACEHOLDER, (written, name) => (values.has(name) ? spell(values.get(name) ?? '') : written))
 }

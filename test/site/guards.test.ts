@@ -213,6 +213,7 @@ describe('a rule that refuses', () => {
       'https://example.org/admin/* 200! Role=admin',
       '/admin/*/:name /no.html 403!',
       '/admin/* Role=admin',
+      '/ad:rest/* 404!',
       `${filler}/admin/* /no.html 404!`,
     ]) {
       const { ask } = await site(t, { ...ADMIN, _redirects })

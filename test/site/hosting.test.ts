@@ -185,7 +185,10 @@ describe('site files', () => {
 
   it('fill placeholders into headers as text, and take the default Cache-Control back', async (t) => {
     const _headers = '/film/:title\n  X-Title: ":title"\n/docs/*\n  Link: </:splat>; rel=canonical\n  ! Cache-Control'
-    const { ask } = await site(t, { _headers }, { maxAge: '1h' })
+    const { ask } = await site(t, { _headers: `${_headers}\n/v:id\n  X-Id: urn:id :id` }, { maxAge: '1h' })
+    assert.equal((await ask('/v2')).headers['x-id'], 'urn:id 2')
+    for (const path of ['', 'a/b/'])
+      assert.equal((await ask(`/docs/${path}`)).headers.link, `</${path}>; rel=canonical`)
     assert.equal((await ask('/film/a%22%0D%0A;%E6%97%A5')).headers['x-title'], '"a%22%0D%0A%3B%E6%97%A5"')
     const { headers } = await ask('/docs/index.html')
     assert.deepEqual([headers.link, headers['cache-control']], ['</index.html>; rel=canonical', undefined])

@@ -59,6 +59,8 @@ it('a link to a folder covers all under it, and nothing else', async (t) => {
   const link = signLink(SECRET, '/show/', HOUR)
   assertWhole(await ask(`${link}low/0.ts`), 'segment')
   assert.deepEqual((await ask(link)).json.dirs, ['low'])
+  const { text: page } = await ask(`${link}low/`, { accept: 'text/html' })
+  assert.deepEqual(page.match(/href="[^"]*"/g), ['href="./../"', 'href="./0.ts"'])
   assert.equal((await ask(`${link}low`)).headers.location, `${link}low/`)
   for (const name of ['../shows.txt', '%2e%2e/shows.txt', '..%2Fshows.txt', '..%5Cshows.txt', 'absent']) {
     const { status, text } = await ask(link + name, { accept: 'text/html' })

@@ -210,7 +210,6 @@ export const SITE_FLAGS = {
       argument: 'HEADER',
       help: "'Name: value', or '/glob Name: value' for some keys",
       read: toHeader,
-      secret: /basic-auth/i,
       joiner: ': ',
       repeats: LINES,
     },
