@@ -7,6 +7,7 @@ export const InvalidSource = createError('FST_CONTENT_INVALID_SOURCE', 'Cannot s
 export const WrongLength = createError('FST_CONTENT_WRONG_LENGTH', 'The source gave %s bytes where %d were asked for')
 export const Forbidden = createError('FST_CONTENT_FORBIDDEN', 'Dotfiles are not served', 403)
 export const Unauthorized = createError('FST_CONTENT_UNAUTHORIZED', 'This path needs a password', 401)
+export const PathTooLong = createError('FST_CONTENT_REFUSED', 'A path may have at most %d characters', 414)
 export const Refused = createError('FST_CONTENT_REFUSED', 'A rule of the site refuses this path', 403)
 export const RulesUnreadable = createError('FST_CONTENT_RULES_UNREADABLE', 'The file %s cannot be followed: %s')
 export const LinkRefused = createError('FST_CONTENT_LINK_REFUSED', 'The link %s', 403)

@@ -227,6 +227,8 @@ export interface FolderEntry {
   executable?: boolean
   /** The subfolder is a link that leads back to a folder on the way to it, so whoever walks into it would never end. */
   isCircular?: boolean
+  /** For a subfolder that is a link: names the link itself, alike on every way that leads to it. */
+  linkId?: string
 }
 
 export interface BrowseContext extends StoreContext {

@@ -15,6 +15,7 @@ import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-typ
 import { openBody, sendBody } from './body.ts'
 import type { Body } from './body-stream.ts'
 import { compressed, mayCompress } from './compression.ts'
+import { ConnectionBudget } from './connection-budget.ts'
 import { type Exchange, takesRanges } from './exchange.ts'
 import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setContentHeaders } from './headers.ts'
 import { reportOutcome } from './outcome.ts'
@@ -27,6 +28,9 @@ export const RETRIES = 2
 /** These are no responses with content, and so have no outcome. */
 const REFUSALS = /^FST_CONTENT_(FORBIDDEN|LINK_REFUSED|NOT_FOUND|REFUSED|UNAUTHORIZED|WITHDRAWN)$/
 const CHANGED = new Set<unknown>(['FST_CONTENT_FILE_CHANGED', 'FST_CONTENT_ORIGIN_CHANGED'])
+
+/** Reaching a range of content that only reads forward costs all the bytes before it, so a connection gets few at once. */
+const slowSeeks = new ConnectionBudget('ranges', 4)
 
 /** What a request resolves to. The content is open, and owned by the exchange. */
 export type Resolution = Selection | { kind: 'redirect'; status?: number; location: string } | { kind: 'not-found' }
@@ -99,7 +103,9 @@ async function prepareAnswer(
 
   type ??= typeOfEncoded(naming)
   const { contentType, pieces } = layOut(content, plan, type)
+  const turn = representation.forwardOnly && plan.kind !== 'whole' ? await slowSeeks.take(exchange) : undefined
   const body = wantsBody(exchange) ? await openBody(content, pieces, exchange) : undefined
+  turn?.release()
   return { kind: 'content', plan, type, contentType, length: totalLength(pieces), body }
 }
 

@@ -10,6 +10,7 @@ import type { AnyContent, FolderEntry } from '../content/types.ts'
 import { ListingTooLong } from '../errors.ts'
 import { prefersHtml } from '../http/negotiation.ts'
 import { pathOf } from '../http/url.ts'
+import { ConnectionBudget } from '../response/connection-budget.ts'
 import { addVary } from '../response/headers.ts'
 import type { Selection } from '../response/representation.ts'
 import { listedEntries } from './entries.ts'
@@ -29,6 +30,10 @@ const JSON_TYPE = { type: 'application/json; charset=utf-8' }
  */
 const reading = new Budget('listings', 64)
 const WHOLE_FOLDER_WEIGHT = 4
+/** Whole listings that are on their way to clients. They go at their client's pace, so no other listing waits for them. */
+const streaming = new Budget('long listings', 16)
+/** As many as rclone lists side by side by default, and half of what the process may do. */
+const ofConnection = new ConnectionBudget('listings', 8)
 /** The bytes of finished pages that their clients have yet to take. */
 const unsent = new Budget('listings', 64 * 1024 * 1024)
 
@@ -39,6 +44,7 @@ export async function listFolder(visit: Visit, folder: string): Promise<Selectio
   const isHtml = prefersHtml(request.headers.accept, site.options.listFormat === 'html')
   const view = viewOf(request, isHtml)
   const isSorted = view.sort !== 'name' || view.descending
+  const turn = await ofConnection.take(exchange)
   const lease = await reading.take(isSorted || view.filter ? WHOLE_FOLDER_WEIGHT : 1, exchange.signal)
   let content: AnyContent
   try {
@@ -54,10 +60,11 @@ export async function listFolder(visit: Visit, folder: string): Promise<Selectio
     addVary(exchange.reply, mayBeWhole ? 'Accept, Sec-Fetch-Mode, Upgrade-Insecure-Requests' : 'Accept')
     if (mayBeWhole && !isBrowserNavigating(request)) {
       lease.release()
-      exchange.defer((await reading.take(WHOLE_FOLDER_WEIGHT, exchange.signal)).release)
+      exchange.defer((await streaming.take(1, exchange.signal)).release)
       content = streamContent(() => streamListing(listing, first, entries), HTML)
     } else {
       await all.return()
+      turn.release()
       const page = first.slice(0, PAGE_SIZE)
       const last = first.length > PAGE_SIZE ? page.at(-1) : undefined
       const next = last && { name: last.name, value: sortValueOf(last, view) }

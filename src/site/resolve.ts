@@ -9,7 +9,7 @@ import { posix } from 'node:path'
 import type { FastifyRequest } from 'fastify'
 import { isHidden, notFound } from '../content/keys.ts'
 import type { Origin } from '../content/types.ts'
-import { Forbidden, LinkLeadsNowhere, LinkRefused } from '../errors.ts'
+import { Forbidden, LinkLeadsNowhere, LinkRefused, PathTooLong } from '../errors.ts'
 import { LIFETIME_HEADER } from '../http/cache-control.ts'
 import { prefersHtml } from '../http/negotiation.ts'
 import { pathOf } from '../http/url.ts'
@@ -37,6 +37,8 @@ import {
   withTrailingSlash,
 } from './urls.ts'
 
+/** No store has a longer key, and matching a longer path against thousands of rules would hold up other requests. */
+const MAX_PATH_LENGTH = 4096
 const ASSET = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
 const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
 
@@ -68,6 +70,7 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
   if (picked) visit.backends = [site.backendOf(picked)]
   if (visit.link?.twin) await refuseIfTwinExists(visit, visit.link.twin, key)
   if (siteFiles) {
+    if (key.length > MAX_PATH_LENGTH) throw new PathTooLong(MAX_PATH_LENGTH)
     const stores = await readRules(visit)
     visit.rules = rulesInForce(stores.map(({ rules }) => rules))
     noteHeaders()

@@ -107,6 +107,10 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
 
   // A guard on a folder's own URL need not cover its files, so it is walked, but it gets no entry for itself.
   const guarded = new Set<string>()
+  // A link that has led in a circle on one way is passed over on all longer ones. Otherwise folders that link to each
+  // other would be walked in every possible order.
+  const circularLinks = new Set<string | undefined>()
+  const linkIds = new Map<string, string>()
 
   async function list(folder: string): Promise<[string, Map<string, FolderMember> | undefined]> {
     let members: Map<string, FolderMember> | undefined
@@ -117,7 +121,9 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
       for await (const entry of entries) {
         const pause = allowance.countEntry()
         if (pause) await pause
+        if (entry.isCircular && entry.linkId) circularLinks.add(entry.linkId)
         if (entry.isCircular || members.has(entry.name)) continue
+        if (entry.linkId) linkIds.set(folder + entry.name, entry.linkId)
         if (entry.isGuarded) guarded.add(folder + entry.name)
         members.set(entry.name, new FolderMember(folder + entry.name, entry, backend, packing))
       }
@@ -130,7 +136,7 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
   let listedFolders = 0
   const width = (): number => Math.min(listedFolders, CONCURRENCY)
   for (let level = ['']; level.length > 0; ) {
-    const folders = level
+    const folders = level.filter((folder) => !circularLinks.has(linkIds.get(folder)))
     level = []
     for await (const [folder, members] of loadAhead(folders, width, list, exchange.signal)) {
       if (!members && folder === '') return undefined

@@ -1,11 +1,11 @@
 // Bounds what the ZIPs of folders cost the whole process: how many are under way, how many folders are being
 // listed, and how many entries are in memory. Downloads that turn out to hold the same files share one layout.
-import type { Http2ServerRequest } from 'node:http2'
 import { LRUCache } from 'lru-cache'
 import { Budget, type Lease } from '../content/budget.ts'
 import type { Content } from '../content/types.ts'
 import { NOT_WANTED, nextTurn } from '../content/waiting.ts'
 import { TooManyEntries } from '../errors.ts'
+import { ConnectionBudget } from '../response/connection-budget.ts'
 import type { Exchange } from '../response/exchange.ts'
 
 /** The files and subfolders of one ZIP. */
@@ -25,7 +25,8 @@ const LARGE_WALK = 512
 
 const downloads = new Budget('ZIP downloads', MAX_DOWNLOADS)
 const walks = new Budget('ZIP downloads', MAX_WALKS)
-const walksOfConnections = new WeakMap<object, Budget>()
+const walksOfConnection = new ConnectionBudget('ZIP downloads', MAX_WALKS_PER_CONNECTION)
+const largeWalksOfConnection = new ConnectionBudget('ZIP downloads of large folders', MAX_LARGE_WALKS - 1)
 const largeWalks = new Budget('ZIP downloads of large folders', MAX_LARGE_WALKS)
 const entriesInMemory = new Budget('ZIP downloads of large folders', MAX_ENTRIES_IN_MEMORY)
 /** Folders that have lately proved large. Their requests go over to that queue at their first entry, and leave the other to small ones. */
@@ -71,17 +72,21 @@ export class Allowance {
     work: (allowance: Allowance) => Promise<Result>,
   ): Promise<Result> {
     exchange.defer((await downloads.take(1, exchange.signal)).release)
-    const attempt = async (turns: Budget): Promise<Result> => {
+    const attempt = async (ofConnection: ConnectionBudget, turns: Budget): Promise<Result> => {
+      const ownTurn = await ofConnection.take(exchange)
       const allowance = new Allowance(exchange, folder, await turns.take(1, exchange.signal), turns === largeWalks)
       // A store that never answers must not keep the turn after its client has left.
       exchange.defer(() => allowance.#end())
-      return work(allowance).finally(() => allowance.#end())
+      try {
+        return await work(allowance)
+      } finally {
+        allowance.#end()
+        ownTurn.release()
+      }
     }
-    const ofConnection = await walksOfConnection(exchange).take(1, exchange.signal)
-    exchange.defer(ofConnection.release)
-    return attempt(walks)
-      .finally(ofConnection.release)
-      .catch((error) => (error === NEEDS_TURN ? attempt(largeWalks) : Promise.reject(error)))
+    return attempt(walksOfConnection, walks).catch((error) =>
+      error === NEEDS_TURN ? attempt(largeWalksOfConnection, largeWalks) : Promise.reject(error),
+    )
   }
 
   /** Counts one more entry. Now and then it gives a promise, which the caller awaits before it lists on. */
@@ -129,13 +134,4 @@ export class Allowance {
     this.#turn.release()
     for (const lease of this.#leases.splice(0)) lease.release()
   }
-}
-
-function walksOfConnection({ reply }: Exchange): Budget {
-  const { raw } = reply.request
-  // The socket of an HTTP/2 request is a stand-in that is made for each stream.
-  const connection = (raw as unknown as Partial<Http2ServerRequest>).stream?.session ?? raw.socket
-  const budget = walksOfConnections.get(connection) ?? new Budget('ZIP downloads', MAX_WALKS_PER_CONNECTION)
-  walksOfConnections.set(connection, budget)
-  return budget
 }

@@ -159,6 +159,14 @@ describe('_redirects', () => {
     ])
   })
 
+  it('refuses a path that is longer than any key, before it is matched', async (t) => {
+    const { ask } = await site(t, { _redirects: '/* /shell 200' })
+    assert.deepEqual(
+      [(await ask(`/${'a'.repeat(4096)}`)).status, (await ask(`/${'a'.repeat(4097)}`)).status],
+      [200, 414],
+    )
+  })
+
   it('follows the rules up to its limits', async (t) => {
     const many = Array.from({ length: 20_001 }, (_, at) => `/r${at} /about`).join('\n')
     const long = `/r0 /about\n#${'x'.repeat(4096 * KiB)}\n/r20000 /about`

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import http2 from 'node:http2'
 import { it } from 'node:test'
 import { serve, tempDir } from '../support/app.ts'
 import { rawRequest } from '../support/client.ts'
@@ -90,4 +91,20 @@ it('the page is sorted and filtered across all of its pages, and JSON is not', a
   assert.deepEqual(await allPages(ask, '?filter=1&sort=date'), withOne.toReversed())
   assert.deepEqual((await ask('/?filter=1&sort=-name', { accept: 'application/json' })).json.files, all.slice(0, 1000))
   assert.doesNotMatch((await ask('/?filter=%22%3E%3Cb%3E', NAVIGATING)).text, /<b>/)
+})
+
+it("one connection's unread listings keep no other client from one", async (t) => {
+  const store = storeOf(20_000)
+  const { ask, port } = await serve(t, { store, list: true, listFormat: 'html' }, { http2: true })
+  const session = http2.connect(`http://127.0.0.1:${port}`).on('error', () => {})
+  t.after(() => session.destroy())
+  let answered = 0
+  for (let count = 0; count < 40; count++) {
+    const stream = session.request({ ':path': '/' }).on('error', () => {})
+    stream.on('response', () => answered++).pause()
+  }
+  await until(() => answered === 8)
+  assert.equal(linksOf(await ask('/')).length, 20_000)
+  assert.equal(answered, 8)
+  session.destroy()
 })

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import fs from 'node:fs'
 import { describe, it } from 'node:test'
 import fc from 'fast-check'
 import { bufferContent, streamContent } from '../../src/index.ts'
@@ -112,4 +113,13 @@ it("a bucket's ZIP has the keys that have an empty segment", async (t) => {
       .sort(),
     ['one', 'two'],
   )
+})
+
+it('folders that all link to each other are not walked in every order', linuxOnly, async (t) => {
+  const names = Array.from({ length: 9 }, (_, index) => `d${index}`)
+  const root = tempDir(Object.fromEntries(names.map((name) => [`${name}/file`, name])))
+  for (const from of names) for (const to of names) if (from !== to) fs.symlinkSync(`../${to}`, `${root}/${from}/${to}`)
+  const { ask } = await serve(t, { root, zipFolders: true })
+  const files = Object.values(await unpack((await ask('/d0/?download=zip')).body)).map(String)
+  assert.deepEqual([[...new Set(files)].sort(), files.length], [names, 1 + 8 + 8 * 7])
 })

@@ -155,6 +155,23 @@ export function observe(
 /** The bytes of each connection that earlier responses have been charged with. */
 const counted = new WeakMap<object, number>()
 
+/** What to call for the pipelined responses of each connection that are still waiting for their turn. */
+const pipelined = new WeakMap<object, Set<() => void>>()
+
+/** Node.js does not close a pipelined response whose connection ends before its turn has come. */
+function onceClosed(response: TimedResponse, listener: () => void): void {
+  if (response.socket) {
+    response.on('close', listener)
+    return
+  }
+  const { socket } = response.req
+  const waiting = pipelined.get(socket) ?? new Set()
+  const finish = (each: () => void): unknown => waiting.delete(each) && each()
+  if (!pipelined.has(socket)) socket.once('close', () => waiting.forEach(finish))
+  pipelined.set(socket, waiting.add(listener))
+  response.on('close', () => finish(listener))
+}
+
 function watchSocket(response: TimedResponse, report: (sent: Sent) => void): void {
   const { socket } = response.req
   let complete = false
@@ -164,7 +181,7 @@ function watchSocket(response: TimedResponse, report: (sent: Sent) => void): voi
     complete = !socket.destroyed
     written = socket.bytesWritten
   })
-  response.on('close', () => {
+  onceClosed(response, () => {
     // A TLS socket forgets the count when it closes.
     written ??= socket.bytesWritten ?? 0
     const bytes = Math.max(written - (counted.get(socket) ?? 0), 0)

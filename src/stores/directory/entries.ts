@@ -119,7 +119,8 @@ async function describe(
   }
   if (!stats?.isDirectory()) return undefined
   const folder = { name: `${name}/`, size: undefined, lastModified: stats.mtime }
-  return listed.isLink && (await leadsBack(path + name)) ? { ...folder, isCircular: true } : folder
+  if (!listed.isLink) return folder
+  return { ...folder, isCircular: await leadsBack(path + name), linkId: `${await realPath(path)}/${name}` }
 }
 
 /** Only opening tells the tag of a file that has a build tool's date, or whether a file with strict permissions opens. */
