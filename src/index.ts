@@ -1,5 +1,5 @@
-export { concatContent, readRange, sliceContent } from './content/compose.ts'
-export { bufferContent, streamContent } from './content/sources.ts'
+export { concatContent, readRange, sliceContent } from './core/content/compose.ts'
+export { bufferContent, streamContent } from './core/content/sources.ts'
 export type {
   BrowseContext,
   Bytes,
@@ -14,11 +14,10 @@ export type {
   ReadHint,
   Store,
   StreamContent,
-} from './content/types.ts'
-export { fileContent } from './disk/file.ts'
-export { type DetectedType, detectType } from './media-type/detect.ts'
+} from './core/content/types.ts'
+export { type DetectedType, detectType } from './core/media-type/detect.ts'
+export type { Outcome, SendContentOptions, Source } from './core/response/options.ts'
 export { serveContent as default } from './plugin.ts'
-export type { Outcome, SendContentOptions, Source } from './response/options.ts'
 export { signLink } from './site/links.ts'
 export type { ServeContentOptions } from './site/options.ts'
 export type { BlobEntry } from './stores/blob/record.ts'
@@ -27,3 +26,4 @@ export { type CachedStore, type CachedStoreOptions, cachedStore } from './stores
 export { type DirectoryStoreOptions, directoryStore } from './stores/directory/store.ts'
 export { type HttpStoreOptions, httpStore } from './stores/http/store.ts'
 export { type S3StoreOptions, s3Store } from './stores/s3/store.ts'
+export { fileContent } from './stores/shared/file.ts'

@@ -1,19 +1,19 @@
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { leaveRoomForConnections } from './disk/descriptors.ts'
-import { watchHooks } from './fastify/reply.ts'
-import { Compressor } from './response/compressor.ts'
-import { EXCHANGE, Exchange } from './response/exchange.ts'
+import { watchHooks } from './core/fastify/reply.ts'
+import { Compressor } from './core/response/compressor.ts'
+import { EXCHANGE, Exchange } from './core/response/exchange.ts'
 import {
   DEFAULT_SETTINGS,
   type SendContentOptions,
   type Settings,
   type Source,
   withOptions,
-} from './response/options.ts'
-import { sendContent } from './response/send-content.ts'
+} from './core/response/options.ts'
+import { sendContent } from './core/response/send-content.ts'
 import { checkPluginOptions, type ServeContentOptions } from './site/options.ts'
 import { addRoutes } from './site/routes.ts'
+import { leaveRoomForConnections } from './stores/shared/descriptors.ts'
 
 declare module 'fastify' {
   interface FastifyReply {

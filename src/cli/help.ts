@@ -1,4 +1,4 @@
-import { type Flag, flagName, SERVER_FLAGS, SITE_FLAGS } from './serve/flags.ts'
+import { type Flag, flagName, SERVER_FLAGS, SITE_FLAGS } from './config/flags.ts'
 
 function describeFlag([key, flag]: [string, Flag]): string {
   const usage = `--${flagName(key)} ${flag.argument ?? ''}`

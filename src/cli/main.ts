@@ -7,13 +7,13 @@ type Command = (args: string[]) => Promise<void>
 
 /** Each loads only its own code: Fastify alone takes longer to load than most of them take to run. */
 const COMMANDS = new Map<string | undefined, () => Promise<Command>>([
-  ['type', async () => (await import('./type.ts')).type],
-  ['sign', async () => (await import('./sign.ts')).sign],
-  ['add', async () => (await import('./blobs/add.ts')).add],
-  ['ls', async () => (await import('./blobs/store-commands.ts')).ls],
-  ['rm', async () => (await import('./blobs/store-commands.ts')).rm],
-  ['verify', async () => (await import('./blobs/store-commands.ts')).verify],
-  ['gc', async () => (await import('./blobs/store-commands.ts')).gc],
+  ['type', async () => (await import('./commands/type.ts')).type],
+  ['sign', async () => (await import('./commands/sign.ts')).sign],
+  ['add', async () => (await import('./commands/add.ts')).add],
+  ['ls', async () => (await import('./commands/store-commands.ts')).ls],
+  ['rm', async () => (await import('./commands/store-commands.ts')).rm],
+  ['verify', async () => (await import('./commands/store-commands.ts')).verify],
+  ['gc', async () => (await import('./commands/store-commands.ts')).gc],
 ])
 
 async function main(args: string[]): Promise<void> {
@@ -23,7 +23,7 @@ async function main(args: string[]): Promise<void> {
     return console.log(JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')).version)
   }
   const command = COMMANDS.get(args[0])
-  if (!command) return (await import('./serve/serve.ts')).serve(args)
+  if (!command) return (await import('./commands/serve.ts')).serve(args)
   // A reader that has seen enough, such as `head`, is no reason to stop.
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
     if (error.code !== 'EPIPE') throw error

@@ -1,8 +1,8 @@
 // The names under which one content can be reached. A guard that is written for any of them holds for all.
 import { isAbsolute, join, posix, relative, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import type { OwnStore } from '../content/types.ts'
-import { realPath } from '../disk/open-file.ts'
+import type { OwnStore } from '../core/content/types.ts'
+import { realPath } from '../stores/shared/open-file.ts'
 import type { Fold } from './path-table.ts'
 
 const COPY_SUFFIX = /(\.(gz|br|zst))+$/

@@ -1,8 +1,8 @@
 // The entries of a folder that one client may see. Listings and ZIPs both read a folder through this file, so each holds
 // exactly what that client could fetch.
-import { compareNames } from '../content/keys.ts'
-import type { FolderEntry } from '../content/types.ts'
-import { nextTurn } from '../content/waiting.ts'
+import { compareNames } from '../core/content/keys.ts'
+import type { FolderEntry } from '../core/content/types.ts'
+import { nextTurn } from '../util/waiting.ts'
 import { isOverruled } from './follow-rule.ts'
 import type { Backend, Visit } from './site.ts'
 

@@ -1,10 +1,10 @@
 // Applies `_redirects` to a request.
 
 import { unescape as percentDecode } from 'node:querystring'
-import { Refused, Unauthorized, Withdrawn } from '../errors.ts'
-import { pathOf, queryOf } from '../http/url.ts'
-import type { Resolution } from '../response/deliver.ts'
-import type { Selection } from '../response/representation.ts'
+import { Refused, Unauthorized, Withdrawn } from '../core/errors.ts'
+import { pathOf, queryOf } from '../core/http/url.ts'
+import type { Resolution } from '../core/response/deliver.ts'
+import type { Selection } from '../core/response/representation.ts'
 import { isUrlOf } from './aliases.ts'
 import type { Refusal } from './guards.ts'
 import { asError, mayStandIn, openFirst, openNotFound, unlessGuarded } from './lookup.ts'

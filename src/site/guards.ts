@@ -2,7 +2,7 @@
 //
 // This is the only place that does. It is asked about content and not about a URL, so the answer is the same for a
 // clean URL, a rewrite, a precompressed copy, a symbolic link, a line of a listing and a member of a ZIP.
-import type { OwnStore } from '../content/types.ts'
+import type { OwnStore } from '../core/content/types.ts'
 import { aliasesOf, type CleanUrls, isUrlOf, linkTargetOf } from './aliases.ts'
 import type { PasswordRule } from './headers-file.ts'
 import { type Match, segmentsOf } from './path-table.ts'

@@ -2,9 +2,9 @@
 
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import picomatch from 'picomatch'
-import { InvalidOption } from '../errors.ts'
-import { wellFormedType } from '../media-type/stored.ts'
-import { isRecord } from '../option-rules.ts'
+import { wellFormedType } from '../core/media-type/stored.ts'
+import { InvalidOption } from '../util/errors.ts'
+import { isRecord } from '../util/option-rules.ts'
 
 export type HeadersByGlob = Record<string, Record<string, string>>
 

@@ -3,9 +3,9 @@
 import { createHmac, timingSafeEqual } from 'node:crypto'
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyRequest } from 'fastify'
-import { LinkRefused } from '../errors.ts'
-import { DOT_SEGMENT, SIGNATURE } from '../http/url.ts'
-import { atLeastOne, checkOption, type Rule } from '../option-rules.ts'
+import { LinkRefused } from '../core/errors.ts'
+import { DOT_SEGMENT, SIGNATURE } from '../core/http/url.ts'
+import { atLeastOne, checkOption, type Rule } from '../util/option-rules.ts'
 import { splitAtMount } from './urls.ts'
 
 const oneSecret: Rule = [

@@ -2,8 +2,8 @@
 //
 // Mirror tools take every link for an entry, so they get no others. People also get the way up and the ZIP as links, and
 // sort and filter with forms, which need no script and which no crawler submits.
-import type { FolderEntry } from '../content/types.ts'
-import { escapeHtml, PAGE_END, pageStart } from '../page.ts'
+import type { FolderEntry } from '../core/content/types.ts'
+import { escapeHtml, PAGE_END, pageStart } from '../util/page.ts'
 
 export const SORT_KEYS = ['name', 'size', 'date'] as const
 

@@ -1,13 +1,14 @@
 import type { FastifyReply, FastifyRequest, LogLevel, RouteShorthandOptions } from 'fastify'
-import type { Awaitable, GivenMetadata, OwnStore } from '../content/types.ts'
-import { InvalidOption } from '../errors.ts'
-import { wellFormedType } from '../media-type/stored.ts'
+import { aStore } from '../core/content/keys.ts'
+import type { Awaitable, GivenMetadata, OwnStore } from '../core/content/types.ts'
+import { wellFormedType } from '../core/media-type/stored.ts'
+import { RESPONSE_RULES, type ResponseOptions } from '../core/response/options.ts'
+import { InvalidOption } from '../util/errors.ts'
 import {
   aBoolean,
   aFunction,
   anObject,
   aPath,
-  aStore,
   aText,
   atLeastOne,
   checkOptions,
@@ -17,8 +18,7 @@ import {
   oneOrMore,
   type Rule,
   type Rules,
-} from '../option-rules.ts'
-import { RESPONSE_RULES, type ResponseOptions } from '../response/options.ts'
+} from '../util/option-rules.ts'
 import type { HeadersByGlob } from './header-rules.ts'
 import { someSecrets } from './links.ts'
 

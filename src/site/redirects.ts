@@ -1,6 +1,6 @@
 // The lines of `_redirects`, and where one of them sends a request.
 import { unescape as percentDecode } from 'node:querystring'
-import { DOT_SEGMENT } from '../http/url.ts'
+import { DOT_SEGMENT } from '../core/http/url.ts'
 import { BadRule, type Fold, type Match, PathTable } from './path-table.ts'
 
 const STATUSES = [200, 301, 302, 303, 307, 308, 401, 403, 404, 410, 451]

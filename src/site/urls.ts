@@ -5,7 +5,7 @@
 
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyRequest, RouteShorthandOptions } from 'fastify'
-import { pathOf, queryOf } from '../http/url.ts'
+import { pathOf, queryOf } from '../core/http/url.ts'
 
 /** An empty or dot segment before the last. */
 export const UNTIDY = /(^|\/)\.{0,2}\//

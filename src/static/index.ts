@@ -2,7 +2,7 @@
 
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { formatDisposition } from '../http/disposition.ts'
+import { formatDisposition } from '../core/http/disposition.ts'
 import { serveContent } from '../plugin.ts'
 import { type Mount, Stores } from './call.ts'
 import { checkOptions, checkRoots, errors, toSendSettings } from './options.ts'

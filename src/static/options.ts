@@ -6,8 +6,8 @@ import { isAbsolute } from 'node:path'
 import createError from '@fastify/error'
 import { parse as parseDuration } from '@lukeed/ms'
 import type { FastifyBaseLogger } from 'fastify'
-import { toPath } from '../disk/file.ts'
-import { formatLifetime } from '../http/cache-control.ts'
+import { formatLifetime } from '../core/http/cache-control.ts'
+import { toPath } from '../stores/shared/file.ts'
 import type { FastifyStaticOptions, SendOptions } from './types.ts'
 
 /** Under the codes and messages of @fastify/static, which apps test for. */

@@ -1,5 +1,5 @@
 // Which file a URL names. Each file has one spelling, so that none slips past a route that guards it.
-import { pathOf, queryOf } from '../http/url.ts'
+import { pathOf, queryOf } from '../core/http/url.ts'
 
 /** A dot segment, an empty one, a backslash or a NUL. */
 const NOT_CANONICAL = /(?:^|\/)\.\.?(?:\/|$)|\/\/|[\\\0]/

@@ -4,9 +4,9 @@
 // A name, a size and a tag do not say whose file an entry is. So a CRC is only ever remembered for the thing that gave
 // the bytes: a key of one store, the memo of opened content, or the very object that an app gave as an entry.
 import { LRUCache } from 'lru-cache'
-import { Budget } from '../content/budget.ts'
-import { SharedCalls } from '../content/shared-calls.ts'
-import { nextTurn } from '../content/waiting.ts'
+import { Budget } from '../util/budget.ts'
+import { SharedCalls } from '../util/single-flight.ts'
+import { nextTurn } from '../util/waiting.ts'
 
 /** The CRC of one version of one source. */
 export interface Checksum {

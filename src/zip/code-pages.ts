@@ -3,7 +3,7 @@
 import { isUtf8 } from 'node:buffer'
 import { TextDecoder } from 'node:util'
 import yauzl, { type Entry } from 'yauzl'
-import type { Rule } from '../option-rules.ts'
+import type { Rule } from '../util/option-rules.ts'
 
 const UTF8_NAME = 0x800
 /** The format's own code page, which yauzl decodes and TextDecoder does not know. */

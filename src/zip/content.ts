@@ -1,8 +1,8 @@
 // A ZIP file as seekable content. Its members are stored, so the place of every byte follows from their names and sizes.
 import { createHash } from 'node:crypto'
-import type { Content, GivenMetadata, Metadata, Read } from '../content/types.ts'
-import { InvalidSource } from '../errors.ts'
-import { aBoolean, checkOption } from '../option-rules.ts'
+import type { Content, GivenMetadata, Metadata, Read } from '../core/content/types.ts'
+import { InvalidSource } from '../core/errors.ts'
+import { aBoolean, checkOption } from '../util/option-rules.ts'
 import type { ChecksumSource } from './checksums.ts'
 import { checkEntry, versionOf, type ZipEntry } from './entries.ts'
 import { distinctNames } from './names.ts'

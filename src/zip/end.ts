@@ -1,6 +1,6 @@
 // Finds the end records of a ZIP file, which say where its directory is. Other bytes may stand before and after the archive.
-import { readBytes } from '../content/bytes.ts'
-import type { Content, ReadContext } from '../content/types.ts'
+import { readBytes } from '../core/content/bytes.ts'
+import type { Content, ReadContext } from '../core/content/types.ts'
 
 /** The end records, the longest comment, and the padding that some tools put after it. */
 export const TAIL = 80 * 1024

@@ -2,11 +2,11 @@
 import { inspect } from 'node:util'
 import { isDate, isUint8Array } from 'node:util/types'
 import createError from '@fastify/error'
-import { hasStrongValidator } from '../content/description.ts'
-import type { AnyContent, OpenContext, ReadContext } from '../content/types.ts'
-import { InvalidSource } from '../errors.ts'
-import { toEntityTag } from '../http/entity-tags.ts'
-import type { HeldSource } from '../response/options.ts'
+import { hasStrongValidator } from '../core/content/description.ts'
+import type { AnyContent, OpenContext, ReadContext } from '../core/content/types.ts'
+import { InvalidSource } from '../core/errors.ts'
+import { toEntityTag } from '../core/http/entity-tags.ts'
+import type { HeldSource } from '../core/response/options.ts'
 import { isSafeName } from './names.ts'
 
 /** Drivers of databases give a 64-bit column as a string or a bigint. */

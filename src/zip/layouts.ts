@@ -1,12 +1,12 @@
 // Bounds what the ZIPs of folders cost the whole process: how many are under way, how many folders are being
 // listed, and how many entries are in memory. Downloads that turn out to hold the same files share one layout.
 import { LRUCache } from 'lru-cache'
-import { Budget, type Lease } from '../content/budget.ts'
-import type { Content } from '../content/types.ts'
-import { NOT_WANTED, nextTurn } from '../content/waiting.ts'
-import { TooManyEntries } from '../errors.ts'
-import { ConnectionBudget } from '../response/connection-budget.ts'
-import type { Exchange } from '../response/exchange.ts'
+import type { Content } from '../core/content/types.ts'
+import { TooManyEntries } from '../core/errors.ts'
+import { ConnectionBudget } from '../core/response/connection-budget.ts'
+import type { Exchange } from '../core/response/exchange.ts'
+import { Budget, type Lease } from '../util/budget.ts'
+import { NOT_WANTED, nextTurn } from '../util/waiting.ts'
 
 /** The files and subfolders of one ZIP. */
 const MAX_ENTRIES = 200_000

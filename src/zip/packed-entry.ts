@@ -1,10 +1,10 @@
 // Reads one entry of a ZIP that is being made: its bytes, which must be those that were listed, and its CRC.
-import { readAll, readSpan } from '../content/bytes.ts'
-import { isSeekable, originOf, seeksSlowly } from '../content/description.ts'
-import type { AnyContent, Content, ReadContext, Span } from '../content/types.ts'
-import { ignore } from '../content/waiting.ts'
-import { crc32 } from '../disk/crc32.ts'
-import { adopt } from '../response/adopt.ts'
+import { readAll, readSpan } from '../core/content/bytes.ts'
+import { isSeekable, originOf, seeksSlowly } from '../core/content/description.ts'
+import type { AnyContent, Content, ReadContext, Span } from '../core/content/types.ts'
+import { adopt } from '../core/response/adopt.ts'
+import { crc32 } from '../stores/shared/crc32.ts'
+import { ignore } from '../util/waiting.ts'
 import {
   type Checksum,
   type ChecksumSource,

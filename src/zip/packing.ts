@@ -1,8 +1,9 @@
 // Produces any range of the bytes of a ZIP file that has been laid out: members, then the directory, then the end records.
-import { Budget, type Lease } from '../content/budget.ts'
-import { collect } from '../content/bytes.ts'
-import type { Span } from '../content/types.ts'
-import { loadAhead, nextTurn, onAbort } from '../content/waiting.ts'
+
+import { collect } from '../core/content/bytes.ts'
+import type { Span } from '../core/content/types.ts'
+import { Budget, type Lease } from '../util/budget.ts'
+import { loadAhead, nextTurn, onAbort } from '../util/waiting.ts'
 import { endOf, type PackedEntry, SMALL_ENTRY } from './packed-entry.ts'
 import { descriptor, directoryHeader, localHeader } from './records.ts'
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import { describe, it } from 'node:test'
-import { readConfig } from '../../src/cli/serve/config.ts'
+import { readConfig } from '../../src/cli/config/config.ts'
 import { TEN, tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { answer, s3Error, startOrigin } from '../support/origin.ts'

@@ -2,8 +2,8 @@
 import assert from 'node:assert/strict'
 import { text } from 'node:stream/consumers'
 import { it } from 'node:test'
-import { readConfig } from '../../src/cli/serve/config.ts'
-import { openBucket, openHttp } from '../../src/cli/serve/origin.ts'
+import { readConfig } from '../../src/cli/config/config.ts'
+import { openBucket, openHttp } from '../../src/cli/sources/origin.ts'
 import { tempDir } from '../support/app.ts'
 import { answer, s3Error, startOrigin } from '../support/origin.ts'
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { it } from 'node:test'
 import serveContent from '../../src/index.ts'
-import { cfb } from '../media-type/cfb.ts'
+import { cfb } from '../core/media-type/cfb.ts'
 import { PAGE, PNG, start, tempDir } from '../support/app.ts'
 import { runCommand } from '../support/processes.ts'
 

@@ -6,8 +6,8 @@ import http from 'node:http'
 import path from 'node:path'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { FileVersion } from '../../src/disk/file-version.ts'
 import serveContent, { cachedStore, directoryStore, fileContent } from '../../src/index.ts'
+import { FileVersion } from '../../src/stores/shared/file-version.ts'
 import {
   KiB,
   linuxOnly,

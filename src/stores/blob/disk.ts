@@ -3,10 +3,10 @@ import fs from 'node:fs'
 import { mkdir, open, readdir, rename, rmdir, unlink, writeFile } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { promisify } from 'node:util'
-import { isAsyncIterable } from '../../content/bytes.ts'
-import { ignore } from '../../content/waiting.ts'
-import { openFilesAreLocked, retryWhileBusy } from '../../disk/windows.ts'
-import { codeOf } from '../../errors.ts'
+import { isAsyncIterable } from '../../core/content/bytes.ts'
+import { codeOf } from '../../util/errors.ts'
+import { ignore } from '../../util/waiting.ts'
+import { openFilesAreLocked, retryWhileBusy } from '../shared/windows.ts'
 
 /** For `catch`: gives `undefined` for the errors with these codes. */
 export function except(...codes: string[]): (error: unknown) => undefined {

@@ -3,7 +3,8 @@
 import { createHash, randomUUID } from 'node:crypto'
 import fs from 'node:fs'
 import { dirname, join, sep } from 'node:path'
-import { codeOf, NotAStore, UnknownFormat } from '../../errors.ts'
+import { NotAStore, UnknownFormat } from '../../core/errors.ts'
+import { codeOf } from '../../util/errors.ts'
 import { namesIn, type Writes } from './disk.ts'
 
 export const SHA256 = /^[\da-f]{64}$/

@@ -1,9 +1,9 @@
 import fs from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
-import { loadAhead } from '../../content/waiting.ts'
-import { retryWhileBusy } from '../../disk/windows.ts'
-import { InvalidKey, StoreDamaged } from '../../errors.ts'
+import { InvalidKey, StoreDamaged } from '../../core/errors.ts'
+import { loadAhead } from '../../util/waiting.ts'
+import { retryWhileBusy } from '../shared/windows.ts'
 import { namesIn, unlessMissing } from './disk.ts'
 import { type BlobId, hashesIn, hashKey, type Layout, SHA256 } from './layout.ts'
 

@@ -1,12 +1,20 @@
 import { resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { isDate } from 'node:util/types'
-import { compareNames, identified } from '../../content/keys.ts'
-import type { Content, OpenContext, Store } from '../../content/types.ts'
-import { ignore } from '../../content/waiting.ts'
-import { toPath } from '../../disk/file.ts'
-import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../../disk/file-cache.ts'
-import { aBoolean, aFunction, aPath, checkOption, checkOptions, type Rule, type Rules } from '../../option-rules.ts'
+import { compareNames, identified } from '../../core/content/keys.ts'
+import type { Content, OpenContext, Store } from '../../core/content/types.ts'
+import {
+  aBoolean,
+  aFunction,
+  aPath,
+  checkOption,
+  checkOptions,
+  type Rule,
+  type Rules,
+} from '../../util/option-rules.ts'
+import { ignore } from '../../util/waiting.ts'
+import { toPath } from '../shared/file.ts'
+import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../shared/file-cache.ts'
 import { DurableFolders, removeOpenFile, Writes } from './disk.ts'
 import { ensureStore, hashKey, Layout } from './layout.ts'
 import { BlobListing } from './listing.ts'

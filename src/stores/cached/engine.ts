@@ -2,8 +2,8 @@
 // catalog of its own.
 import { randomUUID } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
-import { hasStrongValidator, isSameVersion } from '../../content/description.ts'
-import type { Description, Origin, StoreLog } from '../../content/types.ts'
+import { hasStrongValidator, isSameVersion } from '../../core/content/description.ts'
+import type { Description, Origin, StoreLog } from '../../core/content/types.ts'
 import { Disk } from './disk/disk.ts'
 import type { DiskSettings } from './disk/folder.ts'
 import { type EntryName, type KeySelection, nameOf, selects } from './disk/layout.ts'

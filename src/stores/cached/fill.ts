@@ -1,8 +1,8 @@
-import { EMPTY, readSpan } from '../../content/bytes.ts'
-import { seeksSlowly } from '../../content/description.ts'
-import { SHORT_WAIT } from '../../content/shared-calls.ts'
-import type { Awaitable, Content, Span } from '../../content/types.ts'
-import { ignore, NOT_WANTED, within } from '../../content/waiting.ts'
+import { EMPTY, readSpan } from '../../core/content/bytes.ts'
+import { seeksSlowly } from '../../core/content/description.ts'
+import type { Awaitable, Content, Span } from '../../core/content/types.ts'
+import { SHORT_WAIT } from '../../util/single-flight.ts'
+import { ignore, NOT_WANTED, within } from '../../util/waiting.ts'
 import type { Entry, Memory } from './memory.ts'
 import { BLOCK_SIZE, blocksOf, type Run, spanOf, WORTH_PASSING, withRun } from './scheduler.ts'
 

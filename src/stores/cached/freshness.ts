@@ -1,8 +1,8 @@
 // For how long an answer may be used, and how Cache-Status (RFC 9211) says what was done with it.
 
-import type { Description, Metadata, Origin } from '../../content/types.ts'
-import { REFUSING_STATUSES } from '../../errors.ts'
-import { type Lifetimes, sharedLifetimes } from '../../http/cache-control.ts'
+import type { Description, Metadata, Origin } from '../../core/content/types.ts'
+import { REFUSING_STATUSES } from '../../core/errors.ts'
+import { type Lifetimes, sharedLifetimes } from '../../core/http/cache-control.ts'
 
 const NAME = 'serve-content'
 /** The wall clock may drift from the steady one by so many milliseconds before it counts as set back. */

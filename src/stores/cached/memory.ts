@@ -4,7 +4,7 @@
 // to the main one, and if not it is dropped, so one pass over much data pushes out nothing that is in demand. What comes
 // back soon after it was dropped goes straight to the main queue.
 import { crc32 } from 'node:zlib'
-import type { Memo } from '../../content/types.ts'
+import type { Memo } from '../../core/content/types.ts'
 import type { DiskObject } from './disk/disk.ts'
 import type { Freshness, StoredDescription } from './freshness.ts'
 import { BLOCK_SIZE, type Presence, type Run } from './scheduler.ts'

@@ -1,10 +1,11 @@
 // Reads an entry for one request: from memory, else from disk, else through a fill.
-import { LentBody, type Slot, type SlotReader, sharedPool } from '../../content/buffers.ts'
-import { BufferList, readSpan } from '../../content/bytes.ts'
-import { metadataOf, seeksSlowly, withOrigin } from '../../content/description.ts'
-import type { Bytes, Content, Read, ReadContext, Span } from '../../content/types.ts'
-import { ignore } from '../../content/waiting.ts'
-import { InvalidSource } from '../../errors.ts'
+
+import { BufferList, readSpan } from '../../core/content/bytes.ts'
+import { metadataOf, seeksSlowly, withOrigin } from '../../core/content/description.ts'
+import type { Bytes, Content, Read, ReadContext, Span } from '../../core/content/types.ts'
+import { InvalidSource } from '../../core/errors.ts'
+import { ignore } from '../../util/waiting.ts'
+import { LentBody, type Slot, type SlotReader, sharedPool } from '../shared/buffers.ts'
 import { closeQuietly, Fill } from './fill.ts'
 import { partial } from './freshness.ts'
 import type { Entry, Memory } from './memory.ts'

@@ -1,7 +1,7 @@
 // Decides which runs of blocks to fetch. A request to a distant origin costs as much time as half a mebibyte does, so
 // it pays to fetch some blocks that are cached already, and some that nobody has asked for yet.
-import type { ReadHint, Span } from '../../content/types.ts'
-import { toSpan } from '../../http/ranges.ts'
+import type { ReadHint, Span } from '../../core/content/types.ts'
+import { toSpan } from '../../core/http/ranges.ts'
 
 export const BLOCK_SIZE = 64 * 1024
 /** So many blocks are cheaper to receive again than to go round with another request. */

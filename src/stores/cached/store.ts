@@ -1,17 +1,17 @@
-import type { AnyContent, OpenContext, OwnStore, Store } from '../../content/types.ts'
+import { aStore } from '../../core/content/keys.ts'
+import type { AnyContent, OpenContext, OwnStore, Store } from '../../core/content/types.ts'
 import {
   aBoolean,
   aCount,
   aPath,
   aPositiveCount,
-  aStore,
   aText,
   checkOption,
   checkOptions,
   isRecord,
   type Rule,
   type Rules,
-} from '../../option-rules.ts'
+} from '../../util/option-rules.ts'
 import { CacheEngine, Catalog } from './engine.ts'
 import { CacheView } from './view.ts'
 

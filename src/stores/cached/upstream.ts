@@ -7,9 +7,9 @@ import {
   originOf,
   TRIES_FOR_A_VERSION,
   withOrigin,
-} from '../../content/description.ts'
-import type { AnyContent, Content, OpenContext, Read, ReadHint, Span, Store } from '../../content/types.ts'
-import { OriginChanged } from '../../errors.ts'
+} from '../../core/content/description.ts'
+import type { AnyContent, Content, OpenContext, Read, ReadHint, Span, Store } from '../../core/content/types.ts'
+import { OriginChanged } from '../../core/errors.ts'
 import type { StatusListener } from '../http/transfer.ts'
 import { type Catalog, isVersionOf, type Known } from './engine.ts'
 import { closeQuietly, Fill } from './fill.ts'

@@ -1,12 +1,13 @@
 // One origin as its clients see it through the cache. A request gets the first of these that there is:
 //
 //   a fresh entry -> a stale one while it is checked -> the store's answer -> a stale one because the store failed
-import { Budget } from '../../content/budget.ts'
-import { isSeekable, metadataOf, originOf, withOrigin } from '../../content/description.ts'
-import { foundFolder, isHidden } from '../../content/keys.ts'
-import { type Share, SharedCalls } from '../../content/shared-calls.ts'
-import type { AnyContent, Awaitable, Description, OpenContext, Store } from '../../content/types.ts'
-import { type Abortable, NOT_WANTED, nextTurn, onAbort } from '../../content/waiting.ts'
+
+import { isSeekable, metadataOf, originOf, withOrigin } from '../../core/content/description.ts'
+import { foundFolder, isHidden } from '../../core/content/keys.ts'
+import type { AnyContent, Awaitable, Description, OpenContext, Store } from '../../core/content/types.ts'
+import { Budget } from '../../util/budget.ts'
+import { type Share, SharedCalls } from '../../util/single-flight.ts'
+import { type Abortable, NOT_WANTED, nextTurn, onAbort } from '../../util/waiting.ts'
 import { type KeySelection, selects } from './disk/layout.ts'
 import { type Catalog, idOf, type Known, keyOf } from './engine.ts'
 import { forwarded, hit, isRefusal, partial, staleIfError, staleWhileRevalidate } from './freshness.ts'

@@ -1,11 +1,12 @@
 // Reads an object in one piece, for the cache to keep. That is the only way to keep one that has no strong validator or
 // no length. An object that turns out to be too large or too slow is passed on with nothing lost.
-import { Budget, type Lease } from '../../content/budget.ts'
-import { joined, readBytes } from '../../content/bytes.ts'
-import { isSeekable, metadataOf, originOf, withOrigin } from '../../content/description.ts'
-import { Lookahead } from '../../content/sources.ts'
-import type { AnyContent, StreamContent } from '../../content/types.ts'
-import { NOT_WANTED, onAbort } from '../../content/waiting.ts'
+
+import { joined, readBytes } from '../../core/content/bytes.ts'
+import { isSeekable, metadataOf, originOf, withOrigin } from '../../core/content/description.ts'
+import { Lookahead } from '../../core/content/sources.ts'
+import type { AnyContent, StreamContent } from '../../core/content/types.ts'
+import { Budget, type Lease } from '../../util/budget.ts'
+import { NOT_WANTED, onAbort } from '../../util/waiting.ts'
 import { closeQuietly } from './fill.ts'
 
 /** How long an answer of unknown length is read to see whether it is small. Its client is waiting meanwhile. */

@@ -4,9 +4,9 @@
 import { readdir } from 'node:fs/promises'
 import { dirname, sep } from 'node:path'
 import { LRUCache } from 'lru-cache'
-import type { Place } from '../../disk/known-files.ts'
-import type { LocalDisk } from '../../disk/local-disk.ts'
-import { OpenFile, readLink, realPath, statPath, unlessRefused } from '../../disk/open-file.ts'
+import type { Place } from '../shared/known-files.ts'
+import type { LocalDisk } from '../shared/local-disk.ts'
+import { OpenFile, readLink, realPath, statPath, unlessRefused } from '../shared/open-file.ts'
 
 /** For how many milliseconds a folder's files share the finding that it is still in place. */
 const FOLDER_LIFETIME = 1000

@@ -1,7 +1,7 @@
-import { isPromise } from '../../content/bytes.ts'
-import type { Awaitable } from '../../content/types.ts'
-import { type Abortable, within } from '../../content/waiting.ts'
-import { pathOf } from '../../http/url.ts'
+import { isPromise } from '../../core/content/bytes.ts'
+import type { Awaitable } from '../../core/content/types.ts'
+import { pathOf } from '../../core/http/url.ts'
+import { type Abortable, within } from '../../util/waiting.ts'
 import { Connections } from './connections.ts'
 import { DEFAULT_TIMEOUT, type OriginOptions } from './options.ts'
 import {

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache'
 import type { buildConnector, Dispatcher } from 'undici'
-import { lazily } from '../../content/lazily.ts'
-import type { Awaitable } from '../../content/types.ts'
-import { ignore } from '../../content/waiting.ts'
+import type { Awaitable } from '../../core/content/types.ts'
+import { lazily } from '../../util/lazily.ts'
+import { ignore } from '../../util/waiting.ts'
 import { DEFAULT_CONNECTIONS, type OriginOptions } from './options.ts'
 
 /** The file is named because Bun answers the bare name with a stand-in of its own. */

@@ -9,7 +9,7 @@ import {
   isRecord,
   type Rule,
   type Rules,
-} from '../../option-rules.ts'
+} from '../../util/option-rules.ts'
 
 export interface OriginOptions {
   /** Tells its requests from those of other stores on the diagnostics channel. */

@@ -1,8 +1,8 @@
 import { channel } from 'node:diagnostics_channel'
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Dispatcher } from 'undici'
-import { type Abortable, within } from '../../content/waiting.ts'
-import { OriginFailed, OriginTimeout } from '../../errors.ts'
+import { OriginFailed, OriginTimeout } from '../../core/errors.ts'
+import { type Abortable, within } from '../../util/waiting.ts'
 import type { ConnectionHolder, Connections } from './connections.ts'
 
 /** The origin is paused while more than this waits to be read. */

@@ -2,7 +2,7 @@
 
 import { createHash } from 'node:crypto'
 import { unescape as percentDecode } from 'node:querystring'
-import { DOT_SEGMENT, pathOf, queryOf } from '../../http/url.ts'
+import { DOT_SEGMENT, pathOf, queryOf } from '../../core/http/url.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
 /** Whether `key` can name an object under a base path. A folder is no object: an origin might answer with a listing. */

@@ -2,11 +2,11 @@
 
 import { createHash } from 'node:crypto'
 import type { CID } from 'multiformats/cid'
-import { BufferPool } from '../../content/buffers.ts'
-import { joined } from '../../content/bytes.ts'
-import type { Awaitable, StoreLog } from '../../content/types.ts'
-import { NOT_WANTED, within } from '../../content/waiting.ts'
-import { toError } from '../../errors.ts'
+import { joined } from '../../core/content/bytes.ts'
+import type { Awaitable, StoreLog } from '../../core/content/types.ts'
+import { toError } from '../../util/errors.ts'
+import { NOT_WANTED, within } from '../../util/waiting.ts'
+import { BufferPool } from '../shared/buffers.ts'
 import { BlockRefused, BlockTimeout, BlockUnavailable, OverLimit, Unsupported } from './errors.ts'
 import type { Blockstore } from './options.ts'
 

@@ -1,10 +1,10 @@
 // Reads a CAR's header and the head of each block, and steps over the blocks themselves.
 import { readBlockHead, readHeader } from '@ipld/car/decoder'
 import { CID } from 'multiformats/cid'
-import { EMPTY } from '../../content/bytes.ts'
-import type { Span } from '../../content/types.ts'
-import type { OpenFile } from '../../disk/open-file.ts'
-import { codeOf } from '../../errors.ts'
+import { EMPTY } from '../../core/content/bytes.ts'
+import type { Span } from '../../core/content/types.ts'
+import { codeOf } from '../../util/errors.ts'
+import type { OpenFile } from '../shared/open-file.ts'
 import { isVerifiable, LARGEST_BLOCK } from './blocks.ts'
 
 const WINDOW = 32 * 1024

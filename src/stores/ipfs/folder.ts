@@ -1,8 +1,8 @@
 // Finds and lists the entries of a folder, be it one block or a tree of shards.
 import type { CID } from 'multiformats/cid'
-import { compareNames } from '../../content/keys.ts'
-import type { BrowseContext, FolderEntry } from '../../content/types.ts'
-import { loadAhead } from '../../content/waiting.ts'
+import { compareNames } from '../../core/content/keys.ts'
+import type { BrowseContext, FolderEntry } from '../../core/content/types.ts'
+import { loadAhead } from '../../util/waiting.ts'
 import type { Dag } from './dag.ts'
 import { BlockUnavailable, InvalidDag, OverLimit, Unsupported } from './errors.ts'
 import { type FolderNode, type Link, RAW } from './nodes.ts'

@@ -1,6 +1,6 @@
 import type { CID } from 'multiformats/cid'
-import type { StoreLog } from '../../content/types.ts'
-import { codeOf, toError } from '../../errors.ts'
+import type { StoreLog } from '../../core/content/types.ts'
+import { codeOf, toError } from '../../util/errors.ts'
 import { type Endpoint, OriginClient } from '../http/client.ts'
 import { extentOf } from '../http/description.ts'
 import { DEFAULT_TIMEOUT, type OriginOptions } from '../http/options.ts'

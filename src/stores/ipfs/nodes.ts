@@ -2,7 +2,7 @@
 import { exporter, type UnixFSDirectory, type UnixFSFile } from 'ipfs-unixfs-exporter'
 import { varint } from 'multiformats'
 import type { CID } from 'multiformats/cid'
-import { EMPTY } from '../../content/bytes.ts'
+import { EMPTY } from '../../core/content/bytes.ts'
 import { InvalidDag, OverLimit, Unsupported } from './errors.ts'
 
 export const RAW = 0x55

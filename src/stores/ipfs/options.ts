@@ -1,7 +1,7 @@
 import type { CID } from 'multiformats/cid'
-import type { Awaitable } from '../../content/types.ts'
-import { InvalidOption } from '../../errors.ts'
-import { aCount, aPath, checkOptions, isRecord, oneOrMore, type Rule, type Rules } from '../../option-rules.ts'
+import type { Awaitable } from '../../core/content/types.ts'
+import { InvalidOption } from '../../util/errors.ts'
+import { aCount, aPath, checkOptions, isRecord, oneOrMore, type Rule, type Rules } from '../../util/option-rules.ts'
 import { anHttpUrl, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
 
 /** What is used of an interface-blockstore. Up to its version 5, `get` gave the block in one piece. */

@@ -1,7 +1,7 @@
-import type { Awaitable } from '../../content/types.ts'
-import { ignore, within } from '../../content/waiting.ts'
-import { InvalidOption } from '../../errors.ts'
-import { aText, isRecord } from '../../option-rules.ts'
+import type { Awaitable } from '../../core/content/types.ts'
+import { InvalidOption } from '../../util/errors.ts'
+import { aText, isRecord } from '../../util/option-rules.ts'
+import { ignore, within } from '../../util/waiting.ts'
 
 export interface S3Credentials {
   accessKeyId: string

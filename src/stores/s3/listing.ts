@@ -1,6 +1,6 @@
 import { unescape as percentDecode } from 'node:querystring'
-import { compareNames } from '../../content/keys.ts'
-import type { BrowseContext, FolderEntry } from '../../content/types.ts'
+import { compareNames } from '../../core/content/keys.ts'
+import type { BrowseContext, FolderEntry } from '../../core/content/types.ts'
 import type { OriginClient } from '../http/client.ts'
 import { originFailure } from '../http/transfer.ts'
 import { encodeStrictly } from '../http/urls.ts'

@@ -1,6 +1,5 @@
-import { identified } from '../../content/keys.ts'
-import { ignore } from '../../content/waiting.ts'
-import { InvalidOption } from '../../errors.ts'
+import { identified } from '../../core/content/keys.ts'
+import { InvalidOption } from '../../util/errors.ts'
 import {
   aBoolean,
   aFunction,
@@ -10,7 +9,8 @@ import {
   oneOf,
   type Rule,
   type Rules,
-} from '../../option-rules.ts'
+} from '../../util/option-rules.ts'
+import { ignore } from '../../util/waiting.ts'
 import { openObject, remoteOf } from '../http/open.ts'
 import { anHttpUrl, DEFAULT_TIMEOUT, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
 import type { RemoteStore } from '../http/store.ts'

@@ -1,7 +1,7 @@
 // The entries on disk, in a folder that other processes may share.
 import { basename, dirname, join } from 'node:path'
 import { crc32 } from 'node:zlib'
-import { ignore, within } from '../../../content/waiting.ts'
+import { ignore, within } from '../../../util/waiting.ts'
 import type { StoredDescription } from '../freshness.ts'
 import { blocksOf, type Run, spanOf } from '../scheduler.ts'
 import { forEach } from './evictor.ts'

@@ -4,7 +4,7 @@
 // a date in whole seconds; one that has only been written has a fraction. Those go first, down to a quarter of the
 // size, so one large download pushes out nothing that is in demand. This is a segmented LRU.
 import { lstat, statfs, utimes } from 'node:fs/promises'
-import { ignore, loadAhead } from '../../../content/waiting.ts'
+import { ignore, loadAhead } from '../../../util/waiting.ts'
 import { isSegment, listOwnFiles, listShards, NAME_LENGTH, removeFile, unlessMissing } from './layout.ts'
 import type { Segment } from './segment.ts'
 

@@ -1,10 +1,10 @@
 // The files of the cache, as one process reads and writes them. Whatever fails or hangs here is only a miss, and a line
 // in the log.
-import type { StoreLog } from '../../../content/types.ts'
-import { ignore, within } from '../../../content/waiting.ts'
-import { Descriptors } from '../../../disk/descriptors.ts'
-import type { LocalDisk } from '../../../disk/local-disk.ts'
-import { OpenFile } from '../../../disk/open-file.ts'
+import type { StoreLog } from '../../../core/content/types.ts'
+import { ignore, within } from '../../../util/waiting.ts'
+import { Descriptors } from '../../shared/descriptors.ts'
+import type { LocalDisk } from '../../shared/local-disk.ts'
+import { OpenFile } from '../../shared/open-file.ts'
 import { Evictor } from './evictor.ts'
 import { type EntryRecord, isFull, makeRoot, parseRecord, removeFile } from './layout.ts'
 import { OpenSegment, type Segment } from './segment.ts'

@@ -2,11 +2,11 @@
 // Several processes may write one at the same time, since they write the same bytes to the same places.
 import fs from 'node:fs'
 import { open } from 'node:fs/promises'
-import { sharedPool } from '../../../content/buffers.ts'
-import { totalLength } from '../../../content/bytes.ts'
-import { crc32 } from '../../../disk/crc32.ts'
-import { FileVersion } from '../../../disk/file-version.ts'
-import type { OpenFile } from '../../../disk/open-file.ts'
+import { totalLength } from '../../../core/content/bytes.ts'
+import { sharedPool } from '../../shared/buffers.ts'
+import { crc32 } from '../../shared/crc32.ts'
+import { FileVersion } from '../../shared/file-version.ts'
+import type { OpenFile } from '../../shared/open-file.ts'
 import { BLOCK_SIZE, blocksOf } from '../scheduler.ts'
 import { FILE_MODE, inFolder, seedOf } from './layout.ts'
 

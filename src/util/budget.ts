@@ -1,0 +1,92 @@
+// Bounds what all the requests of a process may hold or do together. A request takes a lease on its share of a budget,
+// waits for a short time if there is no room, and is then refused with 503 and Retry-After.
+import { Overloaded } from './errors.ts'
+import { type Abortable, onAbort } from './waiting.ts'
+
+/** How long a request waits for room before it is refused. */
+const MAX_WAIT_MS = 10_000
+const RETRY_AFTER_SECONDS = 5
+
+/** A share of a budget. Its holder must release it however the work ends; releasing it again does nothing. */
+export interface Lease {
+  release(): void
+}
+
+interface Waiter {
+  amount: number
+  admit(lease: Lease): void
+}
+
+/** A quantity that requests share, such as bytes of memory or running jobs. */
+export class Budget {
+  readonly #subject: string
+  readonly #limit: number
+  readonly #waiters = new Set<Waiter>()
+  #used = 0
+
+  /** `subject` names the work in the message of a refusal, in the plural: "ZIP downloads". */
+  constructor(subject: string, limit: number) {
+    this.#subject = subject
+    this.#limit = limit
+  }
+
+  /** Whether `tryTake` would succeed just now. */
+  hasRoomFor(amount: number): boolean {
+    return this.#used + Math.min(amount, this.#limit) <= this.#limit
+  }
+
+  /** Takes a lease if there is room now. An amount above the limit counts as all of it, so that it can run alone. */
+  tryTake(amount: number): Lease | undefined {
+    if (!this.hasRoomFor(amount)) return undefined
+    let held = Math.min(amount, this.#limit)
+    this.#used += held
+    return {
+      release: () => {
+        this.#used -= held
+        held = 0
+        this.#admitWaiters()
+      },
+    }
+  }
+
+  /** Waits for a lease. Rejects with the reason of an abort, or with a 503 if no room comes within `timeoutMs`. */
+  async take(amount: number, abortable: Abortable, timeoutMs = MAX_WAIT_MS): Promise<Lease> {
+    return this.tryTake(amount) ?? this.#waitFor(amount, abortable, timeoutMs)
+  }
+
+  /** The error for a request that cannot wait, or has waited in vain. */
+  refusal(): Error {
+    return Object.assign(new Overloaded(this.#subject), { headers: { 'retry-after': String(RETRY_AFTER_SECONDS) } })
+  }
+
+  #waitFor(amount: number, abortable: Abortable, timeoutMs: number): Promise<Lease> {
+    return new Promise((resolve, reject) => {
+      const leave = (): void => {
+        this.#waiters.delete(waiter)
+        clearTimeout(timer)
+        stopListening()
+      }
+      const giveUp = (reason: unknown): void => {
+        leave()
+        reject(reason)
+      }
+      const admit = (lease: Lease): void => {
+        leave()
+        resolve(lease)
+      }
+      const stopListening = onAbort(abortable, giveUp)
+      const timer = setTimeout(() => giveUp(this.refusal()), timeoutMs)
+      const waiter = { amount, admit }
+      this.#waiters.add(waiter)
+    })
+  }
+
+  /** Admits waiters in the order in which they came. A small one passes a large one that does not fit yet. */
+  #admitWaiters(): void {
+    for (const waiter of this.#waiters) {
+      if (this.#used === this.#limit) return
+      const lease = this.tryTake(waiter.amount)
+      if (lease) waiter.admit(lease)
+    }
+  }
+}

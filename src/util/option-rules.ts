@@ -1,0 +1,59 @@
+import { InvalidOption } from './errors.ts'
+
+/** What an option must be, in words that follow "must be", and the test of it. */
+export type Rule = readonly [expected: string, test: (value: unknown) => boolean]
+export type Rules<Options> = Record<keyof Options, Rule>
+
+const LONGEST_TIMER = 2 ** 31 - 1
+
+export const aBoolean: Rule = ['true or false', (value) => typeof value === 'boolean']
+export const aText: Rule = ['a non-empty string', (value) => typeof value === 'string' && value !== '']
+export const aFunction: Rule = ['a function', (value) => typeof value === 'function']
+export const anObject: Rule = ['an object', isRecord]
+export const aPath: Rule = [
+  'a path or a file: URL',
+  (value) => aText[1](value) || (value instanceof URL && value.protocol === 'file:'),
+]
+export const aCount: Rule = ['a whole number, 0 or more', (value) => Number.isSafeInteger(value) && Number(value) >= 0]
+export const aPositiveCount: Rule = ['a whole number, 1 or more', (value) => aCount[1](value) && value !== 0]
+export const aTimeout: Rule = [
+  `a number of milliseconds from 1 to ${LONGEST_TIMER}`,
+  (value) => typeof value === 'number' && value >= 1 && value <= LONGEST_TIMER,
+]
+
+export function oneOf(...choices: unknown[]): Rule {
+  return [choices.map((choice) => JSON.stringify(choice)).join(' or '), (value) => choices.includes(value)]
+}
+
+export function either(...rules: Rule[]): Rule {
+  return [rules.map(([expected]) => expected).join(', or '), (value) => rules.some(([, test]) => test(value))]
+}
+
+export function oneOrMore([expected, test]: Rule): Rule {
+  return [`${expected}, or a list of those`, (value) => [value].flat().every(test)]
+}
+
+/** As `oneOrMore`, but an empty list is refused. */
+export function atLeastOne(rule: Rule): Rule {
+  const [expected, test] = oneOrMore(rule)
+  return [expected, (value) => [value].flat().length > 0 && test(value)]
+}
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value)
+}
+
+export function checkOption(name: string, value: unknown, [expected, test]: Rule): void {
+  if (!test(value)) throw new InvalidOption(name, `must be ${expected}`)
+}
+
+/** Throws on the first option that is unknown or breaks its rule. `undefined` stands for the default. */
+export function checkOptions(options: object, rules: Record<string, Rule>): void {
+  checkOption('options', options, anObject)
+  for (const [name, value] of Object.entries(options)) {
+    if (value === undefined) continue
+    const rule = Object.hasOwn(rules, name) ? rules[name] : undefined
+    if (!rule) throw new InvalidOption(name, `is unknown; the options are ${Object.keys(rules).join(', ')}`)
+    checkOption(name, value, rule)
+  }
+}
