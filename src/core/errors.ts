@@ -27,9 +27,6 @@ export const OriginChanged = createError(
 export const OriginBusy = createError('FST_CONTENT_ORIGIN_BUSY', 'The origin is unavailable', 503)
 export const OriginTimeout = createError('FST_CONTENT_ORIGIN_TIMEOUT', 'The origin timed out', 504)
 
-/** The statuses by which a source says that an object is not to be had, as opposed to being out of order. */
-export const REFUSING_STATUSES = new Set<unknown>([401, 403, 404, 410, 451])
-
 export const ZipUnreadable = createError('FST_CONTENT_ZIP_UNREADABLE', 'The ZIP %s cannot be read: %s')
 export const ListingTooLong = createError('FST_CONTENT_TOO_MANY_ENTRIES', 'A listing may have at most %d entries', 413)
 export const TooManyEntries = createError('FST_CONTENT_TOO_MANY_ENTRIES', 'A ZIP may have at most %d entries', 413)

@@ -53,7 +53,7 @@ export async function followRule(visit: Visit, match: Match<Redirect>, key: stri
   const { request } = visit.exchange.reply
   const { status, isPattern } = match.rule
   // Nobody knows whether a file shadows the rule.
-  if (visit.outage && status !== 200) return undefined
+  if (visit.outage.hasFailed && status !== 200) return undefined
   if (isRedirect(status)) {
     const location = locationFor(visit, match)
     return location === undefined ? undefined : { kind: 'redirect', status, location }
@@ -93,10 +93,7 @@ function setChallenge({ exchange }: Visit, challenge: string): void {
 /** Opens the target of a rule, which the client has not spelled. */
 async function openTarget(visit: Visit, key: string): Promise<Selection | undefined> {
   if (UNTIDY.test(`${key.replace(/\/$/, '') || 'root'}/`)) return undefined
-  const inPlace = { ...visit, encodedSlash: false }
-  const page = await openPage(inPlace, key)
-  visit.outage = inPlace.outage
-  return page
+  return openPage({ ...visit, encodedSlash: false }, key)
 }
 
 /** What a client would get for `key` in the end, but no listing. */

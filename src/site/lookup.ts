@@ -13,14 +13,12 @@ import { adopt } from '../core/response/adopt.ts'
 import { NOT_FOUND, type Resolution } from '../core/response/deliver.ts'
 import { type Coding, type Copy, canDecode, decodeFor, findCopy } from '../core/response/encoding.ts'
 import type { Selection } from '../core/response/representation.ts'
-import { ignore, within } from '../util/waiting.ts'
+import { ignore } from '../util/waiting.ts'
 import type { GuardedStore } from './guards.ts'
 import type { Backend, Visit } from './site.ts'
 import { queryValue } from './urls.ts'
 
 const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
-/** How many milliseconds an original that a cache can serve waits for word of its copies. */
-const COPY_TIMEOUT = 3000
 /** How many levels of folders may have a not-found page of their own. Each costs a miss one more lookup. */
 const MAX_NOT_FOUND_DEPTH = 4
 const NO_BODY: ReadHint = { offset: 0, length: 0 }
@@ -31,9 +29,9 @@ export function readRules(visit: Visit): Promise<GuardedStore[]> {
   const readFrom = async (backend: Backend): Promise<GuardedStore> => {
     const openRuleFile = async (key: string, hint: ReadHint): Promise<AnyContent | undefined> => {
       // A failure over these files is no outage for the request's own key.
-      const looking = { ...visit, encodedSlash: false }
+      const looking = { ...visit, encodedSlash: false, outage: visit.outage.fork() }
       const found = adopt({ own: ignore }, await open(looking, backend, key, hint, true))
-      if (looking.outage) throw looking.outage.error
+      looking.outage.throwIfFailed()
       return found
     }
     const { store, root, files } = backend
@@ -70,7 +68,6 @@ export async function lookUp(visit: Visit, key: string, backends = visit.backend
   return { kind: 'miss', folder }
 }
 
-/** The failure of a cache's origin is kept for later, since another key may answer the request from the cache. */
 function open(
   visit: Visit,
   { store }: Backend,
@@ -79,13 +76,7 @@ function open(
   holdsGuards = false,
 ): ReturnType<OwnStore['open']> {
   const { site, exchange, encodedSlash, outage } = visit
-  const { reply } = exchange
-  const { method, url, headers, log } = reply.request
-  let isFromCache = false
-  const noteCacheStatus = (value: string): void => {
-    isFromCache = true
-    if (exchange.open && !outage) reply.header('cache-status', value)
-  }
+  const { method, url, headers, log } = exchange.reply.request
   const context = exchange.withSignal({
     hint: hint ?? readHint(method, headers),
     variant: store.variantOf?.(key, { query: queryOf(url).slice(1), headers }),
@@ -95,16 +86,8 @@ function open(
     folderMarkers: true,
     reopens: true,
     holdsGuards,
-    cachedOnly: outage !== undefined,
-    noteCacheStatus,
   })
-  const opening = store.open(key, context)
-  if (!isPromise(opening)) return opening
-  return opening.then(undefined, (error) => {
-    if (!isFromCache || !(Object(error).statusCode >= 500) || Object(error).refused) throw error
-    visit.outage ??= { error }
-    return undefined
-  })
+  return outage.open(store, key, context)
 }
 
 /** A copy that has no original, decoded for a client that does not take its coding. */
@@ -127,16 +110,13 @@ async function openCopy(
   acceptEncoding = visit.exchange.reply.request.headers['accept-encoding'],
 ): Promise<Copy | undefined> {
   const { exchange } = visit
-  const { cacheStatus } = originOf(original ?? {})
-  // An original from a cache is answer enough, so a failure over its copies stays among those.
-  const looking = cacheStatus ? { ...visit } : visit
-  if (cacheStatus?.includes('stale-if-error')) looking.outage ??= { error: undefined }
-  const finding = findCopy(acceptEncoding, CODINGS, async (suffix) => {
-    const content = adopt(exchange, await open(looking, backend, key + suffix))
-    if (!content || originOf(content).folder) return undefined
-    return (await visit.guards?.refusalOf(key + suffix)) ? undefined : content
-  })
-  return cacheStatus ? within(COPY_TIMEOUT, finding) : finding
+  return visit.outage.findExtra(original, (outage) =>
+    findCopy(acceptEncoding, CODINGS, async (suffix) => {
+      const content = adopt(exchange, await open({ ...visit, outage }, backend, key + suffix))
+      if (!content || originOf(content).folder) return undefined
+      return (await visit.guards?.refusalOf(key + suffix)) ? undefined : content
+    }),
+  )
 }
 
 function select(visit: Visit, backend: Backend, key: string, content: AnyContent, copy: Selection['copy']): Selection {
@@ -196,11 +176,11 @@ async function backendsAllowing({ backends, exchange }: Visit, key: string): Pro
 /** Whether any backend has the file or the folder `name`, whether or not this client may see it. */
 export async function exists(visit: Visit, name: string): Promise<boolean> {
   const { exchange, site } = visit
-  const looking = { ...visit, encodedSlash: false }
+  const looking = { ...visit, encodedSlash: false, outage: visit.outage.fork() }
   const keys = name.endsWith('/') ? [name.slice(0, -1), name] : ['', ...site.extensions].map((end) => name + end)
   for (const backend of visit.backends) {
     for (const key of keys) if (adopt(exchange, await open(looking, backend, key, NO_BODY))) return true
-    if (looking.outage) throw looking.outage.error
+    looking.outage.throwIfFailed()
     const context = { signal: exchange.signal, dotfiles: site.options.dotfiles }
     if (name.endsWith('/') && (await backend.store.browse?.(name, context))) return true
   }

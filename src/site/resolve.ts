@@ -17,6 +17,7 @@ import { namedType } from '../core/media-type/named.ts'
 import type { Resolution } from '../core/response/deliver.ts'
 import type { Exchange } from '../core/response/exchange.ts'
 import { addVary } from '../core/response/headers.ts'
+import { OutageWatch } from '../core/response/outage.ts'
 import type { Selection } from '../core/response/representation.ts'
 import { filesAt } from './aliases.ts'
 import { followRule, refuse, ruleFor } from './follow-rule.ts'
@@ -48,7 +49,14 @@ export async function resolve(site: Site, exchange: Exchange, wildcard: string):
   // A router that ignores trailing slashes has dropped this one.
   const asked = wildcard && !wildcard.endsWith('/') && pathOf(request.url).endsWith('/') ? `${wildcard}/` : wildcard
   const { linkSecret, store, dotfiles, siteFiles } = site.options
-  const visit: Visit = { site, backends: site.backends, exchange, encodedSlash: hasEncodedSlash(request, asked) }
+  const outage = new OutageWatch((header) => exchange.open && exchange.reply.header('cache-status', header))
+  const visit: Visit = {
+    site,
+    backends: site.backends,
+    exchange,
+    outage,
+    encodedSlash: hasEncodedSlash(request, asked),
+  }
   // The key that was asked for, and then the one that answers: the rules for `index.html` apply to `/` too.
   const keys = [asked]
   let isPrivate = Boolean(linkSecret)
@@ -160,9 +168,7 @@ async function redirectToDecomposed(visit: Visit, key: string): Promise<Resoluti
   const decomposed = key.normalize('NFD')
   if (decomposed === key) return undefined
   const { link, changed } = visit.link?.decomposed() ?? {}
-  const respelled = { ...visit, link }
-  const found = await resolveKey(respelled, decomposed)
-  visit.outage = respelled.outage
+  const found = await resolveKey({ ...visit, link }, decomposed)
   // Where the name that was signed exists too, the one in NFD is another file or folder, and may be another user's.
   if (!found || (changed && (await exists(visit, changed)))) return undefined
   const location = urlOfKey(visit.exchange.reply.request, link?.spell(decomposed) ?? decomposed)
@@ -212,7 +218,7 @@ async function resolveMiss(visit: Visit, key: string): Promise<Resolution> {
   const app = await openFallback(visit, key)
   if (app) return app
   // Nobody knows whether the key is there.
-  if (visit.outage) throw visit.outage.error
+  visit.outage.throwIfFailed()
   const location = site.options.tidyPaths && tidyUrl(exchange.reply.request)
   if (location) return { kind: 'redirect', status: 302, location }
   notFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', exchange.reply.request)
@@ -245,7 +251,7 @@ async function folderPage(visit: Visit, folder: string, list: boolean | undefine
     return (await import('./zip-folder.ts')).zipFolder(visit, folder)
   }
   const index = await openFirst(visit, folder, hasFolderPages(visit) ? ['', ...indexes] : indexes)
-  return index || !list || visit.outage ? index : listFolder(visit, folder)
+  return index || !list || visit.outage.hasFailed ? index : listFolder(visit, folder)
 }
 
 function hasFolderPages({ backends }: Visit): boolean {

@@ -9,6 +9,7 @@ import type { Awaitable, OwnStore } from '../core/content/types.ts'
 import { withVary } from '../core/http/negotiation.ts'
 import type { Exchange } from '../core/response/exchange.ts'
 import type { Settings } from '../core/response/options.ts'
+import type { OutageWatch } from '../core/response/outage.ts'
 import { directoryStore } from '../stores/directory/store.ts'
 import { withDefaultLimits } from '../stores/shared/file-cache.ts'
 import { checkOption } from '../util/option-rules.ts'
@@ -127,8 +128,8 @@ export interface Visit {
   exchange: Exchange
   /** Whether the URL wrote a slash of the key as `%2F`. */
   encodedSlash: boolean
-  /** Set once a cache has failed for this request. Its other keys are then only looked for in what the cache holds. */
-  outage?: { error: unknown }
+  /** Every key of the request is opened through this. */
+  outage: OutageWatch
   rules?: SiteRules
   /** Absent where the rule files have no guard. */
   guards?: Guards

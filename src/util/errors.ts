@@ -2,7 +2,19 @@
 import { isNativeError } from 'node:util/types'
 import createError from '@fastify/error'
 
-export const InvalidOption = createError('FST_CONTENT_INVALID_OPTION', 'Option "%s" %s', 500, TypeError)
+const InvalidOptionBase = createError('FST_CONTENT_INVALID_OPTION', 'Option "%s" %s', 500, TypeError)
+
+/** An option is unknown or has a bad value. `fault` says how, in words that follow the option's name. */
+export class InvalidOption extends InvalidOptionBase {
+  /** The option's name, so that a caller can say where it was set without reading the message. */
+  readonly option: string
+
+  constructor(option: string, fault: string) {
+    super(option, fault)
+    this.option = option
+  }
+}
+
 export const Overloaded = createError('FST_CONTENT_OVERLOADED', 'The server is busy with too many %s', 503)
 
 /** The `code` of a system or Fastify error. */

@@ -1,5 +1,7 @@
-import { blobStore, cachedStore, directoryStore, httpStore, s3Store } from '../../src/index.ts'
-import { KiB, settleFiles, tempDir } from '../support/app.ts'
+import assert from 'node:assert/strict'
+import { it } from 'node:test'
+import { blobStore, bufferContent, cachedStore, directoryStore, httpStore, s3Store } from '../../src/index.ts'
+import { KiB, serve, settleFiles, tempDir } from '../support/app.ts'
 import { objectsUnder, startOrigin } from '../support/origin.ts'
 import { OBJECTS, storeContract } from '../support/store-contract.ts'
 
@@ -41,3 +43,23 @@ storeContract(
   async (t) => cachedStore(httpStore(await origin(t, { 'cache-control': 'max-age=60' })), { cacheSize: 300 * KiB }),
   remote,
 )
+
+it("a user's own cache and store get what ours do from the fields of their errors", async (t) => {
+  const failure = (fields) => Object.assign(new Error('failed'), { statusCode: 502 }, fields)
+  const statusWith = async (fields) => {
+    const open = async (key, { cachedOnly }) => {
+      if (!cachedOnly) throw failure(fields)
+      return key === 'a.html' ? bufferContent('cached') : undefined
+    }
+    const { ask } = await serve(t, { store: { open }, extensions: 'html' })
+    return [(await ask('/a')).status, (await ask('/b')).status]
+  }
+  assert.deepEqual(await statusWith({ fromCache: true }), [200, 502])
+  assert.deepEqual(await statusWith({ fromCache: true, refused: true }), [502, 502])
+  assert.deepEqual(await statusWith({}), [502, 502])
+
+  let opens = 0
+  const changing = () =>
+    ++opens < 3 ? Promise.reject(failure({ code: 'FST_CONTENT_ORIGIN_CHANGED' })) : bufferContent('a')
+  assert.equal((await (await serve(t, { store: { open: changing } })).ask('/a')).status, 200)
+})

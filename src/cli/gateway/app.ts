@@ -1,4 +1,5 @@
 // The Fastify app of one site.
+
 import type { Server } from 'node:http'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -9,6 +10,7 @@ import Fastify, {
   type onRequestHookHandler,
 } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
+import { parseCacheStatus } from '../../core/http/cache-status.ts'
 import { withVary } from '../../core/http/negotiation.ts'
 import serveContent, { type ServeContentOptions, type Store } from '../../index.ts'
 import { describeError } from '../arguments.ts'
@@ -124,7 +126,8 @@ function timed(store: Store): Store {
       content = await store.open(key, context)
       return content
     } finally {
-      const isHit = content?.origin?.cacheStatus?.split(',').at(-1)?.includes('; hit')
+      const cacheStatus = content?.origin?.cacheStatus
+      const isHit = cacheStatus !== undefined && !parseCacheStatus(cacheStatus).forwarded
       if (trace && !isHit) trace.originMs = (trace.originMs ?? 0) + performance.now() - start
     }
   }

@@ -3,6 +3,7 @@
 import { subscribe } from 'node:diagnostics_channel'
 import type { Server } from 'node:http'
 import { AggregatorRegistry, Counter, Gauge, type GaugeConfiguration, Histogram, Registry } from 'prom-client'
+import { parseCacheStatus } from '../../core/http/cache-status.ts'
 import type { CachedStore } from '../../index.ts'
 import { REMOTE } from '../config/flags.ts'
 import type { Site } from '../gateway/sites.ts'
@@ -125,11 +126,11 @@ function measureCache(metric: Define, cache: CachedStore): { add(site: string | 
 }
 
 function resultOf(cacheStatus: string): (typeof RESULTS)[number] {
-  const own = cacheStatus.slice(cacheStatus.lastIndexOf(',') + 1)
-  if (own.includes('detail=stale-')) return 'stale'
-  if (own.includes('; hit')) return 'hit'
-  if (own.includes('fwd=stale') && own.includes('; stored')) return 'revalidated'
-  return own.includes('; stored') || own.includes('fwd=partial') ? 'miss' : 'uncacheable'
+  const { forwarded, isStored, detail } = parseCacheStatus(cacheStatus)
+  if (detail?.startsWith('stale-')) return 'stale'
+  if (!forwarded) return 'hit'
+  if (forwarded === 'stale' && isStored) return 'revalidated'
+  return isStored || forwarded === 'partial' ? 'miss' : 'uncacheable'
 }
 
 function measureOrigin(metric: Define): void {

@@ -5,6 +5,7 @@ import { isUint8Array } from 'node:util/types'
 import { ignore, onAbort, within } from '../../util/waiting.ts'
 import { InvalidSource, WrongLength } from '../errors.ts'
 import { isSeekable, isWeak } from './description.ts'
+import { classifyError } from './failures.ts'
 import type { AnyContent, Awaitable, Bytes, Chunks, Content, ReadContext, Span } from './types.ts'
 
 /** The most that is asked at once of a source that may answer from memory. */
@@ -180,11 +181,9 @@ export async function* readSpan(
   }
 }
 
-/** Our own errors are final, since our stores resume by themselves. So is an SDK's 404 or 412. */
+/** Whether a stream that has failed may be asked for again from where it stopped. */
 function mayResume({ etag }: Content, error: unknown): boolean {
-  const { code, status, statusCode } = Object(error)
-  const isFinal = /^(FST_CONTENT_|4\d\d$)/.test(String(code)) || /^4\d\d$/.test(String(statusCode ?? status))
-  return Boolean(etag) && !isWeak(String(etag)) && !isFinal
+  return Boolean(etag) && !isWeak(String(etag)) && !classifyError(error).isFinal
 }
 
 /** A short span in one buffer. */

@@ -2,11 +2,13 @@
 
 import { STATUS_CODES } from 'node:http'
 import type { FastifyReply } from 'fastify'
-import { codeOf, toError } from '../../util/errors.ts'
+import { toError } from '../../util/errors.ts'
 import { totalLength } from '../content/bytes.ts'
 import { isSeekable, originOf } from '../content/description.ts'
+import { classifyError } from '../content/failures.ts'
 import type { Content } from '../content/types.ts'
 import { passOnPromptly } from '../fastify/raw-response.ts'
+import { cacheStatusFor } from '../http/cache-status.ts'
 import { type BodyPlan, planResponse, type Refusal, WHOLE } from '../http/plan.ts'
 import { frameParts, type Multipart } from '../http/ranges.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
@@ -24,10 +26,6 @@ import { openStream } from './streams.ts'
 
 /** For content that is replaced just as it is being opened. */
 export const RETRIES = 2
-
-/** These are no responses with content, and so have no outcome. */
-const REFUSALS = /^FST_CONTENT_(FORBIDDEN|LINK_REFUSED|NOT_FOUND|REFUSED|UNAUTHORIZED|WITHDRAWN)$/
-const CHANGED = new Set<unknown>(['FST_CONTENT_FILE_CHANGED', 'FST_CONTENT_ORIGIN_CHANGED'])
 
 /** Reaching a range of content that only reads forward costs all the bytes before it, so a connection gets few at once. */
 const slowSeeks = new ConnectionBudget('ranges', 4)
@@ -65,12 +63,13 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
     reportOutcome(exchange)
     if (exchange.open) respond(exchange, resolution, representation, answer)
   } catch (error) {
-    if (retries > 0 && exchange.open && CHANGED.has(codeOf(error))) {
+    const { kind, isDenial } = classifyError(error)
+    if (retries > 0 && exchange.open && kind === 'changed') {
       reply.code(statusCode)
       return deliver(exchange, resolve, retries - 1)
     }
     if (exchange.open) exchange.tally.error = toError(error)
-    if (!REFUSALS.test(codeOf(error) ?? '')) reportOutcome(exchange)
+    if (!isDenial) reportOutcome(exchange)
     exchange.fail(error)
   }
 }
@@ -136,28 +135,17 @@ function respond(exchange: Exchange, selection: Selection, representation: Repre
   exchange.tally.isOurs = true
   reply.header('x-content-type-options', 'nosniff')
   const { cacheStatus } = originOf(selection.copy?.content ?? selection.content)
-  if (cacheStatus) reply.header('cache-status', cacheStatus)
   if (representation.variesByEncoding) addVary(reply, 'Accept-Encoding')
   if (answer.kind === 'precondition-failed' || answer.kind === 'unsatisfiable') {
+    if (cacheStatus) reply.header('cache-status', cacheStatus)
     exchange.send(refuse(reply, answer))
     return
   }
   const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
-  if (cacheStatus?.includes('fwd-status'))
-    reply.header('cache-status', withoutSameStatus(cacheStatus, reply.statusCode))
+  if (cacheStatus) reply.header('cache-status', cacheStatusFor(cacheStatus, reply.statusCode))
   if (!exchange.direct) guardAgainstHooks(reply, () => exchange.open, restoreSandbox)
   if (answer.isLive && answer.body?.rest) passOnPromptly(reply, () => exchange.open)
   sendBody(exchange, answer.body)
-}
-
-/**
- * Drops the `fwd-status` of the last cache in the list if it is `status`, which is what its absence means (RFC 9211).
- * A 304 stays, since it is what tells a reader that the cached copy was confirmed and not replaced.
- */
-function withoutSameStatus(cacheStatus: string, status: number): string {
-  return cacheStatus.replace(/; fwd-status=(\d+)(?=[^,]*$)/, (parameter, code) =>
-    Number(code) === status && status !== 304 ? '' : parameter,
-  )
 }
 
 function redirect(exchange: Exchange, status: number, location: string): void {

@@ -2,6 +2,7 @@ import type { FastifyReply } from 'fastify'
 import { codeOf, toError } from '../../util/errors.ts'
 import { NOT_WANTED } from '../../util/waiting.ts'
 import { isPromise } from '../content/bytes.ts'
+import { classifyError } from '../content/failures.ts'
 import type { AnyContent, ReadContext } from '../content/types.ts'
 import { makeHeadSendable } from '../fastify/head.ts'
 import { beforeHead, cutShort, onceClosed, writeAtOnce, writesToSocket } from '../fastify/raw-response.ts'
@@ -127,7 +128,7 @@ export class Exchange {
   }
 
   fail(thrown: unknown): void {
-    if (this.open) this.#handOverSoon(statusOf(thrown), () => this.#send.call(this.reply, toError(thrown)))
+    if (this.open) this.#handOverSoon(classifyError(thrown).status, () => this.#send.call(this.reply, toError(thrown)))
     else this.reply.log.debug({ err: thrown }, 'content failed after its response was over')
   }
 
@@ -137,7 +138,7 @@ export class Exchange {
 
   /** Whatever has failed, the error handler now has the reply. */
   yieldTo(error: unknown): void {
-    if (!this.reply.raw.headersSent) this.#handOver(statusOf(error))
+    if (!this.reply.raw.headersSent) this.#handOver(classifyError(error).status)
   }
 
   /** Waits a turn, so that an async handler which forgot to return the reply is done before the next one starts. */
@@ -219,11 +220,6 @@ export function runCleanUp({ log }: FastifyReply, cleanUp: () => unknown): void 
   } catch (err) {
     report(err)
   }
-}
-
-function statusOf(error: unknown): number {
-  const status = Number((error as { statusCode?: unknown } | undefined)?.statusCode)
-  return status >= 400 && status <= 599 ? status : 500
 }
 
 /** Whether the ranges and conditions of the request apply. */

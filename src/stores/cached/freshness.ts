@@ -1,10 +1,8 @@
-// For how long an answer may be used, and how Cache-Status (RFC 9211) says what was done with it.
+// For how long an answer may be used.
 
 import type { Description, Metadata, Origin } from '../../core/content/types.ts'
-import { REFUSING_STATUSES } from '../../core/errors.ts'
 import { type Lifetimes, sharedLifetimes } from '../../core/http/cache-control.ts'
 
-const NAME = 'serve-content'
 /** The wall clock may drift from the steady one by so many milliseconds before it counts as set back. */
 const CLOCK_SLACK = 2000
 
@@ -69,6 +67,11 @@ export class Freshness {
     return this.isBefore(this.freshUntil)
   }
 
+  /** For how many more whole seconds the answer is fresh. It is negative once it is stale. */
+  get ttlSeconds(): number {
+    return Math.floor((this.freshUntil - Date.now()) / 1000)
+  }
+
   /** Whether there is any case in which the answer could still be served without the store's word. */
   get reusable(): boolean {
     return this.isBefore(Math.max(this.whileRevalidatingUntil, this.ifErrorUntil))
@@ -78,55 +81,4 @@ export class Freshness {
   isNewerThan(time: number): boolean {
     return time < this.askedAt && this.askedAt <= Date.now()
   }
-}
-
-/** Whether the store has said that the object is not to be had. Any other failure is an outage. */
-export function isRefusal(error: unknown): boolean {
-  const { refused, originStatus, statusCode } = Object(error)
-  return refused ?? REFUSING_STATUSES.has(originStatus ?? statusCode)
-}
-
-/** Some of the bytes had to be fetched. `status` is the origin's, once it has answered. */
-export function partial(status?: number): string {
-  return `${NAME}; fwd=partial${forwardStatus(status)}`
-}
-
-export function hit(freshness: Freshness): string {
-  return `${NAME}; hit; ttl=${secondsLeft(freshness)}`
-}
-
-export function staleWhileRevalidate(freshness: Freshness): string {
-  return `${hit(freshness)}; detail=stale-while-revalidate`
-}
-
-/** `status` is the one with which the origin failed, if it answered at all. */
-export function staleIfError(freshness: Freshness, status?: number): string {
-  return `${NAME}; fwd=stale${forwardStatus(status)}; ttl=${secondsLeft(freshness)}; detail=stale-if-error`
-}
-
-interface Forwarding {
-  /** There was an entry, which had to be checked. */
-  stale?: boolean
-  /** The status of the origin's answer, if there was one and the store has told it. */
-  status?: number
-  stored?: boolean
-  /** The answer to another request was used. */
-  collapsed?: boolean
-  /** What a cache nearer to the origin said, which comes first in the list. */
-  inner?: string
-}
-
-export function forwarded({ stale, status, stored, collapsed, inner }: Forwarding): string {
-  const details = [stored && 'stored', collapsed && 'collapsed'].filter(Boolean)
-  const own = [NAME, `fwd=${stale ? 'stale' : 'uri-miss'}${forwardStatus(status)}`, ...details].join('; ')
-  return inner ? `${inner}, ${own}` : own
-}
-
-/** The cache does not know the status that the client will get, so it states the origin's wherever it knows that. */
-function forwardStatus(status: number | undefined): string {
-  return status ? `; fwd-status=${status}` : ''
-}
-
-function secondsLeft({ freshUntil }: Freshness): number {
-  return Math.floor((freshUntil - Date.now()) / 1000)
 }

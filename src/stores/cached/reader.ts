@@ -4,10 +4,10 @@ import { BufferList, readSpan } from '../../core/content/bytes.ts'
 import { metadataOf, seeksSlowly, withOrigin } from '../../core/content/description.ts'
 import type { Bytes, Content, Read, ReadContext, Span } from '../../core/content/types.ts'
 import { InvalidSource } from '../../core/errors.ts'
+import { type CacheStatus, formatCacheStatus } from '../../core/http/cache-status.ts'
 import { ignore } from '../../util/waiting.ts'
 import { LentBody, type Slot, type SlotReader, sharedPool } from '../shared/buffers.ts'
 import { closeQuietly, Fill } from './fill.ts'
-import { partial } from './freshness.ts'
 import type { Entry, Memory } from './memory.ts'
 import { BLOCK_SIZE, blocksOf, firstRun, type Run, readAheadTo, spanOf } from './scheduler.ts'
 import type { Query, Upstream } from './upstream.ts'
@@ -21,7 +21,7 @@ const CROWD = 64
 
 /** How one request is served from an entry. */
 export interface Serving {
-  cacheStatus: string
+  cacheStatus: CacheStatus
   /** The entry was there before the request. */
   aged: boolean
   /** The request has just had the entry's bytes fetched, and so is no sign that they are in demand. */
@@ -48,7 +48,7 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, se
   content.size = entry.description.size
   content.read = read
   content.close = close
-  return reader.describe(content, serving.cacheStatus)
+  return reader.describe(content, formatCacheStatus(serving.cacheStatus))
 }
 
 class EntryReader implements SlotReader {
@@ -207,11 +207,11 @@ class EntryReader implements SlotReader {
 
   /** After this request's first wait for the origin, corrects a Cache-Status that was given before the origin was asked. */
   #notePartial(): void {
-    const { cacheStatus } = this.#serving
-    const isFinal = this.#isNotedPartial || (cacheStatus.includes('fwd=') && cacheStatus !== partial())
+    const { forwarded } = this.#serving.cacheStatus
+    const isFinal = this.#isNotedPartial || (forwarded !== undefined && forwarded !== 'partial')
     if (isFinal || !this.#content) return
     this.#isNotedPartial = true
-    const corrected = partial(this.#entry.fetchStatus)
+    const corrected = formatCacheStatus({ forwarded: 'partial', forwardStatus: this.#entry.fetchStatus })
     this.describe(this.#content, corrected)
     this.#query.context.noteCacheStatus?.(corrected)
   }

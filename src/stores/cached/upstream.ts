@@ -1,4 +1,5 @@
 // Asks the inner store, and enters its answers in the catalog.
+
 import {
   hasStrongValidator,
   isSameVersion,
@@ -8,12 +9,13 @@ import {
   TRIES_FOR_A_VERSION,
   withOrigin,
 } from '../../core/content/description.ts'
+import { classifyError } from '../../core/content/failures.ts'
 import type { AnyContent, Content, OpenContext, Read, ReadHint, Span, Store } from '../../core/content/types.ts'
 import { OriginChanged } from '../../core/errors.ts'
 import type { StatusListener } from '../http/transfer.ts'
 import { type Catalog, isVersionOf, type Known } from './engine.ts'
 import { closeQuietly, Fill } from './fill.ts'
-import { Freshness, isRefusal, type StoredDescription } from './freshness.ts'
+import { Freshness, type StoredDescription } from './freshness.ts'
 import type { Entry, Memory } from './memory.ts'
 import { firstRun, hintedBlocks, spanOf, toWholeBlocks } from './scheduler.ts'
 import { readWhole } from './whole.ts'
@@ -88,7 +90,7 @@ export class Upstream {
     try {
       content = await this.#open(query, stale, { signal, hint, cached, folderMarkers: true, noteOriginStatus })
     } catch (refusal) {
-      if (signal.aborted || !isRefusal(refusal)) throw refusal
+      if (signal.aborted || classifyError(refusal).kind !== 'refused') throw refusal
       return { kind: 'unshared', content: undefined, refusal }
     }
 
@@ -161,7 +163,7 @@ export class Upstream {
       content = await this.#store.open(key, { ...asked, variant, dotfiles, versionId, log })
     } catch (error) {
       asked.signal?.throwIfAborted()
-      if (isRefusal(error)) this.#catalog.retract(id, held, 'unshared')
+      if (classifyError(error).kind === 'refused') this.#catalog.retract(id, held, 'unshared')
       else if (held) held.failing = true
       throw error
     }

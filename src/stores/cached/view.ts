@@ -3,14 +3,16 @@
 //   a fresh entry -> a stale one while it is checked -> the store's answer -> a stale one because the store failed
 
 import { isSeekable, metadataOf, originOf, withOrigin } from '../../core/content/description.ts'
+import { classifyError, markFromCache } from '../../core/content/failures.ts'
 import { foundFolder, isHidden } from '../../core/content/keys.ts'
 import type { AnyContent, Awaitable, Description, OpenContext, Store } from '../../core/content/types.ts'
+import { type CacheStatus, formatCacheStatus } from '../../core/http/cache-status.ts'
 import { Budget } from '../../util/budget.ts'
 import { type Share, SharedCalls } from '../../util/single-flight.ts'
 import { type Abortable, NOT_WANTED, nextTurn, onAbort } from '../../util/waiting.ts'
 import { type KeySelection, selects } from './disk/layout.ts'
 import { type Catalog, idOf, type Known, keyOf } from './engine.ts'
-import { forwarded, hit, isRefusal, partial, staleIfError, staleWhileRevalidate } from './freshness.ts'
+import type { Freshness } from './freshness.ts'
 import { Entry } from './memory.ts'
 import { cachedContent, type Serving } from './reader.ts'
 import { firstRun, hintedBlocks } from './scheduler.ts'
@@ -53,7 +55,7 @@ export class CacheView {
     const query = { key, id, variant, hint: context.hint ?? WHOLE, context }
     const known = this.#catalog.inMemory(id)
     if (!known?.freshness.fresh) return this.#openUnsure(query)
-    const cacheStatus = hit(known.freshness)
+    const cacheStatus = { ttlSeconds: known.freshness.ttlSeconds }
     await nextTurn()
     return this.#serveCached(query, known, cacheStatus)
   }
@@ -76,10 +78,10 @@ export class CacheView {
     const known = await this.#catalog.recall(id, context.log)
     if (!known) return context.cachedOnly ? undefined : this.#ask(query, known)
     const { freshness } = known
-    if (freshness.fresh) return this.#serveCached(query, known, hit(freshness))
+    if (freshness.fresh) return this.#serveCached(query, known, { ttlSeconds: freshness.ttlSeconds })
     if (await mayServeStale(query, known, freshness.whileRevalidatingUntil)) {
       this.#refresh(query)
-      return this.#serveCached(query, known, staleWhileRevalidate(freshness))
+      return this.#serveCached(query, known, { ttlSeconds: freshness.ttlSeconds, detail: 'stale-while-revalidate' })
     }
     if (!(await mayServeStale(query, known, freshness.ifErrorUntil))) {
       return context.cachedOnly ? undefined : this.#ask(query, known)
@@ -104,7 +106,8 @@ export class CacheView {
       return await this.#ask(query, stale, waiting.signal)
     } catch (err) {
       context.signal?.throwIfAborted()
-      if (isRefusal(err)) throw err
+      const { kind, originStatus } = classifyError(err)
+      if (kind === 'refused') throw err
       const outOfPatience = waiting.signal.aborted
       // Anew, for it may have been purged meanwhile, or another process may have heard that it is gone.
       const known = await this.#catalog.recall(id, context.log)
@@ -113,7 +116,7 @@ export class CacheView {
         throw err
       }
       if (!outOfPatience) context.log?.warn({ err, key }, 'served stale because the origin failed')
-      return this.#serveCached(query, known, staleIfError(known.freshness, Object(err).originStatus))
+      return this.#serveCached(query, known, staleIfError(known.freshness, originStatus))
     } finally {
       clearTimeout(timer)
       stopListening()
@@ -122,11 +125,12 @@ export class CacheView {
 
   /** An answer that may not be kept may not be shared either. Those who had waited for it ask again, each alone. */
   async #ask(query: Query, stale: Known | undefined, abortable: Abortable = query.context): Promise<Served> {
+    const forwarded = stale ? 'stale' : 'uri-miss'
     const take = (lookup: Lookup, share: Share): Served | typeof ASK_ALONE => {
       if (lookup.kind === 'unshared') return share === 'own' ? takeUnshared(lookup) : ASK_ALONE
       const { known, fill, inner, status } = lookup
-      const stored = known instanceof Entry || this.#catalog.policy.missingTtl > 0
-      const cacheStatus = forwarded({ stale: stale !== undefined, status, stored, collapsed: share !== 'own', inner })
+      const isStored = known instanceof Entry || this.#catalog.policy.missingTtl > 0
+      const cacheStatus = { forwarded, forwardStatus: status, isStored, isCollapsed: share !== 'own', inner }
       return this.#serve(query, known, { cacheStatus, aged: known === stale, fill, fetched: lookup.fetched })
     }
     try {
@@ -136,8 +140,10 @@ export class CacheView {
         if (served !== ASK_ALONE) return served
       }
     } catch (error) {
-      query.context.noteCacheStatus?.(forwarded({ stale: stale !== undefined, status: Object(error).originStatus }))
-      throw error
+      query.context.noteCacheStatus?.(
+        formatCacheStatus({ forwarded, forwardStatus: classifyError(error).originStatus }),
+      )
+      throw markFromCache(error)
     }
   }
 
@@ -169,7 +175,7 @@ export class CacheView {
       })
   }
 
-  #serveCached(query: Query, known: Known, cacheStatus: string): Awaitable<Served> {
+  #serveCached(query: Query, known: Known, cacheStatus: CacheStatus): Awaitable<Served> {
     const serving: Serving = { cacheStatus, aged: true }
     const wanted = known instanceof Entry && !known.whole && hintedBlocks(query.hint, known.description.size)
     if (!wanted) return this.#serve(query, known, serving)
@@ -181,7 +187,8 @@ export class CacheView {
     // The one read of a short range will show whether it is there.
     if (isShort && serving.lent) return this.#serve(query, known, serving)
     return known.presence(wanted).then((presence) => {
-      if (firstRun(presence, wanted)) return this.#serve(query, known, { cacheStatus: partial(), aged: true })
+      if (firstRun(presence, wanted))
+        return this.#serve(query, known, { cacheStatus: { forwarded: 'partial' }, aged: true })
       if (known.blocks.size > wanted.last - wanted.first) serving.lent = undefined
       return this.#serve(query, known, serving)
     })
@@ -189,12 +196,17 @@ export class CacheView {
 
   #serve(query: Query, known: Known, serving: Serving): Served {
     if (known instanceof Entry) return cachedContent(this.#upstream, query, known, serving)
-    query.context.noteCacheStatus?.(serving.cacheStatus)
+    query.context.noteCacheStatus?.(formatCacheStatus(serving.cacheStatus))
     return known.folder && foundFolder(known.folder, query.context)
   }
 }
 
 const ASK_ALONE = Symbol('ask alone')
+
+/** `forwardStatus` is the status with which the origin failed, if it answered at all. */
+function staleIfError({ ttlSeconds }: Freshness, forwardStatus?: number): CacheStatus {
+  return { forwarded: 'stale', forwardStatus, ttlSeconds, detail: 'stale-if-error' }
+}
 
 /** An answer that was on its way may predate a change, so only a lifetime lets a later request have it. */
 function holdsForLate(lookup: Lookup): boolean {
@@ -216,7 +228,7 @@ function takeUnshared(lookup: Lookup & { kind: 'unshared' }): AnyContent {
   if (!content) throw refusal
   lookup.content = undefined
   const origin = originOf(content)
-  const cacheStatus = forwarded({ status, inner: origin.cacheStatus })
+  const cacheStatus = formatCacheStatus({ forwarded: 'uri-miss', forwardStatus: status, inner: origin.cacheStatus })
   const description = withOrigin<Description>(metadataOf(content), { ...origin, cacheStatus })
   const close = (): Awaitable<void> => content.close?.()
   if (!isSeekable(content))

@@ -1,5 +1,7 @@
 // An origin's error status: what it means, whether to try again, and the error that it becomes.
-import { OriginBusy, REFUSING_STATUSES } from '../../core/errors.ts'
+
+import { REFUSING_STATUSES } from '../../core/content/failures.ts'
+import { OriginBusy } from '../../core/errors.ts'
 import { parseHttpDate } from '../../core/http/dates.ts'
 import { codeOf } from '../../util/errors.ts'
 import { originFailure, type Transfer } from './transfer.ts'

@@ -3,6 +3,7 @@
 import { createHash } from 'node:crypto'
 import type { CID } from 'multiformats/cid'
 import { joined } from '../../core/content/bytes.ts'
+import { classifyError } from '../../core/content/failures.ts'
 import type { Awaitable, StoreLog } from '../../core/content/types.ts'
 import { toError } from '../../util/errors.ts'
 import { NOT_WANTED, within } from '../../util/waiting.ts'
@@ -120,9 +121,9 @@ const KEPT_STATUSES = [429, 404, 451, 410]
 
 /** The error for a block that was not to be had, given why each attempt failed. */
 export function unobtainable(cid: CID, failures: Error[]): Error {
-  const statuses = failures.map((failure) => Object(failure).originStatus)
+  const statuses = failures.map((failure) => classifyError(failure).originStatus)
   const statusCode = KEPT_STATUSES.find((status) => statuses.includes(status))
-  if (statusCode && statuses.every((status) => KEPT_STATUSES.includes(status))) {
+  if (statusCode && statuses.every((status) => KEPT_STATUSES.includes(status ?? 0))) {
     const cause = failures[statuses.indexOf(statusCode)]
     return Object.assign(new BlockRefused(statusCode, String(cid), { cause }), {
       statusCode,
