@@ -2,7 +2,6 @@ import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { watchHooks } from './core/fastify/reply.ts'
 import { Compressor } from './core/response/compressor.ts'
-import { EXCHANGE, Exchange } from './core/response/exchange.ts'
 import {
   DEFAULT_SETTINGS,
   type SendContentOptions,
@@ -11,6 +10,7 @@ import {
   withOptions,
 } from './core/response/options.ts'
 import { sendContent } from './core/response/send-content.ts'
+import { SENDER, Sender } from './core/response/sender.ts'
 import { checkPluginOptions, type ServeContentOptions } from './site/options.ts'
 import { addRoutes } from './site/routes.ts'
 import { leaveRoomForConnections } from './stores/shared/descriptors.ts'
@@ -35,11 +35,11 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
     app.decorateReply('sendContent', function (this: FastifyReply, source, sendOptions) {
       return sendContent(this, defaultsOf(this.server), source, sendOptions)
     })
-    app.decorateReply(EXCHANGE, null)
+    app.decorateReply(SENDER, null)
     watchHooks(app)
     app.server.off('connection', leaveRoomForConnections).on('connection', leaveRoomForConnections)
     app.addHook('onError', (_request, reply, error, done) => {
-      Exchange.of(reply)?.yieldTo(error)
+      Sender.of(reply)?.yieldTo(error)
       done()
     })
   }

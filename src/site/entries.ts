@@ -4,7 +4,7 @@ import { compareNames } from '../core/content/keys.ts'
 import type { FolderEntry } from '../core/content/types.ts'
 import { nextTurn } from '../util/waiting.ts'
 import { isOverruled } from './follow-rule.ts'
-import type { Backend, Visit } from './site.ts'
+import type { Backend, SiteRequest } from './site.ts'
 
 /** Other requests get a turn after so many entries, since a store may give them all without waiting. */
 const ENTRIES_PER_TURN = 512
@@ -16,22 +16,21 @@ export interface VisibleEntry extends FolderEntry {
 
 /** The entries of `folder` in one backend, or `undefined` if the client may not see the folder, or there is none. */
 export async function visibleEntries(
-  visit: Visit,
+  siteRequest: SiteRequest,
   backend: Backend,
   folder: string,
   after?: string,
 ): Promise<AsyncIterable<VisibleEntry> | undefined> {
-  const { exchange, site, encodedSlash, link, guards } = visit
-  const { request } = exchange.reply
+  const { request, scope, site, encodedSlash, link, guards } = siteRequest
   if (link?.covers(folder) === false || !(await backend.allows(folder, request))) return undefined
-  const context = { after, signal: exchange.signal, dotfiles: site.options.dotfiles, encodedSlash, log: request.log }
+  const context = { after, signal: scope.signal, dotfiles: site.options.dotfiles, encodedSlash, log: request.log }
   async function* allowed(all: AsyncIterable<FolderEntry>): AsyncGenerator<VisibleEntry> {
     let count = 0
     for await (const entry of all) {
       if (++count % ENTRIES_PER_TURN === 0) await nextTurn()
       context.signal.throwIfAborted()
       const key = folder + entry.name
-      if (!(await backend.allows(key, request)) || isOverruled(visit, key)) continue
+      if (!(await backend.allows(key, request)) || isOverruled(siteRequest, key)) continue
       if (!guards || !(await guards.refusalOf(key))) yield entry
       else if (key.endsWith('/')) yield { ...entry, isGuarded: true }
     }
@@ -42,11 +41,13 @@ export async function visibleEntries(
 
 /** What a listing of `folder` shows of all backends together, in code point order, or `undefined` if none has it. */
 export async function listedEntries(
-  visit: Visit,
+  siteRequest: SiteRequest,
   folder: string,
   after: string | undefined,
 ): Promise<AsyncGenerator<FolderEntry, void> | undefined> {
-  const ofEach = await Promise.all(visit.backends.map((backend) => visibleEntries(visit, backend, folder, after)))
+  const ofEach = await Promise.all(
+    siteRequest.backends.map((backend) => visibleEntries(siteRequest, backend, folder, after)),
+  )
   const found = ofEach.filter((entries) => entries !== undefined)
   return found.length > 0 ? merged(found.map((entries) => entries[Symbol.asyncIterator]())) : undefined
 }

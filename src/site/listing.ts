@@ -10,12 +10,11 @@ import { ListingTooLong } from '../core/errors.ts'
 import { prefersHtml } from '../core/http/negotiation.ts'
 import { pathOf } from '../core/http/url.ts'
 import { ConnectionBudget } from '../core/response/connection-budget.ts'
-import { addVary } from '../core/response/headers.ts'
 import type { Selection } from '../core/response/representation.ts'
 import { Budget } from '../util/budget.ts'
 import { listedEntries } from './entries.ts'
 import { type Listing, renderListing, SORT_KEYS, streamListing, type View } from './listing-page.ts'
-import type { Visit } from './site.ts'
+import type { SiteRequest } from './site.ts'
 import { queryValue } from './urls.ts'
 
 const PAGE_SIZE = 1000
@@ -38,29 +37,28 @@ const ofConnection = new ConnectionBudget('listings', 8)
 const unsent = new Budget('listings', 64 * 1024 * 1024)
 
 /** The listing of `folder` on all backends together, or `undefined` if none has that folder. */
-export async function listFolder(visit: Visit, folder: string): Promise<Selection | undefined> {
-  const { exchange, site } = visit
-  const { request } = exchange.reply
+export async function listFolder(siteRequest: SiteRequest, folder: string): Promise<Selection | undefined> {
+  const { request, scope, site } = siteRequest
   const isHtml = prefersHtml(request.headers.accept, site.options.listFormat === 'html')
   const view = viewOf(request, isHtml)
   const isSorted = view.sort !== 'name' || view.descending
-  const turn = await ofConnection.take(exchange)
-  const lease = await reading.take(isSorted || view.filter ? WHOLE_FOLDER_WEIGHT : 1, exchange.signal)
+  const turn = await ofConnection.take(request, scope)
+  const lease = await reading.take(isSorted || view.filter ? WHOLE_FOLDER_WEIGHT : 1, scope.signal)
   let content: AnyContent
   try {
-    const all = await listedEntries(visit, folder, isSorted ? undefined : view.after?.name)
+    const all = await listedEntries(siteRequest, folder, isSorted ? undefined : view.after?.name)
     if (!all) return undefined
-    exchange.defer(() => all.return())
+    scope.defer(() => all.return())
     const entries = filtered(all, view.filter)
     const first = isSorted ? await firstInOrder(entries, view) : await take(entries, PAGE_SIZE + 1)
-    if (!exchange.open) return undefined
+    if (!scope.isOpen) return undefined
 
-    const listing = listingOf(visit, folder, view)
+    const listing = listingOf(siteRequest, folder, view)
     const mayBeWhole = isHtml && first.length > PAGE_SIZE && !isSorted && !view.after
-    addVary(exchange.reply, mayBeWhole ? 'Accept, Sec-Fetch-Mode, Upgrade-Insecure-Requests' : 'Accept')
+    siteRequest.alwaysHeaders.vary('Accept', ...(mayBeWhole ? ['Sec-Fetch-Mode', 'Upgrade-Insecure-Requests'] : []))
     if (mayBeWhole && !isBrowserNavigating(request)) {
       lease.release()
-      exchange.defer((await streaming.take(1, exchange.signal)).release)
+      scope.defer((await streaming.take(1, scope.signal)).release)
       content = streamContent(() => streamListing(listing, first, entries), HTML)
     } else {
       await all.return()
@@ -70,7 +68,7 @@ export async function listFolder(visit: Visit, folder: string): Promise<Selectio
       const next = last && { name: last.name, value: sortValueOf(last, view) }
       const text = isHtml ? renderListing(listing, page, next) : toJson(page, next)
       const bytes = bufferContent(text, isHtml ? HTML : JSON_TYPE)
-      exchange.defer((await unsent.take(bytes.size, exchange.signal)).release)
+      scope.defer((await unsent.take(bytes.size, scope.signal)).release)
       content = bytes
     }
   } finally {
@@ -78,7 +76,13 @@ export async function listFolder(visit: Visit, folder: string): Promise<Selectio
   }
   // The page is our own and has no script, and a sandbox would disable its forms.
   const settings = { ...site.settings, sandbox: 'never' as const }
-  return { kind: 'content', content, settings, standsIn: true, options: { cacheControl: site.options.cacheControl } }
+  return {
+    kind: 'content',
+    content,
+    settings,
+    isFallbackPage: true,
+    options: { cacheControl: site.options.cacheControl },
+  }
 }
 
 /** Browsers send Sec-Fetch headers only to https origins and to localhost, and the last of these to the others too. */
@@ -100,8 +104,8 @@ function viewOf(request: FastifyRequest, isHtml: boolean): View {
   }
 }
 
-function listingOf({ exchange, site, link }: Visit, folder: string, view: View): Listing {
-  const { originalUrl, headers } = exchange.reply.request
+function listingOf({ request, site, link }: SiteRequest, folder: string, view: View): Listing {
+  const { originalUrl, headers } = request
   const isForPeople = prefersHtml(headers.accept)
   const reaches = (above: string): boolean => link?.covers(above) ?? true
   return { folder, path: pathOf(originalUrl), view, isForPeople, reaches, offersZip: Boolean(site.options.zipFolders) }

@@ -15,7 +15,7 @@ import { type Coding, type Copy, canDecode, decodeFor, findCopy } from '../core/
 import type { Selection } from '../core/response/representation.ts'
 import { ignore } from '../util/waiting.ts'
 import type { GuardedStore } from './guards.ts'
-import type { Backend, Visit } from './site.ts'
+import type { Backend, SiteRequest } from './site.ts'
 import { queryValue } from './urls.ts'
 
 const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
@@ -24,18 +24,18 @@ const MAX_NOT_FOUND_DEPTH = 4
 const NO_BODY: ReadHint = { offset: 0, length: 0 }
 
 /** The rules of `_redirects` and `_headers` as they are now, for each backend. */
-export function readRules(visit: Visit): Promise<GuardedStore[]> {
-  const { backends, exchange } = visit
+export function readRules(siteRequest: SiteRequest): Promise<GuardedStore[]> {
+  const { backends, scope } = siteRequest
   const readFrom = async (backend: Backend): Promise<GuardedStore> => {
     const openRuleFile = async (key: string, hint: ReadHint): Promise<AnyContent | undefined> => {
       // A failure over these files is no outage for the request's own key.
-      const looking = { ...visit, encodedSlash: false, outage: visit.outage.fork() }
+      const looking = { ...siteRequest, encodedSlash: false, outage: siteRequest.outage.fork() }
       const found = adopt({ own: ignore }, await open(looking, backend, key, hint, true))
       looking.outage.throwIfFailed()
       return found
     }
     const { store, root, files } = backend
-    return { store, root, rules: await files.current(openRuleFile, exchange.context, exchange.reply.log) }
+    return { store, root, rules: await files.current(openRuleFile, scope.context, siteRequest.request.log) }
   }
   return Promise.all(backends.map(readFrom))
 }
@@ -43,41 +43,45 @@ export function readRules(visit: Visit): Promise<GuardedStore[]> {
 export type KeyLookup = Selection | { kind: 'miss'; folder: Origin['folder'] }
 
 /** Opens `key` in the first backend that allows and has it, with its precompressed copy and its metadata. */
-export async function lookUp(visit: Visit, key: string, backends = visit.backends): Promise<KeyLookup> {
-  const { site, exchange } = visit
-  const { request } = exchange.reply
+export async function lookUp(
+  siteRequest: SiteRequest,
+  key: string,
+  backends = siteRequest.backends,
+): Promise<KeyLookup> {
+  const { site, request, scope } = siteRequest
   const { metadata, preCompressed } = site.options
   const takesCopies = preCompressed && preferredCodings(request.headers['accept-encoding'], CODINGS).length > 0
   let folder: Origin['folder']
-  for (const backend of visit.link?.covers(key) === false ? [] : backends) {
+  for (const backend of siteRequest.link?.covers(key) === false ? [] : backends) {
     const allowed = backend.allows(key, request)
-    if (!(isPromise(allowed) ? await allowed : allowed) || !exchange.open) continue
+    if (!(isPromise(allowed) ? await allowed : allowed) || !scope.isOpen) continue
 
     // An original that held its connection while a copy waited for one could use them all up.
-    const found = adopt(exchange, await open(visit, backend, key, takesCopies ? NO_BODY : undefined))
+    const found = adopt(scope, await open(siteRequest, backend, key, takesCopies ? NO_BODY : undefined))
     const original = found && !originOf(found).folder ? found : undefined
     if (found && !original) folder = originOf(found).folder
-    const copy = takesCopies && !original?.encoding ? await openCopy(visit, backend, key, original) : undefined
-    const content = original ?? copy?.content ?? (preCompressed ? await openDecoded(visit, backend, key) : undefined)
+    const copy = takesCopies && !original?.encoding ? await openCopy(siteRequest, backend, key, original) : undefined
+    const content =
+      original ?? copy?.content ?? (preCompressed ? await openDecoded(siteRequest, backend, key) : undefined)
     if (!content) continue
 
-    const selection = select(visit, backend, key, content, copy)
-    if (metadata) selection.stored = await metadata(key, request)
+    const selection = select(siteRequest, backend, key, content, copy)
+    if (metadata) selection.hookMetadata = await metadata(key, request)
     return selection
   }
   return { kind: 'miss', folder }
 }
 
 function open(
-  visit: Visit,
+  siteRequest: SiteRequest,
   { store }: Backend,
   key: string,
   hint?: ReadHint,
   holdsGuards = false,
 ): ReturnType<OwnStore['open']> {
-  const { site, exchange, encodedSlash, outage } = visit
-  const { method, url, headers, log } = exchange.reply.request
-  const context = exchange.withSignal({
+  const { site, scope, encodedSlash, outage } = siteRequest
+  const { method, url, headers, log } = siteRequest.request
+  const context = scope.withSignal({
     hint: hint ?? readHint(method, headers),
     variant: store.variantOf?.(key, { query: queryOf(url).slice(1), headers }),
     log,
@@ -91,10 +95,10 @@ function open(
 }
 
 /** A copy that has no original, decoded for a client that does not take its coding. */
-async function openDecoded(visit: Visit, backend: Backend, key: string): Promise<AnyContent | undefined> {
-  const taken = preferredCodings(visit.exchange.reply.request.headers['accept-encoding'], CODINGS)
+async function openDecoded(siteRequest: SiteRequest, backend: Backend, key: string): Promise<AnyContent | undefined> {
+  const taken = preferredCodings(siteRequest.request.headers['accept-encoding'], CODINGS)
   const others = CODINGS.filter((coding) => !taken.includes(coding) && canDecode(coding))
-  const copy = await openCopy(visit, backend, key, undefined, others.join())
+  const copy = await openCopy(siteRequest, backend, key, undefined, others.join())
   const decoded = copy && decodeFor('identity', copy.content, copy.coding)
   if (!decoded) return undefined
   const { etag, lastModified, cacheControl, type, encoding } = copy.content
@@ -103,42 +107,47 @@ async function openDecoded(visit: Visit, backend: Backend, key: string): Promise
 }
 
 async function openCopy(
-  visit: Visit,
+  siteRequest: SiteRequest,
   backend: Backend,
   key: string,
   original: AnyContent | undefined,
-  acceptEncoding = visit.exchange.reply.request.headers['accept-encoding'],
+  acceptEncoding = siteRequest.request.headers['accept-encoding'],
 ): Promise<Copy | undefined> {
-  const { exchange } = visit
-  return visit.outage.findExtra(original, (outage) =>
+  const { scope } = siteRequest
+  return siteRequest.outage.findExtra(original, (outage) =>
     findCopy(acceptEncoding, CODINGS, async (suffix) => {
-      const content = adopt(exchange, await open({ ...visit, outage }, backend, key + suffix))
+      const content = adopt(scope, await open({ ...siteRequest, outage }, backend, key + suffix))
       if (!content || originOf(content).folder) return undefined
-      return (await visit.guards?.refusalOf(key + suffix)) ? undefined : content
+      return (await siteRequest.guards?.refusalOf(key + suffix)) ? undefined : content
     }),
   )
 }
 
-function select(visit: Visit, backend: Backend, key: string, content: AnyContent, copy: Selection['copy']): Selection {
-  const { site, exchange } = visit
-  const { reply } = exchange
+function select(
+  siteRequest: SiteRequest,
+  backend: Backend,
+  key: string,
+  content: AnyContent,
+  copy: Selection['copy'],
+): Selection {
+  const { site } = siteRequest
   const { query, setHeaders, cacheControl, download } = site.options
   return {
     kind: 'content',
     content,
     settings: site.settings,
     options: cacheControl === undefined && download === undefined ? undefined : { cacheControl, download },
-    stored: undefined,
-    ruled: site.headers?.ofContent(key),
+    hookMetadata: undefined,
+    ruleHeaders: site.headers?.ofContent(key),
     key,
     memo:
       (content as Partial<Content>).read?.memo ??
       (backend.store.variantOf ? undefined : site.memos.of(backend.mark + key, content)),
     copy,
     // Any URL may get this page, including one that a file will have after the next deployment.
-    standsIn: key === site.fallback,
-    saveAs: query ? saveAsFromQuery(reply.request) : undefined,
-    onHeaders: setHeaders && (() => setHeaders(reply, backend.pathOf(key), statOf(copy?.content ?? content))),
+    isFallbackPage: key === site.fallback,
+    saveAs: query ? saveAsFromQuery(siteRequest.request) : undefined,
+    onHeaders: setHeaders && ((reply) => setHeaders(reply, backend.pathOf(key), statOf(copy?.content ?? content))),
   }
 }
 
@@ -153,65 +162,85 @@ function statOf({ size, lastModified }: AnyContent): { size?: number; mtime?: Da
 }
 
 /** Opens the first key that is `stem` with one of `endings`, where `stem` itself is allowed. */
-export async function openFirst(visit: Visit, stem: string, endings: string[]): Promise<Selection | undefined> {
+export async function openFirst(
+  siteRequest: SiteRequest,
+  stem: string,
+  endings: string[],
+): Promise<Selection | undefined> {
   if (endings.length === 0) return undefined
-  const backends = await backendsAllowing(visit, stem)
+  const backends = await backendsAllowing(siteRequest, stem)
   for (const ending of endings) {
-    const found = await openFile(visit, stem + ending, backends)
+    const found = await openFile(siteRequest, stem + ending, backends)
     if (found) return found
   }
   return undefined
 }
 
-export async function openFile(visit: Visit, key: string, backends?: Backend[]): Promise<Selection | undefined> {
-  const found = await lookUp(visit, key, backends)
+export async function openFile(
+  siteRequest: SiteRequest,
+  key: string,
+  backends?: Backend[],
+): Promise<Selection | undefined> {
+  const found = await lookUp(siteRequest, key, backends)
   return found.kind === 'content' ? found : undefined
 }
 
-async function backendsAllowing({ backends, exchange }: Visit, key: string): Promise<Backend[]> {
-  const allowed = await Promise.all(backends.map((backend) => backend.allows(key, exchange.reply.request)))
+async function backendsAllowing({ backends, request }: SiteRequest, key: string): Promise<Backend[]> {
+  const allowed = await Promise.all(backends.map((backend) => backend.allows(key, request)))
   return backends.filter((_, index) => allowed[index])
 }
 
 /** Whether any backend has the file or the folder `name`, whether or not this client may see it. */
-export async function exists(visit: Visit, name: string): Promise<boolean> {
-  const { exchange, site } = visit
-  const looking = { ...visit, encodedSlash: false, outage: visit.outage.fork() }
+export async function exists(siteRequest: SiteRequest, name: string): Promise<boolean> {
+  const { scope, site } = siteRequest
+  const looking = { ...siteRequest, encodedSlash: false, outage: siteRequest.outage.fork() }
   const keys = name.endsWith('/') ? [name.slice(0, -1), name] : ['', ...site.extensions].map((end) => name + end)
-  for (const backend of visit.backends) {
-    for (const key of keys) if (adopt(exchange, await open(looking, backend, key, NO_BODY))) return true
+  for (const backend of siteRequest.backends) {
+    for (const key of keys) if (adopt(scope, await open(looking, backend, key, NO_BODY))) return true
     looking.outage.throwIfFailed()
-    const context = { signal: exchange.signal, dotfiles: site.options.dotfiles }
+    const context = { signal: scope.signal, dotfiles: site.options.dotfiles }
     if (name.endsWith('/') && (await backend.store.browse?.(name, context))) return true
   }
   return false
 }
 
 /** Whether another page may answer for `key`. */
-export async function mayStandIn(visit: Visit, key: string): Promise<boolean> {
-  if (visit.site.options.dotfiles !== 'allow' && isHidden(key)) return false
-  return (await backendsAllowing(visit, key)).length > 0
+export async function mayStandIn(siteRequest: SiteRequest, key: string): Promise<boolean> {
+  if (siteRequest.site.options.dotfiles !== 'allow' && isHidden(key)) return false
+  return (await backendsAllowing(siteRequest, key)).length > 0
 }
 
 /** The page for a miss at `key`. With `siteFiles`, it is the one in the nearest folder above `key`, as on other hosts. */
-export async function openNotFound(visit: Visit, key: string): Promise<Selection | undefined> {
-  const { notFound, options } = visit.site
+export async function openNotFound(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
+  const { notFound, options } = siteRequest.site
   if (!notFound) return undefined
   const isByFolder = options.siteFiles && !options.notFound?.includes('/')
   const folders = isByFolder ? key.split('/', MAX_NOT_FOUND_DEPTH + 1).slice(0, -1) : []
   for (let depth = folders.length; depth >= 0; depth--) {
-    const page = await unlessGuarded(visit, await openFile(visit, [...folders.slice(0, depth), notFound].join('/')))
+    const page = await unlessGuarded(
+      siteRequest,
+      await openFile(siteRequest, [...folders.slice(0, depth), notFound].join('/')),
+    )
     if (page) return page
   }
   return undefined
 }
 
 /** `page`, if this client may see it as the page of an error. */
-export async function unlessGuarded({ guards }: Visit, page: Selection | undefined): Promise<Selection | undefined> {
+export async function unlessGuarded(
+  { guards }: SiteRequest,
+  page: Selection | undefined,
+): Promise<Selection | undefined> {
   return page?.key !== undefined && (await guards?.hidesErrorPage(page.key)) ? undefined : page
 }
 
 export function asError(page: Selection | undefined, status: number): Resolution {
   if (!page) return NOT_FOUND
-  return { ...page, status, standsIn: true, saveAs: undefined, options: { cacheControl: page.options?.cacheControl } }
+  return {
+    ...page,
+    status,
+    isFallbackPage: true,
+    saveAs: undefined,
+    options: { cacheControl: page.options?.cacheControl },
+  }
 }

@@ -2,8 +2,9 @@ import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from
 import type { OwnStore } from '../core/content/types.ts'
 import { withoutSignature } from '../core/http/url.ts'
 import { deliver, RETRIES } from '../core/response/deliver.ts'
-import { Exchange } from '../core/response/exchange.ts'
+import { beginExchange } from '../core/response/exchange.ts'
 import type { Settings } from '../core/response/options.ts'
+import { SiteHeaders } from './always-headers.ts'
 import type { ServeContentOptions } from './options.ts'
 import { resolve } from './resolve.ts'
 import { Site } from './site.ts'
@@ -32,10 +33,10 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
     },
     ...options.routeOptions,
     handler(request: FastifyRequest, reply: FastifyReply): void {
-      const exchange = new Exchange(reply)
-      exchange.onDone = settings.onDone
-      if (hasParameters && hasDotParameter(request)) exchange.notFound()
-      else deliver(exchange, () => resolve(site, exchange, Object(request.params)['*'] ?? ''), RETRIES)
+      const alwaysHeaders = new SiteHeaders(site)
+      const exchange = beginExchange(reply, settings.onDone, alwaysHeaders)
+      if (hasParameters && hasDotParameter(request)) exchange.sender.notFound()
+      else deliver(exchange, () => resolve({ site, request, scope: exchange.scope, alwaysHeaders }), RETRIES)
     },
   }
   app.route({ ...route, url: `${mount}/*` })

@@ -6,16 +6,16 @@ import { isPromise } from '../core/content/bytes.ts'
 import { Memos } from '../core/content/description.ts'
 import { aStore, isHidden, notFound } from '../core/content/keys.ts'
 import type { Awaitable, OwnStore } from '../core/content/types.ts'
-import { withVary } from '../core/http/negotiation.ts'
-import type { Exchange } from '../core/response/exchange.ts'
 import type { Settings } from '../core/response/options.ts'
 import type { OutageWatch } from '../core/response/outage.ts'
+import type { ResponseScope } from '../core/response/scope.ts'
 import { directoryStore } from '../stores/directory/store.ts'
 import { withDefaultLimits } from '../stores/shared/file-cache.ts'
 import { checkOption } from '../util/option-rules.ts'
 import { folderOf } from './aliases.ts'
+import type { SiteHeaders } from './always-headers.ts'
 import type { Guards } from './guards.ts'
-import { HeaderRules, OF_CONTENT } from './header-rules.ts'
+import { HeaderRules } from './header-rules.ts'
 import type { Link } from './links.ts'
 import type { ServeContentOptions } from './options.ts'
 import { SITE_FILE, SiteFiles, type SiteRules } from './site-files.ts'
@@ -56,25 +56,6 @@ export class Site {
     this.#picked.set(store, backend)
     return backend
   }
-
-  /** The headers that go on any response for one of `keys`, an error or a redirect too. */
-  standingHeaders(rules: SiteRules | undefined, ...keys: string[]): Map<string, string> | undefined {
-    const headers = withFileHeaders(this.headers?.standing(keys), rules, keys, false)
-    if (!this.options.preCompressed) return headers
-    return new Map(headers).set('vary', withVary(headers?.get('vary'), 'Accept-Encoding'))
-  }
-}
-
-/** Adds those of `_headers` that describe the content, or else the others, where the option has not set them. */
-export function withFileHeaders(
-  ofOption: Map<string, string> | undefined,
-  rules: SiteRules | undefined,
-  keys: string[],
-  ofContent: boolean,
-): Map<string, string> | undefined {
-  if (!rules?.headers.blocks.size) return ofOption
-  const ofFile = [...rules.headers.headersFor(keys)].filter(([name]) => OF_CONTENT.test(name) === ofContent)
-  return new Map([...ofFile, ...(ofOption ?? [])])
 }
 
 /** Several roots share the limits that one would have. */
@@ -122,10 +103,13 @@ export class Backend {
 }
 
 /** One request to one site. */
-export interface Visit {
+export interface SiteRequest {
   site: Site
   backends: Backend[]
-  exchange: Exchange
+  request: FastifyRequest
+  /** Closes what is opened for the request. There is no reply here, since this folder only decides on the answer. */
+  scope: ResponseScope
+  alwaysHeaders: SiteHeaders
   /** Whether the URL wrote a slash of the key as `%2F`. */
   encodedSlash: boolean
   /** Every key of the request is opened through this. */

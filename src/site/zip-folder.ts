@@ -13,7 +13,7 @@ import type { ZipEntry } from '../zip/entries.ts'
 import { Allowance } from '../zip/layouts.ts'
 import { distinctNames, isPlainName, parentOf } from '../zip/names.ts'
 import { visibleEntries } from './entries.ts'
-import type { Backend, Visit } from './site.ts'
+import type { Backend, SiteRequest } from './site.ts'
 
 /** How many folders are listed, or files opened, side by side. */
 const CONCURRENCY = 16
@@ -85,25 +85,30 @@ class FolderMember implements ZipEntry {
 }
 
 /** All under `folder`, or `undefined` if no backend has that folder. */
-export function zipFolder(visit: Visit, folder: string): Promise<Selection | undefined> {
-  const { site, exchange, backends } = visit
-  return Allowance.run(exchange, backends.map(({ mark }) => mark).join('') + folder, async (allowance) => {
-    const listed = await walk(visit, folder, allowance)
-    if (!listed) return undefined
-    const members = withoutFullFolders(await describeAll(listed, exchange.signal))
-    const { content, identity } = await layOut(members, exchange.signal)
-    // What it holds may depend on who asks, and nobody has looked at the lifetimes of its files.
-    const options = { download: `${posix.basename(folder) || 'files'}.zip`, cacheControl: 'private, no-cache' }
-    return { kind: 'content', content: allowance.keep(content, identity), settings: site.settings, options }
-  })
+export function zipFolder(siteRequest: SiteRequest, folder: string): Promise<Selection | undefined> {
+  const { site, scope, backends } = siteRequest
+  return Allowance.run(
+    siteRequest.request,
+    scope,
+    backends.map(({ mark }) => mark).join('') + folder,
+    async (allowance) => {
+      const listed = await walk(siteRequest, folder, allowance)
+      if (!listed) return undefined
+      const members = withoutFullFolders(await describeAll(listed, scope.signal))
+      const { content, identity } = await layOut(members, scope.signal)
+      // What it holds may depend on who asks, and nobody has looked at the lifetimes of its files.
+      const options = { download: `${posix.basename(folder) || 'files'}.zip`, cacheControl: 'private, no-cache' }
+      return { kind: 'content', content: allowance.keep(content, identity), settings: site.settings, options }
+    },
+  )
 }
 
 /** The files and subfolders that the client may see under `top`, level by level. */
-async function walk(visit: Visit, top: string, allowance: Allowance): Promise<FolderMember[] | undefined> {
-  const { site, exchange, backends } = visit
+async function walk(siteRequest: SiteRequest, top: string, allowance: Allowance): Promise<FolderMember[] | undefined> {
+  const { site, scope, backends } = siteRequest
   // Each folder that is being listed listens to the signal, and Node.js would warn of a leak from the eleventh on.
-  setMaxListeners(0, exchange.signal)
-  const packing = { top, dotfiles: site.options.dotfiles, log: exchange.reply.server.log }
+  setMaxListeners(0, scope.signal)
+  const packing = { top, dotfiles: site.options.dotfiles, log: siteRequest.request.server.log }
 
   // A guard on a folder's own URL need not cover its files, so it is walked, but it gets no entry for itself.
   const guarded = new Set<string>()
@@ -115,7 +120,7 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
   async function list(folder: string): Promise<[string, Map<string, FolderMember> | undefined]> {
     let members: Map<string, FolderMember> | undefined
     for (const backend of backends) {
-      const entries = await visibleEntries(visit, backend, top + folder)
+      const entries = await visibleEntries(siteRequest, backend, top + folder)
       if (!entries) continue
       members ??= new Map()
       for await (const entry of entries) {
@@ -138,7 +143,7 @@ async function walk(visit: Visit, top: string, allowance: Allowance): Promise<Fo
   for (let level = ['']; level.length > 0; ) {
     const folders = level.filter((folder) => !circularLinks.has(linkIds.get(folder)))
     level = []
-    for await (const [folder, members] of loadAhead(folders, width, list, exchange.signal)) {
+    for await (const [folder, members] of loadAhead(folders, width, list, scope.signal)) {
       if (!members && folder === '') return undefined
       if (!members) continue
       listedFolders++

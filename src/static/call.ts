@@ -2,10 +2,14 @@
 
 import { basename, dirname, parse, resolve, sep } from 'node:path'
 import { Readable } from 'node:stream'
+import type { FastifyReply } from 'fastify'
 import { LRUCache } from 'lru-cache'
 import { originOf } from '../core/content/description.ts'
 import type { Content } from '../core/content/types.ts'
-import { Exchange } from '../core/response/exchange.ts'
+import type { Exchange } from '../core/response/exchange.ts'
+import { OutcomeTally } from '../core/response/outcome.ts'
+import { ResponseScope } from '../core/response/scope.ts'
+import { Sender } from '../core/response/sender.ts'
 import { type DirectoryStore, directoryStore } from '../stores/directory/store.ts'
 import { withDefaultLimits } from '../stores/shared/file-cache.ts'
 import { realPath, statPath } from '../stores/shared/open-file.ts'
@@ -46,7 +50,7 @@ export async function open(call: FileCall, pathname: string): Promise<Content | 
   if (key === '') return 'folder'
   const context = { folderMarkers: true, reopens: true, log: exchange.reply.log }
   const content = await place.store.open(place.folder + key, context)
-  if (content) exchange.own(content)
+  if (content) exchange.scope.own(content)
   return content && originOf(content).folder ? 'folder' : content
 }
 
@@ -62,18 +66,33 @@ function toKey({ root }: FileCall, pathname: string): [root: string, key: string
   return [root, pathname.startsWith('/') ? pathname.slice(1) : pathname]
 }
 
+export interface FileExchange extends Exchange {
+  readonly sender: FileSender
+}
+
+export function beginFileExchange(reply: FastifyReply): FileExchange {
+  const scope = new ResponseScope(reply)
+  const tally = new OutcomeTally(reply, undefined)
+  return { reply, scope, tally, sender: new FileSender(reply, scope, tally) }
+}
+
 /** Shows hooks and error handlers what @fastify/static would. */
-export class FileExchange extends Exchange {
-  /** The file's path, once it is certain to be the answer. */
-  path: string | undefined
+class FileSender extends Sender {
+  #path: string | undefined
+
+  /** Notes the file's path, once that file is certain to be the answer. */
+  answerWith(path: string): void {
+    this.#path = path
+  }
 
   override send(payload?: unknown): void {
-    const { reply, path } = this
+    const { reply } = this
+    const path = this.#path
     const { statusCode } = reply
     if (!path && (statusCode === 412 || statusCode === 416)) {
       const range = reply.getHeader('content-range')
       this.fail(httpError(statusCode, range ? { 'content-range': range } : undefined))
-    } else if (path && payload && this.hooked) {
+    } else if (path && payload && this.hasHooks) {
       const stream = payload instanceof Readable ? payload : Readable.from([payload], { objectMode: false })
       super.send(Object.assign(stream, { path }))
     } else {

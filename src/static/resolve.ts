@@ -6,7 +6,8 @@ import type { Content } from '../core/content/types.ts'
 import { stopHooks } from '../core/fastify/reply.ts'
 import { deliver, NOT_FOUND, RETRIES, type Resolution } from '../core/response/deliver.ts'
 import { type Coding, findCopy } from '../core/response/encoding.ts'
-import { type FileCall, FileExchange, isListable, type Mount, open } from './call.ts'
+import { Sender } from '../core/response/sender.ts'
+import { beginFileExchange, type FileCall, type FileExchange, isListable, type Mount, open } from './call.ts'
 import { listFolder } from './list.ts'
 import { errors, httpError, toSendSettings } from './options.ts'
 import { hasDotfile, isCanonical, withTrailingSlash } from './paths.ts'
@@ -21,7 +22,7 @@ interface FileRequest {
 
 /** For the plugin's own routes. */
 export function serveFile(mount: Mount, reply: FastifyReply, target: FileRequest): void {
-  const exchange = new FileExchange(reply)
+  const exchange = beginFileExchange(reply)
   deliver(exchange, () => resolveInRoots(mount, exchange, target), RETRIES)
 }
 
@@ -33,7 +34,7 @@ export function sendFile(
   root: string | undefined,
   options: SendOptions | undefined,
 ): FastifyReply {
-  if (FileExchange.isAnswered(reply)) {
+  if (Sender.isAnswered(reply)) {
     reply.log.warn('sendFile() ignored: this reply is already being answered')
     return reply
   }

@@ -35,7 +35,7 @@ export async function select(call: FileCall, file: ChosenFile): Promise<Resoluti
     if (!stats) return NOT_FOUND
     if (onFile) await onFile(path, stats)
   }
-  if (!exchange.open) return NOT_FOUND
+  if (!exchange.scope.isOpen) return NOT_FOUND
 
   removeOutranked(reply, settings)
   const wantsNoCacheControl = !settings.cacheControl && !reply.hasHeader('cache-control')
@@ -49,7 +49,7 @@ export async function select(call: FileCall, file: ChosenFile): Promise<Resoluti
     options: { type: settings.contentType ? undefined : UNTYPED },
     ignoresRanges: !settings.acceptRanges,
     onHeaders() {
-      exchange.path = path
+      exchange.sender.answerWith(path)
       if (wantsNoCacheControl) reply.removeHeader('cache-control')
       if (!settings.contentType) beforeHead(reply, () => removeUntyped(reply))
       if (stats) mount.options.setHeaders?.(reply, path, stats)

@@ -1,10 +1,11 @@
 // Bounds what the ZIPs of folders cost the whole process: how many are under way, how many folders are being
 // listed, and how many entries are in memory. Downloads that turn out to hold the same files share one layout.
+import type { FastifyRequest } from 'fastify'
 import { LRUCache } from 'lru-cache'
 import type { Content } from '../core/content/types.ts'
 import { TooManyEntries } from '../core/errors.ts'
 import { ConnectionBudget } from '../core/response/connection-budget.ts'
-import type { Exchange } from '../core/response/exchange.ts'
+import type { ResponseScope } from '../core/response/scope.ts'
 import { Budget, type Lease } from '../util/budget.ts'
 import { NOT_WANTED, nextTurn } from '../util/waiting.ts'
 
@@ -46,7 +47,7 @@ const layouts = new Map<string, Shared>()
 
 /** One request's share of the budgets, while it lists a folder and lays out its ZIP. */
 export class Allowance {
-  readonly #exchange: Exchange
+  readonly #scope: ResponseScope
   readonly #folder: string
   readonly #leases: Lease[] = []
   /** A lease on `walks` or, once the folder has proved large, on `largeWalks`. */
@@ -55,8 +56,8 @@ export class Allowance {
   #count = 0
   #hasEnded = false
 
-  private constructor(exchange: Exchange, folder: string, turn: Lease, isLarge: boolean) {
-    this.#exchange = exchange
+  private constructor(scope: ResponseScope, folder: string, turn: Lease, isLarge: boolean) {
+    this.#scope = scope
     this.#folder = folder
     this.#turn = turn
     this.#isLarge = isLarge
@@ -67,16 +68,17 @@ export class Allowance {
    * again later, so that those who wait hold no entries. `folder` names the folder among those of all stores.
    */
   static async run<Result>(
-    exchange: Exchange,
+    request: FastifyRequest,
+    scope: ResponseScope,
     folder: string,
     work: (allowance: Allowance) => Promise<Result>,
   ): Promise<Result> {
-    exchange.defer((await downloads.take(1, exchange.signal)).release)
+    scope.defer((await downloads.take(1, scope.signal)).release)
     const attempt = async (ofConnection: ConnectionBudget, turns: Budget): Promise<Result> => {
-      const ownTurn = await ofConnection.take(exchange)
-      const allowance = new Allowance(exchange, folder, await turns.take(1, exchange.signal), turns === largeWalks)
+      const ownTurn = await ofConnection.take(request, scope)
+      const allowance = new Allowance(scope, folder, await turns.take(1, scope.signal), turns === largeWalks)
       // A store that never answers must not keep the turn after its client has left.
-      exchange.defer(() => allowance.#end())
+      scope.defer(() => allowance.#end())
       try {
         return await work(allowance)
       } finally {
@@ -112,7 +114,7 @@ export class Allowance {
     const shared = layouts.get(identity) ?? { content, leases: this.#leases.splice(0), users: 0 }
     layouts.set(identity, shared)
     shared.users++
-    this.#exchange.defer(() => {
+    this.#scope.defer(() => {
       if (--shared.users > 0) return
       layouts.delete(identity)
       for (const lease of shared.leases) lease.release()

@@ -20,17 +20,16 @@ const distinctFindings = new LRUCache<string, Findings>({ max: 512 })
 const choices = new WeakMap<Findings, WeakMap<object, ResolvedType>>()
 const NO_NAME = {}
 
-/** Step 1. A placeholder counts only in `byHandler`, where somebody means it. */
-export function findStoredType(byHandler: unknown, byHook: unknown, content: Description): ResolvedType | undefined {
-  const stated = toStored(byHandler, true) ?? toStored(byHook, false)
-  if (stated) return stated
+/** The type that the store gave with `content`, if that counts. */
+export function findStoredType(content: Description): ResolvedType | undefined {
   const { recordedType } = originOf(content)
   const recorded = recordedType?.type === content.type ? recordedType : undefined
-  const own = toStored(content.type, recorded !== undefined)
+  const own = toStoredType(content.type, recorded !== undefined)
   return own && recorded?.declared === false ? { ...own, declared: false } : own
 }
 
-function toStored(value: unknown, placeholderCounts: boolean): ResolvedType | undefined {
+/** `value` as a stored type, or `undefined` if it is malformed, or is a placeholder that does not count. */
+export function toStoredType(value: unknown, placeholderCounts: boolean): ResolvedType | undefined {
   if (typeof value !== 'string') return undefined
   let known = storedTypes.get(value)
   if (!known) {

@@ -1,4 +1,5 @@
 // Makes content of whatever an app or a store hands in.
+
 import { isAnyArrayBuffer, isUint8Array } from 'node:util/types'
 import { withOrigin } from '../content/description.ts'
 import { blobContent, bufferContent, isStream, streamContent } from '../content/sources.ts'
@@ -7,10 +8,10 @@ import { InvalidSource, OriginFailed } from '../errors.ts'
 import { parseHttpDate } from '../http/dates.ts'
 import { parseDisposition } from '../http/disposition.ts'
 import { toEntityTag, weaken } from '../http/entity-tags.ts'
-import type { Exchange } from './exchange.ts'
 import type { HeldSource } from './options.ts'
+import type { ResponseScope } from './scope.ts'
 
-type Owner = Pick<Exchange, 'own'>
+type Owner = Pick<ResponseScope, 'own'>
 
 /** The codings that fetch undoes. It leaves a body alone that has any other. */
 const DECODED =

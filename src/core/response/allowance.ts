@@ -13,6 +13,6 @@ export function allowance(exchange: Exchange, wanted: number): number {
   if (wanted <= SMALL_STEP) return wanted
   const lease = largeSteps.tryTake(wanted)
   if (!lease) return SMALL_STEP
-  exchange.defer(lease.release)
+  exchange.scope.defer(lease.release)
   return wanted
 }

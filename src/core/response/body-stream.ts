@@ -49,9 +49,9 @@ export class BodyStream extends Readable {
     const isWhole = !this.#rest && this.#batch.length === 1 && totalLength(this.#batch) <= LONGEST_READ
     if (!isWhole || !this.#isUntouched() || this.eventNames().length > 0) return undefined
     // Fastify shows a Buffer to the functions that make trailers.
-    if (!exchange.open || !writesToSocket(exchange.reply) || hasTrailers(exchange.reply)) return undefined
-    exchange.drained = true
-    exchange.tally.pending = totalLength(this.#batch)
+    if (!exchange.scope.isOpen || !writesToSocket(exchange.reply) || hasTrailers(exchange.reply)) return undefined
+    exchange.scope.markDrained()
+    exchange.tally.countPending(totalLength(this.#batch))
     return this.#batch.pop()
   }
 
@@ -78,16 +78,16 @@ export class BodyStream extends Readable {
     const exchange = this.#exchange
     while (this.#batch.length > 0 || (await this.#readOn())) {
       // Once the exchange is over, a lent buffer may hold another response's bytes.
-      if (!exchange.open) return
+      if (!exchange.scope.isOpen) return
       // The pipe is one listener. A second one is a hook that watches the bytes go by.
       this.#feedsSocket &&= this.listenerCount('data') === 1
       if (!this.#feedsSocket) return this.#pushCopy()
       // The pipe is bypassed, since it tells nobody when a buffer is free again, and would split a vectored write.
       const batch = totalLength(this.#batch) > LONGEST_READ ? [this.#take(LONGEST_READ)] : this.#batch.splice(0)
       if (!(await write(exchange.reply.raw, batch))) return
-      exchange.tally.written += totalLength(batch)
+      exchange.tally.countWritten(totalLength(batch))
     }
-    exchange.drained = true
+    exchange.scope.markDrained()
     this.push(null)
   }
 
@@ -100,7 +100,7 @@ export class BodyStream extends Readable {
     // Only a large chunk asks for an allowance, or idle event streams would use them all up.
     if (this.#batch.some(({ length }) => length > SMALL_STEP)) this.#copySize ??= allowance(this.#exchange, LARGE_COPY)
     const chunk = this.#take(this.#copySize ?? SMALL_STEP)
-    this.#exchange.tally.written += chunk.length
+    this.#exchange.tally.countWritten(chunk.length)
     this.push(Buffer.from(chunk))
   }
 
@@ -113,9 +113,9 @@ export class BodyStream extends Readable {
   }
 
   #fail(err: Error): void {
-    const { reply, open } = this.#exchange
-    if (!open) return
-    this.#exchange.tally.error = err
+    const { reply, scope } = this.#exchange
+    if (!scope.isOpen) return
+    this.#exchange.tally.noteError(err)
     // A hook may be holding the body back, and then Fastify can still answer with the error.
     if (!reply.raw.headersSent) {
       this.destroy(err)

@@ -43,16 +43,17 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
   // Most bodies are one answer to one read, and need none of the machinery below.
   if (!lend && pieces.length === 1 && !Buffer.isBuffer(only)) {
     const length = firstReadLength(content, only.length, step)
-    answer = await content.read(only.offset, length, exchange.context)
+    answer = await content.read(only.offset, length, exchange.scope.context)
     const first = buffersAtHand(answer, length)
     if (first && length === only.length) return { first }
   }
-  const rest = content.read.lend?.(pieces, exchange.context) ?? readPieces(content, pieces, exchange, step, answer)
+  const rest =
+    content.read.lend?.(pieces, exchange.scope.context) ?? readPieces(content, pieces, exchange, step, answer)
   try {
     const first = toBatch(await rest.next())
     return totalLength(first) === totalLength(pieces) ? { first } : { first, rest }
   } finally {
-    exchange.defer(() => rest.return?.())
+    exchange.scope.defer(() => rest.return?.())
   }
 }
 
@@ -62,14 +63,14 @@ function reserveFraming(pieces: Piece[], exchange: Exchange): void {
   if (size <= SMALL_STEP) return
   const lease = framings.tryTake(size)
   if (!lease) throw framings.refusal()
-  exchange.defer(lease.release)
+  exchange.scope.defer(lease.release)
 }
 
 /** Parts are read together up to `step` bytes. A larger part streams. */
 async function* readPieces(
   content: Content,
   pieces: Piece[],
-  { context }: Exchange,
+  { scope: { context } }: Exchange,
   step: number,
   first?: Bytes,
 ): AsyncGenerator<Buffer[], void> {
@@ -104,31 +105,32 @@ function partsToHold(pieces: Piece[], maxBytes: number): Span[] {
 
 /** Only the socket gets the source's own memory. Hooks and middleware get copies, which they may keep or change. */
 export function sendBody(exchange: Exchange, body: Body | undefined): void {
-  const { reply, direct, tally } = exchange
+  const { reply, sender, tally } = exchange
   const first = body?.first ?? []
   const length = totalLength(first)
-  const atOnce = direct && !hasTrailers(reply) && !isHeadWatched(reply)
+  const atOnce = sender.isDirect && !hasTrailers(reply) && !isHeadWatched(reply)
   if (body && (body.rest || (atOnce ? length > LONGEST_READ : !goesAsOneCopy(exchange, first)))) {
-    exchange.send(new BodyStream(exchange, body))
+    exchange.sender.send(new BodyStream(exchange, body))
     return
   }
-  if (body) exchange.drained = true
-  tally.pending = length
-  if (atOnce) exchange.sendBuffers(first)
-  else exchange.send(body && Buffer.from(first[0] ?? EMPTY))
+  if (body) exchange.scope.markDrained()
+  tally.countPending(length)
+  if (atOnce) exchange.sender.sendBuffers(first)
+  else exchange.sender.send(body && Buffer.from(first[0] ?? EMPTY))
 }
 
 /** Whether a body that is all at hand goes to Fastify as a Buffer. A stream saves the copy unless a hook reads it. */
 function goesAsOneCopy(exchange: Exchange, buffers: Buffer[]): boolean {
-  const { reply, hooked } = exchange
+  const { reply } = exchange
+  const { hasHooks } = exchange.sender
   const length = totalLength(buffers)
   if (buffers.length > 1 || length > MAX_WHOLE_COPY) return false
   const isRange = reply.statusCode === 206
   const isTagged = reply.hasHeader('etag')
   // @fastify/etag would tag a Buffer with the hash of just this range.
-  if (hooked && isRange && !isTagged) return false
+  if (hasHooks && isRange && !isTagged) return false
   if (length <= CHEAP_COPY) return true
   // Hooks that edit text, and @fastify/etag where there is no tag yet, act only on a Buffer.
-  const isWanted = !hooked || !isTagged || (!isRange && isCompressibleType(String(reply.getHeader('content-type'))))
+  const isWanted = !hasHooks || !isTagged || (!isRange && isCompressibleType(String(reply.getHeader('content-type'))))
   return isWanted && allowance(exchange, length) === length
 }

@@ -44,6 +44,6 @@ export async function compressed(
   // A weak tag may outlive its bytes, and two users' rows may have the same strong one.
   const isDoubtful = isWeak(plain.etag ?? '') || (!content.read.memo && (headers.authorization || headers.cookie))
   const sharing = isPrivate ? undefined : { memo: isDoubtful ? undefined : plain.memo }
-  const copy = await compressor.copyOf(content, coding, exchange, sharing)
+  const copy = await compressor.copyOf(content, coding, exchange.scope, sharing)
   return copy ? { ...variant, content: copy } : varied
 }

@@ -1,8 +1,10 @@
 // Gives each connection a budget of its own. A request takes its turn here before it queues for a budget of the process,
 // so that the hundred requests of one HTTP/2 connection cannot all stand ahead of another client's one.
+
 import type { Http2ServerRequest } from 'node:http2'
+import type { FastifyRequest } from 'fastify'
 import { Budget, type Lease } from '../../util/budget.ts'
-import type { Exchange } from './exchange.ts'
+import type { ResponseScope } from './scope.ts'
 
 export class ConnectionBudget {
   readonly #subject: string
@@ -16,14 +18,13 @@ export class ConnectionBudget {
   }
 
   /** Waits for a turn, which lasts until it is released or the response is over. */
-  async take(exchange: Exchange): Promise<Lease> {
-    const { raw } = exchange.reply.request
+  async take({ raw }: FastifyRequest, scope: ResponseScope): Promise<Lease> {
     // The socket of an HTTP/2 request is a stand-in that is made for each stream.
     const connection = (raw as unknown as Partial<Http2ServerRequest>).stream?.session ?? raw.socket
     const budget = this.#budgets.get(connection) ?? new Budget(this.#subject, this.#limit)
     this.#budgets.set(connection, budget)
-    const lease = await budget.take(1, exchange.signal)
-    exchange.defer(lease.release)
+    const lease = await budget.take(1, scope.signal)
+    scope.defer(lease.release)
     return lease
   }
 }

@@ -20,7 +20,6 @@ import { compressed, mayCompress } from './compression.ts'
 import { ConnectionBudget } from './connection-budget.ts'
 import { type Exchange, takesRanges } from './exchange.ts'
 import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setContentHeaders } from './headers.ts'
-import { reportOutcome } from './outcome.ts'
 import { mayBeSvgz, type Representation, represent, type Selection } from './representation.ts'
 import { openStream } from './streams.ts'
 
@@ -44,8 +43,8 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
   const { statusCode } = reply
   try {
     const resolution = await resolve()
-    if (!exchange.open) return resolution.kind === 'content' ? reportOutcome(exchange) : undefined
-    if (resolution.kind === 'not-found') return exchange.notFound()
+    if (!exchange.scope.isOpen) return resolution.kind === 'content' ? exchange.tally.reportWhenOver() : undefined
+    if (resolution.kind === 'not-found') return exchange.sender.notFound()
     if (resolution.kind === 'redirect') return redirect(exchange, resolution.status ?? 301, resolution.location)
 
     if (resolution.status) reply.code(resolution.status)
@@ -60,17 +59,17 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
       representation = await compressed(exchange, resolution, plain, () => typeOfBytes(exchange, resolution, plain))
     }
     const answer = await prepareAnswer(exchange, resolution, representation)
-    reportOutcome(exchange)
-    if (exchange.open) respond(exchange, resolution, representation, answer)
+    exchange.tally.reportWhenOver()
+    if (exchange.scope.isOpen) respond(exchange, resolution, representation, answer)
   } catch (error) {
     const { kind, isDenial } = classifyError(error)
-    if (retries > 0 && exchange.open && kind === 'changed') {
+    if (retries > 0 && exchange.scope.isOpen && kind === 'changed') {
       reply.code(statusCode)
       return deliver(exchange, resolve, retries - 1)
     }
-    if (exchange.open) exchange.tally.error = toError(error)
-    if (!isDenial) reportOutcome(exchange)
-    exchange.fail(error)
+    if (exchange.scope.isOpen) exchange.tally.noteError(toError(error))
+    if (!isDenial) exchange.tally.reportWhenOver()
+    exchange.sender.fail(error)
   }
 }
 
@@ -92,7 +91,7 @@ async function prepareAnswer(
     const sniffing = typeOfBytes(exchange, selection, representation)
     const optional = originOf(selection.content).seeking === 'gaps' && plan.kind !== 'whole'
     type = await (optional ? sniffing.catch(() => typeFrom(UNSEEN, naming)) : sniffing)
-    if (!exchange.open) exchange.signal.throwIfAborted()
+    if (!exchange.scope.isOpen) exchange.scope.signal.throwIfAborted()
   }
   if (!isSeekable(content)) {
     const wanted = { known: type, wantsBody: wantsBody(exchange) }
@@ -102,7 +101,10 @@ async function prepareAnswer(
 
   type ??= typeOfEncoded(naming)
   const { contentType, pieces } = layOut(content, plan, type)
-  const turn = representation.forwardOnly && plan.kind !== 'whole' ? await slowSeeks.take(exchange) : undefined
+  const turn =
+    representation.forwardOnly && plan.kind !== 'whole'
+      ? await slowSeeks.take(reply.request, exchange.scope)
+      : undefined
   const body = wantsBody(exchange) ? await openBody(content, pieces, exchange) : undefined
   turn?.release()
   return { kind: 'content', plan, type, contentType, length: totalLength(pieces), body }
@@ -115,7 +117,7 @@ async function typeOfBytes(
   { naming, memo }: Representation,
 ): Promise<ResolvedType | undefined> {
   if (!isSeekable(content)) return undefined
-  return rememberedType(memo, naming) ?? sniffType(content, naming, exchange.context, memo)
+  return rememberedType(memo, naming) ?? sniffType(content, naming, exchange.scope.context, memo)
 }
 
 function wantsBody({ reply }: Exchange): boolean {
@@ -131,27 +133,27 @@ function layOut({ size }: Content, plan: BodyPlan, { header }: ResolvedType): Mu
 /** The one place where a response is written. */
 function respond(exchange: Exchange, selection: Selection, representation: Representation, answer: Answer): void {
   const { reply } = exchange
-  exchange.beginAnswer()
-  exchange.tally.isOurs = true
+  exchange.sender.beginAnswer()
+  exchange.tally.noteAnswered()
   reply.header('x-content-type-options', 'nosniff')
   const { cacheStatus } = originOf(selection.copy?.content ?? selection.content)
   if (representation.variesByEncoding) addVary(reply, 'Accept-Encoding')
   if (answer.kind === 'precondition-failed' || answer.kind === 'unsatisfiable') {
     if (cacheStatus) reply.header('cache-status', cacheStatus)
-    exchange.send(refuse(reply, answer))
+    exchange.sender.send(refuse(reply, answer))
     return
   }
   const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
   if (cacheStatus) reply.header('cache-status', cacheStatusFor(cacheStatus, reply.statusCode))
-  if (!exchange.direct) guardAgainstHooks(reply, () => exchange.open, restoreSandbox)
-  if (answer.isLive && answer.body?.rest) passOnPromptly(reply, () => exchange.open)
+  if (!exchange.sender.isDirect) guardAgainstHooks(reply, () => exchange.scope.isOpen, restoreSandbox)
+  if (answer.isLive && answer.body?.rest) passOnPromptly(reply, () => exchange.scope.isOpen)
   sendBody(exchange, answer.body)
 }
 
 function redirect(exchange: Exchange, status: number, location: string): void {
-  exchange.beginAnswer()
+  exchange.sender.beginAnswer()
   exchange.reply.code(status).header('location', location).header('x-content-type-options', 'nosniff')
-  exchange.send()
+  exchange.sender.send()
 }
 
 /** Sends 412 and 416 in the shape of Fastify's errors, but past the error handler, which might change their status. */

@@ -1,7 +1,7 @@
 // Sets the headers of a response, once. Where two of these steps name one header, the later wins:
 //
 //   1. what the app's hooks and handler have set
-//   2. the standing headers, which errors get too
+//   2. the headers that any answer gets, a redirect or an error too
 //   3. what describes the content, for which representation.ts has already weighed the handler's word
 //   4. the `setHeaders` callback
 //   5. the safeguards (the sandbox, and `private` for one user's answer), and what must be put right after onSend hooks
@@ -71,7 +71,7 @@ export function removeContentHeaders(reply: FastifyReply): void {
 }
 
 /** Step 2. */
-export function setStandingHeaders(reply: FastifyReply, headers: Map<string, string>): void {
+export function setAlwaysHeaders(reply: FastifyReply, headers: Map<string, string>): void {
   for (const [name, value] of headers) {
     if (name === 'vary') addVary(reply, value)
     else reply.header(name, value)
@@ -166,9 +166,13 @@ function describeBody(reply: FastifyReply, representation: Representation, shape
 }
 
 /** Gives the type that stands afterwards. */
-function callSetHeaders(reply: FastifyReply, shape: Shape, setHeaders: () => void): ResolvedType | undefined {
+function callSetHeaders(
+  reply: FastifyReply,
+  shape: Shape,
+  setHeaders: (reply: FastifyReply) => void,
+): ResolvedType | undefined {
   const vary = reply.getHeader('vary')
-  setHeaders()
+  setHeaders(reply)
   addVary(reply, vary)
   if (shape.kind !== 'content') return shape.type
   // Without its own type, nobody could take a multipart body apart.

@@ -1,17 +1,11 @@
-// Settles what the headers will say of some content. Several may have spoken of it, and the first of these counts:
-//
-//   1. the headers that the handler has set
-//   2. the options of `sendContent`, or the plugin's `cacheControl` and `download`
-//   3. the `metadata` hook
-//   4. the `headers` option
-//   5. the content itself
-//   6. the plugin's defaults
+// Works out which bytes go out for some content, and what the headers will say of them. statements.ts has settled what
+// the app says, which outranks the content's own description, which in turn outranks the plugin's defaults.
 
 import { validateHeaderValue } from 'node:http'
 import { isDate } from 'node:util/types'
 import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
-import type { AnyContent, Content, GivenMetadata, Memo, Origin } from '../content/types.ts'
+import type { AnyContent, Content, Memo, Origin } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
 import { formatLifetime, grantsLifetime, privately } from '../http/cache-control.ts'
 import { parseHttpDate, toLastModified } from '../http/dates.ts'
@@ -22,34 +16,31 @@ import type { Subject } from '../http/plan.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
 import { findStoredType, type Naming, typeOfEncoded } from '../media-type/resolve.ts'
 import { type Copy, decodeFor } from './encoding.ts'
-import type { SendContentOptions, Settings } from './options.ts'
+import type { Settings } from './options.ts'
+import { type Lifetime, type Parties, type Statement, settleStatements } from './statements.ts'
 
 /** The content that answers a request, and all that others have said about it. */
-export interface Selection {
+export interface Selection extends Parties {
   kind: 'content'
   content: AnyContent
   /** For a page that stands for an error. */
   status?: number
   settings: Settings
-  options?: SendContentOptions
-  /** From the `metadata` hook. */
-  stored?: GivenMetadata | null
-  /** What the rules say of this content, by names in lower case. An empty value takes a default back. */
-  ruled?: Map<string, string>
   key?: string
   /** For this version of the content, where its `read` has none. */
   memo?: Memo
   /** To be sent in place of `content`. */
   copy?: Copy
   /** The page answers for other URLs than its own, so it gets no lifetime. */
-  standsIn?: boolean
+  isFallbackPage?: boolean
   /** For a signed link: the time, in epoch milliseconds, past which not even its own client may reuse the answer. */
   privateUntil?: number
   /** From the query. It never decides the type. */
   saveAs?: { kind: DispositionKind | undefined; filename: string | undefined }
   /** Range is ignored, and Accept-Ranges left out. */
   ignoresRanges?: boolean
-  onHeaders?(): void
+  /** Is called once the other headers are set. */
+  onHeaders?(reply: FastifyReply): void
 }
 
 /** The bytes that go out, and what the headers will say of them. */
@@ -73,16 +64,12 @@ export interface Representation extends Subject {
   variesByEncoding: boolean
 }
 
-/** The headers that the handler has set. */
-type Preset = ReturnType<FastifyReply['getHeaders']>
-
-const NOTHING: SendContentOptions = {}
 const SVGZ = /\.svgz$/i
 
 export function represent(selection: Selection, reply: FastifyReply): Representation {
   const { copy, content } = selection
   const preset = reply.getHeaders()
-  const stored = describeStored(selection, preset, reply)
+  const stored = describeStored(selection, settleStatements(preset, selection), reply.statusCode)
   if (copy) return asVariant(stored, copy.coding, { encoding: copy.coding })
   // A handler that sets the header itself has done its own negotiating.
   if (!stored.encoding || preset['content-encoding']) return stored
@@ -102,34 +89,33 @@ export function mayBeSvgz(
   return !disposition?.startsWith('attachment') && (!type || /^image\/svg\+xml/i.test(type.header))
 }
 
-function describeStored(selection: Selection, preset: Preset, reply: FastifyReply): Representation {
-  const sent = selection.copy?.content ?? selection.content
-  const options = selection.options ?? NOTHING
-  const stored = selection.stored ?? NOTHING
-  const etag = preset.etag ?? options.etag ?? stored.etag ?? sent.etag
-  const encoding = encodingOf(selection, preset)
-  const naming = namingOf(selection)
+function describeStored(selection: Selection, stated: Statement, status: number): Representation {
+  const { content, copy, privateUntil } = selection
+  const sent = copy?.content ?? content
   const origin = originOf(sent)
-  const { privateUntil } = selection
-  const stated = headerValue('cacheControl', preset['cache-control'] ?? statedCacheControl(selection))
-  const granted = stated ?? headerValue('cacheControl', defaultCacheControl(selection, reply.statusCode))
+  const etag = stated.etag ?? sent.etag
+  const encoding = encodingOf(stated.encoding ?? content.encoding)
+  const naming = namingOf(selection, stated)
+  const written = writtenCacheControl(selection, stated.lifetime)
+  const granted = headerValue('cacheControl', written ?? defaultCacheControl(selection, stated.lifetime, status))
   const cacheControl = privateUntil ? privately(granted, privateUntil - Date.now()) : granted
   return {
     content: sent,
     size: selection.ignoresRanges ? undefined : sent.size,
     etag: etag ? toEntityTag(String(etag)) : undefined,
-    modifiedAt: modifiedAt(preset['last-modified'], options.lastModified ?? stored.lastModified ?? sent.lastModified),
+    modifiedAt: modifiedAt(stated.lastModified ?? sent.lastModified),
     encoding,
     forwardOnly: origin.seeking === 'forward',
-    type: typeWithoutReading(selection, preset, naming, encoding),
+    type: stated.type ?? typeWithoutReading(selection, naming, encoding),
     naming,
-    memo: (selection.content as Partial<Content>).read?.memo ?? selection.memo,
-    expires: preset.expires === undefined ? selection.ruled?.get('expires') : undefined,
+    memo: (content as Partial<Content>).read?.memo ?? selection.memo,
+    expires: stated.expires === undefined ? undefined : String(stated.expires),
     cacheControl,
-    isCacheControlStated: stated !== undefined,
+    isCacheControlStated: written !== undefined,
     passed: passedHeaders(selection, origin, cacheControl),
-    disposition: disposition(selection, preset, naming),
-    digest: digestOf(selection),
+    disposition: dispositionOf(selection, stated, naming),
+    // What the app says of the original is not true of its copy.
+    digest: digestOf(copy ? sent.sha256 : (stated.sha256 ?? sent.sha256)),
     age: ageOf(origin),
     variesByEncoding: encoding !== undefined,
   }
@@ -140,38 +126,26 @@ function isLoneCopy({ content, copy }: Selection): boolean {
   return content === copy?.content
 }
 
-function namingOf(selection: Selection): Naming {
-  const { content, options, stored, key, settings } = selection
+function namingOf(selection: Selection, stated: Statement): Naming {
+  const { content, options, key, settings } = selection
   const ownName = isLoneCopy(selection) ? undefined : content.name
   const downloadName = [options?.download, options?.inline].find((name) => typeof name === 'string')
-  return { names: [options?.name ?? stored?.name ?? ownName, key, downloadName], custom: settings.types }
+  return { names: [stated.name ?? ownName, key, downloadName], custom: settings.types }
 }
 
-function encodingOf({ content, options, stored, ruled }: Selection, preset: Preset): string | undefined {
-  const stated =
-    preset['content-encoding'] ??
-    options?.encoding ??
-    stored?.encoding ??
-    ruled?.get('content-encoding') ??
-    content.encoding
-  if (!stated) return undefined
-  return parseCodings(headerValue('encoding', stated)).join(', ') || undefined
+function encodingOf(header: unknown): string | undefined {
+  return header ? parseCodings(headerValue('encoding', header)).join(', ') || undefined : undefined
 }
 
 function typeWithoutReading(
   selection: Selection,
-  preset: Preset,
   naming: Naming,
   encoding: string | undefined,
 ): ResolvedType | undefined {
-  const { content, options, stored, ruled } = selection
-  const lone = isLoneCopy(selection)
-  const own = lone && !content.encoding ? {} : content
-  // A rule counts as a handler's word, since whoever writes application/octet-stream there means it.
-  const meant = preset['content-type'] ?? options?.type ?? (stored?.type ? undefined : ruled?.get('content-type'))
-  const storedType = findStoredType(meant, stored?.type, own)
-  if (storedType) return storedType
-  return encoding || lone ? typeOfEncoded(naming) : undefined
+  const { content } = selection
+  const isLone = isLoneCopy(selection)
+  const storedType = isLone && !content.encoding ? undefined : findStoredType(content)
+  return storedType ?? (encoding || isLone ? typeOfEncoded(naming) : undefined)
 }
 
 function ageOf({ aged, validatedAt }: Origin): number | undefined {
@@ -186,32 +160,30 @@ export function asVariant(base: Representation, name: string, changes: Partial<R
   return { ...base, ...changes, etag: base.etag && variantTag(base.etag, name) }
 }
 
-/** The Cache-Control that the app has written out, in an option, the `metadata` hook or a rule. */
-function statedCacheControl({ options, stored, ruled, standsIn }: Selection): string | undefined {
-  if (standsIn) return undefined
-  const ofContent = options?.maxAge === undefined ? stored?.cacheControl || ruled?.get('cache-control') : undefined
-  return options?.cacheControl || ofContent
+/** The Cache-Control that the app has written out. On a fallback page, only one that is already on the reply counts. */
+function writtenCacheControl({ isFallbackPage }: Selection, lifetime: Lifetime | undefined): unknown {
+  return lifetime?.kind === 'header' && (lifetime.isSet || !isFallbackPage) ? lifetime.value : undefined
 }
 
 /** The plugin's `maxAge` comes last, so that it cannot make an origin's private object public or an error page last. */
-function defaultCacheControl(selection: Selection, status: number): string | undefined {
-  const { content, settings, options, stored, ruled } = selection
-  if (selection.standsIn) {
-    // Such a page gets no lifetime, but what anybody has forbidden for it stays forbidden.
-    const said = options?.cacheControl || stored?.cacheControl || ruled?.get('cache-control') || content.cacheControl
+function defaultCacheControl(selection: Selection, lifetime: Lifetime | undefined, status: number): string | undefined {
+  const { content, settings } = selection
+  if (selection.isFallbackPage) {
+    // Such a page gets no lifetime, but what the app or the content has forbidden for it stays forbidden.
+    const said = lifetime?.kind === 'header' ? String(lifetime.value) : content.cacheControl
     return [...(said?.match(/\b(no-store|private|no-transform)\b/gi) ?? []), 'no-cache'].join(', ')
   }
-  if (options?.maxAge === undefined) {
+  if (lifetime?.kind !== 'max-age') {
     if (content.cacheControl) return content.cacheControl
     if (status >= 400) return 'no-cache'
-    if (originOf(content).headers?.expires !== undefined || ruled?.get('cache-control') === '') return undefined
+    if (originOf(content).headers?.expires !== undefined || lifetime?.kind === 'none') return undefined
   }
   return settings.maxAge === undefined ? 'no-cache' : formatLifetime(settings.maxAge, settings.immutable)
 }
 
 /** Where somebody has overruled the origin's Cache-Control, its other lifetimes must not bring that back. */
 function passedHeaders(
-  { content, copy, standsIn }: Selection,
+  { content, copy, isFallbackPage }: Selection,
   sent: Origin,
   cacheControl: string | undefined,
 ): Origin['headers'] {
@@ -219,17 +191,18 @@ function passedHeaders(
   const { headers } = copy ? originOf(content) : sent
   if (!headers) return undefined
   const ofOrigin = content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined)
-  if (!standsIn && cacheControl === ofOrigin) return headers
+  if (!isFallbackPage && cacheControl === ofOrigin) return headers
   const kept = Object.entries(headers).filter(([name, value]) => name !== 'expires' && !grantsLifetime(name, value))
   return Object.fromEntries(kept)
 }
 
 /** The query may ask for a download or a name, but it cannot turn a download into a page. */
-function disposition(selection: Selection, preset: Preset, { names }: Naming): string | undefined {
-  const { content, options, saveAs, ruled, status } = selection
-  if (preset['content-disposition']) return undefined
-  const byOption = options?.download ? 'attachment' : options?.inline ? 'inline' : undefined
-  const byRule = byOption || status ? undefined : ruled?.get('content-disposition')
+function dispositionOf(selection: Selection, { disposition }: Statement, { names }: Naming): string | undefined {
+  const { content, options, saveAs, status } = selection
+  if (disposition?.by === 'handler') return undefined
+  const byOption = disposition?.by === 'option' ? disposition.kind : undefined
+  // The page of an error is to be shown, whatever a rule says of its key.
+  const byRule = disposition?.by === 'rule' && !status ? disposition.header : undefined
   if (byRule && !saveAs?.kind && !saveAs?.filename) return byRule
   const byOrigin = options?.download === false ? undefined : originOf(content).disposition
   const kind: DispositionKind | undefined =
@@ -239,16 +212,15 @@ function disposition(selection: Selection, preset: Preset, { names }: Naming): s
   return formatDisposition(kind ?? 'inline', saveAs?.filename || downloadName || name || key)
 }
 
-function modifiedAt(preset: unknown, date: Date | undefined | null): number | undefined {
-  if (preset !== undefined) return parseHttpDate(String(preset))
+function modifiedAt(date: Statement['lastModified']): number | undefined {
   if (date === undefined || date === null) return undefined
+  if (typeof date === 'object' && 'header' in date) return parseHttpDate(date.header)
   if (!isDate(date)) throw new InvalidSource('"lastModified" must be a Date')
   // Databases and archives write the epoch where they know no date.
   return date.getTime() === 0 ? undefined : toLastModified(date)
 }
 
-function digestOf({ content, options, stored, copy }: Selection): string | undefined {
-  const sha256 = copy ? copy.content.sha256 : (options?.sha256 ?? stored?.sha256 ?? content.sha256)
+function digestOf(sha256: string | undefined): string | undefined {
   if (!sha256) return undefined
   if (!/^[\da-f]{64}$/i.test(sha256)) throw new InvalidSource('"sha256" must be 64 hex digits')
   return `sha-256=:${Buffer.from(sha256, 'hex').toString('base64')}:`

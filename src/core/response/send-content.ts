@@ -8,7 +8,7 @@ import { stopHooks } from '../fastify/reply.ts'
 import { readHint } from '../http/plan.ts'
 import { adopt } from './adopt.ts'
 import { deliver, NOT_FOUND } from './deliver.ts'
-import { Exchange, runCleanUp, takesRanges } from './exchange.ts'
+import { beginExchange, type Exchange, takesRanges } from './exchange.ts'
 import {
   checkSendOptions,
   type HeldSource,
@@ -17,6 +17,8 @@ import {
   type Source,
   withOptions,
 } from './options.ts'
+import { type ResponseScope, runCleanUp } from './scope.ts'
+import { Sender } from './sender.ts'
 
 /** What other libraries call these options. */
 const MISNAMED = Object.entries({ filename: ['download', 'inline', 'name'], contentType: ['type'] } as const)
@@ -30,18 +32,19 @@ export function sendContent(
   source: Source,
   options?: SendContentOptions,
 ): FastifyReply {
-  if (Exchange.isAnswered(reply)) {
+  if (Sender.isAnswered(reply)) {
     reply.log.warn('sendContent() ignored: this reply is already being answered')
     // It may be the very content that is being sent, so it is closed with that.
-    const owner = Exchange.of(reply) ?? { own: (unsent: AnyContent) => runCleanUp(reply, () => unsent.close?.()) }
+    const owner = Sender.of(reply)?.scope ?? {
+      own: (unsent: AnyContent) => runCleanUp(reply.log, () => unsent.close?.()),
+    }
     if (typeof source !== 'function') adoptSoon(owner, source).catch(ignore)
     return reply
   }
-  const exchange = new Exchange(stopHooks(reply))
   const settings = options ? withOptions(defaults, options) : defaults
-  exchange.onDone = settings.onDone
+  const exchange = beginExchange(stopHooks(reply), settings.onDone)
   deliver(exchange, async () => {
-    const opened = await adoptSoon(exchange, typeof source === 'function' ? source(contextOf(exchange)) : source)
+    const opened = await adoptSoon(exchange.scope, typeof source === 'function' ? source(contextOf(exchange)) : source)
     if (options) checkSendOptions(options)
     if (options) warnOfMisnamed(reply, Object(options))
     if (!opened || originOf(opened).folder) {
@@ -56,7 +59,7 @@ export function sendContent(
 
 /** A stream is taken over at once, or an error that is on its way would find no listener. */
 async function adoptSoon(
-  owner: Pick<Exchange, 'own'>,
+  owner: Pick<ResponseScope, 'own'>,
   source: HeldSource | PromiseLike<HeldSource>,
 ): Promise<AnyContent | undefined> {
   const held = source as Awaitable<HeldSource>
@@ -65,7 +68,7 @@ async function adoptSoon(
 
 function contextOf(exchange: Exchange): OpenContext & ReadContext {
   const { method, headers, log } = exchange.reply.request
-  return exchange.withSignal({ log, hint: readHint(method, takesRanges(exchange.reply) ? headers : {}) })
+  return exchange.scope.withSignal({ log, hint: readHint(method, takesRanges(exchange.reply) ? headers : {}) })
 }
 
 /** Seekable content knows its own size. Database drivers give a big integer as a string. */

@@ -37,8 +37,8 @@ export async function openStream(
 ): Promise<OpenedStream> {
   const stated = known ?? (encoding ? typeOfEncoded(naming) : undefined)
   const holdBack = selection.options?.holdBack ?? (EVENT_STREAM.test(stated?.header ?? '') ? 0 : DEFAULT_HOLD_BACK)
-  const ahead = new Lookahead(content, exchange.context, heldBack)
-  exchange.defer(() => ahead.release())
+  const ahead = new Lookahead(content, exchange.scope.context, heldBack)
+  exchange.scope.defer(() => ahead.release())
   let isLive = holdBack === 0
   if (!stated || (wantsBody && holdBack > 0)) {
     const deadline = performance.now() + maxWaitMs(selection)

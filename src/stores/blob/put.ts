@@ -8,7 +8,7 @@ import type { Awaitable, Content, GivenMetadata } from '../../core/content/types
 import { InvalidBody, StoreDamaged, TypeRefused } from '../../core/errors.ts'
 import { parseCodings } from '../../core/http/negotiation.ts'
 import { type DetectedType, detectIn } from '../../core/media-type/detect.ts'
-import { findStoredType, type Naming, sniffType, typeOfEncoded } from '../../core/media-type/resolve.ts'
+import { type Naming, sniffType, toStoredType, typeOfEncoded } from '../../core/media-type/resolve.ts'
 import { ignore } from '../../util/waiting.ts'
 import { fileContent } from '../shared/file.ts'
 import { isBusy, retryWhileBusy } from '../shared/windows.ts'
@@ -112,7 +112,7 @@ export class Put {
     naming: Naming,
     body: PutBody,
   ): Promise<Pick<KeyRecord, 'type' | 'typeFrom'>> {
-    const given = findStoredType(undefined, type, {})
+    const given = toStoredType(type, false)
     if (given) return { type: given.header, typeFrom: 'given' }
     const resolved =
       parseCodings(encoding ?? undefined).length > 0
