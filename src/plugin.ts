@@ -12,7 +12,7 @@ import {
 import { sendContent } from './core/response/send-content.ts'
 import { SENDER, Sender } from './core/response/sender.ts'
 import { checkPluginOptions, type ServeContentOptions } from './site/options.ts'
-import { addRoutes } from './site/routes.ts'
+import { addSiteRoutes } from './site/routes.ts'
 import { leaveRoomForConnections } from './stores/shared/descriptors.ts'
 
 declare module 'fastify' {
@@ -46,7 +46,7 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
   const settings = withOptions(defaultsOf(app), options, options.types)
   if (options.compress !== undefined) settings.compressor = options.compress ? Compressor.shared() : undefined
   // The options of a registration with routes stay with those routes: a site's `maxAge` must not reach private content.
-  if (options.root || options.store) addRoutes(app, options, settings)
+  if (options.root || options.store) addSiteRoutes(app, options, settings)
   else Reflect.set(app, DEFAULTS, settings)
 }
 

@@ -7,7 +7,7 @@
 
 import { posix } from 'node:path'
 import type { FastifyRequest } from 'fastify'
-import { isHidden, notFound } from '../core/content/keys.ts'
+import { isHidden, logNotFound } from '../core/content/keys.ts'
 import type { Origin } from '../core/content/types.ts'
 import { Forbidden, LinkLeadsNowhere, LinkRefused, PathTooLong } from '../core/errors.ts'
 import { prefersHtml } from '../core/http/negotiation.ts'
@@ -230,7 +230,7 @@ async function resolveMiss(siteRequest: SiteRequest, key: string): Promise<Resol
   siteRequest.outage.throwIfFailed()
   const location = site.options.tidyPaths && tidyUrl(siteRequest.request)
   if (location) return { kind: 'redirect', status: 302, location }
-  notFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', siteRequest.request)
+  logNotFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', siteRequest.request)
   return asError(await openNotFound(siteRequest, key), 404)
 }
 

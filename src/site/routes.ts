@@ -1,7 +1,7 @@
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { OwnStore } from '../core/content/types.ts'
 import { withoutSignature } from '../core/http/url.ts'
-import { deliver, RETRIES } from '../core/response/deliver.ts'
+import { deliver, MAX_REOPENS } from '../core/response/deliver.ts'
 import { beginExchange } from '../core/response/exchange.ts'
 import type { Settings } from '../core/response/options.ts'
 import { SiteHeaders } from './always-headers.ts'
@@ -13,7 +13,7 @@ import { hasDotParameter } from './urls.ts'
 /** By server, so that a store under several prefixes is closed once. */
 const storesToClose = new WeakMap<object, Set<OwnStore>>()
 
-export function addRoutes(app: FastifyInstance, options: ServeContentOptions, settings: Settings): void {
+export function addSiteRoutes(app: FastifyInstance, options: ServeContentOptions, settings: Settings): void {
   const site = new Site(options, settings)
   const earlyErrorHandler = app.errorHandler
   const mount = `/${options.prefix ?? ''}`.replace(/^\/+/, '/').replace(/\/+$/, '')
@@ -36,7 +36,7 @@ export function addRoutes(app: FastifyInstance, options: ServeContentOptions, se
       const alwaysHeaders = new SiteHeaders(site)
       const exchange = beginExchange(reply, settings.onDone, alwaysHeaders)
       if (hasParameters && hasDotParameter(request)) exchange.sender.notFound()
-      else deliver(exchange, () => resolve({ site, request, scope: exchange.scope, alwaysHeaders }), RETRIES)
+      else deliver(exchange, () => resolve({ site, request, scope: exchange.scope, alwaysHeaders }), MAX_REOPENS)
     },
   }
   app.route({ ...route, url: `${mount}/*` })

@@ -11,7 +11,7 @@ import { RulesUnreadable } from '../core/errors.ts'
 import { decodeFor } from '../core/response/encoding.ts'
 import { Budget, type Lease } from '../util/budget.ts'
 import { codeOf } from '../util/errors.ts'
-import { within } from '../util/waiting.ts'
+import { withTimeout } from '../util/waiting.ts'
 import { folderOf, foldFor } from './aliases.ts'
 import { HeadersFile } from './headers-file.ts'
 import { BadRule } from './path-table.ts'
@@ -110,7 +110,9 @@ class RuleFile<Parsed extends ParsedFile> {
   async current(open: Opener, context: ReadContext, log: Log): Promise<Parsed> {
     const last = this.#known?.rules
     const reading = this.#read(open, context, log)
-    const rules = last ? ((await within(REFRESH_TIMEOUT_MS, reading).catch(unlessSourceFailed)) ?? last) : await reading
+    const rules = last
+      ? ((await withTimeout(REFRESH_TIMEOUT_MS, reading).catch(unlessSourceFailed)) ?? last)
+      : await reading
     if (rules instanceof Error) throw rules
     return rules
   }

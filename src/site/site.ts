@@ -4,7 +4,7 @@ import { join, posix } from 'node:path'
 import type { FastifyRequest } from 'fastify'
 import { isPromise } from '../core/content/bytes.ts'
 import { Memos } from '../core/content/description.ts'
-import { aStore, isHidden, notFound } from '../core/content/keys.ts'
+import { aStore, isHidden, logNotFound } from '../core/content/keys.ts'
 import type { Awaitable, OwnStore } from '../core/content/types.ts'
 import type { Settings } from '../core/response/options.ts'
 import type { OutageWatch } from '../core/response/outage.ts'
@@ -86,14 +86,14 @@ export class Backend {
 
   allows(key: string, request: FastifyRequest): Awaitable<boolean> {
     const { allowedPath, dotfiles = 'allow', siteFiles } = this.#options
-    if (siteFiles && SITE_FILE.test(key)) return notFound(key, 'it holds the rules of the site', request) ?? false
-    if (dotfiles !== 'allow' && isHidden(key)) return notFound(key, 'it is hidden', request) ?? false
+    if (siteFiles && SITE_FILE.test(key)) return logNotFound(key, 'it holds the rules of the site', request) ?? false
+    if (dotfiles !== 'allow' && isHidden(key)) return logNotFound(key, 'it is hidden', request) ?? false
     if (!allowedPath) return true
     // An origin may read `a//b` as `a/b`, so both spellings must be allowed.
     const spellings = new Set([`/${key}`, posix.normalize(`/${key}`)])
     const verdicts = [...spellings].map((pathName) => allowedPath(pathName, this.root, request))
     const judge = (all: unknown[]): boolean =>
-      all.every(Boolean) || (notFound(key, 'allowedPath refused it', request) ?? false)
+      all.every(Boolean) || (logNotFound(key, 'allowedPath refused it', request) ?? false)
     return verdicts.some(isPromise) ? Promise.all(verdicts).then(judge) : judge(verdicts)
   }
 

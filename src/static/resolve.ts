@@ -4,7 +4,7 @@ import { isAbsolute, posix, sep } from 'node:path'
 import type { FastifyReply } from 'fastify'
 import type { Content } from '../core/content/types.ts'
 import { stopHooks } from '../core/fastify/reply.ts'
-import { deliver, NOT_FOUND, RETRIES, type Resolution } from '../core/response/deliver.ts'
+import { deliver, MAX_REOPENS, NOT_FOUND, type Resolution } from '../core/response/deliver.ts'
 import { type Coding, findCopy } from '../core/response/encoding.ts'
 import { Sender } from '../core/response/sender.ts'
 import { beginFileExchange, type FileCall, type FileExchange, isListable, type Mount, open } from './call.ts'
@@ -23,7 +23,7 @@ interface FileRequest {
 /** For the plugin's own routes. */
 export function serveFile(mount: Mount, reply: FastifyReply, target: FileRequest): void {
   const exchange = beginFileExchange(reply)
-  deliver(exchange, () => resolveInRoots(mount, exchange, target), RETRIES)
+  deliver(exchange, () => resolveInRoots(mount, exchange, target), MAX_REOPENS)
 }
 
 /** For the decorators, which any handler or hook may call. */

@@ -4,10 +4,10 @@
 // during a call wait for it to end, and then share the next one, unless its result says that it holds for them too.
 // A call may also be lost. If it takes long, the next one begins beside it, and the first answer counts.
 import { AsyncResource } from 'node:async_hooks'
-import { type Abortable, NOT_WANTED, onAbort } from './waiting.ts'
+import { ABORT_REASON, type Abortable, onAbort } from './waiting.ts'
 
 /** How many milliseconds a caller waits for work that another began, which may be lost, before it asks for itself. */
-export const SHORT_WAIT = 1000
+export const SHARED_CALL_TIMEOUT_MS = 1000
 
 interface Sharing<Result> {
   /** Whether a result also holds for those who came after its call had begun. By default it does. */
@@ -29,7 +29,7 @@ interface Caller<Result> {
   fail(error: unknown): void
 }
 
-export class SharedCalls<Result> {
+export class SingleFlight<Result> {
   readonly #queues = new Map<string, Queue<Result>>()
   readonly #sharing: Sharing<Result>
 
@@ -143,7 +143,7 @@ class Queue<Result> {
     this.#timer = setTimeout(() => {
       this.#timer = undefined
       this.#proceed()
-    }, SHORT_WAIT)
+    }, SHARED_CALL_TIMEOUT_MS)
     const { holdsForLate, release } = this.#sharing
     const shareOf = (caller: Caller<Result>): Share =>
       caller === owner ? 'own' : caller.firstCall > call ? 'late' : 'shared'
@@ -172,7 +172,7 @@ class Queue<Result> {
     for (const [call, controller] of this.#calls) {
       if (call >= first) return
       this.#calls.delete(call)
-      controller.abort(NOT_WANTED)
+      controller.abort(ABORT_REASON)
     }
   }
 }

@@ -2,7 +2,7 @@
 import { setMaxListeners } from 'node:events'
 
 /** The reason of every abort that this package makes. */
-export const NOT_WANTED = new DOMException('The bytes are no longer wanted', 'AbortError')
+export const ABORT_REASON = new DOMException('The bytes are no longer wanted', 'AbortError')
 
 export function ignore(): void {}
 
@@ -57,7 +57,7 @@ function listen(signal: AbortSignal | undefined, listener: (reason: unknown) => 
  * What `promise` gives, or `undefined` if it takes longer than `milliseconds`. Without a promise, it is a pause.
  * An abort ends the wait with its reason. In no case is the work behind the promise stopped.
  */
-export function within<Result>(
+export function withTimeout<Result>(
   milliseconds: number,
   promise: Promise<Result> | undefined,
   abortable?: Abortable,
@@ -94,7 +94,7 @@ export async function* loadAhead<Item, Result>(
   const loads = new AbortController()
   // Each load listens to it, and Node.js would warn of a leak from the eleventh on.
   setMaxListeners(0, loads.signal)
-  const stopListening = onAbort(signal, () => loads.abort(NOT_WANTED))
+  const stopListening = onAbort(signal, () => loads.abort(ABORT_REASON))
   const started: Promise<Result>[] = []
   try {
     for (const item of items) {
@@ -108,6 +108,6 @@ export async function* loadAhead<Item, Result>(
     for (let result = started.shift(); result; result = started.shift()) yield await result
   } finally {
     stopListening()
-    loads.abort(NOT_WANTED)
+    loads.abort(ABORT_REASON)
   }
 }

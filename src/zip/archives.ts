@@ -10,7 +10,7 @@ import type { HeldSource } from '../core/response/options.ts'
 import { directoryStore } from '../stores/directory/store.ts'
 import { toPath } from '../stores/shared/file.ts'
 import { aPath } from '../util/option-rules.ts'
-import { SharedCalls } from '../util/single-flight.ts'
+import { SingleFlight } from '../util/single-flight.ts'
 import { ignore } from '../util/waiting.ts'
 import { type Directory, type Listed, Malformed, type Naming, readDirectory } from './directory.ts'
 import { TAIL } from './end.ts'
@@ -61,7 +61,7 @@ function withNameOnDisk(path: string): string {
 export class Archives {
   readonly #open: (context: OpenContext) => HeldSource | PromiseLike<HeldSource>
   readonly #close: () => unknown
-  readonly #reads = new SharedCalls<Index>({ patient: true })
+  readonly #reads = new SingleFlight<Index>({ patient: true })
   /** The name of a file. Its store says exactly which opens give the same bytes, so its tag is not asked. */
   readonly #file: string | undefined
   readonly #naming: Naming

@@ -5,7 +5,7 @@
 // the bytes: a key of one store, the memo of opened content, or the very object that an app gave as an entry.
 import { LRUCache } from 'lru-cache'
 import { Budget } from '../util/budget.ts'
-import { SharedCalls } from '../util/single-flight.ts'
+import { SingleFlight } from '../util/single-flight.ts'
 import { nextTurn } from '../util/waiting.ts'
 
 /** The CRC of one version of one source. */
@@ -24,7 +24,7 @@ const MAX_REMEMBERED_BYTES = 48 * 1024 ** 2
 const CHECKSUM_BYTES = 160
 const MAX_SKIPPING_READS = 16
 
-const readings = new SharedCalls<number>({ patient: true })
+const readings = new SingleFlight<number>({ patient: true })
 const skippingReads = new Budget('ranges of ZIP downloads', MAX_SKIPPING_READS)
 let lastId = 0
 

@@ -7,7 +7,7 @@ import { TooManyEntries } from '../core/errors.ts'
 import { ConnectionBudget } from '../core/response/connection-budget.ts'
 import type { ResponseScope } from '../core/response/scope.ts'
 import { Budget, type Lease } from '../util/budget.ts'
-import { NOT_WANTED, nextTurn } from '../util/waiting.ts'
+import { ABORT_REASON, nextTurn } from '../util/waiting.ts'
 
 /** The files and subfolders of one ZIP. */
 const MAX_ENTRIES = 200_000
@@ -93,7 +93,7 @@ export class Allowance {
 
   /** Counts one more entry. Now and then it gives a promise, which the caller awaits before it lists on. */
   countEntry(): Promise<void> | undefined {
-    if (this.#hasEnded) throw NOT_WANTED
+    if (this.#hasEnded) throw ABORT_REASON
     if (++this.#count > MAX_ENTRIES) throw new TooManyEntries(MAX_ENTRIES)
     if (this.#count === LARGE_WALK) knownLarge.set(this.#folder, true)
     if (!this.#isLarge && knownLarge.has(this.#folder)) this.#becomeLarge()

@@ -1,14 +1,14 @@
 // The bytes of one member of an open archive: as they are stored, inflated, or dressed as gzip.
 import { pipeline, Readable } from 'node:stream'
 import { createInflateRaw } from 'node:zlib'
-import { collect, joined, readBytes, readSpan } from '../core/content/bytes.ts'
+import { collect, concatCopy, readBytes, readSpan } from '../core/content/bytes.ts'
 import { concatContent } from '../core/content/compose.ts'
 import type { Awaitable, Bytes, Content, Read, ReadContext, StoreContext } from '../core/content/types.ts'
 import { FileChanged, ZipUnreadable } from '../core/errors.ts'
 import { crc32 } from '../stores/shared/crc32.ts'
 import { Budget, type Lease } from '../util/budget.ts'
 import { codeOf } from '../util/errors.ts'
-import { SharedCalls } from '../util/single-flight.ts'
+import { SingleFlight } from '../util/single-flight.ts'
 import { ignore } from '../util/waiting.ts'
 import type { Listed } from './directory.ts'
 import { SEE_ZIP64 } from './records.ts'
@@ -26,7 +26,7 @@ const GZIP_HEADER = Buffer.from([0x1f, 0x8b, DEFLATED, 0, 0, 0, 0, 0, 0, 0xff])
 
 /** For the inflating whose bytes go to no client, so that no client's pace slows it down. */
 const inflating = new Budget('compressed ZIP members', MAX_INFLATING_JOBS)
-const measurings = new WeakMap<Listed, SharedCalls<void>>()
+const measurings = new WeakMap<Listed, SingleFlight<void>>()
 
 /** The checked bytes of a small member. */
 export interface Loaded {
@@ -135,7 +135,7 @@ export class MemberReader {
         lease?.release()
       }
     }
-    const calls = measurings.get(member) ?? new SharedCalls<void>({ patient: true })
+    const calls = measurings.get(member) ?? new SingleFlight<void>({ patient: true })
     measurings.set(member, calls)
     while (member.deflatedSize === undefined) await calls.join('', inflate, context.signal, ignore)
   }
@@ -154,9 +154,9 @@ export class MemberReader {
   async #load(context: ReadContext): Promise<Loaded> {
     const member = this.#member
     const stored = await collect(this.#stored(0, member.storedSize, context))
-    const plain = joined(await collect(this.#checked(stored)))
+    const plain = concatCopy(await collect(this.#checked(stored)))
     const deflated = member.method === DEFLATED ? Buffer.concat(stored, member.deflatedSize) : undefined
-    this.#loaded = { plain, gzip: deflated && joined([GZIP_HEADER, deflated, gzipTrailer(member)]) }
+    this.#loaded = { plain, gzip: deflated && concatCopy([GZIP_HEADER, deflated, gzipTrailer(member)]) }
     this.#memory?.set(member, this.#loaded)
     return this.#loaded
   }

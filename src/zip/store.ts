@@ -1,7 +1,7 @@
 // The members of a ZIP file as a store.
 import { LRUCache } from 'lru-cache'
 import { originOf, withOrigin } from '../core/content/description.ts'
-import { entriesOf, foundFolder, hasFolder, isHidden, notFound } from '../core/content/keys.ts'
+import { entriesOf, folderMarker, hasFolder, isHidden, logNotFound } from '../core/content/keys.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, Store, StoreContext } from '../core/content/types.ts'
 import { Forbidden, RulesUnreadable } from '../core/errors.ts'
 import { aBoolean, aCount, checkOptions, type Rules } from '../util/option-rules.ts'
@@ -39,15 +39,15 @@ export function zipStore(source: ZipSource, options: ZipStoreOptions = {}): ZipS
   const store: ZipStore = {
     async open(key, context = {}) {
       if (hides(key, context) && context.dotfiles === 'deny') throw new Forbidden()
-      if (hides(key, context)) return notFound(key, 'it is hidden', context)
+      if (hides(key, context)) return logNotFound(key, 'it is hidden', context)
       const [archive, index] = await archives.open(context, key)
       const member = index.byName.get(key)
       if (member) return openMember(member, index, archive, new MemberReader(archive, member, memory), context)
       await archive.close?.()
       const skipped = context.holdsGuards && index.skipped.find(({ name }) => name === key)
       if (skipped) throw new RulesUnreadable(key, skipped.reason)
-      const folder = hasFolder(index.members, `${key}/`) ? foundFolder('plain', context) : undefined
-      return folder ?? notFound(key, 'the archive has no such member', context)
+      const folder = hasFolder(index.members, `${key}/`) ? folderMarker('plain', context) : undefined
+      return folder ?? logNotFound(key, 'the archive has no such member', context)
     },
     async browse(folder, context = {}) {
       const [archive, { members, byName }] = await archives.open(context)

@@ -2,14 +2,14 @@
 
 import { Readable } from 'node:stream'
 import { isUint8Array } from 'node:util/types'
-import { ignore, onAbort, within } from '../../util/waiting.ts'
+import { ignore, onAbort, withTimeout } from '../../util/waiting.ts'
 import { InvalidSource, WrongLength } from '../errors.ts'
-import { isSeekable, isWeak } from './description.ts'
+import { isSeekable, isWeakSourceTag } from './description.ts'
 import { classifyError } from './failures.ts'
 import type { AnyContent, Awaitable, Bytes, Chunks, Content, ReadContext, Span } from './types.ts'
 
 /** The most that is asked at once of a source that may answer from memory. */
-export const LONGEST_READ = 1024 * 1024
+export const MAX_READ_BYTES = 1024 * 1024
 
 /** A stream that breaks is asked again so often, each time after so many more milliseconds. */
 const MOST_RESUMES = 5
@@ -40,7 +40,7 @@ export function totalLength(chunks: readonly { length: number }[]): number {
 }
 
 /** A copy in memory of its own, which pins no larger buffer, and which the source cannot change. */
-export function joined(chunks: readonly Uint8Array[]): Buffer {
+export function concatCopy(chunks: readonly Uint8Array[]): Buffer {
   const copy = Buffer.allocUnsafeSlow(totalLength(chunks))
   let filled = 0
   for (const chunk of chunks) {
@@ -104,7 +104,7 @@ async function* chunksOf(given: unknown, context: ReadContext): AsyncGenerator<B
 }
 
 /** The buffers of an answer to `read` that needs no waiting, or `undefined` for one that streams. */
-export function buffersAtHand(bytes: Bytes, length: number): Buffer[] | undefined {
+export function buffersInMemory(bytes: Bytes, length: number): Buffer[] | undefined {
   const buffers = isUint8Array(bytes) ? [toBuffer(bytes)] : bytes instanceof BufferList ? bytes.buffers : undefined
   if (buffers && totalLength(buffers) !== length) throw new WrongLength(totalLength(buffers), length)
   return buffers
@@ -136,7 +136,7 @@ export function readsAnyLength({ read }: Content): boolean {
 }
 
 /** How much of `length` the first call to `read` asks for: all of it only where that cannot fill the memory. */
-export function firstReadLength(content: Content, length: number, step = LONGEST_READ): number {
+export function firstReadLength(content: Content, length: number, step = MAX_READ_BYTES): number {
   return readsAnyLength(content) ? length : Math.min(length, step)
 }
 
@@ -154,13 +154,13 @@ export async function* readSpan(
   content: Content,
   { offset, length }: Span,
   context: ReadContext,
-  { first, step = LONGEST_READ, recycles }: SpanOptions = {},
+  { first, step = MAX_READ_BYTES, recycles }: SpanOptions = {},
 ): AsyncGenerator<Buffer[], void> {
   const end = offset + length
   let asked = firstReadLength(content, length, step)
   for (let [position, breaks] = [offset, 0]; position < end; ) {
     const bytes = first ?? (await ask(content, position, asked, context))
-    const buffers = buffersAtHand(bytes, asked)
+    const buffers = buffersInMemory(bytes, asked)
     first = undefined
     if (buffers) {
       yield buffers
@@ -174,7 +174,7 @@ export async function* readSpan(
         }
       } catch (error) {
         if (++breaks > MOST_RESUMES || context.signal?.aborted || !mayResume(content, error)) throw error
-        await within((breaks - 1) * RESUME_PAUSE, undefined, context.signal)
+        await withTimeout((breaks - 1) * RESUME_PAUSE, undefined, context.signal)
       }
     }
     asked = buffers ? Math.min(end - position, step) : end - position
@@ -183,14 +183,14 @@ export async function* readSpan(
 
 /** Whether a stream that has failed may be asked for again from where it stopped. */
 function mayResume({ etag }: Content, error: unknown): boolean {
-  return Boolean(etag) && !isWeak(String(etag)) && !classifyError(error).isFinal
+  return Boolean(etag) && !isWeakSourceTag(String(etag)) && !classifyError(error).isFinal
 }
 
 /** A short span in one buffer. */
 export async function readBytes(content: Content, span: Span, context: ReadContext): Promise<Buffer> {
   const asked = firstReadLength(content, span.length)
   const answer = await ask(content, span.offset, asked, context)
-  const atHand = asked === span.length ? buffersAtHand(answer, asked) : undefined
+  const atHand = asked === span.length ? buffersInMemory(answer, asked) : undefined
   const chunks = atHand ?? []
   if (!atHand)
     for await (const batch of readSpan(content, span, context, { first: answer }))

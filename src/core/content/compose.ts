@@ -1,7 +1,7 @@
 // Makes bytes, or new content, out of stretches of other content.
 import { isUint8Array } from 'node:util/types'
 import { InvalidSource } from '../errors.ts'
-import { joined, readBytes, readSpan, totalLength } from './bytes.ts'
+import { concatCopy, readBytes, readSpan, totalLength } from './bytes.ts'
 import { originOf, withOrigin } from './description.ts'
 import { bufferContent } from './sources.ts'
 import type { Content, GivenMetadata, Metadata, OwnContent, ReadContext, Span } from './types.ts'
@@ -16,7 +16,7 @@ export async function readRange(
   context: ReadContext = new AbortController(),
 ): Promise<Buffer> {
   const stretch = stretchOf(content, offset, length)
-  return joined(length === 0 ? [] : [await readBytes(stretch.content, stretch, context)])
+  return concatCopy(length === 0 ? [] : [await readBytes(stretch.content, stretch, context)])
 }
 
 /** Part of `content`, which is closed with it. */

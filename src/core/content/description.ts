@@ -10,7 +10,7 @@ type Versioned = Metadata & { size?: number }
  * Replicas of an origin may each have their own tag for the same bytes, so one that lacks a version does not show that
  * it is gone. It is asked for this often.
  */
-export const TRIES_FOR_A_VERSION = 6
+export const MAX_VERSION_ATTEMPTS = 6
 
 const NO_ORIGIN: Origin = {}
 /** What `withOrigin` has copied into the deprecated fields. `{ ...content }` keeps it, as it keeps those. */
@@ -119,7 +119,7 @@ export function hasValidator({ etag, lastModified }: Metadata): boolean {
  */
 export function hasStrongValidator(description: Description): boolean {
   const { etag, lastModified } = description
-  if (etag && !isWeak(etag)) return true
+  if (etag && !isWeakSourceTag(etag)) return true
   const { date, validatedAt } = originOf(description)
   return Number(lastModified ?? Number.NaN) + 1000 <= (date ?? validatedAt ?? Date.now())
 }
@@ -129,14 +129,14 @@ export function isSameVersion(a: Versioned, b: Versioned): boolean {
   if (a.size !== b.size || a.encoding !== b.encoding) return false
   if (a.etag && b.etag) {
     // Replicas of an origin may date the same bytes differently; a strong tag settles it.
-    if (a.etag !== b.etag || !isWeak(a.etag)) return a.etag === b.etag
+    if (a.etag !== b.etag || !isWeakSourceTag(a.etag)) return a.etag === b.etag
     if (!a.lastModified && !b.lastModified) return true
   }
   return Number(a.lastModified ?? Number.NaN) === Number(b.lastModified ?? Number.NaN)
 }
 
 /** For a tag as a source gave it, which may be in either case. */
-export function isWeak(etag: string): boolean {
+export function isWeakSourceTag(etag: string): boolean {
   return /^W\//i.test(etag)
 }
 

@@ -32,7 +32,7 @@ export async function sortByName<Named extends { name: string }>(items: Named[])
 }
 
 /** The index of the first of `sorted` whose name `isPast`, which must then hold for all later ones too. */
-export function firstPast(sorted: readonly { name: string }[], isPast: (name: string) => boolean): number {
+export function firstIndexWhere(sorted: readonly { name: string }[], isPast: (name: string) => boolean): number {
   let [low, high] = [0, sorted.length]
   while (low < high) {
     const middle = (low + high) >>> 1
@@ -52,13 +52,14 @@ export interface ListedKey {
 /** Whether one of `keys`, which are sorted, lies in `folder`. */
 export function hasFolder(keys: ListedKey[], folder: string): boolean {
   return (
-    folder === '' || Boolean(keys[firstPast(keys, (key) => compareNames(key, folder) >= 0)]?.name.startsWith(folder))
+    folder === '' ||
+    Boolean(keys[firstIndexWhere(keys, (key) => compareNames(key, folder) >= 0)]?.name.startsWith(folder))
   )
 }
 
 /** The files and subfolders that sorted `keys` make of `folder`. */
 export async function* entriesOf(keys: ListedKey[], folder: string, after = ''): AsyncGenerator<FolderEntry> {
-  let index = firstPast(keys, (key) => compareNames(key, folder + after) > 0)
+  let index = firstIndexWhere(keys, (key) => compareNames(key, folder + after) > 0)
   for (let key = keys[index]; key?.name.startsWith(folder); key = keys[index]) {
     const slash = key.name.indexOf('/', folder.length)
     if (slash < 0) {
@@ -68,23 +69,23 @@ export async function* entriesOf(keys: ListedKey[], folder: string, after = ''):
     }
     const subfolder = key.name.slice(0, slash + 1)
     if (compareNames(subfolder, folder + after) > 0) yield { name: subfolder.slice(folder.length) }
-    index = firstPast(keys, (other) => compareNames(other, subfolder) > 0 && !other.startsWith(subfolder))
+    index = firstIndexWhere(keys, (other) => compareNames(other, subfolder) > 0 && !other.startsWith(subfolder))
   }
 }
 
 /** What `open` gives for a key that names a folder: a marker for a caller that wants one, and else nothing. */
-export function foundFolder(folder: Origin['folder'], context: OpenContext | undefined): Content | undefined {
+export function folderMarker(folder: Origin['folder'], context: OpenContext | undefined): Content | undefined {
   return context?.folderMarkers ? withOrigin<Content>({ size: 0, read: () => new Uint8Array() }, { folder }) : undefined
 }
 
 /** Says at debug level why `key` is not found. */
-export function notFound(key: string, reason: string, context: Pick<StoreContext, 'log'> | undefined): undefined {
+export function logNotFound(key: string, reason: string, context: Pick<StoreContext, 'log'> | undefined): undefined {
   context?.log?.debug({ key, reason }, 'key not found')
   return undefined
 }
 
 /** Gives `store` an id that `{ ...store }` leaves behind, since a wrapper may serve other content under the same keys. */
-export function identified<Some extends Store>(id: string, store: Some): Some {
+export function withId<Some extends Store>(id: string, store: Some): Some {
   return Object.defineProperty(store, 'id', { value: id })
 }
 

@@ -7,7 +7,7 @@ import { originOf } from './description.ts'
 import type { Content, ReadContext, Span } from './types.ts'
 
 /** The longest read that several parts may share. */
-export const MAX_READ_BYTES = 4 * 1024 * 1024
+export const MAX_SHARED_READ_BYTES = 4 * 1024 * 1024
 /** Reading through a gap of this size costs less than another read. */
 const CLOSE = 256 * 1024
 
@@ -47,7 +47,7 @@ function shareReads(parts: Part[], widestGap: number): SharedRead[] {
   for (const part of parts.toSorted((one, other) => one.offset - other.offset)) {
     const read = reads.at(-1)
     const end = part.offset + part.length
-    if (read && part.offset - read.offset - read.length <= widestGap && end - read.offset <= MAX_READ_BYTES) {
+    if (read && part.offset - read.offset - read.length <= widestGap && end - read.offset <= MAX_SHARED_READ_BYTES) {
       read.length = end - read.offset
       read.parts.push(part)
     } else reads.push({ offset: part.offset, length: part.length, parts: [part] })

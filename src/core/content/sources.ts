@@ -2,7 +2,7 @@
 
 import { isErrored, Readable } from 'node:stream'
 import type { Budget, Lease } from '../../util/budget.ts'
-import { ignore, within } from '../../util/waiting.ts'
+import { ignore, withTimeout } from '../../util/waiting.ts'
 import { InvalidSource, Truncated } from '../errors.ts'
 import { BufferList, isAsyncIterable, readAll, toBuffer, totalLength } from './bytes.ts'
 import type {
@@ -128,7 +128,7 @@ export class Lookahead {
       const leftMs = deadline - performance.now()
       if (leftMs <= 0) return 'time'
       this.#awaited ??= this.#chunks.next()
-      const next = await (Number.isFinite(leftMs) ? within(leftMs, this.#awaited) : this.#awaited)
+      const next = await (Number.isFinite(leftMs) ? withTimeout(leftMs, this.#awaited) : this.#awaited)
       if (!next) return 'time'
       this.#awaited = undefined
       if (next.value) {

@@ -5,7 +5,7 @@
 import { Http2ServerResponse } from 'node:http2'
 import type { FastifyReply } from 'fastify'
 import { formatDisposition, parseDisposition } from '../http/disposition.ts'
-import { removeHeader, setLate } from './raw-response.ts'
+import { removeHeader, setHeaderLate } from './raw-response.ts'
 import { hasTrailers } from './reply.ts'
 
 /** These are about one HTTP/1.1 connection, and HTTP/2 forbids them (RFC 9113 section 8.2.2). */
@@ -21,13 +21,13 @@ export function makeHeadSendable(reply: FastifyReply): void {
   const disposition = reply.getHeader('content-disposition')
   if (disposition !== undefined && /[^\x00-\x7f]/.test(String(disposition))) {
     const { kind, filename } = parseDisposition(String(disposition))
-    setLate(reply, 'content-disposition', formatDisposition(kind, filename))
+    setHeaderLate(reply, 'content-disposition', formatDisposition(kind, filename))
   }
 
   if (!(reply.raw instanceof Http2ServerResponse)) return
   for (const [name, value] of Object.entries(reply.getHeaders())) {
     if (CONNECTION_SPECIFIC.test(name)) removeHeader(reply, name)
     // Node.js refuses a list for many names. One line with commas means the same, but for cookies.
-    else if (Array.isArray(value) && name !== 'set-cookie') setLate(reply, name, value.join(', '))
+    else if (Array.isArray(value) && name !== 'set-cookie') setHeaderLate(reply, name, value.join(', '))
   }
 }

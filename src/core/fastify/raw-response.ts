@@ -151,7 +151,7 @@ export function passOnPromptly(reply: FastifyReply, isStillOurs: () => boolean):
     if (reply.getHeader('content-encoding') === LEAVE_AS_IT_IS) removeHeader(reply, 'content-encoding')
     // Middleware decides later still, and goes by this directive.
     if (isStillOurs() && hasMiddleware(reply)) {
-      setLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
+      setHeaderLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }
   })
 }
@@ -163,7 +163,7 @@ export function removeHeader(reply: FastifyReply, name: string): void {
 }
 
 /** Sets or removes a header, even after Fastify has copied the reply's headers to the response. */
-export function setLate(reply: FastifyReply, name: string, value: unknown): void {
+export function setHeaderLate(reply: FastifyReply, name: string, value: unknown): void {
   if (value === undefined) removeHeader(reply, name)
   else reply.header(name, value)
   if (value !== undefined && reply.raw.hasHeader(name)) reply.raw.setHeader(name, String(value))

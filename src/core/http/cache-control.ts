@@ -34,7 +34,7 @@ export function forOneUser(cacheControl: string | undefined): string {
 }
 
 /** `cacheControl` for one user's own cache, and for at most `lifetime` milliseconds. */
-export function privately(cacheControl: string | undefined, lifetime: number): string {
+export function privateWithin(cacheControl: string | undefined, lifetime: number): string {
   const directives = parseDirectives(cacheControl ?? 'no-cache')
   const maxAge = toMilliseconds(directives.get('max-age'))
   const restrictions = RESTRICTIONS.filter((name) => name !== 'private' && directives.has(name))

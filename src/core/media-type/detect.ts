@@ -2,7 +2,7 @@
 import { Readable } from 'node:stream'
 import { isAnyArrayBuffer, isUint8Array } from 'node:util/types'
 import { Budget } from '../../util/budget.ts'
-import { NOT_WANTED } from '../../util/waiting.ts'
+import { ABORT_REASON } from '../../util/waiting.ts'
 import { readRange } from '../content/compose.ts'
 import {
   blobContent,
@@ -15,9 +15,9 @@ import {
 import type { ByteStream, Content, Memo, OwnContent, StreamContent } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
 import { isConfirmed } from './choose.ts'
-import { type Findings, UNSEEN } from './findings.ts'
+import { type Findings, NOT_SNIFFED } from './findings.ts'
 import { type Naming, sniffType } from './resolve.ts'
-import { SNIFF_WINDOW } from './sniff.ts'
+import { SNIFF_WINDOW_BYTES } from './sniff.ts'
 
 /** The most that is held of a stream. One that ends within this is typed just as a file is. */
 const LOOK_AHEAD = 4 * 1024 * 1024
@@ -65,7 +65,7 @@ function toContent(source: Seekable | Streamed): Content | StreamContent {
 
 export async function detectIn(content: Content, naming: Naming, memo: Memo = {}): Promise<DetectedType> {
   const { header, step } = await sniffType(content, naming, new AbortController(), memo)
-  const isShown = step === 'sniffed' || isConfirmed((memo.findings as Findings | undefined) ?? UNSEEN, header)
+  const isShown = step === 'sniffed' || isConfirmed((memo.findings as Findings | undefined) ?? NOT_SNIFFED, header)
   return { type: header, from: isShown ? 'bytes' : step === 'named' ? 'name' : 'default' }
 }
 
@@ -77,7 +77,7 @@ async function detectInStream(
   const reading = new AbortController()
   const ahead = new Lookahead(content, reading, heldUploads)
   const letGo = async (): Promise<void> => {
-    reading.abort(NOT_WANTED)
+    reading.abort(ABORT_REASON)
     await content.close?.()
   }
   async function* all(): AsyncGenerator<Buffer> {
@@ -115,7 +115,7 @@ async function lookAhead(ahead: Lookahead, naming: Naming): Promise<DetectedType
     })
     return readRange(bufferContent(ahead.held), offset, length)
   }
-  await ahead.readPast(SNIFF_WINDOW)
+  await ahead.readPast(SNIFF_WINDOW_BYTES)
   const memo: Memo = {}
   const early = ahead.ended ? undefined : await detectIn({ size: Number.POSITIVE_INFINITY, read }, naming, memo)
   // The sniffer does without a read that fails, but the caller must not get a stream that lacks its end.

@@ -33,7 +33,7 @@ export interface Findings extends Evidence {
 }
 
 /** For encoded bytes, which say nothing of what they hold. */
-export const UNSEEN: Findings = { nature: 'unclear' }
+export const NOT_SNIFFED: Findings = { nature: 'unclear' }
 
 /** Reads more of the content; gives `undefined` where the budget is spent, the read fails or there is no seeking. */
 export type ReadMore = (offset: number, length: number) => Promise<Buffer | undefined>

@@ -3,7 +3,7 @@ import { originOf } from '../content/description.ts'
 import type { Content, Description, Memo, ReadContext } from '../content/types.ts'
 import { restsOnAscii } from './charset.ts'
 import { asStored, chooseType, type ResolvedType } from './choose.ts'
-import { type Findings, UNSEEN } from './findings.ts'
+import { type Findings, NOT_SNIFFED } from './findings.ts'
 import { type CustomTypes, namedType } from './named.ts'
 import { sniffContent } from './sniff.ts'
 import { isPlaceholder, wellFormedType } from './stored.ts'
@@ -58,7 +58,7 @@ export function typeFrom(findings: Findings, { names, custom }: Naming): Resolve
 
 /** Encoded bytes are not sniffed, and a suffix that names their coding is no part of the name. */
 export function typeOfEncoded({ names, custom }: Naming): ResolvedType {
-  return typeFrom(UNSEEN, { names: names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')), custom })
+  return typeFrom(NOT_SNIFFED, { names: names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')), custom })
 }
 
 export function rememberedType(memo: Memo | undefined, naming: Naming): ResolvedType | undefined {

@@ -7,7 +7,7 @@ import type { Findings, ReadMore } from './findings.ts'
 import { decodeSample, readsAsUtf8 } from './text.ts'
 import { hintFromStart, sniffText } from './text-formats.ts'
 
-export const SNIFF_WINDOW = 4100
+export const SNIFF_WINDOW_BYTES = 4100
 const EXTRA_BYTES = 128 * 1024
 const EXTRA_READS = 4
 
@@ -32,7 +32,7 @@ export async function sniffContent(
 ): Promise<Sniffed> {
   const { size } = content
   const sample =
-    size === 0 ? EMPTY : await readBytes(content, { offset: 0, length: Math.min(size, SNIFF_WINDOW) }, context)
+    size === 0 ? EMPTY : await readBytes(content, { offset: 0, length: Math.min(size, SNIFF_WINDOW_BYTES) }, context)
   let readsLeft = originOf(content).seeking === 'forward' ? 0 : EXTRA_READS
   let bytesLeft = EXTRA_BYTES
   let final = true
@@ -64,10 +64,10 @@ export async function sniffContent(
 /** `start` is what has come of a stream, and `ended` says that it is all. Only the window counts, so that HEAD agrees with GET. */
 export async function sniffStream(start: Buffer[], ended: boolean): Promise<Findings> {
   const length = totalLength(start)
-  const sample = Buffer.concat(start, Math.min(length, SNIFF_WINDOW))
-  const size = ended && length <= SNIFF_WINDOW ? length : Number.POSITIVE_INFINITY
+  const sample = Buffer.concat(start, Math.min(length, SNIFF_WINDOW_BYTES))
+  const size = ended && length <= SNIFF_WINDOW_BYTES ? length : Number.POSITIVE_INFINITY
   const findings = await examine(sample, size, async () => undefined)
-  if (ended || length >= SNIFF_WINDOW || findings.signature || findings.nature !== 'text') return findings
+  if (ended || length >= SNIFF_WINDOW_BYTES || findings.signature || findings.nature !== 'text') return findings
   // A few letters may be the start of any format, so they contradict no name.
   return { ...findings, nature: 'unclear', hint: findings.hint ?? 'text/plain' }
 }

@@ -3,7 +3,7 @@
 import type { ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import { toError } from '../../util/errors.ts'
-import { EMPTY, LONGEST_READ, totalLength } from '../content/bytes.ts'
+import { EMPTY, MAX_READ_BYTES, totalLength } from '../content/bytes.ts'
 import { cutShort, writesToSocket } from '../fastify/raw-response.ts'
 import { endSendHooksWith, hasTrailers, type SendHook } from '../fastify/reply.ts'
 import { allowance, SMALL_STEP } from './allowance.ts'
@@ -46,7 +46,7 @@ export class BodyStream extends Readable {
 
   #takeWhole(): Buffer | undefined {
     const exchange = this.#exchange
-    const isWhole = !this.#rest && this.#batch.length === 1 && totalLength(this.#batch) <= LONGEST_READ
+    const isWhole = !this.#rest && this.#batch.length === 1 && totalLength(this.#batch) <= MAX_READ_BYTES
     if (!isWhole || !this.#isUntouched() || this.eventNames().length > 0) return undefined
     // Fastify shows a Buffer to the functions that make trailers.
     if (!exchange.scope.isOpen || !writesToSocket(exchange.reply) || hasTrailers(exchange.reply)) return undefined
@@ -83,7 +83,7 @@ export class BodyStream extends Readable {
       this.#feedsSocket &&= this.listenerCount('data') === 1
       if (!this.#feedsSocket) return this.#pushCopy()
       // The pipe is bypassed, since it tells nobody when a buffer is free again, and would split a vectored write.
-      const batch = totalLength(this.#batch) > LONGEST_READ ? [this.#take(LONGEST_READ)] : this.#batch.splice(0)
+      const batch = totalLength(this.#batch) > MAX_READ_BYTES ? [this.#take(MAX_READ_BYTES)] : this.#batch.splice(0)
       if (!(await write(exchange.reply.raw, batch))) return
       exchange.tally.countWritten(totalLength(batch))
     }

@@ -1,10 +1,10 @@
 // Reads a body, and gets it to the client: its first bytes before the headers are set, the rest as the client takes it.
 import { Budget } from '../../util/budget.ts'
 import {
-  buffersAtHand,
+  buffersInMemory,
   EMPTY,
   firstReadLength,
-  LONGEST_READ,
+  MAX_READ_BYTES,
   readSpan,
   readsAnyLength,
   totalLength,
@@ -38,13 +38,13 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
   const { lend } = content.read
   // Parts are gathered in memory, and a source may answer each read with a new buffer, unless it says otherwise.
   const holdsSteps = !lend && (pieces.length > 1 || !readsAnyLength(content))
-  const step = holdsSteps ? allowance(exchange, Math.min(totalLength(pieces), LONGEST_READ)) : LONGEST_READ
+  const step = holdsSteps ? allowance(exchange, Math.min(totalLength(pieces), MAX_READ_BYTES)) : MAX_READ_BYTES
   let answer: Bytes | undefined
   // Most bodies are one answer to one read, and need none of the machinery below.
   if (!lend && pieces.length === 1 && !Buffer.isBuffer(only)) {
     const length = firstReadLength(content, only.length, step)
     answer = await content.read(only.offset, length, exchange.scope.context)
-    const first = buffersAtHand(answer, length)
+    const first = buffersInMemory(answer, length)
     if (first && length === only.length) return { first }
   }
   const rest =
@@ -109,7 +109,7 @@ export function sendBody(exchange: Exchange, body: Body | undefined): void {
   const first = body?.first ?? []
   const length = totalLength(first)
   const atOnce = sender.isDirect && !hasTrailers(reply) && !isHeadWatched(reply)
-  if (body && (body.rest || (atOnce ? length > LONGEST_READ : !goesAsOneCopy(exchange, first)))) {
+  if (body && (body.rest || (atOnce ? length > MAX_READ_BYTES : !goesAsOneCopy(exchange, first)))) {
     exchange.sender.send(new BodyStream(exchange, body))
     return
   }

@@ -6,9 +6,9 @@ import zlib from 'node:zlib'
 import { LRUCache } from 'lru-cache'
 import { Budget, type Lease } from '../../util/budget.ts'
 import { Overloaded } from '../../util/errors.ts'
-import { SHORT_WAIT, SharedCalls } from '../../util/single-flight.ts'
-import { type Abortable, within } from '../../util/waiting.ts'
-import { collect, joined, readBytes } from '../content/bytes.ts'
+import { SHARED_CALL_TIMEOUT_MS, SingleFlight } from '../../util/single-flight.ts'
+import { type Abortable, withTimeout } from '../../util/waiting.ts'
+import { collect, concatCopy, readBytes } from '../content/bytes.ts'
 import { bufferContent } from '../content/sources.ts'
 import type { Content, Memo, ReadContext } from '../content/types.ts'
 
@@ -96,7 +96,7 @@ export class Compressor {
     maxSize: MAX_KEPT_BYTES,
     sizeCalculation: ({ content }) => content.size + KiB,
   })
-  readonly #making = new SharedCalls<CompressedCopy | undefined>({ patient: true })
+  readonly #making = new SingleFlight<CompressedCopy | undefined>({ patient: true })
   /** The hash of each version, or the first request's promise of it, so that later ones need not read the bytes. */
   readonly #hashes = new WeakMap<Memo, string | Promise<string | undefined>>()
 
@@ -116,7 +116,7 @@ export class Compressor {
   ): Promise<Content | undefined> {
     const { context } = recipient
     const noted = sharing?.memo && this.#hashes.get(sharing.memo)
-    const hash = typeof noted === 'object' ? await within(SHORT_WAIT, noted, context) : noted
+    const hash = typeof noted === 'object' ? await withTimeout(SHARED_CALL_TIMEOUT_MS, noted, context) : noted
     const known = hash && (this.#copies.get(coding + hash) ?? (await this.#awaitRunning(coding + hash, context)))
     const copy = known || (await this.#make(content, coding, context, sharing))
     return copy?.lendTo(recipient)
@@ -194,7 +194,7 @@ async function compress(bytes: Buffer, coding: MadeCoding, signal: AbortSignal):
     turn = thread.tryTake(1) ?? LANES.large.thread.tryTake(1) ?? (await thread.take(1, signal))
     const encoder = addAbortSignal(signal, ENCODERS[coding](bytes.length))
     for (let offset = 0; offset < bytes.length; offset += SLICE) encoder.write(bytes.subarray(offset, offset + SLICE))
-    return new CompressedCopy(joined(await collect(encoder.end())))
+    return new CompressedCopy(concatCopy(await collect(encoder.end())))
   } catch (error) {
     if (error instanceof Overloaded) return undefined
     throw error

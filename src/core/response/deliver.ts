@@ -12,7 +12,7 @@ import { cacheStatusFor } from '../http/cache-status.ts'
 import { type BodyPlan, planResponse, type Refusal, WHOLE } from '../http/plan.ts'
 import { frameParts, type Multipart } from '../http/ranges.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
-import { UNSEEN } from '../media-type/findings.ts'
+import { NOT_SNIFFED } from '../media-type/findings.ts'
 import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
 import { openBody, sendBody } from './body.ts'
 import type { Body } from './body-stream.ts'
@@ -24,7 +24,7 @@ import { mayBeSvgz, type Representation, represent, type Selection } from './rep
 import { openStream } from './streams.ts'
 
 /** For content that is replaced just as it is being opened. */
-export const RETRIES = 2
+export const MAX_REOPENS = 2
 
 /** Reaching a range of content that only reads forward costs all the bytes before it, so a connection gets few at once. */
 const slowSeeks = new ConnectionBudget('ranges', 4)
@@ -90,7 +90,7 @@ async function prepareAnswer(
   if (!type) {
     const sniffing = typeOfBytes(exchange, selection, representation)
     const optional = originOf(selection.content).seeking === 'gaps' && plan.kind !== 'whole'
-    type = await (optional ? sniffing.catch(() => typeFrom(UNSEEN, naming)) : sniffing)
+    type = await (optional ? sniffing.catch(() => typeFrom(NOT_SNIFFED, naming)) : sniffing)
     if (!exchange.scope.isOpen) exchange.scope.signal.throwIfAborted()
   }
   if (!isSeekable(content)) {

@@ -11,9 +11,9 @@
 
 import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
-import { beforeHead, hasMiddleware, LEAVE_AS_IT_IS, removeHeader, setLate } from '../fastify/raw-response.ts'
+import { beforeHead, hasMiddleware, LEAVE_AS_IT_IS, removeHeader, setHeaderLate } from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
-import { forOneUser, grantsLifetime, privately } from '../http/cache-control.ts'
+import { forOneUser, grantsLifetime, privateWithin } from '../http/cache-control.ts'
 import { formatHttpDate } from '../http/dates.ts'
 import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
 import { withVary } from '../http/negotiation.ts'
@@ -59,7 +59,7 @@ export function addVary(reply: FastifyReply, fields: unknown): void {
   const members = String(fields)
     .split(',')
     .map((field) => field.trim())
-  setLate(reply, 'vary', members.reduce(withVary, [reply.getHeader('vary') ?? []].flat().join(', ')))
+  setHeaderLate(reply, 'vary', members.reduce(withVary, [reply.getHeader('vary') ?? []].flat().join(', ')))
 }
 
 /** Takes back what a handler or the plugin has said about the content, which an error response must not repeat. */
@@ -120,7 +120,8 @@ export function setContentHeaders(
 /** Behind a signed link or a password, not even `setHeaders` or a hook may let a shared cache keep the answer. */
 function keepPrivate(reply: FastifyReply, cacheControl: string | undefined, until: number): void {
   const current = reply.getHeader('cache-control')
-  if (current !== cacheControl) setLate(reply, 'cache-control', privately(current?.toString(), until - Date.now()))
+  if (current !== cacheControl)
+    setHeaderLate(reply, 'cache-control', privateWithin(current?.toString(), until - Date.now()))
   for (const [name, value] of Object.entries(reply.getHeaders())) {
     if (name !== 'cache-control' && grantsLifetime(name, value)) removeHeader(reply, name)
   }
@@ -133,7 +134,7 @@ function keepFromSharedCaches(reply: FastifyReply, representation: Representatio
   if (reply.request.headers.authorization === undefined && !reply.hasHeader('set-cookie')) return
   // `setHeaders` or a hook may have had the last word.
   if (reply.getHeader('cache-control') !== cacheControl) return
-  setLate(reply, 'cache-control', forOneUser(cacheControl))
+  setHeaderLate(reply, 'cache-control', forOneUser(cacheControl))
   for (const [name, value] of Object.entries(passed)) {
     if (grantsLifetime(name, value) && reply.getHeader(name) === value) removeHeader(reply, name)
   }
@@ -192,7 +193,7 @@ function applySandbox(reply: FastifyReply, mode: Settings['sandbox'], type: Reso
 function addPolicy(reply: FastifyReply, policy: string): void {
   const policies = [reply.getHeader(POLICY) ?? []].flat().map(String)
   if (policies.some((each) => each === policy || each.endsWith(`, ${policy}`))) return
-  setLate(reply, POLICY, [...policies, policy].join(', '))
+  setHeaderLate(reply, POLICY, [...policies, policy].join(', '))
 }
 
 /** Puts right, once hooks and middleware have run, what they may have made untrue. */
@@ -209,19 +210,19 @@ export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolea
     if (reply.getHeader('content-encoding') === LEAVE_AS_IT_IS) removeHeader(reply, 'content-encoding')
     // Middleware decides later still, and goes by this directive.
     if (isPlainRange && hasMiddleware(reply)) {
-      setLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
+      setHeaderLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }
     applySafeguards()
     addVary(reply, vary)
     // The HEAD route that Fastify adds to a GET route says that the length is 0.
-    if (request.method === 'HEAD') setLate(reply, 'content-length', length)
+    if (request.method === 'HEAD') setHeaderLate(reply, 'content-length', length)
     // Ranges are served from the plain bytes, so nothing may invite a client to resume compressed ones.
     if (reply.getHeader('content-encoding') !== encoding) {
       for (const name of ['accept-ranges', 'last-modified', 'repr-digest']) removeHeader(reply, name)
-      if (etag) setLate(reply, 'etag', weaken(String(etag)))
+      if (etag) setHeaderLate(reply, 'etag', weaken(String(etag)))
     }
     // Nor may a 304 give the strong tag to a client that holds the compressed bytes under the weak one.
     const held = statusCode === 304 ? parseTagList(request.headers['if-none-match'] ?? '') : []
-    if (etag && held.length > 0 && held.every(isWeak)) setLate(reply, 'etag', weaken(String(etag)))
+    if (etag && held.length > 0 && held.every(isWeak)) setHeaderLate(reply, 'etag', weaken(String(etag)))
   })
 }

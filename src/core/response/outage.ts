@@ -2,7 +2,7 @@
 // its precompressed copy and a fallback. Once the origin has failed for one of them, the others are looked for only in
 // what the cache holds, so that the request waits for one timeout and not for each. The cache's own part, which is
 // to serve stale entries, is in stores/cached/view.ts.
-import { within } from '../../util/waiting.ts'
+import { withTimeout } from '../../util/waiting.ts'
 import { isPromise } from '../content/bytes.ts'
 import { originOf } from '../content/description.ts'
 import { classifyError, markFromCache } from '../content/failures.ts'
@@ -65,6 +65,6 @@ export class OutageWatch {
     if (!cacheStatus) return find(this)
     const watch = this.fork()
     if (parseCacheStatus(cacheStatus).detail === 'stale-if-error') watch.#failure ??= { error: undefined }
-    return within(EXTRA_TIMEOUT_MS, find(watch))
+    return withTimeout(EXTRA_TIMEOUT_MS, find(watch))
   }
 }

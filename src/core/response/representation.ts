@@ -7,7 +7,7 @@ import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
 import type { AnyContent, Content, Memo, Origin } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
-import { formatLifetime, grantsLifetime, privately } from '../http/cache-control.ts'
+import { formatLifetime, grantsLifetime, privateWithin } from '../http/cache-control.ts'
 import { parseHttpDate, toLastModified } from '../http/dates.ts'
 import { type DispositionKind, formatDisposition, parseDisposition } from '../http/disposition.ts'
 import { toEntityTag, variantTag } from '../http/entity-tags.ts'
@@ -98,7 +98,7 @@ function describeStored(selection: Selection, stated: Statement, status: number)
   const naming = namingOf(selection, stated)
   const written = writtenCacheControl(selection, stated.lifetime)
   const granted = headerValue('cacheControl', written ?? defaultCacheControl(selection, stated.lifetime, status))
-  const cacheControl = privateUntil ? privately(granted, privateUntil - Date.now()) : granted
+  const cacheControl = privateUntil ? privateWithin(granted, privateUntil - Date.now()) : granted
   return {
     content: sent,
     size: selection.ignoresRanges ? undefined : sent.size,

@@ -1,6 +1,6 @@
 // Owns what is opened for one response, and releases it when the response is over, however that comes about.
 import type { FastifyBaseLogger, FastifyReply } from 'fastify'
-import { NOT_WANTED } from '../../util/waiting.ts'
+import { ABORT_REASON } from '../../util/waiting.ts'
 import { isPromise } from '../content/bytes.ts'
 import type { AnyContent, ReadContext } from '../content/types.ts'
 import { onceClosed } from '../fastify/raw-response.ts'
@@ -39,7 +39,7 @@ export class ResponseScope {
 
   get signal(): AbortSignal {
     this.#controller ??= new AbortController()
-    if (!this.isOpen && !this.#isDrained) this.#controller.abort(NOT_WANTED)
+    if (!this.isOpen && !this.#isDrained) this.#controller.abort(ABORT_REASON)
     return this.#controller.signal
   }
 
@@ -74,7 +74,7 @@ export class ResponseScope {
   close(): void {
     const cleanUps = this.#cleanUps ?? []
     this.#cleanUps = undefined
-    if (!this.#isDrained) this.#controller?.abort(NOT_WANTED)
+    if (!this.#isDrained) this.#controller?.abort(ABORT_REASON)
     for (let cleanUp = cleanUps.pop(); cleanUp; cleanUp = cleanUps.pop()) runCleanUp(this.#log, cleanUp)
   }
 }

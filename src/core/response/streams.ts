@@ -5,7 +5,7 @@ import { Lookahead } from '../content/sources.ts'
 import type { StreamContent } from '../content/types.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
 import { typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
-import { SNIFF_WINDOW, sniffStream } from '../media-type/sniff.ts'
+import { SNIFF_WINDOW_BYTES, sniffStream } from '../media-type/sniff.ts'
 import type { Body } from './body-stream.ts'
 import type { Exchange } from './exchange.ts'
 import type { Representation, Selection } from './representation.ts'
@@ -44,7 +44,7 @@ export async function openStream(
     const deadline = performance.now() + maxWaitMs(selection)
     // However late the first chunk is, a failure before it is still an ordinary error.
     await ahead.readPast(0)
-    const limit = wantsBody ? holdBack : Math.min(holdBack, SNIFF_WINDOW)
+    const limit = wantsBody ? holdBack : Math.min(holdBack, SNIFF_WINDOW_BYTES)
     const stoppedBy = await ahead.readPast(limit, Math.max(deadline - performance.now(), MIN_WAIT_MS))
     isLive ||= stoppedBy === 'time'
   }

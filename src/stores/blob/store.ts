@@ -1,7 +1,7 @@
 import { resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { isDate } from 'node:util/types'
-import { compareNames, identified } from '../../core/content/keys.ts'
+import { compareNames, withId } from '../../core/content/keys.ts'
 import type { Content, OpenContext, Store } from '../../core/content/types.ts'
 import {
   aBoolean,
@@ -73,7 +73,7 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
   const reader = new BlobReader(layout, withDefaultLimits(options))
   const listing = new BlobListing(layout)
   const folders = new DurableFolders()
-  return identified<BlobStore>(`blobs:${root}`, {
+  return withId<BlobStore>(`blobs:${root}`, {
     async put(key, body, metadata) {
       const stream = body instanceof Readable ? body : undefined
       // A stream that fails before it is read would otherwise end the process; reading it throws the same error.

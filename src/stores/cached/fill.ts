@@ -1,8 +1,8 @@
 import { EMPTY, readSpan } from '../../core/content/bytes.ts'
 import { seeksSlowly } from '../../core/content/description.ts'
 import type { Awaitable, Content, Span } from '../../core/content/types.ts'
-import { SHORT_WAIT } from '../../util/single-flight.ts'
-import { ignore, NOT_WANTED, within } from '../../util/waiting.ts'
+import { SHARED_CALL_TIMEOUT_MS } from '../../util/single-flight.ts'
+import { ABORT_REASON, ignore, withTimeout } from '../../util/waiting.ts'
 import type { Entry, Memory } from './memory.ts'
 import { BLOCK_SIZE, blocksOf, type Run, spanOf, WORTH_PASSING, withRun } from './scheduler.ts'
 
@@ -81,7 +81,7 @@ export class Fill {
     const pulling = this.pull()
     for (let seen = -1; seen !== this.#received; ) {
       seen = this.#received
-      const block = await within(SHORT_WAIT, pulling)
+      const block = await withTimeout(SHARED_CALL_TIMEOUT_MS, pulling)
       if (block) return block
     }
     this.#stalled = true
@@ -132,7 +132,7 @@ export class Fill {
     if (!fills?.delete(this)) return
     if (fills.size === 0) fillsByEntry.delete(this.#entry)
     this.#memory.fills--
-    this.#controller.abort(NOT_WANTED)
+    this.#controller.abort(ABORT_REASON)
     this.#blocks.return().catch(ignore)
     this.#entry.onDisk?.release()
     closeQuietly(this.#content)

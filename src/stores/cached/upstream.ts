@@ -4,9 +4,9 @@ import {
   hasStrongValidator,
   isSameVersion,
   isSeekable,
+  MAX_VERSION_ATTEMPTS,
   metadataOf,
   originOf,
-  TRIES_FOR_A_VERSION,
   withOrigin,
 } from '../../core/content/description.ts'
 import { classifyError } from '../../core/content/failures.ts'
@@ -139,7 +139,7 @@ export class Upstream {
     const noteOriginStatus = (status: number): void => {
       entry.fetchStatus = status
     }
-    for (let tries = 0; tries < TRIES_FOR_A_VERSION; tries++) {
+    for (let tries = 0; tries < MAX_VERSION_ATTEMPTS; tries++) {
       const content = await this.#open(query, entry, { signal, hint: span, noteOriginStatus })
       if (content && isSeekable(content) && isVersionOf(entry, content)) return content
       closeQuietly(content)

@@ -4,12 +4,12 @@
 
 import { isSeekable, metadataOf, originOf, withOrigin } from '../../core/content/description.ts'
 import { classifyError, markFromCache } from '../../core/content/failures.ts'
-import { foundFolder, isHidden } from '../../core/content/keys.ts'
+import { folderMarker, isHidden } from '../../core/content/keys.ts'
 import type { AnyContent, Awaitable, Description, OpenContext, Store } from '../../core/content/types.ts'
 import { type CacheStatus, formatCacheStatus } from '../../core/http/cache-status.ts'
 import { Budget } from '../../util/budget.ts'
-import { type Share, SharedCalls } from '../../util/single-flight.ts'
-import { type Abortable, NOT_WANTED, nextTurn, onAbort } from '../../util/waiting.ts'
+import { type Share, SingleFlight } from '../../util/single-flight.ts'
+import { ABORT_REASON, type Abortable, nextTurn, onAbort } from '../../util/waiting.ts'
 import { type KeySelection, selects } from './disk/layout.ts'
 import { type Catalog, idOf, type Known, keyOf } from './engine.ts'
 import type { Freshness } from './freshness.ts'
@@ -34,7 +34,7 @@ export class CacheView {
   readonly #catalog: Catalog
   readonly #upstream: Upstream
   /** The questions to the store, by a number and the id. The number is 0 for those that are shared. */
-  readonly #questions = new SharedCalls<Lookup>({ release: releaseLookup, holdsForLate })
+  readonly #questions = new SingleFlight<Lookup>({ release: releaseLookup, holdsForLate })
   #unsharedQuestions = 0
   readonly #refreshing = new Map<string, AbortController>()
 
@@ -69,7 +69,7 @@ export class CacheView {
   }
 
   close(): Promise<void> {
-    for (const controller of this.#refreshing.values()) controller.abort(NOT_WANTED)
+    for (const controller of this.#refreshing.values()) controller.abort(ABORT_REASON)
     return this.#catalog.close()
   }
 
@@ -99,7 +99,7 @@ export class CacheView {
       if (stale instanceof Entry) stale.failing = true
       // The question goes on for this caller, and so is not given up with the request.
       this.#refresh(query)
-      waiting.abort(NOT_WANTED)
+      waiting.abort(ABORT_REASON)
     }
     const timer = setTimeout(giveUp, stale instanceof Entry && stale.failing ? PATIENCE.inOutage : PATIENCE.usual)
     try {
@@ -197,7 +197,7 @@ export class CacheView {
   #serve(query: Query, known: Known, serving: Serving): Served {
     if (known instanceof Entry) return cachedContent(this.#upstream, query, known, serving)
     query.context.noteCacheStatus?.(formatCacheStatus(serving.cacheStatus))
-    return known.folder && foundFolder(known.folder, query.context)
+    return known.folder && folderMarker(known.folder, query.context)
   }
 }
 

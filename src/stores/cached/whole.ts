@@ -1,12 +1,12 @@
 // Reads an object in one piece, for the cache to keep. That is the only way to keep one that has no strong validator or
 // no length. An object that turns out to be too large or too slow is passed on with nothing lost.
 
-import { joined, readBytes } from '../../core/content/bytes.ts'
+import { concatCopy, readBytes } from '../../core/content/bytes.ts'
 import { isSeekable, metadataOf, originOf, withOrigin } from '../../core/content/description.ts'
 import { Lookahead } from '../../core/content/sources.ts'
 import type { AnyContent, StreamContent } from '../../core/content/types.ts'
 import { Budget, type Lease } from '../../util/budget.ts'
-import { NOT_WANTED, onAbort } from '../../util/waiting.ts'
+import { ABORT_REASON, onAbort } from '../../util/waiting.ts'
 import { closeQuietly } from './fill.ts'
 
 /** How long an answer of unknown length is read to see whether it is small. Its client is waiting meanwhile. */
@@ -28,7 +28,7 @@ export async function readWhole(content: AnyContent, limit: number, signal: Abor
     if (!Array.isArray(chunks)) return chunks
     lease.release()
     closeQuietly(content)
-    return joined(chunks)
+    return concatCopy(chunks)
   } catch (error) {
     lease.release()
     closeQuietly(content)
@@ -62,7 +62,7 @@ async function readIfShort(
     },
     close() {
       lease.release()
-      reading.abort(NOT_WANTED)
+      reading.abort(ABORT_REASON)
       return content.close?.()
     },
   }

@@ -3,7 +3,7 @@ import type { BigIntStats } from 'node:fs'
 import { opendir } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { LRUCache } from 'lru-cache'
-import { compareNames, firstPast, sortByName } from '../../core/content/keys.ts'
+import { compareNames, firstIndexWhere, sortByName } from '../../core/content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../core/content/types.ts'
 import { Budget, type Lease } from '../../util/budget.ts'
 import { loadAhead, nextTurn } from '../../util/waiting.ts'
@@ -58,7 +58,7 @@ export class FolderListings {
     for (let cursor = after; ; start = cursor) {
       const from = start
       const names = await this.#scans.of(`${path}\0${from}`, path, (wanted) => readNames(path, from, wanted), signal)
-      const first = firstPast(names, (name) => compareNames(name, cursor) > 0)
+      const first = firstIndexWhere(names, (name) => compareNames(name, cursor) > 0)
       for await (const entry of loadAhead(rest(names, first), STATS_AT_ONCE, load, signal)) {
         if (entry && compareNames(entry.name, after) > 0) yield entry
         if (++count % STATS_PER_TURN === 0) await nextTurn()

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { foundFolder, identified, isHidden, notFound } from '../../core/content/keys.ts'
+import { folderMarker, isHidden, logNotFound, withId } from '../../core/content/keys.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, Store, StoreContext } from '../../core/content/types.ts'
 import { Forbidden } from '../../core/errors.ts'
 import { InvalidOption } from '../../util/errors.ts'
@@ -65,17 +65,19 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
   const followsLink = async (path: string): Promise<boolean> =>
     !confinement || (await confinement.placeOf(path)) !== undefined
 
-  return identified<DirectoryStore>(pathToFileURL(folder).href, {
+  return withId<DirectoryStore>(pathToFileURL(folder).href, {
     async open(key, context) {
-      if (context?.encodedSlash) return notFound(key, 'a slash in it is written as %2F', context)
-      if (!isPath(key)) return notFound(key, whyNoPath(key), context)
+      if (context?.encodedSlash) return logNotFound(key, 'a slash in it is written as %2F', context)
+      if (!isPath(key)) return logNotFound(key, whyNoPath(key), context)
       if (isHidden(key) && dotfilesFor(context) === 'deny') throw new Forbidden()
-      if (isHidden(key) && dotfilesFor(context) !== 'allow') return notFound(key, 'it is hidden', context)
+      if (isHidden(key) && dotfilesFor(context) !== 'allow') return logNotFound(key, 'it is hidden', context)
       const found = await files.open(base + key, context?.reopens === true)
       if (typeof found !== 'string') return found
       // A short name, such as GIT~1, must not even give away that a hidden folder is there.
       const miss = found === 'folder' && key.includes('~') && !(await spelling.isRight(key)) ? 'misspelled' : found
-      return (miss === 'folder' ? foundFolder('plain', context) : undefined) ?? notFound(key, REASONS[miss], context)
+      return (
+        (miss === 'folder' ? folderMarker('plain', context) : undefined) ?? logNotFound(key, REASONS[miss], context)
+      )
     },
     async browse(key, context) {
       if (context?.encodedSlash) return undefined

@@ -1,7 +1,7 @@
 import { isPromise } from '../../core/content/bytes.ts'
 import type { Awaitable } from '../../core/content/types.ts'
 import { pathOf } from '../../core/http/url.ts'
-import { type Abortable, within } from '../../util/waiting.ts'
+import { type Abortable, withTimeout } from '../../util/waiting.ts'
 import { Connections } from './connections.ts'
 import { DEFAULT_TIMEOUT, type OriginOptions } from './options.ts'
 import {
@@ -102,7 +102,7 @@ export class OriginClient {
       const delay = retryDelay(answer, failures + 1, retries)
       if (delay !== undefined && performance.now() + delay < deadline) {
         failures++
-        if (delay > 0) await within(delay, undefined, abortable)
+        if (delay > 0) await withTimeout(delay, undefined, abortable)
       } else if (!corrected.includes(answer.code) && endpoint.correct?.(answer, url.origin)) {
         corrected.push(answer.code)
         url = { origin: endpoint.origin, path }

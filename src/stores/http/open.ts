@@ -1,9 +1,9 @@
 import { hasStrongValidator, Memos, metadataOf, withOrigin } from '../../core/content/description.ts'
-import { foundFolder } from '../../core/content/keys.ts'
+import { folderMarker } from '../../core/content/keys.ts'
 import type { AnyContent, Content, OpenContext, Read, ReadHint, StreamContent } from '../../core/content/types.ts'
 import { formatHttpDate } from '../../core/http/dates.ts'
 import { formatRange } from '../../core/http/ranges.ts'
-import { SNIFF_WINDOW } from '../../core/media-type/sniff.ts'
+import { SNIFF_WINDOW_BYTES } from '../../core/media-type/sniff.ts'
 import { nextTurn } from '../../util/waiting.ts'
 import { type Endpoint, OriginClient, type RequestHeaders } from './client.ts'
 import { describe, extentOf, type HeaderFilter, headerFilter, type RemoteDescription, refresh } from './description.ts'
@@ -16,7 +16,7 @@ import { originFailure, type StatusListener, type Transfer } from './transfer.ts
 const CHEAP_TO_REWIND = 8 * 1024 * 1024
 /** How s3fs, Hadoop and other tools mark a folder in a bucket. */
 const FOLDER_TYPE = /^(application\/x-directory|httpd\/unix-directory) *(;|$)/i
-const PROBE: ReadHint = { offset: 0, length: SNIFF_WINDOW }
+const PROBE: ReadHint = { offset: 0, length: SNIFF_WINDOW_BYTES }
 
 export interface Remote {
   client: OriginClient
@@ -37,7 +37,7 @@ export async function openObject(
   const { hint = { offset: 0 }, cached } = context
   const wanted = hint.length === 0 ? PROBE : hint
   let transfer = await remote.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context)
-  if (transfer === 'folder') return foundFolder('redirect', context)
+  if (transfer === 'folder') return folderMarker('redirect', context)
   if (!transfer) return undefined
   if (cached && transfer.status === 304) {
     transfer.close()
@@ -53,11 +53,11 @@ export async function openObject(
   if (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*'))) {
     transfer.close()
     transfer = await remote.client.get(path, {}, context)
-    if (typeof transfer !== 'object') return transfer && foundFolder('redirect', context)
+    if (typeof transfer !== 'object') return transfer && folderMarker('redirect', context)
   }
   if (FOLDER_TYPE.test(transfer.header('content-type') ?? '')) {
     transfer.close()
-    return foundFolder('redirect', context)
+    return folderMarker('redirect', context)
   }
   await nextTurn()
 

@@ -1,9 +1,9 @@
 import { BufferList, collect, EMPTY } from '../../core/content/bytes.ts'
 import type { Awaitable, Bytes, ReadContext } from '../../core/content/types.ts'
-import { SNIFF_WINDOW } from '../../core/media-type/sniff.ts'
+import { SNIFF_WINDOW_BYTES } from '../../core/media-type/sniff.ts'
 import { codeOf } from '../../util/errors.ts'
-import { within } from '../../util/waiting.ts'
-import { PART, type PartSource, readInParts } from '../shared/window.ts'
+import { withTimeout } from '../../util/waiting.ts'
+import { PART_BYTES, type PartSource, readInParts } from '../shared/window.ts'
 import type { Cursor, RemoteVersion } from './remote-version.ts'
 import { backoff } from './retries.ts'
 import { originFailure } from './transfer.ts'
@@ -15,7 +15,7 @@ const MOST_REWINDS = 16
 /** Passing over this much of an open transfer costs less than a new request. */
 const WORTH_SKIPPING = 256 * 1024
 /** A shorter read would be over before a second connection had helped. */
-const WORTH_SPLITTING = 2.5 * PART
+const WORTH_SPLITTING = 2.5 * PART_BYTES
 /** A read up to this size is gathered, so that it can go out in one write or fail cleanly. */
 const GATHERED = 128 * 1024
 /** All that is fetched before the ranges of a request are known: a probe, or a cache's first block. */
@@ -42,7 +42,7 @@ export class RemoteObject {
   constructor(version: RemoteVersion, first?: Cursor, extra = false) {
     this.#extra = extra
     this.#version = version
-    this.#head = new Head(version.pinned ? SNIFF_WINDOW : UNPINNED_HEAD)
+    this.#head = new Head(version.pinned ? SNIFF_WINDOW_BYTES : UNPINNED_HEAD)
     this.#parked = first
     if (first) first.transfer.resumable = this.#seeksCheaply()
   }
@@ -117,7 +117,7 @@ export class RemoteObject {
         // The transfer was cut or given up, or held less than was asked.
         this.#drop(cursor)
         cursor = undefined
-        if (this.#resumes > 1) await within(backoff(this.#resumes - 1), undefined, signal)
+        if (this.#resumes > 1) await withTimeout(backoff(this.#resumes - 1), undefined, signal)
         cursor = await this.#cursorAt(position, end, signal)
       }
     } finally {

@@ -1,4 +1,9 @@
-import { hasStrongValidator, hasValidator, isSameVersion, TRIES_FOR_A_VERSION } from '../../core/content/description.ts'
+import {
+  hasStrongValidator,
+  hasValidator,
+  isSameVersion,
+  MAX_VERSION_ATTEMPTS,
+} from '../../core/content/description.ts'
 import type { Span } from '../../core/content/types.ts'
 import { OriginChanged } from '../../core/errors.ts'
 import { formatHttpDate } from '../../core/http/dates.ts'
@@ -44,7 +49,7 @@ export class RemoteVersion {
       }
       transfer?.close()
       const mayBeReplica = transfer?.status === 412 || extent?.size === size
-      if (mayBeReplica && !extra && tries < TRIES_FOR_A_VERSION) continue
+      if (mayBeReplica && !extra && tries < MAX_VERSION_ATTEMPTS) continue
       throw this.changed(extent ? 'its size or validators differ' : `the origin answered ${transfer?.status ?? 404}`)
     }
   }

@@ -1,5 +1,5 @@
 import { unescape as percentDecode } from 'node:querystring'
-import { identified } from '../../core/content/keys.ts'
+import { withId } from '../../core/content/keys.ts'
 import type { AnyContent, OpenContext, Store } from '../../core/content/types.ts'
 import { aBoolean, checkOption, checkOptions, type Rules } from '../../util/option-rules.ts'
 import { openObject, remoteOf } from './open.ts'
@@ -29,7 +29,7 @@ export function httpStore(baseUrl: string | URL, options: HttpStoreOptions = {})
   const headers = { ...basicAuthorization(url), ...options.headers }
   const { forwardQuery, folderPages, passHeaders = [] } = options
   const remote = remoteOf({ origin: url.origin }, { ...options, headers })
-  return identified<RemoteStore>(originId(url.origin + base, headers, url.search, ...passHeaders), {
+  return withId<RemoteStore>(originId(url.origin + base, headers, url.search, ...passHeaders), {
     async open(key, context) {
       const isFolder = folderPages && (key === '' || String(key).endsWith('/'))
       // Under a base of "/", a leading slash would make the path look like another host's URL.

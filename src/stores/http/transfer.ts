@@ -2,7 +2,7 @@ import { channel } from 'node:diagnostics_channel'
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Dispatcher } from 'undici'
 import { OriginFailed, OriginTimeout } from '../../core/errors.ts'
-import { type Abortable, within } from '../../util/waiting.ts'
+import { type Abortable, withTimeout } from '../../util/waiting.ts'
 import type { ConnectionHolder, Connections } from './connections.ts'
 
 /** The origin is paused while more than this waits to be read. */
@@ -243,7 +243,7 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
       const wake = (): void => resolve(true)
       this.#wake = wake
     })
-    if (await within(delay, woken, abortable)) return
+    if (await withTimeout(delay, woken, abortable)) return
     this.#failed = true
     throw new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${timeout} ms`) })
   }

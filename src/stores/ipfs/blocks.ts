@@ -2,11 +2,11 @@
 
 import { createHash } from 'node:crypto'
 import type { CID } from 'multiformats/cid'
-import { joined } from '../../core/content/bytes.ts'
+import { concatCopy } from '../../core/content/bytes.ts'
 import { classifyError } from '../../core/content/failures.ts'
 import type { Awaitable, StoreLog } from '../../core/content/types.ts'
 import { toError } from '../../util/errors.ts'
-import { NOT_WANTED, within } from '../../util/waiting.ts'
+import { ABORT_REASON, withTimeout } from '../../util/waiting.ts'
 import { BufferPool } from '../shared/buffers.ts'
 import { BlockRefused, BlockTimeout, BlockUnavailable, OverLimit, Unsupported } from './errors.ts'
 import type { Blockstore } from './options.ts'
@@ -66,7 +66,7 @@ export async function getBlock(blocks: Blocks, cid: CID, signal: AbortSignal): P
   const { code, digest } = cid.multihash
   if (code === IDENTITY) {
     if (digest.length > LARGEST_INLINE_BLOCK) throw new OverLimit('An identity CID', `${LARGEST_INLINE_BLOCK} bytes`)
-    return joined([digest])
+    return concatCopy([digest])
   }
   if (isVerifiable(cid)) return blocks.get(cid, signal)
   throw new Unsupported('A CID', `has a ${digest.length}-byte digest of the hash 0x${code.toString(16)}`)
@@ -95,7 +95,7 @@ export async function gather(cid: CID, chunks: Iterable<Uint8Array> | AsyncItera
     checkSize(cid, size)
     parts.push(chunk)
   }
-  return verify(cid, joined(parts))
+  return verify(cid, concatCopy(parts))
 }
 
 /** Gives up on `get` when the time is over or nobody waits, whether or not it heeds its signal. */
@@ -107,11 +107,11 @@ export async function withDeadline(
 ): Promise<Buffer> {
   const attempt = new AbortController()
   try {
-    const block = await within(timeout, get(attempt.signal), signal)
+    const block = await withTimeout(timeout, get(attempt.signal), signal)
     if (block) return block
     throw new BlockTimeout(String(cid))
   } catch (error) {
-    attempt.abort(NOT_WANTED)
+    attempt.abort(ABORT_REASON)
     throw error
   }
 }

@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache'
 import type { CID } from 'multiformats/cid'
 import { toBuffer } from '../../core/content/bytes.ts'
 import type { Chunks, Span } from '../../core/content/types.ts'
-import { SharedCalls } from '../../util/single-flight.ts'
+import { SingleFlight } from '../../util/single-flight.ts'
 import { loadAhead, nextTurn } from '../../util/waiting.ts'
 import { ReadWindow } from '../shared/window.ts'
 import { type Blocks, getBlock, isVerifiable, LARGEST_BLOCK, LeafBuffers } from './blocks.ts'
@@ -19,7 +19,7 @@ const SHARE_OF_ONE_READ = 1 / 2
 /** The verified nodes of a store, and the loads that are under way. Failures are not kept. */
 export class NodeCache {
   readonly nodes: LRUCache<string, UnixFsNode>
-  readonly loads = new SharedCalls<UnixFsNode>()
+  readonly loads = new SingleFlight<UnixFsNode>()
 
   constructor(size: number) {
     this.nodes = new LRUCache({ maxSize: Math.max(size, 1), sizeCalculation: ({ weight }) => weight })

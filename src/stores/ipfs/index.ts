@@ -2,7 +2,7 @@
 
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
-import { identified } from '../../core/content/keys.ts'
+import { withId } from '../../core/content/keys.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, Store } from '../../core/content/types.ts'
 import { parseWeights } from '../../core/http/negotiation.ts'
 import { InvalidOption } from '../../util/errors.ts'
@@ -33,7 +33,7 @@ export function ipfsStore(options: IpfsStoreOptions): IpfsStore {
     loading ??= import('./store.ts').then(({ UnixFsStore }) => new UnixFsStore(options, cars))
     return loading
   }
-  return identified<IpfsStore>(idOf(options, cars), {
+  return withId<IpfsStore>(idOf(options, cars), {
     open: async (key, context) => (await load()).open(key, context),
     browse: async (folder, context) => (await load()).browse(folder, context),
     variantOf: formatOf,

@@ -1,7 +1,7 @@
 import { bases } from 'multiformats/basics'
 import { CID, type MultibaseDecoder } from 'multiformats/cid'
 import { withOrigin } from '../../core/content/description.ts'
-import { foundFolder, notFound } from '../../core/content/keys.ts'
+import { folderMarker, logNotFound } from '../../core/content/keys.ts'
 import { bufferContent } from '../../core/content/sources.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, StoreContext } from '../../core/content/types.ts'
 import { InvalidOption } from '../../util/errors.ts'
@@ -62,7 +62,7 @@ export class UnixFsStore {
       })
     }
     const node = await dag.load(cid, context.signal)
-    if (node.kind === 'folder') return foundFolder('plain', context)
+    if (node.kind === 'folder') return folderMarker('plain', context)
     const content: Content = {
       size: node.size,
       name,
@@ -93,7 +93,7 @@ export class UnixFsStore {
     if (!path) return undefined
     const blocks = await this.#source.open(context.log)
     const start = path.cid ?? this.#root ?? onlyRoot(blocks.roots)
-    if (!start) return notFound(key, 'the store has no root, so a key must start with ipfs/<cid>', context)
+    if (!start) return logNotFound(key, 'the store has no root, so a key must start with ipfs/<cid>', context)
 
     const dag = new Dag(blocks, this.#cache)
     const cid = await follow(dag, start, path.names, context.signal)

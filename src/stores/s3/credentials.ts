@@ -1,7 +1,7 @@
 import type { Awaitable } from '../../core/content/types.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import { aText, isRecord } from '../../util/option-rules.ts'
-import { ignore, within } from '../../util/waiting.ts'
+import { ignore, withTimeout } from '../../util/waiting.ts'
 
 export interface S3Credentials {
   accessKeyId: string
@@ -67,7 +67,7 @@ export class Renewing implements CredentialSource {
     if (!this.#renewal || Date.now() - this.#renewal.startedAt >= this.#patience) this.#renewal = this.#renew()
     const renewal = this.#renewal
     if (!current || (left !== undefined && left <= 0)) return renewal.result
-    renewal.orCurrent ??= within(Math.min(BRIEF_WAIT, this.#patience / 2), renewal.result.catch(ignore)).then(
+    renewal.orCurrent ??= withTimeout(Math.min(BRIEF_WAIT, this.#patience / 2), renewal.result.catch(ignore)).then(
       (renewed) => renewed ?? current,
     )
     return renewal.orCurrent

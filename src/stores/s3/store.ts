@@ -1,4 +1,4 @@
-import { identified } from '../../core/content/keys.ts'
+import { withId } from '../../core/content/keys.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import {
   aBoolean,
@@ -142,7 +142,7 @@ function bucketStore(options: S3StoreOptions): RemoteStore {
     tenantOf(credentials),
     ...(options.passHeaders ?? []),
   )
-  return identified<RemoteStore>(id, {
+  return withId<RemoteStore>(id, {
     async open(key, context) {
       const query = context?.versionId ? `?versionId=${encodePath(context.versionId).replaceAll('/', '%2F')}` : ''
       return isKey(key) ? openObject(remote, base + encodePath(prefix + key) + query, context) : undefined

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { SharedCalls } from '../../util/single-flight.ts'
+import { SingleFlight } from '../../util/single-flight.ts'
 import { FileVersion } from './file-version.ts'
 import { statPath } from './open-file.ts'
 
@@ -15,7 +15,7 @@ interface Scan<Entry> {
 
 /** What was read from folders, for as long as they are unchanged. */
 export class Scans<Entry> {
-  readonly #running = new SharedCalls<Scan<Entry>>({ patient: true })
+  readonly #running = new SingleFlight<Scan<Entry>>({ patient: true })
   readonly #finished = new LRUCache<string, Scan<Entry>>({
     maxSize: MOST_KEPT + 4096,
     ttl: LIFETIME,

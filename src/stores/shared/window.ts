@@ -3,14 +3,14 @@
 // A read starts on one connection. After each stretch the window compares how long the origin took with how long the
 // client took, and widens until the client would be the slower one. An origin that is near, a client that is slow and a
 // processor that is busy all keep it at one.
-import { MAX_READ_BYTES } from '../../core/content/parts.ts'
+import { MAX_SHARED_READ_BYTES } from '../../core/content/parts.ts'
 import type { Span } from '../../core/content/types.ts'
-import { NOT_WANTED, onAbort } from '../../util/waiting.ts'
+import { ABORT_REASON, onAbort } from '../../util/waiting.ts'
 
 /** The size of a part, and of the stretch after which the pace is judged. */
-export const PART = MAX_READ_BYTES
+export const PART_BYTES = MAX_SHARED_READ_BYTES
 /** What all the windows of a process may hold together. */
-const BUDGET = 32 * PART
+const BUDGET = 32 * PART_BYTES
 /** An origin that leaves the processor idle for fewer milliseconds in a stretch is as fast as we are. */
 const NEAR = 10
 const GROWTH = 3
@@ -63,7 +63,7 @@ export class ReadWindow {
     stretch.bytes += bytes
     this.#askedAt = undefined
     this.#stallTimer?.refresh()
-    if (stretch.bytes < PART) return
+    if (stretch.bytes < PART_BYTES) return
     const { least, partSize } = this.#limits
     this.#stretch = newStretch()
     const isNear = Math.min(stretch.waited, this.#stretch.idle - stretch.idle) < NEAR
@@ -132,7 +132,10 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
     failed = true
     dropParts()
   }
-  const window = new ReadWindow({ least: 1, most: () => (failed ? 1 : source.parallel()), partSize: PART }, dropParts)
+  const window = new ReadWindow(
+    { least: 1, most: () => (failed ? 1 : source.parallel()), partSize: PART_BYTES },
+    dropParts,
+  )
   const stopListening = onAbort(signal, fail)
   let ordinary: AsyncGenerator<Buffer> | undefined
   try {
@@ -152,9 +155,9 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
       window.noteArrived(chunk.length)
       while (window.width > 1 && parts.length + (ordinary ? 1 : 0) < window.width && source.hasSpareConnection()) {
         // The ordinary read goes on for one more part, which gives the first extra one the time to be answered.
-        const offset = parts.at(-1)?.end ?? (ordinary ? position + PART : position)
+        const offset = parts.at(-1)?.end ?? (ordinary ? position + PART_BYTES : position)
         if (offset >= end) break
-        parts.push(new Prefetch(source, { offset, length: Math.min(PART, end - offset) }, fail))
+        parts.push(new Prefetch(source, { offset, length: Math.min(PART_BYTES, end - offset) }, fail))
       }
       window.held = parts.length
       yield chunk
@@ -201,7 +204,7 @@ class Prefetch {
   }
 
   abort(): void {
-    this.#controller.abort(NOT_WANTED)
+    this.#controller.abort(ABORT_REASON)
     this.#chunks.length = 0
     this.#wake?.()
   }

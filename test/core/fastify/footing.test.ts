@@ -5,7 +5,7 @@ import assert from 'node:assert/strict'
 import { Readable } from 'node:stream'
 import { it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { beforeHead, setLate, writesToSocket } from '../../../src/core/fastify/raw-response.ts'
+import { beforeHead, setHeaderLate, writesToSocket } from '../../../src/core/fastify/raw-response.ts'
 import {
   endSendHooksWith,
   hasSendHooks,
@@ -110,8 +110,8 @@ for (const http2 of [false, true]) {
     for (const payload of [Buffer.from('a'), Readable.from('a'), undefined]) {
       const handler = (_, reply) => {
         beforeHead(reply, () => {
-          setLate(reply, 'x-changed', 'late')
-          setLate(reply, 'x-removed', undefined)
+          setHeaderLate(reply, 'x-changed', 'late')
+          setHeaderLate(reply, 'x-removed', undefined)
         })
         reply.headers({ 'x-changed': 'early', 'x-removed': 'early' }).send(payload)
       }

@@ -1,7 +1,7 @@
 // The entries on disk, in a folder that other processes may share.
 import { basename, dirname, join } from 'node:path'
 import { crc32 } from 'node:zlib'
-import { ignore, within } from '../../../util/waiting.ts'
+import { ignore, withTimeout } from '../../../util/waiting.ts'
 import type { StoredDescription } from '../freshness.ts'
 import { blocksOf, type Run, spanOf } from '../scheduler.ts'
 import { forEach } from './evictor.ts'
@@ -98,7 +98,7 @@ export class Disk extends Folder {
     try {
       const retired = await this.#retire(test, undefined, selection)
       if (retired.some(({ isWriting }) => isWriting))
-        throw new Error(`A write to the cache on disk has not ended within ${WRITE_TIMEOUT} ms`)
+        throw new Error(`A write to the cache on disk has not ended withTimeout ${WRITE_TIMEOUT} ms`)
       if (!deletes) return deleted
       for (const shard of shards ? [...shards].map((name) => join(this.root, name)) : await listShards(this.root)) {
         const filesByName = new Map<EntryName, string[]>()
@@ -200,7 +200,7 @@ export class DiskObject {
 
   /** Opens its segments before they are deleted, and waits for a write that would make one again. */
   async holdSegments(): Promise<void> {
-    if (this.#writing) await within(WRITE_TIMEOUT, this.#writing).catch(ignore)
+    if (this.#writing) await withTimeout(WRITE_TIMEOUT, this.#writing).catch(ignore)
     const hold = async (): Promise<void> => {
       this.retain()
       const paths = await this.#disk.unlessHanging(() => listOwnFiles(dirname(this.prefix)))

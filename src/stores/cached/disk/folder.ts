@@ -1,7 +1,7 @@
 // The files of the cache, as one process reads and writes them. Whatever fails or hangs here is only a miss, and a line
 // in the log.
 import type { StoreLog } from '../../../core/content/types.ts'
-import { ignore, within } from '../../../util/waiting.ts'
+import { ignore, withTimeout } from '../../../util/waiting.ts'
 import { Descriptors } from '../../shared/descriptors.ts'
 import type { LocalDisk } from '../../shared/local-disk.ts'
 import { OpenFile } from '../../shared/open-file.ts'
@@ -89,7 +89,7 @@ export class Folder {
   ): Promise<Result | undefined> {
     if (this.#hangingReads > 0) return undefined
     const reading = read().then((result) => ({ result }))
-    const inTime = await within(READ_TIMEOUT, reading).catch((error) => ({ result: this.warn(error) }))
+    const inTime = await withTimeout(READ_TIMEOUT, reading).catch((error) => ({ result: this.warn(error) }))
     if (inTime) return inTime.result
     this.warn(new Error(`A read took over ${READ_TIMEOUT} ms`))
     this.#hangingReads++
@@ -144,14 +144,14 @@ export class Folder {
 
   async close(): Promise<void> {
     const closed = Promise.all(this.#lanes).then(() => Promise.all([this.evictor.close(), this.descriptors.clear()]))
-    await within(CLOSE_TIMEOUT, closed)
+    await withTimeout(CLOSE_TIMEOUT, closed)
   }
 
   async #awaitProgress(): Promise<void> {
     const progress = new Promise<true>((resolve) => {
       this.#onProgress = () => resolve(true)
     })
-    this.#writesAreStuck = !(await within(WRITES_STUCK_AFTER, progress))
+    this.#writesAreStuck = !(await withTimeout(WRITES_STUCK_AFTER, progress))
     this.#progress = undefined
   }
 
