@@ -1,4 +1,6 @@
-// File operations that are on the disk when they resolve, or that do not mind having been done by someone else.
+// The file operations of the blob store. Some are durable, which means that the change is on the disk when they
+// resolve. The others tolerate that another process has already made the same change.
+
 import fs from 'node:fs'
 import { mkdir, open, readdir, rename, rmdir, unlink, writeFile } from 'node:fs/promises'
 import { dirname } from 'node:path'
@@ -8,7 +10,7 @@ import { codeOf } from '../../util/errors.ts'
 import { ignore } from '../../util/waiting.ts'
 import { openFilesAreLocked, retryWhileBusy } from '../shared/windows.ts'
 
-/** For `catch`: gives `undefined` for the errors with these codes. */
+/** Returns a `catch` handler that turns errors with these codes into `undefined` and rethrows all others. */
 export function except(...codes: string[]): (error: unknown) => undefined {
   return (error) => {
     if (codes.includes(codeOf(error) ?? '')) return undefined
@@ -16,59 +18,75 @@ export function except(...codes: string[]): (error: unknown) => undefined {
   }
 }
 
+/** A `catch` handler that returns `undefined` if the path does not exist. */
 export const unlessMissing = except('ENOENT', 'ENOTDIR')
 
 /**
- * The calls of a put. For a small one, handing each to the thread pool costs more than making it, so a script may have
- * them made `inline`. Syncs and streams wait for the disk, and go to the pool in any case.
+ * Makes the file system calls of a put. For a small put, handing each call to the thread pool costs more than the call
+ * itself, so a script may have them made inline, that is, synchronously on the event loop. Syncs and streamed writes
+ * wait for the disk, so they always go to the thread pool.
  */
 export class Writes {
-  readonly #inline: boolean
+  readonly #isInline: boolean
 
-  constructor(inline: boolean) {
-    this.#inline = inline
+  constructor(isInline: boolean) {
+    this.#isInline = isInline
   }
 
-  /** `false` spares a look that would find nothing. */
+  /**
+   * Returns false if `path` is known not to exist, so that the caller can skip an asynchronous read. Only inline mode
+   * checks, because the check is cheap only there.
+   */
   mayExist(path: string): boolean {
-    return !this.#inline || fs.existsSync(path)
+    return !this.#isInline || fs.existsSync(path)
   }
 
   async makeFolder(path: string): Promise<void> {
-    await (this.#inline ? fs.mkdirSync : fs.promises.mkdir)(path)
+    if (this.#isInline) fs.mkdirSync(path)
+    else await fs.promises.mkdir(path)
   }
 
   makeEmptyFile(path: string): Promise<void> {
-    return retryWhileBusy(async () => (this.#inline ? fs.writeFileSync(path, '') : writeFile(path, '')))
+    return retryWhileBusy(async () => (this.#isInline ? fs.writeFileSync(path, '') : writeFile(path, '')))
   }
 
+  /** Renames a file or folder, and retries while Windows reports it as busy. */
   rename(from: string, to: string): Promise<void> {
     return retryWhileBusy(() => this.renameOnce(from, to))
   }
 
-  /** For a target that Windows may refuse for long: a folder that exists, or a file that is being downloaded. */
+  /**
+   * Renames without retrying. Use this where Windows may refuse the target for a long time: a folder that exists, or a
+   * file that is being downloaded.
+   */
   async renameOnce(from: string, to: string): Promise<void> {
-    await (this.#inline ? fs.renameSync : fs.promises.rename)(from, to)
+    if (this.#isInline) fs.renameSync(from, to)
+    else await fs.promises.rename(from, to)
   }
 
+  /** Creates a file, writes `data` to it and syncs it. Fails if the file exists. */
   writeSynced(path: string, data: FileData): Promise<void> {
-    return openAndSync(path, 'wx', this.#inline, data)
+    return openAndSync(path, 'wx', this.#isInline, data)
   }
 
   syncFolder(path: string): Promise<void> {
-    return syncFolder(path, this.#inline)
+    return syncFolder(path, this.#isInline)
   }
 }
 
 type FileData = string | Uint8Array | AsyncIterable<Uint8Array>
 
-/** Makes the names in a folder durable. Windows cannot open a folder, and journals its names by itself. */
-export async function syncFolder(path: string, inline = false): Promise<void> {
-  if (process.platform !== 'win32') await openAndSync(path, 'r', inline).catch(except('EINVAL', 'ENOTSUP'))
+/**
+ * Syncs a folder, which makes its entries durable. This does nothing on Windows, which cannot open a folder and
+ * journals the entries by itself.
+ */
+export async function syncFolder(path: string, isInline = false): Promise<void> {
+  if (process.platform !== 'win32') await openAndSync(path, 'r', isInline).catch(except('EINVAL', 'ENOTSUP'))
 }
 
-async function openAndSync(path: string, flags: string, inline: boolean, data?: FileData): Promise<void> {
-  if (inline && !isAsyncIterable(data)) {
+/** Opens `path`, writes `data` if there is any, calls fsync and closes the file. */
+async function openAndSync(path: string, flags: string, isInline: boolean, data?: FileData): Promise<void> {
+  if (isInline && !isAsyncIterable(data)) {
     const fd = fs.openSync(path, flags)
     try {
       if (data !== undefined) fs.writeFileSync(fd, data)
@@ -86,51 +104,59 @@ async function openAndSync(path: string, flags: string, inline: boolean, data?: 
   }
 }
 
-/** Folders that are never removed, and so need to be made and synced only once. */
+/** Creates the folders that are never removed, and remembers them so that each is created and synced only once. */
 export class DurableFolders {
   readonly #ensured = new Map<string, Promise<void>>()
 
-  /** Syncs the parent even where the folder exists, since whoever has just made it may not have done so yet. */
+  /**
+   * Creates the folder and syncs its parent. The parent is synced even if the folder exists, because another process
+   * may have just created the folder and not synced it yet.
+   */
   ensure(path: string): Promise<void> {
-    const ensuring =
-      this.#ensured.get(path) ??
-      mkdir(path)
+    let ensuring = this.#ensured.get(path)
+    if (!ensuring) {
+      ensuring = mkdir(path)
         .catch(except('EEXIST'))
         .then(() => syncFolder(dirname(path)))
-    this.#ensured.set(path, ensuring)
+      this.#ensured.set(path, ensuring)
+    }
     return ensuring
   }
 
-  /** After a failure, whose cause may lie here. */
+  /**
+   * Forgets every folder. Call this after a failed put, whose cause may be a missing folder or a remembered failure.
+   */
   forget(): void {
     this.#ensured.clear()
   }
 }
 
+/** Returns the names in a folder, or an empty array if the folder does not exist. */
 export async function namesIn(folder: string): Promise<string[]> {
   return (await retryWhileBusy(() => readdir(folder)).catch(unlessMissing)) ?? []
 }
 
-/** Whether it was this call that removed the file. */
-export async function removeFile(path: string): Promise<boolean> {
+/** Removes a file. Returns true if this call removed it, and false if it was already gone. */
+export async function removeIfPresent(path: string): Promise<boolean> {
   return (await retryWhileBusy(() => unlink(path)).then(() => true, unlessMissing)) ?? false
 }
 
 /**
- * As `removeFile`, for a file that readers may have open. Windows would keep its name taken until the last of them is
- * done, so there the file is first moved to the path `trash`.
+ * Removes a file that readers may have open, and returns whether this call removed it. Windows would keep the name
+ * taken until the last reader is done, so there the file is first moved to `trashPath`.
  */
-export async function removeOpenFile(path: string, trash: string): Promise<boolean> {
-  if (!openFilesAreLocked()) return removeFile(path)
-  await mkdir(dirname(trash), { recursive: true })
-  if (!(await retryWhileBusy(() => rename(path, trash)).then(() => true, unlessMissing))) return false
-  // The file is out of the store. If it cannot be deleted now, gc will do that.
-  await unlink(trash).catch(ignore)
+export async function removeOpenFile(path: string, trashPath: string): Promise<boolean> {
+  if (!openFilesAreLocked()) return removeIfPresent(path)
+  await mkdir(dirname(trashPath), { recursive: true })
+  const wasMoved = await retryWhileBusy(() => rename(path, trashPath)).then(() => true, unlessMissing)
+  if (!wasMoved) return false
+  // The file has left the store. If it cannot be deleted now, gc will delete it later.
+  await unlink(trashPath).catch(ignore)
   return true
 }
 
-/** Whether the folder is gone; one that holds anything stays. */
+/** Removes a folder unless it holds anything. Returns true if the folder is gone, even if it was missing already. */
 export async function removeIfEmpty(folder: string): Promise<boolean> {
-  const removed = retryWhileBusy(() => rmdir(folder)).catch(unlessMissing)
-  return (await removed.then(() => true, except('ENOTEMPTY', 'EEXIST'))) ?? false
+  const removal = retryWhileBusy(() => rmdir(folder)).catch(unlessMissing)
+  return (await removal.then(() => true, except('ENOTEMPTY', 'EEXIST'))) ?? false
 }

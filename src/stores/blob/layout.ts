@@ -1,4 +1,5 @@
-// Where things lie in a store of format 1. docs/blob-store.md explains the format.
+// The paths of the files in a blob store of format version 1, and the marker file that identifies a folder as such a
+// store. docs/blob-store.md explains the format.
 
 import { createHash, randomUUID } from 'node:crypto'
 import fs from 'node:fs'
@@ -8,23 +9,29 @@ import { codeOf } from '../../util/errors.ts'
 import { namesIn, type Writes } from './disk.ts'
 
 export const SHA256 = /^[\da-f]{64}$/
+/** Starts the name of each entry in tmp/ that is waiting to be deleted. */
 export const TRASH_PREFIX = 'doomed-'
 
+/** Returns 16 random hex digits. */
 export function randomId(): string {
   return randomUUID().replaceAll('-', '').slice(-16)
 }
 
-/** A key never becomes a path, so neither its characters nor its letter case can matter to the file system. */
+/**
+ * Returns the hash that names a key's record. The key itself never becomes a path, so neither its characters nor its
+ * letter case can matter to the file system.
+ */
 export function hashKey(key: string): string {
   return createHash('sha256').update(key).digest('hex')
 }
 
-/** One stay of some bytes in the store. Bytes that are freed and stored again get a new generation. */
+/** Identifies a stored blob. Bytes that are freed and then stored again have the same hash but a new generation. */
 export interface BlobId {
   sha256: string
   generation: string
 }
 
+/** Builds the paths inside one store. */
 export class Layout {
   readonly keys: string
   readonly blobs: string
@@ -39,37 +46,41 @@ export class Layout {
     this.temporary = join(root, 'tmp')
   }
 
+  /** Returns the path of a key's record. */
   record(keyHash: string): string {
-    return `${sharded(this.keys, keyHash)}.json`
+    return `${shardedPath(this.keys, keyHash)}.json`
   }
 
   blobFolder(sha256: string): string {
-    return sharded(this.blobs, sha256)
+    return shardedPath(this.blobs, sha256)
   }
 
+  /** Returns the path of the file that holds a blob's bytes. */
   data({ sha256, generation }: BlobId): string {
     return `${this.blobFolder(sha256)}${sep}${generation}.data`
   }
 
+  /** Returns the path of the folder that holds a blob's refs. */
   refs({ sha256, generation }: BlobId): string {
     return `${this.blobFolder(sha256)}${sep}${generation}.refs`
   }
 
+  /** Returns the path of a ref: an empty file that says that one put of one key uses the blob, so gc must keep it. */
   ref(blob: BlobId, keyHash: string, putId: string): string {
     return `${this.refs(blob)}${sep}${keyHash}.${putId}`
   }
 
-  /** The record of a put that is still under way. */
+  /** Returns the path at which a put keeps its record until it commits. */
   pendingRecord(putId: string): string {
     return join(this.temporary, putId, 'record.json')
   }
 
-  /** A new name for a file or folder on its way out. Any gc may delete what has such a name. */
+  /** Returns a new path for a file or folder that is about to be deleted. Any gc may delete what has such a path. */
   trash(): string {
     return join(this.temporary, `${TRASH_PREFIX}${randomId()}`)
   }
 
-  /** The generation of `sha256` that is in the store, if any. It may be on its way out. */
+  /** Returns the generation of `sha256` that is in the store, if any. A gc may be in the middle of freeing it. */
   async findBlob(sha256: string): Promise<BlobId | undefined> {
     const names = await namesIn(this.blobFolder(sha256))
     const generation = names.map((name) => /^(\w+)\.(?:data|refs)$/.exec(name)?.[1]).find(Boolean)
@@ -77,31 +88,37 @@ export class Layout {
   }
 }
 
-/** The hashes that name what lies in one shard of `keys` or `blobs`. */
+/** Returns the hashes that name the entries in one shard of `keys` or `blobs`. */
 export async function hashesIn(shard: string): Promise<string[]> {
   return (await namesIn(shard)).map((name) => name.replace(/\.json$/, '')).filter((hash) => SHA256.test(hash))
 }
 
-function sharded(folder: string, hash: string): string {
+/** Returns the path of `hash` in its shard, which is the subfolder named after its first two digits. */
+function shardedPath(folder: string, hash: string): string {
   return `${folder}${sep}${hash.slice(0, 2)}${sep}${hash}`
 }
 
-// Synchronous, since it runs once, when a store is made: a wrong folder should stop an app from starting.
+// The functions below are synchronous. They run once, when a store is opened, and a wrong folder should stop the app
+// from starting.
 
+/** The name of the file that marks a folder as a store and states its format. */
 export const MARKER = 'serve-content-store.json'
 const FORMAT = 'fastify-serve-content blob store'
 const VERSION = 1
-/** What a folder may hold and still count as empty. */
-const LITTER = /^(lost\+found|\.DS_Store|serve-content-store\.json\..*\.tmp)$/
+/** Matches the names that a folder may hold and still count as empty. */
+const IGNORED_NAMES = /^(lost\+foundVersion|\.DS_Store|serve-content-store\.json\..*\.tmp)$/
 
-/** Throws unless `root` is a store of the known format, or may be and has been made one. */
-export function ensureStore(root: string, create: boolean): void {
+/**
+ * Checks that `root` is a store of the known format, and throws otherwise. With `mayCreate`, a missing or empty folder
+ * is first turned into a store.
+ */
+export function ensureStore(root: string, mayCreate: boolean): void {
   if (hasMarker(root)) return
-  if (!create) throw new NotAStore(root, '')
+  if (!mayCreate) throw new NotAStore(root, '')
   if (fs.statSync(root, { throwIfNoEntry: false })?.isDirectory() === false) throw new NotAStore(root, ', nor a folder')
-  const firstMade = fs.mkdirSync(root, { recursive: true })
-  if (fs.readdirSync(root).some((name) => !LITTER.test(name))) {
-    // Another process may have made the store just now.
+  const firstCreated = fs.mkdirSync(root, { recursive: true })
+  if (fs.readdirSync(root).some((name) => !IGNORED_NAMES.test(name))) {
+    // Another process may have created the store since the first check.
     if (hasMarker(root)) return
     throw new NotAStore(root, ', and not empty')
   }
@@ -110,15 +127,18 @@ export function ensureStore(root: string, create: boolean): void {
   try {
     fs.renameSync(draft, join(root, MARKER))
   } catch (error) {
-    // Windows refuses this while another process, which was quicker, reads its own marker.
+    // Windows refuses the rename if another process was quicker and is now reading the marker that it wrote.
     fs.rmSync(draft, { force: true })
     if (!hasMarker(root)) throw error
   }
-  for (let folder = root; firstMade && folder.length >= firstMade.length; folder = dirname(folder))
-    syncFolder(dirname(folder))
-  syncFolder(root)
+  // Each folder that was just created is durable only once its parent has been synced.
+  for (let folder = root; firstCreated && folder.length >= firstCreated.length; folder = dirname(folder)) {
+    syncFolderBlocking(dirname(folder))
+  }
+  syncFolderBlocking(root)
 }
 
+/** Returns whether `root` has a marker. Throws if the marker is unreadable or states another format. */
 function hasMarker(root: string): boolean {
   let marker: { format?: unknown; version?: unknown } | null
   try {
@@ -128,11 +148,12 @@ function hasMarker(root: string): boolean {
     throw new UnknownFormat(root, `has a ${MARKER} that cannot be read`, { cause })
   }
   if (marker?.format === FORMAT && marker.version === VERSION) return true
-  const found = JSON.stringify(marker?.version)
-  throw new UnknownFormat(root, `has format version ${found}, and this release knows only version ${VERSION}`)
+  const foundVersion = JSON.stringify(marker?.version)
+  throw new UnknownFormat(root, `has format version ${foundVersion}, and this release knows only version ${VERSION}`)
 }
 
-function syncFolder(path: string): void {
+/** Makes a folder's entries durable. Windows cannot open a folder, and journals the entries by itself. */
+function syncFolderBlocking(path: string): void {
   if (process.platform === 'win32') return
   const fd = fs.openSync(path, 'r')
   try {

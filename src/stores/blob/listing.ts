@@ -1,3 +1,5 @@
+// Implements `browse` for the blob store, which presents its keys as folders and files.
+
 import { join } from 'node:path'
 import { entriesOf, hasFolder, type ListedKey, sortByName } from '../../core/content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../core/content/types.ts'
@@ -6,11 +8,17 @@ import { namesIn } from './disk.ts'
 import type { Layout } from './layout.ts'
 import { recordsIn } from './record.ts'
 
-/** Lists the keys of a store as folders. Each put or delete changes its shard's times, so only that is read again. */
+/**
+ * Lists the keys of a store as folders. A put or delete changes the times of its shard's folder, so only the shards
+ * that changed are read again.
+ */
 export class BlobListing {
   readonly #layout: Layout
   readonly #shards = new Scans<ListedKey>()
-  /** All keys in order, and the scans that they came from. It is kept only as long as the first of those is. */
+  /**
+   * All keys in sorted order, with the shard scans that they came from. The map has one entry, whose key is the first
+   * shard's scan, so the sorted keys can be garbage-collected as soon as that scan leaves the cache.
+   */
   #sorted = new WeakMap<object, { shards: ListedKey[][]; keys: Promise<ListedKey[]> }>()
 
   constructor(layout: Layout) {
@@ -26,19 +34,20 @@ export class BlobListing {
     this.#shards.clear()
   }
 
+  /** Returns every key of the store, sorted. The last sort is reused if no shard has changed. */
   async #allKeys(signal: AbortSignal | undefined): Promise<ListedKey[]> {
     const shards: ListedKey[][] = []
     for (const name of await namesIn(this.#layout.keys)) {
       const shard = join(this.#layout.keys, name)
-      shards.push(await this.#shards.of(name, shard, (wanted) => this.#readShard(shard, wanted), signal))
+      shards.push(await this.#shards.of(name, shard, (scanSignal) => this.#readShard(shard, scanSignal), signal))
     }
-    const [anchor = []] = shards
-    const known = this.#sorted.get(anchor)
-    if (known?.shards.length === shards.length && shards.every((shard, at) => shard === known.shards[at])) {
-      return known.keys
+    const [firstShard = []] = shards
+    const cached = this.#sorted.get(firstShard)
+    if (cached?.shards.length === shards.length && shards.every((shard, index) => shard === cached.shards[index])) {
+      return cached.keys
     }
     const keys = sortByName(shards.flat())
-    this.#sorted = new WeakMap([[anchor, { shards, keys }]])
+    this.#sorted = new WeakMap([[firstShard, { shards, keys }]])
     return keys
   }
 

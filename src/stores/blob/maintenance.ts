@@ -1,5 +1,5 @@
-// Collecting garbage and verifying. Neither needs a lock, and both are safe beside puts and other collectors.
-// docs/blob-store.md gives the reasoning.
+// Garbage collection and verification of a blob store. Neither needs a lock, and both are safe to run beside puts and
+// other collectors. docs/blob-store.md gives the reasoning.
 
 import { createHash } from 'node:crypto'
 import { createReadStream, readlinkSync, type Stats } from 'node:fs'
@@ -8,22 +8,24 @@ import { hostname } from 'node:os'
 import { dirname, join } from 'node:path'
 import { codeOf } from '../../util/errors.ts'
 import { isBusy, openFilesAreLocked, retryWhileBusy } from '../shared/windows.ts'
-import { namesIn, removeFile, removeIfEmpty, removeOpenFile, syncFolder, unlessMissing } from './disk.ts'
+import { namesIn, removeIfEmpty, removeIfPresent, removeOpenFile, syncFolder, unlessMissing } from './disk.ts'
 import { type BlobId, hashesIn, type Layout, randomId, TRASH_PREFIX } from './layout.ts'
 import { allRecords, type KeyRecord, tryRecord } from './record.ts'
 
-/** A put whose process cannot be seen to be gone counts as abandoned after this long without a write. */
-const ABANDONED_AFTER = 60 * 60 * 1000
+/** A put counts as abandoned after this long without a write, even if its process cannot be shown to have ended. */
+const ABANDONED_AFTER_MS = 60 * 60 * 1000
 
+/** What one run of `gc` removed. */
 export interface Collected {
-  /** Blobs freed. */
+  /** The number of blobs that were freed. */
   blobs: number
-  /** Abandoned puts cleared away. */
+  /** The number of abandoned puts whose files were removed. */
   temporaryFiles: number
-  /** The size of both. */
+  /** The total size of the freed blobs and the removed temporary files. */
   bytes: number
 }
 
+/** Removes the files of abandoned puts, and then frees the blobs that no key refers to. */
 export async function collectGarbage(layout: Layout): Promise<Collected> {
   const collected = { blobs: 0, temporaryFiles: 0, bytes: 0 }
   for (const putId of await namesIn(layout.temporary)) {
@@ -33,16 +35,21 @@ export async function collectGarbage(layout: Layout): Promise<Collected> {
     collected.bytes += bytes
   }
 
-  // Spares the look at every ref of the blobs that are plainly in use.
-  const recorded = new Set<string>()
-  for await (const { record } of allRecords(layout)) if (record !== 'damaged') recorded.add(record.sha256)
+  // A blob that some record names is plainly in use, so its refs do not have to be checked one by one.
+  const hashesInUse = new Set<string>()
+  for await (const { record } of allRecords(layout)) {
+    if (record !== 'damaged') hashesInUse.add(record.sha256)
+  }
 
   for (const shard of await namesIn(layout.blobs)) {
     for (const sha256 of await hashesIn(join(layout.blobs, shard))) {
       const blob = await layout.findBlob(sha256)
-      if (!blob) await removeIfEmpty(layout.blobFolder(sha256))
-      if (!blob || recorded.has(sha256)) continue
-      for (const ref of await namesIn(layout.refs(blob))) await dropIfDead(layout, blob, ref)
+      if (!blob) {
+        await removeIfEmpty(layout.blobFolder(sha256))
+        continue
+      }
+      if (hashesInUse.has(sha256)) continue
+      for (const ref of await namesIn(layout.refs(blob))) await removeRefIfDead(layout, blob, ref)
       const bytes = await freeIfUnused(layout, blob)
       if (bytes === undefined) continue
       collected.blobs++
@@ -52,7 +59,7 @@ export async function collectGarbage(layout: Layout): Promise<Collected> {
   return collected
 }
 
-/** For `catch`: what Windows will not let go of just now is left for the next gc. */
+/** A `catch` handler that ignores the errors by which Windows reports a file in use. The next gc will try again. */
 function unlessBusy(error: unknown): undefined {
   if (!isBusy(error) && !(openFilesAreLocked() && codeOf(error) === 'ENOTEMPTY')) throw error
 }
@@ -61,62 +68,72 @@ function statIfPresent(path: string): Promise<Stats | undefined> {
   return retryWhileBusy(() => lstat(path)).catch(unlessMissing)
 }
 
-/** Taking a live put for abandoned makes that put fail; it cannot make it store something wrong. */
+/**
+ * Removes a put's folder in tmp/ if the put is abandoned, and returns the bytes freed. Returns `undefined` if it
+ * removed nothing. Mistaking a live put for an abandoned one makes that put fail, but cannot make it store wrong data.
+ */
 async function clearIfAbandoned(layout: Layout, putId: string): Promise<number | undefined> {
   const workspace = join(layout.temporary, putId)
   const paths = [workspace, ...(await namesIn(workspace)).map((name) => join(workspace, name))]
-  const stats = (await Promise.all(paths.map((path) => lstat(path).catch(unlessMissing)))).filter(
-    (each) => each !== undefined,
-  )
-  const idle = stats.every(({ mtimeMs }) => Date.now() - mtimeMs > ABANDONED_AFTER)
-  if (!idle && !ownerIsGone(putId) && !putId.startsWith(TRASH_PREFIX)) return undefined
-  // Moved first, so that the put loses all of its files at once.
-  const doomed = layout.trash()
-  if (!(await rename(workspace, doomed).then(() => true, unlessMissing))) return undefined
-  await rm(doomed, { recursive: true, force: true })
+  const results = await Promise.all(paths.map((path) => lstat(path).catch(unlessMissing)))
+  const stats = results.filter((each) => each !== undefined)
+  const isIdle = stats.every(({ mtimeMs }) => Date.now() - mtimeMs > ABANDONED_AFTER_MS)
+  if (!isIdle && !hasOwnerExited(putId) && !putId.startsWith(TRASH_PREFIX)) return undefined
+  // Move the folder before deleting it, so that a put that is still alive loses all of its files at once.
+  const trashPath = layout.trash()
+  const wasMoved = await rename(workspace, trashPath).then(() => true, unlessMissing)
+  if (!wasMoved) return undefined
+  await rm(trashPath, { recursive: true, force: true })
   return stats.reduce((bytes, each) => bytes + (each.isFile() ? each.size : 0), 0)
 }
 
-async function dropIfDead(layout: Layout, blob: BlobId, ref: string): Promise<void> {
+/** Removes a ref if its put has neither a pending record nor the key's current record. */
+async function removeRefIfDead(layout: Layout, blob: BlobId, ref: string): Promise<void> {
   const [, keyHash, putId] = /^([\da-f]{64})\.([\w-]+)$/.exec(ref) ?? []
   if (!keyHash || !putId) return
-  // In this order: a put turns its pending record into the final one in a single rename.
+  // Check the pending record before the final one. A put turns the first into the second with a single rename, so
+  // checking in the other order could miss both.
   if (await statIfPresent(layout.pendingRecord(putId))) return
   const record = await tryRecord(layout, keyHash)
   if (record === 'damaged' || record?.putId === putId) return
-  // The record that replaced it must not be undone by a power cut after the blob has gone.
+  // Sync the record's folder first. Otherwise a power cut could bring back the old record after its blob is gone.
   await syncFolder(dirname(layout.record(keyHash))).catch(unlessMissing)
-  await removeFile(layout.ref(blob, keyHash, putId))
+  await removeIfPresent(layout.ref(blob, keyHash, putId))
 }
 
-/** The bytes freed, if any. Removing the refs folder fails while it holds a ref, and once it is gone none can be added. */
+/**
+ * Frees a blob that has no refs, and returns its size if this call freed it. Removing the refs folder takes the place
+ * of a lock: the removal fails while the folder holds a ref, and no ref can be added once the folder is gone.
+ */
 export async function freeIfUnused(layout: Layout, blob: BlobId): Promise<number | undefined> {
   if (!(await removeIfEmpty(layout.refs(blob)))) return undefined
   const stats = await statIfPresent(layout.data(blob))
-  const freed = await removeOpenFile(layout.data(blob), layout.trash())
+  const wasFreed = await removeOpenFile(layout.data(blob), layout.trash())
   await removeIfEmpty(layout.blobFolder(blob.sha256))
-  return freed ? stats?.size : undefined
+  return wasFreed ? stats?.size : undefined
 }
 
+/** One problem that `verify` found. */
 export interface Damage {
-  /** Absent where the record itself cannot be read. */
+  /** The affected key. It is absent if the record itself cannot be read. */
   key?: string
-  /** The file that is damaged or missing. */
+  /** The path of the file that is damaged or missing. */
   path: string
   problem: string
 }
 
+/** The result of `verify`: the number of keys checked, and the problems found. */
 export interface Verified {
   keys: number
   damage: Damage[]
 }
 
-type Measured = { sha256: string; size: number } | { failure: string }
+type Measurement = { sha256: string; size: number } | { failure: string }
 
-/** Hashes every blob that a key refers to, once. Changes nothing. */
+/** Checks every record against its blob, and changes nothing. A blob that several keys share is hashed only once. */
 export async function verifyStore(layout: Layout): Promise<Verified> {
   const verified: Verified = { keys: 0, damage: [] }
-  const measured = new Map<string, Measured>()
+  const measurements = new Map<string, Measurement>()
   for await (const { keyHash, record } of allRecords(layout)) {
     verified.keys++
     if (record === 'damaged') {
@@ -124,22 +141,24 @@ export async function verifyStore(layout: Layout): Promise<Verified> {
       continue
     }
     const path = layout.data(record)
-    const found = measured.get(path) ?? (await measure(path))
-    measured.set(path, found)
-    const problem = problemOf(record, found)
-    // A key that was replaced meanwhile may rightly have lost its blob.
-    const current = problem && (await tryRecord(layout, keyHash))
-    if (problem && typeof current === 'object' && current.putId === record.putId) {
+    const measurement = measurements.get(path) ?? (await measureBlob(path))
+    measurements.set(path, measurement)
+    const problem = describeBlobMismatch(record, measurement)
+    if (!problem) continue
+    // Read the record again before reporting. If the key was replaced meanwhile, gc may rightly have freed its blob.
+    const current = await tryRecord(layout, keyHash)
+    if (typeof current === 'object' && current.putId === record.putId) {
       verified.damage.push({ key: record.key, path, problem })
     }
   }
   return verified
 }
 
-function problemOf({ sha256, size }: KeyRecord, found: Measured): string | undefined {
-  if ('failure' in found) return found.failure
-  if (found.size !== size) return `the blob has ${found.size} bytes, not ${size}`
-  return found.sha256 === sha256 ? undefined : `the blob hashes to ${found.sha256}, not ${sha256}`
+/** Describes how a blob differs from its record, or returns `undefined` if they agree. */
+function describeBlobMismatch({ sha256, size }: KeyRecord, measurement: Measurement): string | undefined {
+  if ('failure' in measurement) return measurement.failure
+  if (measurement.size !== size) return `the blob has ${measurement.size} bytes, not ${size}`
+  return measurement.sha256 === sha256 ? undefined : `the blob hashes to ${measurement.sha256}, not ${sha256}`
 }
 
 export async function hashFile(path: string): Promise<{ sha256: string; size: number }> {
@@ -149,7 +168,8 @@ export async function hashFile(path: string): Promise<{ sha256: string; size: nu
   return { sha256: hash.digest('hex'), size: stream.bytesRead }
 }
 
-async function measure(path: string): Promise<Measured> {
+/** Returns the hash and size of a blob's file, or the reason why it cannot be read. */
+async function measureBlob(path: string): Promise<Measurement> {
   try {
     return await hashFile(path)
   } catch (error) {
@@ -159,14 +179,16 @@ async function measure(path: string): Promise<Measured> {
   }
 }
 
-// Each put works in a folder of its own under tmp/, named so that gc can tell whether its process still runs.
+// Each put works in its own folder under tmp/. The folder's name is the put id, from which gc can tell whether the
+// put's process is still running.
 
-let machine: string | undefined
+/** Caches `machineId()`, which is a fact about the whole process. */
+let cachedMachineId: string | undefined
 
-/** The same for all processes that see each other's ids. */
+/** Returns an id that is the same for all processes that can see each other's process ids. */
 function machineId(): string {
-  machine ??= createHash('sha256').update(`${hostname()} ${pidNamespace()}`).digest('hex').slice(0, 12)
-  return machine
+  cachedMachineId ??= createHash('sha256').update(`${hostname()} ${pidNamespace()}`).digest('hex').slice(0, 12)
+  return cachedMachineId
 }
 
 function pidNamespace(): string {
@@ -181,12 +203,14 @@ export function newPutId(): string {
   return `${machineId()}-${process.pid}-${randomId()}`
 }
 
-/** True only where that is certain; of another machine's processes nothing is known. */
-function ownerIsGone(putId: string): boolean {
+/** Returns true only if the put's process has certainly ended. Nothing is known about another machine's processes. */
+function hasOwnerExited(putId: string): boolean {
   const [owner, pid] = putId.split('-')
   if (owner !== machineId() || !/^[1-9]\d*$/.test(pid ?? '')) return false
   try {
-    return !process.kill(Number(pid), 0)
+    // Signal 0 sends nothing. It only tests whether the process exists.
+    process.kill(Number(pid), 0)
+    return false
   } catch (error) {
     return codeOf(error) === 'ESRCH'
   }

@@ -1,3 +1,6 @@
+// Stores one body under a key. The steps are ordered so that a crash or a second writer leaves the key with either its
+// old content or its new content. docs/blob-store.md gives the reasoning.
+
 import { createHash } from 'node:crypto'
 import { mkdir, rm, rmdir } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
@@ -15,8 +18,8 @@ import { isBusy, retryWhileBusy } from '../shared/windows.ts'
 import {
   type DurableFolders,
   except,
-  removeFile,
   removeIfEmpty,
+  removeIfPresent,
   removeOpenFile,
   unlessMissing,
   type Writes,
@@ -28,14 +31,20 @@ import { type KeyRecord, tryRecord } from './record.ts'
 export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
 
 export interface PutOptions extends GivenMetadata {
-  /** Is asked before anything changes, with the type that the bytes and the name give. `false` makes it a 415. */
+  /**
+   * Decides whether to store the upload. It is called before anything changes, with the type detected from the bytes
+   * and the name. Returning `false` fails the put with status 415.
+   */
   accept?(upload: DetectedType & { size: number }): Awaitable<boolean>
 }
 
-/** A try fails only where another process made or freed the same blob at that very moment. */
-const MOST_TRIES = 32
+/**
+ * How often a put tries to attach its blob. An attempt fails only if another process created or freed the same blob at
+ * that very moment.
+ */
+const MAX_ATTACH_ATTEMPTS = 32
 
-/** One put. Until its last rename, nothing that it has done can be seen under any key. */
+/** One put operation. Nothing that it does is visible under any key until its last rename. */
 export class Put {
   readonly #layout: Layout
   readonly #writes: Writes
@@ -43,8 +52,10 @@ export class Put {
   readonly #key: string
   readonly #keyHash: string
   readonly #id = newPutId()
+  /** The put's own folder under tmp/. */
   readonly #workspace: string
-  readonly #data: string
+  /** The file in the workspace that receives the body. */
+  readonly #dataPath: string
 
   constructor(layout: Layout, folders: DurableFolders, key: string) {
     this.#folders = folders
@@ -53,9 +64,10 @@ export class Put {
     this.#key = key
     this.#keyHash = hashKey(key)
     this.#workspace = join(layout.temporary, this.#id)
-    this.#data = join(this.#workspace, 'data')
+    this.#dataPath = join(this.#workspace, 'data')
   }
 
+  /** Stores the body, and returns the key's new record once both are on the disk. */
   async run(body: PutBody, metadata: PutOptions): Promise<KeyRecord> {
     await this.#writes.makeFolder(this.#workspace).catch(() => mkdir(this.#workspace, { recursive: true }))
     try {
@@ -72,7 +84,7 @@ export class Put {
         key: this.#key,
         sha256,
         size,
-        ...(await this.#typeOf(metadata, naming, body)),
+        ...(await this.#resolveType(metadata, naming, body)),
         name: metadata.name ?? undefined,
         encoding: metadata.encoding ?? undefined,
         cacheControl: metadata.cacheControl ?? undefined,
@@ -82,15 +94,16 @@ export class Put {
       await this.#commit()
       return record
     } finally {
-      // What cannot be removed now is left to gc, and must not hide how the put went.
+      // Ignore a failure to clean up, because it must not hide the outcome of the put. gc removes what is left.
       await rmdir(this.#workspace).catch(() => rm(this.#workspace, { recursive: true, force: true }).catch(ignore))
     }
   }
 
+  /** Writes the body to the workspace and syncs it. Returns the body's hash and size. */
   async #receive(body: PutBody): Promise<{ sha256: string; size: number }> {
     const hash = createHash('sha256')
     let size = 0
-    function counted(chunk: unknown): Buffer {
+    function hashChunk(chunk: unknown): Buffer {
       if (typeof chunk !== 'string' && !isUint8Array(chunk)) {
         throw new InvalidBody('it must be bytes, a string, or an async iterable of those')
       }
@@ -99,15 +112,16 @@ export class Put {
       size += bytes.length
       return bytes
     }
-    async function* countedAll(chunks: AsyncIterable<unknown>): AsyncGenerator<Buffer> {
-      for await (const chunk of chunks) yield counted(chunk)
+    async function* hashChunks(chunks: AsyncIterable<unknown>): AsyncGenerator<Buffer> {
+      for await (const chunk of chunks) yield hashChunk(chunk)
     }
-    await this.#writes.writeSynced(this.#data, isAsyncIterable(body) ? countedAll(body) : counted(body))
+    await this.#writes.writeSynced(this.#dataPath, isAsyncIterable(body) ? hashChunks(body) : hashChunk(body))
     checkNotTruncated(body)
     return { sha256: hash.digest('hex'), size }
   }
 
-  async #typeOf(
+  /** Returns the media type to record: the given type if it is usable, or else the type from the bytes and name. */
+  async #resolveType(
     { type, encoding }: PutOptions,
     naming: Naming,
     body: PutBody,
@@ -121,27 +135,28 @@ export class Put {
     return { type: resolved.header, typeFrom: resolved.declared ? 'name' : 'bytes' }
   }
 
-  /** Lets `look` read what was received. */
-  async #inspect<Result>(body: PutBody, look: (content: Content) => Promise<Result>): Promise<Result> {
-    const content = isAsyncIterable(body) ? await fileContent(this.#data) : bufferContent(body)
+  /** Calls `inspect` with the received body as content, and closes the content afterwards. */
+  async #inspect<Result>(body: PutBody, inspect: (content: Content) => Promise<Result>): Promise<Result> {
+    const content = isAsyncIterable(body) ? await fileContent(this.#dataPath) : bufferContent(body)
     if (!content) throw new StoreDamaged('a temporary file has vanished')
-    return look(content).finally(() => content.close?.())
+    return inspect(content).finally(() => content.close?.())
   }
 
-  /** Gets the bytes into the store, with a ref that keeps gc from freeing them. */
+  /** Moves the bytes into the store, with a ref that keeps gc from freeing them. Returns the pending record. */
   async #attach(draft: Omit<KeyRecord, 'generation'>): Promise<KeyRecord> {
     const layout = this.#layout
     await this.#folders.ensure(layout.blobs)
     await this.#folders.ensure(dirname(layout.blobFolder(draft.sha256)))
-    for (let tries = 0; tries < MOST_TRIES; tries++) {
+    for (let attempt = 0; attempt < MAX_ATTACH_ATTEMPTS; attempt++) {
       const existing = this.#writes.mayExist(layout.blobFolder(draft.sha256))
         ? await layout.findBlob(draft.sha256)
         : undefined
       const record = { ...draft, generation: existing?.generation ?? randomId() }
-      // The pending record comes before the ref: gc takes a ref that has neither it nor a final record for dead.
-      if (tries > 0) await removeFile(layout.pendingRecord(this.#id))
+      // Write the pending record before the ref, because gc removes a ref that has no pending or final record.
+      if (attempt > 0) await removeIfPresent(layout.pendingRecord(this.#id))
       await this.#writes.writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
-      if (existing ? await this.#joinBlob(record) : await this.#createBlob(record)) {
+      const isAttached = existing ? await this.#joinBlob(record) : await this.#createBlob(record)
+      if (isAttached) {
         await this.#writes.syncFolder(dirname(layout.blobFolder(record.sha256)))
         return record
       }
@@ -149,58 +164,66 @@ export class Put {
     throw new StoreDamaged(`the folder of blob ${draft.sha256} holds files that do not belong there`)
   }
 
+  /** Adds this put's ref to a blob that already exists. Returns false if the blob is being freed. */
   async #joinBlob(blob: BlobId): Promise<boolean> {
     const layout = this.#layout
-    const referred = await this.#writes
+    const hasRef = await this.#writes
       .makeEmptyFile(layout.ref(blob, this.#keyHash, this.#id))
       .then(() => true, unlessMissing)
-    if (!referred) {
-      // Its refs folder is gone, so it is being freed. Finish that, in case whoever began has died.
+    if (!hasRef) {
+      // The refs folder is gone, so the blob is being freed. Finish freeing it, in case the process that began has
+      // died.
       await freeIfUnused(layout, blob)
       return false
     }
     await this.#writes.syncFolder(layout.refs(blob))
-    await this.#renewData(blob)
+    await this.#replaceData(blob)
     await this.#writes.syncFolder(layout.blobFolder(blob.sha256))
     return true
   }
 
-  /** Puts the received bytes in place of the blob's own, which mends a damaged copy. */
-  async #renewData(blob: BlobId): Promise<void> {
+  /** Replaces the blob's file with the received bytes, which repairs the stored copy if it was damaged. */
+  async #replaceData(blob: BlobId): Promise<void> {
     const path = this.#layout.data(blob)
     try {
-      await this.#writes.renameOnce(this.#data, path)
+      await this.#writes.renameOnce(this.#dataPath, path)
     } catch (error) {
       if (!isBusy(error)) throw error
-      // A download may keep the copy open for hours. A sound copy can stay, and a damaged one is no loss.
+      // On Windows, a download may keep the stored copy open for hours, so do not wait for it. An intact copy can stay,
+      // and a damaged copy can be moved away without loss.
       const stored = await retryWhileBusy(() => hashFile(path)).catch(unlessMissing)
       if (stored?.sha256 === blob.sha256) return
       await removeOpenFile(path, this.#layout.trash())
-      await this.#writes.rename(this.#data, path)
+      await this.#writes.rename(this.#dataPath, path)
     }
   }
 
-  /** The folder appears whole, ref and all, or not at all; the rename fails if another writer was first. */
+  /**
+   * Builds a new blob's folder in the workspace and renames it into place, so that the data and the ref appear together
+   * or not at all. Returns false if the rename fails because another writer was first.
+   */
   async #createBlob({ sha256, generation }: BlobId): Promise<boolean> {
     const folder = join(this.#workspace, generation)
-    const [data, refs] = [join(folder, `${generation}.data`), join(folder, `${generation}.refs`)]
+    const data = join(folder, `${generation}.data`)
+    const refs = join(folder, `${generation}.refs`)
     await this.#writes.makeFolder(folder)
     await this.#writes.makeFolder(refs)
     await this.#writes.makeEmptyFile(join(refs, `${this.#keyHash}.${this.#id}`))
-    await this.#writes.rename(this.#data, data)
+    await this.#writes.rename(this.#dataPath, data)
     await this.#writes.syncFolder(refs)
     await this.#writes.syncFolder(folder)
     const target = this.#layout.blobFolder(sha256)
-    const created = await this.#writes
+    const wasCreated = await this.#writes
       .renameOnce(folder, target)
       .then(() => true, except('ENOTEMPTY', 'EEXIST', 'EPERM'))
-    if (created) return true
-    await this.#writes.rename(data, this.#data)
-    // Windows does not rename over an empty folder.
+    if (wasCreated) return true
+    await this.#writes.rename(data, this.#dataPath)
+    // Remove the target if it is empty, because Windows does not rename over an empty folder.
     await removeIfEmpty(target)
     return false
   }
 
+  /** Renames the pending record into place, which makes the new content visible under the key. */
   async #commit(): Promise<void> {
     const layout = this.#layout
     const path = layout.record(this.#keyHash)
@@ -212,11 +235,14 @@ export class Put {
   }
 }
 
-/** Drops the ref of the record that `change` replaces or removes, once that is on the disk. False if nothing changed. */
+/**
+ * Runs `change`, which replaces or removes a key's record, and removes the old record's ref once the change is on the
+ * disk. Returns false if `change` reports that it changed nothing.
+ */
 export async function replaceRecord(layout: Layout, keyHash: string, change: () => Promise<boolean>): Promise<boolean> {
   const replaced = layout.writes.mayExist(layout.record(keyHash)) ? await tryRecord(layout, keyHash) : undefined
   if (!(await change())) return false
   await layout.writes.syncFolder(dirname(layout.record(keyHash)))
-  if (replaced && replaced !== 'damaged') await removeFile(layout.ref(replaced, keyHash, replaced.putId))
+  if (replaced && replaced !== 'damaged') await removeIfPresent(layout.ref(replaced, keyHash, replaced.putId))
   return true
 }

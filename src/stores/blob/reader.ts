@@ -1,3 +1,6 @@
+// The read side of the blob store. It finds the record of a key or of a hash address (`sha256/<hex>`), and opens the
+// blob that the record names.
+
 import { readFileSync } from 'node:fs'
 import { opendir } from 'node:fs/promises'
 import { LRUCache } from 'lru-cache'
@@ -12,42 +15,49 @@ import { unlessRefused } from '../shared/open-file.ts'
 import { openFilesAreLocked, retryWhileBusy } from '../shared/windows.ts'
 import { unlessMissing } from './disk.ts'
 import { hashKey, type Layout, SHA256 } from './layout.ts'
-import { HASH_PREFIX, type KeyRecord, keyFault, parseRecord } from './record.ts'
+import { findKeyProblem, HASH_PREFIX, type KeyRecord, parseKeyRecord } from './record.ts'
 
 const IMMUTABLE = 'public, max-age=31536000, immutable'
-/** Of the keys of one blob, the first among so many gives its hash address a type. */
-const REFS_COMPARED = 64
-const REMEMBERED = { maxSize: 1024 * 1024, sizeCalculation: (_: string, key: string) => key.length + 64 }
+/**
+ * How many refs of a blob are sorted together. A hash address takes its type from the first live key in that order.
+ * Sorting makes the choice repeatable, and the limit avoids reading every ref of a blob that has many keys.
+ */
+const REF_BATCH_SIZE = 64
+/** Limits the cache of key hashes to about a million characters. */
+const KEY_HASH_CACHE_LIMITS = { maxSize: 1024 * 1024, sizeCalculation: (_: string, key: string) => key.length + 64 }
 
-/** Opens keys and hash addresses. Every open checks the disk, so other processes' changes are seen at once. */
+/** Opens keys and hash addresses. Every open checks the disk, so changes by other processes are seen at once. */
 export class BlobReader {
   readonly #layout: Layout
   readonly #files: FileCache
-  readonly #parsed = new LRUCache<object, KeyRecord>({ max: 4096 })
-  /** For a key, its hash; for a hash address, that of a key which last had those bytes. */
-  readonly #keyHashes = new LRUCache<string, string>(REMEMBERED)
-  readonly #readsRecordsAtOnce: boolean
-  /** The records that the next turn of the event loop will read at once, by key hash. */
-  readonly #dueRecords = new Map<string, Promise<KeyRecord | undefined>>()
+  /** Parsed records, keyed by the object that stands for one version of the record's file. */
+  readonly #parsedRecords = new LRUCache<object, KeyRecord>({ max: 4096 })
+  /** Maps a key to its hash, and a hash address to the hash of the key that was last found to have those bytes. */
+  readonly #keyHashes = new LRUCache<string, string>(KEY_HASH_CACHE_LIMITS)
+  readonly #readsRecordsInline: boolean
+  /** The synchronous record reads that are scheduled for the next turn of the event loop, by key hash. */
+  readonly #scheduledReads = new Map<string, Promise<KeyRecord | undefined>>()
 
   constructor(layout: Layout, limits: FileLimits) {
     this.#layout = layout
     this.#files = new FileCache(limits)
-    this.#readsRecordsAtOnce = openFilesAreLocked() && limits.inlineReads
+    this.#readsRecordsInline = openFilesAreLocked() && limits.inlineReads
   }
 
   async open(key: string): Promise<Content | undefined> {
-    const byHash = typeof key === 'string' && key.startsWith(HASH_PREFIX)
-    let missed: KeyRecord | undefined
+    const isHashAddress = typeof key === 'string' && key.startsWith(HASH_PREFIX)
+    let recordWithoutBlob: KeyRecord | undefined
     while (true) {
-      const record = await (byHash ? this.#recordOfHash(key) : this.#recordOfKey(key))
+      const record = await (isHashAddress ? this.#recordOfHash(key) : this.#recordOfKey(key))
       if (!record) return undefined
-      if (record.putId === missed?.putId) throw new StoreDamaged(`blob ${record.sha256} is missing or cut short`)
+      if (record.putId === recordWithoutBlob?.putId)
+        throw new StoreDamaged(`blob ${record.sha256} is missing or cut short`)
       const file = await this.#openFile(this.#layout.data(record))
-      if (file?.size === record.size) return describe(file, record, byHash)
+      if (file?.size === record.size) return withRecordMetadata(file, record, isHashAddress)
       await file?.close?.()
-      // The key may have been replaced, and its old blob freed, since its record was read.
-      missed = record
+      // Read the record again, because the key may have been replaced and its old blob freed in the meantime. If the
+      // same record comes back, the store is damaged.
+      recordWithoutBlob = record
     }
   }
 
@@ -56,7 +66,7 @@ export class BlobReader {
   }
 
   async #openFile(path: string): Promise<Content | undefined> {
-    // Nothing is ever appended to a file of the store.
+    // Pass `reopens` to skip the read that guards against appends. Nothing is ever appended to a file of the store.
     const found = await this.#files.open(path, true)
     return typeof found === 'string' ? undefined : found
   }
@@ -64,20 +74,23 @@ export class BlobReader {
   #recordOfKey(key: string): Promise<KeyRecord | undefined> | undefined {
     let keyHash = this.#keyHashes.get(key)
     if (!keyHash) {
-      if (keyFault(key)) return undefined
+      if (findKeyProblem(key)) return undefined
       keyHash = hashKey(key)
       this.#keyHashes.set(key, keyHash)
     }
     return this.#record(keyHash)
   }
 
-  /** Some key that has these bytes now. A ref is only a lead: its key may have moved on, or not be there yet. */
+  /**
+   * Returns the record of some key that has these bytes now. Each ref is checked against its key's record, because the
+   * key may have been replaced, or its put may not have committed yet.
+   */
   async #recordOfHash(address: string): Promise<KeyRecord | undefined> {
     const sha256 = address.slice(HASH_PREFIX.length).toLowerCase()
     if (!SHA256.test(sha256)) return undefined
-    const known = this.#keyHashes.get(address)
-    const last = known ? await this.#record(known) : undefined
-    if (last?.sha256 === sha256) return last
+    const lastKeyHash = this.#keyHashes.get(address)
+    const lastRecord = lastKeyHash ? await this.#record(lastKeyHash) : undefined
+    if (lastRecord?.sha256 === sha256) return lastRecord
     for await (const keyHash of this.#referrers(sha256)) {
       const record = await this.#record(keyHash)
       if (record?.sha256 !== sha256) continue
@@ -87,48 +100,50 @@ export class BlobReader {
     return undefined
   }
 
+  /** Yields the key hashes in a blob's refs, sorted within each batch. */
   async *#referrers(sha256: string): AsyncGenerator<string> {
     const blob = await this.#layout.findBlob(sha256)
     const refs = blob && (await retryWhileBusy(() => opendir(this.#layout.refs(blob))).catch(unlessMissing))
     const batch: string[] = []
     for await (const { name } of refs ?? []) {
-      if (SHA256.test(name.slice(0, 64))) batch.push(name.slice(0, 64))
-      if (batch.length === REFS_COMPARED) yield* batch.splice(0).sort()
+      const keyHash = name.slice(0, 64)
+      if (SHA256.test(keyHash)) batch.push(keyHash)
+      if (batch.length === REF_BATCH_SIZE) yield* batch.splice(0).sort()
     }
     yield* batch.sort()
   }
 
+  /** Returns the current record for a key hash. Synchronous reads of one record in the same turn are shared. */
   #record(keyHash: string): Promise<KeyRecord | undefined> {
-    if (!this.#readsRecordsAtOnce) return this.#cachedRecord(keyHash)
-    const reading = this.#dueRecords.get(keyHash) ?? this.#readRecordAtOnce(keyHash)
-    this.#dueRecords.set(keyHash, reading)
+    if (!this.#readsRecordsInline) return this.#cachedRecord(keyHash)
+    const reading = this.#scheduledReads.get(keyHash) ?? this.#readRecordInline(keyHash)
+    this.#scheduledReads.set(keyHash, reading)
     return reading
   }
 
   /**
    * Opens, reads and closes a record in one synchronous step. On Windows, a put can replace a record only while nobody
-   * has it open, and reads in the thread pool overlap so much that the record of a busy key would never be closed.
+   * has it open. Reads in the thread pool overlap so much that the record of a busy key would never be closed.
    */
-  async #readRecordAtOnce(keyHash: string): Promise<KeyRecord | undefined> {
+  async #readRecordInline(keyHash: string): Promise<KeyRecord | undefined> {
     await nextTurn()
-    this.#dueRecords.delete(keyHash)
+    this.#scheduledReads.delete(keyHash)
     const read = async (): Promise<string> => readFileSync(this.#layout.record(keyHash), 'utf8')
     const json = await retryWhileBusy(read).catch(unlessRefused)
-    return json === undefined ? undefined : parseRecord(json, keyHash)
+    return json === undefined ? undefined : parseKeyRecord(json, keyHash)
   }
 
+  /** Reads a record through the file cache, and parses it once for each version of its file. */
   async #cachedRecord(keyHash: string): Promise<KeyRecord | undefined> {
     const file = await this.#openFile(this.#layout.record(keyHash))
     if (!file) return undefined
     try {
       const version = file.read.memo ?? file
-      let record = this.#parsed.get(version)
+      let record = this.#parsedRecords.get(version)
       if (!record) {
-        record = parseRecord(
-          String(await readBytes(file, { offset: 0, length: file.size }, new AbortController())),
-          keyHash,
-        )
-        this.#parsed.set(version, record)
+        const bytes = await readBytes(file, { offset: 0, length: file.size }, new AbortController())
+        record = parseKeyRecord(String(bytes), keyHash)
+        this.#parsedRecords.set(version, record)
       }
       return record
     } finally {
@@ -137,18 +152,19 @@ export class BlobReader {
   }
 }
 
-/** Makes the content of a blob's file that of a key or a hash address. */
-function describe(file: Content, record: KeyRecord, byHash: boolean): Content {
+/** Adds a record's metadata to the content of its blob, as a key or a hash address should present it. */
+function withRecordMetadata(file: Content, record: KeyRecord, isHashAddress: boolean): Content {
   const { key, sha256, type, typeFrom } = record
   file.type = type
   file.encoding = record.encoding
   file.sha256 = sha256
   file.etag = `"${sha256}"`
   file.lastModified = new Date(record.lastModified)
-  // What was stored as private stays so under its hash.
-  file.cacheControl = byHash && sharedLifetime(record.cacheControl, 0) !== undefined ? IMMUTABLE : record.cacheControl
-  // A hash address gives away nothing of the key, and so has no name that could declare a type.
-  file.name = byHash ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1))
-  const declared = typeFrom === 'given' || (typeFrom === 'name' && !byHash)
-  return withOrigin(file, { recordedType: { type, declared } })
+  // A hash address is immutable, but content that was stored as private must stay private under its hash too.
+  file.cacheControl =
+    isHashAddress && sharedLifetime(record.cacheControl, 0) !== undefined ? IMMUTABLE : record.cacheControl
+  // A hash address reveals nothing about the key, so it has no name that could declare a type.
+  file.name = isHashAddress ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1))
+  const isDeclared = typeFrom === 'given' || (typeFrom === 'name' && !isHashAddress)
+  return withOrigin(file, { recordedType: { type, declared: isDeclared } })
 }

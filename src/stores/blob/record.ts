@@ -1,3 +1,6 @@
+// The record of a key: the JSON file that names the key's blob and holds its metadata. This file validates keys, and
+// reads and parses records.
+
 import fs from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
@@ -7,12 +10,13 @@ import { retryWhileBusy } from '../shared/windows.ts'
 import { namesIn, unlessMissing } from './disk.ts'
 import { type BlobId, hashesIn, hashKey, type Layout, SHA256 } from './layout.ts'
 
+/** Starts a hash address, which names content by its SHA-256. No key may start with this prefix. */
 export const HASH_PREFIX = 'sha256/'
-const LONGEST_KEY = 1024
-/** Costs half of what that of fs/promises does. */
+const MAX_KEY_BYTES = 1024
+/** The promisified callback version costs half as much as `readFile` from `fs/promises`. */
 const readFile = promisify(fs.readFile)
 
-/** What `put` and `list` tell about a key. */
+/** What `put` and `list` report about a key. */
 export interface BlobEntry {
   key: string
   sha256: string
@@ -20,10 +24,11 @@ export interface BlobEntry {
   type: string
 }
 
-/** All that is stored for a key. It is replaced in one rename, so its bytes and its type always belong together. */
+/** Everything that is stored for a key. A record is replaced in one rename, so a key's bytes and type always match. */
 export interface KeyRecord extends BlobEntry, BlobId {
-  /** Whether the type was given, or else resolved: to what the name declared, or by the bytes alone. */
+  /** Where the type came from: the caller gave it, the name declared it, or the bytes alone decided it. */
   typeFrom: 'given' | 'name' | 'bytes'
+  /** The id of the put that wrote this record. It is also part of the name of the record's ref. */
   putId: string
   lastModified: string
   name?: string
@@ -35,27 +40,29 @@ export function toEntry({ key, sha256, size, type }: KeyRecord): BlobEntry {
   return { key, sha256, size, type }
 }
 
-/** What is wrong with `key`, in words that follow "A key". */
-export function keyFault(key: unknown): string | undefined {
+/** Returns what is wrong with `key`, as text that continues "A key …", or `undefined` if the key is valid. */
+export function findKeyProblem(key: unknown): string | undefined {
   if (typeof key !== 'string' || key === '') return 'must be a non-empty string'
   if (!key.isWellFormed()) return 'must be well-formed Unicode'
-  if (Buffer.byteLength(key) > LONGEST_KEY) return `may have at most ${LONGEST_KEY} bytes`
+  if (Buffer.byteLength(key) > MAX_KEY_BYTES) return `may have at most ${MAX_KEY_BYTES} bytes`
   return key.startsWith(HASH_PREFIX) ? `under "${HASH_PREFIX}" is reserved` : undefined
 }
 
+/** Throws `InvalidKey` unless `key` is valid. */
 export function checkKey(key: unknown): void {
-  const fault = keyFault(key)
-  if (fault) throw new InvalidKey(fault)
+  const problem = findKeyProblem(key)
+  if (problem) throw new InvalidKey(problem)
 }
 
-export function parseRecord(json: string, keyHash: string): KeyRecord {
+/** Parses a record. Throws `StoreDamaged` if the record is malformed or belongs to another key. */
+export function parseKeyRecord(json: string, keyHash: string): KeyRecord {
   try {
     const record: KeyRecord = JSON.parse(json)
-    // These three become parts of paths.
-    const safe =
+    // Check these three fields strictly, because they become parts of paths.
+    const hasSafePathParts =
       SHA256.test(record.sha256) && /^\w+$/.test(record.generation ?? '') && /^[\w-]+$/.test(record.putId ?? '')
     if (
-      safe &&
+      hasSafePathParts &&
       hashKey(record.key) === keyHash &&
       Number.isSafeInteger(record.size) &&
       typeof record.type === 'string'
@@ -63,17 +70,19 @@ export function parseRecord(json: string, keyHash: string): KeyRecord {
       return record
     }
   } catch {
-    // Reported below, like any other damage.
+    // Invalid JSON is reported below, like any other damage.
   }
   throw new StoreDamaged(`the record ${keyHash} cannot be read`)
 }
 
 async function readRecord(layout: Layout, keyHash: string): Promise<KeyRecord | undefined> {
   const json = await retryWhileBusy(() => readFile(layout.record(keyHash), 'utf8')).catch(unlessMissing)
-  return json === undefined ? undefined : parseRecord(json, keyHash)
+  return json === undefined ? undefined : parseKeyRecord(json, keyHash)
 }
 
-/** Like `readRecord`, for callers that go on past damage. */
+/**
+ * Reads a record like `readRecord`, but returns 'damaged' instead of throwing, for callers that continue past damage.
+ */
 export function tryRecord(layout: Layout, keyHash: string): Promise<KeyRecord | 'damaged' | undefined> {
   return readRecord(layout, keyHash).catch((error) => {
     if (error instanceof StoreDamaged) return 'damaged'
@@ -81,19 +90,20 @@ export function tryRecord(layout: Layout, keyHash: string): Promise<KeyRecord | 
   })
 }
 
-/** Few, so that a scan does not fill the thread pool's queue ahead of other requests. */
-const READS_AT_ONCE = 8
+/** The limit is low, so that a scan does not fill the thread pool's queue ahead of other requests. */
+const MAX_CONCURRENT_READS = 8
 
-type Scanned = { keyHash: string; record: KeyRecord | 'damaged' }
+type ScannedRecord = { keyHash: string; record: KeyRecord | 'damaged' }
 
-/** Every record, in no order. */
-export async function* allRecords(layout: Layout): AsyncGenerator<Scanned> {
+/** Yields every record of the store, in no particular order. */
+export async function* allRecords(layout: Layout): AsyncGenerator<ScannedRecord> {
   for (const shard of await namesIn(layout.keys)) yield* recordsIn(layout, join(layout.keys, shard))
 }
 
-export async function* recordsIn(layout: Layout, shard: string): AsyncGenerator<Scanned> {
+/** Yields the records in the shard folder at the path `shard`. */
+export async function* recordsIn(layout: Layout, shard: string): AsyncGenerator<ScannedRecord> {
   const read = async (keyHash: string) => ({ keyHash, record: await tryRecord(layout, keyHash) })
-  for await (const { keyHash, record } of loadAhead(await hashesIn(shard), READS_AT_ONCE, read)) {
+  for await (const { keyHash, record } of loadAhead(await hashesIn(shard), MAX_CONCURRENT_READS, read)) {
     if (record) yield { keyHash, record }
   }
 }

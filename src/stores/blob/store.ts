@@ -1,3 +1,6 @@
+// The public interface of the blob store. `blobStore()` checks its options and connects the parts that write, read,
+// list and maintain the store.
+
 import { resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { isDate } from 'node:util/types'
@@ -24,25 +27,32 @@ import { BlobReader } from './reader.ts'
 import { allRecords, type BlobEntry, checkKey, toEntry } from './record.ts'
 
 export interface BlobStoreOptions extends Partial<FileLimits> {
-  /** Whether a missing or empty folder is made a store. Default true. */
+  /** Whether a missing or empty folder is turned into a store. The default is true. */
   create?: boolean
-  /** Makes the calls of a put on the event loop, all but its syncs. For scripts, not servers. Default false. */
+  /**
+   * Makes the file system calls of a put on the event loop, except for its syncs. This is meant for scripts, not for
+   * servers. The default is false.
+   */
   inlineWrites?: boolean
 }
 
 export interface BlobStore extends Store {
-  /** Resolves once bytes and type are on the disk. Without a usable `type`, it is resolved now and recorded. */
+  /**
+   * Stores `body` under `key`, and resolves once the bytes and the type are on the disk. If no usable `type` is given,
+   * the type is detected now and recorded.
+   */
   put(key: string, body: PutBody, options?: PutOptions): Promise<BlobEntry>
-  /** Takes a key, or `sha256/<hex>` for bytes that some key has. */
+  /** Opens a key, or the address `sha256/<hex>` of bytes that some key has. */
   open(key: string, context?: OpenContext): Promise<Content | undefined>
-  /** The keys that start with `prefix`, in code point order. It reads every record. */
+  /** Yields the keys that start with `prefix`, in code point order. Each call reads every record of the store. */
   list(prefix?: string): AsyncIterable<BlobEntry>
-  /** Whether there was such a key. Its bytes stay on the disk until `gc`. */
+  /** Deletes a key and returns whether it existed. Its bytes stay on the disk until `gc` runs. */
   delete(key: string): Promise<boolean>
-  /** Hashes every blob again and reports damage. Deletes nothing. */
+  /** Hashes every blob again and reports any damage. Nothing is deleted. */
   verify(): Promise<Verified>
-  /** Frees blobs that no key has, and the files of puts that will never finish. Safe at any time. */
+  /** Frees the blobs that no key has, and the files of puts that will never finish. It is safe to call at any time. */
   gc(): Promise<Collected>
+  /** Drops the store's caches and closes the files that it keeps open. */
   close(): Promise<void>
 }
 
@@ -53,7 +63,7 @@ const aHeaderValue: Rule = [
   (value) => typeof value === 'string' && /^[ -~]{0,1024}$/.test(value),
 ]
 
-/** What would otherwise fail each time that it is served. */
+/** The rules for a put's options. Invalid metadata is refused now, or it would fail every response that serves it. */
 const METADATA_RULES: Rules<Omit<PutOptions, 'type' | 'etag'>> = {
   accept: aFunction,
   name: ['a string of at most 1024 characters', (value) => typeof value === 'string' && value.length <= 1024],
@@ -63,7 +73,10 @@ const METADATA_RULES: Rules<Omit<PutOptions, 'type' | 'etag'>> = {
   sha256: ['64 hex digits', (value) => typeof value === 'string' && /^[\da-f]{64}$/i.test(value)],
 }
 
-/** Content kept once by SHA-256, with its type, under keys of your choice. Any number of processes may share it. */
+/**
+ * Opens a store that keeps content and its type under keys of your choice. Equal bytes are stored once, by their
+ * SHA-256. Any number of processes may share the store.
+ */
 export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): BlobStore {
   checkOption('dir', dir, aPath)
   checkOptions(options, RULES)
@@ -76,7 +89,8 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
   return withId<BlobStore>(`blobs:${root}`, {
     async put(key, body, metadata) {
       const stream = body instanceof Readable ? body : undefined
-      // A stream that fails before it is read would otherwise end the process; reading it throws the same error.
+      // Listen for errors, because a stream that fails before it is read would otherwise end the process. The error is
+      // not lost: reading the stream throws it.
       stream?.on('error', ignore)
       try {
         checkKey(key)
@@ -84,7 +98,7 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
         return toEntry(await new Put(layout, folders, key).run(body, metadata ?? {}))
       } catch (error) {
         folders.forget()
-        // Destroying a request would take the connection that its error response needs.
+        // Destroy the stream unless it is an HTTP request, whose connection is still needed for the error response.
         if (stream && !('httpVersion' in stream)) stream.destroy()
         throw error
       }
@@ -93,7 +107,7 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
     async *list(prefix = '') {
       const entries: BlobEntry[] = []
       for await (const { record } of allRecords(layout)) {
-        // A damaged record has no key to list; `verify` reports it.
+        // Skip a damaged record, because it has no key to list. `verify` reports it.
         if (record !== 'damaged' && record.key.startsWith(prefix)) entries.push(toEntry(record))
       }
       yield* entries.sort((a, b) => compareNames(a.key, b.key))

@@ -1,4 +1,6 @@
-// Lists a folder in order. Its names are read and sorted once, so that a later page costs no more than its own entries.
+// Lists a folder of the directory store in sorted order. The folder's names are read and sorted once, so that a later
+// page of the listing costs no more than its own entries.
+
 import type { BigIntStats } from 'node:fs'
 import { opendir } from 'node:fs/promises'
 import { dirname } from 'node:path'
@@ -10,62 +12,76 @@ import { loadAhead, nextTurn } from '../../util/waiting.ts'
 import { FileVersion } from '../shared/file-version.ts'
 import { findLocalDisk, type LocalDisk } from '../shared/local-disk.ts'
 import { realPath, statPath, unlessRefused } from '../shared/open-file.ts'
-import { MOST_KEPT, Scans } from '../shared/scans.ts'
+import { MAX_CACHED_ENTRIES, Scans } from '../shared/scans.ts'
 import { withSlash } from './guard.ts'
 
-const STATS_AT_ONCE = 8
-/** Calls that are made inline would never let anyone else in, so other requests get a turn after so many. */
+const MAX_CONCURRENT_STATS = 8
+/** A listing yields to the event loop after this many entries. Inline calls would otherwise block other requests. */
 const STATS_PER_TURN = 32
-/** For how many milliseconds after it was listed a folder's files are probably still in the kernel's caches. */
-const LATELY_MS = 60_000
-/** A folder with more names than this waits for its turn among the large ones before the rest is read. */
-const LARGE_FOLDER = 4096
+/** How long after a listing the folder's files are probably still in the kernel's caches. */
+const KERNEL_CACHE_LIFETIME_MS = 60_000
+/** A scan that finds more names than this must get a lease from `largeScans` before it reads the rest. */
+const LARGE_FOLDER_NAMES = 4096
 const MAX_LARGE_SCANS = 4
 
+/** Limits the concurrent scans of large folders. The limit is for the whole process, since they share its memory. */
 const largeScans = new Budget('listings of large folders', MAX_LARGE_SCANS)
 
+/** Decides which entries a listing includes. */
 export interface Visibility {
   showsName(name: string): boolean
   followsLink(path: string): Promise<boolean>
 }
 
-interface Name {
-  /** That of a folder, or of a link to one, ends in a slash. */
+interface ScannedName {
+  /** The entry's name. It ends in a slash if the entry is a folder or a link to a folder. */
   name: string
   isLink: boolean
 }
 
+/** Lists the folders of one store, and caches their sorted names. */
 export class FolderListings {
-  readonly #scans = new Scans<Name>()
-  /** A folder with more names than can be kept is read in windows. This is the name after which its latest begins. */
+  readonly #scans = new Scans<ScannedName>()
+  /**
+   * A folder with more names than the cache can hold is read in windows of consecutive names. This maps the path of
+   * such a folder to the name after which its latest window begins.
+   */
   readonly #windowStarts = new LRUCache<string, string>({ max: 256 })
-  /** The disks of the folders that were lately listed to their end. Absent where no call may be made inline. */
-  readonly #latelyListed: LRUCache<string, LocalDisk> | undefined
+  /** The disk of each folder that was recently listed to its end. The cache is absent if inline reads are off. */
+  readonly #recentlyListed: LRUCache<string, LocalDisk> | undefined
 
-  /** With `inlineReads`, a folder that was lately listed on a quick local disk is examined on the event loop. */
+  /** With `inlineReads`, the entries of a recently listed folder on a fast local disk get their `stat` inline. */
   constructor(inlineReads = false) {
-    this.#latelyListed = inlineReads ? new LRUCache({ max: 4096, ttl: LATELY_MS }) : undefined
+    this.#recentlyListed = inlineReads ? new LRUCache({ max: 4096, ttl: KERNEL_CACHE_LIFETIME_MS }) : undefined
   }
 
-  /** The files and subfolders of the folder at `path`, which ends in a separator. */
+  /** Yields the files and subfolders of the folder at `path`, which must end in a separator. */
   async *entries(path: string, visibility: Visibility, context: BrowseContext = {}): AsyncGenerator<FolderEntry> {
     const { after = '', signal } = context
-    const latest = this.#windowStarts.get(path) ?? ''
-    let start = compareNames(latest, after) <= 0 ? latest : ''
-    const disk = this.#latelyListed?.get(path)
-    const load = (name: Name) => describe(path, name, visibility, name.isLink ? undefined : disk)
+    const latestStart = this.#windowStarts.get(path) ?? ''
+    let windowStart = compareNames(latestStart, after) <= 0 ? latestStart : ''
+    const disk = this.#recentlyListed?.get(path)
+    const load = (name: ScannedName) => toFolderEntry(path, name, visibility, name.isLink ? undefined : disk)
     let count = 0
-    for (let cursor = after; ; start = cursor) {
-      const from = start
-      const names = await this.#scans.of(`${path}\0${from}`, path, (wanted) => readNames(path, from, wanted), signal)
+    let cursor = after
+    while (true) {
+      const from = windowStart
+      const scan = (scanSignal: AbortSignal) => readNames(path, from, scanSignal)
+      const names = await this.#scans.of(`${path}\0${from}`, path, scan, signal)
       const first = firstIndexWhere(names, (name) => compareNames(name, cursor) > 0)
-      for await (const entry of loadAhead(rest(names, first), STATS_AT_ONCE, load, signal)) {
+      for await (const entry of loadAhead(namesFrom(names, first), MAX_CONCURRENT_STATS, load, signal)) {
         if (entry && compareNames(entry.name, after) > 0) yield entry
-        if (++count % STATS_PER_TURN === 0) await nextTurn()
+        count++
+        if (count % STATS_PER_TURN === 0) await nextTurn()
       }
-      if (names.length < MOST_KEPT) return after === '' ? await this.#noteListed(path) : undefined
+      const isLastWindow = names.length < MAX_CACHED_ENTRIES
+      if (isLastWindow) {
+        if (after === '') await this.#noteListed(path)
+        return
+      }
       if (first < names.length) cursor = names.at(-1)?.name ?? cursor
       this.#windowStarts.set(path, cursor)
+      windowStart = cursor
     }
   }
 
@@ -73,70 +89,80 @@ export class FolderListings {
     this.#scans.clear()
   }
 
+  /** Remembers the disk of a folder that was just listed in full, so that its next listing can use inline calls. */
   async #noteListed(path: string): Promise<void> {
-    const stats = this.#latelyListed && (await statPath(path))
+    const stats = this.#recentlyListed && (await statPath(path))
     const disk = stats && (await findLocalDisk(`${path}.`, stats.dev))
-    if (disk) this.#latelyListed?.set(path, disk)
+    if (disk) this.#recentlyListed?.set(path, disk)
   }
 }
 
-function* rest(names: Name[], first: number): Generator<Name> {
-  for (let index = first; index < names.length; index++) yield names[index] as Name
+/** Yields the names from the index `first` on, without copying the array. */
+function* namesFrom(names: ScannedName[], first: number): Generator<ScannedName> {
+  for (let index = first; index < names.length; index++) yield names[index] as ScannedName
 }
 
-/** The first names that come after `after`, sorted, and as many as can be kept. */
-async function readNames(path: string, after: string, signal: AbortSignal): Promise<Name[]> {
-  let names: Name[] = []
+/** Returns the first `MAX_CACHED_ENTRIES` names that sort after `after`, in order. */
+async function readNames(path: string, after: string, signal: AbortSignal): Promise<ScannedName[]> {
+  let names: ScannedName[] = []
   let lease: Lease | undefined
   try {
-    for await (const entry of (await opendir(path, { bufferSize: 1024 }).catch(unlessRefused)) ?? []) {
+    const folder = await opendir(path, { bufferSize: 1024 }).catch(unlessRefused)
+    for await (const entry of folder ?? []) {
       signal.throwIfAborted()
       const isLink = entry.isSymbolicLink()
-      const isFolder = (isLink ? await statPath(path + entry.name) : entry)?.isDirectory()
-      const name = isFolder ? `${entry.name}/` : entry.name
+      const target = isLink ? await statPath(path + entry.name) : entry
+      const name = target?.isDirectory() ? `${entry.name}/` : entry.name
       if (compareNames(name, after) > 0) names.push({ name, isLink })
-      if (names.length > LARGE_FOLDER) lease ??= await largeScans.take(1, signal)
-      if (names.length === 2 * MOST_KEPT) names = (await sortByName(names)).slice(0, MOST_KEPT)
+      if (names.length > LARGE_FOLDER_NAMES) lease ??= await largeScans.take(1, signal)
+      // Drop the later half from time to time, so that a huge folder takes a bounded amount of memory.
+      if (names.length === 2 * MAX_CACHED_ENTRIES) names = (await sortByName(names)).slice(0, MAX_CACHED_ENTRIES)
     }
-    return (await sortByName(names)).slice(0, MOST_KEPT)
+    return (await sortByName(names)).slice(0, MAX_CACHED_ENTRIES)
   } finally {
     lease?.release()
   }
 }
 
-async function describe(
+/** Returns the listing's entry for a name, or `undefined` if it is hidden, gone, or neither a file nor a folder. */
+async function toFolderEntry(
   path: string,
-  listed: Name,
+  listed: ScannedName,
   visibility: Visibility,
   disk: LocalDisk | undefined,
 ): Promise<FolderEntry | undefined> {
   const name = listed.name.replace(/\/$/, '')
-  if (!visibility.showsName(name) || (listed.isLink && !(await visibility.followsLink(path + name)))) return undefined
+  if (!visibility.showsName(name)) return undefined
+  if (listed.isLink && !(await visibility.followsLink(path + name))) return undefined
   const stats = await statPath(path + name, disk)
   if (stats?.isFile()) {
     const executable = (Number(stats.mode) & 0o100) !== 0
-    return { name, size: Number(stats.size), lastModified: stats.mtime, fileEtag: etagOf(stats), executable }
+    return { name, size: Number(stats.size), lastModified: stats.mtime, fileEtag: etagFromStats(stats), executable }
   }
   if (!stats?.isDirectory()) return undefined
   const folder = { name: `${name}/`, size: undefined, lastModified: stats.mtime }
   if (!listed.isLink) return folder
-  return { ...folder, isCircular: await leadsBack(path + name), linkId: `${await realPath(path)}/${name}` }
+  return { ...folder, isCircular: await isCircularLink(path + name), linkId: `${await realPath(path)}/${name}` }
 }
 
-/** Only opening tells the tag of a file that has a build tool's date, or whether a file with strict permissions opens. */
-function etagOf(stats: BigIntStats): string | undefined {
+/**
+ * Returns the ETag that opening the file would give, if its `stat` is enough to know that. It is not enough for a file
+ * with a build tool's fixed date, or for a file whose strict permissions may prevent opening it.
+ */
+function etagFromStats(stats: BigIntStats): string | undefined {
   const mode = Number(stats.mode)
-  const isReadable = (mode & 0o444) === 0o444 || ((mode & 0o400) !== 0 && Number(stats.uid) === process.geteuid?.())
+  const isReadableByAll = (mode & 0o444) === 0o444
+  const isReadable = isReadableByAll || ((mode & 0o400) !== 0 && Number(stats.uid) === process.geteuid?.())
   const { etag, modifiedAt } = new FileVersion(stats, 0)
   return isReadable && modifiedAt !== undefined ? etag : undefined
 }
 
-/** Whether the folder that `link` points to is, or holds, one of the folders on the way to the link. */
-async function leadsBack(link: string): Promise<boolean> {
+/** Returns whether `link` points to a folder that is, or contains, one of the folders on the path to the link. */
+async function isCircularLink(link: string): Promise<boolean> {
   const target = await realPath(link)
   for (let path = link; target !== undefined && path !== dirname(path); path = dirname(path)) {
-    const passed = await realPath(dirname(path))
-    if (passed !== undefined && withSlash(passed).startsWith(withSlash(target))) return true
+    const ancestor = await realPath(dirname(path))
+    if (ancestor !== undefined && withSlash(ancestor).startsWith(withSlash(target))) return true
   }
   return false
 }

@@ -1,5 +1,5 @@
-// Which files a folder may serve: those that lie under its root once every symbolic link is resolved, and only under
-// the name that the disk has for them.
+// Decides which files a directory store may serve. A file must lie under the root once every symbolic link is resolved,
+// and it must be requested by the exact name that it has on the disk.
 
 import { readdir } from 'node:fs/promises'
 import { dirname, sep } from 'node:path'
@@ -8,90 +8,105 @@ import type { Place } from '../shared/known-files.ts'
 import type { LocalDisk } from '../shared/local-disk.ts'
 import { OpenFile, readLink, realPath, statPath, unlessRefused } from '../shared/open-file.ts'
 
-/** For how many milliseconds a folder's files share the finding that it is still in place. */
-const FOLDER_LIFETIME = 1000
+/** How long the check that a folder is still inside the root is trusted for all of the folder's files. */
+const FOLDER_CHECK_LIFETIME_MS = 1000
 
+/** Checks that paths stay inside the root. */
 export class Confinement {
   readonly #root: string
-  readonly #foldersSeenAt = new LRUCache<string, number>({ max: 4096 })
+  /** When each folder was last found inside the root, in epoch milliseconds. */
+  readonly #foldersCheckedAt = new LRUCache<string, number>({ max: 4096 })
 
   constructor(root: string) {
     this.#root = withSlash(root)
   }
 
-  /** Given the open `file`, it asks about that rather than its name, so that swapping a link in between gains nothing. */
+  /**
+   * Returns how `path` leads to a place inside the root, or `undefined` if it leads outside or nowhere. If the open
+   * `file` is given, that file is checked instead of its name, so swapping a link after the open gains nothing.
+   */
   async placeOf(path: string, file?: OpenFile, disk?: LocalDisk): Promise<Place | undefined> {
     const found = await (file ? pathOfOpenFile(path, file) : realPath(path, disk))
     if (found === undefined) return undefined
     const real = withSlash(found)
-    // A real path has no links in it, so one that starts with the root shows that the root has none either.
-    // Any other root is resolved each time, since a deployment may point it somewhere else.
+    // A real path contains no links, so if it starts with the root, the root contains none either. Any other root is
+    // resolved on each call, because a deployment may point it somewhere else.
     const realRoot = real.startsWith(this.#root) ? this.#root : await realPath(this.#root, disk)
     if (realRoot === undefined || !real.startsWith(withSlash(realRoot))) return undefined
-    // Below the root, `path` has the forward slashes of a key, on Windows too.
-    const asked = withSlash(path.slice(this.#root.length - 1).replaceAll('/', sep))
-    return real.slice(withSlash(realRoot).length - 1) === asked ? 'direct' : 'linked'
+    // Convert the separators, because below the root `path` has the forward slashes of a key, even on Windows.
+    const requested = withSlash(path.slice(this.#root.length - 1).replaceAll('/', sep))
+    return real.slice(withSlash(realRoot).length - 1) === requested ? 'direct' : 'linked'
   }
 
-  /** For a file that has not changed since it was found at `place`, and so has not been moved itself. */
-  async stillHolds(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean> {
+  /**
+   * Returns whether a file that was found at `place` is still inside the root. The file must be unchanged since then,
+   * which shows that it was not moved itself. For a direct path it is therefore enough to check the folder.
+   */
+  async isStillInside(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean> {
     if (place === 'linked') return (await this.placeOf(path, undefined, disk)) !== undefined
-    const [folder, now] = [dirname(path), Date.now()]
-    if (Math.abs(now - (this.#foldersSeenAt.get(folder) ?? 0)) < FOLDER_LIFETIME) return true
+    const folder = dirname(path)
+    const now = Date.now()
+    if (Math.abs(now - (this.#foldersCheckedAt.get(folder) ?? 0)) < FOLDER_CHECK_LIFETIME_MS) return true
     if (!(await this.placeOf(folder, undefined, disk))) return false
-    this.#foldersSeenAt.set(folder, now)
+    this.#foldersCheckedAt.set(folder, now)
     return true
   }
 }
 
+/** Returns the real path of an open file, or `undefined` if that path cannot be established. */
 async function pathOfOpenFile(path: string, { fd, stats, disk }: OpenFile): Promise<string | undefined> {
   const fromKernel = process.platform === 'linux' ? await readLink(`/proc/self/fd/${fd}`, disk) : undefined
   if (fromKernel) return fromKernel
   const real = await realPath(path)
-  // The file is opened again because only two descriptors can be compared. Some versions of Node.js for Windows give
-  // no device for a path, and a file on another volume may have the same inode.
-  const named = real === undefined ? undefined : await OpenFile.open(real, true)
-  await named?.release()
-  return named?.stats.dev === stats.dev && named.stats.ino === stats.ino ? real : undefined
+  // Open the real path and compare the two descriptors. A `stat` of the path is not enough: some versions of Node.js
+  // for Windows report no device for a path, and a file on another volume may have the same inode.
+  const reopened = real === undefined ? undefined : await OpenFile.open(real, true)
+  await reopened?.release()
+  return reopened?.stats.dev === stats.dev && reopened.stats.ino === stats.ino ? real : undefined
 }
 
+/** Returns `path` with a trailing separator. */
 export function withSlash(path: string): string {
   return path.endsWith(sep) ? path : path + sep
 }
 
-// A file system that ignores case, or Unicode's forms, finds a file under spellings that a guard does not expect.
-// Only a folder's listing tells the true one, so that is read where a second spelling turns out to work.
+// A file system that ignores letter case or Unicode normalization finds a file under spellings that an access rule does
+// not expect. Only the folder's listing shows the true spelling, so it is read when a second spelling also works.
 
-const LIFETIME = 2000
-/** Short names, and endings that FAT and SMB drop. */
+/** How long a folder's listing, or the check of a folder's own spelling, is trusted. */
+const SPELLING_LIFETIME_MS = 2000
+/** Matches Windows short names such as GIT~1, and the trailing dots and spaces that FAT and SMB drop. */
 const MAYBE_AN_ALIAS = /~\d|[. ]$/
 
+/** Checks that keys are spelled exactly as the names on the disk are. */
 export class Spelling {
   readonly #base: string
-  readonly #rightFolders = new LRUCache<string, true>({ max: 1024, ttl: LIFETIME })
+  readonly #exactFolders = new LRUCache<string, true>({ max: 1024, ttl: SPELLING_LIFETIME_MS })
   readonly #listings = new LRUCache<string, Set<string>>({
     maxSize: 200_000,
     sizeCalculation: (names) => names.size + 1,
-    ttl: LIFETIME,
+    ttl: SPELLING_LIFETIME_MS,
   })
 
-  /** `base` ends in a separator. */
+  /** `base` is the root's path, with a trailing separator. */
   constructor(base: string) {
     this.#base = base
   }
 
-  /** Whether each name of `key`, which is known to lead somewhere, is written as its folder has it. */
-  async isRight(key: string, disk?: LocalDisk): Promise<boolean> {
-    const nameAt = key.lastIndexOf('/') + 1
-    const parent = key.slice(0, Math.max(nameAt - 1, 0))
-    if (parent && !this.#rightFolders.has(parent)) {
-      if (!(await this.isRight(parent))) return false
-      this.#rightFolders.set(parent, true)
+  /** Returns whether every segment of `key` is spelled as its folder lists it. The key must be known to exist. */
+  async isExact(key: string, disk?: LocalDisk): Promise<boolean> {
+    const nameStart = key.lastIndexOf('/') + 1
+    const parent = key.slice(0, Math.max(nameStart - 1, 0))
+    if (parent && !this.#exactFolders.has(parent)) {
+      if (!(await this.isExact(parent))) return false
+      this.#exactFolders.set(parent, true)
     }
-    const [folder, name] = [this.#base + key.slice(0, nameAt), key.slice(nameAt)]
+    const folder = this.#base + key.slice(0, nameStart)
+    const name = key.slice(nameStart)
     return !(await mayBeAnAlias(folder, name, disk)) || this.#isListed(folder, name)
   }
 
+  /** Returns whether the folder lists exactly this name. A cached listing that lacks the name is read again. */
   async #isListed(folder: string, name: string): Promise<boolean> {
     if (this.#listings.get(folder)?.has(name)) return true
     const names = new Set(await readdir(folder).catch(unlessRefused))
@@ -100,17 +115,18 @@ export class Spelling {
   }
 }
 
+/** Returns whether `name` looks like an alias, or the file system also finds a file under a variant of it. */
 async function mayBeAnAlias(folder: string, name: string, disk?: LocalDisk): Promise<boolean> {
   if (MAYBE_AN_ALIAS.test(name)) return true
-  // File systems differ in which letters beyond ASCII they fold.
-  const others = [
+  // Swap the case of ASCII letters alone and of all letters, because file systems differ in which letters they fold.
+  const variants = [
     name.replace(/[a-z]/gi, swapCase),
     name.replace(/./gu, swapCase),
     name.normalize('NFC'),
     name.normalize('NFD'),
   ]
-  for (const other of new Set(others)) {
-    if (other !== name && (await statPath(folder + other, disk))) return true
+  for (const variant of new Set(variants)) {
+    if (variant !== name && (await statPath(folder + variant, disk))) return true
   }
   return false
 }

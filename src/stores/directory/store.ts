@@ -1,3 +1,6 @@
+// The directory store, which serves the regular files under one folder. This file checks options and keys, and connects
+// the file cache, the guards and the folder listings.
+
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -13,14 +16,17 @@ import { FolderListings } from './entries.ts'
 import { Confinement, Spelling, withSlash } from './guard.ts'
 
 export interface DirectoryStoreOptions extends Partial<FileLimits> {
-  /** Names that start with a dot, except `.well-known`: served, refused with 403, or (the default) not found. */
+  /**
+   * How to treat names that start with a dot, except `.well-known`. 'allow' serves them, 'deny' refuses them with 403,
+   * and 'ignore' (the default) treats them as not found.
+   */
   dotfiles?: 'allow' | 'deny' | 'ignore'
-  /** Also follows symbolic links that lead out of the root. */
+  /** Whether to also follow symbolic links that lead out of the root. */
   allowOutsideLinks?: boolean
 }
 
 export interface DirectoryStore extends Store {
-  /** `key` is a path under the root, already decoded, with forward slashes. */
+  /** Opens a file. `key` is a path under the root, already percent-decoded, with forward slashes. */
   open(key: string, context?: OpenContext): Promise<Content | undefined>
   browse(folder: string, context?: BrowseContext): Promise<AsyncIterable<FolderEntry> | undefined>
   close(): Promise<void>
@@ -32,60 +38,68 @@ const RULES: Rules<DirectoryStoreOptions> = {
   ...LIMIT_RULES,
 }
 
-/** An empty or dot segment, or a NUL. Each file thus has one key, and a check on keys cannot be sidestepped. */
+/**
+ * Matches a key with an empty segment, a dot segment or a NUL. Refusing these gives each file a single key, so a check
+ * on keys cannot be sidestepped.
+ */
 const NOT_A_PATH = /(?:^|\/)\.{0,2}(?:\/|$)|\0/
-/** Separators, streams, endings that Windows drops, and its devices. */
+/**
+ * Matches what Windows treats specially: backslashes, alternate data streams, trailing dots and spaces, and device
+ * names.
+ */
 const NOT_A_WINDOWS_PATH = /[\\:]|[. ](?:\/|$)|(?:^|\/)(?:con|prn|aux|nul|com\d|lpt\d)(?:[./]|$)/i
 
-const REASONS: Record<Miss, string> = {
+/** The explanation that is logged for each kind of miss. */
+const MISS_REASONS: Record<Miss, string> = {
   absent: 'no readable file has that name',
   folder: 'it is a folder',
   outside: 'it is a link out of the root',
   misspelled: 'the file has that name in another letter case or Unicode form, or as its short name',
 }
 
-/** The regular files under `root`. No key leads out of it. */
+/** Returns a store of the regular files under `root`. No key can lead out of the root. */
 export function directoryStore(root: string | URL, options: DirectoryStoreOptions = {}): DirectoryStore {
   checkOption('root', root, aPath)
   checkOptions(options, RULES)
   const folder = resolve(toPath(root))
-  if (!isFolder(folder)) throw new InvalidOption('root', `must be a folder, and ${folder} is none`)
+  if (!isExistingFolder(folder)) throw new InvalidOption('root', `must be a folder, and ${folder} is none`)
   const base = withSlash(folder)
   const { allowOutsideLinks } = options
   const confinement = allowOutsideLinks ? undefined : new Confinement(folder)
   const spelling = new Spelling(base)
   const files = new FileCache(withDefaultLimits(options), {
-    isSpelledRight: (path, disk) => spelling.isRight(path.slice(base.length), disk),
+    isSpelledExactly: (path, disk) => spelling.isExact(path.slice(base.length), disk),
     confinement,
   })
   const listings = new FolderListings(options.inlineReads ?? true)
   const dotfilesFor = (context?: StoreContext): string => options.dotfiles ?? context?.dotfiles ?? 'ignore'
-  const shows = (key: string, context?: StoreContext): boolean =>
-    isPath(key) && (!isHidden(key) || dotfilesFor(context) === 'allow')
+  const isVisible = (key: string, context?: StoreContext): boolean =>
+    isValidPathKey(key) && (!isHidden(key) || dotfilesFor(context) === 'allow')
   const followsLink = async (path: string): Promise<boolean> =>
     !confinement || (await confinement.placeOf(path)) !== undefined
 
   return withId<DirectoryStore>(pathToFileURL(folder).href, {
     async open(key, context) {
       if (context?.encodedSlash) return logNotFound(key, 'a slash in it is written as %2F', context)
-      if (!isPath(key)) return logNotFound(key, whyNoPath(key), context)
+      if (!isValidPathKey(key)) return logNotFound(key, explainInvalidKey(key), context)
       if (isHidden(key) && dotfilesFor(context) === 'deny') throw new Forbidden()
       if (isHidden(key) && dotfilesFor(context) !== 'allow') return logNotFound(key, 'it is hidden', context)
       const found = await files.open(base + key, context?.reopens === true)
       if (typeof found !== 'string') return found
-      // A short name, such as GIT~1, must not even give away that a hidden folder is there.
-      const miss = found === 'folder' && key.includes('~') && !(await spelling.isRight(key)) ? 'misspelled' : found
-      return (
-        (miss === 'folder' ? folderMarker('plain', context) : undefined) ?? logNotFound(key, REASONS[miss], context)
-      )
+      // Check the spelling of a folder too. A short name such as GIT~1 must not even reveal that a hidden folder
+      // exists.
+      const isFolderAlias = found === 'folder' && key.includes('~') && !(await spelling.isExact(key))
+      const miss = isFolderAlias ? 'misspelled' : found
+      const marker = miss === 'folder' ? folderMarker('plain', context) : undefined
+      return marker ?? logNotFound(key, MISS_REASONS[miss], context)
     },
     async browse(key, context) {
       if (context?.encodedSlash) return undefined
-      if (key !== '' && !(key.endsWith('/') && shows(key.slice(0, -1), context))) return undefined
+      if (key !== '' && !(key.endsWith('/') && isVisible(key.slice(0, -1), context))) return undefined
       const path = base + key
       if (!(await statPath(path))?.isDirectory() || !(await followsLink(path))) return undefined
-      if (key && !(await spelling.isRight(key.slice(0, -1)))) return undefined
-      return listings.entries(path, { showsName: (name) => shows(name, context), followsLink }, context)
+      if (key && !(await spelling.isExact(key.slice(0, -1)))) return undefined
+      return listings.entries(path, { showsName: (name) => isVisible(name, context), followsLink }, context)
     },
     close() {
       listings.clear()
@@ -94,18 +108,19 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
   })
 }
 
-function isPath(key: unknown): boolean {
+/** Returns whether `key` is a relative path that is safe to append to the root. */
+function isValidPathKey(key: unknown): boolean {
   if (typeof key !== 'string' || NOT_A_PATH.test(key)) return false
   return process.platform !== 'win32' || !NOT_A_WINDOWS_PATH.test(key)
 }
 
-function whyNoPath(key: unknown): string {
+function explainInvalidKey(key: unknown): string {
   return String(key).startsWith('/')
     ? 'a key has no leading slash'
     : 'it has a segment that is empty, dots or no filename'
 }
 
-function isFolder(path: string): boolean {
+function isExistingFolder(path: string): boolean {
   try {
     return statSync(path).isDirectory()
   } catch {

@@ -25,12 +25,12 @@ export type Miss = 'absent' | 'folder' | 'outside' | 'misspelled'
 /** Decides which files may be served. */
 export interface Guard {
   /** Asked once for each version. */
-  isSpelledRight(path: string, disk: LocalDisk | undefined): Promise<boolean>
+  isSpelledExactly(path: string, disk: LocalDisk | undefined): Promise<boolean>
   confinement?: {
     /** Asked once for each version. `undefined`: it lies outside. */
     placeOf(path: string, file: OpenFile): Promise<Place | undefined>
     /** Asked every few seconds after that. */
-    stillHolds(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean>
+    isStillInside(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean>
   }
 }
 
@@ -160,14 +160,14 @@ export class FileCache {
     const guard = this.#guard
     const place = guard?.confinement ? await guard.confinement.placeOf(path, file) : 'direct'
     if (!place) return 'outside'
-    if (guard && !(await guard.isSpelledRight(path, file.disk))) return 'misspelled'
+    if (guard && !(await guard.isSpelledExactly(path, file.disk))) return 'misspelled'
     return takeNotes(this.#known, path, file, version, place)
   }
 
   #isStillInside(path: string, notes: FileNotes, disk: LocalDisk | undefined): Awaitable<boolean> {
     if (isWithin(GUARD_LIFETIME, notes)) return true
     const askedAt = Date.now()
-    return Promise.resolve(this.#guard?.confinement?.stillHolds(path, notes.place, disk) ?? true).then((holds) => {
+    return Promise.resolve(this.#guard?.confinement?.isStillInside(path, notes.place, disk) ?? true).then((holds) => {
       if (holds) notes.checkedAt = askedAt
       return holds
     })

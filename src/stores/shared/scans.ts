@@ -4,7 +4,7 @@ import { FileVersion } from './file-version.ts'
 import { statPath } from './open-file.ts'
 
 /** Entries that are kept of all folders together. */
-export const MOST_KEPT = 200_000
+export const MAX_CACHED_ENTRIES = 200_000
 const LIFETIME = 60_000
 
 interface Scan<Entry> {
@@ -17,7 +17,7 @@ interface Scan<Entry> {
 export class Scans<Entry> {
   readonly #running = new SingleFlight<Scan<Entry>>({ patient: true })
   readonly #finished = new LRUCache<string, Scan<Entry>>({
-    maxSize: MOST_KEPT + 4096,
+    maxSize: MAX_CACHED_ENTRIES + 4096,
     ttl: LIFETIME,
     ttlAutopurge: true,
   })
