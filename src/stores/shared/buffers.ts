@@ -1,119 +1,133 @@
-// Read buffers for reuse. A new one for each read costs more in garbage collection than the read itself.
+// A pool of reusable read buffers, and a response body that is read into them. Allocating a new buffer for each read
+// would cost more in garbage collection than the read itself.
+
 import { totalLength } from '../../core/content/bytes.ts'
 import type { Awaitable, Piece } from '../../core/content/types.ts'
 
-/** Reads of this size cost little more than small ones, and need a quarter of the calls. */
+/** A read of this size costs little more than a read of `SMALL_BUFFER`, and a body needs a quarter of the calls. */
 export const LARGE_BUFFER = 256 * 1024
 export const SMALL_BUFFER = 64 * 1024
 export const DEFAULT_POOL_SIZE = 16 * 1024 * 1024
 
-/** Keeps up to `limit` bytes of idle buffers. */
+/** Lends out buffers, and keeps up to `maxBytes` of idle buffers for reuse. */
 export class BufferPool {
-  readonly #limit: number
+  readonly #maxBytes: number
+  /** The idle buffers, by size. */
   readonly #idle = new Map<number, Buffer[]>()
   #idleBytes = 0
-  #bytesOut = 0
+  #lentBytes = 0
 
-  constructor(limit: number) {
-    this.#limit = limit
+  constructor(maxBytes: number) {
+    this.#maxBytes = maxBytes
   }
 
-  /** The size in which to read `length` bytes. It is small while much is out, so that a stalled download pins little. */
+  /**
+   * Returns the buffer size to use for reading `length` bytes. The size is small while many bytes are lent out, so that
+   * each stalled download holds little memory.
+   */
   sizeFor(length: number): number {
-    return length > SMALL_BUFFER && this.#bytesOut < this.#limit ? LARGE_BUFFER : SMALL_BUFFER
+    return length > SMALL_BUFFER && this.#lentBytes < this.#maxBytes ? LARGE_BUFFER : SMALL_BUFFER
   }
 
-  /** A buffer with leftovers in it. */
+  /** Lends out a buffer. It is not zeroed and may hold another response's bytes, so send only what was overwritten. */
   take(size: number): Buffer {
     const idle = this.#idle.get(size)?.pop()
     if (idle) this.#idleBytes -= size
-    this.#bytesOut += size
+    this.#lentBytes += size
     return idle ?? Buffer.allocUnsafeSlow(size)
   }
 
   release(buffer: Buffer): void {
-    this.#bytesOut -= buffer.length
-    if (this.#idleBytes + buffer.length > this.#limit) return
+    this.#lentBytes -= buffer.length
+    if (this.#idleBytes + buffer.length > this.#maxBytes) return
     this.#idleBytes += buffer.length
-    if (!this.#idle.get(buffer.length)?.push(buffer)) this.#idle.set(buffer.length, [buffer])
+    const sameSize = this.#idle.get(buffer.length)
+    if (sameSize) sameSize.push(buffer)
+    else this.#idle.set(buffer.length, [buffer])
   }
 }
 
-/** For sources that have no limits of their own. */
+/** The pool of the whole process, for sources that have no limits of their own. */
 export const sharedPool = new BufferPool(DEFAULT_POOL_SIZE)
 
-/** A stretch of a buffer that is to hold the content's bytes from `offset` on. */
+/** A part of a buffer that is to be filled with the content's bytes from `offset` on. */
 export interface Slot {
   bytes: Buffer
   offset: number
 }
 
 export interface SlotReader {
-  /** Fills all of each slot, or fails. `last` says that they end the body. */
-  readInto(slots: readonly Slot[], last: boolean): Awaitable<void>
+  /** Fills every slot completely, or fails. `isLast` says that these slots end the body. */
+  readInto(slots: readonly Slot[], isLast: boolean): Awaitable<void>
 }
 
-/** What `read.lend` gives: a body in buffers of a pool, into which its framing is copied and its spans are read. */
+/**
+ * The body that `read.lend` returns. It fills pooled buffers by copying the framing, such as multipart headers, and
+ * reading the spans of content. Each chunk is valid only until the next call of `next` or `return`.
+ */
 export class LentBody implements AsyncIterator<Buffer, void> {
   readonly #pieces: readonly Piece[]
   readonly #reader: SlotReader
   readonly #pool: BufferPool
-  #left: number
+  #remainingBytes: number
   #pieceIndex = 0
-  #pieceDone = 0
+  /** How many bytes of the current piece are already in earlier buffers. */
+  #pieceOffset = 0
+  /** The buffer behind the last chunk, which the consumer may still be using. */
   #lent: Buffer | undefined
-  #ended = false
+  #isEnded = false
 
   constructor(pieces: readonly Piece[], reader: SlotReader, pool: BufferPool) {
     this.#pieces = pieces
     this.#reader = reader
     this.#pool = pool
-    this.#left = totalLength(pieces)
+    this.#remainingBytes = totalLength(pieces)
   }
 
   async next(): Promise<IteratorResult<Buffer, void>> {
-    this.#takeBack()
-    if (this.#left === 0 || this.#ended) return { done: true, value: undefined }
-    const buffer = this.#pool.take(this.#pool.sizeFor(this.#left))
-    const bytes = buffer.subarray(0, this.#left)
-    this.#left -= bytes.length
+    this.#releaseLent()
+    if (this.#remainingBytes === 0 || this.#isEnded) return { done: true, value: undefined }
+    const buffer = this.#pool.take(this.#pool.sizeFor(this.#remainingBytes))
+    const bytes = buffer.subarray(0, this.#remainingBytes)
+    this.#remainingBytes -= bytes.length
     try {
-      await this.#reader.readInto(this.#layOut(bytes), this.#left === 0)
+      await this.#reader.readInto(this.#layOut(bytes), this.#remainingBytes === 0)
       return { value: bytes }
     } finally {
-      // Not before the read is over, or a client that left would free a buffer which is still being filled.
+      // Record the buffer only after the read has ended. Otherwise a client that disconnects would return the buffer to
+      // the pool while it is still being filled.
       this.#lent = buffer
-      if (this.#ended) this.#takeBack()
+      if (this.#isEnded) this.#releaseLent()
     }
   }
 
   async return(): Promise<IteratorResult<Buffer, void>> {
-    this.#ended = true
-    this.#takeBack()
+    this.#isEnded = true
+    this.#releaseLent()
     return { done: true, value: undefined }
   }
 
-  /** Copies the framing into `bytes`, and gives the slots that are left for the content. */
+  /** Copies the framing into `bytes`, and returns the slots that remain to be filled with content. */
   #layOut(bytes: Buffer): Slot[] {
     const slots: Slot[] = []
-    for (let at = 0; at < bytes.length; ) {
+    for (let position = 0; position < bytes.length; ) {
       const piece = this.#pieces[this.#pieceIndex] as Piece
-      const count = Math.min(piece.length - this.#pieceDone, bytes.length - at)
-      if (Buffer.isBuffer(piece)) piece.copy(bytes, at, this.#pieceDone)
+      const count = Math.min(piece.length - this.#pieceOffset, bytes.length - position)
+      if (Buffer.isBuffer(piece)) piece.copy(bytes, position, this.#pieceOffset)
       else {
-        const stretch = count === bytes.length ? bytes : bytes.subarray(at, at + count)
-        slots.push({ bytes: stretch, offset: piece.offset + this.#pieceDone })
+        const target = count === bytes.length ? bytes : bytes.subarray(position, position + count)
+        slots.push({ bytes: target, offset: piece.offset + this.#pieceOffset })
       }
-      at += count
-      this.#pieceDone += count
-      if (this.#pieceDone < piece.length) continue
-      this.#pieceDone = 0
+      position += count
+      this.#pieceOffset += count
+      if (this.#pieceOffset < piece.length) continue
+      this.#pieceOffset = 0
       this.#pieceIndex++
     }
     return slots
   }
 
-  #takeBack(): void {
+  #releaseLent(): void {
     if (this.#lent) this.#pool.release(this.#lent)
     this.#lent = undefined
   }

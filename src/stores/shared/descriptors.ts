@@ -1,106 +1,126 @@
-// Files that are kept open for speed, and that give way when the process runs short of descriptors.
+// Keeps files open between requests for speed, and closes them when the process runs short of file descriptors.
+
 import fs from 'node:fs'
 import { devNull } from 'node:os'
 import type { Awaitable } from '../../core/content/types.ts'
 
-/** A deleted file takes up its disk space for as long as a descriptor of it is open. */
-const SWEEP_INTERVAL = 5000
+/** How often unused files are closed. A deleted file takes up its disk space for as long as it is open. */
+const SWEEP_INTERVAL_MS = 5000
 
-/** What is needed of an OpenFile. */
+/** The part of `OpenFile` that this cache needs. */
 interface SharedFile {
   readonly fd: number
   retain(): void
   release(): Awaitable<void>
 }
 
-/** Files kept open between requests, by path. One that is dropped stays open until its last reader is done. */
+/** A cache of open files, by path. A file that is dropped from the cache stays open until its last reader is done. */
 export class Descriptors<Held extends { file: SharedFile }> {
-  readonly #limit: number
-  /** The least recently used comes first. */
-  readonly #kept = new Map<string, { held: Held; usedSinceSweep: boolean }>()
-  #sweeper: NodeJS.Timeout | undefined
+  readonly #maxFiles: number
+  /** The cached files, with the least recently used first. */
+  readonly #entries = new Map<string, { held: Held; wasUsedSinceSweep: boolean }>()
+  #sweepTimer: NodeJS.Timeout | undefined
 
-  constructor(limit: number) {
-    this.#limit = limit
+  constructor(maxFiles: number) {
+    this.#maxFiles = maxFiles
   }
 
+  /** Returns the entry for `path`, and marks it as recently used. */
   get(path: string): Held | undefined {
-    const kept = this.#kept.get(path)
-    if (!kept) return undefined
-    kept.usedSinceSweep = true
-    this.#kept.delete(path)
-    this.#kept.set(path, kept)
-    return kept.held
+    const entry = this.#entries.get(path)
+    if (!entry) return undefined
+    entry.wasUsedSinceSweep = true
+    this.#entries.delete(path)
+    this.#entries.set(path, entry)
+    return entry.held
   }
 
+  /** Retains and caches a file. If the process is near its descriptor limit, this empties the cache instead. */
   keep(path: string, held: Held): void {
-    if (isNearLimit(held.file.fd)) return void this.clear()
+    if (isNearLimit(held.file.fd)) {
+      this.clear()
+      return
+    }
     held.file.retain()
     this.drop(path)
-    this.#kept.set(path, { held, usedSinceSweep: true })
-    const [oldest] = this.#kept.keys()
-    if (oldest !== undefined && this.#kept.size > this.#limit) this.drop(oldest)
-    if (this.#sweeper || this.#kept.size === 0) return
-    this.#sweeper = setInterval(() => this.#sweep(), SWEEP_INTERVAL).unref()
-    keepers.add(this)
+    this.#entries.set(path, { held, wasUsedSinceSweep: true })
+    const [oldest] = this.#entries.keys()
+    if (oldest !== undefined && this.#entries.size > this.#maxFiles) this.drop(oldest)
+    if (this.#sweepTimer || this.#entries.size === 0) return
+    this.#sweepTimer = setInterval(() => this.#sweep(), SWEEP_INTERVAL_MS).unref()
+    activeCaches.add(this)
   }
 
+  /** Removes the entry for `path`, and releases its file. */
   drop(path: string): Awaitable<void> {
-    const kept = this.#kept.get(path)
-    this.#kept.delete(path)
-    if (this.#kept.size === 0) {
-      clearInterval(this.#sweeper)
-      this.#sweeper = undefined
-      keepers.delete(this)
+    const entry = this.#entries.get(path)
+    this.#entries.delete(path)
+    if (this.#entries.size === 0) {
+      clearInterval(this.#sweepTimer)
+      this.#sweepTimer = undefined
+      activeCaches.delete(this)
     }
-    return kept?.held.file.release()
+    return entry?.held.file.release()
   }
 
   async clear(): Promise<void> {
-    await Promise.all([...this.#kept.keys()].map((path) => this.drop(path)))
+    await Promise.all([...this.#entries.keys()].map((path) => this.drop(path)))
   }
 
+  /** Drops the files that have not been used since the previous sweep. */
   #sweep(): void {
-    for (const [path, kept] of this.#kept) {
-      if (kept.usedSinceSweep) kept.usedSinceSweep = false
+    for (const [path, entry] of this.#entries) {
+      if (entry.wasUsedSinceSweep) entry.wasUsedSinceSweep = false
       else this.drop(path)
     }
   }
 }
 
-const HEADROOM = 32
+/** Cached files are closed when the process has no more than this many descriptors left. */
+const RESERVED_DESCRIPTORS = 32
 
-/** All that hold descriptors just now. The limit is one for the whole process, so they give way together. */
-const keepers = new Set<{ clear(): Promise<void> }>()
-let limit: number | undefined
+/**
+ * Every cache that holds descriptors now. The descriptor limit is for the whole process, so this set is too, and all
+ * the caches are emptied together.
+ */
+const activeCaches = new Set<{ clear(): Promise<void> }>()
+/** The process's soft limit on open descriptors, once it has been read. */
+let descriptorLimit: number | undefined
 
+/** Empties every descriptor cache of the process. */
 export async function releaseIdleFiles(): Promise<void> {
-  await Promise.all([...keepers].map((keeper) => keeper.clear()))
+  await Promise.all([...activeCaches].map((cache) => cache.clear()))
 }
 
 /**
- * To be called for each new connection. Node.js drops one that it cannot accept without a word, so a shortage of
- * descriptors has to be seen coming.
+ * Closes the cached files if descriptors are running out. Call this for each new connection. Node.js silently drops a
+ * connection that it cannot accept, so a shortage has to be detected in advance.
  */
 export function leaveRoomForConnections(): void {
-  if (keepers.size === 0) return
+  if (activeCaches.size === 0) return
   try {
     const probe = fs.openSync(devNull, 'r')
     fs.closeSync(probe)
     if (!isNearLimit(probe)) return
   } catch {
-    // None is left at all.
+    // The probe failed, so no descriptor is left at all.
   }
   releaseIdleFiles()
 }
 
-/** A new descriptor gets the lowest free number, so all below `fd` were in use. */
+/**
+ * Returns whether few descriptors are left. A new descriptor gets the lowest free number, so all below `fd` were used.
+ */
 function isNearLimit(fd: number): boolean {
-  limit ??= readLimit()
-  return fd + HEADROOM >= (limit ?? Number.POSITIVE_INFINITY)
+  descriptorLimit ??= readDescriptorLimit()
+  return fd + RESERVED_DESCRIPTORS >= (descriptorLimit ?? Number.POSITIVE_INFINITY)
 }
 
-function readLimit(): number | undefined {
+/**
+ * Returns the soft limit on open descriptors, or infinity where /proc does not report it. Returns `undefined` if no
+ * descriptor was free to read the limit, so that the next call tries again.
+ */
+function readDescriptorLimit(): number | undefined {
   try {
     const [, soft] = /^Max open files +(\d+)/m.exec(fs.readFileSync('/proc/self/limits', 'latin1')) ?? []
     return Number(soft ?? Number.POSITIVE_INFINITY)

@@ -1,3 +1,6 @@
+// Opens files by path for the directory and blob stores. Small files are kept in memory and large files are kept open,
+// and every open checks with a `stat` that the cached version is still current.
+
 import { basename } from 'node:path'
 import { LRUCache } from 'lru-cache'
 import type { Awaitable, Content, Read } from '../../core/content/types.ts'
@@ -5,7 +8,7 @@ import { aBoolean, aCount, type Rules } from '../../util/option-rules.ts'
 import { nextTurn } from '../../util/waiting.ts'
 import { BufferPool, DEFAULT_POOL_SIZE, LARGE_BUFFER } from './buffers.ts'
 import { Descriptors } from './descriptors.ts'
-import { contentOf, type FoundFile, readWith, takeNotes } from './file.ts'
+import { createFileContent, createFileNotes, createFileRead, type FoundFile } from './file.ts'
 import { FileReader } from './file-reader.ts'
 import { FileVersion } from './file-version.ts'
 import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
@@ -13,35 +16,43 @@ import type { LocalDisk } from './local-disk.ts'
 import { OpenFile, statPath } from './open-file.ts'
 import { openFilesAreLocked } from './windows.ts'
 
-const KNOWN_FILES = 128 * 1024
-/** For how many milliseconds the guard's word holds. A folder above a file can move, and leave the file's times alone. */
-const GUARD_LIFETIME = 2000
-/** For how many milliseconds after it was seen a path is probably still in the kernel's caches. */
-const LATELY = 60_000
+/** For how many files one store remembers its notes, such as the sniffed type. */
+const MAX_KNOWN_FILES = 128 * 1024
+/**
+ * How long we trust the check that a file is inside the root. It expires because moving a parent folder does not change
+ * the file's ctime.
+ */
+const GUARD_LIFETIME_MS = 2000
+/** How long after its last use a path is probably still in the kernel's caches. */
+const KERNEL_CACHE_LIFETIME_MS = 60_000
 
-/** Why there is no content. */
+/** The reason why a path gives no content. */
 export type Miss = 'absent' | 'folder' | 'outside' | 'misspelled'
 
 /** Decides which files may be served. */
 export interface Guard {
-  /** Asked once for each version. */
+  /** Returns whether the path is spelled as it is on the disk. It is called once for each version of a file. */
   isSpelledExactly(path: string, disk: LocalDisk | undefined): Promise<boolean>
   confinement?: {
-    /** Asked once for each version. `undefined`: it lies outside. */
+    /**
+     * Returns how the path leads to the file, or `undefined` if the file is outside the root. It is called once for
+     * each version of a file.
+     */
     placeOf(path: string, file: OpenFile): Promise<Place | undefined>
-    /** Asked every few seconds after that. */
+    /** Returns whether the file is still inside the root. It is called when the last check is a few seconds old. */
     isStillInside(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean>
   }
 }
 
 interface FileOnDisk extends FoundFile {
   file: OpenFile
-  /** For a small file that its first read brings into memory. */
+  /** The read function that loads the file into memory on first use. Only a small file that will be cached has one. */
   read: Read | undefined
 }
 
 type HeldFile = FileInMemory | FileOnDisk
 
+/** A call of `open` that waits for the next turn of the event loop. */
 interface Waiter {
   resolve(found: Content | Miss | Promise<Content>): void
   reject(error: unknown): void
@@ -49,29 +60,32 @@ interface Waiter {
 }
 
 /**
- * Opens files by path. Every answer rests on a `stat` that began after it was asked for, so a finished change is
- * always seen; all who ask for one path in one turn of the event loop share that call.
+ * Opens files by path. Every result rests on a `stat` that began after `open` was called, so a finished change is
+ * always seen. All calls for one path in one turn of the event loop share that `stat`.
  */
 export class FileCache {
   readonly #guard: Guard | undefined
-  readonly #poolOnly: boolean
+  readonly #isThreadPoolOnly: boolean
   readonly #pool: BufferPool
-  readonly #known = new KnownFiles(KNOWN_FILES)
+  readonly #known = new KnownFiles(MAX_KNOWN_FILES)
   readonly #memory: FileMemory
   readonly #descriptors: Descriptors<FileOnDisk>
   #waiting = new Map<string, Waiter[]>()
 
   constructor({ cacheSize, maxOpenFiles, bufferPoolSize, inlineReads }: FileLimits, guard?: Guard) {
     this.#guard = guard
-    this.#poolOnly = !inlineReads
+    this.#isThreadPoolOnly = !inlineReads
     this.#pool = new BufferPool(bufferPoolSize)
     this.#memory = new FileMemory(cacheSize)
     this.#descriptors = new Descriptors(maxOpenFiles)
   }
 
-  /** A caller that `reopens` a file which changes before its first read saves a read here. */
+  /**
+   * Returns the content at `path`, or the reason why there is none. Pass `reopens` if the caller opens the file again
+   * when it changes before its first read. That saves the read of the file's tail, which guards against an append.
+   */
   open(path: string, reopens: boolean): Promise<Content | Miss> {
-    if (this.#waiting.size === 0) nextTurn().then(() => this.#answerWaiting())
+    if (this.#waiting.size === 0) nextTurn().then(() => this.#resolveAllWaiters())
     return new Promise((resolve, reject) => {
       const waiters = this.#waiting.get(path)
       if (waiters) waiters.push({ resolve, reject, reopens })
@@ -79,56 +93,60 @@ export class FileCache {
     })
   }
 
-  /** Lets go of everything. Files that are being read close when their readers are done. */
+  /** Empties the caches. Files that are being read close when their readers are done. */
   clear(): Promise<void> {
     this.#memory.clear()
     return this.#descriptors.clear()
   }
 
-  #answerWaiting(): void {
+  #resolveAllWaiters(): void {
     const waiting = this.#waiting
     this.#waiting = new Map()
-    for (const [path, waiters] of waiting) this.#answer(path, waiters)
+    for (const [path, waiters] of waiting) this.#resolveWaiters(path, waiters)
   }
 
-  async #answer(path: string, waiters: Waiter[]): Promise<void> {
+  /** Looks up `path` once, and gives each waiter its own content. */
+  async #resolveWaiters(path: string, waiters: Waiter[]): Promise<void> {
     try {
       const held = await this.#find(path)
-      for (const { resolve, reopens } of waiters)
-        resolve(typeof held === 'string' ? held : this.#contentOf(held, reopens))
+      for (const { resolve, reopens } of waiters) {
+        resolve(typeof held === 'string' ? held : this.#createContent(held, reopens))
+      }
       if (typeof held !== 'string') held.file?.release()
     } catch (error) {
       for (const { reject } of waiters) reject(error)
     }
   }
 
-  #contentOf(held: HeldFile, reopens: boolean): Content | Promise<Content> {
-    if (!held.file) return contentOf(held, held.read)
-    if (held.read && reopens) return contentOf(held, held.read, held.file)
+  /** Creates the content for one caller, which reads from memory or from the open file. */
+  #createContent(held: HeldFile, reopens: boolean): Content | Promise<Content> {
+    if (!held.file) return createFileContent(held, held.read)
+    if (held.read && reopens) return createFileContent(held, held.read, held.file)
     const reader = new FileReader(held.file, held.version)
-    const content = contentOf(held, readWith(reader, held.notes, this.#pool), held.file)
+    const content = createFileContent(held, createFileRead(reader, held.notes, this.#pool), held.file)
     if (reopens && held.version.settled) return content
-    // A file that has shrunk meanwhile fails its first read as well.
-    return reader.noteEnding().then(
+    // Ignore a failure to read the tail. It means that the file has shrunk, and then its first read fails as well.
+    return reader.rememberTail().then(
       () => content,
       () => content,
     )
   }
 
-  /** The caller releases the result's file. */
+  /** Returns the current version of the file, from a cache if possible. The caller must release the result's `file`. */
   async #find(path: string): Promise<HeldFile | Miss> {
-    const atHand = this.#memory.get(path) ?? this.#descriptors.get(path)
-    const notes = atHand?.notes ?? this.#known.lastSeen(path)
-    const disk = notes && isWithin(LATELY, notes) ? notes.disk : undefined
-    // A known file that has to be opened anyway gets its stat from the descriptor. Anything else might be a device.
-    if (notes && !atHand) return this.#open(path, disk)
+    const cached = this.#memory.get(path) ?? this.#descriptors.get(path)
+    const notes = cached?.notes ?? this.#known.lastSeen(path)
+    const disk = notes && wasCheckedWithin(KERNEL_CACHE_LIFETIME_MS, notes) ? notes.disk : undefined
+    // A known file that must be opened anyway gets its `stat` from the descriptor. Any other path gets a `stat` before
+    // it is opened, because it might be a device.
+    if (notes && !cached) return this.#open(path, disk)
 
     const stats = await statPath(path, disk)
-    if (atHand && stats && atHand.version.matches(stats)) {
-      const inside = await this.#isStillInside(path, atHand.notes, disk)
-      // Meanwhile it may have been loaded into memory, or closed.
-      const held = atHand.file ? (this.#descriptors.get(path) ?? this.#memory.get(path)) : atHand
-      if (inside && held?.version === atHand.version) {
+    if (cached && stats && cached.version.matches(stats)) {
+      const isInside = await this.#isStillInside(path, cached.notes, disk)
+      // Look the file up again, because it may have been loaded into memory or closed during the awaits above.
+      const held = cached.file ? (this.#descriptors.get(path) ?? this.#memory.get(path)) : cached
+      if (isInside && held?.version === cached.version) {
         held.file?.retain()
         return held
       }
@@ -139,44 +157,48 @@ export class FileCache {
     return stats?.isDirectory() ? 'folder' : 'absent'
   }
 
+  /** Opens and checks the file. `seenOn` is the disk on which the path was recently found, if any. */
   async #open(path: string, seenOn: LocalDisk | undefined): Promise<HeldFile | Miss> {
-    const file = await OpenFile.open(path, this.#poolOnly, seenOn)
+    const file = await OpenFile.open(path, this.#isThreadPoolOnly, seenOn)
     if (!file) return (await statPath(path))?.isDirectory() ? 'folder' : 'absent'
     let notes: FileNotes | Miss | undefined
     try {
       const version = new FileVersion(file.stats, file.openedAt)
       const known = this.#known.recall(path, version)
-      notes =
-        known && (await this.#isStillInside(path, known, seenOn)) ? known : await this.#examine(path, file, version)
-      return typeof notes === 'string'
-        ? notes
-        : this.#hold(path, { name: basename(path), version, notes, file, read: undefined })
+      if (known && (await this.#isStillInside(path, known, seenOn))) notes = known
+      else notes = await this.#checkNewVersion(path, file, version)
+      if (typeof notes === 'string') return notes
+      return this.#cacheIfEligible(path, { name: basename(path), version, notes, file, read: undefined })
     } finally {
       if (typeof notes !== 'object') file.release()
     }
   }
 
-  async #examine(path: string, file: OpenFile, version: FileVersion): Promise<FileNotes | Miss> {
+  /** Runs the guard's checks on a version that has no valid notes, and creates its notes if it passes. */
+  async #checkNewVersion(path: string, file: OpenFile, version: FileVersion): Promise<FileNotes | Miss> {
     const guard = this.#guard
     const place = guard?.confinement ? await guard.confinement.placeOf(path, file) : 'direct'
     if (!place) return 'outside'
     if (guard && !(await guard.isSpelledExactly(path, file.disk))) return 'misspelled'
-    return takeNotes(this.#known, path, file, version, place)
+    return createFileNotes(this.#known, path, file, version, place)
   }
 
+  /** Returns whether the file is still inside the root. The guard is called only if its last check has expired. */
   #isStillInside(path: string, notes: FileNotes, disk: LocalDisk | undefined): Awaitable<boolean> {
-    if (isWithin(GUARD_LIFETIME, notes)) return true
-    const askedAt = Date.now()
-    return Promise.resolve(this.#guard?.confinement?.isStillInside(path, notes.place, disk) ?? true).then((holds) => {
-      if (holds) notes.checkedAt = askedAt
-      return holds
+    if (wasCheckedWithin(GUARD_LIFETIME_MS, notes)) return true
+    const startedAt = Date.now()
+    const check = this.#guard?.confinement?.isStillInside(path, notes.place, disk) ?? true
+    return Promise.resolve(check).then((isInside) => {
+      if (isInside) notes.checkedAt = startedAt
+      return isInside
     })
   }
 
-  #hold(path: string, held: FileOnDisk): FileOnDisk {
+  /** Keeps the file open for later requests if it may be cached, and prepares a small file to move into memory. */
+  #cacheIfEligible(path: string, held: FileOnDisk): FileOnDisk {
     const { size, settled } = held.version
     if (!settled) return held
-    if (this.#memory.suits(size)) {
+    if (this.#memory.canHold(size)) {
       if (!this.#memory.admits(size)) return held
       held.read = this.#loadOnFirstRead(path, held)
     }
@@ -184,7 +206,10 @@ export class FileCache {
     return held
   }
 
-  /** Not on opening, since a 304 reads no bytes. */
+  /**
+   * Returns a read function that loads the whole file into memory on first use. The file is not loaded when it is
+   * opened, because a 304 response reads no bytes.
+   */
   #loadOnFirstRead(path: string, held: FileOnDisk): Read {
     let loading: Promise<Buffer> | undefined
     const load = async (): Promise<Buffer> => {
@@ -208,14 +233,16 @@ export class FileCache {
   }
 }
 
-/** Either way, since the clock may be set back. */
-function isWithin(lifetime: number, { checkedAt }: FileNotes): boolean {
-  return Math.abs(Date.now() - checkedAt) < lifetime
+/**
+ * Returns whether the last check is younger than `lifetimeMs`. The distance is absolute since the clock may go back.
+ */
+function wasCheckedWithin(lifetimeMs: number, { checkedAt }: FileNotes): boolean {
+  return Math.abs(Date.now() - checkedAt) < lifetimeMs
 }
 
-/** What a file in memory costs beside its bytes: its objects, and the slack that both heaps keep around them. */
-const ENTRY_WEIGHT = 4096
-/** A full cache takes in one miss of so many: popular files soon get in, and a scan does not churn the memory. */
+/** What a cached file costs besides its bytes: its objects, and the slack around them in the V8 and native heaps. */
+const ENTRY_OVERHEAD_BYTES = 4096
+/** A full cache admits one in this many misses. Popular files soon get in, and a scan does not churn the memory. */
 const ADMIT_ONE_IN = 256
 
 export interface FileInMemory extends FoundFile {
@@ -223,29 +250,31 @@ export interface FileInMemory extends FoundFile {
   file?: undefined
 }
 
-/** The bytes of small files, by path. */
+/** An LRU cache of the bytes of small files, by path. */
 class FileMemory {
-  readonly #size: number
+  readonly #maxBytes: number
   readonly #files: LRUCache<string, FileInMemory>
   #misses = 0
 
-  constructor(size: number) {
-    this.#size = size
+  constructor(maxBytes: number) {
+    this.#maxBytes = maxBytes
     this.#files = new LRUCache({
-      maxSize: Math.max(size, 1),
-      sizeCalculation: ({ version }) => version.size + ENTRY_WEIGHT,
+      maxSize: Math.max(maxBytes, 1),
+      sizeCalculation: ({ version }) => version.size + ENTRY_OVERHEAD_BYTES,
     })
   }
 
-  /** Whether a file of this size is small enough at all. */
-  suits(size: number): boolean {
-    return size <= LARGE_BUFFER && size + ENTRY_WEIGHT <= this.#size
+  /** Returns whether a file of this size is small enough to be cached at all. */
+  canHold(size: number): boolean {
+    return size <= LARGE_BUFFER && size + ENTRY_OVERHEAD_BYTES <= this.#maxBytes
   }
 
-  /** Whether such a file is wanted this time. */
+  /** Counts a miss for a file of this size, and returns whether the file should be cached this time. */
   admits(size: number): boolean {
-    const full = this.#files.calculatedSize + size + ENTRY_WEIGHT > this.#size
-    return !full || ++this.#misses % ADMIT_ONE_IN === 0
+    const isFull = this.#files.calculatedSize + size + ENTRY_OVERHEAD_BYTES > this.#maxBytes
+    if (!isFull) return true
+    this.#misses++
+    return this.#misses % ADMIT_ONE_IN === 0
   }
 
   get(path: string): FileInMemory | undefined {
@@ -268,14 +297,21 @@ class FileMemory {
   }
 }
 
+/** The options that limit what a store of files keeps between requests. */
 export interface FileLimits {
-  /** Bytes of small files kept in memory. Default 32 MiB. */
+  /** How many bytes of small files are kept in memory. The default is 32 MiB. */
   cacheSize: number
-  /** Descriptors kept open between requests. Default 128, but 0 on Windows, where an open file cannot be replaced. */
+  /**
+   * How many descriptors are kept open between requests. The default is 128, but 0 on Windows, where an open file
+   * cannot be replaced.
+   */
   maxOpenFiles: number
-  /** Bytes of read buffers kept for reuse. Default 16 MiB. */
+  /** How many bytes of read buffers are kept for reuse. The default is 16 MiB. */
   bufferPoolSize: number
-  /** Whether files lately seen on a quick local disk are read on the event loop, and not in the thread pool. Default true. */
+  /**
+   * Whether files that were recently seen on a fast local disk are read on the event loop instead of in the thread
+   * pool. The default is true.
+   */
   inlineReads: boolean
 }
 
@@ -286,12 +322,12 @@ export const LIMIT_RULES: Rules<FileLimits> = {
   inlineReads: aBoolean,
 }
 
-/** Where one is not given, each of `sharers` stores gets its part of the default. */
-export function withDefaultLimits(limits: Partial<FileLimits>, sharers = 1): FileLimits {
+/** Fills in the limits that are not given. Each default size is divided equally among `storeCount` stores. */
+export function withDefaultLimits(limits: Partial<FileLimits>, storeCount = 1): FileLimits {
   return {
-    cacheSize: limits.cacheSize ?? Math.floor((32 * 1024 * 1024) / sharers),
-    maxOpenFiles: limits.maxOpenFiles ?? (openFilesAreLocked() ? 0 : Math.floor(128 / sharers)),
-    bufferPoolSize: limits.bufferPoolSize ?? Math.floor(DEFAULT_POOL_SIZE / sharers),
+    cacheSize: limits.cacheSize ?? Math.floor((32 * 1024 * 1024) / storeCount),
+    maxOpenFiles: limits.maxOpenFiles ?? (openFilesAreLocked() ? 0 : Math.floor(128 / storeCount)),
+    bufferPoolSize: limits.bufferPoolSize ?? Math.floor(DEFAULT_POOL_SIZE / storeCount),
     inlineReads: limits.inlineReads ?? true,
   }
 }

@@ -1,3 +1,5 @@
+// Reads an open file for one response, and makes sure that a response that completes holds the bytes of one version.
+
 import type { BigIntStats } from 'node:fs'
 import { isPromise } from '../../core/content/bytes.ts'
 import type { Awaitable, Bytes, Span } from '../../core/content/types.ts'
@@ -8,68 +10,81 @@ import { crc32 } from './crc32.ts'
 import type { FileVersion } from './file-version.ts'
 import type { OpenFile } from './open-file.ts'
 
-const ENDING_LENGTH = 4096
+/** How many bytes at the end of a file are compared to tell an append from a rewrite. */
+const TAIL_BYTES = 4096
 
 /**
- * Reads a file for one response, whose last bytes it gives only if all that it gave are of one version.
+ * Reads a file for one response. The last bytes are returned only if everything returned belongs to one version.
+ * Otherwise the read throws `FileChanged`.
  *
- * Mostly an unchanged `stat` shows that. But an append, a `chmod` or a rename over the file changes the `stat` and none
- * of the bytes. The file must then still have its old ending in the old place, and all that was given is read again.
+ * Usually an unchanged `stat` proves this. But an append, a `chmod` or a rename over the file changes the `stat` and
+ * none of the bytes. In that case the file must still have its old tail at the old offset, and everything that was
+ * returned is read again and compared by checksum.
  */
 export class FileReader implements SlotReader {
   readonly #file: OpenFile
   readonly #version: FileVersion
-  readonly #given: Span[] = []
+  /** The spans that have been returned so far. `#checksum` is the CRC-32 of their bytes. */
+  readonly #returnedSpans: Span[] = []
   #checksum = 0
-  #ending: Buffer | undefined
+  /** The last bytes of this version of the file, once they have been read. */
+  #tail: Buffer | undefined
 
   constructor(file: OpenFile, version: FileVersion) {
     this.#file = file
     this.#version = version
   }
 
-  /** Without this, a file that is appended to before its first read counts as changed. */
-  async noteEnding(): Promise<void> {
-    this.#ending ??= await this.#readEnding()
+  /** Reads and keeps the file's tail. Without the tail, a file that grows before its first read counts as changed. */
+  async rememberTail(): Promise<void> {
+    this.#tail ??= await this.#readTail()
   }
 
-  /** Bytes in buffers that are never reused. Each call is checked against all before it. */
+  /**
+   * Returns bytes in new buffers that are never reused. Each call is checked for consistency with all earlier calls.
+   */
   read(offset: number, length: number): Awaitable<Bytes> {
-    return length <= SMALL_BUFFER ? this.#readNew(offset, length) : this.#stream(offset, offset + length)
+    return length <= SMALL_BUFFER ? this.#readIntoNewBuffer(offset, length) : this.#stream(offset, offset + length)
   }
 
-  async #readNew(offset: number, length: number, last = true): Promise<Buffer> {
+  async #readIntoNewBuffer(offset: number, length: number, isLast = true): Promise<Buffer> {
     const slots = [{ bytes: Buffer.allocUnsafeSlow(length), offset }] as const
     await this.#fill(slots)
-    this.#note(slots)
-    if (last) await this.#check([])
+    this.#record(slots)
+    if (isLast) await this.#verifyVersion([])
     return slots[0].bytes
   }
 
-  async readInto(slots: readonly Slot[], last: boolean): Promise<void> {
+  async readInto(slots: readonly Slot[], isLast: boolean): Promise<void> {
     const filling = this.#fill(slots)
     if (filling) await filling
-    if (last) return await this.#check(slots)
-    this.#note(slots)
-    // Inline reads for a fast client would never let anyone else in.
-    await (this.#ending ? nextTurn() : this.#begin())
+    if (isLast) return await this.#verifyVersion(slots)
+    this.#record(slots)
+    // The first read also reads the tail. Later reads yield to the event loop, because inline reads for a fast client
+    // would otherwise block other requests.
+    await (this.#tail ? nextTurn() : this.#prepareForMoreReads())
   }
 
   async *#stream(offset: number, end: number): AsyncGenerator<Buffer> {
-    if (!this.#ending) await this.#begin()
+    if (!this.#tail) await this.#prepareForMoreReads()
     for (let position = offset; position < end; position += SMALL_BUFFER) {
-      yield await this.#readNew(position, Math.min(SMALL_BUFFER, end - position), position + SMALL_BUFFER >= end)
+      const isLast = position + SMALL_BUFFER >= end
+      yield await this.#readIntoNewBuffer(position, Math.min(SMALL_BUFFER, end - position), isLast)
       await nextTurn()
     }
   }
 
-  /** Before the first of several reads is given, while a change can still be answered by starting again. */
-  async #begin(): Promise<void> {
-    const ending = await this.#readEnding()
-    await this.#check([])
-    this.#ending = ending
+  /**
+   * Reads the tail and verifies the version. This runs before the first of several reads is returned, while the caller
+   * can still handle a change by opening the file again.
+   */
+  async #prepareForMoreReads(): Promise<void> {
+    const tail = await this.#readTail()
+    await this.#verifyVersion([])
+    this.#tail = tail
   }
 
+  /** Fills the slots one after another. Returns no promise if every read was made inline. */
   #fill(slots: readonly Slot[]): Awaitable<unknown> {
     let pending: Promise<void> | undefined
     for (const { bytes, offset } of slots) {
@@ -81,36 +96,48 @@ export class FileReader implements SlotReader {
     return pending
   }
 
-  #note(slots: readonly Slot[]): void {
+  /** Adds the slots to the returned spans and to the checksum. */
+  #record(slots: readonly Slot[]): void {
     for (const { bytes, offset } of slots) {
-      const previous = this.#given.at(-1)
+      const previous = this.#returnedSpans.at(-1)
       if (previous && previous.offset + previous.length === offset) previous.length += bytes.length
-      else this.#given.push({ offset, length: bytes.length })
-      // Given no bytes, crc32 may start afresh.
+      else this.#returnedSpans.push({ offset, length: bytes.length })
+      // Skip an empty slot, because crc32 may reset the checksum when it is given no bytes.
       if (bytes.length > 0) this.#checksum = crc32(bytes, this.#checksum)
     }
   }
 
-  /** `unnoted` are summed only if it comes to that. */
-  async #check(unnoted: readonly Slot[]): Promise<void> {
-    const now = await this.#file.stat()
+  /**
+   * Throws `FileChanged` unless all the bytes read so far belong to the version. The `unrecorded` slots are added to
+   * the checksum only if the `stat` cannot decide, which saves that work in the usual case.
+   */
+  async #verifyVersion(unrecorded: readonly Slot[]): Promise<void> {
+    const stats = await this.#file.stat()
     const version = this.#version
-    if (now && version.settled && version.matches(now)) return
-    if (!now || !this.#mayBeIntact(now)) throw new FileChanged()
-    this.#note(unnoted)
-    return this.#compare()
+    if (stats && version.settled && version.matches(stats)) return
+    if (!stats || !this.#mayBeIntact(stats)) throw new FileChanged()
+    this.#record(unrecorded)
+    return this.#rereadAndCompare()
   }
 
-  #mayBeIntact(now: BigIntStats): boolean {
+  /**
+   * Returns whether the new `stat` leaves it possible that the version's bytes are unchanged. A file that grew needs a
+   * tail to compare. Otherwise the size and mtime must be the same, and a new ctime needs either a tail or a changed
+   * link count, which is what a rename over the file causes.
+   */
+  #mayBeIntact(stats: BigIntStats): boolean {
     const { size, mtimeNs } = this.#version
-    if (now.size > size) return this.#ending !== undefined
-    if (now.size < size || now.mtimeNs !== mtimeNs) return false
-    return this.#ending !== undefined || this.#version.matches(now) || now.nlink !== this.#file.stats.nlink
+    if (stats.size > size) return this.#tail !== undefined
+    if (stats.size < size || stats.mtimeNs !== mtimeNs) return false
+    return this.#tail !== undefined || this.#version.matches(stats) || stats.nlink !== this.#file.stats.nlink
   }
 
-  async #compare(): Promise<void> {
-    const [spans, expected] = [structuredClone(this.#given), this.#checksum]
-    if (this.#ending && !this.#ending.equals(await this.#readEnding())) throw new FileChanged()
+  /** Reads the tail and every returned span again, and throws `FileChanged` if they differ from before. */
+  async #rereadAndCompare(): Promise<void> {
+    // Take a snapshot, because other reads may add to both while this comparison waits.
+    const spans = structuredClone(this.#returnedSpans)
+    const expected = this.#checksum
+    if (this.#tail && !this.#tail.equals(await this.#readTail())) throw new FileChanged()
     const buffer = Buffer.allocUnsafeSlow(Math.min(LARGE_BUFFER, this.#version.size))
     let checksum = 0
     for (const { offset, length } of spans) {
@@ -124,10 +151,10 @@ export class FileReader implements SlotReader {
     if (checksum !== expected) throw new FileChanged()
   }
 
-  async #readEnding(): Promise<Buffer> {
+  async #readTail(): Promise<Buffer> {
     const { size } = this.#version
-    const ending = Buffer.allocUnsafeSlow(Math.min(ENDING_LENGTH, size))
-    await this.#file.readInto(ending, size - ending.length)
-    return ending
+    const tail = Buffer.allocUnsafeSlow(Math.min(TAIL_BYTES, size))
+    await this.#file.readInto(tail, size - tail.length)
+    return tail
   }
 }

@@ -1,57 +1,70 @@
+// Identifies one version of a file from its `stat`, and derives the version's ETag and modification date. It also
+// recognizes the fixed dates that build tools give to files, which are useless as validators.
+
 import { randomUUID } from 'node:crypto'
 import type { BigIntStats } from 'node:fs'
 
 /** The coarsest file-system clock (FAT) ticks every two seconds. */
 const CLOCK_TICK_MS = 2000
-/** Tells builds apart in an image whose files have no ctime of their own, as with squashfs. */
-const THIS_RUN = randomUUID().slice(0, 8)
+/**
+ * A random id of this process. It tells builds apart in the ETag where an image gives its files no ctime of their own,
+ * as squashfs does.
+ */
+const PROCESS_RUN_ID = randomUUID().slice(0, 8)
 
-/** One state of one file. What is remembered about a file holds for one device, inode, size, mtime and ctime. */
+/** One version of one file. Anything cached about a file is valid for one device, inode, size, mtime and ctime. */
 export class FileVersion {
   readonly dev: bigint
   readonly ino: bigint
   readonly size: number
   readonly mtimeNs: bigint
   readonly ctimeNs: bigint
-  /** In epoch milliseconds. Absent where a build tool has stamped the file. */
+  /** The mtime in epoch milliseconds, or `undefined` if it is a build tool's fixed date. */
   readonly modifiedAt: number | undefined
-  /** A tag from size and times alone. */
+  /** An ETag made from the size and the times alone, without reading the file. */
   readonly etag: string
-  /** False for a file changed so recently that it could change again and keep its times. Do not remember those. */
+  /**
+   * False if the file changed so recently that it could change again within the same clock tick and keep its times.
+   * Nothing may be cached about such a version.
+   */
   readonly settled: boolean
 
-  /** `statedAt` is a time just before `stats` were taken. */
+  /** `statedAt` is a time just before `stats` were taken, in epoch milliseconds. */
   constructor(stats: BigIntStats, statedAt: number) {
-    const stamped = isFixedDate(stats.mtimeNs)
+    const hasFixedDate = isFixedDate(stats.mtimeNs)
     this.dev = stats.dev
     this.ino = stats.ino
     this.size = Number(stats.size)
     this.mtimeNs = stats.mtimeNs
     this.ctimeNs = stats.ctimeNs
-    this.modifiedAt = stamped ? undefined : Number(stats.mtimeMs)
-    this.etag = `"${this.size.toString(16)}-${stats.mtimeNs.toString(16)}${stamped ? `-${changeMark(stats)}` : ''}"`
+    this.modifiedAt = hasFixedDate ? undefined : Number(stats.mtimeMs)
+    const suffix = hasFixedDate ? `-${etagSuffixForFixedDate(stats)}` : ''
+    this.etag = `"${this.size.toString(16)}-${stats.mtimeNs.toString(16)}${suffix}"`
     this.settled = statedAt - Number(stats.ctimeMs) > CLOCK_TICK_MS
   }
 
+  /** Returns whether a `stat` result describes this same version. */
   matches({ dev, ino, size, mtimeNs, ctimeNs }: BigIntStats): boolean {
-    const sameFile = ino === this.ino && (dev === this.dev || mayBeSameDevice(dev, this.dev))
-    return sameFile && ctimeNs === this.ctimeNs && mtimeNs === this.mtimeNs && Number(size) === this.size
+    const isSameFile = ino === this.ino && (dev === this.dev || mayBeSameDevice(dev, this.dev))
+    return isSameFile && ctimeNs === this.ctimeNs && mtimeNs === this.mtimeNs && Number(size) === this.size
   }
 }
 
 /**
- * On recent Windows, Node.js 22.12 to 22.16 and 24.0 to 24.1 give the device of a path as 0, or with 64 bits, and that
- * of an open file with 32. Inode, size and times still tell versions apart. This is no proof of where a file lies.
+ * Compares device numbers leniently. On recent Windows, Node.js 22.12 to 22.16 and 24.0 to 24.1 report the device of a
+ * path as 0 or with 64 bits, but the device of an open file with 32 bits. The inode, size and times still tell versions
+ * apart. Do not use this function to prove where a file is.
  */
 function mayBeSameDevice(a: bigint, b: bigint): boolean {
   return a === 0n || b === 0n || BigInt.asUintN(32, a) === BigInt.asUintN(32, b)
 }
 
-function changeMark({ ctimeNs }: BigIntStats): string {
-  return isFixedDate(ctimeNs) ? THIS_RUN : ctimeNs.toString(16)
+/** Returns what the ETag adds when the mtime is a fixed date: the ctime, or this process's id if that is fixed too. */
+function etagSuffixForFixedDate({ ctimeNs }: BigIntStats): string {
+  return isFixedDate(ctimeNs) ? PROCESS_RUN_ID : ctimeNs.toString(16)
 }
 
-/** The dates that build tools stamp on every file. They tell no two versions apart. */
+/** The dates that build tools give to every file, in epoch seconds. Such a date cannot tell two versions apart. */
 const FIXED_DATES = [
   '1970-01-01T00:00:00Z', // Nix, Jib, ko
   '1980-01-01T00:00:00Z', // ZIP's first day; buildpacks
@@ -63,18 +76,20 @@ const FIXED_DATES = [
   '2010-01-01T00:00:00Z', // Bazel's jars
 ].map((date) => Date.parse(date) / 1000)
 
-// In seconds. An archive may hold local time, and every zone is a number of quarter hours away.
-const FURTHEST_ZONE = 26 * 3600
-const QUARTER_HOUR = 900
-/** Some tools add a second, which ZIP may round to two. */
-const SLACK = 2
-const LATEST = Math.max(...FIXED_DATES) + FURTHEST_ZONE
+// An archive may store local time, so a fixed date may be shifted by the difference between two time zones. That
+// difference is always a whole number of quarter hours.
+const MAX_ZONE_SHIFT_SECONDS = 26 * 3600
+const QUARTER_HOUR_SECONDS = 900
+/** Some tools add a second to the date, which ZIP may round up to two. */
+const SLACK_SECONDS = 2
+const MAX_FIXED_DATE_SECONDS = Math.max(...FIXED_DATES) + MAX_ZONE_SHIFT_SECONDS
 
+/** Returns whether a file time is one of the build tools' fixed dates, in any time zone. */
 export function isFixedDate(mtimeNs: bigint): boolean {
   const seconds = Number(mtimeNs) / 1e9
-  if (seconds > LATEST) return false
+  if (seconds > MAX_FIXED_DATE_SECONDS) return false
   return FIXED_DATES.some((date) => {
-    const shifted = seconds - date + FURTHEST_ZONE
-    return shifted >= 0 && shifted <= 2 * FURTHEST_ZONE && shifted % QUARTER_HOUR <= SLACK
+    const shifted = seconds - date + MAX_ZONE_SHIFT_SECONDS
+    return shifted >= 0 && shifted <= 2 * MAX_ZONE_SHIFT_SECONDS && shifted % QUARTER_HOUR_SECONDS <= SLACK_SECONDS
   })
 }

@@ -1,3 +1,5 @@
+// Turns an open file into `Content`. `fileContent` does so for a single path, and the file cache uses the same parts.
+
 import { createHash } from 'node:crypto'
 import { basename } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -8,12 +10,16 @@ import { FileVersion } from './file-version.ts'
 import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
 import { OpenFile } from './open-file.ts'
 
-/** A file with a build tool's date is tagged by its bytes up to this size, and above it by its ctime. */
-const LARGEST_HASHED = 4 * 1024 * 1024
+/** A file with a build tool's fixed date gets its ETag from its bytes up to this size, and from its ctime above it. */
+const MAX_HASHED_BYTES = 4 * 1024 * 1024
 
-const known = new KnownFiles(4096)
+/**
+ * The notes of the files that `fileContent` has opened. That function belongs to no app or store, so this table and its
+ * bound are for the whole process.
+ */
+const knownFiles = new KnownFiles(4096)
 
-/** One version of a file. */
+/** One version of a file, with its base name and what is known about it. */
 export interface FoundFile {
   name: string
   version: FileVersion
@@ -21,8 +27,8 @@ export interface FoundFile {
 }
 
 /**
- * One file at a trusted path, opened for one response; `undefined` if no regular file is there.
- * Names that come from a request belong in `directoryStore`.
+ * Opens the file at a trusted path for one response. Returns `undefined` if no regular file is there. Use
+ * `directoryStore` for names that come from a request.
  */
 export async function fileContent(path: string | URL, metadata?: GivenMetadata): Promise<Content | undefined> {
   const location = toPath(path)
@@ -30,10 +36,14 @@ export async function fileContent(path: string | URL, metadata?: GivenMetadata):
   if (!file) return undefined
   try {
     const version = new FileVersion(file.stats, file.openedAt)
-    const notes = known.recall(location, version) ?? (await takeNotes(known, location, file, version))
+    const notes = knownFiles.recall(location, version) ?? (await createFileNotes(knownFiles, location, file, version))
     const reader = new FileReader(file, version)
-    await reader.noteEnding()
-    const content = contentOf({ name: basename(location), version, notes }, readWith(reader, notes, sharedPool), file)
+    await reader.rememberTail()
+    const content = createFileContent(
+      { name: basename(location), version, notes },
+      createFileRead(reader, notes, sharedPool),
+      file,
+    )
     const given = Object.entries(metadata ?? {}).filter(([, value]) => value !== undefined)
     return { ...content, ...Object.fromEntries(given), size: content.size }
   } finally {
@@ -45,22 +55,23 @@ export function toPath(path: string | URL): string {
   return path instanceof URL ? fileURLToPath(path) : path
 }
 
-/** Starts the notes of a version that `table` does not know. */
-export async function takeNotes(
+/** Creates the notes for a version that `table` does not know, and adds them to the table. */
+export async function createFileNotes(
   table: KnownFiles,
   path: string,
   file: OpenFile,
   version: FileVersion,
   place: Place = 'direct',
 ): Promise<FileNotes> {
-  const hashed = version.modifiedAt === undefined && version.size <= LARGEST_HASHED
-  const etag = hashed ? await tagOfBytes(new FileReader(file, version), version) : undefined
+  const shouldHash = version.modifiedAt === undefined && version.size <= MAX_HASHED_BYTES
+  const etag = shouldHash ? await etagFromBytes(new FileReader(file, version), version) : undefined
   const notes = { findings: undefined, etag, disk: file.disk, place, checkedAt: file.openedAt }
   table.add(path, version, notes)
   return notes
 }
 
-async function tagOfBytes(reader: FileReader, { size }: FileVersion): Promise<string> {
+/** Reads the whole file and returns an ETag made from its size and SHA-256. */
+async function etagFromBytes(reader: FileReader, { size }: FileVersion): Promise<string> {
   const buffer = Buffer.allocUnsafeSlow(Math.min(LARGE_BUFFER, size))
   const hash = createHash('sha256')
   for (let offset = 0; offset < size; offset += buffer.length) {
@@ -71,10 +82,11 @@ async function tagOfBytes(reader: FileReader, { size }: FileVersion): Promise<st
   return `"${size.toString(16)}-${hash.digest('base64url').slice(0, 22)}"`
 }
 
-/** The `read` of one response from an open file. */
-export function readWith(reader: FileReader, notes: FileNotes, pool: BufferPool): Read {
+/** Returns the `read` function with which one response reads an open file. */
+export function createFileRead(reader: FileReader, notes: FileNotes, pool: BufferPool): Read {
   const read: Read = (offset, length) => reader.read(offset, length)
-  // V8 would make a function that is assigned straight to a property in its old heap.
+  // Assign the function to a variable first. V8 allocates a function that is assigned directly to a property in the old
+  // generation, where it is more expensive to collect.
   const lend: Read['lend'] = (pieces) => new LentBody(pieces, reader, pool)
   read.anyLength = true
   read.memo = notes
@@ -82,8 +94,8 @@ export function readWith(reader: FileReader, notes: FileNotes, pool: BufferPool)
   return read
 }
 
-/** Content for one reader, which keeps `file` open until it is closed. */
-export function contentOf({ name, version, notes }: FoundFile, read: Read, file?: OpenFile): Content {
+/** Returns the content for one reader. The content keeps `file` open until the content is closed. */
+export function createFileContent({ name, version, notes }: FoundFile, read: Read, file?: OpenFile): Content {
   let retained = file
   retained?.retain()
   return {

@@ -1,29 +1,36 @@
+// Remembers what was learned about the last version of each file, such as its sniffed type, so that the work is not
+// repeated when the file is opened again.
+
 import { randomInt } from 'node:crypto'
 import type { Memo } from '../../core/content/types.ts'
 import type { FileVersion } from './file-version.ts'
 import type { LocalDisk } from './local-disk.ts'
 
 const IDENTITY_PARTS = 5
-/** Random, so that nobody can work out a second spelling with the same hash. */
+/**
+ * The seed of the process's path hashes. It is random, so that nobody can work out a second spelling with the same
+ * hash.
+ */
 const SEED = randomInt(2 ** 31)
 
-/** How a path leads to a file under a root: with no link below the root, or through one. */
+/** How a path leads to a file under a root: without any symbolic link below the root, or through a link. */
 export type Place = 'direct' | 'linked'
 
-/** What was learnt about one version of a file. */
+/** What has been learned about one version of a file. */
 export interface FileNotes extends Memo {
-  /** A tag from the bytes, where the date is no use. */
+  /** An ETag made from the bytes, for a file whose date is a build tool's fixed date. */
   etag: string | undefined
+  /** The local disk that holds the file, if calls on the file may be made inline. */
   disk: LocalDisk | undefined
   place: Place
-  /** When it was last found to lie where it may be served, in epoch milliseconds. */
+  /** When the file was last found to be inside the root, in epoch milliseconds. */
   checkedAt: number
 }
 
 /**
- * The last version seen at each path, with its notes; the oldest is forgotten first.
- * It is a table of numbers, since a version and a path for each file would take several times the memory.
- * Paths that share a hash only make each other forgotten: a version is recognised by its whole identity.
+ * Holds the last version seen at each path, with its notes. The oldest entry is evicted first. Versions are stored in a
+ * table of numbers, because a version object and a path for each file would take several times the memory. Paths that
+ * share a hash only evict each other, because a version is recognized by its whole identity.
  */
 export class KnownFiles {
   readonly #rows = new Map<number, number>()
@@ -37,25 +44,27 @@ export class KnownFiles {
     this.#capacity = capacity
   }
 
-  /** The notes of whichever version was last seen at `path`. */
+  /** Returns the notes of whichever version was last seen at `path`. The file may have changed since. */
   lastSeen(path: string): FileNotes | undefined {
-    const row = this.#rows.get(hashOf(path))
+    const row = this.#rows.get(hashPath(path))
     return row === undefined ? undefined : this.#notes[row]
   }
 
-  /** The notes of `version`, if that is the one known at `path`. */
+  /** Returns the notes of `version`, if that is the version last seen at `path`. */
   recall(path: string, version: FileVersion): FileNotes | undefined {
-    const row = this.#rows.get(hashOf(path))
+    const row = this.#rows.get(hashPath(path))
     if (row === undefined) return undefined
-    const at = row * IDENTITY_PARTS
-    const same = identityOf(version).every((part, index) => BigInt.asIntN(64, part) === this.#identities[at + index])
-    return same ? this.#notes[row] : undefined
+    const position = row * IDENTITY_PARTS
+    const isSame = identityOf(version).every(
+      (part, index) => BigInt.asIntN(64, part) === this.#identities[position + index],
+    )
+    return isSame ? this.#notes[row] : undefined
   }
 
-  /** Only a settled version is remembered. */
+  /** Remembers the notes of a version. A version that is not settled is ignored, because it could change unnoticed. */
   add(path: string, version: FileVersion, notes: FileNotes): void {
     if (!version.settled) return
-    const hash = hashOf(path)
+    const hash = hashPath(path)
     const row = this.#rows.get(hash) ?? this.#takeRow(hash)
     this.#identities.set(identityOf(version), row * IDENTITY_PARTS)
     this.#notes[row] = notes
@@ -82,9 +91,10 @@ function identityOf({ dev, ino, size, mtimeNs, ctimeNs }: FileVersion): bigint[]
   return [dev, ino, BigInt(size), mtimeNs, ctimeNs]
 }
 
-/** FNV-1a, cut to the integers that V8 stores without allocating. */
-function hashOf(path: string): number {
+/** Returns the FNV-1a hash of a path, cut to 31 bits so that V8 can store it without allocating. */
+function hashPath(path: string): number {
   let hash = SEED
-  for (let at = 0; at < path.length; at++) hash = Math.imul(hash ^ path.charCodeAt(at), 0x01000193)
+  for (let position = 0; position < path.length; position++)
+    hash = Math.imul(hash ^ path.charCodeAt(position), 0x01000193)
   return hash >> 1
 }

@@ -1,9 +1,15 @@
-// Which files may be read on the event loop. A hop to the thread pool costs several times what a cached read does.
+// Decides which files may be read inline, that is, synchronously on the event loop. Handing a call to the thread pool
+// costs several times as much as a read from the kernel's cache, but an inline call on a slow disk blocks every
+// request.
+
 import { stat, statfs } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { LRUCache } from 'lru-cache'
 
-/** By the magic numbers of Linux. Any other, network and FUSE mounts above all, is left to the thread pool. */
+/**
+ * The `statfs` magic numbers of Linux's local file systems. All others, above all network and FUSE mounts, are read in
+ * the thread pool.
+ */
 const LOCAL_FILE_SYSTEMS = new Set(
   Object.values({
     btrfs: 0x9123683e,
@@ -17,75 +23,90 @@ const LOCAL_FILE_SYSTEMS = new Set(
   }),
 )
 
-// All in milliseconds. A call that takes longer than QUICK has waited for the device.
-const QUICK = 0.25
-const MOST_DELAY = 20
+/** A call that takes longer than this has waited for the device. */
+const MAX_QUICK_CALL_MS = 0.25
+/** How much delay a disk may build up, beyond its tolerated share, before inline calls are paused. */
+const MAX_DELAY_MS = 20
 /** The share of the time for which a disk may keep the event loop waiting. */
 const TOLERATED_SHARE = 0.05
-const FIRST_PAUSE = 2000
-const LONGEST_PAUSE = 10 * 60_000
+const FIRST_PAUSE_MS = 2000
+const MAX_PAUSE_MS = 10 * 60_000
 
-/** A local file system, and how quick it has lately been. */
+/** Tracks how fast one local file system has recently been. Times come from `performance.now()`. */
 export class LocalDisk {
   readonly device: bigint
-  #delay = 0
+  /** The time spent in slow inline calls, less the tolerated share of the time between them. */
+  #delayMs = 0
   #delayedAt = 0
-  #pause = 0
+  #pauseMs = 0
   #pausedUntil = Number.NEGATIVE_INFINITY
 
   constructor(device: bigint) {
     this.device = device
   }
 
-  /** Whether a call at `now` may be made inline. */
+  /** Returns whether a call at the time `now` may be made inline. */
   isQuick(now: number): boolean {
     return now >= this.#pausedUntil
   }
 
-  /** Counts an inline call. Once too much time has gone in waiting, calls go to the pool, each time for longer. */
+  /**
+   * Records the duration of an inline call. Once slow calls have taken too much time, inline calls are paused and the
+   * thread pool is used. The pause grows each time that the disk is still slow after it.
+   */
   record(startedAt: number, now: number): void {
-    if (now - startedAt <= QUICK) return
-    const forgiven = (startedAt - this.#delayedAt) * TOLERATED_SHARE
-    this.#delay = Math.max(this.#delay - forgiven, 0) + now - startedAt
+    if (now - startedAt <= MAX_QUICK_CALL_MS) return
+    const toleratedMs = (startedAt - this.#delayedAt) * TOLERATED_SHARE
+    this.#delayMs = Math.max(this.#delayMs - toleratedMs, 0) + now - startedAt
     this.#delayedAt = now
-    if (this.#delay <= MOST_DELAY) return
-    // A slow disk is over its share again at once. A call also seems slow when the process loses the processor in the
-    // middle of it, but that is rare, and must not add up to minutes in the pool.
-    const relapsed = this.#delay > (startedAt - this.#pausedUntil) * TOLERATED_SHARE
-    this.#pause = relapsed ? Math.min(this.#pause * 4, LONGEST_PAUSE) : FIRST_PAUSE
-    this.#pausedUntil = now + this.#pause
-    this.#delay = 0
+    if (this.#delayMs <= MAX_DELAY_MS) return
+    // Lengthen the pause only if the disk has exceeded its share since the last pause ended, as a slow disk does at
+    // once. A call also seems slow when the process is preempted in the middle of it. That is rare, and must not add up
+    // to minutes in the thread pool.
+    const isStillSlow = this.#delayMs > (startedAt - this.#pausedUntil) * TOLERATED_SHARE
+    this.#pauseMs = isStillSlow ? Math.min(this.#pauseMs * 4, MAX_PAUSE_MS) : FIRST_PAUSE_MS
+    this.#pausedUntil = now + this.#pauseMs
+    this.#delayMs = 0
   }
 }
 
+/** The disks by device number. They are shared by the whole process, because all stores block the same event loop. */
 const disks = new LRUCache<bigint, LocalDisk>({ max: 256 })
-/** The device of each folder to which the whole way is local, and `false` for the others. */
-const folders = new LRUCache<string, Promise<bigint | false>>({ max: 4096, ttl: 10_000 })
+/**
+ * Maps a folder to its device if it and all its ancestors are local, and to `false` otherwise. Mounts are the same for
+ * every store, so this cache is for the whole process.
+ */
+const folderDevices = new LRUCache<string, Promise<bigint | false>>({ max: 4096, ttl: 10_000 })
 
-/** The disk of the file at the absolute `path`, unless the file or a folder on the way to it is not local. */
+/** Returns the disk of the file at the absolute `path`, or `undefined` if the file or an ancestor is not local. */
 export async function findLocalDisk(path: string, device: bigint): Promise<LocalDisk | undefined> {
   if (process.platform !== 'linux') return undefined
   const folderDevice = await localDeviceOf(dirname(path))
   if (folderDevice === false) return undefined
-  if (folderDevice !== device && !(await isLocal(path).catch(() => false))) return undefined
+  if (folderDevice !== device && !(await isOnLocalFileSystem(path).catch(() => false))) return undefined
   if (!disks.has(device)) disks.set(device, new LocalDisk(device))
   return disks.get(device)
 }
 
+/** Returns the device of a folder, or `false` if the folder or one of its ancestors is not local. */
 function localDeviceOf(folder: string): Promise<bigint | false> {
-  const known = folders.get(folder)
+  const known = folderDevices.get(folder)
   if (known) return known
-  const device = examine(folder).catch(() => false as const)
-  folders.set(folder, device)
+  const device = lookUpLocalDevice(folder).catch(() => false as const)
+  folderDevices.set(folder, device)
   return device
 }
 
-async function examine(folder: string): Promise<bigint | false> {
+async function lookUpLocalDevice(folder: string): Promise<bigint | false> {
   const parent = dirname(folder)
   if (parent !== folder && (await localDeviceOf(parent)) === false) return false
-  return (await isLocal(folder)) && (await stat(folder, { bigint: true })).dev
+  if (!(await isOnLocalFileSystem(folder))) return false
+  const stats = await stat(folder, { bigint: true })
+  return stats.dev
 }
 
-async function isLocal(path: string): Promise<boolean> {
-  return LOCAL_FILE_SYSTEMS.has(Number(BigInt.asUintN(32, (await statfs(path, { bigint: true })).type)))
+async function isOnLocalFileSystem(path: string): Promise<boolean> {
+  const { type } = await statfs(path, { bigint: true })
+  // The magic number has 32 bits, and may arrive sign-extended.
+  return LOCAL_FILE_SYSTEMS.has(Number(BigInt.asUintN(32, type)))
 }

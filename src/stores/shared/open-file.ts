@@ -1,3 +1,6 @@
+// A reference-counted open file, and the system calls that the stores use to read files. Each call is made inline on a
+// fast local disk, and in the thread pool otherwise.
+
 import type { BigIntStats } from 'node:fs'
 import fs from 'node:fs'
 import { resolve } from 'node:path'
@@ -8,32 +11,38 @@ import { codeOf } from '../../util/errors.ts'
 import { releaseIdleFiles } from './descriptors.ts'
 import { findLocalDisk, type LocalDisk } from './local-disk.ts'
 
+/** A file that is released within this time of being opened is unlikely to have been deleted meanwhile. */
+const RECENTLY_OPENED_MS = 100
+
 /** An open regular file. It closes when its last user has released it and its last call is done. */
 export class OpenFile {
   readonly fd: number
   readonly stats: BigIntStats
-  /** A time just before `stats` were taken. */
+  /** A time just before `stats` were taken, in epoch milliseconds. */
   readonly openedAt: number
-  /** Where calls may be made inline. */
+  /** The local disk that holds the file, if calls on the file may be made inline. */
   readonly disk: LocalDisk | undefined
-  /** The first read of a file that was not seen lately will probably have to wait for the device. */
-  #warm: boolean
+  /**
+   * Whether the file was recently seen or read. If not, its first read will probably wait for the device, and so goes
+   * to the thread pool.
+   */
+  #isWarm: boolean
   #users = 1
   #nextStat: Promise<BigIntStats | undefined> | undefined
 
-  private constructor(fd: number, stats: BigIntStats, openedAt: number, disk: LocalDisk | undefined, warm: boolean) {
+  private constructor(fd: number, stats: BigIntStats, openedAt: number, disk: LocalDisk | undefined, isWarm: boolean) {
     this.fd = fd
     this.stats = stats
     this.openedAt = openedAt
     this.disk = disk
-    this.#warm = warm
+    this.#isWarm = isWarm
   }
 
   /**
-   * `undefined` where `path` is no regular file. The caller is the first user.
-   * `poolOnly` keeps every call off the event loop. `seenOn` is the disk on which that path was lately found.
+   * Opens a file, with the caller as its first user. Returns `undefined` if `path` is not a regular file.
+   * `isThreadPoolOnly` keeps every call off the event loop. `seenOn` is the disk on which the path was recently found.
    */
-  static async open(path: string, poolOnly = false, seenOn?: LocalDisk): Promise<OpenFile | undefined> {
+  static async open(path: string, isThreadPoolOnly = false, seenOn?: LocalDisk): Promise<OpenFile | undefined> {
     const openedAt = Date.now()
     const fd = await openMakingRoom(path, seenOn)
     if (fd === undefined) return undefined
@@ -42,7 +51,7 @@ export class OpenFile {
       stats = await statDescriptor(fd, seenOn)
       if (!stats?.isFile()) return undefined
       if (stats.dev === seenOn?.device) return new OpenFile(fd, stats, openedAt, seenOn, true)
-      const disk = poolOnly ? undefined : await findLocalDisk(resolve(path), stats.dev)
+      const disk = isThreadPoolOnly ? undefined : await findLocalDisk(resolve(path), stats.dev)
       return new OpenFile(fd, stats, openedAt, disk, false)
     } finally {
       if (!stats?.isFile()) await closeDescriptor(fd)
@@ -51,60 +60,70 @@ export class OpenFile {
 
   /** Whether the next read will be made on the event loop. */
   get readsInline(): boolean {
-    return this.#warm && this.disk?.isQuick(performance.now()) === true
+    return this.#isWarm && this.disk?.isQuick(performance.now()) === true
   }
 
+  /** Adds a user, who must call `release` when done. */
   retain(): void {
     this.#users++
   }
 
+  /** Removes a user, and closes the file if that user was the last. */
   release(): Awaitable<void> {
     if (--this.#users > 0) return
-    // Closing a deleted file frees its blocks, which takes a while. One that was kept open may be such a file.
-    return closeDescriptor(this.fd, Date.now() - this.openedAt < 100 ? this.disk : undefined)
+    // Close inline only if the file was just opened. A file that was kept open may have been deleted, and closing it
+    // then frees its blocks, which takes a while.
+    return closeDescriptor(this.fd, Date.now() - this.openedAt < RECENTLY_OPENED_MS ? this.disk : undefined)
   }
 
-  /** Begins after it is asked for, and is shared by all who have asked until then. */
+  /** Returns a `stat` that begins after this call. All callers who arrive before it begins share it. */
   stat(): Promise<BigIntStats | undefined> {
     this.#nextStat ??= this.#statSoon()
     return this.#nextStat
   }
 
   async #statSoon(): Promise<BigIntStats | undefined> {
-    await undefined
+    // Yield one microtask, so that `stat()` stores this promise first and other callers can still share it.
+    await Promise.resolve()
     this.#nextStat = undefined
     this.#checkOpen()
-    return this.#retaining(statDescriptor(this.fd, this.disk))
+    return this.#retainDuring(statDescriptor(this.fd, this.disk))
   }
 
-  /** Fills all of `buffer` or fails, so that none of its earlier contents can be sent. */
+  /** Fills all of `buffer` from `offset` or fails, so that none of the buffer's earlier contents can be sent. */
   readInto(buffer: Buffer, offset: number): Awaitable<void> {
     if (buffer.length === 0) return
     this.#checkOpen()
-    const count = readAt(this.fd, buffer, offset, this.#warm ? this.disk : undefined)
-    if (!isPromise(count)) return this.#readRest(buffer, offset, count)
-    return this.#retaining(count.then((read) => this.#readRest(buffer, offset, read)))
+    const bytesRead = readAt(this.fd, buffer, offset, this.#isWarm ? this.disk : undefined)
+    if (!isPromise(bytesRead)) return this.#readRest(buffer, offset, bytesRead)
+    return this.#retainDuring(bytesRead.then((read) => this.#readRest(buffer, offset, read)))
   }
 
-  #readRest(buffer: Buffer, offset: number, count: number | undefined): Awaitable<void> {
-    if (count === undefined) throw new FileFailed('refused')
-    if (count === 0) throw new FileChanged()
-    this.#warm = true
-    if (count < buffer.length) return this.readInto(buffer.subarray(count), offset + count)
+  /** Handles the result of one read, and continues if the read was short. */
+  #readRest(buffer: Buffer, offset: number, bytesRead: number | undefined): Awaitable<void> {
+    if (bytesRead === undefined) throw new FileFailed('refused')
+    if (bytesRead === 0) throw new FileChanged()
+    this.#isWarm = true
+    if (bytesRead < buffer.length) return this.readInto(buffer.subarray(bytesRead), offset + bytesRead)
   }
 
-  /** The number of a closed descriptor may by now stand for another file. */
+  /** Throws if the file is closed, because the descriptor's number may belong to another file by now. */
   #checkOpen(): void {
     if (this.#users === 0) throw new FileFailed('closed')
   }
 
-  #retaining<Result>(call: Awaitable<Result>): Awaitable<Result> {
+  /** Keeps the file open until `call` has settled. */
+  #retainDuring<Result>(call: Awaitable<Result>): Awaitable<Result> {
     if (!isPromise(call)) return call
     this.retain()
-    return call.finally(() => void this.release())
+    return call.finally(() => {
+      // The result does not have to wait for the file to close.
+      this.release()
+    })
   }
 }
 
+/** Opens a descriptor. If the process has none left, this closes the cached files and tries once more. */
 async function openMakingRoom(path: string, disk: LocalDisk | undefined): Promise<number | undefined> {
   try {
     return await openDescriptor(path, disk)
@@ -115,15 +134,15 @@ async function openMakingRoom(path: string, disk: LocalDisk | undefined): Promis
   }
 }
 
-// The system calls. Each is made inline where `disk` is given and quick, and else in the thread pool. They take bare descriptors,
-// since a FileHandle costs more than the read of a small file.
+// The system calls follow. Each is made inline if `disk` is given and currently fast, and in the thread pool otherwise.
+// They use bare descriptors, because a FileHandle costs more than the read of a small file.
 
 /** Without O_NONBLOCK, opening a FIFO waits for a writer. */
 const READ_FLAGS = fs.constants.O_RDONLY | (fs.constants.O_NONBLOCK ?? 0) | (fs.constants.O_NOCTTY ?? 0)
 const BIGINT = { bigint: true } as const
 
-/** The ways in which a file system says that a name leads to nothing it will let us read. */
-const REFUSALS = new Set([
+/** The error codes by which a file system says that a name leads to nothing that we may read. */
+const REFUSAL_CODES = new Set([
   'EACCES',
   'EILSEQ',
   'EINVAL',
@@ -138,24 +157,24 @@ const REFUSALS = new Set([
   'EPERM',
 ])
 
-function fileError(cause: unknown): Error {
+function toFileError(cause: unknown): Error {
   const code = codeOf(cause)
   return code === 'EMFILE' || code === 'ENFILE' ? new TooManyFiles({ cause }) : new FileFailed(code, { cause })
 }
 
-/** For `catch`: a refused name gives `undefined`, and any other failure an error that names no path. */
+/** A `catch` handler that returns `undefined` for a refused name, and otherwise throws an error that names no path. */
 export function unlessRefused(error: unknown): undefined {
-  if (REFUSALS.has(codeOf(error) ?? '')) return undefined
-  throw fileError(error)
+  if (REFUSAL_CODES.has(codeOf(error) ?? '')) return undefined
+  throw toFileError(error)
 }
 
-type Done<Result> = (error: Error | null, result: Result) => void
+type Callback<Result> = (error: Error | null, result: Result) => void
 
-/** `undefined` where the name is refused. */
-function call<Result>(
+/** Makes a system call either inline, timing it for `disk`, or in the thread pool. A refused name gives `undefined`. */
+function systemCall<Result>(
   disk: LocalDisk | undefined,
   inline: () => Result,
-  pooled: (done: Done<Result>) => void,
+  pooled: (done: Callback<Result>) => void,
 ): Awaitable<Result | undefined> {
   const startedAt = performance.now()
   if (!disk?.isQuick(startedAt)) {
@@ -173,7 +192,7 @@ function call<Result>(
 }
 
 export function statPath(path: string, disk?: LocalDisk): Awaitable<BigIntStats | undefined> {
-  return call(
+  return systemCall(
     disk,
     () => fs.statSync(path, { bigint: true, throwIfNoEntry: false }),
     (done) => fs.stat(path, BIGINT, done),
@@ -181,7 +200,7 @@ export function statPath(path: string, disk?: LocalDisk): Awaitable<BigIntStats 
 }
 
 function statDescriptor(fd: number, disk?: LocalDisk): Awaitable<BigIntStats | undefined> {
-  return call(
+  return systemCall(
     disk,
     () => fs.fstatSync(fd, BIGINT),
     (done) => fs.fstat(fd, BIGINT, done),
@@ -189,7 +208,7 @@ function statDescriptor(fd: number, disk?: LocalDisk): Awaitable<BigIntStats | u
 }
 
 export function realPath(path: string, disk?: LocalDisk): Awaitable<string | undefined> {
-  return call(
+  return systemCall(
     disk,
     () => fs.realpathSync.native(path),
     (done) => fs.realpath.native(path, done),
@@ -197,7 +216,7 @@ export function realPath(path: string, disk?: LocalDisk): Awaitable<string | und
 }
 
 export function readLink(path: string, disk?: LocalDisk): Awaitable<string | undefined> {
-  return call(
+  return systemCall(
     disk,
     () => fs.readlinkSync(path),
     (done) => fs.readlink(path, done),
@@ -205,29 +224,31 @@ export function readLink(path: string, disk?: LocalDisk): Awaitable<string | und
 }
 
 function openDescriptor(path: string, disk?: LocalDisk): Awaitable<number | undefined> {
-  return call(
+  return systemCall(
     disk,
     () => fs.openSync(path, READ_FLAGS),
     (done) => fs.open(path, READ_FLAGS, done),
   )
 }
 
-/** How many bytes were read. */
+/** Reads into `buffer` from `offset`, and returns the number of bytes read. */
 function readAt(fd: number, buffer: Buffer, offset: number, disk?: LocalDisk): Awaitable<number | undefined> {
-  return call(
+  return systemCall(
     disk,
     () => fs.readSync(fd, buffer, 0, buffer.length, offset),
     (done) => fs.read(fd, buffer, 0, buffer.length, offset, done),
   )
 }
 
-/** Nothing was written, so a failure to close loses nothing. */
+/** Closes a descriptor, and never fails. */
 async function closeDescriptor(fd: number, disk?: LocalDisk): Promise<void> {
   try {
-    await call<unknown>(
+    await systemCall<unknown>(
       disk,
       () => fs.closeSync(fd),
       (done) => fs.close(fd, (error) => done(error, undefined)),
     )
-  } catch {}
+  } catch {
+    // Nothing was written to the file, so a failure to close it loses nothing.
+  }
 }

@@ -1,28 +1,34 @@
+// Caches the result of reading a folder for as long as the folder is unchanged, and lets concurrent listings share one
+// read.
+
 import { LRUCache } from 'lru-cache'
 import { SingleFlight } from '../../util/single-flight.ts'
 import { FileVersion } from './file-version.ts'
 import { statPath } from './open-file.ts'
 
-/** Entries that are kept of all folders together. */
+/** The number of entries that one cache keeps, over all its folders together. */
 export const MAX_CACHED_ENTRIES = 200_000
-const LIFETIME = 60_000
+const SCAN_LIFETIME_MS = 60_000
 
 interface Scan<Entry> {
-  /** The folder as it was just before it was read. */
+  /** The version of the folder just before it was read. */
   version: FileVersion | undefined
   entries: Entry[]
 }
 
-/** What was read from folders, for as long as they are unchanged. */
+/** A cache of folder scans. Each use checks with a `stat` that the folder has not changed. */
 export class Scans<Entry> {
   readonly #running = new SingleFlight<Scan<Entry>>({ patient: true })
   readonly #finished = new LRUCache<string, Scan<Entry>>({
     maxSize: MAX_CACHED_ENTRIES + 4096,
-    ttl: LIFETIME,
+    ttl: SCAN_LIFETIME_MS,
     ttlAutopurge: true,
   })
 
-  /** What `read` gives for `folder`. Scans of the same `name` are shared, and stop once all who wait have left. */
+  /**
+   * Returns what `read` gives for `folder`, from the cache if the folder is unchanged. Concurrent scans with the same
+   * `name` are shared, and a scan is aborted once all of its callers have left.
+   */
   async of(
     name: string,
     folder: string,
@@ -35,12 +41,14 @@ export class Scans<Entry> {
     const finished = this.#finished.get(name)
     if (finished && isCurrent(finished)) return finished.entries
 
-    const start = (wanted: AbortSignal): Promise<Scan<Entry>> => this.#scan(name, folder, () => read(wanted))
-    const running = await this.#running.join(name, start, signal, (scan, share) =>
+    const start = (scanSignal: AbortSignal): Promise<Scan<Entry>> => this.#scan(name, folder, () => read(scanSignal))
+    const shared = await this.#running.join(name, start, signal, (scan, share) =>
       share !== 'late' || isCurrent(scan) ? scan : undefined,
     )
-    // That one began too early to have seen every change. The next one cannot have.
-    return (running ?? (await this.#running.join(name, start, signal, (scan) => scan))).entries
+    if (shared) return shared.entries
+    // The shared scan began before this call and may have missed a change. The next scan begins after this call.
+    const next = await this.#running.join(name, start, signal, (scan) => scan)
+    return next.entries
   }
 
   clear(): void {

@@ -1,45 +1,53 @@
 // Reads a long span from a distant origin over several connections, for as long as that helps.
 //
-// A read starts on one connection. After each stretch the window compares how long the origin took with how long the
-// client took, and widens until the client would be the slower one. An origin that is near, a client that is slow and a
-// processor that is busy all keep it at one.
+// A read starts on one connection. After each sample of `PART_BYTES`, the window compares the time spent waiting for
+// the origin with the time that the client took, and widens until the client would be the slower side. A nearby origin,
+// a slow client or a busy processor each keep the read on one connection.
+
 import { MAX_SHARED_READ_BYTES } from '../../core/content/parts.ts'
 import type { Span } from '../../core/content/types.ts'
 import { ABORT_REASON, onAbort } from '../../util/waiting.ts'
 
-/** The size of a part, and of the stretch after which the pace is judged. */
+/** The size of a part, and also the number of bytes in each sample of a read's speed. */
 export const PART_BYTES = MAX_SHARED_READ_BYTES
-/** What all the windows of a process may hold together. */
-const BUDGET = 32 * PART_BYTES
-/** An origin that leaves the processor idle for fewer milliseconds in a stretch is as fast as we are. */
-const NEAR = 10
-const GROWTH = 3
-/** A client that takes nothing for so many milliseconds loses what was read ahead for it. */
-const STALLED_AFTER = 5000
+/** How many bytes all the windows of the process may hold together. */
+const MAX_READ_AHEAD_BYTES = 32 * PART_BYTES
+/**
+ * If waiting for the origin leaves the event loop idle for less than this during a sample, the origin is as fast as
+ * this process, and more connections would not help.
+ */
+const NEAR_ORIGIN_WAIT_MS = 10
+/** A window grows by at most this factor after each sample. */
+const MAX_GROWTH_FACTOR = 3
+/** A client that takes nothing for this long loses what was read ahead for it. */
+const STALL_TIMEOUT_MS = 5000
 
-/** The windows that are wider than they began. */
-const widened = new Set<ReadWindow>()
+/** The windows that are wider than their initial width. The set is for the whole process, whose budget they share. */
+const widenedWindows = new Set<ReadWindow>()
 
 interface WindowLimits {
-  /** The width at the start. */
+  /** The initial width, which is also the minimum. */
   least: number
-  /** Asked after each stretch, since an origin may have turned us away meanwhile. */
+  /**
+   * Returns the maximum width. It is called again after each sample, because the origin may have refused a connection.
+   */
   most(): number
   partSize: number
 }
 
-/** How many parts one read should have under way. */
+/** Decides how many parts one read should have in flight. That number is the window's width. */
 export class ReadWindow {
-  /** How many parts its reader holds, which may be more than the width while it narrows. */
+  /** How many parts the reader holds. This may exceed the width while the window narrows. */
   held = 0
   readonly #limits: WindowLimits
   readonly #onStall: (() => void) | undefined
   #width: number
   #stallTimer: NodeJS.Timeout | undefined
-  /** How many milliseconds the origin takes for a stretch at the least width; 0 for a near one. */
-  #originTime = 0
-  #stretch = newStretch()
-  #askedAt: number | undefined = performance.now()
+  /** How long the origin takes for one sample at the minimum width, or 0 for a nearby origin. */
+  #originMs = 0
+  #sample = startSample()
+  /** When the client requested the next chunk. It is `undefined` while the client is busy with the previous chunk. */
+  #requestedAt: number | undefined = performance.now()
 
   constructor(limits: WindowLimits, onStall?: () => void) {
     this.#limits = limits
@@ -51,111 +59,139 @@ export class ReadWindow {
     return Math.min(this.#width, this.#limits.most())
   }
 
-  /** To be called when the client asks for more. */
+  /** Records that the client has requested the next chunk. */
   noteAsked(): void {
-    this.#askedAt = performance.now()
+    this.#requestedAt = performance.now()
   }
 
-  /** To be called when those bytes are there. */
+  /** Records that the requested chunk has arrived, and adjusts the width if the chunk completes a sample. */
   noteArrived(bytes: number): void {
-    const [stretch, now] = [this.#stretch, performance.now()]
-    stretch.waited += now - (this.#askedAt ?? now)
-    stretch.bytes += bytes
-    this.#askedAt = undefined
+    const sample = this.#sample
+    const now = performance.now()
+    sample.waitedMs += now - (this.#requestedAt ?? now)
+    sample.bytes += bytes
+    this.#requestedAt = undefined
     this.#stallTimer?.refresh()
-    if (stretch.bytes < PART_BYTES) return
-    const { least, partSize } = this.#limits
-    this.#stretch = newStretch()
-    const isNear = Math.min(stretch.waited, this.#stretch.idle - stretch.idle) < NEAR
-    if (this.#width === least && this.held === 0) this.#originTime = isNear ? 0 : stretch.waited
-    const clientTime = now - stretch.startedAt - stretch.waited
-    const useful = this.#originTime === 0 ? least : Math.ceil((least * this.#originTime) / clientTime)
-    const others = [...widened].filter((other) => other !== this)
-    const free = others.reduce(
-      (left, other) => left - Math.max(other.#width, other.held) * other.#limits.partSize,
-      BUDGET,
+    if (sample.bytes < PART_BYTES) return
+    const { least } = this.#limits
+    this.#sample = startSample()
+    const idleMs = this.#sample.idleAtStartMs - sample.idleAtStartMs
+    const isNear = Math.min(sample.waitedMs, idleMs) < NEAR_ORIGIN_WAIT_MS
+    if (this.#width === least && this.held === 0) this.#originMs = isNear ? 0 : sample.waitedMs
+    const clientMs = now - sample.startedAt - sample.waitedMs
+    // At this width, the origin would deliver a sample in the time that the client takes to consume it.
+    const usefulWidth = this.#originMs === 0 ? least : Math.ceil((least * this.#originMs) / clientMs)
+    const affordableWidth = this.#affordableWidth()
+    this.#width = Math.max(
+      Math.min(usefulWidth, this.#width * MAX_GROWTH_FACTOR, this.#limits.most(), affordableWidth),
+      least,
     )
-    const affordable = Math.floor(Math.min(free, BUDGET / (others.length + 1)) / partSize)
-    this.#width = Math.max(Math.min(useful, this.#width * GROWTH, this.#limits.most(), affordable), least)
-    if (useful > least || this.held > 0) this.#stayWidened()
+    if (usefulWidth > least || this.held > 0) this.#stayWidened()
     else this.close()
   }
 
-  /** Narrows it to what it began as, and gives up its share of the budget. */
+  /** Returns how many parts fit both in what the other windows leave of the budget and in an equal share of it. */
+  #affordableWidth(): number {
+    let freeBytes = MAX_READ_AHEAD_BYTES
+    let windowCount = 1
+    for (const other of widenedWindows) {
+      if (other === this) continue
+      freeBytes -= Math.max(other.#width, other.held) * other.#limits.partSize
+      windowCount++
+    }
+    return Math.floor(Math.min(freeBytes, MAX_READ_AHEAD_BYTES / windowCount) / this.#limits.partSize)
+  }
+
+  /** Narrows the window to its initial width, and gives up its share of the budget. */
   close(): void {
     this.#width = this.#limits.least
     clearTimeout(this.#stallTimer)
     this.#stallTimer = undefined
-    widened.delete(this)
+    widenedWindows.delete(this)
   }
 
+  /** Counts this window against the budget, and starts the timer that detects a stalled client. */
   #stayWidened(): void {
-    widened.add(this)
+    widenedWindows.add(this)
     this.#stallTimer ??= setTimeout(() => {
-      // The wait is the origin's, which has timeouts of its own.
-      if (this.#askedAt !== undefined) return
+      // The read is waiting for the origin, not for the client, and the origin has its own timeouts.
+      if (this.#requestedAt !== undefined) return
       this.#onStall?.()
       this.close()
-    }, STALLED_AFTER).unref()
+    }, STALL_TIMEOUT_MS).unref()
   }
 }
 
-function newStretch(): { startedAt: number; idle: number; waited: number; bytes: number } {
-  return { startedAt: performance.now(), idle: performance.eventLoopUtilization?.().idle ?? 0, waited: 0, bytes: 0 }
+/** The measurements of about `PART_BYTES` of a read. */
+interface Sample {
+  startedAt: number
+  /** The event loop's total idle time when the sample began. */
+  idleAtStartMs: number
+  /** How long the client has waited for the origin during the sample. */
+  waitedMs: number
+  bytes: number
+}
+
+function startSample(): Sample {
+  const idleAtStartMs = performance.eventLoopUtilization?.().idle ?? 0
+  return { startedAt: performance.now(), idleAtStartMs, waitedMs: 0, bytes: 0 }
 }
 
 /** One version of an object at an origin. */
 export interface PartSource {
-  /** How many connections one read may use just now. */
+  /** Returns how many connections one read may use now. */
   parallel(): number
-  /** Whether one more would still leave enough for other requests. */
+  /** Returns whether taking one more connection would still leave enough for other requests. */
   hasSpareConnection(): boolean
-  /** Reads in the ordinary way, with retries. */
+  /** Reads a span in the ordinary way, with retries. */
   read(span: Span, signal: AbortSignal | undefined): AsyncGenerator<Buffer>
-  /** Reads on a connection of its own, and gives up at the first refusal. */
+  /** Reads a span on an extra connection, and gives up the first time that the origin refuses. */
   readExtra(span: Span, signal: AbortSignal): AsyncIterable<Buffer>
 }
 
 /**
- * The bytes of `span`, in order. They come from one ordinary read until the window widens, and then from parts.
- * If a part fails, the ordinary read takes over for good, so an error is only ever one that it would have met too.
+ * Yields the bytes of `span` in order. They come from one ordinary read until the window widens, and then from parts
+ * that are fetched in parallel. If a part fails, the ordinary read takes over for the rest of the span. The caller
+ * therefore sees only errors that an ordinary read would have met too.
  */
 export async function* readInParts(source: PartSource, span: Span, signal?: AbortSignal): AsyncGenerator<Buffer> {
   const end = span.offset + span.length
   const parts: Prefetch[] = []
-  let failed = false
+  let hasFailed = false
   const dropParts = (): void => {
     for (const part of parts.splice(0)) part.abort()
     window.held = 0
   }
   const fail = (): void => {
-    failed = true
+    hasFailed = true
     dropParts()
   }
   const window = new ReadWindow(
-    { least: 1, most: () => (failed ? 1 : source.parallel()), partSize: PART_BYTES },
+    { least: 1, most: () => (hasFailed ? 1 : source.parallel()), partSize: PART_BYTES },
     dropParts,
   )
   const stopListening = onAbort(signal, fail)
-  let ordinary: AsyncGenerator<Buffer> | undefined
+  let ordinaryRead: AsyncGenerator<Buffer> | undefined
   try {
     for (let position = span.offset; position < end; ) {
       const part = parts[0] && parts[0].offset <= position ? parts[0] : undefined
-      if (!part) ordinary ??= source.read({ offset: position, length: end - position }, signal)
-      const next: Buffer | undefined = part ? await part.next() : (await ordinary?.next())?.value
+      if (!part) ordinaryRead ??= source.read({ offset: position, length: end - position }, signal)
+      const next: Buffer | undefined = part ? await part.next() : (await ordinaryRead?.next())?.value
       signal?.throwIfAborted()
+      // A part that was dropped returns nothing. The next iteration continues with an ordinary read.
       if (!next) continue
+      // The ordinary read must stop where the first part begins.
       const chunk = part ? next : next.subarray(0, (parts[0]?.offset ?? end) - position)
       position += chunk.length
       if (position === parts[0]?.end) parts.shift()
       else if (position === parts[0]?.offset) {
-        await ordinary?.return(undefined)
-        ordinary = undefined
+        await ordinaryRead?.return(undefined)
+        ordinaryRead = undefined
       }
       window.noteArrived(chunk.length)
-      while (window.width > 1 && parts.length + (ordinary ? 1 : 0) < window.width && source.hasSpareConnection()) {
-        // The ordinary read goes on for one more part, which gives the first extra one the time to be answered.
-        const offset = parts.at(-1)?.end ?? (ordinary ? position + PART_BYTES : position)
+      while (window.width > 1 && parts.length + (ordinaryRead ? 1 : 0) < window.width && source.hasSpareConnection()) {
+        // Let the ordinary read continue for one more part, so that the first extra request has time to start.
+        const offset = parts.at(-1)?.end ?? (ordinaryRead ? position + PART_BYTES : position)
         if (offset >= end) break
         parts.push(new Prefetch(source, { offset, length: Math.min(PART_BYTES, end - offset) }, fail))
       }
@@ -167,7 +203,7 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
     stopListening()
     dropParts()
     window.close()
-    await ordinary?.return(undefined)
+    await ordinaryRead?.return(undefined)
   }
 }
 
@@ -190,10 +226,12 @@ class Prefetch {
         this.#wake?.()
       }
     }
-    load().catch(() => signal.aborted || onFailure())
+    load().catch(() => {
+      if (!signal.aborted) onFailure()
+    })
   }
 
-  /** `undefined` once it is aborted. */
+  /** Returns the next chunk, waiting for it if necessary. Returns `undefined` if the part is aborted meanwhile. */
   async next(): Promise<Buffer | undefined> {
     if (this.#chunks.length === 0) {
       await new Promise<void>((resolve) => {
