@@ -1,36 +1,44 @@
+// Recognizes binary formats by their signatures. The tables in `signatures.ts` and the file-type package do most of the
+// work, and this file handles the formats that need further reads.
 import { lazily } from '../../util/lazily.ts'
 import { sniffCfb } from './cfb.ts'
-import { type Evidence, lookUp, type Probe } from './findings.ts'
-import { PDF, spell, XML } from './kinds.ts'
+import { type Evidence, matchType, type Probe } from './findings.ts'
+import { canonicalType, PDF, XML } from './kinds.ts'
 import { BRANDS, CONFIRMATIONS, SIGNATURES, WEAK_FORMATS, WEAK_SIGNATURES } from './signatures.ts'
 import { sniffZip } from './zip.ts'
 
-/** As in text, white space or a byte order mark may come first. */
+/** Matches the start of a PDF. As in the check for text, white space or a byte order mark may come first. */
 const PDF_START = /^(\xef\xbb\xbf)?[\0\t\n\f\r ]*%PDF-\d/
-const TIFF_DIRECTORY = 4096
-const AUDIO_START = 512
-const MOST_BRANDS = 32
-/** An ISO image leaves 32 KiB to the system, which are empty or start with a partition table. */
+const TIFF_DIRECTORY_BYTES = 4096
+const AUDIO_SAMPLE_BYTES = 512
+const MAX_BRANDS = 32
+/**
+ * Matches the 32 KiB system area at the start of an ISO 9660 image, which is empty or begins with a partition table.
+ */
 const SYSTEM_AREA = /^(\0{512}|.{510}U\xaa|ER[\x02\x08]\0)/s
-const VOLUME_DESCRIPTOR = 32 * 1024
+const VOLUME_DESCRIPTOR_OFFSET = 32 * 1024
 
-let typesOfFileType: Set<string> | undefined
+/** The types that the file-type package can detect. The set is filled once for the process, when the package loads. */
+let detectableTypes: Set<string> | undefined
 
-/** file-type takes longer to load than all the rest of the plugin, so the first sniff loads it. */
+/**
+ * Loads the file-type package. The first sniff calls this, because the package takes longer to load than the rest of
+ * the plugin.
+ */
 export const loadFileType = lazily(
   'file-type',
   () => import('file-type'),
   ({ supportedMimeTypes }) => {
-    typesOfFileType = new Set([...supportedMimeTypes].map(spell))
+    detectableTypes = new Set([...supportedMimeTypes].map(canonicalType))
   },
 )
 
-/** To be asked only about bytes that have been sniffed, by when file-type is loaded. */
+/** Returns whether file-type can detect `type`. Call this only after sniffing, which is what loads the package. */
 export function isKnownToFileType(type: string): boolean {
-  return typesOfFileType?.has(type) ?? false
+  return detectableTypes?.has(type) ?? false
 }
 
-/** What the signatures of binary formats say of the probed bytes. */
+/** Returns the evidence that the signatures of binary formats give about the probed bytes. */
 export async function sniffBinary(probe: Probe): Promise<Evidence> {
   const start = probe.sample.toString('latin1')
   if (/^(PK\x07\x08|PK00)?PK\x03\x04/.test(start)) return { signature: await sniffZip(probe), container: 'zip' }
@@ -38,64 +46,71 @@ export async function sniffBinary(probe: Probe): Promise<Evidence> {
     return { signature: await sniffCfb(probe), container: 'cfb' }
   if (/^PK(\x05\x06|\x07\x08)/.test(start)) return { signature: 'application/zip', container: 'zip' }
   if (start.startsWith('\x1f\x8b\x08')) return { signature: 'application/gzip', container: 'gzip' }
-  const signature = lookUp(SIGNATURES, start) ?? lookUp(BRANDS, brandsOf(probe.sample))
+  const signature = matchType(SIGNATURES, start) ?? matchType(BRANDS, brandsOf(probe.sample))
   if (signature) return { signature }
   if (PDF_START.test(start)) return { signature: PDF }
   if (/^ID3[\x02-\x04].{2}[\0-\x7f]{4}/s.test(start)) return sniffTaggedAudio(probe)
   if (/^(II\*\0|MM\0\*).{4}/s.test(start)) return { signature: await sniffTiff(probe) }
   if (SYSTEM_AREA.test(start) && (await isIsoImage(probe))) return { weakSignature: 'application/x-iso9660-image' }
-  const found = await detect(probe.sample)
-  return found.signature ? found : { weakSignature: lookUp(WEAK_SIGNATURES, start) ?? found.weakSignature }
+  const found = await detectWithFileType(probe.sample)
+  return found.signature ? found : { weakSignature: matchType(WEAK_SIGNATURES, start) ?? found.weakSignature }
 }
 
-async function detect(bytes: Buffer): Promise<Evidence> {
+/** Runs file-type on `bytes`, and discards a match that fails its check in `CONFIRMATIONS`. */
+async function detectWithFileType(bytes: Buffer): Promise<Evidence> {
   const start = bytes.toString('latin1')
-  // file-type looks behind these, and would open an archive that it finds there.
+  // Keep these prefixes from file-type, which would skip past them and unpack an archive that it found there.
   if (/^(\xef\xbb\xbf|ID3|PK\x03\x04|\x1f\x8b)/.test(start)) return {}
-  const found = await (await loadFileType()).fileTypeFromBuffer(bytes).catch(() => undefined)
+  const fileType = await loadFileType()
+  const found = await fileType.fileTypeFromBuffer(bytes).catch(() => undefined)
   if (!found || CONFIRMATIONS[found.ext]?.test(start) === false) return {}
-  const type = spell(found.mime)
+  const type = canonicalType(found.mime)
   if (WEAK_FORMATS.has(found.ext)) return { weakSignature: type }
   return { signature: type, container: type === XML ? 'xml' : undefined }
 }
 
-/** The major and the compatible brands of an ISO media file, four letters each; '' for other bytes. */
+/** Returns the major and compatible brands of an ISO base media file, four letters each, or '' for any other bytes. */
 function brandsOf(sample: Buffer): string {
   if (sample.toString('latin1', 4, 8) !== 'ftyp') return ''
-  const end = Math.min(sample.readUInt32BE(0), 16 + 4 * MOST_BRANDS)
+  const end = Math.min(sample.readUInt32BE(0), 16 + 4 * MAX_BRANDS)
   return sample.toString('latin1', 8, 12) + sample.toString('latin1', 16, end)
 }
 
 async function isIsoImage({ readMore }: Probe): Promise<boolean> {
-  const descriptor = await readMore(VOLUME_DESCRIPTOR, 6)
+  const descriptor = await readMore(VOLUME_DESCRIPTOR_OFFSET, 6)
   return /^.(CD001|BEA01)$/s.test(descriptor?.toString('latin1') ?? '')
 }
 
-/** An ID3 tag, often with a large cover picture, leads MP3 and sometimes other audio. */
+/**
+ * Identifies the audio after ID3 tags. Such a tag, often with a large cover picture, precedes MP3 and sometimes other
+ * audio.
+ */
 async function sniffTaggedAudio({ sample, readMore }: Probe): Promise<Evidence> {
   let tag: Buffer | undefined = sample
   let audioAt = 0
   while (tag && tag.length >= 10 && tag.toString('latin1', 0, 3) === 'ID3') {
     const footer = tag.readUInt8(5) & 0x10 ? 10 : 0
-    audioAt += 10 + footer + tag.subarray(6, 10).reduce((length, byte) => length * 128 + (byte & 0x7f), 0)
-    tag = await readMore(audioAt, AUDIO_START)
+    // ID3 stores the tag's size as a synchsafe integer, with seven bits in each byte.
+    const tagSize = tag.subarray(6, 10).reduce((length, byte) => length * 128 + (byte & 0x7f), 0)
+    audioAt += 10 + footer + tagSize
+    tag = await readMore(audioAt, AUDIO_SAMPLE_BYTES)
   }
-  const { signature, weakSignature } = tag ? await detect(tag) : {}
+  const { signature, weakSignature } = tag ? await detectWithFileType(tag) : {}
   const type = signature ?? weakSignature
   if (type?.startsWith('audio/')) return { signature: type }
-  // What follows the tag was not seen or not known, and any audio may be tagged.
+  // The bytes after the tag were unreadable or unknown. MP3 is only a weak guess, because any audio may have a tag.
   return { weakSignature: 'audio/mpeg' }
 }
 
-/** The first directory tells camera formats from plain TIFF, and may lie anywhere. */
+/** Tells camera raw formats from plain TIFF by the first image file directory, which may lie anywhere in the file. */
 async function sniffTiff({ sample, readMore }: Probe): Promise<string> {
-  const bigEndian = sample.toString('latin1', 0, 2) === 'MM'
-  const type = (await detect(sample)).signature
+  const isBigEndian = sample.toString('latin1', 0, 2) === 'MM'
+  const type = (await detectWithFileType(sample)).signature
   if (type) return type
-  const directory = await readMore(bigEndian ? sample.readUInt32BE(4) : sample.readUInt32LE(4), TIFF_DIRECTORY)
+  const directory = await readMore(isBigEndian ? sample.readUInt32BE(4) : sample.readUInt32LE(4), TIFF_DIRECTORY_BYTES)
   if (!directory) return 'image/tiff'
-  // file-type is shown a TIFF whose directory comes right after a 16-byte header.
+  // Build a small TIFF for file-type in which the directory comes right after a 16-byte header.
   const header = Buffer.concat([sample.subarray(0, 4)], 16)
-  header[bigEndian ? 7 : 4] = header.length
-  return (await detect(Buffer.concat([header, directory]))).signature ?? 'image/tiff'
+  header[isBigEndian ? 7 : 4] = header.length
+  return (await detectWithFileType(Buffer.concat([header, directory]))).signature ?? 'image/tiff'
 }

@@ -1,9 +1,10 @@
-// Tells the kinds of compound file (MS-CFB) apart by what lies in their root folder.
-import { lookUp, type Probe, type ReadMore, type Row } from './findings.ts'
+// Identifies the format of a compound file (MS-CFB), such as a .doc, .xls or .msi, from the entries in its root
+// storage.
+import { matchType, type Probe, type ReadMore, type Row } from './findings.ts'
 
-/** Patterns see the root's class ID in braces, and then the name of each of its entries, one a line. */
+/** The patterns are matched against the start of the root's class ID in braces, followed by one entry name per line. */
 const KINDS: Row[] = [
-  // A docx, xlsx or pptx with a password does not show which it is.
+  // A password-protected docx, xlsx or pptx file does not reveal which of the three formats it has.
   ['application/x-cfb', /^EncryptedPackage$/m],
   ['application/msword', /^WordDocument$/im],
   ['application/vnd.ms-excel', /^(Work)?book$/im],
@@ -23,7 +24,7 @@ const KINDS: Row[] = [
   ['application/vnd.stardivision.draw', /^StarDrawDocument3?$/m],
   ['application/x-msi', /^\{000c108[246]\}/],
   ['image/vnd.fpx', /^\{56616700\}/],
-  // Only a class ID is left where the entries lie beyond the budget.
+  // These rows go by the class ID alone, for files whose entries could not be read within the read budget.
   ['application/msword', /^\{0002090[06]\}/],
   ['application/vnd.ms-excel', /^\{000208[12]0\}/],
   ['application/vnd.ms-powerpoint', /^\{64818d1[01]\}/],
@@ -31,73 +32,87 @@ const KINDS: Row[] = [
   ['application/vnd.ms-works', /^\{0ea45ab2\}/],
 ]
 
-const HEADER = 512
-const ENTRY = 128
-/** The header lists this many sectors of the allocation table, which cover the first 7 MB or more. */
-const LISTED_TABLES = 109
-const LAST_SECTOR = 0xfffffffa
-/** A quarter of the budget. */
-const BLOCK = 32 * 1024
-const MOST_ENTRIES = 128
-const MOST_DIRECTORY_SECTORS = 1024
+const HEADER_BYTES = 512
+const ENTRY_BYTES = 128
+/** The header lists this many sectors of the file allocation table (FAT), which cover the first 7 MB or more. */
+const FAT_SECTORS_IN_HEADER = 109
+/** The highest regular sector number. Higher values are markers, such as the end of a chain. */
+const MAX_REGULAR_SECTOR = 0xfffffffa
+/** The size of each read, which is a quarter of the bytes that a sniffer may read beyond its sample. */
+const BLOCK_BYTES = 32 * 1024
+const MAX_ENTRIES = 128
+const MAX_DIRECTORY_SECTORS = 1024
 
+/** Returns the type of a compound file, or the generic `application/x-cfb` if its format is not recognized. */
 export async function sniffCfb(probe: Probe): Promise<string> {
-  const entryAt = directoryOf(probe)
-  const root = await entryAt?.(0)
-  if (!entryAt || !root) return 'application/x-cfb'
+  const readEntry = createEntryReader(probe)
+  const root = await readEntry?.(0)
+  if (!readEntry || !root) return 'application/x-cfb'
   const lines = [`{${root.readUInt32LE(80).toString(16).padStart(8, '0')}}`]
-  // A folder's entries form a tree of siblings. Their own children are embedded documents, and do not count.
+  // The entries of a storage form a tree, linked by left and right sibling IDs. Their children belong to embedded
+  // documents and are ignored. The loop also visits the IDs that it adds to the set.
   const ids = new Set([root.readUInt32LE(76)])
   for (const id of ids) {
-    const entry = lines.length <= MOST_ENTRIES && (await entryAt(id))
+    if (lines.length > MAX_ENTRIES) break
+    const entry = await readEntry(id)
     if (!entry) continue
     lines.push(entry.toString('utf16le', 0, Math.min(entry.readUInt16LE(64), 64) - 2))
-    ids.add(entry.readUInt32LE(68)).add(entry.readUInt32LE(72))
+    ids.add(entry.readUInt32LE(68))
+    ids.add(entry.readUInt32LE(72))
   }
-  return lookUp(KINDS, lines.join('\n')) ?? 'application/x-cfb'
+  return matchType(KINDS, lines.join('\n')) ?? 'application/x-cfb'
 }
 
-/** Gives a function that reads a directory entry by its ID. */
-function directoryOf(probe: Probe): ((id: number) => Promise<Buffer | undefined>) | undefined {
+/** Returns a function that reads a directory entry by its ID, or `undefined` if the file's header is invalid. */
+function createEntryReader(probe: Probe): ((id: number) => Promise<Buffer | undefined>) | undefined {
   const { sample: header } = probe
-  const sectorSize = header.length < HEADER ? 0 : 2 ** header.readUInt16LE(30)
+  const sectorSize = header.length < HEADER_BYTES ? 0 : 2 ** header.readUInt16LE(30)
   if (sectorSize !== 512 && sectorSize !== 4096) return undefined
-  const read = inBlocks(probe)
+  const read = createBlockReader(probe)
   const offsetOf = (sector: number): number => (sector + 1) * sectorSize
+  // This array holds the directory's sector numbers in order, and grows as later entries are needed.
   const chain = [header.readUInt32LE(48)]
 
-  /** Where the table is out of reach, the next sector is the best guess. */
-  async function following(sector: number): Promise<number> {
-    const table = Math.floor((sector * 4) / sectorSize)
-    if (table >= LISTED_TABLES) return sector + 1
-    const link = await read(offsetOf(header.readUInt32LE(76 + table * 4)) + ((sector * 4) % sectorSize), 4)
+  /**
+   * Returns the sector that follows `sector` in its chain. If the FAT cannot be read, the adjacent sector is the best
+   * guess.
+   */
+  async function nextSector(sector: number): Promise<number> {
+    const fatIndex = Math.floor((sector * 4) / sectorSize)
+    if (fatIndex >= FAT_SECTORS_IN_HEADER) return sector + 1
+    const link = await read(offsetOf(header.readUInt32LE(76 + fatIndex * 4)) + ((sector * 4) % sectorSize), 4)
     return link?.readUInt32LE(0) ?? sector + 1
   }
 
   return async (id) => {
-    const index = Math.floor((id * ENTRY) / sectorSize)
-    if (index >= MOST_DIRECTORY_SECTORS) return undefined
-    for (let last = chain.at(-1) as number; chain.length <= index && last <= LAST_SECTOR; chain.push(last)) {
-      last = await following(last)
+    const index = Math.floor((id * ENTRY_BYTES) / sectorSize)
+    if (index >= MAX_DIRECTORY_SECTORS) return undefined
+    let last = chain.at(-1) as number
+    while (chain.length <= index && last <= MAX_REGULAR_SECTOR) {
+      last = await nextSector(last)
+      chain.push(last)
     }
     const sector = chain[index]
-    return sector === undefined ? undefined : read(offsetOf(sector) + ((id * ENTRY) % sectorSize), ENTRY)
+    return sector === undefined ? undefined : read(offsetOf(sector) + ((id * ENTRY_BYTES) % sectorSize), ENTRY_BYTES)
   }
 }
 
-/** Serves small reads out of a few large ones, since the sectors that are wanted mostly lie close together. */
-function inBlocks({ sample, size, readMore }: Probe): ReadMore {
+/**
+ * Returns a reader that serves small reads from a few large blocks, because the needed sectors are usually close
+ * together.
+ */
+function createBlockReader({ sample, size, readMore }: Probe): ReadMore {
   const blocks = [{ at: 0, bytes: sample }]
   return async (offset, length) => {
     if (offset + length > size) return undefined
-    const holds = ({ at, bytes }: (typeof blocks)[number]): boolean =>
+    const coversRange = ({ at, bytes }: (typeof blocks)[number]): boolean =>
       at <= offset && offset + length <= at + bytes.length
-    if (!blocks.some(holds)) {
-      const at = Math.max(Math.min(offset - BLOCK / 4, size - BLOCK), 0)
-      const bytes = await readMore(at, BLOCK)
+    if (!blocks.some(coversRange)) {
+      const at = Math.max(Math.min(offset - BLOCK_BYTES / 4, size - BLOCK_BYTES), 0)
+      const bytes = await readMore(at, BLOCK_BYTES)
       if (bytes) blocks.push({ at, bytes })
     }
-    const block = blocks.find(holds)
+    const block = blocks.find(coversRange)
     return block?.bytes.subarray(offset - block.at, offset - block.at + length)
   }
 }

@@ -1,18 +1,24 @@
+// Decides the charset parameter of a text type, and finds the charsets that HTML, XML and CSS documents declare
+// themselves.
 import type { Findings, Syntax } from './findings.ts'
 import { HTML, isText, isXml } from './kinds.ts'
 
 const XML_ENCODING = /^\s*<\?xml\s[^>]*\bencoding\s*=\s*["'][\w.:-]+["']/
 const CSS_CHARSET = /^@charset "[\w.:-]+";/
-/** The types that are often in a legacy code page, when they have been taken for UTF-8. */
+/** Matches a Content-Type that says UTF-8 for a type whose files are often in a legacy code page. */
 const OFTEN_LEGACY = /^text\/(html|plain|csv|tab-separated-values); charset=utf-8$/
 
+/** Returns the syntaxes under which a browser would find a charset declaration in `text`. */
 export function charsetDeclarations(text: string): Syntax[] {
   if (XML_ENCODING.test(text)) return text.startsWith('<') || hasMetaCharset(text) ? ['xml', 'html'] : ['xml']
   if (CSS_CHARSET.test(text)) return ['css']
   return hasMetaCharset(text) ? ['html'] : []
 }
 
-/** The charset parameter for `type`. There is none where one might overrule what the document knows better. */
+/**
+ * Returns the charset parameter for `type`, or `undefined` if the parameter might override the document's own
+ * declaration.
+ */
 export function charsetFor(type: string, { charset, isUtf8, declaresCharsetAs }: Findings): string | undefined {
   if (!isText(type)) return undefined
   if (charset) return charset
@@ -20,9 +26,12 @@ export function charsetFor(type: string, { charset, isUtf8, declaresCharsetAs }:
   return isUtf8 && !(syntax && declaresCharsetAs?.includes(syntax)) ? 'utf-8' : undefined
 }
 
-/** Whether `contentType` says UTF-8 on too little evidence. */
-export function restsOnAscii({ asciiSoFar }: Findings, contentType: string): boolean {
-  return asciiSoFar === true && OFTEN_LEGACY.test(contentType)
+/**
+ * Returns whether `contentType` says UTF-8 only because the sample was ASCII, for a type where later bytes often
+ * differ.
+ */
+export function isUtf8Unconfirmed({ isAsciiSoFar }: Findings, contentType: string): boolean {
+  return isAsciiSoFar === true && OFTEN_LEGACY.test(contentType)
 }
 
 function syntaxOf(type: string): Syntax | undefined {
@@ -31,31 +40,31 @@ function syntaxOf(type: string): Syntax | undefined {
   return isXml(type) ? 'xml' : undefined
 }
 
-// Finds a <meta> charset where a browser would.
-
-/** Browsers search this far, and on while the head lasts. */
-const PRESCAN = 1024
+/** Browsers search this many bytes for a `<meta>` charset, and continue for as long as the head lasts. */
+const PRESCAN_BYTES = 1024
 const HEAD_ELEMENTS = new Set('html head meta link base title script style noscript object'.split(' '))
-/** What these hold is text, not tags. */
+/** The content of these elements is text, in which tags are not recognized. */
 const RAW_TEXT = new Set('script style title textarea xmp iframe noembed noframes'.split(' '))
-/** A comment or a start tag. Either may be cut by the end of the sample. */
+/** Matches a comment or a start tag. Either may be cut off by the end of the sample. */
 const TOKENS = /<!--.*?(?:-->|$)|<([a-z][^\s/>]*)((?:=\s*"[^"]*"|=\s*'[^']*'|[^>])*)/gs
 const ATTRIBUTES = /([^\s/=]+)(?:\s*=\s*(?:"([^"]*)"|'([^']*)'|(\S*)))?/g
 
+/** Returns whether `page` declares its charset in a `<meta>` element where a browser would find it. */
 function hasMetaCharset(page: string): boolean {
   if (!/<meta[\s/]/i.test(page)) return false
   const text = page.toLowerCase()
-  let inHead = true
+  let isInHead = true
   TOKENS.lastIndex = 0
   for (let token = TOKENS.exec(text); token; token = TOKENS.exec(text)) {
     const [, name, attributes = ''] = token
     if (!name) continue
-    const late = token.index >= PRESCAN
-    inHead &&= HEAD_ELEMENTS.has(name)
-    if (late && !inHead) return false
-    const encoding = name === 'meta' && encodingOf(labelIn(attributes))
-    // Not every browser waits for a late one, and a header that agrees with it does no harm.
-    if (encoding) return !(late && encoding === 'utf-8')
+    const isLate = token.index >= PRESCAN_BYTES
+    isInHead &&= HEAD_ELEMENTS.has(name)
+    if (isLate && !isInHead) return false
+    const encoding = name === 'meta' && encodingForLabel(charsetLabelIn(attributes))
+    // Ignore a late declaration of UTF-8. Not every browser waits for it, and a header that agrees with it does no
+    // harm.
+    if (encoding) return !(isLate && encoding === 'utf-8')
     if (!RAW_TEXT.has(name)) continue
     const end = text.indexOf(`</${name}`, TOKENS.lastIndex)
     if (end < 0) return false
@@ -64,8 +73,9 @@ function hasMetaCharset(page: string): boolean {
   return false
 }
 
-function labelIn(attributes: string): string | undefined {
-  // Of two attributes with one name, the first counts.
+/** Returns the charset label in the attributes of a `<meta>` element. */
+function charsetLabelIn(attributes: string): string | undefined {
+  // Reverse the attributes, so that the first of two with the same name wins, as it does in a browser.
   const found = [...attributes.matchAll(ATTRIBUTES)].reverse()
   const values = new Map(found.map(([, name, double, single, bare]) => [name, double ?? single ?? bare]))
   if (values.has('charset')) return values.get('charset')
@@ -73,10 +83,13 @@ function labelIn(attributes: string): string | undefined {
   return /charset\s*=\s*["']?([^\s"';]+)/.exec(values.get('content') ?? '')?.[1]
 }
 
-/** Browsers pass over a label that the Encoding Standard does not list. */
-function encodingOf(label: string | undefined): string | undefined {
+/**
+ * Returns the encoding for `label`, or `undefined` if the Encoding Standard does not list it. Browsers ignore such
+ * labels.
+ */
+function encodingForLabel(label: string | undefined): string | undefined {
   if (!label) return undefined
-  // The standard lists these, but Node.js has no decoder for them.
+  // The standard lists these labels, but Node.js has no decoder for them.
   if (/^(iso-8859-16|x-user-defined)$/.test(label)) return label
   try {
     return new TextDecoder(label).encoding

@@ -1,3 +1,5 @@
+// Chooses the media type of content that has no stored type, by weighing the sniffer's findings against the name. The
+// name wins unless the bytes contradict it.
 import { charsetFor } from './charset.ts'
 import type { Findings, Form } from './findings.ts'
 import { essenceOf, HTML, isActive, isText, OCTET_STREAM, PLAIN_TEXT, SVG, XML } from './kinds.ts'
@@ -6,27 +8,28 @@ import { formsOf, hasSignature, type NamedType } from './named.ts'
 export interface ResolvedType {
   /** The value of Content-Type. */
   header: string
-  /** The step that decided. */
+  /** The step that decided the type. The steps are tried in the order listed here. */
   step: 'stored' | 'sniffed' | 'named' | 'default'
-  /** Whether the stored type or the name said so, and not the bytes alone. */
+  /** Whether the stored type or the name declared this type, as opposed to the bytes alone. */
   declared: boolean
-  /** Whether a browser would run script in it. */
+  /** Whether a browser would run scripts in content of this type. */
   active: boolean
-  /** The coding that the bytes are in, where the name stands for a type and a coding at once, as `.svgz` does. */
+  /** The content coding of the bytes, if the extension stands for both a type and a coding, as `.svgz` does. */
   encoding?: string
 }
 
+/** Wraps a Content-Type value as a stored type, which is sent without sniffing. */
 export function asStored(header: string, declared = true): ResolvedType {
   return { header, step: 'stored', declared, active: isActive(essenceOf(header)) }
 }
 
-/** Steps 2 to 4: weighs what the bytes say against what the name says. */
+/** Returns the sniffed, named or default type, with a charset parameter where one applies. */
 export function chooseType(findings: Findings, named: NamedType | undefined): ResolvedType {
   if (named?.mayBeGzipped && findings.container === 'gzip') {
-    // Nobody has seen what is inside, so it does not count as declared.
+    // The compressed content has not been examined, so its type does not count as declared.
     return { header: named.type, step: 'named', declared: false, active: isActive(named.type), encoding: 'gzip' }
   }
-  const [type, step] = decide(findings, named)
+  const [type, step] = pickTypeAndStep(findings, named)
   const essence = essenceOf(type)
   const charset = /;\s*charset=/i.test(type) ? undefined : charsetFor(essence, findings)
   return {
@@ -37,57 +40,69 @@ export function chooseType(findings: Findings, named: NamedType | undefined): Re
   }
 }
 
-/** Whether the bytes speak for `type`. That it is made of ZIP, XML or text, as they are, is not enough. */
+/**
+ * Returns whether the bytes confirm `type`. Sharing a generic form with the type, such as ZIP, XML or text, is not
+ * enough.
+ */
 export function isConfirmed({ signature, weakSignature, hint, nature }: Findings, type: string): boolean {
-  const [essence, shown] = [essenceOf(type), signature ?? weakSignature]
-  return shown ? inFamily(shown, essence) : essence === hint || (nature === 'text' && essence === PLAIN_TEXT)
+  const essence = essenceOf(type)
+  const shown = signature ?? weakSignature
+  if (shown) return isInFamily(shown, essence)
+  return essence === hint || (nature === 'text' && essence === PLAIN_TEXT)
 }
 
-function decide(findings: Findings, named: NamedType | undefined): [string, ResolvedType['step']] {
+/** Returns the winning type, without an added charset, and the step that decided it. */
+function pickTypeAndStep(findings: Findings, named: NamedType | undefined): [string, ResolvedType['step']] {
   const { signature, weakSignature, hint, nature } = findings
   const sniffed = signature ?? weakSignature ?? hint
   if (named && !contradicts(findings, named)) {
-    return [named.type, !named.custom && named.type === (signature ?? weakSignature) ? 'sniffed' : 'named']
+    const matchesSignature = !named.isCustom && named.type === (signature ?? weakSignature)
+    return [named.type, matchesSignature ? 'sniffed' : 'named']
   }
   if (sniffed) return [sniffed, 'sniffed']
   return [nature === 'text' ? PLAIN_TEXT : OCTET_STREAM, 'default']
 }
 
+/** Returns whether the bytes rule out the type that the name stands for. */
 function contradicts(findings: Findings, named: NamedType): boolean {
-  const { signature, weakSignature, hint, nature, prose } = findings
+  const { signature, weakSignature, hint, nature, isProse } = findings
   const type = essenceOf(named.type)
   if (type === hint) return false
   if (signature) return !fitsSignature(signature, findings, named)
-  if (weakSignature) return !inFamily(weakSignature, type) && (isText(type) || hasSignature(type))
-  if (named.custom) return false
-  if (nature === 'text') return !mayBe(named, 'text') && (prose === true || !mayBe(named, 'xml'))
+  if (weakSignature) return !isInFamily(weakSignature, type) && (isText(type) || hasSignature(type))
+  if (named.isCustom) return false
+  if (nature === 'text') return !allowsForm(named, 'text') && (isProse === true || !allowsForm(named, 'xml'))
   return nature === 'binary' && isText(type)
 }
 
-function mayBe({ type, forms = formsOf(essenceOf(type)) }: NamedType, form: Form): boolean {
+function allowsForm({ type, forms = formsOf(essenceOf(type)) }: NamedType, form: Form): boolean {
   return forms.includes(form)
 }
 
+/** Returns whether content with this signature can have the type that the name stands for. */
 function fitsSignature(signature: string, { container }: Findings, named: NamedType): boolean {
   const type = essenceOf(named.type)
-  if (inFamily(signature, type)) return true
-  // These names say less than the bytes do, and nothing else.
+  if (isInFamily(signature, type)) return true
+  // The generic XML and binary types are only less specific than the signature, so the signature wins.
   if (signature === SVG && type === XML) return false
-  if (type === OCTET_STREAM && !named.custom) return false
-  if (container && mayBe(named, container)) return !areRivals(signature, type)
-  if (!named.custom || !mayBe(named, 'text')) return false
-  // No table knows a user's own format, so it may be built on any that others are built on.
-  return isText(type) ? container === 'xml' && signature !== SVG : isFamily(signature)
+  if (type === OCTET_STREAM && !named.isCustom) return false
+  if (container && allowsForm(named, container)) return !areRivals(signature, type)
+  if (!named.isCustom || !allowsForm(named, 'text')) return false
+  // No table knows a custom format, so it may be built on any format that other formats are built on.
+  return isText(type) ? container === 'xml' && signature !== SVG : isBaseFormat(signature)
 }
 
-/** Whether the name won over markup of another kind. It then gives the type, but does not lift the sandbox. */
-function isOtherMarkup({ signature, container, hint, alsoXml }: Findings, { type, custom }: NamedType): boolean {
-  if (custom || type === signature || type === hint) return false
-  if (container === 'html') return !alsoXml && type !== 'application/xhtml+xml'
+/**
+ * Returns whether the name won over markup of a different kind. The name then gives the type, but the type does not
+ * count as declared, so the response stays sandboxed.
+ */
+function isOtherMarkup({ signature, container, hint, isAlsoXml }: Findings, { type, isCustom }: NamedType): boolean {
+  if (isCustom || type === signature || type === hint) return false
+  if (container === 'html') return !isAlsoXml && type !== 'application/xhtml+xml'
   return container === 'xml' && (signature === SVG || type === HTML)
 }
 
-// Which types go with a signature other than their own.
+// The tables below say which types are compatible with the signature of another type.
 
 const MP4 = /^(audio|video|application)\/mp4$|^video\/(quicktime|3gpp2?)$/
 const MATROSKA = /^(audio|video)\/(webm|x-matroska)$/
@@ -98,7 +113,7 @@ const JPEG_2000 = /^image\/(j2c|jp[2xmh]|jphc)$|^video\/mj2$/
 const TIFF = /^image\/(tiff|x-(adobe|canon|nikon|sony|pentax|samsung)-.*)$/
 const SFNT = /^font\/(ttf|otf|collection)$/
 
-/** What the bytes show, and the names that it leaves standing. */
+/** Each row pairs sniffed types with the named types that they do not contradict. */
 const FAMILIES: [signatures: RegExp, names: RegExp][] = [
   [MP4, MP4],
   [MP4, /^video\/(iso\.segment|mj2|vnd\.(dvb|dece|uvvu)\..*)$/],
@@ -134,11 +149,14 @@ const FAMILIES: [signatures: RegExp, names: RegExp][] = [
   [/x-unix-archive$/, /x-debian-package$/],
   [/ms-cab-compressed$/, /\/onenote$/],
   [/\/zstd$/, /x-blender$/],
-  // A disk image starts with its first block, in whatever way that is compressed.
+  // An Apple disk image starts with its first block, and so with the signature of that block's compression or format.
   [/x-(bzip2|xz|iso9660-image)$/, /apple-diskimage$/],
 ]
 
-/** Documents that share a container and are told apart for certain. A row is one program's variants. */
+/**
+ * Formats that share a container but that the sniffer tells apart reliably. Each row matches the variants of one
+ * format.
+ */
 const RIVALS = [
   /wordprocessingml|ms-word\./,
   /spreadsheetml|ms-excel\./,
@@ -153,16 +171,19 @@ const RIVALS = [
   /android\.package-archive$/,
 ]
 
-function inFamily(signature: string, type: string): boolean {
+/** Returns whether `type` is the sniffed type, or is compatible with it according to `FAMILIES`. */
+function isInFamily(signature: string, type: string): boolean {
   return signature === type || FAMILIES.some(([signatures, names]) => signatures.test(signature) && names.test(type))
 }
 
-/** Whether other formats are built on this one. */
-function isFamily(signature: string): boolean {
+/** Returns whether other formats are built on the format of `signature`. */
+function isBaseFormat(signature: string): boolean {
   return !/^image\/(a?png|jpeg)$/.test(signature) && FAMILIES.some(([signatures]) => signatures.test(signature))
 }
 
+/** Returns whether the two types are in different rows of `RIVALS`, so that the name must be wrong. */
 function areRivals(signature: string, type: string): boolean {
-  const [found, named] = [signature, type].map((document) => RIVALS.find((rival) => rival.test(document)))
+  const found = RIVALS.find((rival) => rival.test(signature))
+  const named = RIVALS.find((rival) => rival.test(type))
   return found !== undefined && named !== undefined && found !== named
 }

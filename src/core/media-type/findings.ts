@@ -1,55 +1,66 @@
+// Defines what the sniffers receive (`Probe`) and what they report (`Evidence` and `Findings`), and the row format of
+// their pattern tables.
+
+/** A syntax in which a document can declare its own charset. */
 export type Syntax = 'html' | 'xml' | 'css'
 
-/** What many formats are made of. */
+/** A generic form that many formats are built on. For example, both DOCX and EPUB have the form `zip`. */
 export type Form = 'text' | 'html' | 'xml' | 'zip' | 'cfb' | 'gzip'
 
-/** What the bytes say of their type, from the surest to the least sure. */
+/** What the bytes reveal about their type. The fields run from the strongest evidence to the weakest. */
 export interface Evidence {
-  /** A type that the bytes establish. It outranks every name that it contradicts. */
+  /** A type that the bytes establish. This type overrules every name that contradicts it. */
   signature?: string
-  /** What the format of the signature is made of, where other formats are made of the same. */
+  /** The generic form that the signature's format is built on, if other formats share that form. */
   container?: Form
-  /** A type that other bytes may show by chance. It outranks only names whose own signature is missing. */
+  /** A type whose signature may occur by chance. It overrules only names whose own signature is missing. */
   weakSignature?: string
-  /** A type that the bytes suggest. It stands only where there is no usable name. */
+  /** A type that the bytes merely suggest. It applies only if there is no usable name. */
   hint?: string
-  /** An HTML document with an XML declaration. */
-  alsoXml?: boolean
+  /** Whether the content is an HTML document that starts with an XML declaration. */
+  isAlsoXml?: boolean
 }
 
-/** What the bytes say, whatever they are named. */
+/** Everything that sniffing learned from the bytes. Findings do not depend on the content's name. */
 export interface Findings extends Evidence {
-  /** `unclear` contradicts no name: text with many control characters, or bytes that were not looked at. */
+  /**
+   * Whether the bytes are text or binary. The value `unclear` contradicts no name, and is used for text with many
+   * control characters and for bytes that were not examined.
+   */
   nature: 'text' | 'binary' | 'unclear'
-  /** Text that does not start like markup, and so is no XML. */
-  prose?: boolean
+  /** Whether the content is text that does not start like markup, and so cannot be XML. */
+  isProse?: boolean
   /** The charset that a byte order mark names, or that the width of the characters shows. */
   charset?: string
   isUtf8?: boolean
-  /** The sample is all ASCII, and what follows it has not been looked at. */
-  asciiSoFar?: boolean
+  /** Whether the sample is all ASCII and the bytes after it have not been examined. */
+  isAsciiSoFar?: boolean
   /** The syntaxes in which the text declares its own charset. */
   declaresCharsetAs?: Syntax[]
 }
 
-/** For encoded bytes, which say nothing of what they hold. */
+/** The findings for content-encoded bytes, which reveal nothing about the type that they encode. */
 export const NOT_SNIFFED: Findings = { nature: 'unclear' }
 
-/** Reads more of the content; gives `undefined` where the budget is spent, the read fails or there is no seeking. */
+/**
+ * Reads more of the content. Returns `undefined` if the read budget is spent, the read fails or the content cannot
+ * seek.
+ */
 export type ReadMore = (offset: number, length: number) => Promise<Buffer | undefined>
 
+/** A sniffer's access to the content. */
 export interface Probe {
   /** The first bytes of the content. */
   sample: Buffer
-  /** Infinite for a stream that goes on past the sample. */
+  /** The size of the content, or Infinity for a stream that continues past the sample. */
   size: number
   readMore: ReadMore
 }
 
-/** A type, and the patterns that must all match for it. */
+/** A row of a pattern table: a type, followed by the patterns that must all match for that type to apply. */
 export type Row = [type: string, ...patterns: RegExp[]]
 
-/** The type of the first row that fits `text`. */
-export function lookUp(rows: readonly Row[], text: string): string | undefined {
+/** Returns the type of the first row whose patterns all match `text`. */
+export function matchType(rows: readonly Row[], text: string): string | undefined {
   return rows.find((row) => row.every((cell) => typeof cell === 'string' || cell.test(text)))?.[0]
 }

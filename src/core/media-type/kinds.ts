@@ -1,4 +1,5 @@
-// What can be said of a media type itself. All types here are in lower case and without parameters.
+// Classifies media types (text, XML, able to run scripts) and normalizes their spelling. Every type in this file is in
+// lower case and has no parameters.
 
 export const OCTET_STREAM = 'application/octet-stream'
 export const PLAIN_TEXT = 'text/plain'
@@ -9,7 +10,9 @@ export const JSON_TYPE = 'application/json'
 export const PDF = 'application/pdf'
 export const ZIP = 'application/zip'
 
-/** Where file-type and mime-types disagree, or one gives a spelling that browsers do not play. */
+/**
+ * Maps aliases to one spelling, where file-type and mime-types disagree or use a spelling that browsers do not play.
+ */
 const SPELLINGS = new Map([
   ['application/eps', 'application/postscript'],
   ['application/node', 'text/javascript'],
@@ -44,12 +47,13 @@ const SPELLINGS = new Map([
   ['video/x-m4v', 'video/mp4'],
 ])
 
+/** Returns the type and subtype of a Content-Type value, in lower case and without parameters. */
 export function essenceOf(contentType: string): string {
   return (contentType.split(';', 1)[0] ?? '').trim().toLowerCase()
 }
 
-/** The one spelling of a type, whether the bytes or the name gave it. */
-export function spell(type: string): string {
+/** Returns the canonical spelling of a type, so that a sniffed type and a named type can be compared. */
+export function canonicalType(type: string): string {
   const essence = essenceOf(type)
   return SPELLINGS.get(essence) ?? essence
 }
@@ -60,12 +64,15 @@ export function isXml(type: string): boolean {
   return XML_TYPES.test(type)
 }
 
-/** Whether a browser would run script in a document of this type. */
+/** Returns whether a browser would run scripts in a document of this type. */
 export function isActive(type: string): boolean {
   return type === HTML || isXml(type)
 }
 
-/** Browsers show, play or save these, and never run them as a page. A sandbox would break their viewers and workers. */
+/**
+ * Browsers show, play or save these types, and never run them as a page. A sandbox would break their viewers and
+ * workers.
+ */
 const INERT_TYPES = [
   /^(audio|video|font)\/[\w.-]+$/,
   /^image\/(a?png|avif|bmp|gif|hei[cf]|jpeg|jxl|tiff|vnd\.microsoft\.icon|webp)$/,
@@ -73,9 +80,12 @@ const INERT_TYPES = [
   /^application\/(gzip|javascript|json|mp4|octet-stream|ogg|pdf|vnd\.apple\.mpegurl|wasm|x-mpegurl|zip)$/,
 ]
 
-/** Whether a Content-Type is known to run no script. Browsers go by the last type of a list, so all of them must be. */
+/**
+ * Returns whether a Content-Type is known to run no scripts. Browsers use the last type of a comma-separated list, so
+ * every type in the list must be inert.
+ */
 export function isInert(contentType: string): boolean {
-  const [first = '', ...others] = contentType.split(',').map(spell)
+  const [first = '', ...others] = contentType.split(',').map(canonicalType)
   const types = [first, ...others.filter((other) => other.includes('/'))]
   return types.every((type) => !isXml(type) && INERT_TYPES.some((inert) => inert.test(type)))
 }
@@ -88,7 +98,7 @@ const TEXT_TYPES = [
   XML_TYPES,
 ]
 
-/** Whether content of this type is always text, and so takes a charset. */
+/** Returns whether content of this type is always text, and so takes a charset parameter. */
 export function isText(type: string): boolean {
   return TEXT_TYPES.some((types) => types.test(type))
 }

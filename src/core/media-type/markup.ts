@@ -1,4 +1,5 @@
-import { type Evidence, lookUp, type Row } from './findings.ts'
+// Tells HTML, SVG and the vocabularies of XML apart by the root element of a document.
+import { type Evidence, matchType, type Row } from './findings.ts'
 import { HTML, SVG, XML } from './kinds.ts'
 
 const SVG_NAMESPACE = 'http://www.w3.org/2000/svg'
@@ -7,99 +8,112 @@ const HTML_DOCTYPE = /^<!doctype\s+html[\s>]/i
 const TAG_NAME = /^<(?:([\w.-]+):)?([A-Za-z_][\w.-]*)(?=[\s/>])/
 const ATTRIBUTES = /^(?:[^>"']|"[^"]*"|'[^']*')*/
 
-/** Elements with which a piece of a page plausibly starts. */
+/** The elements that an HTML fragment plausibly starts with. */
 const HTML_ELEMENTS = new Set(
   `a article aside b base blockquote body br button center details dialog div dl em figure font footer form frameset h1
   h2 h3 h4 h5 h6 head header hr i iframe img input li link main meta nav noscript ol p picture pre script section span
   strong style table title ul`.split(/\s+/),
 )
 
-/** A heading, a code fence or a link. */
+/** Matches a Markdown heading, code fence or link. */
 const MARKDOWN = /\n\r?\n(#{1,6} \S|```)|\]\(https?:/
 const NOT_IN_MARKDOWN = /<(script|style|head|body)[\s>]/i
 
 export interface Markup extends Evidence {
-  /** The text ended before the root element began. */
-  undecided?: boolean
+  /** Whether the text ended before the root element began, so that a longer sample might decide the type. */
+  isUndecided?: boolean
 }
 
-/** Judges text that starts with `<` by its root element, the first after any declarations and comments. */
-export function sniffMarkup(text: string, whole: boolean): Markup {
-  const declared = XML_DECLARATION.test(text)
-  const xml: Markup = declared ? { signature: XML, container: 'xml' } : {}
-  const page: Markup = { signature: HTML, container: 'html', alsoXml: declared }
+/**
+ * Returns the evidence in text that starts with `<`. It goes by the root element, which is the first element after any
+ * declarations and comments. `isComplete` says that `text` is the entire content.
+ */
+export function sniffMarkup(text: string, isComplete: boolean): Markup {
+  const hasXmlDeclaration = XML_DECLARATION.test(text)
+  const xml: Markup = hasXmlDeclaration ? { signature: XML, container: 'xml' } : {}
+  const page: Markup = { signature: HTML, container: 'html', isAlsoXml: hasXmlDeclaration }
   const rootAt = skipProlog(text)
   const rest = text.slice(rootAt)
   if (HTML_DOCTYPE.test(rest)) return page
   const [tag, prefix, name = ''] = TAG_NAME.exec(rest) ?? []
-  if (!tag) return { ...xml, undecided: /^(<[\w:.-]*)?$/.test(rest) }
+  if (!tag) return { ...xml, isUndecided: /^(<[\w:.-]*)?$/.test(rest) }
 
   const attributes = ATTRIBUTES.exec(rest.slice(tag.length))?.[0] ?? ''
   const namespace = namespaceOf(prefix, attributes, text.slice(0, rootAt))
-  if (name === 'svg' && namespace === SVG_NAMESPACE) return drawingOrPage(rest, whole)
+  if (name === 'svg' && namespace === SVG_NAMESPACE) return sniffSvgOrPage(rest, isComplete)
   if (!prefix && name.toLowerCase() === 'html') return page
   const vocabulary = vocabularyOf(name, namespace)
   if (!prefix && !vocabulary && HTML_ELEMENTS.has(name.toLowerCase())) {
     return { ...xml, hint: MARKDOWN.test(rest) && !NOT_IN_MARKDOWN.test(rest) ? undefined : HTML }
   }
-  if (declared) return { ...xml, signature: vocabulary ?? XML, hint: name === 'svg' ? SVG : undefined }
-  return { hint: namespace || isElement(tag.slice(1), attributes, rest, whole) ? (vocabulary ?? XML) : undefined }
+  if (hasXmlDeclaration) return { ...xml, signature: vocabulary ?? XML, hint: name === 'svg' ? SVG : undefined }
+  const looksLikeXml = Boolean(namespace) || isElement(tag.slice(1), attributes, rest, isComplete)
+  return { hint: looksLikeXml ? (vocabulary ?? XML) : undefined }
 }
 
-/** A page may start with a sprite. What follows that shows only where all of the text is seen. */
-function drawingOrPage(text: string, whole: boolean): Markup {
+/**
+ * Tells an SVG image from an HTML page that starts with an inline SVG sprite. The elements after the sprite can be seen
+ * only if the text is complete.
+ */
+function sniffSvgOrPage(text: string, isComplete: boolean): Markup {
   const end = text.lastIndexOf('</svg>')
-  if (whole && end >= 0 && /^<\/svg>\s*(<!--.*?-->\s*)?<[a-z]/is.test(text.slice(end))) return { hint: HTML }
-  return { signature: SVG, container: 'xml', hint: whole ? undefined : HTML }
+  if (isComplete && end >= 0 && /^<\/svg>\s*(<!--.*?-->\s*)?<[a-z]/is.test(text.slice(end))) return { hint: HTML }
+  return { signature: SVG, container: 'xml', hint: isComplete ? undefined : HTML }
 }
 
-/** Whether the root has attributes or content, and is closed at the end or may be so beyond the sample. */
-function isElement(name: string, attributes: string, text: string, whole: boolean): boolean {
+/**
+ * Returns whether the root looks like a real element: it has attributes or content, and it is closed at the end of the
+ * text or may be closed beyond the sample.
+ */
+function isElement(name: string, attributes: string, text: string, isComplete: boolean): boolean {
   const content = text.slice(name.length + attributes.length + 2).trim()
-  if (!whole) return content.startsWith('<') && /<\/|\/>/.test(content)
+  if (!isComplete) return content.startsWith('<') && /<\/|\/>/.test(content)
   if (content === '') return attributes.endsWith('/') && attributes.includes('=')
   return content.lastIndexOf(`</${name}>`) > 0 && content.endsWith('>')
 }
 
-/** Where the root element, or an HTML doctype, begins. */
+/** Returns the index at which the root element or an HTML doctype begins. */
 function skipProlog(text: string): number {
   let at = 0
   while (true) {
     while (/\s/.test(text.charAt(at))) at++
     const start = text.slice(at, at + 64)
-    if (start.startsWith('<!--')) at = endOf('-->', text, at + 2)
-    else if (/^<\?(?!php|=|\s)/.test(start)) at = endOf('?>', text, at)
-    else if (/^<!doctype/i.test(start) && !HTML_DOCTYPE.test(start)) at = endOfDoctype(text, at)
+    if (start.startsWith('<!--')) at = indexAfter('-->', text, at + 2)
+    else if (/^<\?(?!php|=|\s)/.test(start)) at = indexAfter('?>', text, at)
+    else if (/^<!doctype/i.test(start) && !HTML_DOCTYPE.test(start)) at = indexAfterDoctype(text, at)
     else return at
   }
 }
 
-function endOf(closing: string, text: string, from: number): number {
+/** Returns the index just after the next `closing` delimiter, or the length of the text if the delimiter is missing. */
+function indexAfter(closing: string, text: string, from: number): number {
   const at = text.indexOf(closing, from)
   return at < 0 ? text.length : at + closing.length
 }
 
-/** A doctype may hold declarations of its own, between square brackets. */
-function endOfDoctype(text: string, from: number): number {
-  const end = endOf('>', text, from)
-  return text.slice(from, end).includes('[') ? endOf('>', text, endOf(']', text, from)) : end
+/** Returns the index just after a doctype, which may contain an internal subset between square brackets. */
+function indexAfterDoctype(text: string, from: number): number {
+  const end = indexAfter('>', text, from)
+  return text.slice(from, end).includes('[') ? indexAfter('>', text, indexAfter(']', text, from)) : end
 }
 
+/** Returns the namespace that the root element's attributes declare for `prefix`, or the default namespace. */
 function namespaceOf(prefix: string | undefined, attributes: string, prolog: string): string | undefined {
-  const wanted = prefix ? `xmlns:${prefix}` : 'xmlns'
-  const namespace = declaredValue(wanted, attributes, /\s(xmlns[\w:.-]*)\s*=\s*["']([^"']*)/g)
-  // Illustrator writes the namespace as an entity of the doctype.
+  const attributeName = prefix ? `xmlns:${prefix}` : 'xmlns'
+  const namespace = declaredValue(attributeName, attributes, /\s(xmlns[\w:.-]*)\s*=\s*["']([^"']*)/g)
+  // Adobe Illustrator writes the namespace as a reference to an entity that the doctype declares.
   if (!namespace?.startsWith('&')) return namespace
   return declaredValue(namespace.slice(1, -1), prolog, /<!ENTITY\s+([\w.-]+)\s+["']([^"']*)/g)
 }
 
+/** Returns the value first declared for `name`. The pattern `declarations` captures a name and then a value. */
 function declaredValue(name: string, text: string, declarations: RegExp): string | undefined {
   return [...text.matchAll(declarations)].find((declaration) => declaration[1] === name)?.[2]
 }
 
-// The vocabularies of XML, one a row.
-
-/** Patterns see the name of the root element, a space, and its namespace if it has one. */
+/**
+ * The vocabularies of XML. The patterns are matched against the root element's name, a space, and its namespace if any.
+ */
 const VOCABULARIES: Row[] = [
   ['image/svg+xml', /^svg $/],
   ['application/rss+xml', /^rss /],
@@ -132,5 +146,5 @@ const VOCABULARIES: Row[] = [
 ]
 
 function vocabularyOf(root: string, namespace = ''): string | undefined {
-  return lookUp(VOCABULARIES, `${root} ${namespace}`)
+  return matchType(VOCABULARIES, `${root} ${namespace}`)
 }

@@ -1,23 +1,25 @@
-// What a name says of the type, and what it promises of the bytes.
+// Maps file extensions to media types, and says which forms (text, XML, ZIP and so on) the bytes of each type may take.
+// `choose.ts` uses the forms to tell whether the bytes contradict a name.
 import mime from 'mime-types'
 import { isKnownToFileType } from './binary-formats.ts'
 import type { Form } from './findings.ts'
-import { isText, isXml, spell } from './kinds.ts'
+import { canonicalType, isText, isXml } from './kinds.ts'
 
-/** The user's types, by lower-case extension without the dot. */
+/** The types of the `types` option, keyed by lower-case extension without the dot. */
 export type CustomTypes = ReadonlyMap<string, NamedType>
 
+/** The type that a file extension stands for. */
 export interface NamedType {
   type: string
-  /** From the `types` option, which is trusted and sent as given. */
-  custom: boolean
-  /** The forms that content of this name may take, where they are not those of its type. */
+  /** Whether the type comes from the `types` option. Such a type is trusted and sent as given. */
+  isCustom: boolean
+  /** The forms that files with this extension may take, if they differ from the usual forms of the type. */
   forms?: readonly Form[]
-  /** Gzip under this name is a coding of the type. */
+  /** Whether gzip data under this extension is the same type with a content coding, as in `.svgz`. */
   mayBeGzipped?: boolean
 }
 
-/** Extensions that mime-types lacks or gives to a forgotten format, spelled as their bytes would be. */
+/** Extensions that mime-types lacks or maps to an obsolete format. Each type is spelled as the sniffer spells it. */
 const EXTRA_TYPES = new Map([
   ['ac3', 'audio/vnd.dolby.dd-raw'],
   ['arw', 'image/x-sony-arw'],
@@ -44,36 +46,37 @@ const EXTRA_TYPES = new Map([
 
 const MARKUP: readonly Form[] = ['text', 'html', 'xml']
 
-/** Extensions whose files take other forms than the rest of their type. */
-const OWN_FORMS = new Map<string, readonly Form[]>([
+/** Extensions whose files take different forms from other files of the same type. */
+const FORMS_BY_EXTENSION = new Map<string, readonly Form[]>([
   ['astro', MARKUP],
   ['bat', ['text']],
-  // As text it is Graphviz.
+  // A `.dot` file that holds text is a Graphviz graph, not a Word template.
   ['dot', ['cfb']],
   ['svelte', MARKUP],
   ['vue', MARKUP],
   ['x3dz', ['gzip', 'html', 'xml']],
 ])
 
+/** Converts the `types` option to a map. Extensions may be given in any letter case, with or without the dot. */
 export function toCustomTypes(types: Record<string, string>): CustomTypes {
   return new Map(
     Object.entries(types).map(([extension, type]) => [
       extension.replace(/^\./, '').toLowerCase(),
-      { type: type.trim(), custom: true },
+      { type: type.trim(), isCustom: true },
     ]),
   )
 }
 
-/** In lower case. Neither `html` nor `.html` has one. */
-function extensionOf(name: string): string | undefined {
+/** Returns the extension of `name` in lower case. Neither `html` nor `.html` has an extension. */
+function lowerCaseExtension(name: string): string | undefined {
   const dot = name.lastIndexOf('.')
   return dot > name.lastIndexOf('/') + 1 ? name.slice(dot + 1).toLowerCase() : undefined
 }
 
-/** The type that the first of `names` with a known extension declares. */
+/** Returns the type of the first name in `names` that has a known extension. */
 export function namedType(names: readonly (string | undefined)[], custom?: CustomTypes): NamedType | undefined {
   for (const name of names) {
-    const extension = name && extensionOf(name)
+    const extension = name && lowerCaseExtension(name)
     if (!extension) continue
     const named = custom?.get(extension) ?? knownType(extension)
     if (named) return named
@@ -81,28 +84,28 @@ export function namedType(names: readonly (string | undefined)[], custom?: Custo
   return undefined
 }
 
-/** No more than the extensions that are known. */
+/** Caches `knownType` for the whole process. Only listed extensions are added, so the fixed tables bound its size. */
 const knownTypes = new Map<string, NamedType>()
 
-/** The same object each time, so that what follows from it can be remembered. */
+/**
+ * Returns the built-in type of an extension. The result is the same object each time, so it can serve as a cache key.
+ */
 function knownType(extension: string): NamedType | undefined {
   if (knownTypes.has(extension)) return knownTypes.get(extension)
   const listed = EXTRA_TYPES.get(extension) ?? mime.types[extension]
   if (!listed) return undefined
-  const type = spell(listed)
-  const forms = OWN_FORMS.get(extension)
-  const named = { type, custom: false, forms, mayBeGzipped: extension === 'svgz' }
+  const type = canonicalType(listed)
+  const forms = FORMS_BY_EXTENSION.get(extension)
+  const named = { type, isCustom: false, forms, mayBeGzipped: extension === 'svgz' }
   knownTypes.set(extension, named)
   return named
 }
 
-// What a name promises of its bytes.
+/** The forms allowed for a type that no table knows. Only an HTML page contradicts such a type. */
+const FORMS_OF_UNKNOWN_TYPE: readonly Form[] = ['text', 'xml', 'zip', 'cfb', 'gzip']
 
-/** Of a format that no row knows, only a page is a contradiction. */
-const UNKNOWN: readonly Form[] = ['text', 'xml', 'zip', 'cfb', 'gzip']
-
-/** Types, and the forms that they may take besides a binary one of their own. The first row that fits counts. */
-const FORMS: [RegExp, readonly Form[]][] = [
+/** Lists the forms that each type may take besides its own binary format. The first matching row applies. */
+const FORMS_BY_TYPE: [RegExp, readonly Form[]][] = [
   [/^text\/(html|sgml|x-component|x-handlebars-template)$/, MARKUP],
   [/^text\/(markdown|x-markdown|mdx|jsx)$/, MARKUP],
   [/^application\/xml-dtd$/, MARKUP],
@@ -110,7 +113,7 @@ const FORMS: [RegExp, readonly Form[]][] = [
   [/^message\/|^application\/mbox$|mpegurl$/, ['text']],
   // Many programs export tables and letters as text or markup, under these names.
   [/^application\/(msword|vnd\.ms-excel)$/, ['cfb', ...MARKUP]],
-  // A password turns these into CFB files.
+  // Office saves these formats as compound (CFB) files when they have a password.
   [/openxmlformats-officedocument|macroenabled|ms-officetheme/, ['zip', 'cfb']],
   [/^application\/vnd\.visio$/, ['cfb', 'zip', 'xml']],
   [/vnd\.ms-(powerpoint|outlook|project|works)$/, ['cfb']],
@@ -123,26 +126,27 @@ const FORMS: [RegExp, readonly Form[]][] = [
   [/^application\/(gzip|x-blender)$/, ['gzip']],
   [/\/(stl|pgp-encrypted|postscript|vnd\.autodesk\.fbx)$/, ['text']],
   [/^image\/(cgm|fits|vnd\.dxf|x-portable-.*|x-x(bit|pix)map)$/, ['text']],
-  // Playlists that point to media.
+  // These extensions are also used for playlists that point to the media.
   [/x-pn-realaudio|x-ms-(asf|wax|wmx|wvx)$/, ['text', 'xml']],
-  // Old binary formats whose extensions (.org, .sc and the like) now mostly name source code.
+  // These are old binary formats whose extensions (.org, .sc and the like) now mostly name source code.
   [/lotus-organizer|ibm\.secure-container|x-msmediaview/, ['cfb', 'zip']],
   [/x-msaccess|x-iso9660-image/, []],
 ]
 
 const MEDIA = /^(image|audio|video|font)\//
-/** file-type knows these, but they may start with anything. */
-const OFTEN_UNSIGNED = /^(model\/stl|application\/(x-apple-diskimage|pgp-encrypted))$/
+/** The file-type package knows these types, but their files often start without a signature. */
+const OFTEN_WITHOUT_SIGNATURE = /^(model\/stl|application\/(x-apple-diskimage|pgp-encrypted))$/
 
+/** Returns the forms that content of `type` may take. An empty list allows only the type's own binary format. */
 export function formsOf(type: string): readonly Form[] {
   if (isXml(type)) return ['html', 'xml']
-  const listed = FORMS.find(([types]) => types.test(type))
+  const listed = FORMS_BY_TYPE.find(([types]) => types.test(type))
   if (listed) return listed[1]
   if (isText(type)) return ['text']
-  return MEDIA.test(type) || isKnownToFileType(type) ? [] : UNKNOWN
+  return MEDIA.test(type) || isKnownToFileType(type) ? [] : FORMS_OF_UNKNOWN_TYPE
 }
 
-/** Whether sniffing would have found content of this type. */
+/** Returns whether `type` always has a signature that the sniffer would have recognized. */
 export function hasSignature(type: string): boolean {
-  return isKnownToFileType(type) && !OFTEN_UNSIGNED.test(type)
+  return isKnownToFileType(type) && !OFTEN_WITHOUT_SIGNATURE.test(type)
 }

@@ -1,26 +1,30 @@
+// The entry points for finding the Content-Type of a response. The stored type comes first, then the sniffed type, the
+// named type and the default. Results are cached, so that a repeated request does little work.
 import { LRUCache } from 'lru-cache'
 import { originOf } from '../content/description.ts'
 import type { Content, Description, Memo, ReadContext } from '../content/types.ts'
-import { restsOnAscii } from './charset.ts'
+import { isUtf8Unconfirmed } from './charset.ts'
 import { asStored, chooseType, type ResolvedType } from './choose.ts'
 import { type Findings, NOT_SNIFFED } from './findings.ts'
 import { type CustomTypes, namedType } from './named.ts'
 import { sniffContent } from './sniff.ts'
 import { isPlaceholder, wellFormedType } from './stored.ts'
 
-/** The names that content goes by, most telling first, and the user's extensions. */
+/** The names of the content, most significant first, and the custom types of the `types` option. */
 export interface Naming {
   names: (string | undefined)[]
   custom?: CustomTypes
 }
 
-// A site has few distinct types and findings, so each is worked out once and then shared.
-const storedTypes = new LRUCache<string, { type: ResolvedType; placeholder: boolean }>({ max: 512 })
+// These caches belong to the process. They hold only results of pure functions, so apps can share them, and each is
+// bounded or weak. A site has few distinct types and findings, so nearly every lookup is a hit.
+const storedTypes = new LRUCache<string, { type: ResolvedType; isPlaceholder: boolean }>({ max: 512 })
 const distinctFindings = new LRUCache<string, Findings>({ max: 512 })
+/** The results of `chooseType`, keyed by the findings and then by the named type, or by `NO_NAME` if there is none. */
 const choices = new WeakMap<Findings, WeakMap<object, ResolvedType>>()
 const NO_NAME = {}
 
-/** The type that the store gave with `content`, if that counts. */
+/** Returns the type that the store supplied with `content`, or `undefined` if it is missing or unusable. */
 export function findStoredType(content: Description): ResolvedType | undefined {
   const { recordedType } = originOf(content)
   const recorded = recordedType?.type === content.type ? recordedType : undefined
@@ -28,19 +32,23 @@ export function findStoredType(content: Description): ResolvedType | undefined {
   return own && recorded?.declared === false ? { ...own, declared: false } : own
 }
 
-/** `value` as a stored type, or `undefined` if it is malformed, or is a placeholder that does not count. */
-export function toStoredType(value: unknown, placeholderCounts: boolean): ResolvedType | undefined {
+/**
+ * Returns `value` as a stored type. Returns `undefined` if it is malformed, or is a placeholder and
+ * `acceptsPlaceholder` is false.
+ */
+export function toStoredType(value: unknown, acceptsPlaceholder: boolean): ResolvedType | undefined {
   if (typeof value !== 'string') return undefined
   let known = storedTypes.get(value)
   if (!known) {
     const header = wellFormedType(value)
     if (!header) return undefined
-    known = { type: asStored(header), placeholder: isPlaceholder(header) }
+    known = { type: asStored(header), isPlaceholder: isPlaceholder(header) }
     storedTypes.set(value, known)
   }
-  return known.placeholder && !placeholderCounts ? undefined : known.type
+  return known.isPlaceholder && !acceptsPlaceholder ? undefined : known.type
 }
 
+/** Returns the type for content with these findings and names. */
 export function typeFrom(findings: Findings, { names, custom }: Naming): ResolvedType {
   const named = namedType(names, custom)
   let byName = choices.get(findings)
@@ -56,32 +64,40 @@ export function typeFrom(findings: Findings, { names, custom }: Naming): Resolve
   return type
 }
 
-/** Encoded bytes are not sniffed, and a suffix that names their coding is no part of the name. */
+/**
+ * Returns the type of content-encoded bytes. They are not sniffed, and a suffix such as `.gz` is removed from each
+ * name.
+ */
 export function typeOfEncoded({ names, custom }: Naming): ResolvedType {
   return typeFrom(NOT_SNIFFED, { names: names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')), custom })
 }
 
+/** Returns the type from the findings cached in `memo`, or `undefined` if the content must be sniffed first. */
 export function rememberedType(memo: Memo | undefined, naming: Naming): ResolvedType | undefined {
   const findings = memo?.findings as Findings | undefined
   const type = findings && typeFrom(findings, naming)
-  return type && !restsOnAscii(findings, type.header) ? type : undefined
+  return type && !isUtf8Unconfirmed(findings, type.header) ? type : undefined
 }
 
-/** Steps 2 to 4 for seekable content. What the bytes say is remembered in `memo`, if there is one. */
+/**
+ * Sniffs seekable content and returns its sniffed, named or default type. The findings are cached in `memo`, if given.
+ */
 export async function sniffType(
   content: Content,
   naming: Naming,
   context: ReadContext,
   memo?: Memo,
 ): Promise<ResolvedType> {
-  const looksFurther = (early: Findings): boolean => restsOnAscii(early, typeFrom(shared(early), naming).header)
-  const sniffed = await sniffContent(content, context, looksFurther)
-  const findings = shared(sniffed.findings)
-  if (memo && sniffed.final) memo.findings = findings
+  const shouldReadFurther = (early: Findings): boolean =>
+    isUtf8Unconfirmed(early, typeFrom(internFindings(early), naming).header)
+  const sniffed = await sniffContent(content, context, shouldReadFurther)
+  const findings = internFindings(sniffed.findings)
+  if (memo && sniffed.isFinal) memo.findings = findings
   return typeFrom(findings, naming)
 }
 
-function shared(findings: Findings): Findings {
+/** Returns one shared object for all equal findings, so that its identity can serve as a cache key. */
+function internFindings(findings: Findings): Findings {
   const description = JSON.stringify(findings)
   const known = distinctFindings.get(description)
   if (!known) distinctFindings.set(description, findings)

@@ -1,27 +1,36 @@
-// Binary formats, one a row, beside those that file-type knows. Patterns see the sample as Latin-1.
+// Lists the signatures of binary formats, one per row, that add to or correct the file-type package. The patterns are
+// matched against the sample decoded as Latin-1.
 import type { Row } from './findings.ts'
 
 const OGG = /^OggS\0/
 const EBML = /^\x1aE\xdf\xa3/
 const WEBM = /^.{5,64}B\x82.{1,8}webm/s
 const MATROSKA = /^.{5,64}B\x82.{1,8}matroska/s
-/** Matroska's tracks name their codecs, and a cluster follows the last of them. */
+/**
+ * Matches Matroska with an audio codec and no video codec. A cluster follows the last track, so it shows that all
+ * tracks were seen.
+ */
 const ONLY_AUDIO = [/\x86[\x83-\xa0]A_[A-Z]/, /^(?!.*\x86[\x83-\xa0]V_[A-Z])/s, /\x1fC\xb6u|A_VORBIS/]
 const ASF = /^0&\xb2u\x8ef\xcf\x11\xa6\xd9/
-/** Searching is quicker than counting bytes off, so that comes first. */
+/**
+ * The first pattern is only a filter, because searching for the signature is quicker than testing its possible offsets.
+ */
 const HDF5 = [/\x89HDF/, /^(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n/s]
 
-/** Tried before file-type, which would inflate them, give up on a cut sample or find something less exact. */
+/**
+ * These rows are tried before file-type, which would inflate the data, give up on a truncated sample or be less exact.
+ */
 export const SIGNATURES: Row[] = [
-  // Its preamble is often the header of a TIFF.
+  // DICOM comes first, because its preamble is often a TIFF header.
   ['application/dicom', /^.{128}DICM[\0\x02\x08]/s],
   ['image/png', /^\x89PNG\r\n\x1a\n(?!.*acTL)/s],
   ['font/woff', /^wOFF(\0\x01\0\0|OTTO|true)/],
   ['font/woff2', /^wOF2(\0\x01\0\0|OTTO|true|ttcf)/],
   ['video/mp4', /^\0\0\0.styp/s],
-  // The name of a first member may start with any short signature.
+  // A tar file starts with the name of its first member, which may look like any short signature.
   ['application/x-tar', /^.{257}ustar[\0 ]/s],
-  // All streams announce their codec on the first pages, and the very first may be a skeleton.
+  // Every Ogg stream names its codec in the first pages. The patterns are unanchored because a Skeleton stream may come
+  // first.
   ['video/ogg', OGG, /\x80theora|\x01video\0|OVP80|BBCD\0/],
   ['audio/ogg', OGG, /\x01vorbis|OpusHead|Speex {3}|fLaC|PCM {5}/],
   ['application/ogg', OGG],
@@ -36,7 +45,10 @@ export const SIGNATURES: Row[] = [
   ['image/x-canon-crw', /^II\x1a\0\0\0HEAPCCDR/],
 ]
 
-/** By the brands of an ISO media file, the major one first. Those of movies are left to file-type. */
+/**
+ * These patterns are matched against the brands of an ISO base media file, major brand first. Movies are left to
+ * file-type.
+ */
 export const BRANDS: Row[] = [
   ['image/avif', /^(.{4})*avi[fs]/s],
   ['image/heic', /^hei[cxms]/],
@@ -52,7 +64,10 @@ export const BRANDS: Row[] = [
 const MPEG_FRAME = /^\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff][\x00-\xef]/
 const NEVER = /$./
 
-/** For the formats that file-type names on a few bytes, by its extension for them: what else the sample must show. */
+/**
+ * Extra checks for the formats that file-type recognizes by only a few bytes, keyed by its extension for each format.
+ * The match is discarded unless the sample also fits the pattern.
+ */
 export const CONFIRMATIONS: Record<string, RegExp> = {
   aac: /^\xff[\xf0\xf1\xf8\xf9]/,
   ac3: /^\x0bw.{3}[\0-\x87]/s,
@@ -61,7 +76,7 @@ export const CONFIRMATIONS: Record<string, RegExp> = {
   bmp: /^BM.{12}[\x0c\x10\x28\x34\x38\x40\x6c\x7c]\0\0\0/s,
   bz2: /^BZh[1-9](1AY&SY|\x17rE8P\x90)/,
   cur: /^\0\0\x02\0[^\0]\0.{3}[\0\xff].\0.\0.{3}\0..\0\0/s,
-  // Its signature is that of any zlib stream.
+  // The signature that file-type uses for DMG matches any zlib stream.
   dmg: NEVER,
   exe: /^MZ.{0,62}\0/s,
   gif: /^GIF8[79]a/,
@@ -79,10 +94,13 @@ export const CONFIRMATIONS: Record<string, RegExp> = {
   Z: /^\x1f(\x9d[\x09-\x10\x89-\x90]|\xa0)/,
 }
 
-/** Those of file-type's formats whose signatures are weak even so. */
+/** The formats of file-type whose signatures may occur by chance even after confirmation. */
 export const WEAK_FORMATS = new Set('aac ac3 arj cpio cur exe ico jxl mp1 mp2 mp3 mpc mts stl ttf Z'.split(' '))
 
-/** Tried after file-type. A new row belongs here: it cannot overrule the name of a format that is built on it. */
+/**
+ * These rows are tried after file-type. Add new binary formats here, because a weak signature cannot overrule the name
+ * of a format that is built on it.
+ */
 export const WEAK_SIGNATURES: Row[] = [
   // Documents
   ['application/msword', /^(\xdb\xa5-\0|\x9b\xa5!\0|\xfe7\0[\x1c#])/],
@@ -198,6 +216,7 @@ export const WEAK_SIGNATURES: Row[] = [
   ['application/x-virtualbox-vhd', /^conectix\0/],
   ['application/x-virtualbox-vdi', /^.{64}\x7f\x10\xda\xbe/s],
   ['application/x-doom', /^[IP]WAD..\0\0/s],
-  // It has no signature: a header without an image ID, whose depth fits its kind.
+  // TGA has no signature. The pattern matches a header without an image ID whose pixel depth is valid for its image
+  // type.
   ['image/x-tga', /^\0\0[\x02\x03\x0a\x0b]\0{9}(?!\0\0).{4}[\x08\x0f\x10\x18 ][\0-\x3f]/s],
 ]

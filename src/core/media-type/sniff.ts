@@ -1,3 +1,5 @@
+// Reads a sample from the start of content and passes it to the text or binary sniffers. This file also limits how much
+// more those sniffers may read.
 import { Budget, type Lease } from '../../util/budget.ts'
 import { EMPTY, readBytes, totalLength } from '../content/bytes.ts'
 import { originOf } from '../content/description.ts'
@@ -7,72 +9,86 @@ import type { Findings, ReadMore } from './findings.ts'
 import { decodeSample, readsAsUtf8 } from './text.ts'
 import { hintFromStart, sniffText } from './text-formats.ts'
 
+/** The size of the sample that is read from the start of the content. */
 export const SNIFF_WINDOW_BYTES = 4100
-const EXTRA_BYTES = 128 * 1024
-const EXTRA_READS = 4
+/** One sniff may read this many bytes beyond the sample, in at most `MAX_EXTRA_READS` reads. */
+const MAX_EXTRA_BYTES = 128 * 1024
+const MAX_EXTRA_READS = 4
 
-/** What sniffers read beyond their window. Most content needs none of it, and so never waits here. */
-const extraReads = new Budget('files whose type must be found', 64 * 1024 * 1024)
+/**
+ * Bounds the bytes that all sniffers in the process read beyond their samples. Most content needs no extra read, and so
+ * never waits for this budget.
+ */
+const extraReadBudget = new Budget('files whose type must be found', 64 * 1024 * 1024)
 
 export interface Sniffed {
   findings: Findings
-  /** False where an extra read failed: another try may learn more, so this result is not to be remembered. */
-  final: boolean
+  /** False if an extra read failed. Another attempt may learn more, so such findings must not be cached. */
+  isFinal: boolean
 }
 
 /**
- * Always starts at offset 0, so that GET, HEAD and every range agree. Fails only if that first read does, or
- * if the process has no room for further ones: load must not change a type.
- * `looksFurther` says whether a sample that is all ASCII is worth the rest of the extra bytes.
+ * Sniffs seekable content from offset 0, so that GET, HEAD and every range get the same type. Throws only if the first
+ * read fails or the process has no room for extra reads, because server load must not change a type. If the sample is
+ * all ASCII, `shouldReadFurther` decides whether the remaining extra bytes are read to check for UTF-8.
  */
 export async function sniffContent(
   content: Content,
   context: ReadContext,
-  looksFurther?: (findings: Findings) => boolean,
+  shouldReadFurther?: (findings: Findings) => boolean,
 ): Promise<Sniffed> {
   const { size } = content
   const sample =
     size === 0 ? EMPTY : await readBytes(content, { offset: 0, length: Math.min(size, SNIFF_WINDOW_BYTES) }, context)
-  let readsLeft = originOf(content).seeking === 'forward' ? 0 : EXTRA_READS
-  let bytesLeft = EXTRA_BYTES
-  let final = true
-  let room: Promise<Lease> | undefined
+  let readsLeft = originOf(content).seeking === 'forward' ? 0 : MAX_EXTRA_READS
+  let bytesLeft = MAX_EXTRA_BYTES
+  let isFinal = true
+  let pendingLease: Promise<Lease> | undefined
   const readBeyond: ReadMore = async (offset, length) => {
     if (readsLeft === 0 || length > bytesLeft) return undefined
     readsLeft--
     bytesLeft -= length
-    room ??= extraReads.take(Math.min(EXTRA_BYTES, size), context)
-    await room
+    pendingLease ??= extraReadBudget.take(Math.min(MAX_EXTRA_BYTES, size), context)
+    await pendingLease
     return readBytes(content, { offset, length }, context).catch(() => {
-      final = false
+      isFinal = false
       return undefined
     })
   }
   try {
-    const findings = await examine(sample, size, readBeyond)
-    if (!findings.asciiSoFar || !looksFurther?.(findings)) return { findings, final }
+    const findings = await sniffSample(sample, size, readBeyond)
+    if (!findings.isAsciiSoFar || !shouldReadFurther?.(findings)) return { findings, isFinal }
     const length = Math.min(size - sample.length, bytesLeft)
     const further = await readBeyond(sample.length, length)
     const isUtf8 = !further || readsAsUtf8(further, sample.length + length === size)
-    return { findings: { ...findings, isUtf8, asciiSoFar: false }, final }
+    return { findings: { ...findings, isUtf8, isAsciiSoFar: false }, isFinal }
   } finally {
-    // A refusal is thrown here again, in case the code for some format took it for a damaged file.
-    if (room) (await room).release()
+    // Awaiting the lease throws a refusal by the budget again, in case a sniffer mistook that error for a damaged file.
+    if (pendingLease) {
+      const lease = await pendingLease
+      lease.release()
+    }
   }
 }
 
-/** `start` is what has come of a stream, and `ended` says that it is all. Only the window counts, so that HEAD agrees with GET. */
-export async function sniffStream(start: Buffer[], ended: boolean): Promise<Findings> {
+/**
+ * Sniffs the chunks that have arrived from a stream. `hasEnded` says that they are the entire stream. Only the first
+ * `SNIFF_WINDOW_BYTES` count, so that HEAD and GET get the same type.
+ */
+export async function sniffStream(start: Buffer[], hasEnded: boolean): Promise<Findings> {
   const length = totalLength(start)
   const sample = Buffer.concat(start, Math.min(length, SNIFF_WINDOW_BYTES))
-  const size = ended && length <= SNIFF_WINDOW_BYTES ? length : Number.POSITIVE_INFINITY
-  const findings = await examine(sample, size, async () => undefined)
-  if (ended || length >= SNIFF_WINDOW_BYTES || findings.signature || findings.nature !== 'text') return findings
-  // A few letters may be the start of any format, so they contradict no name.
+  const size = hasEnded && length <= SNIFF_WINDOW_BYTES ? length : Number.POSITIVE_INFINITY
+  const findings = await sniffSample(sample, size, async () => undefined)
+  if (hasEnded || length >= SNIFF_WINDOW_BYTES || findings.signature || findings.nature !== 'text') return findings
+  // Only a few characters have arrived. They could be the start of any format, so they must not contradict a name.
   return { ...findings, nature: 'unclear', hint: findings.hint ?? 'text/plain' }
 }
 
-async function examine(sample: Buffer, size: number, readBeyond: ReadMore): Promise<Findings> {
+/**
+ * Runs the text or binary sniffers on `sample`. `readBeyond` is called only for ranges that the sample does not cover.
+ */
+async function sniffSample(sample: Buffer, size: number, readBeyond: ReadMore): Promise<Findings> {
   if (size === 0) return { nature: 'unclear', hint: 'text/plain', isUtf8: true }
   await loadFileType()
   const readMore: ReadMore = async (offset, length) => {

@@ -1,15 +1,17 @@
+// Recognizes formats whose content is text, or starts as text. Markup is passed on to `markup.ts`, and mail, tables and
+// JSON to `records.ts`.
 import { charsetDeclarations } from './charset.ts'
-import { type Evidence, type Findings, lookUp, type Probe, type Row } from './findings.ts'
+import { type Evidence, type Findings, matchType, type Probe, type Row } from './findings.ts'
 import { JSON_TYPE, PDF, XML } from './kinds.ts'
 import { sniffMarkup } from './markup.ts'
 import { mailType, startsLikeJson, tableType } from './records.ts'
 import { type Decoded, decodeSample } from './text.ts'
 
-/** Room for a licence in a comment before the root element. */
-const LONG_PROLOG = 32 * 1024
+/** How far to search for the root element. The limit leaves room for a licence in a comment before that element. */
+const MAX_PROLOG_BYTES = 32 * 1024
 
 /**
- * The only signatures that count on text. Each takes more than file-type does, whose first letters
+ * The only signatures that count for text. They are stricter than the signatures of file-type, whose short prefixes
  * (`%!`, `solid `, `BM`, `GIF`, `ID3`) also start ordinary sentences.
  */
 const TEXT_SIGNATURES: Row[] = [
@@ -27,10 +29,10 @@ const TEXT_SIGNATURES: Row[] = [
   ['application/x-cpio', /^07070[127][\dA-F]{70}/i],
 ]
 
-/** After the magic number of a Netpbm image: comments, then its width and height. */
+/** Matches the comments, width and height that follow the magic number of a Netpbm image. */
 const PNM_SIZE = /^..\s+(#[^\n]*\n\s*)*\d+\s+\d+\s/
 
-/** Formats that start as text, whatever follows. A new row belongs here: it overrules no name. */
+/** Formats that start as text, whatever follows. Add new text formats here, because a hint never overrules a name. */
 const TEXT_HINTS: Row[] = [
   ['application/vnd.apple.mpegurl', /^#EXTM3U\s/, /^#EXT-X-/m],
   ['audio/x-mpegurl', /^#EXTM3U\s/],
@@ -66,49 +68,56 @@ const TEXT_HINTS: Row[] = [
   ['application/x-perl', /^#! ?\/\S*\/(env )?perl\b/],
   ['application/x-sh', /^#! ?\/\S*\/(env )?(ba|da)?sh\s/],
   ['audio/amr', /^#!AMR(-WB)?\n/],
-  // In EBCDIC.
+  // This pattern is `<?xml ` in EBCDIC.
   [XML, /^Lo\xa7\x94\x93@/],
 ]
 
-/** Patterns see the start of a JSON document. */
+/** Formats built on JSON. The patterns are matched against the start of the document. */
 const JSON_KINDS: Row[] = [
   ['application/geo+json', /^\s*\{\s*"type"\s*:\s*"(Feature|FeatureCollection)"/],
   ['model/gltf+json', /"asset"\s*:\s*\{/, /"(scenes|accessors)"\s*:\s*\[/],
 ]
 
+/** Returns the findings for a sample that has been decoded as text. */
 export async function sniffText({ text, ...encoding }: Decoded, probe: Probe): Promise<Findings> {
-  const markup = /^\s*(<|$)/.test(text)
-  const whole = probe.sample.length === probe.size
-  const findings = { ...encoding, prose: !markup, declaresCharsetAs: charsetDeclarations(text) }
-  if (markup) {
-    const root = await findRoot(text, probe)
-    return { ...findings, ...root, hint: hasLatePdf(text) ? PDF : (root.hint ?? lookUp(TEXT_HINTS, text)) }
+  const isMarkup = /^\s*(<|$)/.test(text)
+  const isComplete = probe.sample.length === probe.size
+  const findings = { ...encoding, isProse: !isMarkup, declaresCharsetAs: charsetDeclarations(text) }
+  if (isMarkup) {
+    const root = await sniffRootElement(text, probe)
+    return { ...findings, ...root, hint: hasLatePdf(text) ? PDF : (root.hint ?? matchType(TEXT_HINTS, text)) }
   }
-  const signature = lookUp(TEXT_SIGNATURES, text)
+  const signature = matchType(TEXT_SIGNATURES, text)
   if (signature) return { ...findings, signature }
-  return { ...findings, hint: jsonType(text, whole) ?? hintFromStart(text) ?? tableType(text, whole) }
+  return { ...findings, hint: jsonType(text, isComplete) ?? hintFromStart(text) ?? tableType(text, isComplete) }
 }
 
-/** What text suggests even where binary data follows it. */
+/** Returns the type that the start of `text` suggests, even if binary data follows. */
 export function hintFromStart(text: string): string | undefined {
-  return lookUp(TEXT_HINTS, text) ?? mailType(text) ?? (hasLatePdf(text) ? PDF : undefined)
+  return matchType(TEXT_HINTS, text) ?? mailType(text) ?? (hasLatePdf(text) ? PDF : undefined)
 }
 
-/** Readers accept a PDF behind a kilobyte of something else. */
+/**
+ * Returns whether a PDF starts within the first kilobyte. PDF readers accept that much other data before the header.
+ */
 function hasLatePdf(text: string): boolean {
   const at = text.slice(0, 1032).search(/%PDF-\d\.\d/)
-  // A quotation in source code has its line breaks escaped.
+  // Require white space or a comment after the header. Source code that quotes a PDF has escaped line breaks there.
   return at >= 0 && /^.{8}[\s%]/.test(text.slice(at)) && /\s\d+ \d+ obj\b/.test(text.slice(at, at + 1024))
 }
 
-function jsonType(text: string, whole: boolean): string | undefined {
-  if (startsLikeJson(text, whole)) return lookUp(JSON_KINDS, text) ?? JSON_TYPE
+/** Returns the type of JSON or newline-delimited JSON, or `undefined` for other text. */
+function jsonType(text: string, isComplete: boolean): string | undefined {
+  if (startsLikeJson(text, isComplete)) return matchType(JSON_KINDS, text) ?? JSON_TYPE
   const firstLine = /^\{".*(?=\r?\n\{")/.exec(text)?.[0]
   return firstLine && startsLikeJson(firstLine, true) ? 'application/x-ndjson' : undefined
 }
 
-async function findRoot(text: string, { sample, size, readMore }: Probe): Promise<Evidence> {
-  const { undecided, ...markup } = sniffMarkup(text, sample.length === size)
-  const longer = undecided && size > sample.length && (await readMore(0, Math.min(size, LONG_PROLOG)))
-  return longer ? sniffMarkup(decodeSample(longer, false).text || text, longer.length === size) : markup
+/** Sniffs markup by its root element, and reads a longer sample if the prolog fills the first sample. */
+async function sniffRootElement(text: string, { sample, size, readMore }: Probe): Promise<Evidence> {
+  const { isUndecided, ...markup } = sniffMarkup(text, sample.length === size)
+  if (!isUndecided || size <= sample.length) return markup
+  const longer = await readMore(0, Math.min(size, MAX_PROLOG_BYTES))
+  if (!longer) return markup
+  return sniffMarkup(decodeSample(longer, false).text || text, longer.length === size)
 }

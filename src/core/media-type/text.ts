@@ -1,79 +1,97 @@
-// Tells text from binary, and decodes it far enough to look at its syntax.
+// Tells text from binary data, detects UTF-8, UTF-16 and UTF-32, and decodes a sample far enough to examine its syntax.
 import { isAscii, isUtf8 } from 'node:buffer'
 import type { Findings } from './findings.ts'
 
-const UTF8_MARK = '\xef\xbb\xbf'
-/** Nearly every binary header has a control character this early. */
+const UTF8_BOM = '\xef\xbb\xbf'
+/** Nearly every binary format has a control character within this many bytes of its start. */
 const HEADER_LENGTH = 16
-/** So many bytes tell most binary files from text in any encoding. */
-const FIRST_LOOK = 128
-/** Text may have this share of control characters; random bytes have 9%. */
-const MOST_IN_TEXT = 0.01
-const LEAST_IN_BINARY = 0.05
-/** No text in a legacy code page runs this long without white space. */
-const UNBROKEN = /^\S{256}\S*$/
+/** This many bytes are enough to tell most binary files from text in any encoding. */
+const QUICK_CHECK_BYTES = 128
+/** Text may have up to this share of control characters. Random bytes have 9%. */
+const MAX_CONTROL_SHARE_IN_TEXT = 0.01
+const MIN_CONTROL_SHARE_IN_BINARY = 0.05
+/** Matches a long sample without any white space, which text in a legacy code page never is. */
+const NO_WHITE_SPACE = /^\S{256}\S*$/
 const JPEG_START = '\xff\xd8\xff'
-/** Code that goes on with binary in a string, or with a payload. Noise starts so once in 100,000 times. */
+/**
+ * Matches the start of source code that continues with binary data, in a string or as a payload. Random bytes start
+ * this way once in 100,000 times.
+ */
 const OPENS_AS_TEXT = /^(\xef\xbb\xbf)?[\t\n\r -~]{12}/
-/** Random bytes have 38% of printable ASCII. */
-const MOST_PRINTABLE_IN_BINARY = 0.6
-/** These charsets use only ASCII bytes, and yet are not UTF-8. */
+/** A sample with a larger share of printable ASCII is not called binary. Random bytes have 38%. */
+const MAX_PRINTABLE_SHARE_IN_BINARY = 0.6
+/** Matches an escape sequence of the ISO 2022 charsets, which use only ASCII bytes but are not UTF-8. */
 const ISO_2022_ESCAPE = /\x1b(\$[@AB()*+]|\([IJ])/
-/** UTF-8 may have one stray byte for this many characters beyond ASCII, or for fewer. */
-const CHARACTERS_PER_STRAY = 8
+/** Text still counts as UTF-8 with one invalid byte for each group of up to this many valid non-ASCII characters. */
+const CHARACTERS_PER_INVALID_BYTE = 8
 
-export interface Decoded extends Pick<Findings, 'nature' | 'charset' | 'isUtf8' | 'asciiSoFar'> {
-  /** Exact for ASCII, which is all that syntax is made of; '' unless the nature is text. */
+export interface Decoded extends Pick<Findings, 'nature' | 'charset' | 'isUtf8' | 'isAsciiSoFar'> {
+  /**
+   * The decoded sample, or '' unless the nature is text. Only ASCII is sure to be exact, which is all that syntax
+   * needs.
+   */
   text: string
 }
 
-/** `whole` says that the sample is all of the content, so that its last character cannot have been cut. */
-export function decodeSample(sample: Buffer, whole: boolean): Decoded {
+/**
+ * Classifies a sample as text or binary, and decodes it if it is text. `isComplete` says that the sample is the entire
+ * content, so its last character cannot have been cut off.
+ */
+export function decodeSample(sample: Buffer, isComplete: boolean): Decoded {
   const text = sample.toString('latin1')
-  const marked = decodeMarked(sample, text)
-  if (marked && readsAsText(marked.text)) return marked
-  const utf8 = readsAsUtf8(sample, whole)
-  const narrow = readsAsText(text) && (utf8 || !(text.startsWith(JPEG_START) || UNBROKEN.test(text)))
-  // Some scripts have few control bytes in UTF-16, but every space and line break has a zero.
-  const unmarked = narrow && !sample.includes(0) ? undefined : decodeUnmarked(sample)
-  if (unmarked) return unmarked
-  if (narrow) return { nature: 'text', text, isUtf8: utf8, asciiSoFar: utf8 && !whole && isAscii(sample) }
-  const binary = !utf8 && controlShare(text) >= LEAST_IN_BINARY && !holdsCode(text)
-  return { nature: binary ? 'binary' : 'unclear', text: '', isUtf8: utf8 }
+  const withBom = decodeWithBom(sample, text)
+  if (withBom && readsAsText(withBom.text)) return withBom
+  const isUtf8Text = readsAsUtf8(sample, isComplete)
+  const isNarrowText = readsAsText(text) && (isUtf8Text || !(text.startsWith(JPEG_START) || NO_WHITE_SPACE.test(text)))
+  // UTF-16 in some scripts has so few control bytes that it passes for 8-bit text. Every space and line break still has
+  // a zero byte, so a sample with a zero is also tried as a wide charset.
+  const withoutBom = isNarrowText && !sample.includes(0) ? undefined : decodeWideWithoutBom(sample)
+  if (withoutBom) return withoutBom
+  if (isNarrowText)
+    return { nature: 'text', text, isUtf8: isUtf8Text, isAsciiSoFar: isUtf8Text && !isComplete && isAscii(sample) }
+  const isBinary = !isUtf8Text && controlShare(text) >= MIN_CONTROL_SHARE_IN_BINARY && !mayBeSourceCode(text)
+  return { nature: isBinary ? 'binary' : 'unclear', text: '', isUtf8: isUtf8Text }
 }
 
-function decodeMarked(sample: Buffer, text: string): Decoded | undefined {
-  if (text.startsWith(UTF8_MARK)) return { nature: 'text', text: text.slice(UTF8_MARK.length), charset: 'utf-8' }
-  const wide = WIDE_CHARSETS.find(({ mark }) => mark.every((byte, index) => byte === sample[index]))
-  return wide && { nature: 'text', text: decodeWide(sample.subarray(wide.mark.length), wide), charset: wide.charset }
+/** Decodes a sample that starts with a byte order mark, or returns `undefined` if there is no mark. */
+function decodeWithBom(sample: Buffer, text: string): Decoded | undefined {
+  if (text.startsWith(UTF8_BOM)) return { nature: 'text', text: text.slice(UTF8_BOM.length), charset: 'utf-8' }
+  const wide = WIDE_CHARSETS.find(({ bom }) => bom.every((byte, index) => byte === sample[index]))
+  return wide && { nature: 'text', text: decodeWide(sample.subarray(wide.bom.length), wide), charset: wide.charset }
 }
 
-function decodeUnmarked(sample: Buffer): Decoded | undefined {
+/** Decodes a sample that is UTF-16 or UTF-32 without a byte order mark, or returns `undefined` if it is neither. */
+function decodeWideWithoutBom(sample: Buffer): Decoded | undefined {
   for (const wide of WIDE_CHARSETS) {
     if (controlShare(decodeWide(sample.subarray(0, HEADER_LENGTH * wide.width), wide)) > 0) continue
-    if (!mayBeWriting(decodeWide(sample.subarray(0, FIRST_LOOK), wide))) continue
+    if (!mayBeWriting(decodeWide(sample.subarray(0, QUICK_CHECK_BYTES), wide))) continue
     const text = decodeWide(sample, wide)
     if (readsAsText(text) && isWriting(text)) return { nature: 'text', text, charset: wide.charset }
   }
   return undefined
 }
 
+/** Returns whether `characters` have no control character at the start, and few overall. */
 function readsAsText(characters: string): boolean {
   // DOS ended its text files with Ctrl-Z.
-  const unended = characters.endsWith('\x1a') ? characters.slice(0, -1) : characters
-  const text = ISO_2022_ESCAPE.test(unended) ? unended.replace(/[\x0e\x0f]/g, '') : unended
-  return controlShare(text.slice(0, HEADER_LENGTH)) === 0 && controlShare(text) <= MOST_IN_TEXT
+  const withoutCtrlZ = characters.endsWith('\x1a') ? characters.slice(0, -1) : characters
+  const text = ISO_2022_ESCAPE.test(withoutCtrlZ) ? withoutCtrlZ.replace(/[\x0e\x0f]/g, '') : withoutCtrlZ
+  return controlShare(text.slice(0, HEADER_LENGTH)) === 0 && controlShare(text) <= MAX_CONTROL_SHARE_IN_TEXT
 }
 
-/** One for each ASCII character that `pattern` matches. A lookup is several times as fast as comparisons on noise. */
-function tableOf(pattern: RegExp): Uint8Array {
+/**
+ * Returns a table with a 1 for each character code that `pattern` matches. On random bytes, a table lookup is several
+ * times as fast as comparisons.
+ */
+function characterTable(pattern: RegExp): Uint8Array {
   return Uint8Array.from({ length: 256 }, (_, code) => Number(pattern.test(String.fromCharCode(code))))
 }
 
-/** Not those that terminals and printers use: bell to carriage return, and escape. */
-const CONTROLS = tableOf(/[\0-\x06\x0e-\x1a\x1c-\x1f]/)
-const PRINTABLE = tableOf(/[\t\n\r -~]/)
+/** The control characters, except the ones that terminals and printers use (bell to carriage return, and escape). */
+const CONTROLS = characterTable(/[\0-\x06\x0e-\x1a\x1c-\x1f]/)
+const PRINTABLE = characterTable(/[\t\n\r -~]/)
 
+/** Returns the fraction of the characters in `text` that `table` marks. */
 function shareOf(table: Uint8Array, text: string): number {
   let count = 0
   for (let at = 0; at < text.length; at++) count += table[Math.min(text.charCodeAt(at), 0xff)] ?? 0
@@ -84,26 +102,32 @@ function controlShare(text: string): number {
   return shareOf(CONTROLS, text)
 }
 
-function holdsCode(text: string): boolean {
-  return OPENS_AS_TEXT.test(text) || shareOf(PRINTABLE, text) > MOST_PRINTABLE_IN_BINARY
+/** Returns whether a sample with many control characters may still be source code with embedded binary data. */
+function mayBeSourceCode(text: string): boolean {
+  return OPENS_AS_TEXT.test(text) || shareOf(PRINTABLE, text) > MAX_PRINTABLE_SHARE_IN_BINARY
 }
 
-/** `bytes` start on a character. Unless they are `whole`, they may end within one. */
-export function readsAsUtf8(bytes: Buffer, whole: boolean): boolean {
-  const characters = whole ? bytes : withoutCutCharacter(bytes)
+/**
+ * Returns whether `bytes` are UTF-8, allowing a few invalid bytes. They must start on a character boundary, and may end
+ * inside a character unless `isComplete` is set.
+ */
+export function readsAsUtf8(bytes: Buffer, isComplete: boolean): boolean {
+  const characters = isComplete ? bytes : withoutCutCharacter(bytes)
   if (isUtf8(characters)) return !(bytes.includes(0x1b) && ISO_2022_ESCAPE.test(bytes.toString('latin1')))
-  // Spares binary files the rest.
-  if (characters.toString('utf8', 0, FIRST_LOOK).split('\ufffd').length > FIRST_LOOK / 4) return false
+  // Give up if the first bytes are already far from valid, so that binary files are not decoded in full.
+  if (characters.toString('utf8', 0, QUICK_CHECK_BYTES).split('\ufffd').length > QUICK_CHECK_BYTES / 4) return false
   const text = characters.toString('utf8')
-  let [strays, valid] = [0, 0]
+  let invalid = 0
+  let valid = 0
   for (let at = 0; at < text.length; at++) {
     const code = text.charCodeAt(at)
-    if (code === 0xfffd) strays++
+    if (code === 0xfffd) invalid++
     else if (code > 0x7f) valid++
   }
-  return strays <= Math.ceil(valid / CHARACTERS_PER_STRAY)
+  return invalid <= Math.ceil(valid / CHARACTERS_PER_INVALID_BYTE)
 }
 
+/** Removes an incomplete UTF-8 sequence from the end of `sample`. */
 function withoutCutCharacter(sample: Buffer): Buffer {
   const cut = /(?:[\xc2-\xf4]|[\xe0-\xf4][\x80-\xbf]|[\xf0-\xf4][\x80-\xbf]{2})$/.exec(
     sample.subarray(-3).toString('latin1'),
@@ -111,57 +135,69 @@ function withoutCutCharacter(sample: Buffer): Buffer {
   return sample.subarray(0, sample.length - (cut?.[0].length ?? 0))
 }
 
-// UTF-16 and UTF-32, with a byte order mark or without.
+// The rest of this file detects UTF-16 and UTF-32, with or without a byte order mark.
 
 export interface WideCharset {
   charset: string
-  mark: Buffer
+  bom: Buffer
   width: 2 | 4
-  bigEndian: boolean
+  isBigEndian: boolean
 }
 
-/** UTF-32LE comes before UTF-16LE, whose mark it starts with. */
+/** UTF-32LE must come before UTF-16LE, because its byte order mark starts with the mark of UTF-16LE. */
 const WIDE_CHARSETS: WideCharset[] = [
-  { charset: 'utf-32le', mark: Buffer.of(0xff, 0xfe, 0, 0), width: 4, bigEndian: false },
-  { charset: 'utf-32be', mark: Buffer.of(0, 0, 0xfe, 0xff), width: 4, bigEndian: true },
-  { charset: 'utf-16le', mark: Buffer.of(0xff, 0xfe), width: 2, bigEndian: false },
-  { charset: 'utf-16be', mark: Buffer.of(0xfe, 0xff), width: 2, bigEndian: true },
+  { charset: 'utf-32le', bom: Buffer.of(0xff, 0xfe, 0, 0), width: 4, isBigEndian: false },
+  { charset: 'utf-32be', bom: Buffer.of(0, 0, 0xfe, 0xff), width: 4, isBigEndian: true },
+  { charset: 'utf-16le', bom: Buffer.of(0xff, 0xfe), width: 2, isBigEndian: false },
+  { charset: 'utf-16be', bom: Buffer.of(0xfe, 0xff), width: 2, isBigEndian: true },
 ]
 
-/** What is no code point in UTF-32 becomes a control character. */
-function decodeWide(bytes: Buffer, { width, bigEndian }: WideCharset): string {
+/**
+ * Decodes UTF-16 or UTF-32. A UTF-32 value that is not a code point becomes NUL, and so counts as a control character.
+ */
+function decodeWide(bytes: Buffer, { width, isBigEndian }: WideCharset): string {
   const units = Buffer.from(bytes.subarray(0, bytes.length - (bytes.length % width)))
-  if (width === 2) return (bigEndian ? units.swap16() : units).toString('utf16le')
+  if (width === 2) return (isBigEndian ? units.swap16() : units).toString('utf16le')
   const codes = Array.from({ length: units.length / 4 }, (_, index) =>
-    bigEndian ? units.readUInt32BE(index * 4) : units.readUInt32LE(index * 4),
+    isBigEndian ? units.readUInt32BE(index * 4) : units.readUInt32LE(index * 4),
   )
   return String.fromCodePoint(...codes.map((code) => (code > 0x10ffff ? 0 : code)))
 }
 
-/** ASCII, punctuation and emoji, which go with every script. */
+/** Matches ASCII, punctuation and emoji, which occur in text of every script. */
 const COMMON = /[\t\n\r -~\xa0-\xbf\u2010-\u206f\u{1f300}-\u{1faff}]/gu
 const SEPARATOR = /[\t\n\r \u3000-\u3002\uff0c]/
 const WRITING = /^[\p{L}\p{M}\p{N}\p{P}\p{S}]$/u
 const EAST_ASIAN = /[\u3000-\u30ff\u4e00-\u9fff\uac00-\ud7a3\uff00-\uffef]/
 const LATIN = /\p{Script=Latin}/u
-/** A word or a sentence may go without a separator. */
-const LONGEST_RUN = 64
-const LEAST_IN_SCRIPT = 0.9
-/** Half of all code units are East Asian, so noise mostly stays below this even in a short run. */
-const LEAST_IN_A_RUN = 0.7
+/** Text up to this length may be a single word or sentence, and so needs no separator. */
+const MAX_LENGTH_WITHOUT_SEPARATOR = 64
+const MIN_SCRIPT_SHARE = 0.9
+/**
+ * The threshold of the quick check. Half of all code units are East Asian, so random bytes mostly stay below this share
+ * even in a short sample.
+ */
+const MIN_SCRIPT_SHARE_AT_START = 0.7
 
-/** Whether `text` reads as writing in one script. Other bytes, decoded by mistake, scatter over all of Unicode. */
+/**
+ * Returns whether `text` looks like writing in a single script. Bytes that are decoded by mistake scatter over all of
+ * Unicode.
+ */
 function isWriting(text: string): boolean {
-  if (text.length < 4 || (text.length > LONGEST_RUN && !SEPARATOR.test(text))) return false
-  return isMostlyOneScript(text, LEAST_IN_SCRIPT)
+  if (text.length < 4 || (text.length > MAX_LENGTH_WITHOUT_SEPARATOR && !SEPARATOR.test(text))) return false
+  return isMostlyOneScript(text, MIN_SCRIPT_SHARE)
 }
 
-/** A first look, which spares most binary files the decoding of their whole sample. */
+/** Checks only the start of a sample, so that most binary files are rejected without being decoded in full. */
 function mayBeWriting(start: string): boolean {
-  return isMostlyOneScript(start, LEAST_IN_A_RUN, false)
+  return isMostlyOneScript(start, MIN_SCRIPT_SHARE_AT_START, false)
 }
 
-function isMostlyOneScript(text: string, least: number, strictly = true): boolean {
+/**
+ * Returns whether the most frequent script and the common characters together make up `minShare` of `text`. With
+ * `isStrict`, East Asian characters that are really pairs of ASCII bytes are rejected.
+ */
+function isMostlyOneScript(text: string, minShare: number, isStrict = true): boolean {
   const rest = text.replace(COMMON, '')
   const common = text.length - rest.length
   if (common >= text.length * 0.8) return true
@@ -170,12 +206,16 @@ function isMostlyOneScript(text: string, least: number, strictly = true): boolea
     const script = scriptOf(character)
     if (script !== undefined) counts.set(script, (counts.get(script) ?? 0) + character.length)
   }
-  const [script, most = 0] = [...counts].sort(([, a], [, b]) => b - a)[0] ?? []
-  if (strictly && script === 'east-asian' && isPairedAscii(rest)) return false
-  return common + most >= text.length * least
+  const byFrequency = [...counts].sort(([, a], [, b]) => b - a)
+  const [script, scriptCount = 0] = byFrequency[0] ?? []
+  if (isStrict && script === 'east-asian' && isPairedAscii(rest)) return false
+  return common + scriptCount >= text.length * minShare
 }
 
-/** An alphabet lies within one block of 512 code points. */
+/**
+ * Returns a key for the script of `character`, or `undefined` if it is not writing. Scripts other than Latin and East
+ * Asian are keyed by their block of 512 code points, because an alphabet lies within one block.
+ */
 function scriptOf(character: string): string | number | undefined {
   if (EAST_ASIAN.test(character)) return 'east-asian'
   if (LATIN.test(character)) return 'latin'
@@ -183,7 +223,10 @@ function scriptOf(character: string): string | number | undefined {
   return (code < 0x2000 || code > 0xffff) && WRITING.test(character) ? code >> 9 : undefined
 }
 
-/** Any two ASCII letters, or one and a zero, make a Chinese character. Real ones have other bytes too. */
+/**
+ * Returns whether East Asian `text` is really ASCII decoded as UTF-16. Any two ASCII letters, or a letter and a zero,
+ * form a Chinese character, whereas real Chinese text also contains other bytes.
+ */
 function isPairedAscii(text: string): boolean {
   const others = Buffer.from(text, 'utf16le').filter((byte) => byte >= 0x80 || (byte > 0 && byte < 9))
   return others.length < text.length / 8

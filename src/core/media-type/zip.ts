@@ -1,15 +1,15 @@
-// Tells the kinds of ZIP apart: by the one entry that states the kind, or else by the names of all.
-
+// Identifies formats built on ZIP, such as DOCX, EPUB and JAR. An entry that states the format decides if there is one,
+// and otherwise the names of the entries do.
 import { constants, inflateRawSync } from 'node:zlib'
-import { lookUp, type Probe, type Row } from './findings.ts'
-import { spell, ZIP } from './kinds.ts'
+import { matchType, type Probe, type Row } from './findings.ts'
+import { canonicalType, ZIP } from './kinds.ts'
 
 const OFFICE = 'application/vnd.openxmlformats-officedocument'
 const PACKAGE = /^(\[Content_Types\]\.xml|_rels\/\.rels)$/m
 const IWORK = /^Index\/Document\.iwa$/m
 const JAR = 'application/java-archive'
 
-/** Patterns see the names of the entries, one a line. */
+/** The patterns are matched against the names of the entries, one per line. */
 const KINDS: Row[] = [
   [`${OFFICE}.wordprocessingml.document`, PACKAGE, /^word\//m],
   ['application/vnd.ms-excel.sheet.binary.macroenabled.12', PACKAGE, /^xl\/workbook\.bin$/m],
@@ -34,7 +34,7 @@ const KINDS: Row[] = [
   [JAR, /^(META-INF\/MANIFEST\.MF|WEB-INF\/web\.xml)$/m],
 ]
 
-/** By the type of the main part. */
+/** The patterns are matched against `[Content_Types].xml`, which gives the content type of the document's main part. */
 const OFFICE_VARIANTS: Row[] = [
   [`${OFFICE}.wordprocessingml.document`, /wordprocessingml\.document\.main/],
   [`${OFFICE}.wordprocessingml.template`, /wordprocessingml\.template\.main/],
@@ -52,7 +52,7 @@ const OFFICE_VARIANTS: Row[] = [
   ['application/vnd.ms-powerpoint.slideshow.macroenabled.12', /powerpoint\.slideshow\.macroEnabled\.main/],
   ['application/vnd.ms-powerpoint.template.macroenabled.12', /powerpoint\.template\.macroEnabled\.main/],
   ['application/vnd.ms-powerpoint.addin.macroenabled.12', /powerpoint\.addin\.macroEnabled\.main/],
-  // Last, since it is also the default for any part named .bin.
+  // This row comes last, because its content type is also the default for any part named .bin.
   ['application/vnd.ms-excel.sheet.binary.macroenabled.12', /excel\.sheet\.binary\.macroEnabled\.main/],
 ]
 
@@ -64,7 +64,7 @@ const OLD_IWORK_ROOTS: Row[] = [
   ['application/vnd.apple.numbers', /<ls:document\s/],
 ]
 
-/** Only these are believed of a `mimetype` entry: any other could be `text/html`. */
+/** A `mimetype` entry is trusted only for these types. Otherwise an archive could declare itself to be `text/html`. */
 const STATED_TYPES = [
   /^application\/(epub|vnd\.etsi\.asic-[es])\+zip/,
   /^application\/vnd\.oasis\.opendocument\.[a-z]+(-[a-z]+)*/,
@@ -73,59 +73,73 @@ const STATED_TYPES = [
   /^(application\/(x-krita|vnd\.recordare\.musicxml)|image\/openraster)/,
 ]
 
-/** The entries that state a kind, and how to read it from their start. */
+/** Maps each entry that can state the format to a function that reads the type from the start of that entry. */
 const STATEMENTS = new Map<string, (start: string) => string | undefined>([
-  ['mimetype', (start) => STATED_TYPES.map((type) => type.exec(start.slice(0, 80).trim())?.[0]).find(Boolean)],
-  ['[Content_Types].xml', (start) => lookUp(OFFICE_VARIANTS, start)],
+  ['mimetype', trustedMimetype],
+  ['[Content_Types].xml', (start) => matchType(OFFICE_VARIANTS, start)],
   ['_rels/.rels', (start) => (start.includes('schemas.openxps.org') ? 'application/oxps' : undefined)],
-  ['Index/Document.iwa', (start) => lookUp(IWORK_ARCHIVES, start)],
-  ['index.xml', (start) => lookUp(OLD_IWORK_ROOTS, start)],
+  ['Index/Document.iwa', (start) => matchType(IWORK_ARCHIVES, start)],
+  ['index.xml', (start) => matchType(OLD_IWORK_ROOTS, start)],
 ])
 
-export async function sniffZip(probe: Probe): Promise<string> {
-  const early = localEntries(probe.sample)
-  const stated = await statedKind(early, { ...probe, readMore: async () => undefined })
-  if (stated) return stated
-  const entries = new Map([...(await directoryEntries(probe)), ...early])
-  return (await statedKind(entries, probe)) ?? lookUp(KINDS, [...entries.keys()].join('\n')) ?? ZIP
-}
-
-async function statedKind(entries: Entries, probe: Probe): Promise<string | undefined> {
-  for (const [name, kindIn] of STATEMENTS) {
-    const offset = entries.get(name)
-    const kind = offset !== undefined && kindIn(await readEntry(probe, offset))
-    if (kind) return spell(kind)
+/** Returns the type that a `mimetype` entry states, if that type is in `STATED_TYPES`. */
+function trustedMimetype(start: string): string | undefined {
+  const stated = start.slice(0, 80).trim()
+  for (const pattern of STATED_TYPES) {
+    const match = pattern.exec(stated)
+    if (match) return match[0]
   }
   return undefined
 }
 
-// Reads the entries of a ZIP, as far as the budget goes.
+/** Returns the type of a ZIP file. The central directory is read only if the sample does not state the format. */
+export async function sniffZip(probe: Probe): Promise<string> {
+  const sampleEntries = localEntries(probe.sample)
+  const stated = await statedKind(sampleEntries, { ...probe, readMore: async () => undefined })
+  if (stated) return stated
+  const entries = new Map([...(await directoryEntries(probe)), ...sampleEntries])
+  return (await statedKind(entries, probe)) ?? matchType(KINDS, [...entries.keys()].join('\n')) ?? ZIP
+}
+
+/** Returns the type that one of `entries` states, or `undefined` if none does. */
+async function statedKind(entries: Entries, probe: Probe): Promise<string | undefined> {
+  for (const [name, kindIn] of STATEMENTS) {
+    const offset = entries.get(name)
+    if (offset === undefined) continue
+    const kind = kindIn(await readEntryStart(probe, offset))
+    if (kind) return canonicalType(kind)
+  }
+  return undefined
+}
+
+// The rest of this file reads the entries of a ZIP file, as far as the sniffer's read budget allows.
 
 const LOCAL_HEADER = Buffer.from('PK\x03\x04', 'latin1')
 const DIRECTORY_ENTRY = 0x02014b50
 const DIRECTORY_END = Buffer.from('PK\x05\x06', 'latin1')
 const DIRECTORY_END_64 = Buffer.from('PK\x06\x06', 'latin1')
-/** The end record with the longest comment, and the ZIP64 records before it. */
-const LONGEST_TAIL = 22 + 0xffff + 76
-const DIRECTORY_START = 56 * 1024
-/** Of an entry, no more than this is read, its header included. */
-const ENTRY_START = 4096
-const LONGEST_INFLATED = 256 * 1024
+/** The size of the end of central directory record with the longest comment, plus the ZIP64 records before it. */
+const MAX_TAIL_BYTES = 22 + 0xffff + 76
+const MAX_DIRECTORY_READ_BYTES = 56 * 1024
+/** At most this many bytes of an entry are read, including its local header. */
+const MAX_ENTRY_READ_BYTES = 4096
+const MAX_INFLATED_BYTES = 256 * 1024
 const DEFLATED = 8
 
-/** The offsets of local headers, by the names of their entries. */
+/** Maps the name of each entry to the offset of its local header. */
 export type Entries = Map<string, number>
 
-/** The entries that start within the sample. */
+/** Returns the entries whose local headers lie within the sample. */
 function localEntries(sample: Buffer): Entries {
   const entries: Entries = new Map()
   for (let at = sample.indexOf(LOCAL_HEADER); at >= 0 && startsEntry(sample.subarray(at)); ) {
     const nameEnd = at + 30 + sample.readUInt16LE(at + 26)
     const dataAt = nameEnd + sample.readUInt16LE(at + 28)
     entries.set(sample.toString('latin1', at + 30, nameEnd), at)
-    // A streamed entry states its length only after its data. If it is deflated, no other archive shows inside it.
-    const streamed = (sample.readUInt16LE(at + 6) & 8) !== 0
-    if (!streamed) at = dataAt + sample.readUInt32LE(at + 18)
+    // A streamed entry states its length only after its data, so the next header must be searched for. That is safe
+    // only in deflated data, where the headers of a nested archive do not show.
+    const isStreamed = (sample.readUInt16LE(at + 6) & 8) !== 0
+    if (!isStreamed) at = dataAt + sample.readUInt32LE(at + 18)
     else at = sample.readUInt16LE(at + 8) === DEFLATED ? sample.indexOf(LOCAL_HEADER, dataAt) : -1
   }
   return entries
@@ -135,18 +149,19 @@ function startsEntry(bytes: Buffer): boolean {
   return bytes.length >= 30 && bytes.subarray(0, 4).equals(LOCAL_HEADER)
 }
 
-/** The entries at the start and the end of the central directory; all of them where it is small. */
+/** Returns the entries at the start and the end of the central directory, or all entries if the directory is small. */
 async function directoryEntries({ size, readMore }: Probe): Promise<Entries> {
-  const tailAt = Math.max(size - LONGEST_TAIL, 0)
+  const tailAt = Math.max(size - MAX_TAIL_BYTES, 0)
   const tail = await readMore(tailAt, size - tailAt)
   const directoryAt = tail && directoryOffset(tail)
   if (!tail || directoryAt === undefined) return new Map()
-  if (directoryAt >= tailAt) return entriesOf(tail.subarray(directoryAt - tailAt))
-  const start = await readMore(directoryAt, Math.min(DIRECTORY_START, tailAt - directoryAt + 1024))
+  if (directoryAt >= tailAt) return parseDirectoryEntries(tail.subarray(directoryAt - tailAt))
+  const start = await readMore(directoryAt, Math.min(MAX_DIRECTORY_READ_BYTES, tailAt - directoryAt + 1024))
   const end = tail.subarray(Math.max(tail.indexOf('PK\x01\x02', 0, 'latin1'), 0))
-  return new Map([...(start ? entriesOf(start) : []), ...entriesOf(end)])
+  return new Map([...(start ? parseDirectoryEntries(start) : []), ...parseDirectoryEntries(end)])
 }
 
+/** Returns the offset of the central directory, as the end records in `tail` state it. */
 function directoryOffset(tail: Buffer): number | undefined {
   const end = tail.lastIndexOf(DIRECTORY_END)
   if (end < 0 || end + 22 > tail.length) return undefined
@@ -156,7 +171,7 @@ function directoryOffset(tail: Buffer): number | undefined {
   return end64 < 0 || end64 + 56 > tail.length ? undefined : Number(tail.readBigUInt64LE(end64 + 48))
 }
 
-function entriesOf(directory: Buffer): Entries {
+function parseDirectoryEntries(directory: Buffer): Entries {
   const entries: Entries = new Map()
   for (let at = 0; at + 46 <= directory.length && directory.readUInt32LE(at) === DIRECTORY_ENTRY; ) {
     const nameEnd = at + 46 + directory.readUInt16LE(at + 28)
@@ -166,14 +181,14 @@ function entriesOf(directory: Buffer): Entries {
   return entries
 }
 
-/** The start of the entry whose header is at `offset`, as Latin-1; '' where it cannot be had. */
-async function readEntry({ sample, readMore }: Probe, offset: number): Promise<string> {
-  const bytes = (await readMore(offset, ENTRY_START)) ?? sample.subarray(offset)
+/** Returns the start of the entry whose local header is at `offset`, as Latin-1, or '' if it cannot be read. */
+async function readEntryStart({ sample, readMore }: Probe, offset: number): Promise<string> {
+  const bytes = (await readMore(offset, MAX_ENTRY_READ_BYTES)) ?? sample.subarray(offset)
   if (!startsEntry(bytes)) return ''
   const data = bytes.subarray(30 + bytes.readUInt16LE(26) + bytes.readUInt16LE(28))
   if (bytes.readUInt16LE(8) !== DEFLATED) return data.toString('latin1', 0, bytes.readUInt32LE(18) || data.length)
   try {
-    const options = { finishFlush: constants.Z_SYNC_FLUSH, maxOutputLength: LONGEST_INFLATED }
+    const options = { finishFlush: constants.Z_SYNC_FLUSH, maxOutputLength: MAX_INFLATED_BYTES }
     return inflateRawSync(data, options).toString('latin1')
   } catch {
     return ''
