@@ -1,4 +1,4 @@
-// Opens the archive behind a ZIP store, and keeps the directory of its latest version.
+// Opens the archive behind a ZIP store, and caches the central directory of its latest version.
 import { createHash } from 'node:crypto'
 import { lstatSync, realpathSync } from 'node:fs'
 import { basename, dirname, join, resolve } from 'node:path'
@@ -12,9 +12,15 @@ import { toPath } from '../stores/shared/file.ts'
 import { aPath } from '../util/option-rules.ts'
 import { SingleFlight } from '../util/single-flight.ts'
 import { ignore } from '../util/waiting.ts'
-import { type Directory, type Listed, Malformed, type Naming, readDirectory } from './directory.ts'
-import { TAIL } from './end.ts'
-import { SMALL_MEMBER } from './member.ts'
+import {
+  type Directory,
+  MalformedArchive,
+  type MemberNaming,
+  readCentralDirectory,
+  type ZipMember,
+} from './directory.ts'
+import { TAIL_BYTES } from './end.ts'
+import { MAX_SMALL_MEMBER_BYTES } from './member.ts'
 
 type Opener = (context: OpenContext & ReadContext) => HeldSource | PromiseLike<HeldSource>
 
@@ -22,83 +28,96 @@ type Opener = (context: OpenContext & ReadContext) => HeldSource | PromiseLike<H
 export type ZipSource = string | URL | Content | Uint8Array | Blob | Opener
 
 export interface ZipStoreOptions {
-  /** The folder inside the archive that is served as its top. */
+  /** The folder inside the archive that is served as the store's root. */
   root?: string
-  /** The code page of names that are not UTF-8, such as `'shift_jis'` or `'gbk'`. Default CP437. */
+  /** The code page of names that are not UTF-8, such as `'shift_jis'` or `'gbk'`. The default is CP437. */
   encoding?: string
-  /** Bytes of small members kept in memory. Default 32 MiB; 0 keeps none. */
+  /** How many bytes of small members are cached in memory. The default is 32 MiB, and 0 disables the cache. */
   cacheSize?: number
-  /** Whether an archive on a quick local disk is read on the event loop, and not in the thread pool. Default true. */
+  /**
+   * Whether an archive on a fast local disk is read on the event loop instead of in the thread pool. The default is
+   * true.
+   */
   inlineReads?: boolean
 }
 
-/** More than the name and the extra fields of a local header usually take. */
-const HEADER_ROOM = 4096
+/** The bytes allowed for a local header in a read hint. This is more than its name and extra fields usually take. */
+const LOCAL_HEADER_HINT_BYTES = 4096
 
-/** The directory of one version of the archive. */
-export interface Index extends Directory {
-  /** The content that it was read from, of which only the description is still of use. */
+/** The central directory of one version of the archive. */
+export interface ArchiveIndex extends Directory {
+  /** The content that the directory was read from. It may have been closed, so only its metadata may be used. */
   archive: Content
-  /** Goes into the tag of every member. */
-  mark: string
-  byName: Map<string, Listed>
+  /** A hash of the archive's version, which is part of every member's ETag. */
+  versionHash: string
+  /** The members that are files, by name. */
+  byName: Map<string, ZipMember>
 }
 
 /**
- * A folder's store takes a name only as the disk spells it, whereas a user on Windows or macOS may type any letter case.
- * A link keeps its name, since a deployment may point it at another archive.
+ * Returns `path` with its filename spelled as on disk. A directory store accepts only that spelling, whereas users on
+ * Windows and macOS may type any letter case. A symbolic link keeps its name, because a deployment may point it at
+ * another archive.
  */
 function withNameOnDisk(path: string): string {
   try {
     return lstatSync(path).isSymbolicLink() ? path : join(dirname(path), basename(realpathSync.native(path)))
   } catch {
-    // The archive may come later. Until then, each request reports that it is missing.
+    // The archive may be created later. Until then, each request reports that it is missing.
     return path
   }
 }
 
-/** Opens the archive as it is now, and reads the directory of each version once. */
+/** Opens the current version of the archive for each request, and reads the directory of each version only once. */
 export class Archives {
   readonly #open: (context: OpenContext) => HeldSource | PromiseLike<HeldSource>
   readonly #close: () => unknown
-  readonly #reads = new SingleFlight<Index>({ patient: true })
-  /** The name of a file. Its store says exactly which opens give the same bytes, so its tag is not asked. */
-  readonly #file: string | undefined
-  readonly #naming: Naming
-  #latest: Index | undefined
+  readonly #indexReads = new SingleFlight<ArchiveIndex>({ patient: true })
+  /**
+   * The filename, if the source is a path. The directory store's memo then says exactly whether two opens have the same
+   * bytes, so the ETag is not consulted.
+   */
+  readonly #filename: string | undefined
+  readonly #naming: MemberNaming
+  #latest: ArchiveIndex | undefined
 
   constructor(source: ZipSource, { root = '', encoding, cacheSize, inlineReads }: ZipStoreOptions) {
-    const steps = root.split(/[/\\]/).filter((step) => step !== '' && step !== '.')
-    this.#naming = { root: steps.map((step) => `${step}/`).join(''), encoding }
+    const segments = root.split(/[/\\]/).filter((segment) => segment !== '' && segment !== '.')
+    this.#naming = { root: segments.map((segment) => `${segment}/`).join(''), encoding }
     if (aPath[1](source)) {
       const path = withNameOnDisk(resolve(toPath(source as string | URL)))
       const limits = { cacheSize, inlineReads }
       const folder = directoryStore(dirname(path), { ...limits, dotfiles: 'allow', allowOutsideLinks: true })
-      this.#file = basename(path)
+      this.#filename = basename(path)
       this.#open = () => folder.open(basename(path))
       this.#close = folder.close
     } else if (typeof source === 'function') {
       this.#open = (context) => source({ ...context, signal: context.signal ?? new AbortController().signal })
       this.#close = ignore
     } else {
-      const content = this.#seekable(adopt({ own: ignore }, source as HeldSource))
+      const content = this.#requireSeekable(adopt({ own: ignore }, source as HeldSource))
+      // Every request gets the same bytes. Give `read` a memo if it has none, so that the directory is read only once.
       const read = Object.assign(content.read.bind(content), { memo: {} }, content.read)
       this.#open = () => ({ ...content, size: content.size, read, close: undefined })
       this.#close = () => content.close?.()
     }
   }
 
-  /** The caller closes the archive. `key` is the member that it is going to read. */
-  async open(context: OpenContext, key = ''): Promise<[Content, Index]> {
+  /**
+   * Opens the archive and returns it with its index. The caller must close the archive. `key` names the member to be
+   * read.
+   */
+  async open(context: OpenContext, key = ''): Promise<[Content, ArchiveIndex]> {
     const { log, cachedOnly, noteCacheStatus, reopens } = context
-    // The signal of a request is made when it is first read, which a file has no need of.
-    const outer = { hint: this.#hintFor(key, context.hint), log, cachedOnly, noteCacheStatus, reopens }
-    const found = adopt({ own: ignore }, await this.#open(this.#file ? outer : { ...outer, signal: context.signal }))
+    // A request's signal is created on first access, so it is left untouched for a file, which does not need it.
+    const sourceContext = { hint: this.#hintFor(key, context.hint), log, cachedOnly, noteCacheStatus, reopens }
+    const source = await this.#open(this.#filename ? sourceContext : { ...sourceContext, signal: context.signal })
+    const found = adopt({ own: ignore }, source)
     try {
-      const archive = this.#seekable(found)
+      const archive = this.#requireSeekable(found)
       const latest = this.#latest
-      const index = latest && this.#isSame(latest.archive, archive) ? latest : await this.#indexOf(archive, context)
-      if (index.rootFault) throw this.#unreadable(archive, index.rootFault)
+      const index = latest && this.#isSame(latest.archive, archive) ? latest : await this.#readIndex(archive, context)
+      if (index.rootFault) throw this.#unreadableError(archive, index.rootFault)
       return [archive, index]
     } catch (error) {
       await found?.close?.()
@@ -111,46 +130,59 @@ export class Archives {
     await this.#close()
   }
 
-  #hintFor(key: string, asked: ReadHint | undefined): ReadHint {
-    if (!this.#latest) return { offset: -TAIL }
+  /**
+   * Returns the range of the archive that is likely to be read first, so that a remote source can fetch it while it
+   * opens.
+   */
+  #hintFor(key: string, memberHint: ReadHint | undefined): ReadHint {
+    if (!this.#latest) return { offset: -TAIL_BYTES }
     const member = this.#latest.byName.get(key)
-    if (!member || asked?.length === 0 || (asked?.offset && member.size > SMALL_MEMBER)) return { offset: 0, length: 0 }
-    if (member.bytesAt !== undefined) return { offset: member.bytesAt, length: member.storedSize }
-    return { offset: member.headerAt, length: HEADER_ROOM + member.storedSize }
+    if (!member || memberHint?.length === 0 || (memberHint?.offset && member.size > MAX_SMALL_MEMBER_BYTES))
+      return { offset: 0, length: 0 }
+    if (member.dataAt !== undefined) return { offset: member.dataAt, length: member.storedSize }
+    return { offset: member.headerAt, length: LOCAL_HEADER_HINT_BYTES + member.storedSize }
   }
 
+  /** Returns whether two opens of the archive are known to have the same bytes. */
   #isSame(a: Content, b: Content): boolean {
     if (a.read.memo && a.read.memo === b.read.memo) return true
-    return !this.#file && hasStrongValidator(a) && isSameVersion(a, b)
+    return !this.#filename && hasStrongValidator(a) && isSameVersion(a, b)
   }
 
   /**
-   * The directory of a known version is read to its end even if its caller leaves, since every later request needs it, and
-   * since the caller's archive must stay open for those who wait. Any other is read for one request, and stops with it.
+   * Reads and caches the archive's directory. If the version is identifiable, the read is shared and continues even if
+   * its caller leaves, because later requests need the result and the caller's archive must stay open for the waiting
+   * requests. Otherwise the read serves one request and is aborted with it.
    */
-  #indexOf(archive: Content, context: OpenContext): Promise<Index> {
+  #readIndex(archive: Content, context: OpenContext): Promise<ArchiveIndex> {
     const { size, etag, lastModified } = archive
     const version = JSON.stringify([size, etag, lastModified])
-    const read = async (signal: AbortSignal): Promise<Index> => {
-      const directory = await readDirectory(archive, this.#naming, { signal }).catch((error) => {
-        throw error instanceof Malformed ? this.#unreadable(archive, error.message) : error
+    const read = async (signal: AbortSignal): Promise<ArchiveIndex> => {
+      const directory = await readCentralDirectory(archive, this.#naming, { signal }).catch((error) => {
+        throw error instanceof MalformedArchive ? this.#unreadableError(archive, error.message) : error
       })
       const files = directory.members.filter(({ name }) => !name.endsWith('/'))
-      const mark = createHash('sha256').update(version).digest('base64url').slice(0, 16)
-      this.#latest = { ...directory, archive, mark, byName: new Map(files.map((member) => [member.name, member])) }
+      const versionHash = createHash('sha256').update(version).digest('base64url').slice(0, 16)
+      this.#latest = {
+        ...directory,
+        archive,
+        versionHash,
+        byName: new Map(files.map((member) => [member.name, member])),
+      }
       return this.#latest
     }
     if (!hasStrongValidator(archive) && !archive.read.memo) return read(context.signal ?? new AbortController().signal)
-    return this.#reads.join(version, read, undefined, (index) => index)
+    return this.#indexReads.join(version, read, undefined, (index) => index)
   }
 
-  #seekable(content: AnyContent | undefined): Content {
-    if (!content || originOf(content).folder) throw this.#unreadable(content, 'it is not there')
+  /** Returns `content` if it can be read as an archive, and otherwise throws. */
+  #requireSeekable(content: AnyContent | undefined): Content {
+    if (!content || originOf(content).folder) throw this.#unreadableError(content, 'it is not there')
     if (!isSeekable(content)) throw new InvalidSource('a ZIP can be opened only from a file or from seekable content')
     return content
   }
 
-  #unreadable(content: AnyContent | undefined, reason: string): Error {
-    return new ZipUnreadable(`file ${this.#file ?? content?.name ?? ''}`.trim(), reason)
+  #unreadableError(content: AnyContent | undefined, reason: string): Error {
+    return new ZipUnreadable(`file ${this.#filename ?? content?.name ?? ''}`.trim(), reason)
   }
 }

@@ -1,70 +1,95 @@
-// Keeps down the reading that a range of a ZIP needs for its CRCs: they are remembered, requests that need the same
-// one share its reading, and only so many such readings run at once.
-//
-// A name, a size and a tag do not say whose file an entry is. So a CRC is only ever remembered for the thing that gave
-// the bytes: a key of one store, the memo of opened content, or the very object that an app gave as an entry.
+// Limits the reading that a range request for a generated ZIP needs in order to compute CRCs. CRCs are cached,
+// concurrent requests for the same CRC share one read, and only a few such reads run at once.
 import { LRUCache } from 'lru-cache'
 import { Budget } from '../util/budget.ts'
 import { SingleFlight } from '../util/single-flight.ts'
 import { nextTurn } from '../util/waiting.ts'
 
-/** The CRC of one version of one source. */
+/**
+ * The cached CRC of one version of one source.
+ *
+ * A name, a size and an ETag do not identify whose file an entry is. A CRC is therefore cached only under the source of
+ * the bytes: a key of one store, the memo of opened content, or the very object that an app passed as an entry.
+ */
 export interface Checksum {
-  /** Unique within the process. */
+  /** Identifies this record within the process, so that reads for the same record can be shared. */
   readonly id: number
   readonly version: string
+  /** The CRC, once it has been computed. */
   value: number | undefined
 }
 
-/** A string names a key of a store, and is never made of an app's words alone. */
+/**
+ * What a CRC is cached under. A string names a key of one store, and is never built only from values that an app
+ * supplied.
+ */
 export type ChecksumSource = string | object
 
-const MAX_REMEMBERED_BYTES = 48 * 1024 ** 2
-/** What a checksum costs beside its strings. */
-const CHECKSUM_BYTES = 160
+const MAX_CACHE_BYTES = 48 * 1024 ** 2
+/** The approximate memory that a cached checksum takes besides its strings. */
+const CHECKSUM_OVERHEAD_BYTES = 160
 const MAX_SKIPPING_READS = 16
 
-const readings = new SingleFlight<number>({ patient: true })
+/**
+ * The CRC computations under way in the process. They are keyed by checksum ID, so unrelated sources never share a
+ * read.
+ */
+const crcReads = new SingleFlight<number>({ patient: true })
+/** Bounds how many reads in the whole process may be skipping ahead to the start of a range. */
 const skippingReads = new Budget('ranges of ZIP downloads', MAX_SKIPPING_READS)
+/** The last checksum ID that the process has assigned. */
 let lastId = 0
 
-const ofKeys = new LRUCache<string, Checksum>({
-  maxSize: MAX_REMEMBERED_BYTES,
-  sizeCalculation: ({ version }, key) => key.length + version.length + CHECKSUM_BYTES,
+/** The checksums of store keys. The cache belongs to the process, so that one memory limit covers all stores. */
+const checksumsByKey = new LRUCache<string, Checksum>({
+  maxSize: MAX_CACHE_BYTES,
+  sizeCalculation: ({ version }, key) => key.length + version.length + CHECKSUM_OVERHEAD_BYTES,
 })
-const ofObjects = new WeakMap<object, Checksum>()
+/**
+ * The checksums of memos and of apps' entry objects. Each record lives as long as its object, which any archive in the
+ * process may use.
+ */
+const checksumsByObject = new WeakMap<object, Checksum>()
 
-/** Gives everybody who asks for the same version of the same source the same record, in which they may note its CRC. */
+/** Returns the record for this version of `source`. All callers get the same record, and may store the CRC in it. */
 export function checksumOf(source: ChecksumSource, version: string): Checksum {
-  const known = typeof source === 'string' ? ofKeys.get(source) : ofObjects.get(source)
+  const known = typeof source === 'string' ? checksumsByKey.get(source) : checksumsByObject.get(source)
   if (known?.version === version) return known
-  const checksum = { id: ++lastId, version, value: undefined }
-  if (typeof source === 'string') ofKeys.set(source, checksum)
-  else ofObjects.set(source, checksum)
+  const checksum = { id: nextChecksumId(), version, value: undefined }
+  if (typeof source === 'string') checksumsByKey.set(source, checksum)
+  else checksumsByObject.set(source, checksum)
   return checksum
 }
 
-/** A record for an entry without a version, whose CRC holds for one archive only. */
+/** Returns an unshared record for an entry without a version, whose CRC is valid for one archive only. */
 export function privateChecksum(): Checksum {
-  return { id: ++lastId, version: '', value: undefined }
+  return { id: nextChecksumId(), version: '', value: undefined }
 }
 
-/** Runs `sum` once for all who ask for `key` at the same time. Its signal aborts when the last of them has left. */
-export function shareReading(
-  key: string,
-  sum: (signal: AbortSignal) => Promise<number>,
-  signal: AbortSignal,
-): Promise<number> {
-  return readings.join(key, sum, signal, (crc32) => crc32)
+function nextChecksumId(): number {
+  lastId++
+  return lastId
 }
 
 /**
- * Passes on all of `chunks`, of which the first `skipped` bytes go to no client, so that no client's pace slows them down.
- * Until those are through, it holds a lease, lets other requests in between chunks, and stops as soon as `signal` aborts.
+ * Runs `computeCrc` once for all concurrent callers with the same `key`. Its signal aborts when the last caller has
+ * left.
+ */
+export function shareCrcRead(
+  key: string,
+  computeCrc: (signal: AbortSignal) => Promise<number>,
+  signal: AbortSignal,
+): Promise<number> {
+  return crcReads.join(key, computeCrc, signal, (crc32) => crc32)
+}
+
+/**
+ * Yields all of `chunks`. The first `skippedBytes` go to no client, so no backpressure slows them down. Until they have
+ * passed, the generator holds a lease and yields to the event loop between chunks. It stops as soon as `signal` aborts.
  */
 export async function* skipAhead(
   chunks: AsyncIterable<Buffer>,
-  skipped: number,
+  skippedBytes: number,
   signal: AbortSignal,
 ): AsyncGenerator<Buffer, void> {
   const lease = await skippingReads.take(1, signal)
@@ -72,7 +97,7 @@ export async function* skipAhead(
     let position = 0
     for await (const chunk of chunks) {
       position += chunk.length
-      if (position >= skipped) lease.release()
+      if (position >= skippedBytes) lease.release()
       else await nextTurn()
       signal.throwIfAborted()
       yield chunk

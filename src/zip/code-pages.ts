@@ -1,14 +1,15 @@
-// Reads the names of an archive's members. The format can only say that a name is UTF-8, and many tools do not even say
-// that, so any other code page has to be named by the user.
+// Decodes the names of an archive's members. The ZIP format can only flag a name as UTF-8, and many tools omit even
+// that flag, so the user has to name any other code page.
 import { isUtf8 } from 'node:buffer'
 import { TextDecoder } from 'node:util'
 import yauzl, { type Entry } from 'yauzl'
 import type { Rule } from '../util/option-rules.ts'
 
-const UTF8_NAME = 0x800
-/** The format's own code page, which yauzl decodes and TextDecoder does not know. */
+/** The general purpose flag that marks a name as UTF-8. */
+const UTF8_NAME_FLAG = 0x800
+/** Matches the default code page of ZIP, which yauzl decodes and TextDecoder does not support. */
 const CP437 = /^(cp|ibm)-?437$/i
-/** The names by which Windows and unzip know code pages that TextDecoder has under others. */
+/** Maps the code page names that Windows and unzip use to the labels that TextDecoder knows. */
 const ALIASES = new Map([
   ['cp874', 'windows-874'],
   ['cp932', 'shift_jis'],
@@ -17,43 +18,48 @@ const ALIASES = new Map([
   ['cp950', 'big5'],
 ])
 
+/** The validation rule for the `encoding` option. */
 export const aCodePage: Rule = [
   'the name of a code page, such as "shift_jis", "gbk" or "cp866"',
   (value) => {
     try {
-      return typeof value === 'string' && !decoderOf(value)?.encoding.startsWith('utf-16')
+      return typeof value === 'string' && !codePageDecoder(value)?.encoding.startsWith('utf-16')
     } catch {
       return false
     }
   },
 ]
 
-function decoderOf(encoding: string): TextDecoder | undefined {
+/**
+ * Returns a decoder for `encoding`, or `undefined` for CP437, which is left to yauzl. Throws if the encoding is
+ * unknown.
+ */
+function codePageDecoder(encoding: string): TextDecoder | undefined {
   return CP437.test(encoding) ? undefined : new TextDecoder(ALIASES.get(encoding.toLowerCase()) ?? encoding)
 }
 
-/** Whether a name with these flags and bytes is in some other encoding than UTF-8. */
+/** Returns whether a name with these flags and bytes is in an encoding other than UTF-8. */
 export function isLegacyName(flags: number, name: Buffer): boolean {
-  return (flags & UTF8_NAME) === 0 && !isUtf8(name)
+  return (flags & UTF8_NAME_FLAG) === 0 && !isUtf8(name)
 }
 
 /**
- * Gives the function that decodes the names of one archive, with backslashes turned into slashes.
+ * Returns the function that decodes the names of one archive and turns backslashes into slashes.
  *
- * macOS and Linux write UTF-8 without saying so, so a name that is valid as that is taken for it. But a short name in GBK
- * or Shift-JIS can be valid by chance. So where `encoding` is given and the archive `hasLegacyNames`, that code page comes
- * first for all names that do not say what they are.
+ * macOS and Linux write UTF-8 without setting the flag, so a name that is valid UTF-8 is decoded as UTF-8. However, a
+ * short name in GBK or Shift-JIS can be valid UTF-8 by chance. If `encoding` is given and the archive `hasLegacyNames`,
+ * that code page is therefore tried first for every name without the flag.
  */
 export function nameDecoder(encoding: string | undefined, hasLegacyNames: boolean): (entry: Entry) => string {
-  const decoder = encoding && hasLegacyNames ? decoderOf(encoding) : undefined
+  const decoder = encoding && hasLegacyNames ? codePageDecoder(encoding) : undefined
   return ({ generalPurposeBitFlag, fileNameRaw, extraFields }) => {
-    const flags = generalPurposeBitFlag | (isUtf8(fileNameRaw) ? UTF8_NAME : 0)
+    const flags = generalPurposeBitFlag | (isUtf8(fileNameRaw) ? UTF8_NAME_FLAG : 0)
     const name = yauzl.getFileNameLowLevel(flags, fileNameRaw, extraFields, false)
-    if (!decoder || generalPurposeBitFlag & UTF8_NAME) return name
-    // An extra field may have given the name in Unicode.
+    if (!decoder || generalPurposeBitFlag & UTF8_NAME_FLAG) return name
+    // Prefer the name from a Unicode Path extra field, if the entry has such a field.
     if (name !== yauzl.getFileNameLowLevel(flags, fileNameRaw, [], false)) return name
     const decoded = decoder.decode(fileNameRaw)
-    // Backslashes are replaced only now, since their byte also occurs within the characters of these code pages.
+    // Replace backslashes only after decoding, because their byte also occurs inside multi-byte characters.
     return decoded.includes('\ufffd') ? name : decoded.replaceAll('\\', '/')
   }
 }

@@ -1,43 +1,62 @@
-// Reads the directory of a ZIP file. yauzl parses it; what is here fetches it, and decides which names are served.
+// Reads the central directory of a ZIP file. yauzl parses the headers, and this file fetches the bytes and decides
+// which members are served.
 import yauzl, { type Entry } from 'yauzl'
 import { readBytes } from '../core/content/bytes.ts'
 import { sortByName } from '../core/content/keys.ts'
 import type { Content, Memo, ReadContext } from '../core/content/types.ts'
 import { Budget } from '../util/budget.ts'
+import type { SingleFlight } from '../util/single-flight.ts'
 import { nextTurn } from '../util/waiting.ts'
 import { isLegacyName, nameDecoder } from './code-pages.ts'
-import { type End, readEnd, TAIL } from './end.ts'
+import { type EndRecord, readEndRecord, TAIL_BYTES } from './end.ts'
 import { isSafeName, withoutLeadingSlashes } from './names.ts'
 
 const MAX_ENTRIES = 500_000
 const MAX_DIRECTORY_BYTES = 64 * 1024 * 1024
-/** Each read counts as at least this much, so that no more than 8 parse at once. */
-const MIN_READ_WEIGHT = MAX_DIRECTORY_BYTES / 8
-/** So many of an archive's top folders are named when its root is not found. */
+/** Each directory is charged at least this many bytes, so that no more than 8 are parsed at once. */
+const MIN_CHARGED_BYTES = MAX_DIRECTORY_BYTES / 8
+/** The error for a missing root names at most this many of the archive's top-level folders. */
 const MAX_SUGGESTED_ROOTS = 5
 
 const HEADER = { length: 46, signature: 0x02014b50 }
-const [FILE_TYPE, SYMBOLIC_LINK, OWNER_MAY_RUN] = [0o170000, 0o120000, 0o100]
+// These are bits of the Unix mode, which is the upper half of a member's external attributes.
+const FILE_TYPE_MASK = 0o170000
+const SYMBOLIC_LINK = 0o120000
+const OWNER_EXECUTE = 0o100
 
-/** For the directories that are too large to come with the archive's tail, by their bytes. */
-const directoryReads = new Budget('ZIP files to open', MAX_DIRECTORY_BYTES)
+/**
+ * Bounds the bytes of directories that the whole process reads at once. A directory that fits in the archive's tail is
+ * not counted.
+ */
+const directoryReadBudget = new Budget('ZIP files to open', MAX_DIRECTORY_BYTES)
 
-/** A member as the directory lists it. The name of a folder ends in a slash. */
-export interface Listed extends Memo {
+/**
+ * A member as the central directory lists it, plus what reads have learned about it. The name of a folder ends in a
+ * slash.
+ */
+export interface ZipMember extends Memo {
   name: string
   size: number
+  /** The compressed size, whereas `size` is the uncompressed size. */
   storedSize: number
   crc32: number
+  /** The number of the compression method. */
   method: number
   isEncrypted: boolean
   isExecutable: boolean
+  /** The modification time in epoch milliseconds. */
   modifiedAt: number
-  /** Where its local header begins, and where its bytes do, once that header has been read. */
+  /** The position of the local header in the file. */
   headerAt: number
-  bytesAt?: number
-  /** The length of its deflate stream, once that has been inflated. Some tools store more bytes after the stream. */
+  /** The position of the member's data, known once the local header has been read. */
+  dataAt?: number
+  /**
+   * The length of the deflate stream, known once it has been inflated. Some tools store more bytes after the stream.
+   */
   deflatedSize?: number
-  /** Set once a member of size 0 has been found to hold no bytes indeed. */
+  /** Lets concurrent requests share the inflating that finds `deflatedSize`. It is created on first use. */
+  measuring?: SingleFlight<void>
+  /** Set once a member with a stated size of 0 has been verified to be empty. */
   isProvenEmpty: boolean
 }
 
@@ -48,86 +67,110 @@ export interface Fault {
 }
 
 export interface Directory {
-  /** The members that may be served, in the order of their names. */
-  members: Listed[]
-  /** The members that no key leads to. */
+  /** The members that may be served, sorted by name. */
+  members: ZipMember[]
+  /** The members that were left out, and so have no key. */
   skipped: Fault[]
-  /** Says so if the archive has no such root as was asked for. */
+  /** The reason to report if the archive lacks the configured root folder. */
   rootFault: string | undefined
 }
 
-/** How the names of members become keys. */
-export interface Naming {
-  /** The folder whose members are served: '' or a path that ends in a slash. */
+/** The settings that turn the names of members into keys. */
+export interface MemberNaming {
+  /** The folder whose members are served, as '' or a path that ends in a slash. */
   root: string
   encoding: string | undefined
 }
 
-/** The archive is at fault, and not the source that it is read from. */
-export class Malformed extends Error {}
+/** An error in the archive itself, as opposed to a failure of the source that it is read from. */
+export class MalformedArchive extends Error {}
 
-export async function readDirectory(archive: Content, naming: Naming, context: ReadContext): Promise<Directory> {
-  const found = await readEnd(archive, context)
-  if (!found) throw new Malformed('it is no ZIP file, or has lost its end')
+/** Reads and parses the central directory. Throws `MalformedArchive` if the archive is damaged or exceeds a limit. */
+export async function readCentralDirectory(
+  archive: Content,
+  naming: MemberNaming,
+  context: ReadContext,
+): Promise<Directory> {
+  const found = await readEndRecord(archive, context)
+  if (!found) throw new MalformedArchive('it is no ZIP file, or has lost its end')
   const { tail, end } = found
   const { endAt, start, size } = end
-  if (size > MAX_DIRECTORY_BYTES) throw new Malformed(`its directory is over the limit of ${MAX_DIRECTORY_BYTES} bytes`)
-  if (end.stub < 0) throw new Malformed('it is shorter than its directory says')
+  if (size > MAX_DIRECTORY_BYTES)
+    throw new MalformedArchive(`its directory is over the limit of ${MAX_DIRECTORY_BYTES} bytes`)
+  if (end.prefixLength < 0) throw new MalformedArchive('it is shorter than its directory says')
   const tailAt = archive.size - tail.length
-  const lease = size > TAIL ? await directoryReads.take(Math.max(size, MIN_READ_WEIGHT), context) : undefined
+  const lease =
+    size > TAIL_BYTES ? await directoryReadBudget.take(Math.max(size, MIN_CHARGED_BYTES), context) : undefined
   try {
     const before = start < tailAt ? [await readBytes(archive, { offset: start, length: tailAt - start }, context)] : []
+    // Cut the end record off before its comment length, and append a length of zero, so that yauzl sees no comment.
     const rest = tail.subarray(Math.max(start - tailAt, 0), endAt - tailAt + 20)
-    return await parse(Buffer.concat([...before, rest, Buffer.alloc(2)]), end, naming, context.signal).catch(
-      (error: Error) => {
-        throw context.signal.aborted ? error : new Malformed(error.message)
-      },
-    )
+    const bytes = Buffer.concat([...before, rest, Buffer.alloc(2)])
+    return await parseCentralDirectory(bytes, end, naming, context.signal).catch((error: Error) => {
+      throw context.signal.aborted ? error : new MalformedArchive(error.message)
+    })
   } finally {
     lease?.release()
   }
 }
 
-/** `held` is the archive from its directory on, without the comment. The archive itself puts that at `offset`. */
-async function parse(
-  held: Buffer,
-  { size, offset, stub }: End,
-  { root, encoding }: Naming,
+/**
+ * Presents the bytes in memory to yauzl as if they were the whole file, with `bytes` at position `start`. Everything
+ * before that position reads as zeros, because yauzl's search for the end record may begin earlier.
+ */
+class DirectoryBytesReader extends yauzl.RandomAccessReader {
+  readonly #bytes: Buffer
+  readonly #start: number
+
+  constructor(bytes: Buffer, start: number) {
+    super()
+    this.#bytes = bytes
+    this.#start = start
+  }
+
+  override read(
+    buffer: Buffer,
+    at: number,
+    length: number,
+    position: number,
+    done: (error: Error | null) => void,
+  ): void {
+    const from = position - this.#start
+    const isAvailable = from + length <= this.#bytes.length && from + length >= 0
+    buffer.fill(0, at, at + length)
+    if (isAvailable) this.#bytes.copy(buffer, at + Math.max(-from, 0), Math.max(from, 0), from + length)
+    done(isAvailable ? null : new Error('its directory is cut short'))
+  }
+}
+
+/** Lists the members in `bytes`, which hold the central directory and the end records without the comment. */
+async function parseCentralDirectory(
+  bytes: Buffer,
+  { size, offset, prefixLength }: EndRecord,
+  { root, encoding }: MemberNaming,
   signal: AbortSignal,
 ): Promise<Directory> {
-  const reader = new (class extends yauzl.RandomAccessReader {
-    override read(
-      buffer: Buffer,
-      at: number,
-      length: number,
-      position: number,
-      done: (error: Error | null) => void,
-    ): void {
-      const from = position - offset
-      const isHeld = from + length <= held.length && from + length >= 0
-      buffer.fill(0, at, at + length)
-      if (isHeld) held.copy(buffer, at + Math.max(-from, 0), Math.max(from, 0), from + length)
-      done(isHeld ? null : new Error('its directory is cut short'))
-    }
-  })()
+  const reader = new DirectoryBytesReader(bytes, offset)
   const options = { decodeStrings: false, validateEntrySizes: false }
-  const zip = await yauzl.fromRandomAccessReaderPromise(reader, offset + held.length, options)
-  const { headerCount, hasLegacyNames } = survey(held.subarray(0, size))
-  // Some tools let the 16-bit count wrap around, so the headers themselves are counted. A count that is too high stays,
-  // unless it is merely the highest that fits, and yauzl then reports the header that is missing.
+  const zip = await yauzl.fromRandomAccessReaderPromise(reader, offset + bytes.length, options)
+  const { headerCount, hasLegacyNames } = scanDirectoryHeaders(bytes.subarray(0, size))
+  // Count the headers themselves, because some tools let the 16-bit count wrap around. A higher stated count is kept,
+  // so that yauzl reports the missing header, unless it is just the field's maximum value.
   const entryCount = Math.max(headerCount, zip.entryCount === 0xffff ? 0 : zip.entryCount)
   if (entryCount > MAX_ENTRIES) throw new Error(`it is over the limit of ${MAX_ENTRIES} entries`)
   Object.assign(zip, { entryCount })
   const decodeName = nameDecoder(encoding, hasLegacyNames)
-  const members = new Map<string, Listed>()
+  const members = new Map<string, ZipMember>()
   const skipped: Fault[] = []
   const topFolders = new Set<string>()
-  let [count, hasRoot] = [0, root === '']
+  let count = 0
+  let hasRoot = root === ''
   for await (const entry of zip.eachEntry()) {
-    if (++count % 1024 === 0) await nextTurn()
+    count++
+    if (count % 1024 === 0) await nextTurn()
     signal.throwIfAborted()
     const path = withoutLeadingSlashes(decodeName(entry))
-    // macOS puts its own notes on each file into that folder.
+    // macOS stores resource forks and other file metadata in this folder.
     if (path.startsWith('__MACOSX/')) continue
     if (!path.startsWith(root)) {
       if (path.includes('/') && topFolders.size < MAX_SUGGESTED_ROOTS) topFolders.add(path.slice(0, path.indexOf('/')))
@@ -136,19 +179,23 @@ async function parse(
     hasRoot = true
     const name = path.slice(root.length)
     if (name === '') continue
-    // Of two members with one name, the later would overwrite the earlier when unpacked.
-    if (members.delete(name) && !name.endsWith('/')) skipped.push({ name, reason: 'a later member has the same name' })
+    // The later of two members with the same name wins, as it would overwrite the earlier member when unpacked.
+    const isDuplicate = members.delete(name)
+    if (isDuplicate && !name.endsWith('/')) skipped.push({ name, reason: 'a later member has the same name' })
     const reason = whySkipped(entry, name)
     if (reason) skipped.push({ name, reason })
-    else members.set(name, listed(entry, name, stub))
+    else members.set(name, toZipMember(entry, name, prefixLength))
   }
   const rootFault = hasRoot ? undefined : describeMissingRoot(root, [...topFolders])
   return { members: await sortByName([...members.values()]), skipped, rootFault }
 }
 
-/** Runs through the headers for what must be known of all of them before the first is parsed. */
-function survey(directory: Buffer): { headerCount: number; hasLegacyNames: boolean } {
-  let [headerCount, hasLegacyNames] = [0, false]
+/**
+ * Counts the headers and checks for names that are not UTF-8. Both facts are needed before the first header is parsed.
+ */
+function scanDirectoryHeaders(directory: Buffer): { headerCount: number; hasLegacyNames: boolean } {
+  let headerCount = 0
+  let hasLegacyNames = false
   for (let at = 0; at + HEADER.length <= directory.length && directory.readUInt32LE(at) === HEADER.signature; ) {
     const nameEnd = at + HEADER.length + directory.readUInt16LE(at + 28)
     hasLegacyNames ||= isLegacyName(directory.readUInt16LE(at + 8), directory.subarray(at + HEADER.length, nameEnd))
@@ -164,12 +211,13 @@ function describeMissingRoot(root: string, topFolders: string[]): string {
   return `it has no folder ${JSON.stringify(root.slice(0, -1))}${others && `; the folders at its top include ${others}`}`
 }
 
+/** Returns why a member must not be served, or `undefined` if it may be. */
 function whySkipped({ externalFileAttributes }: Entry, name: string): string | undefined {
-  if (((externalFileAttributes >>> 16) & FILE_TYPE) === SYMBOLIC_LINK) return 'it is a symbolic link'
+  if (((externalFileAttributes >>> 16) & FILE_TYPE_MASK) === SYMBOLIC_LINK) return 'it is a symbolic link'
   return isSafeName(name) ? undefined : 'its name has a drive, a NUL, or a segment that is empty or dots'
 }
 
-function listed(entry: Entry, name: string, stub: number): Listed {
+function toZipMember(entry: Entry, name: string, prefixLength: number): ZipMember {
   return {
     name,
     size: entry.uncompressedSize,
@@ -177,11 +225,12 @@ function listed(entry: Entry, name: string, stub: number): Listed {
     crc32: entry.crc32,
     method: entry.compressionMethod,
     isEncrypted: entry.isEncrypted(),
-    isExecutable: ((entry.externalFileAttributes >>> 16) & OWNER_MAY_RUN) !== 0,
+    isExecutable: ((entry.externalFileAttributes >>> 16) & OWNER_EXECUTE) !== 0,
     modifiedAt: entry.getLastModDate({ timezone: 'UTC' }).getTime(),
-    headerAt: entry.relativeOffsetOfLocalHeader + stub,
-    bytesAt: undefined,
+    headerAt: entry.relativeOffsetOfLocalHeader + prefixLength,
+    dataAt: undefined,
     deflatedSize: undefined,
+    measuring: undefined,
     isProvenEmpty: false,
     findings: undefined,
   }

@@ -1,71 +1,104 @@
-// Finds the end records of a ZIP file, which say where its directory is. Other bytes may stand before and after the archive.
+// Finds the end of central directory record of a ZIP file, which says where the directory is. The file may have other
+// bytes before and after the archive.
 import { readBytes } from '../core/content/bytes.ts'
 import type { Content, ReadContext } from '../core/content/types.ts'
 
-/** The end records, the longest comment, and the padding that some tools put after it. */
-export const TAIL = 80 * 1024
-/** How much is searched if the end is not within the tail, since a signature or the like may have been appended. */
-const LONG_TAIL = 1024 * 1024
-/** So many would-be end records are looked at, from the last one back. */
+/**
+ * How much of the file's end is read first. This covers the end records, the longest comment, and the padding that some
+ * tools add.
+ */
+export const TAIL_BYTES = 80 * 1024
+/**
+ * How much is searched if the first read finds no end record, because a digital signature or other data may have been
+ * appended.
+ */
+const MAX_TAIL_BYTES = 1024 * 1024
+/** At most this many candidates for the end record are parsed, counting back from the last. */
 const MAX_CANDIDATES = 64
 
-const FIRST_MEMBER = Buffer.from('PK\x03\x04')
-const END = Buffer.from('PK\x05\x06')
-const ZIP64_END = Buffer.from('PK\x06\x06')
-const ZIP64_LOCATOR = 0x07064b50
+const LOCAL_HEADER_SIGNATURE = Buffer.from('PK\x03\x04')
+const END_SIGNATURE = Buffer.from('PK\x05\x06')
+const ZIP64_END_SIGNATURE = Buffer.from('PK\x06\x06')
+const ZIP64_LOCATOR_SIGNATURE = 0x07064b50
 
-/** What the end records say, and where they were found. All places count from the start of the file. */
-export interface End {
-  /** Where the end record itself begins. */
+/** What the end records say, and where they were found. Positions count from the start of the file. */
+export interface EndRecord {
+  /** The position of the end record itself. */
   endAt: number
-  /** Where the directory begins, and its length. */
+  /** The position of the central directory. */
   start: number
+  /** The length of the central directory in bytes. */
   size: number
-  /** The directory's offset as the archive states it. */
+  /** The offset of the central directory as the archive states it, which does not include `prefixLength`. */
   offset: number
-  /** How many bytes stand in front of the archive, such as a program that unpacks it. None of its offsets count them. */
-  stub: number
+  /**
+   * The number of bytes before the archive, such as a self-extractor. The offsets in the archive do not count these
+   * bytes.
+   */
+  prefixLength: number
 }
 
-/** Reads the last bytes of the file, and finds the end of the archive in them. */
-export async function readEnd(archive: Content, context: ReadContext): Promise<{ tail: Buffer; end: End } | undefined> {
-  for (const wanted of archive.size > TAIL ? [TAIL, LONG_TAIL] : [TAIL]) {
-    const tailAt = Math.max(archive.size - wanted, 0)
+/** Returns the last bytes of the file and the end record found in them, or `undefined` if there is no such record. */
+export async function readEndRecord(
+  archive: Content,
+  context: ReadContext,
+): Promise<{ tail: Buffer; end: EndRecord } | undefined> {
+  const tailLengths = archive.size > TAIL_BYTES ? [TAIL_BYTES, MAX_TAIL_BYTES] : [TAIL_BYTES]
+  for (const tailLength of tailLengths) {
+    const tailAt = Math.max(archive.size - tailLength, 0)
     const tail = await readBytes(archive, { offset: tailAt, length: archive.size - tailAt }, context)
-    const end = await findEnd(tail, tailAt, () =>
-      readBytes(archive, { offset: 0, length: FIRST_MEMBER.length }, context),
+    const end = await findEndRecord(tail, tailAt, () =>
+      readBytes(archive, { offset: 0, length: LOCAL_HEADER_SIGNATURE.length }, context),
     )
     if (end) return { tail, end }
   }
   return undefined
 }
 
-/** A comment, or a ZIP among the members, may have the signature of an end record too. So each one is only a candidate. */
-async function findEnd(tail: Buffer, tailAt: number, readStart: () => Promise<Buffer>): Promise<End | undefined> {
+/**
+ * Picks the real end record in `tail`, which starts at `tailAt` in the file. The record's signature can also occur in a
+ * comment or in a nested ZIP, so each occurrence is only a candidate. `readStart` reads the file's first four bytes.
+ */
+async function findEndRecord(
+  tail: Buffer,
+  tailAt: number,
+  readStart: () => Promise<Buffer>,
+): Promise<EndRecord | undefined> {
   const afterComment = (at: number): number => at + 22 + tail.readUInt16LE(at + 20)
   const candidates: number[] = []
-  for (let at = tail.indexOf(END); at >= 0 && at + 22 <= tail.length; at = tail.indexOf(END, at + 1)) {
+  for (
+    let at = tail.indexOf(END_SIGNATURE);
+    at >= 0 && at + 22 <= tail.length;
+    at = tail.indexOf(END_SIGNATURE, at + 1)
+  ) {
     if (afterComment(at) <= tail.length) candidates.push(at)
   }
+  // Normally the real record is the first whose comment is followed by nothing but padding (NUL, CR or LF).
   const paddingAt = tail.findLastIndex((byte) => byte !== 0 && byte !== 10 && byte !== 13) + 1
-  const last = candidates.find((at) => afterComment(at) >= paddingAt)
-  if (last !== undefined) return parseEnd(tail, tailAt, last)
+  const recordAt = candidates.find((at) => afterComment(at) >= paddingAt)
+  if (recordAt !== undefined) return parseEndRecord(tail, tailAt, recordAt)
 
-  // Other bytes follow the archive. But so they follow a ZIP among the members of one that was cut short, and that must
-  // not be served in its place. Such a ZIP seems to have a stub, and the stub begins as an archive does.
-  const ends = candidates.slice(-MAX_CANDIDATES).flatMap((at) => parseEnd(tail, tailAt, at) ?? [])
-  const unshifted = ends.findLast(({ stub }) => stub === 0)
-  if (unshifted || ends.length === 0 || (await readStart()).equals(FIRST_MEMBER)) return unshifted
-  return ends.findLast(({ stub, size }) => stub > 0 && size > 0)
+  // Other data follows every candidate. That is also true of a nested ZIP inside a truncated archive, which must not be
+  // served in place of the outer archive. A nested ZIP appears to have a prefix that starts with a local header, so a
+  // candidate with a prefix is accepted only if the file starts differently.
+  const ends = candidates.slice(-MAX_CANDIDATES).flatMap((at) => parseEndRecord(tail, tailAt, at) ?? [])
+  const withoutPrefix = ends.findLast(({ prefixLength }) => prefixLength === 0)
+  if (withoutPrefix || ends.length === 0) return withoutPrefix
+  const fileStart = await readStart()
+  if (fileStart.equals(LOCAL_HEADER_SIGNATURE)) return undefined
+  return ends.findLast(({ prefixLength, size }) => prefixLength > 0 && size > 0)
 }
 
-/** Reads the end record at `at` in `tail`. Gives `undefined` if it points to a ZIP64 end record that is not there. */
-function parseEnd(tail: Buffer, tailAt: number, at: number): End | undefined {
-  const isZip64 = at >= 76 && tail.readUInt32LE(at - 20) === ZIP64_LOCATOR
-  const directoryEnd = isZip64 ? tail.lastIndexOf(ZIP64_END, at - 76) : at
+/**
+ * Parses the end record at index `at` of `tail`. Returns `undefined` if it points to a ZIP64 end record that is
+ * missing.
+ */
+function parseEndRecord(tail: Buffer, tailAt: number, at: number): EndRecord | undefined {
+  const isZip64 = at >= 76 && tail.readUInt32LE(at - 20) === ZIP64_LOCATOR_SIGNATURE
+  const directoryEnd = isZip64 ? tail.lastIndexOf(ZIP64_END_SIGNATURE, at - 76) : at
   if (directoryEnd < 0) return undefined
   const size = isZip64 ? Number(tail.readBigUInt64LE(directoryEnd + 40)) : tail.readUInt32LE(at + 12)
   const offset = isZip64 ? Number(tail.readBigUInt64LE(directoryEnd + 48)) : tail.readUInt32LE(at + 16)
   const start = tailAt + directoryEnd - size
-  return { endAt: tailAt + at, start, size, offset, stub: start - offset }
+  return { endAt: tailAt + at, start, size, offset, prefixLength: start - offset }
 }

@@ -1,4 +1,5 @@
-// The entries that go into a ZIP: what makes one valid, what tells its versions apart, and whether content fits it.
+// Defines the entries of a generated ZIP. This file validates an entry, derives its version, and checks that the opened
+// content matches it.
 import { inspect } from 'node:util'
 import { isDate, isUint8Array } from 'node:util/types'
 import createError from '@fastify/error'
@@ -9,32 +10,38 @@ import { toEntityTag } from '../core/http/entity-tags.ts'
 import type { HeldSource } from '../core/response/options.ts'
 import { isSafeName } from './names.ts'
 
-/** Drivers of databases give a 64-bit column as a string or a bigint. */
+/** An integer. Strings and bigints are accepted because database drivers return 64-bit columns in those forms. */
 type WholeNumber = number | string | bigint
 
 export interface ZipEntry {
-  /** The path in the archive, with forward slashes. One that ends in a slash is a folder, of size 0. */
+  /** The path in the archive, with forward slashes. A path that ends in a slash is a folder, and must have size 0. */
   name: string
   size: WholeNumber
-  /** Gives anything that `sendContent` takes. It is called when the bytes or their CRC are needed. */
+  /** Returns anything that `sendContent` accepts. It is called when the bytes or their CRC are needed. */
   open(context: OpenContext & ReadContext): HeldSource | PromiseLike<HeldSource>
   /**
-   * The app's own word for these bytes, such as a row's hash or revision. It must change whenever they do. With it,
-   * neither `etag` nor `lastModified` is compared with the content.
+   * The app's identifier for these bytes, such as a row's hash or revision. It must change whenever the bytes do. If it
+   * is given, neither `etag` nor `lastModified` is compared with the content.
    */
   version?: WholeNumber | Date | Uint8Array | null
   etag?: string | null
   lastModified?: Date | null
-  /** Spares a range the reading of this entry. */
+  /** The CRC-32 of the bytes. If it is given, a range request need not read this entry to compute it. */
   crc32?: WholeNumber | null
-  /** The file may be run once it is unpacked. */
+  /** Whether the file is executable once it is unpacked. */
   executable?: boolean | null
 }
 
-/** It has the code of a changed file, since that is the usual cause, and a route then lists the folder once more. */
+/**
+ * The error for content that differs from its entry. It has the code of a changed file, because that is the usual cause
+ * and the code makes a route list the folder again.
+ */
 const EntryMismatch = createError('FST_CONTENT_FILE_CHANGED', 'The ZIP entry %s %s')
 
-/** Throws for an entry that would make a bad archive under `name`. `names` gathers those seen so far. */
+/**
+ * Throws if `entry` would make an invalid archive under `name`. Otherwise adds `name` to `names`, the names seen so
+ * far.
+ */
 export function checkEntry(entry: ZipEntry, name: string, names: Set<string>): void {
   const fault = faultOfName(name, names) ?? faultOfFields(entry, name.endsWith('/'))
   if (fault) throw new InvalidSource(`the ZIP entry ${JSON.stringify(entry.name)} ${fault}`)
@@ -47,19 +54,18 @@ function faultOfName(name: string, names: Set<string>): string | undefined {
 }
 
 function faultOfFields({ size, open, version, lastModified, crc32 }: ZipEntry, isFolder: boolean): string | undefined {
-  if (!isWhole(size) || Number(size) < 0)
+  if (!isWholeNumber(size) || Number(size) < 0)
     return `needs a "size" that is a whole number, 0 or more, and not ${inspect(size)}`
   if (lastModified && !isValidDate(lastModified)) return 'has a "lastModified" that is no Date'
   if (isFolder) return Number(size) > 0 ? 'is a folder, and so needs the size 0' : undefined
   if (typeof open !== 'function') return 'needs an "open" function'
   if (!isVersion(version ?? '')) return 'has a "version" that is no string, number, Date or Buffer'
-  return isWhole(crc32 ?? 0) ? undefined : 'has a "crc32" that is no whole number'
+  return isWholeNumber(crc32 ?? 0) ? undefined : 'has a "crc32" that is no whole number'
 }
 
-function isWhole(value: unknown): boolean {
-  const isNumeric =
-    typeof value === 'string' ? /^-?\d+$/.test(value) : typeof value === 'number' || typeof value === 'bigint'
-  return isNumeric && Number.isSafeInteger(Number(value))
+function isWholeNumber(value: unknown): boolean {
+  if (typeof value === 'string') return /^-?\d+$/.test(value) && Number.isSafeInteger(Number(value))
+  return (typeof value === 'number' || typeof value === 'bigint') && Number.isSafeInteger(Number(value))
 }
 
 function isValidDate(value: unknown): boolean {
@@ -71,47 +77,58 @@ function isVersion(value: unknown): boolean {
   return Number.isFinite(value) || isValidDate(value) || isUint8Array(value)
 }
 
-/** The entry's `version` as text. An empty column says nothing of the bytes, and so counts as none. */
-function ownVersionOf({ version }: ZipEntry): string | undefined {
+/** Returns the entry's `version` as text. An empty value says nothing about the bytes, and so counts as no version. */
+function explicitVersionOf({ version }: ZipEntry): string | undefined {
   if (isUint8Array(version)) return Buffer.from(version).toString('hex') || undefined
-  return isDate(version) ? version.toJSON() : String(version ?? '') || undefined
+  if (isDate(version)) return version.toJSON()
+  return String(version ?? '') || undefined
 }
 
-/** What tells this version of the entry, packed under `name`, from every other, or `undefined` if nothing does. */
-export function versionOf(entry: ZipEntry, name: string): string | undefined {
+/**
+ * Returns a string that identifies this version of the entry under `name`, or `undefined` if the entry has no usable
+ * validator.
+ */
+export function entryVersion(entry: ZipEntry, name: string): string | undefined {
   const etag = entry.etag ? String(entry.etag) : undefined
   const lastModified = entry.lastModified ?? undefined
-  const own = ownVersionOf(entry)
+  const own = explicitVersionOf(entry)
   if (!own && !hasStrongValidator({ etag, lastModified }) && !name.endsWith('/')) return undefined
   return JSON.stringify([name, Number(entry.size), own ? { own } : etag, lastModified?.getTime()])
 }
 
-/** Gives back `content` if it is what the entry describes, and else throws. */
-export function checkContent(entry: ZipEntry, content: AnyContent | undefined): AnyContent {
+/** Returns `content` if it matches what the entry describes, and otherwise throws. */
+export function checkEntryContent(entry: ZipEntry, content: AnyContent | undefined): AnyContent {
   if (!content) throw new EntryMismatch(JSON.stringify(entry.name), 'has gone: opening it gave no content')
   const { etag, lastModified } = content
   const size = content.size ?? content.streamSize
-  if (size !== undefined && size !== Number(entry.size)) throw mismatch(entry, 'size', size)
-  if (ownVersionOf(entry)) return content
-  // Dates count only where tags cannot, and by the second, since a listing may be more exact than a header.
+  if (size !== undefined && size !== Number(entry.size)) throw entryMismatchError(entry, 'size', size)
+  if (explicitVersionOf(entry)) return content
+  // Compare dates only if ETags are unavailable, and only to the second, because a listing may be more precise than a
+  // header.
   if (etag && entry.etag) {
-    if (etag !== entry.etag && bareTag(etag) !== bareTag(entry.etag)) throw mismatch(entry, 'etag', etag)
+    if (etag !== entry.etag && opaqueEntityTag(etag) !== opaqueEntityTag(entry.etag))
+      throw entryMismatchError(entry, 'etag', etag)
   } else if (
     lastModified &&
     entry.lastModified &&
     Math.abs(Number(lastModified) - Number(entry.lastModified)) >= 1000
   ) {
-    throw mismatch(entry, 'lastModified', lastModified)
+    throw entryMismatchError(entry, 'lastModified', lastModified)
   }
   return content
 }
 
-function bareTag(etag: string): string {
+/** Returns `etag` in quotes and without the `W/` prefix, for a weak comparison. */
+function opaqueEntityTag(etag: string): string {
   return toEntityTag(String(etag)).replace(/^W\//, '')
 }
 
-/** The error for content whose `field` turns out to be `found`, which is not what the entry says. */
-export function mismatch(entry: ZipEntry, field: 'size' | 'etag' | 'lastModified' | 'crc32', found: unknown): Error {
+/** Returns the error for content whose `field` has the value `found` instead of the value that the entry states. */
+export function entryMismatchError(
+  entry: ZipEntry,
+  field: 'size' | 'etag' | 'lastModified' | 'crc32',
+  found: unknown,
+): Error {
   const show = (value: unknown): string => (isDate(value) ? value.toJSON() : String(value))
   const values = `has the ${field} ${show(entry[field])}, but its content has ${show(found)}`
   return new EntryMismatch(JSON.stringify(entry.name), values)

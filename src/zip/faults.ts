@@ -1,4 +1,5 @@
-// Finds the members of an archive that a ZIP store cannot serve, so that they can be named before a client asks.
+// Finds the members of an archive that a ZIP store cannot serve, so that they can be reported before a client requests
+// them.
 import type { Archives } from './archives.ts'
 import type { Fault } from './directory.ts'
 import { MemberReader } from './member.ts'
@@ -6,19 +7,21 @@ import { MemberReader } from './member.ts'
 const MAX_FAULTS = 100
 const MAX_NAME_LENGTH = 200
 
-const archivesOfStores = new WeakMap<object, Archives>()
+/** The key of the hidden property in which a ZIP store holds its `Archives`. */
+const ARCHIVES = Symbol('archives')
 
+/** Lets `zipFaults` inspect `store`. The property is not enumerable, so a wrapper that spreads the store does not copy it. */
 export function registerArchives(store: object, archives: Archives): void {
-  archivesOfStores.set(store, archives)
+  Object.defineProperty(store, ARCHIVES, { value: archives })
 }
 
 /**
- * Gives one sentence for each member that cannot be served, up to 100, and then one that counts the rest. It judges by
- * the archive's directory, and reads only the members that claim to be empty. A store that `zipStore` did not make has
- * no faults.
+ * Returns one sentence for each member that cannot be served, up to 100, and then a sentence that counts the rest. The
+ * check uses the central directory, and reads only the members that claim to be empty. A store that `zipStore` did not
+ * create has no faults.
  */
 export async function zipFaults(store: object): Promise<string[]> {
-  const archives = archivesOfStores.get(store)
+  const archives = Object.getOwnPropertyDescriptor(store, ARCHIVES)?.value as Archives | undefined
   if (!archives) return []
   const [archive, { byName, skipped }] = await archives.open({})
   const faults = [...skipped]
@@ -30,12 +33,12 @@ export async function zipFaults(store: object): Promise<string[]> {
   } finally {
     await archive.close?.()
   }
-  const sentences = faults.slice(0, MAX_FAULTS).map(describe)
+  const sentences = faults.slice(0, MAX_FAULTS).map(describeMemberFault)
   if (faults.length > MAX_FAULTS) sentences.push(`${faults.length - MAX_FAULTS} more members cannot be served`)
   return sentences
 }
 
-function describe({ name, reason }: Fault): string {
-  const shown = name.length > MAX_NAME_LENGTH ? `${name.slice(0, MAX_NAME_LENGTH)}…` : name
-  return `the member ${JSON.stringify(shown)} cannot be served: ${reason}`
+function describeMemberFault({ name, reason }: Fault): string {
+  const shownName = name.length > MAX_NAME_LENGTH ? `${name.slice(0, MAX_NAME_LENGTH)}…` : name
+  return `the member ${JSON.stringify(shownName)} cannot be served: ${reason}`
 }

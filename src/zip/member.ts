@@ -1,4 +1,5 @@
-// The bytes of one member of an open archive: as they are stored, inflated, or dressed as gzip.
+// Reads one member of an open archive. The bytes can be read as stored, inflated, or wrapped as gzip so that a deflated
+// member is sent without recompression.
 import { pipeline, Readable } from 'node:stream'
 import { createInflateRaw } from 'node:zlib'
 import { collect, concatCopy, readBytes, readSpan } from '../core/content/bytes.ts'
@@ -10,60 +11,65 @@ import { Budget, type Lease } from '../util/budget.ts'
 import { codeOf } from '../util/errors.ts'
 import { SingleFlight } from '../util/single-flight.ts'
 import { ignore } from '../util/waiting.ts'
-import type { Listed } from './directory.ts'
-import { SEE_ZIP64 } from './records.ts'
+import type { ZipMember } from './directory.ts'
+import { ZIP64_MARKER } from './records.ts'
 
+/** The compression methods that are supported, by their numbers in the ZIP format. */
 const STORED = 0
 export const DEFLATED = 8
-/** A member up to this size is read whole, checked, and kept in memory. */
-export const SMALL_MEMBER = 256 * 1024
+/** A member up to this size is read whole, verified, and cached in memory. */
+export const MAX_SMALL_MEMBER_BYTES = 256 * 1024
 /** A member up to this size may be inflated once just to find where its deflate stream ends. */
-const MAX_MEASURED_SIZE = 32 * 1024 * 1024
-/** Inflating takes a thread of the pool, which the reads of files need too. */
+const MAX_MEASURED_BYTES = 32 * 1024 * 1024
+/** Inflating occupies a thread of the libuv pool, which file reads need too. */
 const MAX_INFLATING_JOBS = 8
 const LOCAL_HEADER = { length: 30, signature: 0x04034b50 }
 const GZIP_HEADER = Buffer.from([0x1f, 0x8b, DEFLATED, 0, 0, 0, 0, 0, 0, 0xff])
 
-/** For the inflating whose bytes go to no client, so that no client's pace slows it down. */
-const inflating = new Budget('compressed ZIP members', MAX_INFLATING_JOBS)
-const measurings = new WeakMap<Listed, SingleFlight<void>>()
+/** Bounds, for the whole process, the inflating whose output goes to no client and so is not slowed by backpressure. */
+const inflateBudget = new Budget('compressed ZIP members', MAX_INFLATING_JOBS)
 
-/** The checked bytes of a small member. */
-export interface Loaded {
+/** The verified bytes of a small member. `gzip` is present only if the member is deflated. */
+export interface LoadedMember {
   plain: Buffer
   gzip: Buffer | undefined
 }
 
-/** Where small members are kept between requests. */
-interface Memory {
-  get(member: Listed): Loaded | undefined
-  set(member: Listed, loaded: Loaded): unknown
+/** The cache that keeps small members between requests. */
+interface MemberCache {
+  get(member: ZipMember): LoadedMember | undefined
+  set(member: ZipMember, loaded: LoadedMember): unknown
 }
 
-/** How far a read has come, so that a later part of one response need not inflate all that again. */
+/**
+ * The position that a sequential read has reached, so that a later range of the same response can continue from there
+ * without inflating the member again.
+ */
 interface Cursor {
   chunks: AsyncGenerator<Buffer, void>
   position: number
+  /** The rest of the last chunk, which starts at `position`. */
   unread: Buffer | undefined
 }
 
+/** Reads one member for one response. Closing the reader closes the archive that it was given. */
 export class MemberReader {
   readonly #archive: Content
-  readonly #member: Listed
-  readonly #memory: Memory | undefined
+  readonly #member: ZipMember
+  readonly #cache: MemberCache | undefined
   #cursor: Cursor | undefined
-  /** Spares one response a second load where the memory keeps nothing. */
-  #loaded: Loaded | undefined
+  /** The bytes of a small member, kept here so that a response loads them only once even if the cache keeps nothing. */
+  #loaded: LoadedMember | undefined
 
-  constructor(archive: Content, member: Listed, memory?: Memory) {
+  constructor(archive: Content, member: ZipMember, cache?: MemberCache) {
     this.#archive = archive
     this.#member = member
-    this.#memory = memory
+    this.#cache = cache
   }
 
   /**
-   * Says why the member cannot be served, as far as that shows before a response begins. No response ever reads an
-   * empty member, so one that claims to be empty is checked here.
+   * Returns why the member cannot be served, as far as that is known before a response begins. No response ever reads
+   * an empty member, so a member that claims to be empty is verified here.
    */
   async findFault(context: StoreContext): Promise<string | undefined> {
     const member = this.#member
@@ -71,7 +77,7 @@ export class MemberReader {
     if (fault || member.size > 0 || member.isProvenEmpty) return fault
     try {
       const signal = context.signal ?? new AbortController().signal
-      await collect(this.#checked(this.#stored(0, member.storedSize, { signal })))
+      await collect(this.#inflateAndVerify(this.#readStored(0, member.storedSize, { signal })))
       member.isProvenEmpty = true
       return undefined
     } catch (error) {
@@ -80,14 +86,15 @@ export class MemberReader {
     }
   }
 
+  /** Returns the `read` function of the member's content. */
   toRead(): Read {
     const member = this.#member
     const { size, storedSize, method } = member
-    const isSmall = Math.max(size, storedSize) <= SMALL_MEMBER
+    const isSmall = Math.max(size, storedSize) <= MAX_SMALL_MEMBER_BYTES
     const read: Read = (offset, length, context) => {
-      if (isSmall) return this.#fromMemory('plain', offset, length, context)
-      if (method === STORED && length < size) return this.#stored(offset, length, context)
-      return this.#inTurn(offset, length, context)
+      if (isSmall) return this.#readFromCache('plain', offset, length, context)
+      if (method === STORED && length < size) return this.#readStored(offset, length, context)
+      return this.#readSequentially(offset, length, context)
     }
     read.anyLength = true
     read.memo = member
@@ -96,20 +103,25 @@ export class MemberReader {
   }
 
   /**
-   * The deflate stream between the header and the trailer of gzip. Bytes that are stored after the stream would be taken
-   * for the trailer, and only inflating finds them. So the stream is assumed to fill the member, and is measured before
-   * its first byte goes out. A member that is too large for that is offered once some client has had all of it inflated.
+   * Returns the member as gzip, which is its deflate stream between a gzip header and trailer. Any bytes stored after
+   * the stream would be mistaken for the trailer, and only inflating reveals them. The stream is therefore assumed to
+   * fill the member, and is measured before its first byte is sent. A member that is too large to measure is offered as
+   * gzip only after some client has had all of it inflated.
    */
   #toGzipped(isSmall: boolean): Read['gzipped'] {
     const member = this.#member
-    if (member.deflatedSize === undefined && member.size > MAX_MEASURED_SIZE) return undefined
+    if (member.deflatedSize === undefined && member.size > MAX_MEASURED_BYTES) return undefined
     const assumedSize = member.deflatedSize ?? member.storedSize
-    const gzip = concatContent([GZIP_HEADER, { size: assumedSize, read: this.#stored.bind(this) }, gzipTrailer(member)])
+    const gzip = concatContent([
+      GZIP_HEADER,
+      { size: assumedSize, read: this.#readStored.bind(this) },
+      gzipTrailer(member),
+    ])
     const readMeasured: Read = (offset, length, context) => {
-      // On this error a route opens the member again, and then gets the right size.
+      // This error makes the route open the member again, and the second attempt uses the measured size.
       if (member.deflatedSize !== assumedSize)
-        throw new FileChanged({ cause: this.#damaged('has bytes after its deflate stream') })
-      return isSmall ? this.#fromMemory('gzip', offset, length, context) : gzip.read(offset, length, context)
+        throw new FileChanged({ cause: this.#damagedError('has bytes after its deflate stream') })
+      return isSmall ? this.#readFromCache('gzip', offset, length, context) : gzip.read(offset, length, context)
     }
     const read: Read = (offset, length, context) => {
       if (member.deflatedSize !== undefined) return readMeasured(offset, length, context)
@@ -120,24 +132,26 @@ export class MemberReader {
     return { size: gzip.size, read }
   }
 
-  /** Inflates the member for its `deflatedSize`. If the request that does so leaves, the next that waits takes over. */
+  /**
+   * Inflates the member to learn its `deflatedSize`. If the request that does the work is aborted, a waiting request
+   * takes over.
+   */
   async #measure(context: ReadContext): Promise<void> {
     const member = this.#member
     const inflate = async (): Promise<void> => {
       let lease: Lease | undefined
       try {
-        lease = await inflating.take(1, context.signal)
-        for await (const _ of this.#checked(this.#stored(0, member.storedSize, context)))
-          context.signal?.throwIfAborted()
+        lease = await inflateBudget.take(1, context.signal)
+        const chunks = this.#inflateAndVerify(this.#readStored(0, member.storedSize, context))
+        for await (const _ of chunks) context.signal?.throwIfAborted()
       } catch (error) {
         if (!context.signal?.aborted) throw error
       } finally {
         lease?.release()
       }
     }
-    const calls = measurings.get(member) ?? new SingleFlight<void>({ patient: true })
-    measurings.set(member, calls)
-    while (member.deflatedSize === undefined) await calls.join('', inflate, context.signal, ignore)
+    member.measuring ??= new SingleFlight<void>({ patient: true })
+    while (member.deflatedSize === undefined) await member.measuring.join('', inflate, context.signal, ignore)
   }
 
   close(): Awaitable<void> {
@@ -145,39 +159,45 @@ export class MemberReader {
     return this.#archive.close?.()
   }
 
-  #fromMemory(form: keyof Loaded, offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
-    const slice = (loaded: Loaded): Buffer => (loaded[form] ?? loaded.plain).subarray(offset, offset + length)
-    const known = this.#loaded ?? this.#memory?.get(this.#member)
+  /** Reads a range of a small member, and loads the member first if it is not cached. */
+  #readFromCache(form: keyof LoadedMember, offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
+    const slice = (loaded: LoadedMember): Buffer => (loaded[form] ?? loaded.plain).subarray(offset, offset + length)
+    const known = this.#loaded ?? this.#cache?.get(this.#member)
     return known ? slice(known) : this.#load(context).then(slice)
   }
 
-  async #load(context: ReadContext): Promise<Loaded> {
+  /** Reads and verifies all of a small member, and adds it to the cache. */
+  async #load(context: ReadContext): Promise<LoadedMember> {
     const member = this.#member
-    const stored = await collect(this.#stored(0, member.storedSize, context))
-    const plain = concatCopy(await collect(this.#checked(stored)))
+    const stored = await collect(this.#readStored(0, member.storedSize, context))
+    const plain = concatCopy(await collect(this.#inflateAndVerify(stored)))
     const deflated = member.method === DEFLATED ? Buffer.concat(stored, member.deflatedSize) : undefined
     this.#loaded = { plain, gzip: deflated && concatCopy([GZIP_HEADER, deflated, gzipTrailer(member)]) }
-    this.#memory?.set(member, this.#loaded)
+    this.#cache?.set(member, this.#loaded)
     return this.#loaded
   }
 
-  async *#inTurn(offset: number, length: number, context: ReadContext): AsyncGenerator<Buffer, void> {
-    // Taken, so that a read which runs beside this one makes a cursor of its own.
+  /**
+   * Yields a range of the uncompressed bytes by reading the member in order, from its start or from the saved cursor.
+   */
+  async *#readSequentially(offset: number, length: number, context: ReadContext): AsyncGenerator<Buffer, void> {
+    // Take the saved cursor, so that a concurrent read creates its own.
     let cursor = this.#cursor
     this.#cursor = undefined
     if (!cursor || cursor.position > offset) {
       await cursor?.chunks.return()
-      const chunks = this.#checked(this.#stored(0, this.#member.storedSize, context))
+      const chunks = this.#inflateAndVerify(this.#readStored(0, this.#member.storedSize, context))
       cursor = { chunks, position: 0, unread: undefined }
     }
     const end = offset + length
     let lease: Lease | undefined
     try {
-      if (offset - cursor.position > SMALL_MEMBER) lease = await inflating.take(1, context)
+      if (offset - cursor.position > MAX_SMALL_MEMBER_BYTES) lease = await inflateBudget.take(1, context)
       while (cursor.position < end) {
         context.signal?.throwIfAborted()
         const chunk = cursor.unread ?? ((await cursor.chunks.next()).value as Buffer)
-        const [skipped, taken] = [Math.max(offset - cursor.position, 0), Math.min(end - cursor.position, chunk.length)]
+        const skipped = Math.max(offset - cursor.position, 0)
+        const taken = Math.min(end - cursor.position, chunk.length)
         cursor.position += taken
         cursor.unread = taken < chunk.length ? chunk.subarray(taken) : undefined
         if (skipped >= taken) continue
@@ -191,60 +211,74 @@ export class MemberReader {
     }
   }
 
-  /** All of the plain bytes. The last of them come only once their number and CRC have proved right. */
-  async *#checked(stored: Iterable<Buffer> | AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
-    const { size, storedSize, method, crc32: expected } = this.#member
-    // Some tools call an empty member deflated, and store no stream at all.
+  /**
+   * Yields all of the uncompressed bytes. The last chunk is held back until the size and the CRC have been verified.
+   */
+  async *#inflateAndVerify(stored: Iterable<Buffer> | AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
+    const { size, storedSize, method, crc32: expectedCrc } = this.#member
+    // Some tools mark an empty member as deflated but store no deflate stream.
     const inflater = method === DEFLATED && storedSize > 0 ? createInflateRaw({ chunkSize: 65_536 }) : undefined
     const plain = inflater ? pipeline(Readable.from(stored, { highWaterMark: 1 }), inflater, ignore) : stored
-    let [count, sum] = [0, 0]
+    let count = 0
+    let crc = 0
     let last: Buffer | undefined
     try {
       for await (const chunk of plain) {
         count += chunk.length
-        if (count > size) throw this.#damaged('is longer than its stated size')
-        if (chunk.length > 0) sum = crc32(chunk, sum)
+        if (count > size) throw this.#damagedError('is longer than its stated size')
+        if (chunk.length > 0) crc = crc32(chunk, crc)
         if (count < size) yield chunk
         else last ??= chunk
       }
     } catch (error) {
-      throw codeOf(error)?.startsWith('Z_') ? this.#damaged('cannot be inflated') : error
+      throw codeOf(error)?.startsWith('Z_') ? this.#damagedError('cannot be inflated') : error
     }
-    if (count < size) throw this.#damaged('is shorter than its stated size')
-    if (sum !== expected) throw this.#damaged('fails its CRC')
+    if (count < size) throw this.#damagedError('is shorter than its stated size')
+    if (crc !== expectedCrc) throw this.#damagedError('fails its CRC')
     this.#member.deflatedSize = inflater?.bytesWritten
     if (last) yield last
   }
 
-  async *#stored(offset: number, length: number, context: ReadContext): AsyncGenerator<Buffer, void> {
-    const [archive, member] = [this.#archive, this.#member]
-    member.bytesAt ??= await this.#findBytes(context)
-    if (member.bytesAt + member.storedSize > archive.size) throw this.#damaged('lies outside the archive')
-    for await (const batch of readSpan(archive, { offset: member.bytesAt + offset, length }, context)) yield* batch
+  /** Yields a range of the member's data as the archive stores it, without inflating or verifying it. */
+  async *#readStored(offset: number, length: number, context: ReadContext): AsyncGenerator<Buffer, void> {
+    const archive = this.#archive
+    const member = this.#member
+    member.dataAt ??= await this.#findDataOffset(context)
+    if (member.dataAt + member.storedSize > archive.size) throw this.#damagedError('lies outside the archive')
+    for await (const batch of readSpan(archive, { offset: member.dataAt + offset, length }, context)) yield* batch
   }
 
-  async #findBytes(context: ReadContext): Promise<number> {
+  /** Reads the local header and returns the position at which the member's data begins. */
+  async #findDataOffset(context: ReadContext): Promise<number> {
     const span = { offset: this.#member.headerAt, length: LOCAL_HEADER.length }
-    if (span.offset + span.length > this.#archive.size) throw this.#damaged('lies outside the archive')
+    if (span.offset + span.length > this.#archive.size) throw this.#damagedError('lies outside the archive')
     const header = await readBytes(this.#archive, span, context)
-    if (header.readUInt32LE(0) !== LOCAL_HEADER.signature) throw this.#damaged('has lost its header')
-    // A local header may leave its size to a descriptor (0) or to a ZIP64 field. Any other is the member's real size.
-    const hasBytes = ![0, SEE_ZIP64].includes(header.readUInt32LE(22))
-    if (hasBytes && this.#member.size === 0) throw this.#damaged('is longer than its stated size')
+    if (header.readUInt32LE(0) !== LOCAL_HEADER.signature) throw this.#damagedError('has lost its header')
+    // A local header may defer its size to a data descriptor (0) or a ZIP64 field. Any other value is the member's real
+    // size.
+    const localSize = header.readUInt32LE(22)
+    const hasBytes = localSize !== 0 && localSize !== ZIP64_MARKER
+    if (hasBytes && this.#member.size === 0) throw this.#damagedError('is longer than its stated size')
     return span.offset + span.length + header.readUInt16LE(26) + header.readUInt16LE(28)
   }
 
-  #damaged(how: string): Error {
-    return unreadable(this.#member, `it ${how}`)
+  #damagedError(problem: string): Error {
+    return unreadableMemberError(this.#member, `it ${problem}`)
   }
 }
 
-/** The error for a member that cannot be served. Its `fault` tells it from a failure of the archive's source. */
-export function unreadable({ name }: Listed, fault: string): Error {
+/**
+ * Returns the error for a member that cannot be served. Its `fault` property distinguishes it from a failure of the
+ * archive's source.
+ */
+export function unreadableMemberError({ name }: ZipMember, fault: string): Error {
   return Object.assign(new ZipUnreadable(`member ${JSON.stringify(name)}`, fault), { fault })
 }
 
-function faultInDirectory({ isEncrypted, method, size, storedSize, crc32 }: Listed): string | undefined {
+/**
+ * Returns why the member's central directory header rules out serving it, or `undefined` if the header is acceptable.
+ */
+function faultInDirectory({ isEncrypted, method, size, storedSize, crc32 }: ZipMember): string | undefined {
   if (isEncrypted) return 'it is encrypted'
   if (method !== STORED && method !== DEFLATED) return `its compression method (${method}) is not supported`
   if (size === 0 && crc32 !== 0) return 'its size is stated as 0, but it is not empty'
@@ -253,8 +287,11 @@ function faultInDirectory({ isEncrypted, method, size, storedSize, crc32 }: List
   return size > 0 && storedSize === 0 ? `its size is stated as ${size}, but no bytes are stored` : undefined
 }
 
-/** gzip ends in the same CRC and size as ZIP states, so the client that inflates the bytes also checks them. */
-function gzipTrailer({ crc32, size }: Listed): Buffer {
+/**
+ * Returns the gzip trailer. It holds the same CRC and size that ZIP states, so a client that inflates the bytes also
+ * verifies them.
+ */
+function gzipTrailer({ crc32, size }: ZipMember): Buffer {
   const trailer = Buffer.alloc(8)
   trailer.writeUInt32LE(crc32, 0)
   trailer.writeUInt32LE(size % 2 ** 32, 4)

@@ -1,42 +1,43 @@
-// Reads one entry of a ZIP that is being made: its bytes, which must be those that were listed, and its CRC.
+// Reads one entry of a ZIP that is being generated. It checks that the bytes match what was listed, and computes or
+// looks up the entry's CRC.
 import { readAll, readSpan } from '../core/content/bytes.ts'
 import { isSeekable, originOf, seeksSlowly } from '../core/content/description.ts'
 import type { AnyContent, Content, ReadContext, Span } from '../core/content/types.ts'
 import { adopt } from '../core/response/adopt.ts'
 import { crc32 } from '../stores/shared/crc32.ts'
-import { ignore } from '../util/waiting.ts'
 import {
   type Checksum,
   type ChecksumSource,
   checksumOf,
   privateChecksum,
-  shareReading,
+  shareCrcRead,
   skipAhead,
 } from './checksums.ts'
-import { checkContent, mismatch, versionOf, type ZipEntry } from './entries.ts'
-import type { Placed } from './records.ts'
+import { checkEntryContent, entryMismatchError, entryVersion, type ZipEntry } from './entries.ts'
+import type { PlacedMember } from './records.ts'
 
-/** An entry of up to this size is read in no time, and may be held in memory. */
-export const SMALL_ENTRY = 512 * 1024
+/** An entry up to this size is quick to read, and may be held in memory. */
+export const MAX_SMALL_ENTRY_BYTES = 512 * 1024
 
+/** Returns the source under which the CRC of an entry is cached. */
 export type SourceOf = (entry: ZipEntry) => ChecksumSource
 
-/** An entry with its place in one archive. */
-export class PackedEntry implements Placed {
+/** An entry together with its position in one archive. */
+export class PackedEntry implements PlacedMember {
   readonly name: string
   readonly size: number
   readonly modifiedAt: number | undefined
   readonly givenCrc32: number | undefined
   readonly isExecutable: boolean
   readonly offset: number
-  /** Where its header lies, counted from the start of the archive's directory. */
+  /** The offset of the entry's header from the start of the central directory. */
   readonly directoryOffset: number
   readonly #entry: ZipEntry
   readonly #sourceOf: SourceOf | undefined
-  #record: Checksum | undefined
+  #checksumRecord: Checksum | undefined
   #crc32: number | undefined
 
-  /** `sourceOf` says what the CRC is remembered by. An entry without a version has none. */
+  /** `sourceOf` is `undefined` for an entry without a version, whose CRC must not be shared with other archives. */
   constructor(entry: ZipEntry, name: string, sourceOf: SourceOf | undefined, offset: number, directoryOffset: number) {
     this.name = name
     this.size = Number(entry.size)
@@ -50,13 +51,16 @@ export class PackedEntry implements Placed {
     this.#sourceOf = sourceOf
   }
 
-  /** It is looked up only when it is needed, which nearly halves the memory of a download that nobody reads. */
+  /**
+   * The entry's record in the CRC cache. The lookup is lazy, which nearly halves the memory of a download that is never
+   * read.
+   */
   get #checksum(): Checksum {
-    if (this.#record) return this.#record
+    if (this.#checksumRecord) return this.#checksumRecord
     const source = this.#sourceOf?.(this.#entry)
-    const version = versionOf(this.#entry, this.name)
-    this.#record = source && version ? checksumOf(source, version) : privateChecksum()
-    return this.#record
+    const version = entryVersion(this.#entry, this.name)
+    this.#checksumRecord = source && version ? checksumOf(source, version) : privateChecksum()
+    return this.#checksumRecord
   }
 
   /** The CRC, if it is known without reading. */
@@ -64,60 +68,70 @@ export class PackedEntry implements Placed {
     return this.givenCrc32 ?? this.#crc32 ?? this.#checksum.value
   }
 
-  /** Makes the CRC known. All who need it at the same time share one reading of the entry. */
+  /** Ensures that `crc32` is known. Concurrent callers share one read of the entry. */
   async findCrc32(signal: AbortSignal): Promise<void> {
     if (this.crc32 !== undefined) return
-    const readThrough = async (wanted: AbortSignal): Promise<number> => {
-      await this.read({ offset: this.size, length: 0 }, true, wanted, true).next()
+    const readThrough = async (sharedSignal: AbortSignal): Promise<number> => {
+      // An empty span at the end yields no chunk, so a single `next()` runs the generator to completion.
+      await this.read({ offset: this.size, length: 0 }, true, sharedSignal, true).next()
       return this.crc32 as number
     }
-    this.#crc32 = await shareReading(`entry ${this.#checksum.id}`, readThrough, signal)
+    this.#crc32 = await shareCrcRead(`entry ${this.#checksum.id}`, readThrough, signal)
   }
 
   /**
-   * The bytes of `span`. With `withCrc`, the span reaches the entry's end, and the CRC is known afterwards.
-   * With `lends`, a chunk may be refilled once the next is asked for.
+   * Yields the bytes of `span`. If `needsCrc` is set, the span must reach the end of the entry, and `crc32` is known
+   * afterwards. If `mayReuseBuffers` is set, a chunk may be overwritten once the next chunk is requested.
    */
-  async *read(span: Span, withCrc: boolean, signal: AbortSignal, lends: boolean): AsyncGenerator<Buffer, void> {
+  async *read(
+    span: Span,
+    needsCrc: boolean,
+    signal: AbortSignal,
+    mayReuseBuffers: boolean,
+  ): AsyncGenerator<Buffer, void> {
     const { size } = this
     const whole = { offset: 0, length: size }
-    const opened = await this.#open(withCrc && this.crc32 === undefined ? whole : span, signal)
+    const opened = await this.#open(needsCrc && this.crc32 === undefined ? whole : span, signal)
     try {
       const { content } = opened
-      const ofContent = span.length === size ? undefined : checksumOfContent(content)
-      this.#crc32 ??= ofContent?.value
-      // All the bytes are summed whenever they pass, so a whole download never rests on what is remembered.
-      const isSummed = span.length === size || (withCrc && this.crc32 === undefined)
-      if (!isSummed && span.length === 0) return
-      let [position, sum] = [isSeekable(content) && !isSummed ? span.offset : 0, 0]
-      if (isSummed && span.offset > SMALL_ENTRY && seeksFreely(content)) {
-        sum = await sumOfStart(opened, ofContent ?? this.#checksum, span.offset, signal)
+      const contentChecksum = span.length === size ? undefined : checksumOfContent(content)
+      this.#crc32 ??= contentChecksum?.value
+      // Compute the CRC whenever the whole entry is read, so that a complete download never relies on a cached value.
+      const isComputingCrc = span.length === size || (needsCrc && this.crc32 === undefined)
+      if (!isComputingCrc && span.length === 0) return
+      // Reading starts at 0 if the content cannot seek, or if the CRC needs the bytes before the span.
+      let position = isSeekable(content) && !isComputingCrc ? span.offset : 0
+      let crc = 0
+      if (isComputingCrc && span.offset > MAX_SMALL_ENTRY_BYTES && canSeekQuickly(content)) {
+        crc = await crcOfPrefix(opened, contentChecksum ?? this.#checksum, span.offset, signal)
         position = span.offset
       }
-      const rest = { offset: position, length: endOf(span) - position }
-      const chunks = chunksOf(content, rest, { signal }, lends)
-      for await (const chunk of span.offset - position > SMALL_ENTRY
-        ? skipAhead(chunks, span.offset, signal)
-        : chunks) {
-        if (isSummed && chunk.length > 0) sum = crc32(chunk, sum)
-        const part = chunk.subarray(Math.max(span.offset - position, 0), Math.max(endOf(span) - position, 0))
+      const rest = { offset: position, length: spanEnd(span) - position }
+      const chunks = readEntryChunks(content, rest, { signal }, mayReuseBuffers)
+      const isFarBehind = span.offset - position > MAX_SMALL_ENTRY_BYTES
+      const limitedChunks = isFarBehind ? skipAhead(chunks, span.offset, signal) : chunks
+      for await (const chunk of limitedChunks) {
+        if (isComputingCrc && chunk.length > 0) crc = crc32(chunk, crc)
+        const part = chunk.subarray(Math.max(span.offset - position, 0), Math.max(spanEnd(span) - position, 0))
         position += chunk.length
-        if (position > size) throw mismatch(this.#entry, 'size', `${position} or more`)
+        if (position > size) throw entryMismatchError(this.#entry, 'size', `${position} or more`)
         if (part.length > 0) yield part
-        if (!isSummed && position >= endOf(span)) return
+        if (!isComputingCrc && position >= spanEnd(span)) return
       }
-      if (position < size) throw mismatch(this.#entry, 'size', position)
-      if (sum !== (this.givenCrc32 ?? sum)) throw mismatch(this.#entry, 'crc32', sum)
-      this.#remember(sum, content)
+      if (position < size) throw entryMismatchError(this.#entry, 'size', position)
+      if (this.givenCrc32 !== undefined && crc !== this.givenCrc32) throw entryMismatchError(this.#entry, 'crc32', crc)
+      this.#cacheCrc(crc, content)
     } finally {
       await opened.release()
     }
   }
 
+  /** Opens the entry's content, and throws if the content does not match the entry. */
   async #open(hint: Span, signal: AbortSignal): Promise<OpenedEntry> {
     const opened = new OpenedEntry()
     try {
-      opened.content = checkContent(this.#entry, adopt(opened, await this.#entry.open({ signal, hint })))
+      const source = await this.#entry.open({ signal, hint })
+      opened.content = checkEntryContent(this.#entry, adopt(opened, source))
       return opened
     } catch (error) {
       await opened.release()
@@ -125,20 +139,25 @@ export class PackedEntry implements Placed {
     }
   }
 
-  #remember(sum: number, content: AnyContent): void {
-    this.#crc32 = sum
-    this.#checksum.value = sum
-    const ofContent = checksumOfContent(content)
-    if (ofContent) ofContent.value = sum
+  /** Caches a computed CRC for this archive, for the entry's source and for the content's memo. */
+  #cacheCrc(crc: number, content: AnyContent): void {
+    this.#crc32 = crc
+    this.#checksum.value = crc
+    const contentChecksum = checksumOfContent(content)
+    if (contentChecksum) contentChecksum.value = crc
   }
 }
 
-/** The content of an entry. It closes after its last user, since a shared reading may outlast the request that began it. */
+/**
+ * The opened content of an entry. It is reference-counted, because a shared read may outlast the request that started
+ * it.
+ */
 class OpenedEntry {
   content!: AnyContent
   #owned: AnyContent | undefined
   #users = 1
 
+  /** Called by `adopt` with the content that must be closed after the last user. */
   own(content: AnyContent): void {
     this.#owned = content
   }
@@ -148,50 +167,63 @@ class OpenedEntry {
   }
 
   async release(): Promise<void> {
-    if (--this.#users === 0) await (async () => this.#owned?.close?.())().catch(ignore)
+    this.#users--
+    if (this.#users !== 0) return
+    try {
+      await this.#owned?.close?.()
+    } catch {
+      // A failure to close must not replace the outcome of the read.
+    }
   }
 }
 
-export function endOf({ offset, length }: Span): number {
+/** Returns the offset just after the last byte of a span. */
+export function spanEnd({ offset, length }: Span): number {
   return offset + length
 }
 
-/** A memo stands for the very bytes, so their CRC holds in whichever archive, and under whichever name, they come. */
+/**
+ * Returns the checksum record of the content's memo, if it has a memo. A memo identifies the exact bytes, so their CRC
+ * is valid in any archive and under any name.
+ */
 function checksumOfContent(content: AnyContent): Checksum | undefined {
   return isSeekable(content) && content.read.memo ? checksumOf(content.read.memo, String(content.size)) : undefined
 }
 
-function seeksFreely(content: AnyContent): content is Content {
+function canSeekQuickly(content: AnyContent): content is Content {
   return isSeekable(content) && !seeksSlowly(originOf(content))
 }
 
-/** The CRC of the first `length` bytes, which lie before the range that a client wants. */
-function sumOfStart(opened: OpenedEntry, { id }: Checksum, length: number, signal: AbortSignal): Promise<number> {
-  const sumUp = async (wanted: AbortSignal): Promise<number> => {
+/**
+ * Returns the CRC of the first `length` bytes, which precede the requested range. Concurrent requests share the read.
+ */
+function crcOfPrefix(opened: OpenedEntry, { id }: Checksum, length: number, signal: AbortSignal): Promise<number> {
+  const computeCrc = async (sharedSignal: AbortSignal): Promise<number> => {
     opened.retain()
     try {
-      let sum = 0
-      const chunks = chunksOf(opened.content, { offset: 0, length }, { signal: wanted }, true)
-      for await (const chunk of skipAhead(chunks, length, wanted)) if (chunk.length > 0) sum = crc32(chunk, sum)
-      return sum
+      let crc = 0
+      const chunks = readEntryChunks(opened.content, { offset: 0, length }, { signal: sharedSignal }, true)
+      for await (const chunk of skipAhead(chunks, length, sharedSignal)) if (chunk.length > 0) crc = crc32(chunk, crc)
+      return crc
     } finally {
       await opened.release()
     }
   }
-  return shareReading(`${length} bytes of ${id}`, sumUp, signal)
+  return shareCrcRead(`${length} bytes of ${id}`, computeCrc, signal)
 }
 
-/** The bytes of `span`, or all of a stream. */
-async function* chunksOf(
+/** Yields the bytes of `span` from seekable content, or all the bytes of a stream. */
+async function* readEntryChunks(
   content: AnyContent,
   span: Span,
   context: ReadContext,
-  lends: boolean,
+  mayReuseBuffers: boolean,
 ): AsyncGenerator<Buffer> {
   if (!isSeekable(content)) return yield* readAll(content, context)
-  const lent = lends && content.read.lend?.([span], context)
-  if (!lent) for await (const batch of readSpan(content, span, context)) yield* batch
-  else {
+  const lent = mayReuseBuffers && content.read.lend?.([span], context)
+  if (!lent) {
+    for await (const batch of readSpan(content, span, context)) yield* batch
+  } else {
     try {
       for (let next = await lent.next(); !next.done; next = await lent.next()) yield next.value
     } finally {

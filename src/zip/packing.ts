@@ -1,68 +1,80 @@
-// Produces any range of the bytes of a ZIP file that has been laid out: members, then the directory, then the end records.
-
+// Generates any byte range of a ZIP file whose layout is known. The file consists of the members, the central directory
+// and the end records, in that order.
 import { collect } from '../core/content/bytes.ts'
 import type { Span } from '../core/content/types.ts'
 import { Budget, type Lease } from '../util/budget.ts'
 import { loadAhead, nextTurn, onAbort } from '../util/waiting.ts'
-import { endOf, type PackedEntry, SMALL_ENTRY } from './packed-entry.ts'
-import { descriptor, directoryHeader, localHeader } from './records.ts'
+import { MAX_SMALL_ENTRY_BYTES, type PackedEntry, spanEnd } from './packed-entry.ts'
+import { dataDescriptor, directoryHeader, localHeader } from './records.ts'
 
 /** How many small entries of one download are read ahead of its client. */
-const READ_AHEAD = 8
+const READ_AHEAD_ENTRIES = 8
 const MAX_READ_AHEAD_BYTES = 64 * 1024 * 1024
-/** What an entry that is read ahead costs beside its bytes. */
-const READ_AHEAD_OVERHEAD = 4096
-/** Smaller chunks are joined up to this size, since each costs a write. */
-const GATHERED_BYTES = 64 * 1024
-/** The directory is written in batches of so many headers. */
+/** The approximate memory that an entry takes besides its bytes while it is read ahead. */
+const READ_AHEAD_OVERHEAD_BYTES = 4096
+/** Smaller chunks are joined up to this size, because each chunk costs a write. */
+const JOINED_CHUNK_BYTES = 64 * 1024
+/** The central directory is generated in batches of this many headers. */
 const HEADERS_PER_BATCH = 256
 
-/** A download that finds no room here is not refused. It reads each entry only when its client is ready for it. */
-const readAhead = new Budget('ZIP downloads', MAX_READ_AHEAD_BYTES)
+/**
+ * Bounds the bytes that all downloads in the process read ahead. A download that finds no room is not refused, but
+ * reads each entry only when its client is ready for it.
+ */
+const readAheadBudget = new Budget('ZIP downloads', MAX_READ_AHEAD_BYTES)
 
+/** The finished layout of a ZIP file. */
 export interface Archive {
   entries: PackedEntry[]
+  /** The offset of the central directory. */
   directoryAt: number
+  /** The offset of the end records. */
   endAt: number
-  /** The end records. */
+  /** The bytes of the end records. */
   end: Buffer
 }
 
-/** The bytes of `span`. With `lends`, a chunk may be refilled once the next is asked for. */
+/**
+ * Yields the bytes of `span`. If `mayReuseBuffers` is set, a chunk may be overwritten once the next chunk is requested.
+ */
 export function readArchive(
   archive: Archive,
   span: Span,
   signal: AbortSignal,
-  lends: boolean,
+  mayReuseBuffers: boolean,
 ): AsyncGenerator<Buffer, void> {
   async function* batches(): AsyncGenerator<Buffer[], void> {
     const { entries, directoryAt, endAt, end } = archive
-    yield* readMembers(entries, overlap(0, directoryAt, span), signal, lends)
-    yield* readDirectory(entries, overlap(directoryAt, endAt - directoryAt, span), signal)
-    yield [within(end, endAt, span)]
+    yield* generateMembers(entries, overlap(0, directoryAt, span), signal, mayReuseBuffers)
+    yield* generateDirectory(entries, overlap(directoryAt, endAt - directoryAt, span), signal)
+    yield [sliceToSpan(end, endAt, span)]
   }
-  return gather(batches())
+  return joinSmallChunks(batches())
 }
 
-async function* readMembers(
+/** Yields the part of the members that `span` covers, and reads small entries ahead while the budget allows. */
+async function* generateMembers(
   entries: PackedEntry[],
   span: Span,
   signal: AbortSignal,
-  lends: boolean,
+  mayReuseBuffers: boolean,
 ): AsyncGenerator<Buffer[], void> {
+  // The leases are in the order of the entries, with `undefined` for an entry that is not read ahead.
   const leases: (Lease | undefined)[] = []
   const releaseAll = (): void => {
     for (const lease of leases.splice(0)) lease?.release()
   }
-  // A large entry is opened only in its turn, or it would hold a connection while it waits.
-  const load = async (entry: PackedEntry, ahead: AbortSignal): Promise<Buffer[] | AsyncIterable<Buffer>> => {
-    const lease = entry.size <= SMALL_ENTRY ? readAhead.tryTake(entry.size + READ_AHEAD_OVERHEAD) : undefined
+  // A large entry is opened only when its turn comes. Otherwise it would hold a connection while it waits.
+  const load = async (entry: PackedEntry, readAheadSignal: AbortSignal): Promise<Buffer[] | AsyncIterable<Buffer>> => {
+    const lease = tryReadAheadLease(entry)
     leases.push(lease)
-    return lease ? collect(readMember(entry, span, ahead, false)) : readMember(entry, span, signal, lends)
+    return lease
+      ? collect(generateMember(entry, span, readAheadSignal, false))
+      : generateMember(entry, span, signal, mayReuseBuffers)
   }
   const stopListening = onAbort(signal, releaseAll)
   try {
-    for await (const chunks of loadAhead(entriesIn(entries, 'offset', span), READ_AHEAD, load, signal)) {
+    for await (const chunks of loadAhead(entriesIn(entries, 'offset', span), READ_AHEAD_ENTRIES, load, signal)) {
       if (Array.isArray(chunks)) yield chunks
       else for await (const chunk of chunks) yield [chunk]
       leases.shift()?.release()
@@ -73,93 +85,118 @@ async function* readMembers(
   }
 }
 
-/** What `span` has of one entry's local header, bytes and descriptor. */
-async function* readMember(
+/** Yields the part of one entry's local header, data and data descriptor that `span` covers. */
+async function* generateMember(
   entry: PackedEntry,
   span: Span,
   signal: AbortSignal,
-  lends: boolean,
+  mayReuseBuffers: boolean,
 ): AsyncGenerator<Buffer, void> {
   const header = localHeader(entry)
   const bytesAt = entry.offset + header.length
   const bytes = overlap(bytesAt, entry.size, span)
-  const withCrc = endOf(span) > bytesAt + entry.size
-  yield within(header, entry.offset, span)
-  if (bytes.length > 0) yield* entry.read(bytes, withCrc, signal, lends)
-  else if (withCrc) await entry.findCrc32(signal)
-  if (withCrc) yield within(descriptor(entry, entry.crc32 as number), bytesAt + entry.size, span)
+  const needsCrc = spanEnd(span) > bytesAt + entry.size
+  yield sliceToSpan(header, entry.offset, span)
+  if (bytes.length > 0) yield* entry.read(bytes, needsCrc, signal, mayReuseBuffers)
+  else if (needsCrc) await entry.findCrc32(signal)
+  if (needsCrc) yield sliceToSpan(dataDescriptor(entry, entry.crc32 as number), bytesAt + entry.size, span)
 }
 
-/** `span` counts from the start of the directory. */
-async function* readDirectory(entries: PackedEntry[], span: Span, signal: AbortSignal): AsyncGenerator<Buffer[], void> {
+/** Yields the part of the central directory that `span` covers. The span counts from the start of the directory. */
+async function* generateDirectory(
+  entries: PackedEntry[],
+  span: Span,
+  signal: AbortSignal,
+): AsyncGenerator<Buffer[], void> {
   const batch: PackedEntry[] = []
   const flush = async (): Promise<Buffer[]> => {
     await findCrcs(batch, signal)
-    return batch
-      .splice(0)
-      .map((entry) => within(directoryHeader(entry, entry.crc32 as number), entry.directoryOffset, span))
+    const flushed = batch.splice(0)
+    return flushed.map((entry) => {
+      const header = directoryHeader(entry, entry.crc32 as number)
+      return sliceToSpan(header, entry.directoryOffset, span)
+    })
   }
   for (const entry of entriesIn(entries, 'directoryOffset', span)) {
-    if (batch.push(entry) === HEADERS_PER_BATCH) yield await flush()
+    batch.push(entry)
+    if (batch.length === HEADERS_PER_BATCH) yield await flush()
   }
   yield await flush()
 }
 
-/** Small entries are read side by side, and large ones one after another. */
+/**
+ * Computes the CRCs that are still unknown. Small entries are read concurrently, and large entries one after another.
+ */
 async function findCrcs(entries: PackedEntry[], signal: AbortSignal): Promise<void> {
   const unknown = entries.filter(({ crc32 }) => crc32 === undefined)
-  const load = async (entry: PackedEntry, ahead: AbortSignal): Promise<PackedEntry> => {
-    const lease = entry.size <= SMALL_ENTRY && readAhead.tryTake(entry.size + READ_AHEAD_OVERHEAD)
-    if (lease) await entry.findCrc32(ahead).finally(lease.release)
+  const load = async (entry: PackedEntry, readAheadSignal: AbortSignal): Promise<PackedEntry> => {
+    const lease = tryReadAheadLease(entry)
+    if (lease) await entry.findCrc32(readAheadSignal).finally(lease.release)
     return entry
   }
-  for await (const entry of loadAhead(unknown, READ_AHEAD, load, signal)) await entry.findCrc32(signal)
+  for await (const entry of loadAhead(unknown, READ_AHEAD_ENTRIES, load, signal)) await entry.findCrc32(signal)
 }
 
-/** The entries whose members, or whose headers in the directory, have a byte in `span`. */
-function* entriesIn(entries: PackedEntry[], place: 'offset' | 'directoryOffset', span: Span): Generator<PackedEntry> {
+/** Reserves memory to read `entry` ahead. Returns `undefined` if the entry is large or the budget is spent. */
+function tryReadAheadLease(entry: PackedEntry): Lease | undefined {
+  return entry.size <= MAX_SMALL_ENTRY_BYTES
+    ? readAheadBudget.tryTake(entry.size + READ_AHEAD_OVERHEAD_BYTES)
+    : undefined
+}
+
+/** Yields the entries that overlap `span`. `field` selects the offsets of members or of central directory headers. */
+function* entriesIn(entries: PackedEntry[], field: 'offset' | 'directoryOffset', span: Span): Generator<PackedEntry> {
   if (span.length === 0) return
-  let [first, past] = [0, entries.length]
+  // Find the last entry that starts at or before the span, by binary search.
+  let first = 0
+  let past = entries.length
   while (past - first > 1) {
     const middle = (first + past) >>> 1
-    if ((entries[middle] as PackedEntry)[place] <= span.offset) first = middle
+    if ((entries[middle] as PackedEntry)[field] <= span.offset) first = middle
     else past = middle
   }
-  for (let entry = entries[first]; entry && entry[place] < endOf(span); entry = entries[++first]) yield entry
+  for (let index = first; index < entries.length; index++) {
+    const entry = entries[index] as PackedEntry
+    if (entry[field] >= spanEnd(span)) return
+    yield entry
+  }
 }
 
-/** What `span` has of the `length` bytes at `offset`, counted from the first of those. */
+/** Returns the part of the `length` bytes at `offset` that `span` covers, as a span relative to `offset`. */
 function overlap(offset: number, length: number, span: Span): Span {
   const skipped = Math.max(span.offset - offset, 0)
-  return { offset: skipped, length: Math.max(Math.min(endOf(span) - offset, length) - skipped, 0) }
+  return { offset: skipped, length: Math.max(Math.min(spanEnd(span) - offset, length) - skipped, 0) }
 }
 
-/** What `span` has of `bytes`, which lie at `offset`. */
-function within(bytes: Buffer, offset: number, span: Span): Buffer {
-  const wanted = overlap(offset, bytes.length, span)
-  return wanted.length === bytes.length ? bytes : bytes.subarray(wanted.offset, endOf(wanted))
+/** Returns the part of `bytes` that `span` covers, given that `bytes` start at `offset`. */
+function sliceToSpan(bytes: Buffer, offset: number, span: Span): Buffer {
+  const covered = overlap(offset, bytes.length, span)
+  return covered.length === bytes.length ? bytes : bytes.subarray(covered.offset, spanEnd(covered))
 }
 
-/** Joins small chunks. They are copied at once, since they may be only lent. */
-async function* gather(batches: AsyncIterable<Buffer[]>): AsyncGenerator<Buffer, void> {
-  let gathered: Buffer | undefined
+/**
+ * Joins small chunks into larger buffers. Each chunk is copied immediately, because its source may reuse the buffer.
+ */
+async function* joinSmallChunks(batches: AsyncIterable<Buffer[]>): AsyncGenerator<Buffer, void> {
+  let joined: Buffer | undefined
   let filled = 0
   for await (const batch of batches) {
     for (const chunk of batch) {
-      if (gathered && filled + chunk.length > GATHERED_BYTES) {
-        yield gathered.subarray(0, filled)
-        gathered = undefined
+      if (joined && filled + chunk.length > JOINED_CHUNK_BYTES) {
+        yield joined.subarray(0, filled)
+        joined = undefined
         filled = 0
-        // Entries in memory and a fast client would never let anyone else in.
+        // Yield to the event loop. With entries in memory and a fast client, this loop would otherwise starve other
+        // requests.
         await nextTurn()
       }
-      if (chunk.length >= GATHERED_BYTES) yield chunk
+      if (chunk.length >= JOINED_CHUNK_BYTES) yield chunk
       else if (chunk.length > 0) {
-        gathered ??= Buffer.alloc(GATHERED_BYTES)
-        gathered.set(chunk, filled)
+        joined ??= Buffer.alloc(JOINED_CHUNK_BYTES)
+        joined.set(chunk, filled)
         filled += chunk.length
       }
     }
   }
-  if (gathered) yield gathered.subarray(0, filled)
+  if (joined) yield joined.subarray(0, filled)
 }
