@@ -10,7 +10,7 @@ const MAX_NAME_LENGTH = 200
 /** The key of the hidden property in which a ZIP store holds its `Archives`. */
 const ARCHIVES = Symbol('archives')
 
-/** Lets `zipFaults` inspect `store`. The property is not enumerable, so a wrapper that spreads the store does not copy it. */
+/** Lets `zipFaults` inspect `store`. The property is not enumerable, so spreading the store does not copy it. */
 export function registerArchives(store: object, archives: Archives): void {
   Object.defineProperty(store, ARCHIVES, { value: archives })
 }

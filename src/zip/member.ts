@@ -14,7 +14,7 @@ import { ignore } from '../util/waiting.ts'
 import type { ZipMember } from './directory.ts'
 import { ZIP64_MARKER } from './records.ts'
 
-/** The compression methods that are supported, by their numbers in the ZIP format. */
+// These are the supported compression methods, by their numbers in the ZIP format.
 const STORED = 0
 export const DEFLATED = 8
 /** A member up to this size is read whole, verified, and cached in memory. */
