@@ -44,7 +44,7 @@ export function chooseType(findings: Findings, named: NamedType | undefined): Re
  * Returns whether the bytes confirm `type`. Sharing a generic form with the type, such as ZIP, XML or text, is not
  * enough.
  */
-export function isConfirmed({ signature, weakSignature, hint, nature }: Findings, type: string): boolean {
+export function isConfirmedByBytes({ signature, weakSignature, hint, nature }: Findings, type: string): boolean {
   const essence = essenceOf(type)
   const shown = signature ?? weakSignature
   if (shown) return isInFamily(shown, essence)

@@ -14,7 +14,7 @@ import {
 } from '../content/sources.ts'
 import type { ByteStream, Content, Memo, OwnContent, StreamContent } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
-import { isConfirmed } from './choose.ts'
+import { isConfirmedByBytes } from './choose.ts'
 import { type Findings, NOT_SNIFFED } from './findings.ts'
 import { type Naming, sniffType } from './resolve.ts'
 import { SNIFF_WINDOW_BYTES } from './sniff.ts'
@@ -77,7 +77,7 @@ function toContent(source: Seekable | Streamed): Content | StreamContent {
 export async function detectIn(content: Content, naming: Naming, memo: Memo = {}): Promise<DetectedType> {
   const { header, step } = await sniffType(content, naming, new AbortController(), memo)
   const isShownByBytes =
-    step === 'sniffed' || isConfirmed((memo.findings as Findings | undefined) ?? NOT_SNIFFED, header)
+    step === 'sniffed' || isConfirmedByBytes((memo.findings as Findings | undefined) ?? NOT_SNIFFED, header)
   if (isShownByBytes) return { type: header, from: 'bytes' }
   return { type: header, from: step === 'named' ? 'name' : 'default' }
 }
