@@ -2,11 +2,11 @@
 // repeated when the file is opened again.
 
 import { randomInt } from 'node:crypto'
+import { LRUCache } from 'lru-cache'
 import type { Memo } from '../../core/content/types.ts'
 import type { FileVersion } from './file-version.ts'
 import type { LocalDisk } from './local-disk.ts'
 
-const IDENTITY_PARTS = 5
 /**
  * The seed of the process's path hashes. It is random, so that nobody can work out a second spelling with the same
  * hash.
@@ -27,68 +27,47 @@ export interface FileNotes extends Memo {
   checkedAt: number
 }
 
+interface KnownFile {
+  /** The result of `versionIdentity` for the version that the notes describe. */
+  identity: string
+  notes: FileNotes
+}
+
 /**
- * Holds the last version seen at each path, with its notes. The oldest entry is evicted first. Versions are stored in a
- * table of numbers, because a version object and a path for each file would take several times the memory. Paths that
- * share a hash only evict each other, because a version is recognized by its whole identity.
+ * Holds the last version seen at each path, with its notes. The least recently used entry is evicted first.
+ *
+ * An entry keeps a hash of the path and a string for the version, because the path itself and a `FileVersion` would
+ * take twice the memory. Paths that share a hash only evict each other, because a version is recognized by its whole
+ * identity.
  */
 export class KnownFiles {
-  readonly #rows = new Map<number, number>()
-  readonly #capacity: number
-  readonly #pathHashes: number[] = []
-  readonly #notes: FileNotes[] = []
-  #identities = new BigInt64Array(IDENTITY_PARTS)
-  #nextRow = 0
+  readonly #byPathHash: LRUCache<number, KnownFile>
 
   constructor(capacity: number) {
-    this.#capacity = capacity
+    // Count the entries through `maxSize`. With `max`, every store would allocate room for all of them in advance.
+    this.#byPathHash = new LRUCache({ maxSize: capacity, sizeCalculation: () => 1 })
   }
 
   /** Returns the notes of whichever version was last seen at `path`. The file may have changed since. */
   lastSeen(path: string): FileNotes | undefined {
-    const row = this.#rows.get(hashPath(path))
-    return row === undefined ? undefined : this.#notes[row]
+    return this.#byPathHash.get(hashPath(path))?.notes
   }
 
   /** Returns the notes of `version`, if that is the version last seen at `path`. */
   recall(path: string, version: FileVersion): FileNotes | undefined {
-    const row = this.#rows.get(hashPath(path))
-    if (row === undefined) return undefined
-    const position = row * IDENTITY_PARTS
-    const isSame = identityOf(version).every(
-      (part, index) => BigInt.asIntN(64, part) === this.#identities[position + index],
-    )
-    return isSame ? this.#notes[row] : undefined
+    const known = this.#byPathHash.get(hashPath(path))
+    return known && known.identity === versionIdentity(version) ? known.notes : undefined
   }
 
   /** Remembers the notes of a version. A version that is not settled is ignored, because it could change unnoticed. */
   add(path: string, version: FileVersion, notes: FileNotes): void {
-    if (!version.settled) return
-    const hash = hashPath(path)
-    const row = this.#rows.get(hash) ?? this.#takeRow(hash)
-    this.#identities.set(identityOf(version), row * IDENTITY_PARTS)
-    this.#notes[row] = notes
-  }
-
-  #takeRow(hash: number): number {
-    const row = this.#nextRow
-    this.#nextRow = (row + 1) % this.#capacity
-    if (row * IDENTITY_PARTS === this.#identities.length) this.#identities = doubled(this.#identities)
-    if (row < this.#notes.length) this.#rows.delete(this.#pathHashes[row] ?? 0)
-    this.#pathHashes[row] = hash
-    this.#rows.set(hash, row)
-    return row
+    if (version.settled) this.#byPathHash.set(hashPath(path), { identity: versionIdentity(version), notes })
   }
 }
 
-function doubled(table: BigInt64Array): BigInt64Array<ArrayBuffer> {
-  const larger = new BigInt64Array(2 * table.length)
-  larger.set(table)
-  return larger
-}
-
-function identityOf({ dev, ino, size, mtimeNs, ctimeNs }: FileVersion): bigint[] {
-  return [dev, ino, BigInt(size), mtimeNs, ctimeNs]
+/** Returns a string that identifies a version. `join` gives a flat string, which is smaller than a concatenation. */
+function versionIdentity({ dev, ino, size, mtimeNs, ctimeNs }: FileVersion): string {
+  return [dev, ino, size, mtimeNs, ctimeNs].join()
 }
 
 /** Returns the FNV-1a hash of a path, cut to 31 bits so that V8 can store it without allocating. */
