@@ -30,12 +30,15 @@ export class Budget {
     this.#limit = limit
   }
 
-  /** Whether `tryTake` would succeed just now. */
+  /** Returns whether `tryTake` would succeed right now. */
   hasRoomFor(amount: number): boolean {
     return this.#used + Math.min(amount, this.#limit) <= this.#limit
   }
 
-  /** Takes a lease if there is room now. An amount above the limit counts as all of it, so that it can run alone. */
+  /**
+   * Takes a lease if there is room now. An amount above the limit counts as the whole limit, so that oversized work can
+   * still run, alone.
+   */
   tryTake(amount: number): Lease | undefined {
     if (!this.hasRoomFor(amount)) return undefined
     let held = Math.min(amount, this.#limit)
@@ -54,7 +57,7 @@ export class Budget {
     return this.tryTake(amount) ?? this.#waitFor(amount, abortable, timeoutMs)
   }
 
-  /** The error for a request that cannot wait, or has waited in vain. */
+  /** Returns the 503 error for a request that cannot wait for room, or whose wait has timed out. */
   refusal(): Error {
     return Object.assign(new Overloaded(this.#subject), { headers: { 'retry-after': String(RETRY_AFTER_SECONDS) } })
   }
@@ -81,7 +84,7 @@ export class Budget {
     })
   }
 
-  /** Admits waiters in the order in which they came. A small one passes a large one that does not fit yet. */
+  /** Admits waiters in order of arrival. A small waiter may pass a large one that does not fit yet. */
   #admitWaiters(): void {
     for (const waiter of this.#waiters) {
       if (this.#used === this.#limit) return

@@ -1,8 +1,9 @@
+// Loads a package on first use, so that an app does not pay for dependencies that it never needs.
 import { createRequire } from 'node:module'
 
 /**
- * A function that gives the package `name`, and loads it at its first call. `load` is the `import()` of that name,
- * written out so that bundlers find it. A load that has failed is tried again by the next call.
+ * Returns a function that loads the package `name` on its first call and resolves to the module. `load` must be a
+ * literal `import()` of that name, so that bundlers can find the package. If loading fails, the next call tries again.
  */
 export function lazily<Module>(
   name: string,
@@ -12,7 +13,8 @@ export function lazily<Module>(
   let loaded: Module | undefined
   return async () => {
     if (loaded) return loaded
-    // Node.js remembers an import that failed, say for want of descriptors, but not a require.
+    // Fall back to `require`, because Node.js caches a failed `import()` (after EMFILE, for example) but does not cache
+    // a failed `require`.
     const module: Module = await load().catch(() => createRequire(import.meta.url)(name))
     onLoad?.(module)
     loaded = module

@@ -1,4 +1,5 @@
-// The frame of the pages that the package writes itself: listings, and the errors of the command.
+// Provides the HTML frame and style sheet of the pages that the package generates: directory listings and the command's
+// error pages.
 const STYLE = `
 :root { color-scheme: light dark; --text: #1d2129; --dim: #5d6675; --line: #e3e6eb; --link: #0b5cd5; --page: #fff; --hover: #f3f6fa }
 @media (prefers-color-scheme: dark) {
@@ -32,9 +33,10 @@ footer span { margin-right: auto }
 @media (max-width: 34rem) { body { padding: 1.25rem .5rem } th + th, td + td { padding-left: .5rem } td:last-child { white-space: normal; min-width: 5.5em } }
 `
 
+/** The HTML that follows the body of a page. */
 export const PAGE_END = '\n</html>\n'
 
-/** All that comes before the body of a page. `title` is text. */
+/** Returns the HTML that precedes the body of a page. `title` is plain text, and is escaped here. */
 export function pageStart(title: string): string {
   return `<!doctype html>
 <html lang="en">
@@ -45,11 +47,12 @@ export function pageStart(title: string): string {
 `
 }
 
-/** `title` is text, and `body` HTML. */
+/** Returns a complete page. `title` is plain text, while `body` is HTML that the caller has already escaped. */
 export function renderPage(title: string, body: string): string {
   return pageStart(title) + body + PAGE_END
 }
 
+/** Escapes text for use in HTML content or in a quoted attribute value. */
 export function escapeHtml(value: string): string {
   const entities: Record<string, string> = { '&': '&amp;', '<': '&lt;', '>': '&gt;', '"': '&quot;', "'": '&#39;' }
   return value.replace(/[&<>"']/g, (character) => entities[character] ?? character)

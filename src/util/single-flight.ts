@@ -1,55 +1,61 @@
-// Lets callers who want the same thing at the same time share one call, without giving any of them an old answer.
+// Lets concurrent callers that want the same thing share one call, without giving any caller an outdated result.
 //
-// A call that was running before a caller came may have missed a change that the caller must see. So those who come
-// during a call wait for it to end, and then share the next one, unless its result says that it holds for them too.
-// A call may also be lost. If it takes long, the next one begins beside it, and the first answer counts.
+// A call that started before a caller arrived may have missed a change that the caller must see. Such a late caller
+// waits for the call to end and then shares the next call, unless the first result is also valid for late callers.
+//
+// A call may also hang. If a call takes too long, a second call starts alongside it, and the first result to arrive is
+// used.
 import { AsyncResource } from 'node:async_hooks'
 import { ABORT_REASON, type Abortable, onAbort } from './waiting.ts'
 
-/** How many milliseconds a caller waits for work that another began, which may be lost, before it asks for itself. */
+/** How long a caller waits for a call that another caller started, which may hang, before starting its own. */
 export const SHARED_CALL_TIMEOUT_MS = 1000
 
-interface Sharing<Result> {
-  /** Whether a result also holds for those who came after its call had begun. By default it does. */
+interface SingleFlightOptions<Result> {
+  /** Returns whether a result is also valid for callers that arrived after its call started. The default is true. */
   holdsForLate?(result: Result): boolean
-  /** Runs after every caller has taken what it needs of a result. */
+  /** Frees the resources of a result. It runs after every caller has taken what it needs. */
   release?(result: Result): void
-  /** Set where a call is slow by nature, so that a second one beside it would not help. */
+  /** Disables the second call after a timeout. Set this where calls are slow by nature, so a retry would not help. */
   patient?: boolean
 }
 
-/** `own`: the caller began the call itself. `late`: another had begun it before the caller came. */
+/**
+ * Says how a caller relates to the call that served it. With `own`, the caller started the call. With `shared`, another
+ * caller started the call while this caller was waiting. With `late`, the call was running before this caller arrived.
+ */
 export type Share = 'own' | 'shared' | 'late'
 
 interface Caller<Result> {
-  /** The number of the first call that begins after this caller came. */
+  /** The number of the first call that starts after this caller arrived. */
   firstCall: number
   start(signal: AbortSignal): Promise<Result>
   deliver(result: Result, share: Share): void
   fail(error: unknown): void
 }
 
+/** Coalesces concurrent calls that have the same key. */
 export class SingleFlight<Result> {
   readonly #queues = new Map<string, Queue<Result>>()
-  readonly #sharing: Sharing<Result>
+  readonly #options: SingleFlightOptions<Result>
 
-  constructor(sharing: Sharing<Result> = {}) {
-    this.#sharing = sharing
+  constructor(options: SingleFlightOptions<Result> = {}) {
+    this.#options = options
   }
 
-  /** The keys for which somebody is waiting. */
+  /** Returns the keys that have waiting callers. */
   keys(): Iterable<string> {
     return this.#queues.keys()
   }
 
-  /** Whether somebody is waiting for `key`. */
+  /** Returns whether any caller is waiting for `key`. */
   has(key: string): boolean {
     return this.#queues.has(key)
   }
 
   /**
-   * Waits for a call for `key`, and gives what `take` makes of its result. If the call has to be this caller's own,
-   * `start` runs in this caller's async context, with a signal that aborts once nobody waits for it any more.
+   * Waits for a call for `key`, passes its result to `take`, and resolves to what `take` returns. If this caller has to
+   * start the call, `start` runs in this caller's async context, with a signal that aborts once no caller is waiting.
    */
   join<Taken>(
     key: string,
@@ -62,13 +68,13 @@ export class SingleFlight<Result> {
         queue.remove(caller)
         reject(reason)
       })
-      const running = this.#queues.get(key)
-      const queue = running ?? new Queue(this.#sharing, () => this.#queues.delete(key))
+      const existingQueue = this.#queues.get(key)
+      const queue = existingQueue ?? new Queue(this.#options, () => this.#queues.delete(key))
       this.#queues.set(key, queue)
       const context = new AsyncResource('SharedCall')
       const caller: Caller<Result> = {
         firstCall: queue.nextCall,
-        start: (wanted) => context.runInAsyncScope(start, undefined, wanted),
+        start: (signal) => context.runInAsyncScope(start, undefined, signal),
         deliver(result, share) {
           stopListening()
           try {
@@ -86,67 +92,72 @@ export class SingleFlight<Result> {
     })
   }
 
-  /** Gives up the running calls for `key`, and asks anew for those who wait. */
+  /** Aborts the running calls for `key`, and starts a new call for the callers that are still waiting. */
   restart(key: string): void {
     this.#queues.get(key)?.restart()
   }
 }
 
-/** The callers and the running calls of one key. Calls are numbered in the order in which they begin. */
+/** Holds the waiting callers and the running calls of one key. Calls are numbered in the order in which they start. */
 class Queue<Result> {
   nextCall = 0
-  readonly #sharing: Sharing<Result>
+  readonly #options: SingleFlightOptions<Result>
   readonly #onEmpty: () => void
   readonly #callers = new Set<Caller<Result>>()
   readonly #calls = new Map<number, AbortController>()
-  /** Runs while the latest call is too young to be taken for lost. */
-  #timer: NodeJS.Timeout | undefined
+  /** This timer is pending while the latest call is too recent to be suspected of hanging. */
+  #hangTimer: NodeJS.Timeout | undefined
 
-  constructor(sharing: Sharing<Result>, onEmpty: () => void) {
-    this.#sharing = sharing
+  constructor(options: SingleFlightOptions<Result>, onEmpty: () => void) {
+    this.#options = options
     this.#onEmpty = onEmpty
   }
 
   add(caller: Caller<Result>): void {
     this.#callers.add(caller)
-    this.#proceed()
+    this.#startCallIfDue()
   }
 
   remove(caller: Caller<Result>): void {
-    if (this.#callers.delete(caller) && this.#callers.size === 0) this.#proceed()
+    if (this.#callers.delete(caller) && this.#callers.size === 0) this.#startCallIfDue()
   }
 
   restart(): void {
     this.#abortBefore(this.nextCall)
-    this.#proceed()
+    this.#startCallIfDue()
   }
 
-  /** Begins a call if one is due. */
-  #proceed(): void {
+  /** Starts a call if one is due, or disposes of the queue if no caller is left. */
+  #startCallIfDue(): void {
     if (this.#callers.size === 0) {
-      clearTimeout(this.#timer)
+      clearTimeout(this.#hangTimer)
       this.#abortBefore(this.nextCall)
       this.#onEmpty()
       return
     }
-    if (this.#calls.size > 0 && (this.#timer || this.#sharing.patient)) return
+    if (this.#calls.size > 0 && (this.#hangTimer || this.#options.patient)) return
     const newest = [...this.#callers].at(-1)
-    // A caller who has a call to itself gains nothing from a second one.
-    if (newest && (newest.firstCall === this.nextCall || this.#callers.size > this.#calls.size)) this.#call(newest)
+    if (!newest) return
+    // Start a call only for a late caller, or if callers outnumber calls. A caller that already has a call to itself
+    // gains nothing from a second call.
+    const isLate = newest.firstCall === this.nextCall
+    if (isLate || this.#callers.size > this.#calls.size) this.#startCall(newest)
   }
 
-  #call(owner: Caller<Result>): void {
+  #startCall(owner: Caller<Result>): void {
     const call = this.nextCall++
     const controller = new AbortController()
     this.#calls.set(call, controller)
-    clearTimeout(this.#timer)
-    this.#timer = setTimeout(() => {
-      this.#timer = undefined
-      this.#proceed()
+    clearTimeout(this.#hangTimer)
+    this.#hangTimer = setTimeout(() => {
+      this.#hangTimer = undefined
+      this.#startCallIfDue()
     }, SHARED_CALL_TIMEOUT_MS)
-    const { holdsForLate, release } = this.#sharing
-    const shareOf = (caller: Caller<Result>): Share =>
-      caller === owner ? 'own' : caller.firstCall > call ? 'late' : 'shared'
+    const { holdsForLate, release } = this.#options
+    const shareOf = (caller: Caller<Result>): Share => {
+      if (caller === owner) return 'own'
+      return caller.firstCall > call ? 'late' : 'shared'
+    }
     owner.start(controller.signal).then(
       (result) => {
         this.#settle(call, holdsForLate?.(result) ?? true, (caller) => caller.deliver(result, shareOf(caller)))
@@ -156,18 +167,20 @@ class Queue<Result> {
     )
   }
 
-  #settle(call: number, holdsForLate: boolean, answer: (caller: Caller<Result>) => void): void {
+  /** Passes the outcome of a call to the callers that may use it. The outcome of an aborted call is ignored. */
+  #settle(call: number, includesLateCallers: boolean, notify: (caller: Caller<Result>) => void): void {
     if (!this.#calls.delete(call)) return
-    // An older answer must not come after a newer one.
+    // Abort the earlier calls, so that an older result cannot be delivered after a newer result.
     this.#abortBefore(call)
     for (const caller of this.#callers) {
-      if (caller.firstCall > call && !holdsForLate) continue
+      if (caller.firstCall > call && !includesLateCallers) continue
       this.#callers.delete(caller)
-      answer(caller)
+      notify(caller)
     }
-    this.#proceed()
+    this.#startCallIfDue()
   }
 
+  /** Aborts every running call whose number is below `first`. */
   #abortBefore(first: number): void {
     for (const [call, controller] of this.#calls) {
       if (call >= first) return

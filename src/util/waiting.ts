@@ -1,51 +1,58 @@
-// The ways to wait: for the next turn, for an abort, for a limited time, and for several things side by side.
+// Provides helpers for waiting: for the next turn of the event loop, for an abort, for a limited time, and for several
+// loads that run concurrently.
 import { setMaxListeners } from 'node:events'
 
-/** The reason of every abort that this package makes. */
+/** The reason that this package passes whenever it aborts a signal. */
 export const ABORT_REASON = new DOMException('The bytes are no longer wanted', 'AbortError')
 
+/** Does nothing. Pass this function as a callback to discard a result or a rejection. */
 export function ignore(): void {}
 
-let turn: Promise<void> | undefined
+/** The promise that all callers of `nextTurn` share during one turn. Like the event loop, it belongs to the process. */
+let pendingTurn: Promise<void> | undefined
 
 /**
- * Resolves once the event loop has taken in all that is waiting on its sockets.
- * Answering a batch of requests after reading them all is about a third cheaper than answering each as it is read.
+ * Resolves once the event loop has read everything that is waiting on its sockets. Reading a batch of requests and then
+ * responding to them all is about a third cheaper than responding to each request as it is read.
  */
 export function nextTurn(): Promise<void> {
-  turn ??= new Promise((resolve) => {
+  pendingTurn ??= new Promise((resolve) => {
     setImmediate(() => {
-      turn = undefined
+      pendingTurn = undefined
       resolve()
     })
   })
-  return turn
+  return pendingTurn
 }
 
 /** A signal, or a context that may have one. */
 export type Abortable = AbortSignal | { readonly signal?: AbortSignal } | undefined
 
 /**
- * A context may make its signal only when that is read, which on Node.js 20 costs a fifth of a request to a near origin.
- * Such a signal is left unread for the first so many milliseconds of a wait.
+ * How long `onAbort` waits before it reads a lazy `signal` getter. A context may create its signal on first access, and
+ * on Node.js 20 that costs a fifth as much as a whole request to a nearby origin.
  */
-const UNWATCHED = 50
+const LAZY_SIGNAL_DELAY_MS = 50
 
-/** Throws if `source` is aborted, and else calls `listener` when it is. Gives the function that stops listening. */
+/**
+ * Calls `listener` when `source` is aborted, and returns a function that stops listening. Throws if `source` is already
+ * aborted, unless its signal is a lazy getter: in that case `listener` is called after a short delay.
+ */
 export function onAbort(source: Abortable, listener: (reason: unknown) => void): () => void {
   if (!source) return ignore
-  if ('aborted' in source) return listen(source, listener)
-  if (!Object.getOwnPropertyDescriptor(source, 'signal')?.get) return listen(source.signal, listener)
+  if ('aborted' in source) return listenForAbort(source, listener)
+  const hasLazySignal = Object.getOwnPropertyDescriptor(source, 'signal')?.get !== undefined
+  if (!hasLazySignal) return listenForAbort(source.signal, listener)
   let stopListening = (): void => clearTimeout(timer)
   const timer = setTimeout(() => {
     const { signal } = source
     if (signal?.aborted) listener(signal.reason)
-    else stopListening = listen(signal, listener)
-  }, UNWATCHED)
+    else stopListening = listenForAbort(signal, listener)
+  }, LAZY_SIGNAL_DELAY_MS)
   return () => stopListening()
 }
 
-function listen(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
+function listenForAbort(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
   if (!signal) return ignore
   signal.throwIfAborted()
   const notify = (): void => listener(signal.reason)
@@ -54,16 +61,16 @@ function listen(signal: AbortSignal | undefined, listener: (reason: unknown) => 
 }
 
 /**
- * What `promise` gives, or `undefined` if it takes longer than `milliseconds`. Without a promise, it is a pause.
- * An abort ends the wait with its reason. In no case is the work behind the promise stopped.
+ * Resolves to the result of `promise`, or to `undefined` after `timeoutMs`. Without a promise, this function just
+ * sleeps. An abort rejects with its reason. Neither a timeout nor an abort stops the work behind the promise.
  */
 export function withTimeout<Result>(
-  milliseconds: number,
+  timeoutMs: number,
   promise: Promise<Result> | undefined,
   abortable?: Abortable,
 ): Promise<Result | undefined> {
   return new Promise((resolve, reject) => {
-    const ending =
+    const withCleanup =
       <Value>(settle: (value: Value) => void) =>
       (value: Value): void => {
         clearTimeout(timer)
@@ -71,43 +78,53 @@ export function withTimeout<Result>(
         settle(value)
       }
     let stopListening = ignore
-    const timer = setTimeout(ending(resolve), milliseconds, undefined)
-    promise?.then(ending(resolve), ending(reject))
+    const timer = setTimeout(withCleanup(resolve), timeoutMs, undefined)
+    promise?.then(withCleanup(resolve), withCleanup(reject))
     try {
-      stopListening = onAbort(abortable, ending(reject))
+      stopListening = onAbort(abortable, withCleanup(reject))
     } catch (reason) {
-      ending(reject)(reason)
+      withCleanup(reject)(reason)
     }
   })
 }
 
 /**
- * What `load` gives for each item, in order, with up to `width` loads begun ahead of the consumer.
- * A failure is thrown only in its turn. The loads are aborted when `signal` is, or when the consumer leaves.
+ * Yields the result of `load` for each item, in order, running up to `concurrency` loads ahead of the consumer. A
+ * failure is thrown only when the consumer reaches its item. The loads are aborted when `signal` is aborted or the
+ * consumer stops iterating.
  */
 export async function* loadAhead<Item, Result>(
   items: Iterable<Item>,
-  width: number | (() => number),
+  concurrency: number | (() => number),
   load: (item: Item, signal: AbortSignal) => Promise<Result>,
   signal?: AbortSignal,
 ): AsyncGenerator<Result, void> {
-  const loads = new AbortController()
-  // Each load listens to it, and Node.js would warn of a leak from the eleventh on.
-  setMaxListeners(0, loads.signal)
-  const stopListening = onAbort(signal, () => loads.abort(ABORT_REASON))
+  const controller = new AbortController()
+  // Remove the listener limit. Every load listens to this signal, and Node.js warns of a leak above ten listeners.
+  setMaxListeners(0, controller.signal)
+  const stopListening = onAbort(signal, () => controller.abort(ABORT_REASON))
   const started: Promise<Result>[] = []
   try {
     for (const item of items) {
-      loads.signal.throwIfAborted()
-      const result = load(item, loads.signal)
+      controller.signal.throwIfAborted()
+      const result = load(item, controller.signal)
       result.catch(ignore)
       started.push(result)
-      while (started.length >= Math.max(typeof width === 'number' ? width : width(), 1))
+      while (started.length >= currentConcurrency(concurrency)) {
         yield await (started.shift() as Promise<Result>)
+      }
     }
-    for (let result = started.shift(); result; result = started.shift()) yield await result
+    while (started.length > 0) {
+      yield await (started.shift() as Promise<Result>)
+    }
   } finally {
     stopListening()
-    loads.abort(ABORT_REASON)
+    controller.abort(ABORT_REASON)
   }
+}
+
+/** Returns how many loads may run at once right now, which is always at least one. */
+function currentConcurrency(concurrency: number | (() => number)): number {
+  const limit = typeof concurrency === 'number' ? concurrency : concurrency()
+  return Math.max(limit, 1)
 }

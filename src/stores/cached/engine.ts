@@ -1,142 +1,161 @@
-// The engine is the memory and the disk, each within one budget. Any number of origins may share it, each through a
-// catalog of its own.
+// Defines the cache engine, which owns the memory cache and the disk cache, each with its own size limit. Any number of
+// origins may share one engine. Each origin has its own catalog, which maps its keys to entries.
 import { randomUUID } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import { hasStrongValidator, isSameVersion } from '../../core/content/description.ts'
 import type { Description, Origin, StoreLog } from '../../core/content/types.ts'
 import { Disk } from './disk/disk.ts'
 import type { DiskSettings } from './disk/folder.ts'
-import { type EntryName, type KeySelection, nameOf, selects } from './disk/layout.ts'
+import { type EntryName, entryNameOf, type KeySelection, selectsKey } from './disk/layout.ts'
 import { type CachePolicy, Freshness, type StoredDescription } from './freshness.ts'
 import { Entry, Memory } from './memory.ts'
 
-/** A key that names nothing, or a folder. */
+/** Records that a key has no content, because the key was not found or names a folder. */
 export interface Absence {
   folder: Origin['folder']
   freshness: Freshness
 }
 
-export type Known = Entry | Absence
+/** What the cache knows about a key: its content, or that it has none. */
+export type CachedResult = Entry | Absence
 
-/** What is remembered of a key that has no entry. */
+/** What the cache remembers about a key without an entry. `unshared` means that its last response was uncacheable. */
 type Note = Absence | 'unshared'
 
+/** The storage that one or more cached stores share. */
 export class CacheEngine {
   readonly memory: Memory
   readonly disk: Disk | undefined
-  /** Apart from the entries, so that a scan for keys that do not exist pushes out no content. */
+  /** Notes are stored separately from entries, so that a scan for nonexistent keys cannot evict any content. */
   readonly notes = new LRUCache<string, Note>({
     maxSize: 4 * 1024 ** 2,
     sizeCalculation: (_, id) => 2 * id.length + 256,
   })
 
-  constructor({ cacheSize = 256 * 1024 ** 2, ...onDisk }: { cacheSize?: number } & Partial<DiskSettings>) {
-    const { dir, dirSize = 10 * 1024 ** 3, inlineReads = true } = onDisk
+  constructor({ cacheSize = 256 * 1024 ** 2, ...diskSettings }: { cacheSize?: number } & Partial<DiskSettings>) {
+    const { dir, dirSize = 10 * 1024 ** 3, inlineReads = true } = diskSettings
     this.memory = new Memory(cacheSize)
     this.disk = dir === undefined ? undefined : new Disk({ dir, dirSize, inlineReads })
   }
 }
 
-/** The id under which an entry is kept. That of most is the key itself. `variant` tells the entries of one key apart. */
-export function idOf(key: string, variant: string): string {
-  return variant || key.startsWith('\0') ? `\0${encodeURIComponent(variant.toWellFormed())}\0${key}` : key
+/**
+ * Returns the id under which an entry is stored. `variant` distinguishes the entries of one key. Usually there is no
+ * variant, and the id is the key itself.
+ */
+export function entryIdOf(key: string, variant: string): string {
+  if (!variant && !key.startsWith('\0')) return key
+  return `\0${encodeURIComponent(variant.toWellFormed())}\0${key}`
 }
 
-export function keyOf(id: string): string {
+/** Returns the key from which `entryIdOf` made `id`. */
+export function keyOfEntryId(id: string): string {
   return id.startsWith('\0') ? id.slice(id.indexOf('\0', 1) + 1) : id
 }
 
-/** What an engine knows of the keys of one origin. */
+/** Tracks the entries and notes of one origin within an engine. */
 export class Catalog {
   readonly memory: Memory
   readonly policy: CachePolicy
   readonly #engine: CacheEngine
   readonly #entries = new Map<string, Entry>()
-  /** Names the origin on disk. */
-  readonly #source: string
-  /** Sets its notes apart from those of other catalogs. */
-  readonly #noteMark = randomUUID().slice(0, 8)
+  /** Identifies the origin in the names of files on disk. */
+  readonly #sourceId: string
+  /** Distinguishes this catalog's notes from the notes of other catalogs in the same engine. */
+  readonly #notePrefix = randomUUID().slice(0, 8)
+  /** Whether any entry has had an id that differs from its key. If not, a purge can look keys up directly. */
   #hasVariants = false
-  #warnOfMissingId: boolean
+  #shouldWarnOfMissingId: boolean
 
   constructor(engine: CacheEngine, id: string | undefined, policy: CachePolicy) {
     this.memory = engine.memory
     this.policy = policy
     this.#engine = engine
-    this.#source = id ?? randomUUID()
-    this.#warnOfMissingId = id === undefined
+    this.#sourceId = id ?? randomUUID()
+    this.#shouldWarnOfMissingId = id === undefined
   }
 
   entry(id: string): Entry | undefined {
     return this.#entries.get(id)
   }
 
-  inMemory(id: string): Known | undefined {
-    const known = this.#entries.get(id) ?? this.#engine.notes.get(this.#noteMark + id)
-    return known === 'unshared' ? undefined : known
+  /** Returns what this process knows about `id`, without reading the disk. */
+  inMemory(id: string): CachedResult | undefined {
+    const result = this.#entries.get(id) ?? this.#engine.notes.get(this.#notePrefix + id)
+    return result === 'unshared' ? undefined : result
   }
 
-  /** Whether the last answer for `id` was for its own request alone. */
+  /** Returns whether the last response for `id` could not be shared with other requests. */
   isUnshared(id: string): boolean {
-    return this.#engine.notes.get(this.#noteMark + id) === 'unshared'
+    return this.#engine.notes.get(this.#notePrefix + id) === 'unshared'
   }
 
-  /** Also takes in what another process, or an earlier one, has learnt since. */
-  async recall(id: string, log: StoreLog | undefined): Promise<Known | undefined> {
+  /** Returns what is known about `id`, including any newer record that another or an earlier process wrote to disk. */
+  async recall(id: string, log: StoreLog | undefined): Promise<CachedResult | undefined> {
     const { disk } = this.#engine
     if (disk && log) {
       disk.log = log
-      if (this.#warnOfMissingId) log.warn({}, 'the store has no id, so its cache on disk will not outlive this process')
-      this.#warnOfMissingId = false
+      if (this.#shouldWarnOfMissingId)
+        log.warn({}, 'the store has no id, so its cache on disk will not outlive this process')
+      this.#shouldWarnOfMissingId = false
     }
     const record = await disk?.readRecord(this.#nameOf(id))
-    const held = this.#entries.get(id)
-    // A record from the future was written before the clock was set back.
-    if (!record || record.askedAt <= (held?.freshness.askedAt ?? 0) || record.askedAt > Date.now())
-      return this.inMemory(id)
-    // By our own policy, which may be stricter than that of the writer.
+    const knownEntry = this.#entries.get(id)
+    if (!record) return this.inMemory(id)
+    const isOutdated = record.askedAt <= (knownEntry?.freshness.requestedAt ?? 0)
+    // Ignore a record with a time in the future too, because it was written before the clock was set back.
+    if (isOutdated || record.askedAt > Date.now()) return this.inMemory(id)
+    // Compute freshness with this catalog's policy, which may be stricter than the policy of the writing process.
     const freshness = record.description && Freshness.of(record.description, record.askedAt, this.policy)
-    if (record.description && freshness) return this.#place(id, record.description, freshness)
-    this.memory.remove(held)
+    if (record.description && freshness) return this.#upsert(id, record.description, freshness)
+    this.memory.remove(knownEntry)
     return this.inMemory(id)
   }
 
-  /** The entry for what the store has just said. It is the one there was, if that is the same version. */
+  /** Stores a response from the inner store and returns its entry. An entry of the same version is reused. */
   admit(id: string, description: StoredDescription, freshness: Freshness, whole?: Buffer): Entry {
-    const earlier = this.#entries.get(id)
-    // Questions that were not shared may be answered out of order. The older answer then serves only its own request.
-    if (earlier?.freshness.isNewerThan(freshness.askedAt))
+    const previous = this.#entries.get(id)
+    // Keep the newer entry if responses arrive out of order, as unshared requests can. The older response gets an entry
+    // that is not stored and serves only its own request.
+    if (previous?.freshness.isNewerThan(freshness.requestedAt))
       return new Entry(this.#entries, id, description, freshness, whole)
-    const entry = this.#place(id, description, freshness, whole)
-    if (earlier?.onDisk && earlier !== entry) this.#engine.disk?.retract(this.#nameOf(id), entry.onDisk)
-    entry.onDisk?.saveRecord(freshness.askedAt, description, freshness.fresh)
+    const entry = this.#upsert(id, description, freshness, whole)
+    if (previous?.onDisk && previous !== entry) this.#engine.disk?.retract(this.#nameOf(id), entry.onDisk)
+    entry.onDisk?.saveRecord(freshness.requestedAt, description, freshness.isFresh)
     return entry
   }
 
   /**
-   * The store no longer stands by `held`, nor by anything else that is known under `id`.
-   * `note` is what is to be remembered in its place.
+   * Removes everything cached under `id`, because the inner store no longer serves it. `knownEntry` is the entry that
+   * the caller holds, which may already have left memory. `note` is remembered in place of the entry.
    */
-  retract(id: string, held: Entry | undefined, note?: Note): void {
+  retract(id: string, knownEntry: Entry | undefined, note?: Note): void {
     const entry = this.#entries.get(id)
-    if (held ?? entry) this.#engine.disk?.retract(this.#nameOf(id))
+    if (knownEntry ?? entry) this.#engine.disk?.retract(this.#nameOf(id))
     this.#remove(entry)
-    this.#engine.notes.set(this.#noteMark + id, note)
+    this.#engine.notes.set(this.#notePrefix + id, note)
   }
 
-  /** Gives the number of entries that went. */
+  /**
+   * Removes the selected keys from memory and, if `fromDisk` is set, from disk. Returns the number of entries removed.
+   */
   async purge(selection: KeySelection, fromDisk: boolean): Promise<number> {
     const { disk } = this.#engine
     const candidates = typeof selection === 'string' || this.#hasVariants ? this.#entries.keys() : selection
-    const entries = [...candidates].flatMap((id) => (selects(selection, keyOf(id)) && this.#entries.get(id)) || [])
+    const entries: Entry[] = []
+    for (const id of candidates) {
+      const entry = this.#entries.get(id)
+      if (entry && selectsKey(selection, keyOfEntryId(id))) entries.push(entry)
+    }
     for (const entry of entries) this.#remove(entry)
     this.#forgetNotes(selection)
     if (!disk) return entries.length
-    const onDisk = await disk.purge(this.#source, selection, fromDisk)
-    return new Set([...onDisk, ...entries.map(({ id, onDisk }) => onDisk?.name ?? this.#nameOf(id))]).size
+    const namesOnDisk = await disk.purge(this.#sourceId, selection, fromDisk)
+    const namesInMemory = entries.map(({ id, onDisk }) => onDisk?.name ?? this.#nameOf(id))
+    return new Set([...namesOnDisk, ...namesInMemory]).size
   }
 
-  /** Gives up its share of the memory, and waits for what is still to be written. */
+  /** Removes this catalog's entries and notes from memory, and waits for pending disk writes. */
   async close(): Promise<void> {
     for (const entry of this.#entries.values()) this.memory.remove(entry)
     this.#forgetNotes('')
@@ -145,9 +164,9 @@ export class Catalog {
 
   #forgetNotes(selection: KeySelection): void {
     const { notes } = this.#engine
-    for (const marked of [...notes.keys()]) {
-      const isOurs = marked.startsWith(this.#noteMark)
-      if (isOurs && selects(selection, keyOf(marked.slice(this.#noteMark.length)))) notes.delete(marked)
+    for (const noteId of [...notes.keys()]) {
+      const isOurs = noteId.startsWith(this.#notePrefix)
+      if (isOurs && selectsKey(selection, keyOfEntryId(noteId.slice(this.#notePrefix.length)))) notes.delete(noteId)
     }
   }
 
@@ -156,30 +175,36 @@ export class Catalog {
     this.memory.remove(entry)
   }
 
-  #place(id: string, description: StoredDescription, freshness: Freshness, whole?: Buffer): Entry {
-    this.#engine.notes.delete(this.#noteMark + id)
-    const held = this.#entries.get(id)
-    if (held && (whole ? whole === held.whole : isVersionOf(held, description))) {
-      return Object.assign(held, { description, freshness, failing: false })
+  /** Updates the entry for `id` if it holds the same version, and otherwise replaces it with a new entry. */
+  #upsert(id: string, description: StoredDescription, freshness: Freshness, whole?: Buffer): Entry {
+    this.#engine.notes.delete(this.#notePrefix + id)
+    const knownEntry = this.#entries.get(id)
+    if (knownEntry && (whole ? whole === knownEntry.whole : isVersionOf(knownEntry, description))) {
+      knownEntry.description = description
+      knownEntry.freshness = freshness
+      knownEntry.failing = false
+      return knownEntry
     }
     const entry = new Entry(this.#entries, id, description, freshness, whole)
-    if (!whole) entry.onDisk = this.#engine.disk?.objectOf(this.#nameOf(id), keyOf(id), description)
+    if (!whole) entry.onDisk = this.#engine.disk?.objectOf(this.#nameOf(id), keyOfEntryId(id), description)
     this.#hasVariants ||= id.startsWith('\0')
     this.memory.add(entry)
     return entry
   }
 
   #nameOf(id: string): EntryName {
-    return nameOf(this.#source, keyOf(id), id)
+    return entryNameOf(this.#sourceId, keyOfEntryId(id), id)
   }
 }
 
 /**
- * Whether bytes that `other` describes may join those of `entry` (RFC 9111 section 3.4). An entry has blocks only if
- * its validator was strong when the first of them was fetched: a date that has grown old since then proves nothing.
+ * Returns whether the bytes that `other` describes may be combined with the entry's blocks (RFC 9111 section 3.4). An
+ * entry has blocks only if its validator was strong when the first block was fetched. A Last-Modified date that has
+ * only since become old enough to count as strong proves nothing about the earlier bytes.
  */
 export function isVersionOf({ whole, description }: Entry, other: Description & { size: number }): boolean {
   if (whole || !hasStrongValidator(other)) return false
-  // Where only one has a tag, the date of the other may be all that is strong about it.
+  // Require equal ETags, even if one is absent. When only one side has an ETag, the other side's only strong validator
+  // may be its date.
   return description.etag === other.etag && isSameVersion(description, other)
 }

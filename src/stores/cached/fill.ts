@@ -1,125 +1,168 @@
+// Defines a fill: one read from the inner store that is cut into blocks and written to the cache. Concurrent requests
+// for the same blocks share a fill.
 import { EMPTY, readSpan } from '../../core/content/bytes.ts'
 import { seeksSlowly } from '../../core/content/description.ts'
 import type { Awaitable, Content, Span } from '../../core/content/types.ts'
 import { SHARED_CALL_TIMEOUT_MS } from '../../util/single-flight.ts'
 import { ABORT_REASON, ignore, withTimeout } from '../../util/waiting.ts'
 import type { Entry, Memory } from './memory.ts'
-import { BLOCK_SIZE, blocksOf, type Run, spanOf, WORTH_PASSING, withRun } from './scheduler.ts'
+import { BLOCK_SIZE, blocksOf, MAX_UNNEEDED_BLOCKS, type Run, spanOf, withRun } from './scheduler.ts'
 
-/** Opens the version that the fill is for, ready to read `span`. */
+/** Opens the cached version of the object in the inner store, ready to read `span`. */
 export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
 
-/** A fill that waits for the disk holds all that its store reads ahead, so in a larger crowd none waits. */
-const MOST_PACED = 256
+/**
+ * Fills wait for a slow disk only while at most this many are running. A waiting fill holds everything that its store
+ * has read ahead, so more waiting fills would use too much memory.
+ */
+const MAX_PACED_FILLS = 256
 
-const fillsByEntry = new WeakMap<Entry, Set<Fill>>()
+/** Tracks the running fills of one cached store, so that a request can join a fill instead of starting another. */
+export class RunningFills {
+  readonly memory: Memory
+  readonly #byEntry = new WeakMap<Entry, Set<Fill>>()
+
+  constructor(memory: Memory) {
+    this.memory = memory
+  }
+
+  /** Returns a running fill of `entry` that will soon reach block `index`, if there is one. */
+  reaching(entry: Entry, index: number): Fill | undefined {
+    const fills = this.#byEntry.get(entry)
+    if (!fills) return undefined
+    for (const fill of fills) {
+      if (fill.reaches(index)) return fill
+    }
+    return undefined
+  }
+
+  add(entry: Entry, fill: Fill): void {
+    const fills = this.#byEntry.get(entry) ?? new Set()
+    fills.add(fill)
+    this.#byEntry.set(entry, fills)
+    this.memory.fills++
+  }
+
+  /** Removes `fill`, and returns whether it was still running. */
+  delete(entry: Entry, fill: Fill): boolean {
+    const fills = this.#byEntry.get(entry)
+    if (!fills?.delete(fill)) return false
+    if (fills.size === 0) this.#byEntry.delete(entry)
+    this.memory.fills--
+    return true
+  }
+}
 
 /**
- * One read of the inner store, cut into blocks. Whoever needs its next block pulls it, so it goes at the pace of its
- * fastest user, and it ends when its last user has left.
+ * One read from the inner store, cut into blocks. Any user that needs the next block pulls it, so the fill advances at
+ * the pace of its fastest user. The fill ends when its last user leaves.
  */
 export class Fill {
   /** The index of the block that comes next. */
   next: number
-  readonly #memory: Memory
+  readonly #fills: RunningFills
   readonly #entry: Entry
-  readonly #last: number
+  readonly #lastIndex: number
   readonly #controller = new AbortController()
   readonly #blocks: AsyncGenerator<Buffer, void>
   #content: Content | undefined
-  /** At an origin that ignores Range, going on to any later block costs less than a new read from the start. */
-  readonly #goesOn: boolean
+  /**
+   * Whether the fill continues to the end of the object. If the origin ignores Range, continuing to any later block is
+   * cheaper than a new read from the start.
+   */
+  readonly #readsToEnd: boolean
+  /** The pending read of the next block. */
   #pulling: Promise<Buffer> | undefined
-  #users = 0
-  #runsAhead = false
-  #received = 0
-  /** Somebody has given up waiting for the next block, so nobody else should start to. */
-  #stalled = false
+  #userCount = 0
+  #isReadingAhead = false
+  #receivedBytes = 0
+  /** Whether a user has timed out waiting for the next block. No new user should then start to wait for this fill. */
+  #isStalled = false
 
-  /** `source` is content that is already open, or the way to open it. */
-  constructor(memory: Memory, entry: Entry, run: Run, source: Content | Reopen) {
+  /** `source` is either content that is already open, or a function that opens the content at the first pull. */
+  constructor(fills: RunningFills, entry: Entry, run: Run, source: Content | Reopen) {
     const { size, origin } = entry.description
-    this.#memory = memory
+    this.#fills = fills
     this.#entry = entry
     this.next = run.first
-    this.#goesOn = seeksSlowly(origin)
-    this.#last = this.#goesOn ? blocksOf({ offset: 0, length: size }).last : run.last
+    this.#readsToEnd = seeksSlowly(origin)
+    this.#lastIndex = this.#readsToEnd ? blocksOf({ offset: 0, length: size }).last : run.last
     if (typeof source !== 'function') this.#content = source
-    this.#blocks = this.#read(spanOf({ first: run.first, last: this.#last }, size), source)
+    this.#blocks = this.#readBlocks(spanOf({ first: run.first, last: this.#lastIndex }, size), source)
     if (size > BLOCK_SIZE) entry.recent = withRun(entry.recent ?? [], run)
-    fillsByEntry.set(entry, (fillsByEntry.get(entry) ?? new Set()).add(this))
+    fills.add(entry, this)
     entry.onDisk?.retain()
-    memory.fills++
   }
 
-  /** A fill that is under way for `entry`, and from which block `index` is best pulled. */
-  static reaching(entry: Entry, index: number): Fill | undefined {
-    return [...(fillsByEntry.get(entry) ?? [])].find((fill) => fill.reaches(index))
-  }
-
+  /** Returns whether pulling from this fill is a cheaper way to get block `index` than starting a new fill. */
   reaches(index: number): boolean {
-    if (this.#stalled || this.#controller.signal.aborted || index < this.next || index > this.#last) return false
-    return this.#goesOn || index - this.next <= WORTH_PASSING
+    if (this.#isStalled || this.#controller.signal.aborted || index < this.next || index > this.#lastIndex) return false
+    return this.#readsToEnd || index - this.next <= MAX_UNNEEDED_BLOCKS
   }
 
-  get shared(): boolean {
-    return this.#users > 1
+  get isShared(): boolean {
+    return this.#userCount > 1
   }
 
-  get busy(): boolean {
+  get isBusy(): boolean {
     return this.#pulling !== undefined
   }
 
-  /** The block that comes next; all who ask meanwhile get the same one. */
+  /** Reads the next block. All callers that pull before the block arrives get that same block. */
   pull(): Promise<Buffer> {
     this.#pulling ??= this.#advance()
     return this.#pulling
   }
 
-  /** `undefined` once no byte has come for a short while. */
+  /** Reads the next block like `pull`, but resolves to `undefined` if no byte arrives for a whole timeout period. */
   async pullUnlessStalled(): Promise<Buffer | undefined> {
     const pulling = this.pull()
-    for (let seen = -1; seen !== this.#received; ) {
-      seen = this.#received
+    let receivedBefore: number
+    do {
+      receivedBefore = this.#receivedBytes
       const block = await withTimeout(SHARED_CALL_TIMEOUT_MS, pulling)
       if (block) return block
-    }
-    this.#stalled = true
+    } while (this.#receivedBytes !== receivedBefore)
+    this.#isStalled = true
     return undefined
   }
 
-  /** Fetches up to `most` more blocks, although nobody waits for them yet. */
-  async runAhead(most: number): Promise<void> {
+  /** Fetches up to `maxBlocks` more blocks that no request is waiting for yet. */
+  async readAhead(maxBlocks: number): Promise<void> {
     this.join()
-    this.#runsAhead = true
+    this.#isReadingAhead = true
     try {
-      for (let count = 0; count < most && this.reaches(this.next); count++) await this.pull()
+      for (let count = 0; count < maxBlocks && this.reaches(this.next); count++) await this.pull()
     } finally {
-      this.#runsAhead = false
+      this.#isReadingAhead = false
       this.leave()
     }
   }
 
+  /** Adds a user, which must call `leave` when it no longer needs the fill. */
   join(): this {
-    this.#users++
+    this.#userCount++
     return this
   }
 
   leave(): void {
-    if (--this.#users === 0) this.#end()
+    this.#userCount--
+    if (this.#userCount === 0) this.#end()
   }
 
+  /** Reads one block from the inner store, and adds it to the memory cache and the disk cache. */
   async #advance(): Promise<Buffer> {
     const entry = this.#entry
     try {
-      if (this.#memory.fills <= MOST_PACED) await entry.onDisk?.ready()
+      if (this.#fills.memory.fills <= MAX_PACED_FILLS) await entry.onDisk?.waitForCapacity()
       const { value: block } = await this.#blocks.next()
       if (!block) throw this.#controller.signal.reason
-      this.#memory.addBlock(entry, this.next, block, this.#runsAhead ? 'ahead' : 'new')
+      this.#fills.memory.addBlock(entry, this.next, block, this.#isReadingAhead ? 'ahead' : 'new')
       entry.onDisk?.writeBlock(this.next, block)
       this.#pulling = undefined
-      this.#stalled = false
-      if (++this.next > this.#last) this.#end()
+      this.#isStalled = false
+      this.next++
+      if (this.next > this.#lastIndex) this.#end()
       return block
     } catch (error) {
       this.#end()
@@ -128,33 +171,32 @@ export class Fill {
   }
 
   #end(): void {
-    const fills = fillsByEntry.get(this.#entry)
-    if (!fills?.delete(this)) return
-    if (fills.size === 0) fillsByEntry.delete(this.#entry)
-    this.#memory.fills--
+    const wasRunning = this.#fills.delete(this.#entry, this)
+    if (!wasRunning) return
     this.#controller.abort(ABORT_REASON)
     this.#blocks.return().catch(ignore)
     this.#entry.onDisk?.release()
     closeQuietly(this.#content)
   }
 
-  async *#read(span: Span, source: Content | Reopen): AsyncGenerator<Buffer, void> {
+  async *#readBlocks(span: Span, source: Content | Reopen): AsyncGenerator<Buffer, void> {
     const { signal } = this.#controller
     const content = typeof source === 'function' ? await source(span, signal) : source
     if (signal.aborted && content !== this.#content) return closeQuietly(content)
     this.#content = content
-    let left = span.length
+    let remainingBytes = span.length
     let block = EMPTY
     let filled = 0
-    // Copied, so that a block pins no larger buffer and the budget counts what is really held.
+    // Copy the chunks into new buffers, so that a block never pins a larger buffer and the memory budget counts what is
+    // really held.
     for await (const batch of readSpan(content, span, { signal })) {
       for (const chunk of batch) {
-        this.#received += chunk.length
+        this.#receivedBytes += chunk.length
         for (let copied = 0; copied < chunk.length; ) {
-          if (filled === 0) block = Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, left))
+          if (filled === 0) block = Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, remainingBytes))
           const count = chunk.copy(block, filled, copied)
           copied += count
-          left -= count
+          remainingBytes -= count
           filled = (filled + count) % block.length
           if (filled === 0) yield block
         }
@@ -163,7 +205,10 @@ export class Fill {
   }
 }
 
-/** For content that was only read, on behalf of no one request that could be told of a failure. */
+/**
+ * Closes content in the background and ignores any error. The content was only read, and there is no single request to
+ * which a failure could be reported.
+ */
 export function closeQuietly(content: { close?(): Awaitable<void> } | undefined): void {
   const close = async (): Promise<void> => content?.close?.()
   close().catch(ignore)

@@ -1,84 +1,102 @@
-// For how long an answer may be used.
+// Computes how long a cached response is fresh, and how long it may be served stale (RFC 9111 and RFC 5861).
 
 import type { Description, Metadata, Origin } from '../../core/content/types.ts'
 import { type Lifetimes, sharedLifetimes } from '../../core/http/cache-control.ts'
 
-/** The wall clock may drift from the steady one by so many milliseconds before it counts as set back. */
-const CLOCK_SLACK = 2000
+/** The wall clock counts as set back once it has fallen this far behind the monotonic clock. */
+const MAX_CLOCK_DRIFT_MS = 2000
 
-/** The options of one view. Times are in milliseconds. */
+/** The caching options of one cached store. Times are in milliseconds. */
 export interface CachePolicy extends Lifetimes {
   missingTtl: number
   storePrivate: boolean
 }
 
-/** What the cache keeps of an object beside its bytes. */
+/** The metadata that the cache stores with the bytes of an object. */
 export interface StoredDescription extends Metadata {
   size: number
   origin: Origin & { validatedAt: number }
 }
 
-/** Until when an answer may be served, in epoch milliseconds. */
+/** The deadlines until which a cached response may be served, in epoch milliseconds. */
 export class Freshness {
-  /** When the store was asked. Among processes, the later answer stands. */
-  readonly askedAt: number
+  /** When the request was sent to the inner store. If processes disagree, the response to the later request wins. */
+  readonly requestedAt: number
   readonly freshUntil: number
+  /** The end of the stale-while-revalidate period. */
   readonly whileRevalidatingUntil: number
+  /** The end of the stale-if-error period. */
   readonly ifErrorUntil: number
+  /** The difference between the wall clock and the monotonic clock when this object was created. */
   readonly #clockOffset = Date.now() - performance.now()
 
-  constructor(askedAt: number, validatedAt: number, { ttl, staleIfError, staleWhileRevalidate }: Lifetimes) {
-    this.askedAt = askedAt
+  constructor(requestedAt: number, validatedAt: number, { ttl, staleIfError, staleWhileRevalidate }: Lifetimes) {
+    this.requestedAt = requestedAt
     this.freshUntil = validatedAt + ttl
     this.whileRevalidatingUntil = this.freshUntil + staleWhileRevalidate
     this.ifErrorUntil = this.freshUntil + staleIfError
   }
 
-  /** `undefined` for content that may not be kept. */
+  /**
+   * Returns the freshness of a response under `policy`, or `undefined` if a shared cache must not store the response.
+   */
   static of(
     { cacheControl, origin }: Pick<Description, 'cacheControl'> & Pick<StoredDescription, 'origin'>,
-    askedAt: number,
+    requestedAt: number,
     policy: CachePolicy,
   ): Freshness | undefined {
-    const { vary, 'cdn-cache-control': forCdns } = origin.headers ?? {}
-    const own = vary?.includes('*') ? undefined : sharedLifetimes(cacheControl, origin.expiresAfter, policy)
-    // We may be the CDN or stand behind it, so what is said to CDNs (RFC 9213) can restrict but grants nothing.
-    const limits = own && forCdns ? sharedLifetimes(forCdns, undefined, { ...policy, ...own }) : own
-    if (!own || !limits) return undefined
-    return new Freshness(askedAt, origin.validatedAt, {
-      ttl: Math.min(own.ttl, limits.ttl, origin.longestLifetime ?? own.ttl),
-      staleIfError: Math.min(own.staleIfError, limits.staleIfError),
-      staleWhileRevalidate: Math.min(own.staleWhileRevalidate, limits.staleWhileRevalidate),
+    const { vary, 'cdn-cache-control': cdnCacheControl } = origin.headers ?? {}
+    const lifetimes = vary?.includes('*') ? undefined : sharedLifetimes(cacheControl, origin.expiresAfter, policy)
+    // Let CDN-Cache-Control (RFC 9213) shorten the lifetimes but never extend them, because this cache may be the CDN
+    // or may stand behind one.
+    const limits =
+      lifetimes && cdnCacheControl
+        ? sharedLifetimes(cdnCacheControl, undefined, { ...policy, ...lifetimes })
+        : lifetimes
+    if (!lifetimes || !limits) return undefined
+    return new Freshness(requestedAt, origin.validatedAt, {
+      ttl: Math.min(lifetimes.ttl, limits.ttl, origin.longestLifetime ?? lifetimes.ttl),
+      staleIfError: Math.min(lifetimes.staleIfError, limits.staleIfError),
+      staleWhileRevalidate: Math.min(lifetimes.staleWhileRevalidate, limits.staleWhileRevalidate),
     })
   }
 
+  /** Returns the freshness of a "not found" result that has just arrived. */
   static ofAbsence({ missingTtl, staleIfError }: CachePolicy): Freshness {
     const now = Date.now()
     return new Freshness(now, now, { ttl: missingTtl, staleIfError, staleWhileRevalidate: 0 })
   }
 
-  /** Whether `time` is still to come. Once the clock has been set back, nobody can tell, and the answer is no. */
+  /**
+   * Returns whether `time` is in the future. Returns false if the clock has been set back, since the age is unknown.
+   */
   isBefore(time: number): boolean {
     const now = Date.now()
-    return now < time && now >= this.askedAt && now - performance.now() > this.#clockOffset - CLOCK_SLACK
+    const isInPeriod = now >= this.requestedAt && now < time
+    if (!isInPeriod) return false
+    const clockOffset = now - performance.now()
+    return clockOffset > this.#clockOffset - MAX_CLOCK_DRIFT_MS
   }
 
-  get fresh(): boolean {
+  get isFresh(): boolean {
     return this.isBefore(this.freshUntil)
   }
 
-  /** For how many more whole seconds the answer is fresh. It is negative once it is stale. */
+  /** The remaining freshness lifetime in whole seconds. The value is negative once the response is stale. */
   get ttlSeconds(): number {
     return Math.floor((this.freshUntil - Date.now()) / 1000)
   }
 
-  /** Whether there is any case in which the answer could still be served without the store's word. */
-  get reusable(): boolean {
+  /** Whether the response could still be served without revalidation, either fresh or stale. */
+  get isReusable(): boolean {
     return this.isBefore(Math.max(this.whileRevalidatingUntil, this.ifErrorUntil))
   }
 
-  /** Whether the store was asked after `time`. An answer that seems to come from the future is from before a set-back. */
+  /**
+   * Returns whether the request was sent after `time`. A request time in the future does not count, because it was
+   * recorded before the clock was set back.
+   */
   isNewerThan(time: number): boolean {
-    return time < this.askedAt && this.askedAt <= Date.now()
+    return time < this.requestedAt && this.requestedAt <= Date.now()
   }
 }

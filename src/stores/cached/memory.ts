@@ -1,35 +1,48 @@
-// The entries and blocks in memory, within one budget.
+// Holds cached entries and their blocks in memory, within one size limit.
 //
-// They leave by S3-FIFO (Yang and others, 2023). What is new is on trial in a short queue. If it is used again it moves
-// to the main one, and if not it is dropped, so one pass over much data pushes out nothing that is in demand. What comes
-// back soon after it was dropped goes straight to the main queue.
+// Eviction follows S3-FIFO (Yang and others, 2023). A new item starts on trial in a small queue. An item that is used
+// again moves to the main queue, and any other is dropped, so one scan over a lot of data evicts nothing popular. An
+// item that returns soon after it was dropped goes straight to the main queue.
 import { crc32 } from 'node:zlib'
 import type { Memo } from '../../core/content/types.ts'
 import type { DiskObject } from './disk/disk.ts'
 import type { Freshness, StoredDescription } from './freshness.ts'
 import { BLOCK_SIZE, type Presence, type Run } from './scheduler.ts'
 
-/** What an entry and a block cost beside their text and bytes. An entry is 1.5 KB of a heap that V8 lets grow fourfold. */
+/**
+ * The bytes charged for an entry, in addition to its text and content. An entry takes 1.5 KB of heap, and V8 lets the
+ * heap grow to four times its live size.
+ */
 const ENTRY_WEIGHT = 6144
+/** The bytes charged for a block, in addition to its content. */
 const BLOCK_WEIGHT = 512
-/** What a fill holds outside the cache: the block that goes out, the next one, and what its store has read ahead. */
+/**
+ * Each running fill needs about 320 KiB of buffers outside the cache: the block being sent, the next block, and
+ * whatever its store has read ahead.
+ */
 const FILL_WEIGHT = 5 * BLOCK_SIZE
-/** Fills beyond these take their weight out of the budget, down to an eighth of it. */
-const FREE_FILLS = 64
+/** This many fills are not counted. Further fills reduce the cache's budget, but never below an eighth of its size. */
+const UNCOUNTED_FILLS = 64
+/** The share of the budget that the trial queue may fill before items are evicted from it. */
 const TRIAL_SHARE = 0.1
-const MOST_USES = 3
-/** A block that is read from disk so often, within as many reads as the memory has blocks, is taken into memory. */
-const READS_WHEN_HOT = 4
-/** How far ahead missing blocks are looked for, since on disk that takes a file for every 64 of them. */
-const BLOCKS_AHEAD = 2048
+/** The cap on an item's use count, and so on the number of eviction rounds that an unused item survives. */
+const MAX_USES = 3
+/**
+ * A block is promoted to memory once it has been read from disk this many times within one counting window. A window
+ * lasts as many disk reads as the memory has room for blocks, and at least 1,024.
+ */
+const DISK_READS_TO_PROMOTE = 4
+/** How far ahead to look for missing blocks. The limit exists because every 64 blocks on disk need a file opened. */
+const MAX_PRESENCE_BLOCKS = 2048
 
+/** The state that eviction needs for an entry or a block. */
 interface Item {
-  /** Stands for the item after it is gone. Two that share one only get each other into the main queue. */
+  /** Identifies the item after it has been dropped. A collision only admits an item to the main queue early. */
   readonly hash: number
   readonly weight: number
   uses: number
   queue: Fifo | undefined
-  /** Its neighbors in that queue. */
+  /** `older` and `newer` are the item's neighbors in its queue. */
   older: Entry | Block | undefined
   newer: Entry | Block | undefined
 }
@@ -40,28 +53,31 @@ interface Block extends Item {
   readonly bytes: Buffer
 }
 
-/** One version of one key. */
+/** One cached version of one key. */
 export class Entry implements Item, Memo {
   readonly id: string
   description: StoredDescription
   freshness: Freshness
-  /** All the bytes, for an object that cannot be put together from several reads. Such an entry has no blocks. */
+  /** The complete content of an object that cannot be assembled from several reads. Such an entry has no blocks. */
   readonly whole: Buffer | undefined
   readonly blocks = new Map<number, Block>()
   onDisk: DiskObject | undefined
-  /** The runs that were last fetched. */
+  /** The most recently fetched runs, newest first. They are used to detect sequential reads. */
   recent: readonly Run[] | undefined
-  /** Whether the latest question about it met an outage. */
+  /** Whether the latest request to the inner store for this entry failed or timed out. */
   failing = false
-  /** The status with which the origin answered the latest fetch of missing blocks, for all who share that fetch. */
+  /**
+   * The origin's status code for the latest fetch of missing blocks. Every request that shares the fetch reports it.
+   */
   fetchStatus: number | undefined
+  /** What the plugin has learned from the bytes, such as their media type. See `Memo`. */
   findings: object | undefined
-  /** How many responses are reading it. */
+  /** The number of responses that are reading this entry. */
   readers = 0
-  /** What it adds to the memory's detached bytes. */
+  /** The bytes that responses still hold of this entry after it has left the cache. */
   detachedBytes = 0
 
-  /** The entries of its view, among which it is for as long as it is in memory. */
+  /** The catalog's map of entries by id. The map contains this entry for as long as the entry is in memory. */
   readonly table: Map<string, Entry>
   readonly hash: number
   readonly weight: number
@@ -69,7 +85,7 @@ export class Entry implements Item, Memo {
   queue: Fifo | undefined
   older: Entry | Block | undefined
   newer: Entry | Block | undefined
-  /** Its blocks that are on trial, oldest first. It is made only for an object that could crowd others out. */
+  /** The entry's blocks in the trial queue, oldest first. Only an object that could crowd out others has this set. */
   onTrial: Set<Block> | undefined
 
   constructor(
@@ -88,18 +104,18 @@ export class Entry implements Item, Memo {
     this.weight = ENTRY_WEIGHT + 2 * (id.length + JSON.stringify(description).length) + (whole?.length ?? 0)
   }
 
-  /** Which blocks of `run` are in memory or on disk. */
+  /** Returns which blocks of a run are in memory or on disk. A long run is checked only in part. */
   async presence({ first, last }: Run): Promise<Presence> {
-    const known = { first, last: Math.min(last, first + BLOCKS_AHEAD - 1) }
-    const inMemory = (index: number): boolean => this.whole !== undefined || this.blocks.has(index)
-    const onDisk = await this.onDisk?.presence(known, inMemory)
-    return { has: (index) => inMemory(index) || onDisk?.has(index) === true, last: known.last }
+    const checked = { first, last: Math.min(last, first + MAX_PRESENCE_BLOCKS - 1) }
+    const isInMemory = (index: number): boolean => this.whole !== undefined || this.blocks.has(index)
+    const onDisk = await this.onDisk?.presence(checked, isInMemory)
+    return { has: (index) => isInMemory(index) || onDisk?.has(index) === true, last: checked.last }
   }
 }
 
 /**
- * A linked list. A Set would not do: a new iterator first passes over all that have been deleted, and one that is kept
- * holds on to them until it is next advanced.
+ * A queue of items, kept as a doubly linked list. A Set is unsuitable, because a new iterator first skips over all
+ * deleted items, and a long-lived iterator keeps deleted items alive until it is next advanced.
  */
 class Fifo {
   bytes = 0
@@ -123,24 +139,27 @@ class Fifo {
     else this.oldest = newer
     if (newer) newer.older = older
     else this.#newest = older
-    item.queue = item.older = item.newer = undefined
+    item.queue = undefined
+    item.older = undefined
+    item.newer = undefined
     this.bytes -= item.weight
     this.length--
   }
 }
 
+/** The memory cache of one engine. It accounts for the size of entries and blocks, and evicts them. */
 export class Memory {
   readonly size: number
-  /** How many fills are under way. */
+  /** The number of running fills, across all stores that share this memory. */
   fills = 0
   readonly #trial = new Fifo()
   readonly #main = new Fifo()
-  /** The hashes of what was lately dropped from trial, oldest first. */
-  readonly #dropped = new Set<number>()
-  /** How often each block has lately been read from disk, by its hash. */
+  /** The hashes of items recently dropped from the trial queue, oldest first. S3-FIFO calls this the ghost queue. */
+  readonly #droppedHashes = new Set<number>()
+  /** How often each block has been read from disk in the current counting window, by the block's hash. */
   readonly #diskReads = new Map<number, number>()
   #diskReadCount = 0
-  /** The bytes of entries that have left the cache, and that responses still hold. They come out of the budget. */
+  /** The bytes that responses still hold of entries that have left the cache. These bytes reduce the budget. */
   #detachedBytes = 0
 
   constructor(size: number) {
@@ -151,43 +170,47 @@ export class Memory {
     return this.#trial.bytes + this.#main.bytes
   }
 
-  /** Whether one more block would push something out. */
+  /** Whether adding one more block would evict something. */
   get full(): boolean {
     return this.bytes + BLOCK_SIZE + BLOCK_WEIGHT > this.#budget
   }
 
-  /** Once the memory is full, an object that has this much on trial makes room out of its own blocks. */
+  /** The most bytes that one object may have on trial in a full memory. Beyond that, it evicts its own blocks. */
   get fairShare(): number {
     return this.size / 4
   }
 
-  /** A whole object cannot be taken from its readers, so no more are admitted while slow readers hold many old ones. */
+  /**
+   * Whether objects may be cached in one piece. Such an object cannot be taken away from its readers, so no more are
+   * admitted while slow readers hold many evicted objects.
+   */
   get takesWholeObjects(): boolean {
     return this.#detachedBytes < this.size / 2
   }
 
   get #budget(): number {
-    const fillBytes = Math.max(this.fills - FREE_FILLS, 0) * FILL_WEIGHT
+    const fillBytes = Math.max(this.fills - UNCOUNTED_FILLS, 0) * FILL_WEIGHT
     return Math.max(this.size - fillBytes - this.#detachedBytes, this.size / 8)
   }
 
-  /** Notes that a response has begun to read `entry`. It must call `release` when it is over. */
+  /** Records that a response has started to read `entry`. The response must call `release` when it ends. */
   retain(entry: Entry): void {
     entry.readers++
-    this.#countDetached(entry)
+    this.#updateDetachedBytes(entry)
   }
 
   release(entry: Entry): void {
     entry.readers--
-    this.#countDetached(entry)
+    this.#updateDetachedBytes(entry)
   }
 
-  /** Counts a use. Gives whether the item has now been wanted by more than the request that it was fetched for. */
+  /** Counts a use of `item`. Returns whether any request has used the item besides the request it was fetched for. */
   use(item: Item): boolean {
-    if (item.uses < MOST_USES) item.uses++
+    if (item.uses < MAX_USES) item.uses++
     return item.uses > 0
   }
 
+  /** Adds `entry`, replacing any entry with the same id. The successor of a used entry skips the trial queue. */
   add(entry: Entry): void {
     const replaced = entry.table.get(entry.id)
     this.remove(replaced)
@@ -196,26 +219,32 @@ export class Memory {
     this.#admit(entry, replaced !== undefined && replaced.uses > 0)
   }
 
-  /** The entry keeps its blocks, for the downloads that still hold it, unless too many bytes are held so already. */
+  /**
+   * Removes `entry` from the cache. The entry keeps its blocks for downloads that are still running, unless removed
+   * entries already hold too many bytes.
+   */
   remove(entry: Entry | undefined): void {
     if (!entry?.queue) return
     entry.table.delete(entry.id)
     for (const item of [entry, ...entry.blocks.values()]) this.#leaveQueue(item)
-    this.#countDetached(entry)
+    this.#updateDetachedBytes(entry)
   }
 
-  /** A block that is fetched `ahead` of its reader does not count that reader as a use. */
-  addBlock(entry: Entry, index: number, bytes: Buffer, standing: 'new' | 'ahead' | 'hot' = 'new'): void {
+  /**
+   * Adds a block to an entry that is in the cache. A block that is fetched `ahead` of its reader does not count its
+   * first read as a use. A `hot` block skips the trial queue.
+   */
+  addBlock(entry: Entry, index: number, bytes: Buffer, admission: 'new' | 'ahead' | 'hot' = 'new'): void {
     const weight = bytes.length + BLOCK_WEIGHT
     if (!entry.queue || entry.blocks.has(index) || weight > this.size / 2) return
-    // Or a long download would push out its own entry.
+    // Mark the entry as used. Otherwise the blocks of a long download would evict the entry that they belong to.
     if (index > 0) entry.uses ||= 1
     if (entry.onTrial && this.full && entry.onTrial.size * BLOCK_SIZE >= this.fairShare) {
       const [oldest] = entry.onTrial
-      if (oldest) this.#review(oldest)
+      if (oldest) this.#requeueOrDrop(oldest)
     }
-    const uses = standing === 'ahead' ? -1 : 0
-    const hash = hashOf(entry, index)
+    const uses = admission === 'ahead' ? -1 : 0
+    const hash = blockHashOf(entry, index)
     const block: Block = {
       entry,
       index,
@@ -228,31 +257,37 @@ export class Memory {
       newer: undefined,
     }
     entry.blocks.set(index, block)
-    this.#admit(block, standing === 'hot')
+    this.#admit(block, admission === 'hot')
   }
 
-  /** Counts a read of a block from disk, and says whether that block now belongs in memory. */
+  /** Counts a read of a block from disk, and returns whether the block should now be promoted to memory. */
   isHot(entry: Entry, index: number): boolean {
-    if (++this.#diskReadCount > Math.max(this.size / BLOCK_SIZE, 1024)) {
+    this.#diskReadCount++
+    if (this.#diskReadCount > Math.max(this.size / BLOCK_SIZE, 1024)) {
       this.#diskReadCount = 0
       this.#diskReads.clear()
     }
-    const hash = hashOf(entry, index)
+    const hash = blockHashOf(entry, index)
     const reads = (this.#diskReads.get(hash) ?? 0) + 1
-    this.#diskReads.set(hash, reads % READS_WHEN_HOT)
-    return reads === READS_WHEN_HOT
+    this.#diskReads.set(hash, reads % DISK_READS_TO_PROMOTE)
+    return reads === DISK_READS_TO_PROMOTE
   }
 
-  #admit(item: Entry | Block, isProven: boolean): void {
-    this.#joinQueue(item, this.#dropped.delete(item.hash) || isProven ? this.#main : this.#trial)
+  /** Queues a new item, and then evicts items until the cache fits its budget. */
+  #admit(item: Entry | Block, skipsTrial: boolean): void {
+    const wasRecentlyDropped = this.#droppedHashes.delete(item.hash)
+    this.#joinQueue(item, wasRecentlyDropped || skipsTrial ? this.#main : this.#trial)
     while (this.bytes > this.#budget) {
-      const fromTrial = this.#trial.bytes > this.#budget * TRIAL_SHARE || this.#main.bytes === 0
-      this.#review((fromTrial ? this.#trial : this.#main).oldest as Entry | Block)
+      const evictsFromTrial = this.#trial.bytes > this.#budget * TRIAL_SHARE || this.#main.bytes === 0
+      const queue = evictsFromTrial ? this.#trial : this.#main
+      this.#requeueOrDrop(queue.oldest as Entry | Block)
     }
   }
 
-  /** Sends an item to the back of the main queue if it has been used since it was last here, and else drops it. */
-  #review(item: Entry | Block): void {
+  /**
+   * Moves an item to the back of the main queue if it has uses left, at the cost of one use. Otherwise drops the item.
+   */
+  #requeueOrDrop(item: Entry | Block): void {
     if (item.uses > 0) {
       item.uses--
       this.#leaveQueue(item)
@@ -268,32 +303,39 @@ export class Memory {
     this.#leaveQueue(item)
     if (item instanceof Entry) {
       item.table.delete(item.id)
-      this.#countDetached(item)
+      this.#updateDetachedBytes(item)
     } else item.entry.blocks.delete(item.index)
   }
 
-  /** Brings the count of detached bytes up to date, after `entry` has left the cache or its readers have changed. */
-  #countDetached(entry: Entry): void {
+  /** Updates the count of detached bytes after `entry` has left the cache or its number of readers has changed. */
+  #updateDetachedBytes(entry: Entry): void {
     const isDetached = entry.readers > 0 && !entry.queue
-    if (isDetached === entry.detachedBytes > 0) return
+    const isCounted = entry.detachedBytes > 0
+    if (isDetached === isCounted) return
     this.#detachedBytes -= entry.detachedBytes
     entry.detachedBytes = 0
     if (!isDetached) return
     let blockBytes = 0
     for (const { bytes } of entry.blocks.values()) blockBytes += bytes.length
-    // Its readers then go to the disk or the origin, and fail if that version is no longer there.
+    // Free the blocks if too many bytes are detached. The entry's readers then fall back to the disk or the origin, and
+    // fail if their version is no longer there.
     if (this.#detachedBytes + blockBytes > this.size) entry.blocks.clear()
     entry.detachedBytes = entry.whole?.length ?? (entry.blocks.size > 0 ? blockBytes : 0)
     this.#detachedBytes += entry.detachedBytes
   }
 
-  /** As many are remembered as there are items. They are forgotten in batches, since the oldest is slow to find. */
+  /**
+   * Remembers the hash of a dropped item, keeping at most as many hashes as the cache has items. Old hashes are deleted
+   * in batches, because finding the oldest member of a Set is slow.
+   */
   #noteDropped(hash: number): void {
-    const most = this.#trial.length + this.#main.length
-    if (this.#dropped.add(hash).size <= most) return
-    for (const oldest of this.#dropped) {
-      if (this.#dropped.size <= most - (most >> 3)) break
-      this.#dropped.delete(oldest)
+    const maxHashes = this.#trial.length + this.#main.length
+    this.#droppedHashes.add(hash)
+    if (this.#droppedHashes.size <= maxHashes) return
+    const targetSize = maxHashes - Math.floor(maxHashes / 8)
+    for (const oldest of this.#droppedHashes) {
+      if (this.#droppedHashes.size <= targetSize) break
+      this.#droppedHashes.delete(oldest)
     }
   }
 
@@ -308,6 +350,6 @@ export class Memory {
   }
 }
 
-function hashOf(entry: Entry, index: number): number {
+function blockHashOf(entry: Entry, index: number): number {
   return (entry.hash + index + 1) | 0
 }

@@ -1,4 +1,5 @@
-// Reads an entry for one request: from memory, else from disk, else through a fill.
+// Reads the bytes of a cached entry for one request. Each block comes from memory if possible, then from disk, and
+// otherwise from the inner store through a fill.
 
 import { BufferList, readSpan } from '../../core/content/bytes.ts'
 import { metadataOf, seeksSlowly, withOrigin } from '../../core/content/description.ts'
@@ -9,37 +10,41 @@ import { ignore } from '../../util/waiting.ts'
 import { LentBody, type Slot, type SlotReader, sharedPool } from '../shared/buffers.ts'
 import { closeQuietly, Fill } from './fill.ts'
 import type { Entry, Memory } from './memory.ts'
-import { BLOCK_SIZE, blocksOf, firstRun, type Run, readAheadTo, spanOf } from './scheduler.ts'
+import { BLOCK_SIZE, blocksOf, firstMissingRun, type Run, readAheadTo, spanOf } from './scheduler.ts'
 import type { Query, Upstream } from './upstream.ts'
 
-/** Blocks go out together up to this many, which also bounds what a stalled download pins. */
-const BLOCKS_AT_ONCE = 4
-/** What is read ahead has to stay in memory until its reader comes, so it is at most this share of it, and 8 MiB. */
-const READ_AHEAD = { share: 1 / 16, blocks: 128 }
-/** With this many fills under way, none reads ahead. */
-const CROWD = 64
+/** Up to this many blocks in memory are returned by one read. The limit also bounds what a stalled download pins. */
+const MAX_BLOCKS_PER_READ = 4
+/** Blocks that are read ahead must stay in memory until they are needed, so one run may take only this share of it. */
+const MAX_READ_AHEAD_SHARE = 1 / 16
+/** However large the memory is, the cache reads at most 8 MiB ahead. */
+const MAX_READ_AHEAD_BLOCKS = 128
+/** Read-ahead is turned off while this many fills are running. */
+const MAX_FILLS_FOR_READ_AHEAD = 64
 
 /** How one request is served from an entry. */
-export interface Serving {
+export interface ServingPlan {
   cacheStatus: CacheStatus
-  /** The entry was there before the request. */
-  aged: boolean
-  /** The request has just had the entry's bytes fetched, and so is no sign that they are in demand. */
-  fetched?: boolean
-  /** One that the request starts out as a user of. */
+  /** Whether the entry was cached before this request, so that the response needs an Age header. */
+  isAged: boolean
+  /** Whether the bytes were fetched for this request. Reading them then does not count as a use for eviction. */
+  isJustFetched?: boolean
+  /** A running fill that the request joins from the start. */
   fill?: Fill
-  /** The blocks that it wants, if they are best read straight into the buffers that go out. */
-  lent?: Run
+  /** The requested blocks, set only if they should be read from disk straight into the response's buffers. */
+  directBlocks?: Run
 }
 
-export function cachedContent(upstream: Upstream, query: Query, entry: Entry, serving: Serving): Content {
-  const reader = new EntryReader(upstream, query, entry, serving)
+/** Returns the content through which one request reads `entry`. The caller must close the content. */
+export function cachedContent(upstream: Upstream, query: Query, entry: Entry, plan: ServingPlan): Content {
+  const reader = new EntryReader(upstream, query, entry, plan)
   const read: Read = (offset, length, context) => reader.read({ offset, length }, context)
   read.anyLength = true
   read.memo = entry
   if (!seeksSlowly(entry.description.origin)) read.parallel = upstream.parallel
-  if (serving.lent) {
-    // V8 would make a function that is assigned straight to a property in its old heap.
+  if (plan.directBlocks) {
+    // Assign the function to a variable first. V8 allocates a function that is assigned directly to a property in the
+    // old generation, where it is more expensive to collect.
     const lend: Read['lend'] = (pieces) => new LentBody(pieces, reader, sharedPool)
     read.lend = lend
   }
@@ -48,39 +53,41 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, se
   content.size = entry.description.size
   content.read = read
   content.close = close
-  return reader.describe(content, formatCacheStatus(serving.cacheStatus))
+  return reader.describe(content, formatCacheStatus(plan.cacheStatus))
 }
 
+/** Holds an entry, and any fills of that entry, for the duration of one request. */
 class EntryReader implements SlotReader {
   readonly #upstream: Upstream
   readonly #memory: Memory
   readonly #query: Query
   readonly #entry: Entry
-  readonly #serving: Serving
+  readonly #plan: ServingPlan
   #content: Content | undefined
-  #joined: Fill[]
-  #fetched: boolean
-  /** A fill that is to go on by itself once this request has had the block `after`. */
-  #ahead: { fill: Fill; after: number } | undefined
-  #isNotedPartial = false
-  #closed = false
+  #joinedFills: Fill[]
+  #isJustFetched: boolean
+  /** A fill that starts to read ahead by itself once this request has received block `after`. */
+  #pendingReadAhead: { fill: Fill; after: number } | undefined
+  #hasReportedPartial = false
+  #isClosed = false
 
-  constructor(upstream: Upstream, query: Query, entry: Entry, serving: Serving) {
+  constructor(upstream: Upstream, query: Query, entry: Entry, plan: ServingPlan) {
     this.#upstream = upstream
     this.#memory = upstream.memory
     this.#query = query
     this.#entry = entry
-    this.#serving = serving
-    this.#joined = serving.fill ? [serving.fill.join()] : []
-    this.#fetched = serving.fetched === true
-    if (!this.#fetched) this.#memory.use(entry)
+    this.#plan = plan
+    this.#joinedFills = plan.fill ? [plan.fill.join()] : []
+    this.#isJustFetched = plan.isJustFetched === true
+    if (!this.#isJustFetched) this.#memory.use(entry)
     this.#memory.retain(entry)
     entry.onDisk?.retain()
   }
 
+  /** Sets the origin details of `content`, including its Cache-Status, and returns the content. */
   describe(content: Content, cacheStatus: string): Content {
     const origin = Object.assign({}, this.#entry.description.origin)
-    origin.aged ||= this.#serving.aged
+    origin.aged ||= this.#plan.isAged
     origin.cacheStatus = cacheStatus
     this.#content = content
     return withOrigin(content, origin)
@@ -89,37 +96,39 @@ class EntryReader implements SlotReader {
   read(span: Span, context: ReadContext): Bytes {
     const { whole, description } = this.#entry
     if (whole) return whole.subarray(span.offset, span.offset + span.length)
-    const atHand = this.#atHand(span)
-    return (
-      atHand ?? (description.origin.seeking === 'gaps' ? this.#chunksBetweenGaps(span, context) : this.#chunks(span))
-    )
+    const bytes = this.#readFromMemory(span)
+    if (bytes) return bytes
+    return description.origin.seeking === 'gaps' ? this.#chunksBetweenGaps(span, context) : this.#chunks(span)
   }
 
+  /** Fills the response's buffers, directly from disk where possible and otherwise block by block. */
   async readInto(slots: readonly Slot[]): Promise<void> {
     const entry = this.#entry
     for (const { bytes, offset } of slots) {
       const span = { offset, length: bytes.length }
       const { first, last } = blocksOf(span)
-      const inMemory = entry.blocks.has(first) && entry.blocks.has(last)
-      if (!inMemory && (await entry.onDisk?.readInto(bytes, offset))) {
+      const isInMemory = entry.blocks.has(first) && entry.blocks.has(last)
+      if (!isInMemory && (await entry.onDisk?.readInto(bytes, offset))) {
         for (let index = first; index <= last; index++) this.#noteDiskRead(index)
         continue
       }
-      const wanted = this.#serving.lent
-      // A request whose If-Range fails reads all, whatever range it asked for.
+      const wanted = this.#plan.directBlocks
+      // Outside the hinted range, fetch to the end of the object. A request whose If-Range condition fails reads the
+      // whole object, whatever range it requested.
       const isHinted = wanted && first >= wanted.first && first <= wanted.last
       const end = Math.max(isHinted ? wanted.last : this.#lastBlock, last)
-      for (let index = first, filled = 0; index <= last; index++) {
-        const block = this.#inMemory(index) ?? (await this.#block(index, end))
+      let filled = 0
+      for (let index = first; index <= last; index++) {
+        const block = this.#blockFromMemory(index) ?? (await this.#getBlock(index, end))
         filled += sliceBlock(block, index, span).copy(bytes, filled)
       }
     }
   }
 
   close(): void {
-    if (this.#closed) return
-    this.#closed = true
-    for (const fill of this.#joined) fill.leave()
+    if (this.#isClosed) return
+    this.#isClosed = true
+    for (const fill of this.#joinedFills) fill.leave()
     this.#memory.release(this.#entry)
     this.#entry.onDisk?.release()
   }
@@ -128,29 +137,39 @@ class EntryReader implements SlotReader {
     return blocksOf({ offset: 0, length: this.#entry.description.size }).last
   }
 
-  #atHand(span: Span): Bytes | undefined {
+  /** Returns the bytes of a short span whose blocks are all in memory, and otherwise `undefined`. */
+  #readFromMemory(span: Span): Bytes | undefined {
     const { first, last } = blocksOf(span)
-    if (last - first >= BLOCKS_AT_ONCE) return undefined
+    if (last - first >= MAX_BLOCKS_PER_READ) return undefined
     for (let index = first; index <= last; index++) if (!this.#entry.blocks.has(index)) return undefined
     const slices: Buffer[] = []
     for (let index = first; index <= last; index++)
-      slices.push(sliceBlock(this.#inMemory(index) as Buffer, index, span))
+      slices.push(sliceBlock(this.#blockFromMemory(index) as Buffer, index, span))
     return BufferList.of(slices)
   }
 
+  /** Yields the bytes of `span`, one block at a time. */
   async *#chunks(span: Span): AsyncGenerator<Buffer> {
     const wanted = blocksOf(span)
-    // Before anything is handed out, so that an object that has changed fails the first read.
-    const gap = this.#fillAt(wanted.first) ? undefined : firstRun(await this.#entry.presence(wanted), wanted)?.first
-    let early = gap === undefined ? undefined : await this.#block(gap, wanted.last)
+    // Fetch the first missing block before yielding anything. If the object has changed at the origin, the first read
+    // then fails, before any headers are sent.
+    const firstMissing = this.#isNextInFill(wanted.first)
+      ? undefined
+      : firstMissingRun(await this.#entry.presence(wanted), wanted)?.first
+    let prefetched = firstMissing === undefined ? undefined : await this.#getBlock(firstMissing, wanted.last)
     for (let index = wanted.first; index <= wanted.last; index++) {
-      const block = (index === gap ? early : this.#inMemory(index)) ?? (await this.#block(index, wanted.last))
-      if (index === gap) early = undefined
+      const block =
+        (index === firstMissing ? prefetched : this.#blockFromMemory(index)) ??
+        (await this.#getBlock(index, wanted.last))
+      if (index === firstMissing) prefetched = undefined
       yield sliceBlock(block, index, span)
     }
   }
 
-  /** A block may reach into a gap that the span stays out of. The rest of the span is then read past the cache. */
+  /**
+   * Yields the bytes of `span` from a source in which some bytes are unobtainable. A block may extend into such a gap
+   * even though the span does not. If a block fails, the rest of the span is therefore read without the cache.
+   */
   async *#chunksBetweenGaps({ offset, length }: Span, context: ReadContext): AsyncGenerator<Buffer> {
     const rest = { offset, length }
     try {
@@ -160,8 +179,8 @@ class EntryReader implements SlotReader {
         yield chunk
       }
     } catch (error) {
-      const inBlocks = spanOf(blocksOf(rest), this.#entry.description.size)
-      if (this.#closed || inBlocks.length === rest.length) throw error
+      const alignedSpan = spanOf(blocksOf(rest), this.#entry.description.size)
+      if (this.#isClosed || alignedSpan.length === rest.length) throw error
       const content = await this.#upstream.reopen(this.#query, this.#entry, rest, context.signal)
       try {
         for await (const batch of readSpan(content, rest, context)) yield* batch
@@ -171,111 +190,126 @@ class EntryReader implements SlotReader {
     }
   }
 
-  #inMemory(index: number): Buffer | undefined {
+  /** Returns block `index` if it is in memory, and counts the use. */
+  #blockFromMemory(index: number): Buffer | undefined {
     const block = this.#entry.blocks.get(index)
-    // The disk is told too, or what is most used would be the first to leave it.
-    if (block && !this.#fetched && this.#memory.use(block)) this.#entry.onDisk?.noteUse(index)
+    // Record the use on disk too. Otherwise the most popular blocks, which are served from memory, would be the first
+    // to be evicted from disk.
+    if (block && !this.#isJustFetched && this.#memory.use(block)) this.#entry.onDisk?.noteUse(index)
     return block?.bytes
   }
 
-  /** Block `first`, as the start of a read that goes on to `last`. */
-  async #block(first: number, last: number): Promise<Buffer> {
-    let block = this.#inMemory(first) ?? (this.#fillAt(first) ? undefined : await this.#fromDisk(first))
-    // A reader leaves a stalled fill once, since the next may be just as slow.
-    for (let mayLeave = true; !block; ) {
-      const own = this.#joined.find((fill) => fill.reaches(first))
-      const plan = own ? undefined : await this.#plan(first, last)
-      block = this.#inMemory(first)
+  /** Returns block `first` from memory, disk or a fill. A new fill is planned for a read that continues to `last`. */
+  async #getBlock(first: number, last: number): Promise<Buffer> {
+    let block = this.#blockFromMemory(first)
+    if (!block && !this.#isNextInFill(first)) block = await this.#blockFromDisk(first)
+    // Leave a stalled fill at most once, because the next fill may be just as slow.
+    let mayLeave = true
+    while (!block) {
+      const joinedFill = this.#joinedFills.find((fill) => fill.reaches(first))
+      const run = joinedFill ? undefined : await this.#chooseRun(first, last)
+      block = this.#blockFromMemory(first)
       if (block) break
-      const fill = own ?? this.#joinFill(plan ?? { first, last }, last)
+      const fill = joinedFill ?? this.#joinFill(run ?? { first, last }, last)
       const index = fill.next
       let pulled: Buffer | undefined
       try {
-        pulled = await (mayLeave && fill.shared ? fill.pullUnlessStalled() : fill.pull())
+        pulled = await (mayLeave && fill.isShared ? fill.pullUnlessStalled() : fill.pull())
       } finally {
-        this.#notePartial()
+        this.#reportPartialHit()
       }
       if (!pulled) mayLeave = false
       if (index === first) block = pulled
     }
-    if (this.#ahead && first >= this.#ahead.after) {
-      this.#ahead.fill.runAhead(READ_AHEAD.blocks).catch(ignore)
-      this.#ahead = undefined
+    if (this.#pendingReadAhead && first >= this.#pendingReadAhead.after) {
+      this.#pendingReadAhead.fill.readAhead(MAX_READ_AHEAD_BLOCKS).catch(ignore)
+      this.#pendingReadAhead = undefined
     }
     return block
   }
 
-  /** After this request's first wait for the origin, corrects a Cache-Status that was given before the origin was asked. */
-  #notePartial(): void {
-    const { forwarded } = this.#serving.cacheStatus
-    const isFinal = this.#isNotedPartial || (forwarded !== undefined && forwarded !== 'partial')
+  /**
+   * Corrects the Cache-Status to a partial hit after this request first waits for the origin. The original status was
+   * chosen before the origin was contacted.
+   */
+  #reportPartialHit(): void {
+    const { forwarded } = this.#plan.cacheStatus
+    const isFinal = this.#hasReportedPartial || (forwarded !== undefined && forwarded !== 'partial')
     if (isFinal || !this.#content) return
-    this.#isNotedPartial = true
+    this.#hasReportedPartial = true
     const corrected = formatCacheStatus({ forwarded: 'partial', forwardStatus: this.#entry.fetchStatus })
     this.describe(this.#content, corrected)
     this.#query.context.noteCacheStatus?.(corrected)
   }
 
-  /** Whether block `index` is the next of a fill that this request uses. */
-  #fillAt(index: number): boolean {
-    return this.#joined.some((fill) => fill.next === index && fill.reaches(index))
+  /** Returns whether block `index` is the next block of a fill that this request has joined. */
+  #isNextInFill(index: number): boolean {
+    return this.#joinedFills.some((fill) => fill.next === index && fill.reaches(index))
   }
 
-  async #fromDisk(index: number): Promise<Buffer | undefined> {
+  /** Reads a block from disk, and keeps the block in memory if there is room or it is read often. */
+  async #blockFromDisk(index: number): Promise<Buffer | undefined> {
     const entry = this.#entry
     const block = await entry.onDisk?.readBlock(index)
     if (!block) return undefined
     if (this.#memory.full) this.#noteDiskRead(index, block)
     else {
       this.#memory.addBlock(entry, index, block)
-      if (!this.#fetched) entry.onDisk?.noteUse(index)
+      if (!this.#isJustFetched) entry.onDisk?.noteUse(index)
     }
     return block
   }
 
+  /** Counts a read from disk as a use, and promotes the block to memory in the background if it is read often. */
   #noteDiskRead(index: number, block?: Buffer): void {
     const entry = this.#entry
-    if (this.#fetched) return
+    if (this.#isJustFetched) return
     entry.onDisk?.noteUse(index)
     if (entry.blocks.has(index) || !this.#memory.isHot(entry, index)) return
-    Promise.resolve(block ?? entry.onDisk?.readBlock(index)).then(
-      (bytes) => bytes && this.#memory.addBlock(entry, index, bytes, 'hot'),
-    )
+    Promise.resolve(block ?? entry.onDisk?.readBlock(index)).then((bytes) => {
+      if (bytes) this.#memory.addBlock(entry, index, bytes, 'hot')
+    })
   }
 
-  /** The run to fetch for a read from block `first`, which is missing, to `last`. */
-  async #plan(first: number, last: number): Promise<Run> {
+  /** Returns the run to fetch, including read-ahead, for a read from the missing block `first` to block `last`. */
+  async #chooseRun(first: number, last: number): Promise<Run> {
     const { fills, size } = this.#memory
-    const longest = fills < CROWD ? Math.min(READ_AHEAD.blocks, Math.floor((size * READ_AHEAD.share) / BLOCK_SIZE)) : 0
+    const maxBlocks =
+      fills < MAX_FILLS_FOR_READ_AHEAD
+        ? Math.min(MAX_READ_AHEAD_BLOCKS, Math.floor((size * MAX_READ_AHEAD_SHARE) / BLOCK_SIZE))
+        : 0
     const wanted = {
       first,
-      last: Math.min(readAheadTo({ first, last }, this.#entry.recent ?? [], longest), this.#lastBlock),
+      last: Math.min(readAheadTo({ first, last }, this.#entry.recent ?? [], maxBlocks), this.#lastBlock),
     }
-    const { has, last: known } = await this.#entry.presence(wanted)
-    // The disk may claim the block, and then have failed to give it.
-    return firstRun({ has: (index) => index > first && has(index), last: known }, wanted) ?? wanted
+    const { has, last: lastChecked } = await this.#entry.presence(wanted)
+    // Treat block `first` as missing in any case. The disk may list the block even though reading it has just failed.
+    return firstMissingRun({ has: (index) => index > first && has(index), last: lastChecked }, wanted) ?? wanted
   }
 
-  /** Joins a fill that reaches the first block of `run`, or a new one for all of it. This request needs it up to `last`. */
+  /**
+   * Joins a fill that reaches the start of `run`, or starts a new fill for the whole run. This request needs the blocks
+   * up to `last`, and any further blocks are read ahead.
+   */
   #joinFill(run: Run, last: number): Fill {
-    if (this.#closed) throw new InvalidSource('it was read after it was closed')
-    // An idle fill holds a connection that the new one may have to wait for.
-    const idle = this.#joined.filter(({ busy }) => !busy)
-    this.#joined = this.#joined.filter(({ busy }) => busy)
+    if (this.#isClosed) throw new InvalidSource('it was read after it was closed')
+    // Leave the idle fills first, because each holds a connection that the new fill might have to wait for.
+    const idle = this.#joinedFills.filter(({ isBusy }) => !isBusy)
+    this.#joinedFills = this.#joinedFills.filter(({ isBusy }) => isBusy)
     for (const fill of idle) fill.leave()
-    this.#fetched = true
-    let fill = Fill.reaching(this.#entry, run.first)
+    this.#isJustFetched = true
+    let fill = this.#upstream.fills.reaching(this.#entry, run.first)
     if (!fill) {
       const reopen = (span: Span, signal: AbortSignal) => this.#upstream.reopen(this.#query, this.#entry, span, signal)
-      fill = new Fill(this.#memory, this.#entry, run, reopen)
-      if (run.last > last) this.#ahead = { fill, after: last }
+      fill = new Fill(this.#upstream.fills, this.#entry, run, reopen)
+      if (run.last > last) this.#pendingReadAhead = { fill, after: last }
     }
-    this.#joined.push(fill.join())
+    this.#joinedFills.push(fill.join())
     return fill
   }
 }
 
-/** What block `index` holds of `span`. */
+/** Returns the part of block `index` that lies within a span of the object. */
 function sliceBlock(block: Buffer, index: number, { offset, length }: Span): Buffer {
   return block.subarray(Math.max(offset - index * BLOCK_SIZE, 0), offset + length - index * BLOCK_SIZE)
 }

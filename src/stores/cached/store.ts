@@ -1,3 +1,5 @@
+// Defines `cachedStore`, the public entry point of the cache, and its options. A cached store wraps another store,
+// which this folder calls the inner store.
 import { aStore } from '../../core/content/keys.ts'
 import type { AnyContent, OpenContext, OwnStore, Store } from '../../core/content/types.ts'
 import {
@@ -15,44 +17,44 @@ import {
 import { CacheEngine, Catalog } from './engine.ts'
 import { CacheView } from './view.ts'
 
-/** Times are in milliseconds and sizes in bytes. */
+/** The options of `cachedStore`. Times are in milliseconds and sizes are in bytes. */
 export interface CachedStoreOptions {
   /** The memory that the cache may use. Default 256 MiB. */
   cacheSize?: number
-  /** How long content that states no lifetime is served without asking the store. Default 0. */
+  /** How long content that states no lifetime is served without revalidation. Default 0. */
   ttl?: number
-  /** How long past its lifetime content is served while the store fails, unless it says so itself. Default 0. */
+  /** How long stale content is served while the store fails, unless the content sets its own limit. Default 0. */
   staleIfError?: number
-  /** How long past its lifetime content is served while it is being checked, unless it says so itself. Default 0. */
+  /** How long stale content is served during revalidation, unless the content sets its own limit. Default 0. */
   staleWhileRevalidate?: number
-  /** How long it is remembered that a key was not found. Default 0. */
+  /** How long the cache remembers that a key was not found. Default 0. */
   missingTtl?: number
-  /** Keeps what the origin marks `private`, and lets `ttl` outrank its lifetime. Default false. */
+  /** Caches responses that the origin marks `private`, and lets `ttl` override their lifetime. Default false. */
   storePrivate?: boolean
   /** A folder for a cache on disk, which processes may share. */
   dir?: string | URL
-  /** The disk space that it may use. Default 10 GiB. */
+  /** The disk space that the cache in `dir` may use. Default 10 GiB. */
   dirSize?: number
-  /** Names the source in that folder. Default: the store's own `id`. */
+  /** Identifies the wrapped store among the stores that share `dir`. The default is the store's own `id`. */
   id?: string
-  /** Reads that folder on the event loop for as long as its disk is local and quick. Default true. */
+  /** Reads `dir` synchronously on the event loop, for as long as its disk is local and fast. Default true. */
   inlineReads?: boolean
 }
 
 export interface CachedStore extends Store {
   open(key: string, context?: OpenContext): Promise<AnyContent | undefined>
   /**
-   * Forgets a key, several, or all that start with a prefix: in the memory of this process and, unless `disk` is false,
-   * on disk. Gives the number of entries that went.
+   * Removes one key, several keys, or all keys with a prefix from the memory of this process and, unless `disk` is
+   * false, from disk. Resolves to the number of entries removed.
    */
   purge(keys: string | string[] | { prefix: string }, options?: { disk?: boolean }): Promise<number>
-  /** The bytes held. Those on disk are of all who share the folder, as last counted. */
+  /** Returns the bytes in use. The disk figure covers all processes that share the folder, as of the last count. */
   usage(): { memory: number; disk: number }
-  /** Also waits for what is still to be written to disk. */
+  /** Waits for pending disk writes, and closes the wrapped store. */
   close(): Promise<void>
 }
 
-const RULES: Rules<CachedStoreOptions> = {
+const OPTION_RULES: Rules<CachedStoreOptions> = {
   cacheSize: aPositiveCount,
   ttl: aCount,
   staleIfError: aCount,
@@ -65,25 +67,30 @@ const RULES: Rules<CachedStoreOptions> = {
   inlineReads: aBoolean,
 }
 
-const someKeys: Rule = [
+const [, isNonEmptyString] = aText
+
+const aKeySelection: Rule = [
   'a non-empty string, a list of strings, or { prefix }',
-  (value) =>
-    Array.isArray(value)
-      ? value.every((key) => typeof key === 'string')
-      : aText[1](value) || (isRecord(value) && typeof value.prefix === 'string'),
+  (value) => {
+    if (Array.isArray(value)) return value.every((key) => typeof key === 'string')
+    return isNonEmptyString(value) || (isRecord(value) && typeof value.prefix === 'string')
+  },
 ]
 
-/** A shared cache of metadata, types and 64 KiB blocks in front of `store`. */
+/**
+ * Returns a store that caches the metadata, media types and bytes of `store`, in blocks of 64 KiB. It follows the rules
+ * for a shared HTTP cache.
+ */
 export function cachedStore(store: OwnStore, options: CachedStoreOptions = {}): CachedStore {
   checkOption('store', store, aStore)
-  checkOptions(options, RULES)
+  checkOptions(options, OPTION_RULES)
   return viewOf(new CacheEngine(options), store as Store, options)
 }
 
-/** `store` behind `engine`, whose memory and disk it may share with other stores. It never sees their entries. */
+/** Returns a cached store that uses `engine`. Stores may share an engine, but never see each other's entries. */
 export function viewOf(engine: CacheEngine, store: Store, options: CachedStoreOptions): CachedStore {
   const { ttl = 0, staleIfError = 0, staleWhileRevalidate = 0, missingTtl = 0, storePrivate = false } = options
-  const id = options.id ?? (aText[1](store.id) ? store.id : undefined)
+  const id = options.id ?? (isNonEmptyString(store.id) ? store.id : undefined)
   const catalog = new Catalog(engine, id, { ttl, staleIfError, staleWhileRevalidate, missingTtl, storePrivate })
   const view = new CacheView(store, catalog)
   return {
@@ -92,8 +99,9 @@ export function viewOf(engine: CacheEngine, store: Store, options: CachedStoreOp
     variantOf: store.variantOf?.bind(store),
     folderPages: store.folderPages,
     async purge(keys, { disk = true } = {}) {
-      checkOption('key', keys, someKeys)
-      return view.purge(typeof keys === 'object' && 'prefix' in keys ? keys.prefix : new Set([keys].flat()), disk)
+      checkOption('key', keys, aKeySelection)
+      const selection = typeof keys === 'object' && 'prefix' in keys ? keys.prefix : new Set([keys].flat())
+      return view.purge(selection, disk)
     },
     usage: () => ({ memory: engine.memory.bytes, disk: engine.disk?.evictor.bytes ?? 0 }),
     close: () => view.close().finally(() => store.close?.()),

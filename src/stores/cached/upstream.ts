@@ -1,4 +1,4 @@
-// Asks the inner store, and enters its answers in the catalog.
+// Sends the cache's requests to the inner store, and records the responses in the catalog.
 
 import {
   hasStrongValidator,
@@ -13,66 +13,77 @@ import { classifyError } from '../../core/content/failures.ts'
 import type { AnyContent, Content, OpenContext, Read, ReadHint, Span, Store } from '../../core/content/types.ts'
 import { OriginChanged } from '../../core/errors.ts'
 import type { StatusListener } from '../http/transfer.ts'
-import { type Catalog, isVersionOf, type Known } from './engine.ts'
-import { closeQuietly, Fill } from './fill.ts'
+import { type CachedResult, type Catalog, isVersionOf } from './engine.ts'
+import { closeQuietly, Fill, RunningFills } from './fill.ts'
 import { Freshness, type StoredDescription } from './freshness.ts'
 import type { Entry, Memory } from './memory.ts'
-import { firstRun, hintedBlocks, spanOf, toWholeBlocks } from './scheduler.ts'
+import { firstMissingRun, hintedBlocks, spanOf, toWholeBlocks } from './scheduler.ts'
 import { readWhole } from './whole.ts'
 
-const LARGEST_WHOLE = 1024 * 1024
+/** The largest object that is cached in one piece when it cannot be cached in blocks. */
+const MAX_WHOLE_BYTES = 1024 * 1024
 const EVENT_STREAM = /^text\/event-stream *(;|$)/i
 
-/** One call to `open`. */
+/** The arguments of one call to the cached store's `open`. */
 export interface Query {
   readonly key: string
-  /** What its answer is kept under. */
+  /** The id of the entry under which the response is cached. */
   readonly id: string
   readonly variant: string | undefined
   readonly hint: ReadHint
   readonly context: OpenContext
-  /** The request has already waited for another's answer, which could not be shared. */
+  /** Whether this request has already waited for another request's response, which could not be shared. */
   readonly hasWaited?: boolean
 }
 
-/** What one question to the inner store yields. */
+/** The result of one request to the inner store. */
 export type Lookup = Outcome & {
-  /** The status of the origin's answer, for a store that tells it. */
+  /** The status code of the origin's response, if the inner store reports it. */
   status?: number
 }
 
 type Outcome =
-  /** `inner` is the Cache-Status of the store's own answer, and `fetched` says that bytes came with it. */
-  | { kind: 'known'; known: Known; fill?: Fill; fetched?: boolean; inner?: string }
-  /** For the request that asked, and no other. */
+  /**
+   * The response can be shared. `inner` is the Cache-Status of the inner store's own response, and `isJustFetched` says
+   * that the response brought bytes with it.
+   */
+  | { kind: 'shared'; result: CachedResult; fill?: Fill; isJustFetched?: boolean; inner?: string }
+  /** The response, or the origin's refusal, is only for the request that caused it. */
   | { kind: 'unshared'; content: AnyContent | undefined; refusal?: unknown }
 
+/** Releases the fill or the open content of a lookup, once every waiting request has taken what it needs. */
 export function releaseLookup(lookup: Lookup): void {
-  if (lookup.kind === 'known') lookup.fill?.leave()
+  if (lookup.kind === 'shared') lookup.fill?.leave()
   else closeQuietly(lookup.content)
 }
 
+/** The cache's client for one inner store. */
 export class Upstream {
   readonly memory: Memory
+  readonly fills: RunningFills
   readonly #store: Store
   readonly #catalog: Catalog
-  /** That of the content which the store last gave. */
+  /** The `read.parallel` function of the content that the inner store returned most recently. */
   #parallel: Read['parallel']
 
   constructor(store: Store, catalog: Catalog) {
     this.memory = catalog.memory
+    this.fills = new RunningFills(catalog.memory)
     this.#store = store
     this.#catalog = catalog
   }
 
-  /** How many fills one response may wait for at once. */
+  /** Returns how many fills one response may wait for at once. */
   readonly parallel = (): number => this.#parallel?.() ?? 1
 
-  /** Once `signal` is aborted the answer is entered nowhere, since a later one or a purge may have overtaken it. */
+  /**
+   * Fetches or revalidates an object, and records the response in the catalog. Nothing is recorded once `signal` is
+   * aborted, because a later response or a purge may have superseded this response.
+   */
   async lookUp(query: Query, signal: AbortSignal): Promise<Lookup> {
     let status: number | undefined
-    const outcome = await this.#lookUp(query, signal, (answered) => {
-      status = answered
+    const outcome = await this.#lookUp(query, signal, (originStatus) => {
+      status = originStatus
     })
     return Object.assign(outcome, { status })
   }
@@ -81,11 +92,12 @@ export class Upstream {
     const { id } = query
     const catalog = this.#catalog
     const stale = catalog.entry(id)
-    // A request for blocks that are missing anyway also shows whether the others still stand.
-    const missing = stale && (await missingSpan(stale, query))
+    // If the client needs missing blocks, request them unconditionally. The validator in that response also shows
+    // whether the cached blocks are still current.
+    const missing = stale && (await missingSpan(stale, query, this.fills))
     const hint = missing ?? toWholeBlocks(query.hint)
     const cached = stale && !missing ? withOrigin({ ...stale.description }, stale.description.origin) : undefined
-    const askedAt = Date.now()
+    const requestedAt = Date.now()
     let content: AnyContent | undefined
     try {
       content = await this.#open(query, stale, { signal, hint, cached, folderMarkers: true, noteOriginStatus })
@@ -99,90 +111,101 @@ export class Upstream {
       closeQuietly(content)
       const absence = { folder, freshness: Freshness.ofAbsence(catalog.policy) }
       catalog.retract(id, stale, catalog.policy.missingTtl > 0 ? absence : undefined)
-      return { kind: 'known', known: absence }
+      return { kind: 'shared', result: absence }
     }
     const description: StoredDescription = Object.assign(metadataOf(content), {
       size: content.size ?? 0,
-      origin: { ...origin, validatedAt: origin.validatedAt ?? askedAt },
+      origin: { ...origin, validatedAt: origin.validatedAt ?? requestedAt },
     })
-    const freshness = Freshness.of(description, askedAt, catalog.policy)
-    if (freshness && stale?.whole && isConfirmed(stale, content)) {
+    const freshness = Freshness.of(description, requestedAt, catalog.policy)
+    if (freshness && stale?.whole && isNotModifiedResponse(stale, content)) {
       closeQuietly(content)
-      return { kind: 'known', known: catalog.admit(id, description, freshness, stale.whole), inner }
+      return { kind: 'shared', result: catalog.admit(id, description, freshness, stale.whole), inner }
     }
     if (freshness && isSeekable(content) && hasStrongValidator(content)) {
       const entry = catalog.admit(id, description, freshness)
-      const run =
-        entry === stale && !missing ? undefined : hintedBlocks(hint.offset < 0 ? query.hint : hint, content.size)
-      const fill = run && new Fill(this.memory, entry, run, content).join()
+      const isOnlyRevalidated = entry === stale && !missing
+      // Use the client's own hint for a suffix range, because the widened hint includes a spare block.
+      const fillHint = hint.offset < 0 ? query.hint : hint
+      const run = isOnlyRevalidated ? undefined : hintedBlocks(fillHint, content.size)
+      const fill = run && new Fill(this.fills, entry, run, content).join()
       if (!fill) closeQuietly(content)
-      return { kind: 'known', known: entry, fill, fetched: fill !== undefined, inner }
+      return { kind: 'shared', result: entry, fill, isJustFetched: fill !== undefined, inner }
     }
 
-    // Bytes from several reads could not be joined, so the object is kept only if all of it can be read now.
-    const isWorthKeeping = freshness && (freshness.reusable || content.etag) && this.memory.takesWholeObjects
-    const isUrgent = !isSeekable(content) && (query.hasWaited || EVENT_STREAM.test(content.type ?? ''))
-    const limit = Math.min(LARGEST_WHOLE, this.memory.fairShare)
-    const whole = isWorthKeeping && !isUrgent ? await readWhole(content, limit, signal) : content
+    // Cache the object only if all of it can be read now. Without ranges and a strong validator, bytes from separate
+    // reads cannot be combined safely.
+    const isWorthKeeping = freshness && (freshness.isReusable || content.etag) && this.memory.takesWholeObjects
+    // Do not buffer an event stream, or a stream whose client has already waited for another request's response.
+    const mustNotBuffer = !isSeekable(content) && (query.hasWaited || EVENT_STREAM.test(content.type ?? ''))
+    const maxBytes = Math.min(MAX_WHOLE_BYTES, this.memory.fairShare)
+    const whole = isWorthKeeping && !mustNotBuffer ? await readWhole(content, maxBytes, signal) : content
     if (!freshness || !Buffer.isBuffer(whole)) {
       catalog.retract(id, stale, 'unshared')
       return { kind: 'unshared', content: whole as AnyContent }
     }
     description.size = whole.length
     description.origin.seeking = undefined
-    return { kind: 'known', known: catalog.admit(id, description, freshness, whole), fetched: true, inner }
+    return { kind: 'shared', result: catalog.admit(id, description, freshness, whole), isJustFetched: true, inner }
   }
 
-  /** Opens the version that `entry` holds, ready to read `span`, and notes the origin's status in the entry. */
+  /**
+   * Opens the version that `entry` holds, ready to read `span`, and records the origin's status code in the entry.
+   * Throws `OriginChanged` if the inner store no longer has that version.
+   */
   async reopen(query: Query, entry: Entry, span: Span, signal: AbortSignal): Promise<Content> {
     entry.fetchStatus = undefined
     const noteOriginStatus = (status: number): void => {
       entry.fetchStatus = status
     }
-    for (let tries = 0; tries < MAX_VERSION_ATTEMPTS; tries++) {
+    for (let attempt = 0; attempt < MAX_VERSION_ATTEMPTS; attempt++) {
       const content = await this.#open(query, entry, { signal, hint: span, noteOriginStatus })
       if (content && isSeekable(content) && isVersionOf(entry, content)) return content
       closeQuietly(content)
       if (content?.size !== entry.description.size) break
     }
-    // A download of the old version must not take the new one with it.
-    if ((this.#catalog.entry(query.id) ?? entry) === entry) this.#catalog.retract(query.id, entry)
+    // Retract the entry unless it has been replaced. A download of the old version must not remove the new version.
+    const current = this.#catalog.entry(query.id)
+    if (!current || current === entry) this.#catalog.retract(query.id, entry)
     throw new OriginChanged({ cause: new Error(`${JSON.stringify(query.key)} is no longer the cached version`) })
   }
 
-  /** The signal in `asked` is the cache's own, since other requests may share the answer. */
+  /**
+   * Opens the key in the inner store, and records a refusal or a failure. The signal in `options` belongs to the cache
+   * and not to one client, because other requests may share the response.
+   */
   async #open(
     query: Query,
-    held: Entry | undefined,
-    asked: OpenContext & StatusListener,
+    entry: Entry | undefined,
+    options: OpenContext & StatusListener,
   ): Promise<AnyContent | undefined> {
     const { id, key, variant, context } = query
     let content: AnyContent | undefined
     try {
       const { dotfiles, versionId, log } = context
-      content = await this.#store.open(key, { ...asked, variant, dotfiles, versionId, log })
+      content = await this.#store.open(key, { ...options, variant, dotfiles, versionId, log })
     } catch (error) {
-      asked.signal?.throwIfAborted()
-      if (classifyError(error).kind === 'refused') this.#catalog.retract(id, held, 'unshared')
-      else if (held) held.failing = true
+      options.signal?.throwIfAborted()
+      if (classifyError(error).kind === 'refused') this.#catalog.retract(id, entry, 'unshared')
+      else if (entry) entry.failing = true
       throw error
     }
-    if (asked.signal?.aborted) closeQuietly(content)
-    asked.signal?.throwIfAborted()
+    if (options.signal?.aborted) closeQuietly(content)
+    options.signal?.throwIfAborted()
     if (content && isSeekable(content)) this.#parallel = content.read.parallel
     return content
   }
 }
 
-/** The first run of wanted blocks that are neither cached nor on their way. */
-async function missingSpan(entry: Entry, { hint }: Query): Promise<Span | undefined> {
+/** Returns the first span of requested blocks that are not cached, unless a running fill is about to fetch them. */
+async function missingSpan(entry: Entry, { hint }: Query, fills: RunningFills): Promise<Span | undefined> {
   const wanted = hintedBlocks(hint, entry.description.size)
-  const run = wanted && firstRun(await entry.presence(wanted), wanted)
-  return run && !Fill.reaching(entry, run.first) ? spanOf(run, entry.description.size) : undefined
+  const run = wanted && firstMissingRun(await entry.presence(wanted), wanted)
+  return run && !fills.reaching(entry, run.first) ? spanOf(run, entry.description.size) : undefined
 }
 
-/** Whether `content` is an origin's 304 for `entry`, which leaves the Date of the bytes as it was. */
-function isConfirmed({ description }: Entry, content: AnyContent): boolean {
+/** Returns whether `content` results from a 304 for `entry`. A 304 leaves the Date of the cached bytes unchanged. */
+function isNotModifiedResponse({ description }: Entry, content: AnyContent): boolean {
   const { date, validatedAt } = description.origin
   return isSameVersion(description, content) && originOf(content).date === (date ?? validatedAt)
 }

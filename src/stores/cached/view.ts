@@ -1,6 +1,5 @@
-// One origin as its clients see it through the cache. A request gets the first of these that there is:
-//
-//   a fresh entry -> a stale one while it is checked -> the store's answer -> a stale one because the store failed
+// Decides how the cache serves each request for one origin. In order of preference, a request gets a fresh entry, a
+// stale entry while it is revalidated, the inner store's response, or a stale entry because the inner store failed.
 
 import { isSeekable, metadataOf, originOf, withOrigin } from '../../core/content/description.ts'
 import { classifyError, markFromCache } from '../../core/content/failures.ts'
@@ -10,33 +9,40 @@ import { type CacheStatus, formatCacheStatus } from '../../core/http/cache-statu
 import { Budget } from '../../util/budget.ts'
 import { type Share, SingleFlight } from '../../util/single-flight.ts'
 import { ABORT_REASON, type Abortable, nextTurn, onAbort } from '../../util/waiting.ts'
-import { type KeySelection, selects } from './disk/layout.ts'
-import { type Catalog, idOf, type Known, keyOf } from './engine.ts'
+import { type KeySelection, selectsKey } from './disk/layout.ts'
+import { type CachedResult, type Catalog, entryIdOf, keyOfEntryId } from './engine.ts'
 import type { Freshness } from './freshness.ts'
 import { Entry } from './memory.ts'
-import { cachedContent, type Serving } from './reader.ts'
-import { firstRun, hintedBlocks } from './scheduler.ts'
+import { cachedContent, type ServingPlan } from './reader.ts'
+import { firstMissingRun, hintedBlocks } from './scheduler.ts'
 import { type Lookup, type Query, releaseLookup, Upstream } from './upstream.ts'
 
-/** How many milliseconds a request that could be served stale waits for the store, and for a key that has just failed. */
-const PATIENCE = { usual: 3000, inOutage: 250 }
-/** How much of a new version is fetched while no client waits for it. */
-const BLOCKS_IN_BACKGROUND = 16
-const WHOLE = { offset: 0 }
+/** How long a request waits for the inner store when stale-if-error would allow a stale response. */
+const REVALIDATION_TIMEOUT_MS = 3000
+/** The shorter wait that applies when the previous request for the same entry failed or timed out. */
+const OUTAGE_REVALIDATION_TIMEOUT_MS = 250
+/** How many blocks of a new version a background revalidation fetches. */
+const MAX_BACKGROUND_BLOCKS = 16
+const WHOLE_OBJECT = { offset: 0 }
 
-/** The checks that run while no client waits for them, in all caches of the process. */
-const backgroundChecks = new Budget('checks in the background', 128)
+/** Bounds the background revalidations of all caches in the process. */
+const backgroundRevalidations = new Budget('checks in the background', 128)
 
 type Served = AnyContent | undefined
 
+/** One origin as its clients see it through the cache. */
 export class CacheView {
   readonly #store: Store
   readonly #catalog: Catalog
   readonly #upstream: Upstream
-  /** The questions to the store, by a number and the id. The number is 0 for those that are shared. */
-  readonly #questions = new SingleFlight<Lookup>({ release: releaseLookup, holdsForLate })
-  #unsharedQuestions = 0
-  readonly #refreshing = new Map<string, AbortController>()
+  /**
+   * The running requests to the inner store, keyed by a number, a space and the entry id. Shared lookups use the number
+   * 0, and each unshared lookup gets its own number.
+   */
+  readonly #lookups = new SingleFlight<Lookup>({ release: releaseLookup, holdsForLate })
+  #unsharedLookupCount = 0
+  /** The running background revalidations, by entry id. */
+  readonly #revalidations = new Map<string, AbortController>()
 
   constructor(store: Store, catalog: Catalog) {
     this.#store = store
@@ -45,99 +51,118 @@ export class CacheView {
   }
 
   async open(key: string, context: OpenContext): Promise<Served> {
-    // A store may refuse such a URL, and the plugin only redirects it.
+    // Bypass the cache for a URL with an encoded slash. A store may refuse such a URL, and the plugin only redirects
+    // it.
     if (context.encodedSlash) return this.#store.open(key, context)
     const variant = this.#store.variantOf && context.variant
-    // A store may refuse a hidden key under one setting and serve it under another.
-    const setting = context.dotfiles && isHidden(key) ? context.dotfiles : ''
+    // Cache a hidden key separately for each `dotfiles` setting, because a store may refuse the key under one setting
+    // and serve it under another.
+    const dotfilesSetting = context.dotfiles && isHidden(key) ? context.dotfiles : ''
     const { versionId } = context
-    const id = idOf(key, variant || versionId ? JSON.stringify([setting, variant, versionId]) : setting)
-    const query = { key, id, variant, hint: context.hint ?? WHOLE, context }
-    const known = this.#catalog.inMemory(id)
-    if (!known?.freshness.fresh) return this.#openUnsure(query)
-    const cacheStatus = { ttlSeconds: known.freshness.ttlSeconds }
+    const id = entryIdOf(
+      key,
+      variant || versionId ? JSON.stringify([dotfilesSetting, variant, versionId]) : dotfilesSetting,
+    )
+    const query = { key, id, variant, hint: context.hint ?? WHOLE_OBJECT, context }
+    const result = this.#catalog.inMemory(id)
+    if (!result?.freshness.isFresh) return this.#openStaleOrMissing(query)
+    const cacheStatus = { ttlSeconds: result.freshness.ttlSeconds }
     await nextTurn()
-    return this.#serveCached(query, known, cacheStatus)
+    return this.#serveCached(query, result, cacheStatus)
   }
 
+  /** Removes the selected entries, and restarts their running lookups, whose responses may predate the purge. */
   purge(selection: KeySelection, fromDisk: boolean): Promise<number> {
     const purged = this.#catalog.purge(selection, fromDisk)
-    for (const question of [...this.#questions.keys()]) {
-      if (selects(selection, keyOf(question.slice(question.indexOf(' ') + 1)))) this.#questions.restart(question)
+    for (const lookupKey of [...this.#lookups.keys()]) {
+      const id = lookupKey.slice(lookupKey.indexOf(' ') + 1)
+      if (selectsKey(selection, keyOfEntryId(id))) this.#lookups.restart(lookupKey)
     }
     return purged
   }
 
   close(): Promise<void> {
-    for (const controller of this.#refreshing.values()) controller.abort(ABORT_REASON)
+    for (const controller of this.#revalidations.values()) controller.abort(ABORT_REASON)
     return this.#catalog.close()
   }
 
-  async #openUnsure(query: Query): Promise<Served> {
+  /** Serves a request for which memory has nothing fresh. The disk is consulted before the inner store. */
+  async #openStaleOrMissing(query: Query): Promise<Served> {
     const { id, context } = query
-    const known = await this.#catalog.recall(id, context.log)
-    if (!known) return context.cachedOnly ? undefined : this.#ask(query, known)
-    const { freshness } = known
-    if (freshness.fresh) return this.#serveCached(query, known, { ttlSeconds: freshness.ttlSeconds })
-    if (await mayServeStale(query, known, freshness.whileRevalidatingUntil)) {
-      this.#refresh(query)
-      return this.#serveCached(query, known, { ttlSeconds: freshness.ttlSeconds, detail: 'stale-while-revalidate' })
+    const result = await this.#catalog.recall(id, context.log)
+    if (!result) return context.cachedOnly ? undefined : this.#forward(query, result)
+    const { freshness } = result
+    if (freshness.isFresh) return this.#serveCached(query, result, { ttlSeconds: freshness.ttlSeconds })
+    if (await mayServeStale(query, result, freshness.whileRevalidatingUntil)) {
+      this.#revalidateInBackground(query)
+      return this.#serveCached(query, result, { ttlSeconds: freshness.ttlSeconds, detail: 'stale-while-revalidate' })
     }
-    if (!(await mayServeStale(query, known, freshness.ifErrorUntil))) {
-      return context.cachedOnly ? undefined : this.#ask(query, known)
+    if (!(await mayServeStale(query, result, freshness.ifErrorUntil))) {
+      return context.cachedOnly ? undefined : this.#forward(query, result)
     }
     return context.cachedOnly
-      ? this.#serveCached(query, known, staleIfError(freshness))
-      : this.#askOrServeStale(query, known)
+      ? this.#serveCached(query, result, staleIfErrorStatus(freshness))
+      : this.#forwardOrServeStale(query, result)
   }
 
-  async #askOrServeStale(query: Query, stale: Known): Promise<Served> {
+  /** Revalidates `stale`, and serves it anyway if the inner store fails or is too slow (stale-if-error). */
+  async #forwardOrServeStale(query: Query, stale: CachedResult): Promise<Served> {
     const { id, key, context } = query
-    const waiting = new AbortController()
-    const stopListening = onAbort(context, (reason) => waiting.abort(reason))
-    const giveUp = (): void => {
+    const controller = new AbortController()
+    const stopListening = onAbort(context, (reason) => controller.abort(reason))
+    const onTimeout = (): void => {
       if (stale instanceof Entry) stale.failing = true
-      // The question goes on for this caller, and so is not given up with the request.
-      this.#refresh(query)
-      waiting.abort(ABORT_REASON)
+      // Join the lookup in the background first, so that it keeps running after this request stops waiting.
+      this.#revalidateInBackground(query)
+      controller.abort(ABORT_REASON)
     }
-    const timer = setTimeout(giveUp, stale instanceof Entry && stale.failing ? PATIENCE.inOutage : PATIENCE.usual)
+    const isInOutage = stale instanceof Entry && stale.failing
+    const timer = setTimeout(onTimeout, isInOutage ? OUTAGE_REVALIDATION_TIMEOUT_MS : REVALIDATION_TIMEOUT_MS)
     try {
-      return await this.#ask(query, stale, waiting.signal)
+      return await this.#forward(query, stale, controller.signal)
     } catch (err) {
       context.signal?.throwIfAborted()
       const { kind, originStatus } = classifyError(err)
       if (kind === 'refused') throw err
-      const outOfPatience = waiting.signal.aborted
-      // Anew, for it may have been purged meanwhile, or another process may have heard that it is gone.
-      const known = await this.#catalog.recall(id, context.log)
-      if (!known || !(await mayServeStale(query, known, known.freshness.ifErrorUntil))) {
-        if (outOfPatience) return this.#ask(query, known)
+      const hasTimedOut = controller.signal.aborted
+      // Look the entry up again. It may have been purged meanwhile, or another process may have learned that the object
+      // is gone.
+      const result = await this.#catalog.recall(id, context.log)
+      if (!result || !(await mayServeStale(query, result, result.freshness.ifErrorUntil))) {
+        if (hasTimedOut) return this.#forward(query, result)
         throw err
       }
-      if (!outOfPatience) context.log?.warn({ err, key }, 'served stale because the origin failed')
-      return this.#serveCached(query, known, staleIfError(known.freshness, originStatus))
+      if (!hasTimedOut) context.log?.warn({ err, key }, 'served stale because the origin failed')
+      return this.#serveCached(query, result, staleIfErrorStatus(result.freshness, originStatus))
     } finally {
       clearTimeout(timer)
       stopListening()
     }
   }
 
-  /** An answer that may not be kept may not be shared either. Those who had waited for it ask again, each alone. */
-  async #ask(query: Query, stale: Known | undefined, abortable: Abortable = query.context): Promise<Served> {
+  /**
+   * Forwards the request to the inner store, sharing the lookup with concurrent requests. A response that must not be
+   * stored must not be shared either, so the other requests that waited for it then each send their own.
+   */
+  async #forward(query: Query, stale: CachedResult | undefined, abortable: Abortable = query.context): Promise<Served> {
     const forwarded = stale ? 'stale' : 'uri-miss'
-    const take = (lookup: Lookup, share: Share): Served | typeof ASK_ALONE => {
-      if (lookup.kind === 'unshared') return share === 'own' ? takeUnshared(lookup) : ASK_ALONE
-      const { known, fill, inner, status } = lookup
-      const isStored = known instanceof Entry || this.#catalog.policy.missingTtl > 0
+    const take = (lookup: Lookup, share: Share): Served | typeof RETRY_UNSHARED => {
+      if (lookup.kind === 'unshared') return share === 'own' ? takeUnshared(lookup) : RETRY_UNSHARED
+      const { result, fill, inner, status } = lookup
+      const isStored = result instanceof Entry || this.#catalog.policy.missingTtl > 0
       const cacheStatus = { forwarded, forwardStatus: status, isStored, isCollapsed: share !== 'own', inner }
-      return this.#serve(query, known, { cacheStatus, aged: known === stale, fill, fetched: lookup.fetched })
+      return this.#serve(query, result, {
+        cacheStatus,
+        isAged: result === stale,
+        fill,
+        isJustFetched: lookup.isJustFetched,
+      })
     }
     try {
       for (let hasWaited = false; ; hasWaited = true) {
-        const alone = hasWaited || this.#catalog.isUnshared(query.id)
-        const served = await this.#join({ ...query, hasWaited }, alone, abortable, take)
-        if (served !== ASK_ALONE) return served
+        const isUnshared = hasWaited || this.#catalog.isUnshared(query.id)
+        const served = await this.#joinLookup({ ...query, hasWaited }, isUnshared, abortable, take)
+        if (served !== RETRY_UNSHARED) return served
       }
     } catch (error) {
       query.context.noteCacheStatus?.(
@@ -147,82 +172,104 @@ export class CacheView {
     }
   }
 
-  #join<Taken>(
+  /** Waits for a lookup of `query`, which other requests may share unless `isUnshared` is set. */
+  #joinLookup<Taken>(
     query: Query,
-    alone: boolean,
+    isUnshared: boolean,
     abortable: Abortable,
     take: (lookup: Lookup, share: Share) => Taken,
   ): Promise<Taken> {
-    const question = `${alone ? ++this.#unsharedQuestions : 0} ${query.id}`
-    return this.#questions.join(question, (wanted) => this.#upstream.lookUp(query, wanted), abortable, take)
+    if (isUnshared) this.#unsharedLookupCount++
+    const lookupKey = `${isUnshared ? this.#unsharedLookupCount : 0} ${query.id}`
+    return this.#lookups.join(lookupKey, (signal) => this.#upstream.lookUp(query, signal), abortable, take)
   }
 
-  /** Revalidates in the background, unless that is already being done. If too many are, it is left to a later request. */
-  #refresh(query: Query): void {
+  /**
+   * Revalidates an entry in the background, unless that is already happening. If too many revalidations are running,
+   * the work is left to a later request.
+   */
+  #revalidateInBackground(query: Query): void {
     const { id, key, context } = query
-    const lease = !this.#refreshing.has(id) && backgroundChecks.tryTake(1)
+    if (this.#revalidations.has(id)) return
+    const lease = backgroundRevalidations.tryTake(1)
     if (!lease) return
     const controller = new AbortController()
-    this.#refreshing.set(id, controller)
-    const prefetch = (lookup: Lookup): unknown => lookup.kind === 'known' && lookup.fill?.runAhead(BLOCKS_IN_BACKGROUND)
-    this.#join(query, false, controller.signal, prefetch)
-      .catch(
-        (err) => controller.signal.aborted || context.log?.warn({ err, key }, 'a stale object could not be checked'),
-      )
+    this.#revalidations.set(id, controller)
+    const prefetch = (lookup: Lookup): unknown =>
+      lookup.kind === 'shared' && lookup.fill?.readAhead(MAX_BACKGROUND_BLOCKS)
+    this.#joinLookup(query, false, controller.signal, prefetch)
+      .catch((err) => {
+        if (!controller.signal.aborted) context.log?.warn({ err, key }, 'a stale object could not be checked')
+      })
       .finally(() => {
-        this.#refreshing.delete(id)
+        this.#revalidations.delete(id)
         lease.release()
       })
   }
 
-  #serveCached(query: Query, known: Known, cacheStatus: CacheStatus): Awaitable<Served> {
-    const serving: Serving = { cacheStatus, aged: true }
-    const wanted = known instanceof Entry && !known.whole && hintedBlocks(query.hint, known.description.size)
-    if (!wanted) return this.#serve(query, known, serving)
+  /** Serves a result without revalidating it. Reports a partial hit if some of the requested blocks are missing. */
+  #serveCached(query: Query, result: CachedResult, cacheStatus: CacheStatus): Awaitable<Served> {
+    const plan: ServingPlan = { cacheStatus, isAged: true }
+    const wanted = result instanceof Entry && !result.whole && hintedBlocks(query.hint, result.description.size)
+    if (!wanted) return this.#serve(query, result, plan)
     const isShort = wanted.last - wanted.first <= 1
-    const isInMemory = isShort && known.blocks.has(wanted.first) && known.blocks.has(wanted.last)
-    if (isInMemory) return this.#serve(query, known, serving)
-    // The system caches files too, so blocks from disk go through the memory only while that has room.
-    if (known.onDisk && this.#catalog.memory.full) serving.lent = wanted
-    // The one read of a short range will show whether it is there.
-    if (isShort && serving.lent) return this.#serve(query, known, serving)
-    return known.presence(wanted).then((presence) => {
-      if (firstRun(presence, wanted))
-        return this.#serve(query, known, { cacheStatus: { forwarded: 'partial' }, aged: true })
-      if (known.blocks.size > wanted.last - wanted.first) serving.lent = undefined
-      return this.#serve(query, known, serving)
+    const isInMemory = isShort && result.blocks.has(wanted.first) && result.blocks.has(wanted.last)
+    if (isInMemory) return this.#serve(query, result, plan)
+    // Once memory is full, read from disk straight into the response's buffers. The operating system caches the files
+    // too, so copying their blocks into memory would gain little.
+    if (result.onDisk && this.#catalog.memory.full) plan.directBlocks = wanted
+    // Skip the presence check for a short range, because its single read will show whether the blocks are on disk.
+    if (isShort && plan.directBlocks) return this.#serve(query, result, plan)
+    return result.presence(wanted).then((presence) => {
+      if (firstMissingRun(presence, wanted))
+        return this.#serve(query, result, { cacheStatus: { forwarded: 'partial' }, isAged: true })
+      if (result.blocks.size > wanted.last - wanted.first) plan.directBlocks = undefined
+      return this.#serve(query, result, plan)
     })
   }
 
-  #serve(query: Query, known: Known, serving: Serving): Served {
-    if (known instanceof Entry) return cachedContent(this.#upstream, query, known, serving)
-    query.context.noteCacheStatus?.(formatCacheStatus(serving.cacheStatus))
-    return known.folder && folderMarker(known.folder, query.context)
+  /** Returns the content of an entry, a marker for a folder, or `undefined` for a key that was not found. */
+  #serve(query: Query, result: CachedResult, plan: ServingPlan): Served {
+    if (result instanceof Entry) return cachedContent(this.#upstream, query, result, plan)
+    query.context.noteCacheStatus?.(formatCacheStatus(plan.cacheStatus))
+    return result.folder && folderMarker(result.folder, query.context)
   }
 }
 
-const ASK_ALONE = Symbol('ask alone')
+/** Tells a request that the response it waited for cannot be shared, so the request must send its own. */
+const RETRY_UNSHARED = Symbol('ask alone')
 
-/** `forwardStatus` is the status with which the origin failed, if it answered at all. */
-function staleIfError({ ttlSeconds }: Freshness, forwardStatus?: number): CacheStatus {
+/**
+ * Returns the Cache-Status of a stale-if-error response. `forwardStatus` is the origin's status code, if it sent one.
+ */
+function staleIfErrorStatus({ ttlSeconds }: Freshness, forwardStatus?: number): CacheStatus {
   return { forwarded: 'stale', forwardStatus, ttlSeconds, detail: 'stale-if-error' }
 }
 
-/** An answer that was on its way may predate a change, so only a lifetime lets a later request have it. */
+/**
+ * Returns whether a lookup may also serve requests that arrived after it started. Its response may predate a change, so
+ * a later request may use it only within its lifetime. An unshared lookup releases all waiters to send their own.
+ */
 function holdsForLate(lookup: Lookup): boolean {
   if (lookup.kind === 'unshared') return true
-  const { freshness } = lookup.known
+  const { freshness } = lookup.result
   return freshness.isBefore(freshness.whileRevalidatingUntil)
 }
 
-/** A request for blocks that are missing needs the store in any case. */
-async function mayServeStale({ hint }: Query, known: Known, until: number): Promise<boolean> {
-  if (!known.freshness.isBefore(until)) return false
-  const wanted = known instanceof Entry && hintedBlocks(hint, known.description.size)
-  return !wanted || !firstRun(await known.presence(wanted), wanted)
+/**
+ * Returns whether `result` may be served stale, given the deadline `until`. A request for missing blocks is never
+ * served stale, because it needs the inner store in any case.
+ */
+async function mayServeStale({ hint }: Query, result: CachedResult, until: number): Promise<boolean> {
+  if (!result.freshness.isBefore(until)) return false
+  const wanted = result instanceof Entry && hintedBlocks(hint, result.description.size)
+  return !wanted || !firstMissingRun(await result.presence(wanted), wanted)
 }
 
-/** The store's content under another Cache-Status. The store may hand out one object twice, so this is a copy. */
+/**
+ * Takes the content out of an unshared lookup and adds this cache's Cache-Status, or throws the origin's refusal. The
+ * result is a copy, because the inner store may return the same object twice.
+ */
 function takeUnshared(lookup: Lookup & { kind: 'unshared' }): AnyContent {
   const { content, refusal, status } = lookup
   if (!content) throw refusal
@@ -233,5 +280,7 @@ function takeUnshared(lookup: Lookup & { kind: 'unshared' }): AnyContent {
   const close = (): Awaitable<void> => content.close?.()
   if (!isSeekable(content))
     return { ...description, streamSize: content.streamSize, stream: content.stream.bind(content), close }
-  return { ...description, size: content.size, read: Object.assign(content.read.bind(content), content.read), close }
+  // Copy the optional properties of `read`, such as `lend` and `memo`, because `bind` drops them.
+  const read = Object.assign(content.read.bind(content), content.read)
+  return { ...description, size: content.size, read, close }
 }

@@ -1,5 +1,5 @@
-// Reads an object in one piece, for the cache to keep. That is the only way to keep one that has no strong validator or
-// no length. An object that turns out to be too large or too slow is passed on with nothing lost.
+// Reads an object in one piece, which is the only way to cache an object that has no strong validator or no known
+// length. An object that turns out to be too large or too slow is passed on to the client with no bytes lost.
 
 import { concatCopy, readBytes } from '../../core/content/bytes.ts'
 import { isSeekable, metadataOf, originOf, withOrigin } from '../../core/content/description.ts'
@@ -9,21 +9,31 @@ import { Budget, type Lease } from '../../util/budget.ts'
 import { ABORT_REASON, onAbort } from '../../util/waiting.ts'
 import { closeQuietly } from './fill.ts'
 
-/** How long an answer of unknown length is read to see whether it is small. Its client is waiting meanwhile. */
-const TIME_TO_END_MS = 500
+/** How long a response of unknown length is buffered to see whether it is small. The client waits during this time. */
+const MAX_BUFFERING_MS = 500
 
-/** The bytes that are being read ahead of their clients. An object that finds no room is served, and not kept. */
-const readAhead = new Budget('objects that are read whole', 64 * 1024 * 1024)
+/**
+ * Bounds the bytes that are buffered ahead of their clients, across the whole process. An object that finds no room is
+ * served but not cached.
+ */
+const bufferingBudget = new Budget('objects that are read whole', 64 * 1024 * 1024)
 
-/** All the bytes of `content`, which is then closed. If they are not to be had within `limit`, content that has them all. */
-export async function readWhole(content: AnyContent, limit: number, signal: AbortSignal): Promise<Buffer | AnyContent> {
-  const size = content.size ?? limit
-  const lease = size <= limit && readAhead.tryTake(size)
+/**
+ * Returns all the bytes of `content` and closes it. If the content exceeds `maxBytes`, is too slow, or finds no room in
+ * the budget, returns open content that still yields every byte.
+ */
+export async function readWhole(
+  content: AnyContent,
+  maxBytes: number,
+  signal: AbortSignal,
+): Promise<Buffer | AnyContent> {
+  const size = content.size ?? maxBytes
+  const lease = size <= maxBytes && bufferingBudget.tryTake(size)
   if (!lease) return content
   try {
     const chunks = isSeekable(content)
       ? [await readBytes(content, { offset: 0, length: size }, { signal })]
-      : await readIfShort(content, limit, lease, signal)
+      : await readIfShort(content, maxBytes, lease, signal)
     signal.throwIfAborted()
     if (!Array.isArray(chunks)) return chunks
     lease.release()
@@ -36,35 +46,38 @@ export async function readWhole(content: AnyContent, limit: number, signal: Abor
   }
 }
 
-/** The chunks of a stream that ends soon. Any other is passed on, and keeps `lease` until what was read has been taken. */
+/**
+ * Returns the chunks of a stream that ends quickly and within `maxBytes`. For any other stream, returns content that
+ * replays the buffered chunks and then continues. That content holds `lease` until the buffered chunks are consumed.
+ */
 async function readIfShort(
   content: StreamContent,
-  limit: number,
+  maxBytes: number,
   lease: Lease,
   signal: AbortSignal,
 ): Promise<Buffer[] | AnyContent> {
-  const reading = new AbortController()
-  const stopListening = onAbort(signal, (reason) => reading.abort(reason))
-  const ahead = new Lookahead(content, reading)
+  const controller = new AbortController()
+  const stopListening = onAbort(signal, (reason) => controller.abort(reason))
+  const lookahead = new Lookahead(content, controller)
   try {
-    await ahead.readPast(limit, TIME_TO_END_MS)
+    await lookahead.readPast(maxBytes, MAX_BUFFERING_MS)
   } finally {
     stopListening()
   }
-  if (ahead.ended && ahead.heldBytes <= limit) return ahead.held
-  const passedOn: StreamContent = {
+  if (lookahead.ended && lookahead.heldBytes <= maxBytes) return lookahead.held
+  const replay: StreamContent = {
     ...metadataOf(content),
     streamSize: content.streamSize,
     async *stream() {
-      yield* ahead.held.splice(0)
+      yield* lookahead.held.splice(0)
       lease.release()
-      for await (const batch of ahead.rest()) yield* batch
+      for await (const batch of lookahead.rest()) yield* batch
     },
     close() {
       lease.release()
-      reading.abort(ABORT_REASON)
+      controller.abort(ABORT_REASON)
       return content.close?.()
     },
   }
-  return withOrigin(passedOn, originOf(content))
+  return withOrigin(replay, originOf(content))
 }

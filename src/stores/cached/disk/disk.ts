@@ -1,68 +1,82 @@
-// The entries on disk, in a folder that other processes may share.
+// Stores cache entries on disk, in a folder that other processes may share. `Disk` reads records and removes entries,
+// and `DiskObject` reads and writes the blocks of one version of an entry.
 import { basename, dirname, join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { ignore, withTimeout } from '../../../util/waiting.ts'
 import type { StoredDescription } from '../freshness.ts'
 import { blocksOf, type Run, spanOf } from '../scheduler.ts'
-import { forEach } from './evictor.ts'
+import { forEachConcurrently } from './evictor.ts'
 import { Folder } from './folder.ts'
 import {
   type EntryName,
   type EntryRecord,
+  entryNameFilter,
   isSegment,
   type KeySelection,
   listOwnFiles,
   listShards,
   NAME_LENGTH,
-  namesOf,
   recordPath,
-  removeFile,
-  selects,
+  removeCacheFile,
+  selectsKey,
   stemOf,
   versionMarkOf,
   writeRecord,
 } from './layout.ts'
 import { BLOCKS_PER_SEGMENT, type OpenSegment, SEGMENT_SIZE, type Segment, writeBlocks } from './segment.ts'
 
-/** What the smallest file takes of a disk. */
-const PAGE = 4096
-/** An object without a lifetime is checked for every request, and a record that says no more than that can wait. */
-const RESAVE_AFTER = 1000
-const REMEMBERED_SEGMENTS = 256
-/** So many deleted segments, which are 2 GiB, are held open for the downloads that still read them. */
-const MOST_HELD = 512
-/** How many milliseconds a purge waits for a write that has already begun. */
-const WRITE_TIMEOUT = 2000
+/** The disk space that even the smallest file takes. */
+const MIN_FILE_BYTES = 4096
+/**
+ * An unchanged record of a stale object is rewritten at most this often. An object without a lifetime is revalidated on
+ * every request, and would otherwise cause a write each time.
+ */
+const MIN_RESAVE_INTERVAL_MS = 1000
+const MAX_REMEMBERED_SEGMENTS = 256
+/** At most this many deleted segments (2 GiB) are held open for the downloads that still read them. */
+const MAX_HELD_SEGMENTS = 512
+/** How long a purge waits for a write that has already started. */
+const WRITE_TIMEOUT_MS = 2000
 
+/** The disk cache of one engine. */
 export class Disk extends Folder {
   /** The objects that are being read or written. */
   readonly inUse = new Set<DiskObject>()
-  heldSegments = 0
+  /** The number of deleted segments that are held open for running downloads. */
+  heldSegmentCount = 0
   /** Counts the removals that have begun, so that a reader can tell whether one overlapped its read. */
-  removals = 0
-  /** The files of these are about to be deleted, and are not to be believed meanwhile. */
+  removalCount = 0
+  /** The number of pending retractions per entry. The files of these entries are ignored until they are deleted. */
   readonly #retracting = new Map<EntryName, number>()
+  /** The name filters of the running purges. */
   readonly #purging = new Set<(name: EntryName) => boolean>()
-  readonly #recordReads = new Set<{ name: EntryName; isVoid: boolean }>()
+  /** The running reads of records. A removal invalidates the reads that it overlaps. */
+  readonly #recordReads = new Set<{ name: EntryName; isInvalidated: boolean }>()
 
+  /** Returns the record of an entry, or `undefined` if the record is missing, unreadable or being removed. */
   async readRecord(name: EntryName): Promise<EntryRecord | undefined> {
-    if (this.isGoing(name)) return undefined
-    const read = { name, isVoid: false }
+    if (this.isBeingRemoved(name)) return undefined
+    const read = { name, isInvalidated: false }
     this.#recordReads.add(read)
-    const record = await this.unlessHanging(() => this.loadRecord(recordPath(stemOf(this.root, name))))
+    const record = await this.readWithTimeout(() => this.loadRecord(recordPath(stemOf(this.root, name))))
     this.#recordReads.delete(read)
-    return read.isVoid ? undefined : record
+    return read.isInvalidated ? undefined : record
   }
 
   objectOf(name: EntryName, key: string, description: StoredDescription): DiskObject {
     return new DiskObject(this, name, key, description)
   }
 
-  isGoing(name: EntryName): boolean {
-    return this.#retracting.has(name) || (this.#purging.size > 0 && [...this.#purging].some((test) => test(name)))
+  /** Returns whether a retraction or a purge is about to delete the files of an entry. */
+  isBeingRemoved(name: EntryName): boolean {
+    if (this.#retracting.has(name)) return true
+    return this.#purging.size > 0 && [...this.#purging].some((test) => test(name))
   }
 
-  /** Deletes all versions but `successor`. Without one, leaves word for other processes that the object is gone. */
+  /**
+   * Deletes every version of an entry except `successor`, in the background. Without a successor, also writes a
+   * tombstone, which tells other processes that the object is gone.
+   */
   retract(name: EntryName, successor?: DiskObject): void {
     const pending = this.#retracting.get(name) ?? 0
     const stem = stemOf(this.root, name)
@@ -73,75 +87,89 @@ export class Disk extends Folder {
       await retired
       const isOld = (path: string): boolean =>
         path.startsWith(stem) && !(successor && path.startsWith(successor.prefix))
-      await forEach((await listOwnFiles(dirname(stem))).filter(isOld).filter(isSegment), (path) => this.#delete(path))
+      const paths = await listOwnFiles(dirname(stem))
+      const oldSegments = paths.filter(isOld).filter(isSegment)
+      await forEachConcurrently(oldSegments, (path) => this.#delete(path))
       if (successor) return
-      await removeFile(recordPath(stem))
-      // If that failed, this process at least does not believe the record again.
-      const left = (this.#retracting.get(name) ?? 1) - 1
-      if (left > 0) this.#retracting.set(name, left)
+      await removeCacheFile(recordPath(stem))
+      // Lower the count only after the record is deleted. If deletion throws, this process keeps ignoring the record.
+      const remaining = (this.#retracting.get(name) ?? 1) - 1
+      if (remaining > 0) this.#retracting.set(name, remaining)
       else this.#retracting.delete(name)
       await writeRecord(stem, tombstone)
     }
-    // Where the disk is too far behind, old segments are left to the evictor, and a record stays hidden from this process.
-    if (this.reserve(PAGE)) this.write(stem, () => PAGE, remove)
+    // Skip the removal if the write backlog is full. The evictor then deletes the old segments eventually, and the
+    // record stays hidden from this process.
+    if (this.reserve(MIN_FILE_BYTES)) this.write(stem, () => MIN_FILE_BYTES, remove)
   }
 
   /**
-   * Ends the writing of the selected entries and, if `deletes`, deletes them. Gives the names of those it deleted.
-   * It does not queue behind the writes, which may be many seconds behind. It rejects if a file cannot be deleted, or
-   * if a write that hangs could bring one back.
+   * Stops all writes of the selected entries and, if `shouldDelete` is set, deletes their files. Returns the names of
+   * the deleted entries. A purge bypasses the write queues, which may be many seconds behind. It rejects if a file
+   * cannot be deleted, or if a hanging write could recreate a file.
    */
-  async purge(source: string, selection: KeySelection, deletes: boolean): Promise<EntryName[]> {
-    const { test, shards } = namesOf(source, selection)
+  async purge(source: string, selection: KeySelection, shouldDelete: boolean): Promise<EntryName[]> {
+    const { test, shards } = entryNameFilter(source, selection)
     const deleted: EntryName[] = []
     this.#purging.add(test)
     try {
       const retired = await this.#retire(test, undefined, selection)
       if (retired.some(({ isWriting }) => isWriting))
-        throw new Error(`A write to the cache on disk has not ended withTimeout ${WRITE_TIMEOUT} ms`)
-      if (!deletes) return deleted
-      for (const shard of shards ? [...shards].map((name) => join(this.root, name)) : await listShards(this.root)) {
+        throw new Error(`A write to the cache on disk has not ended withTimeout ${WRITE_TIMEOUT_MS} ms`)
+      if (!shouldDelete) return deleted
+      const shardPaths = shards ? [...shards].map((name) => join(this.root, name)) : await listShards(this.root)
+      for (const shard of shardPaths) {
         const filesByName = new Map<EntryName, string[]>()
         for (const path of await listOwnFiles(shard)) {
           const name = basename(path).slice(0, NAME_LENGTH)
-          if (test(name) && !filesByName.get(name)?.push(path)) filesByName.set(name, [path])
+          if (!test(name)) continue
+          const paths = filesByName.get(name) ?? []
+          paths.push(path)
+          filesByName.set(name, paths)
         }
-        await forEach(filesByName, async ([name, paths]) => {
+        await forEachConcurrently(filesByName, async ([name, paths]) => {
           const path = recordPath(stemOf(this.root, name))
           const record = await this.loadRecord(path).catch(ignore)
-          // Files without a sound record are of no use to anybody, whatever their key.
-          if (record?.key !== undefined && !selects(selection, record.key)) return
+          // Keep an entry whose record names a key outside the selection. Files without a valid record are useless, so
+          // they are deleted whatever their key.
+          if (record?.key !== undefined && !selectsKey(selection, record.key)) return
+          // Keep tombstones when purging a prefix. A tombstone has no key, so it may lie outside the selection.
           if (record && !record.description && !shards) return
-          if ((await removeFile(path)) && record?.description) deleted.push(name)
-          for (const segment of paths.filter(isSegment)) await removeFile(segment)
+          const wasRemoved = await removeCacheFile(path)
+          if (wasRemoved && record?.description) deleted.push(name)
+          for (const segment of paths.filter(isSegment)) await removeCacheFile(segment)
         })
       }
       return deleted
     } finally {
-      // Another process may have deleted a file that is open here, so its name cannot be found by looking.
-      this.removals++
+      // Close all cached descriptors. Another process may have deleted a file that is still open here, and listing the
+      // folder would not find that file.
+      this.removalCount++
       await this.descriptors.clear()
       this.#purging.delete(test)
     }
   }
 
-  /** Sees to it that the objects with such a name write no more, and that their downloads can go on. Gives them. */
+  /**
+   * Stops the writes of the matching objects, and holds their segments open so that running downloads can finish.
+   * Returns those objects.
+   */
   async #retire(
     test: (name: EntryName) => boolean,
     successor?: DiskObject,
     selection?: KeySelection,
   ): Promise<DiskObject[]> {
-    this.removals++
-    for (const read of this.#recordReads) read.isVoid ||= test(read.name)
+    this.removalCount++
+    for (const read of this.#recordReads) read.isInvalidated ||= test(read.name)
     const isSelected = ({ name, key }: DiskObject): boolean =>
-      test(name) && (selection === undefined || selects(selection, key))
+      test(name) && (selection === undefined || selectsKey(selection, key))
     const objects = [...this.inUse].filter((object) => object !== successor && isSelected(object))
     await Promise.all(objects.map((object) => object.retire().holdSegments()))
     return objects
   }
 
   async #delete(path: string): Promise<void> {
-    await removeFile(path)
+    await removeCacheFile(path)
     await this.descriptors.drop(path)
   }
 }
@@ -150,22 +178,23 @@ export class Disk extends Folder {
 export class DiskObject {
   readonly name: EntryName
   readonly key: string
-  /** What the paths of its segments begin with. */
+  /** The prefix that the paths of this version's segments share. */
   readonly prefix: string
   readonly #disk: Disk
   readonly #size: number
-  /** Lately used, by number: a path that is looked up again need not be built and hashed again. */
+  /** The recently used segments by number, cached so that their paths need not be built and hashed again. */
   #segments: Map<number, Segment> | undefined
   /** The blocks that wait to be written, by the number of their segment. */
   #unwritten: Map<number, Map<number, Buffer>> | undefined
   #writing: Promise<void> | undefined
-  #saved: { at: number; sum: number } | undefined
-  /** The readers, fills and writes that use it. */
-  #users = 0
-  /** Once the entry is purged or replaced, a download that goes on must not bring it back. */
-  #retired = false
-  /** The segments of a retired object, by their path, for as long as it has users. */
-  #held: Map<string, OpenSegment> | undefined
+  /** The request time and the checksum of the record that was last saved. */
+  #saved: { requestedAt: number; checksum: number } | undefined
+  /** The number of readers, fills and writes that use this object. */
+  #userCount = 0
+  /** Whether the entry has been purged or replaced. A download that continues must not write its files again. */
+  #isRetired = false
+  /** The open segments of a retired object, by path. They stay open for as long as the object has users. */
+  #heldSegments: Map<string, OpenSegment> | undefined
   #holding: Promise<void> | undefined
 
   constructor(disk: Disk, name: EntryName, key: string, description: StoredDescription) {
@@ -181,37 +210,46 @@ export class DiskObject {
     return this.#writing !== undefined
   }
 
+  /** Adds a user, which must call `release` when it is done. */
   retain(): void {
-    if (this.#users++ === 0) this.#disk.inUse.add(this)
+    if (this.#userCount === 0) this.#disk.inUse.add(this)
+    this.#userCount++
   }
 
   release(): void {
-    if (--this.#users > 0) return
+    this.#userCount--
+    if (this.#userCount > 0) return
     this.#disk.inUse.delete(this)
-    this.#disk.heldSegments -= this.#held?.size ?? 0
-    for (const { file } of this.#held?.values() ?? []) file.release()
-    this.#held = undefined
+    this.#disk.heldSegmentCount -= this.#heldSegments?.size ?? 0
+    for (const { file } of this.#heldSegments?.values() ?? []) file.release()
+    this.#heldSegments = undefined
   }
 
+  /** Prevents any further writes of this object. */
   retire(): this {
-    this.#retired = true
+    this.#isRetired = true
     return this
   }
 
-  /** Opens its segments before they are deleted, and waits for a write that would make one again. */
+  /**
+   * Waits for a running write, which could recreate a segment, and then opens the segments so that running downloads
+   * can still read them after they are deleted.
+   */
   async holdSegments(): Promise<void> {
-    if (this.#writing) await withTimeout(WRITE_TIMEOUT, this.#writing).catch(ignore)
+    if (this.#writing) await withTimeout(WRITE_TIMEOUT_MS, this.#writing).catch(ignore)
     const hold = async (): Promise<void> => {
       this.retain()
-      const paths = await this.#disk.unlessHanging(() => listOwnFiles(dirname(this.prefix)))
-      for (const path of paths?.filter((each) => each.startsWith(this.prefix) && isSegment(each)) ?? []) {
-        if (this.#users === 1 || this.#disk.heldSegments >= MOST_HELD) break
-        const opened = await this.#disk.loadSegment(
-          this.#segmentAt(Number.parseInt(path.slice(this.prefix.length), 10)),
-        )
+      const paths = await this.#disk.readWithTimeout(() => listOwnFiles(dirname(this.prefix)))
+      const segmentPaths = paths?.filter((path) => path.startsWith(this.prefix) && isSegment(path)) ?? []
+      for (const path of segmentPaths) {
+        // Stop if this function is the only user left, because no download needs the segments then.
+        if (this.#userCount === 1 || this.#disk.heldSegmentCount >= MAX_HELD_SEGMENTS) break
+        const number = Number.parseInt(path.slice(this.prefix.length), 10)
+        const opened = await this.#disk.loadSegment(this.#segmentAt(number))
         if (!opened) continue
-        this.#held = (this.#held ?? new Map()).set(path, opened)
-        this.#disk.heldSegments++
+        this.#heldSegments ??= new Map()
+        this.#heldSegments.set(path, opened)
+        this.#disk.heldSegmentCount++
       }
       this.release()
     }
@@ -219,70 +257,75 @@ export class DiskObject {
     return this.#holding
   }
 
-  saveRecord(askedAt: number, description: StoredDescription, isFresh: boolean): void {
-    const { date, validatedAt, headers, ...lasting } = description.origin
-    const sum = crc32(JSON.stringify({ ...description, origin: lasting }))
-    const isRepeat = this.#saved?.sum === sum && askedAt - this.#saved.at < RESAVE_AFTER
-    if ((isRepeat && !isFresh) || !this.#disk.reserve(PAGE)) return
-    this.#saved = { at: askedAt, sum }
-    const record = { key: this.key, askedAt, description }
+  /** Queues a write of the entry's record, unless the backlog is full or the write would add nothing useful. */
+  saveRecord(requestedAt: number, description: StoredDescription, isFresh: boolean): void {
+    // Leave out of the comparison the fields that can change with every response.
+    const { date, validatedAt, headers, ...stableFields } = description.origin
+    const checksum = crc32(JSON.stringify({ ...description, origin: stableFields }))
+    const isRepeat =
+      this.#saved?.checksum === checksum && requestedAt - this.#saved.requestedAt < MIN_RESAVE_INTERVAL_MS
+    if ((isRepeat && !isFresh) || !this.#disk.reserve(MIN_FILE_BYTES)) return
+    this.#saved = { requestedAt: requestedAt, checksum }
+    const record = { key: this.key, askedAt: requestedAt, description }
     this.#write(
-      () => PAGE,
+      () => MIN_FILE_BYTES,
       () => writeRecord(stemOf(this.#disk.root, this.name), record),
     )
   }
 
-  /** Blocks that come while the disk is busy are written together. */
+  /** Queues a write of a block. Blocks of one segment that arrive while the disk is busy are written as one batch. */
   writeBlock(index: number, block: Buffer): void {
     const number = Math.floor(index / BLOCKS_PER_SEGMENT)
-    const waiting = this.#unwritten?.get(number)
-    if (this.#retired || waiting?.has(index % BLOCKS_PER_SEGMENT) || !this.#disk.reserve(weightOf(block))) return
-    const blocks = (waiting ?? new Map<number, Buffer>()).set(index % BLOCKS_PER_SEGMENT, block)
-    if (waiting) return
-    this.#unwritten = (this.#unwritten ?? new Map()).set(number, blocks)
+    const batch = this.#unwritten?.get(number)
+    if (this.#isRetired || batch?.has(index % BLOCKS_PER_SEGMENT) || !this.#disk.reserve(backlogBytesOf(block))) return
+    const blocks = batch ?? new Map<number, Buffer>()
+    blocks.set(index % BLOCKS_PER_SEGMENT, block)
+    if (batch) return
+    this.#unwritten ??= new Map()
+    this.#unwritten.set(number, blocks)
     const endBatch = (): number => {
       this.#unwritten?.delete(number)
       if (this.#unwritten?.size === 0) this.#unwritten = undefined
-      return [...blocks.values()].reduce((total, each) => total + weightOf(each), 0)
+      return [...blocks.values()].reduce((total, each) => total + backlogBytesOf(each), 0)
     }
     const segment = this.#segmentAt(number)
     this.#write(endBatch, async () => {
       await writeBlocks(segment, blocks)
-      // The write has taken away any mark of its use.
+      // Allow the segment to be marked again, because the write has replaced the timestamp that marked it as used.
       segment.markedAt = 0
     })
   }
 
-  /** Resolves when the next block is welcome. */
-  ready(): Promise<void> {
-    return this.#disk.ready()
+  /** Resolves when the disk is ready for another block, or is stuck and not worth waiting for. */
+  waitForCapacity(): Promise<void> {
+    return this.#disk.waitForCapacity()
   }
 
-  /** The blocks of `run` that are on disk. A segment is not looked at if all that it could add is `inMemory`. */
-  async presence({ first, last }: Run, inMemory: (index: number) => boolean): Promise<Set<number>> {
+  /** Returns the indexes of a run's blocks that are on disk. Skips a segment whose wanted blocks are all in memory. */
+  async presence({ first, last }: Run, isInMemory: (index: number) => boolean): Promise<Set<number>> {
     const present = new Set<number>()
     for (let index = first; index <= last; ) {
       const number = Math.floor(index / BLOCKS_PER_SEGMENT)
       const end = Math.min(last, (number + 1) * BLOCKS_PER_SEGMENT - 1)
-      while (index <= end && inMemory(index)) index++
+      while (index <= end && isInMemory(index)) index++
       if (index > end) continue
       const segment = this.#segmentAt(number)
       const run = { first: index % BLOCKS_PER_SEGMENT, last: end % BLOCKS_PER_SEGMENT }
-      const opened = this.#kept(segment, run) ?? (await this.#load(segment))
+      const opened = this.#findOpenSegment(segment, run) ?? (await this.#openSegment(segment))
       opened?.file.release()
       for (; index <= end; index++) if (opened?.has(index % BLOCKS_PER_SEGMENT)) present.add(index)
     }
     return present
   }
 
-  /** Whether all of `bytes` could be filled with those from `offset` on. */
+  /** Fills `bytes` with the object's content from `offset` on. Returns false if any block is missing or unreadable. */
   async readInto(bytes: Buffer, offset: number): Promise<boolean> {
     for (let filled = 0; filled < bytes.length; ) {
       const segment = this.#segmentAt(Math.floor((offset + filled) / SEGMENT_SIZE))
       const start = (offset + filled) % SEGMENT_SIZE
       const part = bytes.subarray(filled, filled + segment.length - start)
       const run = blocksOf({ offset: start, length: part.length })
-      const opened = this.#kept(segment, run) ?? (await this.#load(segment))
+      const opened = this.#findOpenSegment(segment, run) ?? (await this.#openSegment(segment))
       try {
         if (!opened?.has(run.first, run.last)) return false
         if (opened.file.readsInline) await opened.readInto(part, start)
@@ -298,6 +341,7 @@ export class DiskObject {
     return true
   }
 
+  /** Returns block `index` in a new buffer, or `undefined` if the block is missing or unreadable. */
   async readBlock(index: number): Promise<Buffer | undefined> {
     const run = { first: index, last: index }
     if ((await this.presence(run, () => false)).size === 0) return undefined
@@ -310,60 +354,73 @@ export class DiskObject {
     this.#disk.evictor.noteUse(this.#segmentAt(Math.floor(index / BLOCKS_PER_SEGMENT)))
   }
 
-  /** A read that is given up may still come, so it gets a buffer that nobody will use again. */
+  /**
+   * Reads through the thread pool, and returns false on a timeout. The read uses a private buffer, because an abandoned
+   * read may still complete after the caller has reused `bytes`.
+   */
   async #readInPool(opened: OpenSegment, bytes: Buffer, offset: number): Promise<boolean> {
-    const own = Buffer.allocUnsafeSlow(bytes.length)
-    const outcome = await this.#disk.unlessHanging(() =>
-      opened.readInto(own, offset).then(
+    const privateBuffer = Buffer.allocUnsafeSlow(bytes.length)
+    const outcome = await this.#disk.readWithTimeout(() =>
+      opened.readInto(privateBuffer, offset).then(
         () => ({ error: undefined }),
         (error: Error) => ({ error }),
       ),
     )
     if (outcome?.error) throw outcome.error
-    return outcome !== undefined && own.copy(bytes) > 0
+    if (!outcome) return false
+    const copiedBytes = privateBuffer.copy(bytes)
+    return copiedBytes > 0
   }
 
-  #write(reserved: () => number, job: () => Promise<void>): void {
+  /** Queues a write that is skipped if the object has been retired by the time the write would start. */
+  #write(getReservedBytes: () => number, job: () => Promise<void>): void {
     this.retain()
     const unlessRetired = async (): Promise<void> => {
-      this.#writing = this.#retired ? undefined : job()
+      this.#writing = this.#isRetired ? undefined : job()
       try {
         await this.#writing
       } finally {
         this.#writing = undefined
       }
     }
-    this.#disk.write(this.prefix, reserved, unlessRetired).then(() => this.release())
+    this.#disk.write(this.prefix, getReservedBytes, unlessRetired).then(() => this.release())
   }
 
-  /** The open segment, if it is known to have all of `run`. The caller releases its file. */
-  #kept({ path }: Segment, { first, last }: Run): OpenSegment | undefined {
-    const held = this.#held?.get(path)
-    const kept = held ?? (this.#isHidden ? undefined : this.#disk.descriptors.get(path))
-    if (!held && !kept?.has(first, last)) return undefined
-    kept?.file.retain()
-    return kept
-  }
-
-  /** The caller releases its file. */
-  async #load(segment: Segment): Promise<OpenSegment | undefined> {
-    const disk = this.#disk
-    const { removals } = disk
-    const opened = this.#isHidden ? undefined : await disk.loadSegment(segment)
-    // The file may have been deleted meanwhile, and a later version of the same name must not find it open.
-    if (opened && !this.#retired && removals === disk.removals) disk.descriptors.keep(segment.path, opened)
+  /**
+   * Returns the segment if it is already open and is known to have the whole run. A held segment is returned in any
+   * case, since its file cannot be reopened. The caller must release the segment's file.
+   */
+  #findOpenSegment({ path }: Segment, { first, last }: Run): OpenSegment | undefined {
+    const held = this.#heldSegments?.get(path)
+    const opened = held ?? (this.#isHidden ? undefined : this.#disk.descriptors.get(path))
+    if (!held && !opened?.has(first, last)) return undefined
+    opened?.file.retain()
     return opened
   }
 
-  /** An object that follows a purged one under the same validator must not read what that one has left. */
+  /** Opens a segment and caches its descriptor. The caller must release the segment's file. */
+  async #openSegment(segment: Segment): Promise<OpenSegment | undefined> {
+    const disk = this.#disk
+    const { removalCount } = disk
+    const opened = this.#isHidden ? undefined : await disk.loadSegment(segment)
+    // Cache the descriptor only if no removal overlapped the open. The file may have been deleted, and a later object
+    // with the same name must not find it open.
+    if (opened && !this.#isRetired && removalCount === disk.removalCount) disk.descriptors.keep(segment.path, opened)
+    return opened
+  }
+
+  /**
+   * Whether this object must ignore the files under its name. An object that succeeds a purged object with the same
+   * validator must not read the segments that are still waiting to be deleted.
+   */
   get #isHidden(): boolean {
-    return !this.#retired && this.#disk.isGoing(this.name)
+    return !this.#isRetired && this.#disk.isBeingRemoved(this.name)
   }
 
   #segmentAt(number: number): Segment {
     const known = this.#segments?.get(number)
     if (known) return known
-    if (!this.#segments || this.#segments.size >= REMEMBERED_SEGMENTS) this.#segments = new Map()
+    if (!this.#segments || this.#segments.size >= MAX_REMEMBERED_SEGMENTS) this.#segments = new Map()
     const length = Math.min(this.#size - number * SEGMENT_SIZE, SEGMENT_SIZE)
     const segment = { path: `${this.prefix}${number}.segment`, length, markedAt: 0 }
     this.#segments.set(number, segment)
@@ -371,6 +428,7 @@ export class DiskObject {
   }
 }
 
-function weightOf(block: Buffer): number {
-  return Math.max(block.length, PAGE)
+/** Returns the bytes that a block counts for in the write backlog. */
+function backlogBytesOf(block: Buffer): number {
+  return Math.max(block.length, MIN_FILE_BYTES)
 }

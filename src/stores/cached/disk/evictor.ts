@@ -1,49 +1,56 @@
-// Keeps the folder to its size, and to what its volume has room for.
+// Evicts files to keep the cache folder within its size limit and within the free space of its volume.
 //
-// Processes share no index, so all that they know of a file is in its date. A segment that is read again is marked by
-// a date in whole seconds; one that has only been written has a fraction. Those go first, down to a quarter of the
-// size, so one large download pushes out nothing that is in demand. This is a segmented LRU.
+// The policy is a segmented LRU. Processes share no index, so a file's modification time holds all of its state. A
+// segment that is read again is marked with a time in whole seconds, while a segment that has only been written has a
+// fractional time and is on trial. Files on trial are evicted first, down to a quarter of the size, so one large
+// download evicts nothing popular.
 import { lstat, statfs, utimes } from 'node:fs/promises'
 import { ignore, loadAhead } from '../../../util/waiting.ts'
-import { isSegment, listOwnFiles, listShards, NAME_LENGTH, removeFile, unlessMissing } from './layout.ts'
+import { ignoreMissingFile, isSegment, listOwnFiles, listShards, NAME_LENGTH, removeCacheFile } from './layout.ts'
 import type { Segment } from './segment.ts'
 
-// Shares of the size. A sweep leaves room for what is written until the next one has ended.
-const KEPT = 0.9
-const SWEEP_AFTER = 0.05
-const WAIT_AFTER = 0.1
-const KEPT_ON_TRIAL = 0.25
+/** A sweep shrinks the folder to this share of the limit, which leaves room for writes until the next sweep ends. */
+const TARGET_SHARE = 0.9
+/** A sweep starts at once when this share of the limit has been written since the last sweep. */
+const SWEEP_AFTER_SHARE = 0.05
+/** Writes wait for a sweep when this share of the limit has been written since the last sweep. */
+const WAIT_AFTER_SHARE = 0.1
+/** Files on trial are evicted first for as long as they take more than this share of the target size. */
+const TRIAL_SHARE = 0.25
 
-// In milliseconds. The pauses keep the cost of both chores small, however many files there are.
-const SHORTEST_PAUSE = 1000
-const PAUSE_PER_SWEEP_TIME = 50
-/** A mark changes the file's times, after which its blocks have to be checked again. */
-const MARK_AGAIN_AFTER = 600_000
-const MOST_MARKS = 10_000
-/** The most files of each kind that one pass remembers, and so evicts. */
-const CANDIDATES = 50_000
-const CALLS_AT_ONCE = 8
+/** The shortest delay before a scheduled sweep, and the delay before a batch of marks is written. */
+const MIN_DELAY_MS = 1000
+/** The delay between sweeps as a multiple of a sweep's duration, which keeps the cost low for any number of files. */
+const SWEEP_DELAY_FACTOR = 50
+/** A segment is marked at most this often, because changing its timestamps forces its blocks to be verified again. */
+const MIN_MARK_INTERVAL_MS = 600_000
+const MAX_PENDING_MARKS = 10_000
+/** The most files of each kind that one pass remembers, and therefore the most that the pass can evict. */
+const MAX_CANDIDATES = 50_000
+const MAX_CONCURRENT_CALLS = 8
 
 export interface EvictorListener {
-  /** The file is no longer there, whoever deleted it. */
+  /** Called when a file is gone, whichever process deleted it. */
   onGone(path: string): void
   onError(error: unknown): void
 }
 
+/** Measures the folder in periodic sweeps, and deletes the least valuable files when the folder is too large. */
 export class Evictor {
   readonly #root: string
   readonly #size: number
   readonly #listener: EvictorListener
-  readonly #toMark = new Set<string>()
-  /** The size, or less where the volume is the tighter bound. */
+  readonly #pathsToMark = new Set<string>()
+  /** The effective size limit, which is below the configured size when the volume has less room. */
   #limit: number
-  #counted = 0
+  /** The size of the folder according to the last sweep. */
+  #countedBytes = 0
   /** Bytes that the last finished sweep may not have seen. */
-  #written = 0
-  /** Set when a write has found the disk full, which a quota does without the volume showing it. */
-  #wasFull = false
+  #writtenBytes = 0
+  /** Whether a write has found the disk full. A quota can cause that while the volume still reports free space. */
+  #wasDiskFull = false
   #sweeping: Promise<void> | undefined
-  #sweepPause = SHORTEST_PAUSE
+  #sweepDelayMs = MIN_DELAY_MS
   #sweepTimer: NodeJS.Timeout | undefined
   #markTimer: NodeJS.Timeout | undefined
 
@@ -56,26 +63,28 @@ export class Evictor {
   }
 
   get bytes(): number {
-    return this.#counted + this.#written
+    return this.#countedBytes + this.#writtenBytes
   }
 
+  /** Schedules `segment` to be marked as used, unless it was marked recently. */
   noteUse(segment: Segment): void {
     const now = Date.now()
-    if (Math.abs(now - segment.markedAt) < MARK_AGAIN_AFTER || this.#toMark.size >= MOST_MARKS) return
+    if (Math.abs(now - segment.markedAt) < MIN_MARK_INTERVAL_MS || this.#pathsToMark.size >= MAX_PENDING_MARKS) return
     segment.markedAt = now
-    this.#toMark.add(segment.path)
-    this.#markTimer ??= setTimeout(() => this.#mark(), SHORTEST_PAUSE).unref()
+    this.#pathsToMark.add(segment.path)
+    this.#markTimer ??= setTimeout(() => this.#mark(), MIN_DELAY_MS).unref()
   }
 
-  /** A write waits for this, or it could outrun the sweeps. */
+  /** Resolves when the folder has room for a write. Every write waits for this, so that writes cannot outrun sweeps. */
   async makeRoom(): Promise<void> {
-    while (this.#written > 0 && this.#written >= this.#limit * WAIT_AFTER) await this.#sweep()
+    while (this.#writtenBytes > 0 && this.#writtenBytes >= this.#limit * WAIT_AFTER_SHARE) await this.#sweep()
   }
 
-  noteWritten(bytes: number, diskWasFull = false): void {
-    this.#written += bytes
-    this.#wasFull ||= diskWasFull
-    if (diskWasFull || this.#written >= this.#limit * SWEEP_AFTER) this.#sweep()
+  /** Counts written bytes, and starts or schedules a sweep. */
+  noteWritten(bytes: number, wasDiskFull = false): void {
+    this.#writtenBytes += bytes
+    this.#wasDiskFull ||= wasDiskFull
+    if (wasDiskFull || this.#writtenBytes >= this.#limit * SWEEP_AFTER_SHARE) this.#sweep()
     else this.#sweepLater()
   }
 
@@ -90,99 +99,115 @@ export class Evictor {
     this.#sweepTimer ??= setTimeout(() => {
       this.#sweepTimer = undefined
       this.#sweep()
-    }, this.#sweepPause).unref()
+    }, this.#sweepDelayMs).unref()
   }
 
+  /** Starts a sweep unless one is running. Resolves when that sweep ends. */
   #sweep(): Promise<void> {
     this.#sweeping ??= this.#runSweep()
     return this.#sweeping
   }
 
   async #runSweep(): Promise<void> {
-    const [startedAt, seen] = [performance.now(), this.#written]
+    const startedAt = performance.now()
+    const writtenBeforeSweep = this.#writtenBytes
     await this.#mark()
     try {
-      while (await this.#evict());
+      let needsAnotherPass = true
+      while (needsAnotherPass) needsAnotherPass = await this.#evict()
     } catch (error) {
       this.#listener.onError(error)
     }
-    this.#written -= seen
-    this.#sweepPause = Math.max((performance.now() - startedAt) * PAUSE_PER_SWEEP_TIME, SHORTEST_PAUSE)
+    this.#writtenBytes -= writtenBeforeSweep
+    this.#sweepDelayMs = Math.max((performance.now() - startedAt) * SWEEP_DELAY_FACTOR, MIN_DELAY_MS)
     this.#sweeping = undefined
-    if (this.#written > 0) this.noteWritten(0)
+    if (this.#writtenBytes > 0) this.noteWritten(0)
   }
 
-  /** One pass. Gives whether another is needed. */
+  /** Measures the folder and evicts one batch of files. Returns whether another pass is needed. */
   async #evict(): Promise<boolean> {
-    const { total, onTrial, proven } = await survey(this.#root)
+    const { total, onTrial, reused } = await scanCacheFolder(this.#root)
     const volume = await statfs(this.#root).catch(ignore)
-    // Some network and FUSE mounts report no size at all.
+    // Assume that there is enough room if the volume reports no size, as some network and FUSE mounts do.
     const free = volume?.blocks ? volume.bavail * volume.bsize : this.#size
-    this.#limit = Math.min(this.#size, total + (this.#wasFull && free > total ? 0 : free))
-    this.#wasFull = false
-    const target = this.#limit * KEPT
+    // If a write failed although the volume reports plenty of room, assume that a quota allows no further growth.
+    const isAtQuota = this.#wasDiskFull && free > total
+    this.#limit = Math.min(this.#size, total + (isAtQuota ? 0 : free))
+    this.#wasDiskFull = false
+    const target = this.#limit * TARGET_SHARE
     const evicted: string[] = []
-    this.#counted = total
-    while (this.#counted > target) {
-      const kind = onTrial.bytes > target * KEPT_ON_TRIAL || proven.files.length === 0 ? onTrial : proven
-      const file = kind.files.pop()
+    this.#countedBytes = total
+    while (this.#countedBytes > target) {
+      const candidates = onTrial.bytes > target * TRIAL_SHARE || reused.files.length === 0 ? onTrial : reused
+      const file = candidates.files.pop()
       if (!file) break
       evicted.push(file.path)
-      kind.bytes -= file.bytes
-      this.#counted -= file.bytes
+      candidates.bytes -= file.bytes
+      this.#countedBytes -= file.bytes
     }
     if (evicted.length > 0 && this.#limit < this.#size) {
       this.#listener.onError(new Error(`Its volume has room for only ${Math.floor(this.#limit / 1024 ** 2)} MiB`))
     }
-    await forEach(evicted, (path) => removeFile(path).then(() => this.#listener.onGone(path)))
-    return evicted.length > 0 && this.#counted > target
+    await forEachConcurrently(evicted, (path) => removeCacheFile(path).then(() => this.#listener.onGone(path)))
+    return evicted.length > 0 && this.#countedBytes > target
   }
 
+  /** Marks the recently used segments by setting their timestamps to a whole second. */
   async #mark(): Promise<void> {
-    const paths = [...this.#toMark]
+    const paths = [...this.#pathsToMark]
     const second = Math.floor(Date.now() / 1000)
-    this.#toMark.clear()
+    this.#pathsToMark.clear()
     clearTimeout(this.#markTimer)
     this.#markTimer = undefined
-    await forEach(paths, (path) => utimes(path, second, second).catch(() => this.#listener.onGone(path)))
+    await forEachConcurrently(paths, (path) => utimes(path, second, second).catch(() => this.#listener.onGone(path)))
   }
 }
 
-/** A few at a time, so that the thread pool has room for the requests. */
-export async function forEach<Item>(items: Iterable<Item>, work: (item: Item) => Promise<unknown>): Promise<void> {
-  for await (const _ of loadAhead(items, CALLS_AT_ONCE, work));
+/** Runs `work` for every item, only a few at a time, so that the thread pool stays available for requests. */
+export async function forEachConcurrently<Item>(
+  items: Iterable<Item>,
+  work: (item: Item) => Promise<unknown>,
+): Promise<void> {
+  for await (const _ of loadAhead(items, MAX_CONCURRENT_CALLS, work)) {
+    // Iterating drives the work, and the results are not needed.
+  }
 }
 
-/** The files of one kind: how large they are together, and the oldest of them, the very oldest last. */
+/** The eviction candidates of one kind, either on trial or reused. `bytes` is the total size of all such files. */
 class Candidates {
   bytes = 0
   files: { path: string; bytes: number; usedAt: number }[] = []
 
+  /** Keeps only the oldest files, sorted so that the oldest comes last. */
   trim(): this {
-    this.files = this.files.sort((a, b) => b.usedAt - a.usedAt).slice(-CANDIDATES)
+    this.files = this.files.sort((a, b) => b.usedAt - a.usedAt).slice(-MAX_CANDIDATES)
     return this
   }
 }
 
-async function survey(root: string): Promise<{ total: number; onTrial: Candidates; proven: Candidates }> {
-  const [onTrial, proven] = [new Candidates(), new Candidates()]
+/** Returns the total size of the cache's files, and the eviction candidates of both kinds. */
+async function scanCacheFolder(root: string): Promise<{ total: number; onTrial: Candidates; reused: Candidates }> {
+  const onTrial = new Candidates()
+  const reused = new Candidates()
   let total = 0
   for (const shard of await listShards(root)) {
     const paths = await listOwnFiles(shard)
-    const stemOf = (path: string): string => path.slice(0, shard.length + 1 + NAME_LENGTH)
-    const withSegments = new Set(paths.filter(isSegment).map(stemOf))
-    await forEach(paths, async (path) => {
-      const stats = await lstat(path).catch(unlessMissing)
+    const stemOfPath = (path: string): string => path.slice(0, shard.length + 1 + NAME_LENGTH)
+    const withSegments = new Set(paths.filter(isSegment).map(stemOfPath))
+    await forEachConcurrently(paths, async (path) => {
+      const stats = await lstat(path).catch(ignoreMissingFile)
       if (!stats) return
-      // Segments are sparse. Some file systems count no blocks until they have written them.
+      // Count allocated blocks, because segments are sparse. Fall back to the file size, because some file systems
+      // report no blocks until the data has been flushed.
       const bytes = stats.blocks > 1 ? stats.blocks * 512 : Math.max(stats.size, 512)
       total += bytes
-      // A record stays for as long as it has segments.
-      if (path.endsWith('.record') && withSegments.has(stemOf(path))) return
-      const kind = isSegment(path) && stats.mtimeMs % 1000 === 0 ? proven : onTrial
-      kind.bytes += bytes
-      if (kind.files.push({ path, bytes, usedAt: stats.mtimeMs }) > 2 * CANDIDATES) kind.trim()
+      // Never evict a record that still has segments.
+      if (path.endsWith('.record') && withSegments.has(stemOfPath(path))) return
+      const candidates = isSegment(path) && stats.mtimeMs % 1000 === 0 ? reused : onTrial
+      candidates.bytes += bytes
+      candidates.files.push({ path, bytes, usedAt: stats.mtimeMs })
+      if (candidates.files.length > 2 * MAX_CANDIDATES) candidates.trim()
     })
   }
-  return { total, onTrial: onTrial.trim(), proven: proven.trim() }
+  return { total, onTrial: onTrial.trim(), reused: reused.trim() }
 }

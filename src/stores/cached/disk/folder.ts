@@ -1,28 +1,30 @@
-// The files of the cache, as one process reads and writes them. Whatever fails or hangs here is only a miss, and a line
-// in the log.
+// Schedules one process's reads and writes in the cache folder. A disk operation that fails or hangs causes only a
+// cache miss and a logged warning.
 import type { StoreLog } from '../../../core/content/types.ts'
 import { ignore, withTimeout } from '../../../util/waiting.ts'
 import { Descriptors } from '../../shared/descriptors.ts'
 import type { LocalDisk } from '../../shared/local-disk.ts'
 import { OpenFile } from '../../shared/open-file.ts'
 import { Evictor } from './evictor.ts'
-import { type EntryRecord, isFull, makeRoot, parseRecord, removeFile } from './layout.ts'
+import { type EntryRecord, isDiskFullError, makeRoot, readEntryRecord, removeCacheFile } from './layout.ts'
 import { OpenSegment, type Segment } from './segment.ts'
 
-const OPEN_SEGMENTS = 1024
-/** With this many bytes waiting, fills slow down to the pace of the disk; with twice as many, writes are left out. */
-const BACKLOG = 8 * 1024 * 1024
-/** Writes are made in so many lanes. Half of the thread pool's four threads are thus left when they hang. */
-const LANES = 2
+const MAX_OPEN_SEGMENTS = 1024
+/**
+ * When this many bytes wait to be written, fills slow to the pace of the disk. At twice as many, writes are skipped.
+ */
+const BACKLOG_HIGH_WATER_MARK = 8 * 1024 * 1024
+/** The number of write queues. If writes hang, two of the libuv pool's four threads remain free. */
+const WRITE_QUEUE_COUNT = 2
 
-// In milliseconds.
-const WARNING_INTERVAL = 10_000
-/** A disk that finishes no write for this long is not waited for. */
-const WRITES_STUCK_AFTER = 250
-/** A read that takes this long is given up, and no other is begun until it has ended. */
-const READ_TIMEOUT = 1000
-/** A disk that hangs must not keep the process from ending. */
-const CLOSE_TIMEOUT = 4000
+/** The shortest time between two logged warnings. */
+const WARNING_INTERVAL_MS = 10_000
+/** Fills stop waiting for a disk that has finished no write for this long. */
+const WRITES_STUCK_AFTER_MS = 250
+/** A read that takes this long is abandoned, and no other read starts until it has ended. */
+const READ_TIMEOUT_MS = 1000
+/** How long `close` waits, so that a hanging disk cannot keep the process from exiting. */
+const CLOSE_TIMEOUT_MS = 4000
 
 export interface DiskSettings {
   dir: string | URL
@@ -30,22 +32,25 @@ export interface DiskSettings {
   inlineReads: boolean
 }
 
+/** The cache folder, with its open files, write queues and evictor. */
 export class Folder {
   readonly root: string
   readonly evictor: Evictor
-  readonly descriptors = new Descriptors<OpenSegment>(OPEN_SEGMENTS)
-  /** That of a recent request, since the work in the background has none. */
+  readonly descriptors = new Descriptors<OpenSegment>(MAX_OPEN_SEGMENTS)
+  /** Logger for background writes and eviction, borrowed from a recent request. */
   log: StoreLog | undefined
   readonly #inlineReads: boolean
   #disk: LocalDisk | undefined
   #warnedAt = Number.NEGATIVE_INFINITY
   #hangingReads = 0
-  /** Segments that are about to be deleted. */
-  readonly #damaged = new Set<string>()
+  /** The paths of damaged segments that are waiting to be deleted. */
+  readonly #damagedPaths = new Set<string>()
 
-  readonly #lanes: Promise<void>[] = []
-  #backlog = 0
-  #writesAreStuck = false
+  /** The last job of each write queue. */
+  readonly #writeQueues: Promise<void>[] = []
+  #backlogBytes = 0
+  #isStuck = false
+  /** The pending wait for the next write to finish, which all waiting fills share. */
   #progress: Promise<void> | undefined
   #onProgress = ignore
 
@@ -58,100 +63,115 @@ export class Folder {
     })
   }
 
+  /** Logs a disk failure, unless another failure was logged recently. */
   readonly warn = (err: unknown): undefined => {
-    if (!this.log || performance.now() - this.#warnedAt < WARNING_INTERVAL) return
+    if (!this.log || performance.now() - this.#warnedAt < WARNING_INTERVAL_MS) return
     this.#warnedAt = performance.now()
     this.log.warn({ err }, 'the cache on disk failed')
   }
 
-  /** Throws if the record cannot be read. */
+  /** Returns the record at `path`, or `undefined` if there is none. Throws if the record cannot be read. */
   async loadRecord(path: string): Promise<EntryRecord | undefined> {
     const file = await this.#open(path)
-    return file && parseRecord(path, file).finally(() => file.release())
+    return file && readEntryRecord(path, file).finally(() => file.release())
   }
 
-  /** Opens anew, since any process may have added blocks or made the file again. */
+  /**
+   * Opens a segment without using the cached descriptors, because any process may have added blocks or recreated the
+   * file. The caller must release the segment's file.
+   */
   async loadSegment(segment: Segment): Promise<OpenSegment | undefined> {
     const load = async (): Promise<OpenSegment | undefined> => {
       const file = await this.#open(segment.path)
       const opened = file && (await OpenSegment.from(segment, file).catch(this.warn))
-      if (opened && !this.#damaged.has(segment.path)) return opened
+      if (opened && !this.#damagedPaths.has(segment.path)) return opened
       file?.release()
       return undefined
     }
-    return this.unlessHanging(load, (late) => late?.file.release())
+    return this.readWithTimeout(load, (late) => late?.file.release())
   }
 
-  /** What `read` gives, or `undefined` if it fails or the disk hangs. `discard` gets a result that comes too late. */
-  async unlessHanging<Result>(
+  /**
+   * Returns the result of `read`, or `undefined` if the read fails or the disk hangs. A result that arrives after the
+   * timeout is passed to `discard`.
+   */
+  async readWithTimeout<Result>(
     read: () => Promise<Result>,
     discard?: (late: Result) => void,
   ): Promise<Result | undefined> {
     if (this.#hangingReads > 0) return undefined
+    // Wrap the result, so that a read that returns `undefined` can be told from a timeout.
     const reading = read().then((result) => ({ result }))
-    const inTime = await withTimeout(READ_TIMEOUT, reading).catch((error) => ({ result: this.warn(error) }))
-    if (inTime) return inTime.result
-    this.warn(new Error(`A read took over ${READ_TIMEOUT} ms`))
+    const outcome = await withTimeout(READ_TIMEOUT_MS, reading).catch((error) => ({ result: this.warn(error) }))
+    if (outcome) return outcome.result
+    this.warn(new Error(`A read took over ${READ_TIMEOUT_MS} ms`))
     this.#hangingReads++
     reading.then(({ result }) => discard?.(result), ignore).finally(() => this.#hangingReads--)
     return undefined
   }
 
+  /** Logs `error` and deletes the damaged segment at `path` in the background. */
   discard(path: string, error: unknown): void {
     this.warn(error)
-    if (this.#damaged.has(path)) return
-    this.#damaged.add(path)
+    if (this.#damagedPaths.has(path)) return
+    this.#damagedPaths.add(path)
     this.descriptors.drop(path)
-    this.inTurn(path, () => removeFile(path)).then(() => this.#damaged.delete(path))
+    this.enqueue(path, () => removeCacheFile(path)).then(() => this.#damagedPaths.delete(path))
   }
 
-  /** Whether `bytes` more may wait to be written. If so, they count until `write` is done with them. */
+  /** Reserves room in the write backlog, and returns false if there is none. `write` releases the reservation. */
   reserve(bytes: number): boolean {
-    if (this.#backlog + bytes > 2 * BACKLOG) return false
-    this.#backlog += bytes
+    if (this.#backlogBytes + bytes > 2 * BACKLOG_HIGH_WATER_MARK) return false
+    this.#backlogBytes += bytes
     return true
   }
 
-  /** Runs `job` in its turn, once the folder has room. `reserved` is asked then, and gives the bytes that it writes. */
-  write(path: string, reserved: () => number, job: () => Promise<void>): Promise<void> {
-    return this.inTurn(path, async () => {
+  /**
+   * Queues a write, which runs once the folder has room. `getReservedBytes` is called just before `job`, and returns
+   * the bytes that were reserved for the job.
+   */
+  write(path: string, getReservedBytes: () => number, job: () => Promise<void>): Promise<void> {
+    return this.enqueue(path, async () => {
       await this.evictor.makeRoom()
-      const bytes = reserved()
+      const bytes = getReservedBytes()
       const failure = await job().then(ignore, (error) => error)
       if (failure) this.warn(failure)
-      this.evictor.noteWritten(bytes, isFull(failure))
-      this.#backlog -= bytes
-      this.#writesAreStuck = false
+      this.evictor.noteWritten(bytes, isDiskFullError(failure))
+      this.#backlogBytes -= bytes
+      this.#isStuck = false
       this.#onProgress()
     })
   }
 
-  /** Changes to the folder are made in the background, and those in one shard in order. Never rejects. */
-  inTurn(path: string, job: () => Promise<unknown>): Promise<void> {
-    const lane = path.charCodeAt(this.root.length + 2) % LANES
-    const done = (this.#lanes[lane] ?? Promise.resolve()).then(job).then(ignore, this.warn)
-    this.#lanes[lane] = done
+  /** Queues a change to the folder. Changes within one shard run in order. The returned promise never rejects. */
+  enqueue(path: string, job: () => Promise<unknown>): Promise<void> {
+    // Choose the queue by the second digit of the shard's name.
+    const queueIndex = path.charCodeAt(this.root.length + 2) % WRITE_QUEUE_COUNT
+    const done = (this.#writeQueues[queueIndex] ?? Promise.resolve()).then(job).then(ignore, this.warn)
+    this.#writeQueues[queueIndex] = done
     return done
   }
 
-  /** Resolves when there is room for more writes, or no use in waiting for it. */
-  async ready(): Promise<void> {
-    while (this.#backlog > BACKLOG && !this.#writesAreStuck) {
+  /** Resolves when the backlog has room for more writes, or when the disk is stuck and waiting is pointless. */
+  async waitForCapacity(): Promise<void> {
+    while (this.#backlogBytes > BACKLOG_HIGH_WATER_MARK && !this.#isStuck) {
       this.#progress ??= this.#awaitProgress()
       await this.#progress
     }
   }
 
   async close(): Promise<void> {
-    const closed = Promise.all(this.#lanes).then(() => Promise.all([this.evictor.close(), this.descriptors.clear()]))
-    await withTimeout(CLOSE_TIMEOUT, closed)
+    const closed = Promise.all(this.#writeQueues).then(() =>
+      Promise.all([this.evictor.close(), this.descriptors.clear()]),
+    )
+    await withTimeout(CLOSE_TIMEOUT_MS, closed)
   }
 
   async #awaitProgress(): Promise<void> {
     const progress = new Promise<true>((resolve) => {
       this.#onProgress = () => resolve(true)
     })
-    this.#writesAreStuck = !(await withTimeout(WRITES_STUCK_AFTER, progress))
+    this.#isStuck = !(await withTimeout(WRITES_STUCK_AFTER_MS, progress))
     this.#progress = undefined
   }
 

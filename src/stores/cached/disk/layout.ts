@@ -1,4 +1,5 @@
-// The files of the cache, and what a record holds.
+// Defines the names of the disk cache's files, and reads and writes records. Each entry has one record, which holds its
+// metadata, and any number of segments, which hold its bytes. Each folder of two digits is called a shard.
 //
 //   <dir>/serve-content-cache-1/<first two digits>/<name>.record
 //   <dir>/serve-content-cache-1/<first two digits>/<name>.<version>.<number>.segment
@@ -14,122 +15,147 @@ import type { OpenFile } from '../../shared/open-file.ts'
 import { retryWhileBusy } from '../../shared/windows.ts'
 import type { StoredDescription } from '../freshness.ts'
 
-/** The number is that of this layout of folders. */
-const ROOT = 'serve-content-cache-1'
-/** That of the files' contents. It goes into every name, so files of another format are never opened, only evicted. */
-const FORMAT = 2
+/** The name of the cache's own folder. The number is the version of the folder layout. */
+const ROOT_NAME = 'serve-content-cache-1'
+/**
+ * The version of the file format. It is hashed into every file name, so files in another format are never opened and
+ * are eventually evicted.
+ */
+const FORMAT_VERSION = 2
 const SHARD = /^[\da-f]{2}$/
 const OWN_FILE = /^[\da-f]{40}\.(record|[\da-f]{16}\.(tmp|\d+\.segment))$/
 const FOLDER_OPTIONS = { recursive: true, mode: 0o700 }
 export const FILE_MODE = 0o600
-const LARGEST_RECORD = 256 * 1024
+const MAX_RECORD_BYTES = 256 * 1024
 
 /**
- * 40 hex digits. The first 16 are a hash of the source and the key, and the next 16 one of the variant. The last 8 are
- * tags of two digits each, for the source and the key's first three folders, so that a purge of a prefix has to read
- * few records.
+ * The name of an entry on disk, which has 40 hex digits. The first 16 are a hash of the source and the key, and the
+ * next 16 are a hash of the variant. The last 8 are two-digit tags for the source and for the key's first three
+ * folders, so that purging a prefix has to read only a few records.
  */
 export type EntryName = string
 export const NAME_LENGTH = 40
 const KEY_DIGITS = 16
-const TAGS_AT = 32
+const TAGS_OFFSET = 32
 const TAGGED_FOLDERS = 3
 
-/** Some keys, or all those with a prefix. */
+/** Either a set of exact keys, or a string that selects every key with that prefix. */
 export type KeySelection = ReadonlySet<string> | string
 
-export function selects(selection: KeySelection, key: string): boolean {
+export function selectsKey(selection: KeySelection, key: string): boolean {
   return typeof selection === 'string' ? key.startsWith(selection) : selection.has(key)
 }
 
-export function nameOf(source: string, key: string, id: string): EntryName {
-  const start = digest([FORMAT, source, key]).slice(0, KEY_DIGITS) + (id === key ? '' : digest([id]))
-  return start.padEnd(TAGS_AT, '0').slice(0, TAGS_AT) + tagsOf(source, key).padEnd(NAME_LENGTH - TAGS_AT, '0')
+/** Returns the name on disk of the entry `id`, which belongs to `key` in the store that `source` identifies. */
+export function entryNameOf(source: string, key: string, id: string): EntryName {
+  const keyHash = sha256OfJson([FORMAT_VERSION, source, key]).slice(0, KEY_DIGITS)
+  const variantHash = id === key ? '' : sha256OfJson([id])
+  const hashes = (keyHash + variantHash).padEnd(TAGS_OFFSET, '0').slice(0, TAGS_OFFSET)
+  const tags = tagsOf(source, key).padEnd(NAME_LENGTH - TAGS_OFFSET, '0')
+  return hashes + tags
 }
 
-/** Which names `selection` may have, and the shards to look in. A prefix is matched only roughly. */
-export function namesOf(
+/**
+ * Returns a test for the entry names that `selection` may cover. For exact keys, also returns the shards to search. The
+ * test for a prefix can match other keys too, so the caller must check the key in the record.
+ */
+export function entryNameFilter(
   source: string,
   selection: KeySelection,
 ): { test(name: string): boolean; shards?: Set<string> } {
   if (typeof selection === 'string') {
     const tags = tagsOf(source, selection)
-    return { test: (name) => name.startsWith(tags, TAGS_AT) }
+    return { test: (name) => name.startsWith(tags, TAGS_OFFSET) }
   }
-  const starts = new Set([...selection].map((key) => digest([FORMAT, source, key]).slice(0, KEY_DIGITS)))
-  const shards = new Set([...starts].map((start) => start.slice(0, 2)))
-  return { test: (name) => starts.has(name.slice(0, KEY_DIGITS)), shards }
+  const keyHashes = new Set(
+    [...selection].map((key) => sha256OfJson([FORMAT_VERSION, source, key]).slice(0, KEY_DIGITS)),
+  )
+  const shards = new Set([...keyHashes].map((keyHash) => keyHash.slice(0, 2)))
+  return { test: (name) => keyHashes.has(name.slice(0, KEY_DIGITS)), shards }
 }
 
+/** Returns two hex digits for the source, followed by two for each of the leading folders of `key`. */
 function tagsOf(source: string, key: string): string {
-  let sum = crc32(source)
+  let checksum = crc32(source)
   let tags = ''
-  for (const folder of ['', ...key.split('/').slice(0, -1).slice(0, TAGGED_FOLDERS)]) {
-    sum = crc32(`${folder}/`, sum)
-    tags += (sum & 0xff).toString(16).padStart(2, '0')
+  const folders = key.split('/').slice(0, -1)
+  for (const folder of ['', ...folders.slice(0, TAGGED_FOLDERS)]) {
+    checksum = crc32(`${folder}/`, checksum)
+    tags += (checksum & 0xff).toString(16).padStart(2, '0')
   }
   return tags
 }
 
-/** The same in every process for the same bytes. Under a strong tag, replicas of an origin may differ in the date. */
+/**
+ * Returns the version part of a segment's name, which is the same in every process for the same bytes. The date is left
+ * out when the ETag is strong, because replicas of an origin may report different dates.
+ */
 export function versionMarkOf({ etag, lastModified, size, encoding }: StoredDescription): string {
   const date = hasStrongValidator({ etag }) ? undefined : Number(lastModified)
-  return digest([etag, date, size, encoding]).slice(0, 16)
+  return sha256OfJson([etag, date, size, encoding]).slice(0, 16)
 }
 
-/** Makes the cache's own folder within `dir`. A full disk is no reason not to start. */
+/** Creates the cache's own folder within `dir`, and returns its path. A full disk does not prevent startup. */
 export function makeRoot(dir: string | URL): string {
-  const root = resolve(toPath(dir), ROOT)
+  const root = resolve(toPath(dir), ROOT_NAME)
   try {
     fs.mkdirSync(root, FOLDER_OPTIONS)
     fs.accessSync(root, fs.constants.W_OK)
   } catch (cause) {
-    if (isFull(cause)) return root
+    if (isDiskFullError(cause)) return root
     throw new InvalidOption('dir', `must be a folder that can be written to, which ${dir} is not (${codeOf(cause)})`)
   }
   return root
 }
 
-export function isFull(error: unknown): boolean {
+export function isDiskFullError(error: unknown): boolean {
   return codeOf(error) === 'ENOSPC' || codeOf(error) === 'EDQUOT'
 }
 
-/** The path that all files of one entry begin with. */
+/** Returns the path prefix that all files of one entry share. */
 export const stemOf = (root: string, name: EntryName): string => join(root, name.slice(0, 2), name)
 export const recordPath = (stem: string): string => `${stem}.record`
 export const isSegment = (path: string): boolean => path.endsWith('.segment')
 
-/** Goes into every checksum of a file, so that sound bytes under another name fail too. */
-export function seedOf(path: string): number {
+/** Returns the seed for every checksum in a file, so that intact bytes under the wrong file name fail the check. */
+export function checksumSeedOf(path: string): number {
   return crc32(basename(path))
 }
 
+/** The JSON in a record file. The field names are part of the file format. */
 export interface EntryRecord {
+  /** When the request was sent to the inner store, in epoch milliseconds. */
   askedAt: number
   key?: string
-  /** Absent where the store has taken the object back, which other processes must learn before they serve it stale. */
+  /**
+   * The object's metadata. A record without it is a tombstone, which tells other processes that the inner store no
+   * longer serves the object, so that they do not serve it stale.
+   */
   description?: StoredDescription
 }
 
-/** A record is a line with a checksum, and a line of JSON. */
+/** Writes a record atomically, through a temporary file. The file has a line with a checksum and a line of JSON. */
 export async function writeRecord(stem: string, record: EntryRecord): Promise<void> {
-  const [path, temporary] = [recordPath(stem), `${stem}.${randomBytes(8).toString('hex')}.tmp`]
+  const path = recordPath(stem)
+  const temporary = `${stem}.${randomBytes(8).toString('hex')}.tmp`
   const json = JSON.stringify(record)
   try {
-    await inFolder(path, () => writeFile(temporary, `${crc32(json, seedOf(path))}\n${json}`, { mode: FILE_MODE }))
+    await withParentFolder(path, () =>
+      writeFile(temporary, `${crc32(json, checksumSeedOf(path))}\n${json}`, { mode: FILE_MODE }),
+    )
     await retryWhileBusy(() => rename(temporary, path))
   } catch (error) {
-    await removeFile(temporary)
+    await removeCacheFile(temporary)
     throw error
   }
 }
 
-/** Throws if the record is damaged. */
-export async function parseRecord(path: string, file: OpenFile): Promise<EntryRecord> {
-  const bytes = Buffer.allocUnsafe(Math.min(Number(file.stats.size), LARGEST_RECORD))
+/** Reads a record from an open file. Throws if the record is damaged. */
+export async function readEntryRecord(path: string, file: OpenFile): Promise<EntryRecord> {
+  const bytes = Buffer.allocUnsafe(Math.min(Number(file.stats.size), MAX_RECORD_BYTES))
   await file.readInto(bytes, 0)
-  const [sum, json = ''] = bytes.toString().split('\n')
-  if (Number(sum) !== crc32(json, seedOf(path))) throw new Error(`${path} is damaged`)
+  const [checksum, json = ''] = bytes.toString().split('\n')
+  if (Number(checksum) !== crc32(json, checksumSeedOf(path))) throw new Error(`${path} is damaged`)
   const record: EntryRecord = JSON.parse(json)
   const { description } = record
   if (description) description.lastModified = description.lastModified ? new Date(description.lastModified) : undefined
@@ -137,39 +163,40 @@ export async function parseRecord(path: string, file: OpenFile): Promise<EntryRe
 }
 
 export async function listShards(root: string): Promise<string[]> {
-  return list(root, (entry) => entry.isDirectory() && SHARD.test(entry.name))
+  return listMatchingPaths(root, (entry) => entry.isDirectory() && SHARD.test(entry.name))
 }
 
-/** Only these are ever counted or deleted. */
+/** Returns the paths in a shard that are named like cache files. No other file is ever counted or deleted. */
 export function listOwnFiles(shard: string): Promise<string[]> {
-  return list(shard, (entry) => entry.isFile() && OWN_FILE.test(entry.name))
+  return listMatchingPaths(shard, (entry) => entry.isFile() && OWN_FILE.test(entry.name))
 }
 
-/** Whether it was this call that removed the file. */
-export async function removeFile(path: string): Promise<boolean> {
-  return (await unlink(path).then(() => true, unlessMissing)) ?? false
+/** Deletes a file. Returns false if the file was already gone. */
+export async function removeCacheFile(path: string): Promise<boolean> {
+  return (await unlink(path).then(() => true, ignoreMissingFile)) ?? false
 }
 
-/** Runs `create`, and once more after making the folder of `path` if that is missing. */
-export async function inFolder<Result>(path: string, create: () => Promise<Result>): Promise<Result> {
+/** Runs `create`. If the folder of `path` is missing, creates that folder and runs `create` again. */
+export async function withParentFolder<Result>(path: string, create: () => Promise<Result>): Promise<Result> {
   try {
     return await create()
   } catch (error) {
-    unlessMissing(error)
+    ignoreMissingFile(error)
     await mkdir(dirname(path), FOLDER_OPTIONS)
     return create()
   }
 }
 
-export function unlessMissing(error: unknown): undefined {
+/** Rethrows every error except ENOENT. */
+export function ignoreMissingFile(error: unknown): undefined {
   if (codeOf(error) !== 'ENOENT') throw error
 }
 
-async function list(folder: string, wanted: (entry: fs.Dirent) => boolean): Promise<string[]> {
-  const entries = await readdir(folder, { withFileTypes: true }).catch(unlessMissing)
-  return (entries ?? []).filter(wanted).map(({ name }) => join(folder, name))
+async function listMatchingPaths(folder: string, isWanted: (entry: fs.Dirent) => boolean): Promise<string[]> {
+  const entries = await readdir(folder, { withFileTypes: true }).catch(ignoreMissingFile)
+  return (entries ?? []).filter(isWanted).map(({ name }) => join(folder, name))
 }
 
-function digest(parts: unknown[]): string {
+function sha256OfJson(parts: unknown[]): string {
   return createHash('sha256').update(JSON.stringify(parts)).digest('hex')
 }
