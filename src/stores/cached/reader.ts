@@ -15,7 +15,7 @@ import type { Query, Upstream } from './upstream.ts'
 
 /** Up to this many blocks in memory are returned by one read. The limit also bounds what a stalled download pins. */
 const MAX_BLOCKS_PER_READ = 4
-/** Blocks that are read ahead must stay in memory until they are needed, so one run may take only this share of it. */
+/** The share of memory that one read-ahead may take. Its blocks must stay in memory until their reader arrives. */
 const MAX_READ_AHEAD_SHARE = 1 / 16
 /** However large the memory is, the cache reads at most 8 MiB ahead. */
 const MAX_READ_AHEAD_BLOCKS = 128
@@ -158,9 +158,8 @@ class EntryReader implements SlotReader {
       : firstMissingRun(await this.#entry.presence(wanted), wanted)?.first
     let prefetched = firstMissing === undefined ? undefined : await this.#getBlock(firstMissing, wanted.last)
     for (let index = wanted.first; index <= wanted.last; index++) {
-      const block =
-        (index === firstMissing ? prefetched : this.#blockFromMemory(index)) ??
-        (await this.#getBlock(index, wanted.last))
+      let block = index === firstMissing ? prefetched : this.#blockFromMemory(index)
+      block ??= await this.#getBlock(index, wanted.last)
       if (index === firstMissing) prefetched = undefined
       yield sliceBlock(block, index, span)
     }
@@ -274,10 +273,8 @@ class EntryReader implements SlotReader {
   /** Returns the run to fetch, including read-ahead, for a read from the missing block `first` to block `last`. */
   async #chooseRun(first: number, last: number): Promise<Run> {
     const { fills, size } = this.#memory
-    const maxBlocks =
-      fills < MAX_FILLS_FOR_READ_AHEAD
-        ? Math.min(MAX_READ_AHEAD_BLOCKS, Math.floor((size * MAX_READ_AHEAD_SHARE) / BLOCK_SIZE))
-        : 0
+    const blocksThatFit = Math.floor((size * MAX_READ_AHEAD_SHARE) / BLOCK_SIZE)
+    const maxBlocks = fills < MAX_FILLS_FOR_READ_AHEAD ? Math.min(MAX_READ_AHEAD_BLOCKS, blocksThatFit) : 0
     const wanted = {
       first,
       last: Math.min(readAheadTo({ first, last }, this.#entry.recent ?? [], maxBlocks), this.#lastBlock),

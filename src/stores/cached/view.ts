@@ -51,18 +51,15 @@ export class CacheView {
   }
 
   async open(key: string, context: OpenContext): Promise<Served> {
-    // Bypass the cache for a URL with an encoded slash. A store may refuse such a URL, and the plugin only redirects
-    // it.
+    // Bypass the cache for a URL with an encoded slash, which a store may refuse and the plugin only redirects.
     if (context.encodedSlash) return this.#store.open(key, context)
     const variant = this.#store.variantOf && context.variant
     // Cache a hidden key separately for each `dotfiles` setting, because a store may refuse the key under one setting
     // and serve it under another.
     const dotfilesSetting = context.dotfiles && isHidden(key) ? context.dotfiles : ''
     const { versionId } = context
-    const id = entryIdOf(
-      key,
-      variant || versionId ? JSON.stringify([dotfilesSetting, variant, versionId]) : dotfilesSetting,
-    )
+    const entryVariant = variant || versionId ? JSON.stringify([dotfilesSetting, variant, versionId]) : dotfilesSetting
+    const id = entryIdOf(key, entryVariant)
     const query = { key, id, variant, hint: context.hint ?? WHOLE_OBJECT, context }
     const result = this.#catalog.inMemory(id)
     if (!result?.freshness.isFresh) return this.#openStaleOrMissing(query)

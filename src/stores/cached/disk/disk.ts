@@ -265,7 +265,7 @@ export class DiskObject {
     const isRepeat =
       this.#saved?.checksum === checksum && requestedAt - this.#saved.requestedAt < MIN_RESAVE_INTERVAL_MS
     if ((isRepeat && !isFresh) || !this.#disk.reserve(MIN_FILE_BYTES)) return
-    this.#saved = { requestedAt: requestedAt, checksum }
+    this.#saved = { requestedAt, checksum }
     const record = { key: this.key, askedAt: requestedAt, description }
     this.#write(
       () => MIN_FILE_BYTES,

@@ -68,6 +68,7 @@ export class OpenSegment {
     let isVerified = true
     for (let index = first; index <= last; index++) isVerified &&= this.#verified[index] === 1
     const version = this.#version
+    // Read verified blocks first and call `stat` afterwards, so that a change during the read is noticed too.
     if (isVerified) await this.file.readInto(bytes, this.#table.length + offset)
     if (isVerified || !version.settled) {
       const statedAt = Date.now()
