@@ -1,4 +1,4 @@
-import type { FastifyReply } from 'fastify'
+import type { FastifyInstance, FastifyReply } from 'fastify'
 import { ignore } from '../../util/waiting.ts'
 import { isPromise } from '../content/bytes.ts'
 import { isSameVersion, isSeekable, metadataOf, originOf } from '../content/description.ts'
@@ -22,9 +22,23 @@ import { Sender } from './sender.ts'
 
 /** What other libraries call these options. */
 const MISNAMED = Object.entries({ filename: ['download', 'inline', 'name'], contentType: ['type'] } as const)
-/** The warnings that each server has had. */
-const warned = new WeakMap<object, Set<string>>()
-const memos = new WeakMap<AnyContent, Memo & Metadata & { size: number }>()
+
+/** What `sendContent` remembers between the requests of one app. */
+interface AppState {
+  /** The misnamed options that the app has already been warned about. */
+  warned: Set<string>
+  /** A memo for the latest version of each content object that the app has sent. */
+  memos: WeakMap<AnyContent, Memo & Metadata & { size: number }>
+}
+
+const APP_STATE = Symbol('sendContent state')
+
+/** Returns the state of `app`. It is kept on the HTTP server, which all encapsulation contexts of an app share. */
+function stateOf(app: FastifyInstance): AppState {
+  const server: FastifyInstance['server'] & { [APP_STATE]?: AppState } = app.server
+  server[APP_STATE] ??= { warned: new Set(), memos: new WeakMap() }
+  return server[APP_STATE]
+}
 
 export function sendContent(
   reply: FastifyReply,
@@ -52,7 +66,8 @@ export function sendContent(
       return NOT_FOUND
     }
     const content = withSize(opened, options?.size)
-    return { kind: 'content', content, options, settings, memo: memoOf(content, options?.etag ?? content.etag) }
+    const memo = memoOf(reply.server, content, options?.etag ?? content.etag)
+    return { kind: 'content', content, options, settings, memo }
   })
   return reply
 }
@@ -82,18 +97,22 @@ function withSize(content: AnyContent, size: unknown): AnyContent {
 }
 
 /** The same object under the same tag has the same bytes. */
-function memoOf(content: AnyContent, etag: string | null | undefined): Memo | undefined {
+function memoOf(app: FastifyInstance, content: AnyContent, etag: string | null | undefined): Memo | undefined {
   if (!etag || !isSeekable(content) || content.read.memo) return undefined
   const version = { etag: String(etag), size: content.size, lastModified: content.lastModified }
+  const { memos } = stateOf(app)
   const known = memos.get(content)
   if (known && isSameVersion(known, version)) return known
-  return memos.set(content, version).get(content)
+  memos.set(content, version)
+  return version
 }
 
-function warnOfMisnamed({ server: { server }, log }: FastifyReply, options: SendContentOptions): void {
+function warnOfMisnamed({ server: app, log }: FastifyReply, options: SendContentOptions): void {
   for (const [wrong, rights] of MISNAMED) {
-    if (!(wrong in options) || rights.some((right) => right in options) || warned.get(server)?.has(wrong)) continue
-    warned.set(server, (warned.get(server) ?? new Set<string>()).add(wrong))
+    if (!(wrong in options) || rights.some((right) => right in options)) continue
+    const { warned } = stateOf(app)
+    if (warned.has(wrong)) continue
+    warned.add(wrong)
     log.warn(`sendContent() has no option "${wrong}"; use "${rights.join('" or "')}"`)
   }
 }
