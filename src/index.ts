@@ -1,3 +1,5 @@
+// The package's main entry point. It exports the plugin as the default, along with the stores, helpers and types.
+
 export { concatContent, readRange, sliceContent } from './core/content/compose.ts'
 export { bufferContent, streamContent } from './core/content/sources.ts'
 export type {

@@ -1,3 +1,4 @@
+// The Fastify plugin. It adds `reply.sendContent`, and also routes that serve a site if `root` or `store` is given.
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { watchHooks } from './core/fastify/reply.ts'
@@ -17,26 +18,33 @@ import { leaveRoomForConnections } from './stores/shared/descriptors.ts'
 
 declare module 'fastify' {
   interface FastifyReply {
-    /** Answers with `source`, honouring ranges, conditions and HEAD. `undefined` runs the not-found handler. */
+    /**
+     * Sends `source` as the response, handling range requests, conditional requests and HEAD. If the source is
+     * `undefined` or `null`, the not-found handler runs instead.
+     */
     sendContent(source: Source, options?: SendContentOptions): this
   }
 }
 
-/** Kept on the Fastify instance, whose children inherit it. */
+/**
+ * The key of the default settings on a Fastify instance. Child instances inherit the settings through their prototype.
+ */
 const DEFAULTS = Symbol('sendContent defaults')
 
 function defaultsOf(app: FastifyInstance): Settings {
   return Reflect.get(app, DEFAULTS) ?? DEFAULT_SETTINGS
 }
 
-async function register(app: FastifyInstance, options: ServeContentOptions): Promise<void> {
+async function registerServeContent(app: FastifyInstance, options: ServeContentOptions): Promise<void> {
   checkPluginOptions(options)
+  // The plugin may be registered several times, but the decorators and hooks are added only once.
   if (!app.hasReplyDecorator('sendContent')) {
     app.decorateReply('sendContent', function (this: FastifyReply, source, sendOptions) {
       return sendContent(this, defaultsOf(this.server), source, sendOptions)
     })
     app.decorateReply(SENDER, null)
     watchHooks(app)
+    // The listener is removed first, because sibling registrations share the server and must not add it twice.
     app.server.off('connection', leaveRoomForConnections).on('connection', leaveRoomForConnections)
     app.addHook('onError', (_request, reply, error, done) => {
       Sender.of(reply)?.yieldTo(error)
@@ -45,12 +53,14 @@ async function register(app: FastifyInstance, options: ServeContentOptions): Pro
   }
   const settings = withOptions(defaultsOf(app), options, options.types)
   if (options.compress !== undefined) settings.compressor = options.compress ? Compressor.shared() : undefined
-  // The options of a registration with routes stay with those routes: a site's `maxAge` must not reach private content.
+  // A registration with routes keeps its options to those routes, so that a site's `maxAge` cannot apply to private
+  // content that other handlers send.
   if (options.root || options.store) addSiteRoutes(app, options, settings)
   else Reflect.set(app, DEFAULTS, settings)
 }
 
-export const serveContent: FastifyPluginAsync<ServeContentOptions> = fastifyPlugin(register, {
+/** The plugin, for `app.register`. It adds `reply.sendContent`, and serves `root` or `store` if either is given. */
+export const serveContent: FastifyPluginAsync<ServeContentOptions> = fastifyPlugin(registerServeContent, {
   name: 'fastify-serve-content',
   fastify: '5.x',
 })

@@ -1,6 +1,8 @@
-// A message may reach the client, so paths, URLs and origin answers go in `cause`, which only the log shows.
+// Defines the package's errors, each with a code and an HTTP status. A message may reach the client, so paths, URLs and
+// details of an origin's response belong in `cause`, which appears only in the log.
 import createError from '@fastify/error'
 
+// These errors concern the request, or the content that the app supplied for it.
 export const InvalidSource = createError('FST_CONTENT_INVALID_SOURCE', 'Cannot send this content: %s', 500, TypeError)
 export const WrongLength = createError('FST_CONTENT_WRONG_LENGTH', 'The source gave %s bytes where %d were asked for')
 export const Forbidden = createError('FST_CONTENT_FORBIDDEN', 'Dotfiles are not served', 403)
@@ -14,10 +16,12 @@ export const Withdrawn = createError('FST_CONTENT_WITHDRAWN', 'The content is no
 export const NotAcceptable = createError('FST_CONTENT_NOT_ACCEPTABLE', 'The content is only available as %s', 406)
 export const Undecodable = createError('FST_CONTENT_UNDECODABLE', 'The content is not valid %s', 502)
 
+// These errors come from local files.
 export const FileFailed = createError('FST_CONTENT_FILE_FAILED', 'The file could not be read (%s)')
 export const FileChanged = createError('FST_CONTENT_FILE_CHANGED', 'The file was rewritten while it was being read')
 export const TooManyFiles = createError('FST_CONTENT_TOO_MANY_FILES', 'The server has too many open files', 503)
 
+// These errors come from remote origins.
 export const OriginFailed = createError('FST_CONTENT_ORIGIN_FAILED', 'The origin gave no usable answer', 502)
 export const OriginChanged = createError(
   'FST_CONTENT_ORIGIN_CHANGED',
@@ -27,10 +31,12 @@ export const OriginChanged = createError(
 export const OriginBusy = createError('FST_CONTENT_ORIGIN_BUSY', 'The origin is unavailable', 503)
 export const OriginTimeout = createError('FST_CONTENT_ORIGIN_TIMEOUT', 'The origin timed out', 504)
 
+// These errors come from ZIP archives and folder listings.
 export const ZipUnreadable = createError('FST_CONTENT_ZIP_UNREADABLE', 'The ZIP %s cannot be read: %s')
 export const ListingTooLong = createError('FST_CONTENT_TOO_MANY_ENTRIES', 'A listing may have at most %d entries', 413)
 export const TooManyEntries = createError('FST_CONTENT_TOO_MANY_ENTRIES', 'A ZIP may have at most %d entries', 413)
 
+// These errors come from the blob store.
 export const InvalidKey = createError('FST_CONTENT_INVALID_KEY', 'A key %s', 400)
 export const InvalidBody = createError('FST_CONTENT_INVALID_BODY', 'Cannot store this body: %s', 400)
 export const Truncated = createError('FST_CONTENT_TRUNCATED', 'The upload is over the limit, and was cut short', 413)

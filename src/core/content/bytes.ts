@@ -1,4 +1,4 @@
-// The one place where a source's bytes are taken in, so that their number is always checked.
+// Reads bytes from content. Everything that a source returns passes through this file, so its length is always checked.
 
 import { Readable } from 'node:stream'
 import { isUint8Array } from 'node:util/types'
@@ -8,12 +8,13 @@ import { isSeekable, isWeakSourceTag } from './description.ts'
 import { classifyError } from './failures.ts'
 import type { AnyContent, Awaitable, Bytes, Chunks, Content, ReadContext, Span } from './types.ts'
 
-/** The most that is asked at once of a source that may answer from memory. */
+/** The maximum length of one read from a source that may return the whole result in memory. */
 export const MAX_READ_BYTES = 1024 * 1024
 
-/** A stream that breaks is asked again so often, each time after so many more milliseconds. */
-const MOST_RESUMES = 5
-const RESUME_PAUSE = 50
+/** How many times a read is resumed after its stream has failed. */
+const MAX_RESUMES = 5
+/** The first resume is immediate, and each later resume waits this much longer than the previous one. */
+const RESUME_DELAY_STEP_MS = 50
 
 export const EMPTY: Buffer = Buffer.alloc(0)
 
@@ -25,7 +26,7 @@ export function isAsyncIterable(value: unknown): value is AsyncIterable<unknown>
   return typeof (value as AsyncIterable<unknown> | undefined)?.[Symbol.asyncIterator] === 'function'
 }
 
-/** The same memory as a Buffer; a string is encoded as UTF-8. */
+/** Returns a Buffer over the same memory as `chunk`. A string is encoded as UTF-8. */
 export function toBuffer(chunk: unknown): Buffer {
   if (Buffer.isBuffer(chunk)) return chunk
   if (isUint8Array(chunk)) return Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)
@@ -39,7 +40,9 @@ export function totalLength(chunks: readonly { length: number }[]): number {
   return total
 }
 
-/** A copy in memory of its own, which pins no larger buffer, and which the source cannot change. */
+/**
+ * Joins `chunks` into newly allocated memory, which keeps no larger buffer alive and which the source cannot change.
+ */
 export function concatCopy(chunks: readonly Uint8Array[]): Buffer {
   const copy = Buffer.allocUnsafeSlow(totalLength(chunks))
   let filled = 0
@@ -50,7 +53,7 @@ export function concatCopy(chunks: readonly Uint8Array[]): Buffer {
   return copy
 }
 
-/** Buffers that are all at hand, and so can go out in one vectored write. */
+/** A list of buffers that are all in memory already, and so can be sent in one vectored write. */
 export class BufferList implements AsyncIterable<Buffer> {
   readonly buffers: Buffer[]
 
@@ -58,6 +61,7 @@ export class BufferList implements AsyncIterable<Buffer> {
     this.buffers = buffers
   }
 
+  /** Returns `buffers` as a result for `read`. A single buffer is returned without a list around it. */
   static of(buffers: Buffer[]): Bytes {
     return buffers.length > 1 ? new BufferList(buffers) : (buffers[0] ?? EMPTY)
   }
@@ -67,51 +71,60 @@ export class BufferList implements AsyncIterable<Buffer> {
   }
 }
 
-/** The non-empty chunks of `source`. An abort lets go of it at once, even while it is waiting for a chunk. */
-async function* chunksOf(given: unknown, context: ReadContext): AsyncGenerator<Buffer, void> {
+/** Yields the non-empty chunks of `given`. An abort releases the source at once, even during the wait for a chunk. */
+async function* nonEmptyChunks(given: unknown, context: ReadContext): AsyncGenerator<Buffer, void> {
   const source = given instanceof Blob ? given.stream() : given
   if (!isAsyncIterable(source)) throw new InvalidSource('it gave neither a Uint8Array nor an async iterable')
-  // The iterator of a stream puts off return() until the next chunk has come, but destroy() does not wait.
+  // A stream's iterator delays return() until the next chunk arrives, but Readable's destroy() takes effect at once.
   const iterable =
     source instanceof ReadableStream ? Readable.fromWeb(source, { objectMode: true, highWaterMark: 1 }) : source
   const iterator = iterable[Symbol.asyncIterator]()
-  let open = true
-  const letGo = async (): Promise<void> => {
-    if (!open) return
-    open = false
+  let isOpen = true
+  const releaseSource = async (): Promise<void> => {
+    if (!isOpen) return
+    isOpen = false
     if (iterable instanceof Readable) iterable.on('error', ignore).destroy()
     await iterator.return?.()
   }
   let stopListening = ignore
-  let aborted: unknown
+  let abortReason: unknown
   try {
     stopListening = onAbort(context.signal, (reason) => {
-      aborted = reason
-      letGo().catch(ignore)
+      abortReason = reason
+      releaseSource().catch(ignore)
     })
-    while (!aborted) {
+    while (!abortReason) {
       const { done, value } = await iterator.next()
-      if (done || aborted) break
+      if (done || abortReason) break
       const chunk = toBuffer(value)
       if (chunk.length > 0) yield chunk
     }
-    if (aborted) throw aborted
-    open = false
+    if (abortReason) throw abortReason
+    isOpen = false
   } finally {
     stopListening()
-    letGo().catch(ignore)
+    releaseSource().catch(ignore)
   }
 }
 
-/** The buffers of an answer to `read` that needs no waiting, or `undefined` for one that streams. */
+/**
+ * Returns the buffers of a `read` result that is entirely in memory, or `undefined` if the result is a stream. Throws
+ * if the buffers do not add up to `length`.
+ */
 export function buffersInMemory(bytes: Bytes, length: number): Buffer[] | undefined {
-  const buffers = isUint8Array(bytes) ? [toBuffer(bytes)] : bytes instanceof BufferList ? bytes.buffers : undefined
-  if (buffers && totalLength(buffers) !== length) throw new WrongLength(totalLength(buffers), length)
+  let buffers: Buffer[]
+  if (isUint8Array(bytes)) buffers = [toBuffer(bytes)]
+  else if (bytes instanceof BufferList) buffers = bytes.buffers
+  else return undefined
+  if (totalLength(buffers) !== length) throw new WrongLength(totalLength(buffers), length)
   return buffers
 }
 
-/** Holds the last chunk until the source has ended, so that a source with too much to give never completes a body. */
-async function* exactly(length: number, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
+/**
+ * Yields `chunks`, and throws unless they add up to `length`. The last chunk is held back until the source has ended,
+ * so that a source with too many bytes never completes a response body.
+ */
+async function* withExactLength(length: number, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
   let count = 0
   let last = EMPTY
   for await (const chunk of chunks) {
@@ -124,32 +137,37 @@ async function* exactly(length: number, chunks: AsyncIterable<Buffer>): AsyncGen
   yield last
 }
 
-/** Content may be closed once its context is aborted, and is then not to be read again. */
-function ask(content: Content, offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
+/** Calls `read` unless the context has been aborted, because the content may already be closed after an abort. */
+function readUnlessAborted(content: Content, offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
   context.signal?.throwIfAborted()
   return content.read(offset, length, context)
 }
 
-/** Whether a long span cannot fill the memory, and so may be asked for at once. */
+/** Returns whether a long span can be requested in one read without filling the memory. */
 export function readsAnyLength({ read }: Content): boolean {
   return read.anyLength ?? Reflect.get(read, Symbol.toStringTag) === 'AsyncGeneratorFunction'
 }
 
-/** How much of `length` the first call to `read` asks for: all of it only where that cannot fill the memory. */
+/** Returns how much of `length` the first read requests: all of it if that is safe for memory, or else one step. */
 export function firstReadLength(content: Content, length: number, step = MAX_READ_BYTES): number {
   return readsAnyLength(content) ? length : Math.min(length, step)
 }
 
 interface SpanOptions {
-  /** The answer to the first call of `read`, where the caller has already made it. */
+  /** The result of the first call of `read`, if the caller has already made that call. */
   first?: Bytes
-  /** The most that is asked at once of a source that answers from memory. */
+  /** The maximum length of one read from a source that returns its results in memory. */
   step?: number
-  /** By asking for a batch, the caller gives up the one before, so that the source may refill its buffers. */
+  /**
+   * Whether the caller is finished with a batch when it requests the next, so that the source may reuse the buffers.
+   */
   recycles?: boolean
 }
 
-/** The bytes of a span, in batches of what is at hand together. */
+/**
+ * Yields the bytes of a span, in batches of buffers that are available together. If the source's stream fails, the read
+ * is resumed from the same position where that is safe.
+ */
 export async function* readSpan(
   content: Content,
   { offset, length }: Span,
@@ -157,56 +175,64 @@ export async function* readSpan(
   { first, step = MAX_READ_BYTES, recycles }: SpanOptions = {},
 ): AsyncGenerator<Buffer[], void> {
   const end = offset + length
-  let asked = firstReadLength(content, length, step)
-  for (let [position, breaks] = [offset, 0]; position < end; ) {
-    const bytes = first ?? (await ask(content, position, asked, context))
-    const buffers = buffersInMemory(bytes, asked)
+  let readLength = firstReadLength(content, length, step)
+  let position = offset
+  let failures = 0
+  while (position < end) {
+    const bytes = first ?? (await readUnlessAborted(content, position, readLength, context))
+    const buffers = buffersInMemory(bytes, readLength)
     first = undefined
     if (buffers) {
       yield buffers
-      position += asked
+      position += readLength
     } else {
       try {
-        for await (const chunk of exactly(asked, chunksOf(bytes, context))) {
+        for await (const chunk of withExactLength(readLength, nonEmptyChunks(bytes, context))) {
           position += chunk.length
           yield [chunk]
           if (recycles) (bytes as Chunks).recycle?.(chunk)
         }
       } catch (error) {
-        if (++breaks > MOST_RESUMES || context.signal?.aborted || !mayResume(content, error)) throw error
-        await withTimeout((breaks - 1) * RESUME_PAUSE, undefined, context.signal)
+        failures++
+        if (failures > MAX_RESUMES || context.signal?.aborted || !mayResume(content, error)) throw error
+        await withTimeout((failures - 1) * RESUME_DELAY_STEP_MS, undefined, context.signal)
       }
     }
-    asked = buffers ? Math.min(end - position, step) : end - position
+    readLength = buffers ? Math.min(end - position, step) : end - position
   }
 }
 
-/** Whether a stream that has failed may be asked for again from where it stopped. */
+/**
+ * Returns whether a failed read may resume where it stopped. Only a strong entity tag ties both reads to one version.
+ */
 function mayResume({ etag }: Content, error: unknown): boolean {
   return Boolean(etag) && !isWeakSourceTag(String(etag)) && !classifyError(error).isFinal
 }
 
-/** A short span in one buffer. */
+/** Reads a short span into one buffer, which may be the source's own memory. */
 export async function readBytes(content: Content, span: Span, context: ReadContext): Promise<Buffer> {
-  const asked = firstReadLength(content, span.length)
-  const answer = await ask(content, span.offset, asked, context)
-  const atHand = asked === span.length ? buffersInMemory(answer, asked) : undefined
-  const chunks = atHand ?? []
-  if (!atHand)
-    for await (const batch of readSpan(content, span, context, { first: answer }))
+  const readLength = firstReadLength(content, span.length)
+  const firstResult = await readUnlessAborted(content, span.offset, readLength, context)
+  const inMemory = readLength === span.length ? buffersInMemory(firstResult, readLength) : undefined
+  const chunks = inMemory ?? []
+  if (!inMemory) {
+    for await (const batch of readSpan(content, span, context, { first: firstResult })) {
       for (const chunk of batch) chunks.push(chunk)
+    }
+  }
   return chunks.length > 1 ? Buffer.concat(chunks) : (chunks[0] ?? EMPTY)
 }
 
-/** All the bytes of any content. */
+/** Yields all the bytes of seekable or streamed content. */
 export async function* readAll(content: AnyContent, context: ReadContext): AsyncGenerator<Buffer, void> {
   if (!isSeekable(content)) {
-    const chunks = chunksOf(await content.stream(context), context)
-    return yield* content.streamSize === undefined ? chunks : exactly(content.streamSize, chunks)
+    const chunks = nonEmptyChunks(await content.stream(context), context)
+    return yield* content.streamSize === undefined ? chunks : withExactLength(content.streamSize, chunks)
   }
   for await (const batch of readSpan(content, { offset: 0, length: content.size }, context)) yield* batch
 }
 
+/** Reads `chunks` to the end and returns them as an array. */
 export async function collect(chunks: AsyncIterable<Buffer>): Promise<Buffer[]> {
   const all: Buffer[] = []
   for await (const chunk of chunks) all.push(chunk)

@@ -1,4 +1,4 @@
-// Makes bytes, or new content, out of stretches of other content.
+// Reads a range of content, and builds new content from ranges of other content.
 import { isUint8Array } from 'node:util/types'
 import { InvalidSource } from '../errors.ts'
 import { concatCopy, readBytes, readSpan, totalLength } from './bytes.ts'
@@ -6,34 +6,36 @@ import { originOf, withOrigin } from './description.ts'
 import { bufferContent } from './sources.ts'
 import type { Content, GivenMetadata, Metadata, OwnContent, ReadContext, Span } from './types.ts'
 
-type Stretch = Span & { content: Content }
+/** A span together with the content that it lies in. */
+type ContentSpan = Span & { content: Content }
 
-/** Those bytes of `content` in a Buffer of the caller's own. The content stays open. */
+/** Reads `length` bytes of `content`, starting at `offset`, into a new Buffer. The content stays open. */
 export async function readRange(
   content: OwnContent,
   offset: number,
   length: number,
   context: ReadContext = new AbortController(),
 ): Promise<Buffer> {
-  const stretch = stretchOf(content, offset, length)
-  return concatCopy(length === 0 ? [] : [await readBytes(stretch.content, stretch, context)])
+  const segment = toContentSpan(content, offset, length)
+  return concatCopy(length === 0 ? [] : [await readBytes(segment.content, segment, context)])
 }
 
-/** Part of `content`, which is closed with it. */
+/** Returns content that consists of `length` bytes of `content`, starting at `offset`. Closing it closes `content`. */
 export function sliceContent(content: OwnContent, offset: number, length: number, metadata?: GivenMetadata): Content {
-  return compose([stretchOf(content, offset, length)], metadata)
+  return compose([toContentSpan(content, offset, length)], metadata)
 }
 
-/** `parts` one after another. They are closed with it. */
+/** Returns content that consists of `parts`, one after another. Closing it closes all the parts. */
 export function concatContent(parts: readonly (OwnContent | Uint8Array)[], metadata?: GivenMetadata): Content {
   const contents = parts.map((part) => (isUint8Array(part) ? bufferContent(part) : part))
   return compose(
-    contents.map((content) => stretchOf(content, 0, content?.size)),
+    contents.map((content) => toContentSpan(content, 0, content?.size)),
     metadata,
   )
 }
 
-function stretchOf(content: OwnContent, offset: number, length: number): Stretch {
+/** Checks that `content` is seekable and contains the range, and returns the two together. */
+function toContentSpan(content: OwnContent, offset: number, length: number): ContentSpan {
   if (typeof content?.read !== 'function' || !Number.isSafeInteger(content.size)) {
     throw new InvalidSource('only content with "size" and "read" has ranges')
   }
@@ -43,9 +45,12 @@ function stretchOf(content: OwnContent, offset: number, length: number): Stretch
   return { content: content as Content, offset, length }
 }
 
-/** What described a part is not true of the result. What restricted one still is. */
-function compose(stretches: Stretch[], metadata: GivenMetadata | undefined): Content {
-  const parts = [...new Set(stretches.map(({ content }) => content))]
+/**
+ * Joins `segments` into one content. The result does not inherit the parts' metadata, which would be untrue of it, but
+ * does inherit their restrictions: `private`, `no-store`, `untrusted` and `seeking`.
+ */
+function compose(segments: ContentSpan[], metadata: GivenMetadata | undefined): Content {
+  const parts = [...new Set(segments.map(({ content }) => content))]
   const origins = parts.map(originOf)
   const restrictions = ['private', 'no-store'].filter((directive) =>
     parts.some(({ cacheControl }) => cacheControl?.toLowerCase().includes(directive)),
@@ -53,14 +58,17 @@ function compose(stretches: Stretch[], metadata: GivenMetadata | undefined): Con
   const composed: Content = {
     ...(metadata as Metadata),
     cacheControl: metadata?.cacheControl ?? (restrictions.join(', ') || undefined),
-    size: totalLength(stretches),
+    size: totalLength(segments),
     async *read(offset, length, context) {
       let start = 0
-      for (const stretch of stretches) {
-        const [from, to] = [Math.max(offset - start, 0), Math.min(offset + length - start, stretch.length)]
-        const span = { offset: stretch.offset + from, length: to - from }
-        if (to > from) for await (const batch of readSpan(stretch.content, span, context)) yield* batch
-        start += stretch.length
+      for (const segment of segments) {
+        const from = Math.max(offset - start, 0)
+        const to = Math.min(offset + length - start, segment.length)
+        const span = { offset: segment.offset + from, length: to - from }
+        if (to > from) {
+          for await (const batch of readSpan(segment.content, span, context)) yield* batch
+        }
+        start += segment.length
       }
     },
     async close() {

@@ -1,5 +1,5 @@
-// What describes content: its metadata, its origin, and which version it is.
-// The deprecated fields are written by `withOrigin` and read by `originOf`, and no other code knows of them.
+// Helpers for the description of content: its metadata, its origin and its version. Only this file knows about the
+// deprecated fields, which `withOrigin` writes and `originOf` reads.
 import { LRUCache } from 'lru-cache'
 import type { AnyContent, Content, Description, Memo, Metadata, Origin } from './types.ts'
 
@@ -7,34 +7,38 @@ type Mirroring = Description & { [MIRRORED]?: Origin }
 type Versioned = Metadata & { size?: number }
 
 /**
- * Replicas of an origin may each have their own tag for the same bytes, so one that lacks a version does not show that
- * it is gone. It is asked for this often.
+ * How many times a particular version is requested from an origin. Replicas may each have their own entity tag for the
+ * same bytes, so a mismatch at one replica does not prove that the version is gone.
  */
 export const MAX_VERSION_ATTEMPTS = 6
 
 const NO_ORIGIN: Origin = {}
-/** What `withOrigin` has copied into the deprecated fields. `{ ...content }` keeps it, as it keeps those. */
+/**
+ * The key under which `withOrigin` records the values that it copied into the deprecated fields. A spread such as `{
+ * ...content }` copies this record along with those fields.
+ */
 const MIRRORED = Symbol('the origin that the deprecated fields mirror')
-const REMEMBERED_CHARACTERS = 2 * 1024 * 1024
-/** What a memo costs beside its key. */
+/** The capacity of one `Memos`, measured in characters of keys. */
+const MAX_MEMOS_WEIGHT = 2 * 1024 * 1024
+/** The weight of a memo in addition to the length of its key. */
 const MEMO_WEIGHT = 128
 
 export function isSeekable(content: AnyContent): content is Content {
   return content.size !== undefined
 }
 
-/** Whether a read at a new offset may have to begin at the object's start. */
+/** Returns whether a read at a new offset may have to start from the beginning of the object. */
 export function seeksSlowly({ seeking }: Origin): boolean {
   return seeking === 'slow' || seeking === 'forward'
 }
 
-/** A copy of the metadata alone. */
+/** Returns a copy of the metadata fields alone. */
 export function metadataOf({ type, name, etag, lastModified, encoding, cacheControl, sha256 }: Metadata): Metadata {
   return { type, name, etag, lastModified, encoding, cacheControl, sha256 }
 }
 
-/** Gives `content` its origin. */
-export function withOrigin<Some extends Description>(content: Some, origin: Origin): Some {
+/** Sets `content.origin`, mirrors it into the deprecated fields, and returns `content`. */
+export function withOrigin<Described extends Description>(content: Described, origin: Origin): Described {
   const { validatedAt, date, aged = false, expiresAfter, disposition, seeking } = origin
   const { folder, untrusted, recordedType, cacheStatus } = origin
   const mirroring: Mirroring = content
@@ -75,12 +79,12 @@ export function withOrigin<Some extends Description>(content: Some, origin: Orig
 }
 
 /**
- * The origin of `content`, whichever way it is stated. A deprecated field outranks `origin` only where somebody other
- * than `withOrigin` has set it. Otherwise it just fills in for a field that a wrapper's `origin` leaves out.
+ * Returns the origin of `content`, merged from `origin` and the deprecated fields. A deprecated field takes precedence
+ * only if code other than `withOrigin` has set it. Otherwise it only fills in what a wrapper's `origin` leaves out.
  */
 export function originOf(content: Mirroring): Origin {
   const { originResponse: response, folderMarker, untrusted, recordedType, cacheStatus, mayHaveGaps } = content
-  // Any row of a database may serve as content, and may have a column of this name.
+  // The type is checked because a database row may serve as content, and may have an unrelated `origin` column.
   const origin = typeof content.origin === 'object' ? (content.origin ?? NO_ORIGIN) : NO_ORIGIN
   if ((response ?? folderMarker ?? untrusted ?? recordedType ?? cacheStatus ?? mayHaveGaps) === undefined) return origin
   const mirrored = content[MIRRORED] ?? NO_ORIGIN
@@ -100,11 +104,14 @@ export function originOf(content: Mirroring): Origin {
   if (response.expiresAfter !== mirrored.expiresAfter) current.expiresAfter = response.expiresAfter
   if (response.disposition !== mirrored.disposition) current.disposition = response.disposition
   if (response.unshareable && !mirrored.headers) current.headers = { ...origin.headers, vary: '*' }
-  const slowness = response.forwardOnly ? 'forward' : response.ignoresRanges ? 'slow' : undefined
+  let slowness: Origin['seeking']
+  if (response.forwardOnly) slowness = 'forward'
+  else if (response.ignoresRanges) slowness = 'slow'
   if (slowness !== (seeksSlowly(mirrored) ? mirrored.seeking : undefined)) current.seeking = slowness
   return current
 }
 
+/** Returns whether a deprecated field has a value other than the value that `withOrigin` gave it. */
 function isRestated(deprecated: unknown, mirrored: unknown): boolean {
   return deprecated !== undefined && deprecated !== mirrored
 }
@@ -114,8 +121,9 @@ export function hasValidator({ etag, lastModified }: Metadata): boolean {
 }
 
 /**
- * Whether bytes from several reads may be joined under it (RFC 9110 section 8.8.2.2): a strong tag, or a date that
- * was a second old when the content was given, so that no later change can have the same one.
+ * Returns whether the content has a strong validator, which allows bytes from several reads to be joined (RFC 9110
+ * section 8.8.2.2). A strong entity tag qualifies. So does a modification date that was at least a second old when the
+ * content was obtained, because no later change can have the same date.
  */
 export function hasStrongValidator(description: Description): boolean {
   const { etag, lastModified } = description
@@ -124,18 +132,21 @@ export function hasStrongValidator(description: Description): boolean {
   return Number(lastModified ?? Number.NaN) + 1000 <= (date ?? validatedAt ?? Date.now())
 }
 
-/** Whether both share a validator and differ in nothing that both state. Only a strong one makes them the same bytes. */
+/**
+ * Returns whether `a` and `b` share a validator and agree in size and encoding. The bytes are certain to be identical
+ * only if that validator is strong.
+ */
 export function isSameVersion(a: Versioned, b: Versioned): boolean {
   if (a.size !== b.size || a.encoding !== b.encoding) return false
   if (a.etag && b.etag) {
-    // Replicas of an origin may date the same bytes differently; a strong tag settles it.
+    // A strong entity tag decides alone, because replicas of an origin may give the same bytes different dates.
     if (a.etag !== b.etag || !isWeakSourceTag(a.etag)) return a.etag === b.etag
     if (!a.lastModified && !b.lastModified) return true
   }
   return Number(a.lastModified ?? Number.NaN) === Number(b.lastModified ?? Number.NaN)
 }
 
-/** For a tag as a source gave it, which may be in either case. */
+/** Returns whether an entity tag is weak. The tag is taken as a source wrote it, so `w/` counts as well as `W/`. */
 export function isWeakSourceTag(etag: string): boolean {
   return /^W\//i.test(etag)
 }
@@ -143,11 +154,14 @@ export function isWeakSourceTag(etag: string): boolean {
 /** Keeps a memo for the latest version of each key. */
 export class Memos {
   readonly #latest = new LRUCache<string, Versioned & Memo>({
-    maxSize: REMEMBERED_CHARACTERS,
+    maxSize: MAX_MEMOS_WEIGHT,
     sizeCalculation: (_, key) => key.length + MEMO_WEIGHT,
   })
 
-  /** Content without a tag gets none, since a date alone misses two changes within a second. */
+  /**
+   * Returns the memo for this version of `key`, replacing the memo of any other version. Content without an entity tag
+   * gets no memo, because a date alone cannot tell apart two changes within one second.
+   */
   of(key: string, { etag, lastModified, size, encoding }: Versioned): Memo | undefined {
     if (!etag) return undefined
     const version = { etag: String(etag), lastModified, size, encoding, findings: undefined }

@@ -1,61 +1,73 @@
-// Classifies the errors of stores and content. The plugin and the cache act on nothing else of an error, so a user's own
-// store or cache can get the same treatment as ours by setting the same fields. docs/stores.md describes them.
+// Classifies the errors that stores and content throw. The plugin and the cache act only on the fields named here, so a
+// user's own store or cache gets the same treatment as ours by setting them. docs/stores.md describes the fields.
 
-/** The fields of an error that have a meaning. All of them are optional. */
+/** The fields of an error that the plugin understands. All of them are optional. */
 export interface StoreError extends Error {
   /** The status of the response to the client. The default is 500. */
   statusCode?: number
   /** `FST_CONTENT_FILE_CHANGED` and `FST_CONTENT_ORIGIN_CHANGED` say that the content changed while it was being read. */
   code?: string
-  /** The status with which an origin answered. */
+  /** The status of the origin's response. */
   originStatus?: number
-  /** Whether the source has said that the object is not to be had. Without it, the statuses decide. */
+  /** Whether the source has said that the object is missing or forbidden. If absent, the statuses decide. */
   refused?: boolean
-  /** Set by a cache whose origin has failed, and which may still hold other keys. */
+  /** Whether the error comes from a cache whose origin has failed. The cache may still hold other keys. */
   fromCache?: boolean
 }
 
+/** What an error means for the plugin and the cache. */
 export interface Failure {
   /**
+   * The kind of failure.
    * - `'changed'`: the content changed during the read. Opening the key again may succeed.
-   * - `'refused'`: the source works, and says that the object is not to be had. A cache drops its copy.
-   * - `'outage'`: the source is out of order. A cache may serve a stale copy.
+   * - `'refused'`: the source works, and says that the object is missing or forbidden. A cache drops its copy.
+   * - `'outage'`: the source is not working. A cache may serve a stale copy.
    */
   kind: 'changed' | 'refused' | 'outage'
   /** The status of the response, from 400 to 599. */
   status: number
   originStatus: number | undefined
-  /** Whether a cache reports a server error of its origin, so that its other keys are still worth asking for. */
+  /**
+   * Whether a cache is reporting a server error of its origin, so that other keys may still be served from the cache.
+   */
   isCacheOutage: boolean
-  /** Whether the plugin has turned the request away itself, so that there was no response with content to report. */
+  /**
+   * Whether the plugin itself rejected the request, in which case there is no content response to report to `onDone`.
+   */
   isDenial: boolean
-  /** Whether reading the same bytes again would be pointless. Our stores retry by themselves, and a 4xx will not pass. */
+  /** Whether repeating the read is pointless. Our own stores have already retried, and a 4xx error would recur. */
   isFinal: boolean
 }
 
-/** The statuses by which a source says that an object is not to be had, as opposed to being out of order. */
+/** The statuses by which a working source says that an object is missing or forbidden. */
 export const REFUSING_STATUSES = new Set<unknown>([401, 403, 404, 410, 451])
-const CHANGED = /^FST_CONTENT_(FILE|ORIGIN)_CHANGED$/
-const DENIAL = /^FST_CONTENT_(FORBIDDEN|LINK_REFUSED|NOT_FOUND|REFUSED|UNAUTHORIZED|WITHDRAWN)$/
+const CHANGED_CODE = /^FST_CONTENT_(FILE|ORIGIN)_CHANGED$/
+const DENIAL_CODE = /^FST_CONTENT_(FORBIDDEN|LINK_REFUSED|NOT_FOUND|REFUSED|UNAUTHORIZED|WITHDRAWN)$/
 
+/** Classifies any thrown value, which need not be an Error. */
 export function classifyError(error: unknown): Failure {
   // Some SDKs give the status as `status`, and Google's as `code`.
-  const { statusCode, status, code, originStatus, refused, fromCache }: StoreError & { status?: number } = Object(error)
+  const fields: Partial<StoreError> & { status?: number } = error ?? {}
+  const { statusCode, status, code, originStatus, refused, fromCache } = fields
   const stated = Number(statusCode)
   const isRefused = refused ?? REFUSING_STATUSES.has(originStatus ?? statusCode)
+  let kind: Failure['kind'] = isRefused ? 'refused' : 'outage'
+  if (CHANGED_CODE.test(String(code))) kind = 'changed'
   return {
-    kind: CHANGED.test(String(code)) ? 'changed' : isRefused ? 'refused' : 'outage',
+    kind,
     status: stated >= 400 && stated <= 599 ? stated : 500,
     originStatus,
     isCacheOutage: fromCache === true && stated >= 500 && !isRefused,
-    isDenial: DENIAL.test(String(code)),
+    isDenial: DENIAL_CODE.test(String(code)),
     isFinal: /^(FST_CONTENT_|4\d\d$)/.test(String(code)) || /^4\d\d$/.test(String(statusCode ?? status)),
   }
 }
 
-/** Marks `error` as one that has come through a cache, and gives it back. */
+/** Marks `error` as having passed through a cache, and returns it. */
 export function markFromCache(error: unknown): unknown {
-  // The reason of an abort is one object that all requests share.
-  if (!(error instanceof DOMException)) Reflect.set(Object(error), 'fromCache', true)
+  // An abort reason is left unmarked, because all requests share that one DOMException.
+  if (error instanceof DOMException) return error
+  const canHoldFields = (typeof error === 'object' && error !== null) || typeof error === 'function'
+  if (canHoldFields) Reflect.set(error, 'fromCache', true)
   return error
 }

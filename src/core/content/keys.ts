@@ -1,39 +1,48 @@
-// What all stores do alike with keys: hide them, order them, and say that one is no content.
+// Helpers for keys that all stores share: hiding dotfiles, sorting names, listing folders and reporting a missing key.
 import { isRecord, type Rule } from '../../util/option-rules.ts'
 import { nextTurn } from '../../util/waiting.ts'
 import { withOrigin } from './description.ts'
 import type { Content, FolderEntry, OpenContext, Origin, Store, StoreContext } from './types.ts'
 
 const HIDDEN_SEGMENT = /(?:^|\/)\.(?!well-known(?:\/|$))/
-/** So many names are sorted in a few milliseconds. */
-const SORTED_AT_ONCE = 4096
+/** This many names can be sorted in a few milliseconds. */
+const MAX_SORTED_PER_TURN = 4096
 
-/** Whether a name on the way starts with a dot. `.well-known` is meant to be found (RFC 8615). */
+/** Returns whether any segment of `key` starts with a dot, except `.well-known`, which is public (RFC 8615). */
 export function isHidden(key: string): boolean {
   return HIDDEN_SEGMENT.test(key)
 }
 
-/** Orders by code point, as S3 does. Plain `<` would put emoji before some other characters. */
+/**
+ * Compares names by code point, as S3 does. `<` compares UTF-16 units, which puts emoji before some lower characters.
+ */
 export function compareNames(a: string, b: string): number {
-  let at = 0
-  while (at < a.length && a.charCodeAt(at) === b.charCodeAt(at)) at++
-  return (a.codePointAt(at) ?? -1) - (b.codePointAt(at) ?? -1)
+  let index = 0
+  while (index < a.length && a.charCodeAt(index) === b.charCodeAt(index)) index++
+  return (a.codePointAt(index) ?? -1) - (b.codePointAt(index) ?? -1)
 }
 
-/** A sorted copy. It is made in steps, between which other requests get their turn. */
+/**
+ * Returns a copy of `items` sorted by name. A long list is sorted in steps, so that other requests can run in between.
+ */
 export async function sortByName<Named extends { name: string }>(items: Named[]): Promise<Named[]> {
   const byName = (a: Named, b: Named): number => compareNames(a.name, b.name)
-  if (items.length <= SORTED_AT_ONCE) return items.toSorted(byName)
+  if (items.length <= MAX_SORTED_PER_TURN) return items.toSorted(byName)
   const middle = items.length >> 1
-  const [first, second] = [await sortByName(items.slice(0, middle)), await sortByName(items.slice(middle))]
+  const first = await sortByName(items.slice(0, middle))
+  const second = await sortByName(items.slice(middle))
   await nextTurn()
-  // The engine's sort finds the two runs, and only merges them.
+  // V8's sort detects the two sorted runs and only merges them.
   return first.concat(second).sort(byName)
 }
 
-/** The index of the first of `sorted` whose name `isPast`, which must then hold for all later ones too. */
+/**
+ * Returns the index of the first item whose name satisfies `isPast`, or the length of `sorted` if there is none. This
+ * is a binary search, so `isPast` must also hold for every later item.
+ */
 export function firstIndexWhere(sorted: readonly { name: string }[], isPast: (name: string) => boolean): number {
-  let [low, high] = [0, sorted.length]
+  let low = 0
+  let high = sorted.length
   while (low < high) {
     const middle = (low + high) >>> 1
     if (isPast(sorted[middle]?.name ?? '')) high = middle
@@ -42,22 +51,21 @@ export function firstIndexWhere(sorted: readonly { name: string }[], isPast: (na
   return low
 }
 
-/** A key of a store that has no folders of its own. */
+/** A key in a flat store, where folders exist only as prefixes of keys. */
 export interface ListedKey {
   name: string
   size: number
   modifiedAt: number
 }
 
-/** Whether one of `keys`, which are sorted, lies in `folder`. */
+/** Returns whether any of the sorted `keys` lies in `folder`. The root folder always exists. */
 export function hasFolder(keys: ListedKey[], folder: string): boolean {
-  return (
-    folder === '' ||
-    Boolean(keys[firstIndexWhere(keys, (key) => compareNames(key, folder) >= 0)]?.name.startsWith(folder))
-  )
+  if (folder === '') return true
+  const candidate = keys[firstIndexWhere(keys, (key) => compareNames(key, folder) >= 0)]
+  return candidate?.name.startsWith(folder) ?? false
 }
 
-/** The files and subfolders that sorted `keys` make of `folder`. */
+/** Yields the files and subfolders directly in `folder` whose names sort after `after`. `keys` must be sorted. */
 export async function* entriesOf(keys: ListedKey[], folder: string, after = ''): AsyncGenerator<FolderEntry> {
   let index = firstIndexWhere(keys, (key) => compareNames(key, folder + after) > 0)
   for (let key = keys[index]; key?.name.startsWith(folder); key = keys[index]) {
@@ -69,26 +77,33 @@ export async function* entriesOf(keys: ListedKey[], folder: string, after = ''):
     }
     const subfolder = key.name.slice(0, slash + 1)
     if (compareNames(subfolder, folder + after) > 0) yield { name: subfolder.slice(folder.length) }
+    // Skip all the keys inside the subfolder.
     index = firstIndexWhere(keys, (other) => compareNames(other, subfolder) > 0 && !other.startsWith(subfolder))
   }
 }
 
-/** What `open` gives for a key that names a folder: a marker for a caller that wants one, and else nothing. */
+/**
+ * Returns the result of `open` for a key that names a folder: a marker if the caller wants one, or else `undefined`.
+ */
 export function folderMarker(folder: Origin['folder'], context: OpenContext | undefined): Content | undefined {
   return context?.folderMarkers ? withOrigin<Content>({ size: 0, read: () => new Uint8Array() }, { folder }) : undefined
 }
 
-/** Says at debug level why `key` is not found. */
+/** Logs at debug level why `key` was not found. Returns `undefined`, so that `open` can return the call's result. */
 export function logNotFound(key: string, reason: string, context: Pick<StoreContext, 'log'> | undefined): undefined {
   context?.log?.debug({ key, reason }, 'key not found')
   return undefined
 }
 
-/** Gives `store` an id that `{ ...store }` leaves behind, since a wrapper may serve other content under the same keys. */
-export function withId<Some extends Store>(id: string, store: Some): Some {
+/**
+ * Gives `store` a non-enumerable `id`. A wrapper made with `{ ...store }` must not inherit the id, because it may serve
+ * different content under the same keys.
+ */
+export function withId<SomeStore extends Store>(id: string, store: SomeStore): SomeStore {
   return Object.defineProperty(store, 'id', { value: id })
 }
 
+/** The validation rule for an option whose value is a store. */
 export const aStore: Rule = [
   'a store: an object with an open(key) method',
   (value) => isRecord(value) && typeof value.open === 'function',

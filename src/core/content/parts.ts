@@ -1,53 +1,61 @@
-// Reads the scattered parts that one request asks for. Those that lie close share a read, and a distant source gets
-// several reads at once.
+// Reads the parts of a multi-range request. Parts that lie close together share one read, and a remote source gets
+// several reads in parallel.
 import { Budget } from '../../util/budget.ts'
 import { loadAhead } from '../../util/waiting.ts'
 import { readSpan, totalLength } from './bytes.ts'
 import { originOf } from './description.ts'
 import type { Content, ReadContext, Span } from './types.ts'
 
-/** The longest read that several parts may share. */
+/** The maximum length of a read that several parts share. */
 export const MAX_SHARED_READ_BYTES = 4 * 1024 * 1024
-/** Reading through a gap of this size costs less than another read. */
-const CLOSE = 256 * 1024
+/** Reading and discarding a gap of up to this size costs less than making another read. */
+const MAX_GAP_BYTES = 256 * 1024
 
-/** The bytes between parts that are being read only to be dropped. No client's pace holds that work back. */
+/**
+ * Bounds, for the whole process, the gap bytes that are being read only to be discarded. These bytes are never sent, so
+ * backpressure from clients does not slow that work down.
+ */
 const gapsInFlight = new Budget('requests for many ranges', 256 * 1024 * 1024)
 
 interface Part extends Span {
   bytes: Buffer
 }
 
-/** One read, and the parts that it fills. */
+/** One read, together with the parts that it fills. */
 interface SharedRead extends Span {
   parts: Part[]
 }
 
-/** The bytes of each of `spans`, which may come in any order but do not overlap. */
+/** Returns the bytes of each of `spans`. The spans may be in any order, but must not overlap. */
 export async function readParts(content: Content, spans: Span[], context: ReadContext): Promise<Buffer[]> {
   const parts = spans.map(({ offset, length }) => ({ offset, length, bytes: Buffer.allocUnsafe(length) }))
-  // The bytes between two parts may be among those that cannot be had.
-  const reads = shareReads(parts, originOf(content).seeking === 'gaps' ? 0 : CLOSE)
+  // If the content has gaps, only adjacent parts share a read, because the bytes between parts may be unavailable.
+  const reads = shareReads(parts, originOf(content).seeking === 'gaps' ? 0 : MAX_GAP_BYTES)
   const { parallel } = content.read
   if (parallel && reads.length > 1) {
-    const load = (read: SharedRead, signal: AbortSignal): Promise<void> => fill(content, read, { signal })
+    const load = (read: SharedRead, signal: AbortSignal): Promise<void> => fillParts(content, read, { signal })
     try {
+      // Each finished read leaves the list, so after a failure the list holds the reads that remain to be done.
       for await (const _ of loadAhead([...reads], parallel, load, context.signal)) reads.shift()
     } catch {
-      // The origin may take only one request at a time. Any other failure comes again below.
+      // Fall back to sequential reads, since the origin may accept only one request at a time. Any other failure will
+      // recur below.
     }
   }
-  for (const read of reads) await fill(content, read, context)
+  for (const read of reads) await fillParts(content, read, context)
   return parts.map(({ bytes }) => bytes)
 }
 
-/** The reads for `parts`, in ascending order. None is long enough to be split again, or to hold up the others. */
-function shareReads(parts: Part[], widestGap: number): SharedRead[] {
+/**
+ * Groups `parts` into reads, in ascending order. A shared read is kept short enough that the source does not split it
+ * again and that it does not delay the other reads.
+ */
+function shareReads(parts: Part[], maxGapBytes: number): SharedRead[] {
   const reads: SharedRead[] = []
-  for (const part of parts.toSorted((one, other) => one.offset - other.offset)) {
+  for (const part of parts.toSorted((a, b) => a.offset - b.offset)) {
     const read = reads.at(-1)
     const end = part.offset + part.length
-    if (read && part.offset - read.offset - read.length <= widestGap && end - read.offset <= MAX_SHARED_READ_BYTES) {
+    if (read && part.offset - read.offset - read.length <= maxGapBytes && end - read.offset <= MAX_SHARED_READ_BYTES) {
       read.length = end - read.offset
       read.parts.push(part)
     } else reads.push({ offset: part.offset, length: part.length, parts: [part] })
@@ -55,8 +63,8 @@ function shareReads(parts: Part[], widestGap: number): SharedRead[] {
   return reads
 }
 
-/** Makes one shared read, or a read for each of its parts while the process is reading through too many gaps. */
-async function fill(content: Content, read: SharedRead, context: ReadContext): Promise<void> {
+/** Fills the parts with one shared read, or with a read per part if the process's budget for gaps is used up. */
+async function fillParts(content: Content, read: SharedRead, context: ReadContext): Promise<void> {
   const lease = gapsInFlight.tryTake(read.length - totalLength(read.parts))
   const reads = lease ? [read] : read.parts.map((part) => ({ ...part, parts: [part] }))
   try {
@@ -66,11 +74,13 @@ async function fill(content: Content, read: SharedRead, context: ReadContext): P
   }
 }
 
+/** Makes one read, and copies each chunk into the parts that it overlaps. */
 async function copyParts(content: Content, read: SharedRead, context: ReadContext): Promise<void> {
   let position = read.offset
   for await (const batch of readSpan(content, read, context)) {
     for (const chunk of batch) {
       for (const { offset, bytes } of read.parts) {
+        // This is where the part starts within the chunk. It is negative if the part started in an earlier chunk.
         const lead = offset - position
         if (lead < chunk.length && -lead < bytes.length) chunk.copy(bytes, Math.max(-lead, 0), Math.max(lead, 0))
       }

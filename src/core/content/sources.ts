@@ -1,4 +1,5 @@
-// Content from memory, from a Blob and from a stream.
+// Creates content from memory, from a Blob or from a stream. `Lookahead` reads the start of a stream before the
+// response headers are sent.
 
 import { isErrored, Readable } from 'node:stream'
 import type { Budget, Lease } from '../../util/budget.ts'
@@ -16,19 +17,23 @@ import type {
   StreamContent,
 } from './types.ts'
 
-/** Content from memory. A list is served as one body, without joining or copying; do not change the bytes afterwards. */
+/**
+ * Returns content for bytes in memory. An array is served as one body without being joined or copied, so do not modify
+ * the bytes afterwards. Strings are encoded as UTF-8.
+ */
 export function bufferContent(
   bytes: string | Uint8Array | readonly (string | Uint8Array)[],
   metadata?: GivenMetadata,
 ): Content {
   const buffers = (Array.isArray(bytes) ? bytes : [bytes]).map(toBuffer)
-  const read = (offset: number, length: number): Bytes => BufferList.of(slice(buffers, offset, offset + length))
+  const read = (offset: number, length: number): Bytes => BufferList.of(sliceBuffers(buffers, offset, offset + length))
   read.anyLength = true
   read.memo = {}
   return { ...(metadata as Metadata), size: totalLength(buffers), read }
 }
 
-function slice(buffers: Buffer[], from: number, to: number): Buffer[] {
+/** Returns views of the bytes between `from` and `to`, counting through `buffers` as if they were joined. */
+function sliceBuffers(buffers: Buffer[], from: number, to: number): Buffer[] {
   const slices: Buffer[] = []
   let start = 0
   for (const buffer of buffers) {
@@ -40,7 +45,7 @@ function slice(buffers: Buffer[], from: number, to: number): Buffer[] {
   return slices
 }
 
-/** Content from a Blob, with the name and date of a File. */
+/** Returns content for a Blob. A File also supplies its name and modification date. */
 export function blobContent(blob: Blob & Partial<Pick<File, 'name' | 'lastModified'>>): Content {
   return {
     size: blob.size,
@@ -51,12 +56,16 @@ export function blobContent(blob: Blob & Partial<Pick<File, 'name' | 'lastModifi
   }
 }
 
+/** The metadata of a stream, which may include its length. */
 export interface StreamMetadata extends GivenMetadata {
-  /** Becomes the Content-Length. A stream that gives more or fewer bytes fails the response. */
+  /** The length of the stream in bytes, sent as Content-Length. The response fails if the stream has another length. */
   size?: number | null
 }
 
-/** Content that is read from its start: an open stream, or a function that is called once its bytes are needed. */
+/**
+ * Returns content that can only be read from its start. `source` is either an open stream, or a function that opens a
+ * stream and is called only when the bytes are needed.
+ */
 export function streamContent(
   source: ByteStream | ((context: ReadContext) => Awaitable<ByteStream>),
   metadata?: StreamMetadata,
@@ -68,69 +77,90 @@ export function streamContent(
   return { ...(metadata as Metadata), ...reading, size: undefined, streamSize: metadata?.size ?? undefined }
 }
 
-/** A Node.js stream has a `read` of its own, which is not that of content. */
+/**
+ * Returns whether `value` is a stream rather than content. A Node.js stream is recognised by `pipe`, because it has a
+ * `read` method too.
+ */
 export function isStream(value: unknown): value is ByteStream {
-  const { pipe, read, stream } = Object(value)
+  const { pipe, read, stream }: { pipe?: unknown; read?: unknown; stream?: unknown } = value ?? {}
   return typeof pipe === 'function' || (isAsyncIterable(value) && !read && !stream)
 }
 
-/** Throws for a stream that is already of no use, since a HEAD or a 304 would never find that out. */
+/**
+ * Takes ownership of an open stream. Throws if the stream has already failed or been consumed, because a HEAD or 304
+ * response never reads the stream and would hide the problem.
+ */
 function takeOver(given: ByteStream): Pick<StreamContent, 'stream' | 'close'> {
   const source = given as Partial<Readable & ReadableStream & AsyncGenerator>
-  // An error that nobody listens for would end the process. Reading the stream throws the same one.
+  // Ignore 'error' events, which would crash the process without a listener. Reading the stream throws the same error.
   source.on?.('error', ignore)
   if (isErrored(given as Readable)) throw source.errored ?? new InvalidSource('the stream has already failed')
-  if (source.destroyed || source.readableEnded || source.locked)
+  if (source.destroyed || source.readableEnded || source.locked) {
     throw new InvalidSource('the stream is already used up')
+  }
   const chunks = isAsyncIterable(given) ? given : new Readable().wrap(given as never).on('error', ignore)
   return {
     stream: () => chunks as AsyncIterable<Uint8Array>,
     close() {
-      if (source.destroy) source.destroy()
-      else (source.cancel?.() ?? source.return?.(undefined))?.catch(ignore)
+      if (source.destroy) {
+        source.destroy()
+        return
+      }
+      const closing = source.cancel?.() ?? source.return?.(undefined)
+      closing?.catch(ignore)
     },
   }
 }
 
-/** @fastify/multipart ends a file that is over its limit as if it were whole, and only sets this flag. */
+/**
+ * Throws if `body` is a truncated upload. @fastify/multipart ends a file that exceeds its size limit as if the file
+ * were complete, and only sets the `truncated` flag.
+ */
 export function checkNotTruncated(body: unknown): void {
-  if (Object(body).truncated === true) throw new Truncated()
+  const upload = body as { truncated?: unknown } | null | undefined
+  if (upload?.truncated === true) throw new Truncated()
 }
 
-/** A lookahead may hold this much without a lease, which is enough for sniffing. */
-const UNCOUNTED_BYTES = 8 * 1024
-const LEASE_STEP = 64 * 1024
+/** A lookahead may hold this many bytes without a lease, which is enough for sniffing. */
+const MAX_UNLEASED_BYTES = 8 * 1024
+const LEASE_STEP_BYTES = 64 * 1024
 
-/** Reads stream content ahead of the response, and keeps what it read for the body. */
+/** Reads the start of a stream before the response begins, and keeps those chunks for the body. */
 export class Lookahead {
+  /** The chunks that have been read so far. */
   readonly held: Buffer[] = []
   heldBytes = 0
-  /** Whether `held` is all there is. */
+  /** Whether the stream has ended, so that `held` is the entire content. */
   ended = false
   readonly #chunks: AsyncGenerator<Buffer, void>
   readonly #budget: Budget | undefined
   readonly #leases: Lease[] = []
-  #leasedBytes = UNCOUNTED_BYTES
-  /** The chunk that was asked for when a wait ran out of time. */
-  #awaited: Promise<IteratorResult<Buffer, void>> | undefined
+  #leasedBytes = MAX_UNLEASED_BYTES
+  /** The read that was still pending when `readPast` timed out. Its chunk comes next. */
+  #pendingRead: Promise<IteratorResult<Buffer, void>> | undefined
 
-  /** With a `budget`, what is held counts against it until `release` is called or `rest` is read. */
+  /** If `budget` is given, the held bytes count against it until `release` is called or `rest` is read. */
   constructor(content: StreamContent, context: ReadContext, budget?: Budget) {
     this.#chunks = readAll(content, context)
     this.#budget = budget
   }
 
-  /** Reads until more than `limit` bytes are held or the stream has ended. If it stops before that, it says why. */
+  /**
+   * Reads until more than `limit` bytes are held or the stream has ended. Returns the reason if it had to stop earlier:
+   * the timeout passed, or the budget had no room.
+   */
   async readPast(limit: number, timeoutMs = Number.POSITIVE_INFINITY): Promise<'time' | 'budget' | undefined> {
     const deadline = performance.now() + timeoutMs
     while (!this.ended && this.heldBytes <= limit) {
       if (!this.#reserve()) return 'budget'
-      const leftMs = deadline - performance.now()
-      if (leftMs <= 0) return 'time'
-      this.#awaited ??= this.#chunks.next()
-      const next = await (Number.isFinite(leftMs) ? withTimeout(leftMs, this.#awaited) : this.#awaited)
+      const remainingMs = deadline - performance.now()
+      if (remainingMs <= 0) return 'time'
+      this.#pendingRead ??= this.#chunks.next()
+      const next = await (Number.isFinite(remainingMs)
+        ? withTimeout(remainingMs, this.#pendingRead)
+        : this.#pendingRead)
       if (!next) return 'time'
-      this.#awaited = undefined
+      this.#pendingRead = undefined
       if (next.value) {
         this.held.push(next.value)
         this.heldBytes += next.value.length
@@ -139,26 +169,27 @@ export class Lookahead {
     return undefined
   }
 
-  /** What comes after `held`. */
+  /** Yields the chunks that follow `held`. */
   async *rest(): AsyncGenerator<Buffer[], void> {
     this.release()
-    const awaited = await this.#awaited
+    const pending = await this.#pendingRead
     try {
-      if (awaited?.value) yield [awaited.value]
+      if (pending?.value) yield [pending.value]
       for await (const chunk of this.#chunks) yield [chunk]
     } finally {
       await this.#chunks.return()
     }
   }
 
+  /** Returns the leases to the budget. */
   release(): void {
     for (const lease of this.#leases.splice(0)) lease.release()
   }
 
-  /** Makes sure that the leases cover what is held, with room for more. */
+  /** Extends the leases to cover the held bytes and one more step. Returns `false` if the budget has no room. */
   #reserve(): boolean {
     if (!this.#budget || this.heldBytes < this.#leasedBytes) return true
-    const amount = this.heldBytes - this.#leasedBytes + LEASE_STEP
+    const amount = this.heldBytes - this.#leasedBytes + LEASE_STEP_BYTES
     const lease = this.#budget.tryTake(amount)
     if (!lease) return false
     this.#leases.push(lease)

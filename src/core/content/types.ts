@@ -1,68 +1,85 @@
-// The contract between the plugin and whatever it serves. The built-in stores have no other.
+// The contract between the plugin and the content and stores that it serves. The built-in stores use this same
+// contract, so an app's own store can do everything that they do.
 import type { IncomingHttpHeaders } from 'node:http'
 
+/** A value, or a promise of that value. */
 export type Awaitable<T> = T | Promise<T>
 
+/** Describes content for the response headers. Every field is optional. */
 export interface Metadata {
-  /** The stored media type. */
+  /** The media type that was stored with the content, such as `image/png`. */
   type?: string
-  /** The filename. */
+  /** The filename. It helps to choose the media type, and is the default name for a download. */
   name?: string
-  /** An entity tag. A bare token is quoted for the caller. */
+  /** The entity tag, sent as ETag. The plugin adds the quotes if they are missing. */
   etag?: string
+  /** When the content last changed, sent as Last-Modified. */
   lastModified?: Date
-  /** The Content-Encoding of the stored bytes. */
+  /** The Content-Encoding of the stored bytes, such as `gzip` for content that is stored compressed. */
   encoding?: string
+  /** The Cache-Control header for this content. It takes precedence over the plugin's `maxAge`. */
   cacheControl?: string
-  /** Hex digest of the stored bytes; sent as Repr-Digest (RFC 9530). */
+  /** The SHA-256 digest of the stored bytes, as 64 hex digits. It is sent as Repr-Digest (RFC 9530). */
   sha256?: string
 }
 
-/** What a store knows of where content comes from. Most content needs none of it. Times are epoch milliseconds. */
+/**
+ * What a store knows about where content comes from. Most content needs none of these fields. Points in time are
+ * milliseconds since the epoch.
+ */
 export interface Origin {
   /**
-   * The key names a folder, and the content is empty. `'redirect'` sends clients to the URL with a slash, unless the
-   * plugin is told not to. It is given only where the context has `folderMarkers`.
+   * Marks the content as an empty stand-in for a folder. With `'redirect'`, clients are redirected to the URL with a
+   * trailing slash, unless the plugin's options turn that off. A store returns such a marker only when the context has
+   * `folderMarkers`.
    */
   folder?: 'plain' | 'redirect'
-  /** Anybody may have written the content, so `sandbox` defaults to `'always'`. */
+  /** Whether anybody could have written the content, as with uploads. If so, `sandbox` defaults to `'always'`. */
   untrusted?: boolean
   /**
-   * A type that was resolved when the content was stored. While `type` is the same, it is not sniffed again, even if it
-   * is a placeholder. A page of that type is sandboxed unless a person or a name `declared` it.
+   * The media type that was resolved when the content was stored. As long as the content's `type` equals it, the bytes
+   * are not sniffed again, even for a placeholder such as `application/octet-stream`. `declared` says that a person or
+   * a filename gave the type; a page whose type was not declared is sandboxed.
    */
   recordedType?: { type: string; declared: boolean }
   /**
-   * What stands in the way of reading at any offset.
+   * What limits reading at an arbitrary offset. Leave it out if nothing does.
    * - `'slow'`: every seek reads the object from its start.
-   * - `'forward'`: going back costs too much, or cannot be tied to the same version.
-   * - `'gaps'`: some bytes may be unobtainable. If sniffing needs those, a range is typed by the name alone.
+   * - `'forward'`: seeking backwards costs too much, or could return bytes of a different version.
+   * - `'gaps'`: some bytes may be unavailable. If sniffing needs those bytes, a range response takes its media type
+   *   from the filename alone.
    */
   seeking?: 'slow' | 'forward' | 'gaps'
-  /** When an HTTP origin, or the store behind a cache, last vouched for the content. Its Age counts from here. */
+  /** When an HTTP origin, or the store behind a cache, last confirmed the content. Age is counted from this time. */
   validatedAt?: number
-  /** The Date of the response that brought the bytes. */
+  /** The Date header of the origin's response that delivered the bytes. */
   date?: number
-  /** Whether the answer comes out of a cache, and so has an Age. */
+  /** Whether the content comes from a cache, in which case the response gets an Age header. */
   aged?: boolean
-  /** The freshness lifetime that an Expires header gave, in milliseconds. */
+  /** The freshness lifetime that the origin's Expires header gave, in milliseconds. */
   expiresAfter?: number
-  /** The most that a cache may give it as a lifetime of its own, in milliseconds. */
+  /** The upper limit, in milliseconds, on a freshness lifetime that a cache assigns to the content by itself. */
   longestLifetime?: number
-  /** The kind of the origin's Content-Disposition. */
+  /** The disposition type of the origin's Content-Disposition header. */
   disposition?: 'inline' | 'attachment'
-  /** More of the origin's headers for the client, by their names in lower case. */
+  /** Further headers of the origin to pass on to the client, keyed by lower-case name. */
   headers?: Record<string, string>
-  /** The value of Cache-Status (RFC 9211). */
+  /** The value of the Cache-Status header (RFC 9211). */
   cacheStatus?: string
 }
 
-/** All that a store says of what it found. The fields are plain, so a wrapper's `{ ...content }` keeps them. */
+/**
+ * Everything that a store says about the content that it found. The fields are plain properties, so a wrapper keeps
+ * them when it copies the content with `{ ...content }`.
+ */
 export interface Description extends Metadata, DeprecatedDescription {
   origin?: Origin
 }
 
-/** The built-in stores set these beside `origin`, and where one is set, it counts in place of its successor. */
+/**
+ * The fields that `origin` has replaced. The built-in stores still set them alongside `origin`. If other code sets or
+ * changes one of them, its value takes precedence over the matching field of `origin`.
+ */
 export interface DeprecatedDescription {
   /** @deprecated Use `origin`. */
   originResponse?: Pick<Origin, 'disposition' | 'date' | 'expiresAfter'> & {
@@ -84,177 +101,224 @@ export interface DeprecatedDescription {
   untrusted?: boolean
 }
 
-/** `length` bytes from `offset` on. */
+/** A run of `length` bytes that starts at `offset`. */
 export interface Span {
   offset: number
   length: number
 }
 
-/** One part of a body: a span of the content, or bytes of the framing between spans. */
+/** One piece of a response body: either a span of the content, or the multipart framing between two spans. */
 export type Piece = Buffer | Span
 
-/** Node.js and web streams are async iterables. */
+/** What `read` returns: all the bytes at once, or an async iterable of chunks, such as a Node.js or web stream. */
 export type Bytes = Uint8Array | Chunks
 
+/** Bytes that arrive chunk by chunk. */
 export interface Chunks extends AsyncIterable<Uint8Array> {
-  /** Gets back a chunk that has been sent and that nothing holds, so that its memory may be refilled. Not every one. */
+  /**
+   * Receives a chunk that has been sent and is no longer referenced, so that the source can reuse its memory. It is not
+   * called for every chunk.
+   */
   recycle?(chunk: Uint8Array): void
 }
 
+/** The context that is passed to `read` and `stream`. */
 export interface ReadContext {
-  /** Aborts when the bytes are no longer wanted. */
+  /** Aborts when the bytes are no longer wanted, for example because the client has disconnected. */
   readonly signal: AbortSignal
 }
 
-/** Where the plugin notes what it has learnt from some bytes, such as their type. It starts as an empty object. */
+/**
+ * An object in which the plugin caches what it has learnt from some bytes, such as their media type. A source supplies
+ * an empty object and leaves its contents to the plugin.
+ */
 export interface Memo {
   findings?: object
 }
 
 /**
- * Gives exactly `length` bytes from `offset` on, and is never asked for bytes past the content's size.
+ * Returns exactly `length` bytes, starting at `offset`. The plugin never asks for bytes past the content's size.
  *
- * Its properties only buy speed. They are on the function so that a wrapper which replaces it drops them too.
+ * The optional properties only improve speed. They are set on the function so that a wrapper that replaces `read` drops
+ * them too.
  */
 export interface Read {
   (offset: number, length: number, context: ReadContext): Awaitable<Bytes>
-  /** A long span cannot fill the memory, so it may be asked for at once, and not a mebibyte at first. */
+  /**
+   * Whether a long read is safe for memory, so that the plugin may request a whole span in one call. Otherwise the
+   * first call requests at most 1 MiB.
+   */
   anyLength?: boolean
-  /** How many reads of one response may be under way at once just now. Without it, they come one after another. */
+  /** Returns how many reads one response may run concurrently right now. Without it, reads run one at a time. */
   parallel?(): number
-  /** The same object for as long as the bytes are the same, so that they are sniffed only once. */
+  /** Lets the plugin sniff the bytes only once. It must be the same object for as long as the bytes are the same. */
   memo?: Memo
-  /** Reads a whole body into buffers of its own. Each is only lent, until the next call of `next` or `return`. */
+  /**
+   * Reads a whole response body into buffers that the source owns. Each buffer is valid only until the next call of the
+   * iterator's `next` or `return`.
+   */
   lend?(pieces: readonly Piece[], context: ReadContext): AsyncIterator<Buffer, void>
-  /** The same bytes in gzip, for a source that holds them so. Clients that take gzip get those, unless they ask for a range. */
+  /**
+   * The same bytes compressed with gzip, if the source already holds them in that form. They are sent to clients that
+   * accept gzip, except in response to a range request.
+   */
   gzipped?: Pick<Content, 'size' | 'read'>
 }
 
-/** Bytes of known size that can be read from any offset. */
+/** Content of known size that can be read from any offset, and so supports range requests. */
 export interface Content extends Description {
+  /** The size in bytes. */
   size: number
+  /** Returns exactly `length` bytes, starting at `offset`. */
   read: Read
-  /** Called exactly once, however the request ends. */
+  /** Releases what the content holds. The plugin calls it exactly once, however the request ends. */
   close?(): Awaitable<void>
 }
 
-/** Bytes of unknown size that can only be read from the start. */
+/** Content that can only be read from its start, and so does not support range requests. */
 export interface StreamContent extends Description {
+  /** A stream has no `size`, which is how the plugin tells it from `Content`. Use `streamSize` for a known length. */
   size?: undefined
-  /** How many bytes the stream must give, where that is known. */
+  /** The number of bytes that the stream must produce, if known. It is sent as Content-Length. */
   streamSize?: number
+  /** Returns the chunks of the content. Strings are encoded as UTF-8. */
   stream(context: ReadContext): Awaitable<AsyncIterable<Uint8Array | string>>
-  /** Called exactly once, however the request ends. */
+  /** Releases what the content holds. The plugin calls it exactly once, however the request ends. */
   close?(): Awaitable<void>
 }
 
+/** Content of either kind: seekable or streamed. */
 export type AnyContent = Content | StreamContent
 
-/** Metadata as an app has it: a column of a row may be null. */
+/** `Metadata` as an app supplies it. Any field may also be `null`, so a database row can be passed as it is. */
 export type GivenMetadata = { [Field in keyof Metadata]?: Metadata[Field] | null }
 
-/** A stream under any of the types that Node.js, the web and SDKs have for one. */
+/** A stream of bytes, under any of the types that Node.js, the web platform and SDKs use for streams. */
 export type ByteStream = AsyncIterable<Uint8Array | string> | Pick<ReadableStream, 'getReader' | 'cancel'>
 
-/** Content as an app writes it. The AWS SDK's `Body` may be a Blob, or absent, by its type. */
+/**
+ * Seekable content as an app writes it. It is like `Content`, but allows `null` metadata and more results of `read`.
+ */
 export interface OwnContent extends GivenMetadata, Omit<Content, keyof Metadata | 'read'> {
+  /**
+   * Returns exactly `length` bytes, starting at `offset`. The type includes `Blob` and `undefined` so that the AWS
+   * SDK's `Body` can be returned without a cast, but a result of `undefined` fails the response.
+   */
   read(offset: number, length: number, context: ReadContext): Awaitable<Bytes | ByteStream | Blob | undefined>
 }
 
 /** The bytes that a request will probably read first. */
 export interface ReadHint {
-  /** A negative offset counts from the end. */
+  /** The position of the first byte. A negative offset counts from the end of the content. */
   offset: number
-  /** Absent: up to the end. Zero: only the metadata is likely to be needed. */
+  /** The number of bytes. If absent, the read goes to the end. Zero means that probably only metadata is needed. */
   length?: number
 }
 
-/** Fastify's `request.log` is one. */
+/** The logger that a store writes to. Fastify's `request.log` fits this interface. */
 export interface StoreLog {
   debug(fields: object, message: string): void
   warn(fields: object, message: string): void
 }
 
-/** What the caller of a store wants, whether it opens or lists. A wrapper may pass on `{ ...context }`. */
+/** The context that `open` and `browse` have in common. A wrapper may pass on a copy made with `{ ...context }`. */
 export interface StoreContext {
   /** Aborts when the result is no longer wanted. */
   readonly signal?: AbortSignal
-  /** The plugin's own setting, for a store that hides dotfiles and has no setting of its own. */
+  /** The plugin's `dotfiles` option, for a store that hides dotfiles and has no such option of its own. */
   readonly dotfiles?: 'allow' | 'deny' | 'ignore'
-  /** Where to say why a key was not found (`debug`), and what failed without failing the request (`warn`). */
+  /** The logger. Use `debug` to say why a key was not found, and `warn` for a failure that the request survives. */
   readonly log?: StoreLog
   /**
-   * The URL wrote a slash of the key as `%2F`.
-   * @deprecated A store need not heed it: the plugin redirects such a URL, and never serves it.
+   * Whether the URL spelled a slash in the key as `%2F`.
+   * @deprecated A store can ignore this field, because the plugin redirects such a URL and never serves it.
    */
   readonly encodedSlash?: boolean
 }
 
+/** The context that is passed to `Store.open`. A simple store can ignore all of it. */
 export interface OpenContext extends StoreContext {
-  /** Lets a remote store get metadata and bytes in one round trip. */
+  /** The bytes that will probably be read first, so that a remote store can fetch them along with the metadata. */
   readonly hint?: ReadHint
-  /** For a key that names a folder, content with `origin.folder` is wanted in place of `undefined`. */
+  /** Whether a key that names a folder should return content with `origin.folder` instead of `undefined`. */
   readonly folderMarkers?: boolean
-  /** The caller opens the key again if the content changes before its first read, so a store need not guard against that. */
+  /**
+   * Whether the caller opens the key again if the content changes before the first read. If so, the store need not
+   * guard against such a change.
+   */
   readonly reopens?: boolean
-  /** The key holds guards, so an entry of that name which the store would pass over must be an error, and no miss. */
+  /**
+   * Whether the key names a file of access rules. If an entry with that name exists but the store would normally skip
+   * it, the store must throw instead of returning `undefined`, or the rules would silently not apply.
+   */
   readonly holdsGuards?: boolean
-  /** Picks a version of an object in a bucket. */
+  /** Selects a version of an object in a versioned bucket. */
   readonly versionId?: string
-  /** What the store's `variantOf` made of the request. */
+  /** The value that the store's `variantOf` returned for this request. */
   readonly variant?: string
-  /** The origin has just failed, so a cache is to give only what it may serve without asking. */
+  /** Whether a cache must return only what it may serve without contacting its origin, which has just failed. */
   readonly cachedOnly?: boolean
-  /** Gets a cache's Cache-Status where there is no content to carry it: for a miss or a failure. */
+  /** Receives a cache's Cache-Status value after a miss or a failure, when there is no content to carry it. */
   readonly noteCacheStatus?: (value: string) => void
-  /** What a cache holds for this key, so that a remote store can ask whether it still stands. */
+  /** Describes the copy that a cache holds for this key, so that a remote store can make a conditional request. */
   readonly cached?: Description & { size: number }
 }
 
+/** A file or subfolder in the listing that `Store.browse` returns. */
 export interface FolderEntry {
-  /** The name within the folder. That of a subfolder ends in a slash. */
+  /** The name within the folder. The name of a subfolder ends in a slash. */
   name: string
+  /** The size of a file, in bytes. */
   size?: number
+  /** When the entry last changed. */
   lastModified?: Date
-  /** The tag that `open` would give, where the listing knows it. */
+  /** The entity tag that `open` would return for this entry, if the listing knows it. */
   etag?: string
   /**
-   * The tag that the store of a local folder gives this file. Unlike `etag`, it counts only where that store is used
-   * directly, so a wrapper may pass the entry on although it opens other bytes.
+   * The entity tag that a directory store gives this file. Unlike `etag`, it is trusted only when that store is used
+   * directly, so a wrapper that opens different bytes can still pass the entry on unchanged.
    */
   fileEtag?: string
-  /** Set for a file that its owner may run. A ZIP of the folder keeps that. */
+  /** Whether the file's owner may execute it. A ZIP download of the folder preserves this permission. */
   executable?: boolean
-  /** The subfolder is a link that leads back to a folder on the way to it, so whoever walks into it would never end. */
+  /** Whether the subfolder is a link back to a folder on its own path, so that a recursive walk would never end. */
   isCircular?: boolean
-  /** For a subfolder that is a link: names the link itself, alike on every way that leads to it. */
+  /**
+   * For a subfolder that is a link, identifies the link itself. The value is the same by whichever path it is reached.
+   */
   linkId?: string
 }
 
+/** The context that is passed to `Store.browse`. */
 export interface BrowseContext extends StoreContext {
-  /** Only names that sort after this one are wanted. */
+  /** Restricts the listing to names that sort after this name. */
   readonly after?: string
 }
 
+/** A collection of content that is addressed by key, such as a directory or a bucket. Only `open` is required. */
 export interface Store<Opened = AnyContent> {
-  /** Names what the store serves, alike in every process. That of a folder is its `file:` URL. */
+  /** Identifies what the store serves, and is the same in every process. A directory store uses its `file:` URL. */
   readonly id?: string
-  /** The content under `key`, or `undefined` if there is none. The caller closes it. */
+  /** Returns the content under `key`, or `undefined` if there is none. The caller must close the content. */
   open(key: string, context?: OpenContext): Awaitable<Opened | undefined>
   /**
-   * The entries of `folder` ('' or ending in a slash) in code point order, or `undefined` if there is no such folder.
-   * Only stores that have this can be listed.
+   * Returns the entries of `folder` in code point order, or `undefined` if there is no such folder. `folder` is `''`
+   * for the root and otherwise ends in a slash. A store without this method cannot be listed.
    */
   browse?(folder: string, context?: BrowseContext): Awaitable<AsyncIterable<FolderEntry> | undefined>
   /**
-   * For a store that has more than one object under a key: which of them a request asks for. `query` is that of the URL,
-   * undecoded and without its `?`. The answer comes back as `context.variant`, and a cache keeps each variant apart.
+   * Returns which variant a request selects, for a store that has several objects under one key. `query` is the URL's
+   * query string, undecoded and without the `?`. The result is passed to `open` as `context.variant`, and a cache
+   * stores each variant separately.
    */
   variantOf?(key: string, request: { query: string; headers: IncomingHttpHeaders }): string | undefined
-  /** A key that ends in a slash may be content, so it is opened before the folder's index is looked for. */
+  /**
+   * Whether a key that ends in a slash can have content. If so, it is opened before the folder's index file is tried.
+   */
   readonly folderPages?: boolean
+  /** Releases what the store holds, such as connections and open files. */
   close?(): Awaitable<void>
 }
 
-/** A store as an app writes it. */
+/** A store as an app writes it. Its `open` may also return the more lenient `OwnContent`. */
 export type OwnStore = Store<AnyContent | OwnContent>

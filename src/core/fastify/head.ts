@@ -1,23 +1,24 @@
-// Makes the headers of a reply fit to be sent, whoever has set them: a rule, an origin, a hook or a handler.
-//
-// Node.js throws when it is asked to write a head that its protocol forbids. For a streamed body it does so in the
-// stream's first write, where nothing catches the error, and so the process would end.
+// Makes the headers of a reply valid for its protocol, whether a rule, an origin, a hook or a handler set them. Node.js
+// throws when it writes a forbidden header. For a streamed body that happens in the stream's first write, where nothing
+// catches the error and the process would crash.
 import { Http2ServerResponse } from 'node:http2'
 import type { FastifyReply } from 'fastify'
 import { formatDisposition, parseDisposition } from '../http/disposition.ts'
 import { removeHeader, setHeaderLate } from './raw-response.ts'
 import { hasTrailers } from './reply.ts'
 
-/** These are about one HTTP/1.1 connection, and HTTP/2 forbids them (RFC 9113 section 8.2.2). */
+/** Matches the headers that apply to one HTTP/1.1 connection, which HTTP/2 forbids (RFC 9113 section 8.2.2). */
 const CONNECTION_SPECIFIC = /^(connection|http2-settings|keep-alive|proxy-connection|te|transfer-encoding|upgrade)$/
 
+/** Removes or rewrites the headers that Node.js would refuse to send. */
 export function makeHeadSendable(reply: FastifyReply): void {
   if (reply.raw.headersSent) return
-  // These two announce a chunked body, which is ours to decide on.
+  // These two headers announce a chunked body. The plugin chooses the framing itself, unless the reply has trailers.
   for (const name of ['trailer', 'transfer-encoding']) {
     if (reply.hasHeader(name) && !hasTrailers(reply)) removeHeader(reply, name)
   }
 
+  // A filename with raw non-ASCII characters is encoded as RFC 6266 requires.
   const disposition = reply.getHeader('content-disposition')
   if (disposition !== undefined && /[^\x00-\x7f]/.test(String(disposition))) {
     const { kind, filename } = parseDisposition(String(disposition))
@@ -27,7 +28,7 @@ export function makeHeadSendable(reply: FastifyReply): void {
   if (!(reply.raw instanceof Http2ServerResponse)) return
   for (const [name, value] of Object.entries(reply.getHeaders())) {
     if (CONNECTION_SPECIFIC.test(name)) removeHeader(reply, name)
-    // Node.js refuses a list for many names. One line with commas means the same, but for cookies.
+    // Node.js rejects an array for many header names. A comma-separated value is equivalent, except for Set-Cookie.
     else if (Array.isArray(value) && name !== 'set-cookie') setHeaderLate(reply, name, value.join(', '))
   }
 }

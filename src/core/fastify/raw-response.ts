@@ -1,4 +1,5 @@
-// What the plugin needs to know about the response underneath a reply.
+// Works with the raw Node.js response underneath a Fastify reply. These helpers hide the differences between HTTP/1.1
+// and HTTP/2, and rely on the order in which hooks, middleware and `writeHead` run.
 
 import { type OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { Http2ServerResponse, type Http2Stream } from 'node:http2'
@@ -6,52 +7,59 @@ import { Socket } from 'node:net'
 import type { FastifyReply } from 'fastify'
 
 const { write, end } = ServerResponse.prototype
-/** Means no coding, but is not the spelling that compressors test for, so they take the body for encoded already. */
-export const LEAVE_AS_IT_IS = 'Identity'
-/** How often an HTTP/2 stream is checked for a reset that no event would tell. */
+/**
+ * A temporary Content-Encoding that keeps compression hooks away from a body. It means "no coding", but compressors
+ * test for the lower-case spelling, so they treat the body as already encoded.
+ */
+export const NO_COMPRESSION_MARKER = 'Identity'
+/** How often an HTTP/2 stream is polled for a reset that emits no event. */
 const RESET_POLL_MS = 1000
 
-/** Whether chunks go straight to a socket, which is done with them at its write callback. Not so with `inject`. */
+/**
+ * Returns whether writes go straight to a socket, which is finished with each chunk by the time of its write callback.
+ * This is false under `inject`.
+ */
 export function writesToSocket({ raw }: FastifyReply): boolean {
   return raw.write === write && raw.end === end && raw.socket instanceof Socket
 }
 
-/** Whether Express-style middleware has wrapped the response. */
+/** Returns whether Express-style middleware has wrapped the response. */
 export function hasMiddleware({ raw }: FastifyReply): boolean {
   return Object.hasOwn(raw, 'write')
 }
 
-/** Whether somebody may still change the headers as they go out, as `beforeHead` does. */
+/** Returns whether `writeHead` has been wrapped, as `beforeHead` does, so that the headers may still change. */
 export function isHeadWatched({ raw }: FastifyReply): boolean {
   return Object.hasOwn(raw, 'writeHead')
 }
 
-/** Calls `listener` once the response is over, however that came about. */
-export function onceClosed({ raw, request }: FastifyReply, listener: () => void): void {
+/** Calls `listener` once the response is over, whether it completed, failed or lost its client. */
+export function onceResponseClosed({ raw, request }: FastifyReply, listener: () => void): void {
   const { socket } = request.raw
   if (raw.destroyed || socket?.destroyed) {
     listener()
     return
   }
-  // On HTTP/2, the response to a HEAD closes only once it has been ended, even if its stream was reset.
+  // On HTTP/2, listen to the stream. A HEAD response emits 'close' only after `end()`, even if its stream was reset.
   const stream = http2StreamOf(raw)
   const closing = stream ?? raw
   closing.on('close', listener)
   if (stream) destroyOnReset(stream)
-  // A pipelined response that still waits for its turn is not told when the connection ends.
+  // A pipelined response that has no socket yet gets no event when the connection closes, so watch the socket.
   if (raw.socket === null) {
-    const waiting = pipelined.get(socket) ?? watch(socket)
+    const waiting = pipelinedListeners.get(socket) ?? watchPipelinedSocket(socket)
     waiting.add(listener)
     raw.on('close', () => waiting.delete(listener))
   }
 }
 
+/** The HTTP/2 streams that `destroyOnReset` already watches. Each entry is a mark on one stream, and dies with it. */
 const watchedStreams = new WeakSet<Http2Stream>()
 
 /**
- * After a reset with NO_ERROR, Node.js destroys a stream only once its writes have finished, and a write that was
- * pending never does. So the stream would never emit 'close'. It emits 'aborted' if the response had not been ended
- * yet, and otherwise only 'end', for the request's side.
+ * Destroys `stream` when the client resets it. After a reset with NO_ERROR, Node.js waits for pending writes before it
+ * destroys the stream, but those writes never finish, so 'close' would never be emitted. The only signs are 'aborted'
+ * if the response had not been ended, and otherwise 'end' on the request side.
  */
 function destroyOnReset(stream: Http2Stream): void {
   if (watchedStreams.has(stream)) return
@@ -62,7 +70,7 @@ function destroyOnReset(stream: Http2Stream): void {
   stream.on('aborted', check).on('end', check)
   check()
   if (stream.endAfterHeaders) return
-  // Not even 'end' comes while part of a request's body lies unread.
+  // Poll as well, because not even 'end' is emitted while part of the request body is unread.
   const timer = setInterval(check, RESET_POLL_MS).unref()
   stream.on('close', () => clearInterval(timer))
 }
@@ -71,8 +79,11 @@ function destroyStream(stream: Http2Stream): void {
   stream.destroy()
 }
 
-/** Calls `listener` if all of the response goes out. Node.js also says 'finish' for one whose last write failed. */
-export function onceSent({ raw, request }: FastifyReply, listener: () => void): void {
+/**
+ * Calls `listener` if the whole response is sent. 'finish' alone does not prove that, because Node.js also emits it
+ * when the last write failed.
+ */
+export function onceResponseSent({ raw, request }: FastifyReply, listener: () => void): void {
   const stream = http2StreamOf(raw)
   const { socket } = request.raw
   raw.prependOnceListener('finish', () => {
@@ -87,31 +98,39 @@ function http2StreamOf(raw: ServerResponse | Http2ServerResponse): Http2Stream |
   return raw instanceof Http2ServerResponse ? raw.stream : undefined
 }
 
-const pipelined = new WeakMap<Socket, Set<() => void>>()
+/** The close listeners of the pipelined responses that are queued on each socket. An entry dies with its socket. */
+const pipelinedListeners = new WeakMap<Socket, Set<() => void>>()
 
-function watch(socket: Socket): Set<() => void> {
+/**
+ * Returns a new set of listeners to call when `socket` closes. All responses on the socket share one 'close' listener.
+ */
+function watchPipelinedSocket(socket: Socket): Set<() => void> {
   const waiting = new Set<() => void>()
-  pipelined.set(socket, waiting)
+  pipelinedListeners.set(socket, waiting)
   socket.once('close', () => {
     for (const listener of waiting) listener()
   })
   return waiting
 }
 
-/** Answers in one vectored write, past `reply.send`, which takes only one buffer and writes it at once. No hook runs. */
+/**
+ * Writes the headers and `buffers` in one vectored write, without running any hook. It bypasses `reply.send`, which
+ * accepts only one buffer and flushes it immediately.
+ */
 export function writeAtOnce(reply: FastifyReply, buffers: Buffer[]): void {
   const { raw } = reply
   raw.writeHead(reply.statusCode, reply.getHeaders() as OutgoingHttpHeaders)
   for (const buffer of buffers) raw.write(buffer)
-  // Until then the bytes stay corked, so the responses of one turn are all prepared before the first system call.
-  // Code that runs between two system calls finds the processor's caches cold, which costs a small response a sixth.
+  // The socket stays corked until `end()`, so delaying that call lets all responses of this turn be prepared before the
+  // first system call. Code that runs between system calls finds the CPU caches cold, which costs a small response a
+  // sixth of its time.
   process.nextTick(process.nextTick, () => raw.end())
 }
 
-/** Ends a response so that the client can tell it is incomplete, after what was written has had its turn to leave. */
+/** Aborts a response so that the client can tell it is incomplete. It waits a turn to let the written bytes leave. */
 export function cutShort({ raw }: FastifyReply, error: Error): void {
   setImmediate(() => {
-    // Without an error, HTTP/2 would reset the stream with NO_ERROR.
+    // The error is passed on because HTTP/2 would otherwise reset the stream with NO_ERROR.
     const stream = http2StreamOf(raw)
     if (stream) stream.destroy(error)
     else raw.destroy()
@@ -119,8 +138,8 @@ export function cutShort({ raw }: FastifyReply, error: Error): void {
 }
 
 /**
- * Calls `listener` after all hooks have had their say, while the headers can still be changed. It is called again if
- * Express-style middleware, which comes later still, then sets a Content-Encoding.
+ * Calls `listener` after all hooks have run, while the headers can still be changed. Express-style middleware runs
+ * later still, so `listener` is called again if middleware then sets a Content-Encoding.
  */
 export function beforeHead({ raw }: FastifyReply, listener: () => void): void {
   const { writeHead, setHeader } = raw
@@ -139,30 +158,32 @@ export function beforeHead({ raw }: FastifyReply, listener: () => void): void {
 }
 
 /**
- * Sends the headers as soon as the hooks have run, without waiting for a first chunk, and keeps compressing hooks and
- * middleware off the body, since they would hold its chunks until their own buffers are full.
+ * Prepares a live stream. The headers are sent as soon as the hooks have run, without waiting for a first chunk.
+ * Compression hooks and middleware are kept off the body, because they would hold chunks until their buffers fill.
  */
 export function passOnPromptly(reply: FastifyReply, isStillOurs: () => boolean): void {
   const { raw } = reply
   raw.once('pipe', () => raw.flushHeaders())
   if (reply.hasHeader('content-encoding')) return
-  reply.header('content-encoding', LEAVE_AS_IT_IS)
+  reply.header('content-encoding', NO_COMPRESSION_MARKER)
   beforeHead(reply, () => {
-    if (reply.getHeader('content-encoding') === LEAVE_AS_IT_IS) removeHeader(reply, 'content-encoding')
-    // Middleware decides later still, and goes by this directive.
+    if (reply.getHeader('content-encoding') === NO_COMPRESSION_MARKER) removeHeader(reply, 'content-encoding')
+    // Compression middleware runs after the marker is gone, but respects no-transform.
     if (isStillOurs() && hasMiddleware(reply)) {
       setHeaderLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }
   })
 }
 
-/** Before 5.12, Fastify leaves the header on the raw response. */
+/** Removes a header from both the reply and the raw response. Fastify before 5.12 leaves it on the raw response. */
 export function removeHeader(reply: FastifyReply, name: string): void {
   reply.removeHeader(name)
   if (!reply.raw.headersSent) reply.raw.removeHeader(name)
 }
 
-/** Sets or removes a header, even after Fastify has copied the reply's headers to the response. */
+/**
+ * Sets a header, or removes it if `value` is `undefined`, even after Fastify has copied the headers to the response.
+ */
 export function setHeaderLate(reply: FastifyReply, name: string, value: unknown): void {
   if (value === undefined) removeHeader(reply, name)
   else reply.header(name, value)

@@ -1,4 +1,5 @@
-// What the plugin needs of a reply, and Fastify has no public way to give.
+// Gives the plugin what it needs from a reply that Fastify has no public API for: the route's hooks, the trailers, and
+// control over `reply.send` and `reply.sent`.
 import type { FastifyInstance, FastifyReply, FastifyRequest, preHandlerHookHandler } from 'fastify'
 
 /** An onSend hook in the callback style. */
@@ -9,16 +10,17 @@ export type SendHook = (
   done: (error: null, payload: unknown) => void,
 ) => void
 
+/** The fields that the plugin uses of Fastify's internal route context. `null` means that there are no such hooks. */
 interface RouteContext {
   onSend: SendHook[] | null
   preHandler: preHandlerHookHandler[] | null
 }
 
-/** Reads the field whose symbol has this description. Where there is none, it gives `undefined`. */
-function privateField<Value>(description: string): (holder: object) => Value | undefined {
+/** Returns a function that reads the symbol-keyed field with this description, or `undefined` if there is none. */
+function privateFieldReader<Value>(description: string): (holder: object) => Value | undefined {
   let key: symbol | undefined
   return (holder) => {
-    // An app may have two copies of Fastify, each with symbols of its own.
+    // The symbol is looked up again if it does not fit, since each copy of Fastify in a process has its own symbols.
     if (!key || !(key in holder)) {
       key = Object.getOwnPropertySymbols(holder).find((symbol) => symbol.description === description)
     }
@@ -26,15 +28,18 @@ function privateField<Value>(description: string): (holder: object) => Value | u
   }
 }
 
-const routeOf = privateField<RouteContext>('fastify.context')
-const trailersOf = privateField<object | null>('fastify.reply.trailers')
+const routeOf = privateFieldReader<RouteContext>('fastify.context')
+const trailersOf = privateFieldReader<object | null>('fastify.reply.trailers')
 
-/** Whether onSend hooks stand between `reply.send` and the response; yes, if that cannot be told. */
+/** Returns whether onSend hooks run between `reply.send` and the response. If that is unknown, it returns true. */
 export function hasSendHooks({ request }: FastifyReply): boolean {
   return routeOf(request)?.onSend !== null
 }
 
-/** Makes `hook` the last onSend hook of the reply's route, if that has any. `addHook` cannot get behind a route's own. */
+/**
+ * Appends `hook` to the route's onSend hooks, if the route has any. A hook from `addHook` would run before the route's
+ * own hooks.
+ */
 export function endSendHooksWith({ request }: FastifyReply, hook: SendHook): void {
   const hooks = routeOf(request)?.onSend
   if (hooks && !hooks.includes(hook)) hooks.push(hook)
@@ -44,47 +49,57 @@ export function hasTrailers(reply: FastifyReply): boolean {
   return Boolean(trailersOf(reply))
 }
 
-/** One call of `reply.send`. `implied` says that Fastify made it, for an async handler that resolved to nothing. */
+/** One call of `reply.send`. `implied` is true if Fastify made the call for an async handler that returned nothing. */
 export type SendCall = { implied: boolean; payload: unknown }
 
-/** Whether somebody has put a function of their own in the place of `reply.send`. */
+/** Returns whether other code has replaced `reply.send` on this reply. */
 export function isSendReplaced(reply: FastifyReply): boolean {
   return Object.hasOwn(reply, 'send')
 }
 
-/** From now on, a call of `reply.send` goes to `listener` alone. */
+/** Replaces `reply.send`, so that every later call goes only to `listener`. */
 export function interceptSend(reply: FastifyReply, listener: (call: SendCall) => void): void {
-  // V8 makes a function that is assigned straight to a property in its old heap, where it would keep the whole request.
+  // The function is bound to a variable first. V8 allocates a function that is assigned directly to a property in the
+  // old generation, where it would keep the whole request alive.
   const send = (...args: unknown[]): FastifyReply => {
-    // A handler's own `reply.send()` has no argument at all.
+    // Fastify's implied call passes `undefined`, whereas a handler's own `reply.send()` has no argument at all.
     listener({ implied: args.length === 1 && args[0] === undefined, payload: args[0] })
     return reply
   }
   reply.send = send
 }
 
-/** Whether an answer that was given to `reply.send` has failed: Fastify removes its type on the way to an error handler. */
+/**
+ * Returns whether a response that was passed to `reply.send` has since failed. Fastify removes the Content-Type before
+ * it calls an error handler.
+ */
 export function isAnswerWithdrawn(reply: FastifyReply): boolean {
   return !reply.hasHeader('content-type')
 }
 
-// A hook that answers must stop the request. Fastify goes on to the next hook, and to the handler, unless `reply.sent`
-// is true, and content takes a while to be sent. So after a hook's `sendContent`, `reply.sent` is true ahead of time.
-// After a handler's it must not be, since Fastify would then drop the handler's own error, and its timeout.
+// A hook that responds must stop the request. Fastify continues to the next hook and the handler unless `reply.sent` is
+// true, but sending content takes a while. So when a hook calls `sendContent`, `reply.sent` becomes true early. When a
+// handler calls it, `reply.sent` must stay false, or Fastify would ignore the handler's errors and its timeout.
 
-/** The route whose hooks the request has left behind. `callNotFound` moves it to another, whose hooks run again. */
+/**
+ * The key under which a reply records the route whose hooks have all run. A flag would not do, because `callNotFound`
+ * moves the request to another route, whose hooks then run.
+ */
 const HOOKS_DONE = Symbol('the route whose hooks are done')
 
 type WatchedReply = FastifyReply & { [HOOKS_DONE]?: RouteContext | null }
 
-/** The replies that only pretend to be sent. */
-const stopped = new WeakSet<FastifyReply>()
+/**
+ * The replies whose `sent` is true early. This is a set, not a field, because a reply shares all its fields with the
+ * proxy that `stopHooks` returns. Each entry dies with its reply.
+ */
+const stoppedReplies = new WeakSet<FastifyReply>()
 
-/** Lets `stopHooks` tell a hook of `app` from a handler. */
+/** Records when each request of `app` has finished its hooks, so that `stopHooks` can tell a hook from a handler. */
 export function watchHooks(app: FastifyInstance): void {
   app.decorateReply(HOOKS_DONE, null)
   app.addHook('preHandler', function joinEndOfHooks(request, _reply, done) {
-    // A route's own hooks come after those of the app, so only a running request can find the end of the list.
+    // A route's own hooks come after the app's, so the end of the list can only be found while a request is running.
     const hooks = routeOf(request)?.preHandler
     if (hooks && hooks.at(-1) !== noteHooksDone) hooks.push(noteHooksDone)
     done()
@@ -97,20 +112,20 @@ function noteHooksDone(request: FastifyRequest, reply: WatchedReply, done: () =>
 }
 
 /**
- * If `reply` is still with its hooks, keeps the later ones and the handler from ever running.
- * Gives the reply through which to answer. That is a view of the same one, whose `sent` tells the truth.
+ * Keeps the remaining hooks and the handler from running, if `reply` is still in its hooks. Returns the reply to
+ * respond through, which in that case is a proxy of `reply` whose `sent` has the real value.
  */
 export function stopHooks(reply: WatchedReply): FastifyReply {
   const route = routeOf(reply.request)
   if (route && (route === reply[HOOKS_DONE] || route.preHandler === null)) return reply
   const inherited: FastifyReply = Object.getPrototypeOf(reply)
   const view = new Proxy(reply, {})
-  stopped.add(reply)
+  stoppedReplies.add(reply)
   return Object.defineProperties(view, {
     sent: {
       configurable: true,
       get(this: FastifyReply) {
-        return stopped.has(this) || Reflect.get(inherited, 'sent', this)
+        return stoppedReplies.has(this) || Reflect.get(inherited, 'sent', this)
       },
     },
     // biome-ignore lint/suspicious/noThenProperty: a reply is thenable already, and `await reply` must still wait.

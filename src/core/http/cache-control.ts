@@ -1,12 +1,14 @@
+// Parses and builds Cache-Control values, and computes how long a shared cache may use a response (RFC 9111).
+
 const DIRECTIVE = /([^\s,=]+)(?:=(?:"([^"]*)"|([^\s,]*)))?/g
 const YEAR_IN_SECONDS = 365 * 24 * 60 * 60
-const MUST_ASK = ['must-revalidate', 'proxy-revalidate', 'no-cache']
-const RESTRICTIONS = ['no-store', 'private', 'no-transform', ...MUST_ASK]
+const REVALIDATION_DIRECTIVES = ['must-revalidate', 'proxy-revalidate', 'no-cache']
+const RESTRICTIONS = ['no-store', 'private', 'no-transform', ...REVALIDATION_DIRECTIVES]
 
-/** Cache-Control, and the headers that outrank it in some caches: those of CDNs, and nginx's X-Accel-Expires. */
+/** Matches Cache-Control and the headers that override it in some caches: CDN headers and nginx's X-Accel-Expires. */
 export const LIFETIME_HEADER = /cache-control$|^(edge-control|surrogate-control|x-accel-expires)$/
 
-/** Directives by lower-case name; the first of a repeated one counts (RFC 9111 section 4.2.1). */
+/** Returns the directives by lower-case name. If a directive is repeated, the first wins (RFC 9111 section 4.2.1). */
 function parseDirectives(cacheControl: string | undefined): Map<string, string> {
   const directives = new Map<string, string>()
   for (const [, name = '', quoted, token] of cacheControl?.toLowerCase().matchAll(DIRECTIVE) ?? []) {
@@ -15,15 +17,15 @@ function parseDirectives(cacheControl: string | undefined): Map<string, string> 
   return directives
 }
 
-/** The Cache-Control for a lifetime in milliseconds, which is cut to a year. */
+/** Returns a public Cache-Control value for `maxAge`, which is in milliseconds and is capped at one year. */
 export function formatLifetime(maxAge: number, immutable: boolean): string {
   const seconds = Math.min(Math.floor(maxAge / 1000), YEAR_IN_SECONDS)
   return `public, max-age=${seconds}${immutable ? ', immutable' : ''}`
 }
 
 /**
- * `cacheControl` for an answer that is meant for one user. Leaving out `public` would do by RFC 9111 section 3.5, but
- * nginx and others keep whatever has a lifetime and is not `private`.
+ * Rewrites `cacheControl` for a response that is meant for one user. Omitting `public` would be enough under RFC 9111
+ * section 3.5, but nginx and other caches store any response that has a lifetime and is not `private`.
  */
 export function forOneUser(cacheControl: string | undefined): string {
   const all = [...(cacheControl?.matchAll(DIRECTIVE) ?? [])].map(([directive]) => directive)
@@ -33,17 +35,20 @@ export function forOneUser(cacheControl: string | undefined): string {
   return (isUnshared ? kept : ['private', ...kept]).join(', ')
 }
 
-/** `cacheControl` for one user's own cache, and for at most `lifetime` milliseconds. */
-export function privateWithin(cacheControl: string | undefined, lifetime: number): string {
+/** Rewrites `cacheControl` so that only the user's own cache may store the response, for at most `lifetimeMs`. */
+export function privateWithin(cacheControl: string | undefined, lifetimeMs: number): string {
   const directives = parseDirectives(cacheControl ?? 'no-cache')
-  const maxAge = toMilliseconds(directives.get('max-age'))
+  const maxAge = parseDeltaSeconds(directives.get('max-age'))
   const restrictions = RESTRICTIONS.filter((name) => name !== 'private' && directives.has(name))
-  const capped = maxAge === undefined ? [] : [`max-age=${Math.floor(Math.max(Math.min(maxAge, lifetime), 0) / 1000)}`]
-  const stated = [...restrictions, ...capped]
+  const stated = [...restrictions]
+  if (maxAge !== undefined) {
+    const cappedMs = Math.max(Math.min(maxAge, lifetimeMs), 0)
+    stated.push(`max-age=${Math.floor(cappedMs / 1000)}`)
+  }
   return ['private', ...(stated.length > 0 ? stated : ['no-cache'])].join(', ')
 }
 
-/** Whether this header, by its name in lower case, lets any cache keep the response for a time. */
+/** Returns whether a header allows any cache to reuse the response for some time. `name` must be in lower case. */
 export function grantsLifetime(name: string, value: unknown): boolean {
   if (!LIFETIME_HEADER.test(name)) return false
   const directives = parseDirectives(String(value))
@@ -54,7 +59,7 @@ export function grantsLifetime(name: string, value: unknown): boolean {
   )
 }
 
-/** In milliseconds: how long a response is fresh, and for how long after that it may be served stale (RFC 5861). */
+/** How long a response is fresh, and how long after that it may be served stale (RFC 5861), all in milliseconds. */
 export interface Lifetimes {
   ttl: number
   staleIfError: number
@@ -62,8 +67,9 @@ export interface Lifetimes {
 }
 
 /**
- * What a shared cache may do with a response (RFC 9111 sections 3, 4.2.1 and 4.2.4), or `undefined` if it may not keep
- * it at all. `expiresAfter` is from the Expires header, and `defaults` apply where the headers say nothing.
+ * Returns the lifetimes of a response in a shared cache (RFC 9111 sections 3, 4.2.1 and 4.2.4), or `undefined` if the
+ * cache must not store it. `expiresAfter` comes from the Expires header, and `defaults` apply where the headers are
+ * silent.
  */
 export function sharedLifetimes(
   cacheControl: string | undefined,
@@ -74,20 +80,22 @@ export function sharedLifetimes(
   const isPrivate = directives.has('private')
   if (directives.has('no-store') || (isPrivate && !defaults.storePrivate)) return undefined
 
-  const stated = lifetimeIn(directives) ?? expiresAfter
+  const stated = sharedMaxAgeMs(directives) ?? expiresAfter
   const ttl = isPrivate && defaults.ttl > 0 ? defaults.ttl : (stated ?? defaults.ttl)
-  const mustAsk = MUST_ASK.some((name) => directives.has(name))
-  const strict = mustAsk || directives.has('s-maxage')
-  const stale = (name: string, otherwise: number): number =>
-    toMilliseconds(directives.get(name)) ?? (strict ? 0 : otherwise)
+  const mustRevalidate = REVALIDATION_DIRECTIVES.some((name) => directives.has(name))
+  const isStrict = mustRevalidate || directives.has('s-maxage')
+  const staleWindowMs = (name: string, defaultMs: number): number =>
+    parseDeltaSeconds(directives.get(name)) ?? (isStrict ? 0 : defaultMs)
   return {
     ttl: directives.has('no-cache') ? 0 : ttl,
-    staleIfError: stale('stale-if-error', defaults.staleIfError),
-    staleWhileRevalidate: mustAsk ? 0 : stale('stale-while-revalidate', defaults.staleWhileRevalidate),
+    staleIfError: staleWindowMs('stale-if-error', defaults.staleIfError),
+    staleWhileRevalidate: mustRevalidate ? 0 : staleWindowMs('stale-while-revalidate', defaults.staleWhileRevalidate),
   }
 }
 
-/** The freshness lifetime alone, or `undefined` for a response that a shared cache may not keep. */
+/**
+ * Returns only the freshness lifetime in milliseconds, or `undefined` if a shared cache must not store the response.
+ */
 export function sharedLifetime(cacheControl: string | undefined, ttl: number): number | undefined {
   return sharedLifetimes(cacheControl, undefined, {
     ttl,
@@ -97,28 +105,33 @@ export function sharedLifetime(cacheControl: string | undefined, ttl: number): n
   })?.ttl
 }
 
-/** The milliseconds for which a shared cache may use a response, if that says. */
+/** Returns the freshness lifetime in milliseconds that the headers give a shared cache, if they state any. */
 export function statedLifetime(cacheControl: string | undefined, expiresAfter: number | undefined): number | undefined {
-  return lifetimeIn(parseDirectives(cacheControl)) ?? expiresAfter
+  return sharedMaxAgeMs(parseDirectives(cacheControl)) ?? expiresAfter
 }
 
-/** A Cache-Control that forbids all that any of `values` does, and grants no more than `lifetime` milliseconds. */
-export function cappedLifetime(values: (string | undefined)[], lifetime: number | undefined): string | undefined {
+/** Returns a Cache-Control value that has every restriction found in `values` and grants at most `lifetimeMs`. */
+export function cappedLifetime(values: (string | undefined)[], lifetimeMs: number | undefined): string | undefined {
   const all = values.map(parseDirectives)
   const restrictions = RESTRICTIONS.filter((name) => all.some((directives) => directives.has(name)))
-  if (lifetime === undefined) return restrictions.join(', ') || undefined
-  const shared = Math.floor(lifetime / 1000)
-  // Browsers may have been given less than shared caches.
-  const maxAge = Math.min(shared, ...all.map((each) => (toMilliseconds(each.get('max-age')) ?? lifetime) / 1000))
-  return [...restrictions, `max-age=${maxAge}`, ...(maxAge < shared ? [`s-maxage=${shared}`] : [])].join(', ')
+  if (lifetimeMs === undefined) return restrictions.join(', ') || undefined
+  const sharedSeconds = Math.floor(lifetimeMs / 1000)
+  // Keep the smallest max-age, because a value may give browsers less time than it gives shared caches.
+  const maxAgesMs = all.map((directives) => parseDeltaSeconds(directives.get('max-age')) ?? lifetimeMs)
+  const maxAge = Math.min(sharedSeconds, Math.min(...maxAgesMs) / 1000)
+  const capped = [...restrictions, `max-age=${maxAge}`]
+  if (maxAge < sharedSeconds) capped.push(`s-maxage=${sharedSeconds}`)
+  return capped.join(', ')
 }
 
-function lifetimeIn(directives: Map<string, string>): number | undefined {
-  return toMilliseconds(directives.get('s-maxage') ?? directives.get('max-age'))
+function sharedMaxAgeMs(directives: Map<string, string>): number | undefined {
+  return parseDeltaSeconds(directives.get('s-maxage') ?? directives.get('max-age'))
 }
 
-/** A malformed number grants no time, and a huge one is cut (RFC 9111 section 1.2.2). */
-function toMilliseconds(seconds: string | undefined): number | undefined {
+/**
+ * Converts delta-seconds to milliseconds. A malformed value is 0, and a huge value is capped (RFC 9111 section 1.2.2).
+ */
+function parseDeltaSeconds(seconds: string | undefined): number | undefined {
   if (seconds === undefined) return undefined
   return /^\d+$/.test(seconds) ? Math.min(Number(seconds), 2 ** 31) * 1000 : 0
 }

@@ -1,30 +1,32 @@
-// The Cache-Status header (RFC 9211). Stores hand it over as text, so that any cache can give one. This is the only file
-// that writes or reads that text; all other code works with the value.
+// Formats and parses the Cache-Status header (RFC 9211). Stores pass the header as text, so that any cache can supply
+// it. Only this file reads or writes that text; all other code works with the parsed value.
 
 const OUR_NAME = 'serve-content'
-/** The parameters of the last cache in the list, which is the one nearest to the client. */
+/** Matches the last member of the list, which describes the cache nearest to the client. */
 const LAST_MEMBER = /[^,]*$/
 
 /** What one cache did with a request. */
 export interface CacheStatus {
-  /** Why the request went on to the origin. It is absent for a hit. */
+  /** Why the request was forwarded to the origin. The field is absent for a hit. */
   forwarded?: 'uri-miss' | 'stale' | 'partial' | (string & {})
-  /** The status with which the origin answered, if it did and the store has told it. */
+  /** The status of the origin's response, if there was a response and the store reported its status. */
   forwardStatus?: number
-  /** For how many more seconds the answer is fresh. It is negative for a stale one. */
+  /** The remaining freshness lifetime, which is negative for a stale response. */
   ttlSeconds?: number
+  /** Whether the cache stored the origin's response. */
   isStored?: boolean
-  /** Whether the answer to another request was used. */
+  /** Whether the request shared the origin's response to another request. */
   isCollapsed?: boolean
-  /** Why a stale answer was served, if one was. */
+  /** Why a stale response was served. The field is absent for a fresh response. */
   detail?: 'stale-while-revalidate' | 'stale-if-error' | (string & {})
-  /** The header of a cache that lies nearer to the origin, which comes first in the list. */
+  /** The Cache-Status value of a cache nearer to the origin, which comes first in the list. */
   inner?: string
 }
 
 export function formatCacheStatus(status: CacheStatus): string {
   const { forwarded, forwardStatus, ttlSeconds, isStored, isCollapsed, detail, inner } = status
-  let text = `${inner ? `${inner}, ` : ''}${OUR_NAME}; ${forwarded ? `fwd=${forwarded}` : 'hit'}`
+  let text = inner ? `${inner}, ${OUR_NAME}` : OUR_NAME
+  text += forwarded ? `; fwd=${forwarded}` : '; hit'
   if (forwardStatus) text += `; fwd-status=${forwardStatus}`
   if (ttlSeconds !== undefined) text += `; ttl=${ttlSeconds}`
   if (isStored) text += '; stored'
@@ -32,7 +34,7 @@ export function formatCacheStatus(status: CacheStatus): string {
   return detail ? `${text}; detail=${detail}` : text
 }
 
-/** What the last cache of `header` did. */
+/** Returns what the last cache listed in `header` did with the request. */
 export function parseCacheStatus(header: string): Pick<CacheStatus, 'forwarded' | 'isStored' | 'detail'> {
   const parameters = header
     .slice(header.lastIndexOf(',') + 1)
@@ -43,8 +45,9 @@ export function parseCacheStatus(header: string): Pick<CacheStatus, 'forwarded' 
 }
 
 /**
- * `header` for a response with `status`. A cache states the origin's status without knowing ours, and RFC 9211 wants it
- * only where the two differ. A 304 stays, since it tells a reader that the cached copy was confirmed and not replaced.
+ * Returns `header` without a `fwd-status` that equals the response's `status`. A cache reports the origin's status
+ * without knowing ours, and RFC 9211 needs the parameter only where the two differ. A 304 is kept, because it shows
+ * that the cached copy was revalidated rather than replaced.
  */
 export function cacheStatusFor(header: string, status: number): string {
   if (status === 304 || !header.includes('fwd-status')) return header

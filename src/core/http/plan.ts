@@ -1,25 +1,31 @@
+// Decides from the conditional and Range headers of a request which kind of response it gets: the whole content, one
+// range, several parts, or a 304, 412 or 416.
 import type { IncomingHttpHeaders } from 'node:http'
 import type { ReadHint, Span } from '../content/types.ts'
 import { checkConditions, ifRange, type Unmet, type Validators } from './conditions.ts'
 import { MAX_RANGES, mergeOverlaps, parseRange, toSpan } from './ranges.ts'
 
+/** Says which bytes the body holds. `size` is the size of the whole content. */
 export type BodyPlan =
   { kind: 'whole' } | { kind: 'range'; span: Span; size: number } | { kind: 'parts'; spans: Span[]; size: number }
 
+/** A 412 or a 416 response. */
 export type Refusal = { kind: 'precondition-failed' } | { kind: 'unsatisfiable'; size: number; reason: string }
 
 export type Plan = BodyPlan | Unmet | Refusal
 
+/** The properties of a representation that the plan depends on. */
 export interface Subject extends Validators {
-  /** Absent for a stream, which has no ranges. */
+  /** The size in bytes. It is `undefined` for a stream, which does not support ranges. */
   size: number | undefined
   encoding: string | undefined
+  /** Whether the content can only be read in ascending order. */
   forwardOnly: boolean
 }
 
 export const WHOLE: Plan = { kind: 'whole' }
 
-/** What to answer to a GET or HEAD with these headers. */
+/** Returns the plan for the response to a GET or HEAD request with these headers. */
 export function planResponse(headers: IncomingHttpHeaders, subject: Subject): Plan {
   return checkConditions(headers, subject) ?? planRanges(headers, subject)
 }
@@ -36,18 +42,20 @@ function planRanges(headers: IncomingHttpHeaders, subject: Subject): Plan {
   const [span] = spans
   if (!span) return { kind: 'unsatisfiable', size, reason: `No range lies within the ${size} bytes of the content` }
   if (spans.length === 1) return { kind: 'range', span, size }
-  // Clients would apply a Content-Encoding to the multipart framing.
-  if (subject.encoding || (subject.forwardOnly && !ascending(spans))) return WHOLE
+  // Encoded content is sent whole, because clients would apply its Content-Encoding to the multipart framing too.
+  if (subject.encoding || (subject.forwardOnly && !isAscending(spans))) return WHOLE
   return { kind: 'parts', spans, size }
 }
 
-function ascending(spans: Span[]): boolean {
+function isAscending(spans: Span[]): boolean {
   return spans.every(({ offset }, index) => offset >= (spans[index - 1]?.offset ?? 0))
 }
 
-/** What a request will probably read, judged before the content is known. */
+/** Predicts which bytes a request will read, before the content has been opened. */
 export function readHint(method: string, headers: IncomingHttpHeaders): ReadHint {
   const ranges = parseRange(headers.range) ?? [{ offset: 0 }]
   const mayNeedNoBody = method === 'HEAD' || headers['if-none-match'] || headers['if-modified-since']
-  return (!mayNeedNoBody && ranges.length === 1 && ranges[0]) || { offset: 0, length: 0 }
+  const [range] = ranges
+  if (range && ranges.length === 1 && !mayNeedNoBody) return range
+  return { offset: 0, length: 0 }
 }

@@ -1,15 +1,16 @@
+// Parses and formats Range and Content-Range, and frames multipart/byteranges bodies (RFC 9110 section 14).
 import { randomUUID } from 'node:crypto'
 import type { Piece, ReadHint, Span } from '../content/types.ts'
 
-/** electron-updater asks for up to 1000 ranges at once. */
+/** The maximum number of ranges in one request. It allows for electron-updater, which requests up to 1000. */
 export const MAX_RANGES = 1024
 
 const BYTES_UNIT = /^bytes=/i
-/** One element of the list, which may be empty. */
+/** Matches one element of the list of ranges. An element may be empty. */
 const ELEMENT = /\s*(?:(\d*)-(\d*)\s*)?(?:,|$)/y
 const CONTENT_RANGE = /^bytes[ =](\d{1,16})-(\d{1,16})\/(\d{1,16}|\*)$/i
 
-/** The ranges of a Range header (RFC 9110 section 14.1.2), or `undefined` for bad syntax and other units. */
+/** Returns the ranges in a Range header (RFC 9110 section 14.1.2), or `undefined` for bad syntax or another unit. */
 export function parseRange(header: string | undefined): ReadHint[] | undefined {
   if (header === undefined || !BYTES_UNIT.test(header)) return undefined
   const ranges: ReadHint[] = []
@@ -18,14 +19,15 @@ export function parseRange(header: string | undefined): ReadHint[] | undefined {
     const element = ELEMENT.exec(header)
     if (!element) return undefined
     if (element[1] === undefined) continue
-    const range = parseSpec(element[1], element[2])
+    const range = parseRangeSpec(element[1], element[2])
     if (!range) return undefined
     ranges.push(range)
   }
   return ranges.length > 0 ? ranges : undefined
 }
 
-function parseSpec(first: string, last: string | undefined): ReadHint | undefined {
+/** Parses the two sides of `first-last`. A suffix range such as `-500` becomes a negative offset. */
+function parseRangeSpec(first: string, last: string | undefined): ReadHint | undefined {
   if (!first && !last) return undefined
   if (!first) return toPosition(last) === 0 ? { offset: 0, length: 0 } : { offset: -toPosition(last) }
   const offset = toPosition(first)
@@ -34,23 +36,27 @@ function parseSpec(first: string, last: string | undefined): ReadHint | undefine
   return length > 0 ? { offset, length } : undefined
 }
 
-/** A number too large to count exactly lies past the end of any content. */
+/** Parses a byte position. A number too large to be exact is capped, and still lies past the end of any content. */
 function toPosition(digits: string | undefined): number {
   return Math.min(Number(digits), Number.MAX_SAFE_INTEGER - 1)
 }
 
-/** The part of `range` that content of `size` bytes has, or `undefined` if it has none. */
+/** Returns the part of a range that lies within content of `size` bytes, or `undefined` if no part does. */
 export function toSpan({ offset, length = Number.POSITIVE_INFINITY }: ReadHint, size: number): Span | undefined {
   const start = offset < 0 ? Math.max(size + offset, 0) : offset
   const available = Math.min(length, size - start)
   return available > 0 ? { offset: start, length: available } : undefined
 }
 
-/** Joins spans that share bytes, each in the place of the earliest asked. Spans that only touch stay apart. */
+/**
+ * Merges overlapping spans. A merged span takes the position of its earliest member in the request. Spans that only
+ * touch stay separate.
+ */
 export function mergeOverlaps(spans: Span[]): Span[] {
   if (spans.length < 2) return spans
   const merged: (Span & { rank: number })[] = []
-  for (const span of spans.map((span, rank) => ({ ...span, rank })).sort((a, b) => a.offset - b.offset)) {
+  const byOffset = spans.map((span, rank) => ({ ...span, rank })).sort((a, b) => a.offset - b.offset)
+  for (const span of byOffset) {
     const previous = merged.at(-1)
     if (previous && span.offset < previous.offset + previous.length) {
       previous.length = Math.max(previous.length, span.offset + span.length - previous.offset)
@@ -60,6 +66,7 @@ export function mergeOverlaps(spans: Span[]): Span[] {
   return merged.sort((a, b) => a.rank - b.rank).map(({ offset, length }) => ({ offset, length }))
 }
 
+/** Returns the value of a Range header that requests one range. */
 export function formatRange({ offset, length }: ReadHint): string {
   if (offset < 0) return `bytes=${offset}`
   return `bytes=${offset}-${length === undefined ? '' : offset + length - 1}`
@@ -69,27 +76,31 @@ export function formatContentRange({ offset, length }: Span, size: number): stri
   return `bytes ${offset}-${offset + length - 1}/${size}`
 }
 
-/** RFC 9110 section 14.4. `size` is absent where the sender does not know it. */
+/** Parses Content-Range (RFC 9110 section 14.4). `size` is `undefined` if the sender did not know the total size. */
 export function parseContentRange(header: string | undefined): (Span & { size?: number }) | undefined {
   const [, first, last, total] = CONTENT_RANGE.exec(header ?? '') ?? []
   if (total === undefined) return undefined
   const size = total === '*' ? undefined : Number(total)
-  const [offset, end] = [Number(first), Number(last) + 1]
-  const valid = offset < end && end <= (size ?? end) && Number.isSafeInteger(size ?? end)
-  return valid ? { offset, length: end - offset, size } : undefined
+  const offset = Number(first)
+  const end = Number(last) + 1
+  const isValid = offset < end && end <= (size ?? end) && Number.isSafeInteger(size ?? end)
+  return isValid ? { offset, length: end - offset, size } : undefined
 }
 
-/** These headers are true only of the bytes of the one response that they came with. */
+/**
+ * Matches the digest headers that describe the body of one particular response, and so are wrong for any other body.
+ */
 export const DIGEST_OF_BODY = /^content-(md5|digest)$/
 
+/** The pieces of a response body, and the Content-Type that goes with them. */
 export interface Multipart {
   contentType: string
   pieces: Piece[]
 }
 
 /**
- * Frames `spans` as multipart/byteranges (RFC 9110 section 14.6). No content can foresee the random boundary.
- * The CRLF before the first boundary is optional, but zsync asks for the same ranges for ever without it.
+ * Frames `spans` as multipart/byteranges (RFC 9110 section 14.6). The boundary is random, so content cannot be crafted
+ * to contain it. The CRLF before the first boundary is optional, but without it zsync requests the same ranges forever.
  */
 export function frameParts(spans: Span[], size: number, type: string): Multipart {
   const boundary = randomUUID()

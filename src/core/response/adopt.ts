@@ -1,4 +1,4 @@
-// Makes content of whatever an app or a store hands in.
+// Converts whatever an app or a store supplies, such as a Buffer, a Blob, a stream or a fetch Response, into content.
 
 import { isAnyArrayBuffer, isUint8Array } from 'node:util/types'
 import { withOrigin } from '../content/description.ts'
@@ -13,11 +13,11 @@ import type { ResponseScope } from './scope.ts'
 
 type Owner = Pick<ResponseScope, 'own'>
 
-/** The codings that fetch undoes. It leaves a body alone that has any other. */
-const DECODED =
+/** Matches the codings that fetch decodes. If a response has any other coding, fetch leaves its body undecoded. */
+const DECODED_BY_FETCH =
   Number.parseInt(process.versions.undici ?? '', 10) >= 7 ? /^((x-)?gzip|deflate|br|zstd)$/ : /^((x-)?gzip|deflate|br)$/
 
-/** Gives content that `owner` closes, or `undefined` for a miss. Throws if `source` is no content. */
+/** Returns `source` as content that `owner` will close, or `undefined` for a miss. Throws if `source` is not usable. */
 export function adopt(owner: Owner, source: HeldSource): AnyContent | undefined {
   if (source === undefined || source === null) return undefined
   if (isUint8Array(source)) return bufferContent(source)
@@ -34,11 +34,12 @@ export function adopt(owner: Owner, source: HeldSource): AnyContent | undefined 
   throw new InvalidSource('"size" must be a whole number, 0 or more')
 }
 
-/** By its tag, since undici and other packages each have a class of their own. */
+/** Recognises a fetch Response by its string tag, because undici and other packages each have their own class. */
 function isResponse(source: object): source is Response {
-  return Object(source)[Symbol.toStringTag] === 'Response'
+  return (source as { [Symbol.toStringTag]?: unknown })[Symbol.toStringTag] === 'Response'
 }
 
+/** Converts a fetch Response into stream content. A 404 is a miss, and any other status but 200 is an error. */
 function adoptResponse(owner: Owner, { status, body, bodyUsed, headers, url }: Response): AnyContent | undefined {
   const content = body && !bodyUsed ? streamContent(body) : streamContent(async function* () {})
   owner.own(content)
@@ -49,8 +50,8 @@ function adoptResponse(owner: Owner, { status, body, bodyUsed, headers, url }: R
   if (bodyUsed) throw new InvalidSource('the body of the Response is already used up')
   const header = (name: string): string | undefined => headers.get(name) ?? undefined
   const [etag, encoding, length, age] = ['etag', 'content-encoding', 'content-length', 'age'].map(header)
-  // A Response without a URL was made by hand, and holds its bytes as they were given.
-  const isDecoded = url && encoding?.split(',').every((coding) => DECODED.test(coding.trim().toLowerCase()))
+  // A Response without a URL was constructed directly instead of fetched, so nothing has decoded its body.
+  const isDecoded = url && encoding?.split(',').every((coding) => DECODED_BY_FETCH.test(coding.trim().toLowerCase()))
   const disposition = headers.has('content-disposition')
     ? parseDisposition(header('content-disposition') ?? '')
     : undefined

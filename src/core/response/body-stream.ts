@@ -1,33 +1,42 @@
-// The stream in which a body goes to Fastify. Where the socket is its only reader, the stream writes the source's own
-// buffers there. Any other reader, such as a hook, middleware or HTTP/2, gets copies, which it may keep or change.
+// The stream that carries a response body to Fastify. If the socket is its only reader, the stream writes the source's
+// own buffers to the socket. Any other reader, such as a hook, middleware or HTTP/2, gets copies that it may keep or
+// modify.
 import type { ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import { toError } from '../../util/errors.ts'
 import { EMPTY, MAX_READ_BYTES, totalLength } from '../content/bytes.ts'
 import { cutShort, writesToSocket } from '../fastify/raw-response.ts'
 import { endSendHooksWith, hasTrailers, type SendHook } from '../fastify/reply.ts'
-import { allowance, SMALL_STEP } from './allowance.ts'
+import { reserveStepBytes, SMALL_STEP_BYTES } from './allowance.ts'
 import type { Exchange } from './exchange.ts'
 
-/** The size of a copy, where memory allows. Larger ones would be no faster. */
-const LARGE_COPY = 256 * 1024
+/** The size of each copy when the memory budget allows it. Larger copies would be no faster. */
+const LARGE_COPY_BYTES = 256 * 1024
 
+/** A response body whose first read has succeeded. */
 export interface Body {
+  /** The buffers from the first read. */
   first: Buffer[]
-  /** Absent where `first` is all. Asking for more gives up what came before, whose buffers may then be refilled. */
+  /**
+   * The remaining bytes, or absent if `first` is the whole body. Calling `next` lets the source reuse all earlier
+   * buffers.
+   */
   rest?: AsyncIterator<Buffer[] | Buffer, void>
 }
 
+/** Returns an iterator result as a list of buffers, which is empty when the iterator is done. */
 export function toBatch({ done, value }: IteratorResult<Buffer[] | Buffer, void>): Buffer[] {
-  return done ? [] : Array.isArray(value) ? value : [value]
+  if (done) return []
+  return Array.isArray(value) ? value : [value]
 }
 
 export class BodyStream extends Readable {
   readonly #exchange: Exchange
   readonly #rest: Body['rest']
+  /** The buffers that have been read from the source but not yet passed on. */
   #batch: Buffer[]
-  /** Whether the stream was piped to the socket before anybody else had asked for its bytes. */
-  #feedsSocket = false
+  /** Whether the stream was piped to the socket before anything else had read from it. */
+  #isFeedingSocket = false
   #hasBeenRead = false
   #copySize: number | undefined
 
@@ -39,16 +48,20 @@ export class BodyStream extends Readable {
     if (!rest) endSendHooksWith(exchange.reply, BodyStream.#unwrapUntouched)
   }
 
-  /** Runs after all other onSend hooks. A body of one buffer that none of them has touched need not be piped. */
+  /**
+   * Runs after all other onSend hooks. If the body is one buffer and no hook has touched the stream, it replaces the
+   * stream with that buffer, which saves the pipe.
+   */
   static readonly #unwrapUntouched: SendHook = (_request, _reply, payload, done) => {
     done(null, (payload instanceof BodyStream && payload.#takeWhole()) || payload)
   }
 
+  /** Removes and returns the body as one buffer, or returns `undefined` if the body has to be streamed. */
   #takeWhole(): Buffer | undefined {
     const exchange = this.#exchange
     const isWhole = !this.#rest && this.#batch.length === 1 && totalLength(this.#batch) <= MAX_READ_BYTES
     if (!isWhole || !this.#isUntouched() || this.eventNames().length > 0) return undefined
-    // Fastify shows a Buffer to the functions that make trailers.
+    // A reply with trailers keeps the stream, because Fastify would pass the source's buffer to the trailer functions.
     if (!exchange.scope.isOpen || !writesToSocket(exchange.reply) || hasTrailers(exchange.reply)) return undefined
     exchange.scope.markDrained()
     exchange.tally.countPending(totalLength(this.#batch))
@@ -59,13 +72,13 @@ export class BodyStream extends Readable {
     return !this.#hasBeenRead && !this.destroyed && this.readableLength === 0 && this.readableEncoding === null
   }
 
-  /** Fastify calls this after the last hook, so only now is it known who reads the body. */
+  /** Decides whether to write directly to the socket. Fastify pipes after the last hook, so the reader is now known. */
   override pipe<Destination extends NodeJS.WritableStream>(
     destination: Destination,
     options?: { end?: boolean },
   ): Destination {
     const { reply } = this.#exchange
-    this.#feedsSocket = this.#isUntouched() && Object.is(destination, reply.raw) && writesToSocket(reply)
+    this.#isFeedingSocket = this.#isUntouched() && Object.is(destination, reply.raw) && writesToSocket(reply)
     return super.pipe(destination, options)
   }
 
@@ -74,37 +87,39 @@ export class BodyStream extends Readable {
     this.#flow().catch((thrown) => this.#fail(toError(thrown)))
   }
 
+  /** Writes the whole body to the socket, or pushes one copied chunk if there is another reader. */
   async #flow(): Promise<void> {
     const exchange = this.#exchange
-    while (this.#batch.length > 0 || (await this.#readOn())) {
-      // Once the exchange is over, a lent buffer may hold another response's bytes.
+    while (this.#batch.length > 0 || (await this.#readNextBatch())) {
+      // Stop once the response is over, because a borrowed buffer may by now hold another response's bytes.
       if (!exchange.scope.isOpen) return
-      // The pipe is one listener. A second one is a hook that watches the bytes go by.
-      this.#feedsSocket &&= this.listenerCount('data') === 1
-      if (!this.#feedsSocket) return this.#pushCopy()
-      // The pipe is bypassed, since it tells nobody when a buffer is free again, and would split a vectored write.
+      // The pipe accounts for one 'data' listener. A second listener is a hook that observes the bytes.
+      this.#isFeedingSocket &&= this.listenerCount('data') === 1
+      if (!this.#isFeedingSocket) return this.#pushCopy()
+      // Write past the pipe, which does not report when a buffer is free again and would split a vectored write.
       const batch = totalLength(this.#batch) > MAX_READ_BYTES ? [this.#take(MAX_READ_BYTES)] : this.#batch.splice(0)
-      if (!(await write(exchange.reply.raw, batch))) return
+      if (!(await writeBatch(exchange.reply.raw, batch))) return
       exchange.tally.countWritten(totalLength(batch))
     }
     exchange.scope.markDrained()
     this.push(null)
   }
 
-  async #readOn(): Promise<boolean> {
+  async #readNextBatch(): Promise<boolean> {
     if (this.#rest) this.#batch = [...toBatch(await this.#rest.next())]
     return this.#batch.length > 0
   }
 
   #pushCopy(): void {
-    // Only a large chunk asks for an allowance, or idle event streams would use them all up.
-    if (this.#batch.some(({ length }) => length > SMALL_STEP)) this.#copySize ??= allowance(this.#exchange, LARGE_COPY)
-    const chunk = this.#take(this.#copySize ?? SMALL_STEP)
+    // Only a large chunk reserves memory. Otherwise idle event streams would use up the budget.
+    if (this.#batch.some(({ length }) => length > SMALL_STEP_BYTES))
+      this.#copySize ??= reserveStepBytes(this.#exchange, LARGE_COPY_BYTES)
+    const chunk = this.#take(this.#copySize ?? SMALL_STEP_BYTES)
     this.#exchange.tally.countWritten(chunk.length)
     this.push(Buffer.from(chunk))
   }
 
-  /** The next buffer of the batch, or its first `maxLength` bytes. */
+  /** Removes and returns the next buffer of the batch, or only its first `maxLength` bytes if it is longer. */
   #take(maxLength: number): Buffer {
     const chunk = this.#batch.shift() ?? EMPTY
     if (chunk.length <= maxLength) return chunk
@@ -116,7 +131,7 @@ export class BodyStream extends Readable {
     const { reply, scope } = this.#exchange
     if (!scope.isOpen) return
     this.#exchange.tally.noteError(err)
-    // A hook may be holding the body back, and then Fastify can still answer with the error.
+    // If a hook is holding the body back, no headers have been sent and Fastify can still send an error response.
     if (!reply.raw.headersSent) {
       this.destroy(err)
       return
@@ -126,8 +141,10 @@ export class BodyStream extends Readable {
   }
 }
 
-/** Resolves when the socket is done with all of `batch`; to `false` if it could not take it. */
-function write(raw: ServerResponse, batch: Buffer[]): Promise<boolean> {
+/**
+ * Writes `batch` in one vectored write. Resolves once the socket is finished with the buffers, to `false` on failure.
+ */
+function writeBatch(raw: ServerResponse, batch: Buffer[]): Promise<boolean> {
   return new Promise((resolve) => {
     raw.cork()
     batch.forEach((chunk, index) => {

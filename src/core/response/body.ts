@@ -1,4 +1,5 @@
-// Reads a body, and gets it to the client: its first bytes before the headers are set, the rest as the client takes it.
+// Reads a response body and sends it. The first bytes are read before the headers are set, and the rest is read as fast
+// as the client accepts it.
 import { Budget } from '../../util/budget.ts'
 import {
   buffersInMemory,
@@ -13,42 +14,45 @@ import { readParts } from '../content/parts.ts'
 import type { Bytes, Content, Piece, Span } from '../content/types.ts'
 import { isHeadWatched } from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
-import { allowance, SMALL_STEP } from './allowance.ts'
+import { reserveStepBytes, SMALL_STEP_BYTES } from './allowance.ts'
 import { type Body, BodyStream, toBatch } from './body-stream.ts'
 import { isCompressibleType } from './compressor.ts'
 import type { Exchange } from './exchange.ts'
 
-/** Small parts share one write, up to this size. */
-const GATHERED_BYTES = 256 * 1024
-/** A copy of this size costs no more than a stream. */
-const CHEAP_COPY = 8 * 1024
-/** The largest body that hooks and HTTP/2 get as one Buffer. */
-const MAX_WHOLE_COPY = 8 * 1024 * 1024
-/** The memory that the description of one piece takes, beside its bytes. */
-const PIECE_OVERHEAD = 128
+/** Small parts are gathered into one write until they reach this size. */
+const MAX_GATHERED_BYTES = 256 * 1024
+/** Copying up to this many bytes costs no more than creating a stream. */
+const MAX_CHEAP_COPY_BYTES = 8 * 1024
+/** The largest body that hooks and HTTP/2 receive as one Buffer. */
+const MAX_WHOLE_COPY_BYTES = 8 * 1024 * 1024
+/** The memory that the object for one piece takes, in addition to its bytes. */
+const PIECE_OVERHEAD_BYTES = 128
 
-/** The headers of the parts of multi-range responses, which are all made before the first is sent. */
-const framings = new Budget('requests for many ranges', 32 * 1024 * 1024)
+/**
+ * Bounds, for the whole process, the memory for the part headers of multi-range responses. A response builds all of its
+ * part headers before it sends the first.
+ */
+const framingMemory = new Budget('requests for many ranges', 32 * 1024 * 1024)
 
-/** Makes the first read of a body. */
+/** Makes the first read of a body, and returns those bytes along with an iterator over the rest. */
 export async function openBody(content: Content, pieces: Piece[], exchange: Exchange): Promise<Body> {
-  const [only] = pieces
-  if (!only) return { first: [] }
+  const [firstPiece] = pieces
+  if (!firstPiece) return { first: [] }
   if (pieces.length > 1) reserveFraming(pieces, exchange)
   const { lend } = content.read
-  // Parts are gathered in memory, and a source may answer each read with a new buffer, unless it says otherwise.
+  // Memory is reserved if parts are gathered, or if the source may return a new buffer for each read.
   const holdsSteps = !lend && (pieces.length > 1 || !readsAnyLength(content))
-  const step = holdsSteps ? allowance(exchange, Math.min(totalLength(pieces), MAX_READ_BYTES)) : MAX_READ_BYTES
-  let answer: Bytes | undefined
-  // Most bodies are one answer to one read, and need none of the machinery below.
-  if (!lend && pieces.length === 1 && !Buffer.isBuffer(only)) {
-    const length = firstReadLength(content, only.length, step)
-    answer = await content.read(only.offset, length, exchange.scope.context)
-    const first = buffersInMemory(answer, length)
-    if (first && length === only.length) return { first }
+  const step = holdsSteps ? reserveStepBytes(exchange, Math.min(totalLength(pieces), MAX_READ_BYTES)) : MAX_READ_BYTES
+  let firstResult: Bytes | undefined
+  // Most bodies are the result of a single read, and need no iterator.
+  if (!lend && pieces.length === 1 && !Buffer.isBuffer(firstPiece)) {
+    const length = firstReadLength(content, firstPiece.length, step)
+    firstResult = await content.read(firstPiece.offset, length, exchange.scope.context)
+    const first = buffersInMemory(firstResult, length)
+    if (first && length === firstPiece.length) return { first }
   }
   const rest =
-    content.read.lend?.(pieces, exchange.scope.context) ?? readPieces(content, pieces, exchange, step, answer)
+    content.read.lend?.(pieces, exchange.scope.context) ?? readPieces(content, pieces, exchange, step, firstResult)
   try {
     const first = toBatch(await rest.next())
     return totalLength(first) === totalLength(pieces) ? { first } : { first, rest }
@@ -57,16 +61,22 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
   }
 }
 
-/** Refuses at once where there is no room, since a request that waited would hold its framing meanwhile. */
+/**
+ * Reserves memory for the multipart framing. If there is no room it throws a 503 at once, because a waiting request
+ * would hold its framing in the meantime.
+ */
 function reserveFraming(pieces: Piece[], exchange: Exchange): void {
-  const size = totalLength(pieces.filter(Buffer.isBuffer)) + pieces.length * PIECE_OVERHEAD
-  if (size <= SMALL_STEP) return
-  const lease = framings.tryTake(size)
-  if (!lease) throw framings.refusal()
+  const size = totalLength(pieces.filter(Buffer.isBuffer)) + pieces.length * PIECE_OVERHEAD_BYTES
+  if (size <= SMALL_STEP_BYTES) return
+  const lease = framingMemory.tryTake(size)
+  if (!lease) throw framingMemory.refusal()
   exchange.scope.defer(lease.release)
 }
 
-/** Parts are read together up to `step` bytes. A larger part streams. */
+/**
+ * Yields the bytes of `pieces`. Small parts are read together, up to `step` bytes at a time, and a larger part is
+ * streamed. `first` is the result of the first read, if the caller has made it.
+ */
 async function* readPieces(
   content: Content,
   pieces: Piece[],
@@ -81,7 +91,7 @@ async function* readPieces(
     else if (pieces.length > 1 && piece.length <= step) {
       if (parts.length === 0) parts = await readParts(content, partsToHold(pieces.slice(index), step), context)
       gathered.push(parts.shift() as Buffer)
-      if (totalLength(gathered) >= Math.min(GATHERED_BYTES, step)) yield gathered.splice(0)
+      if (totalLength(gathered) >= Math.min(MAX_GATHERED_BYTES, step)) yield gathered.splice(0)
     } else {
       const batches = readSpan(content, piece, context, { first, step, recycles: true })
       for await (const batch of batches) yield gathered.length > 0 ? gathered.splice(0).concat(batch) : batch
@@ -90,7 +100,7 @@ async function* readPieces(
   if (gathered.length > 0) yield gathered
 }
 
-/** The first spans of `pieces`, as many as fit into `maxBytes`. */
+/** Returns as many of the leading spans in `pieces` as fit into `maxBytes`. */
 function partsToHold(pieces: Piece[], maxBytes: number): Span[] {
   const spans: Span[] = []
   let held = 0
@@ -103,34 +113,40 @@ function partsToHold(pieces: Piece[], maxBytes: number): Span[] {
   return spans
 }
 
-/** Only the socket gets the source's own memory. Hooks and middleware get copies, which they may keep or change. */
+/**
+ * Sends `body`, or only the headers if there is none. Only the socket receives the source's own memory. Hooks and
+ * middleware receive copies, which they may keep or modify.
+ */
 export function sendBody(exchange: Exchange, body: Body | undefined): void {
   const { reply, sender, tally } = exchange
   const first = body?.first ?? []
   const length = totalLength(first)
-  const atOnce = sender.isDirect && !hasTrailers(reply) && !isHeadWatched(reply)
-  if (body && (body.rest || (atOnce ? length > MAX_READ_BYTES : !goesAsOneCopy(exchange, first)))) {
+  const canWriteDirectly = sender.isDirect && !hasTrailers(reply) && !isHeadWatched(reply)
+  if (body && (body.rest || (canWriteDirectly ? length > MAX_READ_BYTES : !shouldSendAsBuffer(exchange, first)))) {
     exchange.sender.send(new BodyStream(exchange, body))
     return
   }
   if (body) exchange.scope.markDrained()
   tally.countPending(length)
-  if (atOnce) exchange.sender.sendBuffers(first)
+  if (canWriteDirectly) exchange.sender.sendBuffers(first)
   else exchange.sender.send(body && Buffer.from(first[0] ?? EMPTY))
 }
 
-/** Whether a body that is all at hand goes to Fastify as a Buffer. A stream saves the copy unless a hook reads it. */
-function goesAsOneCopy(exchange: Exchange, buffers: Buffer[]): boolean {
+/**
+ * Returns whether a body that is entirely in memory should go to Fastify as a copied Buffer. The alternative is a
+ * stream, which avoids the copy unless a hook reads it.
+ */
+function shouldSendAsBuffer(exchange: Exchange, buffers: Buffer[]): boolean {
   const { reply } = exchange
   const { hasHooks } = exchange.sender
   const length = totalLength(buffers)
-  if (buffers.length > 1 || length > MAX_WHOLE_COPY) return false
+  if (buffers.length > 1 || length > MAX_WHOLE_COPY_BYTES) return false
   const isRange = reply.statusCode === 206
   const isTagged = reply.hasHeader('etag')
-  // @fastify/etag would tag a Buffer with the hash of just this range.
+  // An untagged range is streamed, because @fastify/etag would give a Buffer the hash of only that range as its ETag.
   if (hasHooks && isRange && !isTagged) return false
-  if (length <= CHEAP_COPY) return true
-  // Hooks that edit text, and @fastify/etag where there is no tag yet, act only on a Buffer.
+  if (length <= MAX_CHEAP_COPY_BYTES) return true
+  // A Buffer is preferred for hooks that edit text, and for @fastify/etag if there is no ETag, since both skip streams.
   const isWanted = !hasHooks || !isTagged || (!isRange && isCompressibleType(String(reply.getHeader('content-type'))))
-  return isWanted && allowance(exchange, length) === length
+  return isWanted && reserveStepBytes(exchange, length) === length
 }

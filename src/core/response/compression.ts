@@ -1,4 +1,5 @@
-// Decides whether plain content goes out compressed: as its source holds it, or by the `compress` option.
+// Decides whether unencoded content is sent compressed, using either the source's own gzip copy or the `compress`
+// option.
 import { isSeekable } from '../content/description.ts'
 import type { Content } from '../content/types.ts'
 import { checkConditions } from '../http/conditions.ts'
@@ -8,7 +9,7 @@ import { isCompressibleSize, isCompressibleType } from './compressor.ts'
 import { type Exchange, takesRanges } from './exchange.ts'
 import { asVariant, forbidsTransform, type Representation, type Selection } from './representation.ts'
 
-/** Whether `compressed` has anything to decide. */
+/** Returns whether compression is possible at all, so that most responses can skip `negotiateCompression`. */
 export function mayCompress(
   { copy, settings }: Selection,
   { content, encoding, cacheControl }: Representation,
@@ -18,8 +19,11 @@ export function mayCompress(
   return !forbidsTransform(cacheControl) && !forbidsTransform(content.cacheControl)
 }
 
-/** A range is always of the plain bytes, so the compressed ones offer none. */
-export async function compressed(
+/**
+ * Returns a compressed representation if the client accepts one and it is available, or else the plain one. Ranges
+ * always refer to the plain bytes, so a compressed representation does not support them.
+ */
+export async function negotiateCompression(
   exchange: Exchange,
   { settings }: Selection,
   plain: Representation,
@@ -32,18 +36,21 @@ export async function compressed(
   const compressor = isCompressibleSize(content) && isCompressibleType(type?.header ?? '') && settings.compressor
   const varied = { ...plain, type, variesByEncoding: Boolean(gzipped || compressor) }
   const accepted = headers.range ? [] : preferredCodings(headers['accept-encoding'], ['br', 'gzip'])
-  const isHeld = gzipped && accepted.includes('gzip')
-  const coding = isHeld ? 'gzip' : accepted[0]
+  const usesSourceGzip = gzipped && accepted.includes('gzip')
+  const coding = usesSourceGzip ? 'gzip' : accepted[0]
   if (!coding) return varied
   const variant = asVariant(varied, coding, { size: undefined, encoding: coding, digest: undefined })
-  if (isHeld) return { ...variant, content: gzipped }
+  if (usesSourceGzip) return { ...variant, content: gzipped }
   if (!compressor) return varied
-  // A 304 or a 412 needs no bytes.
+  // A 304 or 412 response has no body, so nothing needs to be compressed.
   if (takesRanges(exchange.reply) && checkConditions(headers, variant)) return variant
   const isPrivate = /\b(private|no-store)\b/i.test(`${plain.cacheControl} ${content.cacheControl}`)
-  // A weak tag may outlive its bytes, and two users' rows may have the same strong one.
-  const isDoubtful = isWeak(plain.etag ?? '') || (!content.read.memo && (headers.authorization || headers.cookie))
-  const sharing = isPrivate ? undefined : { memo: isDoubtful ? undefined : plain.memo }
+  // The memo is not trusted under a weak ETag, which may stay the same when the bytes change. Nor is it trusted for a
+  // request with credentials unless the source supplied it, because two users' rows may have the same strong ETag.
+  const isVersionUncertain =
+    isWeak(plain.etag ?? '') || (!content.read.memo && (headers.authorization || headers.cookie))
+  // The copy for a private response is never shared with other clients.
+  const sharing = isPrivate ? undefined : { memo: isVersionUncertain ? undefined : plain.memo }
   const copy = await compressor.copyOf(content, coding, exchange.scope, sharing)
   return copy ? { ...variant, content: copy } : varied
 }

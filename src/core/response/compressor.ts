@@ -1,5 +1,5 @@
-// The `compress` option: what is worth compressing, and the copies that have been made. Its bounds are those of the
-// process, and content for which they leave no room goes out plain.
+// Implements the `compress` option: decides what is worth compressing, makes compressed copies and caches them. The
+// limits apply to the whole process, and content is sent uncompressed when they leave no room.
 import { webcrypto } from 'node:crypto'
 import { addAbortSignal } from 'node:stream'
 import zlib from 'node:zlib'
@@ -14,17 +14,23 @@ import type { Content, Memo, ReadContext } from '../content/types.ts'
 
 const KiB = 1024
 const MiB = 1024 * KiB
-/** Smaller content gains too little, and larger content would keep its first client waiting. */
-const [MIN_SIZE, MAX_SIZE] = [KiB, 16 * MiB]
+/** Content smaller than this gains too little from compression. */
+const MIN_COMPRESSIBLE_BYTES = KiB
+/** Content larger than this would keep its first client waiting too long. */
+const MAX_COMPRESSIBLE_BYTES = 16 * MiB
+/** The capacity of the cache of compressed copies. */
 const MAX_KEPT_BYTES = 64 * MiB
-/** The encoder is fed so much at a time, and can be stopped in between. Content of one slice counts as small. */
-const SLICE = 256 * KiB
-/** Any response may hold so much of its body, so a copy of this size needs no lease. */
-const MAX_UNCOUNTED_COPY = 64 * KiB
+/** The encoder is fed slices of this size, and can be aborted between them. Content of one slice counts as small. */
+const SLICE_BYTES = 256 * KiB
+/** A copy of up to this size needs no lease, because any response may hold this much of its body. */
+const MAX_UNLEASED_COPY_BYTES = 64 * KiB
 const COMPRESSIBLE =
   /^(text\/|font\/(ttf|otf|collection)|image\/(bmp|x-icon|vnd\.microsoft\.icon)|application\/(wasm|(x-)?(javascript|ndjson|yaml|toml|sh|tar)|rtf|postscript|vnd\.(ms-fontobject|apple\.mpegurl))\b|[^;]*[/+](json|xml)\b)/i
 
-/** The highest levels of brotli would keep the first client of a large script waiting for seconds. */
+/**
+ * Creates the encoder for each coding. Brotli uses quality 6, because the highest levels would keep the first client of
+ * a large script waiting for seconds.
+ */
 const ENCODERS = {
   br: (size: number) =>
     zlib.createBrotliCompress({
@@ -33,37 +39,44 @@ const ENCODERS = {
   gzip: () => zlib.createGzip(),
 }
 
-type MadeCoding = keyof typeof ENCODERS
+type SupportedCoding = keyof typeof ENCODERS
 
 /**
- * Small and large content each have a lane, so that a page never waits behind a large file. A lane holds the plain
- * bytes that wait in it, and has one thread. That leaves two of the four threads of Node.js to the file system.
+ * The process's two compression queues. Small and large content are separated so that a page never waits behind a large
+ * file. Each lane bounds the uncompressed bytes waiting in it and uses one thread, which leaves two of libuv's four
+ * threads for the file system.
  */
 const LANES = {
   small: { bytes: new Budget('compressions', 16 * MiB), thread: new Budget('compressions', 1) },
   large: { bytes: new Budget('compressions', 64 * MiB), thread: new Budget('compressions', 1) },
 }
-/** The copies that responses are sending. A slow client keeps its copy in memory, even one that is no longer kept. */
+/**
+ * Bounds, for the whole process, the copies that responses are sending. A slow client keeps its copy in memory even
+ * after the cache has evicted it.
+ */
 const copiesInUse = new Budget('compressed responses', 64 * MiB)
 
-/** The response that a copy is for. */
+/** The scope of the response that will send a copy. */
 interface Recipient {
   context: ReadContext
   defer(cleanUp: () => unknown): void
 }
 
-/** Given where other clients may have the copy too. `memo` stands for the version, if that can be trusted. */
+/**
+ * Is `undefined` if the copy must not be shared with other clients. `memo` identifies the version of the content, and
+ * is given only if that identity can be trusted.
+ */
 type Sharing = { memo: Memo | undefined } | undefined
 
 export function isCompressibleSize({ size = 0 }: { size?: number }): boolean {
-  return size >= MIN_SIZE && size <= MAX_SIZE
+  return size >= MIN_COMPRESSIBLE_BYTES && size <= MAX_COMPRESSIBLE_BYTES
 }
 
 export function isCompressibleType(type: string): boolean {
   return COMPRESSIBLE.test(type)
 }
 
-/** Compressed bytes. They count once against the budget, however many responses are sending them. */
+/** Holds compressed bytes, which count against the budget once however many responses are sending them. */
 class CompressedCopy {
   readonly content: Content
   #recipients = 0
@@ -73,14 +86,15 @@ class CompressedCopy {
     this.content = bufferContent(bytes)
   }
 
-  /** The content, for as long as the response lasts, or `undefined` if too many other copies are in use. */
+  /** Returns the content for use until the response is over, or `undefined` if too many other copies are in use. */
   lendTo(recipient: Recipient): Content | undefined {
-    if (this.content.size <= MAX_UNCOUNTED_COPY) return this.content
+    if (this.content.size <= MAX_UNLEASED_COPY_BYTES) return this.content
     this.#lease ??= copiesInUse.tryTake(this.content.size)
     if (!this.#lease) return undefined
     this.#recipients++
     recipient.defer(() => {
-      if (--this.#recipients > 0) return
+      this.#recipients--
+      if (this.#recipients > 0) return
       this.#lease?.release()
       this.#lease = undefined
     })
@@ -88,7 +102,7 @@ class CompressedCopy {
   }
 }
 
-/** Makes compressed copies, and keeps them by the hash of the plain bytes. */
+/** Makes compressed copies, and caches them by the hash of the uncompressed bytes. */
 export class Compressor {
   static #shared: WeakRef<Compressor> | undefined
 
@@ -96,21 +110,25 @@ export class Compressor {
     maxSize: MAX_KEPT_BYTES,
     sizeCalculation: ({ content }) => content.size + KiB,
   })
-  readonly #making = new SingleFlight<CompressedCopy | undefined>({ patient: true })
-  /** The hash of each version, or the first request's promise of it, so that later ones need not read the bytes. */
+  readonly #inProgress = new SingleFlight<CompressedCopy | undefined>({ patient: true })
+  /**
+   * The hash of each version, or a promise while the first request computes it. Later requests skip reading the bytes.
+   */
   readonly #hashes = new WeakMap<Memo, string | Promise<string | undefined>>()
 
-  /** The one compressor of the process. It is held weakly, so that its copies go with the last app that uses it. */
+  /**
+   * Returns the process's one compressor. It is held weakly, so that its cache is freed with the last app that uses it.
+   */
   static shared(): Compressor {
     const compressor = Compressor.#shared?.deref() ?? new Compressor()
     Compressor.#shared = new WeakRef(compressor)
     return compressor
   }
 
-  /** A compressed copy of `content`, or `undefined` while there is no room to make or to send one. */
+  /** Returns a compressed copy of `content`, or `undefined` if there is currently no room to make or send a copy. */
   async copyOf(
     content: Content,
-    coding: MadeCoding,
+    coding: SupportedCoding,
     recipient: Recipient,
     sharing: Sharing,
   ): Promise<Content | undefined> {
@@ -122,9 +140,9 @@ export class Compressor {
     return copy?.lendTo(recipient)
   }
 
-  /** The copy that another request is making, if one is. */
+  /** Waits for the copy that another request is making. Returns `undefined` if no request is making it. */
   async #awaitRunning(key: string, context: ReadContext): Promise<CompressedCopy | undefined> {
-    return this.#making.has(key) ? this.#join(key, async () => undefined, context) : undefined
+    return this.#inProgress.has(key) ? this.#join(key, async () => undefined, context) : undefined
   }
 
   #join(
@@ -132,17 +150,18 @@ export class Compressor {
     start: (signal: AbortSignal) => Promise<CompressedCopy | undefined>,
     abortable: Abortable,
   ): Promise<CompressedCopy | undefined> {
-    return this.#making.join(key, start, abortable, (copy) => copy)
+    return this.#inProgress.join(key, start, abortable, (copy) => copy)
   }
 
+  /** Reads `content` and compresses it, unless its hash shows that a shared copy exists or is being made. */
   async #make(
     content: Content,
-    coding: MadeCoding,
+    coding: SupportedCoding,
     context: ReadContext,
     sharing: Sharing,
   ): Promise<CompressedCopy | undefined> {
-    // A private copy that could not be sent would be made in vain.
-    if (!sharing && content.size > MAX_UNCOUNTED_COPY && !copiesInUse.hasRoomFor(content.size)) return undefined
+    // Skip a private copy that there would be no room to send, since it cannot be cached either.
+    if (!sharing && content.size > MAX_UNLEASED_COPY_BYTES && !copiesInUse.hasRoomFor(content.size)) return undefined
     const lease = laneOf(content.size).bytes.tryTake(content.size)
     if (!lease) return undefined
     let work: Promise<CompressedCopy | undefined> | undefined
@@ -150,9 +169,9 @@ export class Compressor {
       const reading = readBytes(content, { offset: 0, length: content.size }, context)
       if (!sharing) return await compress(await reading, coding, context.signal)
       const key = coding + (await this.#noteHash(reading, sharing.memo))
-      const start = (wanted: AbortSignal): Promise<CompressedCopy | undefined> => {
+      const start = (signal: AbortSignal): Promise<CompressedCopy | undefined> => {
         work = reading.then(async (bytes) => {
-          const copy = await compress(bytes, coding, wanted)
+          const copy = await compress(bytes, coding, signal)
           if (copy) this.#copies.set(key, copy)
           return copy
         })
@@ -160,14 +179,15 @@ export class Compressor {
       }
       return this.#copies.get(key) ?? (await this.#join(key, start, context))
     } finally {
-      // Work that this request began may go on for others, and holds the plain bytes until it ends.
+      // Compression that this request started may continue for other requests, and holds the plain bytes until it ends.
       if (work) work.then(lease.release, lease.release)
       else lease.release()
     }
   }
 
+  /** Hashes the bytes, and records the hash under `memo` for later requests. */
   #noteHash(reading: Promise<Buffer>, memo: Memo | undefined): Promise<string> {
-    const hashing = reading.then(hashOf)
+    const hashing = reading.then(sha256Base64)
     if (!memo) return hashing
     const noted = hashing.then(
       (hash) => {
@@ -182,27 +202,34 @@ export class Compressor {
 }
 
 function laneOf(size: number): typeof LANES.small {
-  return size <= SLICE ? LANES.small : LANES.large
+  return size <= SLICE_BYTES ? LANES.small : LANES.large
 }
 
-/** Gives `undefined` if its turn does not come in time. An abort stops the encoder within a slice. */
-async function compress(bytes: Buffer, coding: MadeCoding, signal: AbortSignal): Promise<CompressedCopy | undefined> {
-  let turn: Lease | undefined
+/**
+ * Compresses `bytes`, or returns `undefined` if no thread becomes free in time. An abort takes effect within one slice.
+ */
+async function compress(
+  bytes: Buffer,
+  coding: SupportedCoding,
+  signal: AbortSignal,
+): Promise<CompressedCopy | undefined> {
+  let threadLease: Lease | undefined
   try {
-    // Small content may borrow the other thread while that is idle, since it gives it back within milliseconds.
+    // Small content may borrow the large lane's idle thread, because it returns the thread within milliseconds.
     const { thread } = laneOf(bytes.length)
-    turn = thread.tryTake(1) ?? LANES.large.thread.tryTake(1) ?? (await thread.take(1, signal))
+    threadLease = thread.tryTake(1) ?? LANES.large.thread.tryTake(1) ?? (await thread.take(1, signal))
     const encoder = addAbortSignal(signal, ENCODERS[coding](bytes.length))
-    for (let offset = 0; offset < bytes.length; offset += SLICE) encoder.write(bytes.subarray(offset, offset + SLICE))
+    for (let offset = 0; offset < bytes.length; offset += SLICE_BYTES)
+      encoder.write(bytes.subarray(offset, offset + SLICE_BYTES))
     return new CompressedCopy(concatCopy(await collect(encoder.end())))
   } catch (error) {
     if (error instanceof Overloaded) return undefined
     throw error
   } finally {
-    turn?.release()
+    threadLease?.release()
   }
 }
 
-async function hashOf(bytes: Buffer): Promise<string> {
+async function sha256Base64(bytes: Buffer): Promise<string> {
   return Buffer.from(await webcrypto.subtle.digest('SHA-256', bytes as Buffer<ArrayBuffer>)).toString('base64')
 }

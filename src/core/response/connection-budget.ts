@@ -1,5 +1,5 @@
-// Gives each connection a budget of its own. A request takes its turn here before it queues for a budget of the process,
-// so that the hundred requests of one HTTP/2 connection cannot all stand ahead of another client's one.
+// Gives each connection its own budget. A request waits here before it queues for a process-wide budget, so that a
+// hundred requests on one HTTP/2 connection cannot all queue ahead of another client's single request.
 
 import type { Http2ServerRequest } from 'node:http2'
 import type { FastifyRequest } from 'fastify'
@@ -11,15 +11,15 @@ export class ConnectionBudget {
   readonly #limit: number
   readonly #budgets = new WeakMap<object, Budget>()
 
-  /** `limit` is the number of requests of one connection that may have a turn at once. */
+  /** `subject` names the work in a 503's message. `limit` is how many requests of one connection may hold a lease. */
   constructor(subject: string, limit: number) {
     this.#subject = subject
     this.#limit = limit
   }
 
-  /** Waits for a turn, which lasts until it is released or the response is over. */
+  /** Waits for a lease, which lasts until it is released or the response is over. */
   async take({ raw }: FastifyRequest, scope: ResponseScope): Promise<Lease> {
-    // The socket of an HTTP/2 request is a stand-in that is made for each stream.
+    // An HTTP/2 connection is identified by its session, because `raw.socket` is a separate proxy for each stream.
     const connection = (raw as unknown as Partial<Http2ServerRequest>).stream?.session ?? raw.socket
     const budget = this.#budgets.get(connection) ?? new Budget(this.#subject, this.#limit)
     this.#budgets.set(connection, budget)

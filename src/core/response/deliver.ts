@@ -1,4 +1,5 @@
-// The way of a request: open -> conditions -> type -> plan -> first read -> headers, once -> body -> close.
+// Turns what a request resolved to into a response. The steps are: open the content, evaluate conditions and ranges,
+// choose the media type, make the first read, set the headers once, send the body, and close the content.
 
 import { STATUS_CODES } from 'node:http'
 import type { FastifyReply } from 'fastify'
@@ -16,51 +17,63 @@ import { NOT_SNIFFED } from '../media-type/findings.ts'
 import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
 import { openBody, sendBody } from './body.ts'
 import type { Body } from './body-stream.ts'
-import { compressed, mayCompress } from './compression.ts'
+import { mayCompress, negotiateCompression } from './compression.ts'
 import { ConnectionBudget } from './connection-budget.ts'
 import { type Exchange, takesRanges } from './exchange.ts'
 import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setContentHeaders } from './headers.ts'
 import { mayBeSvgz, type Representation, represent, type Selection } from './representation.ts'
 import { openStream } from './streams.ts'
 
-/** For content that is replaced just as it is being opened. */
+/** How many times a key is opened again when its content is replaced just as it is being opened. */
 export const MAX_REOPENS = 2
 
-/** Reaching a range of content that only reads forward costs all the bytes before it, so a connection gets few at once. */
+/**
+ * Limits concurrent range requests for forward-only content on each connection, because reaching a range means reading
+ * all the bytes before it. The limit holds for every connection of the process.
+ */
 const slowSeeks = new ConnectionBudget('ranges', 4)
 
-/** What a request resolves to. The content is open, and owned by the exchange. */
+/** What a request resolves to: content, a redirect or nothing. Content is open, and the exchange's scope owns it. */
 export type Resolution = Selection | { kind: 'redirect'; status?: number; location: string } | { kind: 'not-found' }
 
 export const NOT_FOUND: Resolution = { kind: 'not-found' }
 
-/** A plan with all that was read to carry it out. A HEAD has no body. */
-type Answer = Refusal | (Shape & { body?: Body; isLive?: boolean })
+/** A plan, with everything that had to be read before the headers are set. A HEAD response has no `body`. */
+type PreparedResponse = Refusal | (Shape & { body?: Body; isLive?: boolean })
 
-/** Never rejects. Where content changes before its first byte is out, `resolve` is tried up to `retries` more times. */
+/**
+ * Calls `resolve` and sends the response for its result. If the content changes before the first byte is sent,
+ * `resolve` is called up to `retries` more times. The promise never rejects; failures go to the error handler.
+ */
 export async function deliver(exchange: Exchange, resolve: () => Promise<Resolution>, retries = 0): Promise<void> {
   const { reply } = exchange
   const { statusCode } = reply
   try {
     const resolution = await resolve()
-    if (!exchange.scope.isOpen) return resolution.kind === 'content' ? exchange.tally.reportWhenOver() : undefined
+    if (!exchange.scope.isOpen) {
+      if (resolution.kind === 'content') exchange.tally.reportWhenOver()
+      return
+    }
     if (resolution.kind === 'not-found') return exchange.sender.notFound()
     if (resolution.kind === 'redirect') return redirect(exchange, resolution.status ?? 301, resolution.location)
 
     if (resolution.status) reply.code(resolution.status)
     let representation = represent(resolution, reply)
-    // An .svgz file is the one case in which the bytes decide the Content-Encoding, which the plan depends on.
+    // An .svgz file is sniffed early. It is the only case where the bytes decide Content-Encoding, which the plan
+    // needs.
     if (mayBeSvgz(resolution, representation)) {
       const encoding = (await typeOfBytes(exchange, resolution, representation))?.encoding
       if (encoding) representation = represent({ ...resolution, options: { ...resolution.options, encoding } }, reply)
     }
     if (mayCompress(resolution, representation)) {
       const plain = representation
-      representation = await compressed(exchange, resolution, plain, () => typeOfBytes(exchange, resolution, plain))
+      representation = await negotiateCompression(exchange, resolution, plain, () =>
+        typeOfBytes(exchange, resolution, plain),
+      )
     }
-    const answer = await prepareAnswer(exchange, resolution, representation)
+    const prepared = await prepareResponse(exchange, resolution, representation)
     exchange.tally.reportWhenOver()
-    if (exchange.scope.isOpen) respond(exchange, resolution, representation, answer)
+    if (exchange.scope.isOpen) respond(exchange, resolution, representation, prepared)
   } catch (error) {
     const { kind, isDenial } = classifyError(error)
     if (retries > 0 && exchange.scope.isOpen && kind === 'changed') {
@@ -73,12 +86,12 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
   }
 }
 
-/** Reads all that must have succeeded before the headers are set. */
-async function prepareAnswer(
+/** Plans the response, and makes every read that must succeed before the headers are set. */
+async function prepareResponse(
   exchange: Exchange,
   selection: Selection,
   representation: Representation,
-): Promise<Answer> {
+): Promise<PreparedResponse> {
   const { reply } = exchange
   const plan = takesRanges(reply) ? planResponse(reply.request.headers, representation) : WHOLE
   if (plan.kind === 'precondition-failed' || plan.kind === 'unsatisfiable') return plan
@@ -89,8 +102,9 @@ async function prepareAnswer(
 
   if (!type) {
     const sniffing = typeOfBytes(exchange, selection, representation)
-    const optional = originOf(selection.content).seeking === 'gaps' && plan.kind !== 'whole'
-    type = await (optional ? sniffing.catch(() => typeFrom(NOT_SNIFFED, naming)) : sniffing)
+    // A range must not fail only because the bytes needed for sniffing are unavailable.
+    const isSniffingOptional = originOf(selection.content).seeking === 'gaps' && plan.kind !== 'whole'
+    type = await (isSniffingOptional ? sniffing.catch(() => typeFrom(NOT_SNIFFED, naming)) : sniffing)
     if (!exchange.scope.isOpen) exchange.scope.signal.throwIfAborted()
   }
   if (!isSeekable(content)) {
@@ -100,17 +114,20 @@ async function prepareAnswer(
   }
 
   type ??= typeOfEncoded(naming)
-  const { contentType, pieces } = layOut(content, plan, type)
-  const turn =
+  const { contentType, pieces } = layOutBody(content, plan, type)
+  const seekLease =
     representation.forwardOnly && plan.kind !== 'whole'
       ? await slowSeeks.take(reply.request, exchange.scope)
       : undefined
   const body = wantsBody(exchange) ? await openBody(content, pieces, exchange) : undefined
-  turn?.release()
+  seekLease?.release()
   return { kind: 'content', plan, type, contentType, length: totalLength(pieces), body }
 }
 
-/** Sniffs the original, even where a precompressed copy goes out. A stream is sniffed later, as it is read. */
+/**
+ * Returns the media type found by sniffing the original content, even if a precompressed copy will be sent. For a
+ * stream it returns `undefined`, because a stream is sniffed later as it is read.
+ */
 async function typeOfBytes(
   exchange: Exchange,
   { content }: Selection,
@@ -124,30 +141,36 @@ function wantsBody({ reply }: Exchange): boolean {
   return reply.request.method !== 'HEAD' && reply.statusCode !== 204 && reply.statusCode !== 304
 }
 
-function layOut({ size }: Content, plan: BodyPlan, { header }: ResolvedType): Multipart {
+/** Returns the pieces that make up the body, and its Content-Type. */
+function layOutBody({ size }: Content, plan: BodyPlan, { header }: ResolvedType): Multipart {
   if (plan.kind === 'parts') return frameParts(plan.spans, size, header)
   if (plan.kind === 'range') return { contentType: header, pieces: [plan.span] }
   return { contentType: header, pieces: size === 0 ? [] : [{ offset: 0, length: size }] }
 }
 
-/** The one place where a response is written. */
-function respond(exchange: Exchange, selection: Selection, representation: Representation, answer: Answer): void {
+/** Sets the headers and sends the body. This is the only place where a response for content is written. */
+function respond(
+  exchange: Exchange,
+  selection: Selection,
+  representation: Representation,
+  prepared: PreparedResponse,
+): void {
   const { reply } = exchange
   exchange.sender.beginAnswer()
   exchange.tally.noteAnswered()
   reply.header('x-content-type-options', 'nosniff')
   const { cacheStatus } = originOf(selection.copy?.content ?? selection.content)
   if (representation.variesByEncoding) addVary(reply, 'Accept-Encoding')
-  if (answer.kind === 'precondition-failed' || answer.kind === 'unsatisfiable') {
+  if (prepared.kind === 'precondition-failed' || prepared.kind === 'unsatisfiable') {
     if (cacheStatus) reply.header('cache-status', cacheStatus)
-    exchange.sender.send(refuse(reply, answer))
+    exchange.sender.send(prepareRefusal(reply, prepared))
     return
   }
-  const restoreSandbox = setContentHeaders(reply, selection, representation, answer)
+  const restoreSandbox = setContentHeaders(reply, selection, representation, prepared)
   if (cacheStatus) reply.header('cache-status', cacheStatusFor(cacheStatus, reply.statusCode))
   if (!exchange.sender.isDirect) guardAgainstHooks(reply, () => exchange.scope.isOpen, restoreSandbox)
-  if (answer.isLive && answer.body?.rest) passOnPromptly(reply, () => exchange.scope.isOpen)
-  sendBody(exchange, answer.body)
+  if (prepared.isLive && prepared.body?.rest) passOnPromptly(reply, () => exchange.scope.isOpen)
+  sendBody(exchange, prepared.body)
 }
 
 function redirect(exchange: Exchange, status: number, location: string): void {
@@ -156,12 +179,19 @@ function redirect(exchange: Exchange, status: number, location: string): void {
   exchange.sender.send()
 }
 
-/** Sends 412 and 416 in the shape of Fastify's errors, but past the error handler, which might change their status. */
-function refuse(reply: FastifyReply, refusal: Refusal): Buffer {
-  const [statusCode, code, message] =
+/**
+ * Sets the status and headers of a 412 or 416 response, and returns its body. The body has the format of Fastify's
+ * errors, but bypasses the error handler, which might change the status.
+ */
+function prepareRefusal(reply: FastifyReply, refusal: Refusal): Buffer {
+  const { statusCode, code, message } =
     refusal.kind === 'unsatisfiable'
-      ? [416, 'FST_CONTENT_RANGE_NOT_SATISFIABLE', refusal.reason]
-      : [412, 'FST_CONTENT_PRECONDITION_FAILED', 'The content is not the version that the request requires']
+      ? { statusCode: 416, code: 'FST_CONTENT_RANGE_NOT_SATISFIABLE', message: refusal.reason }
+      : {
+          statusCode: 412,
+          code: 'FST_CONTENT_PRECONDITION_FAILED',
+          message: 'The content is not the version that the request requires',
+        }
   removeContentHeaders(reply)
   if (refusal.kind === 'unsatisfiable') reply.header('content-range', `bytes */${refusal.size}`)
   const payload = Buffer.from(JSON.stringify({ statusCode, code, error: STATUS_CODES[statusCode], message }))

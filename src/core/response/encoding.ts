@@ -1,4 +1,5 @@
-// Picks the coding in which content goes out: that of a precompressed copy, the stored one, or none.
+// Chooses the content coding of a response: a precompressed copy, the coding that the content is stored in, or none if
+// the client needs the content decoded.
 import { pipeline, Readable, type Transform } from 'node:stream'
 import zlib from 'node:zlib'
 import { Budget } from '../../util/budget.ts'
@@ -16,13 +17,15 @@ const DECODERS = new Map<string, (() => Transform) | undefined>([
   ['gzip', zlib.createGunzip],
   ['deflate', zlib.createInflate],
   ['br', zlib.createBrotliDecompress],
-  // Node.js has this one from 22.15 on.
+  // Node.js has a zstd decoder only from version 22.15.
   ['zstd', (zlib as { createZstdDecompress?: () => Transform }).createZstdDecompress],
 ])
 
-/** What a decoder may hold: its buffers, and for brotli and zstd a window as large as their tools commonly choose. */
-const SMALL_DECODER = 256 * 1024
-const LARGE_DECODER = 16 * 1024 * 1024
+/** The estimated memory of a gzip or deflate decoder, which needs little besides its buffers. */
+const SMALL_DECODER_BYTES = 256 * 1024
+/** The estimated memory of a brotli or zstd decoder, with a window as large as the usual tools choose. */
+const LARGE_DECODER_BYTES = 16 * 1024 * 1024
+/** Bounds the memory of all the decoders in the process. */
 const decoderMemory = new Budget('responses that must be decoded', 256 * 1024 * 1024)
 
 export type Coding = keyof typeof SUFFIXES
@@ -31,10 +34,14 @@ export type Coding = keyof typeof SUFFIXES
 export interface Copy {
   content: AnyContent
   coding: Coding
+  /** The extension that the copy adds to the original's key, such as `.br`. */
   suffix: string
 }
 
-/** The copy that the client likes best, of those that `open` finds by their suffix. `offered` settles ties. */
+/**
+ * Returns the precompressed copy that the client prefers, among the copies that `open` finds by suffix. Ties are
+ * settled by the order of `offered`.
+ */
 export async function findCopy(
   acceptEncoding: string | undefined,
   offered: Coding[],
@@ -51,20 +58,26 @@ export function canDecode(coding: Coding): boolean {
   return DECODERS.get(coding) !== undefined
 }
 
-/** `content` with its `encoding` undone, or `undefined` if the client is to get it as it is stored. */
+/**
+ * Returns `content` decoded, or `undefined` if the client should receive it as stored. Throws a 406 if the client needs
+ * it decoded and this version of Node.js lacks the decoder.
+ */
 export function decodeFor(
   acceptEncoding: string | undefined,
   content: AnyContent,
   encoding: string,
 ): StreamContent | undefined {
   const codings = parseCodings(encoding)
-  // A client that says nothing takes any coding (RFC 9110 section 12.5.3). But an origin may have chosen one that
-  // nobody asked for, and tools such as curl would save it undecoded.
+  // A client without Accept-Encoding accepts any coding (RFC 9110 section 12.5.3). Content from an origin is decoded
+  // anyway, because the origin may have chosen a coding unasked, and tools such as curl would save the encoded bytes.
   if (acceptEncoding === undefined && originOf(content).validatedAt === undefined) return undefined
   if (acceptsCodings(acceptEncoding, codings) || !codings.every((coding) => DECODERS.has(coding))) return undefined
   const decoders = codings.toReversed().flatMap((coding) => DECODERS.get(coding) ?? [])
   if (decoders.length < codings.length) throw new NotAcceptable(encoding)
-  const memory = codings.reduce((sum, coding) => sum + (/^(br|zstd)$/.test(coding) ? LARGE_DECODER : SMALL_DECODER), 0)
+  const memory = codings.reduce(
+    (sum, coding) => sum + (/^(br|zstd)$/.test(coding) ? LARGE_DECODER_BYTES : SMALL_DECODER_BYTES),
+    0,
+  )
   return {
     async *stream(context) {
       const lease = await decoderMemory.take(memory, context)
@@ -73,8 +86,8 @@ export function decodeFor(
         for (const createDecoder of decoders) decoded = pipeline(decoded, createDecoder(), ignore)
         yield* decoded
       } catch (cause) {
-        const fromDecoder = /^(Z_|ZSTD_|ERR__ERROR)/.test(codeOf(cause) ?? '')
-        throw fromDecoder ? new Undecodable(encoding, { cause }) : cause
+        const isDecoderError = /^(Z_|ZSTD_|ERR__ERROR)/.test(codeOf(cause) ?? '')
+        throw isDecoderError ? new Undecodable(encoding, { cause }) : cause
       } finally {
         lease.release()
       }

@@ -1,4 +1,5 @@
-// The parts that one response in the making consists of. Each keeps its own state, and none of it is set from outside.
+// Defines the exchange, which groups the objects that manage one response. Each object keeps its own state, and no
+// other code assigns to that state.
 import type { FastifyReply } from 'fastify'
 import type { OnDone } from './options.ts'
 import { OutcomeTally } from './outcome.ts'
@@ -7,22 +8,22 @@ import { type AlwaysHeaders, Sender } from './sender.ts'
 
 export interface Exchange {
   readonly reply: FastifyReply
-  /** Closes what is opened for the response. Code that only decides on an answer gets this part and no other. */
+  /** Closes whatever is opened for the response. Code that only decides what to send receives this object alone. */
   readonly scope: ResponseScope
-  /** Sees to it that exactly one answer goes out. */
+  /** Ensures that exactly one response is sent. */
   readonly sender: Sender
-  /** Counts what has gone out, for `onDone`. */
+  /** Counts what has been sent, for `onDone`. */
   readonly tally: OutcomeTally
 }
 
-/** Takes over `reply`. From now on, the handler's own `reply.send` is ignored unless it sends an error. */
+/** Takes control of `reply`. From then on, the handler's own `reply.send` is ignored unless it sends an error. */
 export function beginExchange(reply: FastifyReply, onDone?: OnDone[], alwaysHeaders?: AlwaysHeaders): Exchange {
   const scope = new ResponseScope(reply)
   const tally = new OutcomeTally(reply, onDone)
   return { reply, scope, tally, sender: new Sender(reply, scope, tally, alwaysHeaders) }
 }
 
-/** Whether the ranges and conditions of the request apply. */
+/** Returns whether the request's range and conditional headers apply, which they do only for a 200 to a GET or HEAD. */
 export function takesRanges({ statusCode, request: { method } }: FastifyReply): boolean {
   return statusCode === 200 && (method === 'GET' || method === 'HEAD')
 }

@@ -1,17 +1,24 @@
-// Sets the headers of a response, once. Where two of these steps name one header, the later wins:
+// Sets the headers of a response, once. If two of these steps set the same header, the later step wins:
 //
-//   1. what the app's hooks and handler have set
-//   2. the headers that any answer gets, a redirect or an error too
-//   3. what describes the content, for which representation.ts has already weighed the handler's word
-//   4. the `setHeaders` callback
-//   5. the safeguards (the sandbox, and `private` for one user's answer), and what must be put right after onSend hooks
+//   1. The app's hooks and handler set their headers.
+//   2. The headers that every response gets are set, also on a redirect or an error.
+//   3. The headers that describe the content are set. representation.ts has already applied the handler's values.
+//   4. The `setHeaders` callback runs.
+//   5. The safeguards are applied (the sandbox, and `private` on a response for one user), and whatever onSend hooks
+//      have made untrue is corrected.
 //
-// An origin's further headers only fill the gaps that steps 1 and 2 leave. Vary adds up, and so does the
-// Content-Security-Policy of an origin and of the sandbox.
+// Headers passed on from an origin only fill the gaps that steps 1 and 2 leave. Values of Vary accumulate, and so do
+// the Content-Security-Policy values of an origin and of the sandbox.
 
 import type { FastifyReply } from 'fastify'
 import { originOf } from '../content/description.ts'
-import { beforeHead, hasMiddleware, LEAVE_AS_IT_IS, removeHeader, setHeaderLate } from '../fastify/raw-response.ts'
+import {
+  beforeHead,
+  hasMiddleware,
+  NO_COMPRESSION_MARKER,
+  removeHeader,
+  setHeaderLate,
+} from '../fastify/raw-response.ts'
 import { hasTrailers } from '../fastify/reply.ts'
 import { forOneUser, grantsLifetime, privateWithin } from '../http/cache-control.ts'
 import { formatHttpDate } from '../http/dates.ts'
@@ -24,7 +31,7 @@ import { isInert } from '../media-type/kinds.ts'
 import type { Settings } from './options.ts'
 import type { Representation, Selection } from './representation.ts'
 
-const POLICY = 'content-security-policy'
+const CSP_HEADER = 'content-security-policy'
 
 const CONTENT_HEADERS = [
   'accept-ranges',
@@ -40,29 +47,30 @@ const CONTENT_HEADERS = [
   'repr-digest',
 ]
 
-/** What the headers say of a body, or of the one that a HEAD leaves out. */
+/** What the headers say about the body, including the body that a HEAD response omits. */
 export interface BodyShape {
   kind: 'content'
   plan: BodyPlan
   type: ResolvedType
-  /** That of the type, or of the multipart framing around it. */
+  /** The Content-Type to send: either the media type, or multipart/byteranges for several parts. */
   contentType: string
   length: number | undefined
 }
 
-/** The type of a 304 is there only if it was known without reading. */
+/** Describes a response with content, or a 304. A 304 has a `type` only if the type was known without reading. */
 export type Shape = BodyShape | { kind: 'not-modified'; type: ResolvedType | undefined }
 
-/** Adds `fields`, a list with commas, to the reply's Vary. */
+/** Adds `fields`, a comma-separated list, to the reply's Vary header. */
 export function addVary(reply: FastifyReply, fields: unknown): void {
   if (fields === undefined) return
   const members = String(fields)
     .split(',')
     .map((field) => field.trim())
-  setHeaderLate(reply, 'vary', members.reduce(withVary, [reply.getHeader('vary') ?? []].flat().join(', ')))
+  const current = [reply.getHeader('vary') ?? []].flat().join(', ')
+  setHeaderLate(reply, 'vary', members.reduce(withVary, current))
 }
 
-/** Takes back what a handler or the plugin has said about the content, which an error response must not repeat. */
+/** Removes the headers that describe the content or grant it a lifetime, which an error response must not carry. */
 export function removeContentHeaders(reply: FastifyReply): void {
   for (const name of CONTENT_HEADERS) removeHeader(reply, name)
   for (const [name, value] of Object.entries(reply.getHeaders())) {
@@ -70,7 +78,7 @@ export function removeContentHeaders(reply: FastifyReply): void {
   }
 }
 
-/** Step 2. */
+/** Sets the headers that every response gets (step 2). */
 export function setAlwaysHeaders(reply: FastifyReply, headers: Map<string, string>): void {
   for (const [name, value] of headers) {
     if (name === 'vary') addVary(reply, value)
@@ -78,7 +86,7 @@ export function setAlwaysHeaders(reply: FastifyReply, headers: Map<string, strin
   }
 }
 
-/** Steps 3 to 5. Gives the function that applies the safeguards again, after hooks have run. */
+/** Performs steps 3 to 5. Returns a function that applies the safeguards again, for use after hooks have run. */
 export function setContentHeaders(
   reply: FastifyReply,
   selection: Selection,
@@ -86,13 +94,11 @@ export function setContentHeaders(
   shape: Shape,
 ): () => void {
   const { etag, modifiedAt, age, cacheControl, expires, passed } = representation
-  if (passed)
-    setPassedHeaders(
-      reply,
-      passed,
-      shape.kind === 'content' && shape.plan.kind === 'whole' && !representation.variesByEncoding,
-    )
-  // Under an error status the content is a page about the error, and not what the URL stands for.
+  if (passed) {
+    const isAsStored = shape.kind === 'content' && shape.plan.kind === 'whole' && !representation.variesByEncoding
+    setPassedHeaders(reply, passed, isAsStored)
+  }
+  // An error page gets no validators, Age or Expires, because it is not a representation of the requested URL.
   if (reply.statusCode < 400) {
     if (etag) reply.header('etag', etag)
     if (modifiedAt !== undefined && (shape.kind === 'content' || !etag)) {
@@ -117,22 +123,29 @@ export function setContentHeaders(
   return applySafeguards
 }
 
-/** Behind a signed link or a password, not even `setHeaders` or a hook may let a shared cache keep the answer. */
-function keepPrivate(reply: FastifyReply, cacheControl: string | undefined, until: number): void {
+/**
+ * Keeps a response behind a signed link or a password out of shared caches, even if `setHeaders` or a hook allowed
+ * them.
+ */
+function keepPrivate(reply: FastifyReply, cacheControl: string | undefined, untilMs: number): void {
   const current = reply.getHeader('cache-control')
-  if (current !== cacheControl)
-    setHeaderLate(reply, 'cache-control', privateWithin(current?.toString(), until - Date.now()))
+  if (current !== cacheControl) {
+    setHeaderLate(reply, 'cache-control', privateWithin(current?.toString(), untilMs - Date.now()))
+  }
   for (const [name, value] of Object.entries(reply.getHeaders())) {
     if (name !== 'cache-control' && grantsLifetime(name, value)) removeHeader(reply, name)
   }
 }
 
-/** An answer to credentials, or one that sets a cookie, is for one user, unless the app's own Cache-Control says more. */
+/**
+ * Makes the response private if the request has an Authorization header or the response sets a cookie. A Cache-Control
+ * that the app chose itself is left alone.
+ */
 function keepFromSharedCaches(reply: FastifyReply, representation: Representation): void {
   const { cacheControl, isCacheControlStated, passed = {} } = representation
   if (isCacheControlStated) return
   if (reply.request.headers.authorization === undefined && !reply.hasHeader('set-cookie')) return
-  // `setHeaders` or a hook may have had the last word.
+  // A changed value came from `setHeaders` or a hook, so it counts as the app's choice too.
   if (reply.getHeader('cache-control') !== cacheControl) return
   setHeaderLate(reply, 'cache-control', forOneUser(cacheControl))
   for (const [name, value] of Object.entries(passed)) {
@@ -140,15 +153,19 @@ function keepFromSharedCaches(reply: FastifyReply, representation: Representatio
   }
 }
 
-/** `isAsStored` says that the body is all of the origin's bytes, and so has their digest. */
+/**
+ * Sets the headers passed on from an origin. The origin's body digests are set only if `isAsStored` is true, which
+ * means that the body is exactly the origin's bytes.
+ */
 function setPassedHeaders(reply: FastifyReply, headers: Record<string, string>, isAsStored: boolean): void {
   for (const [name, value] of Object.entries(headers)) {
     if (name === 'vary') addVary(reply, value)
-    else if (name === POLICY) addPolicy(reply, value)
+    else if (name === CSP_HEADER) addPolicy(reply, value)
     else if (!reply.hasHeader(name) && (isAsStored || !DIGEST_OF_BODY.test(name))) reply.header(name, value)
   }
 }
 
+/** Sets the status of a partial response, and the headers that describe the body. */
 function describeBody(reply: FastifyReply, representation: Representation, shape: BodyShape): void {
   const { size, encoding, disposition, digest } = representation
   const { plan, contentType, length, type } = shape
@@ -160,13 +177,13 @@ function describeBody(reply: FastifyReply, representation: Representation, shape
   if (length === undefined || reply.statusCode === 204 || hasTrailers(reply)) removeHeader(reply, 'content-length')
   else reply.header('content-length', String(length))
   if (encoding) reply.header('content-encoding', encoding)
-  // A stream's first bytes come too late for negotiating, and only they show that it is an .svgz.
+  // A stream is recognised as .svgz only by its first bytes, which arrive too late for negotiating the encoding.
   else if (type.encoding && size === undefined && !disposition) reply.header('content-encoding', type.encoding)
   if (disposition) reply.header('content-disposition', disposition)
   if (digest) reply.header('repr-digest', digest)
 }
 
-/** Gives the type that stands afterwards. */
+/** Calls the app's `setHeaders`, and returns the media type that is in effect afterwards. */
 function callSetHeaders(
   reply: FastifyReply,
   shape: Shape,
@@ -176,53 +193,61 @@ function callSetHeaders(
   setHeaders(reply)
   addVary(reply, vary)
   if (shape.kind !== 'content') return shape.type
-  // Without its own type, nobody could take a multipart body apart.
+  // The multipart type is restored, because clients need its boundary to split the body.
   if (shape.plan.kind === 'parts') reply.header('content-type', shape.contentType)
   const contentType = String(reply.getHeader('content-type'))
   return contentType === shape.contentType ? shape.type : asStored(contentType)
 }
 
+/** Adds the `sandbox` policy if `mode` calls for it on this media type. */
 function applySandbox(reply: FastifyReply, mode: Settings['sandbox'], type: ResolvedType | undefined): void {
   if (mode === 'never') return
-  // The headers of a 304 replace those in the client's cache, so a policy here could lift the sandbox that it holds.
-  if (!type) removeHeader(reply, POLICY)
-  else if (mode === 'always' ? !isInert(type.header) : type.active && !type.declared) addPolicy(reply, 'sandbox')
+  // A 304 of unknown type gets no policy. Its headers replace the cached headers, so a policy could lift a cached
+  // sandbox.
+  if (!type) {
+    removeHeader(reply, CSP_HEADER)
+    return
+  }
+  const needsSandbox = mode === 'always' ? !isInert(type.header) : type.active && !type.declared
+  if (needsSandbox) addPolicy(reply, 'sandbox')
 }
 
-/** A comma separates policies, and a browser enforces every one of them. */
+/** Appends a policy to Content-Security-Policy. Commas separate policies, and a browser enforces all of them. */
 function addPolicy(reply: FastifyReply, policy: string): void {
-  const policies = [reply.getHeader(POLICY) ?? []].flat().map(String)
+  const policies = [reply.getHeader(CSP_HEADER) ?? []].flat().map(String)
   if (policies.some((each) => each === policy || each.endsWith(`, ${policy}`))) return
-  setHeaderLate(reply, POLICY, [...policies, policy].join(', '))
+  setHeaderLate(reply, CSP_HEADER, [...policies, policy].join(', '))
 }
 
-/** Puts right, once hooks and middleware have run, what they may have made untrue. */
+/**
+ * Arranges to correct the headers after hooks and middleware have run, since compressing the body makes some untrue.
+ */
 export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolean, applySafeguards: () => void): void {
   const { request, statusCode } = reply
   const [encoding, length, etag, vary] = ['content-encoding', 'content-length', 'etag', 'vary'].map((name) =>
     reply.getHeader(name),
   )
-  // A range counts the bytes as they are, so nobody may compress it.
+  // A range must not be compressed, because Content-Range counts the uncompressed bytes.
   const isPlainRange = statusCode === 206 && !encoding && request.headers['accept-encoding'] !== undefined
-  if (isPlainRange) reply.header('content-encoding', LEAVE_AS_IT_IS)
+  if (isPlainRange) reply.header('content-encoding', NO_COMPRESSION_MARKER)
   beforeHead(reply, () => {
     if (!isStillOurs()) return
-    if (reply.getHeader('content-encoding') === LEAVE_AS_IT_IS) removeHeader(reply, 'content-encoding')
-    // Middleware decides later still, and goes by this directive.
+    if (reply.getHeader('content-encoding') === NO_COMPRESSION_MARKER) removeHeader(reply, 'content-encoding')
+    // Compression middleware runs after the marker is gone, but respects no-transform.
     if (isPlainRange && hasMiddleware(reply)) {
       setHeaderLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }
     applySafeguards()
     addVary(reply, vary)
-    // The HEAD route that Fastify adds to a GET route says that the length is 0.
+    // Restore the length, which the HEAD route that Fastify adds for a GET route sets to 0.
     if (request.method === 'HEAD') setHeaderLate(reply, 'content-length', length)
-    // Ranges are served from the plain bytes, so nothing may invite a client to resume compressed ones.
+    // If a hook compressed the body, remove whatever invites the client to resume it. Ranges refer to the plain bytes.
     if (reply.getHeader('content-encoding') !== encoding) {
       for (const name of ['accept-ranges', 'last-modified', 'repr-digest']) removeHeader(reply, name)
       if (etag) setHeaderLate(reply, 'etag', weaken(String(etag)))
     }
-    // Nor may a 304 give the strong tag to a client that holds the compressed bytes under the weak one.
-    const held = statusCode === 304 ? parseTagList(request.headers['if-none-match'] ?? '') : []
-    if (etag && held.length > 0 && held.every(isWeak)) setHeaderLate(reply, 'etag', weaken(String(etag)))
+    // Likewise, a 304 must not give the strong ETag to a client that cached the compressed bytes under the weak ETag.
+    const clientTags = statusCode === 304 ? parseTagList(request.headers['if-none-match'] ?? '') : []
+    if (etag && clientTags.length > 0 && clientTags.every(isWeak)) setHeaderLate(reply, 'etag', weaken(String(etag)))
   })
 }

@@ -1,3 +1,5 @@
+// Defines the sources and options that `reply.sendContent` accepts, and the response options that it shares with the
+// plugin. This file also validates those options and merges them into settings.
 import { parse as parseDuration } from '@lukeed/ms'
 import type { FastifyRequest } from 'fastify'
 import { aBoolean, aFunction, checkOption, oneOf, type Rules } from '../../util/option-rules.ts'
@@ -6,60 +8,88 @@ import type { AnyContent, ByteStream, OpenContext, OwnContent, ReadContext } fro
 import { type CustomTypes, toCustomTypes } from '../media-type/named.ts'
 import type { Compressor } from './compressor.ts'
 
-/** What an app may hold. `undefined` and `null` are a miss. */
+/**
+ * The values that can be sent as content. `undefined` and `null` mean that there is none, and run the not-found
+ * handler.
+ */
 export type HeldSource =
   AnyContent | OwnContent | Uint8Array | ArrayBuffer | Blob | ByteStream | Response | undefined | null
 
-/** What `sendContent` takes. A function gets the context to pass on to a store, so that it fetches only what is needed. */
+/**
+ * What `reply.sendContent` accepts: content, bytes, a Blob, a stream or a fetch Response, a promise of any of these, or
+ * a function that returns one. The function receives a context to pass to `store.open`, so that the store fetches only
+ * what the request needs.
+ */
 export type Source = Eventual<HeldSource> | ((context: OpenContext & ReadContext) => Eventual<HeldSource>)
 
 type Eventual<Value> = Value | PromiseLike<Value>
 
-/** How a response went. */
+/** Describes how a response ended. It is passed to `onDone`. */
 export interface Outcome {
-  /** 499 where the client left before any answer. */
+  /** The status code of the response, or 499 if the client disconnected before the headers were sent. */
   status: number
-  /** Those of the body that were handed to the connection. */
+  /** The number of body bytes that were handed to the connection. */
   bytes: number
-  /** Whether all of the answer went out. */
+  /** Whether the whole response was sent. */
   complete: boolean
-  /** Only where the source failed. */
+  /** The error, which is present only if the source failed. */
   error?: Error
 }
 
+/** A listener for the end of a response. If it throws or rejects, the error is logged. */
 export type OnDone = (outcome: Outcome, request: FastifyRequest) => unknown
 
+/** The options that both the plugin and `reply.sendContent` accept. A value given to `sendContent` takes precedence. */
 export interface ResponseOptions {
-  /** How long clients may reuse a response without asking: milliseconds, or a text such as `'30d'`. At most a year. */
+  /**
+   * How long clients may reuse a response without revalidating it, as milliseconds or a duration such as `'30d'`. It is
+   * sent as `max-age` in Cache-Control, and is capped at one year.
+   */
   maxAge?: number | string
-  /** With `maxAge`: stops browsers from revalidating on reload. For URLs whose content never changes. */
+  /**
+   * Adds `immutable` to Cache-Control, which stops browsers from revalidating on reload. It applies only together with
+   * `maxAge`. Use it for URLs whose content never changes.
+   */
   immutable?: boolean
   /**
-   * What may run no script: HTML, SVG and XML that neither its stored type nor its name declared (`'sniffed'`, the
-   * default), everything that is not known to be inert (`'always'`, for untrusted uploads), or nothing (`'never'`).
+   * Chooses which responses get `Content-Security-Policy: sandbox`, which keeps them from running scripts.
+   * - `'sniffed'`: HTML, SVG and XML that neither the stored type nor the filename declared as such. This is the
+   *   default, unless the store marks the content as untrusted.
+   * - `'always'`: everything that is not known to be inert. Use this for untrusted uploads.
+   * - `'never'`: nothing.
    */
   sandbox?: 'sniffed' | 'always' | 'never'
-  /** Is called once when a response with content is over. That of the plugin is called too. */
+  /**
+   * Is called once when a response with content is over, whether or not it completed. If both the plugin and
+   * `sendContent` are given a listener, both listeners are called.
+   */
   onDone?: OnDone
 }
 
+/** The options of `reply.sendContent`. Metadata given here takes precedence over the content's own metadata. */
 export interface SendContentOptions extends StreamMetadata, ResponseOptions {
-  /** Makes browsers save the content: under its own name, or the one given here. */
+  /**
+   * Makes browsers save the content instead of showing it. Pass a filename, or `true` to use the content's own name.
+   */
   download?: boolean | string
-  /** As `download`, but browsers show the content, and use the name if it is saved. */
+  /**
+   * Lets browsers show the content, and suggests a filename in case the user saves it. Pass a filename, or `true` to
+   * use the content's own name.
+   */
   inline?: boolean | string
   /**
-   * How many bytes of a stream wait before the headers go out. A stream that ends within them gets a Content-Length, and
-   * one that fails within them an ordinary error response. Default: 65,536, and 0 for `text/event-stream`.
+   * How many bytes of a stream are buffered before the headers are sent. A stream that ends within this limit gets a
+   * Content-Length, and a stream that fails within it gets an ordinary error response. The default is 65,536, or 0 for
+   * `text/event-stream`.
    */
   holdBack?: number
 }
 
-/** The options that shape any response, in the form in which they are used. */
+/** The response options after parsing and merging, in the form that the plugin uses internally. */
 export interface Settings {
   types?: CustomTypes
   sandbox?: ResponseOptions['sandbox']
-  /** In milliseconds. */
+  /** The freshness lifetime in milliseconds. */
   maxAge?: number
   immutable: boolean
   onDone?: OnDone[]
@@ -69,39 +99,41 @@ export interface Settings {
 export const DEFAULT_SETTINGS: Settings = { immutable: false }
 
 export const RESPONSE_RULES: Rules<ResponseOptions> = {
-  maxAge: ["milliseconds or a duration such as '30d'", (value) => Number(toMilliseconds(value)) >= 0],
+  maxAge: ["milliseconds or a duration such as '30d'", (value) => Number(durationToMs(value)) >= 0],
   immutable: aBoolean,
   sandbox: oneOf('sniffed', 'always', 'never'),
   onDone: aFunction,
 }
 
-/** Unknown fields are let through, so that a database row can serve as metadata. */
+/** Throws if an option is invalid. Unknown fields are allowed, so that a database row can serve as metadata. */
 export function checkSendOptions(options: SendContentOptions): void {
   for (const [name, rule] of Object.entries(RESPONSE_RULES)) {
     const value = options[name as keyof ResponseOptions]
     if (value !== undefined) checkOption(name, value, rule)
   }
-  if (options.holdBack !== undefined)
+  if (options.holdBack !== undefined) {
     checkOption('holdBack', options.holdBack, ['a whole number of bytes', isByteCount])
+  }
 }
 
 function isByteCount(value: unknown): boolean {
   return Number.isSafeInteger(value) && Number(value) >= 0
 }
 
+/** Returns `settings` overridden by `options`. Custom types and `onDone` listeners accumulate instead. */
 export function withOptions(settings: Settings, options: ResponseOptions, types?: Record<string, string>): Settings {
   return {
     types: types ? new Map([...(settings.types ?? []), ...toCustomTypes(types)]) : settings.types,
     sandbox: options.sandbox ?? settings.sandbox,
-    maxAge: toMilliseconds(options.maxAge) ?? settings.maxAge,
+    maxAge: durationToMs(options.maxAge) ?? settings.maxAge,
     immutable: options.immutable ?? settings.immutable,
     compressor: settings.compressor,
     onDone: options.onDone ? [...new Set([options.onDone, ...(settings.onDone ?? [])])] : settings.onDone,
   }
 }
 
-function toMilliseconds(duration: unknown): number | undefined {
+function durationToMs(duration: unknown): number | undefined {
   if (typeof duration !== 'string') return typeof duration === 'number' ? duration : undefined
-  // The parser takes a zero for no duration at all.
+  // Zero is handled here, because the parser returns `undefined` for it.
   return /^0+ *[a-z]*$/i.test(duration) ? 0 : parseDuration(duration)
 }

@@ -1,16 +1,16 @@
-// Counts what goes out in one response, and tells the `onDone` listeners how it went.
+// Counts the bytes that one response sends, and reports its outcome to the `onDone` listeners.
 import type { FastifyReply } from 'fastify'
-import { onceClosed, onceSent } from '../fastify/raw-response.ts'
+import { onceResponseClosed, onceResponseSent } from '../fastify/raw-response.ts'
 import type { OnDone, Outcome } from './options.ts'
 
-/** The status that nginx logs for a client that left before it was answered. */
-const CLIENT_LEFT = 499
+/** The status that nginx logs when a client disconnects before the response begins. */
+const CLIENT_CLOSED_REQUEST = 499
 
 export class OutcomeTally {
   readonly #reply: FastifyReply
-  /** This is `undefined` once the report has been arranged, and where nobody listens. */
+  /** The listeners. This is `undefined` if there are none, or once the report has been scheduled. */
   #listeners: OnDone[] | undefined
-  /** Whether the answer is ours, and not that of an error handler. */
+  /** Whether the plugin is sending the response, as opposed to an error handler. */
   #isOurs = false
   #writtenBytes = 0
   #pendingBytes = 0
@@ -21,15 +21,17 @@ export class OutcomeTally {
     this.#listeners = listeners
   }
 
+  /** Records that the plugin has begun its response. */
   noteAnswered(): void {
     this.#isOurs = true
   }
 
+  /** Records that an error handler or the not-found handler has taken over the reply. */
   noteHandedOver(): void {
     this.#isOurs = false
   }
 
-  /** Notes a failure of the source. */
+  /** Records a failure of the source. */
   noteError(error: Error): void {
     this.#error = error
   }
@@ -38,14 +40,14 @@ export class OutcomeTally {
     this.#writtenBytes += bytes
   }
 
-  /** Counts a body that goes to Fastify in one piece. It is reported only if all of the response goes out. */
+  /** Counts a body that is sent in one piece. These bytes are reported only if the response completes. */
   countPending(bytes: number): void {
     this.#pendingBytes = bytes
   }
 
   /**
-   * Arranges for the listeners to be called when the response is over. Call it once the request is known to be for
-   * content, and before it is answered. Later calls do nothing.
+   * Schedules the listeners to be called when the response is over. Call this once the request is known to be for
+   * content, and before the response is sent. Later calls do nothing.
    */
   reportWhenOver(): void {
     const listeners = this.#listeners
@@ -53,10 +55,11 @@ export class OutcomeTally {
     this.#listeners = undefined
     const reply = this.#reply
     let isSent = false
-    onceSent(reply, () => {
+    onceResponseSent(reply, () => {
       isSent = true
     })
-    onceClosed(reply, () => {
+    onceResponseClosed(reply, () => {
+      // The wrapper is async so that a listener that throws is handled like a listener that rejects.
       const call = async (listener: OnDone): Promise<unknown> => listener(this.#outcome(isSent), reply.request)
       for (const listener of listeners) call(listener).catch((err) => reply.log.error({ err }, 'onDone failed'))
     })
@@ -65,7 +68,7 @@ export class OutcomeTally {
   #outcome(isSent: boolean): Outcome {
     const error = this.#error
     const complete = isSent && this.#isOurs && !error
-    const status = this.#reply.raw.headersSent ? this.#reply.statusCode : CLIENT_LEFT
+    const status = this.#reply.raw.headersSent ? this.#reply.statusCode : CLIENT_CLOSED_REQUEST
     const bytes = this.#isOurs ? this.#writtenBytes + (complete ? this.#pendingBytes : 0) : 0
     return { status, bytes, complete, ...(error && { error }) }
   }

@@ -1,5 +1,6 @@
-// Works out which bytes go out for some content, and what the headers will say of them. statements.ts has settled what
-// the app says, which outranks the content's own description, which in turn outranks the plugin's defaults.
+// Works out which bytes are sent for some content, and what the headers will say about them. What the app states (see
+// statements.ts) takes precedence over the content's own description, which takes precedence over the plugin's
+// defaults.
 
 import { validateHeaderValue } from 'node:http'
 import { isDate } from 'node:util/types'
@@ -19,59 +20,63 @@ import { type Copy, decodeFor } from './encoding.ts'
 import type { Settings } from './options.ts'
 import { type Lifetime, type Parties, type Statement, settleStatements } from './statements.ts'
 
-/** The content that answers a request, and all that others have said about it. */
+/** The content that was selected for a request, with everything that options, hooks and rules have said about it. */
 export interface Selection extends Parties {
   kind: 'content'
   content: AnyContent
-  /** For a page that stands for an error. */
+  /** The response status, if the content is an error page. */
   status?: number
   settings: Settings
+  /** The key that the content was opened under, which also serves as a filename. */
   key?: string
-  /** For this version of the content, where its `read` has none. */
+  /** The memo for this version of the content, used if its `read` has no memo. */
   memo?: Memo
-  /** To be sent in place of `content`. */
+  /** A precompressed copy to send instead of `content`. */
   copy?: Copy
-  /** The page answers for other URLs than its own, so it gets no lifetime. */
+  /** Whether the page is served for URLs other than its own. Such a page gets no freshness lifetime. */
   isFallbackPage?: boolean
-  /** For a signed link: the time, in epoch milliseconds, past which not even its own client may reuse the answer. */
+  /** For a signed link, the time in epoch milliseconds after which not even the client may reuse the response. */
   privateUntil?: number
-  /** From the query. It never decides the type. */
+  /** The disposition and filename that the query string requests. This filename never affects the media type. */
   saveAs?: { kind: DispositionKind | undefined; filename: string | undefined }
-  /** Range is ignored, and Accept-Ranges left out. */
+  /** Whether to ignore the Range header and omit Accept-Ranges. */
   ignoresRanges?: boolean
-  /** Is called once the other headers are set. */
+  /** Is called after the other headers have been set. */
   onHeaders?(reply: FastifyReply): void
 }
 
-/** The bytes that go out, and what the headers will say of them. */
+/** The bytes that will be sent, and what the headers will say about them. */
 export interface Representation extends Subject {
   content: AnyContent
-  /** Absent where it has to be sniffed from the selected content. */
+  /** The media type, or `undefined` if it has to be sniffed from the selected content. */
   type: ResolvedType | undefined
   naming: Naming
   memo: Memo | undefined
-  /** Absent where the origin has given a lifetime by Expires alone, or a rule has taken the default back. */
+  /** This is `undefined` if the origin gave a lifetime through Expires alone, or if a rule removed the default. */
   cacheControl: string | undefined
-  /** Whether the app has chosen `cacheControl` itself. Any other is made private where the answer is for one user. */
+  /** Whether the app chose `cacheControl` itself. If not, it is made private when the response is for one user. */
   isCacheControlStated: boolean
   expires: string | undefined
-  /** The origin's further headers. */
+  /** The further headers to pass on from the origin. */
   passed: Origin['headers']
   disposition: string | undefined
+  /** The value of Repr-Digest. */
   digest: string | undefined
-  /** In seconds. */
+  /** The value of Age, in seconds. */
   age: number | undefined
+  /** Whether the response needs `Vary: Accept-Encoding`. */
   variesByEncoding: boolean
 }
 
 const SVGZ = /\.svgz$/i
 
+/** Returns the representation to send: the precompressed copy, the content as stored, or the content decoded. */
 export function represent(selection: Selection, reply: FastifyReply): Representation {
   const { copy, content } = selection
   const preset = reply.getHeaders()
   const stored = describeStored(selection, settleStatements(preset, selection), reply.statusCode)
   if (copy) return asVariant(stored, copy.coding, { encoding: copy.coding })
-  // A handler that sets the header itself has done its own negotiating.
+  // A handler that sets Content-Encoding itself has done its own negotiation.
   if (!stored.encoding || preset['content-encoding']) return stored
   if (forbidsTransform(stored.cacheControl) || forbidsTransform(content.cacheControl)) return stored
   const decoded = decodeFor(reply.request.headers['accept-encoding'], content, stored.encoding)
@@ -79,31 +84,35 @@ export function represent(selection: Selection, reply: FastifyReply): Representa
   return asVariant(stored, 'identity', { content: decoded, size: undefined, encoding: undefined, digest: undefined })
 }
 
-/** A stored type of SVG leaves it open, since uploaders set that from the name and no encoding with it. */
+/**
+ * Returns whether the content may be a gzipped SVG, which only its bytes can confirm. A stored SVG type does not rule
+ * that out, because uploaders derive the type from the filename and set no encoding.
+ */
 export function mayBeSvgz(
   { copy }: Selection,
   { naming, variesByEncoding, type, disposition }: Representation,
 ): boolean {
   if (copy || variesByEncoding || !naming.names.some((name) => name && SVGZ.test(name))) return false
-  // Whoever saves it wants the file as it is, and a browser would save it decoded.
+  // A download is left as it is, because with a Content-Encoding the browser would save the file decoded.
   return !disposition?.startsWith('attachment') && (!type || /^image\/svg\+xml/i.test(type.header))
 }
 
+/** Returns the representation of the bytes as they are stored, before any decoding or compression. */
 function describeStored(selection: Selection, stated: Statement, status: number): Representation {
   const { content, copy, privateUntil } = selection
   const sent = copy?.content ?? content
   const origin = originOf(sent)
   const etag = stated.etag ?? sent.etag
-  const encoding = encodingOf(stated.encoding ?? content.encoding)
+  const encoding = normalizeEncoding(stated.encoding ?? content.encoding)
   const naming = namingOf(selection, stated)
   const written = writtenCacheControl(selection, stated.lifetime)
-  const granted = headerValue('cacheControl', written ?? defaultCacheControl(selection, stated.lifetime, status))
+  const granted = checkedHeaderValue('cacheControl', written ?? defaultCacheControl(selection, stated.lifetime, status))
   const cacheControl = privateUntil ? privateWithin(granted, privateUntil - Date.now()) : granted
   return {
     content: sent,
     size: selection.ignoresRanges ? undefined : sent.size,
     etag: etag ? toEntityTag(String(etag)) : undefined,
-    modifiedAt: modifiedAt(stated.lastModified ?? sent.lastModified),
+    modifiedAt: toModifiedAt(stated.lastModified ?? sent.lastModified),
     encoding,
     forwardOnly: origin.seeking === 'forward',
     type: stated.type ?? typeWithoutReading(selection, naming, encoding),
@@ -112,20 +121,24 @@ function describeStored(selection: Selection, stated: Statement, status: number)
     expires: stated.expires === undefined ? undefined : String(stated.expires),
     cacheControl,
     isCacheControlStated: written !== undefined,
-    passed: passedHeaders(selection, origin, cacheControl),
+    passed: originHeadersToPass(selection, origin, cacheControl),
     disposition: dispositionOf(selection, stated, naming),
-    // What the app says of the original is not true of its copy.
+    // A digest that the app states describes the original, so it is not used for a precompressed copy.
     digest: digestOf(copy ? sent.sha256 : (stated.sha256 ?? sent.sha256)),
-    age: ageOf(origin),
+    age: currentAgeSeconds(origin),
     variesByEncoding: encoding !== undefined,
   }
 }
 
-/** A precompressed copy without its original has the type and name of an archive, which are not those of the URL. */
+/**
+ * Returns whether a precompressed copy was found without its original. The copy's own type and name then describe a
+ * compressed file, and do not apply to the URL.
+ */
 function isLoneCopy({ content, copy }: Selection): boolean {
   return content === copy?.content
 }
 
+/** Collects the names that may determine the media type: the filename, the key and the download name. */
 function namingOf(selection: Selection, stated: Statement): Naming {
   const { content, options, key, settings } = selection
   const ownName = isLoneCopy(selection) ? undefined : content.name
@@ -133,10 +146,11 @@ function namingOf(selection: Selection, stated: Statement): Naming {
   return { names: [stated.name ?? ownName, key, downloadName], custom: settings.types }
 }
 
-function encodingOf(header: unknown): string | undefined {
-  return header ? parseCodings(headerValue('encoding', header)).join(', ') || undefined : undefined
+function normalizeEncoding(header: unknown): string | undefined {
+  return header ? parseCodings(checkedHeaderValue('encoding', header)).join(', ') || undefined : undefined
 }
 
+/** Returns the media type if it can be determined without sniffing. Encoded bytes are never sniffed. */
 function typeWithoutReading(
   selection: Selection,
   naming: Naming,
@@ -148,7 +162,7 @@ function typeWithoutReading(
   return storedType ?? (encoding || isLone ? typeOfEncoded(naming) : undefined)
 }
 
-function ageOf({ aged, validatedAt }: Origin): number | undefined {
+function currentAgeSeconds({ aged, validatedAt }: Origin): number | undefined {
   return aged && validatedAt !== undefined ? Math.max(Math.floor((Date.now() - validatedAt) / 1000), 0) : undefined
 }
 
@@ -156,22 +170,26 @@ export function forbidsTransform(cacheControl: string | undefined): boolean {
   return /(^|,)\s*no-transform\s*(,|$)/i.test(cacheControl ?? '')
 }
 
+/** Returns `base` with `changes` applied, under an entity tag that has `name` as a suffix. */
 export function asVariant(base: Representation, name: string, changes: Partial<Representation>): Representation {
   return { ...base, ...changes, etag: base.etag && variantTag(base.etag, name) }
 }
 
-/** The Cache-Control that the app has written out. On a fallback page, only one that is already on the reply counts. */
+/** Returns the Cache-Control that the app stated explicitly. For a fallback page, only a header on the reply counts. */
 function writtenCacheControl({ isFallbackPage }: Selection, lifetime: Lifetime | undefined): unknown {
   return lifetime?.kind === 'header' && (lifetime.isSet || !isFallbackPage) ? lifetime.value : undefined
 }
 
-/** The plugin's `maxAge` comes last, so that it cannot make an origin's private object public or an error page last. */
+/**
+ * Returns the Cache-Control to use when the app stated none. The plugin's `maxAge` has the lowest precedence, so that
+ * it cannot make an origin's private object public, or give an error page a lifetime.
+ */
 function defaultCacheControl(selection: Selection, lifetime: Lifetime | undefined, status: number): string | undefined {
   const { content, settings } = selection
   if (selection.isFallbackPage) {
-    // Such a page gets no lifetime, but what the app or the content has forbidden for it stays forbidden.
-    const said = lifetime?.kind === 'header' ? String(lifetime.value) : content.cacheControl
-    return [...(said?.match(/\b(no-store|private|no-transform)\b/gi) ?? []), 'no-cache'].join(', ')
+    // A fallback page gets no lifetime, but keeps the restrictions that the app or the content declared.
+    const declared = lifetime?.kind === 'header' ? String(lifetime.value) : content.cacheControl
+    return [...(declared?.match(/\b(no-store|private|no-transform)\b/gi) ?? []), 'no-cache'].join(', ')
   }
   if (lifetime?.kind !== 'max-age') {
     if (content.cacheControl) return content.cacheControl
@@ -181,27 +199,33 @@ function defaultCacheControl(selection: Selection, lifetime: Lifetime | undefine
   return settings.maxAge === undefined ? 'no-cache' : formatLifetime(settings.maxAge, settings.immutable)
 }
 
-/** Where somebody has overruled the origin's Cache-Control, its other lifetimes must not bring that back. */
-function passedHeaders(
+/**
+ * Returns the origin's headers to pass on. If its Cache-Control was overridden, its other headers that grant a lifetime
+ * are dropped, because they would undo the override.
+ */
+function originHeadersToPass(
   { content, copy, isFallbackPage }: Selection,
   sent: Origin,
   cacheControl: string | undefined,
 ): Origin['headers'] {
-  // What guards the original guards its copy.
+  // A precompressed copy uses the original's headers, so that the original's security headers protect it too.
   const { headers } = copy ? originOf(content) : sent
   if (!headers) return undefined
-  const ofOrigin = content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined)
-  if (!isFallbackPage && cacheControl === ofOrigin) return headers
+  const originCacheControl = content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined)
+  if (!isFallbackPage && cacheControl === originCacheControl) return headers
   const kept = Object.entries(headers).filter(([name, value]) => name !== 'expires' && !grantsLifetime(name, value))
   return Object.fromEntries(kept)
 }
 
-/** The query may ask for a download or a name, but it cannot turn a download into a page. */
+/**
+ * Returns the Content-Disposition to set, if any. The query string may request a download or a filename, but cannot
+ * turn a download into a page.
+ */
 function dispositionOf(selection: Selection, { disposition }: Statement, { names }: Naming): string | undefined {
   const { content, options, saveAs, status } = selection
   if (disposition?.by === 'handler') return undefined
   const byOption = disposition?.by === 'option' ? disposition.kind : undefined
-  // The page of an error is to be shown, whatever a rule says of its key.
+  // An error page is always displayed, whatever a rule says about its key.
   const byRule = disposition?.by === 'rule' && !status ? disposition.header : undefined
   if (byRule && !saveAs?.kind && !saveAs?.filename) return byRule
   const byOrigin = options?.download === false ? undefined : originOf(content).disposition
@@ -212,21 +236,23 @@ function dispositionOf(selection: Selection, { disposition }: Statement, { names
   return formatDisposition(kind ?? 'inline', saveAs?.filename || downloadName || name || key)
 }
 
-function modifiedAt(date: Statement['lastModified']): number | undefined {
+function toModifiedAt(date: Statement['lastModified']): number | undefined {
   if (date === undefined || date === null) return undefined
   if (typeof date === 'object' && 'header' in date) return parseHttpDate(date.header)
   if (!isDate(date)) throw new InvalidSource('"lastModified" must be a Date')
-  // Databases and archives write the epoch where they know no date.
+  // The epoch counts as no date, because databases and archives store it when the date is unknown.
   return date.getTime() === 0 ? undefined : toLastModified(date)
 }
 
+/** Converts a hex SHA-256 digest into a Repr-Digest value (RFC 9530). */
 function digestOf(sha256: string | undefined): string | undefined {
   if (!sha256) return undefined
   if (!/^[\da-f]{64}$/i.test(sha256)) throw new InvalidSource('"sha256" must be 64 hex digits')
   return `sha-256=:${Buffer.from(sha256, 'hex').toString('base64')}:`
 }
 
-function headerValue(field: string, value: unknown): string | undefined {
+/** Returns `value` as a string, or `undefined` if it is empty. Throws if it is not valid in a header. */
+function checkedHeaderValue(field: string, value: unknown): string | undefined {
   if (!value) return undefined
   try {
     validateHeaderValue(field, String(value))

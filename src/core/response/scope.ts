@@ -1,13 +1,14 @@
-// Owns what is opened for one response, and releases it when the response is over, however that comes about.
+// Owns whatever is opened for one response, and releases it when the response is over for any reason.
 import type { FastifyBaseLogger, FastifyReply } from 'fastify'
 import { ABORT_REASON } from '../../util/waiting.ts'
 import { isPromise } from '../content/bytes.ts'
 import type { AnyContent, ReadContext } from '../content/types.ts'
-import { onceClosed } from '../fastify/raw-response.ts'
+import { onceResponseClosed } from '../fastify/raw-response.ts'
 
-/** The scope that a context takes its signal from. */
+/** The key under which a context holds the scope that supplies its signal. */
 const SCOPE = Symbol('scope')
 
+/** The descriptor of a context's `signal` property. All contexts share it, so no getter is allocated per request. */
 const LAZY_SIGNAL = {
   enumerable: true,
   configurable: true,
@@ -17,11 +18,11 @@ const LAZY_SIGNAL = {
 }
 
 export class ResponseScope {
-  /** The context for reads. Its signal aborts if the response ends before the source has given its last byte. */
+  /** The context for reads. Its signal aborts if the response ends before the source has delivered its last byte. */
   readonly context: ReadContext
   readonly #log: FastifyBaseLogger
   readonly #owned: AnyContent[] = []
-  /** This is `undefined` once the scope is closed. */
+  /** The functions to run on closing. This is `undefined` once the scope is closed. */
   #cleanUps: (() => unknown)[] | undefined = []
   #controller: AbortController | undefined
   #isDrained = false
@@ -29,10 +30,12 @@ export class ResponseScope {
   constructor(reply: FastifyReply) {
     this.#log = reply.log
     this.context = this.withSignal({})
-    onceClosed(reply, () => this.close())
+    onceResponseClosed(reply, () => this.close())
   }
 
-  /** False once the response is over, or an error handler has taken it. */
+  /**
+   * Whether the response is still in progress. It is false once the response is over or an error handler has taken it.
+   */
   get isOpen(): boolean {
     return this.#cleanUps !== undefined
   }
@@ -44,8 +47,8 @@ export class ResponseScope {
   }
 
   /**
-   * Adds `signal` to `fields`, as a property that `{ ...fields }` copies like any other. The signal itself is made only
-   * when it is read, since that takes a seventh of the time of a small response, and most sources never read it.
+   * Adds an enumerable `signal` property to `fields`, so that `{ ...fields }` copies it. The signal is created only
+   * when it is read, because creating it takes a seventh of the time of a small response and most sources never use it.
    */
   withSignal<Fields extends object>(fields: Fields): Fields & ReadContext {
     const context = fields as Fields & ReadContext & { [SCOPE]: ResponseScope }
@@ -53,20 +56,20 @@ export class ResponseScope {
     return Object.defineProperty(context, 'signal', LAZY_SIGNAL)
   }
 
-  /** Runs `cleanUp` when the scope closes, or now if it has. The last one that was deferred runs first. */
+  /** Runs `cleanUp` when the scope closes, or now if it is already closed. Clean-ups run in reverse order. */
   defer(cleanUp: () => unknown): void {
     if (this.#cleanUps) this.#cleanUps.push(cleanUp)
     else runCleanUp(this.#log, cleanUp)
   }
 
-  /** Closes `content` when the scope closes: once, however often it is handed in. */
+  /** Closes `content` when the scope closes. Content that is passed several times is still closed only once. */
   own(content: AnyContent): void {
     if (typeof content.close !== 'function' || this.#owned.includes(content)) return
     this.#owned.push(content)
     this.defer(() => content.close?.())
   }
 
-  /** Notes that the source has given its last byte, so that closing the scope need not abort the signal. */
+  /** Records that the source has delivered its last byte, so that closing the scope does not abort the signal. */
   markDrained(): void {
     this.#isDrained = true
   }
@@ -79,7 +82,7 @@ export class ResponseScope {
   }
 }
 
-/** Runs `cleanUp` and logs its failure, which comes too late to change the response. */
+/** Runs `cleanUp` and only logs a failure, because by then it is too late to change the response. */
 export function runCleanUp(log: FastifyBaseLogger, cleanUp: () => unknown): void {
   const report = (err: unknown): void => log.error({ err }, 'content failed to close')
   try {

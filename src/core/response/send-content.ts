@@ -1,3 +1,4 @@
+// Implements `reply.sendContent`. It turns the app's source and options into content, and passes that to `deliver`.
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { ignore } from '../../util/waiting.ts'
 import { isPromise } from '../content/bytes.ts'
@@ -20,15 +21,18 @@ import {
 import { type ResponseScope, runCleanUp } from './scope.ts'
 import { Sender } from './sender.ts'
 
-/** What other libraries call these options. */
-const MISNAMED = Object.entries({ filename: ['download', 'inline', 'name'], contentType: ['type'] } as const)
+/** Option names from other libraries, each with the names that this plugin uses instead. */
+const MISNAMED_OPTIONS = Object.entries({ filename: ['download', 'inline', 'name'], contentType: ['type'] } as const)
+
+/** A memo, together with the version of the content that it belongs to. */
+type VersionMemo = Memo & Metadata & { size: number }
 
 /** What `sendContent` remembers between the requests of one app. */
 interface AppState {
   /** The misnamed options that the app has already been warned about. */
   warned: Set<string>
   /** A memo for the latest version of each content object that the app has sent. */
-  memos: WeakMap<AnyContent, Memo & Metadata & { size: number }>
+  memos: WeakMap<AnyContent, VersionMemo>
 }
 
 const APP_STATE = Symbol('sendContent state')
@@ -40,6 +44,7 @@ function stateOf(app: FastifyInstance): AppState {
   return server[APP_STATE]
 }
 
+/** Begins the response for `source`, and returns `reply` at once. Failures go to Fastify's error handler. */
 export function sendContent(
   reply: FastifyReply,
   defaults: Settings,
@@ -48,19 +53,25 @@ export function sendContent(
 ): FastifyReply {
   if (Sender.isAnswered(reply)) {
     reply.log.warn('sendContent() ignored: this reply is already being answered')
-    // It may be the very content that is being sent, so it is closed with that.
+    // The unsent source is closed with the running response, because it may be the very content that is being sent.
     const owner = Sender.of(reply)?.scope ?? {
       own: (unsent: AnyContent) => runCleanUp(reply.log, () => unsent.close?.()),
     }
-    if (typeof source !== 'function') adoptSoon(owner, source).catch(ignore)
+    if (typeof source !== 'function') awaitAndAdopt(owner, source).catch(ignore)
     return reply
   }
   const settings = options ? withOptions(defaults, options) : defaults
   const exchange = beginExchange(stopHooks(reply), settings.onDone)
   deliver(exchange, async () => {
-    const opened = await adoptSoon(exchange.scope, typeof source === 'function' ? source(contextOf(exchange)) : source)
-    if (options) checkSendOptions(options)
-    if (options) warnOfMisnamed(reply, Object(options))
+    const opened = await awaitAndAdopt(
+      exchange.scope,
+      typeof source === 'function' ? source(openContextFor(exchange)) : source,
+    )
+    if (options) {
+      checkSendOptions(options)
+      // A JavaScript caller may pass a primitive, on which the `in` operator would throw.
+      if (typeof options === 'object' || typeof options === 'function') warnOfMisnamed(reply, options)
+    }
     if (!opened || originOf(opened).folder) {
       reply.log.debug('sendContent() got no content; with (context) => store.open(key, context) the log says why')
       return NOT_FOUND
@@ -72,8 +83,11 @@ export function sendContent(
   return reply
 }
 
-/** A stream is taken over at once, or an error that is on its way would find no listener. */
-async function adoptSoon(
+/**
+ * Adopts `source`, waiting only if it is a promise. A stream must be adopted synchronously, or an 'error' event that is
+ * already scheduled would find no listener.
+ */
+async function awaitAndAdopt(
   owner: Pick<ResponseScope, 'own'>,
   source: HeldSource | PromiseLike<HeldSource>,
 ): Promise<AnyContent | undefined> {
@@ -81,12 +95,16 @@ async function adoptSoon(
   return adopt(owner, isPromise(held) ? await held : held)
 }
 
-function contextOf(exchange: Exchange): OpenContext & ReadContext {
+/** Returns the context for a source function, which can pass it on to `store.open`. */
+function openContextFor(exchange: Exchange): OpenContext & ReadContext {
   const { method, headers, log } = exchange.reply.request
   return exchange.scope.withSignal({ log, hint: readHint(method, takesRanges(exchange.reply) ? headers : {}) })
 }
 
-/** Seekable content knows its own size. Database drivers give a big integer as a string. */
+/**
+ * Applies the `size` option to stream content; seekable content knows its own size. A string of digits is accepted,
+ * because database drivers return big integers as strings.
+ */
 function withSize(content: AnyContent, size: unknown): AnyContent {
   if (isSeekable(content)) return content
   const given = size ?? content.streamSize
@@ -96,10 +114,13 @@ function withSize(content: AnyContent, size: unknown): AnyContent {
   return { ...metadataOf(content), origin: originOf(content), streamSize: Number(given), stream }
 }
 
-/** The same object under the same tag has the same bytes. */
+/**
+ * Returns the memo for content that has none of its own. The same content object with the same entity tag is assumed to
+ * have the same bytes.
+ */
 function memoOf(app: FastifyInstance, content: AnyContent, etag: string | null | undefined): Memo | undefined {
   if (!etag || !isSeekable(content) || content.read.memo) return undefined
-  const version = { etag: String(etag), size: content.size, lastModified: content.lastModified }
+  const version: VersionMemo = { etag: String(etag), size: content.size, lastModified: content.lastModified }
   const { memos } = stateOf(app)
   const known = memos.get(content)
   if (known && isSameVersion(known, version)) return known
@@ -107,12 +128,13 @@ function memoOf(app: FastifyInstance, content: AnyContent, etag: string | null |
   return version
 }
 
+/** Warns about options that are named as in other libraries, once per app and name. */
 function warnOfMisnamed({ server: app, log }: FastifyReply, options: SendContentOptions): void {
-  for (const [wrong, rights] of MISNAMED) {
-    if (!(wrong in options) || rights.some((right) => right in options)) continue
+  for (const [wrongName, rightNames] of MISNAMED_OPTIONS) {
+    if (!(wrongName in options) || rightNames.some((rightName) => rightName in options)) continue
     const { warned } = stateOf(app)
-    if (warned.has(wrong)) continue
-    warned.add(wrong)
-    log.warn(`sendContent() has no option "${wrong}"; use "${rights.join('" or "')}"`)
+    if (warned.has(wrongName)) continue
+    warned.add(wrongName)
+    log.warn(`sendContent() has no option "${wrongName}"; use "${rightNames.join('" or "')}"`)
   }
 }

@@ -1,5 +1,5 @@
-// Stands in front of `reply.send`, so that exactly one answer goes out whatever the handler, a timeout or the client
-// does meanwhile. That answer is ours, unless an error comes before its headers are out.
+// Intercepts `reply.send` so that exactly one response is sent, whatever the handler, a timeout or the client does in
+// the meantime. That response is the plugin's, unless an error occurs before its headers are sent.
 import type { FastifyReply } from 'fastify'
 import { codeOf, toError } from '../../util/errors.ts'
 import { classifyError } from '../content/failures.ts'
@@ -10,14 +10,14 @@ import { removeContentHeaders, setAlwaysHeaders } from './headers.ts'
 import type { OutcomeTally } from './outcome.ts'
 import type { ResponseScope } from './scope.ts'
 
-/** The field of a reply that holds its sender. */
+/** The key under which a reply holds its sender. */
 export const SENDER = Symbol('sender')
 
 type GuardedReply = FastifyReply & { [SENDER]?: Sender | null }
 
-/** Gives the headers that go on an answer whatever it turns out to be: content, a redirect or an error. */
+/** Supplies the headers that a response gets whether it turns out to be content, a redirect or an error. */
 export interface AlwaysHeaders {
-  /** Is called once, when the answer begins. */
+  /** Returns the headers. It is called once, when the response begins. */
   toMap(): Map<string, string> | undefined
 }
 
@@ -26,19 +26,20 @@ export class Sender {
   readonly scope: ResponseScope
   /** Whether onSend hooks may change the response. */
   readonly hasHooks: boolean
-  /** Whether nothing but the socket sees the body. */
+  /** Whether the body goes directly to the socket, with no hook or middleware seeing it. */
   readonly isDirect: boolean
   readonly #tally: OutcomeTally
-  /** The reply's own `send`. */
+  /** The reply's original `send` method. */
   readonly #send: (this: FastifyReply, payload?: unknown) => FastifyReply
-  /** This is `undefined` once they have been set. */
+  /** This is `undefined` once the headers have been set. */
   #alwaysHeaders: AlwaysHeaders | undefined
-  /** In the state `handed-over`, an error handler or the not-found handler has the reply. */
+  /** The stage of the response. `handed-over` means that an error handler or the not-found handler has the reply. */
   #state: 'preparing' | 'sending' | 'handed-over' = 'preparing'
+  /** The status to use if the handler that took over the reply returns without sending anything. */
   #handOverStatus = 500
 
   constructor(reply: GuardedReply, scope: ResponseScope, tally: OutcomeTally, alwaysHeaders?: AlwaysHeaders) {
-    // An error handler may send content in its turn, and then the reply has had a sender before.
+    // The reply already has a sender if an error handler is now sending content of its own.
     const earlier = reply[SENDER]
     this.reply = reply
     this.scope = scope
@@ -48,33 +49,36 @@ export class Sender {
     this.#alwaysHeaders = alwaysHeaders
     this.#send = earlier ? earlier.#send : reply.send
     reply[SENDER] = this
-    interceptSend(reply, (call) => this.#admits(call) && this.#send.call(reply, call.payload))
+    interceptSend(reply, (call) => {
+      if (this.#allowsSend(call)) this.#send.call(reply, call.payload)
+    })
   }
 
   static of(reply: GuardedReply): Sender | undefined {
     return reply[SENDER] ?? undefined
   }
 
-  /** Whether it is too late to begin another answer to `reply`. */
+  /** Returns whether it is too late to begin another response on `reply`. */
   static isAnswered(reply: FastifyReply): boolean {
     const earlier = Sender.of(reply)
     return reply.sent || reply.raw.headersSent || (earlier !== undefined && earlier.#state !== 'handed-over')
   }
 
-  /** Sets the headers that every answer gets, unless that has been done. */
+  /** Sets the headers that every response gets, unless they have been set already. */
   beginAnswer(): void {
     const headers = this.#alwaysHeaders?.toMap()
     this.#alwaysHeaders = undefined
     if (headers) setAlwaysHeaders(this.reply, headers)
   }
 
+  /** Sends `payload` through Fastify, so that onSend hooks run. */
   send(payload?: unknown): void {
     this.#state = 'sending'
     this.#checkHead()
     this.#send.call(this.reply, payload)
   }
 
-  /** Writes the head and `buffers` past Fastify. It may be called only where `isDirect` is true. */
+  /** Writes the headers and `buffers` directly, bypassing Fastify. Call this only if `isDirect` is true. */
   sendBuffers(buffers: Buffer[]): void {
     this.#state = 'sending'
     this.#checkHead()
@@ -92,18 +96,21 @@ export class Sender {
     this.#handOverSoon(404, () => this.reply.callNotFound())
   }
 
-  /** Gives up the answer, since somebody else's error has taken the reply to the error handler. */
+  /** Abandons the plugin's response, because an error from other code has sent the reply to the error handler. */
   yieldTo(error: unknown): void {
     if (!this.reply.raw.headersSent) this.#handOver(classifyError(error).status)
   }
 
-  /** Checks the headers as they are now, and again after any hooks that may still add to them. */
+  /** Makes the headers valid now, and again after any hooks that may add to them. */
   #checkHead(): void {
     makeHeadSendable(this.reply)
     if (this.hasHooks) beforeHead(this.reply, () => makeHeadSendable(this.reply))
   }
 
-  /** Waits a turn, so that an async handler which forgot to return the reply is done before the next handler starts. */
+  /**
+   * Hands the reply over on the next turn of the event loop, so that an async handler that forgot to return the reply
+   * has finished before the next handler starts.
+   */
   #handOverSoon(status: number, proceed: () => void): void {
     setImmediate(() => {
       if (!this.scope.isOpen) return
@@ -117,6 +124,7 @@ export class Sender {
     })
   }
 
+  /** Closes the scope, and clears the reply of the content's headers and status for the next handler. */
   #handOver(status: number): void {
     const { reply, scope } = this
     this.#state = 'handed-over'
@@ -132,21 +140,21 @@ export class Sender {
     reply.header('x-content-type-options', 'nosniff')
   }
 
-  /** Whether somebody else's call of `reply.send` may go through. */
-  #admits({ implied, payload }: SendCall): boolean {
+  /** Returns whether a call of `reply.send` by other code may go through, and updates the state if so. */
+  #allowsSend({ implied, payload }: SendCall): boolean {
     const { reply, scope } = this
     const error = payload instanceof Error ? payload : undefined
     if (implied) {
       if (this.#state !== 'handed-over') return false
       if (reply.statusCode === 200) reply.code(this.#handOverStatus)
     }
-    // Some versions of Fastify cut the response themselves when its time is up. The others try to send the error.
+    // On a handler timeout, some versions of Fastify abort the response themselves, and others try to send the error.
     if (error && reply.raw.headersSent && codeOf(error) === 'FST_ERR_HANDLER_TIMEOUT') {
       reply.log.warn({ err: error }, 'content was cut by the handler timeout')
       cutShort(reply, error)
       return false
     }
-    // No onError hook runs for a second error, so only the missing type shows that an error handler is answering.
+    // No onError hook runs for a second error, so only the missing Content-Type shows that an error handler is sending.
     const isStillOurs = scope.isOpen && (this.#state === 'preparing' || !isAnswerWithdrawn(reply))
     if (scope.isOpen && (reply.raw.headersSent || (isStillOurs && !error))) {
       reply.log.warn({ err: error }, 'reply.send() ignored: this reply is already being answered')

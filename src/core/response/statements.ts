@@ -1,12 +1,12 @@
-// Settles who outranks whom where an app has described its content in several ways. For every field, the first of these
-// that states it counts:
+// Decides which value wins when an app has described its content in several ways. Each field comes from the first of
+// these sources that states it:
 //
 //   1. the headers that the handler or a hook has set
 //   2. the options of `sendContent`, or the plugin's `cacheControl` and `download`
 //   3. the `metadata` hook
 //   4. the `headers` option and `_headers`
 //
-// A field that none of them states is left to the content itself, and then to the plugin's defaults.
+// A field that none of them states comes from the content itself, and failing that from the plugin's defaults.
 import type { FastifyReply } from 'fastify'
 import type { GivenMetadata } from '../content/types.ts'
 import type { DispositionKind } from '../http/disposition.ts'
@@ -16,12 +16,12 @@ import type { SendContentOptions } from './options.ts'
 
 type Headers = ReturnType<FastifyReply['getHeaders']>
 
-/** What the app says of some content. */
+/** What one source, or all sources together, state about some content. */
 export interface Statement {
   type?: ResolvedType
   name?: string | null
   etag?: unknown
-  /** A date, or the text of a header. */
+  /** The modification date, or the text of a Last-Modified header. */
   lastModified?: Date | { header: string } | null
   encoding?: unknown
   sha256?: string | null
@@ -30,29 +30,35 @@ export interface Statement {
   disposition?: Disposition
 }
 
-/** `isSet` says that the header is on the reply already. A rule that takes the default back gives `none`. */
+/**
+ * How the app has chosen the freshness lifetime.
+ * - `header`: it gave a Cache-Control value. `isSet` means that the header is already on the reply.
+ * - `max-age`: it passed the `maxAge` option to `sendContent`.
+ * - `none`: a rule removed the default Cache-Control.
+ */
 export type Lifetime = { kind: 'header'; value: unknown; isSet?: boolean } | { kind: 'max-age' } | { kind: 'none' }
 
 type Disposition = { by: 'handler' } | { by: 'option'; kind: DispositionKind } | { by: 'rule'; header: string }
 
-/** The parties other than the handler. Most responses have none. */
+/** The sources of statements other than the handler. Most responses have none. */
 export interface Parties {
   options?: SendContentOptions
-  /** What the `metadata` hook gave. */
+  /** The result of the `metadata` hook. */
   hookMetadata?: GivenMetadata | null
-  /** What the rules say of this content, by header names in lower case. An empty value takes a default back. */
+  /** The headers that rules give this content, by lower-case name. An empty value removes a default. */
   ruleHeaders?: Map<string, string>
 }
 
+/** Merges all statements in order of precedence. `headers` are the headers that are already on the reply. */
 export function settleStatements(headers: Headers, { options, hookMetadata, ruleHeaders }: Parties): Statement {
-  let settled = ofHandler(headers)
-  if (options) settled = over(settled, ofOptions(options))
-  if (hookMetadata) settled = over(settled, ofMetadata(hookMetadata, false))
-  if (ruleHeaders?.size) settled = over(settled, ofRules(ruleHeaders))
+  let settled = statementFromHandler(headers)
+  if (options) settled = mergeStatements(settled, statementFromOptions(options))
+  if (hookMetadata) settled = mergeStatements(settled, statementFromMetadata(hookMetadata, false))
+  if (ruleHeaders?.size) settled = mergeStatements(settled, statementFromRules(ruleHeaders))
   return settled
 }
 
-function over(higher: Statement, lower: Statement): Statement {
+function mergeStatements(higher: Statement, lower: Statement): Statement {
   return {
     type: higher.type ?? lower.type,
     name: higher.name ?? lower.name,
@@ -66,7 +72,7 @@ function over(higher: Statement, lower: Statement): Statement {
   }
 }
 
-function ofHandler(headers: Headers): Statement {
+function statementFromHandler(headers: Headers): Statement {
   const { etag, expires, 'last-modified': modified, 'cache-control': cacheControl } = headers
   return {
     type: toStoredType(headers['content-type'], true),
@@ -81,22 +87,25 @@ function ofHandler(headers: Headers): Statement {
   }
 }
 
-function ofOptions(options: SendContentOptions): Statement {
-  const statement = ofMetadata(options, true)
+function statementFromOptions(options: SendContentOptions): Statement {
+  const statement = statementFromMetadata(options, true)
   if (options.maxAge !== undefined) statement.lifetime ??= { kind: 'max-age' }
   if (options.download) statement.disposition = { by: 'option', kind: 'attachment' }
   else if (options.inline) statement.disposition = { by: 'option', kind: 'inline' }
   return statement
 }
 
-/** A placeholder such as `application/octet-stream` counts as a type only where somebody has written it on purpose. */
-function ofMetadata(metadata: GivenMetadata, placeholderCounts: boolean): Statement {
+/**
+ * Converts metadata into a statement. `acceptsPlaceholder` makes a type such as `application/octet-stream` count, which
+ * is right only where somebody has written it deliberately.
+ */
+function statementFromMetadata(metadata: GivenMetadata, acceptsPlaceholder: boolean): Statement {
   const { type, name, etag, lastModified, encoding, sha256, cacheControl } = metadata
   const lifetime: Lifetime | undefined = cacheControl ? { kind: 'header', value: cacheControl } : undefined
-  return { type: toStoredType(type, placeholderCounts), name, etag, lastModified, encoding, sha256, lifetime }
+  return { type: toStoredType(type, acceptsPlaceholder), name, etag, lastModified, encoding, sha256, lifetime }
 }
 
-function ofRules(headers: Map<string, string>): Statement {
+function statementFromRules(headers: Map<string, string>): Statement {
   const cacheControl = headers.get('cache-control')
   const disposition = headers.get('content-disposition')
   const removal: Lifetime | undefined = cacheControl === '' ? { kind: 'none' } : undefined

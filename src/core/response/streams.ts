@@ -1,4 +1,4 @@
-// Decides how much of a stream waits before the headers go out, and types the stream by what has come until then.
+// Decides how much of a stream is buffered before the headers are sent, and sniffs the media type from those bytes.
 import { Budget } from '../../util/budget.ts'
 import { isSeekable, originOf } from '../content/description.ts'
 import { Lookahead } from '../content/sources.ts'
@@ -10,25 +10,28 @@ import type { Body } from './body-stream.ts'
 import type { Exchange } from './exchange.ts'
 import type { Representation, Selection } from './representation.ts'
 
-/** A stream that ends within this gets a Content-Length, and one that fails within it a clean error. */
-const DEFAULT_HOLD_BACK = 64 * 1024
+/**
+ * A stream that ends within this many bytes gets a Content-Length. If it fails within them, it gets an error response.
+ */
+const DEFAULT_HOLD_BACK_BYTES = 64 * 1024
 const EVENT_STREAM = /^text\/event-stream\s*(;|$)/i
-/** What an origin without a length has sent is passed on this long after its headers. */
+/** An origin's response of unknown length is held back for at most this long after its headers arrived. */
 const ORIGIN_WAIT_MS = 500
-/** Bytes that have already arrived get this long to be read, even where the wait for the origin is over. */
+/** The minimum wait, which lets bytes that have already arrived be read even if `ORIGIN_WAIT_MS` has passed. */
 const MIN_WAIT_MS = 50
 
-const heldBack = new Budget('streams', 64 * 1024 * 1024)
+/** Bounds the bytes that are held back by all the streams in the process. */
+const heldBackMemory = new Budget('streams', 64 * 1024 * 1024)
 
 interface OpenedStream {
   type: ResolvedType
   length: number | undefined
   body: Body | undefined
-  /** Whether the client is to get each chunk as it comes. */
+  /** Whether the client should receive each chunk as soon as it arrives. */
   isLive: boolean
 }
 
-/** Reads as much of `content` as must wait. `known` is its type, where that needs no sniffing. */
+/** Reads the part of `content` that is held back. `known` is the media type, if it is known without sniffing. */
 export async function openStream(
   exchange: Exchange,
   selection: Selection,
@@ -36,35 +39,39 @@ export async function openStream(
   { known, wantsBody }: { known: ResolvedType | undefined; wantsBody: boolean },
 ): Promise<OpenedStream> {
   const stated = known ?? (encoding ? typeOfEncoded(naming) : undefined)
-  const holdBack = selection.options?.holdBack ?? (EVENT_STREAM.test(stated?.header ?? '') ? 0 : DEFAULT_HOLD_BACK)
-  const ahead = new Lookahead(content, exchange.scope.context, heldBack)
-  exchange.scope.defer(() => ahead.release())
+  const holdBack =
+    selection.options?.holdBack ?? (EVENT_STREAM.test(stated?.header ?? '') ? 0 : DEFAULT_HOLD_BACK_BYTES)
+  const lookahead = new Lookahead(content, exchange.scope.context, heldBackMemory)
+  exchange.scope.defer(() => lookahead.release())
   let isLive = holdBack === 0
   if (!stated || (wantsBody && holdBack > 0)) {
     const deadline = performance.now() + maxWaitMs(selection)
-    // However late the first chunk is, a failure before it is still an ordinary error.
-    await ahead.readPast(0)
+    // Wait for the first chunk without a time limit, so that a failure before it is always an ordinary error response.
+    await lookahead.readPast(0)
     const limit = wantsBody ? holdBack : Math.min(holdBack, SNIFF_WINDOW_BYTES)
-    const stoppedBy = await ahead.readPast(limit, Math.max(deadline - performance.now(), MIN_WAIT_MS))
+    const stoppedBy = await lookahead.readPast(limit, Math.max(deadline - performance.now(), MIN_WAIT_MS))
     isLive ||= stoppedBy === 'time'
   }
-  const type = stated ?? typeFrom(await sniffStream(ahead.held, ahead.ended), naming)
-  const length = ahead.ended ? ahead.heldBytes : content.streamSize
-  return { type, length, body: wantsBody ? bodyOf(ahead) : undefined, isLive }
+  const type = stated ?? typeFrom(await sniffStream(lookahead.held, lookahead.ended), naming)
+  const length = lookahead.ended ? lookahead.heldBytes : content.streamSize
+  return { type, length, body: wantsBody ? bodyOf(lookahead) : undefined, isLive }
 }
 
-/** Only an origin's answer of unknown length has a limit, and only where the app has not chosen `holdBack` itself. */
+/**
+ * Returns how long the stream may be held back. There is a limit only for an origin's response of unknown length, and
+ * only if the app has not set `holdBack`.
+ */
 function maxWaitMs({ content, options }: Selection): number {
   const { validatedAt } = originOf(content)
   const hasLength = isSeekable(content) || content.streamSize !== undefined
   if (validatedAt === undefined || hasLength || options?.holdBack !== undefined) return Number.POSITIVE_INFINITY
-  // A cache may have spent the time already, in seeing whether the answer is small enough to keep.
+  // Subtract the time already spent, for example by a cache checking whether the response is small enough to store.
   return Math.min(validatedAt - Date.now(), 0) + ORIGIN_WAIT_MS
 }
 
-function bodyOf(ahead: Lookahead): Body {
-  const held = ahead.held.splice(0)
-  // Many small chunks are cheaper to copy than to frame one by one.
+function bodyOf(lookahead: Lookahead): Body {
+  const held = lookahead.held.splice(0)
+  // Join the chunks, because copying many small chunks is cheaper than framing each of them.
   const first = held.length > 1 ? [Buffer.concat(held)] : held
-  return { first, rest: ahead.ended ? undefined : ahead.rest() }
+  return { first, rest: lookahead.ended ? undefined : lookahead.rest() }
 }
