@@ -115,7 +115,7 @@ export class Disk extends Folder {
     try {
       const retired = await this.#retire(test, undefined, selection)
       if (retired.some(({ isWriting }) => isWriting))
-        throw new Error(`A write to the cache on disk has not ended withTimeout ${WRITE_TIMEOUT_MS} ms`)
+        throw new Error(`A write to the cache on disk has not ended within ${WRITE_TIMEOUT_MS} ms`)
       if (!shouldDelete) return deleted
       const shardPaths = shards ? [...shards].map((name) => join(this.root, name)) : await listShards(this.root)
       for (const shard of shardPaths) {
