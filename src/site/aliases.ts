@@ -1,4 +1,6 @@
-// The names under which one content can be reached. A guard that is written for any of them holds for all.
+// Computes all the names under which the same content can be reached, so that a guard that is written for one of those
+// names applies to all of them.
+
 import { isAbsolute, join, posix, relative, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { OwnStore } from '../core/content/types.ts'
@@ -7,65 +9,82 @@ import type { Fold } from './path-table.ts'
 
 const COPY_SUFFIX = /(\.(gz|br|zst))+$/
 
-/** The options of a site by which a file answers at another URL than its own. */
+/** The options that make a file available at other URLs than its own key. */
 export interface CleanUrls {
   indexes: string[]
-  /** Each with its dot. */
+  /** The `extensions` option, with a leading dot on each extension. */
   extensions: string[]
 }
 
-/** The folder on disk that the id of `store` names, or '' if it serves something else. */
+/** Returns the folder on disk that the store's id names, or '' if the store is not a folder. */
 export function folderOf({ id }: OwnStore): string {
   return id?.startsWith?.('file:') ? fileURLToPath(id) : ''
 }
 
 /**
- * A store that can be listed has exact names. Any other, such as an HTTP origin, may stand for a server that ignores
- * letter case and has clean URLs of its own.
+ * Returns whether several spellings may name the same content in `store`. A store that can be listed has exact names.
+ * Any other store, such as an HTTP origin, may be a server that ignores letter case and has its own clean URLs.
  */
 function hasLooseNames(store: OwnStore): boolean {
   return !store.browse
 }
 
-/** How the guards of `store` compare names. Unicode's forms never make a difference. */
+/**
+ * Returns the function that normalizes names before the guards of `store` compare them. It always converts to Unicode
+ * NFC, and also to lower case if the store has loose names.
+ */
 export function foldFor(store: OwnStore): Fold {
   return hasLooseNames(store) ? (text) => text.toLowerCase().normalize() : (text) => text.normalize()
 }
 
-/** The URLs of the file `key`, without their first and last slashes: its own, its clean URL, and that of its folder. */
+/**
+ * Returns the URLs of the file `key`, without leading and trailing slashes: its own URL, its clean URL without the
+ * extension and, for an index file, the URL of its folder.
+ */
 function urlsOf(key: string, { indexes, extensions }: CleanUrls): string[] {
   const urls = [key]
-  for (const extension of extensions) if (key.endsWith(extension)) urls.push(key.slice(0, -extension.length))
-  for (const index of indexes) if (`/${key}`.endsWith(`/${index}`)) urls.push(key.slice(0, -index.length))
+  for (const extension of extensions) {
+    if (key.endsWith(extension)) urls.push(key.slice(0, -extension.length))
+  }
+  for (const index of indexes) {
+    if (`/${key}`.endsWith(`/${index}`)) urls.push(key.slice(0, -index.length))
+  }
   return urls.map((url) => url.replace(/\/$/, ''))
 }
 
-/** Whether the file `key` answers at `url`, which has no leading slash. */
+/** Returns whether the file `key` is served at `url`, which has no leading slash. */
 export function isUrlOf(url: string, key: string, cleanUrls: CleanUrls): boolean {
   return urlsOf(key, cleanUrls).includes(url.replace(/\/$/, ''))
 }
 
-/** The files that may answer at `url` under another name than their own: the inverse of `urlsOf`. */
+/** Returns the keys that may be served at `url` as a clean URL or as an index. This is the inverse of `urlsOf`. */
 export function filesAt(url: string, { indexes, extensions }: CleanUrls): string[] {
   const name = url.replace(/\/$/, '')
   const folder = name && `${name}/`
-  return [...(name ? extensions : []).map((extension) => name + extension), ...indexes.map((index) => folder + index)]
+  const withExtensions = name ? extensions.map((extension) => name + extension) : []
+  return [...withExtensions, ...indexes.map((index) => folder + index)]
 }
 
-/** All the names of `key` in `store`, folded. A precompressed copy also has the names of its original. */
+/** Returns all the names of `key` in `store`, folded. A precompressed copy also has the names of its original. */
 export function aliasesOf(key: string, store: OwnStore, site: CleanUrls): string[] {
   const fold = foldFor(store)
   const isLoose = hasLooseNames(store)
-  // Some servers take a backslash for a slash, and drop parameters, dots and spaces from the end of a segment.
-  const read = isLoose ? key.replaceAll('\\', '/').split('/').map(trimSegment).join('/') : key
-  const spellings = [key, posix.normalize(`/${read}`).slice(1)].map(fold)
+  // Read the key as the most lenient origin would. Some servers treat a backslash as a slash, and drop parameters, dots
+  // and spaces from the end of a segment.
+  const lenientKey = isLoose ? key.replaceAll('\\', '/').split('/').map(trimSegment).join('/') : key
+  const spellings = [key, posix.normalize(`/${lenientKey}`).slice(1)].map(fold)
   const files = new Set(spellings.flatMap((spelling) => [spelling, spelling.replace(COPY_SUFFIX, '')]))
   const cleanUrls = { indexes: site.indexes.map(fold), extensions: site.extensions.map(fold) }
   const urls = [...files].flatMap((file) => urlsOf(file, cleanUrls))
+  // An origin with its own clean URLs may serve `a.html` or `a/index.html` for `a`.
   const pages = isLoose ? urls.flatMap((url) => [`${url}.html`, posix.join(url, 'index.html')]) : []
   return [...new Set([...urls, ...pages])]
 }
 
+/**
+ * Removes a `;parameter` or an NTFS `::stream` from a segment, and then its trailing dots and spaces, unless the
+ * segment consists of nothing else.
+ */
 function trimSegment(segment: string): string {
   const [name = ''] = segment.split(/;|::/, 1)
   let end = name.length
@@ -73,12 +92,12 @@ function trimSegment(segment: string): string {
   return end === 0 ? name : name.slice(0, end)
 }
 
-/** The key to which symbolic links lead from `key`, if that is another one under the same folder `root`. */
+/** Returns the key to which symbolic links lead from `key`, if that is a different key under the same `root`. */
 export async function linkTargetOf(root: string, key: string): Promise<string | undefined> {
   const path = join(root, key).replace(/(?<=.)[/\\]$/, '')
-  const real = key.includes('\0') ? undefined : await realPath(path)
-  if (real === undefined || real === path) return undefined
-  const target = relative((await realPath(root)) ?? root, real)
+  const resolvedPath = key.includes('\0') ? undefined : await realPath(path)
+  if (resolvedPath === undefined || resolvedPath === path) return undefined
+  const target = relative((await realPath(root)) ?? root, resolvedPath)
   const segments = target.split(sep)
   return segments[0] === '..' || isAbsolute(target) ? undefined : segments.join('/')
 }

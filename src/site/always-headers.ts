@@ -1,9 +1,10 @@
-// Gathers what a request to a site has decided about the headers that go on any answer: content, a redirect or an error.
-// A timeout may answer at any moment, so they are worked out from whatever is known when the answer begins.
+// Collects the headers that go on every response to a site's request, whether it is content, a redirect or an error. A
+// timeout may start the response at any moment, so the headers are computed from whatever is known at that point.
+
 import { LIFETIME_HEADER } from '../core/http/cache-control.ts'
 import { withVary } from '../core/http/negotiation.ts'
 import type { AlwaysHeaders } from '../core/response/sender.ts'
-import { type HeaderRules, OF_CONTENT } from './header-rules.ts'
+import { CONTENT_HEADER, type HeaderRules } from './header-rules.ts'
 import type { ServeContentOptions } from './options.ts'
 import type { SiteRules } from './site-files.ts'
 
@@ -13,13 +14,17 @@ interface HeaderSettings {
   headers: HeaderRules | undefined
 }
 
+/** The headers of one request that do not depend on the kind of response. */
 export class SiteHeaders implements AlwaysHeaders {
   readonly #site: HeaderSettings
-  /** The key that was asked for, and then the one that answers, since the rules for `index.html` apply to `/` too. */
+  /**
+   * The keys that header rules are matched against: the requested key, and then the key that is served. Both count,
+   * because the rules for `index.html` also apply to `/`.
+   */
   #keys: string[] = []
   #rules: SiteRules | undefined
   #isPrivate: boolean
-  /** The headers that follow from how the request was resolved. A rule of the same name outranks them. */
+  /** The headers that were noted while the request was resolved. A rule for the same header overrides them. */
   #noted: Map<string, string> | undefined
 
   constructor(site: HeaderSettings) {
@@ -27,7 +32,7 @@ export class SiteHeaders implements AlwaysHeaders {
     this.#isPrivate = Boolean(site.options.linkSecret)
   }
 
-  /** Whether the answer depends on a signed link or a password, and so must stay out of shared caches. */
+  /** Whether the response depends on a signed link or a password, and so must stay out of shared caches. */
   get isPrivate(): boolean {
     return this.#isPrivate
   }
@@ -36,6 +41,7 @@ export class SiteHeaders implements AlwaysHeaders {
     this.#isPrivate = true
   }
 
+  /** Sets the keys that header rules are matched against. */
   useKeys(...keys: string[]): void {
     this.#keys = keys
   }
@@ -49,23 +55,30 @@ export class SiteHeaders implements AlwaysHeaders {
     this.#noted.set(name, value)
   }
 
-  /** Notes that the answer depends on these headers of the request. */
+  /** Adds request header fields to the response's Vary. */
   vary(...fields: string[]): void {
     this.#noted ??= new Map()
     this.#noted.set('vary', fields.reduce(withVary, this.#noted.get('vary') ?? ''))
   }
 
+  /** Returns the headers by their lower-case names. The `headers` option overrides the `_headers` file. */
   toMap(): Map<string, string> | undefined {
-    const { options, headers: ofOption } = this.#site
-    const ofFile = this.#rules?.headers.blocks.size ? this.#rules.headers.headersFor(this.#keys) : undefined
-    if (!ofFile && !ofOption && !this.#isPrivate && !options.preCompressed) return this.#noted
+    const { options, headers: optionRules } = this.#site
+    const fileHeaders = this.#rules?.headers.blocks.size ? this.#rules.headers.headersFor(this.#keys) : undefined
+    if (!fileHeaders && !optionRules && !this.#isPrivate && !options.preCompressed) return this.#noted
 
-    const ofRules = [...(ofFile ?? []), ...(this.#keys.length > 0 && ofOption ? ofOption.standing(this.#keys) : [])]
-    const headers = new Map([...(this.#noted ?? []), ...ofRules.filter(([name]) => !OF_CONTENT.test(name))])
+    const optionHeaders = this.#keys.length > 0 ? optionRules?.alwaysHeadersFor(this.#keys) : undefined
+    const ruleHeaders = [...(fileHeaders ?? []), ...(optionHeaders ?? [])]
+    const headers = new Map([...(this.#noted ?? []), ...ruleHeaders.filter(([name]) => !CONTENT_HEADER.test(name))])
     const vary = [this.#noted?.get('vary'), headers.get('vary'), options.preCompressed && 'Accept-Encoding']
     if (vary.some(Boolean)) headers.set('vary', vary.filter(Boolean).join(', '))
     if (!this.#isPrivate) return headers
-    for (const name of headers.keys()) if (LIFETIME_HEADER.test(name)) headers.delete(name)
-    return headers.set('cache-control', 'private, no-cache')
+
+    // Remove every header that grants a lifetime, so that no rule can put a private response in a shared cache.
+    for (const name of headers.keys()) {
+      if (LIFETIME_HEADER.test(name)) headers.delete(name)
+    }
+    headers.set('cache-control', 'private, no-cache')
+    return headers
   }
 }

@@ -1,20 +1,27 @@
-// The entries of a folder that one client may see. Listings and ZIPs both read a folder through this file, so each holds
-// exactly what that client could fetch.
+// Reads the entries of a folder that one client may see. Listings and ZIPs both read folders through this file, so both
+// contain exactly what that client could fetch.
+
 import { compareNames } from '../core/content/keys.ts'
 import type { FolderEntry } from '../core/content/types.ts'
 import { nextTurn } from '../util/waiting.ts'
-import { isOverruled } from './follow-rule.ts'
+import { isShadowedByRule } from './follow-rule.ts'
 import type { Backend, SiteRequest } from './site.ts'
 
-/** Other requests get a turn after so many entries, since a store may give them all without waiting. */
+/** The loop yields to the event loop after this many entries, because a store may produce them all without any I/O. */
 const ENTRIES_PER_TURN = 512
 
 export interface VisibleEntry extends FolderEntry {
-  /** Set for a subfolder whose own URL is refused. Its name is not to be shown, but files in it may still be open. */
+  /**
+   * Whether the entry is a subfolder whose own URL is refused. Its name must not be listed, but the files in it may
+   * still be accessible.
+   */
   isGuarded?: boolean
 }
 
-/** The entries of `folder` in one backend, or `undefined` if the client may not see the folder, or there is none. */
+/**
+ * Returns the entries of `folder` in one backend that the client may see, starting after the name `after`. Returns
+ * `undefined` if the folder does not exist or the client may not see it.
+ */
 export async function visibleEntries(
   siteRequest: SiteRequest,
   backend: Backend,
@@ -24,41 +31,48 @@ export async function visibleEntries(
   const { request, scope, site, encodedSlash, link, guards } = siteRequest
   if (link?.covers(folder) === false || !(await backend.allows(folder, request))) return undefined
   const context = { after, signal: scope.signal, dotfiles: site.options.dotfiles, encodedSlash, log: request.log }
-  async function* allowed(all: AsyncIterable<FolderEntry>): AsyncGenerator<VisibleEntry> {
+  async function* filterVisible(all: AsyncIterable<FolderEntry>): AsyncGenerator<VisibleEntry> {
     let count = 0
     for await (const entry of all) {
-      if (++count % ENTRIES_PER_TURN === 0) await nextTurn()
+      count++
+      if (count % ENTRIES_PER_TURN === 0) await nextTurn()
       context.signal.throwIfAborted()
       const key = folder + entry.name
-      if (!(await backend.allows(key, request)) || isOverruled(siteRequest, key)) continue
+      if (!(await backend.allows(key, request)) || isShadowedByRule(siteRequest, key)) continue
       if (!guards || !(await guards.refusalOf(key))) yield entry
       else if (key.endsWith('/')) yield { ...entry, isGuarded: true }
     }
   }
   const entries = await backend.store.browse?.(folder, context)
-  return entries && allowed(entries)
+  return entries && filterVisible(entries)
 }
 
-/** What a listing of `folder` shows of all backends together, in code point order, or `undefined` if none has it. */
+/**
+ * Returns the entries that a listing of `folder` shows, merged from all backends in code point order. Returns
+ * `undefined` if no backend has the folder.
+ */
 export async function listedEntries(
   siteRequest: SiteRequest,
   folder: string,
   after: string | undefined,
 ): Promise<AsyncGenerator<FolderEntry, void> | undefined> {
-  const ofEach = await Promise.all(
+  const entriesByBackend = await Promise.all(
     siteRequest.backends.map((backend) => visibleEntries(siteRequest, backend, folder, after)),
   )
-  const found = ofEach.filter((entries) => entries !== undefined)
-  return found.length > 0 ? merged(found.map((entries) => entries[Symbol.asyncIterator]())) : undefined
+  const found = entriesByBackend.filter((entries) => entries !== undefined)
+  return found.length > 0 ? mergeSortedEntries(found.map((entries) => entries[Symbol.asyncIterator]())) : undefined
 }
 
-/** Of several entries with one name, that of the earliest source stays, as it is the one that is served. */
-async function* merged(sources: AsyncIterator<VisibleEntry>[]): AsyncGenerator<FolderEntry, void> {
+/**
+ * Merges sorted sources into one sorted sequence, and leaves out guarded folders. If several sources have the same
+ * name, the entry of the earliest source is kept, because that source serves the name.
+ */
+async function* mergeSortedEntries(sources: AsyncIterator<VisibleEntry>[]): AsyncGenerator<FolderEntry, void> {
   const nextOf = async (source: AsyncIterator<VisibleEntry>): Promise<VisibleEntry | undefined> =>
     (await source.next()).value
   try {
     const heads = await Promise.all(sources.map(nextOf))
-    for (let first = earliest(heads); first; first = earliest(heads)) {
+    for (let first = firstByName(heads); first; first = firstByName(heads)) {
       if (!first.isGuarded) yield first
       for (const [index, source] of sources.entries()) {
         if (heads[index]?.name === first.name) heads[index] = await nextOf(source)
@@ -69,8 +83,11 @@ async function* merged(sources: AsyncIterator<VisibleEntry>[]): AsyncGenerator<F
   }
 }
 
-function earliest(entries: (VisibleEntry | undefined)[]): VisibleEntry | undefined {
+/** Returns the entry whose name sorts first. Among equal names, the earliest in the array wins. */
+function firstByName(entries: (VisibleEntry | undefined)[]): VisibleEntry | undefined {
   let first: VisibleEntry | undefined
-  for (const entry of entries) if (entry && (!first || compareNames(entry.name, first.name) < 0)) first = entry
+  for (const entry of entries) {
+    if (entry && (!first || compareNames(entry.name, first.name) < 0)) first = entry
+  }
   return first
 }

@@ -1,4 +1,5 @@
-// Applies `_redirects` to a request.
+// Applies the rules of `_redirects` to a request: finds the matching rule, and turns it into a redirect, a rewrite or
+// an error.
 
 import { unescape as percentDecode } from 'node:querystring'
 import { Refused, Unauthorized, Withdrawn } from '../core/errors.ts'
@@ -7,29 +8,29 @@ import type { Resolution } from '../core/response/deliver.ts'
 import type { Selection } from '../core/response/representation.ts'
 import { isUrlOf } from './aliases.ts'
 import type { Refusal } from './guards.ts'
-import { asError, mayStandIn, openFirst, openNotFound, unlessGuarded } from './lookup.ts'
+import { allowsSubstitute, asErrorPage, openFirst, openNotFound, unlessGuarded } from './lookup.ts'
 import { type Match, segmentsOf } from './path-table.ts'
-import { findRedirect, isRedirect, locationOf, type Redirect, targetOf } from './redirects.ts'
+import { findRedirect, isRedirectStatus, locationOf, type Redirect, targetOf } from './redirects.ts'
 import type { SiteRequest } from './site.ts'
-import { hasEscapedRoute, splitAtMount, UNTIDY, urlOfKey } from './urls.ts'
+import { hasEscapedRoute, splitAtMount, UNTIDY_SEGMENT, urlOfKey } from './urls.ts'
 
-/** The first rule of `_redirects` for the request. A `%2F` in it does not end a segment. */
+/** Returns the first rule of `_redirects` that matches the request. A `%2F` in the URL does not end a segment. */
 export function ruleFor(siteRequest: SiteRequest, key: string): Match<Redirect> | undefined {
   const { request, encodedSlash, link, rules } = siteRequest
   if (!rules?.redirects.size) return undefined
   const segments = encodedSlash && !link ? splitAtMount(request)[1] : segmentsOf(key)
   const match = findRedirect(rules.redirects.rules, segments, key.endsWith('/'), queryOf(request.url).slice(1))
-  // `/docs /docs/ 301!` also matches its own target.
-  const isLoop = match && isRedirect(match.rule.status) && locationFor(siteRequest, match) === request.url
+  // Ignore a redirect to the request's own URL. A rule such as `/docs /docs/ 301!` also matches its own target.
+  const isLoop = match && isRedirectStatus(match.rule.status) && locationFor(siteRequest, match) === request.url
   // An exception serves its path as if no rule matched it.
   return isLoop || match?.rule.isException ? undefined : match
 }
 
 /**
- * Whether a forced rule answers for the file `key` with something else. A redirect to another URL of the same file, such
- * as `/index.html / 301!`, does not count, since the client still gets the file.
+ * Returns whether a forced rule serves something else in place of the file `key`. A redirect to another URL of the same
+ * file, such as `/index.html / 301!`, does not count, because the client still gets the file.
  */
-export function isOverruled({ rules, site }: SiteRequest, key: string): boolean {
+export function isShadowedByRule({ rules, site }: SiteRequest, key: string): boolean {
   if (!rules?.redirects.size || key.endsWith('/')) return false
   const match = findRedirect(rules.redirects.rules, segmentsOf(key), false, '')
   if (!match?.rule.isForced) return false
@@ -37,16 +38,18 @@ export function isOverruled({ rules, site }: SiteRequest, key: string): boolean 
   return !target || !isUrlOf(target.key, key, site)
 }
 
+/** Returns the Location of a redirect rule. A signed link keeps its signature if it covers the target. */
 function locationFor({ request, link }: SiteRequest, match: Match<Redirect>): string | undefined {
   const keepSignature = (path: string): string => {
-    // `/docs` stands for the signed folder `/docs/`, and the signature can only follow its slash.
+    // Also try the path with a slash. `/docs` stands for the signed folder `/docs/`, whose signature follows the slash.
     const covered = [path, `${path}/`].find((each) => link?.covers(percentDecode(each).slice(1)))
-    return link && covered ? `/${link.spell(covered.slice(1))}` : path
+    return link && covered ? `/${link.withSignature(covered.slice(1))}` : path
   }
   const [mount] = splitAtMount(request)
   return locationOf(match, { mount, path: pathOf(request.url), query: queryOf(request.url).slice(1), keepSignature })
 }
 
+/** Returns the redirect, rewritten content or error that a rule calls for, or `undefined` if it cannot apply. */
 export async function followRule(
   siteRequest: SiteRequest,
   match: Match<Redirect>,
@@ -54,50 +57,54 @@ export async function followRule(
 ): Promise<Resolution | undefined> {
   const { request } = siteRequest
   const { status, isPattern } = match.rule
-  // Nobody knows whether a file shadows the rule.
+  // Skip redirects and errors during an outage, because a file that takes precedence over the rule may exist.
   if (siteRequest.outage.hasFailed && status !== 200) return undefined
-  if (isRedirect(status)) {
+  if (isRedirectStatus(status)) {
     const location = locationFor(siteRequest, match)
     return location === undefined ? undefined : { kind: 'redirect', status, location }
   }
 
   const target = targetOf(match)
-  if (
-    (siteRequest.encodedSlash && target?.isFixed === false) ||
-    hasEscapedRoute(request, siteRequest.site.options.constraints)
-  ) {
-    return { kind: 'redirect', status: 302, location: urlOfKey(request, siteRequest.link?.spell(key) ?? key) }
+  // Send another spelling of the URL to the canonical URL first, so that the app's routes and hooks see the request.
+  const hasEscapeInTarget = siteRequest.encodedSlash && target?.isFixed === false
+  if (hasEscapeInTarget || hasEscapedRoute(request, siteRequest.site.options.constraints)) {
+    return { kind: 'redirect', status: 302, location: urlOfKey(request, siteRequest.link?.withSignature(key) ?? key) }
   }
-  if (status !== 200) return refuse(siteRequest, { kind: 'rule', match }, key)
-  if (!target || !(await mayStandIn(siteRequest, key))) return undefined
+  if (status !== 200) return resolveRefusal(siteRequest, { kind: 'rule', match }, key)
+  if (!target || !(await allowsSubstitute(siteRequest, key))) return undefined
   const page = await openTarget(siteRequest, target.key)
   return page && { ...page, isFallbackPage: page.isFallbackPage || (isPattern && target.isFixed) }
 }
 
-/** Answers a request for `key` that a password or a rule has refused. */
-export async function refuse(siteRequest: SiteRequest, refusal: Refusal, key: string): Promise<Resolution> {
+/** Returns the error page, or throws the error, for a request that a password or a rule has refused. */
+export async function resolveRefusal(siteRequest: SiteRequest, refusal: Refusal, key: string): Promise<Resolution> {
   if (refusal.kind === 'password') {
     siteRequest.alwaysHeaders.note('www-authenticate', `Basic realm="${refusal.realm}", charset="UTF-8"`)
     throw new Unauthorized()
   }
   const { match } = refusal
   const status = match?.rule.status ?? 404
-  // A 401 must name a scheme (RFC 9110 section 15.5.2). With this one, browsers show the page and not a password prompt.
+  // A 401 must name a scheme (RFC 9110 section 15.5.2). With Bearer, browsers show the page, not a password prompt.
   if (status === 401) siteRequest.alwaysHeaders.note('www-authenticate', 'Bearer')
   const target = match && targetOf(match)
   const page = target && (await unlessGuarded(siteRequest, await openTarget(siteRequest, target.key)))
-  if (page || status === 404)
-    return asError(page ?? (await openNotFound({ ...siteRequest, encodedSlash: false }, key)), status)
-  throw Object.assign(status < 404 ? new Refused() : new Withdrawn(), { statusCode: status })
+  if (page) return asErrorPage(page, status)
+  if (status === 404) return asErrorPage(await openNotFound({ ...siteRequest, encodedSlash: false }, key), status)
+  const error = status < 404 ? new Refused() : new Withdrawn()
+  throw Object.assign(error, { statusCode: status })
 }
 
-/** Opens the target of a rule, which the client has not spelled. */
+/**
+ * Opens the target of a rule, unless it has an empty or dot segment. `encodedSlash` is cleared, because it describes
+ * the client's URL and not the target.
+ */
 async function openTarget(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
-  if (UNTIDY.test(`${key.replace(/\/$/, '') || 'root'}/`)) return undefined
+  // The added slash makes the pattern check the last segment too. The name `root` only stands in for the empty key.
+  if (UNTIDY_SEGMENT.test(`${key.replace(/\/$/, '') || 'root'}/`)) return undefined
   return openPage({ ...siteRequest, encodedSlash: false }, key)
 }
 
-/** What a client would get for `key` in the end, but no listing. */
+/** Opens the file that a client would finally get for `key`, with an extension or as an index, but never a listing. */
 async function openPage(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
   const { extensions, indexes } = siteRequest.site
   const name = key.replace(/\/$/, '')

@@ -1,28 +1,30 @@
-// Decides whether a client may have some content, by the passwords of `_headers` and the refusing rules of `_redirects`.
+// Decides whether a client may access some content, according to the passwords of `_headers` and the refusing rules of
+// `_redirects`. No other file makes that decision.
 //
-// This is the only place that does. It is asked about content and not about a URL, so the answer is the same for a
-// clean URL, a rewrite, a precompressed copy, a symbolic link, a line of a listing and a member of a ZIP.
+// The checks apply to content, not to URLs, so the result is the same for a clean URL, a rewrite, a precompressed copy,
+// a symbolic link, a line of a listing and a member of a ZIP.
+
 import type { OwnStore } from '../core/content/types.ts'
 import { aliasesOf, type CleanUrls, isUrlOf, linkTargetOf } from './aliases.ts'
 import type { PasswordRule } from './headers-file.ts'
 import { type Match, segmentsOf } from './path-table.ts'
-import { answerFor, type Redirect, targetOf } from './redirects.ts'
+import { effectiveMatch, type Redirect, targetOf } from './redirects.ts'
 import { SITE_FILE, type SiteRules } from './site-files.ts'
 
-/** Why a client may not have some content. A refusal by a rule that has no `match` is answered as a miss. */
+/** The reason why a client may not access some content. A `rule` refusal without a `match` is reported as a 404. */
 export type Refusal = { kind: 'password'; realm: string } | { kind: 'rule'; match?: Match<Redirect> }
 
-/** One store of a site, with its rule files. Their guards also cover the files of the site's other stores. */
+/** One store of a site, with its parsed rule files. The guards in those files also cover the site's other stores. */
 export interface GuardedStore {
   store: OwnStore
-  /** The folder on disk that the store serves, or ''. */
+  /** The folder on disk that the store serves, or '' if the store is not a folder. */
   root: string
   rules: SiteRules
 }
 
-interface Client {
+interface GuardedClient {
   authorization: string | undefined
-  /** Is called once the answer depends on a password, and so must stay out of shared caches. */
+  /** Called when the response starts to depend on a password, and so must stay out of shared caches. */
   onPassword(): void
 }
 
@@ -30,17 +32,17 @@ interface Client {
 export class Guards {
   readonly #stores: GuardedStore[]
   readonly #cleanUrls: CleanUrls
-  readonly #client: Client
-  /** Whether each rule accepts this client, since a listing asks the same for thousands of files. */
+  readonly #client: GuardedClient
+  /** Caches whether each rule accepts this client, because a listing checks the same rule for thousands of files. */
   readonly #accepted = new Map<PasswordRule, boolean>()
 
-  constructor(stores: GuardedStore[], cleanUrls: CleanUrls, client: Client) {
+  constructor(stores: GuardedStore[], cleanUrls: CleanUrls, client: GuardedClient) {
     this.#stores = stores
     this.#cleanUrls = cleanUrls
     this.#client = client
   }
 
-  /** The refusal of `key` for want of a password. It does not depend on whether the key exists. */
+  /** Returns a refusal if `key` needs a password that the client has not sent, whether or not the key exists. */
   challengeOf(key: string): Refusal | undefined {
     for (const { store, rules } of this.#stores) {
       const rule = passwordRuleOf(rules, this.#pathsOf(store, key))
@@ -50,8 +52,10 @@ export class Guards {
   }
 
   /**
-   * Why this client may not have the file or folder `key`, or `undefined` if it may. `followed` is the rule for the
-   * request's URL. Sites hide a page's own URL with `404!` and publish it by an earlier rewrite, so that is let through.
+   * Returns why this client may not access the file or folder `key`, or `undefined` if access is allowed.
+   *
+   * `followed` is the rule that matched the request's URL. Sites hide a page's own URL with `404!` and publish the page
+   * through an earlier rewrite, so such a 404 is waived for a request that followed the rewrite.
    */
   async refusalOf(key: string, followed?: Match<Redirect>): Promise<Refusal | undefined> {
     const isPublished = followed?.rule.status === 200 && targetOf(followed)?.isFixed && this.#isTarget(followed, key)
@@ -59,44 +63,63 @@ export class Guards {
       const rule = refusal.kind === 'rule' ? refusal.match?.rule : undefined
       return Boolean(isPublished && rule?.status === 404 && followed.rule.order < rule.order)
     }
-    return (await this.#refusalsOf(key)).find((refusal) => !isWaived(refusal))
+    const refusals = await this.#refusalsOf(key)
+    return refusals.find((refusal) => !isWaived(refusal))
   }
 
-  /** Whether `key` may not be the page of an error. A rule's own page may be, as in `/admin/* /admin/login.html 401!`. */
+  /**
+   * Returns whether the guards forbid using `key` as an error page. A rule does not hide its own target, so `/admin/*
+   * /admin/login.html 401!` can show the login page.
+   */
   async hidesErrorPage(key: string): Promise<boolean> {
-    const showsIt = (refusal: Refusal): boolean => refusal.kind === 'rule' && this.#isTarget(refusal.match, key)
-    return !(await this.#refusalsOf(key)).every(showsIt)
+    const isOwnTarget = (refusal: Refusal): boolean => refusal.kind === 'rule' && this.#isTarget(refusal.match, key)
+    const refusals = await this.#refusalsOf(key)
+    return !refusals.every(isOwnTarget)
   }
 
+  /** Returns whether the target of the matched rule is one of the URLs of the file `key`. */
   #isTarget(match: Match<Redirect> | undefined, key: string): boolean {
     const target = match && targetOf(match)
     return target !== undefined && isUrlOf(target.key, key, this.#cleanUrls)
   }
 
-  /** The passwords come first, so that a client without one learns nothing of the rules behind it. */
+  /**
+   * Returns every refusal of `key`, and of the keys to which symbolic links lead from it. Password refusals come first,
+   * so that a client without the password learns nothing about the rules behind it.
+   */
   async #refusalsOf(key: string): Promise<Refusal[]> {
     const keys = new Set([key])
-    for (const { root } of this.#stores) if (root) keys.add((await linkTargetOf(root, key)) ?? key)
-    const challenges = [...keys].map((each) => this.challengeOf(each))
-    const byRules = [...keys].flatMap((each) => this.#stores.map((store) => this.#refusingRuleOf(store, each)))
-    return [...challenges, ...byRules].filter((refusal) => refusal !== undefined)
+    for (const { root } of this.#stores) {
+      if (!root) continue
+      const linkTarget = await linkTargetOf(root, key)
+      if (linkTarget !== undefined) keys.add(linkTarget)
+    }
+    const challenges = [...keys].map((candidate) => this.challengeOf(candidate))
+    const ruleRefusals = [...keys].flatMap((candidate) =>
+      this.#stores.map((store) => this.#refusingRuleOf(store, candidate)),
+    )
+    return [...challenges, ...ruleRefusals].filter((refusal) => refusal !== undefined)
   }
 
-  /** The first forced error for any name of `key`, unless an exception comes before it. */
+  /**
+   * Returns the first forced error rule that matches any alias of `key`, unless an exception comes before that rule.
+   */
   #refusingRuleOf({ store, rules }: GuardedStore, key: string): Refusal | undefined {
     const paths = this.#pathsOf(store, key)
-    // The rule files hold the passwords, so no link or other spelling may lead to them.
+    // Refuse every link or spelling that leads to a rule file, because those files hold the passwords.
     if (paths.some((path) => SITE_FILE.test(path.join('/')))) return { kind: 'rule' }
     const matches = rules.redirects.refusals.match(...paths)
-    const first = matches.findIndex(({ rule }) => rule.isForced || rule.isException)
-    if (first < 0 || matches[first]?.rule.isException) return undefined
-    return { kind: 'rule', match: answerFor(matches, first) }
+    const firstIndex = matches.findIndex(({ rule }) => rule.isForced || rule.isException)
+    if (firstIndex < 0 || matches[firstIndex]?.rule.isException) return undefined
+    return { kind: 'rule', match: effectiveMatch(matches, firstIndex) }
   }
 
+  /** Returns every alias of `key` in `store`, split into segments for matching. */
   #pathsOf(store: OwnStore, key: string): string[][] {
     return aliasesOf(key, store, this.#cleanUrls).map(segmentsOf)
   }
 
+  /** Returns whether the client's credentials satisfy `rule`. The first check marks the response as private. */
   #accepts(rule: PasswordRule): boolean {
     if (this.#accepted.size === 0) this.#client.onPassword()
     const isAccepted = this.#accepted.get(rule) ?? rule.passwords?.accepts(this.#client.authorization) ?? false
@@ -105,7 +128,10 @@ export class Guards {
   }
 }
 
-/** The most specific of the rules for any of `paths` that has not been taken back. Of two alike, the later counts. */
+/**
+ * Returns the most specific password rule that matches any of `paths` and that no later `! Basic-Auth` has removed.
+ * Between two equally specific rules, the later rule wins.
+ */
 function passwordRuleOf({ headers }: SiteRules, paths: string[][]): PasswordRule | undefined {
   let chosen: PasswordRule | undefined
   for (const { rule } of headers.passwords.match(...paths)) {

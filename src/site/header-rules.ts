@@ -1,4 +1,5 @@
-// The `headers` option.
+// Compiles the `headers` option into rules that match keys by glob. It also validates single headers, for that option
+// and for the `_headers` file.
 
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import picomatch from 'picomatch'
@@ -8,55 +9,56 @@ import { isRecord } from '../util/option-rules.ts'
 
 export type HeadersByGlob = Record<string, Record<string, string>>
 
-/** These frame one response, or tell one version from another. */
-const RESERVED = /^(accept-ranges|connection|content-length|content-range|etag|last-modified|transfer-encoding)$/
-/** These are true of the content alone, and so go on no error. */
-export const OF_CONTENT = /^(cache-control|content-disposition|content-encoding|content-type|expires)$/
-/** No store has a longer key, and a glob with several stars is slow to refuse one. */
-const LONGEST_KEY = 4096
+/** Matches the headers that rules may not set, because they frame the response or identify the content's version. */
+const RESERVED_HEADER = /^(accept-ranges|connection|content-length|content-range|etag|last-modified|transfer-encoding)$/
+/** Matches the headers that describe the content itself, and so must not be sent with an error. */
+export const CONTENT_HEADER = /^(cache-control|content-disposition|content-encoding|content-type|expires)$/
+/** Longer keys match no rule. No store has such keys, and a glob with several stars is slow to reject them. */
+const MAX_KEY_LENGTH = 4096
 
 interface HeaderRule {
   matches(key: string): boolean
-  /** In lower case. */
+  /** The header's name, in lower case. */
   name: string
   value: string
 }
 
+/** The compiled `headers` option. */
 export class HeaderRules {
-  readonly #general: HeaderRule[]
-  readonly #ofContent: HeaderRule[]
+  readonly #alwaysRules: HeaderRule[]
+  readonly #contentRules: HeaderRule[]
 
-  /** Throws on a bad glob or header. */
+  /** Throws an `InvalidOption` for an invalid glob or header. */
   constructor(option: HeadersByGlob | HeadersByGlob[]) {
-    const rules = [option]
-      .flat()
-      .flatMap(Object.entries)
-      .flatMap(([glob, headers]) => toRules(glob, headers))
-    this.#general = rules.filter(({ name }) => !OF_CONTENT.test(name))
-    this.#ofContent = rules.filter(({ name }) => OF_CONTENT.test(name))
+    const globEntries = [option].flat().flatMap(Object.entries)
+    const rules = globEntries.flatMap(([glob, headers]) => compileHeaderRules(glob, headers))
+    this.#alwaysRules = rules.filter(({ name }) => !CONTENT_HEADER.test(name))
+    this.#contentRules = rules.filter(({ name }) => CONTENT_HEADER.test(name))
   }
 
-  /** The headers that do not depend on what answers one of `keys`. */
-  standing(keys: string[]): Map<string, string> {
-    return matching(this.#general, keys)
+  /** Returns the headers for any of `keys` that go on every kind of response, including redirects and errors. */
+  alwaysHeadersFor(keys: string[]): Map<string, string> {
+    return matchingHeaders(this.#alwaysRules, keys)
   }
 
-  /** The headers that describe the content under `key`. */
-  ofContent(key: string): Map<string, string> {
-    return matching(this.#ofContent, [key])
+  /** Returns the headers that describe the content under `key`. */
+  contentHeadersFor(key: string): Map<string, string> {
+    return matchingHeaders(this.#contentRules, [key])
   }
 }
 
-/** Later rules win. */
-function matching(rules: HeaderRule[], keys: string[]): Map<string, string> {
-  const short = keys.filter((key) => key.length <= LONGEST_KEY)
+/** Returns the headers of the rules that match any of `keys`. Later rules override earlier rules. */
+function matchingHeaders(rules: HeaderRule[], keys: string[]): Map<string, string> {
+  const matchableKeys = keys.filter((key) => key.length <= MAX_KEY_LENGTH)
   const headers = new Map<string, string>()
-  for (const { matches, name, value } of rules) if (short.some(matches)) headers.set(name, value)
+  for (const { matches, name, value } of rules) {
+    if (matchableKeys.some(matches)) headers.set(name, value)
+  }
   return headers
 }
 
-function toRules(glob: string, headers: unknown): HeaderRule[] {
-  const matches = toMatcher(glob)
+function compileHeaderRules(glob: string, headers: unknown): HeaderRule[] {
+  const matches = compileGlob(glob)
   if (!isRecord(headers)) throw new InvalidOption('headers', `needs an object of names and values for "${glob}"`)
   return Object.entries(headers).map(([name, value]) => {
     const fault = headerFault(name.toLowerCase(), value)
@@ -65,12 +67,12 @@ function toRules(glob: string, headers: unknown): HeaderRule[] {
   })
 }
 
-function toMatcher(glob: string): HeaderRule['matches'] {
+function compileGlob(glob: string): HeaderRule['matches'] {
   if (glob === '/**') return () => true
   try {
     if (!glob.startsWith('/')) throw new Error('it must start with a slash')
     if (glob === '/') return (key) => key === ''
-    // After a leading slash, picomatch would not let `**` stand for no folder at all.
+    // Remove the leading slash. After a slash, picomatch would not let `**` match zero folders.
     const pattern = picomatch.makeRe(glob.slice(1), {
       dot: true,
       nonegate: true,
@@ -84,14 +86,18 @@ function toMatcher(glob: string): HeaderRule['matches'] {
   }
 }
 
+/**
+ * Returns why a rule may not set this header, as a clause for an error message, or `undefined` if the header is valid.
+ * `name` must be in lower case.
+ */
 export function headerFault(name: string, value: unknown): string | undefined {
-  if (RESERVED.test(name)) return 'which only the plugin can set rightly'
+  if (RESERVED_HEADER.test(name)) return 'which only the plugin can set rightly'
   if (name === 'basic-auth') return 'which would publish its passwords; it is enforced only in the file _headers'
   if (typeof value !== 'string' && typeof value !== 'number') return 'whose value is no string'
   if (name === 'content-type' && !wellFormedType(value)) return 'whose value is no media type'
   try {
     validateHeaderName(name)
-    // A filename beyond ASCII is encoded when the header is sent.
+    // Allow non-ASCII characters in Content-Disposition, because the filename is encoded when the header is sent.
     validateHeaderValue(
       name,
       name === 'content-disposition' ? String(value).replace(/[^\x00-\x7f]/g, '_') : String(value),

@@ -1,42 +1,44 @@
-// The lines of `_headers`. A path stands on a line of its own, and its headers on the lines below. `Basic-Auth` is
-// written as one of those headers, but it is a guard and is never sent.
+// Parses the lines of `_headers`, in which a path stands on its own line and its headers on the lines below.
+// `Basic-Auth` is written like one of those headers, but it is a guard and is never sent.
+
 import { headerFault } from './header-rules.ts'
 import { Passwords } from './passwords.ts'
 import { BadRule, type Fold, PathTable, segmentsOf } from './path-table.ts'
 
 const PATH = /^(\/|\*|https?:\/\/)/i
-/** In a value, a colon right after a letter or a digit is plain text, as in `og:name` and `urn:id:5`. */
+/** Matches a placeholder in a value. A colon after a letter or digit is plain text, as in `og:name` and `urn:id:5`. */
 const PLACEHOLDER = /(?<![a-z\d]):([a-z]\w*)/gi
-/** `! Name`, or `Name: value`. */
+/** Matches `Name: value`, or `! Name`, which removes a header. */
 const HEADER = /^(?:! *([^\s:]+)|([^\s:]+)\s*:\s*(.*))$/
-/** The name is also recognised when it is misspelled, since such a line must neither be sent nor be skipped. */
+/** Matches a `Basic-Auth` line. Misspellings match too, because such a line must be neither sent nor skipped. */
 const BASIC_AUTH = /^(! *)?basic[-_ ]?auth\w*(?![\w-])\s*(:?)(.*)$/is
 
-/** By names in lower case. `undefined` takes back what an earlier path has set. */
+/** The headers of one path, by lower-case name. `undefined` removes a header that an earlier path has set. */
 type HeaderBlock = Map<string, string | undefined>
 
 /** The `Basic-Auth` of one path. */
 export interface PasswordRule {
-  /** Names the path to a browser, which remembers one password for each realm. */
+  /** The realm of the challenge, derived from the path. A browser remembers one password for each realm. */
   realm: string
-  /** The length of the path up to its first wildcard. Where several paths match, the longest counts. */
+  /** The length of the path up to its first wildcard. If several paths match, the longest wins. */
   specificity: number
-  /** Absent for `! Basic-Auth`, which takes back the passwords of earlier paths. */
+  /** The accepted pairs, or `undefined` for `! Basic-Auth`, which removes the passwords of earlier paths. */
   passwords: Passwords | undefined
 }
 
-/** The rules of one `_headers`. */
+/** The parsed rules of one `_headers` file. */
 export class HeadersFile {
   readonly blocks = new PathTable<HeaderBlock>()
   readonly passwords: PathTable<PasswordRule>
   /** The path that the next lines belong to. A password above the first path covers the whole site. */
   #path = '/*'
+  /** The headers of the current path. */
   #block: HeaderBlock | undefined
-  /** Those of the current path, to which a second `Basic-Auth` line adds. */
-  #pairs: Passwords | undefined
-  /** The kind of the line before, and how far it was indented. */
+  /** The passwords of the current path, to which a second `Basic-Auth` line adds. */
+  #currentPasswords: Passwords | undefined
+  /** The kind of the previous line, and its indentation. */
   #previous: { kind: 'path' | 'pairs' | 'header'; indent: number } | undefined
-  /** Whether the current path stands right below another, which then has no lines of its own. */
+  /** Whether the current path directly follows another path, which then has no lines of its own. */
   #isStacked = false
 
   constructor(fold: Fold) {
@@ -47,8 +49,8 @@ export class HeadersFile {
     return this.blocks.size + this.passwords.size
   }
 
-  /** Throws a `BadRule` for a line that cannot be followed as it is written. */
-  addLine(line: string, guardsOnly: boolean): void {
+  /** Adds one line of the file. Throws a `BadRule` if the line cannot be applied as written. */
+  addLine(line: string, isGuardsOnly: boolean): void {
     const text = line.trim()
     const indent = line.length - line.trimStart().length
     const previous = this.#previous
@@ -64,7 +66,7 @@ export class HeadersFile {
     } else if (isPath) {
       this.#previous = { kind: 'path', indent }
       this.#isStacked = previous?.kind === 'path'
-      this.#beginPath(text, guardsOnly)
+      this.#beginPath(text, isGuardsOnly)
     } else {
       this.#previous = { kind: 'header', indent }
       this.#addHeader(text)
@@ -72,78 +74,96 @@ export class HeadersFile {
   }
 
   /**
-   * What the file says of any of `keys`. Later paths win, and their placeholders are filled from the first key that
-   * matches. A Cache-Control that is taken back is given as ''.
+   * Returns the headers that the file sets for any of `keys`. Later paths override earlier paths, and placeholders are
+   * filled from the first key that matches. A Cache-Control that a rule has removed is returned as ''.
    */
   headersFor(keys: string[]): Map<string, string> {
-    const found = new Map<string, string>()
+    const headers = new Map<string, string>()
     let previous: HeaderBlock | undefined
     for (const { rule, values } of this.blocks.match(...keys.map(segmentsOf))) {
       if (rule === previous) continue
       previous = rule
       for (const [name, value] of rule) {
-        if (value !== undefined) found.set(name, values.size > 0 ? fill(value, values, keys[0] ?? '') : value)
-        else if (name === 'cache-control') found.set(name, '')
-        else found.delete(name)
+        if (value !== undefined) {
+          headers.set(name, values.size > 0 ? fillHeaderValue(value, values, keys[0] ?? '') : value)
+        } else if (name === 'cache-control') {
+          headers.set(name, '')
+        } else {
+          headers.delete(name)
+        }
       }
     }
-    return found
+    return headers
   }
 
-  #beginPath(text: string, guardsOnly: boolean): void {
-    const [path = '', misplaced] = text.replace(/\s#.*/s, '').split(/\s(?=basic-auth\s*:)/i)
+  /** Starts the block of a path. A `Basic-Auth` that was written on the same line as the path still applies. */
+  #beginPath(text: string, isGuardsOnly: boolean): void {
+    const [path = '', inlineAuth] = text.replace(/\s#.*/s, '').split(/\s(?=basic-auth\s*:)/i)
     this.#path = path.trim()
     this.#block = new Map()
-    this.#pairs = undefined
-    if (misplaced) this.addLine(misplaced, guardsOnly)
-    if (!guardsOnly) this.blocks.add(this.#path, this.#block)
+    this.#currentPasswords = undefined
+    if (inlineAuth) this.addLine(inlineAuth, isGuardsOnly)
+    if (!isGuardsOnly) this.blocks.add(this.#path, this.#block)
   }
 
   #addHeader(text: string): void {
-    const [, removed, given = removed, value] = HEADER.exec(text) ?? []
-    if (!given || !this.#block) throw new BadRule('is neither a path nor "Name: value" under one')
-    const name = given.toLowerCase()
+    const [, removedName, setName, value] = HEADER.exec(text) ?? []
+    const writtenName = setName ?? removedName
+    if (!writtenName || !this.#block) throw new BadRule('is neither a path nor "Name: value" under one')
+    const name = writtenName.toLowerCase()
     const fault = value !== undefined && headerFault(name, value)
-    if (fault) throw new BadRule(`has the header ${given}, ${fault}`)
+    if (fault) throw new BadRule(`has the header ${writtenName}, ${fault}`)
     if (name === 'trailer') throw new BadRule('announces trailers, which no file has')
+    // Repeated headers are joined into a list, except for Content-Type, which can have only one value.
     const earlier = name === 'content-type' ? undefined : this.#block.get(name)
     this.#block.set(name, earlier && value ? `${earlier}, ${value}` : value)
   }
 
-  /** A line with one bad pair gives none, since `ann:two words` must not let in the password `two`. */
+  /**
+   * Adds the pairs of a `Basic-Auth` line. If one pair is invalid, none is added, because the words of a password with
+   * a space, as in `ann:two words`, must not let the password `two` in.
+   */
   #addPairs(text: string): void {
-    if (!this.#pairs) this.#addPasswordRule(new Passwords())
+    if (!this.#currentPasswords) this.#addPasswordRule(new Passwords())
     const pairs = text.replace(/\s#.*/s, '').trim().split(/\s+/)
     if (!pairs.every((pair) => /^[^:]*:./.test(pair))) {
       throw new BadRule('needs "Basic-Auth: user:password", with spaces between pairs', 'lets nobody in')
     }
-    for (const pair of pairs) this.#pairs?.add(pair)
+    for (const pair of pairs) this.#currentPasswords?.add(pair)
     if (this.#isStacked) throw new BadRule('stands under two paths in a row', 'guards only the last path above it')
   }
 
+  /** Adds a guard for the current path, or for each path if its line lists several. */
   #addPasswordRule(passwords: Passwords | undefined): void {
-    this.#pairs = passwords
+    this.#currentPasswords = passwords
     for (const path of this.#path.split(/[\s,]+(?=\/)/)) {
-      const fixed = path.replace(/^https?:\/\/[^/]*/i, '').replace(/[*:].*/s, '')
-      const realm = encodeURI(fixed.slice(0, 100).toWellFormed()) || '/'
-      this.passwords.addGuard(path, { realm, specificity: fixed.length, passwords })
+      const literalPrefix = path.replace(/^https?:\/\/[^/]*/i, '').replace(/[*:].*/s, '')
+      const realm = encodeURI(literalPrefix.slice(0, 100).toWellFormed()) || '/'
+      this.passwords.addGuard(path, { realm, specificity: literalPrefix.length, passwords })
     }
   }
 }
 
-/** Each value is percent-encoded, so that it cannot end a quoted string, a directive or a member of a list. */
-function fill(text: string, values: Map<string, string>, asked: string): string {
-  return text.replace(PLACEHOLDER, (written, name) => {
+/**
+ * Fills the placeholders of a header's value. Each inserted value is percent-encoded, so that it cannot end a quoted
+ * string, a directive or a member of a list.
+ */
+function fillHeaderValue(text: string, values: Map<string, string>, requestedKey: string): string {
+  return text.replace(PLACEHOLDER, (placeholder, name) => {
     const value = values.get(name)
-    if (value === undefined) return written
-    // Matching ignores a final slash, but it is part of what the star stood for.
-    const whole = name === 'splat' && value && asked.endsWith(`${value}/`) ? `${value}/` : value
-    return encodeURIComponent(whole.toWellFormed()).replaceAll("'", '%27').replaceAll('%2F', '/')
+    if (value === undefined) return placeholder
+    // Restore a trailing slash. Matching ignores that slash, but it is part of what the star matched.
+    const fullValue = name === 'splat' && value && requestedKey.endsWith(`${value}/`) ? `${value}/` : value
+    return encodeURIComponent(fullValue.toWellFormed()).replaceAll("'", '%27').replaceAll('%2F', '/')
   })
 }
 
-/** A wrapped line of pairs would otherwise be sent as a header. A header has a space after its colon, or a hyphen. */
+/**
+ * Returns whether a line looks like the continuation of a list of passwords, which must not be sent as a header. A real
+ * header has a space after its colon or, unless it is indented further, a hyphen in its name.
+ */
 function looksLikePair(text: string, isIndentedFurther: boolean): boolean {
   if (PATH.test(text) || BASIC_AUTH.test(text)) return false
-  return (isIndentedFurther ? /^[^\s:]+:\S/ : /^[^\s:-]+:\S/).test(text)
+  const pairPattern = isIndentedFurther ? /^[^\s:]+:\S/ : /^[^\s:-]+:\S/
+  return pairPattern.test(text)
 }

@@ -1,5 +1,6 @@
-// Signed, expiring links. The signature is a segment of the path, before the file's name or after the folder's, so
-// that the relative URLs in a playlist or a page keep it.
+// Creates and verifies signed, expiring links. The signature is a segment of the path, before the file's name or after
+// the folder's name, so that the relative URLs in a playlist or a page keep the signature.
+
 import { createHmac, timingSafeEqual } from 'node:crypto'
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyRequest } from 'fastify'
@@ -15,18 +16,19 @@ const oneSecret: Rule = [
 export const someSecrets = atLeastOne(oneSecret)
 
 /**
- * Starts the expiry of a link whose path is signed exactly as it is spelled. Earlier releases signed the NFC form of
- * the path, which several names share. Their links lack this mark, and the signature covers it.
+ * The prefix of the expiry in a link whose path is signed exactly as it is spelled. Legacy links, from earlier
+ * releases, lack the prefix and sign the NFC form of the path, which several names share. The signature covers the
+ * prefix, so a client can neither add nor remove it.
  */
-const EXACT = '0'
-/** The last time that nine digits of base 36 can state. It lies in the year 5188. */
+const EXACT_PATH_MARK = '0'
+/** The latest time that nine base-36 digits can express, which is in the year 5188. */
 const MAX_EXPIRES_AT = 36 ** 9 - 1
-/** Mail programs and chat apps end a link at these, and at punctuation that comes last. */
-const CUT_BY_MAIL = /['()!*]|[.,:;]$/g
+/** Matches the characters at which mail programs and chat apps cut a link short, including final punctuation. */
+const LINK_BREAKING_CHARACTER = /['()!*]|[.,:;]$/g
 
 /**
- * The path to ask for, which works for `expiresIn` milliseconds. `path` is that of the URL, with any prefix.
- * One that ends in a slash stands for the whole folder. A query is kept, and is not signed.
+ * Returns a signed form of `path` that is valid for `expiresIn` milliseconds. `path` is the URL's path, including any
+ * prefix. A path that ends in a slash grants access to the whole folder. A query is kept, but is not signed.
  */
 export function signLink(secret: string | string[], path: string, options: { expiresIn: number }): string {
   checkOption('secret', secret, someSecrets)
@@ -34,49 +36,52 @@ export function signLink(secret: string | string[], path: string, options: { exp
     'a number of milliseconds',
     (value) => Math.abs(value as number) < 1e14 && typeof value === 'number',
   ])
-  const [, written = '', query = ''] = /^(\/[^?]*)(.*)$/s.exec(String(path).toWellFormed()) ?? []
-  const plain = percentDecode(written)
-  checkOption('path', plain, [
+  const [, encodedPath = '', query = ''] = /^(\/[^?]*)(.*)$/s.exec(String(path).toWellFormed()) ?? []
+  const decodedPath = percentDecode(encodedPath)
+  checkOption('path', decodedPath, [
     'a path that starts with one slash and has no dot segment',
-    () => /^\/(?!\/)/.test(plain) && !DOT_SEGMENT.test(plain),
+    () => /^\/(?!\/)/.test(decodedPath) && !DOT_SEGMENT.test(decodedPath),
   ])
   const expiresAt = Math.min(Math.max(Math.floor(Date.now() + options.expiresIn), 0), MAX_EXPIRES_AT)
-  const token = tokenFor([secret].flat()[0] ?? '', expiresAt, plain)
-  const segments = plain
+  const token = tokenFor([secret].flat()[0] ?? '', expiresAt, decodedPath)
+  // Leave the delimiters `$&+,:;=@` unescaped, because the router distinguishes them from their escapes.
+  const segments = decodedPath
     .split('/')
     .map((segment) => encodeURIComponent(segment).replace(/%(2[46BC]|3[ABD]|40)/g, decodeURIComponent))
   const link = segments.toSpliced(-1, 0, token).join('/') + query
-  return link.replace(CUT_BY_MAIL, (character) => `%${character.charCodeAt(0).toString(16).toUpperCase()}`)
+  return link.replace(LINK_BREAKING_CHARACTER, (character) => `%${character.charCodeAt(0).toString(16).toUpperCase()}`)
 }
 
-/** What a valid signature grants. */
+/** The access that a valid signature grants. */
 interface Grant {
-  /** The key of the file, or of the folder, which is empty or ends in a slash. */
+  /** The key of the signed file or folder. A folder's key is empty or ends in a slash. */
   scope: string
-  /** The path of the URL before the key, decoded. */
+  /** The decoded part of the URL's path that comes before the key. */
   mount: string
   secret: string
+  /** The path segment that holds the signature, in the form `_s.<expiry>.<signature>`. */
   token: string
-  /** In epoch milliseconds. */
+  /** The time of expiry, in milliseconds since the epoch. */
   expiresAt: number
 }
 
 /** A link whose signature is valid and has not expired. */
 export class Link {
-  /** What the request asks for, without the signature. */
+  /** The requested key, without the signature segment. */
   readonly key: string
   /**
-   * For a link of an earlier release whose path is not in NFC: the NFC name, for which the same signature is valid.
-   * If that name exists, the link may have been meant for it, and must not be followed.
+   * The NFC form of the signed name, set only for a legacy link whose path is not in NFC. The same signature is valid
+   * for that name. If the name exists, the link may have been meant for it, and must not be followed.
    */
-  readonly twin: string | undefined
+  readonly nfcTwin: string | undefined
   readonly #grant: Grant
   readonly #extensions: string[]
 
   constructor(key: string, grant: Grant, extensions: string[]) {
     const { scope, token } = grant
     this.key = key
-    this.twin = token.startsWith(`_s.${EXACT}`) || scope === scope.normalize() ? undefined : scope.normalize()
+    const isLegacy = !token.startsWith(`_s.${EXACT_PATH_MARK}`)
+    this.nfcTwin = isLegacy && scope !== scope.normalize() ? scope.normalize() : undefined
     this.#grant = grant
     this.#extensions = extensions
   }
@@ -85,13 +90,15 @@ export class Link {
     return this.#grant.expiresAt
   }
 
+  /** Returns whether `key` is inside the signed folder, or is the signed file with or without one of `extensions`. */
   covers(key: string): boolean {
     const { scope } = this.#grant
-    return isFolder(scope) ? key.startsWith(scope) : ['', ...this.#extensions].some((end) => key === scope + end)
+    if (isFolderScope(scope)) return key.startsWith(scope)
+    return ['', ...this.#extensions].some((extension) => key === scope + extension)
   }
 
-  /** `path`, which is a key that the link covers or the same as a URL writes it, with the signature in its place. */
-  spell(path: string): string {
+  /** Inserts the signature segment into `path`, which is a key that the link covers, percent-encoded or not. */
+  withSignature(path: string): string {
     const { scope, token } = this.#grant
     return path
       .split('/')
@@ -99,21 +106,27 @@ export class Link {
       .join('/')
   }
 
-  /** The link for the same names in NFD, and the first of the signed names that this changes, if any does. */
+  /**
+   * Returns the equivalent link for the NFD form of the names. `changed` is the signed key up to and including the
+   * first name that NFD changes, or `undefined` if NFD changes none.
+   */
   decomposed(): { link: Link; changed: string | undefined } {
     const { scope, mount, secret, expiresAt } = this.#grant
-    const stored = scope.normalize('NFD')
-    const grant = { ...this.#grant, scope: stored, token: tokenFor(secret, expiresAt, `${mount}/${stored}`) }
+    const nfdScope = scope.normalize('NFD')
+    const grant = { ...this.#grant, scope: nfdScope, token: tokenFor(secret, expiresAt, `${mount}/${nfdScope}`) }
     const names = scope.split(/(?<=\/)/)
-    const first = names.findIndex((name) => name !== name.normalize('NFD'))
+    const firstChanged = names.findIndex((name) => name !== name.normalize('NFD'))
     return {
-      link: new Link(this.key.normalize('NFD'), first < 0 ? this.#grant : grant, this.#extensions),
-      changed: first < 0 ? undefined : names.slice(0, first + 1).join(''),
+      link: new Link(this.key.normalize('NFD'), firstChanged < 0 ? this.#grant : grant, this.#extensions),
+      changed: firstChanged < 0 ? undefined : names.slice(0, firstChanged + 1).join(''),
     }
   }
 }
 
-/** Throws unless `wildcard`, the path after the prefix, has a signature that covers it. */
+/**
+ * Verifies the signature in `wildcard`, the path after the prefix, and returns the link. Throws a `LinkRefused` if the
+ * signature is missing, invalid or expired.
+ */
 export function checkLink(
   secrets: string | string[],
   request: FastifyRequest,
@@ -121,22 +134,28 @@ export function checkLink(
   extensions: string[],
 ): Link {
   const segments = wildcard.split('/')
-  const at = segments.indexOf(SIGNATURE.exec(wildcard)?.[0] ?? '/')
-  const key = segments.toSpliced(at, 1).join('/')
-  if (at < 0 || at === segments.length - 1 || DOT_SEGMENT.test(key)) throw new LinkRefused('is not valid')
-  const token = segments[at] ?? ''
+  const tokenIndex = segments.indexOf(SIGNATURE.exec(wildcard)?.[0] ?? '/')
+  const key = segments.toSpliced(tokenIndex, 1).join('/')
+  const hasPathAfterToken = tokenIndex >= 0 && tokenIndex < segments.length - 1
+  if (!hasPathAfterToken || DOT_SEGMENT.test(key)) throw new LinkRefused('is not valid')
+  const token = segments[tokenIndex] ?? ''
   const [, expiry = '', signature = ''] = token.split('.')
   const mount = percentDecode(splitAtMount(request)[0])
   const signedPathOf = (scope: string): string => {
-    if (expiry.startsWith(EXACT)) return `${mount}/${scope}`
-    // A parameter of the prefix may pick another store, and no lookup could tell whether it has a twin.
-    return `${request.routeOptions.url?.includes(':') ? mount : mount.normalize()}/${scope.normalize()}`
+    if (expiry.startsWith(EXACT_PATH_MARK)) return `${mount}/${scope}`
+    // A legacy link signs the NFC form. A mount point with parameters is not normalized, because a parameter may pick
+    // another store, and no lookup could tell whether that store has an NFC twin.
+    const signedMount = request.routeOptions.url?.includes(':') ? mount : mount.normalize()
+    return `${signedMount}/${scope.normalize()}`
   }
 
-  const folder = [...segments.slice(0, at), ''].join('/')
-  for (const scope of at === segments.length - 2 ? [folder, key] : [folder]) {
+  const folder = [...segments.slice(0, tokenIndex), ''].join('/')
+  // A signature directly before the last segment may be for that file or for its folder.
+  const scopes = tokenIndex === segments.length - 2 ? [folder, key] : [folder]
+  for (const scope of scopes) {
     for (const secret of [secrets].flat()) {
-      if (!timingSafeEqual(Buffer.from(sign(secret, expiry, signedPathOf(scope))), Buffer.from(signature))) continue
+      const expected = computeSignature(secret, expiry, signedPathOf(scope))
+      if (!timingSafeEqual(Buffer.from(expected), Buffer.from(signature))) continue
       const expiresAt = Number.parseInt(expiry, 36)
       if (Date.now() >= expiresAt) throw new LinkRefused('has expired')
       return new Link(key, { scope, mount, secret, token, expiresAt }, extensions)
@@ -145,15 +164,17 @@ export function checkLink(
   throw new LinkRefused('is not valid')
 }
 
-function isFolder(scope: string): boolean {
+function isFolderScope(scope: string): boolean {
   return scope === '' || scope.endsWith('/')
 }
 
+/** Returns the path segment that signs `path` until `expiresAt`. */
 function tokenFor(secret: string, expiresAt: number, path: string): string {
-  const expiry = EXACT + expiresAt.toString(36)
-  return `_s.${expiry}.${sign(secret, expiry, path)}`
+  const expiry = EXACT_PATH_MARK + expiresAt.toString(36)
+  return `_s.${expiry}.${computeSignature(secret, expiry, path)}`
 }
 
-function sign(secret: string, expiry: string, path: string): string {
+/** Returns the first 128 bits of the HMAC-SHA-256 of the expiry and the path, in hexadecimal. */
+function computeSignature(secret: string, expiry: string, path: string): string {
   return createHmac('sha256', secret).update(`${expiry} ${path}`).digest().toString('hex', 0, 16)
 }

@@ -1,82 +1,86 @@
-// The HTML of a listing. All its links are relative, so it works under any prefix and behind any proxy.
+// Renders the HTML of a listing. All its links are relative, so it works under any prefix and behind any proxy.
 //
-// Mirror tools take every link for an entry, so they get no others. People also get the way up and the ZIP as links, and
-// sort and filter with forms, which need no script and which no crawler submits.
+// Mirror tools treat every link as an entry, so they get no other links. People also get links to the parent folders
+// and to the ZIP, and can sort and filter with forms, which need no script and which crawlers do not submit.
+
 import type { FolderEntry } from '../core/content/types.ts'
 import { escapeHtml, PAGE_END, pageStart } from '../util/page.ts'
 
 export const SORT_KEYS = ['name', 'size', 'date'] as const
 
-/** Which entries a request asks for, and in which order. */
+/** The entries that a request selects, and their order. */
 export interface View {
   sort: (typeof SORT_KEYS)[number]
-  descending: boolean
-  /** Text that a name must contain, or ''. */
+  isDescending: boolean
+  /** The text that a name must contain, or '' for no filter. */
   filter: string
-  /** The last entry of the page before, with the size or time by which it was sorted. */
+  /** The last entry of the previous page, with the size or time by which it was sorted. */
   after: { name: string; value: number } | undefined
 }
 
+/** Everything that the page shows or links to, apart from the entries. */
 export interface Listing {
-  /** The folder's key: empty, or ending in a slash. */
+  /** The folder's key, which is empty or ends in a slash. */
   folder: string
   /** The path of the page's URL. */
   path: string
   view: View
-  /** Whether the client has asked for HTML by name, as a browser does and a mirror tool does not. */
+  /** Whether the Accept header names HTML explicitly, as a browser's does and a mirror tool's does not. */
   isForPeople: boolean
-  offersZip: boolean
-  /** Whether the client may be sent to the folder with this key, which lies above the listed one. */
-  reaches(folder: string): boolean
+  hasZipLink: boolean
+  /** Returns whether the page may link to `folder`, which is an ancestor of the listed folder. */
+  canLinkTo(folder: string): boolean
 }
 
 const HEADINGS = { name: 'Name', size: 'Size', date: 'Modified (UTC)' }
 const SIZE_UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB']
-/** A streamed listing is written in chunks of about so many characters. */
+/** A streamed listing is written in chunks of about this many characters. */
 const CHUNK_LENGTH = 32 * 1024
 
-/** One page, with its folders first. `next` is its last entry, if more follow. */
+/** Renders one page of a listing, with its folders first. `next` is the page's last entry if more entries follow. */
 export function renderListing(listing: Listing, entries: FolderEntry[], next: View['after']): string {
-  const rows = entries.toSorted((a, b) => Number(isFolder(b)) - Number(isFolder(a))).map((entry) => row(listing, entry))
-  return top(listing) + rows.join('') + bottom(listing, entries.length, next)
+  const foldersFirst = entries.toSorted((a, b) => Number(isFolderEntry(b)) - Number(isFolderEntry(a)))
+  const rows = foldersFirst.map((entry) => renderRow(listing, entry))
+  return renderPageTop(listing) + rows.join('') + renderPageBottom(listing, entries.length, next)
 }
 
-/** The whole listing: the entries that have been read already, and then the `rest`. */
+/** Yields the HTML of a complete listing: the `first` entries, which were already read, and then the `rest`. */
 export async function* streamListing(
   listing: Listing,
   first: FolderEntry[],
   rest: AsyncIterable<FolderEntry>,
 ): AsyncGenerator<string, void> {
   let count = first.length
-  let chunk = top(listing) + first.map((entry) => row(listing, entry)).join('')
+  let chunk = renderPageTop(listing) + first.map((entry) => renderRow(listing, entry)).join('')
   for await (const entry of rest) {
     count++
-    chunk += row(listing, entry)
+    chunk += renderRow(listing, entry)
     if (chunk.length < CHUNK_LENGTH) continue
     yield chunk
     chunk = ''
   }
-  yield chunk + bottom(listing, count, undefined)
+  yield chunk + renderPageBottom(listing, count, undefined)
 }
 
-function top(listing: Listing): string {
+/** Renders the page up to the first row: the breadcrumbs, the forms and the table's headings. */
+function renderPageTop(listing: Listing): string {
   const { folder, view, isForPeople } = listing
-  const steps = folder.split('/').slice(0, -1)
-  const crumbs = ['Index', ...steps].map((name, depth) => {
-    const up = '../'.repeat(steps.length - depth)
-    const isLink = up && isForPeople && listing.reaches([...steps.slice(0, depth), ''].join('/'))
-    return isLink ? link(baseOf(listing) + up, name) : text(name)
+  const folderNames = folder.split('/').slice(0, -1)
+  const crumbs = ['Index', ...folderNames].map((name, depth) => {
+    const up = '../'.repeat(folderNames.length - depth)
+    const isLink = up && isForPeople && listing.canLinkTo([...folderNames.slice(0, depth), ''].join('/'))
+    return isLink ? renderLink(linkPrefixOf(listing) + up, name) : renderName(name)
   })
-  const headings = SORT_KEYS.map((key) => (isForPeople ? sortHeading(key, view) : `<th>${HEADINGS[key]}</th>`))
+  const headings = SORT_KEYS.map((key) => (isForPeople ? renderSortHeading(key, view) : `<th>${HEADINGS[key]}</th>`))
   return `${pageStart(`Index of /${folder}`)}<h1>${crumbs.join('<span>/</span>')}</h1>
-${isForPeople ? forms(view) : ''}<table>
+${isForPeople ? renderForms(view) : ''}<table>
 <thead><tr>${headings.join('')}</tr></thead>
 <tbody>
 `
 }
 
-/** Each form carries the setting of the other, so that sorting keeps the filter, and filtering the order. */
-function forms(view: View): string {
+/** Renders the filter and sort forms. Each carries the other's setting, so that using one form keeps both settings. */
+function renderForms(view: View): string {
   const hidden = (name: string, value: string): string =>
     value && `<input type="hidden" name="${name}" value="${escapeHtml(value)}">`
   const box = `<input type="search" name="filter" value="${escapeHtml(view.filter)}" aria-label="Filter by name" placeholder="Filter by name">`
@@ -85,68 +89,84 @@ function forms(view: View): string {
 `
 }
 
-/** A first click sorts names from A on, and sizes and dates from the largest and latest on. A second turns it round. */
-function sortHeading(key: View['sort'], { sort, descending }: View): string {
-  const order = key === sort ? ` aria-sort="${descending ? 'descending' : 'ascending'}"` : ''
-  const wantsDescending = key === sort ? !descending : key !== 'name'
+/**
+ * Renders a column heading that sorts the listing. The first click sorts names in ascending order, and sizes and dates
+ * in descending order. A second click reverses the order.
+ */
+function renderSortHeading(key: View['sort'], { sort, isDescending }: View): string {
+  const direction = isDescending ? 'descending' : 'ascending'
+  const order = key === sort ? ` aria-sort="${direction}"` : ''
+  const wantsDescending = key === sort ? !isDescending : key !== 'name'
   return `<th${order}><button form="sort" name="sort" value="${wantsDescending ? '-' : ''}${key}">${HEADINGS[key]}</button></th>`
 }
 
-/** The value of `?sort=`, which is empty for the default order. */
-function sortParameter({ sort, descending }: View): string {
-  return descending ? `-${sort}` : sort === 'name' ? '' : sort
+/** Returns the value of `?sort=`, which is empty for the default order. */
+function sortParameter({ sort, isDescending }: View): string {
+  if (isDescending) return `-${sort}`
+  return sort === 'name' ? '' : sort
 }
 
-function bottom(listing: Listing, count: number, next: View['after']): string {
-  const { view, isForPeople, offersZip } = listing
-  const here = baseOf(listing) || './'
-  const counted = count === 1 ? '1 entry' : `${count || 'No'} entries`
+/** Renders the page after the last row: the number of entries, and the links to the ZIP and to other pages. */
+function renderPageBottom(listing: Listing, count: number, next: View['after']): string {
+  const { view, isForPeople, hasZipLink } = listing
+  const here = linkPrefixOf(listing) || './'
+  const countLabel = count === 1 ? '1 entry' : `${count || 'No'} entries`
   const parts = [
-    `<span>${counted}${next || view.after ? ' on this page' : ''}</span>`,
-    isForPeople && offersZip ? link(`${here}?download=zip`, 'Download as ZIP') : '',
-    view.after ? link(here + queryFor(view, undefined), 'First page') : '',
-    next ? link(queryFor(view, next), 'Next page', ' rel="next"') : '',
+    `<span>${countLabel}${next || view.after ? ' on this page' : ''}</span>`,
+    isForPeople && hasZipLink ? renderLink(`${here}?download=zip`, 'Download as ZIP') : '',
+    view.after ? renderLink(here + queryFor(view, undefined), 'First page') : '',
+    next ? renderLink(queryFor(view, next), 'Next page', ' rel="next"') : '',
   ]
   return `</tbody>\n</table>\n<footer>${parts.join('')}</footer>${PAGE_END}`
 }
 
+/** Returns the query for the page of `view` that follows the entry `after`, or for the first page. */
 function queryFor(view: View, after: View['after']): string {
   const parameters = { after: after?.name, at: after?.value, sort: sortParameter(view), filter: view.filter }
-  const pairs = Object.entries(parameters).flatMap(([name, value]) => (value ? `${name}=${encode(String(value))}` : []))
+  const pairs = Object.entries(parameters).flatMap(([name, value]) =>
+    value ? `${name}=${encodeLinkPart(String(value))}` : [],
+  )
   return pairs.length > 0 ? `?${pairs.join('&')}` : ''
 }
 
-/** What a link to an entry starts with. Without its slash, the URL's last segment is no part of the page's base. */
-function baseOf({ path, isForPeople }: Listing): string {
+/**
+ * Returns the prefix of the links to entries. If the page's URL has no trailing slash, a client drops the last segment
+ * when it resolves a link, so the prefix repeats that segment.
+ */
+function linkPrefixOf({ path, isForPeople }: Listing): string {
   if (!path.endsWith('/')) return `./${path.slice(path.lastIndexOf('/') + 1)}/`
-  // Tools get bare names, as nginx writes them, since some append a link to the folder's URL without resolving it.
+  // Give tools bare names, as nginx does, because some append a link to the folder's URL without resolving it.
   return isForPeople ? './' : ''
 }
 
-function isFolder({ name }: FolderEntry): boolean {
+function isFolderEntry({ name }: FolderEntry): boolean {
   return name.endsWith('/')
 }
 
-function row(listing: Listing, entry: FolderEntry): string {
+function renderRow(listing: Listing, entry: FolderEntry): string {
   const { name, size, lastModified } = entry
-  // A bucket may have a folder without a name, whose bare link would lead to the root.
-  const base = baseOf(listing) || (name.startsWith('/') ? './' : '')
-  const anchor = link(base + name.split('/').map(encode).join('/'), name, isFolder(entry) ? ' class="folder"' : '')
+  // A bucket may have a folder with an empty name. Its link needs `./`, because a bare `/` would lead to the root.
+  const base = linkPrefixOf(listing) || (name.startsWith('/') ? './' : '')
+  const href = base + name.split('/').map(encodeLinkPart).join('/')
+  const anchor = renderLink(href, name, isFolderEntry(entry) ? ' class="folder"' : '')
   const modified = lastModified?.toJSON()?.slice(0, 16).replace('T', ' ') ?? ''
   return `<tr><td>${anchor}</td><td>${size === undefined ? '' : formatSize(size)}</td><td>${modified}</td></tr>\n`
 }
 
-/** An apostrophe is escaped too, since tools that find links by a pattern neither expect one nor decode its entity. */
-function encode(name: string): string {
+/**
+ * Percent-encodes a name, including apostrophes. Tools that find links by a pattern neither expect an apostrophe nor
+ * decode its HTML entity.
+ */
+function encodeLinkPart(name: string): string {
   return encodeURIComponent(name.toWellFormed()).replaceAll("'", '%27')
 }
 
-function link(href: string, label: string, attributes = ''): string {
-  return `<a href="${escapeHtml(href)}"${attributes}>${text(label)}</a>`
+function renderLink(href: string, label: string, attributes = ''): string {
+  return `<a href="${escapeHtml(href)}"${attributes}>${renderName(label)}</a>`
 }
 
-/** A name is isolated, so that a right-to-left one does not reorder what stands around it. */
-function text(label: string): string {
+/** Escapes a name and wraps it in `<bdi>`, so that a right-to-left name does not reorder the text around it. */
+function renderName(label: string): string {
   return `<bdi dir="ltr">${escapeHtml(label)}</bdi>`
 }
 

@@ -1,7 +1,9 @@
-// Answers a folder's URL with its listing.
+// Builds the response that lists a folder, as HTML or JSON.
 //
-// JSON comes in pages, and so does HTML for a browser. Mirror tools do not follow a link to the next page, and would
-// delete what they did not see. So any other client gets all of the HTML, as a stream that is cut if it cannot be whole.
+// JSON is paginated, and so is HTML for a browser. Mirror tools do not follow a link to the next page, and would delete
+// the files that they did not see. Any other client therefore gets all of the HTML as one stream, which is aborted if
+// it cannot be completed.
+
 import type { FastifyRequest } from 'fastify'
 import { compareNames } from '../core/content/keys.ts'
 import { bufferContent, streamContent } from '../core/content/sources.ts'
@@ -18,63 +20,71 @@ import type { SiteRequest } from './site.ts'
 import { queryValue } from './urls.ts'
 
 const PAGE_SIZE = 1000
-/** The most entries that one request may go through, to stream, sort or filter them. */
+/** The maximum number of entries that one request may read in order to stream, sort or filter them. */
 const MAX_ENTRIES = 1_000_000
-const HTML = { type: 'text/html; charset=utf-8' }
+const HTML_TYPE = { type: 'text/html; charset=utf-8' }
 const JSON_TYPE = { type: 'application/json; charset=utf-8' }
 
 /**
- * Listings that are being read from their stores, each of which may hold the names of a whole folder. One that goes
- * through all of a folder takes longer, and counts for more.
+ * Bounds the listings that the whole process is reading from stores, each of which may hold all the names of a folder.
+ * A sorted or filtered listing reads the whole folder and takes longer, so it counts as `WHOLE_FOLDER_WEIGHT`.
  */
-const reading = new Budget('listings', 64)
+const listingsBeingRead = new Budget('listings', 64)
 const WHOLE_FOLDER_WEIGHT = 4
-/** Whole listings that are on their way to clients. They go at their client's pace, so no other listing waits for them. */
-const streaming = new Budget('long listings', 16)
-/** As many as rclone lists side by side by default, and half of what the process may do. */
-const ofConnection = new ConnectionBudget('listings', 8)
-/** The bytes of finished pages that their clients have yet to take. */
-const unsent = new Budget('listings', 64 * 1024 * 1024)
+/**
+ * Bounds the complete listings that the whole process is streaming. They advance at their clients' pace, so they have
+ * their own budget, and no other listing waits for them.
+ */
+const listingsBeingStreamed = new Budget('long listings', 16)
+/**
+ * Bounds the listings of each connection. Eight is how many rclone lists concurrently by default, and half of the 16
+ * whole-folder listings that the process allows.
+ */
+const listingsPerConnection = new ConnectionBudget('listings', 8)
+/** Bounds the bytes of finished pages, in the whole process, that clients have not received yet. */
+const unsentPageBytes = new Budget('listings', 64 * 1024 * 1024)
 
-/** The listing of `folder` on all backends together, or `undefined` if none has that folder. */
-export async function listFolder(siteRequest: SiteRequest, folder: string): Promise<Selection | undefined> {
+/** Returns the listing of `folder`, merged from all backends, or `undefined` if no backend has the folder. */
+export async function createListing(siteRequest: SiteRequest, folder: string): Promise<Selection | undefined> {
   const { request, scope, site } = siteRequest
   const isHtml = prefersHtml(request.headers.accept, site.options.listFormat === 'html')
-  const view = viewOf(request, isHtml)
-  const isSorted = view.sort !== 'name' || view.descending
-  const turn = await ofConnection.take(request, scope)
-  const lease = await reading.take(isSorted || view.filter ? WHOLE_FOLDER_WEIGHT : 1, scope.signal)
+  const view = parseListingView(request, isHtml)
+  const isSorted = view.sort !== 'name' || view.isDescending
+  const connectionLease = await listingsPerConnection.take(request, scope)
+  const readLease = await listingsBeingRead.take(isSorted || view.filter ? WHOLE_FOLDER_WEIGHT : 1, scope.signal)
   let content: AnyContent
   try {
-    const all = await listedEntries(siteRequest, folder, isSorted ? undefined : view.after?.name)
-    if (!all) return undefined
-    scope.defer(() => all.return())
-    const entries = filtered(all, view.filter)
-    const first = isSorted ? await firstInOrder(entries, view) : await take(entries, PAGE_SIZE + 1)
+    const allEntries = await listedEntries(siteRequest, folder, isSorted ? undefined : view.after?.name)
+    if (!allEntries) return undefined
+    scope.defer(() => allEntries.return())
+    const entries = filterByName(allEntries, view.filter)
+    const firstEntries = isSorted ? await firstSortedPage(entries, view) : await takeEntries(entries, PAGE_SIZE + 1)
     if (!scope.isOpen) return undefined
 
     const listing = listingOf(siteRequest, folder, view)
-    const mayBeWhole = isHtml && first.length > PAGE_SIZE && !isSorted && !view.after
-    siteRequest.alwaysHeaders.vary('Accept', ...(mayBeWhole ? ['Sec-Fetch-Mode', 'Upgrade-Insecure-Requests'] : []))
-    if (mayBeWhole && !isBrowserNavigating(request)) {
-      lease.release()
-      scope.defer((await streaming.take(1, scope.signal)).release)
-      content = streamContent(() => streamListing(listing, first, entries), HTML)
+    const canStreamAll = isHtml && firstEntries.length > PAGE_SIZE && !isSorted && !view.after
+    siteRequest.alwaysHeaders.vary('Accept', ...(canStreamAll ? ['Sec-Fetch-Mode', 'Upgrade-Insecure-Requests'] : []))
+    if (canStreamAll && !isBrowserNavigating(request)) {
+      readLease.release()
+      const streamLease = await listingsBeingStreamed.take(1, scope.signal)
+      scope.defer(streamLease.release)
+      content = streamContent(() => streamListing(listing, firstEntries, entries), HTML_TYPE)
     } else {
-      await all.return()
-      turn.release()
-      const page = first.slice(0, PAGE_SIZE)
-      const last = first.length > PAGE_SIZE ? page.at(-1) : undefined
+      await allEntries.return()
+      connectionLease.release()
+      const page = firstEntries.slice(0, PAGE_SIZE)
+      const last = firstEntries.length > PAGE_SIZE ? page.at(-1) : undefined
       const next = last && { name: last.name, value: sortValueOf(last, view) }
-      const text = isHtml ? renderListing(listing, page, next) : toJson(page, next)
-      const bytes = bufferContent(text, isHtml ? HTML : JSON_TYPE)
-      scope.defer((await unsent.take(bytes.size, scope.signal)).release)
+      const text = isHtml ? renderListing(listing, page, next) : renderJsonPage(page, next)
+      const bytes = bufferContent(text, isHtml ? HTML_TYPE : JSON_TYPE)
+      const bytesLease = await unsentPageBytes.take(bytes.size, scope.signal)
+      scope.defer(bytesLease.release)
       content = bytes
     }
   } finally {
-    lease.release()
+    readLease.release()
   }
-  // The page is our own and has no script, and a sandbox would disable its forms.
+  // Turn the sandbox off. The page is generated here and has no script, and a sandbox would disable its forms.
   const settings = { ...site.settings, sandbox: 'never' as const }
   return {
     kind: 'content',
@@ -85,20 +95,23 @@ export async function listFolder(siteRequest: SiteRequest, folder: string): Prom
   }
 }
 
-/** Browsers send Sec-Fetch headers only to https origins and to localhost, and the last of these to the others too. */
+/**
+ * Returns whether a browser is opening the listing as a page. Browsers send Sec-Fetch headers only to HTTPS origins and
+ * localhost, but send Upgrade-Insecure-Requests to other origins too.
+ */
 function isBrowserNavigating({ headers }: FastifyRequest): boolean {
   const { 'sec-fetch-mode': mode, 'sec-fetch-dest': destination, 'upgrade-insecure-requests': upgrade } = headers
   return mode === 'navigate' || destination === 'document' || upgrade === '1'
 }
 
-/** Only the HTML page can be sorted and filtered. */
-function viewOf(request: FastifyRequest, isHtml: boolean): View {
+/** Reads the order, the filter and the page from the query. Only an HTML listing can be sorted and filtered. */
+function parseListingView(request: FastifyRequest, isHtml: boolean): View {
   const parameter = (name: string): string => (isHtml && queryValue(request, name)) || ''
   const [, minus, key] = /^(-?)(.*)$/s.exec(parameter('sort').toLowerCase()) ?? []
   const name = queryValue(request, 'after')
   return {
     sort: SORT_KEYS.find((known) => known === key) ?? 'name',
-    descending: minus === '-',
+    isDescending: minus === '-',
     filter: parameter('filter').trim(),
     after: name === undefined ? undefined : { name, value: Number(parameter('at')) || 0 },
   }
@@ -107,22 +120,30 @@ function viewOf(request: FastifyRequest, isHtml: boolean): View {
 function listingOf({ request, site, link }: SiteRequest, folder: string, view: View): Listing {
   const { originalUrl, headers } = request
   const isForPeople = prefersHtml(headers.accept)
-  const reaches = (above: string): boolean => link?.covers(above) ?? true
-  return { folder, path: pathOf(originalUrl), view, isForPeople, reaches, offersZip: Boolean(site.options.zipFolders) }
-}
-
-/** The entries whose names contain `filter`, in any letter case. Throws in place of the entry that is one too many. */
-async function* filtered(entries: AsyncIterable<FolderEntry>, filter: string): AsyncGenerator<FolderEntry, void> {
-  const wanted = filter.toLowerCase().normalize()
-  let count = 0
-  for await (const entry of entries) {
-    if (++count > MAX_ENTRIES) throw new ListingTooLong(MAX_ENTRIES)
-    if (!wanted || entry.name.toLowerCase().normalize().includes(wanted)) yield entry
+  const canLinkTo = (ancestor: string): boolean => link?.covers(ancestor) ?? true
+  return {
+    folder,
+    path: pathOf(originalUrl),
+    view,
+    isForPeople,
+    canLinkTo,
+    hasZipLink: Boolean(site.options.zipFolders),
   }
 }
 
-/** Up to `count` entries. The rest can still be read afterwards. */
-async function take(entries: AsyncGenerator<FolderEntry, void>, count: number): Promise<FolderEntry[]> {
+/** Yields the entries whose names contain `filter`, ignoring case. Throws after reading `MAX_ENTRIES` entries. */
+async function* filterByName(entries: AsyncIterable<FolderEntry>, filter: string): AsyncGenerator<FolderEntry, void> {
+  const foldedFilter = filter.toLowerCase().normalize()
+  let count = 0
+  for await (const entry of entries) {
+    count++
+    if (count > MAX_ENTRIES) throw new ListingTooLong(MAX_ENTRIES)
+    if (!foldedFilter || entry.name.toLowerCase().normalize().includes(foldedFilter)) yield entry
+  }
+}
+
+/** Reads up to `count` entries, and leaves the generator open so that the rest can be read later. */
+async function takeEntries(entries: AsyncGenerator<FolderEntry, void>, count: number): Promise<FolderEntry[]> {
   const taken: FolderEntry[] = []
   while (taken.length < count) {
     const { value } = await entries.next()
@@ -132,27 +153,36 @@ async function take(entries: AsyncGenerator<FolderEntry, void>, count: number): 
   return taken
 }
 
-/** A page in the order of `view`, and one entry more if there is a next page. It holds two pages at most meanwhile. */
-async function firstInOrder(entries: AsyncIterable<FolderEntry>, view: View): Promise<FolderEntry[]> {
+/**
+ * Returns one page in the order of `view`, plus one more entry if there is a next page. It reads all the entries, but
+ * holds only about two pages in memory.
+ */
+async function firstSortedPage(entries: AsyncIterable<FolderEntry>, view: View): Promise<FolderEntry[]> {
   type Ranked = { name: string; value: number }
   const compare = (a: Ranked, b: Ranked): number =>
-    (a.value - b.value || compareNames(a.name, b.name)) * (view.descending ? -1 : 1)
+    (a.value - b.value || compareNames(a.name, b.name)) * (view.isDescending ? -1 : 1)
   const best: (Ranked & { entry: FolderEntry })[] = []
-  const keepFirst = (): unknown => best.sort(compare).splice(PAGE_SIZE + 1)
+  const trimToPage = (): void => {
+    best.sort(compare)
+    best.splice(PAGE_SIZE + 1)
+  }
   for await (const entry of entries) {
     const ranked = { name: entry.name, value: sortValueOf(entry, view), entry }
     if (!view.after || compare(ranked, view.after) > 0) best.push(ranked)
-    if (best.length > 2 * PAGE_SIZE) keepFirst()
+    if (best.length > 2 * PAGE_SIZE) trimToPage()
   }
-  keepFirst()
+  trimToPage()
   return best.map(({ entry }) => entry)
 }
 
+/** Returns the size or time by which an entry is sorted, or 0 if it has none or the order is by name. */
 function sortValueOf({ size, lastModified }: FolderEntry, { sort }: View): number {
-  return (sort === 'size' ? size : sort === 'date' ? lastModified?.getTime() : 0) || 0
+  if (sort === 'size') return size || 0
+  if (sort === 'date') return lastModified?.getTime() || 0
+  return 0
 }
 
-function toJson(entries: FolderEntry[], next: View['after']): string {
+function renderJsonPage(entries: FolderEntry[], next: View['after']): string {
   const names = entries.map(({ name }) => name)
   return JSON.stringify({
     dirs: names.filter((name) => name.endsWith('/')).map((name) => name.slice(0, -1)),

@@ -1,4 +1,5 @@
-// Opens keys in the stores of a site, each with its precompressed copy and its metadata.
+// Opens keys in the stores of a site, together with their precompressed copies and their metadata. It also finds the
+// pages for error responses.
 
 import type { FastifyRequest } from 'fastify'
 import { isPromise } from '../core/content/bytes.ts'
@@ -19,19 +20,20 @@ import type { Backend, SiteRequest } from './site.ts'
 import { queryValue } from './urls.ts'
 
 const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
-/** How many levels of folders may have a not-found page of their own. Each costs a miss one more lookup. */
+/** How many levels of folders may have their own not-found page. Each level adds one lookup to a miss. */
 const MAX_NOT_FOUND_DEPTH = 4
+/** Tells a store that only the metadata is needed for now. */
 const NO_BODY: ReadHint = { offset: 0, length: 0 }
 
-/** The rules of `_redirects` and `_headers` as they are now, for each backend. */
+/** Returns the current rules of `_redirects` and `_headers` for each backend. */
 export function readRules(siteRequest: SiteRequest): Promise<GuardedStore[]> {
   const { backends, scope } = siteRequest
   const readFrom = async (backend: Backend): Promise<GuardedStore> => {
     const openRuleFile = async (key: string, hint: ReadHint): Promise<AnyContent | undefined> => {
-      // A failure over these files is no outage for the request's own key.
-      const looking = { ...siteRequest, encodedSlash: false, outage: siteRequest.outage.fork() }
-      const found = adopt({ own: ignore }, await open(looking, backend, key, hint, true))
-      looking.outage.throwIfFailed()
+      // Fork the outage watch, so that a failure to read a rule file does not count as an outage of the requested key.
+      const sideRequest = { ...siteRequest, encodedSlash: false, outage: siteRequest.outage.fork() }
+      const found = adopt({ own: ignore }, await openInBackend(sideRequest, backend, key, hint, true))
+      sideRequest.outage.throwIfFailed()
       return found
     }
     const { store, root, files } = backend
@@ -40,39 +42,44 @@ export function readRules(siteRequest: SiteRequest): Promise<GuardedStore[]> {
   return Promise.all(backends.map(readFrom))
 }
 
+/** The result of looking up a key. For a miss, `folder` is set if a store reported that the key names a folder. */
 export type KeyLookup = Selection | { kind: 'miss'; folder: Origin['folder'] }
 
 /** Opens `key` in the first backend that allows and has it, with its precompressed copy and its metadata. */
-export async function lookUp(
+export async function lookUpKey(
   siteRequest: SiteRequest,
   key: string,
   backends = siteRequest.backends,
 ): Promise<KeyLookup> {
   const { site, request, scope } = siteRequest
   const { metadata, preCompressed } = site.options
-  const takesCopies = preCompressed && preferredCodings(request.headers['accept-encoding'], CODINGS).length > 0
+  const acceptsCopies = preCompressed && preferredCodings(request.headers['accept-encoding'], CODINGS).length > 0
   let folder: Origin['folder']
-  for (const backend of siteRequest.link?.covers(key) === false ? [] : backends) {
-    const allowed = backend.allows(key, request)
-    if (!(isPromise(allowed) ? await allowed : allowed) || !scope.isOpen) continue
+  if (siteRequest.link?.covers(key) === false) return { kind: 'miss', folder }
+  for (const backend of backends) {
+    const verdict = backend.allows(key, request)
+    const isAllowed = isPromise(verdict) ? await verdict : verdict
+    if (!isAllowed || !scope.isOpen) continue
 
-    // An original that held its connection while a copy waited for one could use them all up.
-    const found = adopt(scope, await open(siteRequest, backend, key, takesCopies ? NO_BODY : undefined))
+    // Open the original without its body if a copy may be served. Otherwise originals could hold all the connections to
+    // an origin while their copies wait for a connection.
+    const found = adopt(scope, await openInBackend(siteRequest, backend, key, acceptsCopies ? NO_BODY : undefined))
     const original = found && !originOf(found).folder ? found : undefined
     if (found && !original) folder = originOf(found).folder
-    const copy = takesCopies && !original?.encoding ? await openCopy(siteRequest, backend, key, original) : undefined
-    const content =
-      original ?? copy?.content ?? (preCompressed ? await openDecoded(siteRequest, backend, key) : undefined)
+    const copy = acceptsCopies && !original?.encoding ? await openCopy(siteRequest, backend, key, original) : undefined
+    let content = original ?? copy?.content
+    if (!content && preCompressed) content = await openDecoded(siteRequest, backend, key)
     if (!content) continue
 
-    const selection = select(siteRequest, backend, key, content, copy)
+    const selection = buildSelection(siteRequest, backend, key, content, copy)
     if (metadata) selection.hookMetadata = await metadata(key, request)
     return selection
   }
   return { kind: 'miss', folder }
 }
 
-function open(
+/** Calls the store's `open` through the request's outage watch. `holdsGuards` is set for the rule files. */
+function openInBackend(
   siteRequest: SiteRequest,
   { store }: Backend,
   key: string,
@@ -94,18 +101,19 @@ function open(
   return outage.open(store, key, context)
 }
 
-/** A copy that has no original, decoded for a client that does not take its coding. */
+/** Opens a precompressed copy that has no original, and decodes it for a client that does not accept its coding. */
 async function openDecoded(siteRequest: SiteRequest, backend: Backend, key: string): Promise<AnyContent | undefined> {
-  const taken = preferredCodings(siteRequest.request.headers['accept-encoding'], CODINGS)
-  const others = CODINGS.filter((coding) => !taken.includes(coding) && canDecode(coding))
-  const copy = await openCopy(siteRequest, backend, key, undefined, others.join())
+  const acceptedCodings = preferredCodings(siteRequest.request.headers['accept-encoding'], CODINGS)
+  const decodableCodings = CODINGS.filter((coding) => !acceptedCodings.includes(coding) && canDecode(coding))
+  const copy = await openCopy(siteRequest, backend, key, undefined, decodableCodings.join())
   const decoded = copy && decodeFor('identity', copy.content, copy.coding)
   if (!decoded) return undefined
   const { etag, lastModified, cacheControl, type, encoding } = copy.content
-  const described = { lastModified, cacheControl, type: encoding && type, origin: originOf(copy.content) }
-  return { ...decoded, ...described, etag: etag && variantTag(toEntityTag(String(etag)), 'identity') }
+  const metadataOfCopy = { lastModified, cacheControl, type: encoding && type, origin: originOf(copy.content) }
+  return { ...decoded, ...metadataOfCopy, etag: etag && variantTag(toEntityTag(String(etag)), 'identity') }
 }
 
+/** Opens the best precompressed copy of `key` that `acceptEncoding` accepts and that no guard refuses. */
 async function openCopy(
   siteRequest: SiteRequest,
   backend: Backend,
@@ -116,14 +124,15 @@ async function openCopy(
   const { scope } = siteRequest
   return siteRequest.outage.findExtra(original, (outage) =>
     findCopy(acceptEncoding, CODINGS, async (suffix) => {
-      const content = adopt(scope, await open({ ...siteRequest, outage }, backend, key + suffix))
+      const content = adopt(scope, await openInBackend({ ...siteRequest, outage }, backend, key + suffix))
       if (!content || originOf(content).folder) return undefined
       return (await siteRequest.guards?.refusalOf(key + suffix)) ? undefined : content
     }),
   )
 }
 
-function select(
+/** Combines opened content with the site's options into the `Selection` from which the response is built. */
+function buildSelection(
   siteRequest: SiteRequest,
   backend: Backend,
   key: string,
@@ -132,36 +141,39 @@ function select(
 ): Selection {
   const { site } = siteRequest
   const { query, setHeaders, cacheControl, download } = site.options
+  let memo = (content as Partial<Content>).read?.memo
+  // A store with variants has different content under one key, so a memo by key would mix them up.
+  if (!backend.store.variantOf) memo ??= site.memos.of(backend.cacheKeyPrefix + key, content)
   return {
     kind: 'content',
     content,
     settings: site.settings,
     options: cacheControl === undefined && download === undefined ? undefined : { cacheControl, download },
     hookMetadata: undefined,
-    ruleHeaders: site.headers?.ofContent(key),
+    ruleHeaders: site.headers?.contentHeadersFor(key),
     key,
-    memo:
-      (content as Partial<Content>).read?.memo ??
-      (backend.store.variantOf ? undefined : site.memos.of(backend.mark + key, content)),
+    memo,
     copy,
-    // Any URL may get this page, including one that a file will have after the next deployment.
+    // Mark the fallback page, because it can be served at any URL, even a URL that the next deployment gives to a file.
     isFallbackPage: key === site.fallback,
     saveAs: query ? saveAsFromQuery(siteRequest.request) : undefined,
     onHeaders: setHeaders && ((reply) => setHeaders(reply, backend.pathOf(key), statOf(copy?.content ?? content))),
   }
 }
 
+/** Returns the Content-Disposition that `?download=` and `?filename=` request. */
 function saveAsFromQuery(request: FastifyRequest): Selection['saveAs'] {
   if (!request.url.includes('?')) return undefined
   const download = /^(true|1|)$/i.test(queryValue(request, 'download') ?? 'false')
   return { kind: download ? 'attachment' : undefined, filename: queryValue(request, 'filename') || undefined }
 }
 
+/** Returns the part of `fs.Stats` that the `setHeaders` option receives. */
 function statOf({ size, lastModified }: AnyContent): { size?: number; mtime?: Date; mtimeMs?: number } {
   return { size, mtime: lastModified, mtimeMs: lastModified?.getTime() }
 }
 
-/** Opens the first key that is `stem` with one of `endings`, where `stem` itself is allowed. */
+/** Opens the first existing key of the form `stem + ending`. Only backends that allow `stem` itself are searched. */
 export async function openFirst(
   siteRequest: SiteRequest,
   stem: string,
@@ -170,18 +182,19 @@ export async function openFirst(
   if (endings.length === 0) return undefined
   const backends = await backendsAllowing(siteRequest, stem)
   for (const ending of endings) {
-    const found = await openFile(siteRequest, stem + ending, backends)
+    const found = await openSiteFile(siteRequest, stem + ending, backends)
     if (found) return found
   }
   return undefined
 }
 
-export async function openFile(
+/** Opens `key` as `lookUpKey` does, but returns `undefined` for a miss. */
+export async function openSiteFile(
   siteRequest: SiteRequest,
   key: string,
   backends?: Backend[],
 ): Promise<Selection | undefined> {
-  const found = await lookUp(siteRequest, key, backends)
+  const found = await lookUpKey(siteRequest, key, backends)
   return found.kind === 'content' ? found : undefined
 }
 
@@ -190,43 +203,50 @@ async function backendsAllowing({ backends, request }: SiteRequest, key: string)
   return backends.filter((_, index) => allowed[index])
 }
 
-/** Whether any backend has the file or the folder `name`, whether or not this client may see it. */
-export async function exists(siteRequest: SiteRequest, name: string): Promise<boolean> {
+/** Returns whether any backend has the file or folder `name`, regardless of whether this client may see it. */
+export async function existsInAnyBackend(siteRequest: SiteRequest, name: string): Promise<boolean> {
   const { scope, site } = siteRequest
-  const looking = { ...siteRequest, encodedSlash: false, outage: siteRequest.outage.fork() }
+  const sideRequest = { ...siteRequest, encodedSlash: false, outage: siteRequest.outage.fork() }
   const keys = name.endsWith('/') ? [name.slice(0, -1), name] : ['', ...site.extensions].map((end) => name + end)
   for (const backend of siteRequest.backends) {
-    for (const key of keys) if (adopt(scope, await open(looking, backend, key, NO_BODY))) return true
-    looking.outage.throwIfFailed()
+    for (const key of keys) {
+      const content = adopt(scope, await openInBackend(sideRequest, backend, key, NO_BODY))
+      if (content) return true
+    }
+    sideRequest.outage.throwIfFailed()
     const context = { signal: scope.signal, dotfiles: site.options.dotfiles }
     if (name.endsWith('/') && (await backend.store.browse?.(name, context))) return true
   }
   return false
 }
 
-/** Whether another page may answer for `key`. */
-export async function mayStandIn(siteRequest: SiteRequest, key: string): Promise<boolean> {
+/**
+ * Returns whether a fallback page or the target of a rewrite may be served for `key`. A hidden or disallowed key stays
+ * a miss.
+ */
+export async function allowsSubstitute(siteRequest: SiteRequest, key: string): Promise<boolean> {
   if (siteRequest.site.options.dotfiles !== 'allow' && isHidden(key)) return false
   return (await backendsAllowing(siteRequest, key)).length > 0
 }
 
-/** The page for a miss at `key`. With `siteFiles`, it is the one in the nearest folder above `key`, as on other hosts. */
+/**
+ * Opens the not-found page for a miss at `key`. With `siteFiles`, the page in the nearest folder above `key` is used,
+ * as on other static hosts.
+ */
 export async function openNotFound(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
   const { notFound, options } = siteRequest.site
   if (!notFound) return undefined
-  const isByFolder = options.siteFiles && !options.notFound?.includes('/')
-  const folders = isByFolder ? key.split('/', MAX_NOT_FOUND_DEPTH + 1).slice(0, -1) : []
+  const isPerFolder = options.siteFiles && !options.notFound?.includes('/')
+  const folders = isPerFolder ? key.split('/', MAX_NOT_FOUND_DEPTH + 1).slice(0, -1) : []
   for (let depth = folders.length; depth >= 0; depth--) {
-    const page = await unlessGuarded(
-      siteRequest,
-      await openFile(siteRequest, [...folders.slice(0, depth), notFound].join('/')),
-    )
+    const pageKey = [...folders.slice(0, depth), notFound].join('/')
+    const page = await unlessGuarded(siteRequest, await openSiteFile(siteRequest, pageKey))
     if (page) return page
   }
   return undefined
 }
 
-/** `page`, if this client may see it as the page of an error. */
+/** Returns `page` if the guards let this client see it as an error page, and `undefined` otherwise. */
 export async function unlessGuarded(
   { guards }: SiteRequest,
   page: Selection | undefined,
@@ -234,7 +254,8 @@ export async function unlessGuarded(
   return page?.key !== undefined && (await guards?.hidesErrorPage(page.key)) ? undefined : page
 }
 
-export function asError(page: Selection | undefined, status: number): Resolution {
+/** Returns `page` as an error page with `status`, never as a download. Without a page, the result is "not found". */
+export function asErrorPage(page: Selection | undefined, status: number): Resolution {
   if (!page) return NOT_FOUND
   return {
     ...page,

@@ -1,3 +1,5 @@
+// Declares the options of the main plugin and validates them at registration.
+
 import type { FastifyReply, FastifyRequest, LogLevel, RouteShorthandOptions } from 'fastify'
 import { aStore } from '../core/content/keys.ts'
 import type { Awaitable, GivenMetadata, OwnStore } from '../core/content/types.ts'
@@ -23,67 +25,76 @@ import type { HeadersByGlob } from './header-rules.ts'
 import { someSecrets } from './links.ts'
 
 export interface ServeContentOptions extends ResponseOptions {
-  /** The folder to serve. Of several, the first that has the file serves it. */
+  /** The folder to serve. With several folders, a file is served from the first folder that has it. */
   root?: string | URL | (string | URL)[]
   /**
-   * The store to serve, in place of `root`. It is closed with the app.
-   * A function picks one for each request, or none for a miss, and those are yours to close.
+   * The store to serve, in place of `root`. The plugin closes it with the app. A function picks a store for each
+   * request, or returns nothing for a miss. You must close the stores that it returns.
    */
   store?: OwnStore | { pick(request: FastifyRequest): Awaitable<OwnStore | undefined | null> }['pick']
-  /** Where the routes are mounted. Default `/`. */
+  /** The URL path under which the routes are mounted. The default is `/`. */
   prefix?: string
-  /** Stored metadata from your own database. It outranks what the store knows. */
+  /** Returns metadata for a key, for example from your own database. It takes precedence over the store's metadata. */
   metadata?(key: string, request: FastifyRequest): Awaitable<GivenMetadata | undefined | null>
-  /** The Cache-Control of every file. It outranks `metadata`, `headers`, the content's own and `maxAge`. */
+  /** The Cache-Control of every file. It overrides `metadata`, `headers`, the content's own value and `maxAge`. */
   cacheControl?: string
-  /** Makes browsers save every file: under its own name, or the one given here. */
+  /** Makes browsers save every file. `true` keeps the file's own name, and a string replaces that name. */
   download?: boolean | string
-  /** Types by extension, for those that get none or a wrong one. */
+  /** Maps extensions to media types, for files that would otherwise get no type or a wrong type. */
   types?: Record<string, string>
-  /** What a folder's URL serves. Default `index.html`. */
+  /** The file that a folder's URL serves. The default is `index.html`. */
   index?: string | string[] | boolean
-  /** Tried in turn where a name is not found: `['html']` lets `/about` serve `about.html`. */
+  /** Extensions to try, in order, when a name is not found: `['html']` lets `/about` serve `about.html`. */
   extensions?: string | string[] | false
-  /** Names that start with a dot: served, 403 or 404. Default `'ignore'` (404) in folders, `'allow'` in other stores. */
+  /**
+   * How to treat names that start with a dot: `'allow'` serves them, `'deny'` responds with 403 and `'ignore'` with
+   * 404. The default is `'ignore'` for folders and `'allow'` for other stores.
+   */
   dotfiles?: 'allow' | 'deny' | 'ignore'
-  /** Sends `/docs` to `/docs/`, without which the relative links of its index break. */
+  /** Redirects `/docs` to `/docs/`. Without the slash, the relative links in the folder's index break. */
   redirect?: boolean
-  /** Serves `name.br`, `name.zst` or `name.gz` in place of `name` to clients that take it. */
+  /** Serves `name.br`, `name.zst` or `name.gz` in place of `name` to clients that accept the content coding. */
   preCompressed?: boolean
-  /** Compresses text and its like with br or gzip, once for each version. */
+  /** Compresses text and other compressible types with br or gzip, once for each version of a file. */
   compress?: boolean
-  /** Follows `_redirects` and `_headers` at the root of the source. */
+  /** Applies the files `_redirects` and `_headers` at the root of the source. */
   siteFiles?: boolean
   /** Lists folders that have no index, as HTML or JSON. */
   list?: boolean
-  /** The listing for a client that names neither HTML nor JSON. Default `'json'`. */
+  /** The format of a listing for a client that accepts neither HTML nor JSON by name. The default is `'json'`. */
   listFormat?: 'html' | 'json'
-  /** Answers `/folder/?download=zip` with a ZIP of all that the client could fetch from there. */
+  /** Responds to `/folder/?download=zip` with a ZIP of everything that the client could fetch from that folder. */
   zipFolders?: boolean
-  /** The key of a single-page app's page, which answers navigations to anything that is not found. */
+  /** The key of a single-page app's page, which is served when a browser navigates to a path that is not found. */
   fallback?: string
-  /** The key of a page that answers every miss with 404. */
+  /** The key of the page that is served, with status 404, for every miss. */
   notFound?: string
-  /** By glob on the key, with a leading slash: `{ '/assets/**': { 'Cache-Control': 'max-age=31536000' } }`. Later ones win. */
+  /**
+   * Response headers by a glob on the key, with a leading slash. Later globs override earlier globs. For example: `{
+   * '/assets/**': { 'Cache-Control': 'max-age=31536000' } }`.
+   */
   headers?: HeadersByGlob | HeadersByGlob[]
-  /** Makes the slash redirect say `./docs/`, which also works behind a proxy that strips a prefix. */
+  /** Makes the trailing-slash redirect relative (`./docs/`), so that it works behind a proxy that strips a prefix. */
   relativeRedirect?: boolean
-  /** Redirects a path with `//`, `/./` or `%2F` to its tidy form, where it would be a 404. */
+  /** Redirects a path with `//`, `/./` or `%2F` to its normalized form if the response would otherwise be a 404. */
   tidyPaths?: boolean
-  /** With `root`: also follows symbolic links that lead out of it. */
+  /** Also follows symbolic links that lead out of `root`. This option requires `root`. */
   allowOutsideLinks?: boolean
-  /** With `root`: `false` keeps every read off the event loop. */
+  /** Set this to `false` to keep every disk read off the event loop. This option requires `root`. */
   inlineReads?: boolean
-  /** Only links that `signLink` has signed with this are served. Of a list, any will do. */
+  /** Serves only links that `signLink` has signed with this secret. With a list, any of the secrets is accepted. */
   linkSecret?: string | string[]
   /** Honours `?filename=` and `?download=true`. */
   query?: boolean
-  /** Return `false` for a 404. `pathName` starts with a slash; `root` is empty for stores that are no folder. */
+  /**
+   * Decides whether a path may be served. Return `false` for a 404. `pathName` starts with a slash, and `root` is empty
+   * for a store that is not a folder.
+   */
   allowedPath?(pathName: string, root: string, request: FastifyRequest): Awaitable<boolean>
   /** Runs just before the headers are sent. `path` is the file's path, or the key in other stores. */
   setHeaders?(reply: FastifyReply, path: string, stat: { size?: number; mtime?: Date; mtimeMs?: number }): void
   constraints?: RouteShorthandOptions['constraints']
-  /** Passed to the routes, for @fastify/rate-limit and its like. */
+  /** The `config` of the routes, for plugins such as @fastify/rate-limit. */
   config?: RouteShorthandOptions['config']
   logLevel?: LogLevel
   /** Hooks, a schema and other options for the routes. */
@@ -134,8 +145,10 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   ...RESPONSE_RULES,
 }
 
-const WITHOUT_ROUTES = new Set(['types', 'compress', 'prefix', 'logLevel', ...Object.keys(RESPONSE_RULES)])
+/** The options that are valid without `root` or `store`, when the plugin only adds `reply.sendContent`. */
+const OPTIONS_WITHOUT_ROUTES = new Set(['types', 'compress', 'prefix', 'logLevel', ...Object.keys(RESPONSE_RULES)])
 
+/** Throws if an option is invalid, or if it cannot apply together with the other options. */
 export function checkPluginOptions(options: ServeContentOptions): void {
   checkOptions(options, PLUGIN_RULES)
   if (options.root && options.store) throw new InvalidOption('root', 'cannot be used together with "store"')
@@ -150,6 +163,7 @@ export function checkPluginOptions(options: ServeContentOptions): void {
   }
   if (options.root || options.store) return
   for (const [name, value] of Object.entries(options)) {
-    if (value !== undefined && !WITHOUT_ROUTES.has(name)) throw new InvalidOption(name, 'needs "root" or "store"')
+    if (value === undefined || OPTIONS_WITHOUT_ROUTES.has(name)) continue
+    throw new InvalidOption(name, 'needs "root" or "store"')
   }
 }

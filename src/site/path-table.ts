@@ -1,12 +1,19 @@
-// The paths of `_redirects` and `_headers`. They are kept as a tree of segments, so many rules cost no more than a few.
+// Matches request paths against the path patterns of `_redirects` and `_headers`. The patterns are stored as a tree of
+// segments, so that matching many rules costs no more than matching a few.
+
 import { unescape as percentDecode } from 'node:querystring'
 
-/** Right after a letter or a digit, a name must start in lower case, so that `/wiki/Special:Search` is plain text. */
+/**
+ * Matches a `:name` placeholder. Directly after a letter or a digit, the name must start in lower case, so that
+ * `/wiki/Special:Search` is plain text.
+ */
 const PLACEHOLDER_IN_PATH = /:((?:[a-z]|(?<![\p{L}\d]:)[A-Z])\w*)/u
 
-/** A line that cannot be followed as it is written. The message says why, in words that follow "it". */
+/**
+ * The error for a line of a rule file that cannot be applied as written. The message completes the sentence "It ...".
+ */
 export class BadRule extends Error {
-  /** What is done with the line instead, for the warning. */
+  /** What happens to the line instead, as the warning reports it. */
   readonly outcome: string
 
   constructor(reason: string, outcome = 'skipped') {
@@ -15,35 +22,45 @@ export class BadRule extends Error {
   }
 }
 
-/** Maps all the spellings that are to count as one name to the same text. */
+/** Normalizes a name, so that all the spellings that count as the same name become equal. */
 export type Fold = (text: string) => string
 
 export interface Match<Rule> {
   rule: Rule
-  /** What the placeholders stand for, and under `splat` what the first star does. */
+  /** The text that each placeholder matched. The text of the first star is under `splat`. */
   values: Map<string, string>
 }
 
+/** A rule, stored at the branch where its pattern ends or has its first star. */
 interface Leaf<Rule> {
   rule: Rule
+  /** The position of the rule in the table. */
   order: number
+  /** The names of the pattern's placeholders, from left to right. */
   names: string[]
-  /** For a path with stars: the text before, between and after them, from the start of the first one's segment. */
+  /**
+   * The literal text before, between and after the stars, from the start of the first star's segment. A pattern without
+   * stars has none.
+   */
   aroundStars?: string[]
 }
 
+/** A node of the tree, which stands for the segments that lead to it. */
 class Branch<Rule> {
+  /** The children for segments without placeholders, by their text. */
   readonly literal = new Map<string, Branch<Rule>>()
-  /** The segments that have placeholders, by the text before, between and after those. */
+  /** The children for segments with placeholders, by the literal text around those placeholders. */
   readonly shapes = new Map<string, { around: string[]; branch: Branch<Rule> }>()
+  /** The rules whose patterns end at this branch. */
   readonly ending: Leaf<Rule>[] = []
+  /** The rules whose patterns have a star in the next segment. */
   readonly starred: Leaf<Rule>[] = []
 
-  /** The branch for a segment that has this text around its placeholders. It is added if it is new. */
+  /** Returns the child for a segment with the literal text `around` its placeholders, and creates it if necessary. */
   childFor(around: string[]): Branch<Rule> {
     const key = around.join('\0')
-    const known = around.length === 1 ? this.literal.get(key) : this.shapes.get(key)?.branch
-    if (known) return known
+    const existing = around.length === 1 ? this.literal.get(key) : this.shapes.get(key)?.branch
+    if (existing) return existing
     const branch = new Branch<Rule>()
     if (around.length === 1) this.literal.set(key, branch)
     else this.shapes.set(key, { around, branch })
@@ -51,11 +68,12 @@ class Branch<Rule> {
   }
 }
 
-/** A final slash makes no difference. */
+/** Splits a key into its segments. A trailing slash is ignored. */
 export function segmentsOf(key: string): string[] {
   return key === '' ? [] : key.replace(/\/$/, '').split('/')
 }
 
+/** A set of rules, indexed by their path patterns. */
 export class PathTable<Rule> {
   size = 0
   readonly #root = new Branch<Rule>()
@@ -66,66 +84,76 @@ export class PathTable<Rule> {
     this.#fold = fold
   }
 
+  /** Adds a rule for a path pattern. Throws a `BadRule` if the pattern is invalid. */
   add(path: string, rule: Rule): void {
     if (!/^[/*]/.test(path) || /[?#]/.test(path)) throw new BadRule('needs a path from the root, without host or query')
     const segments = segmentsOf(path.replace(/^\//, ''))
-    const star = segments.findIndex((segment) => segment.includes('*'))
-    const rest = star < 0 ? undefined : segments.splice(star).join('/')
+    const starIndex = segments.findIndex((segment) => segment.includes('*'))
+    const rest = starIndex < 0 ? undefined : segments.splice(starIndex).join('/')
     if (rest && /(?<![\p{L}\d]):[a-z]/iu.test(rest)) {
       throw new BadRule('has a placeholder after a star, or in its segment')
     }
     const names: string[] = []
     let branch = this.#root
     for (const segment of segments) {
-      // The names stand at the odd places, and the text around them at the even ones.
+      // Splitting on a capturing group puts the names at odd indexes, and the text around them at even indexes.
       const parts = segment.split(PLACEHOLDER_IN_PATH)
       for (const name of parts.filter((_, index) => index % 2 === 1)) {
         if (names.includes(name)) throw new BadRule(`has the placeholder :${name} twice`)
         names.push(name)
       }
-      branch = branch.childFor(parts.filter((_, index) => index % 2 === 0).map((text) => this.#literal(text)))
+      const literals = parts.filter((_, index) => index % 2 === 0).map((text) => this.#normalizeLiteral(text))
+      branch = branch.childFor(literals)
     }
-    const aroundStars = rest?.split('*').map((text) => this.#literal(text))
-    branch[aroundStars ? 'starred' : 'ending'].push({ rule, order: this.size++, names, aroundStars })
+    const aroundStars = rest?.split('*').map((text) => this.#normalizeLiteral(text))
+    const leaves = aroundStars ? branch.starred : branch.ending
+    leaves.push({ rule, order: this.size, names, aroundStars })
+    this.size++
   }
 
   /**
-   * Adds a guard, which must never be skipped. Where its path is not understood, it covers all that the path could
-   * have meant: any host, any query, and everything from its first wildcard on.
+   * Adds a guard, which must never be skipped. If its pattern is invalid, the guard covers everything that the pattern
+   * could have meant: any host, any query, and every path from the first wildcard on.
    */
   addGuard(path: string, rule: Rule): void {
-    const local = path.replace(/^(https?:)?\/\/[^/]*|[?#].*/gis, '').replace(/^(\.?\/)*/, '/')
+    const localPath = path.replace(/^(https?:)?\/\/[^/]*|[?#].*/gis, '').replace(/^(\.?\/)*/, '/')
     try {
-      this.add(local, rule)
+      this.add(localPath, rule)
     } catch {
-      this.add(local.replace(/[*:].*/s, '*'), rule)
+      this.add(localPath.replace(/[*:].*/s, '*'), rule)
     }
   }
 
-  #literal(written: string): string {
-    return this.#fold(percentDecode(written))
+  #normalizeLiteral(text: string): string {
+    return this.#fold(percentDecode(text))
   }
 
-  /** The rules that match any of `paths`, in the order in which they were added. */
+  /** Returns the rules that match any of `paths`, in the order in which they were added. */
   match(...paths: string[][]): Match<Rule>[] {
     const found: (Match<Rule> & { order: number })[] = []
-    const note = ({ rule, order, names }: Leaf<Rule>, taken: string[], splat?: string): void => {
-      const values = new Map(names.map((name, at) => [name, taken[at] ?? '']))
-      found.push({ rule, order, values: splat === undefined ? values : values.set('splat', splat) })
+    const addMatch = ({ rule, order, names }: Leaf<Rule>, captured: string[], splat?: string): void => {
+      const values = new Map(names.map((name, index) => [name, captured[index] ?? '']))
+      if (splat !== undefined) values.set('splat', splat)
+      found.push({ rule, order, values })
     }
-    const descend = (branch: Branch<Rule> | undefined, segments: string[], depth: number, taken: string[]): void => {
+    const descend = (branch: Branch<Rule> | undefined, segments: string[], depth: number, captured: string[]): void => {
       if (!branch) return
       const rest = branch.starred.length > 0 ? segments.slice(depth).join('/') : ''
       for (const leaf of branch.starred) {
         const splat = valuesBetween(rest, leaf.aroundStars ?? [], 0)?.[0]
-        if (splat !== undefined) note(leaf, taken, splat)
+        if (splat !== undefined) addMatch(leaf, captured, splat)
       }
       const segment = segments[depth]
-      if (segment === undefined) for (const leaf of branch.ending) note(leaf, taken)
-      else descend(branch.literal.get(segment), segments, depth + 1, taken)
-      for (const shape of segment ? branch.shapes.values() : []) {
-        const values = valuesBetween(segment ?? '', shape.around, 1)
-        if (values) descend(shape.branch, segments, depth + 1, [...taken, ...values])
+      if (segment === undefined) {
+        for (const leaf of branch.ending) addMatch(leaf, captured)
+        return
+      }
+      descend(branch.literal.get(segment), segments, depth + 1, captured)
+      // A placeholder never matches an empty segment.
+      if (segment === '') return
+      for (const shape of branch.shapes.values()) {
+        const values = valuesBetween(segment, shape.around, 1)
+        if (values) descend(shape.branch, segments, depth + 1, [...captured, ...values])
       }
     }
     for (const segments of paths) descend(this.#root, segments, 0, [])
@@ -134,8 +162,8 @@ export class PathTable<Rule> {
 }
 
 /**
- * What stands between the texts of `around` in `text`, if that has them in this order, with at least `minLength`
- * characters between each two. Unlike a regular expression, this never backtracks.
+ * Returns the parts of `text` between the literals of `around`. Returns `undefined` unless `text` has those literals in
+ * order, with at least `minLength` characters between each pair. Unlike a regular expression, this never backtracks.
  */
 function valuesBetween(text: string, around: string[], minLength: number): string[] | undefined {
   const first = around[0] ?? ''
@@ -144,10 +172,10 @@ function valuesBetween(text: string, around: string[], minLength: number): strin
   const values: string[] = []
   let position = first.length
   for (const between of around.slice(1, -1)) {
-    const at = text.indexOf(between, position + minLength)
-    if (at < 0) return undefined
-    values.push(text.slice(position, at))
-    position = at + between.length
+    const index = text.indexOf(between, position + minLength)
+    if (index < 0) return undefined
+    values.push(text.slice(position, index))
+    position = index + between.length
   }
   const end = text.length - last.length
   return position + minLength <= end ? [...values, text.slice(position, end)] : undefined

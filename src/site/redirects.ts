@@ -1,4 +1,5 @@
-// The lines of `_redirects`, and where one of them sends a request.
+// Parses the lines of `_redirects`, finds the rule that matches a request, and computes the rule's target.
+
 import { unescape as percentDecode } from 'node:querystring'
 import { DOT_SEGMENT } from '../core/http/url.ts'
 import { BadRule, type Fold, type Match, PathTable } from './path-table.ts'
@@ -8,29 +9,33 @@ const TARGET = /^(https?:\/\/[^/?#]+)?(\/[^?#]*)?(?:\?([^#]*))?(#.*)?$/i
 const STATUS = /^(\d{3})?(!)?$/
 const PLACEHOLDER = /:([a-z]\w*)/gi
 const ESCAPED_DELIMITER = /(%2[46bc]|%3[abd]|%40)/i
-/** A line that has one of these after its path is meant to keep somebody out, whatever else is wrong with it. */
+/**
+ * A line with a role condition or a forced error after its path is meant to keep clients out. These two patterns
+ * recognize such a guard even if the rest of the line is invalid.
+ */
 const ROLE = /(^|[\s!,])roles?\s*[=:](?!:)/i
 const FORCED_ERROR = /(^|\s)([45]\d\d\s*!|![45]\d\d)/
 
+/** One rule of `_redirects`: a redirect, a rewrite (status 200) or an error. */
 export interface Redirect {
-  /** Its place among the rules of the file. */
+  /** The rule's position in the file. */
   order: number
   status: number
-  /** Whether it also applies where there is a file. */
+  /** Whether the rule applies even if a file exists at the path. A `!` after the status sets this. */
   isForced: boolean
-  /** Whether it matches more than one path. */
+  /** Whether the rule's path has a star or a placeholder, and so matches more than one path. */
   isPattern: boolean
   endsInStar: boolean
   /** The query parameters that a request must have, each with its value or a placeholder. */
   parameters: [name: string, value: string][]
-  /** The parts of the target. `origin` is empty for this site, and `path` for an error that has no page. */
+  /** The parts of the target. `origin` is empty for this site, and `path` is empty for an error that has no page. */
   to: { origin: string; path: string; query: string; fragment: string }
-  /** Whether it serves each path as itself, which exempts those paths from later refusals. */
+  /** Whether the rule rewrites each path to itself, which exempts those paths from later refusals. */
   isException: boolean
 }
 
-/** Stands for a guard that no visitor can pass: one that asks for a role, or that is not understood. */
-const CLOSED: Redirect = {
+/** The rule that replaces a guard which no visitor can pass, because the guard requires a role or is invalid. */
+const CLOSED_RULE: Redirect = {
   order: -1,
   status: 404,
   isForced: true,
@@ -41,12 +46,12 @@ const CLOSED: Redirect = {
   isException: false,
 }
 
-/** The rules of one `_redirects`. */
+/** The parsed rules of one `_redirects` file. */
 export class RedirectsFile {
   readonly rules = new PathTable<Redirect>()
-  /** The errors and the exceptions among them, for matching against the names of content. */
+  /** The error rules and the exceptions, which the guards match against the aliases of content. */
   readonly refusals: PathTable<Redirect>
-  /** Whether any rule keeps clients from files that exist. */
+  /** Whether any rule refuses access to files that exist. */
   hasGuards = false
 
   constructor(fold: Fold) {
@@ -57,59 +62,65 @@ export class RedirectsFile {
     return this.rules.size
   }
 
-  /** Throws a `BadRule` for a line that cannot be followed as it is written. */
-  addLine(line: string, guardsOnly: boolean): void {
+  /** Adds the rule on one line. Throws a `BadRule` if the line cannot be applied as written. */
+  addLine(line: string, isGuardsOnly: boolean): void {
     const [from = '', ...fields] = line.replace(/\s#.*/s, '').trim().split(/\s+/)
     const hasRole = ROLE.test(fields.join(' '))
     const isGuard = hasRole || FORCED_ERROR.test(fields.join(' '))
-    if (guardsOnly && !isGuard) return
+    if (isGuardsOnly && !isGuard) return
     try {
       if (hasRole) throw new BadRule('asks for a role, which no visitor has')
       this.#add(from, { ...parseRule(from, fields), order: this.size })
     } catch (error) {
       if (!isGuard || !(error instanceof BadRule)) throw error
-      // A second field that is neither a target, a status nor a parameter may be the rest of a path with a space.
-      this.#close(/^([/!\d]|https?:)|=/i.test(fields[0] ?? '') ? from : `${from}*`)
+      // Close everything that starts with `from` if the second field is not a target, a status or a parameter, because
+      // that field may be the rest of a path that contains a space.
+      const isPathComplete = /^([/!\d]|https?:)|=/i.test(fields[0] ?? '')
+      this.#close(isPathComplete ? from : `${from}*`)
       throw new BadRule(error.message, 'closes its paths')
     }
   }
 
   #add(from: string, rule: Redirect): void {
     this.rules.add(from, rule)
-    if (rule.parameters.length > 0 || !(rule.isException || isError(rule.status))) return
+    if (rule.parameters.length > 0 || !(rule.isException || isErrorStatus(rule.status))) return
     this.refusals.add(from, rule)
     this.hasGuards ||= rule.isForced && !rule.isException
   }
 
+  /** Refuses every request for the paths of a guard that cannot be applied as written. */
   #close(from: string): void {
-    this.rules.addGuard(from, CLOSED)
-    this.refusals.addGuard(from, CLOSED)
+    this.rules.addGuard(from, CLOSED_RULE)
+    this.refusals.addGuard(from, CLOSED_RULE)
     this.hasGuards = true
   }
 }
 
-/** A line is `from [name=value ...] [to] [status[!]]`. Only a 200 or an error may leave out its target. */
+/** Parses a line of the form `from [name=value ...] [to] [status[!]]`. Only a 200 or an error may omit `to`. */
 function parseRule(from: string, fields: string[]): Omit<Redirect, 'order'> {
   const end = fields.findIndex((field) => /^(\/|https?:)/i.test(field) || !field.includes('='))
   const rest = end < 0 ? [] : fields.slice(end)
   const target = STATUS.test(rest[0] ?? '') ? undefined : rest.shift()
   const condition = rest.find((field) => field.includes('='))
   if (condition) throw new BadRule(`has the condition ${condition.split('=')[0]}, which is not supported`)
-  const [, code = '301', force] = STATUS.exec(rest.join(' ')) ?? [undefined, '']
+  const statusMatch = STATUS.exec(rest.join(' '))
+  const code = statusMatch ? (statusMatch[1] ?? '301') : ''
   const status = Number(code)
   if (!STATUSES.includes(status)) throw new BadRule(`needs one of the statuses ${STATUSES.join(', ')}`)
 
-  const itself = from.replace(/^\*/, '/*').replace('*', ':splat')
-  const hasPage = target !== undefined || !isError(status)
-  const to = hasPage ? parseTarget(target ?? (status === 200 ? itself : ''), status) : CLOSED.to
+  // This is the target that would rewrite each matching path to itself.
+  const identityTarget = from.replace(/^\*/, '/*').replace('*', ':splat')
+  const hasPage = target !== undefined || !isErrorStatus(status)
+  const defaultTarget = status === 200 ? identityTarget : ''
+  const to = hasPage ? parseTarget(target ?? defaultTarget, status) : CLOSED_RULE.to
   return {
     status,
-    isForced: Boolean(force),
+    isForced: Boolean(statusMatch?.[2]),
     isPattern: /[*:]/.test(from),
     endsInStar: from.endsWith('*'),
     parameters: fields.slice(0, end).flatMap((field) => [...new URLSearchParams(field)]),
     to,
-    isException: status === 200 && to.path.replace(/\/$/, '') === itself.replace(/\/$/, ''),
+    isException: status === 200 && to.path.replace(/\/$/, '') === identityTarget.replace(/\/$/, ''),
   }
 }
 
@@ -118,118 +129,137 @@ function parseTarget(target: string, status: number): Redirect['to'] {
   if (!origin && (!path || path.startsWith('//'))) {
     throw new BadRule('needs a target that is a path from the root, or a URL')
   }
-  if (origin && !isRedirect(status)) throw new BadRule('would proxy to another host, which is not supported')
+  if (origin && !isRedirectStatus(status)) throw new BadRule('would proxy to another host, which is not supported')
   if (origin && (!URL.canParse(origin) || /\/\/.*:[a-z]\w*(?![\w:]*\])/i.test(origin))) {
     throw new BadRule('needs a valid host without placeholders')
   }
   return { origin: origin && new URL(origin).origin, path: path || '/', query, fragment }
 }
 
-function isError(status: number): boolean {
+function isErrorStatus(status: number): boolean {
   return status >= 400
 }
 
-/** The match that answers for `matches[index]`. A closed path is answered by the next rule that refuses, if any does. */
-export function answerFor(matches: Match<Redirect>[], index: number): Match<Redirect> | undefined {
-  if (matches[index]?.rule !== CLOSED) return matches[index]
-  const next = matches.slice(index).find(({ rule }) => rule !== CLOSED && isError(rule.status))
-  return next ? { ...next, rule: { ...next.rule, isForced: true, order: CLOSED.order } } : matches[index]
+/**
+ * Returns the match that decides the response in place of `matches[index]`. For a closed path, that is the next error
+ * rule, if there is any, so that the site's own error page and status are used.
+ */
+export function effectiveMatch(matches: Match<Redirect>[], index: number): Match<Redirect> | undefined {
+  if (matches[index]?.rule !== CLOSED_RULE) return matches[index]
+  const next = matches.slice(index).find(({ rule }) => rule !== CLOSED_RULE && isErrorStatus(rule.status))
+  if (!next) return matches[index]
+  return { ...next, rule: { ...next.rule, isForced: true, order: CLOSED_RULE.order } }
 }
 
-export function isRedirect(status: number): boolean {
+export function isRedirectStatus(status: number): boolean {
   return status >= 300 && status < 400
 }
 
-/** The first rule for a request. `query` is without its `?`. */
+/** Returns the first rule that matches a request's path and query. `query` has no leading `?`. */
 export function findRedirect(
   table: PathTable<Redirect>,
   segments: string[],
   hasSlash: boolean,
   query: string,
 ): Match<Redirect> | undefined {
-  let given: Map<string, string> | undefined
+  let requestParameters: Map<string, string> | undefined
   const matches = table.match(segments).filter(({ rule, values }) => {
+    // Matching ignores a trailing slash, but the slash is part of what a final star matched.
     if (hasSlash && rule.endsInStar && values.get('splat')) values.set('splat', `${values.get('splat')}/`)
-    return rule.parameters.every(([name, wanted]) => {
-      // Parsed once for all the rules, and reversed so that the first of a repeated parameter counts.
-      given ??= new Map([...new URLSearchParams(query)].reverse())
-      const value = given.get(name)
-      return value !== undefined && (wanted.startsWith(':') ? values.set(wanted.slice(1), value) : value === wanted)
+    return rule.parameters.every(([name, expected]) => {
+      // Parse the query once for all rules. It is reversed so that the first value of a repeated parameter wins.
+      requestParameters ??= new Map([...new URLSearchParams(query)].reverse())
+      const value = requestParameters.get(name)
+      if (value === undefined) return false
+      if (!expected.startsWith(':')) return value === expected
+      values.set(expected.slice(1), value)
+      return true
     })
   })
-  return answerFor(matches, 0)
+  return effectiveMatch(matches, 0)
 }
 
-/** The request that a redirect answers. */
+/** The parts of a request that a redirect's Location is built from. */
 export interface RedirectedRequest {
-  /** The path of the site, without its slash. */
+  /** The site's mount point, without a trailing slash. */
   mount: string
-  /** The path and the query as the client has written them, the query without its `?`. */
+  /** The request's path, as the client wrote it. */
   path: string
+  /** The request's query, as the client wrote it and without the `?`. */
   query: string
-  /** For a signed link: adds the signature to a path of this site, if the link covers that. */
+  /** Adds the signature of the request's link to a path of this site, if the link covers that path. */
   keepSignature?(path: string): string
 }
 
 /**
- * The Location for a match, or `undefined` if the request would lead it out of the rule's target. What the client sent
- * is escaped, and the path starts with a single slash, so neither can name a host.
+ * Returns the Location for a match, or `undefined` if the request's values would escape from the rule's target. Text
+ * from the client is percent-encoded, and the path starts with a single slash, so neither can name another host.
  */
 export function locationOf(match: Match<Redirect>, request: RedirectedRequest): string | undefined {
-  if (climbs(match)) return undefined
+  if (addsDotSegment(match)) return undefined
   const { to, parameters } = match.rule
-  const path = fill(to.path, match.values, (value) => asSent(value, request.path))
+  const path = fillTarget(to.path, match.values, (value) => encodeAsSent(value, request.path))
   const nameOf = (pair: string): string => percentDecode(pair.split('=')[0] ?? '')
-  const kept = request.query.split('&').filter((pair) => pair && !parameters.some(([name]) => name === nameOf(pair)))
-  const keptNames = new Set(kept.map(nameOf))
-  const own = fill(to.query, match.values, encode).split('&')
-  const query = [...own.filter((pair) => pair && !keptNames.has(nameOf(pair))), ...kept].join('&')
-  const local = (request.mount + (request.keepSignature?.(path) ?? path)).replace(/^\/+/, '/')
-  const location = (to.origin ? to.origin + path : local) + (query && `?${query}`)
-  return (location + fill(to.fragment, match.values, encode)).replace(/[^!-[\]-~]+/g, encode)
+  // Keep the request's parameters, except those that the rule matched. They override the target's own parameters.
+  const requestPairs = request.query.split('&')
+  const keptPairs = requestPairs.filter((pair) => pair && !parameters.some(([name]) => name === nameOf(pair)))
+  const keptNames = new Set(keptPairs.map(nameOf))
+  const targetPairs = fillTarget(to.query, match.values, encodeTargetValue).split('&')
+  const query = [...targetPairs.filter((pair) => pair && !keptNames.has(nameOf(pair))), ...keptPairs].join('&')
+  const localPath = (request.mount + (request.keepSignature?.(path) ?? path)).replace(/^\/+/, '/')
+  const location = (to.origin ? to.origin + path : localPath) + (query && `?${query}`)
+  const fragment = fillTarget(to.fragment, match.values, encodeTargetValue)
+  // Escape backslashes and everything but visible ASCII, which the rule's own text may contain.
+  return (location + fragment).replace(/[^!-[\]-~]+/g, encodeTargetValue)
 }
 
-/** Whether the values of a match give the target a dot segment that the rule has not written itself. */
-function climbs({ rule: { to }, values }: Match<Redirect>): boolean {
-  const dotSegments = (path: string): number =>
+/** Returns whether the matched values add a dot segment to the target, beyond any that the rule itself has. */
+function addsDotSegment({ rule: { to }, values }: Match<Redirect>): boolean {
+  const countDotSegments = (path: string): number =>
     percentDecode(path)
       .split(/[/\\]/)
       .filter((segment) => DOT_SEGMENT.test(segment)).length
-  return dotSegments(fill(to.path, values, encode)) > dotSegments(to.path)
+  return countDotSegments(fillTarget(to.path, values, encodeTargetValue)) > countDotSegments(to.path)
 }
 
 /**
- * `value`, a decoded part of `path`, escaped for a path. Servers tell `@` from `%40`, and so for the other delimiters,
- * so each stays as the client has written it. In a value from the query they are all escaped.
+ * Percent-encodes `value`, a decoded part of the request's `path`, for use in the target's path. Servers distinguish
+ * `@` from `%40`, and likewise the other delimiters, so each delimiter keeps the client's spelling. In a value that
+ * came from the query, they are all escaped.
  */
-function asSent(value: string, path: string): string {
+function encodeAsSent(value: string, path: string): string {
   const decoded = path.split(ESCAPED_DELIMITER).map((part) => percentDecode(part))
   const start = decoded.join('').lastIndexOf(value)
-  // The parts at odd places are the escaped delimiters.
+  // Find the offsets in `value` of the delimiters that the client escaped. They are the parts at odd indexes.
   const escapedAt = new Set<number>()
   let position = 0
   for (const [index, part] of decoded.entries()) {
     if (index % 2 === 1) escapedAt.add(position - start)
     position += part.length
   }
-  return value.replace(/[^$&+,/:;=@]+|./gs, (text, at: number) => {
-    const isBare = text === '/' || (start >= 0 && /^[$&+,:;=@]$/.test(text) && !escapedAt.has(at))
-    return isBare ? text : encode(text)
+  return value.replace(/[^$&+,/:;=@]+|./gs, (text, offset: number) => {
+    const isBare = text === '/' || (start >= 0 && /^[$&+,:;=@]$/.test(text) && !escapedAt.has(offset))
+    return isBare ? text : encodeTargetValue(text)
   })
 }
 
-/** The key of the page that a match serves in place, if it has one, and whether the request had a say in it. */
+/**
+ * Returns the key of the page that a match serves without a redirect, or `undefined` if there is no such page.
+ * `isFixed` is true if no value from the request went into the key.
+ */
 export function targetOf(match: Match<Redirect>): { key: string; isFixed: boolean } | undefined {
   const { to } = match.rule
-  const path = fill(to.path, match.values, encode)
-  return path && !climbs(match) ? { key: percentDecode(path).slice(1), isFixed: path === to.path } : undefined
+  const path = fillTarget(to.path, match.values, encodeTargetValue)
+  return path && !addsDotSegment(match) ? { key: percentDecode(path).slice(1), isFixed: path === to.path } : undefined
 }
 
-function encode(text: string): string {
+function encodeTargetValue(text: string): string {
   return encodeURIComponent(text.toWellFormed())
 }
 
-/** `text` with each of its placeholders that has a value replaced by that value, as `spell` writes it. */
-function fill(text: string, values: Map<string, string>, spell: (value: string) => string): string {
-  return text.replace(PLACEHOLDER, (written, name) => (values.has(name) ? spell(values.get(name) ?? '') : written))
+/** Replaces each placeholder in `text` with its value, encoded by `encodeValue`. Unknown placeholders are kept. */
+function fillTarget(text: string, values: Map<string, string>, encodeValue: (value: string) => string): string {
+  return text.replace(PLACEHOLDER, (placeholder, name) =>
+    values.has(name) ? encodeValue(values.get(name) ?? '') : placeholder,
+  )
 }

@@ -1,9 +1,9 @@
-// Finds what answers a request to a site. These are tried in turn:
+// Decides on the response to a site's request, and opens its content. The candidates are tried in this order:
 //
 //   any path  a forced rule of `_redirects`
 //   /docs     the key itself, the key with each of `extensions`, and the folder of that name
 //   /docs/    the folder's index, its listing, a key that ends in a slash, and the clean URL `/docs`
-//   a miss    the name in another Unicode form, any other rule, the fallback page, the tidy path, and the not-found page
+//   a miss    the name in NFD, any other rule, the fallback page, the normalized path, and the not-found page
 
 import { posix } from 'node:path'
 import type { FastifyRequest } from 'fastify'
@@ -17,12 +17,21 @@ import type { Resolution } from '../core/response/deliver.ts'
 import { OutageWatch } from '../core/response/outage.ts'
 import type { Selection } from '../core/response/representation.ts'
 import { filesAt } from './aliases.ts'
-import { followRule, refuse, ruleFor } from './follow-rule.ts'
+import { followRule, resolveRefusal, ruleFor } from './follow-rule.ts'
 import { Guards } from './guards.ts'
-import { OF_CONTENT } from './header-rules.ts'
+import { CONTENT_HEADER } from './header-rules.ts'
 import { checkLink } from './links.ts'
-import { listFolder } from './listing.ts'
-import { asError, exists, lookUp, mayStandIn, openFile, openFirst, openNotFound, readRules } from './lookup.ts'
+import { createListing } from './listing.ts'
+import {
+  allowsSubstitute,
+  asErrorPage,
+  existsInAnyBackend,
+  lookUpKey,
+  openFirst,
+  openNotFound,
+  openSiteFile,
+  readRules,
+} from './lookup.ts'
 import type { SiteRequest } from './site.ts'
 import { hasGuards, rulesInForce } from './site-files.ts'
 import {
@@ -30,57 +39,67 @@ import {
   hasEscapedRoute,
   queryValue,
   tidyUrl,
-  UNTIDY,
+  UNTIDY_SEGMENT,
   urlOfKey,
-  withoutTrailingSlash,
-  withTrailingSlash,
+  urlWithoutTrailingSlash,
+  urlWithTrailingSlash,
 } from './urls.ts'
 
-/** No store has a longer key, and matching a longer path against thousands of rules would hold up other requests. */
+/**
+ * The longest path that is matched against rule files. No store has a longer key, and matching a longer path against
+ * thousands of rules would delay other requests.
+ */
 const MAX_PATH_LENGTH = 4096
-const ASSET = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
-const NAVIGATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
+/** Matches the media types of files that a page loads, as opposed to pages that a user opens. */
+const ASSET_TYPE = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
+/** The values of Sec-Fetch-Dest that mean that the browser is opening a page. */
+const NAVIGATION_DESTINATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
 
-/** What a route gives to `resolve`. */
-type Routed = Pick<SiteRequest, 'site' | 'request' | 'scope' | 'alwaysHeaders'>
+/** The part of a `SiteRequest` that the route handler supplies. */
+type RoutedRequest = Pick<SiteRequest, 'site' | 'request' | 'scope' | 'alwaysHeaders'>
 
-/** Decides on the answer to a request, and opens its content. It writes nothing to the reply. */
-export async function resolve({ site, request, scope, alwaysHeaders }: Routed): Promise<Resolution> {
-  // The path after the prefix, which the router has decoded once. One that ignores trailing slashes has dropped ours.
-  const wildcard: string = Object(request.params)['*'] ?? ''
-  const asked = wildcard && !wildcard.endsWith('/') && pathOf(request.url).endsWith('/') ? `${wildcard}/` : wildcard
+/** Decides on the response to a request, and opens its content. Nothing is written to the reply. */
+export async function resolveSiteRequest({ site, request, scope, alwaysHeaders }: RoutedRequest): Promise<Resolution> {
+  const requestedPath = pathAfterPrefix(request)
   const { linkSecret, store, dotfiles, siteFiles } = site.options
-  alwaysHeaders.useKeys(asked)
-  const link = linkSecret ? checkLink(linkSecret, request, asked, site.extensions) : undefined
-  const key = link?.key ?? asked
+  alwaysHeaders.useKeys(requestedPath)
+  const link = linkSecret ? checkLink(linkSecret, request, requestedPath, site.extensions) : undefined
+  const key = link?.key ?? requestedPath
   if (link) alwaysHeaders.useKeys(key)
   if (dotfiles === 'deny' && isHidden(key)) throw new Forbidden()
 
-  const picked = typeof store === 'function' && (await store(request))
+  const pickedStore = typeof store === 'function' && (await store(request))
   const siteRequest: SiteRequest = {
     site,
     request,
     scope,
     alwaysHeaders,
-    backends: picked ? [site.backendOf(picked)] : site.backends,
+    backends: pickedStore ? [site.backendOf(pickedStore)] : site.backends,
     outage: new OutageWatch((header) => alwaysHeaders.note('cache-status', header)),
-    encodedSlash: hasEncodedSlash(request, asked),
+    encodedSlash: hasEncodedSlash(request, requestedPath),
     link,
     rules: undefined,
     guards: undefined,
   }
-  if (link?.twin) await refuseIfTwinExists(siteRequest, link.twin, key)
+  if (link?.nfcTwin) await refuseIfTwinExists(siteRequest, link.nfcTwin, key)
   if (siteFiles) await loadRules(siteRequest, key)
 
-  const resolution = await (siteRequest.guards
-    ? resolveGuarded(siteRequest, siteRequest.guards, key)
-    : resolveUrl(siteRequest, key))
-  // Fastify's own not-found handler would log the URL, and with it the signature.
+  const { guards } = siteRequest
+  const resolution = await (guards ? resolveGuarded(siteRequest, guards, key) : resolveUrl(siteRequest, key))
+  // Throw an error for a signed link. Fastify's default not-found handler would log the URL, signature included.
   if (link && resolution.kind === 'not-found') throw new LinkLeadsNowhere()
-  return resolution.kind === 'content' ? withRules(siteRequest, key, resolution) : resolution
+  return resolution.kind === 'content' ? applyContentRules(siteRequest, key, resolution) : resolution
 }
 
-/** Reads `_redirects` and `_headers` as they are now, and gives the request their rules and guards. */
+/** Returns the request's path after the prefix, which the router has already percent-decoded once. */
+function pathAfterPrefix(request: FastifyRequest): string {
+  const wildcard = (request.params as { '*'?: string } | undefined)?.['*'] ?? ''
+  // A router that ignores trailing slashes removes the slash from the wildcard, so restore it from the URL.
+  const hasLostSlash = wildcard !== '' && !wildcard.endsWith('/') && pathOf(request.url).endsWith('/')
+  return hasLostSlash ? `${wildcard}/` : wildcard
+}
+
+/** Reads the current `_redirects` and `_headers`, and sets the request's rules and guards from them. */
 async function loadRules(siteRequest: SiteRequest, key: string): Promise<void> {
   const { site, request, alwaysHeaders } = siteRequest
   if (key.length > MAX_PATH_LENGTH) throw new PathTooLong(MAX_PATH_LENGTH)
@@ -92,91 +111,111 @@ async function loadRules(siteRequest: SiteRequest, key: string): Promise<void> {
   siteRequest.guards = new Guards(stores, site, { authorization, onPassword: () => alwaysHeaders.markPrivate() })
 }
 
-/** Completes the answer to `key` with its privacy, and with what `_headers` says of its content. */
-function withRules({ alwaysHeaders, link, rules }: SiteRequest, key: string, selection: Selection): Selection {
+/** Marks `selection` as private if necessary, and adds the content headers that `_headers` sets for it. */
+function applyContentRules({ alwaysHeaders, link, rules }: SiteRequest, key: string, selection: Selection): Selection {
   if (alwaysHeaders.isPrivate) selection.privateUntil = link?.expiresAt ?? Number.POSITIVE_INFINITY
   if (selection.key === undefined) return selection
   if (selection.key !== key) alwaysHeaders.useKeys(key, selection.key)
   if (!rules?.headers.blocks.size) return selection
-  // A fallback page must not take the lifetime or the type that was meant for the missing file.
+  // Match a fallback page only by its own key. It must not get the lifetime or type meant for the missing file.
   const keys = selection.isFallbackPage ? [selection.key] : [key, selection.key]
-  const ofFile = [...rules.headers.headersFor(keys)].filter(([name]) => OF_CONTENT.test(name))
-  selection.ruleHeaders = new Map([...ofFile, ...(selection.ruleHeaders ?? [])])
+  const fileHeaders = [...rules.headers.headersFor(keys)].filter(([name]) => CONTENT_HEADER.test(name))
+  selection.ruleHeaders = new Map([...fileHeaders, ...(selection.ruleHeaders ?? [])])
   return selection
 }
 
-/** An origin may not say that a folder exists, so it is asked for the twin of the whole key as well. */
-async function refuseIfTwinExists(siteRequest: SiteRequest, twin: string, key: string): Promise<void> {
-  if ((await exists(siteRequest, twin)) || (await exists(siteRequest, key.normalize())))
+/**
+ * Refuses a legacy link if `twin`, the NFC name for which its signature is also valid, exists. The NFC form of the
+ * whole key is checked too, because an origin may not report that a folder exists.
+ */
+async function refuseIfTwinExists(siteRequest: SiteRequest, nfcTwin: string, key: string): Promise<void> {
+  if ((await existsInAnyBackend(siteRequest, nfcTwin)) || (await existsInAnyBackend(siteRequest, key.normalize()))) {
     throw new LinkRefused('is not valid')
+  }
 }
 
-/** Asks the guards twice: about the URL before anything is opened, and about the content that the URL has led to. */
+/**
+ * Resolves a request to a site that has guards. The guards are checked twice: for the URL before anything is opened,
+ * and then for the content that the URL led to.
+ */
 async function resolveGuarded(siteRequest: SiteRequest, guards: Guards, key: string): Promise<Resolution> {
   const challenge = guards.challengeOf(key)
   const match = ruleFor(siteRequest, key)
   const isForced = match?.rule.isForced === true
   const isRefused = isForced && match.rule.status >= 400 && match.rule.parameters.length === 0
   const mayBeExempt = isRefused || (challenge && !isForced)
-  const resolution =
-    (mayBeExempt ? await resolveExemptPage(siteRequest, guards, key) : undefined) ??
-    (challenge ? await refuse(siteRequest, challenge, key) : await resolveUrl(siteRequest, key, match))
-  // The page of an error has been checked when it was opened.
+  let resolution = mayBeExempt ? await resolveExemptPage(siteRequest, guards, key) : undefined
+  resolution ??= challenge
+    ? await resolveRefusal(siteRequest, challenge, key)
+    : await resolveUrl(siteRequest, key, match)
+  // Content with a status is an error page, which was already checked against the guards when it was opened.
   if (resolution.kind !== 'content' || resolution.status) return resolution
   const refusal = await guards.refusalOf(resolution.key ?? key, match)
-  return refusal ? refuse(siteRequest, refusal, key) : resolution
+  return refusal ? resolveRefusal(siteRequest, refusal, key) : resolution
 }
 
-/** An exception or a password that is written for `/docs/a.html` also counts at `/docs/a`, over a guard on `/docs/*`. */
+/**
+ * Returns the page behind a guarded clean URL if the page's own name is accessible. An exception or a password that is
+ * written for `/docs/a.html` also applies to `/docs/a`, and overrides a guard on `/docs/*`.
+ */
 async function resolveExemptPage(
   siteRequest: SiteRequest,
   guards: Guards,
   key: string,
 ): Promise<Resolution | undefined> {
-  const exempt: string[] = []
-  for (const file of filesAt(key, siteRequest.site)) if (!(await guards.refusalOf(file))) exempt.push(file)
-  const found = exempt.length > 0 ? await resolveSpelling(siteRequest, key) : undefined
-  return found?.kind === 'content' && exempt.includes(found.key ?? key) ? found : undefined
+  const exemptKeys: string[] = []
+  for (const file of filesAt(key, siteRequest.site)) {
+    if (!(await guards.refusalOf(file))) exemptKeys.push(file)
+  }
+  const found = exemptKeys.length > 0 ? await resolveSpelling(siteRequest, key) : undefined
+  return found?.kind === 'content' && exemptKeys.includes(found.key ?? key) ? found : undefined
 }
 
+/** Tries the stores, then the matching rule of `_redirects`, and then the responses to a miss. */
 async function resolveUrl(
   siteRequest: SiteRequest,
   key: string,
   match = ruleFor(siteRequest, key),
 ): Promise<Resolution> {
-  return (
-    (match?.rule.isForced ? undefined : await resolveSpelling(siteRequest, key)) ??
-    (match && (await followRule(siteRequest, match, key))) ??
-    (await resolveMiss({ ...siteRequest, encodedSlash: false }, key))
-  )
+  // A forced rule applies even if a file exists, so the stores are skipped.
+  const found = match?.rule.isForced ? undefined : await resolveSpelling(siteRequest, key)
+  if (found) return found
+  const ruleResolution = match && (await followRule(siteRequest, match, key))
+  if (ruleResolution) return ruleResolution
+  return await resolveMiss({ ...siteRequest, encodedSlash: false }, key)
 }
 
-/** Serves a key at its one URL, and redirects any other spelling that leads to it. */
+/** Serves a key at its canonical URL, and redirects any other spelling of the key to that URL. */
 async function resolveSpelling(siteRequest: SiteRequest, key: string): Promise<Resolution | undefined> {
   const { request } = siteRequest
-  const redirectTo = (other: string): Resolution => ({
+  const redirectTo = (targetKey: string): Resolution => ({
     kind: 'redirect',
     status: 302,
-    location: urlOfKey(request, siteRequest.link?.spell(other) ?? other),
+    location: urlOfKey(request, siteRequest.link?.withSignature(targetKey) ?? targetKey),
   })
   const found = await resolveKey(siteRequest, key)
   if (!found) return redirectToDecomposed(siteRequest, key)
   if (siteRequest.encodedSlash || hasEscapedRoute(request, siteRequest.site.options.constraints)) return redirectTo(key)
-  if (!UNTIDY.test(key)) return found
-  // In a bucket `a//b` is a key of its own, but most servers and file systems read it as `a/b`.
-  const merged = posix.normalize(`/${key}`).slice(1)
-  return isSameContent(found, await resolveKey(siteRequest, merged)) ? redirectTo(merged) : found
+  if (!UNTIDY_SEGMENT.test(key)) return found
+  // Redirect to the normalized key only if it has the same content. In a bucket `a//b` is a key of its own, but most
+  // servers and file systems read it as `a/b`.
+  const normalizedKey = posix.normalize(`/${key}`).slice(1)
+  return isSameContent(found, await resolveKey(siteRequest, normalizedKey)) ? redirectTo(normalizedKey) : found
 }
 
-/** macOS writes "é" as two code points, and a keyboard as one, so a key that is missing may be stored in NFD. */
+/**
+ * Redirects to the NFD form of a missing key, if that form exists. macOS stores "é" as two code points, while a
+ * keyboard produces one.
+ */
 async function redirectToDecomposed(siteRequest: SiteRequest, key: string): Promise<Resolution | undefined> {
   const decomposed = key.normalize('NFD')
   if (decomposed === key) return undefined
   const { link, changed } = siteRequest.link?.decomposed() ?? {}
   const found = await resolveKey({ ...siteRequest, link }, decomposed)
-  // Where the name that was signed exists too, the one in NFD is another file or folder, and may be another user's.
-  if (!found || (changed && (await exists(siteRequest, changed)))) return undefined
-  const location = urlOfKey(siteRequest.request, link?.spell(decomposed) ?? decomposed)
+  // Do not redirect if the signed name exists too. The NFD name is then a different file or folder, which may belong to
+  // another user.
+  if (!found || (changed && (await existsInAnyBackend(siteRequest, changed)))) return undefined
+  const location = urlOfKey(siteRequest.request, link?.withSignature(decomposed) ?? decomposed)
   return { kind: 'redirect', status: 302, location }
 }
 
@@ -185,26 +224,32 @@ function isSameContent(a: Resolution, b: Resolution | undefined): boolean {
   return a.content.size === b.content.size && a.content.etag === b.content.etag
 }
 
+/** Resolves `key` as a folder, a file or an alias of either. Returns `undefined` for a miss. */
 async function resolveKey(siteRequest: SiteRequest, key: string): Promise<Resolution | undefined> {
-  if (key === '' || key.endsWith('/')) return resolveFolder(siteRequest, key)
-  const found = await lookUp(siteRequest, key)
+  if (key === '' || key.endsWith('/')) return resolveFolderKey(siteRequest, key)
+  const found = await lookUpKey(siteRequest, key)
   return found.kind === 'content' ? found : resolveAlias(siteRequest, key, found.folder)
 }
 
-async function resolveFolder(siteRequest: SiteRequest, folder: string): Promise<Resolution | undefined> {
+/** Resolves a key that is empty or ends in a slash. */
+async function resolveFolderKey(siteRequest: SiteRequest, folder: string): Promise<Resolution | undefined> {
   const { list, relativeRedirect, redirect = relativeRedirect } = siteRequest.site.options
-  const page = await folderPage(siteRequest, folder, list)
-  // The bare prefix is a folder without its slash.
+  const page = await openFolderPage(siteRequest, folder, list)
+  // The URL lacks the slash if it is the bare prefix, which names the root folder.
   const lacksSlash = !pathOf(siteRequest.request.url).endsWith('/')
-  if (page) return redirect && lacksSlash ? toSlash(siteRequest, page) : page
-  // In a store that is no folder, a key may end in a slash.
-  const file = folder && !hasFolderPages(siteRequest) ? await openFile(siteRequest, folder) : undefined
+  if (page) return redirect && lacksSlash ? redirectToSlash(siteRequest, page) : page
+  // Try the key as a file, because a key may end in a slash in a store that is not a folder.
+  const file = folder && !hasFolderPages(siteRequest) ? await openSiteFile(siteRequest, folder) : undefined
   if (file || !folder || !redirect) return file
-  const clean = await openFirst(siteRequest, folder.slice(0, -1), siteRequest.site.extensions)
-  return clean && { kind: 'redirect', location: withoutTrailingSlash(siteRequest.request, relativeRedirect) }
+  // Redirect `/about/` to the clean URL `/about` if a file such as `about.html` is served there.
+  const cleanUrlPage = await openFirst(siteRequest, folder.slice(0, -1), siteRequest.site.extensions)
+  return cleanUrlPage && { kind: 'redirect', location: urlWithoutTrailingSlash(siteRequest.request, relativeRedirect) }
 }
 
-/** What a name that is no content may stand for. `folder` is set where the store has said that it names one. */
+/**
+ * Resolves a key that names no file, by trying it with each extension and then as a folder. `folder` is set if the
+ * store has reported that the key names a folder.
+ */
 async function resolveAlias(
   siteRequest: SiteRequest,
   key: string,
@@ -213,68 +258,78 @@ async function resolveAlias(
   const extended = await openFirst(siteRequest, key, siteRequest.site.extensions)
   if (extended) return extended
 
-  // Unless the user has said otherwise, a store that knows of the folder decides whether the client gets the slash.
-  // A store that knows no folders, such as a bucket, can still list one, and a listing needs the slash for its links.
-  const { list, redirect = folder ? folder === 'redirect' : list } = siteRequest.site.options
-  // Looking for an index under every name that is missing would double the cost of a 404.
+  // Unless the `redirect` option is set, a store that knows the folder decides whether to add the slash. A store
+  // without folders, such as a bucket, can still list a prefix, and the listing's links need the slash.
+  const { list } = siteRequest.site.options
+  const redirectsByDefault = folder ? folder === 'redirect' : list
+  const { redirect = redirectsByDefault } = siteRequest.site.options
+  // Stop here if possible. Looking for an index under every missing name would double the cost of a 404.
   if (folder !== 'plain' && !redirect) return undefined
-  const page = await folderPage(siteRequest, `${key}/`, list)
-  return page && redirect ? toSlash(siteRequest, page) : page
+  const page = await openFolderPage(siteRequest, `${key}/`, list)
+  return page && redirect ? redirectToSlash(siteRequest, page) : page
 }
 
+/** Resolves a miss to the fallback page, a redirect to the normalized path, or a 404. */
 async function resolveMiss(siteRequest: SiteRequest, key: string): Promise<Resolution> {
   const { site } = siteRequest
-  const app = await openFallback(siteRequest, key)
-  if (app) return app
-  // Nobody knows whether the key is there.
+  const fallbackPage = await openFallback(siteRequest, key)
+  if (fallbackPage) return fallbackPage
+  // Report an outage of the origin instead of a 404, because the key may well exist.
   siteRequest.outage.throwIfFailed()
   const location = site.options.tidyPaths && tidyUrl(siteRequest.request)
   if (location) return { kind: 'redirect', status: 302, location }
   logNotFound(key, key.startsWith('/') ? 'a key has no leading slash' : 'nothing answers it', siteRequest.request)
-  return asError(await openNotFound(siteRequest, key), 404)
+  return asErrorPage(await openNotFound(siteRequest, key), 404)
 }
 
+/** Opens the single-page app's `fallback` page if the request is a navigation, and updates Vary accordingly. */
 async function openFallback(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
   const { site, request, scope } = siteRequest
   if (!site.fallback || !scope.isOpen) return undefined
   siteRequest.alwaysHeaders.vary('Accept', 'Sec-Fetch-Dest')
   if (request.headers['sec-fetch-dest'] === 'empty') siteRequest.alwaysHeaders.vary('Sec-Fetch-Mode')
-  return isNavigation(request, key) && (await mayStandIn(siteRequest, key))
-    ? openFile(siteRequest, site.fallback)
-    : undefined
+  if (!isNavigation(request, key) || !(await allowsSubstitute(siteRequest, key))) return undefined
+  return openSiteFile(siteRequest, site.fallback)
 }
 
-/** Whether somebody is opening a page, as opposed to a page loading an asset or calling an API. */
+/** Returns whether a user is opening a page, as opposed to a page loading an asset or calling an API. */
 function isNavigation({ headers }: FastifyRequest, key: string): boolean {
-  // Browsers say so themselves, but only to https origins and to localhost.
+  // Prefer the Sec-Fetch headers. Browsers send them only to HTTPS origins and localhost, so Accept is the fallback.
   const { 'sec-fetch-dest': destination, 'sec-fetch-mode': mode } = headers
-  // A service worker that passes a navigation on loses its destination.
-  if (destination) return NAVIGATIONS.has(destination) || (destination === 'empty' && mode === 'navigate')
+  // A navigation that a service worker forwards has the destination `empty`, but keeps its mode.
+  if (destination) return NAVIGATION_DESTINATIONS.has(destination) || (destination === 'empty' && mode === 'navigate')
   if (mode !== 'navigate' && !prefersHtml(headers.accept)) return false
-  return !ASSET.test(namedType([key])?.type ?? '')
+  return !ASSET_TYPE.test(namedType([key])?.type ?? '')
 }
 
-/** The ZIP of `folder` if that is asked for, and else the store's own page, the first index that it has, or its listing. */
-async function folderPage(
+/**
+ * Returns the content for a folder's URL: a ZIP if the query requests it, and otherwise the first that exists of the
+ * store's own folder page, an index file and the listing.
+ */
+async function openFolderPage(
   siteRequest: SiteRequest,
   folder: string,
   list: boolean | undefined,
 ): Promise<Selection | undefined> {
   const { indexes, options } = siteRequest.site
   if (options.zipFolders && queryValue(siteRequest.request, 'download')?.toLowerCase() === 'zip') {
-    return (await import('./zip-folder.ts')).zipFolder(siteRequest, folder)
+    const { zipFolder } = await import('./zip-folder.ts')
+    return zipFolder(siteRequest, folder)
   }
   const index = await openFirst(siteRequest, folder, hasFolderPages(siteRequest) ? ['', ...indexes] : indexes)
-  return index || !list || siteRequest.outage.hasFailed ? index : listFolder(siteRequest, folder)
+  // During an outage the index may exist after all, so a listing must not take its place.
+  if (index || !list || siteRequest.outage.hasFailed) return index
+  return createListing(siteRequest, folder)
 }
 
+/** Returns whether any store serves pages of its own at the keys of folders, as an HTTP origin does. */
 function hasFolderPages({ backends }: SiteRequest): boolean {
   return backends.some(({ store }) => store.folderPages)
 }
 
-/** The redirect to the URL of a folder's `page`. */
-function toSlash({ site, request }: SiteRequest, page: Selection): Resolution {
+/** Returns the redirect that adds a trailing slash to a folder's URL, or `page` if no redirect is needed. */
+function redirectToSlash({ site, request }: SiteRequest, page: Selection): Resolution {
   // After a rewrite, the client's own URL may have the slash already.
   if (pathOf(request.originalUrl).endsWith('/')) return page
-  return { kind: 'redirect', location: withTrailingSlash(request, site.options.relativeRedirect) }
+  return { kind: 'redirect', location: urlWithTrailingSlash(request, site.options.relativeRedirect) }
 }

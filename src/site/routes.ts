@@ -1,3 +1,5 @@
+// Adds the Fastify routes of a site, and closes the site's stores with the app.
+
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { OwnStore } from '../core/content/types.ts'
 import { withoutSignature } from '../core/http/url.ts'
@@ -6,37 +8,45 @@ import { beginExchange } from '../core/response/exchange.ts'
 import type { Settings } from '../core/response/options.ts'
 import { SiteHeaders } from './always-headers.ts'
 import type { ServeContentOptions } from './options.ts'
-import { resolve } from './resolve.ts'
+import { resolveSiteRequest } from './resolve.ts'
 import { Site } from './site.ts'
 import { hasDotParameter } from './urls.ts'
 
-/** By server, so that a store under several prefixes is closed once. */
-const storesToClose = new WeakMap<object, Set<OwnStore>>()
+/**
+ * The key of the set of stores that an app has yet to close. The set is kept on the app's server, which all
+ * encapsulation contexts share, so that a store that is mounted under several prefixes is closed only once.
+ */
+const OPEN_STORES = Symbol('open stores')
 
+/** Adds the GET and HEAD routes that serve `options.root` or `options.store` under `options.prefix`. */
 export function addSiteRoutes(app: FastifyInstance, options: ServeContentOptions, settings: Settings): void {
   const site = new Site(options, settings)
-  const earlyErrorHandler = app.errorHandler
+  const initialErrorHandler = app.errorHandler
   const mount = `/${options.prefix ?? ''}`.replace(/^\/+/, '/').replace(/\/+$/, '')
   const hasParameters = (app.prefix + mount).includes(':')
   const route = {
     method: ['GET', 'HEAD'],
-    // Keeps the routes out of @fastify/swagger's documents.
+    // This flag keeps the routes out of @fastify/swagger's documents.
     schema: { hide: true } as object,
     ...(options.constraints && { constraints: options.constraints }),
     ...(options.config && { config: options.config }),
     ...(options.logLevel && { logLevel: options.logLevel }),
-    ...(options.linkSecret && { logSerializers: { req: withoutSignatures(app) } }),
-    // A route keeps the error handler of the moment it is added, which would miss one set after `await register`.
+    ...(options.linkSecret && { logSerializers: { req: redactingSerializer(app) } }),
+    // Look up the app's error handler when the error occurs. Fastify binds a route to the handler that is set when the
+    // route is added, and would miss a handler that the app sets after `await register`.
     errorHandler(error: FastifyError, request: FastifyRequest, reply: FastifyReply): unknown {
-      if (app.errorHandler === earlyErrorHandler) throw error
+      if (app.errorHandler === initialErrorHandler) throw error
       return app.errorHandler(error, request, reply)
     },
     ...options.routeOptions,
     handler(request: FastifyRequest, reply: FastifyReply): void {
       const alwaysHeaders = new SiteHeaders(site)
       const exchange = beginExchange(reply, settings.onDone, alwaysHeaders)
-      if (hasParameters && hasDotParameter(request)) exchange.sender.notFound()
-      else deliver(exchange, () => resolve({ site, request, scope: exchange.scope, alwaysHeaders }), MAX_REOPENS)
+      if (hasParameters && hasDotParameter(request)) {
+        exchange.sender.notFound()
+        return
+      }
+      deliver(exchange, () => resolveSiteRequest({ site, request, scope: exchange.scope, alwaysHeaders }), MAX_REOPENS)
     },
   }
   app.route({ ...route, url: `${mount}/*` })
@@ -44,36 +54,52 @@ export function addSiteRoutes(app: FastifyInstance, options: ServeContentOptions
   const bareUrl = bareMountUrl(app, mount, options)
   if (bareUrl !== undefined) app.route({ ...route, url: bareUrl })
 
-  const own = site.backends.map(({ store }) => store)
-  const stores = storesToClose.get(app.server) ?? new Set()
-  storesToClose.set(app.server, stores)
-  for (const store of own) stores.add(store)
+  closeStoresWithApp(app, site)
+}
+
+/** Closes the site's stores when the app closes, except for stores that another site has closed already. */
+function closeStoresWithApp(app: FastifyInstance, site: Site): void {
+  const siteStores = site.backends.map(({ store }) => store)
+  const openStores: Set<OwnStore> = Reflect.get(app.server, OPEN_STORES) ?? new Set()
+  Reflect.set(app.server, OPEN_STORES, openStores)
+  for (const store of siteStores) openStores.add(store)
+
+  async function closeOnce(store: OwnStore): Promise<void> {
+    const wasOpen = openStores.delete(store)
+    try {
+      if (wasOpen) await store.close?.()
+    } catch (err) {
+      app.log.error({ err }, 'a store failed to close')
+    }
+  }
   app.addHook('onClose', async () => {
-    const close = async (store: OwnStore): Promise<unknown> => stores.delete(store) && store.close?.()
-    const report = (err: unknown): void => app.log.error({ err }, 'a store failed to close')
-    await Promise.all(own.map((store) => close(store).catch(report)))
+    await Promise.all(siteStores.map(closeOnce))
   })
 }
 
-/** The app's own way to log a request, less the signature of its link. */
-function withoutSignatures({ log }: FastifyInstance): (request: FastifyRequest) => unknown {
-  const serialize =
-    Reflect.get(log, Symbol.for('pino.serializers'))?.req ?? (({ method, url }: FastifyRequest) => ({ method, url }))
+/** Returns a log serializer that wraps the app's request serializer and removes a link's signature from the URL. */
+function redactingSerializer({ log }: FastifyInstance): (request: FastifyRequest) => unknown {
+  const appSerializer = Reflect.get(log, Symbol.for('pino.serializers'))?.req
+  const serialize = appSerializer ?? (({ method, url }: FastifyRequest) => ({ method, url }))
   return (request) => {
     const logged = serialize(request)
     return typeof logged?.url === 'string' ? { ...logged, url: withoutSignature(logged.url) } : logged
   }
 }
 
-/** The route for the mount point without its slash, which the wildcard does not match, if one is wanted. */
+/**
+ * Returns the route URL for the mount point without its trailing slash, which the wildcard route does not match.
+ * Returns `undefined` if the options need no such route, or if the app already has a route there.
+ */
 function bareMountUrl(app: FastifyInstance, mount: string, options: ServeContentOptions): string | undefined {
   const bare = (app.prefix + mount).replace(/\/$/, '')
   if (!bare || app.hasRoute({ method: 'GET', url: bare, constraints: options.constraints })) return undefined
   const { ignoreTrailingSlash, routerOptions } = app.initialConfig
-  if ((options.redirect ?? options.relativeRedirect) || ignoreTrailingSlash || routerOptions?.ignoreTrailingSlash)
-    return mount
+  const hasSlashRedirect = options.redirect ?? options.relativeRedirect
+  if (hasSlashRedirect || ignoreTrailingSlash || routerOptions?.ignoreTrailingSlash) return mount
   if (!options.fallback || /:[^/]*$/.test(bare)) return undefined
-  // An empty parameter matches the same path, but leaves the app free to add a route of its own there later.
+  // Use a parameter that matches only the empty string. The route then matches the same path, but the app can still add
+  // its own route there later.
   const url = `${mount}:bare(^$)`
   return app.hasRoute({ method: 'GET', url: app.prefix + url, constraints: options.constraints }) ? undefined : url
 }

@@ -1,5 +1,6 @@
-// The `siteFiles` option: reads `_redirects` and `_headers`, and keeps their rules for as long as they are unchanged.
-// These files hold guards, so one that is there but cannot be read to its end fails every request.
+// Implements the `siteFiles` option: reads `_redirects` and `_headers`, and caches their rules while the files are
+// unchanged. The files hold guards, so a file that exists but cannot be read completely fails every request.
+
 import { isUtf8 } from 'node:buffer'
 import { createHash } from 'node:crypto'
 import { lstat } from 'node:fs/promises'
@@ -17,22 +18,28 @@ import { HeadersFile } from './headers-file.ts'
 import { BadRule } from './path-table.ts'
 import { RedirectsFile } from './redirects.ts'
 
-/** Past these two limits, only the guards of a file are followed. */
+/** After `MAX_RULES` rules or `MAX_CHARACTERS` characters, only the guards in the rest of a file are applied. */
 const MAX_RULES = 20_000
 const MAX_CHARACTERS = 4 * 1024 * 1024
-/** Past these two, the file is refused. */
+/** A file that exceeds `MAX_RULES_WITH_GUARDS` or `MAX_FILE_BYTES` is refused as a whole. */
 const MAX_RULES_WITH_GUARDS = 100_000
 const MAX_FILE_BYTES = 64 * 1024 * 1024
 const MAX_WARNINGS = 100
-/** How long a request waits for its source before it goes by the last known rules. */
+/** How long a request waits for the store before it uses the last known rules. */
 const REFRESH_TIMEOUT_MS = 3000
-/** How long we trust the check that a file which the store does not give is really absent from the disk. */
+/** How long we trust the check that a rule file which the store did not find is really absent from the disk. */
 const ABSENCE_TTL_MS = 1000
 
-/** Every request reads a rule file whose version is not known yet, and each holds its bytes meanwhile. */
-const beingRead = new Budget('rule files', 2 * MAX_FILE_BYTES)
+/**
+ * Bounds the bytes of rule files that the whole process is reading. Until a file's version is known, every request
+ * reads the file itself and holds its bytes in memory.
+ */
+const ruleFileBytes = new Budget('rule files', 2 * MAX_FILE_BYTES)
 
-/** Also under the other spellings that an origin may accept, and as the copies that a build tool may have made. */
+/**
+ * Matches the key of a rule file, including other spellings that an origin may accept, and compressed copies that a
+ * build tool may have made.
+ */
 export const SITE_FILE = /^(\.?\/)*_(redirects|headers)(\.(gz|br|zst))?\/*$/i
 
 export interface SiteRules {
@@ -43,13 +50,13 @@ export interface SiteRules {
 interface ParsedFile {
   /** The number of rules so far. */
   readonly size: number
-  addLine(line: string, guardsOnly: boolean): void
+  addLine(line: string, isGuardsOnly: boolean): void
 }
 
 type Opener = (name: string, hint: ReadHint) => Promise<AnyContent | undefined>
 type Log = Pick<StoreLog, 'warn'>
 
-/** The two files of one store. */
+/** The `_redirects` and `_headers` files of one store. */
 export class SiteFiles {
   readonly #redirects: RuleFile<RedirectsFile>
   readonly #headers: RuleFile<HeadersFile>
@@ -60,6 +67,7 @@ export class SiteFiles {
     this.#headers = new RuleFile('_headers', folderOf(store), () => new HeadersFile(fold))
   }
 
+  /** Returns the current rules of both files. A file is parsed again only if it has changed. */
   async current(open: Opener, context: ReadContext, log: Log): Promise<SiteRules> {
     const [redirects, headers] = await Promise.all([
       this.#redirects.current(open, context, log),
@@ -69,13 +77,16 @@ export class SiteFiles {
   }
 }
 
-/** Of several roots, the first that has rules in a file gives the redirects or the headers. The guards of all apply. */
-export function rulesInForce(ofEachBackend: SiteRules[]): SiteRules | undefined {
-  const [first] = ofEachBackend
-  if (!first || ofEachBackend.length === 1) return first
+/**
+ * Returns the redirects and headers that apply to a site. With several roots, each file is taken from the first root
+ * that has rules in it. Guards are not chosen here, because the guards of every root apply.
+ */
+export function rulesInForce(rulesByBackend: SiteRules[]): SiteRules | undefined {
+  const [first] = rulesByBackend
+  if (!first || rulesByBackend.length === 1) return first
   return {
-    redirects: (ofEachBackend.find(({ redirects }) => redirects.size > 0) ?? first).redirects,
-    headers: (ofEachBackend.find(({ headers }) => headers.size > 0) ?? first).headers,
+    redirects: (rulesByBackend.find(({ redirects }) => redirects.size > 0) ?? first).redirects,
+    headers: (rulesByBackend.find(({ headers }) => headers.size > 0) ?? first).headers,
   }
 }
 
@@ -83,22 +94,28 @@ export function hasGuards({ headers, redirects }: SiteRules): boolean {
   return headers.passwords.size > 0 || redirects.hasGuards
 }
 
-/** Reads the files of `store` once, and gives the warnings that they cause and whether they have guards. */
+/** Reads the rule files of `store` once, and returns their warnings and whether they have guards. */
 export async function inspectSiteFiles(store: Store): Promise<{ faults: string[]; hasGuards: boolean }> {
   const faults: string[] = []
   const log = { warn: (_: object, message: string) => faults.push(message) }
   const open: Opener = async (name, hint) => store.open(name, { hint, holdsGuards: true })
-  return { faults, hasGuards: hasGuards(await new SiteFiles(store).current(open, new AbortController(), log)) }
+  const rules = await new SiteFiles(store).current(open, new AbortController(), log)
+  return { faults, hasGuards: hasGuards(rules) }
 }
 
+/** One rule file of a store, with the rules that were last read from it. */
 class RuleFile<Parsed extends ParsedFile> {
   readonly #name: string
-  /** The folder on disk that the store serves, or ''. */
+  /** The folder on disk that the store serves, or '' if the store is not a folder. */
   readonly #folder: string
   readonly #create: () => Parsed
-  /** Of `content`, only the description is still of use. `rules` is an error for a file that is over the limits. */
-  #known: { content: AnyContent | undefined; hash: string; rules: Parsed | Error } | undefined
-  #absentAt = Number.NEGATIVE_INFINITY
+  /**
+   * The result of the last read. `content` is closed, and is kept only to compare versions. `rules` is an error if the
+   * file exceeded the limits.
+   */
+  #lastRead: { content: AnyContent | undefined; hash: string; rules: Parsed | Error } | undefined
+  /** When the file was last confirmed to be absent from the disk, on the clock of `performance.now()`. */
+  #absentAtMs = Number.NEGATIVE_INFINITY
 
   constructor(name: string, folder: string, create: () => Parsed) {
     this.#name = name
@@ -106,34 +123,42 @@ class RuleFile<Parsed extends ParsedFile> {
     this.#create = create
   }
 
-  /** While the source fails, the last rules stand, so that a cache can go on serving. */
+  /**
+   * Returns the file's current rules. While the store fails or is slow, the last known rules stay in force, so that a
+   * cache can keep serving.
+   */
   async current(open: Opener, context: ReadContext, log: Log): Promise<Parsed> {
-    const last = this.#known?.rules
+    const lastRules = this.#lastRead?.rules
     const reading = this.#read(open, context, log)
-    const rules = last
-      ? ((await withTimeout(REFRESH_TIMEOUT_MS, reading).catch(unlessSourceFailed)) ?? last)
-      : await reading
+    let rules: Parsed | Error
+    if (lastRules) {
+      const refreshed = await withTimeout(REFRESH_TIMEOUT_MS, reading).catch(keepUnreadableError)
+      rules = refreshed ?? lastRules
+    } else {
+      rules = await reading
+    }
     if (rules instanceof Error) throw rules
     return rules
   }
 
+  /** Opens the file and parses it if it has changed. An unusable file gives an error as the result. */
   async #read(open: Opener, context: ReadContext, log: Log): Promise<Parsed | Error> {
-    const hint = { offset: 0, length: this.#known?.content ? 0 : undefined }
+    const hint = { offset: 0, length: this.#lastRead?.content ? 0 : undefined }
     let found = await open(this.#name, hint)
     if (!found && this.#folder && (await this.#isOnDisk())) {
-      // The file may have been written just now.
+      // Try once more, because the file may have been created after the first attempt.
       found = await open(this.#name, hint)
       if (!found) return new RulesUnreadable(this.#name, 'it is not readable, or is a link out of the root')
     }
     let lease: Lease | undefined
     try {
       const content = found && !originOf(found).folder ? found : undefined
-      if (this.#known && isUnchanged(this.#known.content, content)) return this.#known.rules
-      lease = content && (await beingRead.take(content.size ?? MAX_CHARACTERS, context))
+      if (this.#lastRead && isUnchanged(this.#lastRead.content, content)) return this.#lastRead.rules
+      lease = content && (await ruleFileBytes.take(content.size ?? MAX_CHARACTERS, context))
       const bytes = content ? await readUpToLimit(content, context) : Buffer.alloc(0)
       const hash = createHash('sha256').update(bytes).digest('base64')
-      const rules = hash === this.#known?.hash ? this.#known.rules : this.#parse(bytes, log)
-      this.#known = { content, hash, rules }
+      const rules = hash === this.#lastRead?.hash ? this.#lastRead.rules : this.#parse(bytes, log)
+      this.#lastRead = { content, hash, rules }
       return rules
     } finally {
       lease?.release()
@@ -141,37 +166,43 @@ class RuleFile<Parsed extends ParsedFile> {
     }
   }
 
-  /** A store gives a file that it may not read as a miss, which here would drop the file's guards in silence. */
+  /**
+   * Returns whether the file exists on disk. A store reports a file that it may not read as a miss, which would
+   * silently drop the file's guards.
+   */
   async #isOnDisk(): Promise<boolean> {
-    if (!this.#known?.content && performance.now() - this.#absentAt < ABSENCE_TTL_MS) return false
+    if (!this.#lastRead?.content && performance.now() - this.#absentAtMs < ABSENCE_TTL_MS) return false
     const stats = await lstat(join(this.#folder, this.#name)).catch(() => undefined)
-    const isThere = stats !== undefined && !stats.isDirectory()
-    if (!isThere) this.#absentAt = performance.now()
-    return isThere
+    const isPresent = stats !== undefined && !stats.isDirectory()
+    if (!isPresent) this.#absentAtMs = performance.now()
+    return isPresent
   }
 
+  /** Parses the file line by line, and logs a warning for each line that cannot be applied. */
   #parse(bytes: Buffer, log: Log): Parsed | Error {
     if (bytes.length > MAX_FILE_BYTES) return new RulesUnreadable(this.#name, `it has over ${MAX_FILE_BYTES} bytes`)
     const parsed = this.#create()
     let lineNumber = 0
-    let warnings = 0
-    let guardsOnly = false
-    const warn = (what: string): void =>
-      log.warn({ file: this.#name, line: lineNumber }, `${this.#name}, line ${lineNumber}: ${what}`)
-    for (const { 1: line = '', index } of decode(bytes).matchAll(/([^\r\n]*)(?:\r\n?|\n|$)/g)) {
+    let warningCount = 0
+    let isGuardsOnly = false
+    const warn = (message: string): void =>
+      log.warn({ file: this.#name, line: lineNumber }, `${this.#name}, line ${lineNumber}: ${message}`)
+    for (const match of decodeRuleFile(bytes).matchAll(/([^\r\n]*)(?:\r\n?|\n|$)/g)) {
+      const line = match[1] ?? ''
       lineNumber++
       if (/^\s*(#|$)/.test(line)) continue
-      // The headers under the last path that is within the limit still count.
+      // An indented header line does not trigger the limit, so the last path within the limit keeps its headers.
       const isFull = parsed.size >= MAX_RULES && !/^\s+[^\s/]/.test(line)
-      if (!guardsOnly && (isFull || index + line.length > MAX_CHARACTERS)) {
-        guardsOnly = true
+      if (!isGuardsOnly && (isFull || match.index + line.length > MAX_CHARACTERS)) {
+        isGuardsOnly = true
         warn(`skipped with all after it but guards, since a file may have ${MAX_RULES} rules and 4 MiB`)
       }
       try {
-        parsed.addLine(line, guardsOnly)
+        parsed.addLine(line, isGuardsOnly)
       } catch (error) {
         if (!(error instanceof BadRule)) throw error
-        if (++warnings <= MAX_WARNINGS) warn(`${error.outcome}, since it ${error.message}`)
+        warningCount++
+        if (warningCount <= MAX_WARNINGS) warn(`${error.outcome}, since it ${error.message}`)
       }
       if (parsed.size > MAX_RULES_WITH_GUARDS) {
         return new RulesUnreadable(this.#name, `it has over ${MAX_RULES_WITH_GUARDS} rules and guards`)
@@ -181,18 +212,23 @@ class RuleFile<Parsed extends ParsedFile> {
   }
 }
 
-/** Keeps an error that says the file itself is unusable, for which the last rules are no substitute. */
-function unlessSourceFailed(error: Error): Error | undefined {
+/**
+ * Returns `error` if it says that the file itself is unusable, in which case the last known rules must not be used.
+ * Returns `undefined` for any other failure of the store.
+ */
+function keepUnreadableError(error: Error): Error | undefined {
   return codeOf(error) === 'FST_CONTENT_RULES_UNREADABLE' ? error : undefined
 }
 
+/** Returns whether two opened contents are certainly the same version, or are both absent. */
 function isUnchanged(a: AnyContent | undefined, b: AnyContent | undefined): boolean {
   if (!a || !b) return a === b
-  const [memo, otherMemo] = [a, b].map((content) => (content as Partial<Content>).read?.memo)
+  const memo = (a as Partial<Content>).read?.memo
+  const otherMemo = (b as Partial<Content>).read?.memo
   return memo ? memo === otherMemo : hasStrongValidator(a) && isSameVersion(a, b)
 }
 
-/** All of the file, or enough to show that it is too large. */
+/** Reads the whole file, or just enough of it to show that it exceeds `MAX_FILE_BYTES`. */
 async function readUpToLimit(content: AnyContent, context: ReadContext): Promise<Buffer> {
   const plain = (content.encoding && decodeFor('identity', content, content.encoding)) || content
   const chunks: Buffer[] = []
@@ -205,10 +241,14 @@ async function readUpToLimit(content: AnyContent, context: ReadContext): Promise
   return Buffer.concat(chunks)
 }
 
-/** Windows may have saved the file in its code page, or as UTF-16 or UTF-32, with or without a byte order mark. */
-function decode(bytes: Buffer): string {
+/**
+ * Decodes a rule file. Besides UTF-8, an editor on Windows may have saved it as Windows-1252, UTF-16 or UTF-32, with or
+ * without a byte order mark.
+ */
+function decodeRuleFile(bytes: Buffer): string {
   const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0
   const isWide = isBigEndian || bytes[0] === 0xff || bytes[1] === 0
   if (!isWide) return new TextDecoder(isUtf8(bytes) ? 'utf-8' : 'windows-1252').decode(bytes)
+  // TextDecoder has no UTF-32. Read as UTF-16, such a file has a NUL beside each character, which is removed.
   return new TextDecoder(isBigEndian ? 'utf-16be' : 'utf-16le').decode(bytes).replaceAll('\0', '')
 }

@@ -1,4 +1,5 @@
-// One registration's stores and options.
+// Holds the state of one registration of the plugin (`Site`), of each of its stores (`Backend`), and of one request to
+// it (`SiteRequest`).
 
 import { join, posix } from 'node:path'
 import type { FastifyRequest } from 'fastify'
@@ -20,22 +21,26 @@ import type { Link } from './links.ts'
 import type { ServeContentOptions } from './options.ts'
 import { SITE_FILE, SiteFiles, type SiteRules } from './site-files.ts'
 
-/** The options in the form in which each request uses them. */
+/** One registration of the plugin, with its options normalized once so that requests can use them directly. */
 export class Site {
   readonly options: ServeContentOptions
   readonly settings: Settings
-  /** None where each request picks its store. */
+  /** The site's stores, in lookup order. The list is empty if the `store` option picks a store for each request. */
   readonly backends: Backend[]
+  /** The names of the files that a folder's URL serves, such as `index.html`. */
   readonly indexes: string[]
-  /** Each with its dot. */
+  /** The `extensions` option, with a leading dot on each extension. */
   readonly extensions: string[]
+  /** The compiled `headers` option. */
   readonly headers: HeaderRules | undefined
-  /** The keys of these pages. */
+  /** The key of the `fallback` page. */
   readonly fallback: string | undefined
+  /** The key of the `notFound` page. */
   readonly notFound: string | undefined
-  /** For stores whose content brings none. */
+  /** Remembers what was learned about content, such as its sniffed type, for stores that supply no memo themselves. */
   readonly memos = new Memos()
-  readonly #picked = new WeakMap<OwnStore, Backend>()
+  /** The backends of the stores that the `store` function has returned so far. */
+  readonly #pickedBackends = new WeakMap<OwnStore, Backend>()
 
   constructor(options: ServeContentOptions, settings: Settings) {
     const { index = true, extensions } = options
@@ -49,31 +54,35 @@ export class Site {
     this.extensions = [extensions || []].flat().map((extension) => extension.replace(/^\.?/, '.'))
   }
 
-  /** The backend for a store that a request has picked. */
+  /** Returns the backend for a store that the `store` function has picked, and creates it on first use. */
   backendOf(store: OwnStore): Backend {
     checkOption('store', store, [`a function that gives ${aStore[0]}`, aStore[1]])
-    const backend = this.#picked.get(store) ?? new Backend(store, this.options)
-    this.#picked.set(store, backend)
+    const backend = this.#pickedBackends.get(store) ?? new Backend(store, this.options)
+    this.#pickedBackends.set(store, backend)
     return backend
   }
 }
 
-/** Several roots share the limits that one would have. */
+/** Returns the stores that the options name. Several roots share the cache limits that a single root would have. */
 function storesOf({ store, root = [], allowOutsideLinks, inlineReads }: ServeContentOptions): OwnStore[] {
   if (store) return typeof store === 'function' ? [] : [store]
   const roots = [root].flat()
   const options = { ...withDefaultLimits({ inlineReads }, roots.length), allowOutsideLinks }
-  return roots.map((each) => directoryStore(each, options))
+  return roots.map((path) => directoryStore(path, options))
 }
 
-/** One store of a site, with the rules on what may be taken from it. */
+/** One store of a site, together with its rule files and the options that restrict which keys it may serve. */
 export class Backend {
-  static #count = 0
+  /**
+   * Counts the backends of the whole process, because `cacheKeyPrefix` is also used in the process-wide caches of ZIP
+   * layouts and must be unique there.
+   */
+  static #nextId = 0
   readonly store: OwnStore
-  /** Keeps what is remembered of its keys apart from that of other stores. */
-  readonly mark = `${Backend.#count++} `
+  /** A unique prefix for cache keys, which keeps this store's entries apart from the same keys of other stores. */
+  readonly cacheKeyPrefix = `${Backend.#nextId++} `
   readonly files: SiteFiles
-  /** The folder that the store's id names, or '' if it serves something else. */
+  /** The folder on disk that the store serves, or '' if the store is not a folder. */
   readonly root: string
   readonly #options: ServeContentOptions
 
@@ -84,39 +93,52 @@ export class Backend {
     this.#options = options
   }
 
+  /**
+   * Returns whether `siteFiles`, `dotfiles` and `allowedPath` permit serving `key`, and logs the reason if they do not.
+   * The result is a promise only if `allowedPath` returns a promise.
+   */
   allows(key: string, request: FastifyRequest): Awaitable<boolean> {
     const { allowedPath, dotfiles = 'allow', siteFiles } = this.#options
-    if (siteFiles && SITE_FILE.test(key)) return logNotFound(key, 'it holds the rules of the site', request) ?? false
-    if (dotfiles !== 'allow' && isHidden(key)) return logNotFound(key, 'it is hidden', request) ?? false
+    if (siteFiles && SITE_FILE.test(key)) return denyKey(key, 'it holds the rules of the site', request)
+    if (dotfiles !== 'allow' && isHidden(key)) return denyKey(key, 'it is hidden', request)
     if (!allowedPath) return true
     // An origin may read `a//b` as `a/b`, so both spellings must be allowed.
     const spellings = new Set([`/${key}`, posix.normalize(`/${key}`)])
     const verdicts = [...spellings].map((pathName) => allowedPath(pathName, this.root, request))
-    const judge = (all: unknown[]): boolean =>
-      all.every(Boolean) || (logNotFound(key, 'allowedPath refused it', request) ?? false)
-    return verdicts.some(isPromise) ? Promise.all(verdicts).then(judge) : judge(verdicts)
+    const allAllow = (results: unknown[]): boolean =>
+      results.every(Boolean) || denyKey(key, 'allowedPath refused it', request)
+    return verdicts.some(isPromise) ? Promise.all(verdicts).then(allAllow) : allAllow(verdicts)
   }
 
+  /** Returns the path of `key` on disk, or the key itself if the store is not a folder. */
   pathOf(key: string): string {
     return this.root ? join(this.root, key) : key
   }
 }
 
-/** One request to one site. */
+/** Logs why `key` is not served, and returns `false`. */
+function denyKey(key: string, reason: string, request: FastifyRequest): false {
+  logNotFound(key, reason, request)
+  return false
+}
+
+/** The state of one request to a site. It has no reply, because resolving only decides on the response. */
 export interface SiteRequest {
   site: Site
   backends: Backend[]
   request: FastifyRequest
-  /** Closes what is opened for the request. There is no reply here, since this folder only decides on the answer. */
+  /** Closes everything that was opened for the request when the response ends. */
   scope: ResponseScope
+  /** Collects the headers that go on the response, whether it is content, a redirect or an error. */
   alwaysHeaders: SiteHeaders
   /** Whether the URL wrote a slash of the key as `%2F`. */
   encodedSlash: boolean
-  /** Every key of the request is opened through this. */
+  /** Watches for an outage of a cache's origin. Every key of the request is opened through it. */
   outage: OutageWatch
+  /** The rules of `_redirects` and `_headers`. They are set only with the `siteFiles` option. */
   rules?: SiteRules
-  /** Absent where the rule files have no guard. */
+  /** The access checks of the rule files. The field is absent if those files have no guards. */
   guards?: Guards
-  /** With `linkSecret`. No key is opened that it does not cover. */
+  /** The request's signed link, if `linkSecret` is set. Only keys that the link covers are opened. */
   link?: Link
 }

@@ -1,108 +1,137 @@
-// How a URL spells a key, and the redirects from one spelling to another. None of them can lead to another host.
+// Converts between keys and the URLs that spell them, and builds the redirects from one spelling to another. None of
+// these redirects can lead to another host.
 //
-// An app's routes and hooks guard URLs, not keys. So a key is served at one URL only, and a client that spells it in
-// another way is sent there, where the guards see its request.
+// An app's routes and hooks guard URLs, not keys, so each key is served at only one URL. A client that uses another
+// spelling is redirected to that URL, where the guards see its request.
 
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyRequest, RouteShorthandOptions } from 'fastify'
 import { pathOf, queryOf } from '../core/http/url.ts'
 
-/** An empty or dot segment before the last. */
-export const UNTIDY = /(^|\/)\.{0,2}\//
+/** Matches an empty segment or a dot segment anywhere before the last segment. */
+export const UNTIDY_SEGMENT = /(^|\/)\.{0,2}\//
 const ENCODED_SLASH = /%2f/gi
-/** `@` and its like. The router keeps them apart from their escapes in a route, but not in a wildcard. */
+/**
+ * Matches the escapes of `$&+,:;=@`. The router distinguishes these characters from their escapes in the static part of
+ * a route, but not in a wildcard.
+ */
 const ESCAPED_DELIMITER = /%(2[46bc]|3[abd]|40)/gi
-/** A client would resolve a dot segment, so the slash after it, or else the one before, has to be written as `%2F`. */
+/**
+ * Matches the slash that must be written as `%2F` to keep a client from resolving a dot segment: the slash after the
+ * segment or, at the end of the path, the slash before it.
+ */
 const SLASH_OF_DOT_SEGMENT = /(?<=(?:^|\/)\.\.?)\/|\/(?=\.\.?$)/g
 
-/** The last value of a query parameter. */
+/** Returns the last value of a query parameter. */
 export function queryValue({ query }: FastifyRequest, name: string): string | undefined {
   const value = [(query as Record<string, unknown> | undefined)?.[name]].flat().at(-1)
   return typeof value === 'string' ? value : undefined
 }
 
-/** Whether the client wrote a slash of `key` as `%2F` without need. One in a parameter of the prefix is not in the key. */
+/**
+ * Returns whether the client wrote a slash of `key` as `%2F` where the key's canonical URL does not. A `%2F` in a
+ * parameter of the prefix is not part of the key, and does not count.
+ */
 export function hasEncodedSlash(request: FastifyRequest, key: string): boolean {
   const { url, originalUrl } = request
-  // Where `rewriteUrl` has put it there, it is the app's own spelling.
+  // Check the original URL, because a `%2F` that `rewriteUrl` introduced is the app's spelling, not the client's.
   if (originalUrl.search(ENCODED_SLASH) < 0) return false
   const path = pathOf(url)
-  const inKey = count(path, ENCODED_SLASH) - slashesInParameters(request)
-  const own = `/${encodeKey(key).toLowerCase()}`
-  return inKey > count(own, ENCODED_SLASH) || (inKey > 0 && !path.toLowerCase().endsWith(own))
+  const escapesInKey = countMatches(path, ENCODED_SLASH) - slashesInParameters(request)
+  const canonicalPath = `/${encodeKey(key).toLowerCase()}`
+  return (
+    escapesInKey > countMatches(canonicalPath, ENCODED_SLASH) ||
+    (escapesInKey > 0 && !path.toLowerCase().endsWith(canonicalPath))
+  )
 }
 
-/** Whether the request has passed by another route, such as `/@staff/*`, by writing `%40` for its `@`. */
+/** Returns whether the request has bypassed another route, such as `/@staff/*`, by writing `%40` for `@`. */
 export function hasEscapedRoute(
   { server, method, url, params }: FastifyRequest,
   constraints: RouteShorthandOptions['constraints'],
 ): boolean {
   if (!url.includes('%')) return false
   const path = pathOf(url)
-  const plain = path.replace(ESCAPED_DELIMITER, decodeURIComponent)
-  const other = plain === path ? undefined : server.findRoute({ method, url: plain, constraints })
-  return Boolean(other) && other?.params['*'] !== (params as { '*'?: string })['*']
+  const unescapedPath = path.replace(ESCAPED_DELIMITER, decodeURIComponent)
+  const otherRoute = unescapedPath === path ? undefined : server.findRoute({ method, url: unescapedPath, constraints })
+  return Boolean(otherRoute) && otherRoute?.params['*'] !== (params as { '*'?: string })['*']
 }
 
-/** Whether a parameter of the prefix is `.` or `..`, with which a proxy in front would have seen another path. */
+/**
+ * Returns whether a parameter of the prefix contains `.` or `..` as a segment. A proxy in front of the app would have
+ * resolved that segment, and so checked a different path.
+ */
 export function hasDotParameter({ params }: FastifyRequest): boolean {
   return Object.entries(params as object).some(
     ([name, value]) => name !== '*' && /(^|[/\\])\.\.?([/\\;]|$)/.test(value),
   )
 }
 
-/** The one URL of `key`, relative to the request. */
+/** Returns the canonical URL of `key`, relative to the request's URL and with the request's query. */
 export function urlOfKey({ url, originalUrl, routeOptions }: FastifyRequest, key: string): string {
-  const depth = count(localPathOf(url), /\//g) - count(routeOptions.url ?? '', /\//g)
+  const depth = countMatches(localPathOf(url), /\//g) - countMatches(routeOptions.url ?? '', /\//g)
   return `./${'../'.repeat(Math.max(depth, 0))}${encodeKey(key)}${queryOf(originalUrl)}`
 }
 
 /**
- * The request's URL without `//`, `/./` or a `%2F` in the key, or `undefined` if it has none of them.
- * It starts at the root, since a client that sends such a path would resolve a relative one in its own way.
+ * Returns the request's URL without `//`, `/./` or a `%2F` in the key. Returns `undefined` if the URL has none of
+ * these, or has a `..` segment. The result is an absolute path, because clients differ in how they resolve a relative
+ * reference against such a URL.
  */
 export function tidyUrl(request: FastifyRequest): string | undefined {
   const path = localPathOf(request.originalUrl)
-  let kept = slashesInParameters(request)
-  const slashed = path.replace(ENCODED_SLASH, (escaped) => (kept-- > 0 ? escaped : '/'))
+  // The first escaped slashes belong to parameters of the prefix, and stay escaped.
+  let escapesToKeep = slashesInParameters(request)
+  const slashed = path.replace(ENCODED_SLASH, (escaped) => {
+    if (escapesToKeep === 0) return '/'
+    escapesToKeep--
+    return escaped
+  })
   if (/\/(\.|%2e){2}(\/|$)/i.test(slashed)) return undefined
   const tidy = slashed.replace(/\/(?:(?:\.|%2e)?\/|(?:\.|%2e)$)+/gi, '/')
   return tidy === path ? undefined : tidy + queryOf(request.originalUrl)
 }
 
-/** The path of the request up to its key, without the slash, and the segments after that as the client has spelled them. */
+/**
+ * Splits the request's path into the mount point, without its trailing slash, and the segments of the key. Each segment
+ * is decoded after the split, so a `%2F` stays inside its segment.
+ */
 export function splitAtMount({ url, routeOptions }: FastifyRequest): [mount: string, segments: string[]] {
   const segments = localPathOf(url).replace(/\/$/, '').split('/')
-  const mount = segments.splice(0, count(routeOptions.url?.replace(/\/?\*?$/, '/') ?? '/', /\//g))
+  const routePrefix = routeOptions.url?.replace(/\/?\*?$/, '/') ?? '/'
+  const mount = segments.splice(0, countMatches(routePrefix, /\//g))
   return [mount.join('/'), segments.map((segment) => percentDecode(segment))]
 }
 
-/** The request's URL without the slash after its path. */
-export function withoutTrailingSlash({ originalUrl }: FastifyRequest, relative: boolean | undefined): string {
+/** Returns the request's URL without the trailing slash of its path. */
+export function urlWithoutTrailingSlash({ originalUrl }: FastifyRequest, isRelative: boolean | undefined): string {
   const path = localPathOf(originalUrl).replace(/\/$/, '')
-  return (relative ? `..${path.slice(path.lastIndexOf('/'))}` : path.replace(/^\/*/, '/')) + queryOf(originalUrl)
+  const target = isRelative ? `..${path.slice(path.lastIndexOf('/'))}` : path.replace(/^\/*/, '/')
+  return target + queryOf(originalUrl)
 }
 
-/** The request's URL with a slash after its path. */
-export function withTrailingSlash({ originalUrl }: FastifyRequest, relative: boolean | undefined): string {
+/** Returns the request's URL with a trailing slash added to its path. */
+export function urlWithTrailingSlash({ originalUrl }: FastifyRequest, isRelative: boolean | undefined): string {
   const path = localPathOf(originalUrl)
-  const target = relative ? `./${path.slice(path.lastIndexOf('/') + 1)}` : path.replace(/^\/*/, '/')
+  const target = isRelative ? `./${path.slice(path.lastIndexOf('/') + 1)}` : path.replace(/^\/*/, '/')
   return target.replace(/\/?$/, '/') + queryOf(originalUrl)
 }
 
+/** Percent-encodes `key` for the path of a URL, in its canonical spelling. */
 function encodeKey(key: string): string {
   return encodeURI(key).replace(/[#?]/g, encodeURIComponent).replace(SLASH_OF_DOT_SEGMENT, '%2F')
 }
 
+/** Counts the slashes in the decoded parameters of the prefix. The client must have written each of them as `%2F`. */
 function slashesInParameters({ params }: FastifyRequest): number {
-  return count(Object.values({ ...(params as object), '*': '' }).join(''), /\//g)
+  return countMatches(Object.values({ ...(params as object), '*': '' }).join(''), /\//g)
 }
 
-function count(text: string, pattern: RegExp): number {
+function countMatches(text: string, pattern: RegExp): number {
   return text.match(pattern)?.length ?? 0
 }
 
-/** Without the host of an absolute URL, and without the backslashes that a browser would read as slashes. */
+/** Returns the path of `url` without any scheme and host. Backslashes are escaped, as browsers read them as slashes. */
 function localPathOf(url: string): string {
   return pathOf(url)
     .replace(/^[a-z]+:\/\/[^/]*/i, '')

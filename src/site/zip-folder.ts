@@ -1,4 +1,6 @@
-// The `zipFolders` option: packs what a client could fetch from a folder, one file after another.
+// Implements the `zipFolders` option: walks a folder, and lays out a ZIP of everything that the client could fetch from
+// it. The files are read one after another while the ZIP is sent.
+
 import { createHash, randomUUID } from 'node:crypto'
 import { setMaxListeners } from 'node:events'
 import { posix } from 'node:path'
@@ -15,112 +17,121 @@ import { distinctNames, isPlainName, parentOf } from '../zip/names.ts'
 import { visibleEntries } from './entries.ts'
 import type { Backend, SiteRequest } from './site.ts'
 
-/** How many folders are listed, or files opened, side by side. */
-const CONCURRENCY = 16
-/** Other requests get a turn after so many entries have been laid out. */
+/** How many folders are listed, or files opened, concurrently. */
+const MAX_CONCURRENCY = 16
+/** Long loops yield to the event loop after this many entries, so that other requests can proceed. */
 const ENTRIES_PER_TURN = 1024
 
-/** What all the members of one ZIP have in common. */
+/** The settings that all the members of one ZIP share. */
 interface Packing extends Pick<StoreContext, 'dotfiles' | 'log'> {
   /** The key of the packed folder. */
-  top: string
+  rootKey: string
 }
 
-/** A file or a subfolder of the folder that is being packed. It holds nothing of the request, which it may outlive. */
+/** A file or subfolder of the folder that is being packed. It has no reference to the request, which it may outlive. */
 class FolderMember implements ZipEntry {
-  /** The path below the packed folder. */
+  /** The member's path, relative to the packed folder. */
   readonly name: string
   size: number
   etag: string | undefined
   readonly executable: boolean | undefined
-  /** A number takes a sixth of the memory of a Date. */
-  #modifiedAt: number | undefined
+  /** The time of modification is kept as a number, which takes a sixth of the memory of a Date. */
+  #modifiedAtMs: number | undefined
   readonly #backend: Backend
   readonly #packing: Packing
 
   constructor(name: string, listed: FolderEntry, backend: Backend, packing: Packing) {
     this.name = name
     this.size = listed.size ?? Number.NaN
-    // Only a folder's own store has such an id. A wrapper may pass its listing on, and yet open other bytes.
+    // Trust `fileEtag` only from a directory store itself, which alone has a `file:` id. A wrapper may pass the listing
+    // through and yet open different bytes.
     this.etag = listed.etag ?? (backend.store.id?.startsWith?.('file:') ? listed.fileEtag : undefined)
-    this.#modifiedAt = listed.lastModified?.getTime()
+    this.#modifiedAtMs = listed.lastModified?.getTime()
     this.executable = listed.executable
     this.#backend = backend
     this.#packing = packing
   }
 
-  /** Whether the listing has said all that opening the file would. */
+  /** Whether the listing gave all the metadata that the ZIP needs, so that the file need not be opened for it. */
   get isDescribed(): boolean {
     if (this.name.endsWith('/')) return true
-    // A bucket lists keys such as `a/..`, which its store then refuses to open.
+    // An unusual name must be opened to be sure. A bucket lists keys such as `a/..`, which its store refuses to open.
     return Boolean(this.etag) && !Number.isNaN(this.size) && isPlainName(this.name)
   }
 
   get lastModified(): Date | undefined {
-    return this.#modifiedAt === undefined ? undefined : new Date(this.#modifiedAt)
+    return this.#modifiedAtMs === undefined ? undefined : new Date(this.#modifiedAtMs)
   }
 
-  /** Names the store and the key, and so the bytes. */
+  /** Identifies the store and the key from which the member's bytes come. */
   get source(): string {
-    return this.#backend.mark + this.#packing.top + this.name
+    return this.#backend.cacheKeyPrefix + this.#packing.rootKey + this.name
   }
 
   open({ signal, hint }: OpenContext): ReturnType<Backend['store']['open']> {
-    const { top, dotfiles, log } = this.#packing
-    // A file that changes once it is listed fails the download in any case, so the store need not guard its first read.
-    return this.#backend.store.open(top + this.name, { signal, hint, dotfiles, log, reopens: true })
+    const { rootKey, dotfiles, log } = this.#packing
+    // Set `reopens`, so that the store does not protect its first read against a change. A file that changes after it
+    // was listed fails the download in any case.
+    return this.#backend.store.open(rootKey + this.name, { signal, hint, dotfiles, log, reopens: true })
   }
 
-  /** Opens the file for its size and tag, since a date alone can stand for two versions. Says whether it is there. */
+  /**
+   * Opens the file to get its size and ETag, because a date alone can stand for two versions. Returns whether the file
+   * exists.
+   */
   async describe(signal: AbortSignal): Promise<boolean> {
     const content = adopt({ own: ignore }, await this.open({ signal, hint: { offset: 0, length: 0 } }))
     await content?.close?.()
     if (!content || originOf(content).folder) return false
     this.size = isSeekable(content) ? content.size : (content.streamSize ?? this.size)
     this.etag = content.etag
-    this.#modifiedAt = content.lastModified?.getTime()
+    this.#modifiedAtMs = content.lastModified?.getTime()
     if (!Number.isNaN(this.size)) return true
     throw new InvalidSource(`the store gives no size for ${JSON.stringify(this.name)}, which a ZIP needs`)
   }
 }
 
-/** All under `folder`, or `undefined` if no backend has that folder. */
+/** Returns a ZIP of everything under `folder` that the client may see, or `undefined` if no backend has the folder. */
 export function zipFolder(siteRequest: SiteRequest, folder: string): Promise<Selection | undefined> {
   const { site, scope, backends } = siteRequest
-  return Allowance.run(
-    siteRequest.request,
-    scope,
-    backends.map(({ mark }) => mark).join('') + folder,
-    async (allowance) => {
-      const listed = await walk(siteRequest, folder, allowance)
-      if (!listed) return undefined
-      const members = withoutFullFolders(await describeAll(listed, scope.signal))
-      const { content, identity } = await layOut(members, scope.signal)
-      // What it holds may depend on who asks, and nobody has looked at the lifetimes of its files.
-      const options = { download: `${posix.basename(folder) || 'files'}.zip`, cacheControl: 'private, no-cache' }
-      return { kind: 'content', content: allowance.keep(content, identity), settings: site.settings, options }
-    },
-  )
+  const folderId = backends.map(({ cacheKeyPrefix }) => cacheKeyPrefix).join('') + folder
+  return Allowance.run(siteRequest.request, scope, folderId, async (allowance) => {
+    const listed = await collectMembers(siteRequest, folder, allowance)
+    if (!listed) return undefined
+    const members = withoutNonEmptyFolders(await describeAll(listed, scope.signal))
+    const { content, identity } = await layOutMembers(members, scope.signal)
+    // Keep the ZIP out of shared caches. Its members may depend on the client, and their lifetimes were not checked.
+    const options = { download: `${posix.basename(folder) || 'files'}.zip`, cacheControl: 'private, no-cache' }
+    return { kind: 'content', content: allowance.keep(content, identity), settings: site.settings, options }
+  })
 }
 
-/** The files and subfolders that the client may see under `top`, level by level. */
-async function walk(siteRequest: SiteRequest, top: string, allowance: Allowance): Promise<FolderMember[] | undefined> {
+/**
+ * Returns the files and subfolders under `top` that the client may see, breadth first, or `undefined` if no backend has
+ * that folder.
+ */
+async function collectMembers(
+  siteRequest: SiteRequest,
+  rootKey: string,
+  allowance: Allowance,
+): Promise<FolderMember[] | undefined> {
   const { site, scope, backends } = siteRequest
-  // Each folder that is being listed listens to the signal, and Node.js would warn of a leak from the eleventh on.
+  // Lift the listener limit. Each folder being listed listens to the signal, and Node.js warns of a leak above ten.
   setMaxListeners(0, scope.signal)
-  const packing = { top, dotfiles: site.options.dotfiles, log: siteRequest.request.server.log }
+  const packing = { rootKey, dotfiles: site.options.dotfiles, log: siteRequest.request.server.log }
 
-  // A guard on a folder's own URL need not cover its files, so it is walked, but it gets no entry for itself.
-  const guarded = new Set<string>()
-  // A link that has led in a circle on one way is passed over on all longer ones. Otherwise folders that link to each
-  // other would be walked in every possible order.
+  // A guarded folder is walked but gets no entry of its own, because a guard on its URL need not cover its files.
+  const guardedFolders = new Set<string>()
+  // A symbolic link that has led into a cycle on one path is skipped on all longer paths. Otherwise folders that link
+  // to each other would be walked in every possible order.
   const circularLinks = new Set<string | undefined>()
   const linkIds = new Map<string, string>()
 
-  async function list(folder: string): Promise<[string, Map<string, FolderMember> | undefined]> {
+  /** Lists one folder in all backends. If several backends have the same name, the earliest backend wins. */
+  async function listMembers(folder: string): Promise<[string, Map<string, FolderMember> | undefined]> {
     let members: Map<string, FolderMember> | undefined
     for (const backend of backends) {
-      const entries = await visibleEntries(siteRequest, backend, top + folder)
+      const entries = await visibleEntries(siteRequest, backend, rootKey + folder)
       if (!entries) continue
       members ??= new Map()
       for await (const entry of entries) {
@@ -129,7 +140,7 @@ async function walk(siteRequest: SiteRequest, top: string, allowance: Allowance)
         if (entry.isCircular && entry.linkId) circularLinks.add(entry.linkId)
         if (entry.isCircular || members.has(entry.name)) continue
         if (entry.linkId) linkIds.set(folder + entry.name, entry.linkId)
-        if (entry.isGuarded) guarded.add(folder + entry.name)
+        if (entry.isGuarded) guardedFolders.add(folder + entry.name)
         members.set(entry.name, new FolderMember(folder + entry.name, entry, backend, packing))
       }
     }
@@ -137,17 +148,19 @@ async function walk(siteRequest: SiteRequest, top: string, allowance: Allowance)
   }
 
   const found: FolderMember[] = []
-  // A walk starts with one folder at a time. One that proves large and has to wait has then done little in vain.
+  // Start with one folder at a time, and widen as the walk goes on. A walk that proves large may have to wait and start
+  // again, and has then wasted little work.
   let listedFolders = 0
-  const width = (): number => Math.min(listedFolders, CONCURRENCY)
-  for (let level = ['']; level.length > 0; ) {
+  const currentConcurrency = (): number => Math.min(listedFolders, MAX_CONCURRENCY)
+  let level = ['']
+  while (level.length > 0) {
     const folders = level.filter((folder) => !circularLinks.has(linkIds.get(folder)))
     level = []
-    for await (const [folder, members] of loadAhead(folders, width, list, scope.signal)) {
+    for await (const [folder, members] of loadAhead(folders, currentConcurrency, listMembers, scope.signal)) {
       if (!members && folder === '') return undefined
       if (!members) continue
       listedFolders++
-      if (folder && !guarded.has(folder)) {
+      if (folder && !guardedFolders.has(folder)) {
         found.push(new FolderMember(folder, { name: folder, size: 0 }, backends[0] as Backend, packing))
       }
       for (const member of members.values()) {
@@ -159,40 +172,50 @@ async function walk(siteRequest: SiteRequest, top: string, allowance: Allowance)
   return found
 }
 
-/** Completes what the listings have said, and leaves out the files that their stores do not open. */
+/** Opens the members whose listings lack metadata, and returns the members without those that cannot be opened. */
 async function describeAll(members: FolderMember[], signal: AbortSignal): Promise<FolderMember[]> {
   const absent = new Set<FolderMember>()
-  const describe = async (member: FolderMember, wanted: AbortSignal): Promise<void> => {
-    if (!(await member.describe(wanted))) absent.add(member)
+  const describe = async (member: FolderMember, memberSignal: AbortSignal): Promise<void> => {
+    if (!(await member.describe(memberSignal))) absent.add(member)
   }
   const undescribed = members.filter(({ isDescribed }) => !isDescribed)
   let count = 0
-  for await (const _ of loadAhead(undescribed, CONCURRENCY, describe, signal)) {
-    if (++count % ENTRIES_PER_TURN === 0) await nextTurn()
+  for await (const _ of loadAhead(undescribed, MAX_CONCURRENCY, describe, signal)) {
+    count++
+    if (count % ENTRIES_PER_TURN === 0) await nextTurn()
   }
   return members.filter((member) => !absent.has(member))
 }
 
-/** A folder needs an entry of its own only if nothing in it has one. */
-function withoutFullFolders(members: FolderMember[]): FolderMember[] {
+/** Removes the folders that have members. Only an empty folder needs its own entry in a ZIP. */
+function withoutNonEmptyFolders(members: FolderMember[]): FolderMember[] {
   const parents = new Set(members.map(({ name }) => parentOf(name)))
   return members.filter(({ name }) => !parents.has(name))
 }
 
-/** This is no closure of `layOut`, which would keep that function's lists for as long as the download lasts. */
-function sourceOf({ source }: FolderMember): string {
+/**
+ * Returns the member's source. The layout keeps this function, so it is defined at module level: a closure inside
+ * `layOutMembers` would keep that function's arrays alive for as long as the download lasts.
+ */
+function memberSourceOf({ source }: FolderMember): string {
   return source
 }
 
-/** Two layouts have the same `identity` only if they pack the same versions of the same keys under the same names. */
-async function layOut(members: FolderMember[], signal: AbortSignal): Promise<{ content: Content; identity: string }> {
+/**
+ * Lays out the ZIP. Two layouts have the same `identity` only if they pack the same versions of the same keys under the
+ * same names.
+ */
+async function layOutMembers(
+  members: FolderMember[],
+  signal: AbortSignal,
+): Promise<{ content: Content; identity: string }> {
   const names = distinctNames(members.map(({ name }) => name))
-  const layout = new Layout(sourceOf)
+  const layout = new Layout(memberSourceOf)
   const sources = createHash('sha256')
   for (const [index, member] of members.entries()) {
     if (index % ENTRIES_PER_TURN === 0) await nextTurn()
     signal.throwIfAborted()
-    const source = sourceOf(member)
+    const source = memberSourceOf(member)
     layout.add(member, names[index] as string)
     sources.update(`${source.length} ${source}`)
   }

@@ -1,4 +1,4 @@
-// One request for a file: what it belongs to, and the stores in which its roots lie.
+// Holds the state of one request for a file, and opens the file in the directory store that contains its root.
 
 import { basename, dirname, parse, resolve, sep } from 'node:path'
 import { Readable } from 'node:stream'
@@ -23,7 +23,7 @@ export interface Mount {
   settings: SendSettings
   roots: string[]
   prefix: string
-  stores: Stores
+  stores: RootStores
 }
 
 /** One request for a path under one root. */
@@ -31,37 +31,42 @@ export interface FileCall {
   mount: Mount
   exchange: FileExchange
   settings: SendSettings
-  /** Absent where `pathname` is an absolute path on disk. */
+  /** The root folder, or `undefined` if `pathname` is an absolute path on disk. */
   root: string | undefined
   pathname: string
 }
 
-/** Where `pathname`, which is canonical, lies on disk. */
+/** Returns the path on disk of `pathname`, which must be canonical. */
 export function locate({ root }: FileCall, pathname: string): string {
   return root ? resolve(root, `./${pathname}`) : resolve(pathname)
 }
 
-/** The file is closed with the exchange. */
-export async function open(call: FileCall, pathname: string): Promise<Content | 'folder' | undefined> {
+/**
+ * Opens `pathname` under the call's root. Returns `'folder'` for a folder and `undefined` for a miss. An opened file is
+ * closed when the response ends.
+ */
+export async function openPath(call: FileCall, pathname: string): Promise<Content | 'folder' | undefined> {
   const { mount, exchange } = call
-  const [root, key] = toKey(call, pathname)
-  const place = await mount.stores.placeOf(root)
-  if (!place) return undefined
+  const [root, key] = splitRootAndKey(call, pathname)
+  const location = await mount.stores.locateRoot(root)
+  if (!location) return undefined
   if (key === '') return 'folder'
   const context = { folderMarkers: true, reopens: true, log: exchange.reply.log }
-  const content = await place.store.open(place.folder + key, context)
+  const content = await location.store.open(location.folder + key, context)
   if (content) exchange.scope.own(content)
   return content && originOf(content).folder ? 'folder' : content
 }
 
-/** Unlike `open`, this holds a folder to its exact spelling. */
+/** Returns whether `pathname` is a folder that can be listed. Unlike `openPath`, this requires its exact spelling. */
 export async function isListable(call: FileCall, pathname: string): Promise<boolean> {
-  const [root, key] = toKey(call, pathname)
-  const place = await call.mount.stores.placeOf(root)
-  return (await place?.store.browse(place.folder + asFolder(key))) !== undefined
+  const [root, key] = splitRootAndKey(call, pathname)
+  const location = await call.mount.stores.locateRoot(root)
+  const entries = await location?.store.browse(location.folder + asFolder(key))
+  return entries !== undefined
 }
 
-function toKey({ root }: FileCall, pathname: string): [root: string, key: string] {
+/** Splits a path into a root folder and a key under it. Without a root, the file's own folder is the root. */
+function splitRootAndKey({ root }: FileCall, pathname: string): [root: string, key: string] {
   if (!root) return [dirname(pathname), basename(pathname)]
   return [root, pathname.startsWith('/') ? pathname.slice(1) : pathname]
 }
@@ -70,18 +75,22 @@ export interface FileExchange extends Exchange {
   readonly sender: FileSender
 }
 
+/** Creates the state of one response, with a sender that behaves like @fastify/static. */
 export function beginFileExchange(reply: FastifyReply): FileExchange {
   const scope = new ResponseScope(reply)
   const tally = new OutcomeTally(reply, undefined)
   return { reply, scope, tally, sender: new FileSender(reply, scope, tally) }
 }
 
-/** Shows hooks and error handlers what @fastify/static would. */
+/**
+ * A sender that shows hooks and error handlers what @fastify/static would: a 412 or 416 is passed to the error handler,
+ * and an `onSend` hook receives a stream with the file's `path`.
+ */
 class FileSender extends Sender {
   #path: string | undefined
 
-  /** Notes the file's path, once that file is certain to be the answer. */
-  answerWith(path: string): void {
+  /** Records the file's path, once it is certain that this file will be sent. */
+  setSentPath(path: string): void {
     this.#path = path
   }
 
@@ -101,26 +110,29 @@ class FileSender extends Sender {
   }
 }
 
-/** Only Windows has more than one. */
-const VOLUMES = 32
-/** Dotfiles are the caller's to refuse, since each call may have its own rule. */
-const UNRESTRICTED = { dotfiles: 'allow', allowOutsideLinks: true } as const
+/** The maximum number of volumes that have an open store. Only Windows has more than one volume. */
+const MAX_VOLUMES = 32
+/**
+ * The stores allow dotfiles and leave the check to the caller, because each call may have its own `dotfiles` option.
+ */
+const UNRESTRICTED_OPTIONS = { dotfiles: 'allow', allowOutsideLinks: true } as const
 
-/** Where a root lies in a store. `folder` is empty, or ends in a slash. */
+/** The location of a root within a store. `folder` is empty or ends in a slash. */
 interface RootInStore {
   store: DirectoryStore
   folder: string
 }
 
 /**
- * Each root of the registration gets a store once its folder exists. Roots that single calls name may be as many as an
- * app has users, so they share one store for their whole volume, and with it one set of limits.
+ * The directory stores of one registration. Each configured root gets its own store once its folder exists. Roots that
+ * are passed to single calls may be as many as an app has users, so they share one store for their whole volume, and
+ * with it one set of limits.
  */
-export class Stores {
+export class RootStores {
   readonly #roots: Set<string>
-  readonly #own = new Map<string, RootInStore>()
-  readonly #volumes = new LRUCache<string, DirectoryStore>({
-    max: VOLUMES,
+  readonly #configuredStores = new Map<string, RootInStore>()
+  readonly #volumeStores = new LRUCache<string, DirectoryStore>({
+    max: MAX_VOLUMES,
     dispose: (store) => store.close().catch(ignore),
   })
 
@@ -128,33 +140,40 @@ export class Stores {
     this.#roots = new Set(roots.map((root) => resolve(root)))
   }
 
-  /** `undefined` where `root` does not exist. */
-  placeOf(root: string): RootInStore | Promise<RootInStore | undefined> {
+  /** Returns the store and the folder in which `root` lies, or `undefined` if `root` does not exist. */
+  locateRoot(root: string): RootInStore | Promise<RootInStore | undefined> {
     const path = this.#roots.has(root) ? root : resolve(root)
-    return this.#own.get(path) ?? (this.#roots.has(path) ? this.#addOwn(path) : this.#onVolume(path))
+    return (
+      this.#configuredStores.get(path) ??
+      (this.#roots.has(path) ? this.#addConfiguredStore(path) : this.#locateOnVolume(path))
+    )
   }
 
   async close(): Promise<void> {
-    const own = [...this.#own.values()].map(({ store }) => store)
-    await Promise.all([...own, ...this.#volumes.values()].map((store) => store.close()))
+    const configured = [...this.#configuredStores.values()].map(({ store }) => store)
+    await Promise.all([...configured, ...this.#volumeStores.values()].map((store) => store.close()))
   }
 
-  async #addOwn(root: string): Promise<RootInStore | undefined> {
-    if ((await statPath(root))?.isDirectory() && !this.#own.has(root)) {
-      const store = directoryStore(root, { ...withDefaultLimits({}, this.#roots.size), ...UNRESTRICTED })
-      this.#own.set(root, { store, folder: '' })
+  /** Creates the store of a configured root, if its folder exists by now. */
+  async #addConfiguredStore(root: string): Promise<RootInStore | undefined> {
+    const stats = await statPath(root)
+    // Another request may have created the store in the meantime.
+    if (stats?.isDirectory() && !this.#configuredStores.has(root)) {
+      const store = directoryStore(root, { ...withDefaultLimits({}, this.#roots.size), ...UNRESTRICTED_OPTIONS })
+      this.#configuredStores.set(root, { store, folder: '' })
     }
-    return this.#own.get(root)
+    return this.#configuredStores.get(root)
   }
 
-  async #onVolume(root: string): Promise<RootInStore | undefined> {
-    // A store takes a name only as the disk spells it.
-    const real = await realPath(root)
-    if (!real) return undefined
-    const volume = parse(real).root
-    const store = this.#volumes.get(volume) ?? directoryStore(volume, UNRESTRICTED)
-    this.#volumes.set(volume, store)
-    return { store, folder: asFolder(real.slice(volume.length).replaceAll(sep, '/')) }
+  /** Locates a root that a single call has named, in the shared store of its volume. */
+  async #locateOnVolume(root: string): Promise<RootInStore | undefined> {
+    // Resolve the real path first, because a store accepts a name only as it is spelled on disk.
+    const realRoot = await realPath(root)
+    if (!realRoot) return undefined
+    const volume = parse(realRoot).root
+    const store = this.#volumeStores.get(volume) ?? directoryStore(volume, UNRESTRICTED_OPTIONS)
+    this.#volumeStores.set(volume, store)
+    return { store, folder: asFolder(realRoot.slice(volume.length).replaceAll(sep, '/')) }
   }
 }
 

@@ -1,22 +1,23 @@
-// The interface of @fastify/static 11, over this package's own way of sending a file.
+// The entry point of the @fastify/static replacement. It offers the interface of @fastify/static 11, and sends files
+// with this package's own response code.
 
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { formatDisposition } from '../core/http/disposition.ts'
 import { serveContent } from '../plugin.ts'
-import { type Mount, Stores } from './call.ts'
-import { checkOptions, checkRoots, errors, toSendSettings } from './options.ts'
+import { type Mount, RootStores } from './call.ts'
+import { checkRoots, checkStaticOptions, errors, toSendSettings } from './options.ts'
 import { sendFile } from './resolve.ts'
 import { addRoutes } from './routes.ts'
 import type * as types from './types.ts'
 
 declare module 'fastify' {
   interface FastifyReply {
-    /** Answers with the file under `rootPath`, or else under the plugin's `root`. */
+    /** Sends the file `filename` from `rootPath`, or from the plugin's `root` if no `rootPath` is given. */
     sendFile(filename: string, rootPath?: string): FastifyReply
     sendFile(filename: string, options?: types.SendOptions): FastifyReply
     sendFile(filename: string, rootPath?: string, options?: types.SendOptions): FastifyReply
-    /** Like `sendFile`, and makes browsers save it: under `filename`, or its own name. */
+    /** Sends a file as `sendFile` does, and makes browsers save it under `filename` or under its own name. */
     download(filepath: string, options?: types.SendOptions): FastifyReply
     download(filepath: string, filename?: string): FastifyReply
     download(filepath: string, filename?: string, options?: types.SendOptions): FastifyReply
@@ -25,31 +26,32 @@ declare module 'fastify' {
 
 type CallOptions = types.SendOptions & { root?: string }
 
-async function register(app: FastifyInstance, options: types.FastifyStaticOptions): Promise<void> {
+async function registerStatic(app: FastifyInstance, options: types.FastifyStaticOptions): Promise<void> {
   const roots = checkRoots(options, app.log)
-  checkOptions(options)
-  const given = options.prefix ?? '/'
-  const prefix = options.prefixAvoidTrailingSlash || given.endsWith('/') ? given : `${given}/`
-  const mount: Mount = { options, settings: toSendSettings(options), roots, prefix, stores: new Stores(roots) }
+  checkStaticOptions(options)
+  const givenPrefix = options.prefix ?? '/'
+  const prefix = options.prefixAvoidTrailingSlash || givenPrefix.endsWith('/') ? givenPrefix : `${givenPrefix}/`
+  const mount: Mount = { options, settings: toSendSettings(options), roots, prefix, stores: new RootStores(roots) }
 
   await app.register(serveContent)
   app.addHook('onClose', () => mount.stores.close())
-  if (options.decorateReply !== false) decorate(app, mount)
+  if (options.decorateReply !== false) addReplyDecorators(app, mount)
   if (options.serve !== false) await addRoutes(app, mount)
 }
 
-function decorate(app: FastifyInstance, mount: Mount): void {
+/** Adds `reply.sendFile` and `reply.download`. Both accept their options as the second or the third argument. */
+function addReplyDecorators(app: FastifyInstance, mount: Mount): void {
   app.decorateReply(
     'sendFile',
-    function (this: FastifyReply, path: string, root?: string | CallOptions, last?: CallOptions) {
-      const options = typeof root === 'object' ? root : last
+    function (this: FastifyReply, path: string, root?: string | CallOptions, lastArgument?: CallOptions) {
+      const options = typeof root === 'object' ? root : lastArgument
       return sendFile(mount, this, path, typeof root === 'string' ? root : options?.root, options)
     },
   )
   app.decorateReply(
     'download',
-    function (this: FastifyReply, path: string, name?: string | CallOptions, last?: CallOptions) {
-      const options = typeof name === 'object' ? name : last
+    function (this: FastifyReply, path: string, name?: string | CallOptions, lastArgument?: CallOptions) {
+      const options = typeof name === 'object' ? name : lastArgument
       this.header('content-disposition', formatDisposition('attachment', typeof name === 'string' ? name : path))
       return sendFile(mount, this, path, options?.root, options)
     },
@@ -58,8 +60,8 @@ function decorate(app: FastifyInstance, mount: Mount): void {
 
 type Plugin = FastifyPluginAsync<types.FastifyStaticOptions>
 
-// The name satisfies plugins that declare @fastify/static as a dependency.
-const plugin: Plugin = fastifyPlugin(register, { name: '@fastify/static', fastify: '5.x' })
+// Register under the name of @fastify/static, to satisfy plugins that declare it as a dependency.
+const plugin: Plugin = fastifyPlugin(registerStatic, { name: '@fastify/static', fastify: '5.x' })
 const fastifyStatic = Object.assign(plugin, { default: plugin, fastifyStatic: plugin, errors })
 
 declare namespace fastifyStatic {
@@ -76,5 +78,5 @@ declare namespace fastifyStatic {
 }
 
 export type * from './types.ts'
-// The last name is what `require` gives.
+// The export named 'module.exports' is what `require()` returns.
 export { errors, fastifyStatic, fastifyStatic as default, fastifyStatic as 'module.exports' }

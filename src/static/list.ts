@@ -1,4 +1,5 @@
-// Listings in the forms of @fastify/static, whose callbacks are promised the full `fs.Stats` of each entry.
+// Builds folder listings in the formats of @fastify/static. Folders are read directly from the disk, because that
+// plugin's callbacks receive the full `fs.Stats` of each entry.
 
 import type { Stats } from 'node:fs'
 import { readdir, stat } from 'node:fs/promises'
@@ -20,8 +21,8 @@ interface Listing {
   files: ListedEntry[]
 }
 
-/** The listing of `folder`, a path under the call's root, in the form that the `list` option asks for. */
-export async function listFolder(call: FileCall, folder: string): Promise<Resolution> {
+/** Returns the listing of `folder`, a path under the call's root, in the format that the query or `list` selects. */
+export async function resolveListing(call: FileCall, folder: string): Promise<Resolution> {
   const { list } = call.mount.options
   const options: ListSettings = typeof list === 'object' ? list : {}
   const wantsHtml = (queryValue(call.exchange.reply.request, 'format') || options.format) === 'html'
@@ -33,36 +34,42 @@ export async function listFolder(call: FileCall, folder: string): Promise<Resolu
   const listing = await readListing(call, locate(call, folder), options)
   if (!listing) return NOT_FOUND
 
-  const linked = (entry: ListedEntry): ListDir => ({ href: toHref(call.mount.prefix, folder, entry.name), ...entry })
-  const page = await (render ? render(listing.dirs.map(linked), listing.files.map(linked)) : toJson(listing, options))
+  const withHref = (entry: ListedEntry): ListDir => ({ href: toHref(call.mount.prefix, folder, entry.name), ...entry })
+  const page = await (render
+    ? render(listing.dirs.map(withHref), listing.files.map(withHref))
+    : toJsonListing(listing, options))
   const type = wantsHtml ? 'text/html; charset=utf-8' : 'application/json; charset=utf-8'
   const text = typeof page === 'string' ? page : (JSON.stringify(page) ?? '')
   return { kind: 'content', content: bufferContent(text), options: { type }, settings: DEFAULT_SETTINGS }
 }
 
+/** Reads the visible entries of the folder at `path`, sorted by name and split into folders and files. */
 async function readListing({ settings }: FileCall, path: string, options: ListSettings): Promise<Listing | undefined> {
   const entries = await readFolder(path)
   if (!entries) return undefined
   const shown = entries.filter(({ name }) => settings.dotfiles === 'allow' || !name.startsWith('.'))
   shown.sort((a, b) => a.name.localeCompare(b.name))
-  const dirs: ListedEntry[] = shown.filter(isFolder)
-  for (const dir of options.extendedFolderInfo ? dirs : []) dir.extendedInfo = await summarise(join(path, dir.name))
-  return { dirs, files: shown.filter((entry) => !isFolder(entry)) }
+  const dirs: ListedEntry[] = shown.filter(isDirectoryEntry)
+  if (options.extendedFolderInfo) {
+    for (const dir of dirs) dir.extendedInfo = await summariseFolder(join(path, dir.name))
+  }
+  return { dirs, files: shown.filter((entry) => !isDirectoryEntry(entry)) }
 }
 
-function isFolder({ stats }: StatedEntry): boolean {
+function isDirectoryEntry({ stats }: EntryWithStats): boolean {
   return stats.isDirectory()
 }
 
-async function summarise(path: string): Promise<ExtendedInformation> {
+/** Counts the files and folders under `path`, for the `extendedFolderInfo` option. */
+async function summariseFolder(path: string): Promise<ExtendedInformation> {
   const sum = { totalSize: 0, fileCount: 0, totalFileCount: 0, folderCount: 0, totalFolderCount: 0, lastModified: 0 }
-  for await (const { name, stats } of walk(path)) {
-    const direct = name.includes('/') ? 0 : 1
+  for await (const { name, stats } of walkTree(path)) {
+    const directCount = name.includes('/') ? 0 : 1
     if (stats.isDirectory()) {
-      sum.folderCount += direct
+      sum.folderCount += directCount
       sum.totalFolderCount++
     } else {
-      sum.fileCount += direct
+      sum.fileCount += directCount
       sum.totalFileCount++
       sum.totalSize += stats.size
       sum.lastModified = Math.max(sum.lastModified, stats.mtimeMs)
@@ -75,42 +82,47 @@ function toHref(...segments: string[]): string {
   return encodeURI(posix.join(...segments).toWellFormed()).replace(/[#?]/g, encodeURIComponent)
 }
 
-function toJson(listing: Listing, { jsonFormat }: ListSettings): object {
+function toJsonListing(listing: Listing, { jsonFormat }: ListSettings): object {
   if (jsonFormat === 'extended') return listing
   return { dirs: listing.dirs.map(({ name }) => name), files: listing.files.map(({ name }) => name) }
 }
 
-// Reads folders with the full `fs.Stats` that @fastify/static's callbacks are promised.
+const MAX_CONCURRENT_STATS = 32
 
-const STATS_AT_ONCE = 32
-
-export interface StatedEntry {
+export interface EntryWithStats {
   name: string
   stats: Stats
 }
 
-/** `undefined` where `folder` cannot be read. Links are followed, and broken ones left out. */
-async function readFolder(folder: string): Promise<StatedEntry[] | undefined> {
+/**
+ * Returns the entries of `folder` with their stats, or `undefined` if it cannot be read. Symbolic links are followed,
+ * and broken links are left out.
+ */
+async function readFolder(folder: string): Promise<EntryWithStats[] | undefined> {
   const names = await readdir(folder).catch(ignore)
   if (!names) return undefined
-  const entries: StatedEntry[] = []
-  const describe = async (name: string) => ({ name, stats: await stat(join(folder, name)).catch(ignore) })
-  for await (const { name, stats } of loadAhead(names, STATS_AT_ONCE, describe))
+  const entries: EntryWithStats[] = []
+  const statEntry = async (name: string) => ({ name, stats: await stat(join(folder, name)).catch(ignore) })
+  for await (const { name, stats } of loadAhead(names, MAX_CONCURRENT_STATS, statEntry)) {
     if (stats) entries.push({ name, stats })
+  }
   return entries
 }
 
-/** All that `includes` takes under `root`, named by its path from there. A link back to a folder above is not entered. */
-export async function* walk(
+/**
+ * Yields every entry under `root` that `includes` accepts, named by its path relative to `root`. A symbolic link back
+ * to an ancestor folder is yielded but not entered.
+ */
+export async function* walkTree(
   root: string,
   includes: (name: string) => boolean = () => true,
-): AsyncGenerator<StatedEntry> {
-  async function* descend(folder: string, above: Stats[]): AsyncGenerator<StatedEntry> {
+): AsyncGenerator<EntryWithStats> {
+  async function* descend(folder: string, ancestors: Stats[]): AsyncGenerator<EntryWithStats> {
     for (const { name, stats } of (await readFolder(join(root, folder))) ?? []) {
       if (!includes(folder + name)) continue
       yield { name: folder + name, stats }
-      if (!stats.isDirectory() || above.some(({ dev, ino }) => dev === stats.dev && ino === stats.ino)) continue
-      yield* descend(`${folder}${name}/`, [...above, stats])
+      if (!stats.isDirectory() || ancestors.some(({ dev, ino }) => dev === stats.dev && ino === stats.ino)) continue
+      yield* descend(`${folder}${name}/`, [...ancestors, stats])
     }
   }
   const stats = await stat(root).catch(ignore)

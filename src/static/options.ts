@@ -1,4 +1,5 @@
-// Unknown options are let through, as @fastify/static does: frameworks pass on their own.
+// Validates the options of the @fastify/static replacement and applies their defaults. Unknown options are allowed, as
+// in @fastify/static, because frameworks pass their own options along.
 
 import { statSync } from 'node:fs'
 import { STATUS_CODES } from 'node:http'
@@ -10,7 +11,7 @@ import { formatLifetime } from '../core/http/cache-control.ts'
 import { toPath } from '../stores/shared/file.ts'
 import type { FastifyStaticOptions, SendOptions } from './types.ts'
 
-/** Under the codes and messages of @fastify/static, which apps test for. */
+/** The plugin's errors. They keep the codes and messages of @fastify/static, because apps test for those. */
 export const errors = {
   FST_STATIC_INVALID_OPTION: createError('FST_STATIC_INVALID_OPTION', '"%s" option %s'),
   FST_STATIC_INVALID_OPTION_VALUE: createError('FST_STATIC_INVALID_OPTION_VALUE', '"%s" option %s', 500, TypeError),
@@ -24,14 +25,14 @@ export const errors = {
   FST_STATIC_FORBIDDEN_PATH: createError('FST_STATIC_FORBIDDEN_PATH', 'Forbidden', 403),
 }
 
-/** In the shape of the http-errors package, in which @fastify/static reports all other refusals. */
+/** Creates an error in the shape of the http-errors package, which @fastify/static uses for all other refusals. */
 export function httpError(status: number, headers?: Record<string, unknown>): Error {
   return Object.assign(new Error(STATUS_CODES[status]), { status, statusCode: status, expose: true, headers })
 }
 
 const { FST_STATIC_INVALID_OPTION: InvalidOption, FST_STATIC_INVALID_OPTION_VALUE: InvalidValue } = errors
 
-/** `SendOptions` with their defaults, in the form in which each request uses them. */
+/** `SendOptions` with their defaults applied, in the form that requests use. */
 export interface SendSettings extends Pick<SendOptions, 'onFile'> {
   acceptRanges: boolean
   contentType: boolean
@@ -43,6 +44,7 @@ export interface SendSettings extends Pick<SendOptions, 'onFile'> {
   extensions: string[]
 }
 
+/** Applies the defaults to `options`. Throws if `dotfiles`, `index` or `extensions` is invalid. */
 export function toSendSettings(options: SendOptions): SendSettings {
   const { acceptRanges = true, cacheControl = true, contentType = true, etag = true, lastModified = true } = options
   const dotfiles = options.dotfiles ?? 'ignore'
@@ -62,9 +64,10 @@ export function toSendSettings(options: SendOptions): SendSettings {
   }
 }
 
+/** Returns the Cache-Control value for `maxAge` and `immutable`. An invalid or negative `maxAge` counts as 0. */
 function lifetimeOf({ maxAge, immutable }: SendOptions): string {
-  const milliseconds = typeof maxAge === 'string' ? parseDuration(maxAge) : Number(maxAge)
-  return formatLifetime(Math.max(milliseconds || 0, 0), Boolean(immutable))
+  const maxAgeMs = typeof maxAge === 'string' ? parseDuration(maxAge) : Number(maxAge)
+  return formatLifetime(Math.max(maxAgeMs || 0, 0), Boolean(immutable))
 }
 
 function toNames(option: string, value: string | string[] | false): string[] {
@@ -73,7 +76,7 @@ function toNames(option: string, value: string | string[] | false): string[] {
   throw new InvalidValue(option, 'must be a string, an array of strings or false')
 }
 
-/** The registration's roots as paths; none where it only adds the decorators. */
+/** Validates `root` and returns it as a list of paths, which is empty if the plugin only adds the decorators. */
 export function checkRoots({ root, serve, suppressWarning }: FastifyStaticOptions, log: FastifyBaseLogger): string[] {
   if (root === undefined && serve === false) return []
   if (root === undefined) throw new InvalidOption('root', 'is required')
@@ -92,7 +95,8 @@ export function checkRoots({ root, serve, suppressWarning }: FastifyStaticOption
   return roots
 }
 
-export function checkOptions({ root, serve, setHeaders, wildcard, list }: FastifyStaticOptions): void {
+/** Throws the error that @fastify/static would throw for an invalid `setHeaders`, `wildcard` or `list`. */
+export function checkStaticOptions({ root, serve, setHeaders, wildcard, list }: FastifyStaticOptions): void {
   if (setHeaders !== undefined && typeof setHeaders !== 'function') {
     throw new InvalidValue('setHeaders', 'must be a function')
   }

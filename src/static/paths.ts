@@ -1,7 +1,9 @@
-// Which file a URL names. Each file has one spelling, so that none slips past a route that guards it.
+// Maps URLs to file paths. Each file has only one accepted spelling, so that no request can bypass a route that guards
+// the file.
+
 import { pathOf, queryOf } from '../core/http/url.ts'
 
-/** A dot segment, an empty one, a backslash or a NUL. */
+/** Matches a dot segment, an empty segment, a backslash or a NUL. */
 const NOT_CANONICAL = /(?:^|\/)\.\.?(?:\/|$)|\/\/|[\\\0]/
 
 export function isCanonical(path: string): boolean {
@@ -12,31 +14,40 @@ export function hasDotfile(path: string): boolean {
   return path.startsWith('.') || path.includes('/.')
 }
 
-/** The path of a URL as the router reads it, with `%2F` and its like left alone; `undefined` if it is malformed. */
+/**
+ * Decodes the path of a URL as the router does, which leaves `%2F` and other reserved characters escaped. Returns
+ * `undefined` if the path is malformed.
+ */
 export function decodePath(url: string): string | undefined {
   const path = pathOf(url)
   if (!path.includes('%')) return path
   try {
-    // These two can be written in no other way.
+    // Also decode `#` and `?`, because a URL has no other way to write them in a file name.
     return decodeURI(path.replace(/%23|%3f/gi, decodeURIComponent))
   } catch {
     return undefined
   }
 }
 
-/** Matches what a wildcard route, such as `/app/:version/*`, takes up before its star. */
+/**
+ * Returns a pattern for the part of a path that a wildcard route, such as `/app/:version/*`, matches before its star.
+ */
 export function prefixPattern(route: string): RegExp {
   const parts = route.slice(0, -1).split(/(::|:[^/]*)/)
   return new RegExp(`^${parts.map(partPattern).join('')}`, 'i')
 }
 
+/** Converts one part of a route to a regular expression: an escaped colon, a parameter or literal text. */
 function partPattern(part: string): string {
   if (part === '::') return ':'
   return part.startsWith(':') ? '[^/]+' : part.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&')
 }
 
-/** The same URL with a slash after its path, or `undefined` if it has one. It cannot be read as another host's. */
-export function withTrailingSlash(url: string): string | undefined {
+/**
+ * Returns `url` with a slash after its path, or `undefined` if it has that slash already. Leading slashes and
+ * backslashes are collapsed, so that the result cannot be read as a URL of another host.
+ */
+export function addTrailingSlash(url: string): string | undefined {
   const path = pathOf(url)
   return path.endsWith('/') ? undefined : `${path}/`.replace(/^[/\\]*/, '/') + queryOf(url)
 }

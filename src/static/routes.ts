@@ -1,17 +1,20 @@
+// Adds the routes of the @fastify/static replacement: one wildcard route or, with `wildcard: false`, one route for each
+// file.
+
 import { posix, sep } from 'node:path'
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 import picomatch from 'picomatch'
 import type { Mount } from './call.ts'
-import { walk } from './list.ts'
+import { walkTree } from './list.ts'
 import { errors } from './options.ts'
-import { decodePath, hasDotfile, isCanonical, prefixPattern, withTrailingSlash } from './paths.ts'
+import { addTrailingSlash, decodePath, hasDotfile, isCanonical, prefixPattern } from './paths.ts'
 import { serveFile } from './resolve.ts'
 
 type AddRoute = (url: string, handler: RouteOptions['handler'], config?: object) => void
 
 export async function addRoutes(app: FastifyInstance, mount: Mount): Promise<void> {
   const { constraints, logLevel, schemaHide, wildcard = true } = mount.options
-  // The app's error handler is looked up late, since it may be set after this plugin is registered.
+  // Look up the app's error handler when the error occurs, because it may be set after this plugin is registered.
   const errorHandler = (error: FastifyError, request: FastifyRequest, reply: FastifyReply): unknown => {
     if (error?.code !== 'ERR_STREAM_PREMATURE_CLOSE') return app.errorHandler(error, request, reply)
     request.raw.destroy()
@@ -24,11 +27,12 @@ export async function addRoutes(app: FastifyInstance, mount: Mount): Promise<voi
   else await addEachFile(mount, addRoute)
 }
 
+/** Adds the wildcard route and, with `redirect`, a route that redirects the prefix without its trailing slash. */
 function addWildcard(mount: Mount, addRoute: AddRoute): void {
   const { prefix, roots, options } = mount
   let pattern: RegExp | undefined
   addRoute(`${prefix}*`, (request, reply) => {
-    // Only now is the route known with the prefixes of the plugins around this one.
+    // Build the pattern on the first request, when the route's URL includes the prefixes of the enclosing plugins.
     pattern ??= prefixPattern(request.routeOptions.url ?? '')
     const path = decodePath(request.raw.url ?? '') ?? ''
     const mountPoint = pattern.exec(path)?.[0]
@@ -39,37 +43,38 @@ function addWildcard(mount: Mount, addRoute: AddRoute): void {
   })
   if (options.redirect !== true || !options.prefix || options.prefix === prefix) return
   addRoute(options.prefix, (request, reply) => {
-    const location = withTrailingSlash(request.url)
-    // A router that ignores trailing slashes brings the URL with one here as well.
+    const location = addTrailingSlash(request.url)
+    // Serve the root if the URL already has its slash. A router that ignores trailing slashes sends that URL here too.
     if (location) reply.redirect(location, 301)
     else serveFile(mount, reply, { pathname: '/', roots })
   })
 }
 
-/** Of several roots, the first that has a path gets its route. */
+/** Adds a route for each file that exists now. If several roots have the same path, the first root gets the route. */
 async function addEachFile(mount: Mount, addRoute: AddRoute): Promise<void> {
   const { prefix, options, settings } = mount
   const isIgnored = picomatch(options.globIgnore ?? [], { dot: true })
-  const taken = new Set<string>()
-  const add = (url: string, pathname: string, root: string): void => {
-    if (url === '' || taken.has(url)) return
-    taken.add(url)
+  const routedUrls = new Set<string>()
+  const addFileRoute = (url: string, pathname: string, root: string): void => {
+    if (url === '' || routedUrls.has(url)) return
+    routedUrls.add(url)
     const target = { pathname, roots: [root] }
     addRoute(url, (_request, reply) => serveFile(mount, reply, target), { file: pathname, rootPath: root })
   }
-  // A colon would start a parameter, and the router has no way to spell a star.
+  // Double each colon, which would otherwise start a parameter. Names with a star get no route, because the router has
+  // no way to escape a star.
   const urlOf = (name: string): string => prefix + name.replaceAll(':', '::')
   const isVisible = (name: string): boolean => (options.serveDotFiles || !hasDotfile(name)) && !name.includes('*')
 
   for (const root of mount.roots.map((path) => path.replaceAll(sep, '/').replace(/\/?$/, '/'))) {
-    for await (const { name, stats } of walk(root, isVisible)) {
+    for await (const { name, stats } of walkTree(root, isVisible)) {
       if (stats.isDirectory() || isIgnored(name)) continue
-      add(urlOf(name), `/${name}`, root)
+      addFileRoute(urlOf(name), `/${name}`, root)
       const basename = posix.basename(name)
       if (!settings.indexes.includes(basename)) continue
       const folder = name.slice(0, -basename.length)
-      add(urlOf(folder), `/${folder}`, root)
-      if (options.redirect === true) add(urlOf(folder).replace(/\/$/, ''), `/${folder}`.slice(0, -1), root)
+      addFileRoute(urlOf(folder), `/${folder}`, root)
+      if (options.redirect === true) addFileRoute(urlOf(folder).replace(/\/$/, ''), `/${folder}`.slice(0, -1), root)
     }
   }
 }

@@ -1,4 +1,5 @@
-// From the file that was found to what the core is told about it.
+// Turns the file that was found into a `Resolution`, from which the core builds the response that @fastify/static would
+// send.
 
 import type { Stats } from 'node:fs'
 import { stat } from 'node:fs/promises'
@@ -13,8 +14,11 @@ import { unlessRefused } from '../stores/shared/open-file.ts'
 import { type FileCall, locate } from './call.ts'
 import type { SendSettings } from './options.ts'
 
-/** Keeps the bytes from being sniffed, and can be told from any type that the app sets. */
-const UNTYPED = 'application/octet-stream; type=unknown'
+/**
+ * A placeholder type for `contentType: false`. It keeps the core from sniffing the content, and differs from any type
+ * that an app would set, so it can be recognized and removed.
+ */
+const PLACEHOLDER_TYPE = 'application/octet-stream; type=unknown'
 
 export interface ChosenFile {
   /** The requested path with its index or extension, but without the suffix of a compressed copy. */
@@ -23,7 +27,8 @@ export interface ChosenFile {
   copy: Copy | undefined
 }
 
-export async function select(call: FileCall, file: ChosenFile): Promise<Resolution> {
+/** Runs the `onFile` callback, and returns the resolution that sends `file` with the call's settings. */
+export async function selectFile(call: FileCall, file: ChosenFile): Promise<Resolution> {
   const { exchange, settings, mount } = call
   const { reply } = exchange
   const { onFile } = settings
@@ -37,29 +42,34 @@ export async function select(call: FileCall, file: ChosenFile): Promise<Resoluti
   }
   if (!exchange.scope.isOpen) return NOT_FOUND
 
-  removeOutranked(reply, settings)
+  removeOverriddenHeaders(reply, settings)
   const wantsNoCacheControl = !settings.cacheControl && !reply.hasHeader('cache-control')
-  const copy = file.copy && { ...file.copy, content: described(file.copy.content, settings) }
+  const copy = file.copy && { ...file.copy, content: withSendSettings(file.copy.content, settings) }
+  // A copy that has no original is also the content, and both fields must then hold the same object.
+  const content = copy && file.content === file.copy?.content ? copy.content : withSendSettings(file.content, settings)
   return {
     kind: 'content',
-    content: copy && file.content === file.copy?.content ? copy.content : described(file.content, settings),
+    content,
     copy,
     key: file.pathname,
     settings: DEFAULT_SETTINGS,
-    options: { type: settings.contentType ? undefined : UNTYPED },
+    options: { type: settings.contentType ? undefined : PLACEHOLDER_TYPE },
     ignoresRanges: !settings.acceptRanges,
     onHeaders() {
-      exchange.sender.answerWith(path)
+      exchange.sender.setSentPath(path)
       if (wantsNoCacheControl) reply.removeHeader('cache-control')
-      if (!settings.contentType) beforeHead(reply, () => removeUntyped(reply))
+      if (!settings.contentType) beforeHead(reply, () => removePlaceholderType(reply))
       if (stats) mount.options.setHeaders?.(reply, path, stats)
       if (mount.options.preCompressed) addVary(reply, 'accept-encoding')
     },
   }
 }
 
-/** Here the options outrank what a handler or hook has set, unless they are turned off. */
-function removeOutranked(reply: FastifyReply, settings: SendSettings): void {
+/**
+ * Removes the headers that a handler or hook has set and that an enabled option also sets. The core would keep such
+ * headers, but in @fastify/static the options override them.
+ */
+function removeOverriddenHeaders(reply: FastifyReply, settings: SendSettings): void {
   const preset = reply.getHeaders()
   if (preset['cache-control'] && settings.cacheControl) reply.removeHeader('cache-control')
   if (preset['content-type'] && settings.contentType) reply.removeHeader('content-type')
@@ -68,10 +78,10 @@ function removeOutranked(reply: FastifyReply, settings: SendSettings): void {
 }
 
 /**
- * A validator that is turned off is unknown to the core, so no condition can match it. The lifetime goes as that of the
- * content, which the core makes private where an answer is for one user.
+ * Returns `content` without the validators that are turned off, so that no precondition can match them. Cache-Control
+ * is passed as the content's own value, which the core makes private if the response is for one user.
  */
-function described(content: AnyContent, { etag, lastModified, cacheControl }: SendSettings): AnyContent {
+function withSendSettings(content: AnyContent, { etag, lastModified, cacheControl }: SendSettings): AnyContent {
   return {
     ...content,
     cacheControl,
@@ -80,9 +90,9 @@ function described(content: AnyContent, { etag, lastModified, cacheControl }: Se
   }
 }
 
-/** Only at the last moment, or Fastify would put in a type of its own. */
-function removeUntyped(reply: FastifyReply): void {
-  if (reply.getHeader('content-type') !== UNTYPED) return
+/** Removes the placeholder type. This must run just before the headers are written, or Fastify adds its own type. */
+function removePlaceholderType(reply: FastifyReply): void {
+  if (reply.getHeader('content-type') !== PLACEHOLDER_TYPE) return
   reply.removeHeader('content-type')
   reply.raw.removeHeader('content-type')
 }

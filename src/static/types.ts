@@ -1,39 +1,48 @@
+// Declares the public types of the @fastify/static replacement, under the names that @fastify/static uses.
+
 import type { Stats } from 'node:fs'
 import type { FastifyReply, FastifyRequest, LogLevel, RegisterOptions, RouteOptions } from 'fastify'
 
-/** What a registration sets, and one call of `sendFile` or `download` may set otherwise. */
+/** The options that a registration sets, and that a single call of `sendFile` or `download` may override. */
 export interface SendOptions {
-  /** With `false`, Range is ignored. */
+  /** Set this to `false` to ignore the Range header. */
   acceptRanges?: boolean
-  /** With `false`, the only Cache-Control is one that you set. */
+  /** Set this to `false` to send no Cache-Control, unless you set the header yourself. */
   cacheControl?: boolean
-  /** With `false`, the only Content-Type is one that you set. */
+  /** Set this to `false` to send no Content-Type, unless you set the header yourself. */
   contentType?: boolean
-  /** Names that start with a dot: served, 403 or (the default) 404. */
+  /**
+   * How to treat names that start with a dot: `'allow'` serves them, `'deny'` responds with 403, and `'ignore'`, the
+   * default, responds with 404.
+   */
   dotfiles?: 'allow' | 'deny' | 'ignore'
   etag?: boolean
-  /** Tried in turn where a name without an extension is not found. */
+  /** Extensions to try, in order, when a name without an extension is not found. */
   extensions?: string[]
   immutable?: boolean
-  /** What a folder's URL serves. Default `index.html`. */
+  /** The file that a folder's URL serves. The default is `index.html`. */
   index?: string[] | string | false
   lastModified?: boolean
-  /** Milliseconds, or a text such as `'30d'`. Default 0, at most a year. */
+  /**
+   * The cache lifetime, in milliseconds or as a string such as `'30d'`. The default is 0, and the maximum is a year.
+   */
   maxAge?: string | number
-  /** Runs once the file is chosen. What it throws goes to the error handler. */
+  /** Runs once the file is chosen. An error that it throws goes to the error handler. */
   onFile?: (path: string, stat: Stats) => void | Promise<void>
-  /** With `wildcard: false`, gives dotfiles routes too. */
+  /** Adds routes for dotfiles too. This applies only with `wildcard: false`. */
   serveDotFiles?: boolean
 }
 
-/** What a folder holds: directly, and (`total`) at any depth. */
+/**
+ * A summary of a folder's contents. The `total` fields include every depth, and the other counts only direct children.
+ */
 export interface ExtendedInformation {
   fileCount: number
   totalFileCount: number
   folderCount: number
   totalFolderCount: number
   totalSize: number
-  /** Of the newest file, in epoch milliseconds. */
+  /** The modification time of the newest file, in milliseconds since the epoch. */
   lastModified: number
 }
 
@@ -51,7 +60,7 @@ export type ListRender = (dirs: ListDir[], files: ListFile[]) => string
 export type ListJsonRender = (dirs: ListDir[], files: ListFile[]) => unknown
 
 export interface ListOptions {
-  /** Names that give their folder's listing where no such file exists. */
+  /** File names that serve their folder's listing if no such file exists. */
   names?: string[]
   extendedFolderInfo?: boolean
   jsonFormat?: 'names' | 'extended'
@@ -60,7 +69,7 @@ export interface ListOptions {
 
 export interface ListOptionsJsonFormat extends ListOptions {
   format: 'json'
-  /** For requests with `?format=html`. */
+  /** Renders the listing for requests with `?format=html`. */
   render?: ListRender
 }
 
@@ -75,26 +84,29 @@ export type RootOptions = { serve: true; root: Root } | { serve?: false; root?: 
 
 interface PluginOptions extends SendOptions, Omit<RegisterOptions, 'logLevel'> {
   prefix?: string
-  /** Adds no slash to `prefix`. */
+  /** Keeps the plugin from adding a trailing slash to `prefix`. */
   prefixAvoidTrailingSlash?: boolean
-  /** With `false`, adds neither `sendFile` nor `download`, which only one registration may. */
+  /** Set this to `false` to add neither `sendFile` nor `download`. Only one registration may add them. */
   decorateReply?: boolean
-  /** With `false`, @fastify/swagger shows the routes. */
+  /** Set this to `false` to show the routes in @fastify/swagger's documents. */
   schemaHide?: boolean
   /** Runs just before the headers are sent. */
   setHeaders?: (reply: FastifyReply, path: string, stat: Stats) => void
-  /** Sends `/docs` to `/docs/`. */
+  /** Redirects `/docs` to `/docs/`. */
   redirect?: boolean
-  /** With `false`, each file that exists at the start gets a route of its own, and `/*` stays free. */
+  /** Set this to `false` to give each file that exists at startup its own route, which leaves `/*` free. */
   wildcard?: boolean
-  /** With `wildcard: false`, the files that get no route. */
+  /** Globs for the files that get no route. This applies only with `wildcard: false`. */
   globIgnore?: string[]
   list?: boolean | ListOptionsJsonFormat | ListOptionsHtmlFormat
-  /** Return `false` for a 404. Asked about the requested path, and again if an index or extension changes it. */
+  /**
+   * Decides whether a path may be served. Return `false` for a 404. It is called for the requested path, and again if
+   * an index or an extension changes that path.
+   */
   allowedPath?: (pathName: string, root: string | undefined, request: FastifyRequest) => boolean
-  /** Serves `name.br`, `name.gz` or `name.deflate` in place of `name` to clients that take it. */
+  /** Serves `name.br`, `name.gz` or `name.deflate` in place of `name` to clients that accept the content coding. */
   preCompressed?: boolean
-  /** Logs nothing about a root that does not exist. */
+  /** Suppresses the warning about a root that does not exist. */
   suppressWarning?: boolean
   constraints?: RouteOptions['constraints']
   logLevel?: LogLevel
