@@ -1,46 +1,56 @@
+// The HTTP client that the HTTP, S3 and IPFS gateway stores share. It turns one logical GET into as many requests as
+// retries and redirects need, all within one deadline.
+
 import { isPromise } from '../../core/content/bytes.ts'
 import type { Awaitable } from '../../core/content/types.ts'
 import { pathOf } from '../../core/http/url.ts'
 import { type Abortable, withTimeout } from '../../util/waiting.ts'
 import { Connections } from './connections.ts'
-import { DEFAULT_TIMEOUT, type OriginOptions } from './options.ts'
+import { DEFAULT_TIMEOUT_MS, type OriginOptions } from './options.ts'
 import {
-  type ErrorAnswer,
+  type ErrorResponse,
   isMissingStatus,
   isThrottled,
   meansMissing,
-  readErrorAnswer,
-  retryDelay,
+  readErrorResponse,
+  retryDelayMs,
   toOriginError,
 } from './retries.ts'
 import { originFailure, type Timeouts, Transfer } from './transfer.ts'
-import { follow, isFolderOf, isRedirect, type OriginUrl } from './urls.ts'
+import { isFolderRedirect, isRedirectResponse, type OriginUrl, redirectTarget } from './urls.ts'
 
 export type RequestHeaders = Record<string, string>
 
-/** Where requests go, and what a protocol on top of HTTP adds to them. */
+/** The origin that receives the requests, with hooks for a protocol on top of HTTP, such as S3. */
 export interface Endpoint {
   readonly origin: string
-  /** Gives the headers that authorize a request for `path`, in place of the user's `headers`. */
+  /** Returns the headers that authorize a request for `path`. They are sent in place of the user's `headers`. */
   authorize?(path: string, headers: RequestHeaders): Awaitable<RequestHeaders>
-  /** Learns from the refusal of a request to `origin`, and says whether to make it again. Throws if it is fatal. */
-  correct?(refusal: ErrorAnswer, origin: string): boolean
+  /**
+   * Adjusts the endpoint after an error response from `origin`, and returns whether to repeat the request. It throws if
+   * the error is fatal.
+   */
+  recover?(response: ErrorResponse, origin: string): boolean
 }
 
 const DEFAULT_RETRIES = 2
 const DEFAULT_PARALLEL = 8
-const MOST_REDIRECTS = 5
-/** For so many milliseconds after an origin has asked for fewer requests, each read gets one connection. */
-const THROTTLED_FOR = 30_000
-const USABLE = new Set([200, 206, 304, 412, 416])
-const USUAL_HEADERS = { 'accept-encoding': 'identity', 'user-agent': 'fastify-serve-content' }
+const MAX_REDIRECTS = 5
+/** After an origin has throttled a request, each read is limited to one connection for this long. */
+const THROTTLE_PERIOD_MS = 30_000
+/** The statuses that `get` returns to its caller instead of handling them itself. */
+const USABLE_STATUSES = new Set([200, 206, 304, 412, 416])
+const DEFAULT_HEADERS = { 'accept-encoding': 'identity', 'user-agent': 'fastify-serve-content' }
 
-/** Makes GET requests to one origin: follows redirects, retries, keeps time, and turns failures into errors. */
+/**
+ * Makes GET requests to one origin. It follows redirects, retries, enforces timeouts and turns failures into errors.
+ */
 export class OriginClient {
   readonly #endpoint: Endpoint
   readonly #options: OriginOptions
+  /** The user's headers, with their names in lower case. */
   readonly #headers: RequestHeaders
-  readonly #trusted: string[]
+  readonly #redirectOrigins: string[]
   readonly #timeouts: Timeouts
   #connections: Connections
   #throttledAt = Number.NEGATIVE_INFINITY
@@ -51,27 +61,31 @@ export class OriginClient {
     this.#headers = Object.fromEntries(
       Object.entries(options.headers ?? {}).map(([name, value]) => [name.toLowerCase(), value]),
     )
-    const { firstByteTimeout = DEFAULT_TIMEOUT, idleTimeout = DEFAULT_TIMEOUT } = options
+    const { firstByteTimeout = DEFAULT_TIMEOUT_MS, idleTimeout = DEFAULT_TIMEOUT_MS } = options
     this.#timeouts = { firstByteTimeout, idleTimeout }
-    this.#trusted = options.redirectOrigins?.map((url) => new URL(url).origin) ?? []
+    this.#redirectOrigins = options.redirectOrigins?.map((url) => new URL(url).origin) ?? []
     this.#connections = new Connections(options, firstByteTimeout)
   }
 
-  /** How many connections one long read may use just now. */
+  /** How many connections one long read may use at the moment. */
   get parallel(): number {
-    return performance.now() - this.#throttledAt < THROTTLED_FOR ? 1 : (this.#options.parallel ?? DEFAULT_PARALLEL)
+    return performance.now() - this.#throttledAt < THROTTLE_PERIOD_MS ? 1 : (this.#options.parallel ?? DEFAULT_PARALLEL)
   }
 
+  /** Whether a connection is available for an optional parallel read. */
   get hasSpareConnection(): boolean {
-    return this.#connections.spare > 0
+    return this.#connections.spareCount > 0
   }
 
-  /** How many short requests one response may have under way just now. */
-  get atOnce(): number {
-    return Math.max(Math.min(this.parallel, this.#connections.spare), 1)
+  /** How many short requests one client response may have in flight at the moment. */
+  get concurrency(): number {
+    return Math.max(Math.min(this.parallel, this.#connections.spareCount), 1)
   }
 
-  /** The answer if it is 200, 206, 304, 412 or 416, `undefined` if the object is missing, or that it is a folder. */
+  /**
+   * Requests `path`, and returns the transfer if its status is 200, 206, 304, 412 or 416. The caller must close that
+   * transfer. Returns `undefined` if the object is missing, and `'folder'` if the origin redirects to `path/`.
+   */
   async get(
     path: string,
     headers: RequestHeaders,
@@ -81,51 +95,58 @@ export class OriginClient {
     const endpoint = this.#endpoint
     const connections = this.#connections
     const deadline = performance.now() + this.#timeouts.firstByteTimeout
-    const corrected: ErrorAnswer['code'][] = []
+    // The endpoint may recover from each error code only once, so that recovery cannot loop.
+    const recoveredCodes: ErrorResponse['code'][] = []
     const redirects: Transfer[] = []
     let url: OriginUrl = { origin: endpoint.origin, path }
-    for (let failures = 0; ; ) {
+    let failures = 0
+    while (true) {
       const label = `GET ${url.origin}${pathOf(url.path)}`
-      if (connections.closed) throw originFailure(`${label} was not made, since the store was closed`)
+      if (connections.isClosed) throw originFailure(`${label} was not made, since the store was closed`)
       const transfer = new Transfer(label, this.#timeouts, connections, redirects)
       this.#dispatch(url, headers, connections, transfer).catch((error) => transfer.onResponseError(undefined, error))
-      await transfer.answered(abortable, deadline)
+      await transfer.waitForResponse(abortable, deadline)
       const { status } = transfer
-      if (USABLE.has(status)) return transfer
+      if (USABLE_STATUSES.has(status)) return transfer
 
-      const isPlain = isMissingStatus(status) || isRedirect(transfer)
-      const answer = await readErrorAnswer(
-        transfer,
-        status >= 300 && status < 500 && (!isPlain || 'correct' in endpoint),
-      )
-      if (isThrottled(answer)) this.#throttledAt = performance.now()
-      const delay = retryDelay(answer, failures + 1, retries)
-      if (delay !== undefined && performance.now() + delay < deadline) {
+      // The status is enough for a miss or a redirect, unless the endpoint looks for an error code in the body.
+      const isStatusEnough = (isMissingStatus(status) || isRedirectResponse(transfer)) && !('recover' in endpoint)
+      const response = await readErrorResponse(transfer, status >= 300 && status < 500 && !isStatusEnough)
+      if (isThrottled(response)) this.#throttledAt = performance.now()
+      const delayMs = retryDelayMs(response, failures + 1, retries)
+      if (delayMs !== undefined && performance.now() + delayMs < deadline) {
         failures++
-        if (delay > 0) await withTimeout(delay, undefined, abortable)
-      } else if (!corrected.includes(answer.code) && endpoint.correct?.(answer, url.origin)) {
-        corrected.push(answer.code)
-        url = { origin: endpoint.origin, path }
-      } else if (meansMissing(answer, this.#options.forbiddenAsMissing)) return undefined
-      else if (!isRedirect(transfer)) throw toOriginError(answer)
-      else {
-        if (redirects.push(transfer) > MOST_REDIRECTS)
-          throw originFailure(`${label} redirected more than ${MOST_REDIRECTS} times`)
-        const next = follow(url, transfer, endpoint.origin, this.#trusted)
-        // Following this would pass on the origin's own listing, or an index whose relative links are broken.
-        if (isFolderOf(url, next)) return 'folder'
-        url = next
+        if (delayMs > 0) await withTimeout(delayMs, undefined, abortable)
+        continue
       }
+      if (!recoveredCodes.includes(response.code) && endpoint.recover?.(response, url.origin)) {
+        recoveredCodes.push(response.code)
+        url = { origin: endpoint.origin, path }
+        continue
+      }
+      if (meansMissing(response, this.#options.forbiddenAsMissing)) return undefined
+      if (!isRedirectResponse(transfer)) throw toOriginError(response)
+
+      redirects.push(transfer)
+      if (redirects.length > MAX_REDIRECTS) {
+        throw originFailure(`${label} redirected more than ${MAX_REDIRECTS} times`)
+      }
+      const next = redirectTarget(url, transfer, endpoint.origin, this.#redirectOrigins)
+      // Do not follow a redirect from `name` to `name/`. It would pass on the origin's own listing, or an index page
+      // whose relative links are broken at this URL.
+      if (isFolderRedirect(url, next)) return 'folder'
+      url = next
     }
   }
 
-  /** Ends all transfers. A later request makes new connections. */
+  /** Ends all transfers. The client stays usable, and a later request opens new connections. */
   close(): Promise<void> {
     const connections = this.#connections
     this.#connections = new Connections(this.#options, this.#timeouts.firstByteTimeout)
     return connections.close()
   }
 
+  /** Sends one request. The user's headers and the authorization go only to the endpoint's own origin. */
   async #dispatch(
     { origin, path }: OriginUrl,
     headers: RequestHeaders,
@@ -133,12 +154,15 @@ export class OriginClient {
     transfer: Transfer,
   ): Promise<void> {
     const endpoint = this.#endpoint
-    const own = origin === endpoint.origin ? (endpoint.authorize?.(path, this.#headers) ?? this.#headers) : {}
-    transfer.credentials = isPromise(own) ? await own : own
-    if (connections.closed) throw new Error('The store was closed')
-    const all = Object.assign({}, USUAL_HEADERS, transfer.credentials, headers)
+    const authorization = origin === endpoint.origin ? (endpoint.authorize?.(path, this.#headers) ?? this.#headers) : {}
+    transfer.credentials = isPromise(authorization) ? await authorization : authorization
+    if (connections.isClosed) throw new Error('The store was closed')
+    const requestHeaders = Object.assign({}, DEFAULT_HEADERS, transfer.credentials, headers)
     const dispatcher = connections.dispatcherFor(origin)
-    const ready = isPromise(dispatcher) ? await dispatcher : dispatcher
-    ready.dispatch({ origin, path, method: 'GET', headers: all, headersTimeout: 0, bodyTimeout: 0 }, transfer)
+    const readyDispatcher = isPromise(dispatcher) ? await dispatcher : dispatcher
+    readyDispatcher.dispatch(
+      { origin, path, method: 'GET', headers: requestHeaders, headersTimeout: 0, bodyTimeout: 0 },
+      transfer,
+    )
   }
 }

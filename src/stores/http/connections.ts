@@ -1,3 +1,6 @@
+// Owns the connection pools of one store. A slow client keeps a connection to the origin occupied, so this file also
+// takes connections back from transfers whose readers have stalled.
+
 import { LRUCache } from 'lru-cache'
 import type { buildConnector, Dispatcher } from 'undici'
 import type { Awaitable } from '../../core/content/types.ts'
@@ -5,128 +8,157 @@ import { lazily } from '../../util/lazily.ts'
 import { ignore } from '../../util/waiting.ts'
 import { DEFAULT_CONNECTIONS, type OriginOptions } from './options.ts'
 
-/** The file is named because Bun answers the bare name with a stand-in of its own. */
+/** Loads undici by its file name, because Bun resolves the bare package name to a substitute of its own. */
 const loadUndici = lazily('undici/index.js', () => import('undici/index.js'))
 
-/** A reader that has taken nothing for less than this is only busy. */
-const MOMENT = 250
-/** A transfer that cannot be resumed is cut after this long, if a request is waiting for its connection. */
-const CUT_AFTER = 3000
-/** One that can is given up after this long in any case, since the origin may have fewer connections than we allow. */
-const RELEASE_AFTER = 15_000
-/** Each stalled transfer holds about a third of a MiB. */
-const MOST_STALLED = 256
-/** The origins to which connections are kept. Redirects may lead to any number. */
-const MOST_ORIGINS = 64
+/** A reader that has taken no bytes for less than this time is merely busy, and keeps its connection. */
+const MIN_STALL_MS = 250
+/** A stalled transfer that cannot be resumed is aborted after this time, if a request is waiting for a connection. */
+const ABORT_STALLED_AFTER_MS = 3000
+/**
+ * A stalled transfer that can be resumed is released after this time even if no request is waiting here, because the
+ * origin may allow fewer connections than we do.
+ */
+const RELEASE_STALLED_AFTER_MS = 15_000
+/** Bounds the memory of stalled transfers, each of which holds about a third of a MiB. */
+const MAX_STALLED_TRANSFERS = 256
+/** Bounds the origins for which a pool is kept, because redirects may lead to any number of them. */
+const MAX_ORIGINS = 64
 
+/** A transfer, as the pool sees it. */
 export interface ConnectionHolder {
-  /** Whether its reader can go on with a new request. */
-  readonly resumable: boolean
-  /** Lets go of the connection and of all that was read ahead. */
+  /** Whether the transfer's reader can continue with a new request if the connection is taken away. */
+  readonly isResumable: boolean
+  /** Gives up the connection and discards the bytes that were read ahead. */
   release(): void
 }
 
-/** The connections of one store, which it takes back from stalled readers. */
+/** Counts the connections of one store, and takes them back from stalled readers. */
 export class Connections {
+  /** The store's name on the diagnostics channel. */
   readonly name: string | undefined
-  readonly #given: Dispatcher | undefined
-  readonly #limit: number
-  readonly #firstByteTimeout: number
-  /** By origin. undici's Agent would drop a pool whose connections have all closed, and with it the count of them. */
+  readonly #userDispatcher: Dispatcher | undefined
+  readonly #maxConnections: number
+  readonly #firstByteTimeoutMs: number
+  /**
+   * One pool for each origin. undici's Agent is not used, because it drops a pool whose connections have all closed,
+   * and loses the count of connections with it.
+   */
   readonly #pools = new LRUCache<string, Dispatcher>({
-    max: MOST_ORIGINS,
+    max: MAX_ORIGINS,
     dispose: (pool) => pool.close().catch(ignore),
   })
-  /** Transfers that have a connection or wait for one. */
-  #wanted = 0
-  /** Since when each has been waiting for its reader, the longest first. */
-  readonly #stalled = new Map<ConnectionHolder, number>()
-  #sweeper: NodeJS.Timeout | undefined
-  closed = false
+  /** The number of transfers that have a connection or are waiting for one. */
+  #transferCount = 0
+  /** The time at which each stalled transfer began to wait for its reader, oldest first. */
+  readonly #stalledSince = new Map<ConnectionHolder, number>()
+  #sweepTimer: NodeJS.Timeout | undefined
+  isClosed = false
 
-  constructor({ name, dispatcher, connections = DEFAULT_CONNECTIONS }: OriginOptions, firstByteTimeout: number) {
+  constructor({ name, dispatcher, connections = DEFAULT_CONNECTIONS }: OriginOptions, firstByteTimeoutMs: number) {
     this.name = name
-    this.#given = dispatcher
-    this.#limit = connections
-    this.#firstByteTimeout = firstByteTimeout
+    this.#userDispatcher = dispatcher
+    this.#maxConnections = connections
+    this.#firstByteTimeoutMs = firstByteTimeoutMs
   }
 
   dispatcherFor(origin: string): Awaitable<Dispatcher> {
-    return this.#given ?? this.#pools.get(origin) ?? this.#makePool(origin)
+    return this.#userDispatcher ?? this.#pools.get(origin) ?? this.#createPool(origin)
   }
 
-  /** How many more than they need reads may take. Half of the connections are kept for those that need theirs. */
-  get spare(): number {
-    return Math.ceil(this.#limit / 2) - this.#wanted
+  /**
+   * The number of connections available for optional parallel reads. Half of the pool is reserved, so that every
+   * request can get its first connection.
+   */
+  get spareCount(): number {
+    return Math.ceil(this.#maxConnections / 2) - this.#transferCount
   }
 
-  /** Whether so many transfers are open that each should read ahead as little as it can. */
-  get crowded(): boolean {
-    return this.#wanted > MOST_STALLED
+  /** Whether so many transfers are open that each should read ahead as little as possible. */
+  get isCrowded(): boolean {
+    return this.#transferCount > MAX_STALLED_TRANSFERS
   }
 
+  /** Counts a new transfer. If it has to wait for a connection, stalled transfers are released for it. */
   enter(): void {
-    if (++this.#wanted > this.#limit) this.#sweep()
+    if (++this.#transferCount > this.#maxConnections) this.#sweep()
   }
 
+  /** Stops counting a transfer that has ended or has been abandoned. */
   leave(holder: ConnectionHolder): void {
-    this.#wanted--
-    this.#stalled.delete(holder)
+    this.#transferCount--
+    this.#stalledSince.delete(holder)
   }
 
+  /** Records that a transfer is paused because its reader is not taking bytes. */
   stall(holder: ConnectionHolder): void {
-    if (!this.#stalled.has(holder)) this.#stalled.set(holder, performance.now())
-    this.#sweeper ??= setInterval(() => this.#sweep(), this.#within(MOMENT) / 2).unref()
+    if (!this.#stalledSince.has(holder)) this.#stalledSince.set(holder, performance.now())
+    this.#sweepTimer ??= setInterval(() => this.#sweep(), this.#capDelay(MIN_STALL_MS) / 2).unref()
   }
 
+  /** Records that the reader of a transfer wants bytes again. */
   unstall(holder: ConnectionHolder): void {
-    this.#stalled.delete(holder)
+    this.#stalledSince.delete(holder)
   }
 
+  /** Destroys the pools. A dispatcher that the user supplied is the user's to close. */
   async close(): Promise<void> {
-    this.closed = true
+    this.isClosed = true
     await Promise.all([...this.#pools.values()].map((pool) => pool.destroy()))
   }
 
-  async #makePool(origin: string): Promise<Dispatcher> {
+  async #createPool(origin: string): Promise<Dispatcher> {
     const undici = await loadUndici()
-    if (this.closed) throw new Error('The store was closed')
-    // The connect timer only tidies up: it must not fire before the first-byte timer has.
-    const connect = tellingResets(undici.buildConnector({ timeout: this.#firstByteTimeout + 1000 }))
-    const pool = this.#pools.get(origin) ?? new undici.Pool(origin, { connections: this.#limit, connect })
+    if (this.isClosed) throw new Error('The store was closed')
+    // The connect timeout only cleans up. It is the longer one, so that the first-byte timeout always fires first.
+    const connect = withResetsAsFailures(undici.buildConnector({ timeout: this.#firstByteTimeoutMs + 1000 }))
+    // Look again, because another request may have created the pool while undici was loading.
+    const pool = this.#pools.get(origin) ?? new undici.Pool(origin, { connections: this.#maxConnections, connect })
     this.#pools.set(origin, pool)
     return pool
   }
 
+  /** Releases the stalled transfers that are due, and stops the timer once none is stalled. */
   #sweep(): void {
-    const someoneWaits = (): boolean => this.#wanted > this.#limit
-    this.#release(RELEASE_AFTER, ({ resumable }) => resumable)
-    this.#release(MOMENT, ({ resumable }) => resumable && (someoneWaits() || this.#stalled.size > MOST_STALLED))
-    this.#release(CUT_AFTER, someoneWaits)
-    if (this.#stalled.size > 0) return
-    clearInterval(this.#sweeper)
-    this.#sweeper = undefined
+    const isRequestWaiting = (): boolean => this.#transferCount > this.#maxConnections
+    this.#releaseStalled(RELEASE_STALLED_AFTER_MS, ({ isResumable }) => isResumable)
+    this.#releaseStalled(
+      MIN_STALL_MS,
+      ({ isResumable }) => isResumable && (isRequestWaiting() || this.#stalledSince.size > MAX_STALLED_TRANSFERS),
+    )
+    this.#releaseStalled(ABORT_STALLED_AFTER_MS, isRequestWaiting)
+    if (this.#stalledSince.size > 0) return
+    clearInterval(this.#sweepTimer)
+    this.#sweepTimer = undefined
   }
 
-  #release(stalledFor: number, isDue: (holder: ConnectionHolder) => boolean): void {
-    const latest = performance.now() - this.#within(stalledFor)
-    for (const [holder, since] of this.#stalled) {
-      if (since > latest) return
+  /** Releases each transfer that has been stalled for at least `minStalledMs` and for which `isDue` holds. */
+  #releaseStalled(minStalledMs: number, isDue: (holder: ConnectionHolder) => boolean): void {
+    const cutoff = performance.now() - this.#capDelay(minStalledMs)
+    for (const [holder, since] of this.#stalledSince) {
+      if (since > cutoff) return
       if (isDue(holder)) holder.release()
     }
   }
 
-  /** Shortened to leave a request that waits for a connection the time to be answered. */
-  #within(milliseconds: number): number {
-    return Math.min(milliseconds, this.#firstByteTimeout / 2)
+  /**
+   * Caps a delay at half of the first-byte timeout, so that a request that waits for a connection still has time to get
+   * its response.
+   */
+  #capDelay(delayMs: number): number {
+    return Math.min(delayMs, this.#firstByteTimeoutMs / 2)
   }
 }
 
-/** Where a body ends with its connection, undici takes a reset for that end. Under another code, it is a failure. */
-function tellingResets(connect: buildConnector.connector): buildConnector.connector {
+/**
+ * Wraps a connector so that a connection reset fails the response. When a body is delimited by the end of its
+ * connection, undici takes ECONNRESET for the normal end. Under another error code, undici reports a failure.
+ */
+function withResetsAsFailures(connect: buildConnector.connector): buildConnector.connector {
   return (options, callback) =>
     connect(options, (...outcome) => {
-      outcome[1]?.on('error', (error: NodeJS.ErrnoException) => {
+      const [, socket] = outcome
+      socket?.on('error', (error: NodeJS.ErrnoException) => {
         if (error.code === 'ECONNRESET') error.code = 'UND_ERR_SOCKET'
       })
       callback(...outcome)

@@ -1,4 +1,6 @@
-// What an origin's headers say about an object. Nothing that is not read here reaches a client.
+// Turns the headers of an origin's response into the description of an object: its validators, type, freshness and byte
+// range. A header that this file does not read never reaches a client.
+
 import { metadataOf, originOf } from '../../core/content/description.ts'
 import type { Description, Metadata, Origin, Span } from '../../core/content/types.ts'
 import { cappedLifetime, grantsLifetime, statedLifetime } from '../../core/http/cache-control.ts'
@@ -12,10 +14,10 @@ import { originFailure, type Transfer } from './transfer.ts'
 
 export type RemoteDescription = Metadata & { origin: Origin }
 
-/** What a greater Age counts as (RFC 9111 section 1.2.2). */
-const GREATEST_AGE = 2 ** 31
+/** A greater Age is treated as this value (RFC 9111 section 1.2.2). */
+const MAX_AGE_SECONDS = 2 ** 31
 
-/** These describe or guard an object, wherever it is served from. */
+/** The headers that are passed on by default, because they describe or protect an object wherever it is served from. */
 const PASSED_BY_DEFAULT = [
   'cdn-cache-control',
   'cloudflare-cdn-cache-control',
@@ -35,15 +37,16 @@ const PASSED_BY_DEFAULT = [
   'x-xss-protection',
 ]
 /**
- * These are metadata, or are worked out for each response. A cookie would go to every client of a cache, and Basic-Auth
- * holds the passwords of a site whose host does not enforce them.
+ * The headers that are never passed on. Most are carried as metadata or computed for each response. Set-Cookie would
+ * reach every client of a cache, and Basic-Auth holds the passwords of a site whose host does not enforce them.
  */
 const NEVER_PASSED =
   /^(accept-ranges|age|basic-auth|cache-(control|status)|content-(disposition|encoding|length|range|type)|etag|last-modified|location|set-cookie|x-content-type-options)$/
 
-/** Whether a header of the origin, by its name in lower case, goes on to clients. */
+/** Tells whether an origin's header, given its lower-case name, is passed on to clients. */
 export type HeaderFilter = (name: string) => boolean
 
+/** Returns the filter for the default headers and those that the `passHeaders` option adds. */
 export function headerFilter(passHeaders: string[] = []): HeaderFilter {
   const patterns = passHeaders.map((pattern) => pattern.toLowerCase())
   const names = new Set([...PASSED_BY_DEFAULT, ...patterns])
@@ -54,28 +57,39 @@ export function headerFilter(passHeaders: string[] = []): HeaderFilter {
     !HOP_BY_HOP.test(name)
 }
 
-/** All that tells one version from another. */
-export function versionOf(transfer: Transfer): RemoteDescription {
+/** Returns only the fields of a response that tell one version of an object from another. */
+export function responseVersion(transfer: Transfer): RemoteDescription {
   return {
-    etag: printable(transfer.header('etag')),
+    etag: ifPrintableAscii(transfer.header('etag')),
     lastModified: lastModifiedOf(transfer),
-    encoding: parseCodings(printable(transfer.header('content-encoding'))).join(', ') || undefined,
+    encoding: parseCodings(ifPrintableAscii(transfer.header('content-encoding'))).join(', ') || undefined,
     origin: { validatedAt: transfer.requestedAt, date: parseHttpDate(transfer.header('date')) },
   }
 }
 
-export function describe(transfer: Transfer, passes: HeaderFilter): RemoteDescription {
-  return underRedirects(describeAlone(transfer, passedHeaders(transfer, passes)), transfer)
+/** Returns the full description of the object in a response, limited by any redirects that led to it. */
+export function describeResponse(transfer: Transfer, isPassedOn: HeaderFilter): RemoteDescription {
+  return limitByRedirects(describeSingleResponse(transfer, headersToPassOn(transfer, isPassedOn)), transfer)
 }
 
-/** `cached` as a 304 leaves it (RFC 9111 section 4.3.4), or `undefined` if that answer is about another version. */
-export function refresh(cached: Description, transfer: Transfer, passes: HeaderFilter): RemoteDescription | undefined {
-  const known = originOf(cached)
-  const merged = { ...known.headers, ...passedHeaders(transfer, passes, known.headers?.date !== undefined) }
-  const update = describeAlone(transfer, Object.keys(merged).length > 0 ? merged : undefined)
-  // Compressing proxies weaken a tag, and may forget to in a 304.
+/**
+ * Returns `cached` updated with the headers of a 304 response (RFC 9111 section 4.3.4), or `undefined` if the response
+ * is about another version.
+ */
+export function refreshDescription(
+  cached: Description,
+  transfer: Transfer,
+  isPassedOn: HeaderFilter,
+): RemoteDescription | undefined {
+  const cachedOrigin = originOf(cached)
+  const merged = {
+    ...cachedOrigin.headers,
+    ...headersToPassOn(transfer, isPassedOn, cachedOrigin.headers?.date !== undefined),
+  }
+  const update = describeSingleResponse(transfer, Object.keys(merged).length > 0 ? merged : undefined)
+  // Accept the strong form of a cached weak ETag. A compressing proxy weakens the ETag, but may not do so in a 304.
   if (update.etag && update.etag !== cached.etag && `W/${update.etag}` !== cached.etag) return undefined
-  // S3 gives an object whose metadata was replaced a new date and the same tag.
+  // Compare the dates too. When an object's metadata is replaced, S3 gives it a new date but keeps its ETag.
   if (update.lastModified && update.lastModified.getTime() !== cached.lastModified?.getTime()) return undefined
   const { disposition } = update.origin
   const refreshed = {
@@ -85,118 +99,141 @@ export function refresh(cached: Description, transfer: Transfer, passes: HeaderF
     cacheControl: update.cacheControl ?? cached.cacheControl,
     origin: {
       ...update.origin,
-      disposition: disposition ?? known.disposition,
-      seeking: known.seeking,
-      // The Date stays that of the bytes: a later one would make a validator look strong that was not.
-      date: known.date ?? known.validatedAt,
+      disposition: disposition ?? cachedOrigin.disposition,
+      seeking: cachedOrigin.seeking,
+      // Keep the Date of the response that carried the bytes. A later Date could make a weak Last-Modified look strong.
+      date: cachedOrigin.date ?? cachedOrigin.validatedAt,
     },
   }
-  return underRedirects(refreshed, transfer)
+  return limitByRedirects(refreshed, transfer)
 }
 
-function describeAlone(transfer: Transfer, headers: Origin['headers']): RemoteDescription {
+/** Describes one response without regard to redirects. `headers` are the headers to pass on to clients. */
+function describeSingleResponse(transfer: Transfer, headers: Origin['headers']): RemoteDescription {
   const header = transfer.header('content-disposition')
   const disposition = header ? parseDisposition(header) : undefined
-  const { etag, lastModified, encoding, origin } = versionOf(transfer)
-  const age = ageOf(transfer, origin.date)
+  const { etag, lastModified, encoding, origin } = responseVersion(transfer)
+  const ageSeconds = responseAgeSeconds(transfer, origin.date)
   return {
     type: transfer.header('content-type'),
     name: disposition?.filename,
     etag,
     lastModified,
     encoding,
-    // Dropping it for one odd character would drop its `private` too.
+    // Replace invalid characters instead of dropping the header, which would drop a `private` directive too.
     cacheControl: transfer.header('cache-control')?.replace(/[^\t -~]/g, '?') || undefined,
     origin: {
       disposition: disposition?.kind,
-      validatedAt: transfer.requestedAt - (age ?? 0) * 1000,
+      validatedAt: transfer.requestedAt - (ageSeconds ?? 0) * 1000,
       date: origin.date,
-      aged: age !== undefined,
-      expiresAfter: expiresAfter(headers?.expires, origin.date ?? transfer.requestedAt),
+      aged: ageSeconds !== undefined,
+      expiresAfter: msUntilExpires(headers?.expires, origin.date ?? transfer.requestedAt),
       headers,
       seeking: undefined,
     },
   }
 }
 
-/** An Expires is measured against the Date of the same clock, so that goes with it. */
-function passedHeaders(transfer: Transfer, passes: HeaderFilter, withDate = false): Origin['headers'] {
-  const ofThisHop = transfer.header('connection')?.toLowerCase().split(/ *, */)
+/**
+ * Returns the origin's headers that go on to clients. Date is included along with Expires, because Expires is measured
+ * against the Date of the same clock. A digest of the body is left out if the body is only a part.
+ */
+function headersToPassOn(transfer: Transfer, isPassedOn: HeaderFilter, withDate = false): Origin['headers'] {
+  const hopByHopNames = transfer.header('connection')?.toLowerCase().split(/ *, */)
   const isPart =
     transfer.status === 206 && parseContentRange(transfer.header('content-range'))?.size !== transfer.contentLength
   let headers: Origin['headers']
   for (const name of transfer.headerNames) {
-    const isDue = passes(name) || (name === 'date' && (withDate || transfer.header('expires') !== undefined))
-    if (!isDue || ofThisHop?.includes(name) || (isPart && DIGEST_OF_BODY.test(name))) continue
+    const isWanted = isPassedOn(name) || (name === 'date' && (withDate || transfer.header('expires') !== undefined))
+    if (!isWanted || hopByHopNames?.includes(name) || (isPart && DIGEST_OF_BODY.test(name))) continue
     headers ??= {}
     headers[name] = transfer.header(name)?.replace(/[^\t -~\x80-\xff]/g, '?') ?? ''
   }
   return headers
 }
 
-/** The way to an object is part of the answer, which thus lives no longer and reaches no further than each redirect. */
-function underRedirects(description: RemoteDescription, { redirects }: Transfer): RemoteDescription {
+/**
+ * Restricts the caching of an object to what each redirect on the way to it allows. The redirects are part of the
+ * response, so the object may not be cached for longer, or shared more widely, than any of them.
+ */
+function limitByRedirects(description: RemoteDescription, { redirects }: Transfer): RemoteDescription {
   for (const redirect of redirects) {
-    const { cacheControl, origin } = describeAlone(redirect, passedHeaders(redirect, headerFilter()))
+    const { cacheControl, origin } = describeSingleResponse(redirect, headersToPassOn(redirect, headerFilter()))
     const isPermanent = redirect.status === 301 || redirect.status === 308
     const stated = statedLifetime(cacheControl, origin.expiresAfter)
     if (isPermanent && stated === undefined && !cacheControl) continue
-    // Both count from when the object was vouched for, which may be earlier or later than the redirect was.
-    const headStart = (origin.validatedAt ?? 0) - (description.origin.validatedAt ?? 0)
-    const allowed = stated === undefined ? undefined : Math.max(stated + Math.min(headStart, 0), 0)
-    const own = statedLifetime(description.cacheControl, description.origin.expiresAfter)
-    const lifetime = allowed === undefined ? (isPermanent ? own : undefined) : Math.min(allowed, own ?? allowed)
+    // Both lifetimes count from when the object was validated. If the redirect was validated earlier than the object,
+    // subtract the difference from the redirect's lifetime.
+    const validationGapMs = (origin.validatedAt ?? 0) - (description.origin.validatedAt ?? 0)
+    const redirectLifetime = stated === undefined ? undefined : Math.max(stated + Math.min(validationGapMs, 0), 0)
+    const objectLifetime = statedLifetime(description.cacheControl, description.origin.expiresAfter)
+    // A temporary redirect that states no lifetime leaves the object without one.
+    let lifetime: number | undefined
+    if (redirectLifetime !== undefined) lifetime = Math.min(redirectLifetime, objectLifetime ?? redirectLifetime)
+    else if (isPermanent) lifetime = objectLifetime
     description.cacheControl = cappedLifetime([description.cacheControl, cacheControl], lifetime)
     const headers = Object.entries(description.origin.headers ?? {}).filter(
       ([name, value]) => name !== 'expires' && !grantsLifetime(name, value),
     )
     Object.assign(description.origin, {
       expiresAfter: undefined,
-      longestLifetime: own ?? description.origin.longestLifetime,
+      longestLifetime: objectLifetime ?? description.origin.longestLifetime,
       headers: Object.fromEntries(headers),
     })
   }
   return description
 }
 
-/** Which bytes a 200 or 206 holds, and of how many. A 200 that states no length has infinitely many. */
+/**
+ * Returns the span of the object that a 200 or 206 response holds, and the object's size if it is known. A 200 without
+ * Content-Length has an infinite length. If the headers contradict each other, it closes the transfer and throws.
+ */
 export function extentOf(transfer: Transfer): Span & { size?: number } {
   const { status, contentLength, label } = transfer
   const header = transfer.header('content-range')
   const range = parseContentRange(header)
   const lengthsAgree = range && range.length === (contentLength ?? range.length)
-  // Some origins answer a range with 200; what they send is still only that range.
+  // Some origins respond to a range request with status 200, although they send only that range.
   if (lengthsAgree && (status === 206 || (status === 200 && contentLength !== undefined))) return range
-  const whole = !range || range.length === range.size || range.size === contentLength
-  if (status === 200 && whole)
+  const isWholeObject = !range || range.length === range.size || range.size === contentLength
+  if (status === 200 && isWholeObject)
     return { offset: 0, length: contentLength ?? Number.POSITIVE_INFINITY, size: contentLength }
   transfer.close()
   throw originFailure(`${label} answered ${status} with Content-Range ${header} and Content-Length ${contentLength}`)
 }
 
-/** A build tool's stamp tells no two versions apart. The epoch itself is passed on as the origin states it. */
+/**
+ * Returns Last-Modified, unless it is a build tool's fixed timestamp, which cannot tell two versions apart. The epoch
+ * itself is passed on as the origin states it.
+ */
 function lastModifiedOf(transfer: Transfer): Date | undefined {
   const time = parseHttpDate(transfer.header('last-modified'))
   if (time === undefined) return undefined
   return time !== 0 && isFixedDate(BigInt(time) * 1_000_000n) ? undefined : new Date(time)
 }
 
-/** In seconds: the first member of Age, or what an old Date shows if that is more (RFC 9111 sections 4.2.3 and 5.1). */
-function ageOf(transfer: Transfer, date: number | undefined): number | undefined {
+/**
+ * Returns the age of a response in seconds. That is the first member of Age, or the apparent age by Date if that is
+ * greater (RFC 9111 sections 4.2.3 and 5.1).
+ */
+function responseAgeSeconds(transfer: Transfer, date: number | undefined): number | undefined {
   const [, digits] = /^(\d+)[ \t]*(,|$)/.exec(transfer.header('age') ?? '') ?? []
-  const stated = digits === undefined ? undefined : Math.min(Number(digits), GREATEST_AGE)
+  const stated = digits === undefined ? undefined : Math.min(Number(digits), MAX_AGE_SECONDS)
   const receivedAt = new Date()
-  // A Date of zero comes from a server without a clock.
-  const apparent = date ? Math.floor((receivedAt.getTime() - date) / 1000) : 0
-  // Date is cut to whole seconds, so a new response may seem a second old.
-  return apparent > 1 ? Math.max(apparent, stated ?? 0) : stated
+  // Ignore a Date of zero, which comes from a server without a clock.
+  const apparentAge = date ? Math.floor((receivedAt.getTime() - date) / 1000) : 0
+  // Ignore an apparent age of one second. Date is truncated to whole seconds, so a new response may seem that old.
+  return apparentAge > 1 ? Math.max(apparentAge, stated ?? 0) : stated
 }
 
-/** An invalid date means "already expired" (RFC 9111 section 5.3). */
-function expiresAfter(expires: string | undefined, date: number): number | undefined {
+/**
+ * Returns the milliseconds from `date` to Expires. An invalid Expires means "already expired" (RFC 9111 section 5.3).
+ */
+function msUntilExpires(expires: string | undefined, date: number): number | undefined {
   return expires === undefined ? undefined : Math.max((parseHttpDate(expires) ?? 0) - date, 0)
 }
 
-function printable(value: string | undefined): string | undefined {
+/** Returns `value` if it consists of printable ASCII and tabs, and otherwise `undefined`. */
+function ifPrintableAscii(value: string | undefined): string | undefined {
   return value && /^[\t -~]+$/.test(value) ? value : undefined
 }

@@ -1,3 +1,6 @@
+// Opens an object at an HTTP origin. The first response decides whether the object is missing, is a folder, can be read
+// by ranges, or can only be streamed. The HTTP and S3 stores share this code.
+
 import { hasStrongValidator, Memos, metadataOf, withOrigin } from '../../core/content/description.ts'
 import { folderMarker } from '../../core/content/keys.ts'
 import type { AnyContent, Content, OpenContext, Read, ReadHint, StreamContent } from '../../core/content/types.ts'
@@ -6,95 +9,124 @@ import { formatRange } from '../../core/http/ranges.ts'
 import { SNIFF_WINDOW_BYTES } from '../../core/media-type/sniff.ts'
 import { nextTurn } from '../../util/waiting.ts'
 import { type Endpoint, OriginClient, type RequestHeaders } from './client.ts'
-import { describe, extentOf, type HeaderFilter, headerFilter, type RemoteDescription, refresh } from './description.ts'
+import {
+  describeResponse,
+  extentOf,
+  type HeaderFilter,
+  headerFilter,
+  type RemoteDescription,
+  refreshDescription,
+} from './description.ts'
 import type { OriginOptions } from './options.ts'
 import { RemoteObject } from './remote-object.ts'
 import { Cursor, RemoteVersion } from './remote-version.ts'
 import { originFailure, type StatusListener, type Transfer } from './transfer.ts'
 
-/** An object up to this size may be fetched again from an origin that ignores Range. */
-const CHEAP_TO_REWIND = 8 * 1024 * 1024
-/** How s3fs, Hadoop and other tools mark a folder in a bucket. */
+/** An object up to this size may be fetched again from its start if the origin ignores Range. */
+const MAX_REWINDABLE_BYTES = 8 * 1024 * 1024
+/** The content types with which s3fs, Hadoop and other tools mark a folder in a bucket. */
 const FOLDER_TYPE = /^(application\/x-directory|httpd\/unix-directory) *(;|$)/i
-const PROBE: ReadHint = { offset: 0, length: SNIFF_WINDOW_BYTES }
+/** The range to request when the caller wants no particular bytes. It is enough to sniff the content type. */
+const PROBE_RANGE: ReadHint = { offset: 0, length: SNIFF_WINDOW_BYTES }
 
+/** The state that one store shares among all the objects that it opens. */
 export interface Remote {
   client: OriginClient
+  /** Remembers what was learned about each version of an object, such as its sniffed type. */
   memos: Memos
-  passes: HeaderFilter
+  isPassedOn: HeaderFilter
 }
 
-export function remoteOf(endpoint: Endpoint, options: OriginOptions): Remote {
-  return { client: new OriginClient(endpoint, options), memos: new Memos(), passes: headerFilter(options.passHeaders) }
+export function createRemote(endpoint: Endpoint, options: OriginOptions): Remote {
+  return {
+    client: new OriginClient(endpoint, options),
+    memos: new Memos(),
+    isPassedOn: headerFilter(options.passHeaders),
+  }
 }
 
-/** Learns about an object by a ranged GET, since presigned URLs refuse HEAD. Its body serves the first read. */
+/**
+ * Opens the object at `path`, or returns `undefined` if it is missing. It sends a ranged GET, because presigned URLs
+ * refuse HEAD. The body of that response serves the first read.
+ */
 export async function openObject(
   remote: Remote,
   path: string,
   context: OpenContext = {},
 ): Promise<AnyContent | undefined> {
   const { hint = { offset: 0 }, cached } = context
-  const wanted = hint.length === 0 ? PROBE : hint
-  let transfer = await remote.client.get(path, { range: formatRange(wanted), ...revalidation(cached) }, context)
+  const firstRange = hint.length === 0 ? PROBE_RANGE : hint
+  let transfer = await remote.client.get(
+    path,
+    { range: formatRange(firstRange), ...revalidationHeaders(cached) },
+    context,
+  )
   if (transfer === 'folder') return folderMarker('redirect', context)
   if (!transfer) return undefined
   if (cached && transfer.status === 304) {
     transfer.close()
-    const refreshed = refresh(cached, transfer, remote.passes)
-    if (refreshed) return seekable(remote, path, { ...refreshed, size: cached.size })
-    return openObject(remote, path, afresh(context, hint))
+    const refreshed = refreshDescription(cached, transfer, remote.isPassedOn)
+    if (refreshed) return seekableRemoteContent(remote, path, { ...refreshed, size: cached.size })
+    return openObject(remote, path, uncachedContext(context, hint))
   }
-  if (transfer.status === 416 && wanted.offset > 0) {
-    // A 416 says nothing of the object; one for its start means that it is empty.
+  if (transfer.status === 416 && firstRange.offset > 0) {
+    // A 416 does not describe the object, so request its start instead. A 416 for the start means that it is empty.
     transfer.close()
-    return openObject(remote, path, afresh(context, PROBE))
+    return openObject(remote, path, uncachedContext(context, PROBE_RANGE))
   }
+  // The object is empty, or the origin does not state its size. Request it again without a range.
   if (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*'))) {
     transfer.close()
     transfer = await remote.client.get(path, {}, context)
-    if (typeof transfer !== 'object') return transfer && folderMarker('redirect', context)
+    if (transfer === 'folder') return folderMarker('redirect', context)
+    if (!transfer) return undefined
   }
   if (FOLDER_TYPE.test(transfer.header('content-type') ?? '')) {
     transfer.close()
     return folderMarker('redirect', context)
   }
+  // Let the event loop read everything that is waiting on its sockets first. Handling responses in a batch is cheaper
+  // than handling each as it arrives.
   await nextTurn()
 
-  const description = describe(transfer, remote.passes)
+  const description = describeResponse(transfer, remote.isPassedOn)
   const extent = extentOf(transfer)
   const { size } = extent
-  if (size === undefined) return unsized(description, transfer)
+  if (size === undefined) return unsizedRemoteContent(description, transfer)
   const ignoresRanges = transfer.status === 200 && transfer.header('accept-ranges') !== 'bytes'
   if (ignoresRanges) description.origin.seeking = 'slow'
-  if ((ignoresRanges && size > CHEAP_TO_REWIND) || !hasStrongValidator(description))
+  if ((ignoresRanges && size > MAX_REWINDABLE_BYTES) || !hasStrongValidator(description))
     description.origin.seeking = 'forward'
-  return seekable(remote, path, Object.assign(description, { size }), new Cursor(transfer, extent))
+  return seekableRemoteContent(remote, path, Object.assign(description, { size }), new Cursor(transfer, extent))
 }
 
-/** The same question, without what a cache holds. */
-function afresh(context: OpenContext & StatusListener, hint: ReadHint): OpenContext & StatusListener {
+/** Returns the context for repeating an open with another hint and without the cached description. */
+function uncachedContext(context: OpenContext & StatusListener, hint: ReadHint): OpenContext & StatusListener {
   const { signal, folderMarkers, noteOriginStatus } = context
   return { signal, folderMarkers, noteOriginStatus, hint }
 }
 
-function revalidation(cached: OpenContext['cached']): RequestHeaders {
+/** Returns the conditional headers that ask whether the cached version is still current. */
+function revalidationHeaders(cached: OpenContext['cached']): RequestHeaders {
   if (cached?.etag) return { 'if-none-match': cached.etag }
-  // Under a date of the same second, a change within that second would get 304 for ever.
+  // Send If-Modified-Since only with a strong date. Otherwise a second change within the same second would get 304 for
+  // ever.
   if (!cached?.lastModified || !hasStrongValidator(cached)) return {}
   return { 'if-modified-since': formatHttpDate(cached.lastModified.getTime()) }
 }
 
-function seekable(
+/** Returns content of known size that is read by ranges. `firstCursor` is the response that opened it, if any. */
+function seekableRemoteContent(
   { client, memos }: Remote,
   path: string,
   version: RemoteDescription & { size: number },
-  first?: Cursor,
+  firstCursor?: Cursor,
 ): Content {
-  const object = new RemoteObject(new RemoteVersion(client, path, version), first)
+  const object = new RemoteObject(new RemoteVersion(client, path, version), firstCursor)
   const read: Read = (offset, length, context) => object.read(offset, length, context)
-  // V8 would make a function that is assigned straight to a property in its old heap.
-  const parallel = (): number => object.atOnce
+  // Bind the function to a constant first. V8 allocates a function that is assigned directly to a property in the old
+  // generation, where it is costly to collect.
+  const parallel = (): number => object.concurrency
   read.anyLength = true
   read.parallel = parallel
   read.memo = memos.of(path, version)
@@ -102,7 +134,8 @@ function seekable(
   return withOrigin(content, version.origin)
 }
 
-function unsized(description: RemoteDescription, transfer: Transfer): StreamContent {
+/** Returns content of unknown size, which can only be streamed once from this transfer. */
+function unsizedRemoteContent(description: RemoteDescription, transfer: Transfer): StreamContent {
   if (transfer.status !== 200) {
     transfer.close()
     throw originFailure(`${transfer.label} answered ${transfer.status} to a request without a range`)
@@ -110,7 +143,11 @@ function unsized(description: RemoteDescription, transfer: Transfer): StreamCont
   const content: StreamContent = {
     ...description,
     async *stream({ signal }) {
-      for (let chunk = await transfer.next(signal); chunk; chunk = await transfer.next(signal)) yield chunk
+      while (true) {
+        const chunk = await transfer.next(signal)
+        if (!chunk) return
+        yield chunk
+      }
     },
     close: () => transfer.close(),
   }

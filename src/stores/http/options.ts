@@ -1,3 +1,5 @@
+// The options that the HTTP, S3 and IPFS stores have in common, with their defaults and validation rules.
+
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import type { Dispatcher } from 'undici'
 import {
@@ -12,34 +14,53 @@ import {
 } from '../../util/option-rules.ts'
 
 export interface OriginOptions {
-  /** Tells its requests from those of other stores on the diagnostics channel. */
+  /** A name that tells this store's requests from other stores' requests on the diagnostics channel. */
   name?: string
-  /** Sent with every request to the origin itself, and never to another that it redirects to. */
+  /**
+   * Headers to send with every request to the origin itself. They are never sent to another origin after a redirect.
+   */
   headers?: Record<string, string>
-  /** More of the origin's headers to pass on to clients. `*` ends a prefix, and alone stands for all. */
+  /**
+   * Further response headers of the origin to pass on to clients. A trailing `*` matches a prefix, and `*` alone
+   * matches all.
+   */
   passHeaders?: string[]
-  /** For a proxy or a private CA. You close it, and `connections` should say how many it allows. */
+  /**
+   * An undici dispatcher, for example for a proxy or a private CA. You must close it yourself, and should set
+   * `connections` to the number that it allows.
+   */
   dispatcher?: Dispatcher
-  /** Milliseconds until an origin that has not answered gives a 504, retries and queueing included. Default 30 000. */
+  /**
+   * Milliseconds to wait for the response headers before failing with 504, retries and queueing included. Default 30
+   * 000.
+   */
   firstByteTimeout?: number
   /** Milliseconds for which an origin may stall in the middle of a body. Default 30 000. */
   idleTimeout?: number
-  /** More tries after a failed connection or a 429, 500, 502, 503 or 504, within `firstByteTimeout`. Default 2. */
+  /**
+   * How often to retry after a failed connection or a 429, 500, 502, 503 or 504, within `firstByteTimeout`. Default 2.
+   */
   retries?: number
-  /** Connections to each origin; every running download holds one. Default 1024. */
+  /** The maximum number of connections to each origin. Every running download holds one. Default 1024. */
   connections?: number
-  /** The connections that one long read may use. Default 8. */
+  /** The maximum number of connections that one long read may use. Default 8. */
   parallel?: number
   /** Other origins to which redirects are followed, such as `https://cdn.example.com` or `https://*.example.com`. */
   redirectOrigins?: string[]
-  /** Cures a 502 for missing keys, to which S3 answers 403 where listing is not allowed. */
+  /**
+   * Treats a 403 as a missing object instead of failing with 502. S3 responds with 403 for a missing key if the caller
+   * may not list the bucket.
+   */
   forbiddenAsMissing?: boolean
 }
 
-export const DEFAULT_TIMEOUT = 30_000
+export const DEFAULT_TIMEOUT_MS = 30_000
 export const DEFAULT_CONNECTIONS = 1024
 
-/** These are about one connection, and so are neither sent for the user nor passed on (RFC 9110 section 7.6.1). */
+/**
+ * Matches the hop-by-hop headers (RFC 9110 section 7.6.1). They concern one connection, so they are neither accepted in
+ * the `headers` option nor passed on to clients.
+ */
 export const HOP_BY_HOP =
   /^(connection|http2-settings|keep-alive|proxy-(connection|authenticate|authentication-info|authorization)|te|trailer|transfer-encoding|upgrade)$/i
 
@@ -52,7 +73,7 @@ export const ORIGIN_RULES: Rules<OriginOptions> = {
   name: aText,
   headers: [
     'an object of header names and values, without hop-by-hop names such as Connection',
-    (value) => isRecord(value) && Object.entries(value).every(isHeader),
+    (value) => isRecord(value) && Object.entries(value).every(isSendableHeader),
   ],
   passHeaders: [
     'a list of header names, each of which may end in "*", without Set-Cookie',
@@ -71,7 +92,7 @@ export const ORIGIN_RULES: Rules<OriginOptions> = {
   forbiddenAsMissing: aBoolean,
 }
 
-function isHeader([name, value]: [string, unknown]): boolean {
+function isSendableHeader([name, value]: [string, unknown]): boolean {
   try {
     validateHeaderName(name)
     validateHeaderValue(name, value as string)

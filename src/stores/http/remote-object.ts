@@ -1,3 +1,6 @@
+// Reads byte ranges of one opened object from its origin. It reuses open responses where it can, resumes those that
+// break off, and splits long reads across connections.
+
 import { BufferList, collect, EMPTY } from '../../core/content/bytes.ts'
 import type { Awaitable, Bytes, ReadContext } from '../../core/content/types.ts'
 import { SNIFF_WINDOW_BYTES } from '../../core/media-type/sniff.ts'
@@ -5,79 +8,90 @@ import { codeOf } from '../../util/errors.ts'
 import { withTimeout } from '../../util/waiting.ts'
 import { PART_BYTES, type PartSource, readInParts } from '../shared/window.ts'
 import type { Cursor, RemoteVersion } from './remote-version.ts'
-import { backoff } from './retries.ts'
+import { backoffMs } from './retries.ts'
 import { originFailure } from './transfer.ts'
 
-/** In a row, and only those that brought no byte. */
-const MOST_RESUMES = 5
-/** How often the object may be fetched from its start again, at an origin that ignores Range. */
-const MOST_REWINDS = 16
-/** Passing over this much of an open transfer costs less than a new request. */
-const WORTH_SKIPPING = 256 * 1024
-/** A shorter read would be over before a second connection had helped. */
-const WORTH_SPLITTING = 2.5 * PART_BYTES
-/** A read up to this size is gathered, so that it can go out in one write or fail cleanly. */
-const GATHERED = 128 * 1024
-/** All that is fetched before the ranges of a request are known: a probe, or a cache's first block. */
-const UNPINNED_HEAD = 64 * 1024
+/** How often in a row a broken transfer is resumed. The count starts again whenever a byte arrives. */
+const MAX_RESUMES = 5
+/** How often the object may be fetched again from its start, if the origin ignores Range. */
+const MAX_REWINDS = 16
+/** Skipping up to this many bytes of an open transfer costs less than a new request. */
+const MAX_SKIP_BYTES = 256 * 1024
+/** Only a read longer than this is split. A shorter read would be over before a second connection had helped. */
+const SPLIT_THRESHOLD_BYTES = 2.5 * PART_BYTES
+/** A read up to this size is collected in memory, so that it is sent in one write or fails before any byte is sent. */
+const MAX_COLLECTED_BYTES = 128 * 1024
+/**
+ * How much of the start of an unpinned object is kept. This covers everything that is fetched before a request's ranges
+ * are known, which is a probe or a cache's first block.
+ */
+const UNPINNED_HEAD_BYTES = 64 * 1024
 
 /**
- * Reads one version of an object, from as many responses as it takes if that version is pinned.
- * One that is not is read from a single response, but for its head, which can be compared.
+ * Reads one version of an object. A pinned version, which has a strong validator, may be read from any number of
+ * responses. An unpinned version must come from a single response, except for its first bytes, which are kept and
+ * compared with the next response.
  */
 export class RemoteObject {
   readonly #version: RemoteVersion
-  readonly #head: Head
-  /** It reads one part beside others, and would rather fail than try hard. */
-  readonly #extra: boolean
-  /** A transfer that no read is using, in case the next one goes on where it stands. */
-  #parked: Cursor | undefined
-  #active: Cursor[] = []
-  #readPastHead = false
+  readonly #head: ObjectHead
+  /**
+   * Whether this reader fetches one part of a split read on an extra connection. Such a reader fails early instead of
+   * retrying its request or falling back to the whole object.
+   */
+  readonly #isExtraPart: boolean
+  /** A transfer that no read is using. It is kept open in case the next read continues at its position. */
+  #parkedCursor: Cursor | undefined
+  /** The transfers that reads are using, which `close` must end. */
+  #activeCursors: Cursor[] = []
+  /** Whether bytes beyond the kept head were returned. From then on, an unpinned version allows no new request. */
+  #hasReadPastHead = false
   #ignoresRanges = false
-  #resumes = 0
-  #rewinds = 0
-  #closed = false
+  #resumeCount = 0
+  #rewindCount = 0
+  #isClosed = false
 
-  constructor(version: RemoteVersion, first?: Cursor, extra = false) {
-    this.#extra = extra
+  constructor(version: RemoteVersion, firstCursor?: Cursor, isExtraPart = false) {
+    this.#isExtraPart = isExtraPart
     this.#version = version
-    this.#head = new Head(version.pinned ? SNIFF_WINDOW_BYTES : UNPINNED_HEAD)
-    this.#parked = first
-    if (first) first.transfer.resumable = this.#seeksCheaply()
+    this.#head = new ObjectHead(version.isPinned ? SNIFF_WINDOW_BYTES : UNPINNED_HEAD_BYTES)
+    this.#parkedCursor = firstCursor
+    if (firstCursor) firstCursor.transfer.isResumable = this.#canSeekCheaply()
   }
 
+  /** Returns a range of the object. A short range is returned in one piece, and a longer one as a stream of chunks. */
   read(offset: number, length: number, context: ReadContext): Awaitable<Bytes> {
     const arrived = this.#takeArrived(offset, offset + length)
     if (arrived) return BufferList.of(arrived)
     const { signal } = context
-    if (length > WORTH_SPLITTING && this.#seeksCheaply())
+    if (length > SPLIT_THRESHOLD_BYTES && this.#canSeekCheaply())
       return readInParts(this.#asPartSource(), { offset, length }, signal)
-    const chunks = this.#chunks(offset, offset + length, signal)
-    return length > GATHERED ? chunks : collect(chunks).then((buffers) => BufferList.of(buffers))
+    const chunks = this.#readChunks(offset, offset + length, signal)
+    return length > MAX_COLLECTED_BYTES ? chunks : collect(chunks).then((buffers) => BufferList.of(buffers))
   }
 
-  /** How many reads may be under way at once. */
-  get atOnce(): number {
-    return this.#seeksCheaply() ? this.#version.client.atOnce : 1
+  /** How many reads of this object may be in flight at once. */
+  get concurrency(): number {
+    return this.#canSeekCheaply() ? this.#version.client.concurrency : 1
   }
 
   close(): void {
-    this.#closed = true
+    this.#isClosed = true
     this.#park(undefined)
-    for (const { transfer } of this.#active) transfer.close()
+    for (const { transfer } of this.#activeCursors) transfer.close()
   }
 
+  /** Adapts this object for `readInParts`, which spreads a long read over several connections. */
   #asPartSource(): PartSource {
     const version = this.#version
     return {
-      parallel: () => (this.#closed || !this.#seeksCheaply() ? 1 : version.client.parallel),
+      parallel: () => (this.#isClosed || !this.#canSeekCheaply() ? 1 : version.client.parallel),
       hasSpareConnection: () => version.client.hasSpareConnection,
-      read: ({ offset, length }, signal) => this.#chunks(offset, offset + length, signal),
+      read: ({ offset, length }, signal) => this.#readChunks(offset, offset + length, signal),
       async *readExtra({ offset, length }, signal) {
         const part = new RemoteObject(version, undefined, true)
         try {
-          yield* part.#chunks(offset, offset + length, signal)
+          yield* part.#readChunks(offset, offset + length, signal)
         } finally {
           part.close()
         }
@@ -85,39 +99,45 @@ export class RemoteObject {
     }
   }
 
-  /** Most small objects and ranges have come whole with their headers. */
+  /**
+   * Returns the range without waiting if it is exactly what the parked transfer has already received. Most small
+   * objects and ranges arrive together with their headers.
+   */
   #takeArrived(offset: number, end: number): Buffer[] | undefined {
-    const cursor = this.#parked
+    const cursor = this.#parkedCursor
     const chunks = cursor?.position === offset && cursor.end === end ? cursor.takeArrived() : undefined
     let position = offset
     for (const chunk of chunks ?? []) {
-      this.#noteHead(chunk, position)
+      this.#recordHead(chunk, position)
       position += chunk.length
-      this.#readPastHead ||= position > this.#head.bytes.length
+      this.#hasReadPastHead ||= position > this.#head.bytes.length
     }
     return chunks
   }
 
-  async *#chunks(offset: number, end: number, signal: AbortSignal | undefined): AsyncGenerator<Buffer> {
-    const known = this.#head.bytes.subarray(offset, end)
-    let position = offset + known.length
-    // Before anything is handed out, so that a changed object fails the first read.
+  /**
+   * Yields the bytes from `offset` up to `end`, first from the kept head and then from as many transfers as it takes.
+   */
+  async *#readChunks(offset: number, end: number, signal: AbortSignal | undefined): AsyncGenerator<Buffer> {
+    const headBytes = this.#head.bytes.subarray(offset, end)
+    let position = offset + headBytes.length
+    // Get the transfer before yielding any bytes, so that a changed object fails the first read.
     let cursor = position < end ? await this.#cursorAt(position, end, signal) : undefined
     try {
-      if (known.length > 0) yield known
+      if (headBytes.length > 0) yield headBytes
       while (cursor && position < end) {
         const chunk = cursor.holds(position) ? await this.#take(cursor, position, end, signal) : undefined
         if (chunk) {
           position += chunk.length
-          this.#readPastHead ||= position > this.#head.bytes.length
-          this.#resumes = 0
+          this.#hasReadPastHead ||= position > this.#head.bytes.length
+          this.#resumeCount = 0
           yield chunk
           continue
         }
-        // The transfer was cut or given up, or held less than was asked.
+        // The transfer broke off, was released, or held less than was requested. Continue with another one.
         this.#drop(cursor)
         cursor = undefined
-        if (this.#resumes > 1) await withTimeout(backoff(this.#resumes - 1), undefined, signal)
+        if (this.#resumeCount > 1) await withTimeout(backoffMs(this.#resumeCount - 1), undefined, signal)
         cursor = await this.#cursorAt(position, end, signal)
       }
     } finally {
@@ -126,7 +146,10 @@ export class RemoteObject {
     }
   }
 
-  /** The bytes at `position`, or `undefined` if the transfer was cut and may be resumed. */
+  /**
+   * Returns the next chunk at `position`, skipping any bytes before it. Returns `undefined` if the transfer broke off
+   * and may be resumed.
+   */
   async #take(
     cursor: Cursor,
     position: number,
@@ -135,83 +158,99 @@ export class RemoteObject {
   ): Promise<Buffer | undefined> {
     try {
       while (true) {
-        const at = cursor.position
-        const chunk = await cursor.take((at < position ? position : end) - at, signal)
-        this.#noteHead(chunk, at)
-        if (at === position) return chunk
+        const chunkOffset = cursor.position
+        const stopAt = chunkOffset < position ? position : end
+        const chunk = await cursor.take(stopAt - chunkOffset, signal)
+        this.#recordHead(chunk, chunkOffset)
+        if (chunkOffset === position) return chunk
       }
     } catch (error) {
-      const cut = codeOf(error) === 'FST_CONTENT_ORIGIN_FAILED' && !cursor.overran
-      if (cut && this.#mayRequest() && ++this.#resumes <= MOST_RESUMES) return undefined
-      throw error
+      const isInterrupted = codeOf(error) === 'FST_CONTENT_ORIGIN_FAILED' && !cursor.hasOverrun
+      if (!isInterrupted || !this.#mayRequest()) throw error
+      this.#resumeCount++
+      if (this.#resumeCount > MAX_RESUMES) throw error
+      return undefined
     }
   }
 
-  #noteHead(chunk: Buffer, at: number): void {
-    if (!this.#head.note(chunk, at)) throw this.#version.changed('its first bytes differ')
+  /** Adds a chunk to the kept head. Throws if the chunk contradicts bytes that were seen before. */
+  #recordHead(chunk: Buffer, chunkOffset: number): void {
+    if (!this.#head.record(chunk, chunkOffset)) throw this.#version.changedError('its first bytes differ')
   }
 
+  /** Returns whether a new request is allowed, which it is only if its bytes cannot be mixed with another version's. */
   #mayRequest(): boolean {
-    return !this.#closed && (this.#version.pinned || !this.#readPastHead)
+    return !this.#isClosed && (this.#version.isPinned || !this.#hasReadPastHead)
   }
 
-  #seeksCheaply(): boolean {
-    return this.#version.pinned && !this.#ignoresRanges && !this.#version.description.origin.seeking
+  /** Returns whether any range can be fetched with a request of its own. */
+  #canSeekCheaply(): boolean {
+    return this.#version.isPinned && !this.#ignoresRanges && !this.#version.description.origin.seeking
   }
 
+  /**
+   * Returns a cursor that can supply `position`. It is the parked cursor if that is suitable, or else a new request.
+   */
   async #cursorAt(position: number, end: number, signal: AbortSignal | undefined): Promise<Cursor> {
-    const parked = this.#parked
-    const reused = parked && this.#suits(parked, position, end) ? parked : undefined
-    if (reused) this.#parked = undefined
+    const parked = this.#parkedCursor
+    const reused = parked && this.#canReuse(parked, position, end) ? parked : undefined
+    if (reused) this.#parkedCursor = undefined
     const cursor = reused ?? (await this.#request(position, end, signal))
-    this.#active.push(cursor)
+    this.#activeCursors.push(cursor)
     return cursor
   }
 
-  #suits(cursor: Cursor, position: number, end: number): boolean {
+  /** Returns whether reading on from `cursor` is better than a new request for the range from `position` to `end`. */
+  #canReuse(cursor: Cursor, position: number, end: number): boolean {
     if (!cursor.holds(position)) return false
-    const { pinned, description } = this.#version
-    if (!pinned) return end <= cursor.end
-    const near = position - cursor.position <= WORTH_SKIPPING
-    return near || this.#ignoresRanges || description.origin.seeking === 'forward'
+    const { isPinned, description } = this.#version
+    if (!isPinned) return end <= cursor.end
+    const isNear = position - cursor.position <= MAX_SKIP_BYTES
+    return isNear || this.#ignoresRanges || description.origin.seeking === 'forward'
   }
 
+  /** Requests a range. It falls back to the whole object if the version is unpinned or the response lacks the range. */
   async #request(position: number, end: number, signal: AbortSignal | undefined): Promise<Cursor> {
     const version = this.#version
-    // First, or readers that each held one connection and waited for another could use them all up.
+    // Close the parked transfer first. Otherwise readers that each hold one connection while they wait for another
+    // could use up the pool.
     this.#park(undefined)
     if (!this.#mayRequest())
       throw originFailure(`${version.name} cannot be read again: it is closed or has no strong validator`)
     const span = { offset: position, length: end - position }
-    const ranged = version.pinned ? await version.request(span, signal, this.#extra) : undefined
-    const usableRange = ranged?.holds(position) && !(this.#extra && ranged.position < position)
-    if (!usableRange) ranged?.transfer.close()
-    if (!usableRange && this.#extra) throw originFailure(`${version.name} is not served in parts`)
-    const cursor = ranged && usableRange ? ranged : await version.request(undefined, signal, false)
+    const ranged = version.isPinned ? await version.request(span, signal, this.#isExtraPart) : undefined
+    const isRangeUsable = ranged?.holds(position) && !(this.#isExtraPart && ranged.position < position)
+    if (!isRangeUsable) ranged?.transfer.close()
+    if (!isRangeUsable && this.#isExtraPart) throw originFailure(`${version.name} is not served in parts`)
+    const cursor = ranged && isRangeUsable ? ranged : await version.request(undefined, signal, false)
 
-    const rewound = cursor.position === 0 && position > WORTH_SKIPPING
-    this.#ignoresRanges ||= rewound
-    cursor.transfer.resumable = this.#seeksCheaply()
-    const usable = cursor.holds(position) && (version.pinned || cursor.position === 0)
-    if (usable && !this.#closed && (!rewound || ++this.#rewinds <= MOST_REWINDS)) return cursor
+    const isRewound = cursor.position === 0 && position > MAX_SKIP_BYTES
+    this.#ignoresRanges ||= isRewound
+    cursor.transfer.isResumable = this.#canSeekCheaply()
+    const isUsable = cursor.holds(position) && (version.isPinned || cursor.position === 0)
+    if (isUsable && !this.#isClosed) {
+      if (isRewound) this.#rewindCount++
+      if (!isRewound || this.#rewindCount <= MAX_REWINDS) return cursor
+    }
     cursor.transfer.close()
     throw originFailure(`${cursor.transfer.label} does not serve the range at ${position}`)
   }
 
+  /** Keeps `cursor` for the next read, and closes the transfer that was parked before. */
   #park(cursor: Cursor | undefined): void {
-    this.#parked?.transfer.close()
-    this.#parked = cursor
-    if (cursor) this.#active = this.#active.filter((other) => other !== cursor)
+    this.#parkedCursor?.transfer.close()
+    this.#parkedCursor = cursor
+    if (cursor) this.#activeCursors = this.#activeCursors.filter((other) => other !== cursor)
   }
 
   #drop(cursor: Cursor): void {
-    this.#active = this.#active.filter((other) => other !== cursor)
+    this.#activeCursors = this.#activeCursors.filter((other) => other !== cursor)
     cursor.transfer.close()
   }
 }
 
-/** The first bytes of an object, so that sniffing and then sending them takes one request. */
-class Head {
+/** Keeps the first bytes of an object, so that sniffing them and then sending them takes only one request. */
+class ObjectHead {
   bytes = EMPTY
   readonly #capacity: number
 
@@ -219,16 +258,20 @@ class Head {
     this.#capacity = capacity
   }
 
-  /** Takes in what `chunk`, from offset `at` of the object, adds. `false` if it contradicts what was seen before. */
-  note(chunk: Buffer, at: number): boolean {
-    if (at >= this.#capacity || at > this.bytes.length) return true
-    const seen = this.bytes.subarray(at, at + chunk.length)
+  /**
+   * Stores the new bytes of `chunk`, which starts at `chunkOffset` in the object. Returns false if the chunk
+   * contradicts bytes that were stored before.
+   */
+  record(chunk: Buffer, chunkOffset: number): boolean {
+    if (chunkOffset >= this.#capacity || chunkOffset > this.bytes.length) return true
+    const seen = this.bytes.subarray(chunkOffset, chunkOffset + chunk.length)
     if (!seen.equals(chunk.subarray(0, seen.length))) return false
-    const unseen = chunk.subarray(seen.length, this.#capacity - at)
+    const unseen = chunk.subarray(seen.length, this.#capacity - chunkOffset)
     if (unseen.length === 0) return true
-    // A copy, unless it is all of the chunk: a long download would hold on to the rest.
-    const whole = at === 0 && unseen.length === chunk.length
-    this.bytes = whole ? chunk : Buffer.concat([this.bytes, unseen])
+    // Copy the bytes unless the whole chunk is kept. A view would keep the rest of the chunk in memory throughout a
+    // long download.
+    const isWholeChunk = chunkOffset === 0 && unseen.length === chunk.length
+    this.bytes = isWholeChunk ? chunk : Buffer.concat([this.bytes, unseen])
     return true
   }
 }

@@ -1,3 +1,6 @@
+// Makes the follow-up requests for an object that is already open, and checks that each response holds the same
+// version. `Cursor` tracks the position within the body of one such response.
+
 import {
   hasStrongValidator,
   hasValidator,
@@ -10,76 +13,86 @@ import { formatHttpDate } from '../../core/http/dates.ts'
 import { formatRange } from '../../core/http/ranges.ts'
 import { pathOf } from '../../core/http/url.ts'
 import type { OriginClient, RequestHeaders } from './client.ts'
-import { extentOf, type RemoteDescription, versionOf } from './description.ts'
+import { extentOf, type RemoteDescription, responseVersion } from './description.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
-/** Asks an origin again for the version of an object that it gave before, and accepts no other. */
+/** Requests more of the version of an object that the origin served before, and accepts no other version. */
 export class RemoteVersion {
   readonly description: RemoteDescription & { size: number }
-  /** Whether every answer provably holds the same bytes, so that they may be joined. */
-  readonly pinned: boolean
+  /** Whether a strong validator proves that all responses hold the same bytes, so that their ranges may be joined. */
+  readonly isPinned: boolean
   readonly client: OriginClient
   readonly #path: string
 
   constructor(client: OriginClient, path: string, description: RemoteDescription & { size: number }) {
     this.description = description
-    this.pinned = hasStrongValidator(description)
+    this.isPinned = hasStrongValidator(description)
     this.client = client
     this.#path = path
   }
 
-  /** For the log. */
+  /** The object's path without its query, for the log. */
   get name(): string {
     return pathOf(this.#path)
   }
 
-  /** Asks for `span`, or for all. The origin may answer with other bytes. An `extra` request is made only once. */
-  async request(span: Span | undefined, signal: AbortSignal | undefined, extra: boolean): Promise<Cursor> {
+  /**
+   * Requests `span`, or the whole object without one. The response may hold a different span, so check the cursor. A
+   * request for an extra part of a split read is not retried.
+   */
+  async request(span: Span | undefined, signal: AbortSignal | undefined, isExtraPart: boolean): Promise<Cursor> {
     const { etag, lastModified, size } = this.description
     const headers: RequestHeaders = span ? { range: formatRange(span) } : {}
-    // If-Match takes only a strong, well-formed tag. Whatever was sent, the answer's own validators are checked.
+    // If-Match works only with a strong, well-formed ETag. The origin may ignore either condition, so the validators of
+    // the response are checked in any case.
     if (etag?.startsWith('"')) headers['if-match'] = etag
     else if (lastModified) headers['if-unmodified-since'] = formatHttpDate(lastModified.getTime())
-    for (let tries = 1; ; tries++) {
-      const transfer = await this.client.get(this.#path, headers, signal, extra ? 0 : undefined)
-      if (transfer === 'folder') throw this.changed('it has become a folder')
+    for (let attempt = 1; ; attempt++) {
+      const transfer = await this.client.get(this.#path, headers, signal, isExtraPart ? 0 : undefined)
+      if (transfer === 'folder') throw this.changedError('it has become a folder')
       const extent = transfer && (transfer.status === 200 || transfer.status === 206) ? extentOf(transfer) : undefined
-      if (transfer && extent && this.#isIn(transfer, extent.size ?? size)) {
+      if (transfer && extent && this.#isSameVersionIn(transfer, extent.size ?? size)) {
         return new Cursor(transfer, { offset: extent.offset, length: Math.min(extent.length, size) })
       }
       transfer?.close()
+      // Try again if the response may have come from a replica that has the same object under other validators.
       const mayBeReplica = transfer?.status === 412 || extent?.size === size
-      if (mayBeReplica && !extra && tries < MAX_VERSION_ATTEMPTS) continue
-      throw this.changed(extent ? 'its size or validators differ' : `the origin answered ${transfer?.status ?? 404}`)
+      if (mayBeReplica && !isExtraPart && attempt < MAX_VERSION_ATTEMPTS) continue
+      throw this.changedError(
+        extent ? 'its size or validators differ' : `the origin answered ${transfer?.status ?? 404}`,
+      )
     }
   }
 
-  changed(sign: string): Error {
-    return new OriginChanged({ cause: new Error(`${this.name} changed: ${sign}`) })
+  /** Returns the error for an object that changed while it was being read. `evidence` says how that showed. */
+  changedError(evidence: string): Error {
+    return new OriginChanged({ cause: new Error(`${this.name} changed: ${evidence}`) })
   }
 
-  #isIn(transfer: Transfer, size: number): boolean {
+  /** Returns whether the response, whose object has `size` bytes, holds this version. */
+  #isSameVersionIn(transfer: Transfer, size: number): boolean {
     const known = this.description
-    const answered = { ...versionOf(transfer), size }
-    if (!hasValidator(known)) return size === known.size && answered.encoding === known.encoding
-    if (!isSameVersion(known, answered)) return false
-    if (!this.pinned) return true
-    // Where only one of them has a tag, it is the date that must be strong, in both.
-    const etag = known.etag === answered.etag ? known.etag : undefined
-    return hasStrongValidator({ ...known, etag }) && hasStrongValidator({ ...answered, etag })
+    const received = { ...responseVersion(transfer), size }
+    if (!hasValidator(known)) return size === known.size && received.encoding === known.encoding
+    if (!isSameVersion(known, received)) return false
+    if (!this.isPinned) return true
+    // Unless both responses have the same ETag, the date must be a strong validator in both.
+    const etag = known.etag === received.etag ? known.etag : undefined
+    return hasStrongValidator({ ...known, etag }) && hasStrongValidator({ ...received, etag })
   }
 }
 
-/** A place in a transfer that holds a known span of an object. */
+/** A read position in a transfer that holds a known span of an object. */
 export class Cursor {
   /** The offset in the object of the next byte. */
   position: number
+  /** The offset in the object at which the span ends, exclusive. */
   readonly end: number
   readonly transfer: Transfer
-  /** The transfer held more than it said, so that nothing it gave can be trusted. */
-  overran = false
-  /** Received, and not yet taken. */
-  #spare: Buffer | undefined
+  /** Whether the body was longer than its headers stated, in which case none of its bytes can be trusted. */
+  hasOverrun = false
+  /** The rest of a chunk that was received but only partly taken. */
+  #remainder: Buffer | undefined
 
   constructor(transfer: Transfer, { offset, length }: Span) {
     this.transfer = transfer
@@ -87,37 +100,41 @@ export class Cursor {
     this.end = offset + length
   }
 
+  /** Returns whether the byte at `offset` is still to come in this transfer. */
   holds(offset: number): boolean {
     return this.position <= offset && offset < this.end
   }
 
-  /** The next bytes, `most` of them at most. */
-  async take(most: number, signal: AbortSignal | undefined): Promise<Buffer> {
-    const chunk = this.#spare ?? (await this.#receive(signal))
-    const taken = chunk.length > most ? chunk.subarray(0, most) : chunk
-    this.#spare = chunk.length > most ? chunk.subarray(most) : undefined
+  /** Returns the next chunk, of at most `maxBytes` bytes. */
+  async take(maxBytes: number, signal: AbortSignal | undefined): Promise<Buffer> {
+    const chunk = this.#remainder ?? (await this.#receive(signal))
+    const taken = chunk.length > maxBytes ? chunk.subarray(0, maxBytes) : chunk
+    this.#remainder = chunk.length > maxBytes ? chunk.subarray(maxBytes) : undefined
     this.position += taken.length
     return taken
   }
 
-  /** The rest of the span, if the whole transfer has arrived and is as long as it said. */
+  /** Returns the rest of the span without waiting, if the whole body has arrived and has the stated length. */
   takeArrived(): Buffer[] | undefined {
     const { transfer } = this
-    if (this.#spare || !transfer.complete || transfer.buffered !== this.end - this.position) return undefined
+    if (this.#remainder || !transfer.isComplete || transfer.bufferedBytes !== this.end - this.position) return undefined
     const chunks: Buffer[] = []
     for (let chunk = transfer.shift(); chunk; chunk = transfer.shift()) chunks.push(chunk)
     this.position = this.end
     return chunks
   }
 
+  /** Returns the next chunk of the body. Throws if the body turns out shorter or longer than the span. */
   async #receive(signal: AbortSignal | undefined): Promise<Buffer> {
     const { transfer } = this
     const chunk = await transfer.next(signal)
     if (!chunk) throw originFailure(`${transfer.label} ended at byte ${this.position}, not ${this.end}`)
     const surplus = this.position + chunk.length - this.end
-    // Without a Content-Length, only its end shows that a body is what its Content-Range says.
-    if (surplus > 0 || (surplus === 0 && transfer.contentLength === undefined && (await transfer.next(signal)))) {
-      this.overran = true
+    let isTooLong = surplus > 0
+    // Without a Content-Length, read on to the end of the body. Only that shows that it matches its Content-Range.
+    if (surplus === 0 && transfer.contentLength === undefined) isTooLong = (await transfer.next(signal)) !== undefined
+    if (isTooLong) {
+      this.hasOverrun = true
       throw originFailure(`${transfer.label} sent more than its Content-Range says`)
     }
     return chunk

@@ -1,41 +1,48 @@
+// Defines `httpStore`, which serves the objects under a base URL of another HTTP server.
+
 import { unescape as percentDecode } from 'node:querystring'
 import { withId } from '../../core/content/keys.ts'
 import type { AnyContent, OpenContext, Store } from '../../core/content/types.ts'
 import { aBoolean, checkOption, checkOptions, type Rules } from '../../util/option-rules.ts'
-import { openObject, remoteOf } from './open.ts'
+import { createRemote, openObject } from './open.ts'
 import { anHttpUrl, ORIGIN_RULES, type OriginOptions } from './options.ts'
 import { encodePath, escapeBytes, isObjectKey, originId } from './urls.ts'
 
 export interface HttpStoreOptions extends OriginOptions {
   /** Sends a request's query to the origin, and makes it part of the object's name in a cache. Default false. */
   forwardQuery?: boolean
-  /** Asks the origin for `folder/` itself, before the folder's index. Default false. */
+  /** Requests `folder/` itself from the origin before trying the folder's index file. Default false. */
   folderPages?: boolean
 }
 
 const RULES: Rules<HttpStoreOptions> = { ...ORIGIN_RULES, forwardQuery: aBoolean, folderPages: aBoolean }
 
+/** A store that holds connections to an origin, and so must be closed. */
 export interface RemoteStore extends Store {
   open(key: string, context?: OpenContext): Promise<AnyContent | undefined>
   close(): Promise<void>
 }
 
-/** The objects under `baseUrl`, which is a folder with or without its slash. Its query and user go with every request. */
+/**
+ * Returns a store for the objects under `baseUrl`, which names a folder with or without a trailing slash. The URL's
+ * query and its user name and password are sent with every request.
+ */
 export function httpStore(baseUrl: string | URL, options: HttpStoreOptions = {}): RemoteStore {
   checkOption('baseUrl', baseUrl, anHttpUrl)
   checkOptions(options, RULES)
   const url = new URL(baseUrl)
-  const base = url.pathname.replace(/\/?$/, '/')
+  const basePath = url.pathname.replace(/\/?$/, '/')
   const headers = { ...basicAuthorization(url), ...options.headers }
   const { forwardQuery, folderPages, passHeaders = [] } = options
-  const remote = remoteOf({ origin: url.origin }, { ...options, headers })
-  return withId<RemoteStore>(originId(url.origin + base, headers, url.search, ...passHeaders), {
+  const remote = createRemote({ origin: url.origin }, { ...options, headers })
+  return withId<RemoteStore>(originId(url.origin + basePath, headers, url.search, ...passHeaders), {
     async open(key, context) {
       const isFolder = folderPages && (key === '' || String(key).endsWith('/'))
-      // Under a base of "/", a leading slash would make the path look like another host's URL.
+      // Refuse a leading slash. Under a base path of "/", it would make the path look like the URL of another host.
       if (!isObjectKey(isFolder ? `${key}page` : key) || key.startsWith('/')) return undefined
-      const query = [url.search.slice(1), forwardQuery && escapeBytes(context?.variant ?? '')].filter(Boolean).join('&')
-      return openObject(remote, base + encodePath(key) + (query && `?${query}`), context)
+      const forwardedQuery = forwardQuery ? escapeBytes(context?.variant ?? '') : ''
+      const query = [url.search.slice(1), forwardedQuery].filter(Boolean).join('&')
+      return openObject(remote, basePath + encodePath(key) + (query ? `?${query}` : ''), context)
     },
     variantOf: forwardQuery ? (_key, { query }) => query || undefined : undefined,
     folderPages,
@@ -43,6 +50,7 @@ export function httpStore(baseUrl: string | URL, options: HttpStoreOptions = {})
   })
 }
 
+/** Returns the Authorization header for the user name and password in a URL, or no headers if it has neither. */
 export function basicAuthorization({ username, password }: URL): Record<string, string> {
   if (!username && !password) return {}
   return { authorization: `Basic ${Buffer.from(percentDecode(`${username}:${password}`)).toString('base64')}` }

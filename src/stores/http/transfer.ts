@@ -1,3 +1,6 @@
+// Handles one request to an origin and its response. It buffers the body with back-pressure, enforces the timeouts, and
+// reports the request on the diagnostics channel.
+
 import { channel } from 'node:diagnostics_channel'
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Dispatcher } from 'undici'
@@ -5,18 +8,25 @@ import { OriginFailed, OriginTimeout } from '../../core/errors.ts'
 import { type Abortable, withTimeout } from '../../util/waiting.ts'
 import type { ConnectionHolder, Connections } from './connections.ts'
 
-/** The origin is paused while more than this waits to be read. */
-const READ_AHEAD = 128 * 1024
-/** Letting the read-ahead arrive costs less than the new connection that giving up would, if it comes this soon. */
-const DRAIN_TIMEOUT = 250
-const UNWANTED = new Error('The response is no longer wanted')
+/** The response is paused while more than this many bytes are waiting to be read. */
+const READ_AHEAD_BYTES = 128 * 1024
+/**
+ * How long the short remainder of an unwanted body may take to arrive. Draining it costs less than aborting, which
+ * closes the connection.
+ */
+const DRAIN_TIMEOUT_MS = 250
+const ABANDONED_ERROR = new Error('The response is no longer wanted')
 
+/** Returns an `OriginFailed` error. The reason goes in its `cause`, so that it reaches the log but not the client. */
 export function originFailure(reason: string, cause?: unknown): Error {
   return new OriginFailed({ cause: new Error(reason, { cause }) })
 }
 
-/** Not `trim`, which would also take the last byte of a character such as "à" in UTF-8. */
-function trimmed(value: string): string {
+/**
+ * Removes trailing spaces and tabs. Header values arrive as Latin-1, so `trim` would also remove the byte 0xA0, with
+ * which a character such as "à" ends in UTF-8.
+ */
+function trimHeaderValue(value: string): string {
   let end = value.length
   while (value[end - 1] === ' ' || value[end - 1] === '\t') end--
   return value.slice(0, end)
@@ -34,25 +44,25 @@ export interface Timeouts {
 }
 
 /**
- * One request to an origin and its response, as the handler that undici calls.
- * It holds a connection until the body has arrived or it is closed or released.
+ * One request to an origin and its response. undici calls the `on…` methods, and the store reads the body from the
+ * others. A transfer holds a connection until its body has arrived, or until it is closed or released.
  */
 export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
-  /** Zero until the origin has answered. */
+  /** The status of the response, or zero until its headers have arrived. */
   status = 0
   contentLength: number | undefined
-  /** Names the request in the log: no query and no credentials. */
+  /** Names the request in the log. It contains neither the query nor credentials. */
   readonly label: string
-  /** In epoch milliseconds. */
+  /** When the request was made, in milliseconds since the epoch. */
   readonly requestedAt = Date.now()
-  /** Bytes that have arrived and not been taken. */
-  buffered = 0
-  /** Why undici gave up, if it has. */
+  /** The number of bytes that have arrived and have not been read yet. */
+  bufferedBytes = 0
+  /** The error that ended the transfer early, if any. */
   failure: unknown
-  resumable = false
+  isResumable = false
   /** The headers that authorized the request. */
   credentials: Record<string, string> | undefined
-  /** The answers that led here. */
+  /** The redirect responses that led to this request. */
   readonly redirects: readonly Transfer[]
 
   readonly #timeouts: Timeouts
@@ -61,13 +71,18 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   readonly #startedAt = performance.now()
   #headers: IncomingHttpHeaders = {}
   #controller: Dispatcher.DispatchController | undefined
-  #received = 0
-  #answeredAt: number | undefined
-  #failed = false
-  #reported = false
-  #over = false
-  #ended = false
-  #closed = false
+  #receivedBytes = 0
+  #respondedAt: number | undefined
+  /** Whether the request counts as failed on the diagnostics channel although undici reported no error. */
+  #hasFailed = false
+  #isReported = false
+  /** Whether the transfer has stopped counting against the store's connections. */
+  #isFinished = false
+  /** Whether undici has reported the end of the response, or an error. */
+  #hasEnded = false
+  /** Whether the reader has called `close`. */
+  #isClosed = false
+  /** Wakes the reader that is waiting for the headers or for a chunk. */
   #wake: (() => void) | undefined
 
   constructor(label: string, timeouts: Timeouts, connections: Connections, redirects: readonly Transfer[]) {
@@ -78,20 +93,20 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     connections.enter()
   }
 
-  /** Whether all of the body has arrived, so that the connection is free. */
-  get complete(): boolean {
-    return this.#ended && !this.failure
+  /** Whether the whole body has arrived, so that the connection is free. */
+  get isComplete(): boolean {
+    return this.#hasEnded && !this.failure
   }
 
   onRequestStart(controller: Dispatcher.DispatchController): void {
     this.#controller = controller
-    if (this.#closed) controller.abort(UNWANTED)
+    if (this.#isClosed) controller.abort(ABANDONED_ERROR)
   }
 
   onResponseStart(_: unknown, status: number, headers: IncomingHttpHeaders): void {
     if (status < 200) return
     this.status = status
-    this.#answeredAt = performance.now()
+    this.#respondedAt = performance.now()
     this.#headers = headers
     const length = this.header('content-length') ?? ''
     this.contentLength = /^\d{1,15}$/.test(length) ? Number(length) : undefined
@@ -100,21 +115,22 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
 
   onResponseData(controller: Dispatcher.DispatchController, chunk: Buffer): void {
     if (chunk.length === 0) return
-    this.#received += chunk.length
-    this.buffered += chunk.length
-    if (!this.#closed) this.#chunks.push(chunk)
-    if (this.buffered > this.#readAhead() && this.#received !== this.contentLength) this.#holdBack(controller)
+    this.#receivedBytes += chunk.length
+    this.bufferedBytes += chunk.length
+    if (!this.#isClosed) this.#chunks.push(chunk)
+    if (this.bufferedBytes > this.#readAheadLimit() && this.#receivedBytes !== this.contentLength)
+      this.#applyBackPressure(controller)
     this.#wake?.()
   }
 
   onResponseEnd(): void {
-    this.#ended = true
+    this.#hasEnded = true
     this.#finish()
     this.#wake?.()
   }
 
   onResponseError(_: unknown, error: unknown): void {
-    this.failure ??= error ?? UNWANTED
+    this.failure ??= error ?? ABANDONED_ERROR
     this.onResponseEnd()
   }
 
@@ -122,140 +138,187 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     return Object.keys(this.#headers)
   }
 
+  /** Returns the value of a response header. The distinct values of a repeated header are joined with commas. */
   header(name: string): string | undefined {
     const value = this.#headers[name]
-    return Array.isArray(value) ? [...new Set(value.map(trimmed))].join(', ') : value && trimmed(value)
+    if (Array.isArray(value)) return [...new Set(value.map(trimHeaderValue))].join(', ')
+    return value && trimHeaderValue(value)
   }
 
   /**
-   * Waits for the head or a `failure`, until `deadline` by `performance.now()`.
-   * If `abortable` is a context that listens for the status, it is told.
+   * Waits for the response headers or a `failure`, and throws at `deadline`, which is a `performance.now()` time. If
+   * `abortable` is a context that listens for the origin's status, the status is reported to it.
    */
-  async answered(abortable: Abortable, deadline: number): Promise<void> {
-    if (this.status === 0 && !this.#ended) await this.#awaitHead(abortable, deadline)
+  async waitForResponse(abortable: Abortable, deadline: number): Promise<void> {
+    if (this.status === 0 && !this.#hasEnded) await this.#waitForHeaders(abortable, deadline)
     const listener = abortable as StatusListener | undefined
     if (this.status !== 0) listener?.noteOriginStatus?.(this.status)
   }
 
-  /** undici's own timer would leave out the wait for a connection, and ticks only twice a second. */
-  async #awaitHead(abortable: Abortable, deadline: number): Promise<void> {
-    // Whole milliseconds, since Node.js keeps a list of timers for each delay.
-    const left = Math.max(Math.ceil(deadline - this.#startedAt), 1)
+  /**
+   * Waits for the headers with a timer of our own. undici's timer would leave out the wait for a connection, and ticks
+   * only twice a second.
+   */
+  async #waitForHeaders(abortable: Abortable, deadline: number): Promise<void> {
+    // Round to whole milliseconds, because Node.js keeps a separate list of timers for each distinct delay.
+    const remainingMs = Math.max(Math.ceil(deadline - this.#startedAt), 1)
     try {
-      await this.#wait(abortable, left, 'gave no answer', this.#timeouts.firstByteTimeout)
+      await this.#waitForActivity(abortable, remainingMs, 'gave no answer', this.#timeouts.firstByteTimeout)
     } catch (error) {
       this.close()
       throw error
     }
   }
 
-  /** A chunk that has already arrived. */
+  /** Returns the next buffered chunk without waiting, or `undefined` if none is buffered. */
   shift(): Buffer | undefined {
     const chunk = this.#chunks.shift()
-    this.buffered -= chunk?.length ?? 0
+    this.bufferedBytes -= chunk?.length ?? 0
     return chunk
   }
 
-  /** The next chunk, or `undefined` at the end. Only time spent waiting here counts as idle, not a slow client's. */
+  /**
+   * Returns the next chunk, or `undefined` at the end of the body. Only the time spent waiting here counts towards the
+   * idle timeout, so a slow client cannot trigger it.
+   */
   async next(signal: AbortSignal | undefined): Promise<Buffer | undefined> {
     while (true) {
-      if (this.#closed) throw originFailure(`${this.label} was read after it was closed`)
+      if (this.#isClosed) throw originFailure(`${this.label} was read after it was closed`)
       if (this.#chunks.length > 0) return this.shift()
-      if (this.failure) throw originFailure(`${this.label} was cut after ${this.#received} bytes`, this.failure)
-      if (this.#ended) return undefined
+      if (this.failure) throw originFailure(`${this.label} was cut after ${this.#receivedBytes} bytes`, this.failure)
+      if (this.#hasEnded) return undefined
       this.#connections.unstall(this)
       const { idleTimeout } = this.#timeouts
       if (this.#controller?.paused) this.#controller.resume()
-      else await this.#wait(signal, idleTimeout, 'sent nothing', idleTimeout)
+      else await this.#waitForActivity(signal, idleTimeout, 'sent nothing', idleTimeout)
     }
   }
 
-  /** The start of the body as text. */
-  async text(limit: number, signal: AbortSignal | undefined): Promise<string> {
+  /** Returns the body as text. It stops reading after the chunk that reaches `maxBytes`. */
+  async text(maxBytes: number, signal: AbortSignal | undefined): Promise<string> {
     const chunks: Buffer[] = []
     for (let chunk = await this.next(signal); chunk; chunk = await this.next(signal)) {
       chunks.push(chunk)
-      if (this.#received - this.buffered >= limit) break
+      if (this.#receivedBytes - this.bufferedBytes >= maxBytes) break
     }
     return Buffer.concat(chunks).toString()
   }
 
+  /** Gives up the connection because the reader has stalled. The reader's next read fails, and may then be resumed. */
   release(): void {
     this.#finish()
     this.failure = new Error('Its reader had stalled, so its connection was given up')
     this.#chunks.length = 0
-    this.buffered = 0
-    this.#controller?.abort(UNWANTED)
-    // It leads to the socket, and so to the bytes that are buffered there.
+    this.bufferedBytes = 0
+    this.#controller?.abort(ABANDONED_ERROR)
+    // Drop the controller, because it references the socket and so keeps the socket's buffered bytes in memory.
     this.#controller = undefined
   }
 
-  /** `isFailure` says that its answer shows the origin, or our standing with it, to be out of order. */
+  /**
+   * Ends the transfer, and drains or aborts the rest of the body. Pass `isFailure` if the response shows that the
+   * origin, or our authorization with it, is out of order. The diagnostics channel then reports a failure.
+   */
   close(isFailure = false): void {
-    if (this.#closed) return
-    this.#closed = true
-    this.#failed ||= isFailure
+    if (this.#isClosed) return
+    this.#isClosed = true
+    this.#hasFailed ||= isFailure
     this.#report()
     this.#chunks.length = 0
     this.#wake?.()
-    if (this.#ended) return
+    if (this.#hasEnded) return
     this.#finish()
     const controller = this.#controller
-    const worthDraining = this.status !== 0 && (this.contentLength ?? 0) - this.#received + this.buffered <= READ_AHEAD
-    if (!worthDraining || controller?.paused) controller?.abort(UNWANTED)
-    else setTimeout(() => this.#ended || controller?.abort(UNWANTED), DRAIN_TIMEOUT).unref()
+    const isWorthDraining =
+      this.status !== 0 && (this.contentLength ?? 0) - this.#receivedBytes + this.bufferedBytes <= READ_AHEAD_BYTES
+    if (!isWorthDraining || controller?.paused) {
+      controller?.abort(ABANDONED_ERROR)
+      return
+    }
+    setTimeout(() => {
+      if (!this.#hasEnded) controller?.abort(ABANDONED_ERROR)
+    }, DRAIN_TIMEOUT_MS).unref()
   }
 
-  #readAhead(): number {
-    const short = this.contentLength !== undefined && this.contentLength <= READ_AHEAD
-    return this.#connections.crowded && !short && !this.#closed ? 0 : READ_AHEAD
+  /** Returns how many bytes may be buffered. When many transfers are open, those with long bodies get no read-ahead. */
+  #readAheadLimit(): number {
+    const isShortBody = this.contentLength !== undefined && this.contentLength <= READ_AHEAD_BYTES
+    return this.#connections.isCrowded && !isShortBody && !this.#isClosed ? 0 : READ_AHEAD_BYTES
   }
 
-  #holdBack(controller: Dispatcher.DispatchController): void {
-    if (this.#over) {
-      controller.abort(UNWANTED)
+  /** Pauses the response until the reader catches up, or aborts it if no reader is left. */
+  #applyBackPressure(controller: Dispatcher.DispatchController): void {
+    if (this.#isFinished) {
+      controller.abort(ABANDONED_ERROR)
       return
     }
     controller.pause()
     this.#connections.stall(this)
   }
 
-  /** When the request has ended or is given up, whichever comes first. */
+  /**
+   * Stops counting this transfer as a user of a connection. It runs when the request ends or is abandoned, whichever
+   * comes first.
+   */
   #finish(): void {
-    if (this.#over) return
-    this.#over = true
+    if (this.#isFinished) return
+    this.#isFinished = true
     this.#connections.leave(this)
-    // What an error status means may only show in its body, so that is reported when it is closed.
+    // Leave the report of an error status to `close`, because its meaning may show only in the body.
     if (this.status < 400) this.#report()
   }
 
+  /** Reports the request on the diagnostics channel, once. */
   #report(): void {
-    if (this.#reported) return
-    this.#reported = true
-    const ms = (this.#answeredAt ?? performance.now()) - this.#startedAt
-    reportRequest(this.#connections.name, this.status, this.#received, ms, this.#failed || this.failure !== undefined)
+    if (this.#isReported) return
+    this.#isReported = true
+    const ms = (this.#respondedAt ?? performance.now()) - this.#startedAt
+    reportRequest(
+      this.#connections.name,
+      this.status,
+      this.#receivedBytes,
+      ms,
+      this.#hasFailed || this.failure !== undefined,
+    )
   }
 
-  /** Waits up to `delay` milliseconds for the origin to do anything. `timeout` is the setting behind that. */
-  async #wait(abortable: Abortable, delay: number, symptom: string, timeout: number): Promise<void> {
+  /**
+   * Waits up to `delayMs` for any activity of the origin, and then throws a timeout. `symptom` and
+   * `configuredTimeoutMs`, the setting from which the delay derives, go into the error's cause.
+   */
+  async #waitForActivity(
+    abortable: Abortable,
+    delayMs: number,
+    symptom: string,
+    configuredTimeoutMs: number,
+  ): Promise<void> {
     const woken = new Promise<true>((resolve) => {
-      // V8 would make a function that is assigned straight to a property in its old heap, with all that it leads to.
+      // Bind the function to a constant first. V8 allocates a function that is assigned directly to a property in the
+      // old generation, where it keeps everything that it references alive.
       const wake = (): void => resolve(true)
       this.#wake = wake
     })
-    if (await withTimeout(delay, woken, abortable)) return
-    this.#failed = true
-    throw new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${timeout} ms`) })
+    if (await withTimeout(delayMs, woken, abortable)) return
+    this.#hasFailed = true
+    throw new OriginTimeout({ cause: new Error(`${this.label} ${symptom} for ${configuredTimeoutMs} ms`) })
   }
 }
 
-const requests = channel('fastify-serve-content:origin')
+/** Diagnostics channels belong to the process, so all stores publish on this one. */
+const originChannel = channel('fastify-serve-content:origin')
 
 /**
- * Tells subscribers of a request that is over. `status` is 0 without an answer, and `ms` runs to the answer's head.
- * `broken`: the connection failed, or the origin timed out or cut the body. Our giving up is no failure.
+ * Publishes a finished request. `status` is 0 if no response arrived, and `ms` is the time to the response headers.
+ * `isBroken` means that the connection failed, or that the origin timed out or cut the body short. A request that we
+ * abandoned is not a failure.
  */
-function reportRequest(name: string | undefined, status: number, bytes: number, ms: number, broken: boolean): void {
-  if (!requests.hasSubscribers) return
-  requests.publish({ ...(name && { name }), status, bytes, ms, failed: broken || status >= 500 || status === 429 })
+function reportRequest(name: string | undefined, status: number, bytes: number, ms: number, isBroken: boolean): void {
+  if (!originChannel.hasSubscribers) return
+  originChannel.publish({
+    ...(name && { name }),
+    status,
+    bytes,
+    ms,
+    failed: isBroken || status >= 500 || status === 429,
+  })
 }

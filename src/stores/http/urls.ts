@@ -1,17 +1,20 @@
-// The URLs at an origin: those of keys, those of redirects, and the one that names the store.
+// Builds and checks the URLs at an origin: the path of a key, the target of a redirect, and the id of a store.
 
 import { createHash } from 'node:crypto'
 import { unescape as percentDecode } from 'node:querystring'
 import { DOT_SEGMENT, pathOf, queryOf } from '../../core/http/url.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
-/** Whether `key` can name an object under a base path. A folder is no object: an origin might answer with a listing. */
+/**
+ * Returns whether `key` can name an object under a base path. A key that ends in a slash cannot, because an origin
+ * might respond to it with a listing.
+ */
 export function isObjectKey(key: unknown): key is string {
   if (typeof key !== 'string' || !key.isWellFormed() || key.includes('\0') || DOT_SEGMENT.test(key)) return false
   return /[^/]$/.test(key)
 }
 
-/** Escapes all but the unreserved characters of RFC 3986, as SigV4 requires. */
+/** Percent-encodes everything except the unreserved characters of RFC 3986, as Signature Version 4 requires. */
 export function encodeStrictly(text: string): string {
   return encodeURIComponent(text).replace(
     /[!'()*]/g,
@@ -19,41 +22,50 @@ export function encodeStrictly(text: string): string {
   )
 }
 
+/** Percent-encodes a key for use as a path, keeping its slashes. */
 export function encodePath(key: string): string {
   return /^[\w./~-]*$/.test(key) ? key : encodeStrictly(key).replaceAll('%2F', '/')
 }
 
-const REDIRECTS = new Set([301, 302, 303, 307, 308])
+const REDIRECT_STATUSES = new Set([301, 302, 303, 307, 308])
 
 export interface OriginUrl {
   origin: string
-  /** Already encoded. It never passes through a URL parser, which would resolve dot segments. */
+  /**
+   * The encoded path and query. The path of a key never passes through a URL parser, which would resolve dot segments.
+   */
   path: string
 }
 
-export function isRedirect(transfer: Transfer): boolean {
-  return REDIRECTS.has(transfer.status) && Boolean(transfer.header('location'))
+export function isRedirectResponse(transfer: Transfer): boolean {
+  return REDIRECT_STATUSES.has(transfer.status) && Boolean(transfer.header('location'))
 }
 
-/** Where `transfer` leads, which must be at `home` or one of the `trusted` origins. */
-export function follow(from: OriginUrl, transfer: Transfer, home: string, trusted: string[]): OriginUrl {
-  // Many servers put UTF-8 straight into the header, which arrives as Latin-1.
+/** Returns the target of a redirect. Throws unless the target is at `homeOrigin` or one of `trustedOrigins`. */
+export function redirectTarget(
+  from: OriginUrl,
+  transfer: Transfer,
+  homeOrigin: string,
+  trustedOrigins: string[],
+): OriginUrl {
+  // Escape the raw bytes. Many servers put UTF-8 directly into Location, which then arrives decoded as Latin-1.
   const location = escapeBytes(transfer.header('location') ?? '')
   const base = from.origin + from.path
   const url = URL.canParse(location, base) ? new URL(location, base) : undefined
-  if (!url || (url.origin !== home && !trusted.some((pattern) => isOriginOf(pattern, url))))
+  if (!url || (url.origin !== homeOrigin && !trustedOrigins.some((pattern) => matchesOriginPattern(pattern, url))))
     throw originFailure(`${transfer.label} redirected to ${url?.origin ?? 'no URL'}, which is not in redirectOrigins`)
-  // The base URL's query is a credential like the headers.
-  if (url.origin === home && from.origin === home) url.search ||= queryOf(from.path)
+  // Keep the query within the home origin, unless the target has its own. The base URL's query is a credential, like
+  // the headers.
+  if (url.origin === homeOrigin && from.origin === homeOrigin) url.search ||= queryOf(from.path)
   return { origin: url.origin, path: url.pathname + url.search }
 }
 
-/** A star in `pattern` stands for one label of the host. */
-function isOriginOf(pattern: string, { origin }: URL): boolean {
+/** Returns whether a URL's origin matches `pattern`, in which a star stands for the first label of the host. */
+function matchesOriginPattern(pattern: string, { origin }: URL): boolean {
   return pattern === origin || pattern === origin.replace(/(?<=\/\/)[^.]+/, '*')
 }
 
-/** Percent-encodes what a request's target cannot hold, in text that has one character for each byte. */
+/** Percent-encodes the bytes that a request target cannot hold. `text` must have one character for each byte. */
 export function escapeBytes(text: string): string {
   return text.replace(
     /[^!-~]/g,
@@ -61,12 +73,17 @@ export function escapeBytes(text: string): string {
   )
 }
 
-export function isFolderOf(from: OriginUrl, to: OriginUrl): boolean {
-  const [name, folder] = [from, to].map(({ path }) => percentDecode(pathOf(path)))
-  return from.origin === to.origin && folder === `${name}/`
+/** Returns whether a redirect only adds a trailing slash, which is how servers say that a path is a folder. */
+export function isFolderRedirect(from: OriginUrl, to: OriginUrl): boolean {
+  const fromPath = percentDecode(pathOf(from.path))
+  const toPath = percentDecode(pathOf(to.path))
+  return from.origin === to.origin && toPath === `${fromPath}/`
 }
 
-/** A store's id: where it is, and a hash of all else that may select other objects there, since that may be secret. */
+/**
+ * Returns a store's id, which is its base URL and a hash of everything else that may select different objects there.
+ * The headers and selectors are hashed because they may be secret.
+ */
 export function originId(base: string, headers: Record<string, string> = {}, ...selectors: string[]): string {
   const fields = Object.entries(headers).map(([name, value]) => `${name.toLowerCase()}: ${value}`)
   const digest = createHash('sha256').update(JSON.stringify([fields.sort(), selectors]))

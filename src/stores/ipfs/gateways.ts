@@ -3,7 +3,7 @@ import type { StoreLog } from '../../core/content/types.ts'
 import { codeOf, toError } from '../../util/errors.ts'
 import { type Endpoint, OriginClient } from '../http/client.ts'
 import { extentOf } from '../http/description.ts'
-import { DEFAULT_TIMEOUT, type OriginOptions } from '../http/options.ts'
+import { DEFAULT_TIMEOUT_MS, type OriginOptions } from '../http/options.ts'
 import { isMissingStatus, toOriginError } from '../http/retries.ts'
 import { basicAuthorization } from '../http/store.ts'
 import { originFailure, type Transfer } from '../http/transfer.ts'
@@ -36,7 +36,7 @@ export function gatewaySource(urls: (string | URL)[], options: OriginOptions): B
       }
       throw unobtainable(cid, failures)
     }
-    return { roots: [], get, parallel: () => inTurn[0]?.client.atOnce ?? 1 }
+    return { roots: [], get, parallel: () => inTurn[0]?.client.concurrency ?? 1 }
   }
 
   return {
@@ -59,10 +59,10 @@ class TrustlessGateway {
     this.origin = url.origin
     this.#base = url.pathname.replace(/(?:\/ipfs)?\/?$/, '/ipfs/')
     this.#query = url.search ? `${url.search}&format=raw` : '?format=raw'
-    this.#bodyTimeout = Math.min((options.idleTimeout ?? DEFAULT_TIMEOUT) * IDLE_TIMEOUTS_PER_BLOCK, LONGEST_TIMER)
+    this.#bodyTimeout = Math.min((options.idleTimeout ?? DEFAULT_TIMEOUT_MS) * IDLE_TIMEOUTS_PER_BLOCK, LONGEST_TIMER)
     const endpoint: Endpoint = {
       origin: url.origin,
-      correct(answer) {
+      recover(answer) {
         // As an error, a miss keeps its status.
         if (isMissingStatus(answer.transfer.status)) throw toOriginError(answer)
         return false

@@ -1,3 +1,6 @@
+// Supplies the credentials that sign S3 requests. They are fixed keys from the options or the environment, or temporary
+// keys from a provider function, which are renewed before they expire.
+
 import type { Awaitable } from '../../core/content/types.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import { aText, isRecord } from '../../util/option-rules.ts'
@@ -7,27 +10,36 @@ export interface S3Credentials {
   accessKeyId: string
   secretAccessKey: string
   sessionToken?: string
-  /** A provider is asked again five minutes before this. Without it, it is asked for every request. */
+  /**
+   * When the credentials expire. The provider is called again five minutes before this time. Without an expiration, the
+   * provider is called for every request.
+   */
   expiration?: Date
 }
 
-/** `forceRefresh`, as in the AWS SDK: what it gave last was refused as expired. */
+/**
+ * A function that returns credentials. As in the AWS SDK, it receives `forceRefresh` when S3 has rejected its last
+ * credentials as expired.
+ */
 export type CredentialsProvider = (options?: { forceRefresh: boolean }) => Awaitable<S3Credentials>
 
-const RENEW_BEFORE = 5 * 60 * 1000
-/** How long a renewal is waited for while the credentials at hand still hold. */
-const BRIEF_WAIT = 1000
+const RENEW_BEFORE_EXPIRY_MS = 5 * 60 * 1000
+/** How long a request waits for a renewal while the current credentials are still valid. */
+const MAX_RENEWAL_WAIT_MS = 1000
 
+/** One call to the provider, shared by the requests that arrive while it runs. */
 interface Renewal {
   result: Promise<S3Credentials>
   startedAt: number
-  orCurrent?: Promise<S3Credentials>
+  /** Resolves to the new credentials, or to the current ones if the provider fails or is slow. */
+  resultOrCurrent?: Promise<S3Credentials>
 }
 
 export function areCredentials(value: unknown): value is S3Credentials {
   return isRecord(value) && aText[1](value.accessKeyId) && aText[1](value.secretAccessKey)
 }
 
+/** Returns the credentials in the standard AWS variables, if any. Throws if only half of the key pair is set. */
 export function credentialsFromEnvironment(): S3Credentials | undefined {
   const { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey, AWS_SESSION_TOKEN } = process.env
   if (accessKeyId && secretAccessKey)
@@ -38,66 +50,76 @@ export function credentialsFromEnvironment(): S3Credentials | undefined {
 
 export interface CredentialSource {
   get(): Awaitable<S3Credentials>
-  /** S3 has said that this session token has expired. Gives whether other credentials may be had. */
+  /** Records that S3 rejected this session token as expired. Returns whether `get` may now give other credentials. */
   expire(sessionToken: string | undefined): boolean
 }
 
-export function fixed(credentials: S3Credentials): CredentialSource {
+export function fixedCredentials(credentials: S3Credentials): CredentialSource {
   return { get: () => credentials, expire: () => false }
 }
 
-/** Keeps what a provider gives until shortly before it expires, and to the end where it cannot be renewed. */
-export class Renewing implements CredentialSource {
+/**
+ * Caches a provider's credentials until shortly before they expire. If renewal fails, the cached credentials are used
+ * until they do expire.
+ */
+export class RenewingCredentials implements CredentialSource {
   readonly #provider: CredentialsProvider
-  readonly #patience: number
+  readonly #renewalTimeoutMs: number
   #current: S3Credentials | undefined
-  #refused = false
+  /** Whether S3 rejected the last credentials, so that the provider must bypass its own cache. */
+  #needsForcedRefresh = false
   #renewal: Renewal | undefined
 
-  /** Callers share a renewal for up to `patience` milliseconds. */
-  constructor(provider: CredentialsProvider, patience: number) {
+  /** Callers share a pending renewal for up to `renewalTimeoutMs`. After that, the provider is called again. */
+  constructor(provider: CredentialsProvider, renewalTimeoutMs: number) {
     this.#provider = provider
-    this.#patience = patience
+    this.#renewalTimeoutMs = renewalTimeoutMs
   }
 
+  /** Returns the cached credentials, or starts or joins a renewal if they expire soon. */
   get(): Awaitable<S3Credentials> {
     const current = this.#current
-    const left = current?.expiration ? Number(current.expiration) - Date.now() : undefined
-    if (current && left !== undefined && left > RENEW_BEFORE) return current
-    if (!this.#renewal || Date.now() - this.#renewal.startedAt >= this.#patience) this.#renewal = this.#renew()
+    const remainingMs = current?.expiration ? Number(current.expiration) - Date.now() : undefined
+    if (current && remainingMs !== undefined && remainingMs > RENEW_BEFORE_EXPIRY_MS) return current
+    if (!this.#renewal || Date.now() - this.#renewal.startedAt >= this.#renewalTimeoutMs) {
+      this.#renewal = this.#renew()
+    }
     const renewal = this.#renewal
-    if (!current || (left !== undefined && left <= 0)) return renewal.result
-    renewal.orCurrent ??= withTimeout(Math.min(BRIEF_WAIT, this.#patience / 2), renewal.result.catch(ignore)).then(
-      (renewed) => renewed ?? current,
-    )
-    return renewal.orCurrent
+    if (!current || (remainingMs !== undefined && remainingMs <= 0)) return renewal.result
+    if (!renewal.resultOrCurrent) {
+      const waitMs = Math.min(MAX_RENEWAL_WAIT_MS, this.#renewalTimeoutMs / 2)
+      renewal.resultOrCurrent = withTimeout(waitMs, renewal.result.catch(ignore)).then((renewed) => renewed ?? current)
+    }
+    return renewal.resultOrCurrent
   }
 
   expire(sessionToken: string | undefined): boolean {
-    // Another request may have been refused first, and have had them renewed.
+    // Keep credentials that differ from the rejected ones. Another request may have been rejected first, and have
+    // caused a renewal already.
     if (!this.#current || (this.#current.sessionToken || undefined) !== sessionToken) return true
     this.#current = undefined
     this.#renewal = undefined
-    this.#refused = true
+    this.#needsForcedRefresh = true
     return true
   }
 
+  /** Calls the provider, and caches its result unless this renewal has been replaced or discarded by then. */
   #renew(): Renewal {
-    const result = this.#ask()
+    const result = this.#callProvider()
     const renewal = { result, startedAt: Date.now() }
-    const end = (given?: S3Credentials): void => {
+    const settle = (provided?: S3Credentials): void => {
       if (this.#renewal !== renewal) return
       this.#renewal = undefined
-      this.#current = given ?? this.#current
-      if (given) this.#refused = false
+      this.#current = provided ?? this.#current
+      if (provided) this.#needsForcedRefresh = false
     }
-    result.then(end, () => end())
+    result.then(settle, () => settle())
     return renewal
   }
 
-  async #ask(): Promise<S3Credentials> {
-    const given = await (this.#refused ? this.#provider({ forceRefresh: true }) : this.#provider())
-    if (areCredentials(given)) return given
+  async #callProvider(): Promise<S3Credentials> {
+    const provided = await (this.#needsForcedRefresh ? this.#provider({ forceRefresh: true }) : this.#provider())
+    if (areCredentials(provided)) return provided
     throw new InvalidOption('credentials', 'gave no accessKeyId and secretAccessKey')
   }
 }

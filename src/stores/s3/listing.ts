@@ -1,3 +1,6 @@
+// Lists one folder of a bucket with S3's ListObjectsV2, a page at a time. It parses only the few XML elements that a
+// listing needs.
+
 import { unescape as percentDecode } from 'node:querystring'
 import { compareNames } from '../../core/content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../core/content/types.ts'
@@ -5,91 +8,110 @@ import type { OriginClient } from '../http/client.ts'
 import { originFailure } from '../http/transfer.ts'
 import { encodeStrictly } from '../http/urls.ts'
 
-/** A page has up to 1000 keys of up to 1024 bytes, each of which may be written as three. */
-const LONGEST_PAGE = 8 * 1024 * 1024
-const MOST_EMPTY_PAGES = 200
-const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" }
+/** A page has up to 1000 keys of up to 1024 bytes, and URL encoding may write each byte as three. */
+const MAX_PAGE_BYTES = 8 * 1024 * 1024
+/** How many consecutive pages without entries are followed before the listing fails. */
+const MAX_EMPTY_PAGES = 200
+const XML_ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" }
 
 interface Page {
   entries: FolderEntry[]
-  token: string | undefined
+  /** The continuation token for the next page. The last page has none. */
+  continuationToken: string | undefined
 }
 
-/** The entries under `prefix` by ListObjectsV2, or `undefined` if there are none and `isTop` is false. */
+/**
+ * Returns the entries under `prefix`, or `undefined` if the folder does not exist. S3 has no real folders, so a prefix
+ * without keys counts as missing, unless it is the store's root (`isRoot`) or the caller passed `after`.
+ */
 export async function listPrefix(
   client: OriginClient,
   bucketPath: string,
   prefix: string,
-  { after, signal, isTop }: BrowseContext & { isTop: boolean },
+  { after, signal, isRoot }: BrowseContext & { isRoot: boolean },
 ): Promise<AsyncIterable<FolderEntry> | undefined> {
   const fetchPage = async (from: Record<string, string>): Promise<Page | undefined> => {
-    const query = Object.entries({ 'list-type': '2', delimiter: '/', 'encoding-type': 'url', prefix, ...from })
-    const path = `${bucketPath}?${query.map(([name, value]) => `${name}=${encodeStrictly(value.toWellFormed())}`).join('&')}`
-    const transfer = await client.get(path, {}, signal)
-    if (transfer === 'folder') return undefined
-    const xml = await transfer?.text(LONGEST_PAGE, signal).finally(() => transfer.close())
-    if (xml !== undefined && !xml.includes('</ListBucketResult>'))
-      throw originFailure(`${transfer?.label} gave no listing`)
-    return xml === undefined ? undefined : parsePage(xml, prefix)
+    const parameters = { 'list-type': '2', delimiter: '/', 'encoding-type': 'url', prefix, ...from }
+    const query = Object.entries(parameters)
+      .map(([name, value]) => `${name}=${encodeStrictly(value.toWellFormed())}`)
+      .join('&')
+    const transfer = await client.get(`${bucketPath}?${query}`, {}, signal)
+    if (!transfer || transfer === 'folder') return undefined
+    const xml = await transfer.text(MAX_PAGE_BYTES, signal).finally(() => transfer.close())
+    if (!xml.includes('</ListBucketResult>')) throw originFailure(`${transfer.label} gave no listing`)
+    return parsePage(xml, prefix)
   }
-  let found = isTop || Boolean(after)
-  /** The next page that has something to show, or else the last. S3 may send empty ones amid deleted keys. */
+
+  let folderExists = isRoot || Boolean(after)
+  /** Returns the next page that has entries, or else the last page. S3 may send empty pages amid deleted keys. */
   const nextPage = async (from: Record<string, string>): Promise<Page | undefined> => {
-    for (let count = 0; count < MOST_EMPTY_PAGES; count++) {
+    for (let count = 0; count < MAX_EMPTY_PAGES; count++) {
       const page = await fetchPage(from)
       if (!page) return undefined
-      if (page.token === from['continuation-token'] && page.token && page.entries.length > 0)
+      if (page.continuationToken === from['continuation-token'] && page.continuationToken && page.entries.length > 0)
         throw originFailure(`The listing of ${bucketPath}${prefix} gave the same page again`)
-      found ||= page.entries.length > 0
-      // Leaves out the folder's own marker, and the subfolder that the last page ended on.
+      folderExists ||= page.entries.length > 0
+      // Leave out the folder's own marker object, and the subfolder on which the caller's previous page ended.
       page.entries = page.entries.filter(({ name }) => compareNames(name, after ?? '') > 0)
-      if (page.entries.length > 0 || !page.token) return page
-      from = { 'continuation-token': page.token }
+      if (page.entries.length > 0 || !page.continuationToken) return page
+      from = { 'continuation-token': page.continuationToken }
     }
-    throw originFailure(`The listing of ${bucketPath}${prefix} gave ${MOST_EMPTY_PAGES} empty pages in a row`)
+    throw originFailure(`The listing of ${bucketPath}${prefix} gave ${MAX_EMPTY_PAGES} empty pages in a row`)
   }
-  const first = await nextPage(after ? { 'start-after': prefix + after } : {})
-  if (!first || !found) return undefined
+  const firstPage = await nextPage(after ? { 'start-after': prefix + after } : {})
+  if (!firstPage || !folderExists) return undefined
 
-  async function* entries(): AsyncGenerator<FolderEntry> {
-    let page = first
+  async function* pagedEntries(): AsyncGenerator<FolderEntry> {
+    let page = firstPage
     while (page) {
       yield* page.entries
-      page = page.token ? await nextPage({ 'continuation-token': page.token }) : undefined
+      page = page.continuationToken ? await nextPage({ 'continuation-token': page.continuationToken }) : undefined
     }
   }
-  return entries()
+  return pagedEntries()
 }
 
+/** Parses a ListBucketResult. The entries are sorted, and their names are relative to `prefix`. */
 function parsePage(xml: string, prefix: string): Page {
-  const encoded = field(xml, 'EncodingType') === 'url'
-  const nameOf = (key = ''): string => (encoded ? percentDecode(key.replaceAll('+', ' ')) : key).slice(prefix.length)
-  const files = elements(xml, 'Contents').map((file) => ({
-    name: nameOf(field(file, 'Key')),
-    size: Number(field(file, 'Size')),
-    lastModified: new Date(field(file, 'LastModified') ?? ''),
-    etag: field(file, 'ETag'),
+  const isUrlEncoded = xmlText(xml, 'EncodingType') === 'url'
+  const relativeName = (key = ''): string =>
+    (isUrlEncoded ? percentDecode(key.replaceAll('+', ' ')) : key).slice(prefix.length)
+  const files = xmlElements(xml, 'Contents').map((file) => ({
+    name: relativeName(xmlText(file, 'Key')),
+    size: Number(xmlText(file, 'Size')),
+    lastModified: new Date(xmlText(file, 'LastModified') ?? ''),
+    etag: xmlText(file, 'ETag'),
   }))
-  const folders = elements(xml, 'CommonPrefixes').map((folder) => ({ name: nameOf(field(folder, 'Prefix')) }))
-  const isTruncated = field(xml, 'IsTruncated') === 'true'
-  const token = isTruncated ? field(xml, 'NextContinuationToken') : undefined
-  if (isTruncated && !token)
+  const folders = xmlElements(xml, 'CommonPrefixes').map((folder) => ({
+    name: relativeName(xmlText(folder, 'Prefix')),
+  }))
+  const isTruncated = xmlText(xml, 'IsTruncated') === 'true'
+  const continuationToken = isTruncated ? xmlText(xml, 'NextContinuationToken') : undefined
+  if (isTruncated && !continuationToken)
     throw originFailure(`The listing of ${prefix} is truncated, and has no token to go on with`)
   return {
     entries: [...files, ...folders].sort((a, b) => compareNames(a.name, b.name)),
-    token,
+    continuationToken,
   }
 }
 
-function elements(xml: string, name: string): string[] {
+/** Returns the raw content of every element called `name`. */
+function xmlElements(xml: string, name: string): string[] {
   return xml
     .split(`<${name}>`)
     .slice(1)
     .map((rest) => rest.slice(0, rest.indexOf(`</${name}>`)))
 }
 
-function field(xml: string, name: string): string | undefined {
-  return elements(xml, name)[0]?.replace(/&(#x?)?(\w+);/g, (entity, numeric: string | undefined, value: string) =>
-    numeric ? String.fromCodePoint(Number.parseInt(value, numeric === '#' ? 10 : 16)) : (ENTITIES[value] ?? entity),
-  )
+/** Returns the text of the first element called `name`, with its XML entities decoded. */
+function xmlText(xml: string, name: string): string | undefined {
+  const [content] = xmlElements(xml, name)
+  return content?.replace(/&(#x?)?(\w+);/g, decodeXmlEntity)
+}
+
+/** Decodes one entity. `numericPrefix` is `#` or `#x` in a character reference. An unknown name is left as it is. */
+function decodeXmlEntity(entity: string, numericPrefix: string | undefined, value: string): string {
+  if (!numericPrefix) return XML_ENTITIES[value] ?? entity
+  const radix = numericPrefix === '#' ? 10 : 16
+  return String.fromCodePoint(Number.parseInt(value, radix))
 }

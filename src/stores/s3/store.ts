@@ -1,3 +1,6 @@
+// Defines `s3Store`, which serves the objects of an S3 bucket. This file works out the bucket's address and credentials
+// from the options, an SDK client and the environment. The HTTP store's client makes the requests.
+
 import { withId } from '../../core/content/keys.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import {
@@ -11,39 +14,47 @@ import {
   type Rules,
 } from '../../util/option-rules.ts'
 import { ignore } from '../../util/waiting.ts'
-import { openObject, remoteOf } from '../http/open.ts'
-import { anHttpUrl, DEFAULT_TIMEOUT, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
+import { createRemote, openObject } from '../http/open.ts'
+import { anHttpUrl, DEFAULT_TIMEOUT_MS, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
 import type { RemoteStore } from '../http/store.ts'
 import { encodePath, isObjectKey, originId } from '../http/urls.ts'
-import { type Address, amazonEndpoint, Bucket } from './bucket.ts'
+import { amazonEndpoint, Bucket, type BucketAddress } from './bucket.ts'
 import {
   areCredentials,
   type CredentialSource,
   type CredentialsProvider,
   credentialsFromEnvironment,
-  fixed,
-  Renewing,
+  fixedCredentials,
+  RenewingCredentials,
   type S3Credentials,
 } from './credentials.ts'
 import { listPrefix } from './listing.ts'
 
 export interface S3StoreOptions extends OriginOptions {
   bucket: string
-  /** A folder, with or without its slash. */
+  /** The folder of the bucket to serve, with or without a trailing slash. */
   prefix?: string
-  /** Default: `AWS_ENDPOINT_URL_S3`, `AWS_ENDPOINT_URL`, or Amazon's for the region. */
+  /**
+   * The URL of the S3 service. Default: `AWS_ENDPOINT_URL_S3`, `AWS_ENDPOINT_URL`, or Amazon's endpoint for the region.
+   */
   endpoint?: string | URL
-  /** Default: `AWS_REGION`, `AWS_DEFAULT_REGION`, or `us-east-1`. */
+  /** The bucket's region. Default: `AWS_REGION`, `AWS_DEFAULT_REGION`, or `us-east-1`. */
   region?: string
-  /** Default: from the environment. With none there, or with `false`, requests go unsigned, as to a public bucket. */
+  /**
+   * The keys that sign requests, or a function that returns them. Default: the keys in the environment. If there are
+   * none, or with `false`, requests are sent unsigned, which suits a public bucket.
+   */
   credentials?: S3Credentials | CredentialsProvider | false
-  /** Puts the bucket in the path and not the host. Default: true with an endpoint, or a name that no host can have. */
+  /**
+   * Puts the bucket name in the path instead of the host name. Default: true with a custom endpoint, or if the bucket
+   * name is not a valid host label.
+   */
   forcePathStyle?: boolean
-  /** An S3Client of the AWS SDK, version 3. It gives the default of each of the four options above. */
+  /** An S3Client of the AWS SDK, version 3. It supplies the defaults of the four options above. */
   client?: SdkClient
 }
 
-/** What is read of an S3Client. */
+/** The part of an S3Client that this store reads. */
 interface SdkClient {
   config: {
     region(): Promise<string>
@@ -57,8 +68,9 @@ interface SdkClient {
 
 type Credentials = S3StoreOptions['credentials']
 
-const LONGEST_KEY = 1024
-/** A dot would break the wildcard certificate. */
+/** S3's limit on the length of a key in UTF-8. */
+const MAX_KEY_BYTES = 1024
+/** Matches a bucket name that can be one label of a host name. A dot would not match the wildcard certificate. */
 const HOST_LABEL = /^[a-z\d][a-z\d-]*$/
 
 const aBucket: Rule = ['the name of a bucket', (value) => typeof value === 'string' && /^\w[\w.:-]*$/.test(value)]
@@ -71,11 +83,16 @@ const RULES: Rules<S3StoreOptions> = {
   region: aRegion,
   credentials: either(['{ accessKeyId, secretAccessKey }', areCredentials], aFunction, oneOf(false)),
   forcePathStyle: aBoolean,
-  client: ['an S3Client of version 3 of the AWS SDK', (value) => typeof Object(value).config?.region === 'function'],
+  client: ['an S3Client of version 3 of the AWS SDK', isSdkClient],
   ...ORIGIN_RULES,
 }
 
-/** The objects of a bucket on S3 or a server that speaks its protocol. */
+function isSdkClient(value: unknown): boolean {
+  const client = value as Partial<SdkClient> | null | undefined
+  return typeof client?.config?.region === 'function'
+}
+
+/** Returns a store for the objects of a bucket on Amazon S3 or an S3-compatible server. */
 export function s3Store(options: S3StoreOptions): RemoteStore {
   checkOptions(options, RULES)
   checkOption('bucket', options.bucket, aBucket)
@@ -85,41 +102,53 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
       `names the directory bucket ${options.bucket}; S3 Express One Zone is not supported`,
     )
   }
-  return options.client ? onceKnown(() => withSettingsOf(options).then(bucketStore)) : bucketStore(options)
+  if (!options.client) return bucketStore(options)
+  return deferredStore(() => withSdkClientSettings(options).then(bucketStore))
 }
 
-/** An SDK's client gives its settings only by promises. A failure to get them is not kept. */
-function onceKnown(make: () => Promise<RemoteStore>): RemoteStore {
-  let making: Promise<RemoteStore> | undefined
-  const store = (): Promise<RemoteStore> => {
-    making ??= make().catch((error) => {
-      making = undefined
+/**
+ * Returns a store that calls `create` on first use, because an SDK client gives its settings only through promises. If
+ * `create` fails, the next request calls it again.
+ */
+function deferredStore(create: () => Promise<RemoteStore>): RemoteStore {
+  let pendingStore: Promise<RemoteStore> | undefined
+  const getStore = (): Promise<RemoteStore> => {
+    pendingStore ??= create().catch((error) => {
+      pendingStore = undefined
       throw error
     })
-    return making
+    return pendingStore
   }
   return {
-    open: async (key, context) => (await store()).open(key, context),
-    browse: async (folder, context) => (await store()).browse?.(folder, context),
-    close: async () => (await making?.catch(ignore))?.close(),
+    open: async (key, context) => (await getStore()).open(key, context),
+    browse: async (folder, context) => (await getStore()).browse?.(folder, context),
+    close: async () => (await pendingStore?.catch(ignore))?.close(),
   }
 }
 
-async function withSettingsOf({ client, ...options }: S3StoreOptions): Promise<S3StoreOptions> {
+/** Returns the options with their missing region, endpoint, path style and credentials taken from the SDK client. */
+async function withSdkClientSettings({ client, ...options }: S3StoreOptions): Promise<S3StoreOptions> {
   const { config } = client as SdkClient
   const region = options.region ?? (await config.region())
-  const stated = await config.endpoint?.()
-  const url = stated && `${stated.protocol}//${stated.hostname}${stated.port ? `:${stated.port}` : ''}${stated.path}`
-  const amazons = amazonEndpoint(region, await config.useFipsEndpoint?.(), await config.useDualstackEndpoint?.())
-  const endpoint = options.endpoint ?? url ?? endpointFromEnvironment() ?? amazons
-  const wantsPath = typeof config.forcePathStyle === 'function' ? await config.forcePathStyle() : config.forcePathStyle
-  // As the SDK does where the bucket cannot be part of the host's name.
-  const needsPath = /^(\[|[\d.]+$)/.test(new URL(endpoint).hostname) || !HOST_LABEL.test(options.bucket)
+  const sdkEndpoint = await config.endpoint?.()
+  const sdkUrl =
+    sdkEndpoint &&
+    `${sdkEndpoint.protocol}//${sdkEndpoint.hostname}${sdkEndpoint.port ? `:${sdkEndpoint.port}` : ''}${sdkEndpoint.path}`
+  const defaultEndpoint = amazonEndpoint(
+    region,
+    await config.useFipsEndpoint?.(),
+    await config.useDualstackEndpoint?.(),
+  )
+  const endpoint = options.endpoint ?? sdkUrl ?? endpointFromEnvironment() ?? defaultEndpoint
+  const wantsPathStyle =
+    typeof config.forcePathStyle === 'function' ? await config.forcePathStyle() : config.forcePathStyle
+  // Like the SDK, use path style if the endpoint is an IP address or the bucket name is not a valid host label.
+  const needsPathStyle = /^(\[|[\d.]+$)/.test(new URL(endpoint).hostname) || !HOST_LABEL.test(options.bucket)
   return {
     ...options,
     region,
     endpoint,
-    forcePathStyle: options.forcePathStyle ?? (wantsPath || needsPath),
+    forcePathStyle: options.forcePathStyle ?? (wantsPathStyle || needsPathStyle),
     credentials: options.credentials ?? config.credentials,
   }
 }
@@ -128,16 +157,21 @@ function endpointFromEnvironment(): string | undefined {
   return process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL || undefined
 }
 
+/** Creates the store from options that no longer depend on an SDK client. */
 function bucketStore(options: S3StoreOptions): RemoteStore {
   const credentials = options.credentials ?? credentialsFromEnvironment()
-  const bucket = new Bucket(addressOf(options), sourceOf(credentials, options.firstByteTimeout))
-  const base = bucket.url.pathname.replace(/\/?$/, '/')
+  const bucket = new Bucket(
+    resolveBucketAddress(options),
+    createCredentialSource(credentials, options.firstByteTimeout),
+  )
+  const basePath = bucket.url.pathname.replace(/\/?$/, '/')
+  // Remove leading slashes, and end a prefix that is not empty with a slash.
   const prefix = (options.prefix ?? '').replace(/^\/+/, '').replace(/(?<=[^/])$/, '/')
-  const remote = remoteOf(bucket, options)
+  const remote = createRemote(bucket, options)
   const { client } = remote
-  const isKey = (key: string): boolean => isObjectKey(key) && Buffer.byteLength(prefix + key) <= LONGEST_KEY
+  const isValidKey = (key: string): boolean => isObjectKey(key) && Buffer.byteLength(prefix + key) <= MAX_KEY_BYTES
   const id = originId(
-    bucket.origin + base + encodePath(prefix),
+    bucket.origin + basePath + encodePath(prefix),
     options.headers,
     tenantOf(credentials),
     ...(options.passHeaders ?? []),
@@ -145,34 +179,41 @@ function bucketStore(options: S3StoreOptions): RemoteStore {
   return withId<RemoteStore>(id, {
     async open(key, context) {
       const query = context?.versionId ? `?versionId=${encodePath(context.versionId).replaceAll('/', '%2F')}` : ''
-      return isKey(key) ? openObject(remote, base + encodePath(prefix + key) + query, context) : undefined
+      if (!isValidKey(key)) return undefined
+      return openObject(remote, basePath + encodePath(prefix + key) + query, context)
     },
     async browse(folder, { after, signal } = {}) {
-      // A folder can be listed wherever a key could lie in it, which is also so for the `a//` of `a//b`.
-      if (folder !== '' && !(folder.endsWith('/') && isKey(`${folder}_`))) return undefined
-      return listPrefix(client, base, prefix + folder, { after, signal, isTop: folder === '' })
+      // A folder can be listed if a valid key could lie in it. That includes `a//`, the folder of the key `a//b`.
+      if (folder !== '' && !(folder.endsWith('/') && isValidKey(`${folder}_`))) return undefined
+      return listPrefix(client, basePath, prefix + folder, { after, signal, isRoot: folder === '' })
     },
     close: () => client.close(),
   })
 }
 
-function addressOf({ bucket: name, endpoint, forcePathStyle, ...options }: S3StoreOptions): Address {
+/** Returns the bucket's address, taking from the environment whatever the options leave out. */
+function resolveBucketAddress({ bucket: name, endpoint, forcePathStyle, ...options }: S3StoreOptions): BucketAddress {
   const region = options.region ?? (process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION || 'us-east-1')
   checkOption('AWS_REGION', region, aRegion)
-  const custom = endpoint ?? endpointFromEnvironment()
-  if (custom) checkOption('AWS_ENDPOINT_URL', custom, anHttpUrl)
-  const pathStyle = forcePathStyle ?? (custom !== undefined || !HOST_LABEL.test(name))
-  return { name, region, pathStyle, endpoint: String(custom ?? amazonEndpoint(region)) }
+  const customEndpoint = endpoint ?? endpointFromEnvironment()
+  if (customEndpoint) checkOption('AWS_ENDPOINT_URL', customEndpoint, anHttpUrl)
+  const isPathStyle = forcePathStyle ?? (customEndpoint !== undefined || !HOST_LABEL.test(name))
+  return { name, region, isPathStyle, endpoint: String(customEndpoint ?? amazonEndpoint(region)) }
 }
 
-function sourceOf(credentials: Credentials, patience = DEFAULT_TIMEOUT): CredentialSource | undefined {
+function createCredentialSource(
+  credentials: Credentials,
+  renewalTimeoutMs = DEFAULT_TIMEOUT_MS,
+): CredentialSource | undefined {
   if (!credentials) return undefined
-  return typeof credentials === 'function' ? new Renewing(credentials, patience) : fixed(credentials)
+  return typeof credentials === 'function'
+    ? new RenewingCredentials(credentials, renewalTimeoutMs)
+    : fixedCredentials(credentials)
 }
 
 /**
- * On a server with tenants, such as Ceph, the key decides whose bucket a name means.
- * That of a session changes by the hour, and so cannot be part of an id.
+ * Returns the part of the store's id that identifies the account. On a server with tenants, such as Ceph, the access
+ * key decides whose bucket a name means. A session's access key changes by the hour, so it cannot be part of an id.
  */
 function tenantOf(credentials: Credentials): string {
   if (!credentials) return 'anonymous'
