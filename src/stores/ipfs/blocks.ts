@@ -1,4 +1,5 @@
-// What a source of blocks is, and the checks that each of them makes.
+// Defines a source of IPFS blocks, and the checks of size and hash that every source applies. It also holds the
+// simplest source, which wraps a user's blockstore.
 
 import { createHash } from 'node:crypto'
 import type { CID } from 'multiformats/cid'
@@ -11,12 +12,16 @@ import { BufferPool } from '../shared/buffers.ts'
 import { BlockRefused, BlockTimeout, BlockUnavailable, OverLimit, Unsupported } from './errors.ts'
 import type { Blockstore } from './options.ts'
 
-/** The most that IPFS nodes exchange. */
-export const LARGEST_BLOCK = 2 * 1024 * 1024
-const LARGEST_INLINE_BLOCK = 128
-const IDENTITY = 0x00
+/** The size of the largest block that IPFS nodes exchange. */
+export const MAX_BLOCK_BYTES = 2 * 1024 * 1024
+const MAX_INLINE_BLOCK_BYTES = 128
+/** The multihash code of the identity hash, whose digest is the block itself. */
+const IDENTITY_HASH_CODE = 0x00
 
-/** By multihash code. A shortened digest, or a weaker hash, would prove too little. */
+/**
+ * The accepted hash functions, by multihash code. A truncated digest or a weaker hash would not prove that a block is
+ * genuine.
+ */
 const HASHES = new Map([
   [0x12, { algorithm: 'sha256', size: 32 }],
   [0x13, { algorithm: 'sha512', size: 64 }],
@@ -27,9 +32,9 @@ const HASHES = new Map([
   [0xb240, { algorithm: 'blake2b512', size: 64 }],
 ])
 
-/** The buffers of one long read, which come back to it once they are sent. */
+/** Lends buffers for the leaf blocks of one long read, and reuses each buffer once its bytes have been sent. */
 export class LeafBuffers {
-  readonly #pool = new BufferPool(4 * LARGEST_BLOCK)
+  readonly #pool = new BufferPool(4 * MAX_BLOCK_BYTES)
   readonly #lent = new WeakSet<ArrayBufferLike>()
 
   take(length: number): Buffer {
@@ -38,76 +43,90 @@ export class LeafBuffers {
     return buffer
   }
 
-  /** Chunks of any other memory, such as a cached block, are left alone. */
+  /** Returns a chunk's buffer to the pool. A chunk of any other memory, such as a cached block, is left alone. */
   recycle({ buffer }: Uint8Array): void {
     if (this.#lent.delete(buffer)) this.#pool.release(Buffer.from(buffer))
   }
 }
 
+/** Where a store gets its blocks: CAR files, gateways or a blockstore. */
 export interface BlockSource {
-  /** The source as one request sees it. */
+  /** Returns the view of this source that one request uses. */
   open(log: StoreLog | undefined): Awaitable<Blocks>
   close?(): Promise<void>
 }
 
+/** A source of blocks as one request sees it. */
 export interface Blocks {
-  /** Those that the source itself names. */
+  /** The root CIDs that the source itself names, as the header of a CAR file does. */
   roots: CID[]
-  /** How many blocks one read may ask for at once just now, from a source that is far enough for that to matter. */
+  /** Returns how many blocks one read may request at once at the moment. Only a remote source needs this method. */
   parallel?(): number
-  /** Gives only what `verify` has passed, in memory of its own. */
+  /** Returns a block that has passed `verifyBlock`, in a buffer that shares its memory with nothing else. */
   get(cid: CID, signal: AbortSignal): Promise<Buffer>
-  /** The same in one of `spares`, from a source so near that readers need not share what they get. */
-  getInto?(cid: CID, spares: LeafBuffers): Promise<Buffer>
+  /**
+   * Returns a verified block in a buffer from `leafBuffers`. Only a local source has this method, because reading a
+   * block there is so cheap that readers need not share the result.
+   */
+  getInto?(cid: CID, leafBuffers: LeafBuffers): Promise<Buffer>
 }
 
-/** Asks `blocks` only for what the CID does not hold itself, and can be checked. */
+/**
+ * Returns the block of a CID. An identity CID contains its own block. Any other block is requested from `blocks`,
+ * provided that its hash can be verified.
+ */
 export async function getBlock(blocks: Blocks, cid: CID, signal: AbortSignal): Promise<Buffer> {
   const { code, digest } = cid.multihash
-  if (code === IDENTITY) {
-    if (digest.length > LARGEST_INLINE_BLOCK) throw new OverLimit('An identity CID', `${LARGEST_INLINE_BLOCK} bytes`)
+  if (code === IDENTITY_HASH_CODE) {
+    if (digest.length > MAX_INLINE_BLOCK_BYTES)
+      throw new OverLimit('An identity CID', `${MAX_INLINE_BLOCK_BYTES} bytes`)
     return concatCopy([digest])
   }
   if (isVerifiable(cid)) return blocks.get(cid, signal)
   throw new Unsupported('A CID', `has a ${digest.length}-byte digest of the hash 0x${code.toString(16)}`)
 }
 
+/** Returns whether the CID has a full-length digest of an accepted hash function. */
 export function isVerifiable({ multihash }: CID): boolean {
   return HASHES.get(multihash.code)?.size === multihash.digest.length
 }
 
-export function verify({ multihash }: CID, block: Buffer): Buffer {
+/** Returns `block` if its hash matches the CID, and throws otherwise. */
+export function verifyBlock({ multihash }: CID, block: Buffer): Buffer {
   const hash = HASHES.get(multihash.code)
   if (hash && createHash(hash.algorithm).update(block).digest().equals(multihash.digest)) return block
   throw new Error('the bytes do not match the CID')
 }
 
-export function checkSize(cid: CID, size: number): void {
-  if (size > LARGEST_BLOCK) throw new OverLimit(`Block ${cid}`, `${LARGEST_BLOCK / 1024 / 1024} MiB`)
+export function checkBlockSize(cid: CID, size: number): void {
+  if (size > MAX_BLOCK_BYTES) throw new OverLimit(`Block ${cid}`, `${MAX_BLOCK_BYTES / 1024 / 1024} MiB`)
 }
 
-/** The verified block that `chunks` make up. */
-export async function gather(cid: CID, chunks: Iterable<Uint8Array> | AsyncIterable<Uint8Array>): Promise<Buffer> {
+/** Joins `chunks` into a block and verifies it. It stops reading as soon as the block is too large. */
+export async function collectBlock(
+  cid: CID,
+  chunks: Iterable<Uint8Array> | AsyncIterable<Uint8Array>,
+): Promise<Buffer> {
   const parts: Uint8Array[] = []
   let size = 0
   for await (const chunk of chunks) {
     size += chunk.length
-    checkSize(cid, size)
+    checkBlockSize(cid, size)
     parts.push(chunk)
   }
-  return verify(cid, concatCopy(parts))
+  return verifyBlock(cid, concatCopy(parts))
 }
 
-/** Gives up on `get` when the time is over or nobody waits, whether or not it heeds its signal. */
-export async function withDeadline(
+/** Runs `get`, and rejects when the timeout expires or `signal` is aborted, even if `get` ignores its own signal. */
+export async function withBlockTimeout(
   cid: CID,
-  timeout: number,
+  timeoutMs: number,
   signal: AbortSignal,
   get: (signal: AbortSignal) => Promise<Buffer>,
 ): Promise<Buffer> {
   const attempt = new AbortController()
   try {
-    const block = await withTimeout(timeout, get(attempt.signal), signal)
+    const block = await withTimeout(timeoutMs, get(attempt.signal), signal)
     if (block) return block
     throw new BlockTimeout(String(cid))
   } catch (error) {
@@ -116,40 +135,51 @@ export async function withDeadline(
   }
 }
 
-/** The statuses of gateways that reach the client. Of several, the one that leaves the most hope counts. */
-const KEPT_STATUSES = [429, 404, 451, 410]
+/**
+ * The gateway statuses that are passed on to the client. They are in order of preference: if gateways disagree, the
+ * least final status wins.
+ */
+const FORWARDED_STATUSES = [429, 404, 451, 410]
 
-/** The error for a block that was not to be had, given why each attempt failed. */
-export function unobtainable(cid: CID, failures: Error[]): Error {
+/** An error that may carry the status and headers of the response that it should become. */
+type HttpError = Error & { statusCode?: number; headers?: Record<string, string> }
+
+/**
+ * Returns the error for a block that could not be obtained, given the failure of each attempt. A gateway's status is
+ * passed on only if every attempt ended in such a status. Otherwise the first choice is a failure with Retry-After,
+ * then a timeout, and then an exceeded limit.
+ */
+export function blockFailure(cid: CID, failures: HttpError[]): Error {
   const statuses = failures.map((failure) => classifyError(failure).originStatus)
-  const statusCode = KEPT_STATUSES.find((status) => statuses.includes(status))
-  if (statusCode && statuses.every((status) => KEPT_STATUSES.includes(status ?? 0))) {
+  const statusCode = FORWARDED_STATUSES.find((status) => statuses.includes(status))
+  if (statusCode && statuses.every((status) => FORWARDED_STATUSES.includes(status ?? 0))) {
     const cause = failures[statuses.indexOf(statusCode)]
-    return Object.assign(new BlockRefused(statusCode, String(cid), { cause }), {
-      statusCode,
-      headers: Object(cause).headers,
-    })
+    const refusal = new BlockRefused(statusCode, String(cid), { cause })
+    return Object.assign(refusal, { statusCode, headers: cause?.headers })
   }
-  const busy = failures.find((failure) => Object(failure).headers?.['retry-after'])
+  const busy = failures.find((failure) => failure.headers?.['retry-after'])
   if (busy) return busy
-  const timeout = failures.find((failure) => (failure as { statusCode?: number }).statusCode === 504)
-  if (timeout) return timeout instanceof BlockTimeout ? timeout : new BlockTimeout(String(cid), { cause: timeout })
+  const timedOut = failures.find((failure) => failure.statusCode === 504)
+  if (timedOut) return timedOut instanceof BlockTimeout ? timedOut : new BlockTimeout(String(cid), { cause: timedOut })
   const tooLarge = failures.find((failure) => failure instanceof OverLimit)
   return tooLarge ?? new BlockUnavailable(String(cid), { cause: failures[0] })
 }
 
-/** The timeout is needed because a blockstore on a network, such as Helia's, looks for a block for ever. */
-export function blockstoreSource(blockstore: Blockstore, timeout = 30_000): BlockSource {
-  async function read(cid: CID, signal: AbortSignal): Promise<Buffer> {
-    const answer = await blockstore.get(cid, { signal })
-    return gather(cid, answer instanceof Uint8Array ? [answer] : answer)
+/**
+ * Returns a source that reads from a user's blockstore. Each block has a timeout, because a networked blockstore, such
+ * as Helia's, would search for a missing block for ever.
+ */
+export function blockstoreSource(blockstore: Blockstore, timeoutMs = 30_000): BlockSource {
+  async function readFromBlockstore(cid: CID, signal: AbortSignal): Promise<Buffer> {
+    const result = await blockstore.get(cid, { signal })
+    return collectBlock(cid, result instanceof Uint8Array ? [result] : result)
   }
 
   async function get(cid: CID, signal: AbortSignal): Promise<Buffer> {
     try {
-      return await withDeadline(cid, timeout, signal, (attempt) => read(cid, attempt))
+      return await withBlockTimeout(cid, timeoutMs, signal, (attempt) => readFromBlockstore(cid, attempt))
     } catch (error) {
-      throw unobtainable(cid, [toError(error)])
+      throw blockFailure(cid, [toError(error)])
     }
   }
 

@@ -1,21 +1,25 @@
-// Reads a CAR's header and the head of each block, and steps over the blocks themselves.
+// Builds the index of a CAR (content-addressable archive) file. The scan reads the file's header and the CID and length
+// of each block, and skips the blocks' bytes.
+
 import { readBlockHead, readHeader } from '@ipld/car/decoder'
 import { CID } from 'multiformats/cid'
 import { EMPTY } from '../../core/content/bytes.ts'
 import type { Span } from '../../core/content/types.ts'
 import { codeOf } from '../../util/errors.ts'
 import type { OpenFile } from '../shared/open-file.ts'
-import { isVerifiable, LARGEST_BLOCK } from './blocks.ts'
+import { isVerifiable, MAX_BLOCK_BYTES } from './blocks.ts'
 
-const WINDOW = 32 * 1024
+/** How much of the file the scan reads at a time. */
+const SCAN_WINDOW_BYTES = 32 * 1024
 
 export interface CarContents {
   roots: CID[]
   index: CarIndex
-  /** The offset from which the file is cut off or makes no sense. The blocks before it are indexed. */
+  /** The offset from which the file is truncated or malformed, if it is. The blocks before that offset are indexed. */
   brokenAt: number | undefined
 }
 
+/** Returns the roots and the index of a CAR file of version 1 or 2. Blocks that cannot be verified are left out. */
 export async function scanCar(file: OpenFile): Promise<CarContents> {
   const size = Number(file.stats.size)
   const reader = new CarReader(file, size)
@@ -25,7 +29,7 @@ export async function scanCar(file: OpenFile): Promise<CarContents> {
   let brokenAt: number | undefined
   while (reader.pos < end && brokenAt === undefined) {
     const start = reader.pos
-    const head = await readBlockHead(reader).catch(unlessMalformed)
+    const head = await readBlockHead(reader).catch(ignoreParseError)
     if (!head || head.blockLength < 0 || reader.pos + head.blockLength > end) brokenAt = start
     else if (isVerifiable(head.cid)) index.add(head.cid, { offset: reader.pos, length: head.blockLength })
     reader.seek(head?.blockLength ?? 0)
@@ -34,36 +38,44 @@ export async function scanCar(file: OpenFile): Promise<CarContents> {
   return { roots: header.roots.map(({ bytes }) => CID.decode(Uint8Array.from(bytes))), index, brokenAt }
 }
 
-/** A failure of the disk may pass, so it must not leave a short index behind. */
-function unlessMalformed(error: Error): undefined {
+/**
+ * Ignores a parse error, but rethrows a system error. A disk failure may be temporary, so it must not leave an
+ * incomplete index behind.
+ */
+function ignoreParseError(error: Error): undefined {
   if (codeOf(error)) throw error
 }
 
-/** The BytesReader of @ipld/car. Its own would read all that it seeks past, and buffer any length that a file states. */
+/**
+ * Implements the BytesReader interface of @ipld/car, which dictates the names of the members. The library's own reader
+ * would read all the bytes that it seeks past, and would buffer any length that a file states.
+ */
 class CarReader {
   pos = 0
   readonly #file: OpenFile
   readonly #size: number
   #window = EMPTY
-  #windowAt = 0
+  #windowOffset = 0
 
   constructor(file: OpenFile, size: number) {
     this.#file = file
     this.#size = size
   }
 
+  /** Returns up to `length` bytes at the current position, without advancing. */
   async upTo(length: number): Promise<Uint8Array> {
-    if (length > LARGEST_BLOCK) throw new Error(`it states a header of ${length} bytes`)
-    if (this.pos < this.#windowAt || this.pos + length > this.#windowAt + this.#window.length) {
-      const left = Math.max(this.#size - this.pos, 0)
-      this.#window = Buffer.allocUnsafeSlow(Math.min(Math.max(length, WINDOW), left))
-      this.#windowAt = this.pos
+    if (length > MAX_BLOCK_BYTES) throw new Error(`it states a header of ${length} bytes`)
+    if (this.pos < this.#windowOffset || this.pos + length > this.#windowOffset + this.#window.length) {
+      const remainingBytes = Math.max(this.#size - this.pos, 0)
+      this.#window = Buffer.allocUnsafeSlow(Math.min(Math.max(length, SCAN_WINDOW_BYTES), remainingBytes))
+      this.#windowOffset = this.pos
       await this.#file.readInto(this.#window, this.pos)
     }
-    const start = this.pos - this.#windowAt
+    const start = this.pos - this.#windowOffset
     return this.#window.subarray(start, start + length)
   }
 
+  /** Returns exactly `length` bytes or throws. It advances past them if `seek` is true. */
   async exactly(length: number, seek = false): Promise<Uint8Array> {
     const bytes = await this.upTo(length)
     if (bytes.length < length) throw new Error('it ends too soon')
@@ -76,16 +88,20 @@ class CarReader {
   }
 }
 
-/** A CAR may hold a block any number of times. */
-const MOST_CANDIDATES = 8
-const LONGEST_LENGTH = 2 ** 32 - 1
+/** Bounds the locations that are tried for one block, because a CAR may hold a block any number of times. */
+const MAX_CANDIDATES = 8
+/** The greatest length that the index can store. A longer block is over the size limit in any case. */
+const MAX_STORED_LENGTH = 2 ** 32 - 1
 
 /**
- * Where the blocks of a CAR lie, in 20 bytes for each. It keeps only 32 bits of a digest, since the bytes that it
- * points to are verified anyway.
+ * Maps CIDs to their locations in a CAR file, using 20 bytes for each block. It keeps only the first 32 bits of a
+ * digest. Collisions are harmless, because the bytes at a location are verified when they are read.
  */
 export class CarIndex {
-  /** A block's 32 bits, followed by its row in the other two arrays. */
+  /**
+   * Each key holds 32 bits of a block's digest in its upper half, and the block's row in the other two arrays in its
+   * lower half.
+   */
   #keys = new BigUint64Array(1024)
   #offsets = new Float64Array(1024)
   #lengths = new Uint32Array(1024)
@@ -93,30 +109,37 @@ export class CarIndex {
 
   add(cid: CID, { offset, length }: Span): void {
     if (this.#count === this.#keys.length) this.#resize(this.#count * 2)
-    const row = this.#count++
-    this.#keys[row] = firstKeyOf(cid) + BigInt(row)
+    const row = this.#count
+    this.#count++
+    this.#keys[row] = lowestIndexKey(cid) + BigInt(row)
     this.#offsets[row] = offset
-    this.#lengths[row] = Math.min(length, LONGEST_LENGTH)
+    this.#lengths[row] = Math.min(length, MAX_STORED_LENGTH)
   }
 
-  /** To be called between the last `add` and the first `find`. */
+  /** Trims and sorts the index. Call it after the last `add` and before the first `find`. */
   finish(): void {
     this.#resize(this.#count)
     this.#keys.sort()
   }
 
-  /** The places where the block may be. */
+  /** Returns the locations at which the block may be. */
   find(cid: CID): Span[] {
-    const firstKey = firstKeyOf(cid)
-    const start = this.#countBelow(firstKey)
-    return [...this.#keys.subarray(start, start + MOST_CANDIDATES)]
-      .map((key) => Number(key - firstKey))
-      .filter((row) => row < 2 ** 32)
-      .map((row) => ({ offset: this.#offsets[row] ?? 0, length: this.#lengths[row] ?? 0 }))
+    const lowestKey = lowestIndexKey(cid)
+    const start = this.#countBelow(lowestKey)
+    const spans: Span[] = []
+    for (const key of this.#keys.subarray(start, start + MAX_CANDIDATES)) {
+      const row = Number(key - lowestKey)
+      // A difference beyond the lower half means that this key, and every later one, belongs to another digest.
+      if (row >= 2 ** 32) break
+      spans.push({ offset: this.#offsets[row] ?? 0, length: this.#lengths[row] ?? 0 })
+    }
+    return spans
   }
 
+  /** Returns the number of keys that are less than `key`, by binary search. */
   #countBelow(key: bigint): number {
-    let [low, high] = [0, this.#count]
+    let low = 0
+    let high = this.#count
     while (low < high) {
       const middle = (low + high) >>> 1
       if ((this.#keys[middle] ?? key) < key) low = middle + 1
@@ -126,17 +149,19 @@ export class CarIndex {
   }
 
   #resize(rows: number): void {
-    this.#keys = new BigUint64Array(resized(this.#keys, rows))
-    this.#offsets = new Float64Array(resized(this.#offsets, rows))
-    this.#lengths = new Uint32Array(resized(this.#lengths, rows))
+    this.#keys = new BigUint64Array(resizedCopy(this.#keys, rows))
+    this.#offsets = new Float64Array(resizedCopy(this.#offsets, rows))
+    this.#lengths = new Uint32Array(resizedCopy(this.#lengths, rows))
   }
 }
 
-function firstKeyOf({ multihash: { digest } }: CID): bigint {
+/** Returns the lowest key that a CID can have, which is its digest prefix with row 0. */
+function lowestIndexKey({ multihash: { digest } }: CID): bigint {
   return BigInt(new DataView(digest.buffer, digest.byteOffset).getUint32(0)) << 32n
 }
 
-function resized(
+/** Returns a copy of a typed array's memory, cut or padded with zeros to `rows` elements. */
+function resizedCopy(
   { buffer, BYTES_PER_ELEMENT }: BigUint64Array | Float64Array | Uint32Array,
   rows: number,
 ): ArrayBuffer {

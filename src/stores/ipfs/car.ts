@@ -1,3 +1,6 @@
+// A source of blocks that reads CAR files in place. Each file is indexed on first use, and again whenever it has
+// changed.
+
 import { stat } from 'node:fs/promises'
 import type { CID } from 'multiformats/cid'
 import { toError } from '../../util/errors.ts'
@@ -5,7 +8,7 @@ import { ignore } from '../../util/waiting.ts'
 import { FileVersion } from '../shared/file-version.ts'
 import { OpenFile } from '../shared/open-file.ts'
 import { openFilesAreLocked } from '../shared/windows.ts'
-import { type BlockSource, checkSize, type LeafBuffers, unobtainable, verify } from './blocks.ts'
+import { type BlockSource, blockFailure, checkBlockSize, type LeafBuffers, verifyBlock } from './blocks.ts'
 import { type CarContents, scanCar } from './car-index.ts'
 import { UnreadableCar } from './errors.ts'
 
@@ -13,34 +16,35 @@ interface OpenCar extends CarContents {
   file: Pick<OpenFile, 'readInto' | 'release'>
 }
 
-/** CAR files, read in place. Every request looks whether one has changed. */
+/** Returns a source for the CAR files at `paths`. Every request checks whether one of the files has changed. */
 export function carSource(paths: string[]): BlockSource {
   const cars = paths.map((path) => new CarFile(path))
 
-  async function getInto(cid: CID, spares?: LeafBuffers): Promise<Buffer> {
+  /** Returns the first copy of the block that passes verification, trying the files in order. */
+  async function getInto(cid: CID, leafBuffers?: LeafBuffers): Promise<Buffer> {
     const failures: Error[] = []
-    const notes: string[] = []
+    const damageNotes: string[] = []
     for (const car of cars) {
       const { file, index, brokenAt } = await car.current()
-      if (brokenAt !== undefined) notes.push(`; ${car.path} is cut off or damaged from byte ${brokenAt}`)
+      if (brokenAt !== undefined) damageNotes.push(`; ${car.path} is cut off or damaged from byte ${brokenAt}`)
       for (const span of index.find(cid)) {
         try {
-          checkSize(cid, span.length)
-          const block = spares?.take(span.length) ?? Buffer.allocUnsafeSlow(span.length)
+          checkBlockSize(cid, span.length)
+          const block = leafBuffers?.take(span.length) ?? Buffer.allocUnsafeSlow(span.length)
           await file.readInto(block, span.offset)
-          return verify(cid, block)
+          return verifyBlock(cid, block)
         } catch (error) {
           failures.push(toError(error))
         }
       }
     }
-    throw unobtainable(cid, [...failures, new Error(`it is in no CAR file${notes.join('')}`)])
+    throw blockFailure(cid, [...failures, new Error(`it is in no CAR file${damageNotes.join('')}`)])
   }
 
   return {
     async open() {
-      const all = await Promise.all(cars.map((car) => car.latest()))
-      return { roots: all.flatMap(({ roots }) => roots), get: (cid) => getInto(cid), getInto }
+      const openCars = await Promise.all(cars.map((car) => car.latest()))
+      return { roots: openCars.flatMap(({ roots }) => roots), get: (cid) => getInto(cid), getInto }
     },
     async close() {
       await Promise.all(cars.map((car) => car.close()))
@@ -48,63 +52,68 @@ export function carSource(paths: string[]): BlockSource {
   }
 }
 
+/** One CAR path, with the open file and index of the version that was last seen there. */
 class CarFile {
   readonly path: string
-  #held: { version: FileVersion; opening: Promise<OpenCar> } | undefined
+  #cached: { version: FileVersion; opening: Promise<OpenCar> } | undefined
 
   constructor(path: string) {
     this.path = path
   }
 
-  /** What is at the path now, indexed anew if it has changed. */
+  /** Returns the file that is at the path now, and indexes it again if it has changed. */
   async latest(): Promise<OpenCar> {
     try {
       const stats = await stat(this.path, { bigint: true })
-      if (this.#held?.version.matches(stats)) return await this.#held.opening
+      if (this.#cached?.version.matches(stats)) return await this.#cached.opening
       this.close().catch(ignore)
-      const held = { version: new FileVersion(stats, Date.now()), opening: openCar(this.path) }
-      this.#held = held
-      held.opening.catch(() => {
-        if (this.#held === held) this.#held = undefined
+      const cached = { version: new FileVersion(stats, Date.now()), opening: openAndIndexCar(this.path) }
+      this.#cached = cached
+      cached.opening.catch(() => {
+        if (this.#cached === cached) this.#cached = undefined
       })
-      return await held.opening
+      return await cached.opening
     } catch (cause) {
       throw new UnreadableCar({ cause: new Error(this.path, { cause }) })
     }
   }
 
-  /** What the last request found at the path. */
+  /** Returns the file that the last request found at the path, without checking the path again where that is safe. */
   current(): Promise<OpenCar> {
-    // A file that is not held open may have been replaced since, and then the old index no longer fits it.
+    // On Windows the file is not held open, so check the path again. The file may have been replaced, and then the old
+    // index no longer fits it.
     if (openFilesAreLocked()) return this.latest()
-    return this.#held?.opening.catch(() => this.latest()) ?? this.latest()
+    return this.#cached?.opening.catch(() => this.latest()) ?? this.latest()
   }
 
-  /** Reads that are under way finish first. */
+  /** Closes the file once the reads in progress have finished. */
   async close(): Promise<void> {
-    const opening = this.#held?.opening
-    this.#held = undefined
+    const opening = this.#cached?.opening
+    this.#cached = undefined
     const car = await opening?.catch(() => undefined)
     await car?.file.release()
   }
 }
 
-async function openCar(path: string): Promise<OpenCar> {
-  const file = await openFile(path)
+async function openAndIndexCar(path: string): Promise<OpenCar> {
+  const file = await openCarHandle(path)
   const contents = await scanCar(file).catch(async (error) => {
     await file.release()
     throw error
   })
   if (!openFilesAreLocked()) return { file, ...contents }
   await file.release()
-  return { file: openedForEachRead(path), ...contents }
+  return { file: reopeningCarHandle(path), ...contents }
 }
 
-/** On Windows, a CAR that stayed open could never be replaced. Blocks are verified, so a new file gives no wrong bytes. */
-function openedForEachRead(path: string): OpenCar['file'] {
+/**
+ * Returns a file that is opened anew for each read, because on Windows a CAR that stayed open could never be replaced.
+ * A replaced file cannot yield wrong bytes, since every block is verified.
+ */
+function reopeningCarHandle(path: string): OpenCar['file'] {
   return {
     async readInto(buffer, offset) {
-      const file = await openFile(path)
+      const file = await openCarHandle(path)
       try {
         await file.readInto(buffer, offset)
       } finally {
@@ -115,8 +124,8 @@ function openedForEachRead(path: string): OpenCar['file'] {
   }
 }
 
-async function openFile(path: string): Promise<OpenFile> {
-  // Never inline: indexing is a long run of reads.
+async function openCarHandle(path: string): Promise<OpenFile> {
+  // Never read synchronously, because indexing is a long run of reads that would block the event loop.
   const file = await OpenFile.open(path, true)
   if (!file) throw new Error('it is no file that may be read')
   return file

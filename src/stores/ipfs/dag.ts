@@ -1,4 +1,5 @@
-// Loads the nodes of a DAG, and reads a file from them.
+// Loads and caches the nodes of a UnixFS DAG (directed acyclic graph). It also reads a byte range of a file by walking
+// the file's tree of blocks.
 
 import { LRUCache } from 'lru-cache'
 import type { CID } from 'multiformats/cid'
@@ -7,16 +8,22 @@ import type { Chunks, Span } from '../../core/content/types.ts'
 import { SingleFlight } from '../../util/single-flight.ts'
 import { loadAhead, nextTurn } from '../../util/waiting.ts'
 import { ReadWindow } from '../shared/window.ts'
-import { type Blocks, getBlock, isVerifiable, LARGEST_BLOCK, LeafBuffers } from './blocks.ts'
+import { type Blocks, getBlock, isVerifiable, LeafBuffers, MAX_BLOCK_BYTES } from './blocks.ts'
 import { InvalidDag, OverLimit } from './errors.ts'
-import { checkCodec, decodeNode, type FileNode, type Link, RAW, type UnixFsNode } from './nodes.ts'
+import { checkCodec, decodeNode, type FileNode, type Link, RAW_CODEC, type UnixFsNode } from './nodes.ts'
 
-/** Nodes that are at hand need no I/O, and a few of them can describe terabytes. Others must get their turn. */
+/**
+ * A request yields to the event loop after this many loads. Cached nodes need no I/O, and a few of them can describe
+ * terabytes, so a walk could otherwise starve other requests.
+ */
 const LOADS_PER_TURN = 64
-/** A longer read would only push all else out of the cache, and then its own start. */
-const SHARE_OF_ONE_READ = 1 / 2
+/**
+ * The leaves of a read are cached only if the read is at most this share of the cache. A longer read would evict
+ * everything else, and then its own start.
+ */
+const MAX_CACHE_SHARE_PER_READ = 1 / 2
 
-/** The verified nodes of a store, and the loads that are under way. Failures are not kept. */
+/** Holds the verified nodes of one store, and the loads in progress, which requests share. Failures are not cached. */
 export class NodeCache {
   readonly nodes: LRUCache<string, UnixFsNode>
   readonly loads = new SingleFlight<UnixFsNode>()
@@ -30,60 +37,68 @@ export class NodeCache {
 export class Dag {
   readonly #blocks: Blocks
   readonly #cache: NodeCache
-  #loads = 0
+  #loadCount = 0
 
   constructor(blocks: Blocks, cache: NodeCache) {
     this.#blocks = blocks
     this.#cache = cache
   }
 
-  /** How many blocks the source may be asked for at once just now. */
-  readonly parallel = (): number => this.#blocks.parallel?.() ?? BLOCKS_AT_ONCE
+  /** Returns how many blocks may be requested from the source at once at the moment. */
+  readonly parallel = (): number => this.#blocks.parallel?.() ?? BASE_BLOCK_CONCURRENCY
 
-  /** How many blocks a long read is to have under way. It starts with a few, and widens only for a distant source. */
+  /**
+   * Returns the window that decides how many blocks a long read has in flight. It starts with a few blocks, and widens
+   * only for a source with high latency.
+   */
   openWindow(): ReadWindow {
-    return new ReadWindow({ least: BLOCKS_AT_ONCE, most: this.parallel, partSize: LARGEST_BLOCK })
+    return new ReadWindow({ least: BASE_BLOCK_CONCURRENCY, most: this.parallel, partSize: MAX_BLOCK_BYTES })
   }
 
-  /** The bytes of one block, whatever its codec. */
+  /** Returns the verified bytes of one block, whatever its codec, bypassing the cache. */
   block(cid: CID, signal: AbortSignal | undefined): Promise<Buffer> {
     return getBlock(this.#blocks, cid, signal ?? new AbortController().signal)
   }
 
-  /** Whether a read is too long for its leaves to be kept. */
-  isLong(length: number): boolean {
-    return length > this.#cache.nodes.maxSize * SHARE_OF_ONE_READ
+  /** Returns whether a read is too long for its leaves to be cached. */
+  isLongRead(length: number): boolean {
+    return length > this.#cache.nodes.maxSize * MAX_CACHE_SHARE_PER_READ
   }
 
-  /** `spares` are those of a long read. */
-  async load(cid: CID, signal: AbortSignal | undefined, spares?: LeafBuffers): Promise<UnixFsNode> {
+  /** Returns the decoded node of a CID. A long read passes `leafBuffers`, and its leaves are then not cached. */
+  async load(cid: CID, signal: AbortSignal | undefined, leafBuffers?: LeafBuffers): Promise<UnixFsNode> {
     checkCodec(cid)
-    if (++this.#loads % LOADS_PER_TURN === 0) await nextTurn()
+    this.#loadCount++
+    if (this.#loadCount % LOADS_PER_TURN === 0) await nextTurn()
     const { nodes, loads } = this.#cache
     const id = toBuffer(cid.bytes).toString('latin1')
     const cached = nodes.get(id)
     if (cached) return cached
-    if (spares && this.#blocks.getInto && cid.code === RAW && isVerifiable(cid)) {
-      return decodeNode(cid, await this.#blocks.getInto(cid, spares))
+    if (leafBuffers && this.#blocks.getInto && cid.code === RAW_CODEC && isVerifiable(cid)) {
+      return decodeNode(cid, await this.#blocks.getInto(cid, leafBuffers))
     }
 
-    const fetch = async (wanted: AbortSignal): Promise<UnixFsNode> =>
-      decodeNode(cid, await getBlock(this.#blocks, cid, wanted))
-    return loads.join(id, fetch, signal, (node) => {
+    const fetchNode = async (sharedSignal: AbortSignal): Promise<UnixFsNode> =>
+      decodeNode(cid, await getBlock(this.#blocks, cid, sharedSignal))
+    return loads.join(id, fetchNode, signal, (node) => {
       const isLeaf = node.kind === 'file' && node.parts.length === 0
-      if (!isLeaf || !spares) nodes.set(id, node)
+      if (!isLeaf || !leafBuffers) nodes.set(id, node)
       return node
     })
   }
 }
 
-const DEEPEST_FILE = 32
-const BLOCKS_AT_ONCE = 4
-/** Each level holds its own blocks ahead, so a freakishly deep file gets none further down. */
-const LEVELS_READ_AHEAD = 5
+const MAX_FILE_DEPTH = 32
+const BASE_BLOCK_CONCURRENCY = 4
+/**
+ * Only this many levels of a file's tree read ahead. Each level holds its own blocks in advance, so an abnormally deep
+ * file would otherwise use too much memory.
+ */
+const MAX_READ_AHEAD_DEPTH = 5
 
+/** A link to a child node of a file, with the bytes that are wanted from it. */
 interface Part extends Link {
-  /** What is wanted of it. */
+  /** The wanted bytes, relative to the start of the child. */
   span: Span
 }
 
@@ -94,32 +109,38 @@ interface NodeSpan {
   signal: AbortSignal
 }
 
-/** The bytes of a span, from only those blocks that hold some of it. */
-export function readFile(dag: Dag, top: NodeSpan): Chunks {
-  const spares = dag.isLong(top.span.length) ? new LeafBuffers() : undefined
+/** Returns the bytes of a span of a file. It loads only the blocks that overlap the span. */
+export function readUnixFsFile(dag: Dag, root: NodeSpan): Chunks {
+  const leafBuffers = dag.isLongRead(root.span.length) ? new LeafBuffers() : undefined
 
   const window = dag.openWindow()
 
   async function loadPart({ cid, size, span }: Part, signal: AbortSignal): Promise<NodeSpan> {
-    const node = await dag.load(cid, signal, spares)
-    // Else two ranges of one file could disagree on which byte is where.
+    const node = await dag.load(cid, signal, leafBuffers)
+    // Check the child's size against its parent's claim. Otherwise two ranges of one file could disagree about which
+    // byte is where.
     if (node.kind === 'file' && node.size === size) return { node, span, signal }
     throw new InvalidDag(String(cid), `it is not the ${size} bytes of a file that its parent says`)
   }
 
-  async function* walk({ node, span, signal }: NodeSpan, depth: number): AsyncGenerator<Uint8Array> {
-    if (depth > DEEPEST_FILE) throw new OverLimit('The file', `${DEEPEST_FILE} levels of blocks`)
+  /** Yields the node's own bytes within the span, and then the bytes of its children, depth first. */
+  async function* walkFileTree({ node, span, signal }: NodeSpan, depth: number): AsyncGenerator<Uint8Array> {
+    if (depth > MAX_FILE_DEPTH) throw new OverLimit('The file', `${MAX_FILE_DEPTH} levels of blocks`)
     if (span.offset < node.data.length) yield node.data.subarray(span.offset, span.offset + span.length)
     if (node.parts.length === 0) return
-    const hasLeaves = node.parts.every(({ size }) => size <= LARGEST_BLOCK)
-    const width = (): number =>
-      Math.min(window.width, depth > LEVELS_READ_AHEAD ? 1 : hasLeaves ? window.width : BLOCKS_AT_ONCE)
-    for await (const part of loadAhead(partsIn(node, span), width, loadPart, signal)) yield* walk(part, depth + 1)
+    const hasLeaves = node.parts.every(({ size }) => size <= MAX_BLOCK_BYTES)
+    const width = (): number => {
+      if (depth > MAX_READ_AHEAD_DEPTH) return Math.min(window.width, 1)
+      return hasLeaves ? window.width : Math.min(window.width, BASE_BLOCK_CONCURRENCY)
+    }
+    for await (const part of loadAhead(overlappingParts(node, span), width, loadPart, signal))
+      yield* walkFileTree(part, depth + 1)
   }
 
-  async function* paced(): AsyncGenerator<Uint8Array> {
+  /** Walks the file, and tells the window when each chunk arrives and when the reader wants the next. */
+  async function* pacedChunks(): AsyncGenerator<Uint8Array> {
     try {
-      for await (const chunk of walk(top, 1)) {
+      for await (const chunk of walkFileTree(root, 1)) {
         window.noteArrived(chunk.length)
         yield chunk
         window.noteAsked()
@@ -129,10 +150,11 @@ export function readFile(dag: Dag, top: NodeSpan): Chunks {
     }
   }
 
-  return Object.assign(paced(), { recycle: (chunk: Uint8Array) => spares?.recycle(chunk) })
+  return Object.assign(pacedChunks(), { recycle: (chunk: Uint8Array) => leafBuffers?.recycle(chunk) })
 }
 
-function* partsIn({ data, parts }: FileNode, { offset, length }: Span): Generator<Part> {
+/** Yields the children of a node that overlap a span, each with its share of the span. */
+function* overlappingParts({ data, parts }: FileNode, { offset, length }: Span): Generator<Part> {
   let start = data.length
   for (const part of parts) {
     if (start >= offset + length) return

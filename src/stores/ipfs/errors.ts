@@ -1,4 +1,6 @@
-// As elsewhere, a message may reach the client, so paths and URLs go in `cause`. A CID is no secret.
+// The errors of the IPFS store. A message may reach the client, so file paths and URLs belong in `cause`. A CID is not
+// secret, and may appear in a message.
+
 import createError from '@fastify/error'
 
 export const MissingPeers = createError('FST_CONTENT_IPFS_NOT_INSTALLED', 'IPFS needs more packages: npm install %s')

@@ -1,18 +1,23 @@
-// Finds and lists the entries of a folder, be it one block or a tree of shards.
+// Finds and lists the entries of a UnixFS folder. A folder is either one block or a tree of shards, which is a HAMT
+// (hash array mapped trie) keyed by the hashes of the entries' names.
+
 import type { CID } from 'multiformats/cid'
 import { compareNames } from '../../core/content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../core/content/types.ts'
 import { loadAhead } from '../../util/waiting.ts'
 import type { Dag } from './dag.ts'
 import { BlockUnavailable, InvalidDag, OverLimit, Unsupported } from './errors.ts'
-import { type FolderNode, type Link, RAW } from './nodes.ts'
+import { type FolderNode, type Link, RAW_CODEC } from './nodes.ts'
 
 const HASH_BITS = 64
-const SHARDS_AT_ONCE = 8
-/** Entries come in the order of their hashes, so a listing has to hold them all. This is about 100,000. */
-const HEAVIEST_LISTING = 128 * 1024 * 1024
+const SHARD_CONCURRENCY = 8
+/**
+ * Bounds the memory of one listing, at about 100,000 entries. Shards hold their entries in hash order, so a listing
+ * must load them all before it can sort them.
+ */
+const MAX_LISTING_BYTES = 128 * 1024 * 1024
 
-/** Loads only the shards on the way to `name`. */
+/** Returns the folder's link called `name`, if there is one. It loads only the shards on the way to that name. */
 export async function findEntry(
   dag: Dag,
   folder: FolderNode,
@@ -26,6 +31,7 @@ export async function findEntry(
     const { bits, slots } = node.shards
     bitsLeft -= bits
     if (bitsLeft < 0) throw new OverLimit('The depth of a sharded folder', `the ${HASH_BITS} bits of its hash`)
+    // Each level of shards uses the next `bits` bits of the hash, from the most significant end.
     const next = slots.get(Number(BigInt.asUintN(bits, hash >> BigInt(bitsLeft))))
     if (!next) return undefined
     node = await loadShard(dag, next, signal)
@@ -33,25 +39,26 @@ export async function findEntry(
   return node.entries.get(name)
 }
 
-async function allEntries(dag: Dag, folder: FolderNode, signal: AbortSignal | undefined): Promise<Map<string, Link>> {
+/** Returns all the entries of a folder, loading its shards level by level. */
+async function loadAllLinks(dag: Dag, folder: FolderNode, signal: AbortSignal | undefined): Promise<Map<string, Link>> {
   const entries = new Map(folder.entries)
   let weight = folder.weight
-  let level = shardsOf(folder)
+  let level = childShards(folder)
   while (level.length > 0) {
-    const below: CID[] = []
-    const shards = loadAhead(level, SHARDS_AT_ONCE, (cid, loading) => loadShard(dag, cid, loading), signal)
+    const nextLevel: CID[] = []
+    const shards = loadAhead(level, SHARD_CONCURRENCY, (cid, loadSignal) => loadShard(dag, cid, loadSignal), signal)
     for await (const shard of shards) {
       weight += shard.weight
-      if (weight > HEAVIEST_LISTING) throw new OverLimit('The folder', 'about 100,000 entries for a listing')
+      if (weight > MAX_LISTING_BYTES) throw new OverLimit('The folder', 'about 100,000 entries for a listing')
       for (const [name, link] of shard.entries) entries.set(name, link)
-      below.push(...shardsOf(shard))
+      nextLevel.push(...childShards(shard))
     }
-    level = below
+    level = nextLevel
   }
   return entries
 }
 
-function shardsOf({ shards }: FolderNode): CID[] {
+function childShards({ shards }: FolderNode): CID[] {
   return [...(shards?.slots.values() ?? [])]
 }
 
@@ -61,86 +68,115 @@ async function loadShard(dag: Dag, cid: CID, signal: AbortSignal | undefined): P
   throw new InvalidDag(String(cid), 'it is not the shard that its parent says')
 }
 
-const ENTRIES_AT_ONCE = 8
-/** With one of these, an entry is listed by its name alone. A timeout is not: each entry could cost another. */
-const FAULTS_OF_AN_ENTRY = [BlockUnavailable, InvalidDag, OverLimit, Unsupported]
+const ENTRY_CONCURRENCY = 8
+/**
+ * An entry whose block fails with one of these errors is listed by its name alone. A timeout fails the whole listing
+ * instead, because every further entry could take as long.
+ */
+const TOLERATED_ENTRY_ERRORS = [BlockUnavailable, InvalidDag, OverLimit, Unsupported]
 
-/** Only an entry's own block tells a file from a folder, so those are loaded as the listing is read. */
-export async function* listFolder(dag: Dag, folder: FolderNode, context: BrowseContext): AsyncGenerator<FolderEntry> {
+/**
+ * Yields the entries of a folder in listing order. Only an entry's own block tells a file from a folder, so those
+ * blocks are loaded as the listing is read.
+ */
+export async function* listUnixFsFolder(
+  dag: Dag,
+  folder: FolderNode,
+  context: BrowseContext,
+): AsyncGenerator<FolderEntry> {
   const isWanted = (name: string): boolean => compareNames(name, context.after ?? '') > 0
-  const links = [...(await allEntries(dag, folder, context.signal))]
-    .filter(([name]) => isName(name) && isWanted(`${name}/`))
+  const linksByName = await loadAllLinks(dag, folder, context.signal)
+  // Any name may turn out to be a folder and gain a slash, so filter by that later position first.
+  const links = [...linksByName]
+    .filter(([name]) => isEntryName(name) && isWanted(`${name}/`))
     .sort(([a], [b]) => compareNames(a, b))
   const entries = loadAhead(
     links,
-    ENTRIES_AT_ONCE,
-    ([name, link], loading) => describe(dag, name, link, loading),
+    ENTRY_CONCURRENCY,
+    ([name, link], loadSignal) => describeLink(dag, name, link, loadSignal),
     context.signal,
   )
-  for await (const entry of inListingOrder(entries)) if (isWanted(entry.name)) yield entry
+  for await (const entry of inListingOrder(entries)) {
+    if (isWanted(entry.name)) yield entry
+  }
 }
 
-async function describe(
+/** Returns the listing entry for a link. A raw block is always a file, so it need not be loaded. */
+async function describeLink(
   dag: Dag,
   name: string,
   { cid, size }: Link,
   signal: AbortSignal | undefined,
 ): Promise<FolderEntry> {
-  if (cid.code === RAW) return { name, size }
+  if (cid.code === RAW_CODEC) return { name, size }
   try {
     const node = await dag.load(cid, signal)
     return node.kind === 'folder' ? { name: `${name}/` } : { name, size: node.size }
   } catch (error) {
-    if (FAULTS_OF_AN_ENTRY.some((fault) => error instanceof fault)) return { name }
+    if (TOLERATED_ENTRY_ERRORS.some((errorClass) => error instanceof errorClass)) return { name }
     throw error
   }
 }
 
-/** `entries` were sorted without their slashes, but the folder `a/` comes after `a.txt`. */
+/**
+ * Moves each folder to its place in the listing. `entries` were sorted before folders got their slashes, but the folder
+ * `a/` belongs after `a.txt`.
+ */
 async function* inListingOrder(entries: AsyncIterable<FolderEntry>): AsyncGenerator<FolderEntry> {
-  const waiting: FolderEntry[] = []
+  const pendingFolders: FolderEntry[] = []
   for await (const entry of entries) {
-    while (waiting[0] && compareNames(waiting[0].name, entry.name) < 0) yield waiting.shift() as FolderEntry
-    if (entry.name.endsWith('/')) waiting.unshift(entry)
+    while (pendingFolders[0] && compareNames(pendingFolders[0].name, entry.name) < 0)
+      yield pendingFolders.shift() as FolderEntry
+    if (entry.name.endsWith('/')) pendingFolders.unshift(entry)
     else yield entry
   }
-  yield* waiting
+  yield* pendingFolders
 }
 
-// The first half of MurmurHash3_x64_128 with a seed of 0, by which a sharded folder places its names.
+// The code below computes the first 64 bits of MurmurHash3_x64_128 with seed 0, by which a sharded folder places its
+// names. It is not imported from @multiformats/murmur3, which is only a dependency of our optional peer
+// ipfs-unixfs-exporter, so that pnpm and Yarn PnP would not resolve it. As our own dependency it would install
+// multiformats for every user, and as another peer it would be one more package to install. The exporter does not
+// export the hash, and its path walk would bypass our cache of decoded nodes and our limits on shards.
 const C1 = 0x87c37b91114253d5n
 const C2 = 0x4cf5ad432745937fn
 
-const wrap = (value: bigint): bigint => BigInt.asUintN(64, value)
-const rotate = (value: bigint, bits: bigint): bigint => wrap(value << bits) | (value >> (64n - bits))
+const toUint64 = (value: bigint): bigint => BigInt.asUintN(64, value)
+const rotateLeft64 = (value: bigint, bits: bigint): bigint => toUint64(value << bits) | (value >> (64n - bits))
 
 function murmur64(name: string): bigint {
   const length = Buffer.byteLength(name)
-  const tailAt = length - (length % 16)
-  const padded = Buffer.alloc(tailAt + 16)
+  const tailOffset = length - (length % 16)
+  const padded = Buffer.alloc(tailOffset + 16)
   padded.write(name)
-  const low = (at: number): bigint => wrap(rotate(wrap(padded.readBigUInt64LE(at) * C1), 31n) * C2)
-  const high = (at: number): bigint => wrap(rotate(wrap(padded.readBigUInt64LE(at + 8) * C2), 33n) * C1)
+  const mixLowHalf = (offset: number): bigint =>
+    toUint64(rotateLeft64(toUint64(padded.readBigUInt64LE(offset) * C1), 31n) * C2)
+  const mixHighHalf = (offset: number): bigint =>
+    toUint64(rotateLeft64(toUint64(padded.readBigUInt64LE(offset + 8) * C2), 33n) * C1)
 
-  let [h1, h2] = [0n, 0n]
-  for (let at = 0; at < tailAt; at += 16) {
-    h1 = wrap((rotate(h1 ^ low(at), 27n) + h2) * 5n + 0x52dce729n)
-    h2 = wrap((rotate(h2 ^ high(at), 31n) + h1) * 5n + 0x38495ab5n)
+  let h1 = 0n
+  let h2 = 0n
+  for (let offset = 0; offset < tailOffset; offset += 16) {
+    h1 = toUint64((rotateLeft64(h1 ^ mixLowHalf(offset), 27n) + h2) * 5n + 0x52dce729n)
+    h2 = toUint64((rotateLeft64(h2 ^ mixHighHalf(offset), 31n) + h1) * 5n + 0x38495ab5n)
   }
-  h1 ^= low(tailAt) ^ BigInt(length)
-  h2 ^= high(tailAt) ^ BigInt(length)
-  h1 = wrap(h1 + h2)
-  h2 = wrap(h2 + h1)
-  return wrap(avalanche(h1) + avalanche(h2))
+  h1 ^= mixLowHalf(tailOffset) ^ BigInt(length)
+  h2 ^= mixHighHalf(tailOffset) ^ BigInt(length)
+  h1 = toUint64(h1 + h2)
+  h2 = toUint64(h2 + h1)
+  return toUint64(avalanche(h1) + avalanche(h2))
 }
 
+/** MurmurHash3's finalization mix, `fmix64`. */
 function avalanche(value: bigint): bigint {
-  const once = wrap((value ^ (value >> 33n)) * 0xff51afd7ed558ccdn)
-  const twice = wrap((once ^ (once >> 33n)) * 0xc4ceb9fe1a85ec53n)
+  const once = toUint64((value ^ (value >> 33n)) * 0xff51afd7ed558ccdn)
+  const twice = toUint64((once ^ (once >> 33n)) * 0xc4ceb9fe1a85ec53n)
   return twice ^ (twice >> 33n)
 }
 
-/** Whether a key can lead to an entry of this name. */
-export function isName(name: string): boolean {
+/**
+ * Returns whether a key can lead to an entry with this name. The name must not be empty, `.` or `..`, or hold a slash.
+ */
+export function isEntryName(name: string): boolean {
   return !/^\.{0,2}$|\//.test(name)
 }

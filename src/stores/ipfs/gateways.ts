@@ -1,32 +1,46 @@
+// A source of blocks that fetches them from trustless IPFS gateways over HTTP. No gateway is trusted, because each
+// block is verified against its CID.
+
 import type { CID } from 'multiformats/cid'
 import type { StoreLog } from '../../core/content/types.ts'
 import { codeOf, toError } from '../../util/errors.ts'
-import { type Endpoint, OriginClient } from '../http/client.ts'
+import { type Endpoint, OriginClient, type RequestHeaders } from '../http/client.ts'
 import { extentOf } from '../http/description.ts'
 import { DEFAULT_TIMEOUT_MS, type OriginOptions } from '../http/options.ts'
 import { isMissingStatus, toOriginError } from '../http/retries.ts'
 import { basicAuthorization } from '../http/store.ts'
 import { originFailure, type Transfer } from '../http/transfer.ts'
-import { type BlockSource, type Blocks, checkSize, gather, unobtainable, withDeadline } from './blocks.ts'
+import {
+  type BlockSource,
+  type Blocks,
+  blockFailure,
+  checkBlockSize,
+  collectBlock,
+  withBlockTimeout,
+} from './blocks.ts'
 import { RAW_TYPE } from './options.ts'
 
-/** The body of a block may take this many idle timeouts in all, so that a gateway that drips is passed over too. */
+/** The whole body of a block may take this many idle timeouts, so that a gateway that trickles bytes is skipped too. */
 const IDLE_TIMEOUTS_PER_BLOCK = 4
-const LONGEST_TIMER = 2 ** 31 - 1
+/** The longest delay that `setTimeout` accepts. */
+const MAX_TIMER_MS = 2 ** 31 - 1
 
-/** Trustless gateways, asked for one raw block at a time. */
+/** Returns a source that requests each raw block from the gateways in turn, until one of them supplies it. */
 export function gatewaySource(urls: (string | URL)[], options: OriginOptions): BlockSource {
   const gateways = urls.map((url) => new TrustlessGateway(new URL(url), options))
 
-  /** A request goes on with the gateway that last served it, so that a dead one does not delay each of its blocks. */
+  /**
+   * Returns the view for one request. It tries first the gateway that last served that request, so that a dead gateway
+   * does not delay every block.
+   */
   function open(log: StoreLog | undefined): Blocks {
-    let inTurn = gateways
+    let orderedGateways = gateways
     async function get(cid: CID, signal: AbortSignal): Promise<Buffer> {
       const failures: Error[] = []
-      for (const gateway of inTurn) {
+      for (const gateway of orderedGateways) {
         try {
           const block = await gateway.fetch(cid, signal)
-          inTurn = [gateway, ...inTurn.filter((other) => other !== gateway)]
+          orderedGateways = [gateway, ...orderedGateways.filter((other) => other !== gateway)]
           return block
         } catch (err) {
           signal.throwIfAborted()
@@ -34,9 +48,9 @@ export function gatewaySource(urls: (string | URL)[], options: OriginOptions): B
           failures.push(toError(err))
         }
       }
-      throw unobtainable(cid, failures)
+      throw blockFailure(cid, failures)
     }
-    return { roots: [], get, parallel: () => inTurn[0]?.client.concurrency ?? 1 }
+    return { roots: [], get, parallel: () => orderedGateways[0]?.client.concurrency ?? 1 }
   }
 
   return {
@@ -47,71 +61,84 @@ export function gatewaySource(urls: (string | URL)[], options: OriginOptions): B
   }
 }
 
+/** One gateway, with its own HTTP client. */
 class TrustlessGateway {
-  /** For the log: no path, query or credentials. */
+  /** Names the gateway in the log. It contains no path, query or credentials. */
   readonly origin: string
   readonly client: OriginClient
-  readonly #base: string
+  readonly #basePath: string
   readonly #query: string
-  readonly #bodyTimeout: number
+  readonly #bodyTimeoutMs: number
 
   constructor(url: URL, options: OriginOptions) {
     this.origin = url.origin
-    this.#base = url.pathname.replace(/(?:\/ipfs)?\/?$/, '/ipfs/')
+    this.#basePath = url.pathname.replace(/(?:\/ipfs)?\/?$/, '/ipfs/')
     this.#query = url.search ? `${url.search}&format=raw` : '?format=raw'
-    this.#bodyTimeout = Math.min((options.idleTimeout ?? DEFAULT_TIMEOUT_MS) * IDLE_TIMEOUTS_PER_BLOCK, LONGEST_TIMER)
+    this.#bodyTimeoutMs = Math.min((options.idleTimeout ?? DEFAULT_TIMEOUT_MS) * IDLE_TIMEOUTS_PER_BLOCK, MAX_TIMER_MS)
     const endpoint: Endpoint = {
       origin: url.origin,
-      recover(answer) {
-        // As an error, a miss keeps its status.
-        if (isMissingStatus(answer.transfer.status)) throw toOriginError(answer)
+      recover(response) {
+        // Throw for a missing block, so that the error carries the gateway's status. The client would otherwise return
+        // `undefined`.
+        if (isMissingStatus(response.transfer.status)) throw toOriginError(response)
         return false
       },
     }
+    // A subdomain gateway redirects to `<cid>.ipfs.<host>`, so redirects to those hosts are allowed.
     const subdomains = `${url.protocol}//*.ipfs.${url.host}`
     this.client = new OriginClient(endpoint, {
       ...options,
       headers: { ...basicAuthorization(url), ...options.headers },
-      // An address has no subdomains, and makes no URL with one.
+      // Leave the pattern out if the host is an IP address, which has no subdomains and would make an invalid URL.
       redirectOrigins: [...(options.redirectOrigins ?? []), ...(URL.canParse(subdomains) ? [subdomains] : [])],
     })
   }
 
+  /** Fetches and verifies one block. */
   async fetch(cid: CID, signal: AbortSignal): Promise<Buffer> {
-    const first = await this.#ask(cid, 0, signal)
-    const read = (attempt: AbortSignal): Promise<Buffer> => gather(cid, this.#bytesOf(cid, first, attempt))
-    return withDeadline(cid, this.#bodyTimeout, signal, read).finally(() => first.close())
+    const firstTransfer = await this.#requestBlock(cid, 0, signal)
+    const read = (attempt: AbortSignal): Promise<Buffer> =>
+      collectBlock(cid, this.#readBlock(cid, firstTransfer, attempt))
+    return withBlockTimeout(cid, this.#bodyTimeoutMs, signal, read).finally(() => firstTransfer.close())
   }
 
-  /** A transfer that is cut is resumed for as long as that brings bytes. No validator is needed: the hash is checked. */
-  async *#bytesOf(cid: CID, first: Transfer, signal: AbortSignal): AsyncGenerator<Buffer> {
-    for (let [transfer, given] = [first, 0]; ; transfer = await this.#ask(cid, given, signal)) {
-      const before = given
+  /**
+   * Yields the bytes of a block. A broken transfer is resumed as long as each attempt brings new bytes. No validator is
+   * needed to join the responses, because the block's hash is checked afterwards.
+   */
+  async *#readBlock(cid: CID, firstTransfer: Transfer, signal: AbortSignal): AsyncGenerator<Buffer> {
+    let transfer = firstTransfer
+    let yieldedBytes = 0
+    while (true) {
+      const yieldedBefore = yieldedBytes
       try {
         const { offset, size } = extentOf(transfer)
-        checkSize(cid, size ?? 0)
-        for (
-          let at = offset, chunk = await transfer.next(signal);
-          chunk && at <= given;
-          chunk = await transfer.next(signal)
-        ) {
-          const unseen = chunk.subarray(given - at)
-          at += chunk.length
-          given += unseen.length
+        checkBlockSize(cid, size ?? 0)
+        let position = offset
+        while (true) {
+          const chunk = await transfer.next(signal)
+          // A response that starts after the bytes that we have would leave a gap.
+          if (!chunk || position > yieldedBytes) break
+          // Skip the bytes that were already yielded, in case the gateway ignored the range.
+          const unseen = chunk.subarray(yieldedBytes - position)
+          position += chunk.length
+          yieldedBytes += unseen.length
           yield unseen
         }
-        if (given >= (size ?? 0) || given === before) return
+        if (yieldedBytes >= (size ?? 0) || yieldedBytes === yieldedBefore) return
       } catch (error) {
-        if (codeOf(error) !== 'FST_CONTENT_ORIGIN_FAILED' || given === before) throw error
+        if (codeOf(error) !== 'FST_CONTENT_ORIGIN_FAILED' || yieldedBytes === yieldedBefore) throw error
       } finally {
         transfer.close()
       }
+      transfer = await this.#requestBlock(cid, yieldedBytes, signal)
     }
   }
 
-  async #ask(cid: CID, offset: number, signal: AbortSignal): Promise<Transfer> {
-    const headers = { accept: RAW_TYPE, ...(offset > 0 && { range: `bytes=${offset}-` }) }
-    const transfer = await this.client.get(this.#base + cid + this.#query, headers, signal)
+  async #requestBlock(cid: CID, offset: number, signal: AbortSignal): Promise<Transfer> {
+    const headers: RequestHeaders = { accept: RAW_TYPE }
+    if (offset > 0) headers.range = `bytes=${offset}-`
+    const transfer = await this.client.get(this.#basePath + cid + this.#query, headers, signal)
     if (typeof transfer !== 'object') throw originFailure(`${this.origin} does not have it`)
     return transfer
   }

@@ -1,4 +1,5 @@
-// The entry of fastify-serve-content/ipfs. It imports no optional peer itself, so that it can say which are missing.
+// The entry point of fastify-serve-content/ipfs. This file imports no optional peer dependency itself, so that it can
+// tell the user what to install when one is missing.
 
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
@@ -14,53 +15,59 @@ import type { UnixFsStore } from './store.ts'
 export type { IpfsStoreOptions }
 
 interface IpfsStore extends Store {
-  /** `key` is `ipfs/<cid>/<path>`, or else a path under the root. */
+  /** Opens a file. `key` is either `ipfs/<cid>/<path>` or a path under the store's root. */
   open(key: string, context?: OpenContext): Promise<Content | undefined>
   browse(folder: string, context?: BrowseContext): Promise<AsyncIterable<FolderEntry> | undefined>
   close(): Promise<void>
 }
 
+/** Matches the media types of the gateway specification. This store offers only the raw block among them. */
 const OTHER_FORMATS = /^application\/vnd\.(ipld|ipfs)\./
 const PEERS = ['ipfs-unixfs-exporter', '@ipld/car', 'multiformats']
 
-/** UnixFS files and folders, of which every block is checked against its CID. */
+/** Returns a store for UnixFS files and folders on IPFS. Every block is verified against its CID. */
 export function ipfsStore(options: IpfsStoreOptions): IpfsStore {
   checkIpfsOptions(options)
-  if (!PEERS.every(isInstalled)) throw new MissingPeers(PEERS.join(' '))
-  const cars = [options.car ?? []].flat().map(locateCar)
-  let loading: Promise<UnixFsStore> | undefined
-  const load = (): Promise<UnixFsStore> => {
-    loading ??= import('./store.ts').then(({ UnixFsStore }) => new UnixFsStore(options, cars))
-    return loading
+  if (!PEERS.every(isPeerInstalled)) throw new MissingPeers(PEERS.join(' '))
+  const carPaths = [options.car ?? []].flat().map(locateCar)
+  let pendingStore: Promise<UnixFsStore> | undefined
+  const loadStore = (): Promise<UnixFsStore> => {
+    pendingStore ??= import('./store.ts').then(({ UnixFsStore }) => new UnixFsStore(options, carPaths))
+    return pendingStore
   }
-  return withId<IpfsStore>(idOf(options, cars), {
-    open: async (key, context) => (await load()).open(key, context),
-    browse: async (folder, context) => (await load()).browse(folder, context),
-    variantOf: formatOf,
-    // The block of a folder may be asked for with its slash.
+  return withId<IpfsStore>(ipfsStoreId(options, carPaths), {
+    open: async (key, context) => (await loadStore()).open(key, context),
+    browse: async (folder, context) => (await loadStore()).browse(folder, context),
+    variantOf: requestedIpfsFormat,
+    // Accept keys that end in a slash, because a client may request the raw block of a folder that way.
     folderPages: true,
     async close() {
-      const store = await loading?.catch(() => undefined)
+      const store = await pendingStore?.catch(() => undefined)
       await store?.close()
     },
   })
 }
 
-/** `'raw'` for a request that wants the block itself. Keys under the root belong to a site, whose queries are its own. */
-const formatOf: Store['variantOf'] = (key, { query, headers }) => {
+/**
+ * Returns `'raw'` if the request asks for the block itself, by `?format=raw` or by Accept, and throws if it asks for an
+ * unsupported format. Only keys under `ipfs/` are considered, because the queries of other keys belong to the site that
+ * is served.
+ */
+const requestedIpfsFormat: Store['variantOf'] = (key, { query, headers }) => {
   if (!key.startsWith('ipfs/')) return undefined
-  // Its scope would be every other CID.
+  // Refuse a service worker at `ipfs/<cid>`, because its scope would cover every other CID.
   if (headers['service-worker'] === 'script' && /^ipfs\/[^/]+$/.test(key)) throw new WorkerRefused()
   const format = new URLSearchParams(query).get('format')
   if (format && format !== 'raw') throw new FormatRefused()
-  const accepted = [...parseWeights(headers.accept)].filter(([, weight]) => weight > 0).map(([type]) => type)
+  const weights = parseWeights(headers.accept)
+  const accepted = [...weights].filter(([, weight]) => weight > 0).map(([type]) => type)
   if (format || accepted.includes(RAW_TYPE)) return 'raw'
   if (accepted.length > 0 && accepted.every((type) => OTHER_FORMATS.test(type)))
     throw Object.assign(new FormatRefused(), { statusCode: 406 })
   return undefined
 }
 
-function isInstalled(name: string): boolean {
+function isPeerInstalled(name: string): boolean {
   try {
     return Boolean(import.meta.resolve(name))
   } catch {
@@ -68,14 +75,20 @@ function isInstalled(name: string): boolean {
   }
 }
 
+/** Returns the absolute path of a CAR file, and throws if there is no file at that path. */
 function locateCar(car: string | URL): string {
   const path = resolve(toPath(car))
   if (statSync(path, { throwIfNoEntry: false })?.isFile()) return path
   throw new InvalidOption('car', `must be a file, and ${path} is none`)
 }
 
-/** All gateways serve the same content, so a cache on disk outlasts a change of them. */
-function idOf({ gateways, root = '' }: IpfsStoreOptions, cars: string[]): string {
+/**
+ * Returns the store's id for caches. It leaves out the gateways, which all serve the same content, so that a disk cache
+ * stays valid when they change.
+ */
+function ipfsStoreId({ gateways, root = '' }: IpfsStoreOptions, carPaths: string[]): string {
   if (gateways) return `ipfs://${root}`
-  return cars.length > 0 ? `ipfs+car://${root}?${cars.map(encodeURIComponent).join('&')}` : `ipfs+blockstore://${root}`
+  return carPaths.length > 0
+    ? `ipfs+car://${root}?${carPaths.map(encodeURIComponent).join('&')}`
+    : `ipfs+blockstore://${root}`
 }

@@ -1,10 +1,16 @@
+// The options of `ipfsStore` and their validation. This file imports only types from the optional peer dependencies, so
+// it can be loaded without them.
+
 import type { CID } from 'multiformats/cid'
 import type { Awaitable } from '../../core/content/types.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import { aCount, aPath, checkOptions, isRecord, oneOrMore, type Rule, type Rules } from '../../util/option-rules.ts'
 import { anHttpUrl, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
 
-/** What is used of an interface-blockstore. Up to its version 5, `get` gave the block in one piece. */
+/**
+ * The part of interface-blockstore that this store uses. Up to version 5 of that interface, `get` returned the block in
+ * one piece.
+ */
 export interface Blockstore {
   get(
     cid: CID,
@@ -12,22 +18,30 @@ export interface Blockstore {
   ): Awaitable<Uint8Array | Iterable<Uint8Array> | AsyncIterable<Uint8Array>>
 }
 
-/** One of `car`, `gateways` and `blockstore` is needed. The options of `httpStore` apply to every gateway. */
+/**
+ * Exactly one of `car`, `gateways` and `blockstore` is required. The connection options of `httpStore` apply to every
+ * gateway.
+ */
 export interface IpfsStoreOptions extends OriginOptions {
   /** A CAR file, or several that hold the blocks together. */
   car?: string | URL | (string | URL)[]
-  /** Trustless gateways, tried in turn. */
+  /** The URLs of trustless gateways, which are tried in turn. */
   gateways?: string | URL | (string | URL)[]
-  /** It has `firstByteTimeout` for each block. You close it. */
+  /**
+   * A blockstore, such as Helia's. It must deliver each block within `firstByteTimeout`. You must close it yourself.
+   */
   blockstore?: Blockstore
-  /** The folder of all keys that do not start with `ipfs/`. Default: the only root of the CAR files. */
+  /**
+   * The CID of the folder in which keys that do not start with `ipfs/` are looked up. Default: the root of the CAR
+   * files, if they have exactly one.
+   */
   root?: string | CID
   /** The memory for verified blocks, in bytes. Default 32 MiB. */
   cacheSize?: number
 }
 
 const SOURCES = ['car', 'gateways', 'blockstore'] as const
-/** Only the shape, since the library that parses a CID is loaded later. */
+/** Checks only the shape of a CID, because the library that parses CIDs is loaded later. */
 const CID_SHAPE = /^(?:Qm[a-zA-Z\d]{44}|(?:ba|BA|f01|F01|k|z)[a-zA-Z\d]{6,})$/
 
 const aCid: Rule = ['a CID', (value) => CID_SHAPE.test(String(value))]
@@ -49,5 +63,5 @@ export function checkIpfsOptions(options: IpfsStoreOptions): void {
   if ([options[source]].flat().length === 0) throw new InvalidOption(source, 'must not be an empty list')
 }
 
-/** The type of one block, as a trustless gateway gives it. */
+/** The media type of a single block, as a trustless gateway serves it. */
 export const RAW_TYPE = 'application/vnd.ipld.raw'

@@ -1,3 +1,6 @@
+// Implements the IPFS store. It resolves a key to a CID by walking UnixFS folders, and returns the file, the listing or
+// the raw block at that CID.
+
 import { bases } from 'multiformats/basics'
 import { CID, type MultibaseDecoder } from 'multiformats/cid'
 import { withOrigin } from '../../core/content/description.ts'
@@ -7,54 +10,62 @@ import type { BrowseContext, Content, FolderEntry, OpenContext, StoreContext } f
 import { InvalidOption } from '../../util/errors.ts'
 import { type BlockSource, blockstoreSource } from './blocks.ts'
 import { carSource } from './car.ts'
-import { Dag, NodeCache, readFile } from './dag.ts'
+import { Dag, NodeCache, readUnixFsFile } from './dag.ts'
 import { InvalidCid, OverLimit } from './errors.ts'
-import { findEntry, isName, listFolder } from './folder.ts'
+import { findEntry, isEntryName, listUnixFsFolder } from './folder.ts'
 import { gatewaySource } from './gateways.ts'
 import { type IpfsStoreOptions, RAW_TYPE } from './options.ts'
 
-const DEFAULT_CACHE_SIZE = 32 * 1024 * 1024
-const DEEPEST_PATH = 256
-/** Without `public`, which would let shared caches keep what an app serves only with Authorization. */
-const IMMUTABLE = 'max-age=31536000, immutable'
-/** The empty identity CID, which a CAR names where it has no root to name. */
-const NO_ROOT = 'bafkqaaa'
+const DEFAULT_CACHE_BYTES = 32 * 1024 * 1024
+const MAX_PATH_DEPTH = 256
+/**
+ * The Cache-Control of content that is addressed by CID. It omits `public`, which would let shared caches keep what an
+ * app serves only with Authorization.
+ */
+const IMMUTABLE_CACHE_CONTROL = 'max-age=31536000, immutable'
+/** The empty identity CID, which a CAR file lists as a placeholder when it has no root. */
+const PLACEHOLDER_ROOT = 'bafkqaaa'
 
 /** The block that a key leads to. */
-interface Found {
+interface ResolvedKey {
   dag: Dag
   cid: CID
   name: string | undefined
-  immutable: boolean
+  /** Whether the key itself names a CID, so that its content can never change. */
+  isImmutable: boolean
+  /**
+   * Whether the path starts at a CID that is not one of the store's roots, so that anyone may have written the content.
+   */
   untrusted: boolean
 }
 
-/** The store behind `ipfsStore`, in a module that is loaded only once the peers are known to be there. */
+/** The store behind `ipfsStore`. Its module is loaded only after the peer dependencies are known to be installed. */
 export class UnixFsStore {
   readonly #source: BlockSource
   readonly #cache: NodeCache
   readonly #root: CID | undefined
 
-  /** `cars` are the absolute paths of the option `car`. */
-  constructor(options: IpfsStoreOptions, cars: string[]) {
-    const { car: _, gateways, blockstore, root, cacheSize = DEFAULT_CACHE_SIZE, ...originOptions } = options
+  /** `carPaths` holds the absolute paths of the files in the `car` option. */
+  constructor(options: IpfsStoreOptions, carPaths: string[]) {
+    const { car: _, gateways, blockstore, root, cacheSize = DEFAULT_CACHE_BYTES, ...originOptions } = options
     this.#root = root === undefined ? undefined : parseCid(String(root))
     if (root !== undefined && !this.#root) throw new InvalidOption('root', 'must be a CID')
     this.#cache = new NodeCache(cacheSize)
     if (gateways) this.#source = gatewaySource([gateways].flat(), originOptions)
     else if (blockstore) this.#source = blockstoreSource(blockstore, options.firstByteTimeout)
-    else this.#source = carSource(cars)
+    else this.#source = carSource(carPaths)
   }
 
   async open(key: string, context: OpenContext = {}): Promise<Content | undefined> {
     const isRaw = context.variant === 'raw'
-    const found = key !== '' && (await this.#find(isRaw ? key.replace(/\/$/, '') : key, context))
+    if (key === '') return undefined
+    const found = await this.#resolveKey(isRaw ? key.replace(/\/$/, '') : key, context)
     if (!found) return undefined
-    const { dag, cid, name, immutable, untrusted } = found
-    const cacheControl = immutable ? IMMUTABLE : undefined
-    const headers = immutable ? { vary: 'Accept' } : undefined
+    const { dag, cid, name, isImmutable, untrusted } = found
+    const cacheControl = isImmutable ? IMMUTABLE_CACHE_CONTROL : undefined
+    const headers = isImmutable ? { vary: 'Accept' } : undefined
     if (isRaw) {
-      // The encoding says that no precompressed copy may stand in for these bytes.
+      // State the encoding, so that no precompressed copy is served in place of these bytes.
       const metadata = { type: RAW_TYPE, encoding: 'identity', name: `${cid}.bin`, etag: `"${cid}.raw"`, cacheControl }
       return withOrigin(bufferContent(await dag.block(cid, context.signal), metadata), {
         disposition: 'attachment',
@@ -68,7 +79,7 @@ export class UnixFsStore {
       name,
       etag: `"${cid}"`,
       cacheControl,
-      read: (offset, length, { signal }) => readFile(dag, { node, span: { offset, length }, signal }),
+      read: (offset, length, { signal }) => readUnixFsFile(dag, { node, span: { offset, length }, signal }),
       close() {},
     }
     content.read.anyLength = true
@@ -78,9 +89,10 @@ export class UnixFsStore {
 
   async browse(folder: string, context: BrowseContext = {}): Promise<AsyncIterable<FolderEntry> | undefined> {
     if (folder !== '' && !/[^/]\/$/.test(folder)) return undefined
-    const found = await this.#find(folder.slice(0, -1), context)
-    const node = await found?.dag.load(found.cid, context.signal)
-    return found && node?.kind === 'folder' ? listFolder(found.dag, node, context) : undefined
+    const found = await this.#resolveKey(folder.slice(0, -1), context)
+    if (!found) return undefined
+    const node = await found.dag.load(found.cid, context.signal)
+    return node.kind === 'folder' ? listUnixFsFolder(found.dag, node, context) : undefined
   }
 
   async close(): Promise<void> {
@@ -88,22 +100,25 @@ export class UnixFsStore {
     await this.#source.close?.()
   }
 
-  async #find(key: string, context: StoreContext): Promise<Found | undefined> {
-    const path = context.encodedSlash ? undefined : parseKey(key)
+  /** Resolves a key to a CID, or returns `undefined` if the key leads nowhere. */
+  async #resolveKey(key: string, context: StoreContext): Promise<ResolvedKey | undefined> {
+    const path = context.encodedSlash ? undefined : parseIpfsKey(key)
     if (!path) return undefined
     const blocks = await this.#source.open(context.log)
     const start = path.cid ?? this.#root ?? onlyRoot(blocks.roots)
     if (!start) return logNotFound(key, 'the store has no root, so a key must start with ipfs/<cid>', context)
 
     const dag = new Dag(blocks, this.#cache)
-    const cid = await follow(dag, start, path.names, context.signal)
-    // Even beside a CAR, a stranger can write a page, or a folder that renames a file, into an identity CID.
+    const cid = await resolveUnixFsPath(dag, start, path.names, context.signal)
+    // Trust only paths that start at a root, even when the blocks come from a CAR file. Anyone can put a page, or a
+    // folder that renames a file, inside an identity CID.
     const untrusted = ![this.#root, ...blocks.roots].some((root) => root && isSameNode(root, start))
-    return cid && { cid, dag, name: path.names.at(-1), immutable: path.cid !== undefined, untrusted }
+    return cid && { cid, dag, name: path.names.at(-1), isImmutable: path.cid !== undefined, untrusted }
   }
 }
 
-async function follow(
+/** Follows `names` down from the folder `start`, and returns the CID at the end of the path if it exists. */
+async function resolveUnixFsPath(
   dag: Dag,
   start: CID,
   names: string[],
@@ -111,7 +126,7 @@ async function follow(
 ): Promise<CID | undefined> {
   let cid = start
   for (const [depth, name] of names.entries()) {
-    if (depth === DEEPEST_PATH) throw new OverLimit('The path', `${DEEPEST_PATH} names`)
+    if (depth === MAX_PATH_DEPTH) throw new OverLimit('The path', `${MAX_PATH_DEPTH} names`)
     const node = await dag.load(cid, signal)
     const link = node.kind === 'folder' ? await findEntry(dag, node, name, signal) : undefined
     if (!link) return undefined
@@ -120,26 +135,29 @@ async function follow(
   return cid
 }
 
+/** Returns the root if `roots` name exactly one node, not counting placeholders. */
 function onlyRoot(roots: CID[]): CID | undefined {
-  const [first, ...others] = roots.filter((root) => String(root) !== NO_ROOT)
+  const [first, ...others] = roots.filter((root) => String(root) !== PLACEHOLDER_ROOT)
   return first && others.every((other) => isSameNode(first, other)) ? first : undefined
 }
 
+/** Compares two CIDs regardless of their CID version. */
 function isSameNode(a: CID, b: CID): boolean {
   return a === b || a.toV1().equals(b.toV1())
 }
 
-/** Decoding base 58 takes quadratic time. */
-const LONGEST_CID = 512
+/** Bounds the length of a CID in text, because decoding base58 takes quadratic time. */
+const MAX_CID_LENGTH = 512
 
 export interface IpfsPath {
-  /** Absent for a path under the store's root. */
+  /** The CID at which the path starts. It is `undefined` for a path under the store's root. */
   cid: CID | undefined
   names: string[]
 }
 
+/** Parses a CID in any multibase encoding, or returns `undefined` if the text is not a CID. */
 function parseCid(text: string): CID | undefined {
-  if (text.length > LONGEST_CID) return undefined
+  if (text.length > MAX_CID_LENGTH) return undefined
   const base = Object.values(bases).find(({ prefix }) => text.startsWith(prefix))
   try {
     return CID.parse(text, base?.decoder as MultibaseDecoder<string> | undefined)
@@ -148,15 +166,19 @@ function parseCid(text: string): CID | undefined {
   }
 }
 
-/** `undefined` for a key that nothing can have. The empty key is the root. */
-function parseKey(key: string): IpfsPath | undefined {
+/**
+ * Splits a key into its CID and the names after it. The empty key is the root. Returns `undefined` for a key that no
+ * entry can have, and throws if what follows `ipfs/` is not a CID.
+ */
+function parseIpfsKey(key: string): IpfsPath | undefined {
   const names = key === '' ? [] : key.split('/')
-  if (!names.every(isName)) return undefined
+  if (!names.every(isEntryName)) return undefined
   const [namespace, text, ...rest] = names
   if (namespace !== 'ipfs' || text === undefined) return { cid: undefined, names }
   const cid = parseCid(text)
   if (cid) return { cid, names: rest }
-  // The plugin looks for `<key>.html` and `<key>.br` by itself, which must not fail a request for a good CID.
+  // Treat a valid CID with an extension as missing, not as invalid. The plugin tries `<key>.html` and `<key>.br` by
+  // itself, and that must not fail a request for a valid CID.
   if (rest.length === 0 && parseCid(text.replace(/\..*/s, ''))) return undefined
   throw new InvalidCid()
 }

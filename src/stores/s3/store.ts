@@ -131,9 +131,8 @@ async function withSdkClientSettings({ client, ...options }: S3StoreOptions): Pr
   const { config } = client as SdkClient
   const region = options.region ?? (await config.region())
   const sdkEndpoint = await config.endpoint?.()
-  const sdkUrl =
-    sdkEndpoint &&
-    `${sdkEndpoint.protocol}//${sdkEndpoint.hostname}${sdkEndpoint.port ? `:${sdkEndpoint.port}` : ''}${sdkEndpoint.path}`
+  const sdkPort = sdkEndpoint?.port ? `:${sdkEndpoint.port}` : ''
+  const sdkUrl = sdkEndpoint && `${sdkEndpoint.protocol}//${sdkEndpoint.hostname}${sdkPort}${sdkEndpoint.path}`
   const defaultEndpoint = amazonEndpoint(
     region,
     await config.useFipsEndpoint?.(),
