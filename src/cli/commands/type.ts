@@ -1,15 +1,9 @@
-// The command `type`: serves each input once, and prints how its type was chosen.
+// The command `type`, which prints the media type that each file or URL would be served with, and how it was chosen.
 
 import { unescape as percentDecode } from 'node:querystring'
-import Fastify from 'fastify'
-import serveContent, {
-  bufferContent,
-  type Content,
-  fileContent,
-  httpStore,
-  type StreamContent,
-  streamContent,
-} from '../../index.ts'
+import { parseCodings } from '../../core/http/negotiation.ts'
+import { explainType } from '../../core/media-type/explain.ts'
+import { bufferContent, type Content, fileContent, httpStore, type StreamContent, streamContent } from '../../index.ts'
 import { complain, describeError, displayUrl, parse, printable, UsageError } from '../arguments.ts'
 import { isUrl, urlInput } from './inputs.ts'
 
@@ -30,7 +24,7 @@ export async function type(args: string[]): Promise<void> {
 async function describeFile(path: string): Promise<string[]> {
   const content = await fileContent(path)
   if (!content) throw new Error('there is no such file')
-  return describe(content)
+  return describeContent(content)
 }
 
 /** By ranges, as the gateway would. What is no object to a store, such as a folder's page, is downloaded. */
@@ -42,7 +36,7 @@ async function describeUrl(address: string): Promise<string[]> {
   const store = httpStore(folder, { retries: 0 })
   try {
     const object = await store.open(name, { hint: { offset: 0, length: 0 } }).catch(() => undefined)
-    return await describe(object ?? (await download(address)), name)
+    return await describeContent(object ?? (await download(address)), name)
   } finally {
     await store.close()
   }
@@ -54,19 +48,13 @@ async function download(address: string): Promise<Content | StreamContent> {
   return { ...content, close }
 }
 
-/** The type, the step that decided, and whether the response is sandboxed. */
-async function describe(content: Content | StreamContent, name?: string): Promise<string[]> {
-  const logged: { msg?: string; step?: string }[] = []
-  const app = Fastify({ logger: { level: 'debug', stream: { write: (line) => logged.push(JSON.parse(line)) } } })
-  let failure: unknown
-  app.addHook('onError', async (_request, _reply, error) => {
-    failure = error
-  })
-  await app.register(serveContent)
-  app.head('/', (_request, reply) => reply.sendContent(content, { name: content.name ?? name }))
-  const { statusCode, headers } = await app.inject({ method: 'HEAD', url: '/', headers: { 'accept-encoding': '*' } })
-  await app.close()
-  const step = logged.find(({ msg }) => msg === 'content type chosen')?.step
-  if (!step) throw failure ?? new Error(`it would be answered with ${statusCode}`)
-  return [String(headers['content-type']), step, headers['content-security-policy'] ? 'sandboxed' : 'not sandboxed']
+/** Returns the columns of the output: the type, the step that chose it, and the sandbox. Closes `content`. */
+async function describeContent(content: Content | StreamContent, nameInUrl?: string): Promise<string[]> {
+  try {
+    const isEncoded = parseCodings(content.encoding).length > 0
+    const { type, step, isSandboxed } = await explainType(content, { name: content.name ?? nameInUrl, isEncoded })
+    return [type, step, isSandboxed ? 'sandboxed' : 'not sandboxed']
+  } finally {
+    await content.close?.()
+  }
 }

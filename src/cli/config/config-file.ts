@@ -49,10 +49,11 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
     if (!isMap(node)) throw new UsageError(`${placeOf(node)}: expected settings, such as "source: public"`)
     const layer: Layer = new Map()
     for (const { key: keyNode, value } of node.items) {
-      const name = `${placeOf(keyNode)}: ${keyNode}`
+      const place = placeOf(keyNode)
+      const name = `${place}: ${keyNode}`
       const [key, flag] = rows.find(([known]) => flagName(known) === String(keyNode)) ?? []
       if (key && flag) {
-        layer.set(key, toStated(name, textsOf(value, name, flag), flag, dirname(file)))
+        layer.set(key, { ...toStated(name, textsOf(value, name, flag), flag, dirname(file)), place })
       } else if (String(keyNode) === 'sites' && rows === AT_THE_TOP) {
         if (!isSeq(value) || value.items.length === 0) throw new UsageError(`${name} needs a list of sites`)
         sites = value.items.map((site) => ({ place: placeOf(site), layer: readLayer(site, IN_A_SITE) }))

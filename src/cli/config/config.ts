@@ -1,7 +1,7 @@
 // The settings of the server and of each site. The first of these that states one counts:
 //
 //   the site's own part of the file -> a flag -> its variable -> the top of the file -> PORT or HOST -> the default
-import { nearest, parse, UsageError } from '../arguments.ts'
+import { InvalidValue, nearest, parse, UsageError } from '../arguments.ts'
 import { readTls, type Tls } from './certificate.ts'
 import type { FileSite } from './config-file.ts'
 import {
@@ -31,6 +31,8 @@ type ValueOf<Row> =
 type Values<Rows> = { [Key in keyof Rows]: ValueOf<Rows[Key]> } & {
   /** The flag, variable or line by which each setting was given, for those that were. */
   given: Record<string, string>
+  /** The file and line of each setting that was given in the configuration file. */
+  places: Record<string, string>
 }
 
 type SiteSections = typeof SITE_FLAGS
@@ -133,22 +135,25 @@ function readStated<Value>(stated: Stated | undefined, read: Flag<Value>['read']
     try {
       return read(name, text)
     } catch (error) {
-      // Any variable may hold a secret, so the message shows its name in place of its value.
-      const refusal = (error as Error).message.replace(`"${text}"`, () => `"${written[at]}"`)
-      throw new UsageError(faults[0]?.message ?? refusal)
+      if (faults[0]) throw new UsageError(faults[0].message)
+      // Any variable may hold a secret, so the message quotes the text as it was written, with `${NAME}` in it.
+      if (error instanceof InvalidValue) throw new InvalidValue(error.requirement, written[at] ?? '')
+      throw error
     }
   })
 }
 
 function readValues<Result>(rows: [string, Flag][], layers: (Layer | undefined)[], warnings: Set<string>): Result {
   const given: Record<string, string> = {}
+  const places: Record<string, string> = {}
   const entries = rows.map(([key, flag]) => {
     const stated = firstOf(layers, key)
     if (stated) given[key] = stated.name
+    if (stated?.place) places[key] = stated.place
     const values = readStated(stated ?? { name: key, texts: [flag.default ?? []].flat() }, flag.read, warnings)
     return [key, flag.repeats ? values : values.at(-1)]
   })
-  return { ...Object.fromEntries(entries), given }
+  return { ...Object.fromEntries(entries), given, places }
 }
 
 /** `place` is where the file has the site. */
@@ -163,7 +168,7 @@ function readSite(
   const [source = ''] = readStated(stated, (_, text) => text, warnings)
   if (place && !source) throw new UsageError(`${place}: the site needs a source`)
   const hosts = readStated(firstOf(layers, 'hosts'), toHost, warnings)
-  if (stated?.name.includes(', line ')) site.given.source = stated.name
+  if (stated?.place) site.places.source = stated.place
   if (site.site) {
     for (const key of SITE_SWITCHES) site[key] ||= !site.given[key]
     site.notFound ??= '404.html'

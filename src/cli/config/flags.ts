@@ -1,6 +1,6 @@
 // Each setting of the gateway, once. Its flag, its variable, its key in the file and its help all follow from its row.
 import { isIP } from 'node:net'
-import { toBytes, toChoice, toInteger, toMilliseconds, toTimeout, UsageError } from '../arguments.ts'
+import { InvalidValue, toBytes, toChoice, toInteger, toMilliseconds, toTimeout, UsageError } from '../arguments.ts'
 
 /** `name` is the flag, variable or line that `text` came from. */
 type ReadValue<Value> = (name: string, text: string) => Value
@@ -33,6 +33,8 @@ export interface Flag<Value = unknown> {
 export interface Stated {
   /** That flag, variable or line. */
   name: string
+  /** The file and line, such as `gateway.yaml, line 3`. It is absent for a flag or a variable. */
+  place?: string
   texts: string[]
   /** For a line of the file: each text before its variables were filled in. Messages quote these. */
   written?: string[]
@@ -84,13 +86,13 @@ const LINES_OR_COMMAS = /[,\n]/
 function toType(name: string, given: string): [extension: string, type: string] {
   const [, extension, type] = /^([^=\s]+) *= *([^\s/]+\/\S.*)$/.exec(given) ?? []
   if (extension && type) return [extension, type]
-  throw new UsageError(`${name} must be an extension and a type such as glsl=text/plain, not "${given}"`)
+  throw new InvalidValue(`${name} must be an extension and a type such as glsl=text/plain`, given)
 }
 
 function toHeader(name: string, given: string): { glob: string; field: string; value: string } {
   const [, glob = '/**', field, value] = /^(?:(\/.*?) +)?([^\s:/]+): *(.*)$/s.exec(given.trim()) ?? []
   if (field && value !== undefined) return { glob, field, value }
-  throw new UsageError(`${name} must be 'Name: value' or '/glob Name: value', not "${given}"`)
+  throw new InvalidValue(`${name} must be 'Name: value' or '/glob Name: value'`, given)
 }
 
 /** The message leaves the text out, since it may hold a secret. */
@@ -114,7 +116,7 @@ function toToken(name: string, given: string): string {
 function toRange(name: string, given: string): string {
   const [, address = '', bits = 0] = /^([^/]+)(?:\/(\d+))?$/.exec(given) ?? []
   if (!isIP(address) || Number(bits) > (isIP(address) === 4 ? 32 : 128)) {
-    throw new UsageError(`${name} must be an address or a range such as 10.0.0.0/8, not "${given}"`)
+    throw new InvalidValue(`${name} must be an address or a range such as 10.0.0.0/8`, given)
   }
   return given
 }
@@ -122,7 +124,7 @@ function toRange(name: string, given: string): string {
 function toOrigin(name: string, given: string): string {
   const url = /^[a-z][\w+.-]*:\/\/[^/?#*]+\/?$/i.test(given) && URL.canParse(given) ? new URL(given) : undefined
   if (url) return `${url.protocol}//${url.host}`
-  throw new UsageError(`${name} must be an origin such as https://example.org, not "${given}"`)
+  throw new InvalidValue(`${name} must be an origin such as https://example.org`, given)
 }
 
 /** By heading of the help. A key is its flag in camel case. */

@@ -1,12 +1,12 @@
 // Which site a Host header names.
 import { domainToASCII } from 'node:url'
-import { UsageError } from '../arguments.ts'
+import { InvalidValue } from '../arguments.ts'
 
 /** A host of the settings, as a request would have it. */
 export function toHost(name: string, text: string): string {
   const [, star = '', domain = ''] = /^(\*\.)?([^\s*/:]+?|\[[\da-f:.]+\])\.?$/i.exec(text) ?? []
   if (domainToASCII(domain)) return star + domainToASCII(domain)
-  throw new UsageError(`${name} must be names such as example.org or *.example.org, without a port, not "${text}"`)
+  throw new InvalidValue(`${name} must be names such as example.org or *.example.org, without a port`, text)
 }
 
 /** The site with exactly that host, else the one with the longest wildcard for it, else the one without hosts. */

@@ -2,9 +2,9 @@
 import type { Server } from 'node:http'
 import type { FastifyInstance } from 'fastify'
 import type { CachedStore } from '../../index.ts'
-import { UsageError } from '../arguments.ts'
 import type { Config, SiteConfig } from '../config/config.ts'
 import { SITE_FLAGS } from '../config/flags.ts'
+import { located, PLUGIN_SETTINGS, STORE_SETTINGS } from '../config/located.ts'
 import { SharedCache } from '../sources/cache.ts'
 import { type OpenSource, openSource } from '../sources/source.ts'
 import { createApp, type Handler } from './app.ts'
@@ -56,7 +56,7 @@ export class SiteOpener {
 
   async open(site: SiteConfig, config: Config, mayBeMissing = false): Promise<Site> {
     const source = await this.#openSource(site, config, mayBeMissing).catch((error) =>
-      Promise.reject(located(error, site)),
+      Promise.reject(located(error, STORE_SETTINGS, site, config)),
     )
     const before = this.#listeners()
     const added = (): [string | symbol, () => void][] =>
@@ -77,7 +77,7 @@ export class SiteOpener {
       return opened
     } catch (error) {
       await release(added())
-      throw located(error, site)
+      throw located(error, PLUGIN_SETTINGS, site, config)
     }
   }
 
@@ -116,13 +116,4 @@ export class SiteOpener {
 function toleratesOutage(site: SiteConfig, { sites }: Config, earlier: SiteConfig[]): boolean {
   if (earlier.some(({ source }) => source === site.source)) return true
   return sites.length > 1 && !earlier.some(({ name }) => name === site.name)
-}
-
-/** Says where in the file the fault lies: at the setting that a store or the plugin has refused, or else at the source. */
-function located(cause: unknown, { given }: SiteConfig): unknown {
-  const { code, message = '' } = Object(cause)
-  if (!given.source || message.includes(', line ')) return cause
-  const option = /^Option "(\w+?)s?"/.exec(message)?.[1] ?? ''
-  const isUsage = cause instanceof UsageError || code === 'FST_CONTENT_INVALID_OPTION'
-  return new (isUsage ? UsageError : Error)(given[option] ?? given.source.replace(/: source$/, ''), { cause })
 }

@@ -1,7 +1,7 @@
 import type { CachedStore, Store } from '../../index.ts'
 import { CacheEngine } from '../../stores/cached/engine.ts'
 import { viewOf } from '../../stores/cached/store.ts'
-import { UsageError } from '../arguments.ts'
+import { SettingError } from '../arguments.ts'
 import type { Config, SiteConfig } from '../config/config.ts'
 
 const NEED_MEMORY = ['cacheDir', 'cachePrivate', 'staleIfError', 'staleWhileRevalidate', 'missingTtl'] as const
@@ -17,9 +17,12 @@ export class SharedCache {
       const needy = NEED_MEMORY.find((key) => ({ ...config, ...site })[key])
       if (!needy) return undefined
       const name = site.given[needy] ?? config.given[needy]
-      throw new UsageError(`${name} needs the cache, which --cache-size 0 turns off; 8MiB will do`)
+      const place = site.places[needy] ?? config.places[needy]
+      throw new SettingError(`${name} needs the cache, which --cache-size 0 turns off; 8MiB will do`, place)
     }
-    if (dirSize === 0) throw new UsageError(`${config.given.cacheDirSize} must be more than 0`)
+    if (dirSize === 0) {
+      throw new SettingError(`${config.given.cacheDirSize} must be more than 0`, config.places.cacheDirSize)
+    }
     this.#engine ??= new CacheEngine({ cacheSize, dir, dirSize, inlineReads: !threadPool })
     return viewOf(this.#engine, remote, {
       // Two sites over one source may be allowed to see different things in it.

@@ -7,6 +7,7 @@ import { blobStore, type CachedStore, directoryStore, type Store } from '../../i
 import { inspectSiteFiles } from '../../site/site-files.ts'
 import { MARKER } from '../../stores/blob/layout.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
+import { InvalidOption } from '../../util/errors.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
 import { asksInstance, type Config, type SiteConfig } from '../config/config.ts'
 import type { SourceKind } from '../config/flags.ts'
@@ -175,7 +176,8 @@ async function openGateways(site: SiteConfig): Promise<Store> {
   try {
     return await openIpfs({ ...(await originOptions(site)), gateways, root })
   } catch (error) {
-    if (!(error as Error).message.startsWith('Option "root"')) throw error
+    const isBadRoot = error instanceof InvalidOption && error.option === 'root'
+    if (!isBadRoot) throw error
     throw new UsageError(`ipfs:// takes a CID or nothing, and "${root}" is no CID`)
   }
 }

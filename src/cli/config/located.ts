@@ -1,0 +1,59 @@
+// Adds a place in the configuration file to an error from opening a site. Stores and the plugin know only their own
+// option names, so each has a table here that leads from an option back to the setting that supplied it.
+import { InvalidOption } from '../../util/errors.ts'
+import { SettingError, UsageError } from '../arguments.ts'
+import type { Config, SiteConfig } from './config.ts'
+
+type SettingsByOption = Record<string, keyof SiteConfig | keyof Config | undefined>
+
+/** The options of the stores and the cache. One that is not listed, such as a bucket's `prefix`, is part of the source. */
+export const STORE_SETTINGS: SettingsByOption = {
+  headers: 'originHeader',
+  passHeaders: 'passHeader',
+  parallel: 'originParallel',
+  firstByteTimeout: 'originTimeout',
+  idleTimeout: 'originTimeout',
+  retries: 'originRetries',
+  connections: 'originConnections',
+  redirectOrigins: 'redirectOrigin',
+  endpoint: 's3Endpoint',
+  region: 's3Region',
+  gateways: 'ipfsGateway',
+  encoding: 'zipEncoding',
+  cacheSize: 'cacheSize',
+  dir: 'cacheDir',
+  dirSize: 'cacheDirSize',
+  ttl: 'cacheTtl',
+  staleIfError: 'staleIfError',
+  staleWhileRevalidate: 'staleWhileRevalidate',
+  missingTtl: 'missingTtl',
+}
+
+/** The options for which the plugin may refuse a value that the command has accepted. */
+export const PLUGIN_SETTINGS: SettingsByOption = {
+  prefix: 'prefix',
+  notFound: 'notFound',
+  fallback: 'fallback',
+  index: 'index',
+  types: 'type',
+  headers: 'header',
+  list: 'list',
+  zipFolders: 'zipFolders',
+  maxAge: 'maxAge',
+  linkSecret: 'linkSecret',
+}
+
+/**
+ * Wraps `cause` in an error that names the refused setting, or else the line of the site's source. Returns `cause`
+ * itself if the source was not given in the file, or if `cause` already names a line.
+ */
+export function located(cause: unknown, settings: SettingsByOption, site: SiteConfig, config: Config): unknown {
+  const sourcePlace = site.places.source
+  if (!sourcePlace || (cause instanceof SettingError && cause.place)) return cause
+  if (cause instanceof InvalidOption) {
+    const key = settings[cause.option]
+    const settingName = key && (site.given[key] ?? config.given[key])
+    return new UsageError(settingName ?? sourcePlace, { cause })
+  }
+  return cause instanceof UsageError ? new UsageError(sourcePlace, { cause }) : new Error(sourcePlace, { cause })
+}
