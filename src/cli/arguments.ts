@@ -1,12 +1,19 @@
-// What all commands share: reading their arguments, and telling the user what went wrong.
+// Helpers that all commands share, for parsing their arguments and for telling the user what went wrong.
 import { type ParseArgsConfig, parseArgs } from 'node:util'
 import { parse as parseDuration } from '@lukeed/ms'
 import { closest } from 'fastest-levenshtein'
 
+/** The timers of Node.js overflow at 2^31 milliseconds, which is just under 25 days. */
+const MAX_TIMEOUT_MS = 24 * 86_400_000
+const MAX_SIZE_BYTES = 1024 ** 4
+/** How many errors of a chain of causes are shown. */
+const MAX_CAUSES = 4
+
 type Flags = NonNullable<ParseArgsConfig['options']>
 type Parsed<Known extends Flags> = ReturnType<typeof parseArgs<{ options: Known; allowPositionals: true }>>
 
-export function parse<Known extends Flags>(args: string[], options: Known): Parsed<Known> {
+/** Parses the flags and positional arguments of a command. Throws a `UsageError` that points to `--help`. */
+export function parseArguments<Known extends Flags>(args: string[], options: Known): Parsed<Known> {
   try {
     return parseArgs({ args, options, allowPositionals: true })
   } catch (error) {
@@ -24,56 +31,69 @@ function hintForUnknownFlag(args: string[], options: Flags): string {
   const { tokens } = parseArgs({ args, options, strict: false, tokens: true })
   const unknown = tokens.filter((token) => token.kind === 'option').find(({ name }) => !known.includes(name))
   if (!unknown?.rawName.startsWith('--') || known.length === 0) return ''
-  return `the nearest is --${nearest(unknown.name, known)}; `
+  return `the nearest is --${nearestName(unknown.name, known)}; `
 }
 
-/** The known name that a mistyped one was most likely meant to be. */
-export function nearest(name: string, known: string[]): string {
+/** Returns the known name that a mistyped `name` was most likely meant to be. */
+export function nearestName(name: string, known: string[]): string {
   return closest(name.slice(0, 100), known)
 }
 
-/** Windows may write text as UTF-16, or put a mark before UTF-8. */
+/** Decodes text as UTF-8, or as UTF-16 if its byte order mark says so. Windows tools write both, with such a mark. */
 export function decodeText(bytes: Buffer): string {
-  return new TextDecoder({ fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)]).decode(bytes)
+  const byteOrderMark = bytes.toString('hex', 0, 2)
+  const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[byteOrderMark] ?? 'utf-8'
+  return new TextDecoder(encoding).decode(bytes)
 }
 
-export function toInteger(name: string, text: string, least: number, most: number): number {
-  if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text)
-  throw new InvalidValue(`${name} must be a whole number from ${least} to ${most}`, text)
+// Each `to…` function below parses the text of a setting, or throws a `UsageError`. Its `name` parameter is the flag,
+// variable or line that the text came from, and begins the error's message.
+
+/** Parses a whole number from `min` to `max`, inclusive. */
+export function toInteger(name: string, text: string, min: number, max: number): number {
+  if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text)
+  throw new InvalidValue(`${name} must be a whole number from ${min} to ${max}`, text)
 }
 
-export function toMilliseconds(name: string, text: string): number {
-  const duration = /^\d+(\.\d+)?$/.test(text) ? Number(text) * 1000 : /^0+[a-z]+$/i.test(text) ? 0 : parseDuration(text)
-  if (duration !== undefined && duration >= 0) return Math.ceil(duration)
+/** Parses a number of seconds, or a time with a unit such as `30d`, into whole milliseconds. */
+export function toDurationMs(name: string, text: string): number {
+  // parseDuration returns undefined for a zero with a unit, such as `0s`.
+  if (/^0+[a-z]+$/i.test(text)) return 0
+  const isSeconds = /^\d+(\.\d+)?$/.test(text)
+  const durationMs = isSeconds ? Number(text) * 1000 : parseDuration(text)
+  if (durationMs !== undefined && durationMs >= 0) return Math.ceil(durationMs)
   throw new InvalidValue(`${name} must be a number of seconds or a time such as 500ms or 30d`, text)
 }
 
-export function toTimeout(name: string, text: string, least = 1): number {
-  const duration = toMilliseconds(name, text)
-  if (duration >= least && duration <= 24 * 86_400_000) return duration
-  throw new InvalidValue(`${name} must be from ${least}ms to 24d`, text)
+/** Parses a duration that will be passed to a timer. */
+export function toTimeoutMs(name: string, text: string, minMs = 1): number {
+  const durationMs = toDurationMs(name, text)
+  if (durationMs >= minMs && durationMs <= MAX_TIMEOUT_MS) return durationMs
+  throw new InvalidValue(`${name} must be from ${minMs}ms to 24d`, text)
 }
 
-/** KB, MB and GB count in 1024s too, as they do for memory. */
+/** Parses a size, which is in MiB if it has no unit. KB, MB and GB are powers of 1024, as they are for memory. */
 export function toBytes(name: string, text: string): number {
   const [, amount, unit] = /^(\d+(?:\.\d+)?) ?(b|[kmg](?:i?b)?)?$/i.exec(text) ?? []
-  const bytes = Math.floor(Number(amount) * 1024 ** 'bkmg'.indexOf(unit?.charAt(0).toLowerCase() ?? 'm'))
-  if (!(bytes <= 1024 ** 4)) {
+  const exponent = 'bkmg'.indexOf(unit?.charAt(0).toLowerCase() ?? 'm')
+  const bytes = Math.floor(Number(amount) * 1024 ** exponent)
+  if (Number.isNaN(bytes) || bytes > MAX_SIZE_BYTES) {
     throw new InvalidValue(`${name} must be a number of MiB or a size such as 512KiB or 2GiB, up to 1024GiB`, text)
   }
   return bytes
 }
 
+/** Returns the member of `choices` that `text` names, in any letter case. */
 export function toChoice<Choice extends string>(name: string, text: string, choices: readonly Choice[]): Choice {
   const choice = choices.find((candidate) => candidate === text.toLowerCase())
   if (choice) return choice
   throw new InvalidValue(`${name} must be one of ${choices.join(', ')}`, text)
 }
 
-/** The command line itself is wrong. */
+/** Reports a mistake in the arguments or the settings. The command exits with code 2 for it, and 1 for other errors. */
 export class UsageError extends Error {}
 
-/** A usage error that quotes the value which was refused. */
+/** Reports a refused value, and quotes the value in its message. */
 export class InvalidValue extends UsageError {
   /** The message without the value, such as `--port must be a whole number`. */
   readonly requirement: string
@@ -84,7 +104,7 @@ export class InvalidValue extends UsageError {
   }
 }
 
-/** A usage error whose message begins with the flag, variable or line of the setting at fault. */
+/** Reports a mistake in a message that already begins with the flag, variable or line of the setting at fault. */
 export class SettingError extends UsageError {
   /** The file and line of the setting, if it was given in the configuration file. */
   readonly place: string | undefined
@@ -95,21 +115,21 @@ export class SettingError extends UsageError {
   }
 }
 
-/** One line that names the cause. */
+/** Returns the messages of `error` and of its causes, joined into one line. */
 export function describeError(error: unknown): string {
   const causes: string[] = []
-  for (let link = error; link instanceof Error && causes.length < 4; link = link.cause) {
+  for (let link = error; link instanceof Error && causes.length < MAX_CAUSES; link = link.cause) {
     causes.push(link.message || String((link as NodeJS.ErrnoException).code))
   }
-  return printable(causes.join(': ') || String(error))
+  return escapeControls(causes.join(': ') || String(error))
 }
 
-/** Keeps text on its line, and keeps it from steering a terminal. */
-export function printable(text: string): string {
+/** Escapes control characters, so that text from outside can neither start a new line nor send terminal commands. */
+export function escapeControls(text: string): string {
   return text.replace(/[\x00-\x1f\x7f-\x9f]/g, (control) => `\\x${control.charCodeAt(0).toString(16).padStart(2, '0')}`)
 }
 
-/** Without its password and query, either of which may be a secret. */
+/** Returns `url` without its credentials and its query, either of which may hold a secret. */
 export function displayUrl(url: string): string {
   if (!URL.canParse(url)) return url.replace(/\/\/.*@|\?.*/g, '')
   const { protocol, host, pathname } = new URL(url)
@@ -120,12 +140,13 @@ export function formatBytes(bytes: number): string {
   return bytes < 1024 * 1024 ? `${bytes} bytes` : `${(bytes / 1024 / 1024).toFixed(1)} MiB`
 }
 
-export function counted(count: number, noun: string): string {
+/** Returns a count with its noun, such as `1 key` or `2 keys`. */
+export function formatCount(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? '' : 's'}`
 }
 
-/** Reports a failure after which the command goes on with its other arguments. */
-export function complain(message: string): void {
-  console.error(`serve-content: ${printable(message)}`)
+/** Prints a failure and sets the exit code to 1. The command then goes on with its other arguments. */
+export function reportFailure(message: string): void {
+  console.error(`serve-content: ${escapeControls(message)}`)
   process.exitCode = 1
 }

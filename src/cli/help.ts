@@ -1,9 +1,13 @@
+// The text of `--help`. The lines for the settings of the gateway are generated from the tables in config/flags.ts.
 import { type Flag, flagName, SERVER_FLAGS, SITE_FLAGS } from './config/flags.ts'
 
+/** Returns the line of the help text for one flag. */
 function describeFlag([key, flag]: [string, Flag]): string {
   const usage = `--${flagName(key)} ${flag.argument ?? ''}`
-  const defaults = [flag.otherwise, flag.argument && flag.default].filter(Boolean).join(', or ')
-  return `  ${usage.padEnd(31)}${flag.help}${defaults && ` (default ${defaults})`}${flag.repeats ? '; may be repeated' : ''}`
+  const defaults = [flag.fallbackVariable, flag.argument && flag.default].filter(Boolean).join(', or ')
+  const defaultNote = defaults ? ` (default ${defaults})` : ''
+  const repeatNote = flag.repeats ? '; may be repeated' : ''
+  return `  ${usage.padEnd(31)}${flag.help}${defaultNote}${repeatNote}`
 }
 
 const SECTIONS = Object.entries({ ...SERVER_FLAGS, ...SITE_FLAGS }).map(([heading, flags]) =>

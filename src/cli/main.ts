@@ -1,34 +1,40 @@
 #!/usr/bin/env node
+// The entry point of `serve-content`. It runs the subcommand that the first argument names, or else the gateway.
 import { readFileSync } from 'node:fs'
 import { describeError, UsageError } from './arguments.ts'
 import { HELP } from './help.ts'
 
 type Command = (args: string[]) => Promise<void>
 
-/** Each loads only its own code: Fastify alone takes longer to load than most of them take to run. */
+/** Each subcommand is imported on demand, because Fastify alone takes longer to load than most of them take to run. */
 const COMMANDS = new Map<string | undefined, () => Promise<Command>>([
-  ['type', async () => (await import('./commands/type.ts')).type],
-  ['sign', async () => (await import('./commands/sign.ts')).sign],
-  ['add', async () => (await import('./commands/add.ts')).add],
-  ['ls', async () => (await import('./commands/store-commands.ts')).ls],
-  ['rm', async () => (await import('./commands/store-commands.ts')).rm],
-  ['verify', async () => (await import('./commands/store-commands.ts')).verify],
-  ['gc', async () => (await import('./commands/store-commands.ts')).gc],
+  ['type', async () => (await import('./commands/type.ts')).runType],
+  ['sign', async () => (await import('./commands/sign.ts')).runSign],
+  ['add', async () => (await import('./commands/add.ts')).runAdd],
+  ['ls', async () => (await import('./commands/store-commands.ts')).runLs],
+  ['rm', async () => (await import('./commands/store-commands.ts')).runRm],
+  ['verify', async () => (await import('./commands/store-commands.ts')).runVerify],
+  ['gc', async () => (await import('./commands/store-commands.ts')).runGc],
 ])
 
 async function main(args: string[]): Promise<void> {
   const flags = args.includes('--') ? args.slice(0, args.indexOf('--')) : args
   if (flags.includes('--help') || flags.includes('-h')) return console.log(HELP)
   if (flags.includes('--version') || flags.includes('-v')) {
-    return console.log(JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')).version)
+    const manifest = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'))
+    return console.log(manifest.version)
   }
-  const command = COMMANDS.get(args[0])
-  if (!command) return (await import('./commands/serve.ts')).serve(args)
-  // A reader that has seen enough, such as `head`, is no reason to stop.
+  const loadCommand = COMMANDS.get(args[0])
+  if (!loadCommand) {
+    const { runServe } = await import('./commands/serve.ts')
+    return runServe(args)
+  }
+  // Ignore a closed pipe, so that the command finishes its work even when a reader such as `head` has exited.
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
     if (error.code !== 'EPIPE') throw error
   })
-  return (await command())(args.slice(1))
+  const command = await loadCommand()
+  return command(args.slice(1))
 }
 
 main(process.argv.slice(2)).catch((error) => {

@@ -50,7 +50,7 @@ export class Workers implements Gateway {
     return workers
   }
 
-  healthy(): boolean {
+  isHealthy(): boolean {
     return this.#listening.size > 0
   }
 
@@ -86,7 +86,7 @@ export class Workers implements Gateway {
   }
 
   async prepare(config: Config): Promise<void> {
-    if (!this.healthy()) throw new Error('no worker is running')
+    if (!this.isHealthy()) throw new Error('no worker is running')
     const workers = [...this.#listening.keys()]
     this.#next = { config, workers }
     const orders = workers.map((worker) => order(worker, { task: 'prepare', config }, OPEN_TIMEOUT))
@@ -133,7 +133,7 @@ export class Workers implements Gateway {
     if (worker.process.pid === undefined) throw (await once(worker, 'error'))[0]
     const startedAt = Date.now()
     this.#alive.add(worker)
-    rescueHandoffs(worker, () => this.healthy())
+    rescueHandoffs(worker, () => this.isHealthy())
     return new Promise((resolve, reject) => {
       worker.on('error', reject)
       worker.on('message', ({ snapshots }: Report) => {

@@ -1,23 +1,36 @@
+// The command `add`, which copies files, folders and URLs into a blob store.
 import { stat } from 'node:fs/promises'
 import { MIMEType } from 'node:util'
 import { type BlobStore, blobStore } from '../../index.ts'
-import { complain, describeError, displayUrl, formatBytes, parse, printable, UsageError } from '../arguments.ts'
+import {
+  describeError,
+  displayUrl,
+  escapeControls,
+  formatBytes,
+  parseArguments,
+  reportFailure,
+  UsageError,
+} from '../arguments.ts'
 import { fileInput, folderInputs, type Input, isUrl, urlInput } from './inputs.ts'
 
-/** Small files that are added at once, so that they wait for the disk together. */
-const AT_ONCE = 128
+/** How many small files are added concurrently, so that they wait for the disk together. */
+const MAX_CONCURRENT_ADDS = 128
+/** Progress appears only after this delay, so that a quick add shows none. */
+const PROGRESS_DELAY_MS = 300
+const REDRAW_INTERVAL_MS = 100
 
-type Kind = 'url' | 'folder' | 'file'
+type ArgumentKind = 'url' | 'folder' | 'file'
 
-export async function add(args: string[]): Promise<void> {
-  const { values, positionals } = parse(args, { key: { type: 'string' }, type: { type: 'string' } })
+/** Adds every input, and prints the results in the order of the arguments. A failed input does not stop the others. */
+export async function runAdd(args: string[]): Promise<void> {
+  const { values, positionals } = parseArguments(args, { key: { type: 'string' }, type: { type: 'string' } })
   const [dir, ...names] = positionals
   if (!dir || names.length === 0) {
     throw new UsageError('usage: serve-content add <store> <file | folder | URL>... [--key KEY] [--type TYPE]')
   }
   const { key } = values
-  const type = values.type === undefined ? undefined : checkType(values.type)
-  const sources = await Promise.all(names.map(async (name) => ({ name, kind: await kindOf(name) })))
+  const type = values.type === undefined ? undefined : checkTypeFlag(values.type)
+  const sources = await Promise.all(names.map(async (name) => ({ name, kind: await kindOfArgument(name) })))
   const isPrefix = key === undefined || key.endsWith('/')
   if (!isPrefix && sources.length > 1 && sources.some(({ kind }) => kind !== 'folder')) {
     throw new UsageError(`--key names one file or URL; for several, make it a prefix: --key ${key}/`)
@@ -25,52 +38,62 @@ export async function add(args: string[]): Promise<void> {
 
   const store = blobStore(dir, { inlineWrites: true })
   const prefix = key ? key.replace(/\/?$/, '/') : ''
-  const taken = new Set<string>()
-  const underWay: Promise<PrintResult>[] = []
-  async function reportUntil(left: number): Promise<void> {
-    while (underWay.length > left) (await underWay.shift())?.()
+  const usedKeys = new Set<string>()
+  const pending: Promise<PrintResult>[] = []
+  /** Waits for the oldest adds and prints their results, until at most `maxPending` are left. */
+  async function reportUntil(maxPending: number): Promise<void> {
+    while (pending.length > maxPending) {
+      const printResult = await pending.shift()
+      printResult?.()
+    }
   }
   for (const { name, kind } of sources) {
     try {
-      const inputs = kind === 'folder' ? folderInputs(name, dir) : [kind === 'url' ? urlInput(name) : fileInput(name)]
-      for (const input of inputs) {
-        const itsKey = isPrefix || kind === 'folder' ? prefix + input.name : key
-        if (taken.has(itsKey)) complain(`cannot add ${input.label}: an earlier argument got the key "${itsKey}"`)
-        else {
-          // A large one has the terminal's line to itself.
-          await reportUntil(input.isSmall ? AT_ONCE : 0)
-          underWay.push(addOne(store, itsKey, input, type))
-          if (!input.isSmall) await reportUntil(0)
+      for (const input of inputsOf(name, kind, dir)) {
+        const inputKey = isPrefix || kind === 'folder' ? prefix + input.name : key
+        if (usedKeys.has(inputKey)) {
+          reportFailure(`cannot add ${input.label}: an earlier argument got the key "${inputKey}"`)
+          continue
         }
-        taken.add(itsKey)
+        usedKeys.add(inputKey)
+        // A large input is added alone, because its progress display needs the terminal's current line.
+        await reportUntil(input.isSmall ? MAX_CONCURRENT_ADDS : 0)
+        pending.push(addOne(store, inputKey, input, type))
+        if (!input.isSmall) await reportUntil(0)
       }
     } catch (error) {
-      complain(`cannot add ${name}: ${describeError(error)}`)
+      reportFailure(`cannot add ${name}: ${describeError(error)}`)
     }
   }
   await reportUntil(0)
 }
 
-/** Prints how one input fared. */
+/** Returns the inputs that one argument stands for. */
+function inputsOf(argument: string, kind: ArgumentKind, storeDir: string): Iterable<Input> {
+  if (kind === 'folder') return folderInputs(argument, storeDir)
+  return [kind === 'url' ? urlInput(argument) : fileInput(argument)]
+}
+
+/** Prints the result of adding one input. */
 type PrintResult = () => void
 
-/** Resolves once the input is durable, or has failed. */
+/** Adds one input. Resolves when the input is durably stored or has failed, and never rejects. */
 async function addOne(store: BlobStore, key: string, input: Input, type: string | undefined): Promise<PrintResult> {
   try {
     const { body, size, metadata, close } = await input.open()
-    const shown = body instanceof Uint8Array ? body : withProgress(key, size, body)
-    const added = await store.put(key, shown, { ...metadata, type: type ?? metadata.type }).finally(close)
+    const trackedBody = body instanceof Uint8Array ? body : withProgress(key, size, body)
+    const added = await store.put(key, trackedBody, { ...metadata, type: type ?? metadata.type }).finally(close)
     return () => {
       if (type && added.type !== type.trim())
         console.error(`--type ${type} only says "unknown", so the type was resolved`)
-      process.stdout.write(`${printable(key)}\t${added.sha256}\t${added.type}\n`)
+      process.stdout.write(`${escapeControls(key)}\t${added.sha256}\t${added.type}\n`)
     }
   } catch (error) {
-    return () => complain(`cannot add ${input.label}: ${describeError(error)}`)
+    return () => reportFailure(`cannot add ${input.label}: ${describeError(error)}`)
   }
 }
 
-async function kindOf(name: string): Promise<Kind> {
+async function kindOfArgument(name: string): Promise<ArgumentKind> {
   if (isUrl(name)) {
     if (URL.canParse(name)) return 'url'
     throw new UsageError(`${displayUrl(name)} is not a valid URL`)
@@ -81,8 +104,11 @@ async function kindOf(name: string): Promise<Kind> {
   return stats.isDirectory() ? 'folder' : 'file'
 }
 
-/** The store would pass over a malformed type and resolve its own, which someone who typed one does not expect. */
-function checkType(type: string): string {
+/**
+ * Returns `type` if it is a well-formed media type, and throws otherwise. The store would silently ignore a malformed
+ * type and resolve its own, which someone who passed `--type` does not expect.
+ */
+function checkTypeFlag(type: string): string {
   try {
     const parsed = new MIMEType(type)
     const parameters = type
@@ -90,19 +116,15 @@ function checkType(type: string): string {
       .split(';')
       .slice(1)
       .filter((parameter) => parameter.trim())
-    const wellFormed = parameters.every((parameter) => /^ *[\w.+-]+=[\w.+-]+ *$/.test(parameter))
-    if (wellFormed && parsed.subtype !== '*' && /^[ -~]+$/.test(type)) return type
+    const isWellFormed = parameters.every((parameter) => /^ *[\w.+-]+=[\w.+-]+ *$/.test(parameter))
+    if (isWellFormed && parsed.subtype !== '*' && /^[ -~]+$/.test(type)) return type
   } catch {
-    // Reported below.
+    // A type that MIMEType cannot parse gets the same error as any other malformed type.
   }
   throw new UsageError(`--type must be a media type such as text/html, not "${type}"`)
 }
 
-/** Quick adds show nothing. */
-const QUIET_START = 300
-const REDRAW_INTERVAL = 100
-
-/** Passes `chunks` on, and on a terminal shows how far they have come. */
+/** Yields `chunks` unchanged, and shows a progress line if standard error is a terminal. */
 async function* withProgress(
   label: string,
   size: number | undefined,
@@ -111,21 +133,22 @@ async function* withProgress(
   const { stderr } = process
   if (!stderr.isTTY) return yield* chunks
   const startedAt = Date.now()
-  let done = 0
+  let doneBytes = 0
   const timer = setInterval(() => {
-    const elapsed = Date.now() - startedAt
-    if (elapsed < QUIET_START) return
-    const share = size ? ` of ${formatBytes(size)} (${Math.floor((done / size) * 100)}%)` : ''
-    const line = `${formatBytes(done)}${share}, ${formatBytes(Math.round((done / elapsed) * 1000))}/s  ${printable(label)}`
+    const elapsedMs = Date.now() - startedAt
+    if (elapsedMs < PROGRESS_DELAY_MS) return
+    const share = size ? ` of ${formatBytes(size)} (${Math.floor((doneBytes / size) * 100)}%)` : ''
+    const bytesPerSecond = Math.round((doneBytes / elapsedMs) * 1000)
+    const line = `${formatBytes(doneBytes)}${share}, ${formatBytes(bytesPerSecond)}/s  ${escapeControls(label)}`
     stderr.write(`\r${line.slice(0, (stderr.columns || 80) - 1)}\x1b[K`)
-  }, REDRAW_INTERVAL)
+  }, REDRAW_INTERVAL_MS)
   try {
     for await (const chunk of chunks) {
-      done += chunk.length
+      doneBytes += chunk.length
       yield chunk
     }
   } finally {
     clearInterval(timer)
-    if (Date.now() - startedAt >= QUIET_START) stderr.write('\r\x1b[K')
+    if (Date.now() - startedAt >= PROGRESS_DELAY_MS) stderr.write('\r\x1b[K')
   }
 }

@@ -1,6 +1,5 @@
-// What `add` takes in: files, folders and URLs.
-// The disk is read synchronously, since the command has nothing else to do, and the thread pool is busy with the store.
-
+// The inputs of the command `add`: files, folders and URLs. The disk is read synchronously, because the command has
+// nothing else to do and the thread pool is busy writing to the store.
 import { readdirSync, readFileSync, realpathSync, type Stats, statSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { basename, join, sep } from 'node:path'
@@ -9,33 +8,33 @@ import { pipeline, type Readable, type Transform } from 'node:stream'
 import zlib from 'node:zlib'
 import { parse as parseDisposition } from 'content-disposition'
 import type { Metadata } from '../../index.ts'
-import { displayUrl, printable } from '../arguments.ts'
+import { displayUrl, escapeControls } from '../arguments.ts'
 
 export interface Input {
-  /** How messages name it. */
+  /** The name of the input in messages. */
   label: string
-  /** The key that it gets by default. */
+  /** The key that the input gets by default. */
   name: string
-  /** Whether it is quick to add, and takes little memory. */
+  /** Whether the input is quick to add and takes little memory, so that it can be added concurrently with others. */
   isSmall?: boolean
-  open(): Promise<Opened>
+  open(): Promise<OpenedInput>
 }
 
-interface Opened {
+interface OpenedInput {
   body: Uint8Array | AsyncIterable<Uint8Array>
   size: number | undefined
   metadata: Metadata
-  /** Lets go of a body that was not read to its end. */
+  /** Releases the file or connection of a body that was not read to its end. */
   close(): void
 }
 
-/** A file up to this size is read whole, and added beside others. */
-const SMALL_FILE = 256 * 1024
+/** A file up to this size is read whole, and is added concurrently with others. */
+const MAX_SMALL_FILE_BYTES = 256 * 1024
 
 export function fileInput(path: string, name = basename(path)): Input {
   const stats = statSync(path, { throwIfNoEntry: false })
   const size = stats?.isFile() ? stats.size : undefined
-  const isSmall = size !== undefined && size <= SMALL_FILE
+  const isSmall = size !== undefined && size <= MAX_SMALL_FILE_BYTES
   const metadata = { name: basename(path) }
   return {
     label: path,
@@ -49,18 +48,23 @@ export function fileInput(path: string, name = basename(path)): Input {
   }
 }
 
-/** The files that serving `root` would serve, named by their path under it. What is left out is reported. */
-export function* folderInputs(root: string, store: string): Generator<Input> {
-  const [realRoot, realStore] = [realpathSync.native(root), realpathSync.native(store)]
+/**
+ * Yields the files that the gateway would serve from `root`, each named by its path relative to `root`.
+ * Prints a line for every entry that is skipped.
+ */
+export function* folderInputs(root: string, storeDir: string): Generator<Input> {
+  const realRoot = realpathSync.native(root)
+  const realStore = realpathSync.native(storeDir)
 
-  function* walk(under: string, ancestors: string[]): Generator<Input> {
-    for (const name of readdirSync(join(root, under)).sort()) {
-      const path = join(root, under, name)
-      const target = follow(path)
+  /** `ancestors` holds the real paths of the folders being walked, to detect a symbolic link that forms a cycle. */
+  function* walkInputFolder(subfolder: string, ancestors: string[]): Generator<Input> {
+    for (const name of readdirSync(join(root, subfolder)).sort()) {
+      const path = join(root, subfolder, name)
+      const target = resolveLinkTarget(path)
       const reason = reasonToSkip(name, target, ancestors)
-      if (reason || !target) console.error(printable(`skipped ${path}: ${reason}`))
-      else if (target.stats.isDirectory()) yield* walk(`${under}${name}/`, [...ancestors, target.real])
-      else yield fileInput(path, under + name)
+      if (reason || !target) console.error(escapeControls(`skipped ${path}: ${reason}`))
+      else if (target.stats.isDirectory()) yield* walkInputFolder(`${subfolder}${name}/`, [...ancestors, target.real])
+      else yield fileInput(path, subfolder + name)
     }
   }
 
@@ -75,7 +79,7 @@ export function* folderInputs(root: string, store: string): Generator<Input> {
   }
 
   if (realRoot === realStore) throw new Error('it is the store itself')
-  yield* walk('', [realRoot])
+  yield* walkInputFolder('', [realRoot])
 }
 
 interface LinkTarget {
@@ -83,7 +87,8 @@ interface LinkTarget {
   stats: Stats
 }
 
-function follow(path: string): LinkTarget | undefined {
+/** Resolves the symbolic links in `path`. Returns `undefined` if the target cannot be reached. */
+function resolveLinkTarget(path: string): LinkTarget | undefined {
   try {
     return { real: realpathSync.native(path), stats: statSync(path) }
   } catch {
@@ -91,11 +96,11 @@ function follow(path: string): LinkTarget | undefined {
   }
 }
 
-const MOST_REDIRECTS = 20
-/** For the first byte, and for each stall after it. */
-const TIMEOUT = 5 * 60 * 1000
+const MAX_REDIRECTS = 20
+/** How long a download may wait for its first byte, and for each later chunk. */
+const DOWNLOAD_TIMEOUT_MS = 5 * 60 * 1000
 
-/** Unlike those of fetch, these fail on a body that is cut short. */
+/** The decoders by content coding. Unlike the decoders built into `fetch`, these fail on a truncated body. */
 const DECODERS = new Map<string, () => Transform>([
   ['gzip', zlib.createGunzip],
   ['x-gzip', zlib.createGunzip],
@@ -107,45 +112,49 @@ export function isUrl(argument: string): boolean {
   return /^https?:\/\//i.test(argument)
 }
 
+/** Returns an input that downloads `address`. Credentials in the URL are sent as Basic authentication. */
 export function urlInput(address: string): Input {
   const url = new URL(address)
-  const user = percentDecode(`${url.username}:${url.password}`)
-  const authorization = user === ':' ? undefined : `Basic ${Buffer.from(user).toString('base64')}`
+  const credentials = percentDecode(`${url.username}:${url.password}`)
+  const authorization = credentials === ':' ? undefined : `Basic ${Buffer.from(credentials).toString('base64')}`
   return {
     label: displayUrl(address),
     name: percentDecode(url.pathname.slice(url.pathname.lastIndexOf('/') + 1)) || 'index.html',
     async open() {
-      // Bun answers the bare name with a stand-in of its own.
+      // Import the file by its path, because Bun replaces the bare name `undici` with its own stub.
       const { Agent, interceptors } = await import('undici/index.js')
-      const agent = new Agent({ headersTimeout: TIMEOUT, bodyTimeout: TIMEOUT })
-      const close = (): void => void agent.destroy()
+      const agent = new Agent({ headersTimeout: DOWNLOAD_TIMEOUT_MS, bodyTimeout: DOWNLOAD_TIMEOUT_MS })
+      const close = (): void => {
+        agent.destroy()
+      }
       const { statusCode, headers, body } = await agent
-        .compose(interceptors.redirect({ maxRedirections: MOST_REDIRECTS }))
+        .compose(interceptors.redirect({ maxRedirections: MAX_REDIRECTS }))
         .request({
           origin: url.origin,
           path: url.pathname + url.search,
           method: 'GET',
           headers: { accept: '*/*', 'user-agent': 'serve-content', 'accept-encoding': 'identity', authorization },
         })
-      // Whoever reads the body gets its error; this is for one that comes before.
+      // Keep an error from crashing the process before the body has a reader. The reader still receives the error.
       body.on('error', () => {})
       if (statusCode !== 200) {
         close()
         throw new Error(`the server answered ${statusCode}`)
       }
-      const header = (name: string): string | undefined => [headers[name]].flat().at(-1)
-      const type = header('content-type')
-      const name = parseDisposition(header('content-disposition') ?? '').parameters.filename?.slice(-1024)
-      const { encoding, decoded } = decode(body, header('content-encoding')?.toLowerCase(), type)
-      const size = decoded ? undefined : Number(header('content-length'))
+      const lastHeaderValue = (name: string): string | undefined => [headers[name]].flat().at(-1)
+      const type = lastHeaderValue('content-type')
+      const name = parseDisposition(lastHeaderValue('content-disposition') ?? '').parameters.filename?.slice(-1024)
+      const { encoding, decoded } = decodeDownload(body, lastHeaderValue('content-encoding')?.toLowerCase(), type)
+      const size = decoded ? undefined : Number(lastHeaderValue('content-length'))
       return { body: decoded ?? body, size, metadata: { type, name, encoding }, close }
     },
   }
 }
 
-/** A coding that cannot be undone here is recorded with the bytes. */
-function decode(body: Readable, coding = 'identity', type = ''): { decoded?: Readable; encoding?: string } {
-  // Some servers say of a .tar.gz both that it is gzip and that it is gzipped, and mean the same by it.
+/** Returns the decoded body, or the `encoding` to record with the bytes if the content coding is not supported. */
+function decodeDownload(body: Readable, coding = 'identity', type = ''): { decoded?: Readable; encoding?: string } {
+  // Some servers send a .tar.gz file with both a gzip Content-Type and a gzip Content-Encoding, although it is
+  // compressed only once. Such a body is kept as it is.
   if (coding === 'identity' || (coding.endsWith('gzip') && /\/(x-)?gzip\b/i.test(type))) return {}
   const decoder = DECODERS.get(coding)?.()
   return decoder ? { decoded: pipeline(body, decoder, () => {}) } : { encoding: coding }

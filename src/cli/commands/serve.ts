@@ -1,31 +1,39 @@
-// The life of the command's first process: it starts the gateway, reloads it on SIGHUP, and stops it.
+// The default command, which runs the gateway. It starts the gateway, reloads it on SIGHUP, and stops it on
+// SIGTERM or SIGINT.
 import cluster from 'node:cluster'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { describeError, printable } from '../arguments.ts'
+import { describeError, escapeControls } from '../arguments.ts'
 import { runWorker } from '../cluster/worker.ts'
 import { Workers } from '../cluster/workers.ts'
 import { certificateFault, certificateWarnings } from '../config/certificate.ts'
-import { type Config, idleSettings, needingRestart, readConfig, unknownVariables } from '../config/config.ts'
+import {
+  type Config,
+  changesNeedingRestart,
+  ineffectiveSettingWarnings,
+  readConfig,
+  unknownVariableWarnings,
+} from '../config/config.ts'
 import type { Gateway } from '../gateway/gateway.ts'
-import { isLoopback, urlOf } from '../gateway/listen.ts'
+import { isLoopback, serverUrl } from '../gateway/listen.ts'
 import { exitAfterLogs, log } from '../observe/logs.ts'
 
 const CERTIFICATE_CHECK_INTERVAL_MS = 86_400_000
 
-export async function serve(args: string[]): Promise<void> {
+/** Starts the gateway and installs its signal handlers. In a cluster worker, runs the worker's side instead. */
+export async function runServe(args: string[]): Promise<void> {
   if (cluster.isWorker) return runWorker()
-  let stopping = false
+  let isStopping = false
   let isReloadDue = false
-  const starting = start(args)
-  // One at a time, and none before the start is over. Signals that come meanwhile share the next.
-  let turn: Promise<unknown> = starting.catch(() => {})
+  const starting = startFromArguments(args)
+  // Reloads run one at a time, and only after the start. Signals that arrive while a reload is queued share it.
+  let reloadQueue: Promise<unknown> = starting.catch(() => {})
   process.on('SIGHUP', () => {
     if (isReloadDue) return
     isReloadDue = true
-    turn = turn.then(async () => {
+    reloadQueue = reloadQueue.then(async () => {
       isReloadDue = false
       const running = await starting.catch(() => undefined)
-      if (running && !stopping) await reload(running, args)
+      if (running && !isStopping) await reload(running, args)
     })
   })
   const running = await starting
@@ -33,43 +41,48 @@ export async function serve(args: string[]): Promise<void> {
   const { gateway, config } = running
   setInterval(() => warnOfCertificate(running.config), CERTIFICATE_CHECK_INTERVAL_MS).unref()
 
-  const state = { gateway, config: () => running.config, isStopping: () => stopping }
-  const opening =
+  const state = { gateway, config: () => running.config, isStopping: () => isStopping }
+  const monitorStarting =
     config.metricsPort === undefined
       ? undefined
       : import('../observe/monitor.ts').then(({ startMonitor }) => startMonitor(state))
   const stop = async (signal: NodeJS.Signals): Promise<void> => {
-    if (stopping && signal === 'SIGINT') process.exit(130)
-    if (stopping) return
-    stopping = true
+    // A second Ctrl-C exits at once, with the code that shells use for SIGINT.
+    if (isStopping && signal === 'SIGINT') process.exit(130)
+    if (isStopping) return
+    isStopping = true
     await sleep(running.config.drainDelay)
-    opening?.then((monitor) => monitor.close())
+    monitorStarting?.then((monitor) => monitor.close())
     await gateway.stop()
     exitAfterLogs()
   }
   process.on('SIGTERM', stop).on('SIGINT', stop)
 
-  const monitor = await opening
+  const monitor = await monitorStarting
   if (config.quiet) return
-  const served = gateway.sites.map(({ description }, at) =>
-    [description, config.sites[at]?.name].filter(Boolean).join(' as '),
+  const served = gateway.sites.map(({ description }, index) =>
+    [description, config.sites[index]?.name].filter(Boolean).join(' as '),
   )
   const metrics = monitor ? ` (metrics at ${monitor.url}/metrics)` : ''
-  console.log(
-    `Listening on ${urlOf(config.host, gateway.port, Boolean(config.tls))} and serving ${printable(served.join(', '))}${metrics}`,
-  )
+  const url = serverUrl(config.host, gateway.port, Boolean(config.tls))
+  console.log(`Listening on ${url} and serving ${escapeControls(served.join(', '))}${metrics}`)
 }
 
+/** A gateway that has started, with its current settings. A reload replaces `config`. */
 interface Running {
   gateway: Gateway
   config: Config
 }
 
-/** `undefined` after a check. */
-async function start(args: string[]): Promise<Running | undefined> {
+/** Reads the settings and starts the gateway. With `--check`, runs the check instead and returns `undefined`. */
+async function startFromArguments(args: string[]): Promise<Running | undefined> {
   const config = await readConfig(args)
-  if (config.check) return (await import('./check.ts')).check(config).then(() => undefined)
-  for (const message of [...unknownVariables(), ...config.warnings]) log(config, 'warn', message)
+  if (config.check) {
+    const { runCheck } = await import('./check.ts')
+    await runCheck(config)
+    return undefined
+  }
+  for (const message of [...unknownVariableWarnings(), ...config.warnings]) log(config, 'warn', message)
   const gateway = await startGateway(config)
   warnOfSettings({ gateway, config })
   return { gateway, config }
@@ -77,20 +90,21 @@ async function start(args: string[]): Promise<Running | undefined> {
 
 async function startGateway(config: Config): Promise<Gateway> {
   if (config.workers > 1) return Workers.start(config)
-  // Imported only here, since the primary of several workers never needs Fastify.
+  // Import the gateway only here, because the primary of a cluster never needs Fastify.
   const { LocalGateway } = await import('../gateway/gateway.ts')
-  return (await LocalGateway.create(config)).start()
+  const gateway = await LocalGateway.create(config)
+  return gateway.start()
 }
 
-/** All of the new settings take effect, or none. */
+/** Reads the settings again and applies all of them, or none. A failure is logged, and the old settings stay. */
 async function reload(running: Running, args: string[]): Promise<void> {
   const { gateway } = running
   try {
     const config = await readConfig(args)
     for (const message of config.warnings) log(config, 'warn', message)
-    const fixed = needingRestart(running.config, config)
-    if (fixed.length > 0) throw new Error(`a change of ${fixed.join(', ')} needs a restart`)
-    // A certificate that is in use already makes nothing worse, and must not hold up a change to the other settings.
+    const restartOnly = changesNeedingRestart(running.config, config)
+    if (restartOnly.length > 0) throw new Error(`a change of ${restartOnly.join(', ')} needs a restart`)
+    // Only a new certificate is checked. A faulty certificate that is already in use must not block other changes.
     const fault = config.tls?.cert !== running.config.tls?.cert && certificateFault(config)
     if (fault) throw new Error(fault)
     await gateway.prepare(config)
@@ -104,7 +118,7 @@ async function reload(running: Running, args: string[]): Promise<void> {
   }
 }
 
-/** A certificate that is out of date does not stop a start, since a restart must not turn it into a full outage. */
+/** Logs the faults of the certificate. An expired one does not stop a start, or a restart would cause a full outage. */
 function warnOfCertificate(config: Config): void {
   const fault = certificateFault(config)
   if (fault) log(config, 'error', fault)
@@ -115,7 +129,7 @@ function warnOfSettings({ config, gateway: { sites } }: Running): void {
   warnOfCertificate(config)
   const { metricsPort, metricsHost = '', purgeToken } = config
   const kinds = sites.map(({ kind }) => kind)
-  for (const message of [...idleSettings(config, kinds), ...sites.flatMap(({ warnings }) => warnings)]) {
+  for (const message of [...ineffectiveSettingWarnings(config, kinds), ...sites.flatMap(({ warnings }) => warnings)]) {
     log(config, 'warn', message)
   }
   if (metricsPort !== undefined && !purgeToken && !isLoopback(metricsHost)) {

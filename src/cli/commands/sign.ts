@@ -1,10 +1,11 @@
+// The command `sign`, which makes links for a gateway that runs with `--link-secret`.
 import { signLink } from '../../index.ts'
-import { parse, toMilliseconds, UsageError } from '../arguments.ts'
+import { parseArguments, toDurationMs, UsageError } from '../arguments.ts'
 import { readLinkSecrets } from '../config/config.ts'
 
-/** Prints a signed link for a path, or for a URL, whose host picks the site of a configuration file. */
-export async function sign(args: string[]): Promise<void> {
-  const { values, positionals } = parse(args, {
+/** Prints a signed link for a path or a URL. The host of a URL selects the site in the configuration file. */
+export async function runSign(args: string[]): Promise<void> {
+  const { values, positionals } = parseArguments(args, {
     expires: { type: 'string' },
     'link-secret': { type: 'string', multiple: true },
     config: { type: 'string', multiple: true },
@@ -13,5 +14,5 @@ export async function sign(args: string[]): Promise<void> {
   const [, origin = '', host, path] = /^(https?:\/\/([^/]+))?(\/.*)$/is.exec(positionals[0] ?? '') ?? []
   if (!path || positionals.length > 1) throw new UsageError('sign takes one path that starts with a slash, or one URL')
   const secrets = await readLinkSecrets(flags, host)
-  console.log(origin + signLink(secrets, path, { expiresIn: toMilliseconds('--expires', expires) }))
+  console.log(origin + signLink(secrets, path, { expiresIn: toDurationMs('--expires', expires) }))
 }

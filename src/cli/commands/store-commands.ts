@@ -1,41 +1,56 @@
+// The commands `ls`, `rm`, `verify` and `gc`, which inspect and maintain an existing blob store.
 import { type BlobStore, blobStore } from '../../index.ts'
-import { complain, counted, describeError, formatBytes, parse, printable, UsageError } from '../arguments.ts'
+import {
+  describeError,
+  escapeControls,
+  formatBytes,
+  formatCount,
+  parseArguments,
+  reportFailure,
+  UsageError,
+} from '../arguments.ts'
 
-/** Opens the store that `args` start with, and gives the `least` to `most` arguments after it. */
-function openStore(usage: string, args: string[], least = 0, most = least): [BlobStore, string[]] {
-  const [dir, ...rest] = parse(args, {}).positionals
-  if (!dir || rest.length < least || rest.length > most) throw new UsageError(`usage: serve-content ${usage}`)
+/** Opens the store that the first argument names. Also returns the other arguments, after checking their number. */
+function openStoreArgument(usage: string, args: string[], minArgs = 0, maxArgs = minArgs): [BlobStore, string[]] {
+  const [dir, ...rest] = parseArguments(args, {}).positionals
+  if (!dir || rest.length < minArgs || rest.length > maxArgs) throw new UsageError(`usage: serve-content ${usage}`)
   return [blobStore(dir, { create: false }), rest]
 }
 
-export async function ls(args: string[]): Promise<void> {
-  const [store, [prefix]] = openStore('ls <store> [prefix]', args, 0, 1)
+/** Prints the key, hash, type and size of every entry, or of the entries under a prefix. */
+export async function runLs(args: string[]): Promise<void> {
+  const [store, [prefix]] = openStoreArgument('ls <store> [prefix]', args, 0, 1)
   for await (const { key, sha256, type, size } of store.list(prefix))
-    console.log([printable(key), sha256, type, size].join('\t'))
+    console.log([escapeControls(key), sha256, type, size].join('\t'))
 }
 
-export async function rm(args: string[]): Promise<void> {
-  const [store, keys] = openStore('rm <store> <key>...', args, 1, Number.POSITIVE_INFINITY)
+/** Deletes the given keys. A key that fails does not stop the others. */
+export async function runRm(args: string[]): Promise<void> {
+  const [store, keys] = openStoreArgument('rm <store> <key>...', args, 1, Number.POSITIVE_INFINITY)
   for (const key of keys) {
     try {
-      if (!(await store.delete(key))) complain(`there is no key "${key}"`)
+      if (!(await store.delete(key))) reportFailure(`there is no key "${key}"`)
     } catch (error) {
-      complain(`cannot remove "${key}": ${describeError(error)}`)
+      reportFailure(`cannot remove "${key}": ${describeError(error)}`)
     }
   }
 }
 
-export async function verify(args: string[]): Promise<void> {
-  const [store] = openStore('verify <store>', args)
+/** Checks the store and prints each damaged entry. The exit code is 1 if there is any damage. */
+export async function runVerify(args: string[]): Promise<void> {
+  const [store] = openStoreArgument('verify <store>', args)
   const { keys, damage } = await store.verify()
   for (const { key, problem, path } of damage)
-    console.log(printable(`damaged: ${key ?? 'an unknown key'}: ${problem} (${path})`))
-  console.log(`${counted(keys, 'key')} checked, ${damage.length} damaged`)
+    console.log(escapeControls(`damaged: ${key ?? 'an unknown key'}: ${problem} (${path})`))
+  console.log(`${formatCount(keys, 'key')} checked, ${damage.length} damaged`)
   if (damage.length > 0) process.exitCode = 1
 }
 
-export async function gc(args: string[]): Promise<void> {
-  const [store] = openStore('gc <store>', args)
+/** Deletes unreferenced blobs and leftover temporary files, and prints how much space that freed. */
+export async function runGc(args: string[]): Promise<void> {
+  const [store] = openStoreArgument('gc <store>', args)
   const { blobs, temporaryFiles, bytes } = await store.gc()
-  console.log(`freed ${formatBytes(bytes)}: ${counted(blobs, 'blob')} and ${counted(temporaryFiles, 'temporary file')}`)
+  console.log(
+    `freed ${formatBytes(bytes)}: ${formatCount(blobs, 'blob')} and ${formatCount(temporaryFiles, 'temporary file')}`,
+  )
 }

@@ -4,19 +4,20 @@ import { unescape as percentDecode } from 'node:querystring'
 import { parseCodings } from '../../core/http/negotiation.ts'
 import { explainType } from '../../core/media-type/explain.ts'
 import { bufferContent, type Content, fileContent, httpStore, type StreamContent, streamContent } from '../../index.ts'
-import { complain, describeError, displayUrl, parse, printable, UsageError } from '../arguments.ts'
+import { describeError, displayUrl, escapeControls, parseArguments, reportFailure, UsageError } from '../arguments.ts'
 import { isUrl, urlInput } from './inputs.ts'
 
-export async function type(args: string[]): Promise<void> {
-  const inputs = parse(args, {}).positionals
+/** Prints one line for each input. An input that fails does not stop the others. */
+export async function runType(args: string[]): Promise<void> {
+  const inputs = parseArguments(args, {}).positionals
   if (inputs.length === 0) throw new UsageError('type takes at least one file or URL; see --help')
   for (const input of inputs) {
     const label = isUrl(input) ? displayUrl(input) : input
     try {
       const columns = await (isUrl(input) ? describeUrl(input) : describeFile(input))
-      console.log([label, ...columns].map(printable).join('\t'))
+      console.log([label, ...columns].map(escapeControls).join('\t'))
     } catch (error) {
-      complain(`${label}: ${describeError(error)}`)
+      reportFailure(`${label}: ${describeError(error)}`)
     }
   }
 }
@@ -27,22 +28,25 @@ async function describeFile(path: string): Promise<string[]> {
   return describeContent(content)
 }
 
-/** By ranges, as the gateway would. What is no object to a store, such as a folder's page, is downloaded. */
+/**
+ * Describes a URL by reading it with range requests, as the gateway would. A URL that the HTTP store cannot open as
+ * an object, such as the page of a folder, is downloaded instead.
+ */
 async function describeUrl(address: string): Promise<string[]> {
   const folder = new URL(address)
-  const nameAt = folder.pathname.lastIndexOf('/') + 1
-  const name = percentDecode(folder.pathname.slice(nameAt))
-  folder.pathname = folder.pathname.slice(0, nameAt)
+  const nameOffset = folder.pathname.lastIndexOf('/') + 1
+  const name = percentDecode(folder.pathname.slice(nameOffset))
+  folder.pathname = folder.pathname.slice(0, nameOffset)
   const store = httpStore(folder, { retries: 0 })
   try {
     const object = await store.open(name, { hint: { offset: 0, length: 0 } }).catch(() => undefined)
-    return await describeContent(object ?? (await download(address)), name)
+    return await describeContent(object ?? (await downloadContent(address)), name)
   } finally {
     await store.close()
   }
 }
 
-async function download(address: string): Promise<Content | StreamContent> {
+async function downloadContent(address: string): Promise<Content | StreamContent> {
   const { body, metadata, close } = await urlInput(address).open()
   const content = body instanceof Uint8Array ? bufferContent(body, metadata) : streamContent(() => body, metadata)
   return { ...content, close }

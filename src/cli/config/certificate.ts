@@ -1,10 +1,10 @@
-// The certificate of the content port: reading its files, and judging whether clients will accept it.
+// Reads the TLS certificate of the content port, and checks whether clients will accept it.
 import { createPrivateKey, X509Certificate } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import { isIP } from 'node:net'
 import { UsageError } from '../arguments.ts'
 
-/** What the files of `--tls-cert` and `--tls-key` hold. */
+/** The contents of the files that `--tls-cert` and `--tls-key` name, in PEM. */
 export interface Tls {
   cert: string
   key: string
@@ -19,10 +19,10 @@ interface TlsSettings {
   sites: { hosts: string[] }[]
 }
 
-/** A certificate with less time left than this gets a warning. Tools usually renew one 30 days before its end. */
+/** A certificate with less time left than this gets a warning. Tools usually renew 30 days before expiry. */
 const EXPIRY_WARNING_MS = 14 * 86_400_000
 
-/** Throws if a file cannot be read, or if the key is not the certificate's. */
+/** Reads the certificate and its key, if any are set. Throws if a file is unreadable or the two do not match. */
 export function readTls({ tlsCert, tlsKey, given }: TlsSettings): Tls | undefined {
   if (!tlsCert && !tlsKey) return undefined
   if (!tlsCert || !tlsKey)
@@ -34,7 +34,7 @@ export function readTls({ tlsCert, tlsKey, given }: TlsSettings): Tls | undefine
   return { cert, key }
 }
 
-/** Says why no client will accept the certificate now, if it has expired or is not valid yet. */
+/** Returns a message if the certificate has expired or is not valid yet, in which case no client will accept it. */
 export function certificateFault({ tls, tlsCert }: TlsSettings): string | undefined {
   if (!tls) return undefined
   const { validFrom, validTo } = new X509Certificate(tls.cert)
@@ -43,30 +43,34 @@ export function certificateFault({ tls, tlsCert }: TlsSettings): string | undefi
   return undefined
 }
 
-/** A warning for each host of a site that the certificate does not name, and one if it is about to expire. */
+/** Returns a warning for each site host that the certificate does not name, and another if it is about to expire. */
 export function certificateWarnings({ tls, tlsCert, sites }: TlsSettings): string[] {
   if (!tls) return []
   const certificate = new X509Certificate(tls.cert)
   const missing = sites.flatMap(({ hosts }) => hosts).filter((host) => !coversHost(certificate, host))
   const warnings = missing.map((host) => `the certificate ${tlsCert} does not name the host ${host}`)
-  const leftMs = Date.parse(certificate.validTo) - Date.now()
-  if (leftMs >= 0 && leftMs < EXPIRY_WARNING_MS)
+  const remainingMs = Date.parse(certificate.validTo) - Date.now()
+  if (remainingMs >= 0 && remainingMs < EXPIRY_WARNING_MS)
     warnings.push(`the certificate ${tlsCert} expires soon, on ${certificate.validTo}`)
   return warnings
 }
 
-/** A wildcard of the settings is covered only by a wildcard of the certificate, so it is tried with a made-up label. */
+/**
+ * Returns whether the certificate is valid for `host`. A wildcard host is tested with a made-up label, which only a
+ * wildcard certificate can match.
+ */
 function coversHost(certificate: X509Certificate, host: string): boolean {
   const address = host.replace(/^\[(.*)\]$/, '$1')
   const match = isIP(address) ? certificate.checkIP(address) : certificate.checkHost(host.replace('*', 'any-label'))
   return match !== undefined
 }
 
-function readPem<Parsed>(file: string, what: string, parsePem: (pem: string) => Parsed): [string, Parsed] {
+/** Returns the text of a PEM file and its parsed form. `description` says in an error what the file should hold. */
+function readPem<Parsed>(file: string, description: string, parsePem: (pem: string) => Parsed): [string, Parsed] {
   try {
     const pem = readFileSync(file, 'utf8')
     return [pem, parsePem(pem)]
   } catch (cause) {
-    throw new UsageError(`cannot read ${file} as ${what} in PEM`, { cause })
+    throw new UsageError(`cannot read ${file} as ${description} in PEM`, { cause })
   }
 }

@@ -1,41 +1,47 @@
-// Reads the file of `--config` into texts, as flags and variables give them, each with the place where it stands.
+// Reads the YAML file that `--config` names. Each setting comes out as unparsed text, like the value of a flag or a
+// variable, together with the line that it is on.
 import { readFileSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
-import { isAlias, isMap, isScalar, isSeq, LineCounter, parseDocument } from 'yaml'
-import { decodeText, nearest, UsageError } from '../arguments.ts'
-import { type Flag, flagName, type Layer, SERVER_ROWS, SITE_ROWS, type Stated, URL_WITH_SECRET } from './flags.ts'
+import { isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml'
+import { decodeText, nearestName, UsageError } from '../arguments.ts'
+import { type Flag, flagName, type Layer, type RawSetting, SERVER_ROWS, SITE_ROWS, URL_WITH_SECRET } from './flags.ts'
 import { fillVariables } from './variables.ts'
 
+/** One entry of the `sites` list. */
 export interface FileSite {
-  /** The file and the line. */
+  /** The file and line at which the entry begins. */
   place: string
   layer: Layer
 }
 
-type Rows = [key: string, flag: Pick<Flag, 'repeats' | 'isPath' | 'joiner' | 'secret'>][]
+/** The parts of a flag's definition that affect how its value is written in the file. */
+type FileSyntax = Pick<Flag, 'repeats' | 'isPath' | 'joiner' | 'secret'>
+type Row = [key: string, syntax: FileSyntax]
 
-const SOURCE: Rows[number] = ['source', { isPath: true, secret: URL_WITH_SECRET }]
-const IN_A_SITE: Rows = [...SITE_ROWS, SOURCE, ['hosts', { repeats: /,/ }]]
-const AT_THE_TOP: Rows = [...SERVER_ROWS, ...SITE_ROWS, SOURCE]
+const SOURCE_ROW: Row = ['source', { isPath: true, secret: URL_WITH_SECRET }]
+const SITE_LEVEL_ROWS: Row[] = [...SITE_ROWS, SOURCE_ROW, ['hosts', { repeats: /,/ }]]
+const TOP_LEVEL_ROWS: Row[] = [...SERVER_ROWS, ...SITE_ROWS, SOURCE_ROW]
 
+/** Returns the top-level settings of the file, and its sites if it has a `sites` list. */
 export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | undefined } {
   const lineCounter = new LineCounter()
-  // Every value stays the text that it was written as, and no message quotes a line, which may hold a secret.
-  const document = parseDocument(readText(file), { lineCounter, schema: 'failsafe', prettyErrors: false })
+  // The failsafe schema keeps every value as the text that was written. Pretty errors are off because they quote the
+  // faulty line, which may hold a secret.
+  const document = parseDocument(readConfigText(file), { lineCounter, schema: 'failsafe', prettyErrors: false })
   const placeAt = (offset = 0): string => `${file}, line ${lineCounter.linePos(offset).line}`
-  const placeOf = (node: unknown): string => placeAt(Object(node).range?.[0])
+  const placeOf = (node: unknown): string => placeAt(isNode(node) ? node.range?.[0] : undefined)
   const [fault] = document.errors
   if (fault) throw new UsageError(`${placeAt(fault.pos[0])}: ${fault.message}`)
 
-  function follow(node: unknown): unknown {
+  function resolveAlias(node: unknown): unknown {
     const target = isAlias(node) ? node.resolve(document) : node
     if (isAlias(node) && !target) throw new UsageError(`${placeOf(node)}: a value that starts with * needs quotes`)
     return target
   }
 
-  /** `Name: value` without quotes is a map to YAML, and stands for that text. */
-  function textsOf(written: unknown, name: string, { repeats, joiner }: Rows[number][1], depth = 0): string[] {
-    const node = follow(written)
+  /** Returns the values of a setting. YAML reads an unquoted `Name: value` as a map, so a map is joined back into text. */
+  function textsOf(written: unknown, name: string, { repeats, joiner }: FileSyntax, depth = 0): string[] {
+    const node = resolveAlias(written)
     const isEmpty = isScalar(node) && node.type === 'PLAIN' && /^(|~|null)$/.test(String(node.value))
     if (isScalar(node) && !isEmpty) return [String(node.value)]
     if (isSeq(node) && repeats && depth === 0) return node.items.flatMap((item) => textsOf(item, name, { joiner }, 1))
@@ -44,8 +50,9 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
   }
 
   let sites: FileSite[] | undefined
-  function readLayer(written: unknown, rows: Rows): Layer {
-    const node = follow(written)
+  /** Reads a map of the settings that `rows` allows. At the top level, also fills in `sites`. */
+  function readLayer(written: unknown, rows: Row[]): Layer {
+    const node = resolveAlias(written)
     if (!isMap(node)) throw new UsageError(`${placeOf(node)}: expected settings, such as "source: public"`)
     const layer: Layer = new Map()
     for (const { key: keyNode, value } of node.items) {
@@ -53,19 +60,21 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
       const name = `${place}: ${keyNode}`
       const [key, flag] = rows.find(([known]) => flagName(known) === String(keyNode)) ?? []
       if (key && flag) {
-        layer.set(key, { ...toStated(name, textsOf(value, name, flag), flag, dirname(file)), place })
-      } else if (String(keyNode) === 'sites' && rows === AT_THE_TOP) {
+        layer.set(key, { ...toRawSetting(name, textsOf(value, name, flag), flag, dirname(file)), place })
+      } else if (String(keyNode) === 'sites' && rows === TOP_LEVEL_ROWS) {
         if (!isSeq(value) || value.items.length === 0) throw new UsageError(`${name} needs a list of sites`)
-        sites = value.items.map((site) => ({ place: placeOf(site), layer: readLayer(site, IN_A_SITE) }))
-      } else throw new UsageError(`${name} ${whyUnknown(String(keyNode))}`)
+        sites = value.items.map((site) => ({ place: placeOf(site), layer: readLayer(site, SITE_LEVEL_ROWS) }))
+      } else {
+        throw new UsageError(`${name} ${explainUnknownKey(String(keyNode))}`)
+      }
     }
     return layer
   }
-  return { top: readLayer(document.contents, AT_THE_TOP), sites }
+  return { top: readLayer(document.contents, TOP_LEVEL_ROWS), sites }
 }
 
-/** Fills in the variables of a setting, and then makes its paths absolute. `folder` is where the file lies. */
-function toStated(name: string, written: string[], { isPath, secret }: Rows[number][1], folder: string): Stated {
+/** Fills in the variables of a setting, then resolves its paths against `folder`, the folder that holds the file. */
+function toRawSetting(name: string, written: string[], { isPath, secret }: FileSyntax, folder: string): RawSetting {
   const filled = written.map(fillVariables)
   const texts = filled.map(({ text }) => (isPath && text && !text.includes('://') ? resolve(folder, text) : text))
   const faults = filled.flatMap(({ text, faults }) => {
@@ -75,16 +84,17 @@ function toStated(name: string, written: string[], { isPath, secret }: Rows[numb
   return { name, texts, written, faults }
 }
 
-function whyUnknown(name: string): string {
+/** Returns the rest of the error message for a key that is not allowed where it was found. */
+function explainUnknownKey(name: string): string {
   if (name === 'hosts') return 'belongs in one of "sites"'
   if (SERVER_ROWS.some(([key]) => flagName(key) === name)) return 'is a setting of the server, and belongs at the top'
-  return `is unknown; the nearest is ${nearest(name, [...AT_THE_TOP.map(([key]) => flagName(key)), 'hosts', 'sites'])}`
+  return `is unknown; the nearest is ${nearestName(name, [...TOP_LEVEL_ROWS.map(([key]) => flagName(key)), 'hosts', 'sites'])}`
 }
 
-function readText(file: string): string {
+function readConfigText(file: string): string {
   try {
     const text = decodeText(readFileSync(file))
-    // JSON may be indented by tabs, and YAML may not.
+    // Replace the tabs in a JSON file, because JSON allows indenting with tabs and YAML does not.
     return /^\s*\{/.test(text) ? text.replaceAll('\t', ' ') : text
   } catch (cause) {
     throw new UsageError(`cannot read ${file}`, { cause })

@@ -1,25 +1,26 @@
-// The settings of the server and of each site. The first of these that states one counts:
+// Builds the settings of the server and of each site. A setting comes from the first of these layers that has it:
 //
 //   the site's own part of the file -> a flag -> its variable -> the top of the file -> PORT or HOST -> the default
-import { InvalidValue, nearest, parse, UsageError } from '../arguments.ts'
+import { InvalidValue, nearestName, parseArguments, UsageError } from '../arguments.ts'
 import { readTls, type Tls } from './certificate.ts'
 import type { FileSite } from './config-file.ts'
 import {
   type Flag,
   flagName,
   type Layer,
-  REMOTE,
+  type RawSetting,
+  REMOTE_KINDS,
   SERVER_FLAGS,
   SERVER_ROWS,
   SITE_FLAGS,
   SITE_ROWS,
   type SourceKind,
-  type Stated,
   toSwitch,
   variableName,
 } from './flags.ts'
 import { siteFinder, toHost } from './hosts.ts'
 
+/** The parsed value of a flag: a list if the flag may be repeated, and possibly `undefined` if it has no default. */
 type ValueOf<Row> =
   Row extends Flag<infer Value>
     ? Row extends { repeats: RegExp }
@@ -27,9 +28,9 @@ type ValueOf<Row> =
       : Value | (Row extends { default: string } ? never : undefined)
     : never
 
-/** Times are in milliseconds and sizes in bytes. */
+/** The parsed settings of a table of flags. Times are in milliseconds, and sizes are in bytes. */
 type Values<Rows> = { [Key in keyof Rows]: ValueOf<Rows[Key]> } & {
-  /** The flag, variable or line by which each setting was given, for those that were. */
+  /** The flag, variable or line that set each setting. A setting that was left at its default is absent. */
   given: Record<string, string>
   /** The file and line of each setting that was given in the configuration file. */
   places: Record<string, string>
@@ -37,174 +38,217 @@ type Values<Rows> = { [Key in keyof Rows]: ValueOf<Rows[Key]> } & {
 
 type SiteSections = typeof SITE_FLAGS
 
+/** The settings of one site. */
 export type SiteConfig = Values<
   SiteSections['Sites'] & SiteSections['Access'] & SiteSections['Origins'] & SiteSections['Caching an origin']
 > & {
   source: string
   hosts: string[]
-  /** For logs and metrics. A gateway's only site has none, unless it has hosts. */
+  /** The name of the site in logs and metrics. It is `undefined` for a gateway's only site, unless that has hosts. */
   name: string | undefined
 }
 
-/** Plain data, which the primary sends to its workers. */
+/** The settings of the whole gateway. They must stay plain data, because the primary sends them to its workers. */
 export type Config = Values<(typeof SERVER_FLAGS)['Serving'] & (typeof SERVER_FLAGS)['Operating']> & {
   sites: SiteConfig[]
   tls: Tls | undefined
   check: boolean
-  /** What is doubtful about these settings, but no reason to refuse them. */
+  /** Problems with these settings that are not serious enough to refuse them. */
   warnings: string[]
 }
 
-type Given = Record<string, (string | boolean)[] | undefined>
+/** The values on the command line, by flag name. */
+type FlagValues = Record<string, (string | boolean)[] | undefined>
 
-/** The rows that are not keys of the file, and the source, which is no flag. */
-const OWN_ROWS: [string, Partial<Flag>][] = [
+/** The flags that cannot be set in the configuration file. */
+const COMMAND_LINE_ROWS: [string, Partial<Flag>][] = [
   ['config', { argument: 'FILE' }],
   ['check', {}],
 ]
-const ROWS = [...SERVER_ROWS, ...SITE_ROWS, ...OWN_ROWS]
+const ROWS = [...SERVER_ROWS, ...SITE_ROWS, ...COMMAND_LINE_ROWS]
+/** The switches that `--site` turns on, unless they are set explicitly. */
 const SITE_SWITCHES = ['cleanUrls', 'siteFiles', 'compress', 'precompressed'] as const
 
+/** Reads the settings from the arguments, the environment and the configuration file. A mistake throws a `UsageError`. */
 export async function readConfig(args: string[]): Promise<Config> {
   const known = ROWS.map(
     ([key, { argument }]) => [flagName(key), { type: argument ? 'string' : 'boolean', multiple: true }] as const,
   )
-  const { values, positionals } = parse(args, Object.fromEntries(known))
+  const { values, positionals } = parseArguments(args, Object.fromEntries(known))
   const [source, extra] = positionals
   if (extra !== undefined) throw new UsageError(`only one source can be served, so "${extra}" is one too many`)
   const { layers, fileSites } = await readLayers({ ...values, source: source ? [source] : undefined })
 
   const warnings = new Set<string>()
-  const server = readValues<Config>(SERVER_ROWS, layers, warnings)
+  const server = parseSettings<Config>(SERVER_ROWS, layers, warnings)
   const sites = fileSites.map(({ place, layer }) => readSite([layer, ...layers], place, fileSites.length, warnings))
   if (sites.some(({ source }) => !source))
     throw new UsageError('name a folder, a blob store, a CAR file or a URL to serve; see --help')
   checkHosts(sites, fileSites)
-  // An empty host would mean every address.
-  const host = server.host || variable('HOST') || SERVER_FLAGS.Serving.host.default
-  const [bare, metricsHost] = [host, server.metricsHost || host].map((name) => name.replace(/^\[(.*)\]$/, '$1'))
-  const check = firstOf(layers, 'check')?.texts.some((text) => toSwitch('check', text)) ?? false
-  return { ...server, host: bare ?? host, metricsHost, sites, tls: readTls(server), check, warnings: [...warnings] }
+  // Treat an empty host as unset, because Node.js would listen on every address for it.
+  const host = server.host || readVariable('HOST') || SERVER_FLAGS.Serving.host.default
+  const isCheck = findSetting(layers, 'check')?.texts.some((text) => toSwitch('check', text)) ?? false
+  return {
+    ...server,
+    host: withoutIpv6Brackets(host),
+    metricsHost: withoutIpv6Brackets(server.metricsHost || host),
+    sites,
+    tls: readTls(server),
+    check: isCheck,
+    warnings: [...warnings],
+  }
 }
 
-/** Those of the site that `host` names, or the ones that all sites with signed links share. */
-export async function readLinkSecrets(flags: Given, host: string | undefined): Promise<string[]> {
+function withoutIpv6Brackets(host: string): string {
+  return host.replace(/^\[(.*)\]$/, '$1')
+}
+
+/**
+ * Returns the link secrets of the site that serves `host`. Without a host, all sites that have secrets must sign with
+ * the same one.
+ */
+export async function readLinkSecrets(flags: FlagValues, host: string | undefined): Promise<string[]> {
   const { layers, fileSites } = await readLayers(flags)
-  // No other setting is read, so whoever signs a link need not have the variables of the gateway's other secrets.
-  const sites = fileSites.map(({ layer }) => ({ layer, hosts: readStated(layer?.get('hosts'), toHost) }))
+  // Parse no other setting, so that signing a link does not require the variables of the gateway's other secrets.
+  const sites = fileSites.map(({ layer }) => ({ layer, hosts: parseSetting(layer?.get('hosts'), toHost) }))
   const candidates = (host ? [siteFinder(sites)(host) ?? []].flat() : sites)
-    .map(({ layer }) => readStated(firstOf([layer, ...layers], 'linkSecret'), SITE_FLAGS.Access.linkSecret.read))
+    .map(({ layer }) => parseSetting(findSetting([layer, ...layers], 'linkSecret'), SITE_FLAGS.Access.linkSecret.read))
     .filter((secrets) => secrets.length > 0)
   if (!candidates[0]) throw new UsageError('sign needs --link-secret, or --config with a site that has one')
   if (new Set(candidates.map(([first]) => first)).size === 1) return candidates[0]
   throw new UsageError('the sites have different secrets, so give a whole URL')
 }
 
-async function readLayers(flags: Given): Promise<{ layers: Layer[]; fileSites: Partial<FileSite>[] }> {
-  const [ofFlags, ofVariables, ofOthers]: [Layer, Layer, Layer] = [new Map(), new Map(), new Map()]
-  for (const [key, { repeats, otherwise }] of [...ROWS, ['source', {}] as (typeof ROWS)[number]]) {
+/**
+ * Returns the layers that apply to all sites, in order of precedence, and the sites of the configuration file.
+ * Without a `sites` list there is one site, which has no settings of its own.
+ */
+async function readLayers(flags: FlagValues): Promise<{ layers: Layer[]; fileSites: Partial<FileSite>[] }> {
+  const flagLayer: Layer = new Map()
+  const variableLayer: Layer = new Map()
+  const fallbackLayer: Layer = new Map()
+  const rows: typeof ROWS = [...ROWS, ['source', {}]]
+  for (const [key, { repeats, fallbackVariable }] of rows) {
     const texts = flags[flagName(key)]?.map(String)
-    if (texts) ofFlags.set(key, { name: `--${flagName(key)}`, texts })
-    for (const [layer, name] of [
-      [ofVariables, variableName(key)],
-      [ofOthers, otherwise],
-    ] as const) {
-      const text = variable(name)
-      const parts = (repeats ? text?.split(repeats) : [text])?.map((part = '') => part.trim()).filter(Boolean)
-      if (name && parts?.length) layer.set(key, { name, texts: parts })
-    }
+    if (texts) flagLayer.set(key, { name: `--${flagName(key)}`, texts })
+    addVariable(variableLayer, key, variableName(key), repeats)
+    if (fallbackVariable) addVariable(fallbackLayer, key, fallbackVariable, repeats)
   }
-  const file = firstOf([ofFlags, ofVariables], 'config')?.texts.at(-1)
-  const read = file ? (await import('./config-file.ts')).readConfigFile(file) : undefined
-  return { layers: [ofFlags, ofVariables, read?.top ?? new Map(), ofOthers], fileSites: read?.sites ?? [{}] }
+  const path = findSetting([flagLayer, variableLayer], 'config')?.texts.at(-1)
+  if (!path) return { layers: [flagLayer, variableLayer, fallbackLayer], fileSites: [{}] }
+  // Import the YAML parser only when there is a file to read.
+  const { readConfigFile } = await import('./config-file.ts')
+  const { top, sites = [{}] } = readConfigFile(path)
+  return { layers: [flagLayer, variableLayer, top, fallbackLayer], fileSites: sites }
 }
 
-function firstOf(layers: (Layer | undefined)[], key: string): Stated | undefined {
+/** Sets `key` in `layer` from the environment variable `name`, unless the variable is unset or blank. */
+function addVariable(layer: Layer, key: string, name: string, separator: RegExp | undefined): void {
+  const text = readVariable(name) ?? ''
+  const parts = separator ? text.split(separator) : [text]
+  const texts = parts.map((part) => part.trim()).filter(Boolean)
+  if (texts.length > 0) layer.set(key, { name, texts })
+}
+
+/** Returns the setting `key` from the first layer that has it. */
+function findSetting(layers: (Layer | undefined)[], key: string): RawSetting | undefined {
   return layers.find((layer) => layer?.has(key))?.get(key)
 }
 
-/** The values of a setting. A variable that was not filled in is an error in a secret, and else adds to `warnings`. */
-function readStated<Value>(stated: Stated | undefined, read: Flag<Value>['read'], warnings?: Set<string>): Value[] {
-  if (!stated) return []
-  const { name, texts, written = texts, faults = [] } = stated
+/** Parses the values of a setting. A `${NAME}` that was not filled in throws in a secret, and is a warning elsewhere. */
+function parseSetting<Value>(
+  setting: RawSetting | undefined,
+  read: Flag<Value>['read'],
+  warnings?: Set<string>,
+): Value[] {
+  if (!setting) return []
+  const { name, texts, written = texts, faults = [] } = setting
   for (const { message, isInSecret } of faults) {
     if (isInSecret) throw new UsageError(message)
     warnings?.add(`${message}; the text stays as it is written`)
   }
-  return texts.map((text, at) => {
+  return texts.map((text, index) => {
     try {
       return read(name, text)
     } catch (error) {
       if (faults[0]) throw new UsageError(faults[0].message)
       // Any variable may hold a secret, so the message quotes the text as it was written, with `${NAME}` in it.
-      if (error instanceof InvalidValue) throw new InvalidValue(error.requirement, written[at] ?? '')
+      if (error instanceof InvalidValue) throw new InvalidValue(error.requirement, written[index] ?? '')
       throw error
     }
   })
 }
 
-function readValues<Result>(rows: [string, Flag][], layers: (Layer | undefined)[], warnings: Set<string>): Result {
+/** Parses the setting of every row, or its default, and records where each setting came from. */
+function parseSettings<Result>(rows: [string, Flag][], layers: (Layer | undefined)[], warnings: Set<string>): Result {
   const given: Record<string, string> = {}
   const places: Record<string, string> = {}
   const entries = rows.map(([key, flag]) => {
-    const stated = firstOf(layers, key)
-    if (stated) given[key] = stated.name
-    if (stated?.place) places[key] = stated.place
-    const values = readStated(stated ?? { name: key, texts: [flag.default ?? []].flat() }, flag.read, warnings)
+    const setting = findSetting(layers, key)
+    if (setting) given[key] = setting.name
+    if (setting?.place) places[key] = setting.place
+    const values = parseSetting(setting ?? { name: key, texts: [flag.default ?? []].flat() }, flag.read, warnings)
     return [key, flag.repeats ? values : values.at(-1)]
   })
   return { ...Object.fromEntries(entries), given, places }
 }
 
-/** `place` is where the file has the site. */
+/** Parses the settings of one site. `place` is the line at which the site begins, if it is in a `sites` list. */
 function readSite(
   layers: (Layer | undefined)[],
   place: string | undefined,
-  count: number,
+  siteCount: number,
   warnings: Set<string>,
 ): SiteConfig {
-  const site = readValues<SiteConfig>(SITE_ROWS, layers, warnings)
-  const stated = firstOf(layers, 'source')
-  const [source = ''] = readStated(stated, (_, text) => text, warnings)
+  const site = parseSettings<SiteConfig>(SITE_ROWS, layers, warnings)
+  const setting = findSetting(layers, 'source')
+  const [source = ''] = parseSetting(setting, (_, text) => text, warnings)
   if (place && !source) throw new UsageError(`${place}: the site needs a source`)
-  const hosts = readStated(firstOf(layers, 'hosts'), toHost, warnings)
-  if (stated?.place) site.places.source = stated.place
+  const hosts = parseSetting(findSetting(layers, 'hosts'), toHost, warnings)
+  if (setting?.place) site.places.source = setting.place
   if (site.site) {
     for (const key of SITE_SWITCHES) site[key] ||= !site.given[key]
     site.notFound ??= '404.html'
   }
-  return { ...site, source, hosts, name: hosts[0] ?? (count > 1 ? 'default' : undefined) }
+  const nameWithoutHosts = siteCount > 1 ? 'default' : undefined
+  return { ...site, source, hosts, name: hosts[0] ?? nameWithoutHosts }
 }
 
+/** Throws if two sites have the same host, or if more than one site has no hosts. */
 function checkHosts(sites: SiteConfig[], fileSites: Partial<FileSite>[]): void {
-  const taken = new Set<string>()
-  for (const [at, { hosts }] of sites.entries()) {
+  const usedHosts = new Set<string>()
+  for (const [index, { hosts }] of sites.entries()) {
     for (const host of hosts.length > 0 ? new Set(hosts) : ['no hosts']) {
-      if (taken.has(host)) throw new UsageError(`${fileSites[at]?.place}: an earlier site also has ${host}`)
-      taken.add(host)
+      if (usedHosts.has(host)) throw new UsageError(`${fileSites[index]?.place}: an earlier site also has ${host}`)
+      usedHosts.add(host)
     }
   }
 }
 
-/** The settings in which `next` differs from `running`, of those that only a restart can change. */
-export function needingRestart(running: Config, next: Config): string[] {
-  const facts = (config: Config): [string, unknown][] => [
-    ...SERVER_ROWS.filter(([, flag]) => !flag.reloads).map(([key]): [string, unknown] => [
-      flagName(key),
-      config[key as keyof Config],
-    ]),
-    ['tls-cert', Boolean(config.tls)],
-    ['instance-role', asksInstance(config)],
-  ]
-  const before = new Map(facts(running))
-  return facts(next).flatMap(([name, value]) => (before.get(name) === value ? [] : name))
+/** Returns the flags that differ between `running` and `next` and that only a restart can change. */
+export function changesNeedingRestart(running: Config, next: Config): string[] {
+  const before = new Map(restartOnlySettings(running))
+  return restartOnlySettings(next)
+    .filter(([name, value]) => before.get(name) !== value)
+    .map(([name]) => name)
 }
 
-export function asksInstance({ sites }: Config): boolean {
+function restartOnlySettings(config: Config): [name: string, value: unknown][] {
+  const settings = SERVER_ROWS.filter(([, flag]) => !flag.isReloadable).map(([key]): [string, unknown] => [
+    flagName(key),
+    config[key as keyof Config],
+  ])
+  // A reload can replace the certificate, but cannot turn TLS on or off. Access to instance metadata is likewise
+  // decided once for the whole process.
+  return [...settings, ['tls-cert', Boolean(config.tls)], ['instance-role', usesInstanceRole(config)]]
+}
+
+/** Returns whether any site has `--instance-role`. */
+export function usesInstanceRole({ sites }: Config): boolean {
   return sites.some(({ instanceRole }) => instanceRole)
 }
 
-const KINDS: Record<SourceKind, string> = {
+const KIND_DESCRIPTIONS: Record<SourceKind, string> = {
   folder: 'a folder',
   blobs: 'a blob store',
   car: 'a CAR file',
@@ -214,40 +258,58 @@ const KINDS: Record<SourceKind, string> = {
   ipfs: 'IPFS gateways',
 }
 
-/** A warning for each setting that was given and applies to no site. `kinds` are those of the sites' sources. */
-export function idleSettings(config: Config, kinds: SourceKind[]): string[] {
-  const reasons = new Map<string, string | false>()
-  for (const [at, kind] of kinds.entries()) {
-    const all = { ...config, ...config.sites[at], given: { ...config.given, ...config.sites[at]?.given } }
-    const reasonFor = (key: string, { sources }: Flag): string | false => {
-      if (sources && !sources.includes(kind)) return `on ${KINDS[kind]}`
-      if (key === 'cacheTtl' && all.cacheSize === 0) return 'with --cache-size 0'
-      if (key === 'zipEncoding' && !/\.zip([/\\?]|$)/i.test(all.source ?? '')) return 'on a source that is no ZIP file'
-      if (key === 'listFormat' && !all.list) return 'without --list'
-      if ((key === 'metricsHost' || key === 'purgeToken') && all.metricsPort === undefined)
-        return 'without --metrics-port'
-      const needsFolder = key === 'cacheDirSize' || (key === 'threadPool' && REMOTE.includes(kind))
-      return needsFolder && !all.cacheDir && 'without --cache-dir'
-    }
+/** Returns a warning for each setting that was given but affects no site. `kinds` has the source kind of each site. */
+export function ineffectiveSettingWarnings(config: Config, kinds: SourceKind[]): string[] {
+  // The keys are flags, variables and lines. The value is `undefined` once the setting has had an effect on any site.
+  const reasons = new Map<string, string | undefined>()
+  for (const [index, kind] of kinds.entries()) {
+    const site = config.sites[index]
+    const settings = { ...config, ...site, given: { ...config.given, ...site?.given } }
     for (const [key, flag] of [...SITE_ROWS, ...SERVER_ROWS]) {
-      const name = all.given[key]
-      if (name && all[key as keyof typeof all] !== false && reasons.get(name) !== false)
-        reasons.set(name, reasonFor(key, flag))
+      const name = settings.given[key]
+      const isSwitchedOff = settings[key as keyof typeof settings] === false
+      if (!name || isSwitchedOff) continue
+      const affectsEarlierSite = reasons.has(name) && reasons.get(name) === undefined
+      if (!affectsEarlierSite) reasons.set(name, reasonForNoEffect(key, flag, kind, settings))
     }
   }
   return [...reasons].flatMap(([name, reason]) => (reason ? `${name} has no effect ${reason}` : []))
 }
 
-/** A warning for each variable that looks like ours and is not. Kubernetes adds some beside a service of our name. */
-export function unknownVariables(): string[] {
+/** Returns the end of the sentence "… has no effect", or `undefined` if the setting `key` affects this site. */
+function reasonForNoEffect(
+  key: string,
+  { sources }: Flag,
+  kind: SourceKind,
+  settings: Config & Partial<SiteConfig>,
+): string | undefined {
+  if (sources && !sources.includes(kind)) return `on ${KIND_DESCRIPTIONS[kind]}`
+  if (key === 'cacheTtl' && settings.cacheSize === 0) return 'with --cache-size 0'
+  if (key === 'zipEncoding' && !/\.zip([/\\?]|$)/i.test(settings.source ?? '')) return 'on a source that is no ZIP file'
+  if (key === 'listFormat' && !settings.list) return 'without --list'
+  const needsMetricsPort = key === 'metricsHost' || key === 'purgeToken'
+  if (needsMetricsPort && settings.metricsPort === undefined) return 'without --metrics-port'
+  const needsCacheDir = key === 'cacheDirSize' || (key === 'threadPool' && REMOTE_KINDS.includes(kind))
+  if (needsCacheDir && !settings.cacheDir) return 'without --cache-dir'
+  return undefined
+}
+
+/**
+ * Returns a warning for each `SERVE_CONTENT_` variable that is not a setting. The variables that Kubernetes adds for a
+ * service named serve-content are left out.
+ */
+export function unknownVariableWarnings(): string[] {
   const known = [...ROWS.map(([key]) => variableName(key)), variableName('source')]
   return Object.keys(process.env)
     .filter((name) => /^SERVE_CONTENT_(?!SERVICE_|PORT_\d)/i.test(name) && !known.includes(name))
-    .map((name) => `${name} is unknown; the nearest is ${nearest(name.toUpperCase(), known)}`)
+    .map((name) => `${name} is unknown; the nearest is ${nearestName(name.toUpperCase(), known)}`)
 }
 
-/** Kubernetes sets SERVE_CONTENT_PORT to a tcp:// URL beside any service that is named serve-content. */
-function variable(name: string | undefined): string | undefined {
-  const text = name && process.env[name]
+/**
+ * Returns the value of an environment variable, unless it is empty or a tcp:// URL. Kubernetes sets SERVE_CONTENT_PORT
+ * to such a URL when a service is named serve-content.
+ */
+function readVariable(name: string): string | undefined {
+  const text = process.env[name]
   return text && !text.startsWith('tcp://') ? text : undefined
 }

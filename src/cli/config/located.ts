@@ -6,7 +6,7 @@ import type { Config, SiteConfig } from './config.ts'
 
 type SettingsByOption = Record<string, keyof SiteConfig | keyof Config | undefined>
 
-/** The options of the stores and the cache. One that is not listed, such as a bucket's `prefix`, is part of the source. */
+/** The options of the stores and the cache. An unlisted option, such as a bucket's `prefix`, comes from the source. */
 export const STORE_SETTINGS: SettingsByOption = {
   headers: 'originHeader',
   passHeaders: 'passHeader',
@@ -47,7 +47,12 @@ export const PLUGIN_SETTINGS: SettingsByOption = {
  * Wraps `cause` in an error that names the refused setting, or else the line of the site's source. Returns `cause`
  * itself if the source was not given in the file, or if `cause` already names a line.
  */
-export function located(cause: unknown, settings: SettingsByOption, site: SiteConfig, config: Config): unknown {
+export function withConfigLocation(
+  cause: unknown,
+  settings: SettingsByOption,
+  site: SiteConfig,
+  config: Config,
+): unknown {
   const sourcePlace = site.places.source
   if (!sourcePlace || (cause instanceof SettingError && cause.place)) return cause
   if (cause instanceof InvalidOption) {

@@ -3,14 +3,14 @@
 
 export interface FilledText {
   text: string
-  /** Why a reference stayed as it was written, for each that did. It never quotes the value, which may be a secret. */
+  /** A message for each reference that was not filled in. No message quotes the value, which may be a secret. */
   faults: string[]
 }
 
-/** The escape for a literal opening, a reference, or an opening that begins neither. */
+/** Matches the escape `$${`, a reference `${NAME}`, or a stray `${` that begins neither. */
 const REFERENCE = /\$\$\{|\$\{([a-z_]\w*)\}|\$\{/gi
 
-/** An empty variable counts as unset, so that `${ROOT}/` never comes to mean the root of the file system. */
+/** Fills in the references. An empty variable counts as unset, so that `${ROOT}/` never means the file system's root. */
 export function fillVariables(written: string): FilledText {
   const faults: string[] = []
   const text = written.replace(REFERENCE, (match, name: string | undefined) => {

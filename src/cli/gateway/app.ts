@@ -15,7 +15,7 @@ import { withVary } from '../../core/http/negotiation.ts'
 import serveContent, { type ServeContentOptions, type Store } from '../../index.ts'
 import { describeError } from '../arguments.ts'
 import type { Config, SiteConfig } from '../config/config.ts'
-import { REMOTE } from '../config/flags.ts'
+import { REMOTE_KINDS } from '../config/flags.ts'
 import { errorLog } from '../observe/logs.ts'
 import { type Request, type Response, TRACE, type Trace } from '../observe/trace.ts'
 import type { OpenSource } from '../sources/source.ts'
@@ -64,7 +64,7 @@ export async function createApp(
   } catch {
     // A user's plugin has set its own, which Fastify offers no way to ask.
   }
-  const store = config.log && REMOTE.includes(source.kind) ? timed(source.store) : source.store
+  const store = config.log && REMOTE_KINDS.includes(source.kind) ? timed(source.store) : source.store
   await app.register(serveContent, { ...optionsOf(site), store, redirect: source.knowsFolders ? undefined : true })
   await app.ready()
   return { app, handle: app.routing as Handler }

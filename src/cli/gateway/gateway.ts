@@ -26,7 +26,7 @@ export interface Gateway {
   port: number
   /** In the order of the settings. */
   sites: SiteFacts[]
-  healthy(): boolean
+  isHealthy(): boolean
   snapshots(): Promise<Snapshot[]>
   /**
    * Purges the sites of those names, and gives the number of entries that went. Once it has resolved, no new request
@@ -95,7 +95,7 @@ export class LocalGateway implements Gateway {
     }))
   }
 
-  healthy(): boolean {
+  isHealthy(): boolean {
     return true
   }
 

@@ -11,7 +11,7 @@ const REASONS = new Map<unknown, string>([
   ['ENOTFOUND', 'the host name is unknown'],
 ])
 
-export function urlOf(host: string, port: number, isSecure = false): string {
+export function serverUrl(host: string, port: number, isSecure = false): string {
   return `http${isSecure ? 's' : ''}://${host.includes(':') ? `[${host}]` : host}:${port}`
 }
 
@@ -25,7 +25,7 @@ export async function listen(server: NetServer, host: string, port: number): Pro
     await once(server.listen({ host, port, backlog: BACKLOG }), 'listening')
   } catch (error) {
     const { code, message } = error as NodeJS.ErrnoException
-    throw new Error(`cannot listen on ${urlOf(host, port)}: ${REASONS.get(code) ?? message}`)
+    throw new Error(`cannot listen on ${serverUrl(host, port)}: ${REASONS.get(code) ?? message}`)
   }
   // A connection that cannot be accepted, for want of descriptors or memory, is no reason to end the process.
   server.on('error', () => {})

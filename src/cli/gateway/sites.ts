@@ -4,7 +4,7 @@ import type { FastifyInstance } from 'fastify'
 import type { CachedStore } from '../../index.ts'
 import type { Config, SiteConfig } from '../config/config.ts'
 import { SITE_FLAGS } from '../config/flags.ts'
-import { located, PLUGIN_SETTINGS, STORE_SETTINGS } from '../config/located.ts'
+import { PLUGIN_SETTINGS, STORE_SETTINGS, withConfigLocation } from '../config/located.ts'
 import { SharedCache } from '../sources/cache.ts'
 import { type OpenSource, openSource } from '../sources/source.ts'
 import { createApp, type Handler } from './app.ts'
@@ -56,7 +56,7 @@ export class SiteOpener {
 
   async open(site: SiteConfig, config: Config, mayBeMissing = false): Promise<Site> {
     const source = await this.#openSource(site, config, mayBeMissing).catch((error) =>
-      Promise.reject(located(error, STORE_SETTINGS, site, config)),
+      Promise.reject(withConfigLocation(error, STORE_SETTINGS, site, config)),
     )
     const before = this.#listeners()
     const added = (): [string | symbol, () => void][] =>
@@ -77,7 +77,7 @@ export class SiteOpener {
       return opened
     } catch (error) {
       await release(added())
-      throw located(error, PLUGIN_SETTINGS, site, config)
+      throw withConfigLocation(error, PLUGIN_SETTINGS, site, config)
     }
   }
 

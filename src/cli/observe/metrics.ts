@@ -5,7 +5,7 @@ import type { Server } from 'node:http'
 import { AggregatorRegistry, Counter, Gauge, type GaugeConfiguration, Histogram, Registry } from 'prom-client'
 import { parseCacheStatus } from '../../core/http/cache-status.ts'
 import type { CachedStore } from '../../index.ts'
-import { REMOTE } from '../config/flags.ts'
+import { REMOTE_KINDS } from '../config/flags.ts'
 import type { Site } from '../gateway/sites.ts'
 import type { Logged } from './trace.ts'
 
@@ -54,7 +54,7 @@ export class Metrics {
         this.#cache ??= measureCache(this.#define, source.cache)
         this.#cache.add(name)
       }
-      if (REMOTE.includes(source.kind) && !this.#measuresOrigins) {
+      if (REMOTE_KINDS.includes(source.kind) && !this.#measuresOrigins) {
         measureOrigin(this.#define)
         this.#measuresOrigins = true
       }

@@ -5,7 +5,7 @@ import { decodeText, describeError, formatBytes } from '../arguments.ts'
 import type { Config } from '../config/config.ts'
 import { siteFinder } from '../config/hosts.ts'
 import type { Gateway } from '../gateway/gateway.ts'
-import { listen, urlOf } from '../gateway/listen.ts'
+import { listen, serverUrl } from '../gateway/listen.ts'
 import { log } from './logs.ts'
 import { sum } from './metrics.ts'
 
@@ -30,13 +30,13 @@ export async function startMonitor(watched: Watched): Promise<{ url: string; clo
     response.writeHead(status, { 'content-type': 'text/plain; charset=utf-8', 'cache-control': 'no-store', ...headers })
     response.end(body)
   })
-  return { url: urlOf(metricsHost, await listen(server, metricsHost, metricsPort)), close: () => server.close() }
+  return { url: serverUrl(metricsHost, await listen(server, metricsHost, metricsPort)), close: () => server.close() }
 }
 
 async function answer({ gateway, config, isStopping }: Watched, request: IncomingMessage): Promise<MonitorAnswer> {
   const { url = '' } = request
   const [path = ''] = url.split('?', 1)
-  if (path === '/healthz') return !isStopping() && gateway.healthy() ? [200, 'ok\n'] : [503, 'not serving\n']
+  if (path === '/healthz') return !isStopping() && gateway.isHealthy() ? [200, 'ok\n'] : [503, 'not serving\n']
   if (path === '/purge') return purge(gateway, config(), request, new URLSearchParams(url.slice(path.length)))
   if (path !== '/metrics') return [404, 'There are /metrics, /healthz and /purge\n']
   const registry = sum(await gateway.snapshots())

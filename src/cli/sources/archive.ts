@@ -51,7 +51,7 @@ export async function hasObject(origin: Store, key: string): Promise<boolean> {
 }
 
 /** `zip -r site.zip dist` puts a site into a folder. Gives the advice to name that, where `/` would otherwise be a 404. */
-export async function adviceOnRoot(archive: Store, site: SiteConfig, shownAs: string): Promise<string[]> {
+export async function archiveRootWarnings(archive: Store, site: SiteConfig, shownAs: string): Promise<string[]> {
   const indexes = site.index.length > 0 ? site.index : ['index.html']
   const hasIndex = async (folder: string): Promise<boolean> => {
     for (const index of indexes) if (await hasObject(archive, folder + index)) return true

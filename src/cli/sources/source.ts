@@ -9,10 +9,10 @@ import { MARKER } from '../../stores/blob/layout.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
-import { asksInstance, type Config, type SiteConfig } from '../config/config.ts'
+import { type Config, type SiteConfig, usesInstanceRole } from '../config/config.ts'
 import type { SourceKind } from '../config/flags.ts'
 import { log } from '../observe/logs.ts'
-import { adviceOnRoot, hasObject, localArchiveOf, type RemoteArchive, remoteArchiveOf } from './archive.ts'
+import { archiveRootWarnings, hasObject, localArchiveOf, type RemoteArchive, remoteArchiveOf } from './archive.ts'
 import type { SharedCache } from './cache.ts'
 import { openBucket, openHttp, originOptions } from './origin.ts'
 import { type LocalSource, MissingSource, watchedStore } from './outage.ts'
@@ -56,12 +56,12 @@ export async function openSource(
     onRecovery: () => log(config, 'info', `the source ${site.source} is back`, { site: site.name }),
   })
   if (first instanceof MissingSource) return { store, kind: first.kind, description: site.source }
-  const ofGuards = site.siteFiles ? [] : await warnOfIdleGuards(first.store)
+  const ofGuards = site.siteFiles ? [] : await ignoredGuardWarnings(first.store)
   return { ...first, store, warnings: [...(first.warnings ?? []), ...ofGuards] }
 }
 
 /** For a site without `--site-files`, where one forgotten flag would publish both the passwords and what they guard. */
-export async function warnOfIdleGuards(store: Store): Promise<string[]> {
+export async function ignoredGuardWarnings(store: Store): Promise<string[]> {
   const found = await inspectSiteFiles(store).catch(() => undefined)
   if (!found?.hasGuards) return []
   return ['_headers or _redirects has guards, but without --site or --site-files they are ignored and served as files']
@@ -90,7 +90,7 @@ async function openLocalArchive(
   const store = zipStore(file, { ...limits, root, encoding: site.zipEncoding })
   // Reading the directory now reports a damaged archive before any client asks.
   await store.browse('')
-  const warnings = await adviceOnRoot(store, site, site.source)
+  const warnings = await archiveRootWarnings(store, site, site.source)
   return { store, description: site.source, kind: 'zip', landmark: file, archive: store, warnings }
 }
 
@@ -100,7 +100,7 @@ async function openRemote(site: SiteConfig, config: Config, shared: SharedCache,
     throw new UsageError(`a URL must be http://, https://, s3:// or ipfs://, not ${scheme}://`)
   }
   const openers = { http: openHttp, s3: openBucket, ipfs: openGateways }
-  const open = (source: string): Promise<Store> => openers[kind]({ ...site, source }, asksInstance(config))
+  const open = (source: string): Promise<Store> => openers[kind]({ ...site, source }, usesInstanceRole(config))
   const archive = kind === 'ipfs' ? undefined : await findRemoteArchive(site.source, kind, open)
   if (kind === 'http' && !archive && (site.list || site.zipFolders)) {
     const flag = site.list ? '--list' : '--zip-folders'
