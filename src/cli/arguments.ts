@@ -25,7 +25,10 @@ export function parseArguments<Known extends Flags>(args: string[], options: Kno
   }
 }
 
-/** Suggests a known flag for the first unknown flag in `args`. Returns an empty string for a short flag such as `-x`. */
+/**
+ * Suggests a known flag for the first unknown flag in `args`. Returns an empty string for a short flag such as
+ * `-x`.
+ */
 function hintForUnknownFlag(args: string[], options: Flags): string {
   const known = Object.keys(options)
   const { tokens } = parseArgs({ args, options, strict: false, tokens: true })

@@ -1,88 +1,105 @@
-// A worker's side of the group, and the messages between it and the primary.
-
+// The worker's side of a cluster, and the messages that pass between a worker and the primary.
 import type { Worker } from 'node:cluster'
 import { describeError, UsageError } from '../arguments.ts'
 import type { Config } from '../config/config.ts'
-import type { Gateway, LocalGateway, PurgedKeys, SiteFacts } from '../gateway/gateway.ts'
+import type { Gateway, LocalGateway, PurgedKeys, SiteSummary } from '../gateway/gateway.ts'
 import { exitAfterLogs } from '../observe/logs.ts'
 import type { Snapshot } from '../observe/metrics.ts'
 
-/** A worker reads no settings itself, so one that replaces another has those in force, whatever the file says by then. */
+/**
+ * What the primary can tell a worker to do. A worker never reads the settings itself, so a replacement worker gets the
+ * current settings even if the file has changed since they were read.
+ */
 type Task =
   | { task: 'start'; config: Config; isReplacement: boolean }
   | { task: 'prepare'; config: Config }
-  | { task: 'settle'; inForce: boolean }
+  | { task: 'settle'; shouldApply: boolean }
   | { task: 'stop' | 'report' }
   | { task: 'purge'; sites: string[]; keys: PurgedKeys; disk: boolean }
-type Order = Task & { serial: number }
+type TaskMessage = Task & { serial: number }
 
+/** A worker's response to a task. */
 export interface Report {
-  /** That of the order which this answers. The first report answers none, and asks for the settings. */
+  /** The serial number of the task. A worker's first report has none, and only says that it is ready for tasks. */
   serial?: number
-  failed?: string
+  /** The description of the error, if the task failed. */
+  failure?: string
   isUsageError?: boolean
-  sites?: SiteFacts[]
+  sites?: SiteSummary[]
   snapshots?: Snapshot[]
+  /** The number of cache entries that a purge removed. */
   purged?: number
 }
 
-let lastSerial = 0
-
+/** Makes this process a worker, which runs the tasks that the primary sends and reports their results. */
 export function runWorker(): void {
   let created: Promise<LocalGateway> | undefined
   let started: Promise<Gateway> | undefined
-  // A terminal or a service manager signals the whole group, and the primary then says what to do.
+  // Ignore SIGINT and SIGHUP. A terminal or a service manager signals every process, and the primary decides
+  // what to do.
   process.on('SIGINT', () => {}).on('SIGHUP', () => {})
   process.on('SIGTERM', () =>
     started?.then(
-      (gateway) => carryOut(gateway, { task: 'stop' }),
+      (gateway) => runTask(gateway, { task: 'stop' }),
       () => {},
     ),
   )
-  process.on('message', async (order: Order) => {
-    if (order.task === 'start') {
-      created = import('../gateway/gateway.ts').then(({ LocalGateway }) => LocalGateway.create(order.config))
-      started = created.then((gateway) => gateway.start(order.isReplacement))
+  process.on('message', async (message: TaskMessage) => {
+    if (message.task === 'start') {
+      created = import('../gateway/gateway.ts').then(({ LocalGateway }) => LocalGateway.create(message.config))
+      started = created.then((gateway) => gateway.start(message.isReplacement))
     }
-    const failure = (error: unknown): Report => ({
-      failed: describeError(error),
+    const toFailureReport = (error: unknown): Report => ({
+      failure: describeError(error),
       isUsageError: error instanceof UsageError,
     })
     // A purge does not wait for the sites to open, which may take minutes.
-    const ready: Promise<Gateway> | undefined = order.task === 'purge' ? created : started
-    const outcome = await ready?.then((gateway) => carryOut(gateway, order)).catch(failure)
-    process.send?.({ ...outcome, serial: order.serial }, undefined, undefined, () => {})
+    const ready: Promise<Gateway> | undefined = message.task === 'purge' ? created : started
+    const outcome = await ready?.then((gateway) => runTask(gateway, message)).catch(toFailureReport)
+    // The empty callback swallows the error that occurs if the primary has already exited.
+    process.send?.({ ...outcome, serial: message.serial }, undefined, undefined, () => {})
   })
-  // An order that came before this would have been lost.
+  // Tell the primary that the listener is installed. A task that arrived any earlier would have been lost.
   process.send?.({})
 }
 
-async function carryOut(gateway: Gateway, order: Task): Promise<Report> {
-  if (order.task === 'report') return { snapshots: await gateway.snapshots() }
-  if (order.task === 'purge') return { purged: await gateway.purge(order.sites, order.keys, order.disk) }
-  if (order.task === 'prepare') await gateway.prepare(order.config)
-  if (order.task === 'settle') await gateway.settle(order.inForce)
-  if (order.task === 'stop') await gateway.stop().then(exitAfterLogs)
+async function runTask(gateway: Gateway, message: Task): Promise<Report> {
+  if (message.task === 'report') return { snapshots: await gateway.snapshots() }
+  if (message.task === 'purge') return { purged: await gateway.purge(message.sites, message.keys, message.disk) }
+  if (message.task === 'prepare') await gateway.prepare(message.config)
+  if (message.task === 'settle') await gateway.settle(message.shouldApply)
+  if (message.task === 'stop') await gateway.stop().then(exitAfterLogs)
   return { sites: gateway.sites }
 }
 
-/** For the primary. Resolves when the worker has done the task or has ended, and rejects if that takes too long. */
-export function order(worker: Worker, task: Task, timeout: number): Promise<Report> {
-  const serial = ++lastSerial
-  return new Promise((resolve, reject) => {
-    const settle = (report: Report): void => {
-      clearTimeout(timer)
-      worker.off('message', onReport).off('exit', onExit)
-      if (report.failed) reject(new (report.isUsageError ? UsageError : Error)(report.failed))
-      else resolve(report)
-    }
-    const onReport = (report: Report): unknown => report.serial === serial && settle(report)
-    const onExit = (): void => settle({})
-    const timer = setTimeout(settle, timeout, {
-      failed: `worker ${worker.process.pid} gave no answer within ${timeout} ms`,
+/** Sends tasks from the primary to its workers, and matches each report to its task by a serial number. */
+export class TaskSender {
+  #lastSerial = 0
+
+  /**
+   * Resolves to the worker's report, or to an empty report if the worker exits first. Rejects if the task fails or
+   * takes longer than `timeoutMs`.
+   */
+  send(worker: Worker, task: Task, timeoutMs: number): Promise<Report> {
+    this.#lastSerial++
+    const serial = this.#lastSerial
+    return new Promise((resolve, reject) => {
+      const finishTask = (report: Report): void => {
+        clearTimeout(timer)
+        worker.off('message', onReport).off('exit', onExit)
+        if (!report.failure) resolve(report)
+        else reject(report.isUsageError ? new UsageError(report.failure) : new Error(report.failure))
+      }
+      const onReport = (report: Report): void => {
+        if (report.serial === serial) finishTask(report)
+      }
+      const onExit = (): void => finishTask({})
+      const timer = setTimeout(finishTask, timeoutMs, {
+        failure: `worker ${worker.process.pid} gave no answer within ${timeoutMs} ms`,
+      })
+      worker.setMaxListeners(0).on('message', onReport).on('exit', onExit)
+      // Ignore a failure to send. A worker that cannot be reached is about to emit 'exit'.
+      worker.send({ ...task, serial } satisfies TaskMessage, () => {})
     })
-    worker.setMaxListeners(0).on('message', onReport).on('exit', onExit)
-    // A worker that cannot be reached is about to be reported dead.
-    worker.send({ ...task, serial } satisfies Order, () => {})
-  })
+  }
 }

@@ -1,39 +1,42 @@
-// The primary's side of a group of workers: it keeps them running, and passes reloads and purges on to them.
+// The primary's side of a cluster. It keeps the workers running, and passes reloads and purges on to them.
 import type { Worker } from 'node:cluster'
 import cluster from 'node:cluster'
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describeError } from '../arguments.ts'
 import type { Config } from '../config/config.ts'
-import type { Gateway, PurgedKeys, SiteFacts } from '../gateway/gateway.ts'
-import { findPort } from '../gateway/listen.ts'
+import type { Gateway, PurgedKeys, SiteSummary } from '../gateway/gateway.ts'
+import { findFreePort } from '../gateway/listen.ts'
 import { log } from '../observe/logs.ts'
 import type { Snapshot } from '../observe/metrics.ts'
-import { order, type Report } from './worker.ts'
+import { type Report, TaskSender } from './worker.ts'
 
-/** A worker that dies sooner than this is replaced only after as long again, so that a crash cannot spin. */
-const SHORTEST_LIFE = 1000
-const REPORT_TIMEOUT = 2000
-const PURGE_TIMEOUT = 60_000
-/** The index of a large CAR file may take minutes. */
-const OPEN_TIMEOUT = 30 * 60_000
+/** A worker that exits sooner than this is replaced only after the same delay, so that a crash loop cannot spin. */
+const MIN_LIFETIME_MS = 1000
+const REPORT_TIMEOUT_MS = 2000
+const PURGE_TIMEOUT_MS = 60_000
+/** How long a worker may take to open its sites. Indexing a large CAR file may take minutes. */
+const OPEN_TIMEOUT_MS = 30 * 60_000
 /** How long past the grace period a worker may take to exit. */
-const EXIT_TIMEOUT = 5000
+const EXIT_TIMEOUT_MS = 5000
 
-/** Keeps the wanted number of workers running. */
+/** A gateway that keeps the configured number of worker processes running. */
 export class Workers implements Gateway {
   readonly port: number
-  sites: SiteFacts[] = []
+  sites: SiteSummary[] = []
   #config: Config
-  /** The settings that have been prepared, and by whom. */
-  #next: { config: Config; workers: Worker[] } | undefined
+  readonly #tasks = new TaskSender()
+  /** The settings of the reload in progress, and the workers that were told to prepare them. */
+  #prepared: { config: Config; workers: Worker[] } | undefined
   readonly #alive = new Set<Worker>()
-  /** The workers that have been told to start. One may be serving before its report that it listens has arrived. */
+  /** The workers that have been told to start. A worker may be serving before its report reaches the primary. */
   readonly #started = new Set<Worker>()
   /** The workers that have been told to stop, and whose settings may be out of date. */
   readonly #dismissed = new WeakSet<Worker>()
+  /** The workers that are listening, each with the metrics that it last reported. */
   readonly #listening = new Map<Worker, Snapshot[]>()
-  #retired: Promise<Snapshot> = Promise.resolve([])
+  /** The sum of the counters of the workers that have exited. */
+  #exitedTotals: Promise<Snapshot> = Promise.resolve([])
   #state: 'starting' | 'serving' | 'stopping' = 'starting'
 
   private constructor(config: Config, port: number) {
@@ -42,9 +45,9 @@ export class Workers implements Gateway {
   }
 
   static async start(config: Config): Promise<Workers> {
-    // Settled here, or replacements for all of the workers would take another free port.
-    const workers = new Workers(config, config.port || (await findPort(config.host)))
-    process.on('exit', () => workers.#kill())
+    // Choose a free port once, here. Otherwise the port would change if all workers were replaced at the same time.
+    const workers = new Workers(config, config.port || (await findFreePort(config.host)))
+    process.on('exit', () => workers.#killAll())
     await Promise.all(Array.from({ length: config.workers }, () => workers.#fork()))
     workers.#state = 'serving'
     return workers
@@ -54,33 +57,36 @@ export class Workers implements Gateway {
     return this.#listening.size > 0
   }
 
-  /** A worker that is too busy to report counts with what it last reported. */
+  /** Collects the metrics of all workers. A worker that is too busy to report contributes its previous report. */
   async snapshots(): Promise<Snapshot[]> {
     await Promise.allSettled(
-      [...this.#listening.keys()].map((worker) => order(worker, { task: 'report' }, REPORT_TIMEOUT)),
+      [...this.#listening.keys()].map((worker) => this.#tasks.send(worker, { task: 'report' }, REPORT_TIMEOUT_MS)),
     )
-    const living = [...this.#listening.values()].flat()
-    return [await this.#retired, ...living]
+    const snapshots = [...this.#listening.values()].flat()
+    return [await this.#exitedTotals, ...snapshots]
   }
 
   /**
-   * Purges in three rounds. In the first, every worker stops writing the files and opens those that it is still sending.
-   * In the second, the files are deleted. The third is for a worker that started meanwhile and read one before it went.
+   * Purges in three rounds:
+   * 1. Every worker drops the entries from memory, stops writing their files, and opens the files it is still sending.
+   * 2. The files are deleted.
+   * 3. Memory is purged again, in case a worker started meanwhile and read a file before it was deleted.
    */
   async purge(sites: string[], keys: PurgedKeys): Promise<number> {
     const purgeIn = async (worker: Worker, disk: boolean): Promise<number | undefined> =>
-      (await order(worker, { task: 'purge', sites, keys, disk }, PURGE_TIMEOUT)).purged
-    const forget = (): Promise<(number | undefined)[]> =>
+      (await this.#tasks.send(worker, { task: 'purge', sites, keys, disk }, PURGE_TIMEOUT_MS)).purged
+    const purgeMemory = (): Promise<(number | undefined)[]> =>
       Promise.all([...this.#started].map((worker) => purgeIn(worker, false)))
 
-    const inMemory = await forget()
-    // Each of these deletes all of the files, so it is enough that one lives to the end.
+    const inMemory = await purgeMemory()
+    // Each of these workers deletes all of the files, so the purge succeeds if any of them survives to the end.
     const deleters = [...this.#listening.keys()].filter((worker) => !this.#dismissed.has(worker))
     const onDisk = await Promise.all(deleters.map((worker) => purgeIn(worker, true)))
     if (onDisk.every((count) => count === undefined)) throw new Error('no worker was running to finish the purge')
-    await forget()
+    await purgeMemory()
 
-    // Several workers may hold one entry, but only one can delete it.
+    // Counts from disk add up, because only one worker can delete an entry. Counts from memory do not, because
+    // several workers may hold the same entry.
     const deleted = onDisk.reduce((total: number, count = 0) => total + count, 0)
     return Math.max(deleted, ...inMemory.map((count = 0) => count))
   }
@@ -88,49 +94,55 @@ export class Workers implements Gateway {
   async prepare(config: Config): Promise<void> {
     if (!this.isHealthy()) throw new Error('no worker is running')
     const workers = [...this.#listening.keys()]
-    this.#next = { config, workers }
-    const orders = workers.map((worker) => order(worker, { task: 'prepare', config }, OPEN_TIMEOUT))
-    // Each must be done before it is told to drop what it has prepared.
-    await Promise.allSettled(orders)
-    await Promise.all(orders)
+    this.#prepared = { config, workers }
+    const reports = workers.map((worker) => this.#tasks.send(worker, { task: 'prepare', config }, OPEN_TIMEOUT_MS))
+    // Wait for all workers before throwing the first error. A worker must have finished preparing before it is told
+    // to discard what it prepared.
+    await Promise.allSettled(reports)
+    await Promise.all(reports)
   }
 
-  async settle(inForce: boolean): Promise<void> {
-    const { config = this.#config, workers = [] } = this.#next ?? {}
-    this.#next = undefined
-    if (inForce) this.#config = config
-    // One that has begun since then has the old settings, and is replaced.
-    for (const worker of this.#alive) if (inForce && !workers.includes(worker)) this.#dismiss(worker)
-    const orders = workers
+  async settle(shouldApply: boolean): Promise<void> {
+    const { config = this.#config, workers = [] } = this.#prepared ?? {}
+    this.#prepared = undefined
+    if (shouldApply) this.#config = config
+    // Replace any worker that started after `prepare`, because it has the old settings.
+    for (const worker of this.#alive) if (shouldApply && !workers.includes(worker)) this.#dismiss(worker)
+    const reports = workers
       .filter((worker) => this.#alive.has(worker))
       .map(async (worker) => {
-        this.sites = (await order(worker, { task: 'settle', inForce }, PURGE_TIMEOUT)).sites ?? this.sites
+        const report = await this.#tasks.send(worker, { task: 'settle', shouldApply }, PURGE_TIMEOUT_MS)
+        this.sites = report.sites ?? this.sites
       })
-    await Promise.allSettled(orders)
+    await Promise.allSettled(reports)
   }
 
   async stop(): Promise<void> {
     this.#state = 'stopping'
     const exits = [...this.#alive].map((worker) => once(worker, 'exit'))
     for (const worker of this.#alive) this.#dismiss(worker)
-    await Promise.race([Promise.allSettled(exits), sleep(this.#config.grace + EXIT_TIMEOUT)])
+    await Promise.race([Promise.allSettled(exits), sleep(this.#config.grace + EXIT_TIMEOUT_MS)])
   }
 
+  /** Stops a worker gracefully if it is listening, and kills it otherwise. */
   #dismiss(worker: Worker): void {
     this.#dismissed.add(worker)
-    if (this.#listening.has(worker)) order(worker, { task: 'stop' }, EXIT_TIMEOUT).catch(() => {})
+    if (this.#listening.has(worker)) this.#tasks.send(worker, { task: 'stop' }, EXIT_TIMEOUT_MS).catch(() => {})
     else worker.process.kill('SIGKILL')
   }
 
-  #kill(): void {
+  #killAll(): void {
     for (const worker of this.#alive) worker.process.kill('SIGKILL')
   }
 
-  /** Settles when the worker listens, or has failed to. */
+  /** Starts a worker. Resolves when the worker is listening, and rejects if it fails or exits before that. */
   async #fork(): Promise<void> {
     const worker = cluster.fork()
-    // For want of descriptors or memory there may be no process, and so no exit to wait for.
-    if (worker.process.pid === undefined) throw (await once(worker, 'error'))[0]
+    // Without free descriptors or memory the fork can fail. There is then an 'error' event, but no process to exit.
+    if (worker.process.pid === undefined) {
+      const [error] = await once(worker, 'error')
+      throw error
+    }
     const startedAt = Date.now()
     this.#alive.add(worker)
     rescueHandoffs(worker, () => this.isHealthy())
@@ -139,14 +151,15 @@ export class Workers implements Gateway {
       worker.on('message', ({ snapshots }: Report) => {
         if (snapshots && this.#listening.has(worker)) this.#listening.set(worker, snapshots)
       })
+      // The worker's first message says that it is ready for tasks.
       worker.once('message', async () => {
         if (!this.#alive.has(worker)) return
         this.#started.add(worker)
         try {
-          const { sites } = await order(
+          const { sites } = await this.#tasks.send(
             worker,
             { task: 'start', config: { ...this.#config, port: this.port }, isReplacement: this.#state === 'serving' },
-            OPEN_TIMEOUT,
+            OPEN_TIMEOUT_MS,
           )
           if (!sites || !this.#alive.has(worker) || this.#dismissed.has(worker)) return
           this.sites = sites
@@ -158,44 +171,52 @@ export class Workers implements Gateway {
         }
       })
       worker.on('exit', (code, signal) => {
-        const end = `worker ${worker.process.pid} ended with ${signal ?? `code ${code}`}`
-        reject(new Error(end))
-        this.#bury(worker)
+        const exitMessage = `worker ${worker.process.pid} ended with ${signal ?? `code ${code}`}`
+        reject(new Error(exitMessage))
+        this.#removeExited(worker)
         if (this.#state !== 'serving') return
-        log(this.#config, 'warn', `${end}; starting another`)
-        setTimeout(() => this.#replace(), Date.now() - startedAt < SHORTEST_LIFE ? SHORTEST_LIFE : 0)
+        log(this.#config, 'warn', `${exitMessage}; starting another`)
+        const delayMs = Date.now() - startedAt < MIN_LIFETIME_MS ? MIN_LIFETIME_MS : 0
+        setTimeout(() => this.#replace(), delayMs)
       })
     })
   }
 
+  /** Starts a replacement worker, and tries again later if no process could be created. */
   #replace(): void {
     if (this.#state !== 'serving') return
-    const living = this.#alive.size
+    const aliveBefore = this.#alive.size
     this.#fork().catch((error) => log(this.#config, 'warn', describeError(error)))
-    if (this.#alive.size === living) setTimeout(() => this.#replace(), SHORTEST_LIFE)
+    if (this.#alive.size === aliveBefore) setTimeout(() => this.#replace(), MIN_LIFETIME_MS)
   }
 
-  #bury(worker: Worker): void {
-    const [last] = this.#listening.get(worker) ?? []
+  /** Forgets a worker that has exited, but keeps its counters in the totals. */
+  #removeExited(worker: Worker): void {
+    const [lastSnapshot] = this.#listening.get(worker) ?? []
     this.#alive.delete(worker)
     this.#started.delete(worker)
     this.#listening.delete(worker)
-    if (!last) return
-    // Whoever asked for that snapshot has loaded the module, so this import cannot fail.
-    this.#retired = this.#retired.then(async (retired) => (await import('../observe/metrics.ts')).retire(retired, last))
+    if (!lastSnapshot) return
+    // This import cannot fail, because the code that requested the snapshot has already loaded the module.
+    this.#exitedTotals = this.#exitedTotals.then(async (totals) => {
+      const { addExitedWorker } = await import('../observe/metrics.ts')
+      return addExitedWorker(totals, lastSnapshot)
+    })
   }
 }
 
-// node:cluster accepts each connection in the primary, hands it to a worker, and keeps it open until the worker has
-// said that it took it. If the worker dies first, nobody ever answers or closes that connection.
-
+/** A connection that the primary has sent to a worker, and that the worker has not acknowledged yet. */
 interface Handoff {
   seq: number | undefined
   connection: { close(): void }
 }
 
-/** When `worker` ends, passes on the connection that it had not yet taken, or closes it if nobody else is serving. */
-function rescueHandoffs({ process: child }: Worker, othersServe: () => boolean): void {
+/**
+ * When the worker exits, passes its unacknowledged connection to another worker, or closes it if no other is serving.
+ * node:cluster accepts each connection in the primary, sends it to a worker, and keeps it open until the worker has
+ * acknowledged it. If the worker dies first, nothing would ever respond on that connection or close it.
+ */
+function rescueHandoffs({ process: child }: Worker, hasOtherWorkers: () => boolean): void {
   let pending: Handoff | undefined
   const { send } = child
   child.send = (...args: unknown[]): boolean => {
@@ -208,9 +229,9 @@ function rescueHandoffs({ process: child }: Worker, othersServe: () => boolean):
   })
   child.once('close', () => {
     if (!pending) return
-    // Held back while a handoff is unanswered, and it is what takes the worker out of the rotation.
+    // Emit 'disconnect', which takes the worker out of the rotation. Node.js withholds it while a handoff is pending.
     child.emit('disconnect')
-    if (othersServe()) child.emit('internalMessage', { cmd: 'NODE_CLUSTER', ack: pending.seq, accepted: false })
+    if (hasOtherWorkers()) child.emit('internalMessage', { cmd: 'NODE_CLUSTER', ack: pending.seq, accepted: false })
     else pending.connection.close()
   })
 }

@@ -39,7 +39,10 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
     return target
   }
 
-  /** Returns the values of a setting. YAML reads an unquoted `Name: value` as a map, so a map is joined back into text. */
+  /**
+   * Returns the values of a setting. YAML reads an unquoted `Name: value` as a map, so a map is joined back into
+   * text.
+   */
   function textsOf(written: unknown, name: string, { repeats, joiner }: FileSyntax, depth = 0): string[] {
     const node = resolveAlias(written)
     const isEmpty = isScalar(node) && node.type === 'PLAIN' && /^(|~|null)$/.test(String(node.value))

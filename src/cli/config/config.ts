@@ -69,7 +69,10 @@ const ROWS = [...SERVER_ROWS, ...SITE_ROWS, ...COMMAND_LINE_ROWS]
 /** The switches that `--site` turns on, unless they are set explicitly. */
 const SITE_SWITCHES = ['cleanUrls', 'siteFiles', 'compress', 'precompressed'] as const
 
-/** Reads the settings from the arguments, the environment and the configuration file. A mistake throws a `UsageError`. */
+/**
+ * Reads the settings from the arguments, the environment and the configuration file. A mistake throws a
+ * `UsageError`.
+ */
 export async function readConfig(args: string[]): Promise<Config> {
   const known = ROWS.map(
     ([key, { argument }]) => [flagName(key), { type: argument ? 'string' : 'boolean', multiple: true }] as const,
@@ -155,7 +158,10 @@ function findSetting(layers: (Layer | undefined)[], key: string): RawSetting | u
   return layers.find((layer) => layer?.has(key))?.get(key)
 }
 
-/** Parses the values of a setting. A `${NAME}` that was not filled in throws in a secret, and is a warning elsewhere. */
+/**
+ * Parses the values of a setting. A `${NAME}` that was not filled in throws in a secret, and is a warning
+ * elsewhere.
+ */
 function parseSetting<Value>(
   setting: RawSetting | undefined,
   read: Flag<Value>['read'],

@@ -10,7 +10,10 @@ export interface FilledText {
 /** Matches the escape `$${`, a reference `${NAME}`, or a stray `${` that begins neither. */
 const REFERENCE = /\$\$\{|\$\{([a-z_]\w*)\}|\$\{/gi
 
-/** Fills in the references. An empty variable counts as unset, so that `${ROOT}/` never means the file system's root. */
+/**
+ * Fills in the references. An empty variable counts as unset, so that `${ROOT}/` never means the file system's
+ * root.
+ */
 export function fillVariables(written: string): FilledText {
   const faults: string[] = []
   const text = written.replace(REFERENCE, (match, name: string | undefined) => {

@@ -1,5 +1,4 @@
-// The Fastify app of one site.
-
+// Builds the Fastify app of one site: the plugin over the site's source, with logging, CORS and the user's plugins.
 import type { Server } from 'node:http'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -16,20 +15,20 @@ import serveContent, { type ServeContentOptions, type Store } from '../../index.
 import { describeError } from '../arguments.ts'
 import type { Config, SiteConfig } from '../config/config.ts'
 import { REMOTE_KINDS } from '../config/flags.ts'
-import { errorLog } from '../observe/logs.ts'
+import { errorLog, LOG_LEVELS } from '../observe/logs.ts'
 import { type Request, type Response, TRACE, type Trace } from '../observe/trace.ts'
 import type { OpenSource } from '../sources/source.ts'
-import { answerError, answerUnreadable, answerUnrouted } from './error-pages.ts'
+import { handleClientError, handleRequestError, handleUnrouted } from './error-pages.ts'
 
 export type Handler = (request: Request, response: Response) => void
 
-/** A request's logger knows its trace. */
+/** A request's logger carries the request's trace, so that code which has only the logger can reach the trace. */
 type Traced = { [TRACE]?: Trace }
 
 const EXPOSED_HEADERS =
   'Accept-Ranges, Age, Cache-Status, Content-Disposition, Content-Encoding, Content-Length, Content-Range, ETag, Last-Modified, Repr-Digest'
 
-/** The plugin over one source, read-only. It does not listen: the gateway gives it the requests for its hosts. */
+/** Creates a read-only app over `source`. The app does not listen: the gateway passes requests to `handle`. */
 export async function createApp(
   site: SiteConfig,
   config: Config,
@@ -39,38 +38,46 @@ export async function createApp(
   const app = Fastify({
     ...withoutRequestLogging(),
     serverFactory: () => server,
-    frameworkErrors: answerError,
-    clientErrorHandler: answerUnreadable,
+    frameworkErrors: handleRequestError,
+    clientErrorHandler: handleClientError,
     return503OnClosing: false,
     trustProxy: config.trustProxy.length > 0 && config.trustProxy,
     genReqId: (request: Request) => request[TRACE]?.id ?? 'injected',
   })
-  // An app that has a logger of its own times every response and makes a child logger for it, which costs far more.
+  // Attach the logger after creating the app. Given the `logger` option, Fastify times every response and creates a
+  // real child logger for it, which costs far more.
   const log = createLogger(config).child({ site: site.name })
   app.log = log
   app.setChildLoggerFactory((_parent, _bindings, _options, request: Request) => {
-    const own: FastifyBaseLogger & Traced = Object.create(log)
-    own[TRACE] = request[TRACE]
-    return own
+    const requestLog: FastifyBaseLogger & Traced = Object.create(log)
+    requestLog[TRACE] = request[TRACE]
+    return requestLog
   })
-  // The gateway reads no bodies, but a user's routes may.
+  // The gateway reads no request bodies. The parsers stay only if a user's plugin may have routes that do.
   if (site.plugin.length === 0) app.removeAllContentTypeParsers()
   if (site.cors || site.corsOrigin.length > 0) app.addHook('onRequest', allowOrigins(site.corsOrigin))
   const { errorHandler } = app
   for (const file of site.plugin) await registerUserPlugin(app, file)
-  if (app.errorHandler === errorHandler) app.setErrorHandler(answerError)
+  // An error handler that a user's plugin has set takes precedence.
+  if (app.errorHandler === errorHandler) app.setErrorHandler(handleRequestError)
   try {
-    app.setNotFoundHandler(answerUnrouted)
+    app.setNotFoundHandler(handleUnrouted)
   } catch {
-    // A user's plugin has set its own, which Fastify offers no way to ask.
+    // A user's plugin has already set a not-found handler. Fastify has no way to check for that beforehand.
   }
-  const store = config.log && REMOTE_KINDS.includes(source.kind) ? timed(source.store) : source.store
-  await app.register(serveContent, { ...optionsOf(site), store, redirect: source.knowsFolders ? undefined : true })
+  const store = config.log && REMOTE_KINDS.includes(source.kind) ? withOriginTiming(source.store) : source.store
+  await app.register(serveContent, {
+    ...pluginOptionsOf(site),
+    store,
+    redirect: source.redirectsFolders ? undefined : true,
+  })
   await app.ready()
   return { app, handle: app.routing as Handler }
 }
 
-function optionsOf(site: SiteConfig): ServeContentOptions {
+/** Translates the settings of a site into the options of the plugin. */
+function pluginOptionsOf(site: SiteConfig): ServeContentOptions {
+  const spaPage = site.spa ? (site.index[0] ?? 'index.html') : undefined
   const unlessEmpty = <Item>(list: Item[]): Item[] | undefined => (list.length > 0 ? list : undefined)
   return {
     prefix: site.prefix,
@@ -89,25 +96,27 @@ function optionsOf(site: SiteConfig): ServeContentOptions {
     listFormat: site.listFormat,
     zipFolders: site.zipFolders,
     preCompressed: site.precompressed,
-    fallback: site.fallback ?? (site.spa ? (site.index[0] ?? 'index.html') : undefined),
+    fallback: site.fallback ?? spaPage,
     maxAge: site.maxAge,
     sandbox: site.sandbox,
     linkSecret: unlessEmpty(site.linkSecret),
   }
 }
 
-/** Its lines have the id of their request, whose own line in the access log gets their error. */
+/** Returns a logger that adds the request's id to each line, and records a request's first error for the access log. */
 function createLogger({ logLevel }: Config): FastifyBaseLogger {
   function logMethod(this: Traced, args: unknown[], write: (...args: never[]) => void, level: number): void {
     const trace = this[TRACE]
     const [first, ...rest] = typeof args[0] === 'object' ? args : [{}, ...args]
     const fields: Record<string, unknown> = first instanceof Error ? { err: first } : { ...(first as object) }
-    const { code } = Object(fields.err)
-    if (trace && fields.err && level >= 50) trace.error ??= describeError(fields.err)
-    // Our own stack says nothing of why an origin failed.
-    if (/^FST_CONTENT_ORIGIN_/.test(code))
+    const code = (fields.err as { code?: unknown } | null | undefined)?.code
+    if (trace && fields.err && level >= LOG_LEVELS.error) trace.error ??= describeError(fields.err)
+    // Log an origin's failure without a stack, because our own stack says nothing about why the origin failed.
+    // The object has no prototype, so that the logger's error serializer adds no `type` to it.
+    if (typeof code === 'string' && code.startsWith('FST_CONTENT_ORIGIN_')) {
       fields.err = Object.setPrototypeOf({ code, message: describeError(fields.err) }, null)
-    // Whoever debugs may go by Fastify's name for it.
+    }
+    // At debug level the id is repeated as `reqId`, which is the name that users of Fastify will search for.
     const reqId = logLevel === 'debug' ? trace?.id : undefined
     Reflect.apply(write, this, [{ id: trace?.id, reqId, ...fields }, ...rest])
   }
@@ -116,11 +125,11 @@ function createLogger({ logLevel }: Config): FastifyBaseLogger {
   }).log
 }
 
-/** Notes how long each request waits for the origin, whether it asks itself or shares another's question. */
-function timed(store: Store): Store {
+/** Wraps `store` to record how long each request waits for the origin, also when it shares another request's fetch. */
+function withOriginTiming(store: Store): Store {
   const open: Store['open'] = async (key, context) => {
     const trace = (context?.log as Traced | undefined)?.[TRACE]
-    const start = performance.now()
+    const startedAt = performance.now()
     let content: Awaited<ReturnType<Store['open']>>
     try {
       content = await store.open(key, context)
@@ -128,32 +137,38 @@ function timed(store: Store): Store {
     } finally {
       const cacheStatus = content?.origin?.cacheStatus
       const isHit = cacheStatus !== undefined && !parseCacheStatus(cacheStatus).forwarded
-      if (trace && !isHit) trace.originMs = (trace.originMs ?? 0) + performance.now() - start
+      if (trace && !isHit) trace.originMs = (trace.originMs ?? 0) + performance.now() - startedAt
     }
   }
   return { ...store, open }
 }
 
-/** A hook and no plugin, so that a user's plugin is free to register @fastify/cors. No origins means all. */
+/**
+ * Returns a hook that adds CORS headers and responds to preflight requests. An empty list allows every origin.
+ * The gateway does not use @fastify/cors, so that a user's plugin is free to register it.
+ */
 function allowOrigins(origins: string[]): onRequestHookHandler {
   return ({ method, headers }, reply, done) => {
-    const allowed = origins.length === 0 ? '*' : origins.find((origin) => origin === headers.origin)
+    const allowedOrigin = origins.length === 0 ? '*' : origins.find((origin) => origin === headers.origin)
     if (origins.length > 0) reply.header('vary', 'Origin')
-    if (allowed)
-      reply.headers({ 'access-control-allow-origin': allowed, 'access-control-expose-headers': EXPOSED_HEADERS })
+    if (allowedOrigin)
+      reply.headers({ 'access-control-allow-origin': allowedOrigin, 'access-control-expose-headers': EXPOSED_HEADERS })
     if (method !== 'OPTIONS' || !headers['access-control-request-method']) return done()
-    const asked = headers['access-control-request-headers']
+    const requestedHeaders = headers['access-control-request-headers']
     reply.headers({
       'access-control-allow-methods': 'GET, HEAD',
       'access-control-max-age': 7200,
-      ...(asked && { 'access-control-allow-headers': asked }),
+      ...(requestedHeaders && { 'access-control-allow-headers': requestedHeaders }),
       vary: withVary(reply.getHeader('vary')?.toString(), 'Access-Control-Request-Headers'),
     })
     reply.code(204).send()
   }
 }
 
-/** Early versions of Fastify 5 need the option `disableRequestLogging`. Later ones warn of it, and Fastify 6 lacks it. */
+/**
+ * Returns the option that turns off Fastify's request log. Early versions of Fastify 5 need `disableRequestLogging`.
+ * Later versions warn about that option, and Fastify 6 does not have it.
+ */
 function withoutRequestLogging(): Pick<FastifyServerOptions, 'logController'> | { disableRequestLogging: boolean } {
   const options = { disableRequestLogging: true }
   return Fastify.LogController ? { logController: new Fastify.LogController(options) } : options
@@ -163,7 +178,7 @@ function withoutRequestLogging(): Pick<FastifyServerOptions, 'logController'> | 
 async function registerUserPlugin(app: FastifyInstance, file: string): Promise<void> {
   try {
     const { default: exported } = await import(pathToFileURL(resolve(file)).href)
-    // A CommonJS module that was compiled from an ES module has its default one level down.
+    // A CommonJS module that was compiled from an ES module has its default export one level down.
     const plugin = typeof exported === 'function' ? exported : exported?.default
     if (typeof plugin !== 'function') throw new Error('its default export is no function')
     await app.register(fastifyPlugin(plugin))

@@ -1,19 +1,19 @@
-// What HTTP/1.1 and HTTP/2 have in common on the content port: the limits of a connection, and a view of its backlog.
+// What HTTP/1.1 and HTTP/2 share on the content port: the limits of a connection, and the size of its write queue.
 import type { Socket } from 'node:net'
 
-/** Room for 1024 ranges in a large file; Node.js allows 16 KiB by itself. */
+/** Leaves room for a Range header with 1024 ranges of a large file. The default of Node.js is 16 KiB. */
 export const MAX_HEADER_BYTES = 64 * 1024
-/** How long a connection is kept between requests. It is above the 60 s of common load balancers, so that they close first. */
+/** How long an idle connection is kept. It exceeds the 60 s of common load balancers, so that they close first. */
 export const KEEP_ALIVE_MS = 72_000
 
-/** The part of a socket's handle that knows its backlog. The handle of TLS has the TCP socket's handle as its parent. */
-interface Handle {
+/** The write queue of a socket's internal handle. The `_parent` of a TLS handle is the handle of its TCP socket. */
+interface SocketHandle {
   writeQueueSize?: number
-  _parent?: Handle
+  _parent?: SocketHandle
 }
 
-/** How many of the bytes that were written to the socket the kernel has yet to take. */
-export function unsentBytes(socket: Socket & { _handle?: Handle | null }): number {
+/** Returns how many of the bytes that were written to the socket the kernel has not accepted yet. */
+export function unsentBytes(socket: Socket & { _handle?: SocketHandle | null }): number {
   const { writeQueueSize = 0, _parent } = socket._handle ?? {}
   return writeQueueSize + (_parent?.writeQueueSize ?? 0)
 }

@@ -1,5 +1,4 @@
-// How the gateway answers a failure: browsers get a page, and other clients JSON.
-
+// The gateway's error responses. Browsers get an HTML page, and other clients get JSON.
 import { type ServerResponse, STATUS_CODES } from 'node:http'
 import type { Socket } from 'node:net'
 import { unescape as percentDecode } from 'node:querystring'
@@ -11,91 +10,103 @@ import { describeError } from '../arguments.ts'
 import { type Request, TRACE } from '../observe/trace.ts'
 import { SourceUnavailable } from '../sources/outage.ts'
 
-const LONGEST_SHOWN = 300
+/** The most characters of a message or a path that an error page shows. */
+const MAX_SHOWN_CHARS = 300
 const OVERLOAD_LOG_INTERVAL_MS = 10_000
-/** How long a connection stays open after its request could not be read, so that the answer reaches the client. */
+/** How long a connection stays open after a client error, so that the error response reaches the client. */
 const LINGER_MS = 1000
-const UNREADABLE = new Map<unknown, [statusCode: number, message: string]>([
+/** The responses to client errors, by the error code of Node.js. Any other parser error gets 400. */
+const CLIENT_ERRORS = new Map<unknown, [statusCode: number, message: string]>([
   ['ERR_HTTP_REQUEST_TIMEOUT', [408, 'Client Timeout']],
   ['HPE_HEADER_OVERFLOW', [431, 'Exceeded maximum allowed HTTP header size']],
 ])
 
 /**
- * Answers an HTTP/1.1 request that is malformed, too large or too slow. Fastify's own handler gives the same answers,
- * but destroys the socket at once, which over TLS often loses them. Every site's app calls this for the same error.
+ * Responds to an HTTP/1.1 request that is malformed, too large or too slow. Fastify's own handler sends the same
+ * responses but destroys the socket at once, which often loses them over TLS. Every site's app calls this function
+ * for the same error, and only the first call finds the socket writable.
  */
-export function answerUnreadable(
+export function handleClientError(
   { code }: { code?: string },
   socket: Socket & { _httpMessage?: ServerResponse | null },
 ): void {
-  const isOfRequest = UNREADABLE.has(code) || code?.startsWith('HPE_')
-  if (!isOfRequest || socket._httpMessage?.headersSent) socket.destroy()
+  const isBadRequest = CLIENT_ERRORS.has(code) || code?.startsWith('HPE_')
+  if (!isBadRequest || socket._httpMessage?.headersSent) socket.destroy()
   if (!socket.writable) return
-  const [statusCode, message] = UNREADABLE.get(code) ?? [400, 'Client Error']
+  const [statusCode, message] = CLIENT_ERRORS.get(code) ?? [400, 'Client Error']
   const error = STATUS_CODES[statusCode]
   const body = JSON.stringify({ error, message, statusCode })
   const headers = `Connection: close\r\nContent-Length: ${body.length}\r\nContent-Type: application/json`
   socket.end(`HTTP/1.1 ${statusCode} ${error}\r\n${headers}\r\n\r\n${body}`)
-  // The rest of a request that was too slow must not be read and carried out after all.
+  // Close the socket after a timeout, so that the rest of the slow request is not read and executed after all.
   if (statusCode === 408) socket.destroySoon()
   setTimeout(() => socket.destroy(), LINGER_MS).unref()
 }
 
-export function answerUnrouted(request: FastifyRequest, reply: FastifyReply): void {
-  const reads = request.method === 'GET' || request.method === 'HEAD'
-  const [statusCode, message] = reads
-    ? [404, 'There is nothing at this path']
-    : [405, 'This gateway only serves GET and HEAD']
-  if (!reads) reply.header('allow', 'GET, HEAD')
-  answer(request, reply, { statusCode, error: STATUS_CODES[statusCode], message })
+/** Responds to a request that matches no route: with 404 for GET and HEAD, and with 405 for other methods. */
+export function handleUnrouted(request: FastifyRequest, reply: FastifyReply): void {
+  const isRead = request.method === 'GET' || request.method === 'HEAD'
+  const statusCode = isRead ? 404 : 405
+  const message = isRead ? 'There is nothing at this path' : 'This gateway only serves GET and HEAD'
+  if (!isRead) reply.header('allow', 'GET, HEAD')
+  sendErrorBody(request, reply, { statusCode, error: STATUS_CODES[statusCode], message })
 }
 
-export function answerError(
+/** Logs the error of a request, records it for the access log, and sends the error response. */
+export function handleRequestError(
   err: FastifyError & { headers?: object },
   request: FastifyRequest,
   reply: FastifyReply,
 ): void {
   const statusCode = [err.statusCode, reply.statusCode].find((status = 0) => status >= 400 && status <= 599) ?? 500
-  // Only the path, since a query may hold a token.
+  // Log only the path, because the query may hold a token.
   const path = withoutSignature(pathOf(request.url))
-  if (err.code === 'FST_CONTENT_OVERLOADED') warnOfOverload(request, err.message)
-  // The outage of a source has been logged once, for all of its requests.
-  else if (statusCode >= 500 && !(err instanceof SourceUnavailable)) {
+  // The outage of a source is logged once when it begins, and not again for each request.
+  const isOutage = err instanceof SourceUnavailable
+  if (err.code === 'FST_CONTENT_OVERLOADED') {
+    warnOfOverload(request, err.message)
+  } else if (statusCode >= 500 && !isOutage) {
     request.log.error({ err, method: request.method, path }, 'request failed')
   }
   const trace = (request.raw as Request)[TRACE]
   if (trace) trace.error ??= withoutSignature(describeError(err))
   reply.headers({ ...err.headers, 'x-request-id': request.id })
-  answer(request, reply, { statusCode, code: err.code, error: STATUS_CODES[statusCode], message: err.message })
+  sendErrorBody(request, reply, { statusCode, code: err.code, error: STATUS_CODES[statusCode], message: err.message })
 }
 
+/** When overload was last logged. This time belongs to the process, like the budgets whose exhaustion it reports. */
 let overloadLoggedAt = Number.NEGATIVE_INFINITY
 
-/** One client can cause thousands of these refusals, so they get a line now and then. The access log has them all. */
+/**
+ * Logs overload at most once per interval, since one client can cause thousands of 503s. The access log has them
+ * all.
+ */
 function warnOfOverload({ log }: FastifyRequest, message: string): void {
   if (performance.now() - overloadLoggedAt < OVERLOAD_LOG_INTERVAL_MS) return
   overloadLoggedAt = performance.now()
   log.warn(`${message}, and answers some requests with 503`)
 }
 
-interface Failure {
+/** The JSON body of an error response. */
+interface ErrorBody {
   statusCode: number
   code?: string
   error: string | undefined
   message: string
 }
 
-function answer(request: FastifyRequest, reply: FastifyReply, failure: Failure): void {
+function sendErrorBody(request: FastifyRequest, reply: FastifyReply, failure: ErrorBody): void {
   const vary = withVary(reply.getHeader('vary')?.toString(), 'Accept')
   reply.code(failure.statusCode).headers({ 'x-content-type-options': 'nosniff', vary })
-  if (prefersHtml(request.headers.accept)) reply.type('text/html; charset=utf-8').send(toPage(request, failure))
+  if (prefersHtml(request.headers.accept))
+    reply.type('text/html; charset=utf-8').send(renderErrorPage(request, failure))
   else reply.send(failure)
 }
 
-function toPage(request: FastifyRequest, { statusCode, error = 'Error', message }: Failure): string {
-  const [said, path] = [message, percentDecode(pathOf(request.url))].map((text) =>
-    escapeHtml(String(text).slice(0, LONGEST_SHOWN)),
-  )
-  const body = `<h1>${statusCode}<span>/</span>${error}</h1>\n<p>${said}</p>\n<p><code><bdi dir="ltr">${path}</bdi></code></p>`
+function renderErrorPage(request: FastifyRequest, { statusCode, error = 'Error', message }: ErrorBody): string {
+  const toShownHtml = (text: string): string => escapeHtml(String(text).slice(0, MAX_SHOWN_CHARS))
+  const messageHtml = toShownHtml(message)
+  const pathHtml = toShownHtml(percentDecode(pathOf(request.url)))
+  const body = `<h1>${statusCode}<span>/</span>${error}</h1>\n<p>${messageHtml}</p>\n<p><code><bdi dir="ltr">${pathHtml}</bdi></code></p>`
   return renderPage(`${statusCode} ${error}`, body)
 }

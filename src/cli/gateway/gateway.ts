@@ -1,4 +1,4 @@
-// The gateway of one process: gives each request to the site of its host, and swaps the sites at a reload.
+// The gateway of one process. It routes each request to a site by its host, and replaces the sites at a reload.
 import { executionAsyncResource } from 'node:async_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Config } from '../config/config.ts'
@@ -6,85 +6,99 @@ import type { SourceKind } from '../config/flags.ts'
 import { siteFinder } from '../config/hosts.ts'
 import { accessLog } from '../observe/logs.ts'
 import type { Metrics, Snapshot } from '../observe/metrics.ts'
-import { hostOf, observe, Proxies, type Request, type Response, TRACE } from '../observe/trace.ts'
-import { listen } from './listen.ts'
+import { hostOf, Proxies, type Request, RequestObserver, type Response, TRACE } from '../observe/trace.ts'
+import { listenOn } from './listen.ts'
 import { ContentServer } from './server.ts'
 import { type Site, SiteOpener } from './sites.ts'
 
+/** The keys to purge: a list of exact keys, or all keys under a prefix. */
 export type PurgedKeys = string[] | { prefix: string }
 
-/** What opening a site has shown. */
-export interface SiteFacts extends Pick<Site, 'name' | 'hosts'> {
+/** A summary of an open site. It is plain data, so that a worker can send it to the primary. */
+export interface SiteSummary extends Pick<Site, 'name' | 'hosts'> {
   description: string
   warnings: string[]
   kind: SourceKind
   isCached: boolean
 }
 
-/** Something that serves on the content port: this process, or a group of workers. */
+/** Serves the content port. `LocalGateway` does so in this process, and `Workers` in a cluster of processes. */
 export interface Gateway {
   port: number
-  /** In the order of the settings. */
-  sites: SiteFacts[]
+  /** The open sites, in the order of the settings. */
+  sites: SiteSummary[]
   isHealthy(): boolean
+  /** Returns the metrics of each serving process. */
   snapshots(): Promise<Snapshot[]>
   /**
-   * Purges the sites of those names, and gives the number of entries that went. Once it has resolved, no new request
-   * gets what was cached before; if that cannot be assured, it rejects. With `disk` false, the entries on disk stay.
+   * Purges `keys` from the caches of the named sites, and resolves to the number of entries removed. After that, no
+   * new request gets what was cached before. Rejects if that cannot be guaranteed. If `disk` is false, the entries on
+   * disk are kept.
    */
   purge(sites: string[], keys: PurgedKeys, disk?: boolean): Promise<number>
-  /** Opens all that `config` names, or throws. Nothing changes until `settle`. */
+  /** Begins a reload by opening all sites of `config`, or throws. Requests go to the old sites until `settle`. */
   prepare(config: Config): Promise<void>
-  /** Puts what was prepared in force, or drops it. */
-  settle(inForce: boolean): Promise<void>
-  /** Takes no new connections, and resolves when the downloads are done or the grace period is over. */
+  /** Ends a reload, either by switching to the prepared sites or by closing them. */
+  settle(shouldApply: boolean): Promise<void>
+  /** Stops accepting connections, and resolves when the downloads are done or the grace period is over. */
   stop(): Promise<void>
 }
 
-/** All that one reading of the settings gives. */
+/** Everything that is built from one reading of the settings. A reload replaces it as a whole. */
 interface Generation {
   config: Config
   sites: Site[]
-  find(host: string | undefined): Site | undefined
+  findSite(host: string | undefined): Site | undefined
   proxies: Proxies
 }
 
-const RETIRE_INTERVAL = 250
-const MISDIRECTED = JSON.stringify({ statusCode: 421, error: 'Misdirected Request', message: 'No site has this host' })
+/** How often replaced sites are checked for requests in flight, so that they can be closed. */
+const RETIRE_POLL_INTERVAL_MS = 250
+const MISDIRECTED_BODY = JSON.stringify({
+  statusCode: 421,
+  error: 'Misdirected Request',
+  message: 'No site has this host',
+})
 
+/** The gateway that serves requests in this process. */
 export class LocalGateway implements Gateway {
   port = 0
   readonly #server: ContentServer
   readonly #opener: SiteOpener
   readonly #metrics: Metrics | undefined
+  readonly #observer = new RequestObserver()
+  /** One promise for each replaced generation whose sites have not closed yet. */
   readonly #retiring = new Set<Promise<void>>()
   #current: Generation
   #prepared: Generation | undefined
 
-  private constructor(config: Config, metrics: typeof Metrics | undefined) {
+  private constructor(config: Config, MetricsClass: typeof Metrics | undefined) {
     this.#server = new ContentServer(config, (request, response) => this.#handle(request, response))
     this.#opener = new SiteOpener(this.#server.http)
-    this.#metrics = metrics && new metrics(this.#server.http)
+    this.#metrics = MetricsClass && new MetricsClass(this.#server.http)
     this.#current = generationOf(config, [])
   }
 
-  /** A gateway that has no sites yet, and does not listen. */
+  /** Returns a gateway that has no sites yet and is not listening. */
   static async create(config: Config): Promise<LocalGateway> {
     keepTickShape()
     const metrics = config.metricsPort === undefined ? undefined : (await import('../observe/metrics.ts')).Metrics
     return new LocalGateway(config, metrics)
   }
 
-  /** Opens the sites, and listens. A worker that replaces another has to start even if a source has gone meanwhile. */
+  /**
+   * Opens the sites and starts listening. A worker that replaces another starts even if a local source has
+   * vanished.
+   */
   async start(isReplacement = false): Promise<this> {
     const { config } = this.#current
     await this.prepare(config, isReplacement ? config.sites : [])
     await this.settle(true)
-    this.port = await listen(this.#server.http, config.host, config.port)
+    this.port = await listenOn(this.#server.http, config.host, config.port)
     return this
   }
 
-  get sites(): SiteFacts[] {
+  get sites(): SiteSummary[] {
     return this.#current.sites.map(({ name, hosts, source: { description, kind, cache, warnings = [] } }) => ({
       name,
       hosts,
@@ -104,29 +118,31 @@ export class LocalGateway implements Gateway {
   }
 
   async purge(names: string[], keys: PurgedKeys, disk?: boolean): Promise<number> {
-    // All caches begin in the same turn. Otherwise one could write an old answer to disk after another had deleted it.
+    // Start the purge of every cache in the same event-loop turn. Otherwise one cache could write an old response to
+    // disk after another had deleted it.
     const purgeSite = (name: string): Promise<number[]> =>
       Promise.all(this.#opener.cachesOf(name).map((cache) => cache.purge(keys, { disk })))
     const counts = await Promise.all(names.map(purgeSite))
-    return counts.reduce((total, ofSite) => total + Math.max(0, ...ofSite), 0)
+    // The caches of one site share their entries on disk, so only the largest of their counts is added.
+    return counts.reduce((total, siteCounts) => total + Math.max(0, ...siteCounts), 0)
   }
 
-  async prepare(config: Config, earlier = this.#current.config.sites): Promise<void> {
+  async prepare(config: Config, previousSites = this.#current.config.sites): Promise<void> {
     await this.settle(false)
-    this.#prepared = generationOf(config, await this.#opener.openAll(config, earlier))
+    this.#prepared = generationOf(config, await this.#opener.openAll(config, previousSites))
   }
 
-  async settle(inForce: boolean): Promise<void> {
+  async settle(shouldApply: boolean): Promise<void> {
     const prepared = this.#prepared
     if (!prepared) return
     this.#prepared = undefined
-    const leaving = inForce ? this.#current : prepared
-    if (inForce) {
+    const unused = shouldApply ? this.#current : prepared
+    if (shouldApply) {
       this.#server.useCertificate(prepared.config.tls)
-      this.#metrics?.follow(prepared.sites)
+      this.#metrics?.addSites(prepared.sites)
       this.#current = prepared
     }
-    const retiring = this.#retire(leaving).finally(() => this.#retiring.delete(retiring))
+    const retiring = this.#retire(unused).finally(() => this.#retiring.delete(retiring))
     this.#retiring.add(retiring)
   }
 
@@ -135,15 +151,16 @@ export class LocalGateway implements Gateway {
     await Promise.all([...this.#retiring, this.#retire(this.#current)])
   }
 
+  /** Closes the sites of a generation after their last request has ended. */
   async #retire({ sites }: Generation): Promise<void> {
     const isServing = (request: Request): boolean => sites.includes(request[TRACE]?.site as Site)
-    while ([...this.#server.requestsUnderWay()].some(isServing)) await sleep(RETIRE_INTERVAL)
+    while ([...this.#server.requestsInFlight()].some(isServing)) await sleep(RETIRE_POLL_INTERVAL_MS)
     await Promise.all(sites.map(({ close }) => close()))
   }
 
   #handle(request: Request, response: Response): void {
-    const { config, find, proxies } = this.#current
-    const site = find(hostOf(request))
+    const { config, findSite, proxies } = this.#current
+    const site = findSite(hostOf(request))
     const trace = {
       id: proxies.idOf(request),
       site,
@@ -153,26 +170,29 @@ export class LocalGateway implements Gateway {
     request[TRACE] = trace
     if (config.log) response.setHeader('x-request-id', trace.id)
     if (config.log || this.#metrics) {
-      observe(request, response, trace, config.log ? proxies.clientOf(request) : undefined, (line, bodyBytes) => {
+      const client = config.log ? proxies.clientOf(request) : undefined
+      this.#observer.observe(request, response, trace, client, (line, bodyBytes) => {
         if (config.log) accessLog.write(`${JSON.stringify(line)}\n`)
         this.#metrics?.count(line, bodyBytes)
       })
     }
     if (site) site.handle(request, response)
-    else response.writeHead(421, { 'content-type': 'application/json; charset=utf-8' }).end(MISDIRECTED)
+    else response.writeHead(421, { 'content-type': 'application/json; charset=utf-8' }).end(MISDIRECTED_BODY)
   }
 }
 
 function generationOf(config: Config, sites: Site[]): Generation {
-  return { config, sites, find: siteFinder(sites), proxies: new Proxies(config.trustProxy) }
+  return { config, sites, findSite: siteFinder(sites), proxies: new Proxies(config.trustProxy) }
 }
 
-const kept = new Set<object>()
+/** Holds the one object that `keepTickShape` retains. It belongs to the process, as V8's optimized code does. */
+const retainedTickObjects = new Set<object>()
 
 /**
- * Keeps one of the objects that `process.nextTick` makes. Where a full collection finds none, V8 forgets their shape,
- * and from then on builds each one slowly. A response needs about ten, which then take up to a quarter of its time.
+ * Keeps one of the objects that `process.nextTick` creates alive. If a full garbage collection finds none, V8 discards
+ * their hidden class and builds each later one slowly. A response needs about ten, which then take up to a quarter of
+ * its time.
  */
 function keepTickShape(): void {
-  if (kept.size === 0) process.nextTick(() => kept.add(executionAsyncResource()))
+  if (retainedTickObjects.size === 0) process.nextTick(() => retainedTickObjects.add(executionAsyncResource()))
 }

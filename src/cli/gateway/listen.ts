@@ -1,10 +1,12 @@
+// Binds the ports of the gateway, and formats their addresses for messages.
 import { once } from 'node:events'
 import { type AddressInfo, Server as NetServer } from 'node:net'
 
-/** Room for a burst of new connections; the kernel may cut it down. */
-const BACKLOG = 4096
+/** The length of the accept queue, which is sized for a burst of new connections. The kernel may lower it. */
+const LISTEN_BACKLOG = 4096
 
-const REASONS = new Map<unknown, string>([
+/** Plain explanations for the common error codes of `server.listen`. */
+const LISTEN_ERROR_REASONS = new Map<unknown, string>([
   ['EADDRINUSE', 'the port is already in use'],
   ['EACCES', 'the port needs more privileges'],
   ['EADDRNOTAVAIL', 'that is no address of this machine'],
@@ -19,23 +21,23 @@ export function isLoopback(host: string): boolean {
   return /^(localhost|::1|(::ffff:)?127(\.\d+){3})$/i.test(host)
 }
 
-/** Resolves to the port that was bound. */
-export async function listen(server: NetServer, host: string, port: number): Promise<number> {
+/** Starts listening, and resolves to the port that was bound. Throws an error that names the address otherwise. */
+export async function listenOn(server: NetServer, host: string, port: number): Promise<number> {
   try {
-    await once(server.listen({ host, port, backlog: BACKLOG }), 'listening')
+    await once(server.listen({ host, port, backlog: LISTEN_BACKLOG }), 'listening')
   } catch (error) {
     const { code, message } = error as NodeJS.ErrnoException
-    throw new Error(`cannot listen on ${serverUrl(host, port)}: ${REASONS.get(code) ?? message}`)
+    throw new Error(`cannot listen on ${serverUrl(host, port)}: ${LISTEN_ERROR_REASONS.get(code) ?? message}`)
   }
-  // A connection that cannot be accepted, for want of descriptors or memory, is no reason to end the process.
+  // Ignore later errors. Failing to accept a connection, for lack of descriptors or memory, must not end the process.
   server.on('error', () => {})
   return (server.address() as AddressInfo).port
 }
 
-/** A port that was free just now. */
-export async function findPort(host: string): Promise<number> {
+/** Returns a port that was free a moment ago. Nothing reserves the port for the caller. */
+export async function findFreePort(host: string): Promise<number> {
   const probe = new NetServer()
-  const port = await listen(probe, host, 0)
+  const port = await listenOn(probe, host, 0)
   await once(probe.close(), 'close')
   return port
 }

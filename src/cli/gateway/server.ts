@@ -1,5 +1,5 @@
-// The server of the content port: HTTP/1.1, and with a certificate HTTP/2 beside it. It ends connections that stall or
-// lie unused, and in the end all of them.
+// The server of the content port. It speaks HTTP/1.1, and also HTTP/2 when it has a certificate. It closes stalled and
+// idle connections, and drains all connections at shutdown.
 import http from 'node:http'
 import https from 'node:https'
 import { Server as NetServer, type Socket } from 'node:net'
@@ -11,17 +11,18 @@ import type { Handler } from './app.ts'
 import { KEEP_ALIVE_MS, MAX_HEADER_BYTES, unsentBytes } from './connections.ts'
 import { Http2Sessions } from './http2.ts'
 
-const SWEEP_INTERVAL = 1000
-const DRAIN_INTERVAL = 50
+const SWEEP_INTERVAL_MS = 1000
+const DRAIN_INTERVAL_MS = 50
 
-/** Node.js keeps on a socket the response under way. */
+/** An HTTP/1.1 connection. Node.js keeps the response in flight in the socket's `_httpMessage`. */
 type Connection = Socket & { _httpMessage?: TimedResponse | null }
 
+/** Accepts the connections of the content port, and passes each request to `handle`. It outlives reloads. */
 export class ContentServer {
   readonly http: http.Server
   readonly #config: Config
-  /** How many bytes each had moved, either way, when it was last seen to be alive. */
-  readonly #connections = new Map<Connection, { moved: number; at: number }>()
+  /** The HTTP/1.1 connections, each with when it was last seen active and how many bytes it had transferred by then. */
+  readonly #connections = new Map<Connection, { transferredBytes: number; activeAt: number }>()
   readonly #sessions: Http2Sessions
 
   constructor(config: Config, handle: Handler) {
@@ -31,9 +32,9 @@ export class ContentServer {
       maxHeaderSize: MAX_HEADER_BYTES,
       requestTimeout,
       headersTimeout: requestTimeout,
-      connectionsCheckingInterval: Math.min(requestTimeout, SWEEP_INTERVAL),
+      connectionsCheckingInterval: Math.min(requestTimeout, SWEEP_INTERVAL_MS),
     }
-    const secure = {
+    const httpsOptions = {
       ...options,
       ...tls,
       handshakeTimeout: requestTimeout,
@@ -41,44 +42,47 @@ export class ContentServer {
     }
     this.#config = config
     this.#sessions = new Http2Sessions(config, handle)
-    this.http = tls ? https.createServer(secure) : http.createServer(options)
+    this.http = tls ? https.createServer(httpsOptions) : http.createServer(options)
     this.http.on('request', handle as http.RequestListener)
-    // One sweep takes the place of Node's timers, which are made anew for every request.
+    // Turn off the keep-alive timers of Node.js, which are created anew for every request. The sweep replaces them.
     this.http.keepAliveTimeout = 0
     if (tls) this.#addHttp2()
     else this.http.on('connection', (socket) => this.#track(socket))
-    setInterval(() => this.#sweep(), Math.min(idleTimeout, SWEEP_INTERVAL)).unref()
+    setInterval(() => this.#sweep(), Math.min(idleTimeout, SWEEP_INTERVAL_MS)).unref()
   }
 
-  /** For the connections to come. */
+  /** Replaces the certificate for new connections. Open connections are not affected. */
   useCertificate(tls: Config['tls']): void {
     if (tls) (this.http as https.Server).setSecureContext(tls)
   }
 
-  *requestsUnderWay(): Generator<Request> {
+  *requestsInFlight(): Generator<Request> {
     for (const { _httpMessage } of this.#connections.keys()) if (_httpMessage) yield _httpMessage.req
-    yield* this.#sessions.requestsUnderWay()
+    yield* this.#sessions.requestsInFlight()
   }
 
   /**
-   * Stops the server: responses under way get up to `grace` milliseconds.
-   * The HTTP server's own `close` would cut a response whose last buffer is still waiting for a slow client.
+   * Stops accepting connections, and gives the responses in flight up to `graceMs` to finish. The HTTP server's own
+   * `close` is avoided, because it would cut a response whose last buffer is still waiting for a slow client.
    */
-  async drain(grace: number): Promise<void> {
+  async drain(graceMs: number): Promise<void> {
     NetServer.prototype.close.call(this.http)
-    // Tells clients that come again on an open connection to make this their last request.
+    // A client that sends another request on an open connection is told that the connection closes after it.
     this.http.prependListener('request', (_, response) => response.setHeader('connection', 'close'))
-    const deadline = Date.now() + grace
+    const deadline = Date.now() + graceMs
     while (this.#connections.size + this.#sessions.size > 0) {
-      await sleep(DRAIN_INTERVAL)
-      const isOver = Date.now() >= deadline
-      for (const socket of this.#connections.keys()) if (!socket._httpMessage || isOver) socket.destroy()
+      await sleep(DRAIN_INTERVAL_MS)
+      const isPastDeadline = Date.now() >= deadline
+      for (const socket of this.#connections.keys()) if (!socket._httpMessage || isPastDeadline) socket.destroy()
       this.#sessions.closeAll()
-      if (isOver) this.#sessions.destroyAll()
+      if (isPastDeadline) this.#sessions.destroyAll()
     }
   }
 
-  /** Each protocol has a server of its own, since Node's combined one gives HTTP/1.1 few of its options. */
+  /**
+   * Routes each TLS connection by its ALPN protocol. Each protocol has its own server, because the combined server of
+   * Node.js supports few of the HTTP/1.1 options.
+   */
   #addHttp2(): void {
     const [serveHttp1] = this.http.listeners('secureConnection')
     this.http.removeAllListeners('secureConnection').on('secureConnection', (socket: TLSSocket) => {
@@ -89,18 +93,21 @@ export class ContentServer {
   }
 
   #track(socket: Socket): void {
-    this.#connections.set(socket, { moved: 0, at: performance.now() })
+    this.#connections.set(socket, { transferredBytes: 0, activeAt: performance.now() })
     socket.once('close', () => this.#connections.delete(socket))
   }
 
+  /** Destroys the connections that have stalled during a response, or have been idle for too long between requests. */
   #sweep(): void {
     const now = performance.now()
     for (const [socket, last] of this.#connections) {
-      const moved = socket.bytesRead + socket.bytesWritten - unsentBytes(socket)
+      const transferredBytes = socket.bytesRead + socket.bytesWritten - unsentBytes(socket)
       // A response that has nothing to write is waiting for its origin, which has timeouts of its own.
-      const waiting = socket._httpMessage && socket.writableLength === 0
-      if (waiting || moved !== last.moved) this.#connections.set(socket, { moved, at: now })
-      else if (now - last.at >= (socket._httpMessage ? this.#config.idleTimeout : KEEP_ALIVE_MS)) socket.destroy()
+      const isWaitingForOrigin = socket._httpMessage && socket.writableLength === 0
+      const timeoutMs = socket._httpMessage ? this.#config.idleTimeout : KEEP_ALIVE_MS
+      if (isWaitingForOrigin || transferredBytes !== last.transferredBytes)
+        this.#connections.set(socket, { transferredBytes, activeAt: now })
+      else if (now - last.activeAt >= timeoutMs) socket.destroy()
     }
     this.#sessions.sweep(now)
   }

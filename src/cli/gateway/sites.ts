@@ -1,4 +1,5 @@
-// The sites of one process. A reload opens them all anew, and closes the old ones when their last response is over.
+// Opens and closes the sites of one process. A reload opens all sites again, and the old ones are closed after their
+// last response.
 import type { Server } from 'node:http'
 import type { FastifyInstance } from 'fastify'
 import type { CachedStore } from '../../index.ts'
@@ -9,7 +10,8 @@ import { SharedCache } from '../sources/cache.ts'
 import { type OpenSource, openSource } from '../sources/source.ts'
 import { createApp, type Handler } from './app.ts'
 
-const OF_THE_SOURCE = [
+/** The settings that affect how a source is opened. A reload can reuse a source if none of them has changed. */
+const SOURCE_SETTINGS = [
   'source',
   'name',
   'list',
@@ -18,35 +20,44 @@ const OF_THE_SOURCE = [
   ...Object.keys({ ...SITE_FLAGS.Origins, ...SITE_FLAGS['Caching an origin'] }),
 ]
 
+type ServerListener = [event: string | symbol, listener: () => void]
+
+/** An open site: its source, and the request handler of its app. */
 export interface Site extends Pick<SiteConfig, 'name' | 'hosts'> {
   source: OpenSource
   handle: Handler
   close(): Promise<void>
 }
 
+/** Opens sites, and owns what they share across reloads: the cache, and the cached sources that are still in use. */
 export class SiteOpener {
   readonly #server: Server
   readonly #cache = new SharedCache()
-  /** Cached sources by their settings. A reload keeps one that is unchanged, and with it what is in memory. */
-  readonly #kept = new Map<string, { source: OpenSource; users: number }>()
-  /** Every site that has not finished closing, whether it is in force, prepared, or left over from before a reload. */
+  /** The cached sources, by their settings. A reload reuses an unchanged source, and so keeps its entries in memory. */
+  readonly #reusableSources = new Map<string, { source: OpenSource; userCount: number }>()
+  /** Every site that has not finished closing, whether it is current, prepared, or left over from before a reload. */
   readonly #sites = new Set<Site>()
 
   constructor(server: Server) {
+    // Every app adds listeners to this one server, so the usual warning about a leak would be wrong.
     this.#server = server.setMaxListeners(0)
   }
 
-  /** The caches of all open sites that have this name. A reload can leave several, which share their files on disk. */
+  /**
+   * Returns the caches of all open sites with this name. A reload can leave several, which share their files on
+   * disk.
+   */
   cachesOf(name: string): CachedStore[] {
     const sites = [...this.#sites].filter((site) => (site.name ?? '') === name)
     return [...new Set(sites.flatMap(({ source }) => source.cache ?? []))]
   }
 
-  /** All of the sites, or none. `earlier` are the sites that the gateway has served until now. */
-  async openAll(config: Config, earlier: SiteConfig[]): Promise<Site[]> {
+  /** Opens all sites of `config`, or none if one fails. `previousSites` are the sites that were served until now. */
+  async openAll(config: Config, previousSites: SiteConfig[]): Promise<Site[]> {
     const sites: Site[] = []
     try {
-      for (const site of config.sites) sites.push(await this.open(site, config, toleratesOutage(site, config, earlier)))
+      for (const site of config.sites)
+        sites.push(await this.open(site, config, toleratesOutage(site, config, previousSites)))
       return sites
     } catch (error) {
       await Promise.all(sites.map(({ close }) => close()))
@@ -54,55 +65,63 @@ export class SiteOpener {
     }
   }
 
+  /** Opens one site. With `mayBeMissing`, a local source that does not exist is an outage instead of an error. */
   async open(site: SiteConfig, config: Config, mayBeMissing = false): Promise<Site> {
     const source = await this.#openSource(site, config, mayBeMissing).catch((error) =>
       Promise.reject(withConfigLocation(error, STORE_SETTINGS, site, config)),
     )
-    const before = this.#listeners()
-    const added = (): [string | symbol, () => void][] =>
-      this.#listeners().filter(([, listener]) => !before.some(([, old]) => old === listener))
-    const release = async (listeners: ReturnType<typeof added>, app?: FastifyInstance): Promise<void> => {
+    const listenersBefore = this.#listeners()
+    const addedListeners = (): ServerListener[] =>
+      this.#listeners().filter(([, listener]) => !listenersBefore.some(([, old]) => old === listener))
+    const releaseSite = async (listeners: ServerListener[], app?: FastifyInstance): Promise<void> => {
       for (const [event, listener] of listeners) this.#server.off(event, listener)
+      // An app closes its store. If the app could not be created, the store has to be closed directly.
       await (app?.close() ?? source.store.close?.())
     }
     try {
       const { app, handle } = await createApp(site, config, source, this.#server)
-      const listeners = added()
+      const listeners = addedListeners()
       const close = async (): Promise<void> => {
-        await release(listeners, app).catch((err) => app.log.error({ err }, 'the app failed to close'))
+        await releaseSite(listeners, app).catch((err) => app.log.error({ err }, 'the app failed to close'))
         this.#sites.delete(opened)
       }
       const opened = { name: site.name, hosts: site.hosts, source, handle, close }
       this.#sites.add(opened)
       return opened
     } catch (error) {
-      await release(added())
+      await releaseSite(addedListeners())
       throw withConfigLocation(error, PLUGIN_SETTINGS, site, config)
     }
   }
 
-  /** Every app adds some to the server that they share. The one for connections is the same for all. */
-  #listeners(): [string | symbol, () => void][] {
+  /**
+   * Returns the listeners of the shared server, so that the ones an app adds can be removed when it closes.
+   * The `connection` event is left out, because all apps use the same listener for it.
+   */
+  #listeners(): ServerListener[] {
     const events = this.#server.eventNames().filter((event) => event !== 'connection')
     return events.flatMap((event) =>
-      this.#server.listeners(event).map((listener): [string | symbol, () => void] => [event, listener as () => void]),
+      this.#server.listeners(event).map((listener): ServerListener => [event, listener as () => void]),
     )
   }
 
+  /** Opens the source of a site, or reuses a cached source with the same settings. The last user closes the source. */
   async #openSource(site: SiteConfig, config: Config, mayBeMissing: boolean): Promise<OpenSource> {
-    const settings = JSON.stringify(OF_THE_SOURCE.map((key) => site[key as keyof SiteConfig]))
-    const kept = this.#kept.get(settings) ?? {
+    const settings = JSON.stringify(SOURCE_SETTINGS.map((key) => site[key as keyof SiteConfig]))
+    const reusable = this.#reusableSources.get(settings) ?? {
       source: await openSource(site, config, this.#cache, mayBeMissing),
-      users: 0,
+      userCount: 0,
     }
-    const { source } = kept
-    // The files of a profile may have new keys.
-    if (!source.cache || (source.kind === 's3' && (site.s3Profile || process.env.AWS_PROFILE))) return source
-    this.#kept.set(settings, kept)
-    kept.users++
+    const { source } = reusable
+    // A bucket that uses an AWS profile is never reused, because the profile's files may hold new keys.
+    const usesProfile = source.kind === 's3' && Boolean(site.s3Profile || process.env.AWS_PROFILE)
+    if (!source.cache || usesProfile) return source
+    this.#reusableSources.set(settings, reusable)
+    reusable.userCount++
     const close = async (): Promise<void> => {
-      if (--kept.users > 0) return
-      this.#kept.delete(settings)
+      reusable.userCount--
+      if (reusable.userCount > 0) return
+      this.#reusableSources.delete(settings)
       await source.store.close?.()
     }
     return { ...source, store: { ...source.store, close } }
@@ -110,10 +129,10 @@ export class SiteOpener {
 }
 
 /**
- * Whether the site may begin with an outage, so that its missing source holds up no other site. It may not where that is
- * probably a slip of the pen: as a gateway's only source, or as the successor of the source that the site has now.
+ * Returns whether the site may start with its source missing, so that it does not hold up the other sites. That is not
+ * allowed where a typo is the likely cause: for a gateway's only source, or for the new source of an existing site.
  */
-function toleratesOutage(site: SiteConfig, { sites }: Config, earlier: SiteConfig[]): boolean {
-  if (earlier.some(({ source }) => source === site.source)) return true
-  return sites.length > 1 && !earlier.some(({ name }) => name === site.name)
+function toleratesOutage(site: SiteConfig, { sites }: Config, previousSites: SiteConfig[]): boolean {
+  if (previousSites.some(({ source }) => source === site.source)) return true
+  return sites.length > 1 && !previousSites.some(({ name }) => name === site.name)
 }

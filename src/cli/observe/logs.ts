@@ -1,29 +1,37 @@
-// The streams that the gateway logs to, and the lines of a process that may have no app.
+// The gateway's access log and error log, and a way to log from code that has no Fastify app, such as the primary.
 import type { Config } from '../config/config.ts'
 
-/** A reader that falls this far behind loses lines, rather than the gateway its memory. */
-const BACKLOG = 16 * 1024 * 1024
-const LEVELS = { info: 30, warn: 40, error: 50 }
+/** Lines are dropped while this much output is unread, so that a slow reader cannot exhaust the gateway's memory. */
+const MAX_UNREAD_BYTES = 16 * 1024 * 1024
+/** The numeric levels of Pino, which is Fastify's logger. */
+export const LOG_LEVELS = { info: 30, warn: 40, error: 50 }
 
-/** Writes log lines where it can. A full disk or a reader that has gone is no reason to stop serving. */
+/** Wraps `stream` so that write errors are ignored. A full disk or a closed pipe must not stop the gateway. */
 function logStream(stream: NodeJS.WriteStream): { write(line: string): void } {
   stream.on('error', () => {})
   return {
     write(line) {
-      if (stream.writableLength < BACKLOG) stream.write(line)
+      if (stream.writableLength < MAX_UNREAD_BYTES) stream.write(line)
     },
   }
 }
 
-export const [accessLog, errorLog] = [logStream(process.stdout), logStream(process.stderr)]
+// These two streams belong to the process, as its standard output and standard error do.
+export const accessLog = logStream(process.stdout)
+export const errorLog = logStream(process.stderr)
 
-/** In the form of an app's own lines. What an operator has done, such as a purge, is shown wherever warnings are. */
-export function log({ logLevel }: Config, level: keyof typeof LEVELS, msg: string, fields?: object): void {
+/**
+ * Writes a line to the error log, in the JSON format of an app's logger. The level `info` is for the actions of an
+ * operator, such as a purge, and is written whenever warnings are.
+ */
+export function log({ logLevel }: Config, level: keyof typeof LOG_LEVELS, msg: string, fields?: object): void {
   if (logLevel === 'silent' || (logLevel === 'error' && level !== 'error')) return
-  errorLog.write(`${JSON.stringify({ level: LEVELS[level], time: Date.now(), pid: process.pid, ...fields, msg })}\n`)
+  errorLog.write(
+    `${JSON.stringify({ level: LOG_LEVELS[level], time: Date.now(), pid: process.pid, ...fields, msg })}\n`,
+  )
 }
 
-/** Exits 0 once the access log is out, or its reader has had a second. */
+/** Exits with code 0 when the access log has been flushed, or after one second if its reader is too slow. */
 export function exitAfterLogs(): void {
   setTimeout(() => process.exit(0), 1000)
   process.stdout.write('', () => process.exit(0))

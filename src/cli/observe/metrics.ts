@@ -1,5 +1,5 @@
-// Loaded only with --metrics-port: prom-client is slow to import.
-
+// The gateway's Prometheus metrics. This file is loaded only with --metrics-port, because prom-client is slow to
+// import.
 import { subscribe } from 'node:diagnostics_channel'
 import type { Server } from 'node:http'
 import { AggregatorRegistry, Counter, Gauge, type GaugeConfiguration, Histogram, Registry } from 'prom-client'
@@ -7,15 +7,16 @@ import { parseCacheStatus } from '../../core/http/cache-status.ts'
 import type { CachedStore } from '../../index.ts'
 import { REMOTE_KINDS } from '../config/flags.ts'
 import type { Site } from '../gateway/sites.ts'
-import type { Logged } from './trace.ts'
+import type { AccessLogLine } from './trace.ts'
 
 /** The metrics of one process, in a form that can be sent to another. */
 export type Snapshot = Awaited<ReturnType<Registry['getMetricsAsJSON']>>
 
-const METHODS = new Set<unknown>(['GET', 'HEAD', 'OPTIONS'])
-const RESULTS = ['hit', 'miss', 'revalidated', 'stale', 'uncacheable'] as const
+/** The methods that get their own label value. The rest count as `other`, so that clients cannot create new series. */
+const LABELLED_METHODS = new Set<unknown>(['GET', 'HEAD', 'OPTIONS'])
+const CACHE_RESULTS = ['hit', 'miss', 'revalidated', 'stale', 'uncacheable'] as const
 
-/** What is published for each request to an origin. */
+/** The message that the stores publish on a diagnostics channel for each request to an origin. */
 interface OriginRequest {
   name: string | undefined
   status: number
@@ -24,44 +25,47 @@ interface OriginRequest {
   failed: boolean
 }
 
-type Define = (
+/** Returns the configuration of a metric, with the common name prefix, the `site` label and the registry. */
+type DefineMetric = (
   name: string,
   help: string,
   ...labels: string[]
 ) => { name: string; help: string; labelNames: string[]; registers: Registry[] }
-type Count = (line: Logged, bodyBytes: number) => void
+type CountRequest = (line: AccessLogLine, bodyBytes: number) => void
 
-/** They outlive reloads. Those of the cache and of origins are there once a site has one. */
+/** The metrics of one process, which outlive reloads. Cache and origin metrics appear once a site needs them. */
 export class Metrics {
   readonly #registry = new Registry()
-  readonly #define: Define = (name, help, ...labels) => ({
+  readonly #define: DefineMetric = (name, help, ...labels) => ({
     name: `serve_content_${name}`,
     help,
     labelNames: [...labels, 'site'],
     registers: [this.#registry],
   })
-  readonly #countClient: Count
+  readonly #countClient: CountRequest
   #cache: ReturnType<typeof measureCache> | undefined
-  #measuresOrigins = false
+  #hasOriginMetrics = false
 
   constructor(server: Server) {
     this.#countClient = measureClients(this.#define, server)
   }
 
-  follow(sites: Site[]): void {
+  /** Creates the cache and origin metrics that `sites` need, unless they exist already. */
+  addSites(sites: Site[]): void {
     for (const { name, source } of sites) {
       if (source.cache) {
         this.#cache ??= measureCache(this.#define, source.cache)
         this.#cache.add(name)
       }
-      if (REMOTE_KINDS.includes(source.kind) && !this.#measuresOrigins) {
+      if (REMOTE_KINDS.includes(source.kind) && !this.#hasOriginMetrics) {
         measureOrigin(this.#define)
-        this.#measuresOrigins = true
+        this.#hasOriginMetrics = true
       }
     }
   }
 
-  count(line: Logged, bodyBytes: number): void {
+  /** Counts a request that has ended. */
+  count(line: AccessLogLine, bodyBytes: number): void {
     this.#countClient(line, bodyBytes)
     this.#cache?.count(line, bodyBytes)
   }
@@ -71,15 +75,16 @@ export class Metrics {
   }
 }
 
-/** A gateway's only site has no name, and its series no such label. */
-function of(site: string | undefined): { site?: string } {
+/** Returns the `site` label. A gateway's only site has no name, so its series have no such label. */
+function siteLabel(site: string | undefined): { site?: string } {
   return site ? { site } : {}
 }
 
-function measureClients(metric: Define, server: Server): Count {
+/** Creates the metrics of client requests and connections, and returns the function that counts a request. */
+function measureClients(metric: DefineMetric, server: Server): CountRequest {
   const requests = new Counter(metric('requests_total', 'Requests answered', 'method', 'status'))
-  const incomplete = fromZero(metric('incomplete_responses_total', 'Responses cut short by either side'))
-  const bytes = fromZero(metric('sent_bytes_total', 'Bytes sent, headers included'))
+  const incomplete = counterFromZero(metric('incomplete_responses_total', 'Responses cut short by either side'))
+  const bytes = counterFromZero(metric('sent_bytes_total', 'Bytes sent, headers included'))
   const duration = new Histogram({
     ...metric('request_duration_seconds', 'Time from request to last byte'),
     buckets: [0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 600],
@@ -87,45 +92,49 @@ function measureClients(metric: Define, server: Server): Count {
   const connections = new Gauge(metric('open_connections', 'Client connections that are open'))
   duration.zero({})
   connections.set(0)
-  sample(metric('resident_memory_bytes', 'Resident memory of the serving processes'), process.memoryUsage.rss)
+  sampledGauge(metric('resident_memory_bytes', 'Resident memory of the serving processes'), process.memoryUsage.rss)
 
   server.on('connection', (socket) => {
     connections.inc()
     socket.once('close', () => connections.dec())
   })
   return (line) => {
-    const site = of(line.site)
-    requests.inc({ method: METHODS.has(line.method) ? line.method : 'other', status: line.status, ...site })
+    const site = siteLabel(line.site)
+    requests.inc({ method: LABELLED_METHODS.has(line.method) ? line.method : 'other', status: line.status, ...site })
     incomplete.inc(site, line.complete ? 0 : 1)
     bytes.inc(site, line.bytes)
     duration.observe(site, line.ms / 1000)
   }
 }
 
-/** The use of any site's cache is that of the engine, which they all share. */
-function measureCache(metric: Define, cache: CachedStore): { add(site: string | undefined): void; count: Count } {
-  const answers = new Counter(metric('cache_requests_total', 'Responses by how the cache served them', 'result'))
+/** Creates the metrics of the cache. `cache` may belong to any site, because all report their shared engine's usage. */
+function measureCache(
+  metric: DefineMetric,
+  cache: CachedStore,
+): { add(site: string | undefined): void; count: CountRequest } {
+  const responses = new Counter(metric('cache_requests_total', 'Responses by how the cache served them', 'result'))
   const served = new Counter(metric('cache_served_bytes_total', 'Bytes of bodies in hits and stale answers'))
-  sample(metric('cache_memory_bytes', 'Bytes that the caches hold in memory'), () => cache.usage().memory)
-  // Each worker counts the whole folder.
-  sample(
+  sampledGauge(metric('cache_memory_bytes', 'Bytes that the caches hold in memory'), () => cache.usage().memory)
+  // Take the maximum across workers instead of the sum, because each worker counts the whole folder.
+  sampledGauge(
     { ...metric('cache_disk_bytes', 'Bytes that the cache holds on disk'), aggregator: 'max' },
     () => cache.usage().disk,
   )
   return {
     add(site) {
-      for (const result of RESULTS) answers.inc({ result, ...of(site) }, 0)
-      served.inc(of(site), 0)
+      for (const result of CACHE_RESULTS) responses.inc({ result, ...siteLabel(site) }, 0)
+      served.inc(siteLabel(site), 0)
     },
     count({ cache: status, site }, bodyBytes) {
-      const result = status && resultOf(status)
-      if (result) answers.inc({ result, ...of(site) })
-      if (result === 'hit' || result === 'stale') served.inc(of(site), bodyBytes)
+      const result = status && cacheResultOf(status)
+      if (result) responses.inc({ result, ...siteLabel(site) })
+      if (result === 'hit' || result === 'stale') served.inc(siteLabel(site), bodyBytes)
     },
   }
 }
 
-function resultOf(cacheStatus: string): (typeof RESULTS)[number] {
+/** Returns the value of the `result` label for a Cache-Status header. */
+function cacheResultOf(cacheStatus: string): (typeof CACHE_RESULTS)[number] {
   const { forwarded, isStored, detail } = parseCacheStatus(cacheStatus)
   if (detail?.startsWith('stale-')) return 'stale'
   if (!forwarded) return 'hit'
@@ -133,10 +142,11 @@ function resultOf(cacheStatus: string): (typeof RESULTS)[number] {
   return isStored || forwarded === 'partial' ? 'miss' : 'uncacheable'
 }
 
-function measureOrigin(metric: Define): void {
+/** Creates the metrics of origin requests, and feeds them from the diagnostics channel. */
+function measureOrigin(metric: DefineMetric): void {
   const requests = new Counter(metric('origin_requests_total', 'Requests to the origin', 'status'))
-  const errors = fromZero(metric('origin_errors_total', 'Those that failed, timed out or were cut'))
-  const bytes = fromZero(metric('origin_received_bytes_total', 'Bytes of bodies received from the origin'))
+  const errors = counterFromZero(metric('origin_errors_total', 'Those that failed, timed out or were cut'))
+  const bytes = counterFromZero(metric('origin_received_bytes_total', 'Bytes of bodies received from the origin'))
   const duration = new Histogram({
     ...metric('origin_duration_seconds', 'Time until the origin answered'),
     buckets: [0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30],
@@ -144,7 +154,7 @@ function measureOrigin(metric: Define): void {
   duration.zero({})
   subscribe('fastify-serve-content:origin', (message) => {
     const request = message as OriginRequest
-    const site = of(request.name)
+    const site = siteLabel(request.name)
     requests.inc({ status: request.status, ...site })
     errors.inc(site, request.failed ? 1 : 0)
     bytes.inc(site, request.bytes)
@@ -152,23 +162,25 @@ function measureOrigin(metric: Define): void {
   })
 }
 
-/** A counter that is there before anything has happened. */
-function fromZero(configuration: ReturnType<Define>): Counter {
+/** Creates a counter that is reported as 0 before its first increment, instead of being absent. */
+function counterFromZero(configuration: ReturnType<DefineMetric>): Counter {
   const counter = new Counter(configuration)
   counter.inc(0)
   return counter
 }
 
-/** A gauge that is read when the metrics are. */
-function sample(configuration: GaugeConfiguration<string>, read: () => number): void {
+/** Creates a gauge that calls `read` each time the metrics are collected. */
+function sampledGauge(configuration: GaugeConfiguration<string>, read: () => number): void {
   const gauge: Gauge = new Gauge({ ...configuration, collect: () => gauge.set(read()) })
 }
 
-export function sum(snapshots: Snapshot[]): Registry {
+/** Combines the metrics of several processes. */
+export function sumSnapshots(snapshots: Snapshot[]): Registry {
   return AggregatorRegistry.aggregate(snapshots)
 }
 
-/** Adds what a dead worker had counted to `retired`, so that the sums never go down. */
-export function retire(retired: Snapshot, last: Snapshot): Promise<Snapshot> {
-  return sum([retired, last.filter(({ type }) => String(type) !== 'gauge')]).getMetricsAsJSON()
+/** Adds the counters and histograms of a worker that has exited to `totals`, so that the sums never go down. */
+export function addExitedWorker(totals: Snapshot, lastSnapshot: Snapshot): Promise<Snapshot> {
+  const withoutGauges = lastSnapshot.filter(({ type }) => String(type) !== 'gauge')
+  return sumSnapshots([totals, withoutGauges]).getMetricsAsJSON()
 }

@@ -1,103 +1,125 @@
-// The admin port. It is one of its own, so that it hides no content and need not be public.
+// The admin server, which serves /metrics, /healthz and /purge. It has its own port, so that these paths hide no
+// content and need not be public.
 import { createHash, timingSafeEqual } from 'node:crypto'
 import { createServer, type IncomingMessage } from 'node:http'
 import { decodeText, describeError, formatBytes } from '../arguments.ts'
 import type { Config } from '../config/config.ts'
 import { siteFinder } from '../config/hosts.ts'
 import type { Gateway } from '../gateway/gateway.ts'
-import { listen, serverUrl } from '../gateway/listen.ts'
+import { listenOn, serverUrl } from '../gateway/listen.ts'
 import { log } from './logs.ts'
-import { sum } from './metrics.ts'
+import { sumSnapshots } from './metrics.ts'
 
-/** Room for 100,000 keys of the usual length. */
-const LONGEST_BODY = 16 * 1024 * 1024
+/** The limit for the body of a purge. It leaves room for 100,000 keys of typical length. */
+const MAX_BODY_BYTES = 16 * 1024 * 1024
 
-interface Watched {
+/** The log line of a purge lists at most this many keys. */
+const MAX_LOGGED_KEYS = 10
+
+/** The running gateway, as the admin port sees it. */
+interface GatewayState {
   gateway: Gateway
-  /** The settings in force. */
+  /** Returns the current settings, which a reload may replace. */
   config(): Config
   isStopping(): boolean
 }
 
-type MonitorAnswer = [status: number, body: string, headers?: Record<string, string>]
+type AdminResponse = [status: number, body: string, headers?: Record<string, string>]
 
-/** Serves /metrics, /healthz and /purge. */
-export async function startMonitor(watched: Watched): Promise<{ url: string; close(): void }> {
-  const { metricsHost = '', metricsPort = 0 } = watched.config()
+/** Starts the admin server, and resolves when it is listening. */
+export async function startMonitor(state: GatewayState): Promise<{ url: string; close(): void }> {
+  const { metricsHost = '', metricsPort = 0 } = state.config()
   const server = createServer(async (request, response) => {
-    const failure = (error: unknown): MonitorAnswer => [500, `${describeError(error)}\n`]
-    const [status, body, headers] = await answer(watched, request).catch(failure)
+    const toErrorResponse = (error: unknown): AdminResponse => [500, `${describeError(error)}\n`]
+    const [status, body, headers] = await handleAdminRequest(state, request).catch(toErrorResponse)
     response.writeHead(status, { 'content-type': 'text/plain; charset=utf-8', 'cache-control': 'no-store', ...headers })
     response.end(body)
   })
-  return { url: serverUrl(metricsHost, await listen(server, metricsHost, metricsPort)), close: () => server.close() }
+  const port = await listenOn(server, metricsHost, metricsPort)
+  return { url: serverUrl(metricsHost, port), close: () => server.close() }
 }
 
-async function answer({ gateway, config, isStopping }: Watched, request: IncomingMessage): Promise<MonitorAnswer> {
+async function handleAdminRequest(
+  { gateway, config, isStopping }: GatewayState,
+  request: IncomingMessage,
+): Promise<AdminResponse> {
   const { url = '' } = request
   const [path = ''] = url.split('?', 1)
   if (path === '/healthz') return !isStopping() && gateway.isHealthy() ? [200, 'ok\n'] : [503, 'not serving\n']
-  if (path === '/purge') return purge(gateway, config(), request, new URLSearchParams(url.slice(path.length)))
+  if (path === '/purge') return handlePurge(gateway, config(), request, new URLSearchParams(url.slice(path.length)))
   if (path !== '/metrics') return [404, 'There are /metrics, /healthz and /purge\n']
-  const registry = sum(await gateway.snapshots())
+  const registry = sumSnapshots(await gateway.snapshots())
   return [200, await registry.metrics(), { 'content-type': registry.contentType }]
 }
 
-async function purge(
+/** Handles POST /purge. Keys come from the query and the lines of the body, and `host` limits the purge to one site. */
+async function handlePurge(
   gateway: Gateway,
   config: Config,
   request: IncomingMessage,
   query: URLSearchParams,
-): Promise<MonitorAnswer> {
+): Promise<AdminResponse> {
   if (request.method !== 'POST') return [405, 'Use POST /purge?key= or /purge?prefix=\n', { allow: 'POST' }]
   const client = request.socket.remoteAddress
   if (config.purgeToken && !hasToken(request, config.purgeToken)) {
     log(config, 'warn', 'a purge was refused for want of its token', { client })
     return [401, 'Send the purge token as Authorization: Bearer <token>\n', { 'www-authenticate': 'Bearer' }]
   }
-  const lines = await readLines(request)
-  if (!lines) return [413, `The body may have at most ${formatBytes(LONGEST_BODY)}\n`, { connection: 'close' }]
-  const [keys, prefixes] = [[...query.getAll('key'), ...lines], query.getAll('prefix')]
+  const lines = await readBodyLines(request)
+  if (!lines) return [413, `The body may have at most ${formatBytes(MAX_BODY_BYTES)}\n`, { connection: 'close' }]
+  const keys = [...query.getAll('key'), ...lines]
+  const prefixes = query.getAll('prefix')
   if (keys.length + prefixes.length === 0 || [...keys, ...prefixes].includes('')) {
     return [400, 'Name a key or a prefix, as in /purge?key=a.mp4 or /purge?prefix=videos/, or put keys in the body\n']
   }
   const host = query.get('host')
-  // The gateway's own list is used, since a reload may have changed the sites while the body was arriving.
-  const known = gateway.sites
-  const picked = host === null ? undefined : siteFinder(known)(host)
-  if (host !== null && !picked) return [404, 'No site has this host\n']
-  const cached = (picked ? [picked] : known).filter(({ isCached }) => isCached)
-  if (cached.length === 0) return [409, `This ${picked ? 'site' : 'gateway'} has no cache of an origin\n`]
-  const sites = cached.map(({ name = '' }) => name)
-  // A leading slash is probably that of a URL's path, but may be part of a key in a bucket.
-  const spellings = (names: string[]): string[] => [
-    ...new Set(names.flatMap((name) => [name, name.replace(/^\//, '')])),
-  ]
-  const asked = { client, site: sites.join() || undefined, keys: keys.slice(0, 10), keyCount: keys.length, prefixes }
+  // Use the gateway's list of sites instead of `config`, because a reload may have happened while the body arrived.
+  const allSites = gateway.sites
+  const hostSite = host === null ? undefined : siteFinder(allSites)(host)
+  if (host !== null && !hostSite) return [404, 'No site has this host\n']
+  const cachedSites = (hostSite ? [hostSite] : allSites).filter(({ isCached }) => isCached)
+  if (cachedSites.length === 0) return [409, `This ${hostSite ? 'site' : 'gateway'} has no cache of an origin\n`]
+  const sites = cachedSites.map(({ name = '' }) => name)
+  const logFields = {
+    client,
+    site: sites.join() || undefined,
+    keys: keys.slice(0, MAX_LOGGED_KEYS),
+    keyCount: keys.length,
+    prefixes,
+  }
   try {
-    let count = keys.length > 0 ? await gateway.purge(sites, spellings(keys)) : 0
-    for (const prefix of spellings(prefixes)) count += await gateway.purge(sites, { prefix })
-    log(config, 'info', 'purged', { ...asked, purged: count })
+    let count = keys.length > 0 ? await gateway.purge(sites, withSlashVariants(keys)) : 0
+    for (const prefix of withSlashVariants(prefixes)) count += await gateway.purge(sites, { prefix })
+    log(config, 'info', 'purged', { ...logFields, purged: count })
     return [200, `purged ${count}\n`]
   } catch (error) {
-    log(config, 'error', `a purge failed, and has to be repeated: ${describeError(error)}`, asked)
+    log(config, 'error', `a purge failed, and has to be repeated: ${describeError(error)}`, logFields)
     throw error
   }
 }
 
-/** Hashes are compared, so that the time taken shows neither the token nor its length. */
-function hasToken({ headers }: IncomingMessage, token: string): boolean {
-  const hashOf = (text = ''): Buffer => createHash('sha256').update(text).digest()
-  return timingSafeEqual(hashOf(/^bearer +(.*)$/i.exec(headers.authorization ?? '')?.[1]), hashOf(token))
+/**
+ * Returns each name both with and without its leading slash. Such a slash was probably copied from the path of a URL,
+ * but it may also be part of a key in a bucket.
+ */
+function withSlashVariants(names: string[]): string[] {
+  return [...new Set(names.flatMap((name) => [name, name.replace(/^\//, '')]))]
 }
 
-/** The lines that are not empty, or `undefined` if the body is too long. */
-async function readLines(request: IncomingMessage): Promise<string[] | undefined> {
+/** Checks the bearer token. Hashes are compared, so that the timing reveals neither the token nor its length. */
+function hasToken({ headers }: IncomingMessage, token: string): boolean {
+  const sha256OfToken = (text = ''): Buffer => createHash('sha256').update(text).digest()
+  const sentToken = /^bearer +(.*)$/i.exec(headers.authorization ?? '')?.[1]
+  return timingSafeEqual(sha256OfToken(sentToken), sha256OfToken(token))
+}
+
+/** Returns the non-empty lines of the request's body, or `undefined` if the body is too large. */
+async function readBodyLines(request: IncomingMessage): Promise<string[] | undefined> {
   const chunks: Buffer[] = []
   let size = 0
   for await (const chunk of request.iterator({ destroyOnReturn: false })) {
     size += chunk.length
-    if (size > LONGEST_BODY) return undefined
+    if (size > MAX_BODY_BYTES) return undefined
     chunks.push(chunk)
   }
   return decodeText(Buffer.concat(chunks))

@@ -1,25 +1,34 @@
-// What the gateway notes of each request while it is served, and tells the access log and the metrics afterwards.
+// Records what happens to each request while it is served, and reports that to the access log and the metrics when the
+// response has ended.
 import { randomBytes } from 'node:crypto'
 import { type IncomingMessage, ServerResponse } from 'node:http'
 import { type Http2ServerRequest, Http2ServerResponse } from 'node:http2'
 import { BlockList, isIP, isIPv6 } from 'node:net'
 import { withoutSignature } from '../../core/http/url.ts'
 
+/** The key under which a request, and the request's logger, hold its `Trace`. */
 export const TRACE = Symbol('trace')
 
 export type Request = (IncomingMessage | Http2ServerRequest) & { [TRACE]?: Trace }
 export type Response = TimedResponse | TimedHttp2Response
 
+/** What is recorded about a request while it is being served. */
 export interface Trace {
   id: string
   site: { name: string | undefined } | undefined
+  /** How long the request has waited for its origin. */
   originMs: number | undefined
+  /** The description of the request's first error. */
   error: string | undefined
 }
 
+/** An HTTP/1.1 response that records when its head was written. */
 export class TimedResponse extends ServerResponse {
   headAt: number | undefined
-  /** The head as it went out. Headers that are given to `writeHead`, as Fastify's are, can be read back only here. */
+  /**
+   * The head as Node.js sent it. Headers that are passed to `writeHead`, as Fastify's are, can be read back only
+   * here.
+   */
   declare _header?: string | null
 
   override writeHead(...head: [number, ...unknown[]]): this {
@@ -28,6 +37,7 @@ export class TimedResponse extends ServerResponse {
   }
 }
 
+/** An HTTP/2 response that records when its head was written. */
 export class TimedHttp2Response extends Http2ServerResponse {
   headAt: number | undefined
 
@@ -37,31 +47,36 @@ export class TimedHttp2Response extends Http2ServerResponse {
   }
 }
 
-/** The proxies whose word on a request counts. */
+/** Works out the id and the client of a request. X-Request-Id and X-Forwarded-For count only from `--trust-proxy`. */
 export class Proxies {
   readonly #trusted: BlockList | undefined
   readonly #idPrefix = `${randomBytes(6).toString('hex')}-`
-  #count = 0
+  #idCount = 0
 
   constructor(ranges: string[]) {
     this.#trusted = ranges.length > 0 ? new BlockList() : undefined
-    for (const [address = '', bits] of ranges.map((range) => range.split('/'))) {
-      this.#trusted?.addSubnet(address, Number(bits ?? (isIPv6(address) ? 128 : 32)), familyOf(address))
+    for (const range of ranges) {
+      const [address = '', bits] = range.split('/')
+      const addressBits = isIPv6(address) ? 128 : 32
+      this.#trusted?.addSubnet(address, Number(bits ?? addressBits), familyOf(address))
     }
   }
 
+  /** Returns the X-Request-Id that a trusted proxy has sent, or else a new id. */
   idOf({ headers, socket }: Request): string {
-    const given = headers['x-request-id']
-    const counts = typeof given === 'string' && /^[!-~]{1,200}$/.test(given) && this.#trusts(socket.remoteAddress)
-    return counts ? given : this.#idPrefix + (++this.#count).toString(36)
+    const sentId = headers['x-request-id']
+    const isWellFormed = typeof sentId === 'string' && /^[!-~]{1,200}$/.test(sentId)
+    if (isWellFormed && this.#trusts(socket.remoteAddress)) return sentId
+    this.#idCount++
+    return this.#idPrefix + this.#idCount.toString(36)
   }
 
-  /** The nearest address that is no proxy of ours. What lies beyond it, anybody may have written. */
+  /** Returns the nearest address that is not a trusted proxy. Anyone may have written the addresses beyond that one. */
   clientOf({ headers, socket }: Request): string | undefined {
     let client = socket.remoteAddress
-    for (const hop of String(headers['x-forwarded-for'] ?? '')
-      .split(',')
-      .reverse()) {
+    const hops = String(headers['x-forwarded-for'] ?? '').split(',')
+    for (const hop of hops.reverse()) {
+      // Remove the port, and the brackets of an IPv6 address.
       const address = hop.trim().replace(/^\[(.*)\](:\d+)?$|^([\d.]+):\d+$/, '$1$3')
       if (!this.#trusts(client) || !isIP(address)) break
       client = address
@@ -78,12 +93,13 @@ function familyOf(address: string): 'ipv4' | 'ipv6' {
   return isIPv6(address) ? 'ipv6' : 'ipv4'
 }
 
+/** Returns the host that a request names: `:authority` in HTTP/2, or else the Host header. */
 export function hostOf({ headers }: Request): string | undefined {
   return (headers[':authority'] as string | undefined) ?? headers.host
 }
 
 /** A line of the access log. */
-export interface Logged {
+export interface AccessLogLine {
   time: string
   id: string
   client: string | undefined
@@ -93,116 +109,135 @@ export interface Logged {
   url: string
   range: string | undefined
   userAgent: string | undefined
-  /** 499 where the client left before an answer, as nginx logs it. */
+  /** The status code. As in nginx, it is 499 if the client left before the response began. */
   status: number
-  /** Written to the connection: with the headers, but for HTTP/2. */
+  /** The bytes written to the connection. They include the headers for HTTP/1.1, but not for HTTP/2. */
   bytes: number
   ms: number
+  /** The time until the head of the response was written. */
   ttfbMs: number | undefined
   originMs: number | undefined
-  /** False for a response that was cut short, by either side. */
+  /** Whether the whole response was sent. It is false if either side cut the response short. */
   complete: boolean
   /** The Cache-Status that was sent. */
   cache: string | undefined
   error: string | undefined
 }
 
-interface Sent {
+/** What was sent for one response. */
+interface SentResponse {
   bytes: number
   headBytes: number
   complete: boolean
   cache: string | undefined
 }
 
-/** Tells `listener` how a request ended. Fastify's onResponse hook would miss those that were cut short. */
-export function observe(
-  request: Request,
-  response: Response,
-  trace: Trace,
-  client: string | undefined,
-  listener: (line: Logged, bodyBytes: number) => void,
-): void {
-  const { method, url = '', headers } = request
-  const start = performance.now()
-  const rounded = (ms: number): number => Math.round(ms * 100) / 100
-  const report = ({ bytes, headBytes, complete, cache }: Sent): void => {
-    const { headAt } = response
-    const line = {
-      time: new Date().toISOString(),
-      id: trace.id,
-      client,
-      host: hostOf(request),
-      site: trace.site?.name,
-      method,
-      url: withoutSignature(url),
-      range: headers.range,
-      userAgent: headers['user-agent'],
-      status: headAt === undefined ? 499 : response.statusCode,
-      bytes,
-      ms: rounded(performance.now() - start),
-      ttfbMs: headAt && rounded(headAt - start),
-      originMs: trace.originMs && rounded(trace.originMs),
-      complete,
-      cache,
-      error: trace.error,
+/**
+ * Reports how each request of a gateway ended. Fastify's onResponse hook would miss the responses that were cut
+ * short.
+ */
+export class RequestObserver {
+  /** For each HTTP/1.1 connection, the bytes that have already been attributed to earlier responses. */
+  readonly #reportedBytes = new WeakMap<object, number>()
+  /** For each HTTP/1.1 connection, the close listeners of the pipelined responses that had to wait for their turn. */
+  readonly #pipelinedListeners = new WeakMap<object, Set<() => void>>()
+
+  /** Calls `listener` once, with the line for the access log, when the response has finished or has been cut. */
+  observe(
+    request: Request,
+    response: Response,
+    trace: Trace,
+    client: string | undefined,
+    listener: (line: AccessLogLine, bodyBytes: number) => void,
+  ): void {
+    const { method, url = '', headers } = request
+    const startedAt = performance.now()
+    const rounded = (ms: number): number => Math.round(ms * 100) / 100
+    const report = ({ bytes, headBytes, complete, cache }: SentResponse): void => {
+      const { headAt } = response
+      const line = {
+        time: new Date().toISOString(),
+        id: trace.id,
+        client,
+        host: hostOf(request),
+        site: trace.site?.name,
+        method,
+        url: withoutSignature(url),
+        range: headers.range,
+        userAgent: headers['user-agent'],
+        status: headAt === undefined ? 499 : response.statusCode,
+        bytes,
+        ms: rounded(performance.now() - startedAt),
+        ttfbMs: headAt && rounded(headAt - startedAt),
+        originMs: trace.originMs && rounded(trace.originMs),
+        complete,
+        cache,
+        error: trace.error,
+      }
+      listener(line, Math.max(bytes - headBytes, 0))
     }
-    listener(line, Math.max(bytes - headBytes, 0))
+    if (response instanceof TimedResponse) this.#watchSocket(response, report)
+    else watchHttp2Stream(response, report)
   }
-  if (response instanceof TimedResponse) watchSocket(response, report)
-  else watchStream(response, report)
-}
 
-/** The bytes of each connection that earlier responses have been charged with. */
-const counted = new WeakMap<object, number>()
-
-/** What to call for the pipelined responses of each connection that are still waiting for their turn. */
-const pipelined = new WeakMap<object, Set<() => void>>()
-
-/** Node.js does not close a pipelined response whose connection ends before its turn has come. */
-function onceClosed(response: TimedResponse, listener: () => void): void {
-  if (response.socket) {
-    response.on('close', listener)
-    return
+  /**
+   * Calls `listener` once when the response closes. Node.js does not emit 'close' for a pipelined response whose
+   * connection ends before its turn, so the socket is watched as well in that case.
+   */
+  #onceResponseClosed(response: TimedResponse, listener: () => void): void {
+    if (response.socket) {
+      response.on('close', listener)
+      return
+    }
+    const { socket } = response.req
+    const waiting = this.#pipelinedListeners.get(socket) ?? new Set()
+    const callIfWaiting = (waitingListener: () => void): void => {
+      if (waiting.delete(waitingListener)) waitingListener()
+    }
+    if (!this.#pipelinedListeners.has(socket)) {
+      this.#pipelinedListeners.set(socket, waiting)
+      socket.once('close', () => waiting.forEach(callIfWaiting))
+    }
+    waiting.add(listener)
+    response.on('close', () => callIfWaiting(listener))
   }
-  const { socket } = response.req
-  const waiting = pipelined.get(socket) ?? new Set()
-  const finish = (each: () => void): unknown => waiting.delete(each) && each()
-  if (!pipelined.has(socket)) socket.once('close', () => waiting.forEach(finish))
-  pipelined.set(socket, waiting.add(listener))
-  response.on('close', () => finish(listener))
+
+  /** Measures an HTTP/1.1 response by the byte count of its socket. */
+  #watchSocket(response: TimedResponse, report: (sent: SentResponse) => void): void {
+    const { socket } = response.req
+    let complete = false
+    let writtenBytes: number | undefined
+    // Run before the server's own listener, which lets the next pipelined response start writing to the socket.
+    response.prependListener('finish', () => {
+      complete = !socket.destroyed
+      writtenBytes = socket.bytesWritten
+    })
+    this.#onceResponseClosed(response, () => {
+      // A TLS socket forgets its byte count when it closes.
+      writtenBytes ??= socket.bytesWritten ?? 0
+      const bytes = Math.max(writtenBytes - (this.#reportedBytes.get(socket) ?? 0), 0)
+      this.#reportedBytes.set(socket, writtenBytes)
+      const head = response._header ?? ''
+      report({ bytes, headBytes: head.length, complete, cache: /\r\ncache-status: ([^\r]*)/.exec(head)?.[1] })
+    })
+  }
 }
 
-function watchSocket(response: TimedResponse, report: (sent: Sent) => void): void {
-  const { socket } = response.req
-  let complete = false
-  let written: number | undefined
-  // Ahead of the server's own listener, which lets a pipelined response start writing.
-  response.prependListener('finish', () => {
-    complete = !socket.destroyed
-    written = socket.bytesWritten
-  })
-  onceClosed(response, () => {
-    // A TLS socket forgets the count when it closes.
-    written ??= socket.bytesWritten ?? 0
-    const bytes = Math.max(written - (counted.get(socket) ?? 0), 0)
-    counted.set(socket, written)
-    const head = response._header ?? ''
-    report({ bytes, headBytes: head.length, complete, cache: /\r\ncache-status: ([^\r]*)/.exec(head)?.[1] })
-  })
-}
-
-function watchStream(response: TimedHttp2Response, report: (sent: Sent) => void): void {
+/** Measures an HTTP/2 response by counting the writes to its stream. */
+function watchHttp2Stream(response: TimedHttp2Response, report: (sent: SentResponse) => void): void {
   const { stream } = response
   const { write } = stream
   let bytes = 0
-  // V8 would make a function that is assigned straight to a property in its old heap, with all that it leads to.
+  // Bind the function to a constant first. V8 allocates a function literal that is assigned directly to a property
+  // in the old generation, where it would keep everything that it references alive until a full collection.
   const writeCounted = (...args: [Buffer | string, ...unknown[]]): boolean => {
     bytes += Buffer.byteLength(args[0])
     return Reflect.apply(write, stream, args)
   }
   stream.write = writeCounted
   stream.on('close', () => {
-    // A reset with NO_ERROR after the response was ended shows only in that its last write never finished.
+    // Check writableFinished too. If the client resets the stream with NO_ERROR after the response was ended, the only
+    // sign is that the last write never finished.
     const complete = response.headAt !== undefined && !stream.aborted && !stream.rstCode && stream.writableFinished
     report({ bytes, headBytes: 0, complete, cache: response.getHeader('cache-status') })
   })

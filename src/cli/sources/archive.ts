@@ -1,20 +1,26 @@
-// A source that names a ZIP file, or a folder inside one as `site.zip/dist` does.
+// Recognizes a source that names a ZIP file, or a folder inside a ZIP file such as `site.zip/dist`.
 import { statSync } from 'node:fs'
 import { unescape as percentDecode } from 'node:querystring'
 import type { Store } from '../../index.ts'
 import type { SiteConfig } from '../config/config.ts'
 
-/** The path of a file that ends in `.zip`, wherever it stands in a longer one. */
+/** Matches `.zip` at the end of any segment of a path. */
 const LOCAL_ARCHIVE = /\.zip(?=[/\\]|$)/gi
-/** A URL that names a ZIP file: its folder, its name, the folder inside it, and its query. */
+/**
+ * Patterns for a URL that names a ZIP file. The groups are the folder that holds the file, its name, the folder inside
+ * it, and the query. The first pattern of each pair is for a URL that ends at the file, and is tried first.
+ */
 const REMOTE_ARCHIVE = {
   http: [/^(\w+:\/\/[^?#]*\/)([^/?#]+\.zip)()(\?.*)?$/i, /^(\w+:\/\/[^?#]*?\/)([^/?#]+\.zip)\/([^?#]+)(\?.*)?$/i],
   s3: [/^(\w+:\/\/.*\/)([^/]+\.zip)$/is, /^(\w+:\/\/.*?\/)([^/]+\.zip)\/(.+)$/is],
 }
-/** So many entries at the top of an archive are searched for the folder that holds its site. */
+/** How many top-level entries of an archive are searched for the folder that holds its site. */
 const MAX_SEARCHED_ENTRIES = 100
 
-/** The file and the folder inside it, or `undefined` if `source` leads through no ZIP file. A folder may end in `.zip` too. */
+/**
+ * Splits a local path into a ZIP file and the folder inside it. Returns `undefined` if the path leads through no ZIP
+ * file. A folder whose name ends in `.zip` does not count as one.
+ */
 export function localArchiveOf(source: string): { file: string; root: string } | undefined {
   for (const { index } of source.matchAll(LOCAL_ARCHIVE)) {
     const file = source.slice(0, index + '.zip'.length)
@@ -27,19 +33,24 @@ export function localArchiveOf(source: string): { file: string; root: string } |
 export interface RemoteArchive {
   /** The URL of the folder that holds the archive, with the query of the source. */
   base: string
+  /** The key of the archive under `base`. */
   key: string
+  /** The folder inside the archive that is served, or an empty string for the whole archive. */
   root: string
 }
 
+/** Splits a URL that appears to name a ZIP file. Returns `undefined` for any other URL. */
 export function remoteArchiveOf(source: string, kind: 'http' | 's3'): RemoteArchive | undefined {
-  const [, folder, name, root = '', query = ''] =
-    REMOTE_ARCHIVE[kind].map((url) => url.exec(source)).find(Boolean) ?? []
+  const match = REMOTE_ARCHIVE[kind].map((pattern) => pattern.exec(source)).find(Boolean)
+  const [, folder, name, root = '', query = ''] = match ?? []
   if (!name) return undefined
-  const decode = kind === 'http' ? percentDecode : String
-  return { base: folder + query, key: decode(name), root: decode(root) }
+  const base = folder + query
+  // An s3:// source is taken literally, as in the AWS CLI.
+  if (kind === 's3') return { base, key: name, root }
+  return { base, key: percentDecode(name), root: percentDecode(root) }
 }
 
-/** Whether an origin has the object `key`, and not just a folder of that name. One that fails is taken to have it. */
+/** Returns whether `origin` has the object `key`, and not just a folder of that name. A failure counts as true. */
 export async function hasObject(origin: Store, key: string): Promise<boolean> {
   try {
     const content = await origin.open(key, { hint: { offset: 0, length: 0 } })
@@ -50,7 +61,10 @@ export async function hasObject(origin: Store, key: string): Promise<boolean> {
   }
 }
 
-/** `zip -r site.zip dist` puts a site into a folder. Gives the advice to name that, where `/` would otherwise be a 404. */
+/**
+ * Returns a warning if `/` would be a 404 although a top-level folder of the archive has an index page, as happens
+ * after `zip -r site.zip dist`. The warning names the source to use instead.
+ */
 export async function archiveRootWarnings(archive: Store, site: SiteConfig, shownAs: string): Promise<string[]> {
   const indexes = site.index.length > 0 ? site.index : ['index.html']
   const hasIndex = async (folder: string): Promise<boolean> => {
@@ -60,7 +74,8 @@ export async function archiveRootWarnings(archive: Store, site: SiteConfig, show
   if (site.list || (await hasIndex(''))) return []
   let searched = 0
   for await (const { name } of (await archive.browse?.('')) ?? []) {
-    if (++searched > MAX_SEARCHED_ENTRIES) break
+    searched++
+    if (searched > MAX_SEARCHED_ENTRIES) break
     if (!name.endsWith('/') || !(await hasIndex(name))) continue
     const source = `${shownAs.replace(/\/$/, '')}/${name.slice(0, -1)}`
     return [`${shownAs} has no ${indexes[0]} at its top, so / is a 404; to serve the site in it, name ${source}`]

@@ -1,23 +1,31 @@
+// Puts the remote sources of all sites behind one cache.
 import type { CachedStore, Store } from '../../index.ts'
 import { CacheEngine } from '../../stores/cached/engine.ts'
 import { viewOf } from '../../stores/cached/store.ts'
 import { SettingError } from '../arguments.ts'
 import type { Config, SiteConfig } from '../config/config.ts'
 
-const NEED_MEMORY = ['cacheDir', 'cachePrivate', 'staleIfError', 'staleWhileRevalidate', 'missingTtl'] as const
+/** The settings that cannot work with `--cache-size 0`. */
+const SETTINGS_NEEDING_CACHE = [
+  'cacheDir',
+  'cachePrivate',
+  'staleIfError',
+  'staleWhileRevalidate',
+  'missingTtl',
+] as const
 
-/** The one cache of a process. Sites share its budget, and it outlives their reloads. */
+/** The cache engine of a gateway. All sites share its budget, and it outlives their reloads. */
 export class SharedCache {
   #engine: CacheEngine | undefined
 
-  /** `remote` behind the cache, unless the settings turn that off. */
-  for(remote: Store, site: SiteConfig, config: Config): CachedStore | undefined {
+  /** Returns `remote` behind the cache, or `undefined` if the settings turn the cache off. */
+  wrap(remote: Store, site: SiteConfig, config: Config): CachedStore | undefined {
     const { cacheSize, cacheDir: dir, cacheDirSize: dirSize, threadPool } = config
     if (cacheSize === 0) {
-      const needy = NEED_MEMORY.find((key) => ({ ...config, ...site })[key])
-      if (!needy) return undefined
-      const name = site.given[needy] ?? config.given[needy]
-      const place = site.places[needy] ?? config.places[needy]
+      const conflictingKey = SETTINGS_NEEDING_CACHE.find((key) => ({ ...config, ...site })[key])
+      if (!conflictingKey) return undefined
+      const name = site.given[conflictingKey] ?? config.given[conflictingKey]
+      const place = site.places[conflictingKey] ?? config.places[conflictingKey]
       throw new SettingError(`${name} needs the cache, which --cache-size 0 turns off; 8MiB will do`, place)
     }
     if (dirSize === 0) {
@@ -25,7 +33,8 @@ export class SharedCache {
     }
     this.#engine ??= new CacheEngine({ cacheSize, dir, dirSize, inlineReads: !threadPool })
     return viewOf(this.#engine, remote, {
-      // Two sites over one source may be allowed to see different things in it.
+      // Include the site and the profile in the id, because two sites may be allowed to see different parts of a
+      // source.
       id: [site.name, site.s3Profile, remote.id].filter(Boolean).join(' ') || undefined,
       ttl: site.cacheTtl,
       staleIfError: site.staleIfError,

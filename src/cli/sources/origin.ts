@@ -1,10 +1,11 @@
+// Creates the store for an HTTP origin or an S3 bucket from the settings of a site.
 import { type HttpStoreOptions, httpStore, type Store, s3Store } from '../../index.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
 import type { SiteConfig } from '../config/config.ts'
 import { proxyDispatcher } from './proxy.ts'
 import { roleOptions } from './roles.ts'
 
-/** What the flags say about talking to any origin. */
+/** Returns the store options that apply to every kind of origin. */
 export async function originOptions(site: SiteConfig): Promise<Omit<HttpStoreOptions, 'forwardQuery' | 'folderPages'>> {
   return {
     name: site.name,
@@ -21,16 +22,18 @@ export async function originOptions(site: SiteConfig): Promise<Omit<HttpStoreOpt
   }
 }
 
-/** `someSiteAsksInstance`: any site of the gateway has `--instance-role`. */
-export async function openBucket(site: SiteConfig, someSiteAsksInstance = site.instanceRole): Promise<Store> {
-  // Not a URL to parse: as with the AWS CLI, the prefix is taken letter for letter.
+/** Opens an s3:// source. `isMetadataAllowed` says whether any site of the gateway has `--instance-role`. */
+export async function openBucket(site: SiteConfig, isMetadataAllowed = site.instanceRole): Promise<Store> {
+  // Do not parse the source as a URL. As in the AWS CLI, the prefix is taken literally.
   const [bucket = '', ...prefix] = site.source.slice('s3://'.length).split('/')
   const options = await originOptions(site)
-  const role = await roleOptions(site, someSiteAsksInstance, options.dispatcher)
-  const [region, endpoint] = [site.s3Region ?? role.region, site.s3Endpoint ?? role.endpoint]
+  const role = await roleOptions(site, isMetadataAllowed, options.dispatcher)
+  const region = site.s3Region ?? role.region
+  const endpoint = site.s3Endpoint ?? role.endpoint
   return s3Store({ ...options, ...role, region, endpoint, bucket, prefix: prefix.join('/') })
 }
 
+/** Opens an http:// or https:// source. */
 export async function openHttp(site: SiteConfig): Promise<Store> {
   const { source, forwardQuery, folderPages } = site
   if (!URL.canParse(source)) throw new UsageError(`${displayUrl(source)} is not a valid URL`)

@@ -1,5 +1,5 @@
-// Turns a local source that has gone into an outage. A store takes a missing folder for one without files, so clients
-// and CDNs would be told with 404 that everything has been deleted. They get 503 instead, until the source is back.
+// Treats a local source that has disappeared as an outage. To a store, a missing folder looks like an empty one, so
+// clients and CDNs would get 404 as if everything had been deleted. They get 503 instead, until the source is back.
 import { resolve } from 'node:path'
 import createError from '@fastify/error'
 import type { Store } from '../../index.ts'
@@ -10,16 +10,16 @@ import type { SourceKind } from '../config/flags.ts'
 
 const RETRY_AFTER_SECONDS = 5
 
-/** What a request gets during an outage. Its message reaches the client, and so names no path. */
+/** The error for a request during an outage. Its message reaches the client, so it names no path. */
 export const SourceUnavailable = createError(
   'FST_CONTENT_SOURCE_UNAVAILABLE',
   'The content is unavailable for now',
   503,
 )
 
-/** Thrown where a local source is to be opened and is not there. */
+/** Thrown when a local source does not exist at the time that it is opened. */
 export class MissingSource extends Error {
-  /** What the source is, to judge by its name. */
+  /** The kind of the source, as far as its name tells. */
   readonly kind: SourceKind
 
   constructor(message: string, kind: SourceKind) {
@@ -28,11 +28,11 @@ export class MissingSource extends Error {
   }
 }
 
-/** A source on this machine that has been opened. */
+/** An open source on the local file system. */
 export interface LocalSource {
   store: Store
   /** A path that exists for as long as the source does. */
-  landmark: string
+  presencePath: string
 }
 
 export interface WatchOptions {
@@ -40,46 +40,51 @@ export interface WatchOptions {
   id: string | undefined
   /** Opens the source, if it was missing at first. */
   open(): Promise<LocalSource>
-  /** Whether a look at a quick, local disk may be taken on the event loop. */
+  /** Whether the presence check may call `stat` synchronously when the source is on a fast local disk. */
   inlineReads: boolean
   /** Called once when an outage begins, and again only if its reason changes. */
   onOutage(reason: string): void
   onRecovery(): void
 }
 
-/** The store of `first`, or of the source that takes its place, with every outage reported and answered with 503. */
-export function watchedStore(first: LocalSource | MissingSource, options: WatchOptions): Store {
-  const watch = new SourceWatch(first, options)
+/**
+ * Wraps the store of `initial`, so that every outage is reported and its requests get 503. If `initial` is missing,
+ * requests keep trying to open the source until it appears.
+ */
+export function watchedStore(initial: LocalSource | MissingSource, options: WatchOptions): Store {
+  const watch = new SourceWatch(initial, options)
   return {
     id: watch.source?.store.id ?? options.id,
-    open: (key, context) => watch.ask((store) => store.open(key, context)),
-    browse: (folder, context) => watch.ask((store) => store.browse?.(folder, context)),
+    open: (key, context) => watch.runQuery((store) => store.open(key, context)),
+    browse: (folder, context) => watch.runQuery((store) => store.browse?.(folder, context)),
     variantOf: (key, request) => watch.source?.store.variantOf?.(key, request),
     close: () => watch.close(),
   }
 }
 
+/** Tracks whether one local source is present. */
 class SourceWatch {
   source: LocalSource | undefined
   readonly #options: WatchOptions
   #opening: Promise<LocalSource> | undefined
+  /** The local disk that holds the source, if it is known. It lets the presence check skip the thread pool. */
   #disk: LocalDisk | undefined
-  #hasSoughtDisk = false
-  /** The reason of the current outage. */
-  #outage: string | undefined
+  #hasLookedUpDisk = false
+  /** The reason for the current outage, or `undefined` while the source is present. */
+  #outageReason: string | undefined
 
-  constructor(first: LocalSource | MissingSource, options: WatchOptions) {
+  constructor(initial: LocalSource | MissingSource, options: WatchOptions) {
     this.#options = options
-    if (first instanceof MissingSource) this.#noteOutage(first.message)
-    else this.source = first
+    if (initial instanceof MissingSource) this.#recordOutage(initial.message)
+    else this.source = initial
   }
 
-  /** What `query` finds in the store. Outside an outage, only a miss or a failure costs a look at the source itself. */
-  async ask<Found>(
+  /** Runs `query` on the store. Outside an outage, the source's presence is checked only after a miss or a failure. */
+  async runQuery<Found>(
     query: (store: Store) => Promise<Found | undefined> | Found | undefined,
   ): Promise<Found | undefined> {
     const source = this.source ?? (await this.#open())
-    if (this.#outage) await this.#requirePresence(source)
+    if (this.#outageReason) await this.#requirePresence(source)
     let found: Found | undefined
     try {
       found = await query(source.store)
@@ -96,7 +101,7 @@ class SourceWatch {
     await this.source?.store.close?.()
   }
 
-  /** Requests that come at the same time share one attempt. */
+  /** Tries to open a source that was missing. Concurrent requests share one attempt. */
   async #open(): Promise<LocalSource> {
     this.#opening ??= this.#options.open()
     try {
@@ -104,32 +109,33 @@ class SourceWatch {
       return this.source
     } catch (error) {
       this.#opening = undefined
-      throw this.#noteOutage(describeError(error))
+      throw this.#recordOutage(describeError(error))
     }
   }
 
-  async #requirePresence({ landmark }: LocalSource): Promise<void> {
+  /** Throws the 503 error if the source is gone. Otherwise ends the current outage, if there is one. */
+  async #requirePresence({ presencePath }: LocalSource): Promise<void> {
     let device: bigint | undefined
     try {
-      device = (await statPath(landmark, this.#disk))?.dev
+      device = (await statPath(presencePath, this.#disk))?.dev
     } catch (error) {
-      throw this.#noteOutage(`${landmark} cannot be reached: ${describeError(error)}`)
+      throw this.#recordOutage(`${presencePath} cannot be reached: ${describeError(error)}`)
     }
-    if (device === undefined) throw this.#noteOutage(`${landmark} is missing, or may not be read`)
-    if (this.#outage) this.#options.onRecovery()
-    this.#outage = undefined
-    if (this.#hasSoughtDisk || !this.#options.inlineReads) return
-    this.#hasSoughtDisk = true
-    this.#disk = await findLocalDisk(resolve(landmark), device)
+    if (device === undefined) throw this.#recordOutage(`${presencePath} is missing, or may not be read`)
+    if (this.#outageReason) this.#options.onRecovery()
+    this.#outageReason = undefined
+    if (this.#hasLookedUpDisk || !this.#options.inlineReads) return
+    this.#hasLookedUpDisk = true
+    this.#disk = await findLocalDisk(resolve(presencePath), device)
   }
 
-  /** Gives the error for the request that met the outage. */
-  #noteOutage(reason: string): Error {
-    if (reason !== this.#outage) this.#options.onOutage(reason)
-    this.#outage = reason
-    // The source may come back on another disk.
+  /** Records an outage, and returns the error for the request that ran into it. */
+  #recordOutage(reason: string): Error {
+    if (reason !== this.#outageReason) this.#options.onOutage(reason)
+    this.#outageReason = reason
+    // Forget the disk, because the source may come back on a different one.
     this.#disk = undefined
-    this.#hasSoughtDisk = false
+    this.#hasLookedUpDisk = false
     return Object.assign(new SourceUnavailable(), { headers: { 'retry-after': String(RETRY_AFTER_SECONDS) } })
   }
 }

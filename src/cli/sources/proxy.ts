@@ -1,8 +1,9 @@
+// Sends the requests to origins, and the credential requests of the AWS SDK, through an HTTP proxy.
 import type { Dispatcher, Pool } from 'undici'
 import { displayUrl, UsageError } from '../arguments.ts'
 import type { SiteConfig } from '../config/config.ts'
 
-/** A request as the AWS SDK hands it over. */
+/** A request as the AWS SDK passes it to a request handler. */
 interface AwsRequest {
   method: Dispatcher.HttpMethod
   protocol: string
@@ -14,26 +15,32 @@ interface AwsRequest {
   body?: string
 }
 
-/** For `--proxy`, or for the usual variables where NODE_USE_ENV_PROXY=1. Else `undefined`: no proxy is used. */
+/**
+ * Returns a dispatcher for `--proxy`, or for HTTP_PROXY and HTTPS_PROXY if NODE_USE_ENV_PROXY=1 is set.
+ * Returns `undefined` if no proxy is to be used.
+ */
 export async function proxyDispatcher({ proxy, originConnections }: SiteConfig): Promise<Dispatcher | undefined> {
   const proxies = proxy
     ? { httpProxy: proxyUrl('--proxy', proxy), httpsProxy: '', noProxy: '' }
-    : { httpProxy: fromEnvironment('http_proxy'), httpsProxy: fromEnvironment('https_proxy') }
+    : { httpProxy: proxyFromEnvironment('http_proxy'), httpsProxy: proxyFromEnvironment('https_proxy') }
   if (!proxies.httpProxy && !proxies.httpsProxy) return undefined
-  // Bun answers the bare name with a stand-in of its own.
+  // Import the file by its path, because Bun replaces the bare name `undici` with its own stub.
   const undici = await import('undici/index.js')
   return new undici.EnvHttpProxyAgent({
     ...proxies,
-    // Proxies commonly allow a tunnel only to port 443.
+    // Do not tunnel plain HTTP, because proxies commonly allow CONNECT only to port 443.
     proxyTunnel: false,
-    // The pool for requests without a tunnel would otherwise have no limit.
+    // Limit the connections here, because the pool for requests without a tunnel would otherwise have no limit.
     factory: (origin, options: Pool.Options) => new undici.Pool(origin, { ...options, connections: originConnections }),
   })
 }
 
-/** How the AWS SDK reaches STS and SSO: through the proxy if there is one, and never waiting for ever. */
-export function awsRequestHandler(dispatcher: Dispatcher | undefined, timeout: number): Record<string, unknown> {
-  if (!dispatcher) return { requestTimeout: timeout, throwOnRequestTimeout: true }
+/**
+ * Returns the handler with which the AWS SDK reaches STS and SSO. It has a timeout, and uses the proxy if one is
+ * set.
+ */
+export function awsRequestHandler(dispatcher: Dispatcher | undefined, timeoutMs: number): Record<string, unknown> {
+  if (!dispatcher) return { requestTimeout: timeoutMs, throwOnRequestTimeout: true }
   return {
     async handle({ method, protocol, hostname, port, path, query, headers, body }: AwsRequest) {
       const search = String(new URLSearchParams(query))
@@ -43,20 +50,21 @@ export function awsRequestHandler(dispatcher: Dispatcher | undefined, timeout: n
         method,
         headers,
         body,
-        signal: AbortSignal.timeout(timeout),
+        signal: AbortSignal.timeout(timeoutMs),
       })
       return { response }
     },
   }
 }
 
-function fromEnvironment(name: string): string {
+/** Returns the proxy URL in the variable `name`, in lower or upper case. Returns an empty string if none applies. */
+function proxyFromEnvironment(name: string): string {
   const { env } = process
   const text = env.NODE_USE_ENV_PROXY === '1' && (env[name] || env[name.toUpperCase()])
   return text ? proxyUrl(name.toUpperCase(), text) : ''
 }
 
-/** As for curl, the scheme may be left out. */
+/** Checks and returns the URL of a proxy. As with curl, the scheme may be left out. */
 function proxyUrl(name: string, text: string): string {
   const url = text.includes('://') ? text : `http://${text}`
   if (/^https?:/i.test(url) && URL.canParse(url)) return url

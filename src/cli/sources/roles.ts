@@ -1,5 +1,4 @@
-// S3's credentials from a profile, a web identity, a container's endpoint or the instance's role.
-
+// Gets S3 credentials through the AWS SDK, from a profile, a web identity, a container's endpoint or an instance role.
 import { readFile } from 'node:fs/promises'
 import { homedir } from 'node:os'
 import path from 'node:path'
@@ -11,70 +10,91 @@ import { awsRequestHandler } from './proxy.ts'
 type Provider = Extract<S3StoreOptions['credentials'], () => unknown>
 type Sdk = typeof import('@aws-sdk/credential-provider-node')
 
-const SOURCES = [
+/** The variables that point to credentials which only the AWS SDK can load. */
+const CREDENTIAL_VARIABLES = [
   'AWS_PROFILE',
   'AWS_WEB_IDENTITY_TOKEN_FILE',
   'AWS_CONTAINER_CREDENTIALS_RELATIVE_URI',
   'AWS_CONTAINER_CREDENTIALS_FULL_URI',
 ]
-const GIVES_CREDENTIALS = /^(aws_access_key_id|role_arn|credential_(process|source)|sso_\w+|login_session)$/i
-/** No URL, so that the SDK fails before it connects. */
+/** Matches the settings by which a profile supplies credentials. */
+const CREDENTIAL_SETTING = /^(aws_access_key_id|role_arn|credential_(process|source)|sso_\w+|login_session)$/i
+/** A metadata endpoint that is deliberately not a URL, so that the SDK fails before it connects. */
 const NO_METADATA_ENDPOINT = 'not without --instance-role'
-/** Given to keys that state no expiry, so that they are read again after ten minutes and not for every request. */
-const LIFETIME = 15 * 60 * 1000
-/** For how long one answer of the SDK stands, so that a busy gateway does not flood a failing service. */
-const REST = 1000
+/**
+ * The lifetime of keys that state no expiry. The store renews keys five minutes early, so they are read again after
+ * ten minutes instead of for every request.
+ */
+const DEFAULT_LIFETIME_MS = 15 * 60 * 1000
+/** How long a result of the SDK is reused, so that a busy gateway does not flood a failing credentials service. */
+const MIN_REFRESH_INTERVAL_MS = 1000
 
-/** The SDK would warn in plain text that a profile outranks the environment's keys. */
-const SILENT = { debug() {}, info() {}, warn() {}, error() {} }
+/** Silences the SDK, which would otherwise warn in plain text that a profile overrides the keys in the environment. */
+const SILENT_LOGGER = { debug() {}, info() {}, warn() {}, error() {} }
 
-/** What the environment and `--instance-role` add to the options of `s3Store`. Only `--s3-profile` outranks its keys. */
+/**
+ * Returns the region, endpoint and credentials that the environment, a profile or `--instance-role` add to the options
+ * of `s3Store`. Access keys in the environment take precedence over everything but `--s3-profile`.
+ */
 export async function roleOptions(
   site: SiteConfig,
-  someSiteAsksInstance: boolean,
+  isMetadataAllowed: boolean,
   dispatcher?: Dispatcher,
 ): Promise<Partial<S3StoreOptions>> {
   const { env } = process
   const { s3Profile, instanceRole } = site
-  const setting = s3Profile
-    ? '--s3-profile'
-    : (SOURCES.find((name) => env[name]) ?? (instanceRole && '--instance-role'))
+  const setting = credentialSettingOf(site)
   if (!setting) return {}
-  const named = s3Profile || env.AWS_PROFILE
-  const source = named ? `the profile ${named}` : setting
-  const profile = await readProfile(named || 'default')
+  const profileName = s3Profile || env.AWS_PROFILE
+  const source = profileName ? `the profile ${profileName}` : setting
+  const profile = await readProfile(profileName || 'default')
   const region = site.s3Region || env.AWS_REGION || env.AWS_DEFAULT_REGION || profile.region
   const endpoint = env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL ? undefined : profile.endpoint_url
   if (!s3Profile && (env.AWS_ACCESS_KEY_ID || env.AWS_SECRET_ACCESS_KEY)) return { region, endpoint }
 
-  // The chain would go on to the process's own role, or to the instance's that another site has, and use that.
-  const mayBorrow = named && !instanceRole && (s3Profile || someSiteAsksInstance)
-  if (mayBorrow && !Object.keys(profile).some((name) => GIVES_CREDENTIALS.test(name))) {
+  // Refuse a profile without credentials. The SDK's provider chain would fall through to the role of the process, or
+  // to the instance role that another site has enabled, and silently use that.
+  const couldUseOtherRole = profileName && !instanceRole && (s3Profile || isMetadataAllowed)
+  if (couldUseOtherRole && !Object.keys(profile).some((name) => CREDENTIAL_SETTING.test(name))) {
     throw new Error(`${source} is missing, or names no credentials`)
   }
-  if (!someSiteAsksInstance) forbidInstanceMetadata()
+  if (!isMetadataAllowed) forbidInstanceMetadata()
   const { defaultProvider } = await loadSdk(setting)
   const clientConfig = { requestHandler: awsRequestHandler(dispatcher, site.originTimeout) }
   const callerClientConfig = { region: async () => region ?? 'us-east-1' }
-  // A new chain each time, which reads its files anew: an old one would remember a failure for minutes.
-  const ask = () =>
-    defaultProvider({ profile: s3Profile, logger: SILENT, clientConfig, ignoreCache: true })({ callerClientConfig })
+  // Build a new provider chain each time, so that its files are read again. A reused chain would remember a failure
+  // for minutes.
+  const fetchCredentials = () =>
+    defaultProvider({ profile: s3Profile, logger: SILENT_LOGGER, clientConfig, ignoreCache: true })({
+      callerClientConfig,
+    })
   const provider: Provider = async () => {
-    const given = await ask().catch((error) => Promise.reject(explain(error, source)))
-    return { ...given, expiration: given.expiration ?? new Date(Date.now() + LIFETIME) }
+    const credentials = await fetchCredentials().catch((error) =>
+      Promise.reject(explainCredentialsError(error, source)),
+    )
+    return { ...credentials, expiration: credentials.expiration ?? new Date(Date.now() + DEFAULT_LIFETIME_MS) }
   }
-  return { region, endpoint, credentials: resting(provider) }
+  return { region, endpoint, credentials: throttleProvider(provider) }
+}
+
+/** Returns the flag or variable that calls for the AWS SDK, or `undefined` if the site does not need the SDK. */
+function credentialSettingOf({ s3Profile, instanceRole }: SiteConfig): string | undefined {
+  if (s3Profile) return '--s3-profile'
+  const variable = CREDENTIAL_VARIABLES.find((name) => process.env[name])
+  if (variable) return variable
+  return instanceRole ? '--instance-role' : undefined
 }
 
 /**
- * The SDK has no option for this. The first variable stops the chain's last link and the search for a region, and a
- * profile's credential_source needs the second.
+ * Keeps the SDK from contacting the instance metadata service, for which it has no option. The first variable disables
+ * the last provider of the chain and the lookup of a region. The second is needed for a profile's credential_source.
  */
 function forbidInstanceMetadata(): void {
   process.env.AWS_EC2_METADATA_DISABLED = 'true'
   process.env.AWS_EC2_METADATA_SERVICE_ENDPOINT = NO_METADATA_ENDPOINT
 }
 
+/** Imports the SDK, which is an optional peer dependency. If it is missing, the error says that `setting` needs it. */
 async function loadSdk(setting: string): Promise<Sdk> {
   try {
     return await import('@aws-sdk/credential-provider-node')
@@ -84,52 +104,62 @@ async function loadSdk(setting: string): Promise<Sdk> {
   }
 }
 
-function explain(cause: { input?: string }, source: string): Error {
+/** Turns a failure of the SDK into an error that names the source of the credentials, or the missing flag. */
+function explainCredentialsError(cause: { input?: string }, source: string): Error {
   if (cause?.input === NO_METADATA_ENDPOINT)
     return new Error('The profile takes its credentials from instance metadata, which needs --instance-role')
   return new Error(`No credentials came from ${source}`, { cause })
 }
 
-function resting(provider: Provider): Provider {
-  let last: { answer: ReturnType<Provider>; at: number; forced: boolean } | undefined
+/**
+ * Wraps `provider`, so that calls within `MIN_REFRESH_INTERVAL_MS` share one result or failure. A forced refresh reuses
+ * only the result of another forced refresh.
+ */
+function throttleProvider(provider: Provider): Provider {
+  let last: { result: ReturnType<Provider>; startedAt: number; isForced: boolean } | undefined
   return (options) => {
-    const forced = options?.forceRefresh === true
-    const stands = last && performance.now() - last.at < REST && (last.forced || !forced)
-    if (!last || !stands) last = { answer: provider(), at: performance.now(), forced }
-    return last.answer
+    const isForced = options?.forceRefresh === true
+    const isRecent = last !== undefined && performance.now() - last.startedAt < MIN_REFRESH_INTERVAL_MS
+    if (last && isRecent && (last.isForced || !isForced)) return last.result
+    last = { result: provider(), startedAt: performance.now(), isForced }
+    return last.result
   }
 }
 
-/** The plain settings of a profile in AWS's two files, such as `region`. The provider reads only its credentials. */
+/**
+ * Returns the settings of a profile from AWS's two files, such as `region`. The SDK's provider gives only
+ * credentials.
+ */
 async function readProfile(name: string): Promise<Record<string, string | undefined>> {
   const { AWS_CONFIG_FILE, AWS_SHARED_CREDENTIALS_FILE } = process.env
-  const config = await readText(AWS_CONFIG_FILE || '~/.aws/config')
-  const credentials = await readText(AWS_SHARED_CREDENTIALS_FILE || '~/.aws/credentials')
+  const config = await readAwsFile(AWS_CONFIG_FILE || '~/.aws/config')
+  const credentials = await readAwsFile(AWS_SHARED_CREDENTIALS_FILE || '~/.aws/credentials')
   return Object.fromEntries([
-    ...(name === 'default' ? settingsOf(config, name) : []),
-    ...settingsOf(config, `profile ${name}`),
-    ...settingsOf(credentials, name),
+    ...(name === 'default' ? iniSectionEntries(config, name) : []),
+    ...iniSectionEntries(config, `profile ${name}`),
+    ...iniSectionEntries(credentials, name),
   ])
 }
 
-/** As for AWS's own tools, a file that cannot be read is empty. */
-async function readText(file: string): Promise<string> {
+/** Reads one of AWS's files. As in AWS's own tools, a file that cannot be read counts as empty. */
+async function readAwsFile(file: string): Promise<string> {
   return readFile(file.startsWith('~/') ? path.join(homedir(), file.slice(2)) : file, 'utf8').catch(() => '')
 }
 
-function* settingsOf(ini: string, wanted: string): Generator<[string, string]> {
+/** Yields the names and values in the section `wanted` of an INI file. */
+function* iniSectionEntries(ini: string, wanted: string): Generator<[string, string]> {
   let section: string | undefined
-  let nesting = false
+  let isNested = false
   for (const line of ini.split(/\r?\n/)) {
     const text = line.replace(/(^|\s)[#;].*/, '').trim()
     if (/^\[.*\]$/.test(text)) {
       section = text.slice(1, -1).replace(/["']/g, '').trim().replace(/\s+/, ' ')
-      nesting = false
+      isNested = false
     }
     const [, name, value] = /^([\w-]+)\s*=\s*(.*)$/.exec(text) ?? []
-    // The indented lines under a name without a value belong to that name.
-    if (!name || (nesting && /^\s/.test(line))) continue
-    nesting = !value
+    // Skip nested settings, which are the indented lines under a name that has no value.
+    if (!name || (isNested && /^\s/.test(line))) continue
+    isNested = !value
     if (value && section === wanted) yield [name, value]
   }
 }

@@ -17,50 +17,55 @@ import type { SharedCache } from './cache.ts'
 import { openBucket, openHttp, originOptions } from './origin.ts'
 import { type LocalSource, MissingSource, watchedStore } from './outage.ts'
 
+/** Matches the scheme of a URL. It needs two characters, so that a Windows drive letter does not match. */
 const SCHEME = /^([a-z][a-z\d]+):\/\//i
 
 export interface OpenSource {
   store: Store
-  /** For the line that says what is being served. */
+  /** The source as messages name it, such as the line that says what is being served. */
   description: string
   kind: SourceKind
+  /** The cache in front of a remote source, which purges and metrics use. */
   cache?: CachedStore
-  /** An HTTP origin says by its own redirect that a name is a folder. */
-  knowsFolders?: boolean
-  /** For a ZIP file: the store of its members, which `--check` goes through. */
+  /** Whether the source redirects the name of a folder by itself, as an HTTP origin does. */
+  redirectsFolders?: boolean
+  /** The store of the members, if the source is a ZIP file. `--check` inspects each member. */
   archive?: Store
-  /** What the operator should know, of all that opening the source has shown. */
+  /** Warnings for the operator that came up while the source was opened. */
   warnings?: string[]
 }
 
-/** With `mayBeMissing`, a local source that is not there begins with an outage, and is opened when it appears. */
+/** Opens a site's source. With `mayBeMissing`, a missing local source starts in an outage and opens when it appears. */
 export async function openSource(
   site: SiteConfig,
   config: Config,
-  shared: SharedCache,
+  sharedCache: SharedCache,
   mayBeMissing: boolean,
 ): Promise<OpenSource> {
   const scheme = SCHEME.exec(site.source)?.[1]?.toLowerCase()
-  if (scheme) return openRemote(site, config, shared, scheme)
+  if (scheme) return openRemote(site, config, sharedCache, scheme)
   const open = (): Promise<OpenSource & LocalSource> => openLocal(site, config)
-  const first = await open().catch((error) =>
+  const initial = await open().catch((error) =>
     mayBeMissing && error instanceof MissingSource ? error : Promise.reject(error),
   )
-  const store = watchedStore(first, {
+  const store = watchedStore(initial, {
     open,
-    // The plugin finds the links and the rule files of a folder by this, also if the folder comes only later.
-    id: first.kind === 'folder' ? pathToFileURL(site.source).href : undefined,
+    // Give a missing folder its id in advance, because the plugin finds a folder's links and rule files by that id.
+    id: initial.kind === 'folder' ? pathToFileURL(site.source).href : undefined,
     inlineReads: !config.threadPool,
     onOutage: (reason) =>
       log(config, 'error', `the source is unavailable, so its requests get 503: ${reason}`, { site: site.name }),
     onRecovery: () => log(config, 'info', `the source ${site.source} is back`, { site: site.name }),
   })
-  if (first instanceof MissingSource) return { store, kind: first.kind, description: site.source }
-  const ofGuards = site.siteFiles ? [] : await ignoredGuardWarnings(first.store)
-  return { ...first, store, warnings: [...(first.warnings ?? []), ...ofGuards] }
+  if (initial instanceof MissingSource) return { store, kind: initial.kind, description: site.source }
+  const guardWarnings = site.siteFiles ? [] : await ignoredGuardWarnings(initial.store)
+  return { ...initial, store, warnings: [...(initial.warnings ?? []), ...guardWarnings] }
 }
 
-/** For a site without `--site-files`, where one forgotten flag would publish both the passwords and what they guard. */
+/**
+ * Returns a warning if the rule files of `store` have guards. It is meant for a site without `--site-files`, where the
+ * forgotten flag would publish both the passwords and the content that they guard.
+ */
 export async function ignoredGuardWarnings(store: Store): Promise<string[]> {
   const found = await inspectSiteFiles(store).catch(() => undefined)
   if (!found?.hasGuards) return []
@@ -72,11 +77,11 @@ async function openLocal(site: SiteConfig, config: Config): Promise<OpenSource &
   const archive = localArchiveOf(source)
   if (archive) return openLocalArchive(site, config, archive)
   const stats = statSync(source, { throwIfNoEntry: false })
-  // A folder may have such a name too.
+  // A folder's name may end in `.car` too.
   if (stats?.isDirectory() || !/\.car$/i.test(source)) return openFolder(site, config)
   if (!stats) throw new MissingSource(`there is no file ${source}`, 'car')
   const store = await openIpfs({ car: source, cacheSize: localCacheSize(config) })
-  return { store, description: source, kind: 'car', landmark: source }
+  return { store, description: source, kind: 'car', presencePath: source }
 }
 
 async function openLocalArchive(
@@ -88,13 +93,18 @@ async function openLocalArchive(
   const { zipStore } = await import('../../zip/index.ts')
   const limits = { cacheSize: localCacheSize(config), inlineReads: !config.threadPool }
   const store = zipStore(file, { ...limits, root, encoding: site.zipEncoding })
-  // Reading the directory now reports a damaged archive before any client asks.
+  // Read the central directory now, so that a damaged archive is reported before the first request.
   await store.browse('')
   const warnings = await archiveRootWarnings(store, site, site.source)
-  return { store, description: site.source, kind: 'zip', landmark: file, archive: store, warnings }
+  return { store, description: site.source, kind: 'zip', presencePath: file, archive: store, warnings }
 }
 
-async function openRemote(site: SiteConfig, config: Config, shared: SharedCache, scheme: string): Promise<OpenSource> {
+async function openRemote(
+  site: SiteConfig,
+  config: Config,
+  sharedCache: SharedCache,
+  scheme: string,
+): Promise<OpenSource> {
   const kind = scheme === 'https' ? 'http' : scheme
   if (kind !== 'http' && kind !== 's3' && kind !== 'ipfs') {
     throw new UsageError(`a URL must be http://, https://, s3:// or ipfs://, not ${scheme}://`)
@@ -107,10 +117,10 @@ async function openRemote(site: SiteConfig, config: Config, shared: SharedCache,
     throw new UsageError(`${flag} cannot be used with an HTTP origin, which has no folders to list`)
   }
   const remote = await open(archive?.base ?? site.source)
-  const cache = shared.for(remote, site, config)
+  const cache = sharedCache.wrap(remote, site, config)
   const store = cache ?? remote
   const description = kind === 'http' ? displayUrl(site.source) : site.source
-  if (!archive) return { store, description, kind, cache, knowsFolders: kind === 'http' }
+  if (!archive) return { store, description, kind, cache, redirectsFolders: kind === 'http' }
   const { key, root } = archive
   const { zipStore } = await import('../../zip/index.ts')
   const members = zipStore((context) => store.open(key, context), { root, encoding: site.zipEncoding })
@@ -120,7 +130,10 @@ async function openRemote(site: SiteConfig, config: Config, shared: SharedCache,
   return { store: { ...members, close }, description, kind, cache: archiveCache, archive: members }
 }
 
-/** In `…/site.zip/dist`, the name that ends in `.zip` may also be a folder, and only the origin can tell. */
+/**
+ * Returns the archive that a URL names, if any. In `site.zip/dist`, `site.zip` may also be a folder, so that form
+ * costs one request to the origin.
+ */
 async function findRemoteArchive(
   source: string,
   kind: 'http' | 's3',
@@ -129,15 +142,18 @@ async function findRemoteArchive(
   const archive = remoteArchiveOf(source, kind)
   if (!archive?.root) return archive
   const origin = await open(archive.base)
-  return (await hasObject(origin, archive.key).finally(() => origin.close?.())) ? archive : undefined
+  const isObject = await hasObject(origin, archive.key).finally(() => origin.close?.())
+  return isObject ? archive : undefined
 }
 
-/** The sites on this machine share what the settings allow. */
+/** Returns the cache size of one local source. `--cache-size` is divided equally among the local sources. */
 function localCacheSize({ cacheSize, sites }: Config): number | undefined {
-  return cacheSize && Math.floor(cacheSize / sites.filter(({ source }) => !SCHEME.test(source)).length)
+  if (!cacheSize) return cacheSize
+  const localSites = sites.filter(({ source }) => !SCHEME.test(source))
+  return Math.floor(cacheSize / localSites.length)
 }
 
-/** A blob store is told from a folder by its marker. */
+/** Opens a folder as a blob store if it has the marker file of a blob store, and as a plain directory otherwise. */
 function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSource & LocalSource {
   const limits = { cacheSize: localCacheSize(config), inlineReads: !config.threadPool }
   const stats = statSync(source, { throwIfNoEntry: false })
@@ -148,8 +164,8 @@ function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSo
       store: blobStore(source, { ...limits, create: false }),
       description: `the blob store ${source}`,
       kind: 'blobs',
-      // A volume that is unmounted takes the marker along, and leaves the folder.
-      landmark: join(source, MARKER),
+      // Watch the marker instead of the folder, because unmounting a volume leaves the empty folder behind.
+      presencePath: join(source, MARKER),
     }
   } catch (error) {
     if ((error as { code?: string }).code !== 'FST_CONTENT_NOT_A_STORE') throw error
@@ -157,20 +173,22 @@ function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSo
       store: directoryStore(source, { ...limits, allowOutsideLinks: followLinks }),
       description: source,
       kind: 'folder',
-      // With the dot, the path is found only in a folder that the process may enter.
-      landmark: `${source}${sep}.`,
+      // With the trailing dot, `stat` also fails when the process may not enter the folder.
+      presencePath: `${source}${sep}.`,
     }
   }
 }
 
-/** The empty file, which lies in its own CID and so needs no block. */
-const PROBE = 'ipfs/bafkqaaa'
+/** The key of the empty file. Its content is inlined in its CID, so opening it needs no block. */
+const IPFS_PROBE_KEY = 'ipfs/bafkqaaa'
 
+/** Opens an ipfs:// source over the gateways of `--ipfs-gateway`. */
 async function openGateways(site: SiteConfig): Promise<Store> {
   const { source, ipfsGateway: gateways } = site
   if (gateways.length === 0) throw new UsageError('ipfs:// needs --ipfs-gateway URL; there is no default gateway')
-  const wrong = gateways.find((url) => !/^https?:\/\//i.test(url) || !URL.canParse(url))
-  if (wrong) throw new UsageError(`--ipfs-gateway must be an http:// or https:// URL, not ${displayUrl(wrong)}`)
+  const invalidUrl = gateways.find((url) => !/^https?:\/\//i.test(url) || !URL.canParse(url))
+  if (invalidUrl)
+    throw new UsageError(`--ipfs-gateway must be an http:// or https:// URL, not ${displayUrl(invalidUrl)}`)
 
   const root = source.slice('ipfs://'.length).replace(/\/$/, '') || undefined
   try {
@@ -182,10 +200,13 @@ async function openGateways(site: SiteConfig): Promise<Store> {
   }
 }
 
-/** Opens a key at once, so that a bad root or CAR is reported now, and no client waits for the index. */
+/**
+ * Creates an IPFS store and opens one key, so that a bad root or CAR is reported now and no client waits for the
+ * index.
+ */
 async function openIpfs(options: IpfsStoreOptions): Promise<Store> {
   const { ipfsStore } = await import('../../stores/ipfs/index.ts')
   const store = ipfsStore(options)
-  await store.open(PROBE)
+  await store.open(IPFS_PROBE_KEY)
   return store
 }
