@@ -86,10 +86,7 @@ export class LocalGateway implements Gateway {
     return new LocalGateway(config, metrics)
   }
 
-  /**
-   * Opens the sites and starts listening. A worker that replaces another starts even if a local source has
-   * vanished.
-   */
+  /** Opens the sites and starts listening. A replacement worker starts even if a local source has vanished. */
   async start(isReplacement = false): Promise<this> {
     const { config } = this.#current
     await this.prepare(config, isReplacement ? config.sites : [])

@@ -43,10 +43,7 @@ export class SiteOpener {
     this.#server = server.setMaxListeners(0)
   }
 
-  /**
-   * Returns the caches of all open sites with this name. A reload can leave several, which share their files on
-   * disk.
-   */
+  /** Returns the caches of all open sites with this name. A reload can leave several, which share their disk files. */
   cachesOf(name: string): CachedStore[] {
     const sites = [...this.#sites].filter((site) => (site.name ?? '') === name)
     return [...new Set(sites.flatMap(({ source }) => source.cache ?? []))]

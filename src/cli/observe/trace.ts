@@ -128,14 +128,11 @@ export interface AccessLogLine {
 interface SentResponse {
   bytes: number
   headBytes: number
-  complete: boolean
+  isComplete: boolean
   cache: string | undefined
 }
 
-/**
- * Reports how each request of a gateway ended. Fastify's onResponse hook would miss the responses that were cut
- * short.
- */
+/** Reports how each request of a gateway ended. Fastify's onResponse hook would miss responses that were cut short. */
 export class RequestObserver {
   /** For each HTTP/1.1 connection, the bytes that have already been attributed to earlier responses. */
   readonly #reportedBytes = new WeakMap<object, number>()
@@ -153,7 +150,7 @@ export class RequestObserver {
     const { method, url = '', headers } = request
     const startedAt = performance.now()
     const rounded = (ms: number): number => Math.round(ms * 100) / 100
-    const report = ({ bytes, headBytes, complete, cache }: SentResponse): void => {
+    const report = ({ bytes, headBytes, isComplete, cache }: SentResponse): void => {
       const { headAt } = response
       const line = {
         time: new Date().toISOString(),
@@ -170,7 +167,7 @@ export class RequestObserver {
         ms: rounded(performance.now() - startedAt),
         ttfbMs: headAt && rounded(headAt - startedAt),
         originMs: trace.originMs && rounded(trace.originMs),
-        complete,
+        complete: isComplete,
         cache,
         error: trace.error,
       }
@@ -205,11 +202,11 @@ export class RequestObserver {
   /** Measures an HTTP/1.1 response by the byte count of its socket. */
   #watchSocket(response: TimedResponse, report: (sent: SentResponse) => void): void {
     const { socket } = response.req
-    let complete = false
+    let isComplete = false
     let writtenBytes: number | undefined
     // Run before the server's own listener, which lets the next pipelined response start writing to the socket.
     response.prependListener('finish', () => {
-      complete = !socket.destroyed
+      isComplete = !socket.destroyed
       writtenBytes = socket.bytesWritten
     })
     this.#onceResponseClosed(response, () => {
@@ -218,7 +215,7 @@ export class RequestObserver {
       const bytes = Math.max(writtenBytes - (this.#reportedBytes.get(socket) ?? 0), 0)
       this.#reportedBytes.set(socket, writtenBytes)
       const head = response._header ?? ''
-      report({ bytes, headBytes: head.length, complete, cache: /\r\ncache-status: ([^\r]*)/.exec(head)?.[1] })
+      report({ bytes, headBytes: head.length, isComplete, cache: /\r\ncache-status: ([^\r]*)/.exec(head)?.[1] })
     })
   }
 }
@@ -238,7 +235,7 @@ function watchHttp2Stream(response: TimedHttp2Response, report: (sent: SentRespo
   stream.on('close', () => {
     // Check writableFinished too. If the client resets the stream with NO_ERROR after the response was ended, the only
     // sign is that the last write never finished.
-    const complete = response.headAt !== undefined && !stream.aborted && !stream.rstCode && stream.writableFinished
-    report({ bytes, headBytes: 0, complete, cache: response.getHeader('cache-status') })
+    const isComplete = response.headAt !== undefined && !stream.aborted && !stream.rstCode && stream.writableFinished
+    report({ bytes, headBytes: 0, isComplete, cache: response.getHeader('cache-status') })
   })
 }
