@@ -9,9 +9,9 @@ import { InvalidOption } from '../util/errors.ts'
 import {
   aBoolean,
   aFunction,
+  aNonEmptyString,
   anObject,
   aPath,
-  aText,
   atLeastOne,
   checkOptions,
   either,
@@ -101,7 +101,7 @@ export interface ServeContentOptions extends ResponseOptions {
   routeOptions?: RouteShorthandOptions
 }
 
-const aFilename: Rule = ['a filename', (value) => aText[1](value) && !String(value).startsWith('/')]
+const aFilename: Rule = ['a filename', (value) => aNonEmptyString[1](value) && !String(value).startsWith('/')]
 
 const PLUGIN_RULES: Rules<ServeContentOptions> = {
   root: atLeastOne(aPath),
@@ -109,13 +109,13 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   prefix: ['a URL path without "*", "?" or "#"', (value) => typeof value === 'string' && !/[*?#]/.test(value)],
   metadata: aFunction,
   cacheControl: ['the value of a header', (value) => typeof value === 'string' && /^[\t -~]+$/.test(value)],
-  download: either(aBoolean, aText),
+  download: either(aBoolean, aNonEmptyString),
   types: [
     "an object of extensions and media types, such as { glsl: 'text/plain' }",
     (value) => isRecord(value) && Object.values(value).every(wellFormedType),
   ],
   index: either(oneOrMore(aFilename), aBoolean),
-  extensions: either(oneOrMore(aText), oneOf(false)),
+  extensions: either(oneOrMore(aNonEmptyString), oneOf(false)),
   dotfiles: oneOf('allow', 'deny', 'ignore'),
   redirect: aBoolean,
   preCompressed: aBoolean,
@@ -124,8 +124,8 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   list: aBoolean,
   listFormat: oneOf('html', 'json'),
   zipFolders: aBoolean,
-  fallback: aText,
-  notFound: aText,
+  fallback: aNonEmptyString,
+  notFound: aNonEmptyString,
   headers: oneOrMore(['an object of globs and their headers', isRecord]),
   relativeRedirect: aBoolean,
   tidyPaths: aBoolean,
@@ -137,7 +137,7 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   allowedPath: aFunction,
   setHeaders: aFunction,
   constraints: anObject,
-  logLevel: aText,
+  logLevel: aNonEmptyString,
   routeOptions: [
     'an object of route options other than "method", "url" and "handler"',
     (value) => isRecord(value) && !['method', 'url', 'path', 'handler'].some((name) => name in value),

@@ -10,10 +10,10 @@ import { InvalidSource } from '../core/errors.ts'
 import { adopt } from '../core/response/adopt.ts'
 import type { Selection } from '../core/response/representation.ts'
 import { ignore, loadAhead, nextTurn } from '../util/waiting.ts'
-import { Layout } from '../zip/content.ts'
+import { ZipLayout } from '../zip/content.ts'
 import type { ZipEntry } from '../zip/entries.ts'
-import { Allowance } from '../zip/layouts.ts'
-import { distinctNames, isPlainName, parentOf } from '../zip/names.ts'
+import { FolderZipAllowance } from '../zip/layouts.ts'
+import { distinctNames, isPlainName, parentFolderOf } from '../zip/names.ts'
 import { visibleEntries } from './entries.ts'
 import type { Backend, SiteRequest } from './site.ts'
 
@@ -95,7 +95,7 @@ class FolderMember implements ZipEntry {
 export function zipFolder(siteRequest: SiteRequest, folder: string): Promise<Selection | undefined> {
   const { site, scope, backends } = siteRequest
   const folderId = backends.map(({ cacheKeyPrefix }) => cacheKeyPrefix).join('') + folder
-  return Allowance.run(siteRequest.request, scope, folderId, async (allowance) => {
+  return FolderZipAllowance.run(siteRequest.request, scope, folderId, async (allowance) => {
     const listed = await collectMembers(siteRequest, folder, allowance)
     if (!listed) return undefined
     const members = withoutNonEmptyFolders(await describeAll(listed, scope.signal))
@@ -113,7 +113,7 @@ export function zipFolder(siteRequest: SiteRequest, folder: string): Promise<Sel
 async function collectMembers(
   siteRequest: SiteRequest,
   rootKey: string,
-  allowance: Allowance,
+  allowance: FolderZipAllowance,
 ): Promise<FolderMember[] | undefined> {
   const { site, scope, backends } = siteRequest
   // Lift the listener limit. Each folder being listed listens to the signal, and Node.js warns of a leak above ten.
@@ -189,7 +189,7 @@ async function describeAll(members: FolderMember[], signal: AbortSignal): Promis
 
 /** Removes the folders that have members. Only an empty folder needs its own entry in a ZIP. */
 function withoutNonEmptyFolders(members: FolderMember[]): FolderMember[] {
-  const parents = new Set(members.map(({ name }) => parentOf(name)))
+  const parents = new Set(members.map(({ name }) => parentFolderOf(name)))
   return members.filter(({ name }) => !parents.has(name))
 }
 
@@ -210,7 +210,7 @@ async function layOutMembers(
   signal: AbortSignal,
 ): Promise<{ content: Content; identity: string }> {
   const names = distinctNames(members.map(({ name }) => name))
-  const layout = new Layout(memberSourceOf)
+  const layout = new ZipLayout(memberSourceOf)
   const sources = createHash('sha256')
   for (const [index, member] of members.entries()) {
     if (index % ENTRIES_PER_TURN === 0) await nextTurn()

@@ -37,7 +37,7 @@ export function sendFile(
   root: string | undefined,
   options: SendOptions | undefined,
 ): FastifyReply {
-  if (Sender.isAnswered(reply)) {
+  if (Sender.hasResponseBegun(reply)) {
     reply.log.warn('sendFile() ignored: this reply is already being answered')
     return reply
   }

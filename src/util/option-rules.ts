@@ -11,12 +11,12 @@ export type Rules<Options> = Record<keyof Options, Rule>
 const MAX_TIMER_MS = 2 ** 31 - 1
 
 export const aBoolean: Rule = ['true or false', (value) => typeof value === 'boolean']
-export const aText: Rule = ['a non-empty string', (value) => typeof value === 'string' && value !== '']
+export const aNonEmptyString: Rule = ['a non-empty string', (value) => typeof value === 'string' && value !== '']
 export const aFunction: Rule = ['a function', (value) => typeof value === 'function']
 export const anObject: Rule = ['an object', isRecord]
 export const aPath: Rule = [
   'a path or a file: URL',
-  (value) => aText[1](value) || (value instanceof URL && value.protocol === 'file:'),
+  (value) => aNonEmptyString[1](value) || (value instanceof URL && value.protocol === 'file:'),
 ]
 export const aCount: Rule = ['a whole number, 0 or more', (value) => Number.isSafeInteger(value) && Number(value) >= 0]
 export const aPositiveCount: Rule = ['a whole number, 1 or more', (value) => aCount[1](value) && value !== 0]

@@ -13,11 +13,11 @@ export const SHARED_CALL_TIMEOUT_MS = 1000
 
 interface SingleFlightOptions<Result> {
   /** Returns whether a result is also valid for callers that arrived after its call started. The default is true. */
-  holdsForLate?(result: Result): boolean
+  isValidForLateCallers?(result: Result): boolean
   /** Frees the resources of a result. It runs after every caller has taken what it needs. */
   release?(result: Result): void
   /** Disables the second call after a timeout. Set this where calls are slow by nature, so a retry would not help. */
-  patient?: boolean
+  isSlowByNature?: boolean
 }
 
 /**
@@ -135,7 +135,7 @@ class Queue<Result> {
       this.#onEmpty()
       return
     }
-    if (this.#calls.size > 0 && (this.#hangTimer || this.#options.patient)) return
+    if (this.#calls.size > 0 && (this.#hangTimer || this.#options.isSlowByNature)) return
     const newest = [...this.#callers].at(-1)
     if (!newest) return
     // Start a call only for a late caller, or if callers outnumber calls. A caller that already has a call to itself
@@ -153,14 +153,14 @@ class Queue<Result> {
       this.#hangTimer = undefined
       this.#startCallIfDue()
     }, SHARED_CALL_TIMEOUT_MS)
-    const { holdsForLate, release } = this.#options
+    const { isValidForLateCallers, release } = this.#options
     const shareOf = (caller: Caller<Result>): Share => {
       if (caller === owner) return 'own'
       return caller.firstCall > call ? 'late' : 'shared'
     }
     owner.start(controller.signal).then(
       (result) => {
-        this.#settle(call, holdsForLate?.(result) ?? true, (caller) => caller.deliver(result, shareOf(caller)))
+        this.#settle(call, isValidForLateCallers?.(result) ?? true, (caller) => caller.deliver(result, shareOf(caller)))
         release?.(result)
       },
       (error) => this.#settle(call, false, (caller) => caller.fail(error)),

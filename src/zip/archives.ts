@@ -72,7 +72,7 @@ function withNameOnDisk(path: string): string {
 export class Archives {
   readonly #open: (context: OpenContext) => HeldSource | PromiseLike<HeldSource>
   readonly #close: () => unknown
-  readonly #indexReads = new SingleFlight<ArchiveIndex>({ patient: true })
+  readonly #indexReads = new SingleFlight<ArchiveIndex>({ isSlowByNature: true })
   /**
    * The filename, if the source is a path. The directory store's memo then says exactly whether two opens have the same
    * bytes, so the ETag is not consulted.

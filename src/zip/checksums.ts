@@ -34,7 +34,7 @@ const MAX_SKIPPING_READS = 16
  * The CRC computations under way in the process. They are keyed by checksum ID, so unrelated sources never share a
  * read.
  */
-const crcReads = new SingleFlight<number>({ patient: true })
+const crcReads = new SingleFlight<number>({ isSlowByNature: true })
 /** Bounds how many reads in the whole process may be skipping ahead to the start of a range. */
 const skippingReads = new Budget('ranges of ZIP downloads', MAX_SKIPPING_READS)
 /** The last checksum ID that the process has assigned. */

@@ -27,13 +27,13 @@ export function zipContent(entries: Iterable<ZipEntry>, options?: ZipContentOpti
   if (unnamedIndex >= 0)
     throw new InvalidSource(`the ZIP entry at index ${unnamedIndex} needs a relative name that is a string`)
   const names = rename ? distinctNames(givenNames) : givenNames
-  const layout = new Layout<ZipEntry>((entry) => entry)
+  const layout = new ZipLayout<ZipEntry>((entry) => entry)
   for (const [index, entry] of entryList.entries()) layout.add(entry, names[index] as string)
   return layout.toContent(metadata)
 }
 
 /** Builds the layout of an archive by assigning each added entry its position. */
-export class Layout<Entry extends ZipEntry> {
+export class ZipLayout<Entry extends ZipEntry> {
   readonly #sourceOf: SourceOf
   readonly #names = new Set<string>()
   readonly #entries: PackedEntry[] = []

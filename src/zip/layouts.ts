@@ -63,7 +63,7 @@ interface SharedLayout {
 const layouts = new Map<string, SharedLayout>()
 
 /** One request's share of the budgets while it lists a folder and lays out the ZIP. */
-export class Allowance {
+export class FolderZipAllowance {
   readonly #scope: ResponseScope
   readonly #folder: string
   readonly #leases: Lease[] = []
@@ -88,14 +88,14 @@ export class Allowance {
     request: FastifyRequest,
     scope: ResponseScope,
     folder: string,
-    work: (allowance: Allowance) => Promise<Result>,
+    work: (allowance: FolderZipAllowance) => Promise<Result>,
   ): Promise<Result> {
     const download = await downloads.take(1, scope.signal)
     scope.defer(download.release)
     const attempt = async (connectionSlots: ConnectionBudget, slots: Budget): Promise<Result> => {
       const connectionSlot = await connectionSlots.take(request, scope)
       const slot = await slots.take(1, scope.signal)
-      const allowance = new Allowance(scope, folder, slot, slots === largeWalks)
+      const allowance = new FolderZipAllowance(scope, folder, slot, slots === largeWalks)
       // Release the slot when the client leaves, even if the store never responds.
       scope.defer(() => allowance.#end())
       try {

@@ -150,7 +150,7 @@ export class MemberReader {
         lease?.release()
       }
     }
-    member.measuring ??= new SingleFlight<void>({ patient: true })
+    member.measuring ??= new SingleFlight<void>({ isSlowByNature: true })
     while (member.deflatedSize === undefined) await member.measuring.join('', inflate, context.signal, ignore)
   }
 

@@ -53,7 +53,7 @@ function plainFoldersOf(names: readonly string[]): Set<string> {
     let folder = name.slice(0, name.lastIndexOf('/') + 1)
     while (folder !== '' && !folders.has(folder)) {
       if (isPlainName(folder)) folders.add(folder)
-      folder = parentOf(folder)
+      folder = parentFolderOf(folder)
     }
   }
   return folders
@@ -101,7 +101,7 @@ class Renamer {
   /** Reserves and returns an unused name for a file or a folder, inside the new name of its parent. */
   #claim(name: string): string {
     const slash = name.endsWith('/') ? '/' : ''
-    const oldParent = parentOf(name)
+    const oldParent = parentFolderOf(name)
     const parent = this.#folderOf(oldParent)
     const segment = plainSegment(name.slice(oldParent.length, name.length - slash.length), parent === '')
     const extension = slash ? '' : extensionToKeep(segment)
@@ -140,7 +140,7 @@ function extensionToKeep(segment: string): string {
 /**
  * Returns the folder that holds a file or a folder. The result is '' at the top level, and otherwise ends in a slash.
  */
-export function parentOf(name: string): string {
+export function parentFolderOf(name: string): string {
   return name.slice(0, name.slice(0, -1).lastIndexOf('/') + 1)
 }
 

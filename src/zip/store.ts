@@ -1,7 +1,7 @@
 // Implements `zipStore`, which serves the members of a ZIP file as a store.
 import { LRUCache } from 'lru-cache'
 import { originOf, withOrigin } from '../core/content/description.ts'
-import { entriesOf, folderMarker, hasFolder, isHidden, logNotFound } from '../core/content/keys.ts'
+import { folderMarker, hasFolder, isHidden, listFolderEntries, logNotFound } from '../core/content/keys.ts'
 import type { BrowseContext, Content, FolderEntry, OpenContext, Store, StoreContext } from '../core/content/types.ts'
 import { Forbidden, RulesUnreadable } from '../core/errors.ts'
 import { aBoolean, aCount, checkOptions, type Rules } from '../util/option-rules.ts'
@@ -56,7 +56,7 @@ export function zipStore(source: ZipSource, options: ZipStoreOptions = {}): ZipS
       await archive.close?.()
       if (isKeyHidden(folder, context) || !hasFolder(members, folder)) return undefined
       async function* visibleEntries(): AsyncGenerator<FolderEntry> {
-        for await (const entry of entriesOf(members, folder, context.after)) {
+        for await (const entry of listFolderEntries(members, folder, context.after)) {
           if (isKeyHidden(entry.name, context)) continue
           yield byName.get(folder + entry.name)?.isExecutable ? { ...entry, executable: true } : entry
         }

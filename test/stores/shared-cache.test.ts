@@ -10,8 +10,8 @@ import v8 from 'node:v8'
 import vm from 'node:vm'
 import serveContent, { bufferContent, cachedStore, httpStore, s3Store } from '../../src/index.ts'
 import { CacheEngine } from '../../src/stores/cached/engine.ts'
-import { Entry, Memory } from '../../src/stores/cached/memory.ts'
-import { viewOf } from '../../src/stores/cached/store.ts'
+import { Entry, MemoryCache } from '../../src/stores/cached/memory.ts'
+import { cachedStoreWithEngine } from '../../src/stores/cached/store.ts'
 import { afterTest, KiB, MiB, noise, serve, start, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
 import { answer, s3Error, startOrigin } from '../support/origin.ts'
@@ -37,7 +37,7 @@ it('keeps the origins that share an engine apart, within one budget', async (t) 
   for (const seed of [1, 2]) {
     const bytes = noise(800 * KiB, seed)
     const origin = await startOrigin(t, (q, r) => answer(q, r, bytes, FRESH))
-    const store = viewOf(engine, httpStore(origin.url), {})
+    const store = cachedStoreWithEngine(engine, httpStore(origin.url), {})
     sites.push({ bytes, store, ...(await serve(t, { store })) })
   }
   for (const { ask, bytes } of [...sites, ...sites]) assertWhole(await ask('/a'), bytes)
@@ -310,7 +310,7 @@ describe('what leaves the memory can be collected', () => {
     'many objects': (add, index) => [add(`${index}`, BLOCK), 0],
   })) {
     it(title, async () => {
-      const [memory, table, blocks] = [new Memory(32 * BLOCK), new Map(), []]
+      const [memory, table, blocks] = [new MemoryCache(32 * BLOCK), new Map(), []]
       const add = (id, size) => {
         memory.add(new Entry(table, id, { size }, {}))
         return table.get(id)

@@ -1,7 +1,7 @@
 // Puts the remote sources of all sites behind one cache.
 import type { CachedStore, Store } from '../../index.ts'
 import { CacheEngine } from '../../stores/cached/engine.ts'
-import { viewOf } from '../../stores/cached/store.ts'
+import { cachedStoreWithEngine } from '../../stores/cached/store.ts'
 import { SettingError } from '../arguments.ts'
 import type { Config, SiteConfig } from '../config/config.ts'
 
@@ -32,7 +32,7 @@ export class SharedCache {
       throw new SettingError(`${config.given.cacheDirSize} must be more than 0`, config.places.cacheDirSize)
     }
     this.#engine ??= new CacheEngine({ cacheSize, dir, dirSize, inlineReads: !threadPool })
-    return viewOf(this.#engine, remote, {
+    return cachedStoreWithEngine(this.#engine, remote, {
       // Include the site and the profile in the id, because two sites may be allowed to see different parts of a
       // source.
       id: [site.name, site.s3Profile, remote.id].filter(Boolean).join(' ') || undefined,

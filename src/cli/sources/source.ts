@@ -5,7 +5,7 @@ import { join, sep } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { blobStore, type CachedStore, directoryStore, type Store } from '../../index.ts'
 import { inspectSiteFiles } from '../../site/site-files.ts'
-import { MARKER } from '../../stores/blob/layout.ts'
+import { MARKER_FILE_NAME } from '../../stores/blob/layout.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
@@ -165,7 +165,7 @@ function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSo
       description: `the blob store ${source}`,
       kind: 'blobs',
       // Watch the marker instead of the folder, because unmounting a volume leaves the empty folder behind.
-      presencePath: join(source, MARKER),
+      presencePath: join(source, MARKER_FILE_NAME),
     }
   } catch (error) {
     if ((error as { code?: string }).code !== 'FST_CONTENT_NOT_A_STORE') throw error

@@ -66,7 +66,7 @@ export function hasFolder(keys: ListedKey[], folder: string): boolean {
 }
 
 /** Yields the files and subfolders directly in `folder` whose names sort after `after`. `keys` must be sorted. */
-export async function* entriesOf(keys: ListedKey[], folder: string, after = ''): AsyncGenerator<FolderEntry> {
+export async function* listFolderEntries(keys: ListedKey[], folder: string, after = ''): AsyncGenerator<FolderEntry> {
   let index = firstIndexWhere(keys, (key) => compareNames(key, folder + after) > 0)
   for (let key = keys[index]; key?.name.startsWith(folder); key = keys[index]) {
     const slash = key.name.indexOf('/', folder.length)

@@ -260,6 +260,11 @@ export interface OpenContext extends StoreContext {
   readonly cachedOnly?: boolean
   /** Receives a cache's Cache-Status value after a miss or a failure, when there is no content to carry it. */
   readonly noteCacheStatus?: (value: string) => void
+  /**
+   * Receives the status of each response from the origin, so that a cache can report it in Cache-Status. After retries
+   * and redirects, the last call counts.
+   */
+  readonly noteOriginStatus?: (status: number) => void
   /** Describes the copy that a cache holds for this key, so that a remote store can make a conditional request. */
   readonly cached?: Description & { size: number }
 }

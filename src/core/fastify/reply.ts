@@ -73,7 +73,7 @@ export function interceptSend(reply: FastifyReply, listener: (call: SendCall) =>
  * Returns whether a response that was passed to `reply.send` has since failed. Fastify removes the Content-Type before
  * it calls an error handler.
  */
-export function isAnswerWithdrawn(reply: FastifyReply): boolean {
+export function isResponseWithdrawn(reply: FastifyReply): boolean {
   return !reply.hasHeader('content-type')
 }
 

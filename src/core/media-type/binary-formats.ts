@@ -1,6 +1,6 @@
 // Recognizes binary formats by their signatures. The tables in `signatures.ts` and the file-type package do most of the
 // work, and this file handles the formats that need further reads.
-import { lazily } from '../../util/lazily.ts'
+import { lazyImport } from '../../util/lazy-import.ts'
 import { sniffCfb } from './cfb.ts'
 import { type Evidence, matchType, type Probe } from './findings.ts'
 import { canonicalType, PDF, XML } from './kinds.ts'
@@ -25,7 +25,7 @@ let detectableTypes: Set<string> | undefined
  * Loads the file-type package. The first sniff calls this, because the package takes longer to load than the rest of
  * the plugin.
  */
-export const loadFileType = lazily(
+export const loadFileType = lazyImport(
   'file-type',
   () => import('file-type'),
   ({ supportedMimeTypes }) => {

@@ -19,7 +19,7 @@ export interface ResolvedType {
 }
 
 /** Wraps a Content-Type value as a stored type, which is sent without sniffing. */
-export function asStored(header: string, declared = true): ResolvedType {
+export function asStoredType(header: string, declared = true): ResolvedType {
   return { header, step: 'stored', declared, active: isActive(essenceOf(header)) }
 }
 

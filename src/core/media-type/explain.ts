@@ -6,7 +6,7 @@ import { Lookahead } from '../content/sources.ts'
 import type { AnyContent, ReadContext, StreamContent } from '../content/types.ts'
 import type { ResolvedType } from './choose.ts'
 import { isInert } from './kinds.ts'
-import { findStoredType, type Naming, sniffType, typeFrom, typeOfEncoded } from './resolve.ts'
+import { findStoredType, type Naming, sniffType, typeFromFindings, typeOfEncoded } from './resolve.ts'
 import { SNIFF_WINDOW_BYTES, sniffStream } from './sniff.ts'
 
 /** How long after its headers an origin that states no length may take to fill the sniffing window. */
@@ -68,5 +68,5 @@ async function typeOfStreamStart(content: StreamContent, naming: Naming, context
   // Wait for the first chunk however late it is. The deadline applies only to the rest of the window.
   await lookahead.readPast(0)
   await lookahead.readPast(SNIFF_WINDOW_BYTES, Math.max(deadlineAt - Date.now(), MIN_WAIT_MS))
-  return typeFrom(await sniffStream(lookahead.held, lookahead.ended), naming)
+  return typeFromFindings(await sniffStream(lookahead.held, lookahead.ended), naming)
 }

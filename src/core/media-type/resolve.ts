@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache'
 import { originOf } from '../content/description.ts'
 import type { Content, Description, Memo, ReadContext } from '../content/types.ts'
 import { isUtf8Unconfirmed } from './charset.ts'
-import { asStored, chooseType, type ResolvedType } from './choose.ts'
+import { asStoredType, chooseType, type ResolvedType } from './choose.ts'
 import { type Findings, NOT_SNIFFED } from './findings.ts'
 import { type CustomTypes, namedType } from './named.ts'
 import { sniffContent } from './sniff.ts'
@@ -42,14 +42,14 @@ export function toStoredType(value: unknown, acceptsPlaceholder: boolean): Resol
   if (!known) {
     const header = wellFormedType(value)
     if (!header) return undefined
-    known = { type: asStored(header), isPlaceholder: isPlaceholder(header) }
+    known = { type: asStoredType(header), isPlaceholder: isPlaceholder(header) }
     storedTypes.set(value, known)
   }
   return known.isPlaceholder && !acceptsPlaceholder ? undefined : known.type
 }
 
 /** Returns the type for content with these findings and names. */
-export function typeFrom(findings: Findings, { names, custom }: Naming): ResolvedType {
+export function typeFromFindings(findings: Findings, { names, custom }: Naming): ResolvedType {
   const named = namedType(names, custom)
   let byName = choices.get(findings)
   if (!byName) {
@@ -69,13 +69,13 @@ export function typeFrom(findings: Findings, { names, custom }: Naming): Resolve
  * name.
  */
 export function typeOfEncoded({ names, custom }: Naming): ResolvedType {
-  return typeFrom(NOT_SNIFFED, { names: names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')), custom })
+  return typeFromFindings(NOT_SNIFFED, { names: names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')), custom })
 }
 
 /** Returns the type from the findings cached in `memo`, or `undefined` if the content must be sniffed first. */
-export function rememberedType(memo: Memo | undefined, naming: Naming): ResolvedType | undefined {
+export function cachedType(memo: Memo | undefined, naming: Naming): ResolvedType | undefined {
   const findings = memo?.findings as Findings | undefined
-  const type = findings && typeFrom(findings, naming)
+  const type = findings && typeFromFindings(findings, naming)
   return type && !isUtf8Unconfirmed(findings, type.header) ? type : undefined
 }
 
@@ -89,11 +89,11 @@ export async function sniffType(
   memo?: Memo,
 ): Promise<ResolvedType> {
   const shouldReadFurther = (early: Findings): boolean =>
-    isUtf8Unconfirmed(early, typeFrom(internFindings(early), naming).header)
+    isUtf8Unconfirmed(early, typeFromFindings(internFindings(early), naming).header)
   const sniffed = await sniffContent(content, context, shouldReadFurther)
   const findings = internFindings(sniffed.findings)
   if (memo && sniffed.isFinal) memo.findings = findings
-  return typeFrom(findings, naming)
+  return typeFromFindings(findings, naming)
 }
 
 /** Returns one shared object for all equal findings, so that its identity can serve as a cache key. */

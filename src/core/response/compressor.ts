@@ -110,7 +110,7 @@ export class Compressor {
     maxSize: MAX_KEPT_BYTES,
     sizeCalculation: ({ content }) => content.size + KiB,
   })
-  readonly #inProgress = new SingleFlight<CompressedCopy | undefined>({ patient: true })
+  readonly #inProgress = new SingleFlight<CompressedCopy | undefined>({ isSlowByNature: true })
   /**
    * The hash of each version, or a promise while the first request computes it. Later requests skip reading the bytes.
    */

@@ -14,7 +14,7 @@ import { type BodyPlan, planResponse, type Refusal, WHOLE } from '../http/plan.t
 import { frameParts, type Multipart } from '../http/ranges.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
 import { NOT_SNIFFED } from '../media-type/findings.ts'
-import { rememberedType, sniffType, typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
+import { cachedType, sniffType, typeFromFindings, typeOfEncoded } from '../media-type/resolve.ts'
 import { openBody, sendBody } from './body.ts'
 import type { Body } from './body-stream.ts'
 import { mayCompress, negotiateCompression } from './compression.ts'
@@ -97,14 +97,14 @@ async function prepareResponse(
   if (plan.kind === 'precondition-failed' || plan.kind === 'unsatisfiable') return plan
 
   const { content, naming, memo } = representation
-  let type = representation.type ?? rememberedType(memo, naming)
+  let type = representation.type ?? cachedType(memo, naming)
   if (plan.kind === 'not-modified') return { kind: plan.kind, type }
 
   if (!type) {
     const sniffing = typeOfBytes(exchange, selection, representation)
     // A range must not fail only because the bytes needed for sniffing are unavailable.
     const isSniffingOptional = originOf(selection.content).seeking === 'gaps' && plan.kind !== 'whole'
-    type = await (isSniffingOptional ? sniffing.catch(() => typeFrom(NOT_SNIFFED, naming)) : sniffing)
+    type = await (isSniffingOptional ? sniffing.catch(() => typeFromFindings(NOT_SNIFFED, naming)) : sniffing)
     if (!exchange.scope.isOpen) exchange.scope.signal.throwIfAborted()
   }
   if (!isSeekable(content)) {
@@ -134,7 +134,7 @@ async function typeOfBytes(
   { naming, memo }: Representation,
 ): Promise<ResolvedType | undefined> {
   if (!isSeekable(content)) return undefined
-  return rememberedType(memo, naming) ?? sniffType(content, naming, exchange.scope.context, memo)
+  return cachedType(memo, naming) ?? sniffType(content, naming, exchange.scope.context, memo)
 }
 
 function wantsBody({ reply }: Exchange): boolean {
@@ -156,8 +156,8 @@ function respond(
   prepared: PreparedResponse,
 ): void {
   const { reply } = exchange
-  exchange.sender.beginAnswer()
-  exchange.tally.noteAnswered()
+  exchange.sender.beginResponse()
+  exchange.tally.noteResponseBegun()
   reply.header('x-content-type-options', 'nosniff')
   const { cacheStatus } = originOf(selection.copy?.content ?? selection.content)
   if (representation.variesByEncoding) addVary(reply, 'Accept-Encoding')
@@ -174,7 +174,7 @@ function respond(
 }
 
 function redirect(exchange: Exchange, status: number, location: string): void {
-  exchange.sender.beginAnswer()
+  exchange.sender.beginResponse()
   exchange.reply.code(status).header('location', location).header('x-content-type-options', 'nosniff')
   exchange.sender.send()
 }

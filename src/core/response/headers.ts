@@ -26,7 +26,7 @@ import { isWeak, parseTagList, weaken } from '../http/entity-tags.ts'
 import { withVary } from '../http/negotiation.ts'
 import type { BodyPlan } from '../http/plan.ts'
 import { DIGEST_OF_BODY, formatContentRange } from '../http/ranges.ts'
-import { asStored, type ResolvedType } from '../media-type/choose.ts'
+import { asStoredType, type ResolvedType } from '../media-type/choose.ts'
 import { isInert } from '../media-type/kinds.ts'
 import type { Settings } from './options.ts'
 import type { Representation, Selection } from './representation.ts'
@@ -93,10 +93,10 @@ export function setContentHeaders(
   representation: Representation,
   shape: Shape,
 ): () => void {
-  const { etag, modifiedAt, age, cacheControl, expires, passed } = representation
-  if (passed) {
+  const { etag, modifiedAt, age, cacheControl, expires, originHeaders } = representation
+  if (originHeaders) {
     const isAsStored = shape.kind === 'content' && shape.plan.kind === 'whole' && !representation.variesByEncoding
-    setPassedHeaders(reply, passed, isAsStored)
+    setPassedHeaders(reply, originHeaders, isAsStored)
   }
   // An error page gets no validators, Age or Expires, because it is not a representation of the requested URL.
   if (reply.statusCode < 400) {
@@ -142,13 +142,13 @@ function keepPrivate(reply: FastifyReply, cacheControl: string | undefined, unti
  * that the app chose itself is left alone.
  */
 function keepFromSharedCaches(reply: FastifyReply, representation: Representation): void {
-  const { cacheControl, isCacheControlStated, passed = {} } = representation
+  const { cacheControl, isCacheControlStated, originHeaders = {} } = representation
   if (isCacheControlStated) return
   if (reply.request.headers.authorization === undefined && !reply.hasHeader('set-cookie')) return
   // A changed value came from `setHeaders` or a hook, so it counts as the app's choice too.
   if (reply.getHeader('cache-control') !== cacheControl) return
   setHeaderLate(reply, 'cache-control', forOneUser(cacheControl))
-  for (const [name, value] of Object.entries(passed)) {
+  for (const [name, value] of Object.entries(originHeaders)) {
     if (grantsLifetime(name, value) && reply.getHeader(name) === value) removeHeader(reply, name)
   }
 }
@@ -196,7 +196,7 @@ function callSetHeaders(
   // The multipart type is restored, because clients need its boundary to split the body.
   if (shape.plan.kind === 'parts') reply.header('content-type', shape.contentType)
   const contentType = String(reply.getHeader('content-type'))
-  return contentType === shape.contentType ? shape.type : asStored(contentType)
+  return contentType === shape.contentType ? shape.type : asStoredType(contentType)
 }
 
 /** Adds the `sandbox` policy if `mode` calls for it on this media type. */

@@ -22,7 +22,7 @@ export class OutcomeTally {
   }
 
   /** Records that the plugin has begun its response. */
-  noteAnswered(): void {
+  noteResponseBegun(): void {
     this.#isOurs = true
   }
 

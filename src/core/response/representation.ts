@@ -58,7 +58,7 @@ export interface Representation extends Subject {
   isCacheControlStated: boolean
   expires: string | undefined
   /** The further headers to pass on from the origin. */
-  passed: Origin['headers']
+  originHeaders: Origin['headers']
   disposition: string | undefined
   /** The value of Repr-Digest. */
   digest: string | undefined
@@ -121,7 +121,7 @@ function describeStored(selection: Selection, stated: Statement, status: number)
     expires: stated.expires === undefined ? undefined : String(stated.expires),
     cacheControl,
     isCacheControlStated: written !== undefined,
-    passed: originHeadersToPass(selection, origin, cacheControl),
+    originHeaders: originHeadersToPass(selection, origin, cacheControl),
     disposition: dispositionOf(selection, stated, naming),
     // A digest that the app states describes the original, so it is not used for a precompressed copy.
     digest: digestOf(copy ? sent.sha256 : (stated.sha256 ?? sent.sha256)),

@@ -51,7 +51,7 @@ export function sendContent(
   source: Source,
   options?: SendContentOptions,
 ): FastifyReply {
-  if (Sender.isAnswered(reply)) {
+  if (Sender.hasResponseBegun(reply)) {
     reply.log.warn('sendContent() ignored: this reply is already being answered')
     // The unsent source is closed with the running response, because it may be the very content that is being sent.
     const owner = Sender.of(reply)?.scope ?? {

@@ -5,7 +5,7 @@ import { codeOf, toError } from '../../util/errors.ts'
 import { classifyError } from '../content/failures.ts'
 import { makeHeadSendable } from '../fastify/head.ts'
 import { beforeHead, cutShort, writeAtOnce, writesToSocket } from '../fastify/raw-response.ts'
-import { hasSendHooks, interceptSend, isAnswerWithdrawn, isSendReplaced, type SendCall } from '../fastify/reply.ts'
+import { hasSendHooks, interceptSend, isResponseWithdrawn, isSendReplaced, type SendCall } from '../fastify/reply.ts'
 import { removeContentHeaders, setAlwaysHeaders } from './headers.ts'
 import type { OutcomeTally } from './outcome.ts'
 import type { ResponseScope } from './scope.ts'
@@ -59,13 +59,13 @@ export class Sender {
   }
 
   /** Returns whether it is too late to begin another response on `reply`. */
-  static isAnswered(reply: FastifyReply): boolean {
+  static hasResponseBegun(reply: FastifyReply): boolean {
     const earlier = Sender.of(reply)
     return reply.sent || reply.raw.headersSent || (earlier !== undefined && earlier.#state !== 'handed-over')
   }
 
   /** Sets the headers that every response gets, unless they have been set already. */
-  beginAnswer(): void {
+  beginResponse(): void {
     const headers = this.#alwaysHeaders?.toMap()
     this.#alwaysHeaders = undefined
     if (headers) setAlwaysHeaders(this.reply, headers)
@@ -134,7 +134,7 @@ export class Sender {
     scope.close()
     if (reply.raw.headersSent) return
     removeContentHeaders(reply)
-    this.beginAnswer()
+    this.beginResponse()
     this.#checkHead()
     if (reply.statusCode === 206 || reply.statusCode === 304) reply.code(200)
     reply.header('x-content-type-options', 'nosniff')
@@ -155,7 +155,7 @@ export class Sender {
       return false
     }
     // No onError hook runs for a second error, so only the missing Content-Type shows that an error handler is sending.
-    const isStillOurs = scope.isOpen && (this.#state === 'preparing' || !isAnswerWithdrawn(reply))
+    const isStillOurs = scope.isOpen && (this.#state === 'preparing' || !isResponseWithdrawn(reply))
     if (scope.isOpen && (reply.raw.headersSent || (isStillOurs && !error))) {
       reply.log.warn({ err: error }, 'reply.send() ignored: this reply is already being answered')
       return false

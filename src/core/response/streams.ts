@@ -4,7 +4,7 @@ import { isSeekable, originOf } from '../content/description.ts'
 import { Lookahead } from '../content/sources.ts'
 import type { StreamContent } from '../content/types.ts'
 import type { ResolvedType } from '../media-type/choose.ts'
-import { typeFrom, typeOfEncoded } from '../media-type/resolve.ts'
+import { typeFromFindings, typeOfEncoded } from '../media-type/resolve.ts'
 import { SNIFF_WINDOW_BYTES, sniffStream } from '../media-type/sniff.ts'
 import type { Body } from './body-stream.ts'
 import type { Exchange } from './exchange.ts'
@@ -52,7 +52,7 @@ export async function openStream(
     const stoppedBy = await lookahead.readPast(limit, Math.max(deadline - performance.now(), MIN_WAIT_MS))
     isLive ||= stoppedBy === 'time'
   }
-  const type = stated ?? typeFrom(await sniffStream(lookahead.held, lookahead.ended), naming)
+  const type = stated ?? typeFromFindings(await sniffStream(lookahead.held, lookahead.ended), naming)
   const length = lookahead.ended ? lookahead.heldBytes : content.streamSize
   return { type, length, body: wantsBody ? bodyOf(lookahead) : undefined, isLive }
 }

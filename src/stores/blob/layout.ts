@@ -102,7 +102,7 @@ function shardedPath(folder: string, hash: string): string {
 // from starting.
 
 /** The name of the file that marks a folder as a store and states its format. */
-export const MARKER = 'serve-content-store.json'
+export const MARKER_FILE_NAME = 'serve-content-store.json'
 const FORMAT = 'fastify-serve-content blob store'
 const VERSION = 1
 /** Matches the names that a folder may hold and still count as empty. */
@@ -122,10 +122,10 @@ export function ensureStore(root: string, mayCreate: boolean): void {
     if (hasMarker(root)) return
     throw new NotAStore(root, ', and not empty')
   }
-  const draft = join(root, `${MARKER}.${randomUUID()}.tmp`)
+  const draft = join(root, `${MARKER_FILE_NAME}.${randomUUID()}.tmp`)
   fs.writeFileSync(draft, `${JSON.stringify({ format: FORMAT, version: VERSION })}\n`, { flush: true })
   try {
-    fs.renameSync(draft, join(root, MARKER))
+    fs.renameSync(draft, join(root, MARKER_FILE_NAME))
   } catch (error) {
     // Windows refuses the rename if another process was quicker and is now reading the marker that it wrote.
     fs.rmSync(draft, { force: true })
@@ -142,10 +142,10 @@ export function ensureStore(root: string, mayCreate: boolean): void {
 function hasMarker(root: string): boolean {
   let marker: { format?: unknown; version?: unknown } | null
   try {
-    marker = JSON.parse(fs.readFileSync(join(root, MARKER), 'utf8'))
+    marker = JSON.parse(fs.readFileSync(join(root, MARKER_FILE_NAME), 'utf8'))
   } catch (cause) {
     if (codeOf(cause) === 'ENOENT' || codeOf(cause) === 'ENOTDIR') return false
-    throw new UnknownFormat(root, `has a ${MARKER} that cannot be read`, { cause })
+    throw new UnknownFormat(root, `has a ${MARKER_FILE_NAME} that cannot be read`, { cause })
   }
   if (marker?.format === FORMAT && marker.version === VERSION) return true
   const foundVersion = JSON.stringify(marker?.version)

@@ -1,7 +1,7 @@
 // Implements `browse` for the blob store, which presents its keys as folders and files.
 
 import { join } from 'node:path'
-import { entriesOf, hasFolder, type ListedKey, sortByName } from '../../core/content/keys.ts'
+import { hasFolder, type ListedKey, listFolderEntries, sortByName } from '../../core/content/keys.ts'
 import type { BrowseContext, FolderEntry } from '../../core/content/types.ts'
 import { Scans } from '../shared/scans.ts'
 import { namesIn } from './disk.ts'
@@ -27,7 +27,7 @@ export class BlobListing {
 
   async browse(folder: string, context: BrowseContext = {}): Promise<AsyncIterable<FolderEntry> | undefined> {
     const keys = await this.#allKeys(context.signal)
-    return hasFolder(keys, folder) ? entriesOf(keys, folder, context.after) : undefined
+    return hasFolder(keys, folder) ? listFolderEntries(keys, folder, context.after) : undefined
   }
 
   clear(): void {

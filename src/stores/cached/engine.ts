@@ -8,7 +8,7 @@ import { Disk } from './disk/disk.ts'
 import type { DiskSettings } from './disk/folder.ts'
 import { type EntryName, entryNameOf, type KeySelection, selectsKey } from './disk/layout.ts'
 import { type CachePolicy, Freshness, type StoredDescription } from './freshness.ts'
-import { Entry, Memory } from './memory.ts'
+import { Entry, MemoryCache } from './memory.ts'
 
 /** Records that a key has no content, because the key was not found or names a folder. */
 export interface Absence {
@@ -24,7 +24,7 @@ type Note = Absence | 'unshared'
 
 /** The storage that one or more cached stores share. */
 export class CacheEngine {
-  readonly memory: Memory
+  readonly memory: MemoryCache
   readonly disk: Disk | undefined
   /** Notes are stored separately from entries, so that a scan for nonexistent keys cannot evict any content. */
   readonly notes = new LRUCache<string, Note>({
@@ -34,7 +34,7 @@ export class CacheEngine {
 
   constructor({ cacheSize = 256 * 1024 ** 2, ...diskSettings }: { cacheSize?: number } & Partial<DiskSettings>) {
     const { dir, dirSize = 10 * 1024 ** 3, inlineReads = true } = diskSettings
-    this.memory = new Memory(cacheSize)
+    this.memory = new MemoryCache(cacheSize)
     this.disk = dir === undefined ? undefined : new Disk({ dir, dirSize, inlineReads })
   }
 }
@@ -55,7 +55,7 @@ export function keyOfEntryId(id: string): string {
 
 /** Tracks the entries and notes of one origin within an engine. */
 export class Catalog {
-  readonly memory: Memory
+  readonly memory: MemoryCache
   readonly policy: CachePolicy
   readonly #engine: CacheEngine
   readonly #entries = new Map<string, Entry>()
@@ -182,7 +182,7 @@ export class Catalog {
     if (knownEntry && (whole ? whole === knownEntry.whole : isVersionOf(knownEntry, description))) {
       knownEntry.description = description
       knownEntry.freshness = freshness
-      knownEntry.failing = false
+      knownEntry.isFailing = false
       return knownEntry
     }
     const entry = new Entry(this.#entries, id, description, freshness, whole)

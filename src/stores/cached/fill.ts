@@ -5,7 +5,7 @@ import { seeksSlowly } from '../../core/content/description.ts'
 import type { Awaitable, Content, Span } from '../../core/content/types.ts'
 import { SHARED_CALL_TIMEOUT_MS } from '../../util/single-flight.ts'
 import { ABORT_REASON, ignore, withTimeout } from '../../util/waiting.ts'
-import type { Entry, Memory } from './memory.ts'
+import type { Entry, MemoryCache } from './memory.ts'
 import { BLOCK_SIZE, blocksOf, MAX_UNNEEDED_BLOCKS, type Run, spanOf, withRun } from './scheduler.ts'
 
 /** Opens the cached version of the object in the inner store, ready to read `span`. */
@@ -19,10 +19,10 @@ const MAX_PACED_FILLS = 256
 
 /** Tracks the running fills of one cached store, so that a request can join a fill instead of starting another. */
 export class RunningFills {
-  readonly memory: Memory
+  readonly memory: MemoryCache
   readonly #byEntry = new WeakMap<Entry, Set<Fill>>()
 
-  constructor(memory: Memory) {
+  constructor(memory: MemoryCache) {
     this.memory = memory
   }
 

@@ -65,7 +65,7 @@ export class Entry implements Item, Memo {
   /** The most recently fetched runs, newest first. They are used to detect sequential reads. */
   recent: readonly Run[] | undefined
   /** Whether the latest request to the inner store for this entry failed or timed out. */
-  failing = false
+  isFailing = false
   /**
    * The origin's status code for the latest fetch of missing blocks. Every request that shares the fetch reports it.
    */
@@ -148,7 +148,7 @@ class Fifo {
 }
 
 /** The memory cache of one engine. It accounts for the size of entries and blocks, and evicts them. */
-export class Memory {
+export class MemoryCache {
   readonly size: number
   /** The number of running fills, across all stores that share this memory. */
   fills = 0
@@ -184,7 +184,7 @@ export class Memory {
    * Whether objects may be cached in one piece. Such an object cannot be taken away from its readers, so no more are
    * admitted while slow readers hold many evicted objects.
    */
-  get takesWholeObjects(): boolean {
+  get canAdmitWholeObjects(): boolean {
     return this.#detachedBytes < this.size / 2
   }
 

@@ -7,9 +7,9 @@ import type { Bytes, Content, Read, ReadContext, Span } from '../../core/content
 import { InvalidSource } from '../../core/errors.ts'
 import { type CacheStatus, formatCacheStatus } from '../../core/http/cache-status.ts'
 import { ignore } from '../../util/waiting.ts'
-import { LentBody, type Slot, type SlotReader, sharedPool } from '../shared/buffers.ts'
+import { PooledBody, type Slot, type SlotReader, sharedPool } from '../shared/buffers.ts'
 import { closeQuietly, Fill } from './fill.ts'
-import type { Entry, Memory } from './memory.ts'
+import type { Entry, MemoryCache } from './memory.ts'
 import { BLOCK_SIZE, blocksOf, firstMissingRun, type Run, readAheadTo, spanOf } from './scheduler.ts'
 import type { Query, Upstream } from './upstream.ts'
 
@@ -45,7 +45,7 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, pl
   if (plan.directBlocks) {
     // Assign the function to a variable first. V8 allocates a function that is assigned directly to a property in the
     // old generation, where it is more expensive to collect.
-    const lend: Read['lend'] = (pieces) => new LentBody(pieces, reader, sharedPool)
+    const lend: Read['lend'] = (pieces) => new PooledBody(pieces, reader, sharedPool)
     read.lend = lend
   }
   const close = (): void => reader.close()
@@ -59,7 +59,7 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, pl
 /** Holds an entry, and any fills of that entry, for the duration of one request. */
 class EntryReader implements SlotReader {
   readonly #upstream: Upstream
-  readonly #memory: Memory
+  readonly #memory: MemoryCache
   readonly #query: Query
   readonly #entry: Entry
   readonly #plan: ServingPlan

@@ -5,9 +5,9 @@ import type { AnyContent, OpenContext, OwnStore, Store } from '../../core/conten
 import {
   aBoolean,
   aCount,
+  aNonEmptyString,
   aPath,
   aPositiveCount,
-  aText,
   checkOption,
   checkOptions,
   isRecord,
@@ -63,11 +63,11 @@ const OPTION_RULES: Rules<CachedStoreOptions> = {
   storePrivate: aBoolean,
   dir: aPath,
   dirSize: aPositiveCount,
-  id: aText,
+  id: aNonEmptyString,
   inlineReads: aBoolean,
 }
 
-const [, isNonEmptyString] = aText
+const [, isNonEmptyString] = aNonEmptyString
 
 const aKeySelection: Rule = [
   'a non-empty string, a list of strings, or { prefix }',
@@ -84,11 +84,11 @@ const aKeySelection: Rule = [
 export function cachedStore(store: OwnStore, options: CachedStoreOptions = {}): CachedStore {
   checkOption('store', store, aStore)
   checkOptions(options, OPTION_RULES)
-  return viewOf(new CacheEngine(options), store as Store, options)
+  return cachedStoreWithEngine(new CacheEngine(options), store as Store, options)
 }
 
 /** Returns a cached store that uses `engine`. Stores may share an engine, but never see each other's entries. */
-export function viewOf(engine: CacheEngine, store: Store, options: CachedStoreOptions): CachedStore {
+export function cachedStoreWithEngine(engine: CacheEngine, store: Store, options: CachedStoreOptions): CachedStore {
   const { ttl = 0, staleIfError = 0, staleWhileRevalidate = 0, missingTtl = 0, storePrivate = false } = options
   const id = options.id ?? (isNonEmptyString(store.id) ? store.id : undefined)
   const catalog = new Catalog(engine, id, { ttl, staleIfError, staleWhileRevalidate, missingTtl, storePrivate })

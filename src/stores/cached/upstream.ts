@@ -12,11 +12,10 @@ import {
 import { classifyError } from '../../core/content/failures.ts'
 import type { AnyContent, Content, OpenContext, Read, ReadHint, Span, Store } from '../../core/content/types.ts'
 import { OriginChanged } from '../../core/errors.ts'
-import type { StatusListener } from '../http/transfer.ts'
 import { type CachedResult, type Catalog, isVersionOf } from './engine.ts'
 import { closeQuietly, Fill, RunningFills } from './fill.ts'
 import { Freshness, type StoredDescription } from './freshness.ts'
-import type { Entry, Memory } from './memory.ts'
+import type { Entry, MemoryCache } from './memory.ts'
 import { firstMissingRun, hintedBlocks, spanOf, toWholeBlocks } from './scheduler.ts'
 import { readWhole } from './whole.ts'
 
@@ -59,7 +58,7 @@ export function releaseLookup(lookup: Lookup): void {
 
 /** The cache's client for one inner store. */
 export class Upstream {
-  readonly memory: Memory
+  readonly memory: MemoryCache
   readonly fills: RunningFills
   readonly #store: Store
   readonly #catalog: Catalog
@@ -135,7 +134,7 @@ export class Upstream {
 
     // Cache the object only if all of it can be read now. Without ranges and a strong validator, bytes from separate
     // reads cannot be combined safely.
-    const isWorthKeeping = freshness && (freshness.isReusable || content.etag) && this.memory.takesWholeObjects
+    const isWorthKeeping = freshness && (freshness.isReusable || content.etag) && this.memory.canAdmitWholeObjects
     // Do not buffer an event stream, or a stream whose client has already waited for another request's response.
     const mustNotBuffer = !isSeekable(content) && (query.hasWaited || EVENT_STREAM.test(content.type ?? ''))
     const maxBytes = Math.min(MAX_WHOLE_BYTES, this.memory.fairShare)
@@ -174,11 +173,7 @@ export class Upstream {
    * Opens the key in the inner store, and records a refusal or a failure. The signal in `options` belongs to the cache
    * and not to one client, because other requests may share the response.
    */
-  async #open(
-    query: Query,
-    entry: Entry | undefined,
-    options: OpenContext & StatusListener,
-  ): Promise<AnyContent | undefined> {
+  async #open(query: Query, entry: Entry | undefined, options: OpenContext): Promise<AnyContent | undefined> {
     const { id, key, variant, context } = query
     let content: AnyContent | undefined
     try {
@@ -187,7 +182,7 @@ export class Upstream {
     } catch (error) {
       options.signal?.throwIfAborted()
       if (classifyError(error).kind === 'refused') this.#catalog.retract(id, entry, 'unshared')
-      else if (entry) entry.failing = true
+      else if (entry) entry.isFailing = true
       throw error
     }
     if (options.signal?.aborted) closeQuietly(content)

@@ -39,7 +39,7 @@ export class CacheView {
    * The running requests to the inner store, keyed by a number, a space and the entry id. Shared lookups use the number
    * 0, and each unshared lookup gets its own number.
    */
-  readonly #lookups = new SingleFlight<Lookup>({ release: releaseLookup, holdsForLate })
+  readonly #lookups = new SingleFlight<Lookup>({ release: releaseLookup, isValidForLateCallers })
   #unsharedLookupCount = 0
   /** The running background revalidations, by entry id. */
   readonly #revalidations = new Map<string, AbortController>()
@@ -108,12 +108,12 @@ export class CacheView {
     const controller = new AbortController()
     const stopListening = onAbort(context, (reason) => controller.abort(reason))
     const onTimeout = (): void => {
-      if (stale instanceof Entry) stale.failing = true
+      if (stale instanceof Entry) stale.isFailing = true
       // Join the lookup in the background first, so that it keeps running after this request stops waiting.
       this.#revalidateInBackground(query)
       controller.abort(ABORT_REASON)
     }
-    const isInOutage = stale instanceof Entry && stale.failing
+    const isInOutage = stale instanceof Entry && stale.isFailing
     const timer = setTimeout(onTimeout, isInOutage ? OUTAGE_REVALIDATION_TIMEOUT_MS : REVALIDATION_TIMEOUT_MS)
     try {
       return await this.#forward(query, stale, controller.signal)
@@ -247,7 +247,7 @@ function staleIfErrorStatus({ ttlSeconds }: Freshness, forwardStatus?: number): 
  * Returns whether a lookup may also serve requests that arrived after it started. Its response may predate a change, so
  * a later request may use it only within its lifetime. An unshared lookup releases all waiters to send their own.
  */
-function holdsForLate(lookup: Lookup): boolean {
+function isValidForLateCallers(lookup: Lookup): boolean {
   if (lookup.kind === 'unshared') return true
   const { freshness } = lookup.result
   return freshness.isBefore(freshness.whileRevalidatingUntil)

@@ -4,12 +4,12 @@
 import { LRUCache } from 'lru-cache'
 import type { buildConnector, Dispatcher } from 'undici'
 import type { Awaitable } from '../../core/content/types.ts'
-import { lazily } from '../../util/lazily.ts'
+import { lazyImport } from '../../util/lazy-import.ts'
 import { ignore } from '../../util/waiting.ts'
 import { DEFAULT_CONNECTIONS, type OriginOptions } from './options.ts'
 
 /** Loads undici by its file name, because Bun resolves the bare package name to a substitute of its own. */
-const loadUndici = lazily('undici/index.js', () => import('undici/index.js'))
+const loadUndici = lazyImport('undici/index.js', () => import('undici/index.js'))
 
 /** A reader that has taken no bytes for less than this time is merely busy, and keeps its connection. */
 const MIN_STALL_MS = 250

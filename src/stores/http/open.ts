@@ -20,7 +20,7 @@ import {
 import type { OriginOptions } from './options.ts'
 import { RemoteObject } from './remote-object.ts'
 import { Cursor, RemoteVersion } from './remote-version.ts'
-import { originFailure, type StatusListener, type Transfer } from './transfer.ts'
+import { originFailure, type Transfer } from './transfer.ts'
 
 /** An object up to this size may be fetched again from its start if the origin ignores Range. */
 const MAX_REWINDABLE_BYTES = 8 * 1024 * 1024
@@ -101,7 +101,7 @@ export async function openObject(
 }
 
 /** Returns the context for repeating an open with another hint and without the cached description. */
-function uncachedContext(context: OpenContext & StatusListener, hint: ReadHint): OpenContext & StatusListener {
+function uncachedContext(context: OpenContext, hint: ReadHint): OpenContext {
   const { signal, folderMarkers, noteOriginStatus } = context
   return { signal, folderMarkers, noteOriginStatus, hint }
 }

@@ -5,8 +5,8 @@ import type { Dispatcher } from 'undici'
 import {
   aBoolean,
   aCount,
+  aNonEmptyString,
   aPositiveCount,
-  aText,
   aTimeout,
   isRecord,
   type Rule,
@@ -70,7 +70,7 @@ export const anHttpUrl: Rule = [
 ]
 
 export const ORIGIN_RULES: Rules<OriginOptions> = {
-  name: aText,
+  name: aNonEmptyString,
   headers: [
     'an object of header names and values, without hop-by-hop names such as Connection',
     (value) => isRecord(value) && Object.entries(value).every(isSendableHeader),

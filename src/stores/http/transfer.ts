@@ -4,6 +4,7 @@
 import { channel } from 'node:diagnostics_channel'
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Dispatcher } from 'undici'
+import type { OpenContext } from '../../core/content/types.ts'
 import { OriginFailed, OriginTimeout } from '../../core/errors.ts'
 import { type Abortable, withTimeout } from '../../util/waiting.ts'
 import type { ConnectionHolder, Connections } from './connections.ts'
@@ -30,12 +31,6 @@ function trimHeaderValue(value: string): string {
   let end = value.length
   while (value[end - 1] === ' ' || value[end - 1] === '\t') end--
   return value.slice(0, end)
-}
-
-/** What a cache adds to the context of `open`, so that it can report the origin's status in Cache-Status. */
-export interface StatusListener {
-  /** Gets the status of each answer. After retries and redirects, the last one is the one that counts. */
-  readonly noteOriginStatus?: (status: number) => void
 }
 
 export interface Timeouts {
@@ -151,7 +146,7 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
    */
   async waitForResponse(abortable: Abortable, deadline: number): Promise<void> {
     if (this.status === 0 && !this.#hasEnded) await this.#waitForHeaders(abortable, deadline)
-    const listener = abortable as StatusListener | undefined
+    const listener = abortable as OpenContext | undefined
     if (this.status !== 0) listener?.noteOriginStatus?.(this.status)
   }
 

@@ -7,7 +7,7 @@ import { toBuffer } from '../../core/content/bytes.ts'
 import type { Chunks, Span } from '../../core/content/types.ts'
 import { SingleFlight } from '../../util/single-flight.ts'
 import { loadAhead, nextTurn } from '../../util/waiting.ts'
-import { ReadWindow } from '../shared/window.ts'
+import { ReadWindow } from '../shared/read-window.ts'
 import { type Blocks, getBlock, isVerifiable, LeafBuffers, MAX_BLOCK_BYTES } from './blocks.ts'
 import { InvalidDag, OverLimit } from './errors.ts'
 import { checkCodec, decodeNode, type FileNode, type Link, RAW_CODEC, type UnixFsNode } from './nodes.ts'
@@ -52,7 +52,7 @@ export class Dag {
    * only for a source with high latency.
    */
   openWindow(): ReadWindow {
-    return new ReadWindow({ least: BASE_BLOCK_CONCURRENCY, most: this.parallel, partSize: MAX_BLOCK_BYTES })
+    return new ReadWindow({ minWidth: BASE_BLOCK_CONCURRENCY, maxWidth: this.parallel, partSize: MAX_BLOCK_BYTES })
   }
 
   /** Returns the verified bytes of one block, whatever its codec, bypassing the cache. */
@@ -143,7 +143,7 @@ export function readUnixFsFile(dag: Dag, root: NodeSpan): Chunks {
       for await (const chunk of walkFileTree(root, 1)) {
         window.noteArrived(chunk.length)
         yield chunk
-        window.noteAsked()
+        window.noteRequested()
       }
     } finally {
       window.close()

@@ -2,7 +2,7 @@
 // Amazon names its endpoints.
 
 import { parseHttpDate } from '../../core/http/dates.ts'
-import { lazily } from '../../util/lazily.ts'
+import { lazyImport } from '../../util/lazy-import.ts'
 import { checkOption } from '../../util/option-rules.ts'
 import type { Endpoint, RequestHeaders } from '../http/client.ts'
 import { anHttpUrl } from '../http/options.ts'
@@ -10,7 +10,7 @@ import { type ErrorResponse, toOriginError } from '../http/retries.ts'
 import { encodePath } from '../http/urls.ts'
 import type { CredentialSource } from './credentials.ts'
 
-const loadSigner = lazily('aws4', async () => (await import('aws4')).default)
+const loadSigner = lazyImport('aws4', async () => (await import('aws4')).default)
 
 /** The S3 error codes that report an expired session token. */
 const EXPIRED_TOKEN_CODES = new Set<unknown>(['ExpiredToken', 'TokenRefreshRequired'])

@@ -3,7 +3,7 @@
 
 import type { Awaitable } from '../../core/content/types.ts'
 import { InvalidOption } from '../../util/errors.ts'
-import { aText, isRecord } from '../../util/option-rules.ts'
+import { aNonEmptyString, isRecord } from '../../util/option-rules.ts'
 import { ignore, withTimeout } from '../../util/waiting.ts'
 
 export interface S3Credentials {
@@ -36,7 +36,7 @@ interface Renewal {
 }
 
 export function areCredentials(value: unknown): value is S3Credentials {
-  return isRecord(value) && aText[1](value.accessKeyId) && aText[1](value.secretAccessKey)
+  return isRecord(value) && aNonEmptyString[1](value.accessKeyId) && aNonEmptyString[1](value.secretAccessKey)
 }
 
 /** Returns the credentials in the standard AWS variables, if any. Throws if only half of the key pair is set. */

@@ -65,7 +65,7 @@ export interface SlotReader {
  * The body that `read.lend` returns. It fills pooled buffers by copying the framing, such as multipart headers, and
  * reading the spans of content. Each chunk is valid only until the next call of `next` or `return`.
  */
-export class LentBody implements AsyncIterator<Buffer, void> {
+export class PooledBody implements AsyncIterator<Buffer, void> {
   readonly #pieces: readonly Piece[]
   readonly #reader: SlotReader
   readonly #pool: BufferPool

@@ -15,7 +15,7 @@ interface SharedFile {
 }
 
 /** A cache of open files, by path. A file that is dropped from the cache stays open until its last reader is done. */
-export class Descriptors<Held extends { file: SharedFile }> {
+export class DescriptorCache<Held extends { file: SharedFile }> {
   readonly #maxFiles: number
   /** The cached files, with the least recently used first. */
   readonly #entries = new Map<string, { held: Held; wasUsedSinceSweep: boolean }>()

@@ -7,7 +7,7 @@ import type { Awaitable, Content, Read } from '../../core/content/types.ts'
 import { aBoolean, aCount, type Rules } from '../../util/option-rules.ts'
 import { nextTurn } from '../../util/waiting.ts'
 import { BufferPool, DEFAULT_POOL_SIZE, LARGE_BUFFER } from './buffers.ts'
-import { Descriptors } from './descriptors.ts'
+import { DescriptorCache } from './descriptors.ts'
 import { createFileContent, createFileNotes, createFileRead, type FoundFile } from './file.ts'
 import { FileReader } from './file-reader.ts'
 import { FileVersion } from './file-version.ts'
@@ -69,7 +69,7 @@ export class FileCache {
   readonly #pool: BufferPool
   readonly #known = new KnownFiles(MAX_KNOWN_FILES)
   readonly #memory: FileMemory
-  readonly #descriptors: Descriptors<FileOnDisk>
+  readonly #descriptors: DescriptorCache<FileOnDisk>
   #waiting = new Map<string, Waiter[]>()
 
   constructor({ cacheSize, maxOpenFiles, bufferPoolSize, inlineReads }: FileLimits, guard?: Guard) {
@@ -77,7 +77,7 @@ export class FileCache {
     this.#isThreadPoolOnly = !inlineReads
     this.#pool = new BufferPool(bufferPoolSize)
     this.#memory = new FileMemory(cacheSize)
-    this.#descriptors = new Descriptors(maxOpenFiles)
+    this.#descriptors = new DescriptorCache(maxOpenFiles)
   }
 
   /**

@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto'
 import { basename } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { Content, GivenMetadata, Read } from '../../core/content/types.ts'
-import { type BufferPool, LARGE_BUFFER, LentBody, sharedPool } from './buffers.ts'
+import { type BufferPool, LARGE_BUFFER, PooledBody, sharedPool } from './buffers.ts'
 import { FileReader } from './file-reader.ts'
 import { FileVersion } from './file-version.ts'
 import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
@@ -87,7 +87,7 @@ export function createFileRead(reader: FileReader, notes: FileNotes, pool: Buffe
   const read: Read = (offset, length) => reader.read(offset, length)
   // Assign the function to a variable first. V8 allocates a function that is assigned directly to a property in the old
   // generation, where it is more expensive to collect.
-  const lend: Read['lend'] = (pieces) => new LentBody(pieces, reader, pool)
+  const lend: Read['lend'] = (pieces) => new PooledBody(pieces, reader, pool)
   read.anyLength = true
   read.memo = notes
   read.lend = lend

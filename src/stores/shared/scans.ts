@@ -18,7 +18,7 @@ interface Scan<Entry> {
 
 /** A cache of folder scans. Each use checks with a `stat` that the folder has not changed. */
 export class Scans<Entry> {
-  readonly #running = new SingleFlight<Scan<Entry>>({ patient: true })
+  readonly #running = new SingleFlight<Scan<Entry>>({ isSlowByNature: true })
   readonly #finished = new LRUCache<string, Scan<Entry>>({
     maxSize: MAX_CACHED_ENTRIES + 4096,
     ttl: SCAN_LIFETIME_MS,

@@ -11,7 +11,7 @@ import {
   hasSendHooks,
   hasTrailers,
   interceptSend,
-  isAnswerWithdrawn,
+  isResponseWithdrawn,
   stopHooks,
   watchHooks,
 } from '../../../src/core/fastify/reply.ts'
@@ -68,7 +68,7 @@ it("Fastify answers through reply.send, with an explicit undefined for an async 
 it('Fastify removes the type on its way to an error handler', async (t) => {
   const { ask } = await bare(t, {
     handler: (_, reply) => reply.type('a/b').send(new Error('failed')),
-    errorHandler: (_error, _request, reply) => reply.send([isAnswerWithdrawn(reply)]),
+    errorHandler: (_error, _request, reply) => reply.send([isResponseWithdrawn(reply)]),
   })
   assert.deepEqual((await ask('/')).json, [true], 'reply.ts can no longer tell that an error handler has the reply')
 })

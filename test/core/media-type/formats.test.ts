@@ -5,7 +5,7 @@ import { gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import mime from 'mime-types'
 import { namedType } from '../../../src/core/media-type/named.ts'
-import { rememberedType, sniffType, typeOfEncoded } from '../../../src/core/media-type/resolve.ts'
+import { cachedType, sniffType, typeOfEncoded } from '../../../src/core/media-type/resolve.ts'
 import { KiB, noise, PAGE, PNG, SVG, spy } from '../../support/app.ts'
 import { zip } from '../../support/zip.ts'
 import { cfb } from './cfb.ts'
@@ -39,7 +39,7 @@ it('lets only a contradiction overrule a name, for every extension', async () =>
   async function typeOf(name, bytes) {
     if (!caches.has(bytes)) caches.set(bytes, {})
     const [cache, naming] = [caches.get(bytes), { names: [name] }]
-    return (rememberedType(cache, naming) ?? (await sniffType(spy(bytes), naming, context, cache))).header.split(';')[0]
+    return (cachedType(cache, naming) ?? (await sniffType(spy(bytes), naming, context, cache))).header.split(';')[0]
   }
   const own = { 'application/gzip': gzipSync('x'), 'application/zip': zip({ a: '' }), 'image/png': PNG }
   // Types that are certainly something else than the sample, and the extensions that are certainly made of it.
@@ -231,9 +231,9 @@ it('looks past an ASCII window only for the types that need it, and once', async
   const [content, cache] = [spy(latin1(`${'a '.repeat(3000)}\xe9 `)), {}]
   await sniffType(content, { names: ['a.js'] }, context, cache)
   assert.equal(content.reads.length, 1)
-  assert.equal(rememberedType(cache, { names: ['a.txt'] }), undefined)
+  assert.equal(cachedType(cache, { names: ['a.txt'] }), undefined)
   await sniffType(content, { names: ['a.txt'] }, context, cache)
-  assert.equal(rememberedType(cache, { names: ['a.txt'] }).header, 'text/plain')
+  assert.equal(cachedType(cache, { names: ['a.txt'] }).header, 'text/plain')
 })
 
 it('stays within the budget and the content, however a container is damaged', () => {

@@ -2,7 +2,7 @@
 // cache miss and a logged warning.
 import type { StoreLog } from '../../../core/content/types.ts'
 import { ignore, withTimeout } from '../../../util/waiting.ts'
-import { Descriptors } from '../../shared/descriptors.ts'
+import { DescriptorCache } from '../../shared/descriptors.ts'
 import type { LocalDisk } from '../../shared/local-disk.ts'
 import { OpenFile } from '../../shared/open-file.ts'
 import { Evictor } from './evictor.ts'
@@ -36,7 +36,7 @@ export interface DiskSettings {
 export class Folder {
   readonly root: string
   readonly evictor: Evictor
-  readonly descriptors = new Descriptors<OpenSegment>(MAX_OPEN_SEGMENTS)
+  readonly descriptors = new DescriptorCache<OpenSegment>(MAX_OPEN_SEGMENTS)
   /** Logger for background writes and eviction, borrowed from a recent request. */
   log: StoreLog | undefined
   readonly #inlineReads: boolean

@@ -5,7 +5,7 @@ import { createRequire } from 'node:module'
  * Returns a function that loads the package `name` on its first call and resolves to the module. `load` must be a
  * literal `import()` of that name, so that bundlers can find the package. If loading fails, the next call tries again.
  */
-export function lazily<Module>(
+export function lazyImport<Module>(
   name: string,
   load: () => Promise<Module>,
   onLoad?: (module: Module) => void,

@@ -27,11 +27,11 @@ const widenedWindows = new Set<ReadWindow>()
 
 interface WindowLimits {
   /** The initial width, which is also the minimum. */
-  least: number
+  minWidth: number
   /**
    * Returns the maximum width. It is called again after each sample, because the origin may have refused a connection.
    */
-  most(): number
+  maxWidth(): number
   partSize: number
 }
 
@@ -52,15 +52,15 @@ export class ReadWindow {
   constructor(limits: WindowLimits, onStall?: () => void) {
     this.#limits = limits
     this.#onStall = onStall
-    this.#width = limits.least
+    this.#width = limits.minWidth
   }
 
   get width(): number {
-    return Math.min(this.#width, this.#limits.most())
+    return Math.min(this.#width, this.#limits.maxWidth())
   }
 
   /** Records that the client has requested the next chunk. */
-  noteAsked(): void {
+  noteRequested(): void {
     this.#requestedAt = performance.now()
   }
 
@@ -73,20 +73,20 @@ export class ReadWindow {
     this.#requestedAt = undefined
     this.#stallTimer?.refresh()
     if (sample.bytes < PART_BYTES) return
-    const { least } = this.#limits
+    const { minWidth } = this.#limits
     this.#sample = startSample()
     const idleMs = this.#sample.idleAtStartMs - sample.idleAtStartMs
     const isNear = Math.min(sample.waitedMs, idleMs) < NEAR_ORIGIN_WAIT_MS
-    if (this.#width === least && this.held === 0) this.#originMs = isNear ? 0 : sample.waitedMs
+    if (this.#width === minWidth && this.held === 0) this.#originMs = isNear ? 0 : sample.waitedMs
     const clientMs = now - sample.startedAt - sample.waitedMs
     // At this width, the origin would deliver a sample in the time that the client takes to consume it.
-    const usefulWidth = this.#originMs === 0 ? least : Math.ceil((least * this.#originMs) / clientMs)
+    const usefulWidth = this.#originMs === 0 ? minWidth : Math.ceil((minWidth * this.#originMs) / clientMs)
     const affordableWidth = this.#affordableWidth()
     this.#width = Math.max(
-      Math.min(usefulWidth, this.#width * MAX_GROWTH_FACTOR, this.#limits.most(), affordableWidth),
-      least,
+      Math.min(usefulWidth, this.#width * MAX_GROWTH_FACTOR, this.#limits.maxWidth(), affordableWidth),
+      minWidth,
     )
-    if (usefulWidth > least || this.held > 0) this.#stayWidened()
+    if (usefulWidth > minWidth || this.held > 0) this.#stayWidened()
     else this.close()
   }
 
@@ -104,7 +104,7 @@ export class ReadWindow {
 
   /** Narrows the window to its initial width, and gives up its share of the budget. */
   close(): void {
-    this.#width = this.#limits.least
+    this.#width = this.#limits.minWidth
     clearTimeout(this.#stallTimer)
     this.#stallTimer = undefined
     widenedWindows.delete(this)
@@ -167,7 +167,7 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
     dropParts()
   }
   const window = new ReadWindow(
-    { least: 1, most: () => (hasFailed ? 1 : source.parallel()), partSize: PART_BYTES },
+    { minWidth: 1, maxWidth: () => (hasFailed ? 1 : source.parallel()), partSize: PART_BYTES },
     dropParts,
   )
   const stopListening = onAbort(signal, fail)
@@ -197,7 +197,7 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
       }
       window.held = parts.length
       yield chunk
-      window.noteAsked()
+      window.noteRequested()
     }
   } finally {
     stopListening()
