@@ -6,14 +6,12 @@ import { blobStore } from '../../src/index.ts'
 import { tempDir } from '../support/app.ts'
 import { ask, assertWhole } from '../support/client.ts'
 import { rawCid, writeCar } from '../support/ipfs.ts'
-import { jsonLines, launchServer, PROJECT, runCommand, startCommand, until } from '../support/processes.ts'
+import { jsonLines, runCommand, startCommand, until } from '../support/processes.ts'
 import { zip } from '../support/zip.ts'
 
 const FILES = { 'a.txt': 'a', 'index.html': 'home', '404.html': 'lost', _redirects: '/old /a.txt' }
 const CID = rawCid(Buffer.from('a'))
 const messagesOf = ({ stderr }) => jsonLines(stderr).map(({ msg }) => msg)
-/** The bundle that other tests start leaves out the packages for IPFS. */
-const startUnbundled = (t, args) => launchServer(t, process.execPath, [`${PROJECT}/dist/cli/main.js`, ...args])
 
 /** Each makes a source at a path, and gives the target under which it serves "a". */
 const SOURCES = {
@@ -55,7 +53,7 @@ for (const [name, flags] of [
   it(`${name} with ${flags} answers 503 while it is gone, and logs that once`, async (t) => {
     const path = `${tempDir()}/${name}`
     const target = await SOURCES[name](path)
-    const server = await (name === 'site.car' ? startUnbundled : startCommand)(t, [path, ...flags.split(' ')])
+    const server = await startCommand(t, [path, ...flags.split(' ')])
     assertWhole(await ask(server.port, target), 'a')
     assert.equal((await ask(server.port, '/absent.txt')).status, 404)
     fs.renameSync(path, `${path}.away`)
@@ -75,7 +73,7 @@ it('starts and reloads beside sources that are missing, and serves each once it 
   const dir = tempDir({ 'here/a.txt': 'a', 'gateway.json': JSON.stringify({ sites }) })
   const flags = ['--config', `${dir}/gateway.json`]
   assert.equal((await runCommand([...flags, '--check'])).code, 1)
-  const server = await startUnbundled(t, flags)
+  const server = await startCommand(t, flags)
   server.child.kill('SIGHUP')
   await until(() => messagesOf(server).includes('reloaded'))
   assertWhole(await ask(server.port, '/a.txt'), 'a')

@@ -5,7 +5,7 @@ import http from 'node:http'
 import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { cachedStore, httpStore, s3Store } from '../../src/index.ts'
-import { afterTest, KiB, MiB, noise, send, serve, spy, TEN } from '../support/app.ts'
+import { KiB, MiB, noise, send, serve, spy, TEN } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
 import { answer, s3Error, startOrigin } from '../support/origin.ts'
 import { until } from '../support/processes.ts'
@@ -234,7 +234,7 @@ describe('an origin', () => {
       socket.write(Buffer.concat([Buffer.from('HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n'), noise(100 * KiB)]))
     })
     const [response] = await once(http.get({ host: '127.0.0.1', port, path: '/a' }), 'response')
-    afterTest(t, () => response.destroy())
+    t.after(() => response.destroy())
     socket.resetAndDestroy()
     await assert.rejects(response.toArray(), /aborted/)
   })

@@ -12,7 +12,7 @@ import serveContent, { bufferContent, cachedStore, httpStore, s3Store } from '..
 import { CacheEngine } from '../../src/stores/cached/engine.ts'
 import { Entry, MemoryCache } from '../../src/stores/cached/memory.ts'
 import { cachedStoreWithEngine } from '../../src/stores/cached/store.ts'
-import { afterTest, KiB, MiB, noise, serve, start, TEN, tempDir } from '../support/app.ts'
+import { KiB, MiB, noise, serve, start, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
 import { answer, s3Error, startOrigin } from '../support/origin.ts'
 import { until } from '../support/processes.ts'
@@ -255,7 +255,7 @@ for (const onDisk of [false, true]) {
       await ask('/a')
       if (onDisk) await until(() => store.usage().disk >= film.length)
       const [response] = await once(http.get({ host: '127.0.0.1', port, path: '/a' }), 'response')
-      afterTest(t, () => response.destroy())
+      t.after(() => response.destroy())
       assert.equal(await store.purge('a'), 1)
       assert.ok(Buffer.concat(await response.toArray()).equals(film))
       assert.equal((await ask('/a')).status, 404)

@@ -69,18 +69,12 @@ export function openFilesUnder(dir) {
 
 export const linuxOnly = { skip: process.platform !== 'linux' }
 
-/** As `t.after`, which would keep all that `cleanUp` refers to for the rest of the process, and slow the collector. */
-export function afterTest(t, cleanUp) {
-  const pending = [cleanUp]
-  t.after(() => pending.pop()())
-}
-
 /** Starts an app on a real socket; `t` is anything with an `after`. `logs` gathers its log lines. */
 export async function start(t, build, { http2 = false, ...options } = {}) {
   const logs = []
   const logger = { level: 'debug', stream: { write: (line) => logs.push(JSON.parse(line)) } }
   const app = Fastify({ http2, logger, forceCloseConnections: true, ...options })
-  afterTest(t, () => app.close())
+  t.after(() => app.close())
   await build(app)
   await app.listen({ port: 0, host: '127.0.0.1' })
   const { port } = app.server.address()

@@ -1,6 +1,5 @@
 import { once } from 'node:events'
 import http from 'node:http'
-import { afterTest } from './app.ts'
 import { asBuffer } from './client.ts'
 
 /** Answers as a correct origin that serves one range. A header given as `undefined` is left out. */
@@ -48,7 +47,7 @@ export async function startOrigin(t, handler) {
   })
   server.on('connection', () => origin.connections++)
   await once(server.listen(0, '127.0.0.1'), 'listening')
-  afterTest(t, () => server.close().closeAllConnections())
+  t.after(() => server.close().closeAllConnections())
   const { port } = server.address()
   return Object.assign(origin, { port, url: `http://127.0.0.1:${port}` })
 }

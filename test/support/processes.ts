@@ -6,7 +6,7 @@ import path from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 
 export const PROJECT = path.join(import.meta.dirname, '../..')
-export const COMMAND = process.env.TEST_COMMAND ?? path.join(PROJECT, 'dist/cli/main.js')
+export const COMMAND = path.join(PROJECT, 'dist/cli/main.js')
 
 /** Without the settings that would steer the command, or send a test to somebody's real bucket. */
 const cleanEnv = (env) => ({

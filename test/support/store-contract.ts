@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { describe, it } from 'node:test'
-import { afterTest, MiB, noise, PNG, serve, TEN } from './app.ts'
+import { MiB, noise, PNG, serve, TEN } from './app.ts'
 import { assertSpans, assertWhole } from './client.ts'
 
 const LARGE = Buffer.concat([PNG, noise(2 * MiB)])
@@ -34,7 +34,7 @@ export function storeContract(name, create, { browses = true } = {}) {
   describe(`${name} keeps the store contract`, () => {
     it('gives undefined for a missing key and for a folder', async (t) => {
       const store = await create(t)
-      afterTest(t, () => store.close())
+      t.after(() => store.close())
       for (const key of ['absent', 'sub', 'sub/', '', '../ten.txt', 'ten.txt/x', 'x'.repeat(5000)]) {
         assert.equal(await store.open(key), undefined, key)
       }
@@ -42,7 +42,7 @@ export function storeContract(name, create, { browses = true } = {}) {
 
     it('reads any span, in any order and at the same time', async (t) => {
       const store = await create(t)
-      afterTest(t, () => store.close())
+      t.after(() => store.close())
       const content = await store.open('large')
       assert.equal(content.size, LARGE.length)
       const spans = [
@@ -122,7 +122,7 @@ export function storeContract(name, create, { browses = true } = {}) {
 
     it('lets a wrapper restate the origin of its content, in the new fields or the deprecated ones', async (t) => {
       const inner = await create(t)
-      afterTest(t, () => inner.close())
+      t.after(() => inner.close())
       const headersWith = async (...changes) => {
         const wrap = (content, change) => content && { ...content, ...change(content) }
         const open = async (key, context) => changes.reduce(wrap, await inner.open(key, context))
@@ -143,7 +143,7 @@ export function storeContract(name, create, { browses = true } = {}) {
     if (!browses) return
     it('lists a folder in order, from any name on', async (t) => {
       const store = await create(t)
-      afterTest(t, () => store.close())
+      t.after(() => store.close())
       const names = async (folder, after) =>
         (await gather(await store.browse(folder, { after }))).map((entry) => entry.name)
       assert.deepEqual(await names(''), ['empty', 'large', 'odd/', 'sub/', 'ten.txt'])
