@@ -138,6 +138,7 @@ it('shows the progress of a long add on a terminal, and only there', linuxOnly, 
   const { command, store } = workplace()
   const { url } = await startOrigin(t, (q, r) =>
     answer(q, r, noise(4 * MiB), {}, (body) =>
+      // The origin is slow, because the command shows progress only after some real time has passed.
       r.write(body.subarray(0, MiB), () => sleep(1500).then(() => r.end(body.subarray(MiB)))),
     ),
   )

@@ -103,8 +103,10 @@ it('a connection on its way to a worker that is killed goes to another, or is cl
         ({ code }) => code,
       ),
     )
+    // The workers hang for a while, in which the primary hands them connections. It does not tell when it has.
     await sleep(500)
     for (const pid of workers) process.kill(pid, 'SIGKILL')
+    // Only a failing test waits for this timer, which keeps it from hanging.
     return Promise.race([Promise.all(answers), sleep(10_000, 'unanswered', { ref: false })])
   }
   assert.deepEqual(await askWhileKilling(workersOf(server).slice(0, 1)), [TEN, TEN, TEN, TEN])

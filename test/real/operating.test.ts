@@ -78,6 +78,7 @@ for (const workers of ['1', '2']) {
       server.child.kill('SIGTERM')
       await until(async () => !(await isListening(server.port)))
       assert.equal(await isListening(monitorOf(server)), false)
+      // The client stays stalled for a while after the shutdown has begun.
       await sleep(200)
       assert.ok((await bytesUntilClosed(download)) > LARGE.length)
       assert.deepEqual(await server.exit, [0, null])
@@ -118,11 +119,13 @@ it('keeps a client whose download outlasts the idle timeout, and its connection 
   const [download] = await once(get('/large'), 'response')
   let received = 0
   for await (const chunk of download) {
+    // The client is slow, so that the download takes longer than the idle timeout.
     if ((received % MiB) + chunk.length >= MiB) await sleep(100)
     received += chunk.length
   }
   assert.equal(received, LARGE.length)
 
+  // The connection rests for longer than the idle timeout, which the server measures in real time.
   await sleep(2500)
   const again = get('/ten.txt')
   const [response] = await once(again, 'response')
@@ -130,6 +133,7 @@ it('keeps a client whose download outlasts the idle timeout, and its connection 
 })
 
 it('does not take a slow origin for a stalled client', async (t) => {
+  // The origin takes longer to answer than the idle timeout.
   const origin = await startOrigin(t, (q, r) => sleep(900).then(() => answer(q, r, TEN)))
   assertWhole(await ask((await startCommand(t, [origin.url, '--idle-timeout', '200ms'])).port, '/a'), TEN)
 })

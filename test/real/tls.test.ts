@@ -55,6 +55,7 @@ for (const [protocol, get] of Object.entries(PROTOCOLS)) {
       const download = await get(t, server.port, '/large')
       server.child.kill('SIGTERM')
       await until(async () => !(await isListening(server.port)))
+      // The client stays stalled for a while after the shutdown has begun.
       await sleep(300)
       assert.equal(await lengthOf(download), LARGE.length)
       assert.deepEqual(await server.exit, [0, null])
@@ -71,6 +72,7 @@ for (const [protocol, get] of Object.entries(PROTOCOLS)) {
     })
 
     it('drops a client that stalls, and not one that waits for a slow origin', async (t) => {
+      // The origin takes longer to answer than the idle timeout.
       const origin = await startOrigin(t, (q, r) => sleep(900).then(() => answer(q, r, LARGE)))
       const server = await startCommand(t, [origin.url, ...TLS, '--log', '--idle-timeout', '300ms'])
       const download = (await get(t, server.port, '/large')).on('error', () => {})
@@ -113,6 +115,7 @@ it('resets an unread stream beside busy ones, and keeps one that is read slowly'
   let length = 0
   for await (const chunk of session.request({ ':path': '/one' })) {
     length += chunk.length
+    // The client is slow, and reads 500 bytes in a millisecond.
     await sleep(chunk.length / 500)
   }
   assert.equal(length, 2 * MiB)
@@ -255,6 +258,7 @@ for (const workers of ['1', '2']) {
     await seen()
     certify(dir, 'second')
     await reload('new', 1)
+    // The clients stay stalled for a while after the reload.
     await sleep(1000)
     for (const download of downloads) assert.equal(await lengthOf(download), LARGE.length)
     const before = origin.requests.length

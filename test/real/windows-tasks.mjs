@@ -103,7 +103,7 @@ const TASKS = {
     const name = fs.readdirSync(dir, { recursive: true }).find((each) => each.endsWith('.record'))
     const record = path.join(dir, name)
     const reader = fs.openSync(record)
-    // The reader is done once the new record is waiting to take its place.
+    // The reader is slow: it is done only some time after the new record has begun to wait for its place.
     const watcher = setInterval(() => {
       if (!fs.readdirSync(path.dirname(record)).some((each) => each.endsWith('.tmp'))) return
       clearInterval(watcher)

@@ -352,6 +352,7 @@ describe('nothing is lost', () => {
     while (!results) {
       const pair = await pairOf(store, 'shared')
       if (pair) assert.equal(pair[1], `text/${pair[0]}`)
+      // This reader pauses between its requests, to leave the processor to the writers.
       await sleep(1)
     }
     assert.deepEqual(

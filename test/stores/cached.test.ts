@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict'
+import { once } from 'node:events'
 import fs from 'node:fs'
 import path from 'node:path'
 import { describe, it } from 'node:test'
-import { setTimeout as sleep } from 'node:timers/promises'
 import vm from 'node:vm'
 import { cachedStore, directoryStore, httpStore } from '../../src/index.ts'
 import { KiB, MiB, noise, serve, spy, TEN, tempDir } from '../support/app.ts'
@@ -162,16 +162,17 @@ it('keeps to its size', async (t) => {
 
 it('lets concurrent misses share one request, which outlives the client that began it', async (t) => {
   let release
-  const { ask, origin, port, arrived } = await gateway(t, (q, r) => {
+  const { app, ask, origin, port, arrived } = await gateway(t, (q, r) => {
     release = () => answer(q, r, VIDEO, FRESH)
   })
   const leader = rawRequest(port, '/a')
+  const [leaderAtServer] = await once(app.server, 'connection')
   await until(() => release !== undefined)
   const stalled = rawRequest(port, '/a')
   const others = Array.from({ length: 8 }, () => ask('/a'))
   await until(() => arrived() === 10)
   leader.destroy()
-  await sleep(30)
+  await until(() => leaderAtServer.closed)
   release()
   for (const response of await Promise.all(others)) assertWhole(response, VIDEO)
   assert.equal(origin.requests.length, 1)

@@ -12,6 +12,7 @@ import {
   KiB,
   linuxOnly,
   MiB,
+  nextFileTimestamp,
   noise,
   openFilesUnder,
   PNG,
@@ -171,7 +172,7 @@ describe('versions', () => {
       fs.utimesSync(file, 5000, 5000)
       const { ask } = await serve(t, { root: path.dirname(file) })
       for (const _ of [1, 2]) assert.equal((await ask('/file')).type, 'text/plain')
-      await sleep(20)
+      await nextFileTimestamp()
       fs.writeFileSync(file, picture)
       fs.utimesSync(file, 5000, 5000)
       const response = await ask('/file')
@@ -247,7 +248,7 @@ describe('versions', () => {
 
   it('gives replicas the same tag', async (t) => {
     const tags = []
-    for (const root of [tempDir({ a: 'one' }), await sleep(30).then(() => tempDir({ a: 'one' }))]) {
+    for (const root of [tempDir({ a: 'one' }), await nextFileTimestamp().then(() => tempDir({ a: 'one' }))]) {
       fs.utimesSync(path.join(root, 'a'), 1234.5, 1234.5)
       tags.push((await (await serve(t, { root })).ask('/a')).headers.etag)
     }
@@ -259,7 +260,7 @@ describe('versions', () => {
     const root = tempDir()
     const { ask } = await serve(t, { root })
     async function headersOf(name, bytes, date) {
-      await sleep(12)
+      await nextFileTimestamp()
       fs.writeFileSync(path.join(root, name), bytes)
       fs.utimesSync(path.join(root, name), new Date(date), new Date(date))
       return (await ask(`/${name}`, {}, 'HEAD')).headers
@@ -314,7 +315,7 @@ describe('versions', () => {
       const root = tempDir({ large: LARGE })
       fs.utimesSync(path.join(root, 'large'), 5000, 5000)
       const response = await download((await serve(t, { root })).port, '/large')
-      await sleep(20)
+      await nextFileTimestamp()
       apply(path.join(root, 'large'))
       if (completes) assert.ok(Buffer.concat(await gather(response)).equals(LARGE))
       else await assert.rejects(gather(response), { code: 'ECONNRESET' })
@@ -399,6 +400,7 @@ describe('resources', () => {
         for await (const chunk of response) {
           assert.ok(chunk.equals(expected.subarray(at, at + chunk.length)), `wrong bytes at ${at} of file ${file}`)
           at += chunk.length
+          // A third of the clients are slow, and another third leave early.
           if (id % 3 === 1 && at % 5 === 0) await sleep(2)
           if (id % 3 === 2) break
         }

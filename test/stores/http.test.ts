@@ -328,6 +328,7 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
       sent = 0
       for (const key of ['/silent', '/a']) {
         const socket = rawRequest(port, key)
+        // The client reads nothing for as long as the origin advances. No event says that it has stopped for good.
         await until(async () => origin.busy === 1 && sent === (await sleep(100).then(() => sent)))
         socket.destroy()
         await until(() => origin.busy === 0)
@@ -341,6 +342,7 @@ for (const [name, wrap] of Object.entries({ httpStore: (store) => store, 'cached
         idleTimeout: 400,
       })
       const socket = rawRequest(port, '/a')
+      // The client stalls for longer than the idleTimeout, which the store measures in real time.
       await sleep(900)
       let received = 0
       for await (const chunk of socket) {
@@ -468,6 +470,7 @@ describe('a stalled reader', { concurrency: true }, () => {
   it('that cannot resume keeps a connection which nobody wants', async (t) => {
     const { store } = await storeAt(t, (q, r) => answer(q, r, FILE, { etag: undefined }), { firstByteTimeout: 2000 })
     const content = await store.open('a')
+    // The reader stalls for long enough that the store would take its connection, if another request wanted it.
     await sleep(1300)
     assert.ok(Buffer.concat(await gather(content.read(0, FILE.length, READING))).equals(FILE))
   })

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import http from 'node:http'
 import { describe, it } from 'node:test'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import { cachedStore, httpStore, s3Store } from '../../src/index.ts'
 import { KiB, MiB, noise, send, serve, spy, TEN } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
@@ -103,6 +103,7 @@ describe('parts of one response that lie far apart', () => {
         const handler = async (q, r, count) => {
           most = Math.max(most, ++waiting)
           if (count > 1) await until(() => most >= atOnce)
+          // The origin is slow, so that a request beyond the limit would overlap with the others.
           await sleep(1)
           waiting--
           answer(q, r, FILM, FRESH)
@@ -145,7 +146,7 @@ describe('parts of one response that lie far apart', () => {
       let [busy, most] = [0, 0]
       const read = async (offset, length) => {
         most = Math.max(most, ++busy)
-        await sleep(1)
+        await nextTurn()
         busy--
         return FILM.subarray(offset, offset + length)
       }
@@ -216,6 +217,7 @@ describe('an origin', () => {
     let most = 0
     async function handler(q, r) {
       most = Math.max(most, origin.busy)
+      // The origin is slow, so that a second connection would overlap with this one.
       await sleep(10)
       answer(q, r, TEN, { connection: 'close' })
     }

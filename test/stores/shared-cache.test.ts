@@ -171,22 +171,27 @@ describe('what the cache holds for slow or absent clients', () => {
 
 it('makes a private answer for each request, and side by side once it knows', async (t) => {
   const user = new AsyncLocalStorage()
-  const waiting = []
+  let arrived = 0
+  let opened = 0
   let together = 1
   async function open() {
     const name = user.getStore()
-    await new Promise((resolve) => {
-      if (waiting.push(resolve) >= together) setTimeout(() => waiting.splice(0).map((go) => go()), 20)
-    })
+    opened++
+    await until(() => arrived === names.length && opened >= together)
     return bufferContent(Buffer.from(name), { cacheControl: 'private', etag: `"${name}"` })
   }
   const { ask } = await start(t, (app) => {
-    app.addHook('onRequest', (request, _, done) => user.run(request.headers['x-user'], done))
+    app.addHook('onRequest', (request, _, done) => {
+      arrived++
+      user.run(request.headers['x-user'], done)
+    })
     app.register(serveContent, { store: cachedStore({ open }) })
   })
   const names = ['ann', 'bo', 'cy']
   const askAll = () => Promise.all(names.map(async (name) => (await ask('/a', { 'x-user': name })).text))
   assert.deepEqual(await askAll(), names)
+  arrived = 0
+  opened = 0
   together = names.length
   assert.deepEqual(await askAll(), names)
 })

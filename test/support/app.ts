@@ -5,6 +5,7 @@ import path from 'node:path'
 import Fastify from 'fastify'
 import serveContent from '../../src/index.ts'
 import { ask, askHttp2 } from './client.ts'
+import { until } from './processes.ts'
 
 export const KiB = 1024
 export const MiB = 1024 * KiB
@@ -50,6 +51,20 @@ export function settleFiles(t) {
   t.after(() => {
     Date.now = now
   })
+}
+
+/**
+ * Waits until a change to a file would get a later timestamp than any change made so far.
+ * The clock of a file system advances in steps of several milliseconds.
+ */
+export async function nextFileTimestamp() {
+  const probe = path.join(tempDir(), 'probe')
+  function touch() {
+    fs.writeFileSync(probe, 'x')
+    return Math.floor(fs.statSync(probe).ctimeMs)
+  }
+  const first = touch()
+  await until(() => touch() > first)
 }
 
 /** The descriptors of this process that point under `dir`. Only Linux tells. */

@@ -4,7 +4,7 @@
 import assert from 'node:assert/strict'
 import { Readable } from 'node:stream'
 import { it } from 'node:test'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { beforeHead, setHeaderLate, writesToSocket } from '../../../src/core/fastify/raw-response.ts'
 import {
   endSendHooksWith,
@@ -59,6 +59,7 @@ it("Fastify answers through reply.send, with an explicit undefined for an async 
     const { send } = reply
     interceptSend(reply, ({ implied }) => calls.push(implied) === 2 && send.call(reply))
     reply.send()
+    // Only a failing test waits for this timer, which keeps it from hanging.
     setTimeout(() => reply.raw.end(), 500).unref()
   })
   await ask('/')
@@ -82,7 +83,8 @@ it('Fastify stops a request where reply.sent is true, and reply.then asks it too
       reply.then(() => {
         resolvedAtOnce = true
       })
-      sleep(30).then(() => reply.raw.end())
+      // Fastify would have called the later hook and the handler by the next turn of the event loop.
+      nextTurn().then(() => reply.raw.end())
     }
     await (await bare(t, { [hook]: [pretend, later], handler: later })).ask('/')
     assert.equal(later.mock.callCount(), 0, `reply.ts can no longer stop a request from an ${hook} hook`)

@@ -4,12 +4,13 @@ import { hasSubscribers } from 'node:diagnostics_channel'
 import { once } from 'node:events'
 import { PassThrough } from 'node:stream'
 import { it } from 'node:test'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { gzipSync } from 'node:zlib'
 import serveContent, { bufferContent, cachedStore, directoryStore, httpStore } from '../../../src/index.ts'
 import { MiB, noise, PAGE, serve, settleFiles, spy, start, TEN, tempDir } from '../../support/app.ts'
 import { assertSpans, assertWhole } from '../../support/client.ts'
 import { answer, startOrigin } from '../../support/origin.ts'
+import { until } from '../../support/processes.ts'
 
 const LARGE = noise(MiB)
 const root = tempDir({ 'ten.txt': TEN, 'index.html': 'home', large: LARGE })
@@ -122,12 +123,12 @@ it('gives a store a context that can be copied', async (t) => {
 
 it('lets the error of a handler take the place of its content, in a not-found handler and behind hooks too', async (t) => {
   async function handler(_, reply) {
-    reply.sendContent(sleep(100, Buffer.from(TEN)))
+    reply.sendContent(until(() => reply.raw.writableEnded).then(() => Buffer.from(TEN)))
     throw Object.assign(new Error('no'), { statusCode: 403 })
   }
   const { ask } = await start(t, (app) => {
     app.register(serveContent)
-    app.get('/plain', handler).get('/hooked', { preHandler: () => sleep(1) }, handler)
+    app.get('/plain', handler).get('/hooked', { preHandler: () => nextTurn() }, handler)
     app.get('/passed', (_, reply) => reply.callNotFound()).setNotFoundHandler(handler)
   })
   for (const target of ['/plain', '/hooked', '/passed', '/absent']) {
@@ -138,12 +139,15 @@ it('lets the error of a handler take the place of its content, in a not-found ha
 
 it("runs no later hook while a slow error handler deals with a hook's content, even if it throws", async (t) => {
   const later = t.mock.fn(async () => 'ran')
+  let stage
   async function deny(_, reply) {
     reply.sendContent(Promise.reject(new Error('broken')))
-    await sleep(10)
+    await until(() => stage === 'error handler has begun')
+    stage = 'hook has returned'
   }
   async function errorHandler(_error, { query }, reply) {
-    await sleep(50)
+    stage = 'error handler has begun'
+    await until(() => stage === 'hook has returned')
     if ('throw' in query) throw Object.assign(new Error('again'), { statusCode: 507 })
     return reply.code(503).sendContent(Buffer.from('sorry'))
   }

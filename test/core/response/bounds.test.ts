@@ -4,7 +4,7 @@ import { once } from 'node:events'
 import http2 from 'node:http2'
 import { PassThrough } from 'node:stream'
 import { it } from 'node:test'
-import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises'
+import { setImmediate as turn } from 'node:timers/promises'
 import zlib from 'node:zlib'
 import serveContent, { bufferContent, streamContent } from '../../../src/index.ts'
 import { KiB, MiB, noise, spy, start } from '../../support/app.ts'
@@ -135,7 +135,7 @@ it('reads each range by itself while other requests are reading through too many
   const stuck = spy('', {
     size: bytes.length,
     type: 'a/b',
-    read: (_offset, _length, { signal }) => sleep(60_000, bytes, { signal }),
+    read: (_offset, _length, { signal }) => once(signal, 'abort').then(() => signal.throwIfAborted()),
   })
   const content = spy(bytes, { type: 'a/b' })
   const { ask, request, leave } = await crowded(t, (query) => ('stuck' in query ? stuck : content))

@@ -6,8 +6,8 @@ import { connect } from 'node:http2'
 import net from 'node:net'
 import path from 'node:path'
 import { PassThrough, Readable } from 'node:stream'
-import { describe, it } from 'node:test'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { after, describe, it } from 'node:test'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import { errorCodes } from 'fastify'
 import serveContent, { fileContent, streamContent } from '../../../src/index.ts'
 import { KiB, linuxOnly, MiB, noise, openFilesUnder, route, send, spy, start, tempDir } from '../../support/app.ts'
@@ -34,9 +34,17 @@ function assertCleanError({ status, headers, json }, expectedStatus, code) {
   )
 }
 
+const expectedCloses = new Map()
+
+// A surplus close could come at any time, so the counts are checked again when every app has been closed.
+after(() => {
+  for (const [content, { times, error }] of expectedCloses) assert.equal(content.closes, times, error)
+})
+
 async function assertClosedOnce(content, times = 1) {
+  expectedCloses.set(content, { times, error: new Error('the content was closed again later') })
   await until(() => content.closes >= times)
-  await sleep(20)
+  await nextTurn()
   assert.equal(content.closes, times)
 }
 
@@ -123,7 +131,7 @@ describe('a client that leaves', () => {
     const content = spy(CHUNK)
     let opened
     const { port } = await route(t, (request, reply) => {
-      opened = once(request.raw.socket, 'close').then(() => sleep(5, content))
+      opened = once(request.raw.socket, 'close').then(() => nextTurn(content))
       reply.sendContent(opened)
     })
     const socket = rawRequest(port, '/')
@@ -171,15 +179,18 @@ describe('a client that leaves', () => {
 
   it('between the parts of a body is not read for again', async (t) => {
     let socket
+    let firstPart
     const read = (_offset, length) => {
       socket.destroy()
-      return until(() => content.closes).then(() => Buffer.alloc(length))
+      firstPart = until(() => content.closes).then(() => Buffer.alloc(length))
+      return firstPart
     }
     const content = spy(CHUNK, { type: 'a/b', read })
     socket = net.connect((await send(t, content)).port, '127.0.0.1')
     socket.write('GET / HTTP/1.1\r\nHost: test\r\nRange: bytes=0-1,5-6,9-10\r\n\r\n')
     await assertClosedOnce(content)
-    await sleep(50)
+    await firstPart
+    await nextTurn()
     assert.equal(content.reads.length, 1)
   })
 
@@ -217,6 +228,7 @@ for (const hooked of [false, true]) {
       app.get('/', (_, reply) => reply.sendContent({ size: chunks * CHUNK.length, type: 'a/b', read }))
     })
     const socket = rawRequest(port, '/')
+    // The client reads nothing for as long as the source advances. No event says that it has stopped for good.
     await until(async () => given > 0 && given === (await sleep(100).then(() => given)))
     assert.ok(given < chunks / 4, `${given} chunks were read ahead`)
     socket.resume()
@@ -227,6 +239,7 @@ for (const hooked of [false, true]) {
 
 describe('the rest of Fastify', () => {
   it('may time the handler out at any stage', { skip: !('FST_ERR_HANDLER_TIMEOUT' in errorCodes) }, async (t) => {
+    // These sources are slower than the handlerTimeout, which Fastify measures in real time.
     const slowOpen = spy(CHUNK, TYPED)
     const slowRead = spy(CHUNK, { ...TYPED, read: () => sleep(150, CHUNK) })
     for (const [content, source] of [
@@ -248,10 +261,10 @@ describe('the rest of Fastify', () => {
   })
 
   it('may throw after sendContent', async (t) => {
-    const content = spy(CHUNK, { ...TYPED, read: () => sleep(300, CHUNK) })
+    const content = spy(CHUNK, { ...TYPED, read: () => until(() => content.closes).then(() => CHUNK) })
     const { ask } = await route(t, async (_, reply) => {
       reply.sendContent(content)
-      await sleep(1)
+      await until(() => content.reads.length)
       fail()
     })
     assertCleanError(await ask('/'), 418, 'TEAPOT')

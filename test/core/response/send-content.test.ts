@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto'
 import path from 'node:path'
 import { Readable } from 'node:stream'
 import { describe, it } from 'node:test'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import { pathToFileURL } from 'node:url'
 import vm from 'node:vm'
 import { brotliCompressSync, gzipSync } from 'node:zlib'
@@ -294,9 +294,11 @@ describe('stream content', () => {
 })
 
 describe('handlers', () => {
+  // Simulates a slow source or handler.
   const late = (value) => sleep(20).then(value)
 
   it('sends the content although an async handler does not return the reply', async (t) => {
+    // The source and the onSend hook are slow, and the handler returns at once, during the first or during the second.
     for (const wait of [0, 10, 40]) {
       const { ask, logs } = await start(t, async (app) => {
         await app.register(serveContent)
@@ -328,17 +330,20 @@ describe('handlers', () => {
   })
 
   it('stops the handler when an async hook answers, as reply.send does', async (t) => {
-    for (const [source, wait] of [
-      [bufferContent(['log', 'in']), 0],
-      [late(() => bufferContent('login')), 0],
-      [sleep(300, bufferContent('login')), 1],
+    let hookHasReturned
+    for (const [source, waits] of [
+      [() => bufferContent(['log', 'in']), false],
+      [() => late(() => bufferContent('login')), false],
+      [() => until(() => hookHasReturned).then(() => bufferContent('login')), true],
     ]) {
       const handler = t.mock.fn(async () => 'secret')
       const { ask } = await start(t, async (app) => {
         await app.register(serveContent, { maxAge: '1y' })
         app.addHook('preHandler', async (_, reply) => {
-          reply.code(401).sendContent(source)
-          if (wait) await sleep(wait)
+          hookHasReturned = false
+          reply.code(401).sendContent(source())
+          if (waits) await nextTurn()
+          hookHasReturned = true
         })
         app.get('/', handler)
       })
@@ -351,6 +356,7 @@ describe('handlers', () => {
   for (const hook of ['onRequest', 'preParsing', 'preValidation', 'preHandler']) {
     it(`stops the request where an ${hook} hook answers and then waits, however its content fares`, async (t) => {
       const sources = {
+        // The sleeps simulate a slow hook, and a source and an error handler that are slower still.
         slow: () => sleep(40, PNG),
         large: () => noise(8 * MiB),
         missing: () => undefined,

@@ -10,7 +10,7 @@ import fc from 'fast-check'
 import { blobStore, directoryStore } from '../../../src/index.ts'
 import { LocalDisk } from '../../../src/stores/shared/local-disk.ts'
 import { Scans } from '../../../src/stores/shared/scans.ts'
-import { KiB, linuxOnly, MiB, noise, send, serve, settleFiles, tempDir } from '../../support/app.ts'
+import { KiB, linuxOnly, MiB, nextFileTimestamp, noise, send, serve, settleFiles, tempDir } from '../../support/app.ts'
 import { ask, assertWhole } from '../../support/client.ts'
 import { launchServer, PROJECT, until } from '../../support/processes.ts'
 import { gather } from '../../support/store-contract.ts'
@@ -163,7 +163,7 @@ it('shares the scan of a folder among pages, sees a change, and stops when the c
   t.after(() => Object.defineProperty(fs.Dir.prototype, Symbol.asyncIterator, { value: iterate }))
   assert.deepEqual(await Promise.all(['', '1100', '1400'].map((after) => firstAfter(after))), ['1000', '1101', '1401'])
   assert.deepEqual([await firstAfter('1598'), mock.callCount()], ['1599', 1])
-  await sleep(12)
+  await nextFileTimestamp()
   fs.writeFileSync(path.join(root, '0'), '')
   assert.equal(await firstAfter(''), '0')
 
@@ -191,7 +191,7 @@ it('reads the records of a blob store once for many listings, and again only whe
   await Promise.all([...'abcdefgh'].map((key) => store.put(key, '')))
   const names = async () => (await gather(await store.browse(''))).map(({ name }) => name).join('')
   assert.deepEqual(await Promise.all([names(), names()]), ['abcdefgh', 'abcdefgh'])
-  await sleep(12)
+  await nextFileTimestamp()
   // Emptied in place, a record leaves its folder as it was. A listing that read it again would leave its key out.
   const records = fs.readdirSync(`${dir}/keys`, { recursive: true }).filter((name) => name.endsWith('.json'))
   for (const record of records) fs.truncateSync(`${dir}/keys/${record}`)
