@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict'
-import { once } from 'node:events'
 import fs from 'node:fs'
 import path from 'node:path'
 import { describe, it } from 'node:test'
 import vm from 'node:vm'
 import { cachedStore, directoryStore, httpStore } from '../../src/index.ts'
+import { SHARED_CALL_TIMEOUT_MS } from '../../src/util/single-flight.ts'
 import { KiB, MiB, noise, serve, spy, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole, rawRequest } from '../support/client.ts'
 import { answer, ignoring, startOrigin } from '../support/origin.ts'
@@ -40,6 +40,17 @@ function clock(t) {
   return (seconds) => {
     now += seconds * 1000
   }
+}
+
+/**
+ * Keeps the cache from taking a shared call for lost, after which it would rightly send a second request to the origin.
+ * A busy machine can take that long. All other timers run as usual, because the test uses real sockets.
+ */
+function disableSharedCallTimeout(t) {
+  const realSetTimeout = setTimeout
+  t.mock.method(globalThis, 'setTimeout', (callback, delayMs, ...args) =>
+    realSetTimeout(delayMs === SHARED_CALL_TIMEOUT_MS ? () => {} : callback, delayMs, ...args),
+  )
 }
 
 const kindsOf = ({ requests }) =>
@@ -161,18 +172,20 @@ it('keeps to its size', async (t) => {
 })
 
 it('lets concurrent misses share one request, which outlives the client that began it', async (t) => {
+  disableSharedCallTimeout(t)
   let release
-  const { app, ask, origin, port, arrived } = await gateway(t, (q, r) => {
+  const { store, ask, origin, port } = await gateway(t, (q, r) => {
     release = () => answer(q, r, VIDEO, FRESH)
   })
+  const opens = t.mock.method(store, 'open').mock
   const leader = rawRequest(port, '/a')
-  const [leaderAtServer] = await once(app.server, 'connection')
   await until(() => release !== undefined)
   const stalled = rawRequest(port, '/a')
   const others = Array.from({ length: 8 }, () => ask('/a'))
-  await until(() => arrived() === 10)
+  await until(() => opens.callCount() === 10)
   leader.destroy()
-  await until(() => leaderAtServer.closed)
+  // The leader's call is rejected once the cache has noticed that its client left.
+  await assert.rejects(opens.calls[0].result, { name: 'AbortError' })
   release()
   for (const response of await Promise.all(others)) assertWhole(response, VIDEO)
   assert.equal(origin.requests.length, 1)
@@ -180,6 +193,7 @@ it('lets concurrent misses share one request, which outlives the client that beg
 })
 
 it('shares neither a private object nor, afterwards, a failure', async (t) => {
+  disableSharedCallTimeout(t)
   const { ask, arrived } = await gateway(t, async (q, r, count) => {
     if (count === 1) return r.writeHead(400).end()
     await until(() => arrived() === 4)

@@ -298,14 +298,23 @@ describe('handlers', () => {
   const late = (value) => sleep(20).then(value)
 
   it('sends the content although an async handler does not return the reply', async (t) => {
-    // The source and the onSend hook are slow, and the handler returns at once, during the first or during the second.
-    for (const wait of [0, 10, 40]) {
+    for (const returnsDuring of ['start', 'source', 'onSend']) {
+      let stage = 'start'
+      let handlerHasReturned = false
+      // The stage during which the handler is to return lasts until it has.
+      async function passStage(name, value) {
+        await nextTurn()
+        stage = name
+        if (name === returnsDuring) await until(() => handlerHasReturned)
+        return value
+      }
       const { ask, logs } = await start(t, async (app) => {
         await app.register(serveContent)
-        app.addHook('onSend', (_request, _reply, payload) => sleep(30, payload))
+        app.addHook('onSend', (_request, _reply, payload) => passStage('onSend', payload))
         app.get('/', async (_, reply) => {
-          reply.sendContent(late(() => bufferContent(['01234', '56789'])))
-          if (wait) await sleep(wait)
+          reply.sendContent(passStage('source', bufferContent(['01234', '56789'])))
+          if (returnsDuring !== 'start') await until(() => stage === returnsDuring)
+          handlerHasReturned = true
         })
       })
       assertWhole(await ask('/'), TEN)
@@ -355,21 +364,25 @@ describe('handlers', () => {
 
   for (const hook of ['onRequest', 'preParsing', 'preValidation', 'preHandler']) {
     it(`stops the request where an ${hook} hook answers and then waits, however its content fares`, async (t) => {
+      let hookHasReturned
+      const afterHook = (action) => until(() => hookHasReturned).then(action)
       const sources = {
-        // The sleeps simulate a slow hook, and a source and an error handler that are slower still.
-        slow: () => sleep(40, PNG),
+        slow: () => afterHook(() => PNG),
         large: () => noise(8 * MiB),
         missing: () => undefined,
         broken: () => Promise.reject(new Error('broken')),
       }
       const [later, handler] = [t.mock.fn(async () => {}), t.mock.fn(async () => 'deleted')]
       async function deny({ params }, reply) {
+        hookHasReturned = false
         reply.code(401).sendContent(sources[params.source]())
+        // The hook is slow, so that the other sources succeed or fail while it is still running.
         await sleep(10)
+        hookHasReturned = true
       }
       const { ask } = await start(t, async (app) => {
         await app.register(serveContent)
-        app.setErrorHandler((_error, _request, reply) => sleep(40).then(() => reply.code(503).send('sorry')))
+        app.setErrorHandler((_error, _request, reply) => afterHook(() => reply.code(503).send('sorry')))
         app.delete('/:source', { [hook]: [deny, later] }, handler)
       })
       for (const source of ['slow', 'large']) assert.equal((await ask(`/${source}`, {}, 'DELETE')).status, 401)

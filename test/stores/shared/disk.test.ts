@@ -5,7 +5,6 @@ import http from 'node:http'
 import net from 'node:net'
 import path from 'node:path'
 import { it } from 'node:test'
-import { setTimeout as sleep } from 'node:timers/promises'
 import fc from 'fast-check'
 import { blobStore, directoryStore } from '../../../src/index.ts'
 import { LocalDisk } from '../../../src/stores/shared/local-disk.ts'
@@ -129,9 +128,12 @@ it('gives up idle files before it refuses a client', linuxOnly, async (t) => {
     const { now } = Date
     Date.now = () => now() + 10_000
     const store = directoryStore(process.argv[1], { cacheSize: 0 })
-    console.log(await Fastify().register(serveContent, { store }).listen({ host: '127.0.0.1', port: 0 }))`
+    const app = Fastify().register(serveContent, { store })
+    console.log(await app.listen({ host: '127.0.0.1', port: 0 }))
+    app.server.on('connection', () => console.log('accepted'))`
   const limited = ['-c', 'ulimit -n 200; exec "$@"', 'sh', process.execPath, '--input-type=module', '-e', app, root]
-  const { port, child } = await launchServer(t, 'sh', limited, { cwd: PROJECT })
+  const server = await launchServer(t, 'sh', limited, { cwd: PROJECT })
+  const { port, child } = server
   const descriptors = () => fs.readdirSync(`/proc/${child.pid}/fd`).length
   const atRest = descriptors()
   for (const name of names) assertWhole(await ask(port, `/${name}`), name)
@@ -140,9 +142,10 @@ it('gives up idle files before it refuses a client', linuxOnly, async (t) => {
   const clients = []
   t.after(() => clients.map((socket) => socket.destroy()))
   while (clients.length < 190 - atRest) {
+    const logStart = server.stdout.length
     clients.push(net.connect(port, '127.0.0.1').resume())
     await once(clients.at(-1), 'connect')
-    await sleep(1)
+    await until(() => server.stdout.includes('accepted', logStart))
   }
   await until(() => descriptors() >= 190)
   assertWhole(await ask(port, '/7'), '7')
