@@ -6,7 +6,12 @@ import path from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 
 export const PROJECT = path.join(import.meta.dirname, '../..')
-export const COMMAND = path.join(PROJECT, 'dist/cli/main.js')
+const measuresCoverage = Boolean(process.env.NODE_V8_COVERAGE)
+/** The command as it is shipped. Coverage is measured on its source instead, because dist/ has no source maps. */
+export const COMMAND = path.join(
+  PROJECT,
+  measuresCoverage ? 'test/support/command-from-source.mjs' : 'dist/cli/main.js',
+)
 
 /** Without the settings that would steer the command, or send a test to somebody's real bucket. */
 const cleanEnv = (env) => ({
@@ -18,7 +23,7 @@ const cleanEnv = (env) => ({
 })
 
 /** Polls until `condition` gives something truthy, and gives that. The limit only keeps a failure from hanging. */
-export async function until(condition, limit = 20_000) {
+export async function until(condition, limit = 60_000) {
   for (const deadline = Date.now() + limit; Date.now() < deadline; await sleep(10)) {
     const value = await condition()
     if (value) return value
@@ -82,6 +87,10 @@ export function launch(t, program, args, { env, ...options } = {}) {
   const kill = () => child.kill('SIGKILL')
   process.on('exit', kill)
   t.after(async () => {
+    // A process writes its coverage as it exits, which SIGKILL would prevent.
+    if (measuresCoverage && args.includes(COMMAND) && child.kill('SIGTERM')) {
+      await Promise.race([running.exit, sleep(3000, undefined, { ref: false })])
+    }
     process.off('exit', kill)
     kill()
     await running.exit
