@@ -111,7 +111,9 @@ for (const http2 of [false, true]) {
         assert.ok(body.equals(CHUNK.subarray(0, body.length)))
         await assertClosedOnce(content)
         assert.equal(logs.filter(({ level }) => level >= 40).length, 1)
-        if (!http2) assert.deepEqual(heads(await wire(port, '/')), ['HTTP/1.1 200'])
+        if (http2) return
+        assert.deepEqual(heads(await wire(port, '/')), ['HTTP/1.1 200'])
+        await assertClosedOnce(content, 2)
       })
     }
 
