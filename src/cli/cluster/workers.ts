@@ -14,7 +14,7 @@ import { type Report, TaskSender } from './worker.ts'
 /** A worker that exits sooner than this is replaced only after the same delay, so that a crash loop cannot spin. */
 const MIN_LIFETIME_MS = 1000
 const REPORT_TIMEOUT_MS = 2000
-const PURGE_TIMEOUT_MS = 60_000
+const TASK_TIMEOUT_MS = 60_000
 /** How long a worker may take to open its sites. Indexing a large CAR file may take minutes. */
 const OPEN_TIMEOUT_MS = 30 * 60_000
 /** How long past the grace period a worker may take to exit. */
@@ -74,7 +74,7 @@ export class Workers implements Gateway {
    */
   async purge(sites: string[], keys: PurgedKeys): Promise<number> {
     const purgeIn = async (worker: Worker, disk: boolean): Promise<number | undefined> =>
-      (await this.#tasks.send(worker, { task: 'purge', sites, keys, disk }, PURGE_TIMEOUT_MS)).purged
+      (await this.#tasks.send(worker, { task: 'purge', sites, keys, disk }, TASK_TIMEOUT_MS)).purged
     const purgeMemory = (): Promise<(number | undefined)[]> =>
       Promise.all([...this.#started].map((worker) => purgeIn(worker, false)))
 
@@ -111,7 +111,7 @@ export class Workers implements Gateway {
     const reports = workers
       .filter((worker) => this.#alive.has(worker))
       .map(async (worker) => {
-        const report = await this.#tasks.send(worker, { task: 'settle', shouldApply }, PURGE_TIMEOUT_MS)
+        const report = await this.#tasks.send(worker, { task: 'settle', shouldApply }, TASK_TIMEOUT_MS)
         this.sites = report.sites ?? this.sites
       })
     await Promise.allSettled(reports)
