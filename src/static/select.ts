@@ -90,7 +90,7 @@ function withSendSettings(content: AnyContent, { etag, lastModified, cacheContro
   }
 }
 
-/** Removes the placeholder type. This must run just before the headers are written, or Fastify adds its own type. */
+/** Removes the placeholder Content-Type just before the headers are written. Any earlier, Fastify would add its own. */
 function removePlaceholderType(reply: FastifyReply): void {
   if (reply.getHeader('content-type') !== PLACEHOLDER_TYPE) return
   reply.removeHeader('content-type')

@@ -67,7 +67,7 @@ export class LocalGateway implements Gateway {
   readonly #opener: SiteOpener
   readonly #metrics: Metrics | undefined
   readonly #observer = new RequestObserver()
-  /** One promise for each replaced generation whose sites have not closed yet. */
+  /** One promise for each configuration that a reload has replaced. It resolves once the old sites have closed. */
   readonly #retiring = new Set<Promise<void>>()
   #current: Generation
   #prepared: Generation | undefined
@@ -148,7 +148,7 @@ export class LocalGateway implements Gateway {
     await Promise.all([...this.#retiring, this.#retire(this.#current)])
   }
 
-  /** Closes the sites of a generation after their last request has ended. */
+  /** Closes the sites of one configuration after their last request has ended. */
   async #retire({ sites }: Generation): Promise<void> {
     const isServing = (request: Request): boolean => sites.includes(request[TRACE]?.site as Site)
     while ([...this.#server.requestsInFlight()].some(isServing)) await sleep(RETIRE_POLL_INTERVAL_MS)

@@ -19,7 +19,10 @@ const CREDENTIAL_VARIABLES = [
 ]
 /** Matches the settings by which a profile supplies credentials. */
 const CREDENTIAL_SETTING = /^(aws_access_key_id|role_arn|credential_(process|source)|sso_\w+|login_session)$/i
-/** A metadata endpoint that is deliberately not a URL, so that the SDK fails before it connects. */
+/**
+ * Replaces the address of the EC2 instance metadata service unless `--instance-role` is given. It is deliberately not a
+ * URL, so that the AWS SDK fails without connecting.
+ */
 const NO_METADATA_ENDPOINT = 'not without --instance-role'
 /**
  * The lifetime of keys that state no expiry. The store renews keys five minutes early, so they are read again after

@@ -52,7 +52,8 @@ export class OutageWatch {
     const opening = store.open(key, Object.assign(context, { cachedOnly, noteCacheStatus }))
     if (!isPromise(opening)) return opening
     return opening.then(undefined, (error) => {
-      // A user's cache that does not set `fromCache` is recognised by having reported its status before it threw.
+      // A custom cache store may not set `fromCache` on its errors. If the store reported a cache status before it
+      // threw, it is a cache, so its error is marked here.
       if (hasReportedStatus) markFromCache(error)
       if (!classifyError(error).isCacheOutage) throw error
       this.#failure ??= { error }

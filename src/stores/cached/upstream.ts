@@ -56,7 +56,7 @@ export function releaseLookup(lookup: Lookup): void {
   else closeQuietly(lookup.content)
 }
 
-/** The cache's client for one inner store. */
+/** Fetches objects for the cache from one of the stores that it wraps. */
 export class Upstream {
   readonly memory: MemoryCache
   readonly fills: RunningFills
