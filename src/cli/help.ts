@@ -18,8 +18,9 @@ export const HELP = `Usage:
   serve-content <source> [flags]
   serve-content --config FILE [flags]
   serve-content sign <path | URL> [--expires TIME] [--link-secret SECRET | --config FILE]
-  serve-content type <file | URL>...
-  serve-content add <store> <file | folder | URL>... [--key KEY] [--type TYPE]
+  serve-content type <file | URL | s3://bucket/key>...
+  serve-content add <store | s3://bucket/prefix> <file | folder | URL>... [--key KEY] [--type TYPE]
+  serve-content audit <store | s3://bucket/prefix> [--fix] [--json]
   serve-content ls <store> [prefix]
   serve-content rm <store> <key>...
   serve-content verify <store>
@@ -37,6 +38,12 @@ ${SECTIONS.join('\n\n')}
 Adding:
   --key KEY                      the key of a single file or URL; for a folder, a prefix
   --type TYPE                    the type to record (default: the server's, or else resolved from bytes and name)
+
+Auditing:
+  --fix                          record the right types, and change nothing else
+  --json                         print a JSON object for each wrong type
+
+To reach a bucket, add, audit and type take the --s3-* flags, --instance-role, --proxy, --origin-header and --origin-timeout.
 
   -h, --help                     show this text
   -v, --version                  show the version

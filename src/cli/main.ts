@@ -11,6 +11,7 @@ const COMMANDS = new Map<string | undefined, () => Promise<Command>>([
   ['type', async () => (await import('./commands/type.ts')).runType],
   ['sign', async () => (await import('./commands/sign.ts')).runSign],
   ['add', async () => (await import('./commands/add.ts')).runAdd],
+  ['audit', async () => (await import('./commands/audit.ts')).runAudit],
   ['ls', async () => (await import('./commands/store-commands.ts')).runLs],
   ['rm', async () => (await import('./commands/store-commands.ts')).runRm],
   ['verify', async () => (await import('./commands/store-commands.ts')).runVerify],

@@ -36,10 +36,11 @@ export const ZipUnreadable = createError('FST_CONTENT_ZIP_UNREADABLE', 'The ZIP 
 export const ListingTooLong = createError('FST_CONTENT_TOO_MANY_ENTRIES', 'A listing may have at most %d entries', 413)
 export const TooManyEntries = createError('FST_CONTENT_TOO_MANY_ENTRIES', 'A ZIP may have at most %d entries', 413)
 
-// These errors come from the blob store.
+// These errors come from uploads, and from the stores that take them.
 export const InvalidKey = createError('FST_CONTENT_INVALID_KEY', 'A key %s', 400)
 export const InvalidBody = createError('FST_CONTENT_INVALID_BODY', 'Cannot store this body: %s', 400)
 export const Truncated = createError('FST_CONTENT_TRUNCATED', 'The upload is over the limit, and was cut short', 413)
+export const TooLarge = createError('FST_CONTENT_TOO_LARGE', 'An upload may have at most %d bytes', 413)
 export const TypeRefused = createError('FST_CONTENT_TYPE_REFUSED', 'This content (%s) is not accepted', 415)
 export const NotAStore = createError('FST_CONTENT_NOT_A_STORE', '%s is not a blob store%s')
 export const UnknownFormat = createError('FST_CONTENT_UNKNOWN_FORMAT', 'The blob store %s %s')

@@ -8,7 +8,7 @@ import { launchServer, PROJECT } from '../support/processes.ts'
 import { make } from './producers.ts'
 
 const EXPORTS =
-  'blobStore bufferContent cachedStore concatContent default detectType directoryStore fileContent httpStore readRange s3Store signLink sliceContent streamContent'
+  'blobStore bufferContent cachedStore checkUpload concatContent default detectType directoryStore fileContent httpStore readRange s3Store signLink sliceContent streamContent toStream'
 
 const APP = `
   const app = Fastify()
@@ -51,7 +51,9 @@ const CONSUMER = {
     app.get('/', (_, reply) => reply.sendContent(sources[0], { ...row, onDone: ({ bytes }, { ip }) => bytes + ip }))
     app.register(serveContent, { store: all.cachedStore({ open: () => own }), metadata: () => row })
     app.register(serveContent, { store: ({ params }: FastifyRequest<{ Params: { id: string } }>) => all.blobStore(params.id) })
-    await all.blobStore('b').put('k', (await all.detectType(old)).stream, { ...row, accept: ({ from }) => from === 'bytes' })`,
+    await all.blobStore('b').put('k', (await all.detectType(old)).stream, { ...row, accept: ({ from }) => from === 'bytes' })
+    const bucket: all.S3Store = all.s3Store({ bucket: 'b' })
+    await bucket.put('k', (await all.checkUpload(all.toStream(own), { accept: ['image/*'] })).stream, { maxSize: 9 })`,
 }
 
 /** A repository of the working tree as it is, with nothing built. */

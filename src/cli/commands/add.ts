@@ -1,32 +1,32 @@
-// The command `add`, which copies files, folders and URLs into a blob store.
+// The command `add`, which copies files, folders and URLs into a blob store or a bucket.
 import { stat } from 'node:fs/promises'
 import { MIMEType } from 'node:util'
-import { type BlobStore, blobStore } from '../../index.ts'
-import {
-  describeError,
-  displayUrl,
-  escapeControls,
-  formatBytes,
-  parseArguments,
-  reportFailure,
-  UsageError,
-} from '../arguments.ts'
+import { type BlobStore, blobStore, s3Store } from '../../index.ts'
+import { describeError, displayUrl, escapeControls, parseArguments, reportFailure, UsageError } from '../arguments.ts'
+import { BUCKET_FLAGS, bucketOptionsOf, kindOfStore } from './buckets.ts'
 import { fileInput, folderInputs, type Input, isUrl, urlInput } from './inputs.ts'
+import { Progress } from './progress.ts'
 
-/** How many small files are added concurrently, so that they wait for the disk together. */
-const MAX_CONCURRENT_ADDS = 128
-/** Progress appears only after this delay, so that a quick add shows none. */
-const PROGRESS_DELAY_MS = 300
-const REDRAW_INTERVAL_MS = 100
+/** How many small files are added concurrently, so that they wait for the disk or the bucket together. */
+const MAX_CONCURRENT_SMALL_ADDS = 128
+const MAX_CONCURRENT_LARGE_ADDS = 4
+const HUGE_FILE_BYTES = 64 * 1024 ** 3
 
+type Destination = Pick<BlobStore, 'put' | 'close'>
 type ArgumentKind = 'url' | 'folder' | 'file'
 
 /** Adds every input, and prints the results in the order of the arguments. A failed input does not stop the others. */
 export async function runAdd(args: string[]): Promise<void> {
-  const { values, positionals } = parseArguments(args, { key: { type: 'string' }, type: { type: 'string' } })
-  const [dir, ...names] = positionals
-  if (!dir || names.length === 0) {
-    throw new UsageError('usage: serve-content add <store> <file | folder | URL>... [--key KEY] [--type TYPE]')
+  const { values, positionals } = parseArguments(args, {
+    key: { type: 'string' },
+    type: { type: 'string' },
+    ...BUCKET_FLAGS,
+  })
+  const [target, ...names] = positionals
+  if (!target || names.length === 0) {
+    throw new UsageError(
+      'usage: serve-content add <store | s3://bucket/prefix> <file | folder | URL>... [--key KEY] [--type TYPE]',
+    )
   }
   const { key } = values
   const type = values.type === undefined ? undefined : checkTypeFlag(values.type)
@@ -36,40 +36,48 @@ export async function runAdd(args: string[]): Promise<void> {
     throw new UsageError(`--key names one file or URL; for several, make it a prefix: --key ${key}/`)
   }
 
-  const store = blobStore(dir, { inlineWrites: true })
+  const dir = kindOfStore(target) === 'folder' ? target : undefined
+  const store = dir ? blobStore(dir, { inlineWrites: true }) : s3Store(await bucketOptionsOf(target, values))
   const prefix = key ? key.replace(/\/?$/, '/') : ''
-  const usedKeys = new Set<string>()
-  const pending: Promise<PrintResult>[] = []
-  /** Waits for the oldest adds and prints their results, until at most `maxPending` are left. */
-  async function reportUntil(maxPending: number): Promise<void> {
-    while (pending.length > maxPending) {
-      const printResult = await pending.shift()
-      printResult?.()
-    }
-  }
+  const inputsByKey = new Map<string, Input>()
   for (const { name, kind } of sources) {
     try {
       for (const input of inputsOf(name, kind, dir)) {
         const inputKey = isPrefix || kind === 'folder' ? prefix + input.name : key
-        if (usedKeys.has(inputKey)) {
-          reportFailure(`cannot add ${input.label}: an earlier argument got the key "${inputKey}"`)
-          continue
-        }
-        usedKeys.add(inputKey)
-        // A large input is added alone, because its progress display needs the terminal's current line.
-        await reportUntil(input.isSmall ? MAX_CONCURRENT_ADDS : 0)
-        pending.push(addOne(store, inputKey, input, type))
-        if (!input.isSmall) await reportUntil(0)
+        if (!inputsByKey.has(inputKey)) inputsByKey.set(inputKey, input)
+        else reportFailure(`cannot add ${input.label}: an earlier argument got the key "${inputKey}"`)
       }
     } catch (error) {
       reportFailure(`cannot add ${name}: ${describeError(error)}`)
     }
   }
-  await reportUntil(0)
+  await addAll(store, inputsByKey, type).finally(() => store.close())
+}
+
+async function addAll(store: Destination, inputsByKey: Map<string, Input>, type: string | undefined): Promise<void> {
+  const progress = new Progress('files')
+  progress.total = inputsByKey.size
+  for (const { size = 0 } of inputsByKey.values()) progress.totalBytes += size
+  const pending: Promise<PrintResult>[] = []
+  /** Waits for the oldest adds and prints their results, until fewer than `limit` are left. */
+  async function reportUntilBelow(limit: number): Promise<void> {
+    while (pending.length >= limit) {
+      const printResult = await pending.shift()
+      progress.done++
+      progress.erase()
+      printResult?.()
+    }
+  }
+  for (const [key, input] of inputsByKey) {
+    await reportUntilBelow(input.isSmall ? MAX_CONCURRENT_SMALL_ADDS : MAX_CONCURRENT_LARGE_ADDS)
+    pending.push(addOne(store, key, input, type, progress))
+  }
+  await reportUntilBelow(1)
+  progress.stop()
 }
 
 /** Returns the inputs that one argument stands for. */
-function inputsOf(argument: string, kind: ArgumentKind, storeDir: string): Iterable<Input> {
+function inputsOf(argument: string, kind: ArgumentKind, storeDir: string | undefined): Iterable<Input> {
   if (kind === 'folder') return folderInputs(argument, storeDir)
   return [kind === 'url' ? urlInput(argument) : fileInput(argument)]
 }
@@ -78,11 +86,23 @@ function inputsOf(argument: string, kind: ArgumentKind, storeDir: string): Itera
 type PrintResult = () => void
 
 /** Adds one input. Resolves when the input is durably stored or has failed, and never rejects. */
-async function addOne(store: BlobStore, key: string, input: Input, type: string | undefined): Promise<PrintResult> {
+async function addOne(
+  store: Destination,
+  key: string,
+  input: Input,
+  type: string | undefined,
+  progress: Progress,
+): Promise<PrintResult> {
   try {
     const { body, size, metadata, close } = await input.open()
-    const trackedBody = body instanceof Uint8Array ? body : withProgress(key, size, body)
-    const added = await store.put(key, trackedBody, { ...metadata, type: type ?? metadata.type }).finally(close)
+    // The size of a download is known only now, if at all.
+    if (input.size === undefined) progress.totalBytes += size ?? Number.NaN
+    // A bucket chooses the size of its parts by `maxSize`, which lets it take the very largest files.
+    const maxSize = size !== undefined && size > HUGE_FILE_BYTES ? size : undefined
+    const options = { ...metadata, type: type ?? metadata.type, maxSize }
+    const isWhole = body instanceof Uint8Array
+    const added = await store.put(key, isWhole ? body : withProgress(body, progress), options).finally(close)
+    if (isWhole) progress.doneBytes += body.length
     return () => {
       if (type && added.type !== type.trim())
         console.error(`--type ${type} only says "unknown", so the type was resolved`)
@@ -124,31 +144,10 @@ function checkTypeFlag(type: string): string {
   throw new UsageError(`--type must be a media type such as text/html, not "${type}"`)
 }
 
-/** Yields `chunks` unchanged, and shows a progress line if standard error is a terminal. */
-async function* withProgress(
-  label: string,
-  size: number | undefined,
-  chunks: AsyncIterable<Uint8Array>,
-): AsyncGenerator<Uint8Array> {
-  const { stderr } = process
-  if (!stderr.isTTY) return yield* chunks
-  const startedAt = Date.now()
-  let doneBytes = 0
-  const timer = setInterval(() => {
-    const elapsedMs = Date.now() - startedAt
-    if (elapsedMs < PROGRESS_DELAY_MS) return
-    const share = size ? ` of ${formatBytes(size)} (${Math.floor((doneBytes / size) * 100)}%)` : ''
-    const bytesPerSecond = Math.round((doneBytes / elapsedMs) * 1000)
-    const line = `${formatBytes(doneBytes)}${share}, ${formatBytes(bytesPerSecond)}/s  ${escapeControls(label)}`
-    stderr.write(`\r${line.slice(0, (stderr.columns || 80) - 1)}\x1b[K`)
-  }, REDRAW_INTERVAL_MS)
-  try {
-    for await (const chunk of chunks) {
-      doneBytes += chunk.length
-      yield chunk
-    }
-  } finally {
-    clearInterval(timer)
-    if (Date.now() - startedAt >= PROGRESS_DELAY_MS) stderr.write('\r\x1b[K')
+/** Yields `chunks` unchanged, and counts their bytes. */
+async function* withProgress(chunks: AsyncIterable<Uint8Array>, progress: Progress): AsyncGenerator<Uint8Array> {
+  for await (const chunk of chunks) {
+    progress.doneBytes += chunk.length
+    yield chunk
   }
 }

@@ -15,6 +15,8 @@ export interface Input {
   label: string
   /** The key that the input gets by default. */
   name: string
+  /** The size, if it is known before the input is opened. */
+  size?: number
   /** Whether the input is quick to add and takes little memory, so that it can be added concurrently with others. */
   isSmall?: boolean
   open(): Promise<OpenedInput>
@@ -39,6 +41,7 @@ export function fileInput(path: string, name = basename(path)): Input {
   return {
     label: path,
     name,
+    size,
     isSmall,
     async open() {
       if (isSmall) return { body: readFileSync(path), size, metadata, close() {} }
@@ -52,9 +55,9 @@ export function fileInput(path: string, name = basename(path)): Input {
  * Yields the files that the gateway would serve from `root`, each named by its path relative to `root`.
  * Prints a line for every entry that is skipped.
  */
-export function* folderInputs(root: string, storeDir: string): Generator<Input> {
+export function* folderInputs(root: string, storeDir: string | undefined): Generator<Input> {
   const realRoot = realpathSync.native(root)
-  const realStore = realpathSync.native(storeDir)
+  const realStore = storeDir && realpathSync.native(storeDir)
 
   /** `ancestors` holds the real paths of the folders being walked, to detect a symbolic link that forms a cycle. */
   function* walkInputFolder(subfolder: string, ancestors: string[]): Generator<Input> {

@@ -1,5 +1,6 @@
 // The commands `ls`, `rm`, `verify` and `gc`, which inspect and maintain an existing blob store.
 import { type BlobStore, blobStore } from '../../index.ts'
+import { inspectBlobStore } from '../../stores/blob/inspection.ts'
 import {
   describeError,
   escapeControls,
@@ -9,11 +10,18 @@ import {
   reportFailure,
   UsageError,
 } from '../arguments.ts'
+import { Progress } from './progress.ts'
 
-/** Opens the store that the first argument names. Also returns the other arguments, after checking their number. */
-function openStoreArgument(usage: string, args: string[], minArgs = 0, maxArgs = minArgs): [BlobStore, string[]] {
+/** Returns the store's folder and the other arguments, after checking their number. */
+function storeArguments(usage: string, args: string[], minArgs = 0, maxArgs = minArgs): [string, string[]] {
   const [dir, ...rest] = parseArguments(args, {}).positionals
   if (!dir || rest.length < minArgs || rest.length > maxArgs) throw new UsageError(`usage: serve-content ${usage}`)
+  return [dir, rest]
+}
+
+/** Opens the store that the first argument names. Also returns the other arguments. */
+function openStoreArgument(...usage: Parameters<typeof storeArguments>): [BlobStore, string[]] {
+  const [dir, rest] = storeArguments(...usage)
   return [blobStore(dir, { create: false }), rest]
 }
 
@@ -38,8 +46,11 @@ export async function runRm(args: string[]): Promise<void> {
 
 /** Checks the store and prints each damaged entry. The exit code is 1 if there is any damage. */
 export async function runVerify(args: string[]): Promise<void> {
-  const [store] = openStoreArgument('verify <store>', args)
-  const { keys, damage } = await store.verify()
+  const [dir] = storeArguments('verify <store>', args)
+  const store = inspectBlobStore(dir)
+  const progress = new Progress('keys')
+  if (Progress.isWanted()) progress.total = await store.countKeys()
+  const { keys, damage } = await store.verify(progress).finally(() => progress.stop())
   for (const { key, problem, path } of damage)
     console.log(escapeControls(`damaged: ${key ?? 'an unknown key'}: ${problem} (${path})`))
   console.log(`${formatCount(keys, 'key')} checked, ${damage.length} damaged`)

@@ -1,24 +1,50 @@
-// The command `type`, which prints the media type that each file or URL would be served with, and how it was chosen.
+// The command `type`, which prints the media type that each file, URL or object would be served with, and how it was chosen.
 
 import { unescape as percentDecode } from 'node:querystring'
 import { parseCodings } from '../../core/http/negotiation.ts'
 import { explainType } from '../../core/media-type/explain.ts'
-import { bufferContent, type Content, fileContent, httpStore, type StreamContent, streamContent } from '../../index.ts'
+import {
+  bufferContent,
+  type Content,
+  fileContent,
+  httpStore,
+  type StreamContent,
+  s3Store,
+  streamContent,
+} from '../../index.ts'
 import { describeError, displayUrl, escapeControls, parseArguments, reportFailure, UsageError } from '../arguments.ts'
+import { BUCKET_FLAGS, type BucketFlagValues, bucketOptionsOf, isBucketUrl } from './buckets.ts'
 import { isUrl, urlInput } from './inputs.ts'
 
 /** Prints one line for each input. An input that fails does not stop the others. */
 export async function runType(args: string[]): Promise<void> {
-  const inputs = parseArguments(args, {}).positionals
+  const { values, positionals: inputs } = parseArguments(args, BUCKET_FLAGS)
   if (inputs.length === 0) throw new UsageError('type takes at least one file or URL; see --help')
   for (const input of inputs) {
     const label = isUrl(input) ? displayUrl(input) : input
     try {
-      const columns = await (isUrl(input) ? describeUrl(input) : describeFile(input))
+      const columns = await describeInput(input, values)
       console.log([label, ...columns].map(escapeControls).join('\t'))
     } catch (error) {
       reportFailure(`${label}: ${describeError(error)}`)
     }
+  }
+}
+
+function describeInput(input: string, flags: BucketFlagValues): Promise<string[]> {
+  if (isBucketUrl(input)) return describeObject(input, flags)
+  return isUrl(input) ? describeUrl(input) : describeFile(input)
+}
+
+async function describeObject(url: string, flags: BucketFlagValues): Promise<string[]> {
+  const { prefix: key = '', ...options } = await bucketOptionsOf(url, flags)
+  const store = s3Store(options)
+  try {
+    const object = await store.open(key, { hint: { offset: 0, length: 0 } })
+    if (!object) throw new Error('there is no such object')
+    return await describeContent(object, key)
+  } finally {
+    await store.close()
   }
 }
 

@@ -48,6 +48,9 @@ export type SiteConfig = Values<
   name: string | undefined
 }
 
+/** The part of a site's settings that says how its origin is reached. */
+export type OriginSettings = Values<SiteSections['Origins']> & Pick<SiteConfig, 'source' | 'name'>
+
 /** The settings of the whole gateway. They must stay plain data, because the primary sends them to its workers. */
 export type Config = Values<(typeof SERVER_FLAGS)['Serving'] & (typeof SERVER_FLAGS)['Operating']> & {
   sites: SiteConfig[]
@@ -122,11 +125,29 @@ export async function readLinkSecrets(flags: FlagValues, host: string | undefine
   throw new UsageError('the sites have different secrets, so give a whole URL')
 }
 
+/** Returns the settings with which a command such as `add` reaches `source`. They come from flags and variables. */
+export function readOriginSettings(source: string, flags: FlagValues): OriginSettings {
+  const { flagLayer, variableLayer } = readProcessLayers(flags)
+  const rows = Object.entries<Flag>(SITE_FLAGS.Origins)
+  return { ...parseSettings<OriginSettings>(rows, [flagLayer, variableLayer], new Set()), source, name: undefined }
+}
+
 /**
  * Returns the layers that apply to all sites, in order of precedence, and the sites of the configuration file.
  * Without a `sites` list there is one site, which has no settings of its own.
  */
 async function readLayers(flags: FlagValues): Promise<{ layers: Layer[]; fileSites: Partial<FileSite>[] }> {
+  const { flagLayer, variableLayer, fallbackLayer } = readProcessLayers(flags)
+  const path = findSetting([flagLayer, variableLayer], 'config')?.texts.at(-1)
+  if (!path) return { layers: [flagLayer, variableLayer, fallbackLayer], fileSites: [{}] }
+  // Import the YAML parser only when there is a file to read.
+  const { readConfigFile } = await import('./config-file.ts')
+  const { top, sites = [{}] } = readConfigFile(path)
+  return { layers: [flagLayer, variableLayer, top, fallbackLayer], fileSites: sites }
+}
+
+/** Returns the layers that come from the command line and the environment. */
+function readProcessLayers(flags: FlagValues): Record<'flagLayer' | 'variableLayer' | 'fallbackLayer', Layer> {
   const flagLayer: Layer = new Map()
   const variableLayer: Layer = new Map()
   const fallbackLayer: Layer = new Map()
@@ -137,12 +158,7 @@ async function readLayers(flags: FlagValues): Promise<{ layers: Layer[]; fileSit
     addVariable(variableLayer, key, variableName(key), repeats)
     if (fallbackVariable) addVariable(fallbackLayer, key, fallbackVariable, repeats)
   }
-  const path = findSetting([flagLayer, variableLayer], 'config')?.texts.at(-1)
-  if (!path) return { layers: [flagLayer, variableLayer, fallbackLayer], fileSites: [{}] }
-  // Import the YAML parser only when there is a file to read.
-  const { readConfigFile } = await import('./config-file.ts')
-  const { top, sites = [{}] } = readConfigFile(path)
-  return { layers: [flagLayer, variableLayer, top, fallbackLayer], fileSites: sites }
+  return { flagLayer, variableLayer, fallbackLayer }
 }
 
 /** Sets `key` in `layer` from the environment variable `name`, unless the variable is unset or blank. */
@@ -264,6 +280,9 @@ const KIND_DESCRIPTIONS: Record<SourceKind, string> = {
   ipfs: 'IPFS gateways',
 }
 
+/** The kinds of source that store a type with each object. */
+const KINDS_WITH_TYPES: SourceKind[] = ['blobs', 'http', 's3']
+
 /** Returns a warning for each setting that was given but affects no site. `kinds` has the source kind of each site. */
 export function ineffectiveSettingWarnings(config: Config, kinds: SourceKind[]): string[] {
   // The keys are flags, variables and lines. The value is `undefined` once the setting has had an effect on any site.
@@ -292,6 +311,9 @@ function reasonForNoEffect(
   if (sources && !sources.includes(kind)) return `on ${KIND_DESCRIPTIONS[kind]}`
   if (key === 'cacheTtl' && settings.cacheSize === 0) return 'with --cache-size 0'
   if (key === 'zipEncoding' && !/\.zip([/\\?]|$)/i.test(settings.source ?? '')) return 'on a source that is no ZIP file'
+  const trustsStoredTypes = KINDS_WITH_TYPES.includes(kind) && (settings.storedType ?? 'trust') === 'trust'
+  if (key === 'type' && trustsStoredTypes)
+    return 'on objects that have a stored type, without --stored-type check or ignore'
   if (key === 'listFormat' && !settings.list) return 'without --list'
   const needsMetricsPort = key === 'metricsHost' || key === 'purgeToken'
   if (needsMetricsPort && settings.metricsPort === undefined) return 'without --metrics-port'

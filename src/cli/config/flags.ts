@@ -242,6 +242,11 @@ export const SITE_FLAGS = {
       joiner: '=',
       repeats: LINES_OR_COMMAS,
     },
+    storedType: choiceFlag(
+      'MODE',
+      ['trust', 'check', 'ignore'],
+      "a source's own types are sent as they are (trust, the default), checked against the bytes, or ignored",
+    ),
     sandbox: choiceFlag(
       'MODE',
       ['sniffed', 'always', 'never'],

@@ -98,6 +98,7 @@ function pluginOptionsOf(site: SiteConfig): ServeContentOptions {
     preCompressed: site.precompressed,
     fallback: site.fallback ?? spaPage,
     maxAge: site.maxAge,
+    storedType: site.storedType,
     sandbox: site.sandbox,
     linkSecret: unlessEmpty(site.linkSecret),
   }

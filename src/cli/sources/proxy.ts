@@ -1,7 +1,7 @@
 // Sends the requests to origins, and the credential requests of the AWS SDK, through an HTTP proxy.
 import type { Dispatcher, Pool } from 'undici'
 import { displayUrl, UsageError } from '../arguments.ts'
-import type { SiteConfig } from '../config/config.ts'
+import type { OriginSettings } from '../config/config.ts'
 
 /** A request as the AWS SDK passes it to a request handler. */
 interface AwsRequest {
@@ -19,7 +19,7 @@ interface AwsRequest {
  * Returns a dispatcher for `--proxy`, or for HTTP_PROXY and HTTPS_PROXY if NODE_USE_ENV_PROXY=1 is set.
  * Returns `undefined` if no proxy is to be used.
  */
-export async function proxyDispatcher({ proxy, originConnections }: SiteConfig): Promise<Dispatcher | undefined> {
+export async function proxyDispatcher({ proxy, originConnections }: OriginSettings): Promise<Dispatcher | undefined> {
   const proxies = proxy
     ? { httpProxy: proxyUrl('--proxy', proxy), httpsProxy: '', noProxy: '' }
     : { httpProxy: proxyFromEnvironment('http_proxy'), httpsProxy: proxyFromEnvironment('https_proxy') }

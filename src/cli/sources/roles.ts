@@ -4,7 +4,7 @@ import { homedir } from 'node:os'
 import path from 'node:path'
 import type { Dispatcher } from 'undici'
 import type { S3StoreOptions } from '../../index.ts'
-import type { SiteConfig } from '../config/config.ts'
+import type { OriginSettings } from '../config/config.ts'
 import { awsRequestHandler } from './proxy.ts'
 
 type Provider = Extract<S3StoreOptions['credentials'], () => unknown>
@@ -40,7 +40,7 @@ const SILENT_LOGGER = { debug() {}, info() {}, warn() {}, error() {} }
  * of `s3Store`. Access keys in the environment take precedence over everything but `--s3-profile`.
  */
 export async function roleOptions(
-  site: SiteConfig,
+  site: OriginSettings,
   isMetadataAllowed: boolean,
   dispatcher?: Dispatcher,
 ): Promise<Partial<S3StoreOptions>> {
@@ -81,7 +81,7 @@ export async function roleOptions(
 }
 
 /** Returns the flag or variable that calls for the AWS SDK, or `undefined` if the site does not need the SDK. */
-function credentialSettingOf({ s3Profile, instanceRole }: SiteConfig): string | undefined {
+function credentialSettingOf({ s3Profile, instanceRole }: OriginSettings): string | undefined {
   if (s3Profile) return '--s3-profile'
   const variable = CREDENTIAL_VARIABLES.find((name) => process.env[name])
   if (variable) return variable

@@ -109,8 +109,9 @@ async function openRemote(
   if (kind !== 'http' && kind !== 's3' && kind !== 'ipfs') {
     throw new UsageError(`a URL must be http://, https://, s3:// or ipfs://, not ${scheme}://`)
   }
-  const openers = { http: openHttp, s3: openBucket, ipfs: openGateways }
-  const open = (source: string): Promise<Store> => openers[kind]({ ...site, source }, usesInstanceRole(config))
+  const openBucketOf = (bucket: SiteConfig): Promise<Store> => openBucket(bucket, usesInstanceRole(config))
+  const openers = { http: openHttp, s3: openBucketOf, ipfs: openGateways }
+  const open = (source: string): Promise<Store> => openers[kind]({ ...site, source })
   const archive = kind === 'ipfs' ? undefined : await findRemoteArchive(site.source, kind, open)
   if (kind === 'http' && !archive && (site.list || site.zipFolders)) {
     const flag = site.list ? '--list' : '--zip-folders'

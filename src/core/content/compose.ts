@@ -1,10 +1,12 @@
-// Reads a range of content, and builds new content from ranges of other content.
+// Reads a range of content or all of it, and builds new content from ranges of other content.
+import { Readable } from 'node:stream'
 import { isUint8Array } from 'node:util/types'
+import { ABORT_REASON } from '../../util/waiting.ts'
 import { InvalidSource } from '../errors.ts'
-import { concatCopy, readBytes, readSpan, totalLength } from './bytes.ts'
+import { concatCopy, readAll, readBytes, readSpan, totalLength } from './bytes.ts'
 import { originOf, withOrigin } from './description.ts'
 import { bufferContent } from './sources.ts'
-import type { Content, GivenMetadata, Metadata, OwnContent, ReadContext, Span } from './types.ts'
+import type { AnyContent, Content, GivenMetadata, Metadata, OwnContent, ReadContext, Span } from './types.ts'
 
 /** A span together with the content that it lies in. */
 type ContentSpan = Span & { content: Content }
@@ -18,6 +20,31 @@ export async function readRange(
 ): Promise<Buffer> {
   const segment = toContentSpan(content, offset, length)
   return concatCopy(length === 0 ? [] : [await readBytes(segment.content, segment, context)])
+}
+
+/**
+ * Returns a stream of all the bytes of `content`, as they are stored. The content is closed when the stream ends, fails
+ * or is destroyed.
+ */
+export function toStream(content: AnyContent | OwnContent): Readable {
+  const { size, read, stream } = (content ?? {}) as { size?: unknown; read?: unknown; stream?: unknown }
+  if (typeof (size === undefined ? stream : read) !== 'function') throw new InvalidSource('toStream takes content')
+  const reading = new AbortController()
+  return closingStream(readAll(content as AnyContent, reading), async () => {
+    reading.abort(ABORT_REASON)
+    await content.close?.()
+  })
+}
+
+/** Returns a stream of `chunks` that calls `close` when it ends, fails or is destroyed, even if it was never read. */
+export function closingStream(chunks: AsyncIterable<Buffer>, close: (error: Error | null) => Promise<void>): Readable {
+  const stream = Readable.from(chunks, { objectMode: false })
+  const destroy = stream._destroy.bind(stream)
+  // `close` comes first, because a generator cannot be ended while it waits for its source.
+  stream._destroy = (error, done) => {
+    close(error).then(() => destroy(error, done), done)
+  }
+  return stream
 }
 
 /** Returns content that consists of `length` bytes of `content`, starting at `offset`. Closing it closes `content`. */

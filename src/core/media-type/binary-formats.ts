@@ -1,16 +1,18 @@
 // Recognizes binary formats by their signatures. The tables in `signatures.ts` and the file-type package do most of the
 // work, and this file handles the formats that need further reads.
 import { lazyImport } from '../../util/lazy-import.ts'
-import { sniffCfb } from './cfb.ts'
+import { CFB_TYPES, sniffCfb } from './cfb.ts'
 import { type Evidence, matchType, type Probe } from './findings.ts'
 import { canonicalType, PDF, XML } from './kinds.ts'
-import { BRANDS, CONFIRMATIONS, SIGNATURES, WEAK_FORMATS, WEAK_SIGNATURES } from './signatures.ts'
-import { sniffZip } from './zip.ts'
+import { BRANDS, CONFIRMATIONS, SIGNATURES, VIDEO_CODEC, WEAK_FORMATS, WEAK_SIGNATURES } from './signatures.ts'
+import { isPaddedMp3, mp4TrackKind } from './tracks.ts'
+import { sniffZip, ZIP_TYPES } from './zip.ts'
 
 /** Matches the start of a PDF. As in the check for text, white space or a byte order mark may come first. */
 const PDF_START = /^(\xef\xbb\xbf)?[\0\t\n\f\r ]*%PDF-\d/
 const TIFF_DIRECTORY_BYTES = 4096
 const AUDIO_SAMPLE_BYTES = 512
+const MAX_MP3_PADDING_BYTES = 64 * 1024
 const MAX_BRANDS = 32
 /**
  * Matches the 32 KiB system area at the start of an ISO 9660 image, which is empty or begins with a partition table.
@@ -38,6 +40,18 @@ export function isKnownToFileType(type: string): boolean {
   return detectableTypes?.has(type) ?? false
 }
 
+/** The types that this package's own tables recognize. */
+const OWN_TYPES = new Set([
+  ...[...SIGNATURES, ...BRANDS, ...WEAK_SIGNATURES].map(([type]) => type),
+  ...ZIP_TYPES,
+  ...CFB_TYPES,
+])
+
+/** Returns whether sniffing can recognize `type` by its bytes. As above, call this only after sniffing. */
+export function isSniffable(type: string): boolean {
+  return isKnownToFileType(type) || OWN_TYPES.has(type)
+}
+
 /** Returns the evidence that the signatures of binary formats give about the probed bytes. */
 export async function sniffBinary(probe: Probe): Promise<Evidence> {
   const start = probe.sample.toString('latin1')
@@ -47,13 +61,36 @@ export async function sniffBinary(probe: Probe): Promise<Evidence> {
   if (/^PK(\x05\x06|\x07\x08)/.test(start)) return { signature: 'application/zip', container: 'zip' }
   if (start.startsWith('\x1f\x8b\x08')) return { signature: 'application/gzip', container: 'gzip' }
   const signature = matchType(SIGNATURES, start) ?? matchType(BRANDS, brandsOf(probe.sample))
-  if (signature) return { signature }
+  if (signature) return withTracks(signature, probe.sample)
   if (PDF_START.test(start)) return { signature: PDF }
   if (/^ID3[\x02-\x04].{2}[\0-\x7f]{4}/s.test(start)) return sniffTaggedAudio(probe)
   if (/^(II\*\0|MM\0\*).{4}/s.test(start)) return { signature: await sniffTiff(probe) }
   if (SYSTEM_AREA.test(start) && (await isIsoImage(probe))) return { weakSignature: 'application/x-iso9660-image' }
   const found = await detectWithFileType(probe.sample)
-  return found.signature ? found : { weakSignature: matchType(WEAK_SIGNATURES, start) ?? found.weakSignature }
+  if (found.signature) return { ...found, ...withTracks(found.signature, probe.sample) }
+  const weakSignature = matchType(WEAK_SIGNATURES, start) ?? found.weakSignature
+  return { weakSignature: weakSignature ?? ((await startsWithPaddedMp3(probe)) ? 'audio/mpeg' : undefined) }
+}
+
+/** Refines the signature of an MP4 or Matroska file by the tracks that the sample shows. */
+function withTracks(signature: string, sample: Buffer): Evidence {
+  if (/^video\/(webm|x-matroska)$/.test(signature)) {
+    return { signature, hasVideo: VIDEO_CODEC.test(sample.toString('latin1')) }
+  }
+  const kind = /\/(mp4|quicktime|3gpp2?)$/.test(signature) ? mp4TrackKind(sample) : undefined
+  if (kind === undefined) return { signature }
+  if (kind === 'video') return { signature: signature === 'audio/mp4' ? 'video/mp4' : signature, hasVideo: true }
+  return { signature: signature === 'video/mp4' ? 'audio/mp4' : signature }
+}
+
+/** Looks for MP3 frames behind zeros, which a tag editor leaves in place of a tag that it has removed. */
+async function startsWithPaddedMp3({ sample, readMore }: Probe): Promise<boolean> {
+  const paddingBytes = sample.findIndex((byte) => byte !== 0)
+  if (paddingBytes === 0) return false
+  if (paddingBytes > 0 && isPaddedMp3(sample)) return true
+  const isFrameCutOff = paddingBytes < 0 || (sample[paddingBytes] === 0xff && paddingBytes > sample.length / 2)
+  const longer = isFrameCutOff ? await readMore(0, MAX_MP3_PADDING_BYTES) : undefined
+  return longer !== undefined && isPaddedMp3(longer)
 }
 
 /** Runs file-type on `bytes`, and discards a match that fails its check in `CONFIRMATIONS`. */

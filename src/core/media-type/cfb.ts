@@ -32,6 +32,9 @@ const KINDS: Row[] = [
   ['application/vnd.ms-works', /^\{0ea45ab2\}/],
 ]
 
+/** The types that the table above recognizes. */
+export const CFB_TYPES = KINDS.map(([type]) => type)
+
 const HEADER_BYTES = 512
 const ENTRY_BYTES = 128
 /** The header lists this many sectors of the file allocation table (FAT), which cover the first 7 MB or more. */

@@ -64,7 +64,7 @@ function pickTypeAndStep(findings: Findings, named: NamedType | undefined): [str
 }
 
 /** Returns whether the bytes rule out the type that the name stands for. */
-function contradicts(findings: Findings, named: NamedType): boolean {
+export function contradicts(findings: Findings, named: NamedType): boolean {
   const { signature, weakSignature, hint, nature, isProse } = findings
   const type = essenceOf(named.type)
   if (type === hint) return false
@@ -82,6 +82,7 @@ function allowsForm({ type, forms = formsOf(essenceOf(type)) }: NamedType, form:
 /** Returns whether content with this signature can have the type that the name stands for. */
 function fitsSignature(signature: string, { container }: Findings, named: NamedType): boolean {
   const type = essenceOf(named.type)
+  if (!named.isCustom && SOUND_ONLY.test(signature) && MOVIE.test(type)) return false
   if (isInFamily(signature, type)) return true
   // The generic XML and binary types are only less specific than the signature, so the signature wins.
   if (signature === SVG && type === XML) return false
@@ -104,6 +105,9 @@ function isOtherMarkup({ signature, container, hint, isAlsoXml }: Findings, { ty
 
 // The tables below say which types are compatible with the signature of another type.
 
+/** Browsers record sound into the containers of movies, and apps name the files `.webm` or `.mp4` all the same. */
+const SOUND_ONLY = /^audio\/(mp4|webm)$/
+const MOVIE = /^video\/(?!iso\.segment$)/
 const MP4 = /^(audio|video|application)\/mp4$|^video\/(quicktime|3gpp2?)$/
 const MATROSKA = /^(audio|video)\/(webm|x-matroska)$/
 const ASF = /^(audio|video)\/x-ms-(asf|wm[av]?)$/
@@ -186,4 +190,9 @@ function areRivals(signature: string, type: string): boolean {
   const found = RIVALS.find((rival) => rival.test(signature))
   const named = RIVALS.find((rival) => rival.test(type))
   return found !== undefined && named !== undefined && found !== named
+}
+
+/** Returns whether `type` is a variant of the sniffed format, as a Word template is of a Word document. */
+export function isVariantOf(signature: string, type: string): boolean {
+  return RIVALS.some((variants) => variants.test(signature) && variants.test(type))
 }

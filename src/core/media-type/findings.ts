@@ -19,6 +19,8 @@ export interface Evidence {
   hint?: string
   /** Whether the content is an HTML document that starts with an XML declaration. */
   isAlsoXml?: boolean
+  /** Whether a video track was seen, in a container that may also hold sound alone. */
+  hasVideo?: boolean
 }
 
 /** Everything that sniffing learned from the bytes. Findings do not depend on the content's name. */

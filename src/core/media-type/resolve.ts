@@ -4,6 +4,7 @@ import { LRUCache } from 'lru-cache'
 import { originOf } from '../content/description.ts'
 import type { Content, Description, Memo, ReadContext } from '../content/types.ts'
 import { isUtf8Unconfirmed } from './charset.ts'
+import { checkStoredType, type TypeToCheck } from './check.ts'
 import { asStoredType, chooseType, type ResolvedType } from './choose.ts'
 import { type Findings, NOT_SNIFFED } from './findings.ts'
 import { type CustomTypes, namedType } from './named.ts'
@@ -14,6 +15,8 @@ import { isPlaceholder, wellFormedType } from './stored.ts'
 export interface Naming {
   names: (string | undefined)[]
   custom?: CustomTypes
+  /** The stored type, if it is to be checked against the bytes and the names. */
+  check?: TypeToCheck
 }
 
 // These caches belong to the process. They hold only results of pure functions, so apps can share them, and each is
@@ -49,7 +52,7 @@ export function toStoredType(value: unknown, acceptsPlaceholder: boolean): Resol
 }
 
 /** Returns the type for content with these findings and names. */
-export function typeFromFindings(findings: Findings, { names, custom }: Naming): ResolvedType {
+export function typeFromFindings(findings: Findings, { names, custom, check }: Naming): ResolvedType {
   const named = namedType(names, custom)
   let byName = choices.get(findings)
   if (!byName) {
@@ -61,15 +64,20 @@ export function typeFromFindings(findings: Findings, { names, custom }: Naming):
     type = chooseType(findings, named)
     byName.set(named ?? NO_NAME, type)
   }
-  return type
+  return check ? checkStoredType(check, findings, named, type) : type
 }
 
 /**
  * Returns the type of content-encoded bytes. They are not sniffed, and a suffix such as `.gz` is removed from each
  * name.
  */
-export function typeOfEncoded({ names, custom }: Naming): ResolvedType {
-  return typeFromFindings(NOT_SNIFFED, { names: names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')), custom })
+export function typeOfEncoded(naming: Naming): ResolvedType {
+  return typeFromFindings(NOT_SNIFFED, withoutCodingSuffixes(naming))
+}
+
+/** Returns the names that content-encoded bytes have once they are decoded. */
+export function withoutCodingSuffixes(naming: Naming): Naming {
+  return { ...naming, names: naming.names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')) }
 }
 
 /** Returns the type from the findings cached in `memo`, or `undefined` if the content must be sniffed first. */
@@ -88,12 +96,22 @@ export async function sniffType(
   context: ReadContext,
   memo?: Memo,
 ): Promise<ResolvedType> {
+  return typeFromFindings(await findingsOf(content, naming, context, memo), naming)
+}
+
+/** Sniffs seekable content. The names decide only whether ASCII text is read further, to confirm its charset. */
+export async function findingsOf(
+  content: Content,
+  naming: Naming,
+  context: ReadContext,
+  memo?: Memo,
+): Promise<Findings> {
   const shouldReadFurther = (early: Findings): boolean =>
     isUtf8Unconfirmed(early, typeFromFindings(internFindings(early), naming).header)
   const sniffed = await sniffContent(content, context, shouldReadFurther)
   const findings = internFindings(sniffed.findings)
   if (memo && sniffed.isFinal) memo.findings = findings
-  return typeFromFindings(findings, naming)
+  return findings
 }
 
 /** Returns one shared object for all equal findings, so that its identity can serve as a cache key. */

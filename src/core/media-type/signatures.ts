@@ -6,11 +6,13 @@ const OGG = /^OggS\0/
 const EBML = /^\x1aE\xdf\xa3/
 const WEBM = /^.{5,64}B\x82.{1,8}webm/s
 const MATROSKA = /^.{5,64}B\x82.{1,8}matroska/s
+/** Matches the codec of a video track in Matroska. */
+export const VIDEO_CODEC = /\x86[\x83-\xa0]V_[A-Z]/
 /**
  * Matches Matroska with an audio codec and no video codec. A cluster follows the last track, so it shows that all
  * tracks were seen.
  */
-const ONLY_AUDIO = [/\x86[\x83-\xa0]A_[A-Z]/, /^(?!.*\x86[\x83-\xa0]V_[A-Z])/s, /\x1fC\xb6u|A_VORBIS/]
+const ONLY_AUDIO = [/\x86[\x83-\xa0]A_[A-Z]/, new RegExp(`^(?!.*${VIDEO_CODEC.source})`, 's'), /\x1fC\xb6u|A_VORBIS/]
 const ASF = /^0&\xb2u\x8ef\xcf\x11\xa6\xd9/
 /**
  * The first pattern is only a filter, because searching for the signature is quicker than testing its possible offsets.

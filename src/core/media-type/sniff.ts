@@ -89,8 +89,9 @@ export async function sniffStream(start: Buffer[], hasEnded: boolean): Promise<F
  * Runs the text or binary sniffers on `sample`. `readBeyond` is called only for ranges that the sample does not cover.
  */
 async function sniffSample(sample: Buffer, size: number, readBeyond: ReadMore): Promise<Findings> {
-  if (size === 0) return { nature: 'unclear', hint: 'text/plain', isUtf8: true }
+  // Even for empty content, whoever weighs the findings asks file-type which formats it knows.
   await loadFileType()
+  if (size === 0) return { nature: 'unclear', hint: 'text/plain', isUtf8: true }
   const readMore: ReadMore = async (offset, length) => {
     const end = Math.min(offset + length, size)
     if (!(offset < end)) return undefined

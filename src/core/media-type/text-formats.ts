@@ -74,7 +74,11 @@ const TEXT_HINTS: Row[] = [
 
 /** Formats built on JSON. The patterns are matched against the start of the document. */
 const JSON_KINDS: Row[] = [
-  ['application/geo+json', /^\s*\{\s*"type"\s*:\s*"(Feature|FeatureCollection)"/],
+  [
+    'application/geo+json',
+    /^\s*\{\s*"type"\s*:\s*"(Feature|FeatureCollection)"/,
+    /"(features|geometry|properties)"\s*:/,
+  ],
   ['model/gltf+json', /"asset"\s*:\s*\{/, /"(scenes|accessors)"\s*:\s*\[/],
 ]
 

@@ -56,6 +56,9 @@ const OFFICE_VARIANTS: Row[] = [
   ['application/vnd.ms-excel.sheet.binary.macroenabled.12', /excel\.sheet\.binary\.macroEnabled\.main/],
 ]
 
+/** The types that the tables above recognize. */
+export const ZIP_TYPES = [...KINDS, ...OFFICE_VARIANTS].map(([type]) => type)
+
 /** A Pages document starts with an archive of type 10000, whether or not it holds tables. */
 const IWORK_ARCHIVES: Row[] = [['application/vnd.apple.pages', /^.{4,16}\x08\x90N/s]]
 

@@ -11,7 +11,6 @@
 // the Content-Security-Policy values of an origin and of the sandbox.
 
 import type { FastifyReply } from 'fastify'
-import { originOf } from '../content/description.ts'
 import {
   beforeHead,
   hasMiddleware,
@@ -29,7 +28,7 @@ import { DIGEST_OF_BODY, formatContentRange } from '../http/ranges.ts'
 import { asStoredType, type ResolvedType } from '../media-type/choose.ts'
 import { isInert } from '../media-type/kinds.ts'
 import type { Settings } from './options.ts'
-import type { Representation, Selection } from './representation.ts'
+import { type Representation, type Selection, sandboxModeOf } from './representation.ts'
 
 const CSP_HEADER = 'content-security-policy'
 
@@ -113,7 +112,7 @@ export function setContentHeaders(
   if (selection.ignoresRanges) removeHeader(reply, 'accept-ranges')
 
   const type = selection.onHeaders ? callSetHeaders(reply, shape, selection.onHeaders) : shape.type
-  const mode = selection.settings.sandbox ?? (originOf(selection.content).untrusted ? 'always' : 'sniffed')
+  const mode = sandboxModeOf(selection)
   const applySafeguards = (): void => {
     applySandbox(reply, mode, type)
     if (selection.privateUntil) keepPrivate(reply, cacheControl, selection.privateUntil)

@@ -60,6 +60,13 @@ export interface ResponseOptions {
    */
   sandbox?: 'sniffed' | 'always' | 'never'
   /**
+   * Says how far the type that comes with the content is believed. A type that the app gives itself is always sent.
+   * - `'trust'`: it is sent as it is. This is the default.
+   * - `'check'`: it stands unless the bytes contradict it, or it is vague and the bytes or the name say more.
+   * - `'ignore'`: it plays no part.
+   */
+  storedType?: 'trust' | 'check' | 'ignore'
+  /**
    * Is called once when a response with content is over, whether or not it completed. If both the plugin and
    * `sendContent` are given a listener, both listeners are called.
    */
@@ -89,6 +96,7 @@ export interface SendContentOptions extends StreamMetadata, ResponseOptions {
 export interface Settings {
   types?: CustomTypes
   sandbox?: ResponseOptions['sandbox']
+  storedType?: ResponseOptions['storedType']
   /** The freshness lifetime in milliseconds. */
   maxAge?: number
   immutable: boolean
@@ -102,6 +110,7 @@ export const RESPONSE_RULES: Rules<ResponseOptions> = {
   maxAge: ["milliseconds or a duration such as '30d'", (value) => Number(durationToMs(value)) >= 0],
   immutable: aBoolean,
   sandbox: oneOf('sniffed', 'always', 'never'),
+  storedType: oneOf('trust', 'check', 'ignore'),
   onDone: aFunction,
 }
 
@@ -125,6 +134,7 @@ export function withOptions(settings: Settings, options: ResponseOptions, types?
   return {
     types: types ? new Map([...(settings.types ?? []), ...toCustomTypes(types)]) : settings.types,
     sandbox: options.sandbox ?? settings.sandbox,
+    storedType: options.storedType ?? settings.storedType,
     maxAge: durationToMs(options.maxAge) ?? settings.maxAge,
     immutable: options.immutable ?? settings.immutable,
     compressor: settings.compressor,

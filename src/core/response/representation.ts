@@ -143,7 +143,22 @@ function namingOf(selection: Selection, stated: Statement): Naming {
   const { content, options, key, settings } = selection
   const ownName = isLoneCopy(selection) ? undefined : content.name
   const downloadName = [options?.download, options?.inline].find((name) => typeof name === 'string')
-  return { names: [stated.name ?? ownName, key, downloadName], custom: settings.types }
+  return { names: [stated.name ?? ownName, key, downloadName], custom: settings.types, check: typeToCheck(selection) }
+}
+
+/** Returns the type that came with the content, if it describes what the URL stands for. */
+function storedTypeOf(selection: Selection): ResolvedType | undefined {
+  return isLoneCopy(selection) && !selection.content.encoding ? undefined : findStoredType(selection.content)
+}
+
+function typeToCheck(selection: Selection): Naming['check'] {
+  const stored = selection.settings.storedType === 'check' ? storedTypeOf(selection) : undefined
+  return stored && { stored, mayBecomeScript: sandboxModeOf(selection) !== 'always' }
+}
+
+/** Returns the `sandbox` option, or its default for this content. */
+export function sandboxModeOf({ settings, content }: Selection): NonNullable<Settings['sandbox']> {
+  return settings.sandbox ?? (originOf(content).untrusted ? 'always' : 'sniffed')
 }
 
 function normalizeEncoding(header: unknown): string | undefined {
@@ -156,10 +171,9 @@ function typeWithoutReading(
   naming: Naming,
   encoding: string | undefined,
 ): ResolvedType | undefined {
-  const { content } = selection
-  const isLone = isLoneCopy(selection)
-  const storedType = isLone && !content.encoding ? undefined : findStoredType(content)
-  return storedType ?? (encoding || isLone ? typeOfEncoded(naming) : undefined)
+  const { storedType = 'trust' } = selection.settings
+  const trusted = storedType === 'trust' ? storedTypeOf(selection) : undefined
+  return trusted ?? (encoding || isLoneCopy(selection) ? typeOfEncoded(naming) : undefined)
 }
 
 function currentAgeSeconds({ aged, validatedAt }: Origin): number | undefined {

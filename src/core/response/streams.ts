@@ -39,8 +39,8 @@ export async function openStream(
   { known, wantsBody }: { known: ResolvedType | undefined; wantsBody: boolean },
 ): Promise<OpenedStream> {
   const stated = known ?? (encoding ? typeOfEncoded(naming) : undefined)
-  const holdBack =
-    selection.options?.holdBack ?? (EVENT_STREAM.test(stated?.header ?? '') ? 0 : DEFAULT_HOLD_BACK_BYTES)
+  const isEventStream = EVENT_STREAM.test((stated ?? naming.check?.stored)?.header ?? '')
+  const holdBack = selection.options?.holdBack ?? (isEventStream ? 0 : DEFAULT_HOLD_BACK_BYTES)
   const lookahead = new Lookahead(content, exchange.scope.context, heldBackMemory)
   exchange.scope.defer(() => lookahead.release())
   let isLive = holdBack === 0

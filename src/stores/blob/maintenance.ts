@@ -128,20 +128,27 @@ export interface Verified {
   damage: Damage[]
 }
 
+/** Counts the keys that `verifyStore` has checked, and the bytes that it has hashed. */
+export interface VerifyProgress {
+  done: number
+  doneBytes: number
+}
+
 type Measurement = { sha256: string; size: number } | { failure: string }
 
 /** Checks every record against its blob, and changes nothing. A blob that several keys share is hashed only once. */
-export async function verifyStore(layout: Layout): Promise<Verified> {
+export async function verifyStore(layout: Layout, progress?: VerifyProgress): Promise<Verified> {
   const verified: Verified = { keys: 0, damage: [] }
   const measurements = new Map<string, Measurement>()
   for await (const { keyHash, record } of allRecords(layout)) {
+    if (progress) progress.done = verified.keys
     verified.keys++
     if (record === 'damaged') {
       verified.damage.push({ path: layout.record(keyHash), problem: 'the record cannot be read' })
       continue
     }
     const path = layout.data(record)
-    const measurement = measurements.get(path) ?? (await measureBlob(path))
+    const measurement = measurements.get(path) ?? (await measureBlob(path, progress))
     measurements.set(path, measurement)
     const problem = describeBlobMismatch(record, measurement)
     if (!problem) continue
@@ -161,17 +168,20 @@ function describeBlobMismatch({ sha256, size }: KeyRecord, measurement: Measurem
   return measurement.sha256 === sha256 ? undefined : `the blob hashes to ${measurement.sha256}, not ${sha256}`
 }
 
-export async function hashFile(path: string): Promise<{ sha256: string; size: number }> {
+export async function hashFile(path: string, progress?: VerifyProgress): Promise<{ sha256: string; size: number }> {
   const hash = createHash('sha256')
   const stream = createReadStream(path, { highWaterMark: 1024 * 1024 })
-  for await (const chunk of stream) hash.update(chunk)
+  for await (const chunk of stream) {
+    hash.update(chunk)
+    if (progress) progress.doneBytes += chunk.length
+  }
   return { sha256: hash.digest('hex'), size: stream.bytesRead }
 }
 
 /** Returns the hash and size of a blob's file, or the reason why it cannot be read. */
-async function measureBlob(path: string): Promise<Measurement> {
+async function measureBlob(path: string, progress: VerifyProgress | undefined): Promise<Measurement> {
   try {
-    return await hashFile(path)
+    return await hashFile(path, progress)
   } catch (error) {
     return {
       failure: codeOf(error) === 'ENOENT' ? 'the blob is missing' : `the blob cannot be read (${codeOf(error)})`,

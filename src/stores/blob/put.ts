@@ -4,16 +4,16 @@
 import { createHash } from 'node:crypto'
 import { mkdir, rm, rmdir } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { isUint8Array } from 'node:util/types'
 import { isAsyncIterable, toBuffer } from '../../core/content/bytes.ts'
-import { bufferContent, checkNotTruncated } from '../../core/content/sources.ts'
-import type { Awaitable, Content, GivenMetadata } from '../../core/content/types.ts'
-import { InvalidBody, StoreDamaged, TypeRefused } from '../../core/errors.ts'
+import { bufferContent } from '../../core/content/sources.ts'
+import { StoreDamaged, TypeRefused } from '../../core/errors.ts'
 import { parseCodings } from '../../core/http/negotiation.ts'
-import { type DetectedType, detectIn } from '../../core/media-type/detect.ts'
-import { type Naming, sniffType, toStoredType, typeOfEncoded } from '../../core/media-type/resolve.ts'
+import type { ResolvedType } from '../../core/media-type/choose.ts'
+import { type Naming, toStoredType, typeOfEncoded } from '../../core/media-type/resolve.ts'
+import { Upload } from '../../core/media-type/upload.ts'
 import { ignore } from '../../util/waiting.ts'
 import { fileContent } from '../shared/file.ts'
+import { checkDigest, type PutBody, type PutOptions } from '../shared/put.ts'
 import { isBusy, retryWhileBusy } from '../shared/windows.ts'
 import {
   type DurableFolders,
@@ -28,21 +28,17 @@ import { type BlobId, hashKey, type Layout, randomId } from './layout.ts'
 import { freeIfUnused, hashFile, newPutId } from './maintenance.ts'
 import { type KeyRecord, tryRecord } from './record.ts'
 
-export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
-
-export interface PutOptions extends GivenMetadata {
-  /**
-   * Decides whether to store the upload. It is called before anything changes, with the type detected from the bytes
-   * and the name. Returning `false` fails the put with status 415.
-   */
-  accept?(upload: DetectedType & { size: number }): Awaitable<boolean>
-}
-
 /**
  * How often a put tries to attach its blob. An attempt fails only if another process created or freed the same blob at
  * that very moment.
  */
 const MAX_ATTACH_ATTEMPTS = 32
+
+type RecordedType = Pick<KeyRecord, 'type' | 'typeFrom'>
+
+function recordedTypeOf({ header, declared }: ResolvedType): RecordedType {
+  return { type: header, typeFrom: declared ? 'name' : 'bytes' }
+}
 
 /** One put operation. Nothing that it does is visible under any key until its last rename. */
 export class Put {
@@ -67,32 +63,57 @@ export class Put {
     this.#dataPath = join(this.#workspace, 'data')
   }
 
-  /** Stores the body, and returns the key's new record once both are on the disk. */
-  async run(body: PutBody, metadata: PutOptions): Promise<KeyRecord> {
-    await this.#writes.makeFolder(this.#workspace).catch(() => mkdir(this.#workspace, { recursive: true }))
-    try {
-      const { sha256, size } = await this.#receive(body)
-      if (metadata.sha256 && metadata.sha256.toLowerCase() !== sha256) {
-        throw new InvalidBody(`its SHA-256 is ${sha256}, not the one given`)
-      }
-      const naming = { names: [metadata.name ?? undefined, this.#key] }
-      if (metadata.accept) {
-        const detected = await this.#inspect(body, (content) => detectIn(content, naming))
-        if (!(await metadata.accept({ ...detected, size }))) throw new TypeRefused(detected.type)
+  /** Stores the body, and returns the key's new record once both are on the disk. `upload` reads `body`. */
+  async run(body: PutBody, upload: Upload, naming: Naming, options: PutOptions): Promise<KeyRecord> {
+    const { accept, encoding } = options
+    const admitted = Array.isArray(accept) ? await upload.admit(accept, options.type) : undefined
+    return this.#inWorkspace(async () => {
+      const { sha256, size } = await this.#receive(isAsyncIterable(body) ? upload.chunks() : toBuffer(body))
+      checkDigest(sha256, options)
+      if (typeof accept === 'function') {
+        const detected = await this.#inspect(body, { naming, encoding }, (received) => received.detect())
+        if (!(await accept({ ...detected, size }))) throw new TypeRefused(detected.type)
       }
       const record = await this.#attach({
         key: this.#key,
         sha256,
         size,
-        ...(await this.#resolveType(metadata, naming, body)),
-        name: metadata.name ?? undefined,
-        encoding: metadata.encoding ?? undefined,
-        cacheControl: metadata.cacheControl ?? undefined,
-        lastModified: (metadata.lastModified ?? new Date()).toISOString(),
+        ...(admitted ? recordedTypeOf(admitted) : await this.#resolveType(options, naming, body)),
+        name: options.name ?? undefined,
+        encoding: encoding ?? undefined,
+        cacheControl: options.cacheControl ?? undefined,
+        lastModified: (options.lastModified ?? new Date()).toISOString(),
         putId: this.#id,
       })
       await this.#commit()
       return record
+    })
+  }
+
+  /**
+   * Replaces `current` with a record that differs only in its type, without touching the bytes. Returns false if the
+   * key has been written or deleted since `current` was read.
+   */
+  retype(current: KeyRecord, type: string): Promise<boolean> {
+    const layout = this.#layout
+    return this.#inWorkspace(async () => {
+      const record = { ...current, type, putId: this.#id }
+      await this.#writes.writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
+      if (!(await this.#addRef(record))) return false
+      // The store has no locks, so the check and the rename follow each other as closely as they can.
+      return replaceRecord(layout, this.#keyHash, async () => {
+        const latest = await tryRecord(layout, this.#keyHash)
+        if (latest === 'damaged' || latest?.putId !== current.putId) return false
+        await this.#writes.rename(layout.pendingRecord(this.#id), layout.record(this.#keyHash))
+        return true
+      })
+    })
+  }
+
+  async #inWorkspace<Result>(work: () => Promise<Result>): Promise<Result> {
+    await this.#writes.makeFolder(this.#workspace).catch(() => mkdir(this.#workspace, { recursive: true }))
+    try {
+      return await work()
     } finally {
       // Ignore a failure to clean up, because it must not hide the outcome of the put. gc removes what is left.
       await rmdir(this.#workspace).catch(() => rm(this.#workspace, { recursive: true, force: true }).catch(ignore))
@@ -100,46 +121,38 @@ export class Put {
   }
 
   /** Writes the body to the workspace and syncs it. Returns the body's hash and size. */
-  async #receive(body: PutBody): Promise<{ sha256: string; size: number }> {
+  async #receive(body: Buffer | AsyncIterable<Buffer>): Promise<{ sha256: string; size: number }> {
     const hash = createHash('sha256')
     let size = 0
-    function hashChunk(chunk: unknown): Buffer {
-      if (typeof chunk !== 'string' && !isUint8Array(chunk)) {
-        throw new InvalidBody('it must be bytes, a string, or an async iterable of those')
-      }
-      const bytes = toBuffer(chunk)
-      hash.update(bytes)
-      size += bytes.length
-      return bytes
+    function hashChunk(chunk: Buffer): Buffer {
+      hash.update(chunk)
+      size += chunk.length
+      return chunk
     }
-    async function* hashChunks(chunks: AsyncIterable<unknown>): AsyncGenerator<Buffer> {
+    async function* hashChunks(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
       for await (const chunk of chunks) yield hashChunk(chunk)
     }
-    await this.#writes.writeSynced(this.#dataPath, isAsyncIterable(body) ? hashChunks(body) : hashChunk(body))
-    checkNotTruncated(body)
+    await this.#writes.writeSynced(this.#dataPath, Buffer.isBuffer(body) ? hashChunk(body) : hashChunks(body))
     return { sha256: hash.digest('hex'), size }
   }
 
   /** Returns the media type to record: the given type if it is usable, or else the type from the bytes and name. */
-  async #resolveType(
-    { type, encoding }: PutOptions,
-    naming: Naming,
-    body: PutBody,
-  ): Promise<Pick<KeyRecord, 'type' | 'typeFrom'>> {
+  async #resolveType({ type, encoding }: PutOptions, naming: Naming, body: PutBody): Promise<RecordedType> {
     const given = toStoredType(type, false)
     if (given) return { type: given.header, typeFrom: 'given' }
-    const resolved =
-      parseCodings(encoding ?? undefined).length > 0
-        ? typeOfEncoded(naming)
-        : await this.#inspect(body, (content) => sniffType(content, naming, new AbortController()))
-    return { type: resolved.header, typeFrom: resolved.declared ? 'name' : 'bytes' }
+    if (parseCodings(encoding ?? undefined).length > 0) return recordedTypeOf(typeOfEncoded(naming))
+    return recordedTypeOf(await this.#inspect(body, { naming }, (received) => received.resolveType()))
   }
 
-  /** Calls `inspect` with the received body as content, and closes the content afterwards. */
-  async #inspect<Result>(body: PutBody, inspect: (content: Content) => Promise<Result>): Promise<Result> {
+  /** Calls `inspect` with the whole received body, in which the sniffer can seek. */
+  async #inspect<Result>(
+    body: PutBody,
+    options: { naming: Naming; encoding?: string | null },
+    inspect: (received: Upload) => Promise<Result>,
+  ): Promise<Result> {
     const content = isAsyncIterable(body) ? await fileContent(this.#dataPath) : bufferContent(body)
     if (!content) throw new StoreDamaged('a temporary file has vanished')
-    return inspect(content).finally(() => content.close?.())
+    return inspect(new Upload(content, content, options)).finally(() => content.close?.())
   }
 
   /** Moves the bytes into the store, with a ref that keeps gc from freeing them. Returns the pending record. */
@@ -164,8 +177,16 @@ export class Put {
     throw new StoreDamaged(`the folder of blob ${draft.sha256} holds files that do not belong there`)
   }
 
-  /** Adds this put's ref to a blob that already exists. Returns false if the blob is being freed. */
+  /** Shares a blob that already exists. Returns false if the blob is being freed. */
   async #joinBlob(blob: BlobId): Promise<boolean> {
+    if (!(await this.#addRef(blob))) return false
+    await this.#replaceData(blob)
+    await this.#writes.syncFolder(this.#layout.blobFolder(blob.sha256))
+    return true
+  }
+
+  /** Adds this put's ref to a blob. Returns false if the blob is being freed. */
+  async #addRef(blob: BlobId): Promise<boolean> {
     const layout = this.#layout
     const hasRef = await this.#writes
       .makeEmptyFile(layout.ref(blob, this.#keyHash, this.#id))
@@ -177,8 +198,6 @@ export class Put {
       return false
     }
     await this.#writes.syncFolder(layout.refs(blob))
-    await this.#replaceData(blob)
-    await this.#writes.syncFolder(layout.blobFolder(blob.sha256))
     return true
   }
 

@@ -6,6 +6,7 @@ import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { InvalidKey, StoreDamaged } from '../../core/errors.ts'
 import { loadAhead } from '../../util/waiting.ts'
+import type { BlobEntry } from '../shared/put.ts'
 import { retryWhileBusy } from '../shared/windows.ts'
 import { namesIn, unlessMissing } from './disk.ts'
 import { type BlobId, hashesIn, hashKey, type Layout, SHA256 } from './layout.ts'
@@ -15,14 +16,6 @@ export const HASH_PREFIX = 'sha256/'
 const MAX_KEY_BYTES = 1024
 /** The promisified callback version costs half as much as `readFile` from `fs/promises`. */
 const readFile = promisify(fs.readFile)
-
-/** What `put` and `list` report about a key. */
-export interface BlobEntry {
-  key: string
-  sha256: string
-  size: number
-  type: string
-}
 
 /** Everything that is stored for a key. A record is replaced in one rename, so a key's bytes and type always match. */
 export interface KeyRecord extends BlobEntry, BlobId {

@@ -2,29 +2,19 @@
 // list and maintain the store.
 
 import { resolve } from 'node:path'
-import { Readable } from 'node:stream'
-import { isDate } from 'node:util/types'
 import { compareNames, withId } from '../../core/content/keys.ts'
 import type { Content, OpenContext, Store } from '../../core/content/types.ts'
-import {
-  aBoolean,
-  aFunction,
-  aPath,
-  checkOption,
-  checkOptions,
-  type Rule,
-  type Rules,
-} from '../../util/option-rules.ts'
-import { ignore } from '../../util/waiting.ts'
+import { aBoolean, aPath, checkOption, checkOptions, type Rules } from '../../util/option-rules.ts'
 import { toPath } from '../shared/file.ts'
 import { type FileLimits, LIMIT_RULES, withDefaultLimits } from '../shared/file-cache.ts'
+import { type BlobEntry, type PutBody, type PutOptions, withUpload } from '../shared/put.ts'
 import { DurableFolders, removeOpenFile, Writes } from './disk.ts'
 import { ensureStore, hashKey, Layout } from './layout.ts'
 import { BlobListing } from './listing.ts'
 import { type Collected, collectGarbage, type Verified, verifyStore } from './maintenance.ts'
-import { Put, type PutBody, type PutOptions, replaceRecord } from './put.ts'
+import { Put, replaceRecord } from './put.ts'
 import { BlobReader } from './reader.ts'
-import { allRecords, type BlobEntry, checkKey, toEntry } from './record.ts'
+import { allRecords, checkKey, toEntry } from './record.ts'
 
 export interface BlobStoreOptions extends Partial<FileLimits> {
   /** Whether a missing or empty folder is turned into a store. The default is true. */
@@ -58,21 +48,6 @@ export interface BlobStore extends Store {
 
 const RULES: Rules<BlobStoreOptions> = { create: aBoolean, inlineWrites: aBoolean, ...LIMIT_RULES }
 
-const aHeaderValue: Rule = [
-  'printable ASCII of at most 1024 characters',
-  (value) => typeof value === 'string' && /^[ -~]{0,1024}$/.test(value),
-]
-
-/** The rules for a put's options. Invalid metadata is refused now, or it would fail every response that serves it. */
-const METADATA_RULES: Rules<Omit<PutOptions, 'type' | 'etag'>> = {
-  accept: aFunction,
-  name: ['a string of at most 1024 characters', (value) => typeof value === 'string' && value.length <= 1024],
-  lastModified: ['a valid Date', (value) => isDate(value) && !Number.isNaN(value.getTime())],
-  encoding: aHeaderValue,
-  cacheControl: aHeaderValue,
-  sha256: ['64 hex digits', (value) => typeof value === 'string' && /^[\da-f]{64}$/i.test(value)],
-}
-
 /**
  * Opens a store that keeps content and its type under keys of your choice. Equal bytes are stored once, by their
  * SHA-256. Any number of processes may share the store.
@@ -87,19 +62,14 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
   const listing = new BlobListing(layout)
   const folders = new DurableFolders()
   return withId<BlobStore>(`blobs:${root}`, {
-    async put(key, body, metadata) {
-      const stream = body instanceof Readable ? body : undefined
-      // Listen for errors, because a stream that fails before it is read would otherwise end the process. The error is
-      // not lost: reading the stream throws it.
-      stream?.on('error', ignore)
+    async put(key, body, putOptions) {
       try {
-        checkKey(key)
-        checkMetadata(metadata ?? {})
-        return toEntry(await new Put(layout, folders, key).run(body, metadata ?? {}))
+        return await withUpload(key, body, putOptions ?? {}, async (upload, naming) => {
+          checkKey(key)
+          return toEntry(await new Put(layout, folders, key).run(body, upload, naming, putOptions ?? {}))
+        })
       } catch (error) {
         folders.forget()
-        // Destroy the stream unless it is an HTTP request, whose connection is still needed for the error response.
-        if (stream && !('httpVersion' in stream)) stream.destroy()
         throw error
       }
     },
@@ -125,11 +95,4 @@ export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): Bl
       return reader.close()
     },
   })
-}
-
-function checkMetadata(metadata: PutOptions): void {
-  for (const [name, rule] of Object.entries(METADATA_RULES)) {
-    const value = metadata[name as keyof PutOptions]
-    if (value !== undefined && value !== null) checkOption(name, value, rule)
-  }
 }

@@ -1,6 +1,7 @@
 // The HTTP client that the HTTP, S3 and IPFS gateway stores share. It turns one logical GET into as many requests as
 // retries and redirects need, all within one deadline.
 
+import type { Dispatcher } from 'undici'
 import { isPromise } from '../../core/content/bytes.ts'
 import type { Awaitable } from '../../core/content/types.ts'
 import { pathOf } from '../../core/http/url.ts'
@@ -90,7 +91,7 @@ export class OriginClient {
     path: string,
     headers: RequestHeaders,
     abortable: Abortable,
-    retries = this.#options.retries ?? DEFAULT_RETRIES,
+    retries = this.retries,
   ): Promise<Transfer | 'folder' | undefined> {
     const endpoint = this.#endpoint
     const connections = this.#connections
@@ -137,6 +138,21 @@ export class OriginClient {
       if (isFolderRedirect(url, next)) return 'folder'
       url = next
     }
+  }
+
+  /** How often a failed request is repeated. */
+  get retries(): number {
+    return this.#options.retries ?? DEFAULT_RETRIES
+  }
+
+  /**
+   * Sends a request that somebody else has built and signed, through this client's connections and under its timeouts.
+   * It is neither retried nor redirected.
+   */
+  async request(options: Dispatcher.RequestOptions & { origin: string }): Promise<Dispatcher.ResponseData> {
+    const dispatcher = await this.#connections.dispatcherFor(options.origin)
+    const { firstByteTimeout, idleTimeout } = this.#timeouts
+    return dispatcher.request({ ...options, headersTimeout: firstByteTimeout, bodyTimeout: idleTimeout })
   }
 
   /** Ends all transfers. The client stays usable, and a later request opens new connections. */

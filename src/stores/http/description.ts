@@ -1,7 +1,7 @@
 // Turns the headers of an origin's response into the description of an object: its validators, type, freshness and byte
 // range. A header that this file does not read never reaches a client.
 
-import { metadataOf, originOf } from '../../core/content/description.ts'
+import { isWeakSourceTag, metadataOf, originOf } from '../../core/content/description.ts'
 import type { Description, Metadata, Origin, Span } from '../../core/content/types.ts'
 import { cappedLifetime, grantsLifetime, statedLifetime } from '../../core/http/cache-control.ts'
 import { parseHttpDate } from '../../core/http/dates.ts'
@@ -10,6 +10,7 @@ import { parseCodings } from '../../core/http/negotiation.ts'
 import { DIGEST_OF_BODY, parseContentRange } from '../../core/http/ranges.ts'
 import { isFixedDate } from '../shared/file-version.ts'
 import { HOP_BY_HOP } from './options.ts'
+import { fromUserMetadata } from './recorded.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
 export type RemoteDescription = Metadata & { origin: Origin }
@@ -101,6 +102,7 @@ export function refreshDescription(
       ...update.origin,
       disposition: disposition ?? cachedOrigin.disposition,
       seeking: cachedOrigin.seeking,
+      recordedType: update.origin.recordedType ?? cachedOrigin.recordedType,
       // Keep the Date of the response that carried the bytes. A later Date could make a weak Last-Modified look strong.
       date: cachedOrigin.date ?? cachedOrigin.validatedAt,
     },
@@ -114,11 +116,15 @@ function describeSingleResponse(transfer: Transfer, headers: Origin['headers']):
   const disposition = header ? parseDisposition(header) : undefined
   const { etag, lastModified, encoding, origin } = responseVersion(transfer)
   const ageSeconds = responseAgeSeconds(transfer, origin.date)
+  const type = transfer.header('content-type')
+  const recorded = fromUserMetadata(transfer)
+  // Without a strong ETag, the origin's own date is needed to tell versions apart.
+  const hasStrongTag = etag !== undefined && !isWeakSourceTag(etag)
   return {
-    type: transfer.header('content-type'),
-    name: disposition?.filename,
+    type,
+    name: disposition?.filename ?? recorded.name,
     etag,
-    lastModified,
+    lastModified: (hasStrongTag ? recorded.lastModified : undefined) ?? lastModified,
     encoding,
     // Replace invalid characters instead of dropping the header, which would drop a `private` directive too.
     cacheControl: transfer.header('cache-control')?.replace(/[^\t -~]/g, '?') || undefined,
@@ -130,6 +136,7 @@ function describeSingleResponse(transfer: Transfer, headers: Origin['headers']):
       expiresAfter: msUntilExpires(headers?.expires, origin.date ?? transfer.requestedAt),
       headers,
       seeking: undefined,
+      recordedType: type && recorded.isUndeclaredPage ? { type, declared: false } : undefined,
     },
   }
 }

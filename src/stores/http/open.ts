@@ -28,6 +28,7 @@ const MAX_REWINDABLE_BYTES = 8 * 1024 * 1024
 const FOLDER_TYPE = /^(application\/x-directory|httpd\/unix-directory) *(;|$)/i
 /** The range to request when the caller wants no particular bytes. It is enough to sniff the content type. */
 const PROBE_RANGE: ReadHint = { offset: 0, length: SNIFF_WINDOW_BYTES }
+const FIRST_BYTE: ReadHint = { offset: 0, length: 1 }
 
 /** The state that one store shares among all the objects that it opens. */
 export interface Remote {
@@ -35,6 +36,11 @@ export interface Remote {
   /** Remembers what was learned about each version of an object, such as its sniffed type. */
   memos: Memos
   isPassedOn: HeaderFilter
+  /**
+   * Whether an object's type and other metadata can change under the same ETag, as in a bucket. A 304 would hide that
+   * change, so a cached object is revalidated by reading its first byte, which brings all of its headers.
+   */
+  hasMutableMetadata?: boolean
 }
 
 export function createRemote(endpoint: Endpoint, options: OriginOptions): Remote {
@@ -55,12 +61,11 @@ export async function openObject(
   context: OpenContext = {},
 ): Promise<AnyContent | undefined> {
   const { hint = { offset: 0 }, cached } = context
-  const firstRange = hint.length === 0 ? PROBE_RANGE : hint
-  let transfer = await remote.client.get(
-    path,
-    { range: formatRange(firstRange), ...revalidationHeaders(cached) },
-    context,
-  )
+  const usesFirstByte = remote.hasMutableMetadata === true && cached !== undefined
+  let firstRange = hint.length === 0 ? PROBE_RANGE : hint
+  if (usesFirstByte) firstRange = FIRST_BYTE
+  const conditions = usesFirstByte ? {} : revalidationHeaders(cached)
+  let transfer = await remote.client.get(path, { range: formatRange(firstRange), ...conditions }, context)
   if (transfer === 'folder') return folderMarker('redirect', context)
   if (!transfer) return undefined
   if (cached && transfer.status === 304) {

@@ -30,27 +30,37 @@ export class Bucket implements Endpoint {
   origin: string
   url: URL
   #address: BucketAddress
-  readonly #credentials: CredentialSource | undefined
+  readonly credentials: CredentialSource | undefined
   /** How far the server's clock is ahead of ours. */
-  #clockSkewMs = 0
+  clockSkewMs = 0
 
   constructor(address: BucketAddress, credentials: CredentialSource | undefined) {
     this.#address = address
-    this.#credentials = credentials
+    this.credentials = credentials
     this.url = bucketUrl(address)
     this.origin = this.url.origin
   }
 
+  /** The bucket's address. It is replaced by another object when a response reveals the bucket's true region. */
+  get address(): BucketAddress {
+    return this.#address
+  }
+
+  /** Whether the bucket is at one of Amazon's endpoints, where a response may still reveal another region. */
+  get mayMove(): boolean {
+    return siblingEndpoint(this.#address.endpoint, this.#address.region) !== undefined
+  }
+
   /** Returns `userHeaders` with a signature added, or unchanged if the store has no credentials. */
   async authorize(path: string, userHeaders: RequestHeaders): Promise<RequestHeaders> {
-    if (!this.#credentials) return userHeaders
+    if (!this.credentials) return userHeaders
     // Read the host and the region before the first await. Another response may move the bucket to a different region
     // meanwhile, but this request is already bound for this host.
     const { host } = this.url
     const { region } = this.#address
-    const credentials = await this.#credentials.get()
+    const credentials = await this.credentials.get()
     const aws4 = await loadSigner()
-    const amzDate = new Date(Date.now() + this.#clockSkewMs).toISOString().replace(/[:-]|\.\d+/g, '')
+    const amzDate = new Date(Date.now() + this.clockSkewMs).toISOString().replace(/[:-]|\.\d+/g, '')
     const headers = { ...userHeaders, 'x-amz-date': amzDate }
     const signed = aws4.sign({ service: 's3', region, host, method: 'GET', path, headers }, credentials)
     return signed.headers as RequestHeaders
@@ -64,7 +74,7 @@ export class Bucket implements Endpoint {
     const { transfer, code, region } = response
     if (code === 'NoSuchBucket') throw toOriginError(response)
     if (EXPIRED_TOKEN_CODES.has(code))
-      return this.#credentials?.expire(transfer.credentials?.['X-Amz-Security-Token']) ?? false
+      return this.credentials?.expire(transfer.credentials?.['X-Amz-Security-Token']) ?? false
     if (code === 'RequestTimeTooSkewed') return this.#setClock(parseHttpDate(transfer.header('date')))
     return region !== undefined && WRONG_REGION_STATUSES.has(transfer.status) && this.#moveToRegion(region, origin)
   }
@@ -72,7 +82,7 @@ export class Bucket implements Endpoint {
   /** Adopts the server's time for later signatures. Returns false if the response had no valid Date. */
   #setClock(serverTime: number | undefined): boolean {
     if (serverTime === undefined) return false
-    this.#clockSkewMs = serverTime - Date.now()
+    this.clockSkewMs = serverTime - Date.now()
     return true
   }
 

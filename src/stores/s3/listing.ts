@@ -23,15 +23,17 @@ interface Page {
 /**
  * Returns the entries under `prefix`, or `undefined` if the folder does not exist. S3 has no real folders, so a prefix
  * without keys counts as missing, unless it is the store's root (`isRoot`) or the caller passed `after`.
+ * With `isRecursive`, the entries are all the objects below the folder, and no subfolders.
  */
 export async function listPrefix(
   client: OriginClient,
   bucketPath: string,
   prefix: string,
-  { after, signal, isRoot }: BrowseContext & { isRoot: boolean },
+  { after, signal, isRoot, isRecursive }: BrowseContext & { isRoot: boolean; isRecursive?: boolean },
 ): Promise<AsyncIterable<FolderEntry> | undefined> {
   const fetchPage = async (from: Record<string, string>): Promise<Page | undefined> => {
-    const parameters = { 'list-type': '2', delimiter: '/', 'encoding-type': 'url', prefix, ...from }
+    const grouping = isRecursive ? undefined : { delimiter: '/' }
+    const parameters = { 'list-type': '2', ...grouping, 'encoding-type': 'url', prefix, ...from }
     const query = Object.entries(parameters)
       .map(([name, value]) => `${name}=${encodeStrictly(value.toWellFormed())}`)
       .join('&')
@@ -109,9 +111,10 @@ function xmlText(xml: string, name: string): string | undefined {
   return content?.replace(/&(#x?)?(\w+);/g, decodeXmlEntity)
 }
 
-/** Decodes one entity. `numericPrefix` is `#` or `#x` in a character reference. An unknown name is left as it is. */
+/** Decodes one entity. `numericPrefix` is `#` or `#x` in a character reference. An invalid one is left as it is. */
 function decodeXmlEntity(entity: string, numericPrefix: string | undefined, value: string): string {
   if (!numericPrefix) return XML_ENTITIES[value] ?? entity
   const radix = numericPrefix === '#' ? 10 : 16
-  return String.fromCodePoint(Number.parseInt(value, radix))
+  const codePoint = Number.parseInt(value, radix)
+  return codePoint <= 0x10ffff ? String.fromCodePoint(codePoint) : entity
 }

@@ -1,7 +1,9 @@
-// Defines `s3Store`, which serves the objects of an S3 bucket. This file works out the bucket's address and credentials
-// from the options, an SDK client and the environment. The HTTP store's client makes the requests.
+// Defines `s3Store`, which serves and stores the objects of an S3 bucket. This file works out the bucket's address and credentials
+// from the options, an SDK client and the environment. The HTTP store's client reads, and writer.ts writes.
 
 import { withId } from '../../core/content/keys.ts'
+import { InvalidKey } from '../../core/errors.ts'
+import type { AuditableStore } from '../../core/media-type/audit.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import {
   aBoolean,
@@ -17,7 +19,8 @@ import { ignore } from '../../util/waiting.ts'
 import { createRemote, openObject } from '../http/open.ts'
 import { anHttpUrl, DEFAULT_TIMEOUT_MS, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
 import type { RemoteStore } from '../http/store.ts'
-import { encodePath, isObjectKey, originId } from '../http/urls.ts'
+import { encodePath, encodeStrictly, isObjectKey, originId } from '../http/urls.ts'
+import { type BlobEntry, holdErrors, type PutBody, type PutOptions, withUpload } from '../shared/put.ts'
 import { amazonEndpoint, Bucket, type BucketAddress } from './bucket.ts'
 import {
   areCredentials,
@@ -29,6 +32,7 @@ import {
   type S3Credentials,
 } from './credentials.ts'
 import { listPrefix } from './listing.ts'
+import { BucketWriter } from './writer.ts'
 
 export interface S3StoreOptions extends OriginOptions {
   bucket: string
@@ -54,6 +58,16 @@ export interface S3StoreOptions extends OriginOptions {
   client?: SdkClient
 }
 
+export interface S3Store extends RemoteStore {
+  /**
+   * Uploads `body` with its type, as the blob store's `put` does. A put that fails leaves the old object as it was.
+   * Writing needs the packages `@aws-sdk/client-s3` and `@aws-sdk/lib-storage`.
+   */
+  put(key: string, body: PutBody, options?: PutOptions): Promise<BlobEntry>
+  /** Deletes an object and returns whether it existed. */
+  delete(key: string): Promise<boolean>
+}
+
 /** The part of an S3Client that this store reads. */
 interface SdkClient {
   config: {
@@ -70,6 +84,7 @@ type Credentials = S3StoreOptions['credentials']
 
 /** S3's limit on the length of a key in UTF-8. */
 const MAX_KEY_BYTES = 1024
+const KEY_REQUIREMENTS = `must be a path without dot segments or a final slash, of at most ${MAX_KEY_BYTES} bytes with the prefix`
 /** Matches a bucket name that can be one label of a host name. A dot would not match the wildcard certificate. */
 const HOST_LABEL = /^[a-z\d][a-z\d-]*$/
 
@@ -93,7 +108,19 @@ function isSdkClient(value: unknown): boolean {
 }
 
 /** Returns a store for the objects of a bucket on Amazon S3 or an S3-compatible server. */
-export function s3Store(options: S3StoreOptions): RemoteStore {
+export function s3Store(options: S3StoreOptions): S3Store {
+  checkBucketOptions(options)
+  if (!options.client) return bucketStore(options).store
+  return deferredStore(async () => bucketStore(await withSdkClientSettings(options)).store)
+}
+
+/** Returns the bucket as `serve-content audit` sees it. */
+export function auditableBucket(options: S3StoreOptions): AuditableStore {
+  checkBucketOptions(options)
+  return bucketStore(options).auditable
+}
+
+function checkBucketOptions(options: S3StoreOptions): void {
   checkOptions(options, RULES)
   checkOption('bucket', options.bucket, aBucket)
   if (options.bucket.endsWith('--x-s3')) {
@@ -102,17 +129,15 @@ export function s3Store(options: S3StoreOptions): RemoteStore {
       `names the directory bucket ${options.bucket}; S3 Express One Zone is not supported`,
     )
   }
-  if (!options.client) return bucketStore(options)
-  return deferredStore(() => withSdkClientSettings(options).then(bucketStore))
 }
 
 /**
  * Returns a store that calls `create` on first use, because an SDK client gives its settings only through promises. If
  * `create` fails, the next request calls it again.
  */
-function deferredStore(create: () => Promise<RemoteStore>): RemoteStore {
-  let pendingStore: Promise<RemoteStore> | undefined
-  const getStore = (): Promise<RemoteStore> => {
+function deferredStore(create: () => Promise<S3Store>): S3Store {
+  let pendingStore: Promise<S3Store> | undefined
+  const getStore = (): Promise<S3Store> => {
     pendingStore ??= create().catch((error) => {
       pendingStore = undefined
       throw error
@@ -122,6 +147,13 @@ function deferredStore(create: () => Promise<RemoteStore>): RemoteStore {
   return {
     open: async (key, context) => (await getStore()).open(key, context),
     browse: async (folder, context) => (await getStore()).browse?.(folder, context),
+    async put(key, body, options) {
+      holdErrors(body)
+      // If there is no store, the put fails through `withUpload`, which disposes of the body.
+      const store = await getStore().catch((error) => withUpload(key, body, {}, () => Promise.reject(error)))
+      return store.put(key, body, options)
+    },
+    delete: async (key) => (await getStore()).delete(key),
     close: async () => (await pendingStore?.catch(ignore))?.close(),
   }
 }
@@ -157,7 +189,7 @@ function endpointFromEnvironment(): string | undefined {
 }
 
 /** Creates the store from options that no longer depend on an SDK client. */
-function bucketStore(options: S3StoreOptions): RemoteStore {
+function bucketStore(options: S3StoreOptions): { store: S3Store; auditable: AuditableStore } {
   const credentials = options.credentials ?? credentialsFromEnvironment()
   const bucket = new Bucket(
     resolveBucketAddress(options),
@@ -166,18 +198,22 @@ function bucketStore(options: S3StoreOptions): RemoteStore {
   const basePath = bucket.url.pathname.replace(/\/?$/, '/')
   // Remove leading slashes, and end a prefix that is not empty with a slash.
   const prefix = (options.prefix ?? '').replace(/^\/+/, '').replace(/(?<=[^/])$/, '/')
-  const remote = createRemote(bucket, options)
+  const remote = { ...createRemote(bucket, options), hasMutableMetadata: true }
   const { client } = remote
+  const writer = new BucketWriter(bucket, prefix, client, options)
   const isValidKey = (key: string): boolean => isObjectKey(key) && Buffer.byteLength(prefix + key) <= MAX_KEY_BYTES
+  const requireValidKey = (key: string): void => {
+    if (!isValidKey(key)) throw new InvalidKey(KEY_REQUIREMENTS)
+  }
   const id = originId(
     bucket.origin + basePath + encodePath(prefix),
     options.headers,
     tenantOf(credentials),
     ...(options.passHeaders ?? []),
   )
-  return withId<RemoteStore>(id, {
+  const store = withId<S3Store>(id, {
     async open(key, context) {
-      const query = context?.versionId ? `?versionId=${encodePath(context.versionId).replaceAll('/', '%2F')}` : ''
+      const query = context?.versionId ? `?versionId=${encodeStrictly(context.versionId.toWellFormed())}` : ''
       if (!isValidKey(key)) return undefined
       return openObject(remote, basePath + encodePath(prefix + key) + query, context)
     },
@@ -186,8 +222,32 @@ function bucketStore(options: S3StoreOptions): RemoteStore {
       if (folder !== '' && !(folder.endsWith('/') && isValidKey(`${folder}_`))) return undefined
       return listPrefix(client, basePath, prefix + folder, { after, signal, isRoot: folder === '' })
     },
+    put: (key, body, putOptions) =>
+      withUpload(key, body, putOptions ?? {}, (upload, naming) => {
+        requireValidKey(key)
+        return writer.put(key, upload, naming, putOptions ?? {})
+      }),
+    async delete(key) {
+      requireValidKey(key)
+      return writer.delete(key)
+    },
     close: () => client.close(),
   })
+  const auditable: AuditableStore = {
+    async *keys() {
+      const objects = await listPrefix(client, basePath, prefix, { isRoot: prefix === '', isRecursive: true })
+      if (!objects) throw new Error(`there are no objects under s3://${options.bucket}/${prefix}`)
+      for await (const { name, size } of objects) {
+        const isFolderMarker = name.endsWith('/') && size === 0
+        if (isFolderMarker) continue
+        yield isValidKey(name) ? name : new Error(`cannot read "${name}": a key ${KEY_REQUIREMENTS}`)
+      }
+    },
+    open: (key) => store.open(key, { hint: { offset: 0, length: 0 } }),
+    retype: (key, audited, type) => writer.retype(key, { audited, open: () => store.open(key) }, type),
+    close: store.close,
+  }
+  return { store, auditable }
 }
 
 /** Returns the bucket's address, taking from the environment whatever the options leave out. */

@@ -98,7 +98,7 @@ it('leaves right names standing', () =>
     ['a.fbx', '; FBX 7.4.0 project file\n', 'application/vnd.autodesk.fbx'],
     ['a.bin', binary('\xff\xfb\x90'), 'application/octet-stream'],
     ['a.mp4', ftyp('qt  '), 'video/mp4'],
-    ['a.webm', webm('\x86\x86A_OPUS'), 'video/webm'],
+    ['a.webm', webm('\x86\x86A_OPUS'), 'audio/webm'],
     ['a.otf', binary('\0\x01\0\0\0\x09\0\0\0\0\0\0glyf'), 'font/otf'],
     ['a.nc', binary('\x89HDF\r\n\x1a\n'), 'application/x-netcdf'],
     ['a.vcs', 'BEGIN:VCALENDAR\n', 'text/x-vcalendar'],

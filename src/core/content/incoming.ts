@@ -1,0 +1,96 @@
+// Reads the body of an upload, enforces its size limit, and disposes of the rest when the upload is given up.
+import { ReadStream } from 'node:fs'
+import { ABORT_REASON, ignore, withTimeout } from '../../util/waiting.ts'
+import { TooLarge, TypeRefused } from '../errors.ts'
+import { readAll } from './bytes.ts'
+import type { AnyContent } from './types.ts'
+
+/** After this many discarded bytes, or this long, the body is destroyed and its client loses the connection. */
+const MAX_DRAIN_BYTES = 256 * 1024 * 1024
+const MAX_DRAIN_MS = 60_000
+/**
+ * How long a refusal waits for the drain, which then continues in the background. The wait helps clients that sent
+ * `Connection: close`, because Node.js closes their socket as soon as the response has been written.
+ */
+const MAX_REFUSAL_DELAY_MS = 1000
+
+/** The properties by which an HTTP request and a file of @fastify/multipart are recognised. */
+interface ClientStream {
+  httpVersion?: string
+  headers?: { 'content-length'?: string }
+  truncated?: boolean
+}
+
+export class IncomingBody {
+  readonly #content: AnyContent
+  readonly #source: ClientStream
+  readonly #maxSize: number
+  readonly #reading = new AbortController()
+  readonly #chunks: AsyncGenerator<Buffer, void>
+  #size = 0
+  #stopped: Promise<void> | undefined
+
+  /** `source` is the value that the app passed, and `content` is the same value as content. */
+  constructor(content: AnyContent, source: unknown, maxSize = Number.POSITIVE_INFINITY) {
+    this.#content = content
+    this.#source = source ?? {}
+    this.#maxSize = maxSize
+    this.#chunks = readAll(content, this.#reading)
+  }
+
+  /** Throws a 413 if the body announces a size above the limit, so that none of it has to be read. */
+  checkAnnouncedSize(): void {
+    const { httpVersion, headers } = this.#source
+    const announced = this.#content.size ?? (httpVersion ? Number(headers?.['content-length']) : 0)
+    if (announced > this.#maxSize) throw new TooLarge(this.#maxSize)
+  }
+
+  /** Yields the bytes, and throws a 413 once they pass the limit. Leaving the loop early does not close the source. */
+  async *read(): AsyncGenerator<Buffer, void> {
+    for (let next = await this.#chunks.next(); !next.done; next = await this.#chunks.next()) {
+      this.#size += next.value.length
+      if (this.#size > this.#maxSize) throw new TooLarge(this.#maxSize)
+      yield next.value
+    }
+  }
+
+  /**
+   * Closes the source. If a client may still be sending, the rest is read and discarded first: a browser does not look
+   * at the response until it has sent its whole request, and reports a network error if the server stops reading.
+   */
+  stop(reason?: unknown): Promise<void> {
+    this.#stopped ??= this.#mayHaveClient(reason) ? withTimeout(MAX_REFUSAL_DELAY_MS, this.#drain()) : this.#close()
+    return this.#stopped
+  }
+
+  /** Any stream may wrap a request. So after a refusal, only a local file is taken to have no client behind it. */
+  #mayHaveClient(reason: unknown): boolean {
+    const source = this.#source
+    if (source.httpVersion !== undefined || source.truncated !== undefined) return true
+    const isRefusal = reason instanceof TypeRefused || reason instanceof TooLarge
+    return isRefusal && this.#content.size === undefined && !(source instanceof ReadStream)
+  }
+
+  async #drain(): Promise<void> {
+    const discard = async (): Promise<void> => {
+      let discardedBytes = 0
+      for await (const chunk of this.#chunks) {
+        discardedBytes += chunk.length
+        if (discardedBytes > MAX_DRAIN_BYTES || this.#reading.signal.aborted) return
+      }
+    }
+    const close = (): Promise<void> => this.#close().catch(ignore)
+    const timer = setTimeout(close, MAX_DRAIN_MS).unref()
+    await discard().catch(ignore)
+    clearTimeout(timer)
+    await close()
+  }
+
+  async #close(): Promise<void> {
+    if (this.#reading.signal.aborted) return
+    this.#reading.abort(ABORT_REASON)
+    // The content is closed without waiting for the generator, which may itself be waiting for the next chunk.
+    this.#chunks.return().catch(ignore)
+    await this.#content.close?.()
+  }
+}

@@ -1,0 +1,54 @@
+// Translates a media type that somebody else wrote, such as a browser or a sync tool, into this package's own spelling.
+// The result has the form of a filename's type, so that both can be weighed against the bytes by the same rules.
+import mime from 'mime-types'
+import { isSniffable } from './binary-formats.ts'
+import { canonicalType } from './kinds.ts'
+import { type NamedType, namedType } from './named.ts'
+
+/** Common spellings that mime-types does not connect with an extension, each with the extension that it stands for. */
+const EXTENSIONS_OF_ALIASES = new Map([
+  ['application/csv', 'csv'],
+  ['application/font-woff', 'woff'],
+  ['application/font-woff2', 'woff2'],
+  ['application/x-font-otf', 'otf'],
+  ['application/x-font-ttf', 'ttf'],
+  ['application/x-gzip', 'gz'],
+  ['application/x-javascript', 'js'],
+  ['application/x-pdf', 'pdf'],
+  ['application/x-rar', 'rar'],
+  ['application/x-yaml', 'yaml'],
+  ['application/x-zip', 'zip'],
+  ['application/yaml', 'yaml'],
+  ['audio/flac', 'flac'],
+  ['audio/m4a', 'm4a'],
+  ['audio/mpeg3', 'mp3'],
+  ['audio/vnd.wave', 'wav'],
+  ['audio/x-mp3', 'mp3'],
+  ['image/jpg', 'jpg'],
+  ['image/x-bmp', 'bmp'],
+  ['image/x-png', 'png'],
+  ['text/comma-separated-values', 'csv'],
+  ['text/json', 'json'],
+  ['text/x-csv', 'csv'],
+  ['text/x-markdown', 'md'],
+  ['video/avi', 'avi'],
+])
+
+/**
+ * Returns the formats that `type` may stand for: the type itself, and the type of its usual extension. For example,
+ * `audio/x-wav` also gives `audio/wav`. The list is empty for a type that this package knows nothing about.
+ */
+export function formatsOf(type: string): NamedType[] {
+  const spelled = canonicalType(type)
+  const extension = EXTENSIONS_OF_ALIASES.get(spelled) ?? mime.extensions[spelled]?.[0]
+  const ofExtension = extension ? namedType([`file.${extension}`]) : undefined
+  if (ofExtension?.type === spelled) return [ofExtension]
+  const itself = { type: spelled, isCustom: false }
+  if (ofExtension) return [ofExtension, itself]
+  return isSniffable(spelled) ? [itself] : []
+}
+
+/** Returns whether `written` is `type`, or another spelling of it. `type` must be in this package's own spelling. */
+export function isSpellingOf(written: string, type: string): boolean {
+  return canonicalType(written) === type || formatsOf(written).some((format) => format.type === type)
+}

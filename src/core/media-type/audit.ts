@@ -1,0 +1,56 @@
+// Finds the stored objects whose type is wrong, for `serve-content audit`, and says what a store must offer for that.
+// The verdict is that of `storedType: 'check'`, except that a placeholder is wrong too, since others read it as a type.
+import { isAscii } from 'node:buffer'
+import { readRange } from '../content/compose.ts'
+import { isSeekable, originOf } from '../content/description.ts'
+import type { AnyContent, Content, Metadata } from '../content/types.ts'
+import { essenceOf, isActive } from './kinds.ts'
+import { findStoredType, type Naming, sniffType, typeOfEncoded } from './resolve.ts'
+
+/** A store whose types can be audited and mended. */
+export interface AuditableStore {
+  /** Returns the number of keys, if that can be learnt quickly. */
+  countKeys?(): Promise<number>
+  /** Yields every key, without holding them all. A key that cannot be opened comes as the error that says why. */
+  keys(): AsyncIterable<string | Error>
+  /** Opens a key, and fetches no more than sniffing needs. */
+  open(key: string): Promise<AnyContent | undefined>
+  /** Changes only the type of `key`, if it is still the `audited` version. Otherwise throws the reason for leaving it. */
+  retype(key: string, audited: Metadata, type: string): Promise<void>
+  close(): Promise<void>
+}
+
+/** The reason that `retype` gives for leaving an object that is no longer the audited version. */
+export const HAS_CHANGED = 'it has changed since it was read'
+
+export interface WrongType {
+  /** It is empty if the object has no type. */
+  storedType: string
+  rightType: string
+  /** Whether recording the right type would let an object run script that cannot run any today. */
+  wouldActivate: boolean
+}
+
+/** Returns what is wrong with the type of `content`, or `undefined` if nothing is. The caller closes the content. */
+export async function auditType(key: string, content: AnyContent): Promise<WrongType | undefined> {
+  if (!isSeekable(content)) throw new Error('the store gives no size for it')
+  const stored = findStoredType(content)
+  const naming: Naming = { names: [content.name, key], check: stored && { stored, mayBecomeScript: true } }
+  let isAllAscii = true
+  const watched: Content = {
+    size: content.size,
+    origin: { seeking: originOf(content).seeking },
+    async read(offset, length, context) {
+      const bytes = await readRange(content, offset, length, context)
+      isAllAscii &&= isAscii(bytes)
+      return bytes
+    },
+  }
+  const right = content.encoding ? typeOfEncoded(naming) : await sniffType(watched, naming, new AbortController())
+  const storedType = content.type?.trim() ?? ''
+  if (right.header === storedType) return undefined
+  // A missing charset does no harm to ASCII, or to JSON and XML, which are UTF-8 by default.
+  const lacksOnlyCharset = essenceOf(right.header) === essenceOf(storedType)
+  if (lacksOnlyCharset && (isAllAscii || !/^text\/(?!xml\b)/i.test(storedType))) return undefined
+  return { storedType, rightType: right.header, wouldActivate: right.active && !isActive(essenceOf(storedType)) }
+}

@@ -1,0 +1,80 @@
+// Checks a stored type against the bytes and the filename, for `storedType: 'check'`.
+// The stored type is weighed against the bytes exactly as a filename is, by `contradicts` in choose.ts.
+import { formatsOf, isSpellingOf } from './aliases.ts'
+import { charsetFor } from './charset.ts'
+import { contradicts, type ResolvedType } from './choose.ts'
+import type { Findings } from './findings.ts'
+import { essenceOf, isText, PLAIN_TEXT, XML, ZIP } from './kinds.ts'
+import type { NamedType } from './named.ts'
+import { isPlaceholder } from './stored.ts'
+
+export interface TypeToCheck {
+  stored: ResolvedType
+  /** False for untrusted content. `nosniff` keeps a page from running it as a script, and a check must not undo that. */
+  mayBecomeScript: boolean
+}
+
+/** Types that only ask for a download, or that name a container of many formats. */
+const SAYS_NOTHING =
+  /^application\/((x-)?(force-)?download|(x-)?binary|octetstream|x-ole-storage|cdfv2)$|^(application|inode)\/x-empty$/
+/** The languages that `file` and libmagic guess from a few keywords. They take CSS for assembler, and JavaScript for C. */
+const GUESSED_LANGUAGES =
+  /^text\/(troff|x-(algol68|asm|c|c\+\+|diff|fortran|java|lisp|m4|makefile|objective-c|pascal|python|ruby|script\.python|tex))$/
+const SCRIPT = /^(text|application)\/(x-)?(java|ecma)script$/
+const CHARSET_PARAMETER = /;\s*charset="?([\w.:-]+)"?/i
+
+/**
+ * Returns the type to send. `resolved` is the type that the content would get without a stored one, from `findings` and
+ * `named`. It replaces the stored type if the bytes contradict that, or if the stored type is vague and it is not.
+ */
+export function checkStoredType(
+  { stored, mayBecomeScript }: TypeToCheck,
+  findings: Findings,
+  named: NamedType | undefined,
+  resolved: ResolvedType,
+): ResolvedType {
+  const resolvedEssence = essenceOf(resolved.header)
+  const formats = formatsOf(stored.header)
+  const isContradicted = formats.length > 0 && formats.every((format) => contradicts(findings, format))
+  const isSameType = isSpellingOf(stored.header, resolvedEssence) && !resolved.encoding
+  if (isSameType || !(isContradicted || saysMore(resolved, named, stored))) return withCharset(stored, findings)
+
+  if (!mayBecomeScript && SCRIPT.test(resolvedEssence)) {
+    const plainText: ResolvedType = { header: PLAIN_TEXT, step: 'default', declared: false, active: false }
+    return withCharset(isContradicted ? plainText : stored, findings)
+  }
+  // Whoever stored the object did not declare the new type, so a page that the check has revealed is sandboxed.
+  return { ...resolved, header: withStoredCharset(resolved.header, stored, findings), declared: false }
+}
+
+/** Returns whether the stored type is vague, and the bytes or the name gave a more specific one. */
+function saysMore(resolved: ResolvedType, named: NamedType | undefined, stored: ResolvedType): boolean {
+  if (resolved.step === 'default') return false
+  const isFromTypesOption = named?.isCustom && resolved.step === 'named'
+  return (isFromTypesOption ? SPECIFIC : specificityOf(resolved.header)) > specificityOf(stored.header)
+}
+
+const SPECIFIC = 3
+
+/** Ranks a type by how much it says: 0 for nothing, 1 for "some text", 2 for a bare container and 3 for a format. */
+function specificityOf(type: string): number {
+  const essence = essenceOf(type)
+  if (isPlaceholder(essence) || SAYS_NOTHING.test(essence) || GUESSED_LANGUAGES.test(essence)) return 0
+  if (essence === PLAIN_TEXT) return 1
+  return isSpellingOf(essence, XML) || isSpellingOf(essence, ZIP) ? 2 : SPECIFIC
+}
+
+/** Adds the charset of the bytes to a text type that has none. */
+function withCharset(type: ResolvedType, findings: Findings): ResolvedType {
+  if (CHARSET_PARAMETER.test(type.header)) return type
+  const charset = charsetFor(essenceOf(type.header), findings)
+  return charset ? { ...type, header: `${type.header.replace(/[;\s]+$/, '')}; charset=${charset}` } : type
+}
+
+/** Carries the stored charset over to a new text type, because bytes seldom show which legacy code page they are in. */
+function withStoredCharset(header: string, stored: ResolvedType, findings: Findings): string {
+  const charset = CHARSET_PARAMETER.exec(stored.header)?.[1]
+  const bytesShowCharset = findings.charset !== undefined || findings.isUtf8 === true
+  const essence = essenceOf(header)
+  return charset && isText(essence) && !bytesShowCharset ? `${essence}; charset=${charset}` : header
+}

@@ -1,0 +1,52 @@
+// Looks into the start of audio and video files: whether an MP4 has a picture, and where the frames of an MP3 begin.
+
+const BOX_HEADER_BYTES = 8
+/** In a `hdlr` box, the kind of the track follows the box's name, its version and one unused field. */
+const HANDLER = /hdlr\0{4}.{4}(soun|vide)/gs
+
+/**
+ * Returns the kind of an ISO media file's tracks, or `undefined` if `sample` does not settle it. The file is `'audio'`
+ * only if the sample holds its whole `moov` box, as it does for a browser's recording, and no track there is video.
+ */
+export function mp4TrackKind(sample: Buffer): 'audio' | 'video' | undefined {
+  let offset = 0
+  while (offset + BOX_HEADER_BYTES <= sample.length) {
+    const boxBytes = sample.readUInt32BE(offset)
+    if (boxBytes < BOX_HEADER_BYTES) return undefined
+    if (sample.toString('latin1', offset + 4, offset + BOX_HEADER_BYTES) === 'moov') {
+      const handlers = [...sample.toString('latin1', offset, offset + boxBytes).matchAll(HANDLER)]
+      if (handlers.some(([, kind]) => kind === 'vide')) return 'video'
+      return handlers.length > 0 && offset + boxBytes <= sample.length ? 'audio' : undefined
+    }
+    offset += boxBytes
+  }
+  return undefined
+}
+
+/** The bit rates of Layer III in kbit/s and the sampling rates of MPEG-1 in Hz, by their index in a frame's header. */
+const MPEG_1_BIT_RATES = [0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320]
+const MPEG_2_BIT_RATES = [0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160]
+const SAMPLING_RATES = [44_100, 48_000, 32_000]
+/** What the sampling rate is divided by, by the header's version bits: MPEG-2.5, reserved, MPEG-2 and MPEG-1. */
+const RATE_DIVISORS = [4, 0, 2, 1]
+
+/** Returns whether `bytes` are zeros followed by two MP3 frames in a row. One header alone could be chance. */
+export function isPaddedMp3(bytes: Buffer): boolean {
+  const first = bytes.findIndex((byte) => byte !== 0)
+  const frameBytes = first > 0 ? mp3FrameBytes(bytes, first) : undefined
+  return frameBytes !== undefined && mp3FrameBytes(bytes, first + frameBytes) !== undefined
+}
+
+/** Returns the length of the Layer III frame at `offset`, or `undefined` if no frame starts there. */
+function mp3FrameBytes(bytes: Buffer, offset: number): number | undefined {
+  if (offset + 4 > bytes.length) return undefined
+  const header = bytes.readUInt32BE(offset)
+  const isLayer3 = header >>> 21 === 0x7ff && ((header >>> 17) & 3) === 1
+  const divisor = RATE_DIVISORS[(header >>> 19) & 3]
+  const bitRate = (divisor === 1 ? MPEG_1_BIT_RATES : MPEG_2_BIT_RATES)[(header >>> 12) & 15]
+  const samplingRate = SAMPLING_RATES[(header >>> 10) & 3]
+  if (!isLayer3 || !divisor || !bitRate || !samplingRate) return undefined
+  const samplesPerFrame = divisor === 1 ? 1152 : 576
+  const paddingBytes = (header >>> 9) & 1
+  return Math.floor(((samplesPerFrame / 8) * bitRate * 1000 * divisor) / samplingRate) + paddingBytes
+}

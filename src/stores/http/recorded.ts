@@ -1,0 +1,45 @@
+// The user metadata in which the `put` of a bucket records what S3 has no field for. It is written and read only here.
+// Every HTTP origin is read for it, so that a bucket is served alike through its S3 API, its public URL and a CDN.
+import { unescape as percentDecode } from 'node:querystring'
+import { parseHttpDate } from '../../core/http/dates.ts'
+
+const HEADER_PREFIX = 'x-amz-meta-'
+const NAME = 'serve-content-name'
+const LAST_MODIFIED = 'serve-content-modified'
+const SANDBOX = 'serve-content-sandbox'
+/** S3 allows 2 KB of user metadata in all. A longer name loses its start, so that its extension stays. */
+const MAX_ENCODED_NAME_LENGTH = 1800
+
+interface Recorded {
+  name: string | undefined
+  lastModified: Date | undefined
+  /** The type is HTML, SVG or XML, and only the bytes showed that. Nobody declared it, so it must run no script. */
+  isUndeclaredPage: boolean
+}
+
+/** Returns the `Metadata` of a PutObject request. */
+export function toUserMetadata({ name, lastModified, isUndeclaredPage }: Recorded): Record<string, string> {
+  const metadata: Record<string, string> = {}
+  if (name) metadata[NAME] = encodeName(name)
+  if (lastModified) metadata[LAST_MODIFIED] = lastModified.toUTCString()
+  if (isUndeclaredPage) metadata[SANDBOX] = 'true'
+  return metadata
+}
+
+/** Reads the metadata back from the headers of a response. */
+export function fromUserMetadata(response: { header(name: string): string | undefined }): Recorded {
+  const name = response.header(HEADER_PREFIX + NAME)
+  const modifiedAt = parseHttpDate(response.header(HEADER_PREFIX + LAST_MODIFIED))
+  return {
+    name: name ? percentDecode(name) : undefined,
+    lastModified: modifiedAt === undefined ? undefined : new Date(modifiedAt),
+    isUndeclaredPage: response.header(HEADER_PREFIX + SANDBOX) !== undefined,
+  }
+}
+
+function encodeName(name: string): string {
+  const characters = [...name.toWellFormed()].map(encodeURIComponent)
+  let length = characters.join('').length
+  while (length > MAX_ENCODED_NAME_LENGTH) length -= characters.shift()?.length ?? 0
+  return characters.join('')
+}

@@ -1,0 +1,124 @@
+// Uploads one object to a bucket. The type is settled from the start of the body, because S3 wants it before any bytes.
+// Every later check runs before the body ends, so a failure aborts the upload and the old object stays as it was.
+import { createHash } from 'node:crypto'
+import { Readable } from 'node:stream'
+import { TypeRefused } from '../../core/errors.ts'
+import { parseCodings } from '../../core/http/negotiation.ts'
+import type { ResolvedType } from '../../core/media-type/choose.ts'
+import { type Naming, toStoredType, typeOfEncoded } from '../../core/media-type/resolve.ts'
+import type { Upload } from '../../core/media-type/upload.ts'
+import { Budget, type Lease } from '../../util/budget.ts'
+import { toUserMetadata } from '../http/recorded.ts'
+import { type BlobEntry, checkDigest, type PutOptions } from '../shared/put.ts'
+import { type Sdk, toWriteError } from './sdk.ts'
+
+/** With S3's limit on parts, this allows a body of 78 GiB. A `maxSize` above that makes the parts larger. */
+const MIN_PART_BYTES = 8 * 1024 * 1024
+const MAX_PART_BYTES = 5 * 1024 ** 3
+const MAX_PARTS = 10_000
+const PARTS_AT_ONCE = 3
+const LEASE_STEP_BYTES = 256 * 1024
+
+/** The parts that all the uploads of the process are collecting or sending. */
+const partMemory = new Budget('uploads to buckets', 1024 ** 3)
+
+export interface ObjectAddress {
+  Bucket: string
+  /** The store's prefix, followed by the key. */
+  Key: string
+}
+
+export class ObjectPut {
+  readonly #upload: Upload
+  readonly #naming: Naming
+  readonly #options: PutOptions
+  readonly #partBytes: number
+  readonly #leases: Lease[] = []
+  #leasedBytes = 0
+  #size = 0
+  #sha256 = ''
+  /** Why the body failed, if it did. That outranks the errors that the SDK then reports. */
+  #bodyFailure: { error: unknown } | undefined
+
+  constructor(upload: Upload, naming: Naming, options: PutOptions) {
+    this.#upload = upload
+    this.#naming = naming
+    this.#options = options
+    const neededBytes = Math.ceil((options.maxSize ?? 0) / MAX_PARTS)
+    this.#partBytes = Math.min(Math.max(neededBytes, MIN_PART_BYTES), MAX_PART_BYTES)
+  }
+
+  async run({ s3, Upload: SdkUpload }: Sdk, address: ObjectAddress, key: string): Promise<BlobEntry> {
+    const { accept, name, lastModified, encoding, cacheControl } = this.#options
+    const type = await this.#resolveType()
+    // The function is called at the body's end, when the start can no longer be looked at.
+    if (typeof accept === 'function') await this.#upload.findings()
+    const sending = new SdkUpload({
+      client: s3,
+      partSize: this.#partBytes,
+      queueSize: PARTS_AT_ONCE,
+      params: {
+        ...address,
+        Body: Readable.from(this.#checkedChunks(), { objectMode: false }),
+        ContentType: type.header,
+        ContentEncoding: encoding || undefined,
+        CacheControl: cacheControl || undefined,
+        Metadata: toUserMetadata({
+          name: name ?? key.slice(key.lastIndexOf('/') + 1),
+          lastModified: lastModified ?? undefined,
+          isUndeclaredPage: type.active && !type.declared,
+        }),
+      },
+    })
+    try {
+      await sending.done()
+    } catch (error) {
+      throw this.#bodyFailure ? this.#bodyFailure.error : toWriteError(`The upload of ${JSON.stringify(key)}`, error)
+    } finally {
+      for (const lease of this.#leases.splice(0)) lease.release()
+      this.#leasedBytes = Number.POSITIVE_INFINITY
+    }
+    return { key, sha256: this.#sha256, size: this.#size, type: type.header }
+  }
+
+  async #resolveType(): Promise<ResolvedType> {
+    const { accept, type, encoding } = this.#options
+    if (Array.isArray(accept)) return this.#upload.admit(accept, type)
+    const given = toStoredType(type, false)
+    if (given) return given
+    const isEncoded = parseCodings(encoding ?? undefined).length > 0
+    return isEncoded ? typeOfEncoded(this.#naming) : this.#upload.resolveType()
+  }
+
+  async *#checkedChunks(): AsyncGenerator<Buffer, void> {
+    const { accept } = this.#options
+    const hash = createHash('sha256')
+    try {
+      for await (const chunk of this.#upload.chunks()) {
+        this.#size += chunk.length
+        await this.#reserveMemory()
+        hash.update(chunk)
+        yield chunk
+      }
+      this.#sha256 = hash.digest('hex')
+      checkDigest(this.#sha256, this.#options)
+      if (typeof accept !== 'function') return
+      const detected = await this.#upload.detect()
+      if (!(await accept({ ...detected, size: this.#size }))) throw new TypeRefused(detected.type)
+    } catch (error) {
+      this.#bodyFailure ??= { error }
+      throw error
+    }
+  }
+
+  /** Leases memory as the body grows, so that a small or slow upload takes little. The SDK holds a few parts at most. */
+  async #reserveMemory(): Promise<void> {
+    const heldBytes = Math.min(this.#size, (PARTS_AT_ONCE + 1) * this.#partBytes)
+    if (heldBytes <= this.#leasedBytes) return
+    const amount = heldBytes - this.#leasedBytes + LEASE_STEP_BYTES
+    const lease = await partMemory.take(amount, undefined)
+    if (this.#leasedBytes === Number.POSITIVE_INFINITY) lease.release()
+    this.#leases.push(lease)
+    this.#leasedBytes += amount
+  }
+}

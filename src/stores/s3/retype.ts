@@ -1,0 +1,148 @@
+// Changes the Content-Type of an object and nothing else, for `serve-content audit --fix`.
+// S3 does that only by writing the object again, and the new one loses whatever the request does not repeat. All of it
+// goes into one request, the ACL included, so an interruption leaves either the old object or the new one.
+import type { CopyObjectCommandInput, Grant, HeadObjectCommandOutput, S3, Tag } from '@aws-sdk/client-s3'
+import { toStream } from '../../core/content/compose.ts'
+import type { AnyContent, Metadata } from '../../core/content/types.ts'
+import { HAS_CHANGED } from '../../core/media-type/audit.ts'
+import { encodePath, encodeStrictly } from '../http/urls.ts'
+import type { ObjectAddress } from './put.ts'
+import { type Sdk, statusOfSdkError } from './sdk.ts'
+
+/** S3 copies a larger object only in parts, which cannot be tied to the audited version in one step. */
+const MAX_COPY_BYTES = 5 * 1024 ** 3
+
+const GRANT_FIELDS = {
+  FULL_CONTROL: 'GrantFullControl',
+  READ: 'GrantRead',
+  READ_ACP: 'GrantReadACP',
+  WRITE_ACP: 'GrantWriteACP',
+} as const
+
+type Grants = Pick<CopyObjectCommandInput, (typeof GRANT_FIELDS)[keyof typeof GRANT_FIELDS]>
+
+/** The object to mend. `open` reads it, for a server that cannot copy it whole. */
+export interface AuditedObject {
+  address: ObjectAddress
+  audited: Metadata
+  open(): Promise<AnyContent | undefined>
+}
+
+/** Gives the object `type`, if it is still the version that was audited. Otherwise throws the reason for leaving it. */
+export async function retypeObject({ s3, isCeph }: Sdk, object: AuditedObject, type: string): Promise<void> {
+  const { address, audited } = object
+  const head = await s3.headObject(address).catch(rethrowAsChange)
+  if (head.ETag !== audited.etag || (head.ContentType || undefined) !== (audited.type || undefined)) {
+    throw new Error(HAS_CHANGED)
+  }
+  if ((head.ContentLength ?? 0) > MAX_COPY_BYTES) throw new Error('S3 cannot copy more than 5 GiB in one step')
+  if (head.MissingMeta) throw new Error('S3 does not show all of its metadata')
+  const [grants, tags] = await Promise.all([grantsOf(s3, address), tagsOf(s3, address)])
+  const properties = { ...address, ...propertiesOf(head), ...grants, ContentType: type }
+  // Ceph drops the tags of a copy. Adding them afterwards would lose them if the command were interrupted in between.
+  if (tags.length > 0 && isCeph()) return uploadAgain(s3, object, properties, tags)
+  await s3
+    .copyObject({
+      ...properties,
+      CopySource: encodePath(`${address.Bucket}/${address.Key}`),
+      CopySourceIfMatch: head.ETag,
+      // A change of metadata alone keeps the ETag. Some servers compare this date with fractions of a second.
+      CopySourceIfUnmodifiedSince: head.LastModified && new Date(head.LastModified.getTime() + 1000),
+      MetadataDirective: 'REPLACE',
+      TaggingDirective: 'COPY',
+    })
+    .catch(rethrowAsChange)
+  // Restore the tags in case some other server has dropped them too.
+  const haveTagsGone = tags.length > 0 && (await tagsOf(s3, address)).length === 0
+  if (haveTagsGone) await s3.putObjectTagging({ ...address, Tagging: { TagSet: tags } })
+}
+
+/** Streams the object through this process and back into its place, on condition that it is still the same. */
+async function uploadAgain(
+  s3: S3,
+  { audited, open }: AuditedObject,
+  properties: ObjectAddress & Properties,
+  tags: Tag[],
+): Promise<void> {
+  const content = await open()
+  if (!content) throw new Error(HAS_CHANGED)
+  const body = toStream(content)
+  try {
+    if (content.etag !== audited.etag) throw new Error(HAS_CHANGED)
+    await s3.putObject({
+      ...properties,
+      Body: body,
+      ContentLength: content.size,
+      Tagging: tags.map(({ Key = '', Value = '' }) => `${encodeStrictly(Key)}=${encodeStrictly(Value)}`).join('&'),
+      // Ceph 16 compares the entity tag without its quotes.
+      IfMatch: audited.etag?.replaceAll('"', ''),
+    })
+  } catch (error) {
+    rethrowAsChange(error)
+  } finally {
+    body.destroy()
+  }
+}
+
+function rethrowAsChange(error: unknown): never {
+  const status = statusOfSdkError(error)
+  throw status === 404 || status === 412 ? new Error(HAS_CHANGED) : error
+}
+
+async function tagsOf(s3: S3, address: ObjectAddress): Promise<Tag[]> {
+  const tagging = await s3.getObjectTagging(address).catch(unlessUnsupported('its tags cannot be read'))
+  return tagging?.TagSet ?? []
+}
+
+/** Returns a `catch` handler that lets a 501 pass, because a server that has no tags or ACLs has none to lose. */
+function unlessUnsupported(message: string): (cause: unknown) => undefined {
+  return (cause) => {
+    if (statusOfSdkError(cause) !== 501) throw new Error(message, { cause })
+  }
+}
+
+type Properties = ReturnType<typeof propertiesOf>
+
+function propertiesOf(head: HeadObjectCommandOutput) {
+  if (head.ExpiresString && Number.isNaN(Date.parse(head.ExpiresString))) throw new Error('its Expires is not a date')
+  const isRetained = Number(head.ObjectLockRetainUntilDate) > Date.now()
+  return {
+    Metadata: head.Metadata,
+    CacheControl: head.CacheControl,
+    ContentDisposition: head.ContentDisposition,
+    ContentEncoding: head.ContentEncoding,
+    ContentLanguage: head.ContentLanguage,
+    Expires: head.ExpiresString ? new Date(head.ExpiresString) : undefined,
+    WebsiteRedirectLocation: head.WebsiteRedirectLocation,
+    StorageClass: head.StorageClass,
+    ServerSideEncryption: head.ServerSideEncryption,
+    SSEKMSKeyId: head.SSEKMSKeyId,
+    BucketKeyEnabled: head.BucketKeyEnabled,
+    ObjectLockMode: isRetained ? head.ObjectLockMode : undefined,
+    ObjectLockRetainUntilDate: isRetained ? head.ObjectLockRetainUntilDate : undefined,
+    ObjectLockLegalHoldStatus: head.ObjectLockLegalHoldStatus,
+  }
+}
+
+/** Returns the object's ACL as fields of a copy. There are none for the default ACL, since many buckets refuse any. */
+async function grantsOf(s3: S3, address: ObjectAddress): Promise<Grants> {
+  const acl = await s3.getObjectAcl(address).catch(unlessUnsupported('its ACL cannot be read'))
+  const grants = acl?.Grants ?? []
+  const isDefault = ({ Permission, Grantee }: Grant): boolean =>
+    Permission === 'FULL_CONTROL' && Grantee?.URI === undefined && (Grantee?.ID || '') === (acl?.Owner?.ID || '')
+  if (grants.every(isDefault)) return {}
+  const fields: Grants = {}
+  for (const grant of grants) {
+    const field = GRANT_FIELDS[grant.Permission as keyof typeof GRANT_FIELDS]
+    if (!field) throw new Error(`its ACL grants ${grant.Permission}, which a copy cannot repeat`)
+    fields[field] = [fields[field], granteeOf(grant)].filter(Boolean).join(', ')
+  }
+  return fields
+}
+
+function granteeOf({ Grantee }: Grant): string {
+  if (Grantee?.URI) return `uri="${Grantee.URI}"`
+  if (Grantee?.ID) return `id="${Grantee.ID}"`
+  if (Grantee?.EmailAddress) return `emailAddress="${Grantee.EmailAddress}"`
+  throw new Error('its ACL has a grantee that a copy cannot name')
+}

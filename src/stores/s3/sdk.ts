@@ -1,0 +1,143 @@
+// Loads the AWS SDK for the first write to a bucket, and makes a client of it that behaves as the store's reads do.
+// The client gets every setting from the store and sends through the store's connections, so it contacts nothing else.
+import { Readable } from 'node:stream'
+import type { S3 } from '@aws-sdk/client-s3'
+import { OriginBusy, OriginTimeout } from '../../core/errors.ts'
+import { codeOf } from '../../util/errors.ts'
+import { lazyImport } from '../../util/lazy-import.ts'
+import type { OriginClient } from '../http/client.ts'
+import type { OriginOptions } from '../http/options.ts'
+import { originFailure } from '../http/transfer.ts'
+import { encodeStrictly } from '../http/urls.ts'
+import type { Bucket } from './bucket.ts'
+
+const loadClient = lazyImport('@aws-sdk/client-s3', () => import('@aws-sdk/client-s3'))
+const loadStorage = lazyImport('@aws-sdk/lib-storage', () => import('@aws-sdk/lib-storage'))
+
+/** A body is written in slices of this size, so that the timeout applies to a stall and not to the whole transfer. */
+const SLICE_BYTES = 256 * 1024
+const SILENT = { debug() {}, info() {}, warn() {}, error() {} }
+
+export interface Sdk {
+  s3: S3
+  Upload: Awaited<ReturnType<typeof loadStorage>>['Upload']
+  /** Whether a response has shown the server to be Ceph, whose copies differ from Amazon's. */
+  isCeph(): boolean
+}
+
+/** A request as the SDK hands it to its transport. */
+interface SdkRequest {
+  method: 'GET' | 'HEAD' | 'PUT' | 'POST' | 'DELETE'
+  protocol: string
+  hostname: string
+  port?: number
+  path: string
+  query?: Record<string, string | null>
+  headers: Record<string, string>
+  body?: string | Uint8Array | Readable
+}
+
+interface SdkResponse {
+  statusCode: number
+  headers: Record<string, string | string[] | undefined>
+  body: Uint8Array
+}
+
+export async function connectSdk(bucket: Bucket, client: OriginClient, options: OriginOptions): Promise<Sdk> {
+  const [{ S3 }, { Upload }] = await Promise.all([loadClient(), loadStorage()]).catch(explainMissingPeers)
+  const { endpoint, region, isPathStyle } = bucket.address
+  const { credentials } = bucket
+  let isCeph = false
+  async function handle(request: SdkRequest): Promise<{ response: SdkResponse }> {
+    const response = await send(client, request)
+    isCeph ||= 'x-rgw-object-type' in response.headers
+    return { response }
+  }
+  const s3 = new S3({
+    endpoint,
+    region,
+    forcePathStyle: isPathStyle,
+    // The store's source keeps and renews the credentials. An expiry in the past makes the SDK ask it every time.
+    credentials: async () => ({
+      ...((await credentials?.get()) ?? { accessKeyId: '', secretAccessKey: '' }),
+      expiration: new Date(0),
+    }),
+    signer: credentials ? undefined : { sign: async (request) => request },
+    systemClockOffset: bucket.clockSkewMs,
+    requestHandler: { handle },
+    maxAttempts: client.retries + 1,
+    logger: SILENT,
+    // The SDK would read the next settings from the environment. Its mode "auto" asks the instance metadata service.
+    defaultsMode: 'legacy',
+    retryMode: 'standard',
+    useFipsEndpoint: false,
+    useDualstackEndpoint: false,
+    authSchemePreference: ['sigv4'],
+    // Many S3 servers reject the SDK's newer checksums. The signature already covers the SHA-256 of each body.
+    requestChecksumCalculation: 'WHEN_REQUIRED',
+    responseChecksumValidation: 'WHEN_REQUIRED',
+    expectContinueHeader: false,
+  })
+  // The store's `headers` are added before signing, because S3 refuses an x-amz-* header that is not signed.
+  s3.middlewareStack.add(
+    (next) => (call) => {
+      const { headers } = call.request as SdkRequest
+      for (const [name, value] of Object.entries(options.headers ?? {})) headers[name.toLowerCase()] ??= value
+      if (isCeph) repeatCopyConditions(headers)
+      return next(call)
+    },
+    { step: 'build' },
+  )
+  return { s3, Upload, isCeph: () => isCeph }
+}
+
+/** Ceph 16 ignores the conditions of a copy unless their names lack the word "source". */
+function repeatCopyConditions(headers: Record<string, string>): void {
+  for (const [name, value] of Object.entries(headers)) {
+    if (name.startsWith('x-amz-copy-source-if-')) headers[name.replace('-source', '')] = value
+  }
+}
+
+function explainMissingPeers(cause: unknown): never {
+  if (!/^(ERR_)?MODULE_NOT_FOUND$/.test(codeOf(cause) ?? '')) throw cause
+  throw new Error('Writing to a bucket needs two more packages: npm install @aws-sdk/client-s3 @aws-sdk/lib-storage')
+}
+
+async function send(client: OriginClient, request: SdkRequest): Promise<SdkResponse> {
+  const { method, protocol, hostname, port, path, headers, body } = request
+  const query = Object.entries(request.query ?? {}).map(([name, value]) => `${name}=${encodeStrictly(value ?? '')}`)
+  try {
+    const response = await client.request({
+      origin: `${protocol}//${hostname}${port ? `:${port}` : ''}`,
+      path: query.length > 0 ? `${path}?${query.join('&')}` : path,
+      method,
+      headers,
+      body: body instanceof Uint8Array && body.length > SLICE_BYTES ? Readable.from(slicesOf(body)) : body,
+    })
+    // The SDK reads every response to a write whole. A body that it left unread would keep the connection.
+    const bytes = new Uint8Array(await response.body.arrayBuffer())
+    return { statusCode: response.statusCode, headers: response.headers, body: bytes }
+  } catch (cause) {
+    // The SDK knows the error codes of Node.js but not those of undici, and retries whatever is marked so.
+    throw Object.assign(new Error(`${method} ${path} failed`, { cause }), { $retryable: {} })
+  }
+}
+
+function* slicesOf(bytes: Uint8Array): Generator<Uint8Array> {
+  for (let offset = 0; offset < bytes.length; offset += SLICE_BYTES) yield bytes.subarray(offset, offset + SLICE_BYTES)
+}
+
+/** Returns the status with which S3 refused a request of the SDK, if it answered at all. */
+export function statusOfSdkError(error: unknown): number | undefined {
+  return (error as { $metadata?: { httpStatusCode?: number } } | undefined)?.$metadata?.httpStatusCode
+}
+
+/** Turns a failure of the SDK into the 502, 503 or 504 that a failed read gives. S3's own words go into the cause. */
+export function toWriteError(action: string, error: unknown): Error {
+  const status = statusOfSdkError(error)
+  const { name, cause } = error as Error
+  const reason = status ? `${action} was answered with ${status} ${name}` : `${action} failed`
+  if (status === 429 || status === 503) return new OriginBusy({ cause: new Error(reason, { cause: error }) })
+  if (/_TIMEOUT$/.test(codeOf(cause) ?? '')) return new OriginTimeout({ cause: new Error(reason, { cause: error }) })
+  return originFailure(reason, error)
+}

@@ -1,0 +1,98 @@
+// What the `put` of the blob store and of a bucket have in common: the options, their checks and the handling of the body.
+import { Readable } from 'node:stream'
+import { isDate, isUint8Array } from 'node:util/types'
+import { isAsyncIterable } from '../../core/content/bytes.ts'
+import { bufferContent } from '../../core/content/sources.ts'
+import type { AnyContent, Awaitable, GivenMetadata } from '../../core/content/types.ts'
+import { InvalidBody } from '../../core/errors.ts'
+import { anAllowList } from '../../core/media-type/allow-list.ts'
+import type { Naming } from '../../core/media-type/resolve.ts'
+import { type DetectedType, Upload } from '../../core/media-type/upload.ts'
+import { aCount, aFunction, checkOption, either, type Rule, type Rules } from '../../util/option-rules.ts'
+import { ignore } from '../../util/waiting.ts'
+
+export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
+
+export interface PutOptions extends GivenMetadata {
+  /**
+   * The types that may be stored. Any other upload is a 415, and changes nothing.
+   * - A list such as `['image/*', 'text/csv']` is judged as by `checkUpload`, and `type` is then only the client's claim.
+   * - A function is called when the body has ended, with the type that the bytes and the name give.
+   */
+  accept?: readonly string[] | ((upload: DetectedType & { size: number }) => Awaitable<boolean>)
+  /** The most bytes that the body may have. A larger body is a 413, and changes nothing. */
+  maxSize?: number
+}
+
+/** What `put` and `list` tell about a key. */
+export interface BlobEntry {
+  key: string
+  sha256: string
+  size: number
+  type: string
+}
+
+const aHeaderValue: Rule = [
+  'printable ASCII of at most 1024 characters',
+  (value) => typeof value === 'string' && /^[ -~]{0,1024}$/.test(value),
+]
+
+/** Metadata is checked when it is stored, because a bad value would otherwise fail every response that it is sent in. */
+const RULES: Rules<Omit<PutOptions, 'type' | 'etag'>> = {
+  accept: either(anAllowList, aFunction),
+  maxSize: aCount,
+  name: ['a string of at most 1024 characters', (value) => typeof value === 'string' && value.length <= 1024],
+  lastModified: ['a valid Date', (value) => isDate(value) && !Number.isNaN(value.getTime())],
+  encoding: aHeaderValue,
+  cacheControl: aHeaderValue,
+  sha256: ['64 hex digits', (value) => typeof value === 'string' && /^[\da-f]{64}$/i.test(value)],
+}
+
+/** Checks `options`, calls `store` with the body as an upload, and closes the body however that ends. */
+export async function withUpload<Result>(
+  key: string,
+  body: PutBody,
+  options: PutOptions,
+  store: (upload: Upload, naming: Naming) => Promise<Result>,
+): Promise<Result> {
+  const naming = { names: [options.name ?? undefined, key] }
+  const upload = new Upload(bodyContent(body), body, { naming, maxSize: options.maxSize, encoding: options.encoding })
+  return upload.stopOnFailure(() => {
+    for (const [name, rule] of Object.entries(RULES)) {
+      const value = options[name as keyof PutOptions]
+      if (value !== undefined && value !== null) checkOption(name, value, rule)
+    }
+    upload.checkAnnouncedSize()
+    return store(upload, naming)
+  })
+}
+
+/** Throws a 400 if the app gave a digest, and the body has another. */
+export function checkDigest(sha256: string, options: PutOptions): void {
+  if (options.sha256 && options.sha256.toLowerCase() !== sha256) {
+    throw new InvalidBody(`its SHA-256 is ${sha256}, not the one given`)
+  }
+}
+
+/** Keeps a stream that fails before it is read from ending the process. Reading the stream throws the same error. */
+export function holdErrors(body: PutBody): void {
+  if (body instanceof Readable) body.on('error', ignore)
+}
+
+function bodyContent(body: PutBody): AnyContent {
+  if (!isAsyncIterable(body)) return bufferContent(checkedChunk(body))
+  holdErrors(body)
+  return {
+    async *stream() {
+      for await (const chunk of body) yield checkedChunk(chunk)
+    },
+    close() {
+      if (body instanceof Readable) body.destroy()
+    },
+  }
+}
+
+function checkedChunk(chunk: unknown): Uint8Array | string {
+  if (typeof chunk === 'string' || isUint8Array(chunk)) return chunk
+  throw new InvalidBody('it must be bytes, a string, or an async iterable of those')
+}
