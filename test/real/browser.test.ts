@@ -3,8 +3,10 @@ import fs from 'node:fs'
 import path from 'node:path'
 import { after, it } from 'node:test'
 import { brotliCompressSync } from 'node:zlib'
+import multipart from '@fastify/multipart'
 import { chromium } from 'playwright-core'
-import { KiB, PAGE, tempDir } from '../support/app.ts'
+import { blobStore, checkUpload, detectType } from '../../src/index.ts'
+import { KiB, MiB, PAGE, PNG, start, tempDir } from '../support/app.ts'
 import { PROJECT, run, startCommand } from '../support/processes.ts'
 import { certify } from '../support/tls.ts'
 import { bytesOf, startLogged } from './gateway.ts'
@@ -260,4 +262,65 @@ it('seeks in a video hundreds of times over one HTTP/2 connection', async (t) =>
     return [video.currentTime, performance.getEntriesByType('navigation').map((entry) => entry.nextHopProtocol)]
   })()`)
   assert.deepEqual([reached, protocols], [25, ['h2']])
+})
+
+it('shows the browser a refusal of an upload that it is still sending, raw and in a form', async (t) => {
+  const store = blobStore(tempDir())
+  const rules = { accept: ['image/*', 'audio/*'], maxSize: 8 * MiB }
+  const { port } = await start(t, async (app) => {
+    await app.register(multipart, { limits: { fileSize: 64 * MiB } })
+    app.addContentTypeParser('*', (_request, _body, done) => done(null))
+    app.get('/', (_request, reply) => reply.type('text/html').send('<!doctype html>'))
+    app.post('/raw', ({ raw }) => store.put('a', raw, rules))
+    app.post('/form', async (request) => store.put('a', (await request.file()).file, rules))
+    app.post('/destroyed', async ({ raw }, reply) => {
+      const { stream } = await detectType(raw)
+      stream.destroy()
+      return reply.code(415).send()
+    })
+  })
+  const page = await visit(t, `http://127.0.0.1:${port}/`)
+  const post = (route, start, size) =>
+    page.evaluate(
+      async ([route, start, size]) => {
+        const file = new File([new Uint8Array(start), new Uint8Array(size).fill(7)], 'a.png', { type: 'image/png' })
+        const form = new FormData()
+        form.set('file', file)
+        return (await fetch(route, { method: 'POST', body: route === '/form' ? form : file })).status
+      },
+      [route, [...start], size],
+    )
+  for (const route of ['/raw', '/form']) {
+    for (const size of [200 * KiB, 6 * MiB]) assert.equal(await post(route, [], size), 415, route)
+    assert.equal(await post(route, PNG, 30 * MiB), 413, route)
+    assert.equal(await post(route, PNG, MiB), 200, route)
+  }
+  assert.equal(await post('/destroyed', [], 30 * MiB), 415)
+})
+
+it("takes the browser's own recordings of sound for audio, under the names of movies", async (t) => {
+  const { url } = await startCommand(t, [root])
+  const page = await visit(t, `${url}/blank.html`)
+  await page.mouse.click(1, 1)
+  for (const type of ['audio/webm', 'audio/mp4']) {
+    const bytes = await page.evaluate(async (mimeType) => {
+      const context = new AudioContext()
+      const destination = context.createMediaStreamDestination()
+      const tone = context.createOscillator()
+      tone.connect(destination)
+      tone.start()
+      const recorder = new MediaRecorder(destination.stream, { mimeType })
+      const chunks = []
+      recorder.ondataavailable = ({ data }) => {
+        chunks.push(data)
+        if (recorder.state === 'recording' && new Blob(chunks).size > 2000) recorder.stop()
+      }
+      recorder.start(200)
+      await new Promise((resolve) => recorder.addEventListener('stop', resolve))
+      return [...new Uint8Array(await new Blob(chunks).arrayBuffer())]
+    }, type)
+    for (const name of ['blob', 'recording.webm', 'recording.mp4']) {
+      assert.equal((await checkUpload(Buffer.from(bytes), { name, accept: ['audio/*'] })).type, type, name)
+    }
+  }
 })
