@@ -13,7 +13,7 @@ import { CLIENT_CORE, isInstalled, SERVER_CORE, start } from './servers.ts'
 const run = promisify(execFile)
 
 /** `ours` and `theirs` each give the milliseconds of one round. They take turns in going first, after an untimed round. */
-async function compare(rounds, ours, theirs) {
+export async function compare(rounds, ours, theirs) {
   const pairs = []
   for (let round = 0; round <= rounds; round++) {
     const pair = round % 2 ? [await ours(), await theirs()] : [await theirs(), await ours()].reverse()

@@ -12,6 +12,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { blobStore } from '../../src/index.ts'
 import { ask } from '../support/client.ts'
 import { COMMAND } from '../support/processes.ts'
+import { bucketCommands, largePut } from './bucket-probes.ts'
 import { file, KiB, MiB, noise, numbered } from './fixtures.ts'
 import { distantOrigin, smallObjects } from './gateway-probes.ts'
 import { ipfsCar } from './ipfs.ts'
@@ -185,6 +186,8 @@ export const PROBES = {
   'pass-through': passThrough,
   'blob-keys': blobKeys,
   add,
+  bucket: bucketCommands,
+  'large-put': largePut,
   listings,
   entries: manyEntries,
   'zip-small': zipOfSmallFiles,
