@@ -5,24 +5,10 @@
 import Fastify from 'fastify'
 import serveContent, { blobStore } from 'fastify-serve-content'
 
-const LIMIT = 10 * 1024 * 1024
 const store = blobStore(process.argv[2] ?? 'uploads')
-
-/** A client can lie about a type and a name, but not about the bytes. */
-const accept = ({ type, from }) => from === 'bytes' && /^(image\/|application\/pdf$)/.test(type)
-
-const tooLarge = () => Object.assign(new Error(`An upload may have at most ${LIMIT} bytes`), { statusCode: 413 })
-
-/** Counts for itself, since a chunked upload states no length. A put that fails stores nothing. */
-async function* limited({ headers, raw }) {
-  if (Number(headers['content-length']) > LIMIT) throw tooLarge()
-  let size = 0
-  for await (const chunk of raw.iterator({ destroyOnReturn: false })) {
-    size += chunk.length
-    if (size > LIMIT) throw tooLarge()
-    yield chunk
-  }
-}
+/** A wildcard leaves out SVG, which can run script. It is listed here because the sandbox below makes it safe. */
+const accept = ['image/*', 'image/svg+xml', 'application/pdf']
+const maxSize = 10 * 1024 * 1024
 
 const app = Fastify({ requestTimeout: 60_000 })
 await app.register(serveContent, { store, prefix: '/files/', sandbox: 'always' })
@@ -32,8 +18,7 @@ app.removeAllContentTypeParsers()
 app.addContentTypeParser('*', (_request, _body, done) => done(null))
 
 app.put('/files/*', async (request, reply) => {
-  // What is left of a refused body is discarded, so that the client gets to read the error.
-  const stored = await store.put(request.params['*'], limited(request), { accept }).finally(() => request.raw.resume())
+  const stored = await store.put(request.params['*'], request.raw, { accept, maxSize })
   return reply.code(201).send(stored)
 })
 

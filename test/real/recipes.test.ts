@@ -3,28 +3,40 @@ import assert from 'node:assert/strict'
 import { createCipheriv, createDecipheriv } from 'node:crypto'
 import fs from 'node:fs'
 import path from 'node:path'
-import { Readable } from 'node:stream'
-import { it } from 'node:test'
+import { pipeline, Readable } from 'node:stream'
+import { after, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { GetObjectCommand, S3Client } from '@aws-sdk/client-s3'
+import { GetObjectCommand, PutObjectCommand, S3Client } from '@aws-sdk/client-s3'
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner'
-import serveContent, { blobStore, readRange, s3Store } from '../../src/index.ts'
+import sharp from 'sharp'
+import serveContent, { blobStore, checkUpload, readRange, s3Store, toStream } from '../../src/index.ts'
 import { KiB, MiB, noise, PAGE, PNG, start, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
 import { objectsUnder, startOrigin } from '../support/origin.ts'
 import { PROJECT, until } from '../support/processes.ts'
+import { credentials as cephCredentials, startCeph } from './ceph.ts'
 
 const PAGE_OF_RECIPES = fs.readFileSync(path.join(PROJECT, 'docs/recipes.md'), 'utf8')
 const PICTURE = Buffer.concat([PNG, noise(200 * KiB)])
 const AsyncFunction = (async () => {}).constructor
 process.chdir(tempDir({ 'reports/a.txt': TEN }))
 
+const ceph = await startCeph({ after })
+for (const bucket of ['documents', 'incoming']) await ceph.put(bucket)
+const cephClient = new S3Client({
+  endpoint: ceph.endpoint,
+  region: 'us-east-1',
+  credentials: cephCredentials,
+  requestChecksumCalculation: 'WHEN_REQUIRED',
+})
+
 function cook(t, title, given) {
   const [, code] = /```js\n(.*?)```/s.exec(PAGE_OF_RECIPES.split(`## ${title}\n`)[1])
   assert.ok(code.trimEnd().split('\n').length <= 15)
   return start(t, async (app) => {
     await app.register(serveContent)
-    const scope = { app, serveContent, createDecipheriv, sleep, blobStore, readRange, s3Store, ...given }
+    const imports = { createDecipheriv, pipeline, sleep, blobStore, checkUpload, readRange, s3Store, toStream }
+    const scope = { app, serveContent, ...imports, ...given }
     await new AsyncFunction(...Object.keys(scope), code)(...Object.values(scope))
   })
 }
@@ -37,6 +49,7 @@ async function documents(t) {
   const rows = {
     1: { key: 'k', type: 'image/png', name: 'Ü.png', size: 1 },
     2: { key: 'k', type: null, name: null, size: 1e7 },
+    4: { key: 'k', type: 'application/octet-stream', name: 'scan', size: 1 },
   }
   const client = new S3Client({ endpoint: origin.url, region: 'eu-west-1', credentials })
   return { origin, client, db: { findDocument: async (id) => rows[id] } }
@@ -54,6 +67,7 @@ it('a row and an S3 object', async (t) => {
   )
   assert.match(given.origin.requests[0].headers.authorization, /Credential=a\/\d+\/eu-west-1/)
   assert.deepEqual([(await ask('/documents/2')).type, (await ask('/documents/3')).status], ['image/png', 404])
+  assert.equal((await ask('/documents/4')).type, 'image/png')
 })
 
 it('another SDK', async (t) => {
@@ -122,4 +136,54 @@ it('AES-CTR with ranges', async (t) => {
   assertWhole(whole, PICTURE)
   assert.deepEqual([whole.type, whole.headers['repr-digest']], ['image/png', undefined])
   assertSpans(await ask('/vault/a', { range: 'bytes=70001-70100' }), PICTURE, [70_001, 70_100])
+})
+
+it('an upload to S3', async (t) => {
+  const { ask, port } = await cook(t, 'An upload to S3', { client: cephClient })
+  function upload(bytes, name) {
+    const body = new FormData()
+    body.set('file', new File([bytes], name))
+    return fetch(`http://127.0.0.1:${port}/documents`, { method: 'POST', body })
+  }
+  const { key } = await (await upload(PICTURE, 'Übersicht.jpg')).json()
+  const picture = await ask(`/documents/${key}`)
+  assertWhole(picture, PICTURE)
+  assert.equal(picture.type, 'image/png')
+  assert.match(picture.headers['content-disposition'], /%C3%9Cbersicht\.jpg/)
+  assert.equal((await upload(noise(3 * MiB), 'a.pdf')).status, 415)
+})
+
+it('checking a presigned upload', async (t) => {
+  const db = { findDocument: async (id) => ({ key: `presigned-${id}`, name: 'me.png' }) }
+  const { ask } = await cook(t, 'Checking a presigned upload', { client: cephClient, db })
+  const files = s3Store({ client: cephClient, bucket: 'documents' })
+  t.after(() => files.close())
+  async function upload(id, body) {
+    const url = await getSignedUrl(cephClient, new PutObjectCommand({ Bucket: 'incoming', Key: `presigned-${id}` }))
+    assert.equal((await fetch(url, { method: 'PUT', body })).status, 200)
+    return ask(`/documents/${id}/uploaded`, {}, 'POST')
+  }
+  assert.equal((await upload(1, PICTURE)).json.type, 'image/png')
+  assert.deepEqual(Buffer.concat(await toStream(await files.open('presigned-1')).toArray()), PICTURE)
+  assert.equal((await ask('/documents/1/uploaded', {}, 'POST')).status, 404)
+  assert.equal((await upload(2, Buffer.from(PAGE))).status, 415)
+  assert.equal(await files.open('presigned-2'), undefined)
+})
+
+it('thumbnails, made once', async (t) => {
+  const [photos, thumbnails] = [blobStore(tempDir()), blobStore(tempDir())]
+  await photos.put('a.png', PNG)
+  await photos.put('broken.png', PAGE)
+  const counted = t.mock.fn(() => sharp())
+  const { ask } = await cook(t, 'Thumbnails, made once', { photos, thumbnails, sharp: counted })
+  const responses = [
+    ...(await Promise.all([1, 2, 3].map(() => ask('/thumbnails/a.png')))),
+    await ask('/thumbnails/a.png'),
+  ]
+  for (const { type, body } of responses) {
+    assert.deepEqual([type, (await sharp(body).metadata()).width], ['image/webp', 200])
+  }
+  assert.equal(counted.mock.callCount(), 1)
+  assert.deepEqual([(await ask('/thumbnails/none')).status, (await ask('/thumbnails/broken.png')).status], [404, 500])
+  assert.equal(await thumbnails.open('broken.png'), undefined)
 })
