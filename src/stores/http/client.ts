@@ -37,7 +37,7 @@ export interface Endpoint {
 const DEFAULT_RETRIES = 2
 const DEFAULT_PARALLEL = 8
 const MAX_REDIRECTS = 5
-/** After an origin has throttled a request, each read is limited to one connection for this long. */
+/** After an origin has asked for fewer requests, as with a 429, each read may use only one connection for this long. */
 const THROTTLE_PERIOD_MS = 30_000
 /** The statuses that `get` returns to its caller instead of handling them itself. */
 const USABLE_STATUSES = new Set([200, 206, 304, 412, 416])
@@ -78,7 +78,7 @@ export class OriginClient {
     return this.#connections.spareCount > 0
   }
 
-  /** How many short requests one client response may have in flight at the moment. */
+  /** How many small range requests may be sent to the origin in parallel right now, to serve one download. */
   get concurrency(): number {
     return Math.max(Math.min(this.parallel, this.#connections.spareCount), 1)
   }
@@ -110,7 +110,8 @@ export class OriginClient {
       const { status } = transfer
       if (USABLE_STATUSES.has(status)) return transfer
 
-      // The status is enough for a miss or a redirect, unless the endpoint looks for an error code in the body.
+      // Skip the body of a "not found" or a redirect, whose status says enough. The exception is an endpoint with a
+      // `recover` hook, which may need the error code in the body, such as S3's NoSuchBucket.
       const isStatusEnough = (isMissingStatus(status) || isRedirectResponse(transfer)) && !('recover' in endpoint)
       const response = await readErrorResponse(transfer, status >= 300 && status < 500 && !isStatusEnough)
       if (isThrottled(response)) this.#throttledAt = performance.now()
@@ -146,8 +147,8 @@ export class OriginClient {
   }
 
   /**
-   * Sends a request that somebody else has built and signed, through this client's connections and under its timeouts.
-   * It is neither retried nor redirected.
+   * Sends a request that the caller has built and signed, such as a write by the AWS SDK. The request uses this
+   * client's connections and timeouts, but is not retried, and redirects are not followed.
    */
   async request(options: Dispatcher.RequestOptions & { origin: string }): Promise<Dispatcher.ResponseData> {
     const dispatcher = await this.#connections.dispatcherFor(options.origin)

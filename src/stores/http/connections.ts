@@ -16,16 +16,19 @@ const MIN_STALL_MS = 250
 /** A stalled transfer that cannot be resumed is aborted after this time, if a request is waiting for a connection. */
 const ABORT_STALLED_AFTER_MS = 3000
 /**
- * A stalled transfer that can be resumed is released after this time even if no request is waiting here, because the
- * origin may allow fewer connections than we do.
+ * A transfer whose reader has stalled for this long loses its connection, if it can be resumed with a new request. This
+ * applies even if our pool has room, because the origin may allow fewer connections than we do.
  */
 const RELEASE_STALLED_AFTER_MS = 15_000
-/** Bounds the memory of stalled transfers, each of which holds about a third of a MiB. */
+/**
+ * Above this many stalled transfers, those that can be resumed lose their connections. That bounds memory, because each
+ * one buffers about a third of a MiB.
+ */
 const MAX_STALLED_TRANSFERS = 256
 /** Bounds the origins for which a pool is kept, because redirects may lead to any number of them. */
 const MAX_ORIGINS = 64
 
-/** A transfer, as the pool sees it. */
+/** The members of a transfer (one request and its response) that are needed to take its connection away. */
 export interface ConnectionHolder {
   /** Whether the transfer's reader can continue with a new request if the connection is taken away. */
   readonly isResumable: boolean
@@ -79,7 +82,7 @@ export class Connections {
     return this.#transferCount > MAX_STALLED_TRANSFERS
   }
 
-  /** Counts a new transfer. If it has to wait for a connection, stalled transfers are released for it. */
+  /** Counts a new transfer. If no connection is free for it, connections are taken back from stalled readers. */
   enter(): void {
     if (++this.#transferCount > this.#maxConnections) this.#sweep()
   }
@@ -110,7 +113,8 @@ export class Connections {
   async #createPool(origin: string): Promise<Dispatcher> {
     const undici = await loadUndici()
     if (this.isClosed) throw new Error('The store was closed')
-    // The connect timeout only cleans up. It is the longer one, so that the first-byte timeout always fires first.
+    // Make the connect timeout longer than the first-byte timeout, so that the first-byte timeout is what fails a
+    // request. The connect timeout only disposes of a socket that never connects.
     const connect = withResetsAsFailures(undici.buildConnector({ timeout: this.#firstByteTimeoutMs + 1000 }))
     // Look again, because another request may have created the pool while undici was loading.
     const pool = this.#pools.get(origin) ?? new undici.Pool(origin, { connections: this.#maxConnections, connect })
@@ -118,7 +122,7 @@ export class Connections {
     return pool
   }
 
-  /** Releases the stalled transfers that are due, and stops the timer once none is stalled. */
+  /** Takes the connections from transfers that have stalled for too long, and stops the timer once none is stalled. */
   #sweep(): void {
     const isRequestWaiting = (): boolean => this.#transferCount > this.#maxConnections
     this.#releaseStalled(RELEASE_STALLED_AFTER_MS, ({ isResumable }) => isResumable)
@@ -151,8 +155,8 @@ export class Connections {
 }
 
 /**
- * Wraps a connector so that a connection reset fails the response. When a body is delimited by the end of its
- * connection, undici takes ECONNRESET for the normal end. Under another error code, undici reports a failure.
+ * Wraps a connector so that a connection reset fails the response. If a body has neither a length nor chunked encoding,
+ * undici takes ECONNRESET for its normal end. The wrapper changes the error's code, so that undici reports a failure.
  */
 function withResetsAsFailures(connect: buildConnector.connector): buildConnector.connector {
   return (options, callback) =>

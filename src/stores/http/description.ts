@@ -38,8 +38,9 @@ const PASSED_BY_DEFAULT = [
   'x-xss-protection',
 ]
 /**
- * The headers that are never passed on. Most are carried as metadata or computed for each response. Set-Cookie would
- * reach every client of a cache, and Basic-Auth holds the passwords of a site whose host does not enforce them.
+ * The headers that are never copied from the origin to visitors. Most are carried as metadata or computed for each
+ * response. A cached Set-Cookie would reach every visitor. Basic-Auth is a setting with which a static site lists its
+ * passwords, and a host that does not support the setting sends it out as a header.
  */
 const NEVER_PASSED =
   /^(accept-ranges|age|basic-auth|cache-(control|status)|content-(disposition|encoding|length|range|type)|etag|last-modified|location|set-cookie|x-content-type-options)$/
@@ -68,7 +69,7 @@ export function responseVersion(transfer: Transfer): RemoteDescription {
   }
 }
 
-/** Returns the full description of the object in a response, limited by any redirects that led to it. */
+/** Returns the full description of the object in a response. Any redirects that led to it restrict how it is cached. */
 export function describeResponse(transfer: Transfer, isPassedOn: HeaderFilter): RemoteDescription {
   return limitByRedirects(describeSingleResponse(transfer, headersToPassOn(transfer, isPassedOn)), transfer)
 }
@@ -103,7 +104,8 @@ export function refreshDescription(
       disposition: disposition ?? cachedOrigin.disposition,
       seeking: cachedOrigin.seeking,
       recordedType: update.origin.recordedType ?? cachedOrigin.recordedType,
-      // Keep the Date of the response that carried the bytes. A later Date could make a weak Last-Modified look strong.
+      // Keep the Date of the response that carried the bytes. Last-Modified counts as a strong validator once it is a
+      // second older than Date, so the later Date of the 304 could wrongly make it count as one.
       date: cachedOrigin.date ?? cachedOrigin.validatedAt,
     },
   }
@@ -118,7 +120,8 @@ function describeSingleResponse(transfer: Transfer, headers: Origin['headers']):
   const ageSeconds = responseAgeSeconds(transfer, origin.date)
   const type = transfer.header('content-type')
   const recorded = fromUserMetadata(transfer)
-  // Without a strong ETag, the origin's own date is needed to tell versions apart.
+  // Use the modification date that the uploader saved in the metadata only if there is a strong ETag. Without one, the
+  // origin's own Last-Modified is needed to tell versions apart.
   const hasStrongTag = etag !== undefined && !isWeakSourceTag(etag)
   return {
     type,
@@ -142,8 +145,9 @@ function describeSingleResponse(transfer: Transfer, headers: Origin['headers']):
 }
 
 /**
- * Returns the origin's headers that go on to clients. Date is included along with Expires, because Expires is measured
- * against the Date of the same clock. A digest of the body is left out if the body is only a part.
+ * Returns the origin's headers that go on to clients. Date is included along with Expires, because the lifetime is the
+ * difference between the two. A checksum header such as Content-Digest is left out if the body is only a part of the
+ * object.
  */
 function headersToPassOn(transfer: Transfer, isPassedOn: HeaderFilter, withDate = false): Origin['headers'] {
   const hopByHopNames = transfer.header('connection')?.toLowerCase().split(/ *, */)
@@ -174,7 +178,8 @@ function limitByRedirects(description: RemoteDescription, { redirects }: Transfe
     const validationGapMs = (origin.validatedAt ?? 0) - (description.origin.validatedAt ?? 0)
     const redirectLifetime = stated === undefined ? undefined : Math.max(stated + Math.min(validationGapMs, 0), 0)
     const objectLifetime = statedLifetime(description.cacheControl, description.origin.expiresAfter)
-    // A temporary redirect that states no lifetime leaves the object without one.
+    // Use the shorter of the two cache lifetimes. If the redirect states none, the object keeps its own after a
+    // permanent redirect, and has none after a temporary one.
     let lifetime: number | undefined
     if (redirectLifetime !== undefined) lifetime = Math.min(redirectLifetime, objectLifetime ?? redirectLifetime)
     else if (isPermanent) lifetime = objectLifetime
@@ -210,8 +215,8 @@ export function extentOf(transfer: Transfer): Span & { size?: number } {
 }
 
 /**
- * Returns Last-Modified, unless it is a build tool's fixed timestamp, which cannot tell two versions apart. The epoch
- * itself is passed on as the origin states it.
+ * Returns Last-Modified, unless it is one of the constant dates that reproducible builds give to every file. Such a
+ * date cannot tell two versions apart. The exception is the Unix epoch, which is returned as the origin states it.
  */
 function lastModifiedOf(transfer: Transfer): Date | undefined {
   const time = parseHttpDate(transfer.header('last-modified'))
@@ -220,8 +225,8 @@ function lastModifiedOf(transfer: Transfer): Date | undefined {
 }
 
 /**
- * Returns the age of a response in seconds. That is the first member of Age, or the apparent age by Date if that is
- * greater (RFC 9111 sections 4.2.3 and 5.1).
+ * Returns the age of a response in seconds. That is the first value in the Age header, or the time since the Date
+ * header (the "apparent age") if that is greater. See RFC 9111 sections 4.2.3 and 5.1.
  */
 function responseAgeSeconds(transfer: Transfer, date: number | undefined): number | undefined {
   const [, digits] = /^(\d+)[ \t]*(,|$)/.exec(transfer.header('age') ?? '') ?? []

@@ -38,7 +38,8 @@ export interface Remote {
   isPassedOn: HeaderFilter
   /**
    * Whether an object's type and other metadata can change under the same ETag, as in a bucket. A 304 would hide that
-   * change, so a cached object is revalidated by reading its first byte, which brings all of its headers.
+   * change. A cached object is then revalidated with a plain request for its first byte, whose response has all
+   * headers.
    */
   hasMutableMetadata?: boolean
 }
@@ -105,7 +106,10 @@ export async function openObject(
   return seekableRemoteContent(remote, path, Object.assign(description, { size }), new Cursor(transfer, extent))
 }
 
-/** Returns the context for repeating an open with another hint and without the cached description. */
+/**
+ * Returns the context for opening the object again, without the cached description. `hint` is the byte range to request
+ * first.
+ */
 function uncachedContext(context: OpenContext, hint: ReadHint): OpenContext {
   const { signal, folderMarkers, noteOriginStatus } = context
   return { signal, folderMarkers, noteOriginStatus, hint }
@@ -114,8 +118,8 @@ function uncachedContext(context: OpenContext, hint: ReadHint): OpenContext {
 /** Returns the conditional headers that ask whether the cached version is still current. */
 function revalidationHeaders(cached: OpenContext['cached']): RequestHeaders {
   if (cached?.etag) return { 'if-none-match': cached.etag }
-  // Send If-Modified-Since only with a strong date. Otherwise a second change within the same second would get 304 for
-  // ever.
+  // Send If-Modified-Since only if Last-Modified was at least a second old when the object was fetched. Otherwise the
+  // object may have changed again within that second, and the origin would still answer 304 for ever.
   if (!cached?.lastModified || !hasStrongValidator(cached)) return {}
   return { 'if-modified-since': formatHttpDate(cached.lastModified.getTime()) }
 }
@@ -129,8 +133,8 @@ function seekableRemoteContent(
 ): Content {
   const object = new RemoteObject(new RemoteVersion(client, path, version), firstCursor)
   const read: Read = (offset, length, context) => object.read(offset, length, context)
-  // Bind the function to a constant first. V8 allocates a function that is assigned directly to a property in the old
-  // generation, where it is costly to collect.
+  // Bind the function to a constant first. If a function literal is assigned directly to a property, V8 allocates it in
+  // the long-lived part of the heap, where it is costly to collect.
   const parallel = (): number => object.concurrency
   read.anyLength = true
   read.parallel = parallel

@@ -1,5 +1,6 @@
-// The user metadata in which the `put` of a bucket records what S3 has no field for. It is written and read only here.
-// Every HTTP origin is read for it, so that a bucket is served alike through its S3 API, its public URL and a CDN.
+// Encodes and decodes the `x-amz-meta-*` headers in which the S3 store's `put` saves what S3 has no field for, such as
+// the filename. No other file handles them. They are looked for in the responses of every HTTP origin, so that a bucket
+// is served alike through its S3 API, its public URL and a CDN.
 import { unescape as percentDecode } from 'node:querystring'
 import { parseHttpDate } from '../../core/http/dates.ts'
 
@@ -7,13 +8,16 @@ const HEADER_PREFIX = 'x-amz-meta-'
 const NAME = 'serve-content-name'
 const LAST_MODIFIED = 'serve-content-modified'
 const SANDBOX = 'serve-content-sandbox'
-/** S3 allows 2 KB of user metadata in all. A longer name loses its start, so that its extension stays. */
+/** S3 allows 2 KB of user metadata in all. A filename over this length is cut at its start, to keep its extension. */
 const MAX_ENCODED_NAME_LENGTH = 1800
 
 interface Recorded {
   name: string | undefined
   lastModified: Date | undefined
-  /** The type is HTML, SVG or XML, and only the bytes showed that. Nobody declared it, so it must run no script. */
+  /**
+   * Whether the object was detected as HTML, SVG or XML from its bytes alone. Neither the uploader nor the file
+   * extension declared such a type, so the object must not be allowed to run scripts.
+   */
   isUndeclaredPage: boolean
 }
 

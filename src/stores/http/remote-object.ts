@@ -22,29 +22,33 @@ const SPLIT_THRESHOLD_BYTES = 2.5 * PART_BYTES
 /** A read up to this size is collected in memory, so that it is sent in one write or fails before any byte is sent. */
 const MAX_COLLECTED_BYTES = 128 * 1024
 /**
- * How much of the start of an unpinned object is kept. This covers everything that is fetched before a request's ranges
- * are known, which is a probe or a cache's first block.
+ * How many of an object's first bytes are kept in memory if it has no strong validator (it is "unpinned"). This covers
+ * all that is fetched before a request's ranges are known: the bytes for sniffing the type, or a cache's first block.
  */
 const UNPINNED_HEAD_BYTES = 64 * 1024
 
 /**
- * Reads one version of an object. A pinned version, which has a strong validator, may be read from any number of
- * responses. An unpinned version must come from a single response, except for its first bytes, which are kept and
- * compared with the next response.
+ * Reads byte ranges of one version of an object. A version with a strong validator is called pinned, and its bytes may
+ * come from any number of responses. Without such a validator, two responses might hold different versions, so all
+ * bytes must come from one. Only the first bytes are exempt, because they are kept and compared with the next response.
  */
 export class RemoteObject {
   readonly #version: RemoteVersion
   readonly #head: ObjectHead
   /**
-   * Whether this reader fetches one part of a split read on an extra connection. Such a reader fails early instead of
-   * retrying its request or falling back to the whole object.
+   * Whether this reader fetches one part of a long read that is spread over several connections. Such a reader fails at
+   * once instead of retrying its request or falling back to the whole object.
    */
   readonly #isExtraPart: boolean
   /** A transfer that no read is using. It is kept open in case the next read continues at its position. */
   #parkedCursor: Cursor | undefined
   /** The transfers that reads are using, which `close` must end. */
   #activeCursors: Cursor[] = []
-  /** Whether bytes beyond the kept head were returned. From then on, an unpinned version allows no new request. */
+  /**
+   * Whether a read has returned more than the first bytes that `#head` keeps. From then on, a new request needs a
+   * strong validator, because comparing those first bytes no longer shows that the bytes already returned are
+   * unchanged.
+   */
   #hasReadPastHead = false
   #ignoresRanges = false
   #resumeCount = 0
@@ -100,8 +104,8 @@ export class RemoteObject {
   }
 
   /**
-   * Returns the range without waiting if it is exactly what the parked transfer has already received. Most small
-   * objects and ranges arrive together with their headers.
+   * Returns the range without waiting if an open response that no read is using has already received exactly that
+   * range. Most small objects and ranges arrive together with their headers.
    */
   #takeArrived(offset: number, end: number): Buffer[] | undefined {
     const cursor = this.#parkedCursor
@@ -116,7 +120,8 @@ export class RemoteObject {
   }
 
   /**
-   * Yields the bytes from `offset` up to `end`, first from the kept head and then from as many transfers as it takes.
+   * Yields the bytes from `offset` up to `end`. The object's first bytes come from memory if they were read before, and
+   * the rest comes from as many responses as it takes.
    */
   async *#readChunks(offset: number, end: number, signal: AbortSignal | undefined): AsyncGenerator<Buffer> {
     const headBytes = this.#head.bytes.subarray(offset, end)
@@ -134,7 +139,8 @@ export class RemoteObject {
           yield chunk
           continue
         }
-        // The transfer broke off, was released, or held less than was requested. Continue with another one.
+        // The response broke off, lost its connection while the reader stalled, or covered only a part of the range.
+        // Request the rest.
         this.#drop(cursor)
         cursor = undefined
         if (this.#resumeCount > 1) await withTimeout(backoffMs(this.#resumeCount - 1), undefined, signal)
@@ -173,12 +179,18 @@ export class RemoteObject {
     }
   }
 
-  /** Adds a chunk to the kept head. Throws if the chunk contradicts bytes that were seen before. */
+  /**
+   * Saves the part of a chunk that lies within the object's first bytes. Throws if it differs from what an earlier
+   * response had at the same offset.
+   */
   #recordHead(chunk: Buffer, chunkOffset: number): void {
     if (!this.#head.record(chunk, chunkOffset)) throw this.#version.changedError('its first bytes differ')
   }
 
-  /** Returns whether a new request is allowed, which it is only if its bytes cannot be mixed with another version's. */
+  /**
+   * Returns whether a new request can be made without the risk of mixing two versions of the object. That needs a
+   * strong validator, or else that all bytes returned so far are still in memory to compare with the new response.
+   */
   #mayRequest(): boolean {
     return !this.#isClosed && (this.#version.isPinned || !this.#hasReadPastHead)
   }
@@ -189,7 +201,8 @@ export class RemoteObject {
   }
 
   /**
-   * Returns a cursor that can supply `position`. It is the parked cursor if that is suitable, or else a new request.
+   * Returns a cursor over a response that can supply the byte at `position`. The response that was left open for the
+   * next read is reused if it is suitable. Otherwise a new request is made.
    */
   async #cursorAt(position: number, end: number, signal: AbortSignal | undefined): Promise<Cursor> {
     const parked = this.#parkedCursor
@@ -209,11 +222,14 @@ export class RemoteObject {
     return isNear || this.#ignoresRanges || description.origin.seeking === 'forward'
   }
 
-  /** Requests a range. It falls back to the whole object if the version is unpinned or the response lacks the range. */
+  /**
+   * Requests a range. The whole object is requested instead if it has no strong validator, or if the response to the
+   * range request lacks the first wanted byte.
+   */
   async #request(position: number, end: number, signal: AbortSignal | undefined): Promise<Cursor> {
     const version = this.#version
-    // Close the parked transfer first. Otherwise readers that each hold one connection while they wait for another
-    // could use up the pool.
+    // First close the response that was left open for reuse. Otherwise readers that each hold one connection while they
+    // wait for another could use up the pool.
     this.#park(undefined)
     if (!this.#mayRequest())
       throw originFailure(`${version.name} cannot be read again: it is closed or has no strong validator`)
@@ -236,7 +252,7 @@ export class RemoteObject {
     throw originFailure(`${cursor.transfer.label} does not serve the range at ${position}`)
   }
 
-  /** Keeps `cursor` for the next read, and closes the transfer that was parked before. */
+  /** Leaves the response of `cursor` open for the next read, and closes the one that was left open before. */
   #park(cursor: Cursor | undefined): void {
     this.#parkedCursor?.transfer.close()
     this.#parkedCursor = cursor
@@ -268,7 +284,7 @@ class ObjectHead {
     if (!seen.equals(chunk.subarray(0, seen.length))) return false
     const unseen = chunk.subarray(seen.length, this.#capacity - chunkOffset)
     if (unseen.length === 0) return true
-    // Copy the bytes unless the whole chunk is kept. A view would keep the rest of the chunk in memory throughout a
+    // Copy the bytes unless the whole chunk is kept. A subarray would keep the rest of the chunk in memory throughout a
     // long download.
     const isWholeChunk = chunkOffset === 0 && unseen.length === chunk.length
     this.bytes = isWholeChunk ? chunk : Buffer.concat([this.bytes, unseen])

@@ -37,8 +37,9 @@ export class RemoteVersion {
   }
 
   /**
-   * Requests `span`, or the whole object without one. The response may hold a different span, so check the cursor. A
-   * request for an extra part of a split read is not retried.
+   * Requests `span`, or the whole object if there is no span. The origin may send other bytes than were requested, so
+   * check the returned cursor's position and end. `isExtraPart` turns off retries, and is set for a part of a long read
+   * that is fetched on an additional connection.
    */
   async request(span: Span | undefined, signal: AbortSignal | undefined, isExtraPart: boolean): Promise<Cursor> {
     const { etag, lastModified, size } = this.description
@@ -55,7 +56,8 @@ export class RemoteVersion {
         return new Cursor(transfer, { offset: extent.offset, length: Math.min(extent.length, size) })
       }
       transfer?.close()
-      // Try again if the response may have come from a replica that has the same object under other validators.
+      // Try again after a 412, or if the size matches but the validators do not. Behind a load balancer, another server
+      // may have the same object under a different ETag or date, and the next request may reach the first server again.
       const mayBeReplica = transfer?.status === 412 || extent?.size === size
       if (mayBeReplica && !isExtraPart && attempt < MAX_VERSION_ATTEMPTS) continue
       throw this.changedError(
@@ -76,7 +78,8 @@ export class RemoteVersion {
     if (!hasValidator(known)) return size === known.size && received.encoding === known.encoding
     if (!isSameVersion(known, received)) return false
     if (!this.isPinned) return true
-    // Unless both responses have the same ETag, the date must be a strong validator in both.
+    // Require a strong validator in both responses. An ETag counts only if both have the same one. Otherwise each
+    // Last-Modified must be at least a second older than its response.
     const etag = known.etag === received.etag ? known.etag : undefined
     return hasStrongValidator({ ...known, etag }) && hasStrongValidator({ ...received, etag })
   }

@@ -50,7 +50,9 @@ const INVALID_NAME_CODES = /^(XMinio)?(InvalidObjectName|InvalidResourceName|Key
 
 const MISSING_STATUSES = new Set([404, 410, 414])
 
-/** A request that failed or was redirected. Of the response body, only the error code and the region are kept. */
+/**
+ * Describes a request that failed or was redirected. Of the response body, only S3's error code and region are kept.
+ */
 export interface ErrorResponse {
   transfer: Transfer
   /** The error code that S3 and similar services give in the body. */
@@ -113,7 +115,7 @@ export function retryDelayMs(response: ErrorResponse, failures: number, retries:
     TRANSIENT_STATUSES.has(proxyStatus)
   if (!isRetryable || failures > retries) return undefined
   const requestedDelayMs = parseRetryAfterMs(response.transfer) ?? 0
-  // Give up if Retry-After asks for a long wait. Our own client can do that waiting.
+  // Do not retry if Retry-After asks for a long wait. The visitor gets an error instead, and can try again later.
   return requestedDelayMs > MAX_RETRY_DELAY_MS ? undefined : requestedDelayMs + backoffMs(failures)
 }
 

@@ -9,7 +9,7 @@ import { anHttpUrl, ORIGIN_RULES, type OriginOptions } from './options.ts'
 import { encodePath, escapeBytes, isObjectKey, originId } from './urls.ts'
 
 export interface HttpStoreOptions extends OriginOptions {
-  /** Sends a request's query to the origin, and makes it part of the object's name in a cache. Default false. */
+  /** Sends a request's query to the origin, and makes it part of the object's cache key. Default false. */
   forwardQuery?: boolean
   /** Requests `folder/` itself from the origin before trying the folder's index file. Default false. */
   folderPages?: boolean

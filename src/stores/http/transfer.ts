@@ -12,8 +12,8 @@ import type { ConnectionHolder, Connections } from './connections.ts'
 /** The response is paused while more than this many bytes are waiting to be read. */
 const READ_AHEAD_BYTES = 128 * 1024
 /**
- * How long the short remainder of an unwanted body may take to arrive. Draining it costs less than aborting, which
- * closes the connection.
+ * When a response is no longer wanted and little of its body is left, the rest gets this long to arrive. Letting it
+ * arrive costs less than aborting the request, which closes the connection.
  */
 const DRAIN_TIMEOUT_MS = 250
 const ABANDONED_ERROR = new Error('The response is no longer wanted')
@@ -68,7 +68,10 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   #controller: Dispatcher.DispatchController | undefined
   #receivedBytes = 0
   #respondedAt: number | undefined
-  /** Whether the request counts as failed on the diagnostics channel although undici reported no error. */
+  /**
+   * Whether to report the request as failed on the diagnostics channel although undici saw no error, as after one of
+   * our own timeouts.
+   */
   #hasFailed = false
   #isReported = false
   /** Whether the transfer has stopped counting against the store's connections. */
@@ -141,8 +144,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   }
 
   /**
-   * Waits for the response headers or a `failure`, and throws at `deadline`, which is a `performance.now()` time. If
-   * `abortable` is a context that listens for the origin's status, the status is reported to it.
+   * Waits until the response headers arrive or `failure` is set. Throws at `deadline`, which is a `performance.now()`
+   * time. If `abortable` is a context with a `noteOriginStatus` callback, the callback receives the response's status.
    */
   async waitForResponse(abortable: Abortable, deadline: number): Promise<void> {
     if (this.status === 0 && !this.#hasEnded) await this.#waitForHeaders(abortable, deadline)
@@ -174,7 +177,7 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
 
   /**
    * Returns the next chunk, or `undefined` at the end of the body. Only the time spent waiting here counts towards the
-   * idle timeout, so a slow client cannot trigger it.
+   * idle timeout, so a visitor who downloads slowly cannot trigger it.
    */
   async next(signal: AbortSignal | undefined): Promise<Buffer | undefined> {
     while (true) {
@@ -199,7 +202,10 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     return Buffer.concat(chunks).toString()
   }
 
-  /** Gives up the connection because the reader has stalled. The reader's next read fails, and may then be resumed. */
+  /**
+   * Gives up the connection because the reader has stopped taking bytes. The reader's next read fails, and the reader
+   * may then request the rest of the body again.
+   */
   release(): void {
     this.#finish()
     this.failure = new Error('Its reader had stalled, so its connection was given up')
@@ -212,7 +218,7 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
 
   /**
    * Ends the transfer, and drains or aborts the rest of the body. Pass `isFailure` if the response shows that the
-   * origin, or our authorization with it, is out of order. The diagnostics channel then reports a failure.
+   * origin is failing or that our credentials are wrong. The diagnostics channel then reports a failure.
    */
   close(isFailure = false): void {
     if (this.#isClosed) return
@@ -259,7 +265,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     if (this.#isFinished) return
     this.#isFinished = true
     this.#connections.leave(this)
-    // Leave the report of an error status to `close`, because its meaning may show only in the body.
+    // Report the request now, unless it has an error status. In that case `close` reports it, because only the error
+    // code in the body may show whether the origin has failed.
     if (this.status < 400) this.#report()
   }
 
@@ -278,8 +285,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   }
 
   /**
-   * Waits up to `delayMs` for any activity of the origin, and then throws a timeout. `symptom` and
-   * `configuredTimeoutMs`, the setting from which the delay derives, go into the error's cause.
+   * Waits for the origin to send anything, and throws a timeout if `delayMs` passes first. `symptom` and
+   * `configuredTimeoutMs` serve only to word the error's cause, as in "sent nothing for 30000 ms".
    */
   async #waitForActivity(
     abortable: Abortable,
@@ -288,8 +295,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     configuredTimeoutMs: number,
   ): Promise<void> {
     const woken = new Promise<true>((resolve) => {
-      // Bind the function to a constant first. V8 allocates a function that is assigned directly to a property in the
-      // old generation, where it keeps everything that it references alive.
+      // Bind the function to a constant first. If a function literal is assigned directly to a property, V8 allocates
+      // it in the long-lived part of the heap, where it keeps all that it references alive until a full collection.
       const wake = (): void => resolve(true)
       this.#wake = wake
     })

@@ -54,8 +54,8 @@ export function redirectTarget(
   const url = URL.canParse(location, base) ? new URL(location, base) : undefined
   if (!url || (url.origin !== homeOrigin && !trustedOrigins.some((pattern) => matchesOriginPattern(pattern, url))))
     throw originFailure(`${transfer.label} redirected to ${url?.origin ?? 'no URL'}, which is not in redirectOrigins`)
-  // Keep the query within the home origin, unless the target has its own. The base URL's query is a credential, like
-  // the headers.
+  // If a redirect stays within the home origin and its target has no query, carry the request's query over. The base
+  // URL's query is a credential, so like the headers it must not go to any other origin.
   if (url.origin === homeOrigin && from.origin === homeOrigin) url.search ||= queryOf(from.path)
   return { origin: url.origin, path: url.pathname + url.search }
 }
@@ -81,8 +81,9 @@ export function isFolderRedirect(from: OriginUrl, to: OriginUrl): boolean {
 }
 
 /**
- * Returns a store's id, which is its base URL and a hash of everything else that may select different objects there.
- * The headers and selectors are hashed because they may be secret.
+ * Returns a store's id, which is its base URL and a hash of the headers and `selectors`. Selectors are the other
+ * settings that may change what the URL serves, such as a query or an account. Both are hashed because they may be
+ * secret.
  */
 export function originId(base: string, headers: Record<string, string> = {}, ...selectors: string[]): string {
   const fields = Object.entries(headers).map(([name, value]) => `${name.toLowerCase()}: ${value}`)
