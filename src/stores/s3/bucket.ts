@@ -46,7 +46,7 @@ export class Bucket implements Endpoint {
     return this.#address
   }
 
-  /** Whether the bucket is at one of Amazon's endpoints, where a response may still reveal another region. */
+  /** Whether the endpoint is one of Amazon's. Only there can an error response make us switch to another region. */
   get mayMove(): boolean {
     return siblingEndpoint(this.#address.endpoint, this.#address.region) !== undefined
   }
@@ -54,8 +54,8 @@ export class Bucket implements Endpoint {
   /** Returns `userHeaders` with a signature added, or unchanged if the store has no credentials. */
   async authorize(path: string, userHeaders: RequestHeaders): Promise<RequestHeaders> {
     if (!this.credentials) return userHeaders
-    // Read the host and the region before the first await. Another response may move the bucket to a different region
-    // meanwhile, but this request is already bound for this host.
+    // Read the host and the region before the first await. Another response may switch this object to a different
+    // region meanwhile, but the signature must match the host that this request is already addressed to.
     const { host } = this.url
     const { region } = this.#address
     const credentials = await this.credentials.get()

@@ -94,8 +94,8 @@ export class RenewingCredentials implements CredentialSource {
   }
 
   expire(sessionToken: string | undefined): boolean {
-    // Keep credentials that differ from the rejected ones. Another request may have been rejected first, and have
-    // caused a renewal already.
+    // If the cached credentials are not the rejected ones, keep them. Another request may have been rejected first, and
+    // have caused a renewal already.
     if (!this.#current || (this.#current.sessionToken || undefined) !== sessionToken) return true
     this.#current = undefined
     this.#renewal = undefined

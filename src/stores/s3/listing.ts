@@ -8,7 +8,9 @@ import type { OriginClient } from '../http/client.ts'
 import { originFailure } from '../http/transfer.ts'
 import { encodeStrictly } from '../http/urls.ts'
 
-/** A page has up to 1000 keys of up to 1024 bytes, and URL encoding may write each byte as three. */
+/**
+ * Bounds the XML of one listing page. A page has up to 1000 keys of up to 1024 bytes, and URL encoding may triple them.
+ */
 const MAX_PAGE_BYTES = 8 * 1024 * 1024
 /** How many consecutive pages without entries are followed before the listing fails. */
 const MAX_EMPTY_PAGES = 200
@@ -53,7 +55,8 @@ export async function listPrefix(
       if (page.continuationToken === from['continuation-token'] && page.continuationToken && page.entries.length > 0)
         throw originFailure(`The listing of ${bucketPath}${prefix} gave the same page again`)
       folderExists ||= page.entries.length > 0
-      // Leave out the folder's own marker object, and the subfolder on which the caller's previous page ended.
+      // Keep only the names that sort after `after`. That drops the empty name of the object that stands for the folder
+      // itself, and a subfolder that S3 repeats because the caller's previous page ended on it.
       page.entries = page.entries.filter(({ name }) => compareNames(name, after ?? '') > 0)
       if (page.entries.length > 0 || !page.continuationToken) return page
       from = { 'continuation-token': page.continuationToken }

@@ -1,5 +1,6 @@
-// Uploads one object to a bucket. The type is settled from the start of the body, because S3 wants it before any bytes.
-// Every later check runs before the body ends, so a failure aborts the upload and the old object stays as it was.
+// Uploads one object to a bucket. The media type is decided from the start of the body, because S3 needs Content-Type
+// before any bytes. Checks that need the whole body run before the SDK is told that the body has ended, so a failed
+// check aborts the upload and the old object stays as it was.
 import { createHash } from 'node:crypto'
 import { Readable } from 'node:stream'
 import { TypeRefused } from '../../core/errors.ts'
@@ -12,14 +13,17 @@ import { toUserMetadata } from '../http/recorded.ts'
 import { type BlobEntry, checkDigest, type PutOptions } from '../shared/put.ts'
 import { type Sdk, toWriteError } from './sdk.ts'
 
-/** With S3's limit on parts, this allows a body of 78 GiB. A `maxSize` above that makes the parts larger. */
+/**
+ * The smallest part size of a multipart upload. S3 allows 10,000 parts, so this size suffices for a body of 78 GiB. A
+ * `maxSize` above that makes the parts larger.
+ */
 const MIN_PART_BYTES = 8 * 1024 * 1024
 const MAX_PART_BYTES = 5 * 1024 ** 3
 const MAX_PARTS = 10_000
 const PARTS_AT_ONCE = 3
 const LEASE_STEP_BYTES = 256 * 1024
 
-/** The parts that all the uploads of the process are collecting or sending. */
+/** Limits the memory for the parts that are being buffered or sent, across all uploads in the process. */
 const partMemory = new Budget('uploads to buckets', 1024 ** 3)
 
 export interface ObjectAddress {
@@ -37,7 +41,7 @@ export class ObjectPut {
   #leasedBytes = 0
   #size = 0
   #sha256 = ''
-  /** Why the body failed, if it did. That outranks the errors that the SDK then reports. */
+  /** The error from reading or checking the body, if any. It is thrown in place of the SDK error that it causes. */
   #bodyFailure: { error: unknown } | undefined
 
   constructor(upload: Upload, naming: Naming, options: PutOptions) {
@@ -51,7 +55,8 @@ export class ObjectPut {
   async run({ s3, Upload: SdkUpload }: Sdk, address: ObjectAddress, key: string): Promise<BlobEntry> {
     const { accept, name, lastModified, encoding, cacheControl } = this.#options
     const type = await this.#resolveType()
-    // The function is called at the body's end, when the start can no longer be looked at.
+    // Sniff the type now. An `accept` function receives the detected type only after the whole body has been read, and
+    // by then the first bytes are gone.
     if (typeof accept === 'function') await this.#upload.findings()
     const sending = new SdkUpload({
       client: s3,
@@ -111,7 +116,10 @@ export class ObjectPut {
     }
   }
 
-  /** Leases memory as the body grows, so that a small or slow upload takes little. The SDK holds a few parts at most. */
+  /**
+   * Reserves memory from the shared budget as the body grows, so that a small or slow upload takes little. The
+   * reservation stops growing at a few parts, because the SDK never buffers more than that.
+   */
   async #reserveMemory(): Promise<void> {
     const heldBytes = Math.min(this.#size, (PARTS_AT_ONCE + 1) * this.#partBytes)
     if (heldBytes <= this.#leasedBytes) return

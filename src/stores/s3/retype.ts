@@ -1,6 +1,6 @@
-// Changes the Content-Type of an object and nothing else, for `serve-content audit --fix`.
-// S3 does that only by writing the object again, and the new one loses whatever the request does not repeat. All of it
-// goes into one request, the ACL included, so an interruption leaves either the old object or the new one.
+// Changes the Content-Type of an object and nothing else, for `serve-content audit --fix`. S3 can do that only by
+// writing the object again, which drops every property that the request does not repeat. One request carries all the
+// properties, the ACL included, so an interruption leaves either the old object or the complete new one.
 import type { CopyObjectCommandInput, Grant, HeadObjectCommandOutput, S3, Tag } from '@aws-sdk/client-s3'
 import { toStream } from '../../core/content/compose.ts'
 import type { AnyContent, Metadata } from '../../core/content/types.ts'
@@ -9,7 +9,10 @@ import { encodePath, encodeStrictly } from '../http/urls.ts'
 import type { ObjectAddress } from './put.ts'
 import { type Sdk, statusOfSdkError } from './sdk.ts'
 
-/** S3 copies a larger object only in parts, which cannot be tied to the audited version in one step. */
+/**
+ * The largest object that S3 copies in one request. A larger one needs a multipart copy, which cannot check in one step
+ * that the object is still the version that was audited.
+ */
 const MAX_COPY_BYTES = 5 * 1024 ** 3
 
 const GRANT_FIELDS = {
@@ -21,14 +24,20 @@ const GRANT_FIELDS = {
 
 type Grants = Pick<CopyObjectCommandInput, (typeof GRANT_FIELDS)[keyof typeof GRANT_FIELDS]>
 
-/** The object to mend. `open` reads it, for a server that cannot copy it whole. */
+/**
+ * The object whose Content-Type is to be corrected. `open` reads its bytes, for a server on which a copy would lose the
+ * tags, so that the object must be uploaded again.
+ */
 export interface AuditedObject {
   address: ObjectAddress
   audited: Metadata
   open(): Promise<AnyContent | undefined>
 }
 
-/** Gives the object `type`, if it is still the version that was audited. Otherwise throws the reason for leaving it. */
+/**
+ * Sets the object's Content-Type to `type`, if the object has not changed since the audit read it. If the object must
+ * be left as it is, the thrown error says why.
+ */
 export async function retypeObject({ s3, isCeph }: Sdk, object: AuditedObject, type: string): Promise<void> {
   const { address, audited } = object
   const head = await s3.headObject(address).catch(rethrowAsChange)
@@ -39,25 +48,30 @@ export async function retypeObject({ s3, isCeph }: Sdk, object: AuditedObject, t
   if (head.MissingMeta) throw new Error('S3 does not show all of its metadata')
   const [grants, tags] = await Promise.all([grantsOf(s3, address), tagsOf(s3, address)])
   const properties = { ...address, ...propertiesOf(head), ...grants, ContentType: type }
-  // Ceph drops the tags of a copy. Adding them afterwards would lose them if the command were interrupted in between.
+  // Ceph drops the tags when it copies an object, so upload the object again together with its tags. Copying first and
+  // tagging afterwards would lose the tags if the command were interrupted in between.
   if (tags.length > 0 && isCeph()) return uploadAgain(s3, object, properties, tags)
   await s3
     .copyObject({
       ...properties,
       CopySource: encodePath(`${address.Bucket}/${address.Key}`),
       CopySourceIfMatch: head.ETag,
-      // A change of metadata alone keeps the ETag. Some servers compare this date with fractions of a second.
+      // Check the date too, because a change of metadata alone keeps the ETag. Add a second, because Last-Modified is
+      // cut to whole seconds and some servers compare it with the exact time.
       CopySourceIfUnmodifiedSince: head.LastModified && new Date(head.LastModified.getTime() + 1000),
       MetadataDirective: 'REPLACE',
       TaggingDirective: 'COPY',
     })
     .catch(rethrowAsChange)
-  // Restore the tags in case some other server has dropped them too.
+  // Put the tags back if the copy has lost them. Ceph is known to drop them, and other servers may do so too.
   const haveTagsGone = tags.length > 0 && (await tagsOf(s3, address)).length === 0
   if (haveTagsGone) await s3.putObjectTagging({ ...address, Tagging: { TagSet: tags } })
 }
 
-/** Streams the object through this process and back into its place, on condition that it is still the same. */
+/**
+ * Downloads the object and uploads it to the same key with `properties` and `tags`. Throws if the object has changed
+ * since the audit.
+ */
 async function uploadAgain(
   s3: S3,
   { audited, open }: AuditedObject,
@@ -94,7 +108,10 @@ async function tagsOf(s3: S3, address: ObjectAddress): Promise<Tag[]> {
   return tagging?.TagSet ?? []
 }
 
-/** Returns a `catch` handler that lets a 501 pass, because a server that has no tags or ACLs has none to lose. */
+/**
+ * Returns a `catch` handler that ignores a 501 (Not Implemented), because a server without tags or ACLs has none to
+ * lose. Any other error is rethrown under `message`.
+ */
 function unlessUnsupported(message: string): (cause: unknown) => undefined {
   return (cause) => {
     if (statusOfSdkError(cause) !== 501) throw new Error(message, { cause })
@@ -124,7 +141,10 @@ function propertiesOf(head: HeadObjectCommandOutput) {
   }
 }
 
-/** Returns the object's ACL as fields of a copy. There are none for the default ACL, since many buckets refuse any. */
+/**
+ * Returns the object's ACL as the `Grant…` fields of a copy request. The default ACL, in which only the owner has
+ * access, gives no fields, because many buckets refuse any request that sets an ACL.
+ */
 async function grantsOf(s3: S3, address: ObjectAddress): Promise<Grants> {
   const acl = await s3.getObjectAcl(address).catch(unlessUnsupported('its ACL cannot be read'))
   const grants = acl?.Grants ?? []

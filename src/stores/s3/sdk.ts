@@ -1,5 +1,5 @@
-// Loads the AWS SDK for the first write to a bucket, and makes a client of it that behaves as the store's reads do.
-// The client gets every setting from the store and sends through the store's connections, so it contacts nothing else.
+// Loads the AWS SDK at the first write to a bucket, and creates an SDK client that behaves as the store's reads do. The
+// client takes every setting from the store and uses the store's connections, so it contacts no other service.
 import { Readable } from 'node:stream'
 import type { S3 } from '@aws-sdk/client-s3'
 import { OriginBusy, OriginTimeout } from '../../core/errors.ts'
@@ -57,7 +57,8 @@ export async function connectSdk(bucket: Bucket, client: OriginClient, options: 
     endpoint,
     region,
     forcePathStyle: isPathStyle,
-    // The store's source keeps and renews the credentials. An expiry in the past makes the SDK ask it every time.
+    // The store caches and renews the credentials itself. An expiration in the past stops the SDK from caching them
+    // too, so the SDK calls this function for every request.
     credentials: async () => ({
       ...((await credentials?.get()) ?? { accessKeyId: '', secretAccessKey: '' }),
       expiration: new Date(0),
@@ -67,7 +68,8 @@ export async function connectSdk(bucket: Bucket, client: OriginClient, options: 
     requestHandler: { handle },
     maxAttempts: client.retries + 1,
     logger: SILENT,
-    // The SDK would read the next settings from the environment. Its mode "auto" asks the instance metadata service.
+    // Set the following options explicitly, or the SDK would read them from the environment. A `defaultsMode` of "auto"
+    // from there would make the SDK contact the EC2 instance metadata service.
     defaultsMode: 'legacy',
     retryMode: 'standard',
     useFipsEndpoint: false,
@@ -91,7 +93,10 @@ export async function connectSdk(bucket: Bucket, client: OriginClient, options: 
   return { s3, Upload, isCeph: () => isCeph }
 }
 
-/** Ceph 16 ignores the conditions of a copy unless their names lack the word "source". */
+/**
+ * Repeats each `x-amz-copy-source-if-*` header as `x-amz-copy-if-*`, because Ceph 16 honours the conditions of a copy
+ * only under those names.
+ */
 function repeatCopyConditions(headers: Record<string, string>): void {
   for (const [name, value] of Object.entries(headers)) {
     if (name.startsWith('x-amz-copy-source-if-')) headers[name.replace('-source', '')] = value
@@ -114,11 +119,12 @@ async function send(client: OriginClient, request: SdkRequest): Promise<SdkRespo
       headers,
       body: body instanceof Uint8Array && body.length > SLICE_BYTES ? Readable.from(slicesOf(body)) : body,
     })
-    // The SDK reads every response to a write whole. A body that it left unread would keep the connection.
+    // Buffer the whole body here, since the SDK never needs to stream the response to a write. If the SDK were given a
+    // stream and left it unread, the connection would stay occupied.
     const bytes = new Uint8Array(await response.body.arrayBuffer())
     return { statusCode: response.statusCode, headers: response.headers, body: bytes }
   } catch (cause) {
-    // The SDK knows the error codes of Node.js but not those of undici, and retries whatever is marked so.
+    // Set `$retryable` to make the SDK retry. By itself it recognises the network errors of Node.js, but not undici's.
     throw Object.assign(new Error(`${method} ${path} failed`, { cause }), { $retryable: {} })
   }
 }

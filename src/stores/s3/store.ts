@@ -1,5 +1,6 @@
-// Defines `s3Store`, which serves and stores the objects of an S3 bucket. This file works out the bucket's address and credentials
-// from the options, an SDK client and the environment. The HTTP store's client reads, and writer.ts writes.
+// Defines `s3Store`, which serves and stores the objects of an S3 bucket. This file works out the bucket's address and
+// credentials from the options, an SDK client and the environment. Reads use the HTTP store's code, and writes use
+// writer.ts.
 
 import { withId } from '../../core/content/keys.ts'
 import { InvalidKey } from '../../core/errors.ts'
@@ -85,7 +86,10 @@ type Credentials = S3StoreOptions['credentials']
 /** S3's limit on the length of a key in UTF-8. */
 const MAX_KEY_BYTES = 1024
 const KEY_REQUIREMENTS = `must be a path without dot segments or a final slash, of at most ${MAX_KEY_BYTES} bytes with the prefix`
-/** Matches a bucket name that can be one label of a host name. A dot would not match the wildcard certificate. */
+/**
+ * Matches a bucket name that can be one label of a host name, as in `<bucket>.s3.amazonaws.com`. A name with a dot is
+ * excluded, because the server's wildcard TLS certificate covers only one label.
+ */
 const HOST_LABEL = /^[a-z\d][a-z\d-]*$/
 
 const aBucket: Rule = ['the name of a bucket', (value) => typeof value === 'string' && /^\w[\w.:-]*$/.test(value)]
@@ -114,7 +118,7 @@ export function s3Store(options: S3StoreOptions): S3Store {
   return deferredStore(async () => bucketStore(await withSdkClientSettings(options)).store)
 }
 
-/** Returns the bucket as `serve-content audit` sees it. */
+/** Returns the operations that `serve-content audit` needs to list a bucket's objects and to correct their types. */
 export function auditableBucket(options: S3StoreOptions): AuditableStore {
   checkBucketOptions(options)
   return bucketStore(options).auditable
@@ -149,7 +153,7 @@ function deferredStore(create: () => Promise<S3Store>): S3Store {
     browse: async (folder, context) => (await getStore()).browse?.(folder, context),
     async put(key, body, options) {
       holdErrors(body)
-      // If there is no store, the put fails through `withUpload`, which disposes of the body.
+      // If the store cannot be created, rethrow the error inside `withUpload`, which disposes of the unread body.
       const store = await getStore().catch((error) => withUpload(key, body, {}, () => Promise.reject(error)))
       return store.put(key, body, options)
     },
@@ -271,8 +275,9 @@ function createCredentialSource(
 }
 
 /**
- * Returns the part of the store's id that identifies the account. On a server with tenants, such as Ceph, the access
- * key decides whose bucket a name means. A session's access key changes by the hour, so it cannot be part of an id.
+ * Returns the part of the store's id that identifies the account. On a multi-tenant server such as Ceph, one bucket
+ * name can mean different buckets for different access keys, so the id includes the key. Temporary keys change by the
+ * hour and would keep changing the id, so they all count as "session".
  */
 function tenantOf(credentials: Credentials): string {
   if (!credentials) return 'anonymous'

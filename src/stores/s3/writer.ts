@@ -1,5 +1,5 @@
-// The operations that change a bucket: put, delete and the mending of a type. They share one client of the AWS SDK,
-// which is made at the first of them.
+// Implements the operations that change a bucket: put, delete and correcting an object's Content-Type. They share one
+// client of the AWS SDK, which is created on first use.
 import type { Naming } from '../../core/media-type/resolve.ts'
 import type { Upload } from '../../core/media-type/upload.ts'
 import { ignore } from '../../util/waiting.ts'
@@ -31,7 +31,9 @@ export class BucketWriter {
     return new ObjectPut(upload, naming, options).run(await this.#sdk(key), this.#addressOf(key), key)
   }
 
-  /** Returns whether the object existed. S3 answers a DELETE alike either way, so a HEAD comes first. */
+  /**
+   * Deletes the object and returns whether it existed. S3's response to a DELETE does not tell, so a HEAD comes first.
+   */
   async delete(key: string): Promise<boolean> {
     const { s3 } = await this.#sdk(key)
     const address = this.#addressOf(key)
@@ -66,7 +68,10 @@ export class BucketWriter {
     return this.#pendingSdk
   }
 
-  /** At Amazon, one read of `key` comes first. It finds the bucket's region, whether or not the read succeeds. */
+  /**
+   * Creates the SDK client, which needs the bucket's true region. At Amazon, `key` is read first, because a read that
+   * goes to the wrong region corrects the bucket's address. The read itself need not succeed.
+   */
   async #connect(key: string): Promise<Sdk> {
     if (this.#bucket.mayMove) {
       const path = this.#bucket.url.pathname.replace(/\/?$/, '/') + encodePath(this.#prefix + key)
