@@ -51,12 +51,12 @@ export class LeafBuffers {
 
 /** Where a store gets its blocks: CAR files, gateways or a blockstore. */
 export interface BlockSource {
-  /** Returns the view of this source that one request uses. */
+  /** Returns the object through which one request fetches its blocks from this source. */
   open(log: StoreLog | undefined): Awaitable<Blocks>
   close?(): Promise<void>
 }
 
-/** A source of blocks as one request sees it. */
+/** Fetches blocks from a `BlockSource` on behalf of one request. */
 export interface Blocks {
   /** The root CIDs that the source itself names, as the header of a CAR file does. */
   roots: CID[]
@@ -65,8 +65,9 @@ export interface Blocks {
   /** Returns a block that has passed `verifyBlock`, in a buffer that shares its memory with nothing else. */
   get(cid: CID, signal: AbortSignal): Promise<Buffer>
   /**
-   * Returns a verified block in a buffer from `leafBuffers`. Only a local source has this method, because reading a
-   * block there is so cheap that readers need not share the result.
+   * Returns a verified block in a reusable buffer from `leafBuffers`, so the block cannot be shared with other
+   * requests. Only a local source has this method, because only there is it cheap for each request to read its own
+   * copy.
    */
   getInto?(cid: CID, leafBuffers: LeafBuffers): Promise<Buffer>
 }
@@ -136,8 +137,8 @@ export async function withBlockTimeout(
 }
 
 /**
- * The gateway statuses that are passed on to the client. They are in order of preference: if gateways disagree, the
- * least final status wins.
+ * The gateway statuses that are passed on to the visitor. If gateways disagree, the earliest status in this list wins,
+ * so that a temporary refusal (429) is preferred to a permanent one (410).
  */
 const FORWARDED_STATUSES = [429, 404, 451, 410]
 
@@ -146,8 +147,8 @@ type HttpError = Error & { statusCode?: number; headers?: Record<string, string>
 
 /**
  * Returns the error for a block that could not be obtained, given the failure of each attempt. A gateway's status is
- * passed on only if every attempt ended in such a status. Otherwise the first choice is a failure with Retry-After,
- * then a timeout, and then an exceeded limit.
+ * passed on only if every attempt ended in one of `FORWARDED_STATUSES`. Otherwise the error is the first of these that
+ * occurred: a failure with Retry-After, a timeout, an exceeded limit, or any other failure.
  */
 export function blockFailure(cid: CID, failures: HttpError[]): Error {
   const statuses = failures.map((failure) => classifyError(failure).originStatus)

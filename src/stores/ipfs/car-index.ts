@@ -99,8 +99,8 @@ const MAX_STORED_LENGTH = 2 ** 32 - 1
  */
 export class CarIndex {
   /**
-   * Each key holds 32 bits of a block's digest in its upper half, and the block's row in the other two arrays in its
-   * lower half.
+   * Each 64-bit key holds the first 32 bits of a block's digest in its upper half. Its lower half holds the block's
+   * row, which is its index in `#offsets` and `#lengths`.
    */
   #keys = new BigUint64Array(1024)
   #offsets = new Float64Array(1024)
@@ -129,7 +129,8 @@ export class CarIndex {
     const spans: Span[] = []
     for (const key of this.#keys.subarray(start, start + MAX_CANDIDATES)) {
       const row = Number(key - lowestKey)
-      // A difference beyond the lower half means that this key, and every later one, belongs to another digest.
+      // The row takes only the lower 32 bits of a key. A greater difference means that this key, and every later one,
+      // belongs to another digest.
       if (row >= 2 ** 32) break
       spans.push({ offset: this.#offsets[row] ?? 0, length: this.#lengths[row] ?? 0 })
     }
@@ -155,7 +156,7 @@ export class CarIndex {
   }
 }
 
-/** Returns the lowest key that a CID can have, which is its digest prefix with row 0. */
+/** Returns the lowest index key that a CID can have: the first 32 bits of its digest, followed by 32 zero bits. */
 function lowestIndexKey({ multihash: { digest } }: CID): bigint {
   return BigInt(new DataView(digest.buffer, digest.byteOffset).getUint32(0)) << 32n
 }

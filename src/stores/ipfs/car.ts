@@ -52,7 +52,7 @@ export function carSource(paths: string[]): BlockSource {
   }
 }
 
-/** One CAR path, with the open file and index of the version that was last seen there. */
+/** Keeps the CAR file at one path open and indexed, and opens it again when the file at that path has changed. */
 class CarFile {
   readonly path: string
   #cached: { version: FileVersion; opening: Promise<OpenCar> } | undefined
@@ -78,7 +78,10 @@ class CarFile {
     }
   }
 
-  /** Returns the file that the last request found at the path, without checking the path again where that is safe. */
+  /**
+   * Returns the file that `latest` last found at the path. The path is checked again only on Windows, or if no file is
+   * open.
+   */
   current(): Promise<OpenCar> {
     // On Windows the file is not held open, so check the path again. The file may have been replaced, and then the old
     // index no longer fits it.
@@ -125,7 +128,8 @@ function reopeningCarHandle(path: string): OpenCar['file'] {
 }
 
 async function openCarHandle(path: string): Promise<OpenFile> {
-  // Never read synchronously, because indexing is a long run of reads that would block the event loop.
+  // Pass `true` to keep all reads in the thread pool. Indexing makes many reads in a row, which would block the event
+  // loop if they were synchronous.
   const file = await OpenFile.open(path, true)
   if (!file) throw new Error('it is no file that may be read')
   return file

@@ -18,8 +18,8 @@ import { checkCodec, decodeNode, type FileNode, type Link, RAW_CODEC, type UnixF
  */
 const LOADS_PER_TURN = 64
 /**
- * The leaves of a read are cached only if the read is at most this share of the cache. A longer read would evict
- * everything else, and then its own start.
+ * A read caches the file's data blocks (the leaves of its tree) only if its length is at most this share of the cache's
+ * size. A longer read would evict everything else, and then its own first blocks.
  */
 const MAX_CACHE_SHARE_PER_READ = 1 / 2
 
@@ -33,7 +33,7 @@ export class NodeCache {
   }
 }
 
-/** Loads nodes for one request. */
+/** Fetches and decodes the blocks that one request needs, through the cache that all of the store's requests share. */
 export class Dag {
   readonly #blocks: Blocks
   readonly #cache: NodeCache
@@ -48,8 +48,8 @@ export class Dag {
   readonly parallel = (): number => this.#blocks.parallel?.() ?? BASE_BLOCK_CONCURRENCY
 
   /**
-   * Returns the window that decides how many blocks a long read has in flight. It starts with a few blocks, and widens
-   * only for a source with high latency.
+   * Returns a `ReadWindow`, which decides how many blocks a long read fetches in parallel. It starts with a few, and
+   * allows more only for a source with high latency.
    */
   openWindow(): ReadWindow {
     return new ReadWindow({ minWidth: BASE_BLOCK_CONCURRENCY, maxWidth: this.parallel, partSize: MAX_BLOCK_BYTES })
@@ -60,12 +60,15 @@ export class Dag {
     return getBlock(this.#blocks, cid, signal ?? new AbortController().signal)
   }
 
-  /** Returns whether a read is too long for its leaves to be cached. */
+  /** Returns whether a read is so long that its data blocks would crowd the cache, and so must not be cached. */
   isLongRead(length: number): boolean {
     return length > this.#cache.nodes.maxSize * MAX_CACHE_SHARE_PER_READ
   }
 
-  /** Returns the decoded node of a CID. A long read passes `leafBuffers`, and its leaves are then not cached. */
+  /**
+   * Returns the decoded node of a CID. A long read passes `leafBuffers`, a pool of reusable buffers. The file's data
+   * blocks (leaves) are then not added to the cache.
+   */
   async load(cid: CID, signal: AbortSignal | undefined, leafBuffers?: LeafBuffers): Promise<UnixFsNode> {
     checkCodec(cid)
     this.#loadCount++
@@ -102,7 +105,7 @@ interface Part extends Link {
   span: Span
 }
 
-/** A span of one node, which is wanted until `signal` is aborted. */
+/** A byte range to read from one node of a file. Aborting `signal` cancels the read. */
 interface NodeSpan {
   node: FileNode
   span: Span
@@ -137,7 +140,10 @@ export function readUnixFsFile(dag: Dag, root: NodeSpan): Chunks {
       yield* walkFileTree(part, depth + 1)
   }
 
-  /** Walks the file, and tells the window when each chunk arrives and when the reader wants the next. */
+  /**
+   * Yields the file's chunks. It tells `window` when each chunk arrives and when the reader wants the next, and
+   * `window` uses those timings to decide how many blocks to fetch in parallel.
+   */
   async function* pacedChunks(): AsyncGenerator<Uint8Array> {
     try {
       for await (const chunk of walkFileTree(root, 1)) {

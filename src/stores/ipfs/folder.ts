@@ -12,12 +12,15 @@ import { type FolderNode, type Link, RAW_CODEC } from './nodes.ts'
 const HASH_BITS = 64
 const SHARD_CONCURRENCY = 8
 /**
- * Bounds the memory of one listing, at about 100,000 entries. Shards hold their entries in hash order, so a listing
- * must load them all before it can sort them.
+ * Bounds the memory of one listing, at about 100,000 entries. A large folder is spread over many blocks (shards) by the
+ * hashes of its names, so a listing must load all of them before it can sort by name.
  */
 const MAX_LISTING_BYTES = 128 * 1024 * 1024
 
-/** Returns the folder's link called `name`, if there is one. It loads only the shards on the way to that name. */
+/**
+ * Returns the folder's link called `name`, if there is one. A large folder is a tree of blocks (shards), of which only
+ * those on the way to that name are loaded.
+ */
 export async function findEntry(
   dag: Dag,
   folder: FolderNode,
@@ -86,7 +89,8 @@ export async function* listUnixFsFolder(
 ): AsyncGenerator<FolderEntry> {
   const isWanted = (name: string): boolean => compareNames(name, context.after ?? '') > 0
   const linksByName = await loadAllLinks(dag, folder, context.signal)
-  // Any name may turn out to be a folder and gain a slash, so filter by that later position first.
+  // It is not yet known which names are folders, and a folder sorts later, as `name/`. Keep every name that would come
+  // after `context.after` as a folder. The exact filter is applied below.
   const links = [...linksByName]
     .filter(([name]) => isEntryName(name) && isWanted(`${name}/`))
     .sort(([a], [b]) => compareNames(a, b))
@@ -133,11 +137,11 @@ async function* inListingOrder(entries: AsyncIterable<FolderEntry>): AsyncGenera
   yield* pendingFolders
 }
 
-// The code below computes the first 64 bits of MurmurHash3_x64_128 with seed 0, by which a sharded folder places its
-// names. It is not imported from @multiformats/murmur3, which is only a dependency of our optional peer
-// ipfs-unixfs-exporter, so that pnpm and Yarn PnP would not resolve it. As our own dependency it would install
-// multiformats for every user, and as another peer it would be one more package to install. The exporter does not
-// export the hash, and its path walk would bypass our cache of decoded nodes and our limits on shards.
+// The code below computes the first 64 bits of MurmurHash3_x64_128 with seed 0, the hash that assigns a name to a
+// shard. Importing @multiformats/murmur3 would fail under pnpm and Yarn PnP, because only our optional peer
+// ipfs-unixfs-exporter depends on it. Depending on it ourselves would install multiformats for every user, and making
+// it a peer would be one more package to install. The exporter does not export the hash, and its own path lookup would
+// bypass our cache of decoded nodes and our limits on shards.
 const C1 = 0x87c37b91114253d5n
 const C2 = 0x4cf5ad432745937fn
 
@@ -174,9 +178,7 @@ function avalanche(value: bigint): bigint {
   return twice ^ (twice >> 33n)
 }
 
-/**
- * Returns whether a key can lead to an entry with this name. The name must not be empty, `.` or `..`, or hold a slash.
- */
+/** Returns whether `name` can be one segment of a key's path. It must not be empty, `.` or `..`, or contain a slash. */
 export function isEntryName(name: string): boolean {
   return !/^\.{0,2}$|\//.test(name)
 }

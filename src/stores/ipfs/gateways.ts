@@ -20,7 +20,10 @@ import {
 } from './blocks.ts'
 import { RAW_TYPE } from './options.ts'
 
-/** The whole body of a block may take this many idle timeouts, so that a gateway that trickles bytes is skipped too. */
+/**
+ * The whole body of a block must arrive within this multiple of `idleTimeout`. Otherwise a gateway that trickles bytes
+ * would never time out, and the next gateway would never be tried.
+ */
 const IDLE_TIMEOUTS_PER_BLOCK = 4
 /** The longest delay that `setTimeout` accepts. */
 const MAX_TIMER_MS = 2 ** 31 - 1
@@ -30,8 +33,8 @@ export function gatewaySource(urls: (string | URL)[], options: OriginOptions): B
   const gateways = urls.map((url) => new TrustlessGateway(new URL(url), options))
 
   /**
-   * Returns the view for one request. It tries first the gateway that last served that request, so that a dead gateway
-   * does not delay every block.
+   * Returns the block reader for one visitor's request. The reader starts with the gateway that supplied its previous
+   * block, so that a dead gateway does not delay every block.
    */
   function open(log: StoreLog | undefined): Blocks {
     let orderedGateways = gateways
@@ -78,8 +81,8 @@ class TrustlessGateway {
     const endpoint: Endpoint = {
       origin: url.origin,
       recover(response) {
-        // Throw for a missing block, so that the error carries the gateway's status. The client would otherwise return
-        // `undefined`.
+        // Throw for a missing block, so that the error carries the gateway's status. Otherwise `OriginClient.get` would
+        // return `undefined`, and the status would be lost.
         if (isMissingStatus(response.transfer.status)) throw toOriginError(response)
         return false
       },
@@ -117,7 +120,8 @@ class TrustlessGateway {
         let position = offset
         while (true) {
           const chunk = await transfer.next(signal)
-          // A response that starts after the bytes that we have would leave a gap.
+          // Stop at the end of the body. Also stop if the response starts beyond the bytes yielded so far, because
+          // using it would leave a gap.
           if (!chunk || position > yieldedBytes) break
           // Skip the bytes that were already yielded, in case the gateway ignored the range.
           const unseen = chunk.subarray(yieldedBytes - position)

@@ -21,7 +21,10 @@ interface IpfsStore extends Store {
   close(): Promise<void>
 }
 
-/** Matches the media types of the gateway specification. This store offers only the raw block among them. */
+/**
+ * Matches the media types that a client may request from an IPFS gateway, such as `application/vnd.ipld.car`. Of these,
+ * this store offers only the raw block.
+ */
 const OTHER_FORMATS = /^application\/vnd\.(ipld|ipfs)\./
 const PEERS = ['ipfs-unixfs-exporter', '@ipld/car', 'multiformats']
 

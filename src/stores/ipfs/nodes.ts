@@ -12,8 +12,8 @@ export const RAW_CODEC = 0x55
 /** The multicodec code of a protobuf block with links, which is how UnixFS stores folders and larger files. */
 const DAG_PB_CODEC = 0x70
 /**
- * Bounds the links in one block. A link to a hashed block takes at least 38 bytes, so only a block of inline links can
- * exceed this.
+ * Bounds the links in one block. An ordinary link contains a hash and takes at least 38 bytes, so this many do not fit
+ * in a block of 2 MiB. Only a block of shorter links, whose CIDs hold their data inline, can exceed the limit.
  */
 const MAX_LINKS_PER_BLOCK = 56_000
 const MAX_PARTS_PER_NODE = 8192
@@ -21,7 +21,9 @@ const MAX_SHARD_FANOUT = 1024
 
 export interface Link {
   cid: CID
-  /** In a file, the number of the file's bytes behind this link. In a folder, the size is only a hint. */
+  /**
+   * In a file, the number of the file's bytes behind this link. In a folder, the size that the link claims, unchecked.
+   */
   size: number
 }
 
@@ -45,8 +47,8 @@ export interface FolderNode extends Weighed {
   kind: 'folder'
   entries: Map<string, Link>
   /**
-   * Present only in a sharded folder. `slots` leads to the child shards that hold the other entries, and the next
-   * `bits` bits of the hash of a name select the slot.
+   * Present only if the folder is split into a tree of blocks (shards). To find a name that is not in `entries`, take
+   * the next `bits` bits of the name's hash as a number, and look it up in `slots` to get the child shard.
    */
   shards?: { bits: number; slots: Map<number, CID> }
 }
@@ -80,8 +82,8 @@ type DecodedBlock = UnixFSFile | UnixFSDirectory
 type DecodedLink = DecodedBlock['node']['Links'][number]
 
 /**
- * Decodes one dag-pb block with the exporter. The exporter is used for nothing else, because its own walks have neither
- * back-pressure nor limits, and trust the sizes that blocks state.
+ * Decodes one dag-pb block with ipfs-unixfs-exporter. That library is not used to read whole files or folders, because
+ * it does so without back-pressure or limits, and trusts the sizes that blocks state.
  */
 async function decodeDagPb(cid: CID, block: Buffer): Promise<DecodedBlock> {
   try {
@@ -123,8 +125,8 @@ function toFileNode(cid: CID, { node, unixfs }: DecodedBlock, weight: number): F
 }
 
 /**
- * Converts a HAMT shard. A link's name starts with its slot in hexadecimal. The name of an entry follows, unless the
- * link leads to another shard.
+ * Converts one block (shard) of a folder that is stored as a hash trie. Each link's name starts with its slot number in
+ * hexadecimal. A link named `1F` leads to a child shard, and a link named `1Fa.txt` is the entry `a.txt`.
  */
 function toShardNode(cid: CID, { node, unixfs }: DecodedBlock, weight: number): FolderNode {
   const fanout = Number(unixfs.fanout)

@@ -23,10 +23,10 @@ const MAX_PATH_DEPTH = 256
  * app serves only with Authorization.
  */
 const IMMUTABLE_CACHE_CONTROL = 'max-age=31536000, immutable'
-/** The empty identity CID, which a CAR file lists as a placeholder when it has no root. */
+/** The CID of zero inline bytes. A CAR file that has no root lists this CID as a placeholder. */
 const PLACEHOLDER_ROOT = 'bafkqaaa'
 
-/** The block that a key leads to. */
+/** The result of following a key's path: the CID at its end, and what is known about the content there. */
 interface ResolvedKey {
   dag: Dag
   cid: CID
@@ -110,8 +110,9 @@ export class UnixFsStore {
 
     const dag = new Dag(blocks, this.#cache)
     const cid = await resolveUnixFsPath(dag, start, path.names, context.signal)
-    // Trust only paths that start at a root, even when the blocks come from a CAR file. Anyone can put a page, or a
-    // folder that renames a file, inside an identity CID.
+    // Trust a path only if it starts at the `root` option or at a root of a CAR file. Serving only CAR files is no
+    // protection, because an identity CID carries its block inside the URL. Anyone can make one that holds an HTML
+    // page, or a folder that links to a stored file under another name.
     const untrusted = ![this.#root, ...blocks.roots].some((root) => root && isSameNode(root, start))
     return cid && { cid, dag, name: path.names.at(-1), isImmutable: path.cid !== undefined, untrusted }
   }
