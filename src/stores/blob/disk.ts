@@ -124,7 +124,8 @@ export class DurableFolders {
   }
 
   /**
-   * Forgets every folder. Call this after a failed put, whose cause may be a missing folder or a remembered failure.
+   * Makes `ensure` check every folder again. Call this after a failed put, because a folder may have been deleted, or
+   * `ensure` may have cached a rejected promise.
    */
   forget(): void {
     this.#ensured.clear()

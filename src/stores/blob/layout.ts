@@ -25,7 +25,10 @@ export function hashKey(key: string): string {
   return createHash('sha256').update(key).digest('hex')
 }
 
-/** Identifies a stored blob. Bytes that are freed and then stored again have the same hash but a new generation. */
+/**
+ * Identifies a stored blob. `generation` is a random id in the blob's filenames. Bytes that are freed and then stored
+ * again have the same hash but a new generation, so the new files cannot be mistaken for the old ones.
+ */
 export interface BlobId {
   sha256: string
   generation: string
@@ -60,7 +63,7 @@ export class Layout {
     return `${this.blobFolder(sha256)}${sep}${generation}.data`
   }
 
-  /** Returns the path of the folder that holds a blob's refs. */
+  /** Returns the path of the folder that holds a blob's refs, which are empty files that mark the blob as in use. */
   refs({ sha256, generation }: BlobId): string {
     return `${this.blobFolder(sha256)}${sep}${generation}.refs`
   }
@@ -80,7 +83,7 @@ export class Layout {
     return join(this.temporary, `${TRASH_PREFIX}${randomId()}`)
   }
 
-  /** Returns the generation of `sha256` that is in the store, if any. A gc may be in the middle of freeing it. */
+  /** Returns the id of the stored blob that has this hash, if there is one. A gc may be in the middle of freeing it. */
   async findBlob(sha256: string): Promise<BlobId | undefined> {
     const names = await namesIn(this.blobFolder(sha256))
     const generation = names.map((name) => /^(\w+)\.(?:data|refs)$/.exec(name)?.[1]).find(Boolean)
@@ -88,7 +91,7 @@ export class Layout {
   }
 }
 
-/** Returns the hashes that name the entries in one shard of `keys` or `blobs`. */
+/** Returns the hashes that name the entries in `shard`, which is one subfolder of keys/ or blobs/. */
 export async function hashesIn(shard: string): Promise<string[]> {
   return (await namesIn(shard)).map((name) => name.replace(/\.json$/, '')).filter((hash) => SHA256.test(hash))
 }

@@ -9,15 +9,16 @@ import type { Layout } from './layout.ts'
 import { recordsIn } from './record.ts'
 
 /**
- * Lists the keys of a store as folders. A put or delete changes the times of its shard's folder, so only the shards
- * that changed are read again.
+ * Lists the keys of a store as folders. The records are spread over subfolders of keys/, called shards. A put or delete
+ * changes its shard's timestamps, so a listing reads again only the shards that have changed.
  */
 export class BlobListing {
   readonly #layout: Layout
   readonly #shards = new Scans<ListedKey>()
   /**
-   * All keys in sorted order, with the shard scans that they came from. The map has one entry, whose key is the first
-   * shard's scan, so the sorted keys can be garbage-collected as soon as that scan leaves the cache.
+   * Caches the sorted list of all keys, with the list of each subfolder (shard) that went into it. The WeakMap has a
+   * single entry, keyed by the first shard's list, so that the sorted keys can be garbage-collected as soon as
+   * `#shards` drops that list.
    */
   #sorted = new WeakMap<object, { shards: ListedKey[][]; keys: Promise<ListedKey[]> }>()
 

@@ -35,7 +35,8 @@ export async function collectGarbage(layout: Layout): Promise<Collected> {
     collected.bytes += bytes
   }
 
-  // A blob that some record names is plainly in use, so its refs do not have to be checked one by one.
+  // Collect the hashes that the keys' records point to. Those blobs are in use, so the loop below can skip them without
+  // checking their ref files one by one.
   const hashesInUse = new Set<string>()
   for await (const { record } of allRecords(layout)) {
     if (record !== 'damaged') hashesInUse.add(record.sha256)
@@ -87,7 +88,10 @@ async function clearIfAbandoned(layout: Layout, putId: string): Promise<number |
   return stats.reduce((bytes, each) => bytes + (each.isFile() ? each.size : 0), 0)
 }
 
-/** Removes a ref if its put has neither a pending record nor the key's current record. */
+/**
+ * Removes a ref (the file by which one put marks a blob as in use) if that put no longer needs it. A put needs its ref
+ * while its record is pending in tmp/, and afterwards for as long as that record is the key's current one.
+ */
 async function removeRefIfDead(layout: Layout, blob: BlobId, ref: string): Promise<void> {
   const [, keyHash, putId] = /^([\da-f]{64})\.([\w-]+)$/.exec(ref) ?? []
   if (!keyHash || !putId) return
@@ -102,8 +106,9 @@ async function removeRefIfDead(layout: Layout, blob: BlobId, ref: string): Promi
 }
 
 /**
- * Frees a blob that has no refs, and returns its size if this call freed it. Removing the refs folder takes the place
- * of a lock: the removal fails while the folder holds a ref, and no ref can be added once the folder is gone.
+ * Frees a blob that has no refs (the files that mark it as in use), and returns its size if this call freed it.
+ * Removing the refs folder takes the place of a lock: the removal fails while the folder holds a ref, and no ref can be
+ * added once the folder is gone.
  */
 export async function freeIfUnused(layout: Layout, blob: BlobId): Promise<number | undefined> {
   if (!(await removeIfEmpty(layout.refs(blob)))) return undefined
@@ -192,7 +197,7 @@ async function measureBlob(path: string, progress: VerifyProgress | undefined): 
 // Each put works in its own folder under tmp/. The folder's name is the put id, from which gc can tell whether the
 // put's process is still running.
 
-/** Caches `machineId()`, which is a fact about the whole process. */
+/** Caches the result of `machineId()`, which is the same for every store in the process. */
 let cachedMachineId: string | undefined
 
 /** Returns an id that is the same for all processes that can see each other's process ids. */

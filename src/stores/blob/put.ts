@@ -29,8 +29,8 @@ import { freeIfUnused, hashFile, newPutId } from './maintenance.ts'
 import { type KeyRecord, tryRecord } from './record.ts'
 
 /**
- * How often a put tries to attach its blob. An attempt fails only if another process created or freed the same blob at
- * that very moment.
+ * How often a put tries to add its bytes to the store, as a new blob or by sharing an equal one. An attempt fails only
+ * if another process created or freed the same blob at that very moment.
  */
 const MAX_ATTACH_ATTEMPTS = 32
 
@@ -40,7 +40,7 @@ function recordedTypeOf({ header, declared }: ResolvedType): RecordedType {
   return { type: header, typeFrom: declared ? 'name' : 'bytes' }
 }
 
-/** One put operation. Nothing that it does is visible under any key until its last rename. */
+/** Stores one body under one key. Readers see nothing of it until the last step renames the key's record into place. */
 export class Put {
   readonly #layout: Layout
   readonly #writes: Writes
@@ -100,7 +100,8 @@ export class Put {
       const record = { ...current, type, putId: this.#id }
       await this.#writes.writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
       if (!(await this.#addRef(record))) return false
-      // The store has no locks, so the check and the rename follow each other as closely as they can.
+      // Check that the record is unchanged immediately before renaming over it. The store has no locks, so this only
+      // makes the gap for another writer as short as possible.
       return replaceRecord(layout, this.#keyHash, async () => {
         const latest = await tryRecord(layout, this.#keyHash)
         if (latest === 'damaged' || latest?.putId !== current.putId) return false
@@ -136,7 +137,10 @@ export class Put {
     return { sha256: hash.digest('hex'), size }
   }
 
-  /** Returns the media type to record: the given type if it is usable, or else the type from the bytes and name. */
+  /**
+   * Returns the media type to record: the caller's type if it is usable, or else the type that the bytes and the
+   * filename imply.
+   */
   async #resolveType({ type, encoding }: PutOptions, naming: Naming, body: PutBody): Promise<RecordedType> {
     const given = toStoredType(type, false)
     if (given) return { type: given.header, typeFrom: 'given' }
@@ -144,7 +148,7 @@ export class Put {
     return recordedTypeOf(await this.#inspect(body, { naming }, (received) => received.resolveType()))
   }
 
-  /** Calls `inspect` with the whole received body, in which the sniffer can seek. */
+  /** Calls `inspect` with the body after all of it has been received, so that type detection can read at any offset. */
   async #inspect<Result>(
     body: PutBody,
     options: { naming: Naming; encoding?: string | null },
@@ -155,7 +159,10 @@ export class Put {
     return inspect(new Upload(content, content, options)).finally(() => content.close?.())
   }
 
-  /** Moves the bytes into the store, with a ref that keeps gc from freeing them. Returns the pending record. */
+  /**
+   * Moves the bytes into the store, and adds a ref: an empty file that tells gc that this put uses them. Returns the
+   * key's new record, which stays in the put's temporary folder until `#commit`.
+   */
   async #attach(draft: Omit<KeyRecord, 'generation'>): Promise<KeyRecord> {
     const layout = this.#layout
     await this.#folders.ensure(layout.blobs)
@@ -165,7 +172,8 @@ export class Put {
         ? await layout.findBlob(draft.sha256)
         : undefined
       const record = { ...draft, generation: existing?.generation ?? randomId() }
-      // Write the pending record before the ref, because gc removes a ref that has no pending or final record.
+      // Write the record to its temporary path before creating the ref (the file that marks the blob as in use). gc
+      // removes a ref whose put has neither such a pending record nor a committed one.
       if (attempt > 0) await removeIfPresent(layout.pendingRecord(this.#id))
       await this.#writes.writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
       const isAttached = existing ? await this.#joinBlob(record) : await this.#createBlob(record)
@@ -177,7 +185,7 @@ export class Put {
     throw new StoreDamaged(`the folder of blob ${draft.sha256} holds files that do not belong there`)
   }
 
-  /** Shares a blob that already exists. Returns false if the blob is being freed. */
+  /** Makes this put use an existing blob that has the same bytes. Returns false if gc is freeing that blob. */
   async #joinBlob(blob: BlobId): Promise<boolean> {
     if (!(await this.#addRef(blob))) return false
     await this.#replaceData(blob)
@@ -185,7 +193,10 @@ export class Put {
     return true
   }
 
-  /** Adds this put's ref to a blob. Returns false if the blob is being freed. */
+  /**
+   * Creates this put's ref, the empty file that keeps gc from freeing the blob. Returns false if the blob is already
+   * being freed.
+   */
   async #addRef(blob: BlobId): Promise<boolean> {
     const layout = this.#layout
     const hasRef = await this.#writes
@@ -218,8 +229,8 @@ export class Put {
   }
 
   /**
-   * Builds a new blob's folder in the workspace and renames it into place, so that the data and the ref appear together
-   * or not at all. Returns false if the rename fails because another writer was first.
+   * Builds a new blob's folder in the put's temporary folder and renames it into place. The data and the ref file that
+   * protects it from gc thus appear together or not at all. Returns false if another writer created the blob first.
    */
   async #createBlob({ sha256, generation }: BlobId): Promise<boolean> {
     const folder = join(this.#workspace, generation)
@@ -255,8 +266,8 @@ export class Put {
 }
 
 /**
- * Runs `change`, which replaces or removes a key's record, and removes the old record's ref once the change is on the
- * disk. Returns false if `change` reports that it changed nothing.
+ * Runs `change`, which replaces or removes a key's record. Once the change is on the disk, the old record's ref file is
+ * removed, so that gc may free the old blob. Returns false if `change` reports that it changed nothing.
  */
 export async function replaceRecord(layout: Layout, keyHash: string, change: () => Promise<boolean>): Promise<boolean> {
   const replaced = layout.writes.mayExist(layout.record(keyHash)) ? await tryRecord(layout, keyHash) : undefined

@@ -19,20 +19,29 @@ import { findKeyProblem, HASH_PREFIX, type KeyRecord, parseKeyRecord } from './r
 
 const IMMUTABLE = 'public, max-age=31536000, immutable'
 /**
- * How many refs of a blob are sorted together. A hash address takes its type from the first live key in that order.
- * Sorting makes the choice repeatable, and the limit avoids reading every ref of a blob that has many keys.
+ * How many of a blob's refs (the files that name the keys that use it) are read and sorted at a time. A request for
+ * `sha256/<hex>` takes its type from the first key in that order that still has those bytes. Sorting makes the choice
+ * repeatable, and the limit avoids reading every ref of a blob that has many keys.
  */
 const REF_BATCH_SIZE = 64
 /** Limits the cache of key hashes to about a million characters. */
 const KEY_HASH_CACHE_LIMITS = { maxSize: 1024 * 1024, sizeCalculation: (_: string, key: string) => key.length + 64 }
 
-/** Opens keys and hash addresses. Every open checks the disk, so changes by other processes are seen at once. */
+/**
+ * Opens content by its key or as `sha256/<hex>`. Every open checks the disk, so changes by other processes are seen at
+ * once.
+ */
 export class BlobReader {
   readonly #layout: Layout
   readonly #files: FileCache
-  /** Parsed records, keyed by the object that stands for one version of the record's file. */
+  /**
+   * Caches parsed records. The cache key is an object that the file cache keeps for as long as a record's file is
+   * unchanged.
+   */
   readonly #parsedRecords = new LRUCache<object, KeyRecord>({ max: 4096 })
-  /** Maps a key to its hash, and a hash address to the hash of the key that was last found to have those bytes. */
+  /**
+   * Maps a key to its hash. It also maps `sha256/<hex>` to the hash of the last key that was found to have those bytes.
+   */
   readonly #keyHashes = new LRUCache<string, string>(KEY_HASH_CACHE_LIMITS)
   readonly #readsRecordsInline: boolean
   /** The synchronous record reads that are scheduled for the next turn of the event loop, by key hash. */
@@ -66,7 +75,8 @@ export class BlobReader {
   }
 
   async #openFile(path: string): Promise<Content | undefined> {
-    // Pass `reopens` to skip the read that guards against appends. Nothing is ever appended to a file of the store.
+    // Pass `true` for `reopens`, which skips the extra read by which the file cache guards against a file being
+    // appended to. Nothing is ever appended to a file of the store.
     const found = await this.#files.open(path, true)
     return typeof found === 'string' ? undefined : found
   }
@@ -82,8 +92,8 @@ export class BlobReader {
   }
 
   /**
-   * Returns the record of some key that has these bytes now. Each ref is checked against its key's record, because the
-   * key may have been replaced, or its put may not have committed yet.
+   * Returns the record of some key whose content has the hash in `address`. The blob's ref files name the candidate
+   * keys. Each key's record is checked, because the key may have been replaced, or its put may not have committed yet.
    */
   async #recordOfHash(address: string): Promise<KeyRecord | undefined> {
     const sha256 = address.slice(HASH_PREFIX.length).toLowerCase()
@@ -100,7 +110,10 @@ export class BlobReader {
     return undefined
   }
 
-  /** Yields the key hashes in a blob's refs, sorted within each batch. */
+  /**
+   * Yields the hashes of the keys that may use a blob, taken from the names of its ref files. They are sorted in
+   * batches.
+   */
   async *#referrers(sha256: string): AsyncGenerator<string> {
     const blob = await this.#layout.findBlob(sha256)
     const refs = blob && (await retryWhileBusy(() => opendir(this.#layout.refs(blob))).catch(unlessMissing))
@@ -152,7 +165,10 @@ export class BlobReader {
   }
 }
 
-/** Adds a record's metadata to the content of its blob, as a key or a hash address should present it. */
+/**
+ * Adds a record's metadata to the content of its blob. `isHashAddress` means that the content was requested as
+ * `sha256/<hex>` and not by its key.
+ */
 function withRecordMetadata(file: Content, record: KeyRecord, isHashAddress: boolean): Content {
   const { key, sha256, type, typeFrom } = record
   file.type = type
@@ -160,10 +176,12 @@ function withRecordMetadata(file: Content, record: KeyRecord, isHashAddress: boo
   file.sha256 = sha256
   file.etag = `"${sha256}"`
   file.lastModified = new Date(record.lastModified)
-  // A hash address is immutable, but content that was stored as private must stay private under its hash too.
+  // Content that is requested by its hash can never change, so mark it as public and immutable. The exception is
+  // content whose own Cache-Control forbids shared caching, which keeps that header.
   file.cacheControl =
     isHashAddress && sharedLifetime(record.cacheControl, 0) !== undefined ? IMMUTABLE : record.cacheControl
-  // A hash address reveals nothing about the key, so it has no name that could declare a type.
+  // A request by hash must reveal nothing about the key, so it gets no filename. A type that came from the file
+  // extension then does not count as declared.
   file.name = isHashAddress ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1))
   const isDeclared = typeFrom === 'given' || (typeFrom === 'name' && !isHashAddress)
   return withOrigin(file, { recordedType: { type, declared: isDeclared } })

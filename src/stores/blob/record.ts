@@ -19,9 +19,9 @@ const readFile = promisify(fs.readFile)
 
 /** Everything that is stored for a key. A record is replaced in one rename, so a key's bytes and type always match. */
 export interface KeyRecord extends BlobEntry, BlobId {
-  /** Where the type came from: the caller gave it, the name declared it, or the bytes alone decided it. */
+  /** Where the type came from: the caller gave it, the file extension implied it, or the bytes alone decided it. */
   typeFrom: 'given' | 'name' | 'bytes'
-  /** The id of the put that wrote this record. It is also part of the name of the record's ref. */
+  /** The id of the put that wrote this record. It is also in the name of the ref file that marks the blob as in use. */
   putId: string
   lastModified: string
   name?: string
@@ -83,7 +83,9 @@ export function tryRecord(layout: Layout, keyHash: string): Promise<KeyRecord | 
   })
 }
 
-/** The limit is low, so that a scan does not fill the thread pool's queue ahead of other requests. */
+/**
+ * How many records a scan reads at once. It is low, so that other requests do not queue behind it in the thread pool.
+ */
 const MAX_CONCURRENT_READS = 8
 
 type ScannedRecord = { keyHash: string; record: KeyRecord | 'damaged' }
@@ -93,7 +95,7 @@ export async function* allRecords(layout: Layout): AsyncGenerator<ScannedRecord>
   for (const shard of await namesIn(layout.keys)) yield* recordsIn(layout, join(layout.keys, shard))
 }
 
-/** Yields the records in the shard folder at the path `shard`. */
+/** Yields the records in `shard`, the path of one of the subfolders over which keys/ is spread. */
 export async function* recordsIn(layout: Layout, shard: string): AsyncGenerator<ScannedRecord> {
   const read = async (keyHash: string) => ({ keyHash, record: await tryRecord(layout, keyHash) })
   for await (const { keyHash, record } of loadAhead(await hashesIn(shard), MAX_CONCURRENT_READS, read)) {
