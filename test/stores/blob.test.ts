@@ -366,3 +366,9 @@ describe('nothing is lost', () => {
     await assertTidy({ dir, store })
   })
 })
+
+it('makes a store of the root of a new ext4 volume', async () => {
+  const dir = tempDir()
+  fs.mkdirSync(path.join(dir, 'lost+found'))
+  assert.equal((await blobStore(dir).put('a', 'abc')).size, 3)
+})

@@ -109,7 +109,7 @@ export const MARKER_FILE_NAME = 'serve-content-store.json'
 const FORMAT = 'fastify-serve-content blob store'
 const VERSION = 1
 /** Matches the names that a folder may hold and still count as empty. */
-const IGNORED_NAMES = /^(lost\+foundVersion|\.DS_Store|serve-content-store\.json\..*\.tmp)$/
+const IGNORED_NAMES = /^(lost\+found|\.DS_Store|serve-content-store\.json\..*\.tmp)$/
 
 /**
  * Checks that `root` is a store of the known format, and throws otherwise. With `mayCreate`, a missing or empty folder
