@@ -6,8 +6,11 @@ import Fastify from 'fastify'
 import serveContent, { blobStore } from 'fastify-serve-content'
 
 const store = blobStore(process.argv[2] ?? 'uploads')
-/** A wildcard leaves out SVG, which can run script. It is listed here because the sandbox below makes it safe. */
-const accept = ['image/*', 'image/svg+xml', 'application/pdf']
+/**
+ * Takes whatever the bytes show to be a PDF or a picture. That includes SVG, which the sandbox below makes safe.
+ * A list such as `['image/*', 'application/pdf']` would leave SVG out, and refuse an upload as soon as it begins.
+ */
+const accept = ({ type, from }) => from === 'bytes' && /^(image\/|application\/pdf$)/.test(type)
 const maxSize = 10 * 1024 * 1024
 
 const app = Fastify({ requestTimeout: 60_000 })
