@@ -17,7 +17,7 @@ export function parseArguments<Known extends Flags>(args: string[], options: Kno
   try {
     return parseArgs({ args, options, allowPositionals: true })
   } catch (error) {
-    // Node.js follows its first sentence with advice that does not apply to this command.
+    // Keep only the first sentence of the error from Node.js. The rest is advice that does not apply to this command.
     const [message = ''] = (error as Error).message.split(/\.\s/, 1)
     const isUnknownFlag = (error as NodeJS.ErrnoException).code === 'ERR_PARSE_ARGS_UNKNOWN_OPTION'
     const hint = isUnknownFlag ? hintForUnknownFlag(args, options) : ''
@@ -107,7 +107,10 @@ export class InvalidValue extends UsageError {
   }
 }
 
-/** Reports a mistake in a message that already begins with the flag, variable or line of the setting at fault. */
+/**
+ * Reports a mistake in one setting. The message must already begin with the flag, variable or line that gave the
+ * setting.
+ */
 export class SettingError extends UsageError {
   /** The file and line of the setting, if it was given in the configuration file. */
   readonly place: string | undefined

@@ -35,8 +35,8 @@ export interface Report {
 export function runWorker(): void {
   let created: Promise<LocalGateway> | undefined
   let started: Promise<Gateway> | undefined
-  // Ignore SIGINT and SIGHUP. A terminal or a service manager signals every process, and the primary decides
-  // what to do.
+  // Ignore SIGINT and SIGHUP. A terminal or a service manager sends them to every process of the cluster, but only the
+  // primary should act on them.
   process.on('SIGINT', () => {}).on('SIGHUP', () => {})
   process.on('SIGTERM', () =>
     started?.then(

@@ -11,7 +11,10 @@ import { log } from '../observe/logs.ts'
 import type { Snapshot } from '../observe/metrics.ts'
 import { type Report, TaskSender } from './worker.ts'
 
-/** A worker that exits sooner than this is replaced only after the same delay, so that a crash loop cannot spin. */
+/**
+ * If a worker exits within this time of its start, the primary waits this long before replacing it, so that a crash
+ * loop cannot spin.
+ */
 const MIN_LIFETIME_MS = 1000
 const REPORT_TIMEOUT_MS = 2000
 const TASK_TIMEOUT_MS = 60_000
@@ -45,7 +48,8 @@ export class Workers implements Gateway {
   }
 
   static async start(config: Config): Promise<Workers> {
-    // Choose a free port once, here. Otherwise the port would change if all workers were replaced at the same time.
+    // For `--port 0`, choose the free port here in the primary. If the workers chose it, the port would change whenever
+    // all of them were replaced at the same time.
     const workers = new Workers(config, config.port || (await findFreePort(config.host)))
     process.on('exit', () => workers.#killAll())
     await Promise.all(Array.from({ length: config.workers }, () => workers.#fork()))
@@ -79,14 +83,15 @@ export class Workers implements Gateway {
       Promise.all([...this.#started].map((worker) => purgeIn(worker, false)))
 
     const inMemory = await purgeMemory()
-    // Each of these workers deletes all of the files, so the purge succeeds if any of them survives to the end.
+    // Tell every active worker to delete all of the cache files. The purge then succeeds as long as one of them
+    // finishes without exiting.
     const deleters = [...this.#listening.keys()].filter((worker) => !this.#dismissed.has(worker))
     const onDisk = await Promise.all(deleters.map((worker) => purgeIn(worker, true)))
     if (onDisk.every((count) => count === undefined)) throw new Error('no worker was running to finish the purge')
     await purgeMemory()
 
-    // Counts from disk add up, because only one worker can delete an entry. Counts from memory do not, because
-    // several workers may hold the same entry.
+    // Sum the workers' counts from disk, because only one worker can delete an entry. Take only the largest count from
+    // memory, because several workers may have cached the same entry.
     const deleted = onDisk.reduce((total: number, count = 0) => total + count, 0)
     return Math.max(deleted, ...inMemory.map((count = 0) => count))
   }

@@ -97,7 +97,8 @@ async function addOne(
     const { body, size, metadata, close } = await input.open()
     // The size of a download is known only now, if at all.
     if (input.size === undefined) progress.totalBytes += size ?? Number.NaN
-    // A bucket chooses the size of its parts by `maxSize`, which lets it take the very largest files.
+    // S3 limits the number of parts in an upload, so a huge file needs larger parts. Pass its size as `maxSize`, from
+    // which the S3 store chooses the part size.
     const maxSize = size !== undefined && size > HUGE_FILE_BYTES ? size : undefined
     const options = { ...metadata, type: type ?? metadata.type, maxSize }
     const isWhole = body instanceof Uint8Array

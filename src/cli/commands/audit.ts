@@ -1,4 +1,5 @@
-// The command `audit`, which prints the objects of a bucket or a blob store whose stored type is wrong, and can mend them.
+// The command `audit`, which prints the objects of a bucket or a blob store whose stored media type is wrong. With
+// `--fix` it also corrects those types.
 
 import { type AuditableStore, auditType, type WrongType } from '../../core/media-type/audit.ts'
 import { inspectBlobStore } from '../../stores/blob/inspection.ts'
@@ -9,7 +10,10 @@ import { Progress } from './progress.ts'
 
 const MAX_CONCURRENT_OBJECTS = 32
 
-/** What became of one key. It has neither field if its type is right, or if it was deleted meanwhile. */
+/**
+ * The result of auditing one object. Neither field is set if the object's type is right, or if the object was deleted
+ * after it was listed.
+ */
 interface Audited {
   wrong?: WrongType & { key: string; fixed?: boolean; reason?: string }
   failure?: string
@@ -44,7 +48,8 @@ export async function runAudit(args: string[]): Promise<void> {
     await print(values.json ? toJsonLine(wrong) : toTextLine(wrong))
   }
 
-  // The results are printed in the order of the listing, and only a few are held.
+  // Audit several objects at once, but print the results in the order of the listing. Waiting for the oldest audit
+  // whenever the queue is full keeps only a few results in memory.
   const underWay: Promise<Audited>[] = []
   try {
     for await (const key of store.keys()) {
@@ -65,7 +70,10 @@ export async function runAudit(args: string[]): Promise<void> {
   if (counts.wrong > counts.fixed) process.exitCode = 1
 }
 
-/** Never rejects, so that one bad object does not end the audit. */
+/**
+ * Checks the stored type of one object, and corrects it if `shouldFix` is set. A failure is returned instead of thrown,
+ * so that one bad object does not end the audit.
+ */
 async function auditKey(store: AuditableStore, key: string | Error, shouldFix: boolean): Promise<Audited> {
   if (key instanceof Error) return { failure: describeError(key) }
   try {
@@ -91,7 +99,9 @@ function toJsonLine({ key, storedType, rightType, fixed, reason }: NonNullable<A
   return JSON.stringify({ key, storedType: storedType || null, rightType, fixed, reason })
 }
 
-/** Waits until the line has been taken, so that a slow reader of the output does not make the lines pile up. */
+/**
+ * Prints `line` and waits until it is flushed, so that lines do not pile up in memory when the output is read slowly.
+ */
 function print(line: string): Promise<void> {
   return new Promise((resolve) => process.stdout.write(`${line}\n`, () => resolve()))
 }

@@ -20,7 +20,10 @@ export function isBucketUrl(argument: string): boolean {
   return /^s3:\/\//i.test(argument)
 }
 
-/** Returns whether a store argument names a bucket or a folder. Any other URL is refused, lest it become a folder. */
+/**
+ * Returns whether a store argument names a bucket or a folder. Throws for any URL other than s3://, which would
+ * otherwise be mistaken for the path of a folder.
+ */
 export function kindOfStore(argument: string): 'bucket' | 'folder' {
   if (isBucketUrl(argument)) return 'bucket'
   // A scheme needs two letters here, so that a Windows drive does not count as one.
@@ -30,7 +33,8 @@ export function kindOfStore(argument: string): 'bucket' | 'folder' {
 
 /** Returns the options of the store for `s3://bucket/prefix`. */
 export function bucketOptionsOf(url: string, flags: BucketFlagValues): Promise<S3StoreOptions> {
-  // The SDK's notice about future versions of Node.js would land in the middle of the command's output.
+  // Turn off the AWS SDK's notice about supported Node.js versions, which would land in the middle of the command's
+  // output.
   process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true'
   const given = Object.keys(BUCKET_FLAGS).map((name) => [name, flags[name as keyof BucketFlagValues]])
   const settings = readOriginSettings(url, Object.fromEntries(given))

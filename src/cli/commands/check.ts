@@ -13,8 +13,8 @@ import { ignoredGuardWarnings } from '../sources/source.ts'
 /** Prints whether each site is ready, then all warnings, and exits the process. */
 export async function runCheck(config: Config): Promise<void> {
   const opener = new SiteOpener(createServer())
-  // Leave the disk cache out. It could hide an origin that is down, and may belong to a gateway that is running.
-  // With `--cache-size 0` the folder stays in the settings, so that the conflict between the two is still reported.
+  // Check without the disk cache, which could hide an origin that is down and may be in use by a running gateway. With
+  // `--cache-size 0`, keep `cacheDir` set, so that the check still reports that these two settings conflict.
   const withoutDiskCache = { ...config, cacheDir: config.cacheSize === 0 ? config.cacheDir : undefined }
   const warnings = [...unknownVariableWarnings(), ...config.warnings, ...certificateWarnings(config)]
   const kinds: SourceKind[] = []
@@ -41,13 +41,14 @@ export async function runCheck(config: Config): Promise<void> {
 }
 
 /**
- * Makes one request to the site's source, and throws if that fails. A missing object is not a failure.
- * Returns the faults of the site's archive and of its rule files.
+ * Makes one request to the site's source, and throws if that fails. A missing object is not a failure. Returns warnings
+ * about the site's ZIP file, if it has one, and about its `_headers` and `_redirects` files.
  */
 async function probeSite({ source: { store, archive, description } }: Site, site: SiteConfig): Promise<string[]> {
   let faults: string[] = []
   if (archive) {
-    // List the archive instead of opening a member. A member that cannot be served only earns a warning.
+    // Test a ZIP file by listing it instead of opening a file inside it. One unreadable file should cause only a
+    // warning, and not fail the check.
     await archive.browse?.('')
     faults = [...(await zipFaults(archive)), ...(await archiveRootWarnings(archive, site, description))]
   } else {

@@ -8,9 +8,14 @@ const BAR_COLUMNS = 16
 const ERASE_LINE = '\r\x1b[K'
 
 export class Progress {
-  /** How many files or keys there are. Until that is set, the bar moves to and fro. */
+  /**
+   * The total number of files or keys. While no total is known, the bar shows a bouncing marker instead of filling up.
+   */
   total: number | undefined
-  /** How many bytes there are, or 0 or NaN if that is unknown. If it is known, the bar shows the share of the bytes. */
+  /**
+   * The total number of bytes, or 0 or NaN if that is unknown. If it is known, the bar measures progress in bytes
+   * instead of items.
+   */
   totalBytes = 0
   done = 0
   doneBytes = 0

@@ -25,7 +25,8 @@ export async function runServe(args: string[]): Promise<void> {
   let isStopping = false
   let isReloadDue = false
   const starting = startFromArguments(args)
-  // Reloads run one at a time, and only after the start. Signals that arrive while a reload is queued share it.
+  // Reloads run one at a time, and only after the gateway has started. A SIGHUP is dropped if a reload is already
+  // waiting in the queue, because that reload will read the latest settings.
   let reloadQueue: Promise<unknown> = starting.catch(() => {})
   process.on('SIGHUP', () => {
     if (isReloadDue) return
@@ -118,7 +119,10 @@ async function reload(running: Running, args: string[]): Promise<void> {
   }
 }
 
-/** Logs the faults of the certificate. An expired one does not stop a start, or a restart would cause a full outage. */
+/**
+ * Logs the problems of the TLS certificate. Even an expired certificate is only logged, because refusing to start with
+ * it would turn a restart into a full outage.
+ */
 function warnOfCertificate(config: Config): void {
   const fault = certificateFault(config)
   if (fault) log(config, 'error', fault)

@@ -1,4 +1,5 @@
-// The command `type`, which prints the media type that each file, URL or object would be served with, and how it was chosen.
+// The command `type`, which prints the media type that each file, URL or object would be served with, and how that type
+// was chosen.
 
 import { unescape as percentDecode } from 'node:querystring'
 import { parseCodings } from '../../core/http/negotiation.ts'
@@ -78,7 +79,10 @@ async function downloadContent(address: string): Promise<Content | StreamContent
   return { ...content, close }
 }
 
-/** Returns the columns of the output: the type, the step that chose it, and the sandbox. Closes `content`. */
+/**
+ * Returns the columns of the output: the media type, the step of type detection that chose it, and whether the response
+ * would be sandboxed so that it cannot run scripts. Closes `content`.
+ */
 async function describeContent(content: Content | StreamContent, nameInUrl?: string): Promise<string[]> {
   try {
     const isEncoded = parseCodings(content.encoding).length > 0

@@ -53,7 +53,10 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
   }
 
   let sites: FileSite[] | undefined
-  /** Reads a map of the settings that `rows` allows. At the top level, also fills in `sites`. */
+  /**
+   * Reads a YAML map of settings, whose allowed keys are listed in `rows`. For the top level of the file, also reads
+   * the `sites` list into the variable `sites`.
+   */
   function readLayer(written: unknown, rows: Row[]): Layer {
     const node = resolveAlias(written)
     if (!isMap(node)) throw new UsageError(`${placeOf(node)}: expected settings, such as "source: public"`)

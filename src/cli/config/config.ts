@@ -44,7 +44,10 @@ export type SiteConfig = Values<
 > & {
   source: string
   hosts: string[]
-  /** The name of the site in logs and metrics. It is `undefined` for a gateway's only site, unless that has hosts. */
+  /**
+   * The name of the site in logs and metrics. It is `undefined` if the gateway has only one site and that site lists no
+   * hosts.
+   */
   name: string | undefined
 }
 
@@ -115,7 +118,8 @@ function withoutIpv6Brackets(host: string): string {
  */
 export async function readLinkSecrets(flags: FlagValues, host: string | undefined): Promise<string[]> {
   const { layers, fileSites } = await readLayers(flags)
-  // Parse no other setting, so that signing a link does not require the variables of the gateway's other secrets.
+  // Parse only `hosts` and `linkSecret`. Signing a link then works even if the file refers to environment variables for
+  // other secrets that are not set here.
   const sites = fileSites.map(({ layer }) => ({ layer, hosts: parseSetting(layer?.get('hosts'), toHost) }))
   const candidates = (host ? [siteFinder(sites)(host) ?? []].flat() : sites)
     .map(({ layer }) => parseSetting(findSetting([layer, ...layers], 'linkSecret'), SITE_FLAGS.Access.linkSecret.read))
@@ -133,8 +137,9 @@ export function readOriginSettings(source: string, flags: FlagValues): OriginSet
 }
 
 /**
- * Returns the layers that apply to all sites, in order of precedence, and the sites of the configuration file.
- * Without a `sites` list there is one site, which has no settings of its own.
+ * Returns the settings that apply to all sites, as one layer each for the flags, the environment, the top of the
+ * configuration file and PORT or HOST, in order of precedence. Also returns the sites of that file. Without a `sites`
+ * list there is one site, which has no settings of its own.
  */
 async function readLayers(flags: FlagValues): Promise<{ layers: Layer[]; fileSites: Partial<FileSite>[] }> {
   const { flagLayer, variableLayer, fallbackLayer } = readProcessLayers(flags)
@@ -175,8 +180,8 @@ function findSetting(layers: (Layer | undefined)[], key: string): RawSetting | u
 }
 
 /**
- * Parses the values of a setting. A `${NAME}` that was not filled in throws in a secret, and is a warning
- * elsewhere.
+ * Parses the values of a setting. If a `${NAME}` in a value could not be filled in from the environment, this throws
+ * when the value is a secret, and otherwise adds to `warnings`.
  */
 function parseSetting<Value>(
   setting: RawSetting | undefined,
@@ -201,7 +206,10 @@ function parseSetting<Value>(
   })
 }
 
-/** Parses the setting of every row, or its default, and records where each setting came from. */
+/**
+ * Parses each setting that `rows` defines, from the first of `layers` that has it or else from its default. Also
+ * records where each setting came from.
+ */
 function parseSettings<Result>(rows: [string, Flag][], layers: (Layer | undefined)[], warnings: Set<string>): Result {
   const given: Record<string, string> = {}
   const places: Record<string, string> = {}
@@ -285,7 +293,8 @@ const KINDS_WITH_TYPES: SourceKind[] = ['blobs', 'http', 's3']
 
 /** Returns a warning for each setting that was given but affects no site. `kinds` has the source kind of each site. */
 export function ineffectiveSettingWarnings(config: Config, kinds: SourceKind[]): string[] {
-  // The keys are flags, variables and lines. The value is `undefined` once the setting has had an effect on any site.
+  // Maps the flag, variable or line that gave a setting to the reason why it has no effect. The reason is `undefined`
+  // once the setting is found to affect any site.
   const reasons = new Map<string, string | undefined>()
   for (const [index, kind] of kinds.entries()) {
     const site = config.sites[index]

@@ -17,7 +17,10 @@ export interface Flag<Value = unknown> {
   default?: string
   /** A conventional variable, such as `PORT`, that is used when nothing else gives the setting. */
   fallbackVariable?: string
-  /** Marks a flag that may be repeated. The pattern separates the values in the flag's variable. */
+  /**
+   * Marks a flag that may be repeated. When the setting comes from an environment variable, this pattern splits the
+   * variable's text into the values.
+   */
   repeats?: RegExp
   /** The kinds of source that the setting affects. Without this list, it affects all kinds. */
   sources?: SourceKind[]
@@ -28,9 +31,15 @@ export interface Flag<Value = unknown> {
    * variable in a secret is an error instead of a warning.
    */
   secret?: true | RegExp
-  /** Allows a YAML map as the value. Each key is joined to its value by this text. */
+  /**
+   * Allows a YAML map as the value. Each key is joined to its value by this text, so with `=` the map
+   * `{ glsl: text/plain }` becomes `glsl=text/plain`.
+   */
   joiner?: string
-  /** Whether a reload can change this setting of the server. A reload can change every setting of a site. */
+  /**
+   * Whether a reload (SIGHUP) can change this setting. Only server-wide settings need the mark, because the settings of
+   * a site can always be reloaded.
+   */
   isReloadable?: boolean
 }
 
@@ -41,9 +50,15 @@ export interface RawSetting {
   /** The file and line, such as `gateway.yaml, line 3`. It is absent for a flag or a variable. */
   place?: string
   texts: string[]
-  /** The texts of a line of the file before their variables were filled in. Messages quote these to hide secrets. */
+  /**
+   * The values as the configuration file has them, with `${NAME}` not yet filled in. Error messages quote these instead
+   * of `texts`, so that they reveal no secret from a variable.
+   */
   written?: string[]
-  /** The variables that could not be filled in. They are reported only if no other layer overrides this line. */
+  /**
+   * A message for each `${NAME}` that could not be filled in. The messages are reported only if this value is used, and
+   * not if a flag or another setting overrides it.
+   */
   faults?: { message: string; isInSecret: boolean }[]
 }
 
@@ -313,7 +328,8 @@ export const SITE_FLAGS = {
   }),
 } satisfies Record<string, Record<string, Flag>>
 
-// A row is a `[key, flag]` pair. These lists hold the two tables without their headings.
+// These lists hold the settings of `SERVER_FLAGS` and `SITE_FLAGS` as flat `[key, flag]` pairs, called rows, without
+// the headings of the help text.
 export const SERVER_ROWS = Object.values(SERVER_FLAGS).flatMap((section) => Object.entries<Flag>(section))
 export const SITE_ROWS = Object.values(SITE_FLAGS).flatMap((section) => Object.entries<Flag>(section))
 

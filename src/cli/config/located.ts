@@ -1,12 +1,16 @@
-// Adds a place in the configuration file to an error from opening a site. Stores and the plugin know only their own
-// option names, so each has a table here that leads from an option back to the setting that supplied it.
+// Adds the line of the configuration file to an error from opening a site. The errors of stores and of the plugin name
+// their own options, such as `retries`. The tables here map each option back to the setting that supplied it, such as
+// `originRetries`.
 import { InvalidOption } from '../../util/errors.ts'
 import { SettingError, UsageError } from '../arguments.ts'
 import type { Config, SiteConfig } from './config.ts'
 
 type SettingsByOption = Record<string, keyof SiteConfig | keyof Config | undefined>
 
-/** The options of the stores and the cache. An unlisted option, such as a bucket's `prefix`, comes from the source. */
+/**
+ * Maps each option of the stores and the cache to the setting that supplies it. An unlisted option, such as a bucket's
+ * `prefix`, comes from the `source` setting.
+ */
 export const STORE_SETTINGS: SettingsByOption = {
   headers: 'originHeader',
   passHeaders: 'passHeader',
@@ -29,7 +33,10 @@ export const STORE_SETTINGS: SettingsByOption = {
   missingTtl: 'missingTtl',
 }
 
-/** The options for which the plugin may refuse a value that the command has accepted. */
+/**
+ * Maps options of the plugin to the settings that supply them. It lists the options whose value can pass the command's
+ * own checks and still be refused by the plugin.
+ */
 export const PLUGIN_SETTINGS: SettingsByOption = {
   prefix: 'prefix',
   notFound: 'notFound',

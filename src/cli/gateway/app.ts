@@ -22,7 +22,10 @@ import { handleClientError, handleRequestError, handleUnrouted } from './error-p
 
 export type Handler = (request: Request, response: Response) => void
 
-/** A request's logger carries the request's trace, so that code which has only the logger can reach the trace. */
+/**
+ * A request's logger carries the request's `Trace`, the data collected for its access log line. Code that has only the
+ * logger can thus add to that data.
+ */
 type Traced = { [TRACE]?: Trace }
 
 const EXPOSED_HEADERS =
@@ -58,7 +61,7 @@ export async function createApp(
   if (site.cors || site.corsOrigin.length > 0) app.addHook('onRequest', allowOrigins(site.corsOrigin))
   const { errorHandler } = app
   for (const file of site.plugin) await registerUserPlugin(app, file)
-  // An error handler that a user's plugin has set takes precedence.
+  // Set the gateway's error handler only if no plugin from `--plugin` has set its own.
   if (app.errorHandler === errorHandler) app.setErrorHandler(handleRequestError)
   try {
     app.setNotFoundHandler(handleUnrouted)

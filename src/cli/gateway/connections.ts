@@ -1,7 +1,11 @@
-// What HTTP/1.1 and HTTP/2 share on the content port: the limits of a connection, and the size of its write queue.
+// Holds what the gateway's HTTP/1.1 and HTTP/2 servers share: the limits of a connection, and a way to measure its
+// unsent bytes.
 import type { Socket } from 'node:net'
 
-/** Leaves room for a Range header with 1024 ranges of a large file. The default of Node.js is 16 KiB. */
+/**
+ * The size limit for a request's headers. It leaves room for a Range header with 1024 ranges of a large file. The
+ * default of Node.js is 16 KiB.
+ */
 export const MAX_HEADER_BYTES = 64 * 1024
 /** How long an idle connection is kept. It exceeds the 60 s of common load balancers, so that they close first. */
 export const KEEP_ALIVE_MS = 72_000

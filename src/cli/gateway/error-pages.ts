@@ -38,7 +38,8 @@ export function handleClientError(
   const body = JSON.stringify({ error, message, statusCode })
   const headers = `Connection: close\r\nContent-Length: ${body.length}\r\nContent-Type: application/json`
   socket.end(`HTTP/1.1 ${statusCode} ${error}\r\n${headers}\r\n\r\n${body}`)
-  // Close the socket after a timeout, so that the rest of the slow request is not read and executed after all.
+  // After a 408, close the socket as soon as the response is sent. Otherwise the rest of the slow request could still
+  // arrive and be executed.
   if (statusCode === 408) socket.destroySoon()
   setTimeout(() => socket.destroy(), LINGER_MS).unref()
 }
@@ -74,7 +75,10 @@ export function handleRequestError(
   sendErrorBody(request, reply, { statusCode, code: err.code, error: STATUS_CODES[statusCode], message: err.message })
 }
 
-/** When overload was last logged. This time belongs to the process, like the budgets whose exhaustion it reports. */
+/**
+ * When an overload warning was last logged. One time serves all sites, because the resource limits that cause an
+ * overload apply to the whole process.
+ */
 let overloadLoggedAt = Number.NEGATIVE_INFINITY
 
 /**

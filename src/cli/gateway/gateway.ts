@@ -22,7 +22,10 @@ export interface SiteSummary extends Pick<Site, 'name' | 'hosts'> {
   isCached: boolean
 }
 
-/** Serves the content port. `LocalGateway` does so in this process, and `Workers` in a cluster of processes. */
+/**
+ * Serves the content of all sites on one port. `LocalGateway` does so in this process, and `Workers` in a cluster of
+ * processes.
+ */
 export interface Gateway {
   port: number
   /** The open sites, in the order of the settings. */
@@ -86,7 +89,10 @@ export class LocalGateway implements Gateway {
     return new LocalGateway(config, metrics)
   }
 
-  /** Opens the sites and starts listening. A replacement worker starts even if a local source has vanished. */
+  /**
+   * Opens the sites and starts listening. `isReplacement` is set in a cluster worker that replaces one that has exited.
+   * Such a worker starts even if a site's local folder or file has vanished since the gateway started.
+   */
   async start(isReplacement = false): Promise<this> {
     const { config } = this.#current
     await this.prepare(config, isReplacement ? config.sites : [])
@@ -120,7 +126,8 @@ export class LocalGateway implements Gateway {
     const purgeSite = (name: string): Promise<number[]> =>
       Promise.all(this.#opener.cachesOf(name).map((cache) => cache.purge(keys, { disk })))
     const counts = await Promise.all(names.map(purgeSite))
-    // The caches of one site share their entries on disk, so only the largest of their counts is added.
+    // After a reload one site can have several caches, which share their entries on disk. Take only the largest count
+    // of each site, so that no entry is counted twice.
     return counts.reduce((total, siteCounts) => total + Math.max(0, ...siteCounts), 0)
   }
 
@@ -182,13 +189,16 @@ function generationOf(config: Config, sites: Site[]): Generation {
   return { config, sites, findSite: siteFinder(sites), proxies: new Proxies(config.trustProxy) }
 }
 
-/** Holds the one object that `keepTickShape` retains. It belongs to the process, as V8's optimized code does. */
+/**
+ * Keeps one object from `process.nextTick` alive, for the reason given at `keepTickShape`. One is enough for the whole
+ * process, because all gateways in it share V8's optimized code.
+ */
 const retainedTickObjects = new Set<object>()
 
 /**
- * Keeps one of the objects that `process.nextTick` creates alive. If a full garbage collection finds none, V8 discards
- * their hidden class and builds each later one slowly. A response needs about ten, which then take up to a quarter of
- * its time.
+ * Keeps one of the queue entries that `process.nextTick` creates alive, to keep `nextTick` fast. If a full garbage
+ * collection finds no such entry, V8 discards their hidden class and creates all later entries slowly. A response needs
+ * about ten of them, and creating those then takes up to a quarter of the response's time.
  */
 function keepTickShape(): void {
   if (retainedTickObjects.size === 0) process.nextTick(() => retainedTickObjects.add(executionAsyncResource()))

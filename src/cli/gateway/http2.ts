@@ -27,14 +27,20 @@ interface StreamProgress {
   activeAt: number
 }
 
-/** What the sweep knows about one session. All times come from `performance.now()`. */
+/**
+ * The state of one HTTP/2 session, which the periodic `sweep` reads to find idle sessions and stalled streams. All
+ * times come from `performance.now()`.
+ */
 interface SessionState {
   socket: TLSSocket
   /** The requests in flight. */
   requests: Map<Http2ServerRequest, StreamProgress>
   /** When the session will be closed, if it has no requests at that time. */
   idleDeadline: number
-  /** The start time of the most recently started write of which a piece has been sent, on any stream. */
+  /**
+   * The start time of the newest write, on any stream, that has sent some of its bytes. A stream that has made no
+   * progress since before this time has been overtaken by that write.
+   */
   lastSentWriteStartedAt: number
   /** The socket's unsent bytes at the last sweep. */
   unsentBytes: number
@@ -119,8 +125,9 @@ export class Http2Sessions {
     for (const [{ stream }, progress] of state.requests) {
       // A response that has nothing to write is waiting for its origin, which has timeouts of its own.
       if (stream.writableLength === 0 && !stream.writableEnded) progress.activeAt = now
-      // On a slow connection a stream may just be queued behind others, so progress of the socket counts as its own.
-      // That stops once a later write has overtaken the stream, which shows that the client is not reading it.
+      // On a slow connection a stream may just be queued behind others, so it counts as alive while the socket is
+      // sending. But if a write that began later has already sent bytes, this stream is not waiting for its turn: the
+      // client has stopped reading it. Then only the stream's own progress counts.
       const wasOvertaken = state.lastSentWriteStartedAt > progress.activeAt
       const aliveAt = wasOvertaken ? progress.activeAt : Math.max(progress.activeAt, state.drainedAt)
       // After a reset with NO_ERROR, Node.js would wait forever for a pending write, and never emit 'close'.
@@ -193,16 +200,18 @@ function watchWrites(stream: ServerHttp2Stream, progress: StreamProgress, sessio
       }
     }
   }
-  // Bind the function to a constant first. V8 allocates a function literal that is assigned directly to a property
-  // in the old generation, where it would keep everything that it references alive until a full collection.
+  // Do not inline `writeOne` into the assignment below. V8 allocates a function literal that is assigned directly to a
+  // property in its long-lived heap (old space), where the function would keep everything that it references alive
+  // until a full garbage collection.
   const writeOne: typeof writePiece = (chunk, encoding, done) => writeAll([{ chunk, encoding }], done)
   stream._writev = writeAll
   stream._write = writeOne
 }
 
 /**
- * Returns the size of a piece: half of the client's flow-control window, within the limits. Clients send WINDOW_UPDATE
- * after reading half of their window, so smaller pieces would not show progress any sooner.
+ * Returns the size of the pieces into which a write is split to measure its progress: half of the client's flow-control
+ * window, within the limits. Clients send WINDOW_UPDATE after reading half of their window, so smaller pieces would not
+ * show progress any sooner.
  */
 function pieceBytesOf({ session }: ServerHttp2Stream): number {
   const halfWindow = Math.floor((session?.remoteSettings.initialWindowSize ?? 0) / 2)

@@ -1,5 +1,5 @@
-// The server of the content port. It speaks HTTP/1.1, and also HTTP/2 when it has a certificate. It closes stalled and
-// idle connections, and drains all connections at shutdown.
+// Runs the server on the port that serves content, as opposed to the admin port. It speaks HTTP/1.1, and also HTTP/2
+// when it has a certificate. It closes stalled and idle connections, and drains all connections at shutdown.
 import http from 'node:http'
 import https from 'node:https'
 import { Server as NetServer, type Socket } from 'node:net'
@@ -17,7 +17,10 @@ const DRAIN_INTERVAL_MS = 50
 /** An HTTP/1.1 connection. Node.js keeps the response in flight in the socket's `_httpMessage`. */
 type Connection = Socket & { _httpMessage?: TimedResponse | null }
 
-/** Accepts the connections of the content port, and passes each request to `handle`. It outlives reloads. */
+/**
+ * Accepts the connections on the port that serves content, and passes each request to `handle`. The same server keeps
+ * running when the settings are reloaded.
+ */
 export class ContentServer {
   readonly http: http.Server
   readonly #config: Config
@@ -44,7 +47,8 @@ export class ContentServer {
     this.#sessions = new Http2Sessions(config, handle)
     this.http = tls ? https.createServer(httpsOptions) : http.createServer(options)
     this.http.on('request', handle as http.RequestListener)
-    // Turn off the keep-alive timers of Node.js, which are created anew for every request. The sweep replaces them.
+    // Turn off the keep-alive timers of Node.js, which are created anew for every request. The periodic `#sweep` closes
+    // idle connections instead.
     this.http.keepAliveTimeout = 0
     if (tls) this.#addHttp2()
     else this.http.on('connection', (socket) => this.#track(socket))

@@ -33,9 +33,15 @@ export interface Site extends Pick<SiteConfig, 'name' | 'hosts'> {
 export class SiteOpener {
   readonly #server: Server
   readonly #cache = new SharedCache()
-  /** The cached sources, by their settings. A reload reuses an unchanged source, and so keeps its entries in memory. */
+  /**
+   * The open remote sources that have a cache, keyed by their settings. A reload reuses a source whose settings are
+   * unchanged, so that the content it has cached in memory is not lost.
+   */
   readonly #reusableSources = new Map<string, { source: OpenSource; userCount: number }>()
-  /** Every site that has not finished closing, whether it is current, prepared, or left over from before a reload. */
+  /**
+   * Every site that has not finished closing: those that are serving, those that a reload has opened but not yet
+   * switched to, and those that a reload has replaced.
+   */
   readonly #sites = new Set<Site>()
 
   constructor(server: Server) {
@@ -62,7 +68,10 @@ export class SiteOpener {
     }
   }
 
-  /** Opens one site. With `mayBeMissing`, a local source that does not exist is an outage instead of an error. */
+  /**
+   * Opens one site. With `mayBeMissing`, a local source that does not exist is not an error: the site opens, and
+   * responds with 503 until the source appears.
+   */
   async open(site: SiteConfig, config: Config, mayBeMissing = false): Promise<Site> {
     const source = await this.#openSource(site, config, mayBeMissing).catch((error) =>
       Promise.reject(withConfigLocation(error, STORE_SETTINGS, site, config)),
@@ -102,7 +111,10 @@ export class SiteOpener {
     )
   }
 
-  /** Opens the source of a site, or reuses a cached source with the same settings. The last user closes the source. */
+  /**
+   * Opens the source of a site. A source that has a cache is reused if it is already open with the same settings, and
+   * is closed when the last site that uses it closes.
+   */
   async #openSource(site: SiteConfig, config: Config, mayBeMissing: boolean): Promise<OpenSource> {
     const settings = JSON.stringify(SOURCE_SETTINGS.map((key) => site[key as keyof SiteConfig]))
     const reusable = this.#reusableSources.get(settings) ?? {

@@ -16,13 +16,13 @@ function logStream(stream: NodeJS.WriteStream): { write(line: string): void } {
   }
 }
 
-// These two streams belong to the process, as its standard output and standard error do.
+// All sites share these two streams, because the process has only one standard output and one standard error.
 export const accessLog = logStream(process.stdout)
 export const errorLog = logStream(process.stderr)
 
 /**
- * Writes a line to the error log, in the JSON format of an app's logger. The level `info` is for the actions of an
- * operator, such as a purge, and is written whenever warnings are.
+ * Writes a line to the error log, in the JSON format of Fastify's logger. The level `info` is for the actions of an
+ * operator, such as a purge. Such lines are written even with `--log-level warn`.
  */
 export function log({ logLevel }: Config, level: keyof typeof LOG_LEVELS, msg: string, fields?: object): void {
   if (logLevel === 'silent' || (logLevel === 'error' && level !== 'error')) return

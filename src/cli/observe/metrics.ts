@@ -33,7 +33,10 @@ type DefineMetric = (
 ) => { name: string; help: string; labelNames: string[]; registers: Registry[] }
 type CountRequest = (line: AccessLogLine, bodyBytes: number) => void
 
-/** The metrics of one process, which outlive reloads. Cache and origin metrics appear once a site needs them. */
+/**
+ * Collects the metrics of one process, and keeps their values when the settings are reloaded. The metrics for the cache
+ * and for origins are created only once a site has a cache or a remote source.
+ */
 export class Metrics {
   readonly #registry = new Registry()
   readonly #define: DefineMetric = (name, help, ...labels) => ({
@@ -75,7 +78,7 @@ export class Metrics {
   }
 }
 
-/** Returns the `site` label. A gateway's only site has no name, so its series have no such label. */
+/** Returns the `site` label of a metric, or no label for a site without a name, such as a gateway's only site. */
 function siteLabel(site: string | undefined): { site?: string } {
   return site ? { site } : {}
 }
@@ -107,7 +110,10 @@ function measureClients(metric: DefineMetric, server: Server): CountRequest {
   }
 }
 
-/** Creates the metrics of the cache. `cache` may belong to any site, because all report their shared engine's usage. */
+/**
+ * Creates the metrics of the cache. `cache` may be that of any site, because all sites share one underlying cache and
+ * `usage()` reports its totals.
+ */
 function measureCache(
   metric: DefineMetric,
   cache: CachedStore,
@@ -115,7 +121,8 @@ function measureCache(
   const responses = new Counter(metric('cache_requests_total', 'Responses by how the cache served them', 'result'))
   const served = new Counter(metric('cache_served_bytes_total', 'Bytes of bodies in hits and stale answers'))
   sampledGauge(metric('cache_memory_bytes', 'Bytes that the caches hold in memory'), () => cache.usage().memory)
-  // Take the maximum across workers instead of the sum, because each worker counts the whole folder.
+  // Take the maximum across workers instead of the sum, because they share one cache folder and each reports its whole
+  // size.
   sampledGauge(
     { ...metric('cache_disk_bytes', 'Bytes that the cache holds on disk'), aggregator: 'max' },
     () => cache.usage().disk,

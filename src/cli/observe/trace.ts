@@ -26,8 +26,8 @@ export interface Trace {
 export class TimedResponse extends ServerResponse {
   headAt: number | undefined
   /**
-   * The head as Node.js sent it. Headers that are passed to `writeHead`, as Fastify's are, can be read back only
-   * here.
+   * The status line and headers as Node.js sent them. Fastify passes its headers to `writeHead`, and `getHeader` may
+   * not return such headers, so they are read back from here.
    */
   declare _header?: string | null
 
@@ -47,7 +47,10 @@ export class TimedHttp2Response extends Http2ServerResponse {
   }
 }
 
-/** Works out the id and the client of a request. X-Request-Id and X-Forwarded-For count only from `--trust-proxy`. */
+/**
+ * Works out the id and the client address of a request. X-Request-Id and X-Forwarded-For are believed only if they come
+ * from an address that `--trust-proxy` lists.
+ */
 export class Proxies {
   readonly #trusted: BlockList | undefined
   readonly #idPrefix = `${randomBytes(6).toString('hex')}-`
@@ -71,7 +74,10 @@ export class Proxies {
     return this.#idPrefix + this.#idCount.toString(36)
   }
 
-  /** Returns the nearest address that is not a trusted proxy. Anyone may have written the addresses beyond that one. */
+  /**
+   * Returns the client's address. It starts at the socket's peer, follows X-Forwarded-For from right to left, and stops
+   * at the first address that is not a trusted proxy. The entries further left may be forged.
+   */
   clientOf({ headers, socket }: Request): string | undefined {
     let client = socket.remoteAddress
     const hops = String(headers['x-forwarded-for'] ?? '').split(',')
@@ -210,7 +216,8 @@ export class RequestObserver {
       writtenBytes = socket.bytesWritten
     })
     this.#onceResponseClosed(response, () => {
-      // A TLS socket forgets its byte count when it closes.
+      // If the response never finished, read the byte count now. Fall back to 0, because a closed TLS socket no longer
+      // reports a count.
       writtenBytes ??= socket.bytesWritten ?? 0
       const bytes = Math.max(writtenBytes - (this.#reportedBytes.get(socket) ?? 0), 0)
       this.#reportedBytes.set(socket, writtenBytes)
@@ -225,8 +232,9 @@ function watchHttp2Stream(response: TimedHttp2Response, report: (sent: SentRespo
   const { stream } = response
   const { write } = stream
   let bytes = 0
-  // Bind the function to a constant first. V8 allocates a function literal that is assigned directly to a property
-  // in the old generation, where it would keep everything that it references alive until a full collection.
+  // Do not inline `writeCounted` into the assignment below. V8 allocates a function literal that is assigned directly
+  // to a property in its long-lived heap (old space), where the function would keep everything that it references alive
+  // until a full garbage collection.
   const writeCounted = (...args: [Buffer | string, ...unknown[]]): boolean => {
     bytes += Buffer.byteLength(args[0])
     return Reflect.apply(write, stream, args)

@@ -45,12 +45,15 @@ export function remoteArchiveOf(source: string, kind: 'http' | 's3'): RemoteArch
   const [, folder, name, root = '', query = ''] = match ?? []
   if (!name) return undefined
   const base = folder + query
-  // An s3:// source is taken literally, as in the AWS CLI.
+  // Do not percent-decode an s3:// source. As in the AWS CLI, its key is taken literally.
   if (kind === 's3') return { base, key: name, root }
   return { base, key: percentDecode(name), root: percentDecode(root) }
 }
 
-/** Returns whether `origin` has the object `key`, and not just a folder of that name. A failure counts as true. */
+/**
+ * Returns whether `origin` has the object `key`, and not just a folder of that name. If the lookup fails, the object is
+ * assumed to exist.
+ */
 export async function hasObject(origin: Store, key: string): Promise<boolean> {
   try {
     const content = await origin.open(key, { hint: { offset: 0, length: 0 } })

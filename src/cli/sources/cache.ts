@@ -14,7 +14,10 @@ const SETTINGS_NEEDING_CACHE = [
   'missingTtl',
 ] as const
 
-/** The cache engine of a gateway. All sites share its budget, and it outlives their reloads. */
+/**
+ * Puts remote stores behind the gateway's one cache. All sites share the cache's limits on memory and disk, and the
+ * cache is kept when the settings are reloaded.
+ */
 export class SharedCache {
   #engine: CacheEngine | undefined
 
@@ -33,8 +36,8 @@ export class SharedCache {
     }
     this.#engine ??= new CacheEngine({ cacheSize, dir, dirSize, inlineReads: !threadPool })
     return cachedStoreWithEngine(this.#engine, remote, {
-      // Include the site and the profile in the id, because two sites may be allowed to see different parts of a
-      // source.
+      // Include the site and the AWS profile in the id, so that sites do not share cache entries. Two sites with the
+      // same source may be allowed to see different parts of it.
       id: [site.name, site.s3Profile, remote.id].filter(Boolean).join(' ') || undefined,
       ttl: site.cacheTtl,
       staleIfError: site.staleIfError,

@@ -40,7 +40,10 @@ export interface WatchOptions {
   id: string | undefined
   /** Opens the source, if it was missing at first. */
   open(): Promise<LocalSource>
-  /** Whether the presence check may call `stat` synchronously when the source is on a fast local disk. */
+  /**
+   * Whether the check that the source still exists may call `stat` synchronously when the source is on a fast local
+   * disk.
+   */
   inlineReads: boolean
   /** Called once when an outage begins, and again only if its reason changes. */
   onOutage(reason: string): void
@@ -67,7 +70,10 @@ class SourceWatch {
   source: LocalSource | undefined
   readonly #options: WatchOptions
   #opening: Promise<LocalSource> | undefined
-  /** The local disk that holds the source, if it is known. It lets the presence check skip the thread pool. */
+  /**
+   * The local disk that holds the source, if it is known. With it, the check that the source still exists can call
+   * `stat` synchronously instead of in the thread pool.
+   */
   #disk: LocalDisk | undefined
   #hasLookedUpDisk = false
   /** The reason for the current outage, or `undefined` while the source is present. */
@@ -79,7 +85,10 @@ class SourceWatch {
     else this.source = initial
   }
 
-  /** Runs `query` on the store. Outside an outage, the source's presence is checked only after a miss or a failure. */
+  /**
+   * Runs `query` on the store, and throws the 503 error if the source is gone. Normally the source's existence is
+   * checked only after the query finds nothing or fails. During an outage it is also checked before the query.
+   */
   async runQuery<Found>(
     query: (store: Store) => Promise<Found | undefined> | Found | undefined,
   ): Promise<Found | undefined> {

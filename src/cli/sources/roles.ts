@@ -25,8 +25,8 @@ const CREDENTIAL_SETTING = /^(aws_access_key_id|role_arn|credential_(process|sou
  */
 const NO_METADATA_ENDPOINT = 'not without --instance-role'
 /**
- * The lifetime of keys that state no expiry. The store renews keys five minutes early, so they are read again after
- * ten minutes instead of for every request.
+ * The lifetime given to credentials that state no expiry. The S3 store renews credentials five minutes early, so it
+ * reads these again after ten minutes. Without an expiry it would read them for every request.
  */
 const DEFAULT_LIFETIME_MS = 15 * 60 * 1000
 /** How long a result of the SDK is reused, so that a busy gateway does not flood a failing credentials service. */
@@ -89,8 +89,9 @@ function credentialSettingOf({ s3Profile, instanceRole }: OriginSettings): strin
 }
 
 /**
- * Keeps the SDK from contacting the instance metadata service, for which it has no option. The first variable disables
- * the last provider of the chain and the lookup of a region. The second is needed for a profile's credential_source.
+ * Keeps the SDK from contacting the EC2 instance metadata service. The SDK has no option for that, so two variables are
+ * set. The first turns off the instance role as the SDK's last resort for credentials, and the lookup of a region. The
+ * second stops a profile whose `credential_source` names that service.
  */
 function forbidInstanceMetadata(): void {
   process.env.AWS_EC2_METADATA_DISABLED = 'true'
@@ -130,8 +131,8 @@ function throttleProvider(provider: Provider): Provider {
 }
 
 /**
- * Returns the settings of a profile from AWS's two files, such as `region`. The SDK's provider gives only
- * credentials.
+ * Returns a profile's settings, such as `region`, from AWS's config and credentials files. The files are parsed here
+ * because the SDK's credential provider returns nothing but the credentials.
  */
 async function readProfile(name: string): Promise<Record<string, string | undefined>> {
   const { AWS_CONFIG_FILE, AWS_SHARED_CREDENTIALS_FILE } = process.env

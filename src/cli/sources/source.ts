@@ -29,13 +29,16 @@ export interface OpenSource {
   cache?: CachedStore
   /** Whether the source redirects the name of a folder by itself, as an HTTP origin does. */
   redirectsFolders?: boolean
-  /** The store of the members, if the source is a ZIP file. `--check` inspects each member. */
+  /** If the source is a ZIP file, the store that serves the files inside it. `--check` inspects each of those files. */
   archive?: Store
   /** Warnings for the operator that came up while the source was opened. */
   warnings?: string[]
 }
 
-/** Opens a site's source. With `mayBeMissing`, a missing local source starts in an outage and opens when it appears. */
+/**
+ * Opens a site's source. With `mayBeMissing`, a local source that does not exist is not an error: its requests get 503,
+ * and it is opened once it appears.
+ */
 export async function openSource(
   site: SiteConfig,
   config: Config,
@@ -50,7 +53,8 @@ export async function openSource(
   )
   const store = watchedStore(initial, {
     open,
-    // Give a missing folder its id in advance, because the plugin finds a folder's links and rule files by that id.
+    // A missing folder has no store yet, so supply the id that its store will have: the folder's `file:` URL. The
+    // plugin needs that id to find the folder's symbolic links, `_headers` and `_redirects`.
     id: initial.kind === 'folder' ? pathToFileURL(site.source).href : undefined,
     inlineReads: !config.threadPool,
     onOutage: (reason) =>
@@ -63,8 +67,9 @@ export async function openSource(
 }
 
 /**
- * Returns a warning if the rule files of `store` have guards. It is meant for a site without `--site-files`, where the
- * forgotten flag would publish both the passwords and the content that they guard.
+ * Returns a warning if `_headers` or `_redirects` in `store` restricts access, with passwords or with rules that refuse
+ * requests. Call it for a site without `--site-files`. Such a site ignores both files and serves them like any other,
+ * which publishes the passwords and the content that they should protect.
  */
 export async function ignoredGuardWarnings(store: Store): Promise<string[]> {
   const found = await inspectSiteFiles(store).catch(() => undefined)
@@ -126,14 +131,15 @@ async function openRemote(
   const { zipStore } = await import('../../zip/index.ts')
   const members = zipStore((context) => store.open(key, context), { root, encoding: site.zipEncoding })
   const close = async (): Promise<void> => members.close().finally(() => store.close?.())
-  // The cache holds the archive and not its members, so the purge of any key has to drop the archive.
+  // The cache holds the ZIP file as one object, and not the files inside it. A purge of any key therefore has to drop
+  // the whole ZIP file.
   const archiveCache: CachedStore | undefined = cache && { ...cache, purge: (_, options) => cache.purge(key, options) }
   return { store: { ...members, close }, description, kind, cache: archiveCache, archive: members }
 }
 
 /**
- * Returns the archive that a URL names, if any. In `site.zip/dist`, `site.zip` may also be a folder, so that form
- * costs one request to the origin.
+ * Returns the ZIP file that a URL names, if any. In a URL such as `site.zip/dist`, `site.zip` could also be an ordinary
+ * folder, so one request is sent to the origin to find out.
  */
 async function findRemoteArchive(
   source: string,
@@ -165,7 +171,8 @@ function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSo
       store: blobStore(source, { ...limits, create: false }),
       description: `the blob store ${source}`,
       kind: 'blobs',
-      // Watch the marker instead of the folder, because unmounting a volume leaves the empty folder behind.
+      // Detect an outage by the blob store's marker file instead of its folder, because unmounting a volume leaves the
+      // empty folder behind.
       presencePath: join(source, MARKER_FILE_NAME),
     }
   } catch (error) {
@@ -180,7 +187,10 @@ function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSo
   }
 }
 
-/** The key of the empty file. Its content is inlined in its CID, so opening it needs no block. */
+/**
+ * The IPFS path of the empty file, which is opened to test a new store. The CID contains the content itself, so no
+ * block has to be fetched.
+ */
 const IPFS_PROBE_KEY = 'ipfs/bafkqaaa'
 
 /** Opens an ipfs:// source over the gateways of `--ipfs-gateway`. */
@@ -202,8 +212,8 @@ async function openGateways(site: SiteConfig): Promise<Store> {
 }
 
 /**
- * Creates an IPFS store and opens one key, so that a bad root or CAR is reported now and no client waits for the
- * index.
+ * Creates an IPFS store and opens one key in it. This reports a bad root CID or CAR file now, and indexes a CAR file
+ * before any request has to wait for that.
  */
 async function openIpfs(options: IpfsStoreOptions): Promise<Store> {
   const { ipfsStore } = await import('../../stores/ipfs/index.ts')
