@@ -41,7 +41,10 @@ export interface ZipStoreOptions {
   inlineReads?: boolean
 }
 
-/** The bytes allowed for a local header in a read hint. This is more than its name and extra fields usually take. */
+/**
+ * The size assumed for a member's local header when a remote source is told which bytes to prefetch. This is more than
+ * the header's name and extra fields usually take.
+ */
 const LOCAL_HEADER_HINT_BYTES = 4096
 
 /** The central directory of one version of the archive. */
@@ -74,8 +77,8 @@ export class Archives {
   readonly #close: () => unknown
   readonly #indexReads = new SingleFlight<ArchiveIndex>({ isSlowByNature: true })
   /**
-   * The filename, if the source is a path. The directory store's memo then says exactly whether two opens have the same
-   * bytes, so the ETag is not consulted.
+   * The archive's filename, if the source is a local path. For such a file, two opens have the same bytes exactly when
+   * they return the same `read.memo` object, so the ETag is not compared.
    */
   readonly #filename: string | undefined
   readonly #naming: MemberNaming
@@ -96,7 +99,8 @@ export class Archives {
       this.#close = ignore
     } else {
       const content = this.#requireSeekable(adopt({ own: ignore }, source as HeldSource))
-      // Every request gets the same bytes. Give `read` a memo if it has none, so that the directory is read only once.
+      // Every request gets the same bytes. `#isSame` recognizes unchanged bytes by an identical `read.memo` object, so
+      // add one if it is missing. The central directory is then read only once.
       const read = Object.assign(content.read.bind(content), { memo: {} }, content.read)
       this.#open = () => ({ ...content, size: content.size, read, close: undefined })
       this.#close = () => content.close?.()
@@ -109,7 +113,8 @@ export class Archives {
    */
   async open(context: OpenContext, key = ''): Promise<[Content, ArchiveIndex]> {
     const { log, cachedOnly, noteCacheStatus, reopens } = context
-    // A request's signal is created on first access, so it is left untouched for a file, which does not need it.
+    // Pass the abort signal only if the source is not a local file. A file does not need it, and merely accessing
+    // `context.signal` would create one.
     const sourceContext = { hint: this.#hintFor(key, context.hint), log, cachedOnly, noteCacheStatus, reopens }
     const source = await this.#open(this.#filename ? sourceContext : { ...sourceContext, signal: context.signal })
     const found = adopt({ own: ignore }, source)
@@ -150,9 +155,10 @@ export class Archives {
   }
 
   /**
-   * Reads and caches the archive's directory. If the version is identifiable, the read is shared and continues even if
-   * its caller leaves, because later requests need the result and the caller's archive must stay open for the waiting
-   * requests. Otherwise the read serves one request and is aborted with it.
+   * Reads and caches the archive's central directory. If a strong validator or `read.memo` identifies the version,
+   * concurrent requests share one read. The request that began the read waits for it even if aborted, because later
+   * requests need the result and its `archive` must stay open for those that are waiting. Without a known version, the
+   * read serves one request and is aborted with it.
    */
   #readIndex(archive: Content, context: OpenContext): Promise<ArchiveIndex> {
     const { size, etag, lastModified } = archive

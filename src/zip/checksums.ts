@@ -6,10 +6,9 @@ import { SingleFlight } from '../util/single-flight.ts'
 import { nextTurn } from '../util/waiting.ts'
 
 /**
- * The cached CRC of one version of one source.
- *
- * A name, a size and an ETag do not identify whose file an entry is. A CRC is therefore cached only under the source of
- * the bytes: a key of one store, the memo of opened content, or the very object that an app passed as an entry.
+ * The cached CRC of one version of a file that goes into a generated ZIP. Two users' files can have the same name, size
+ * and ETag, so a CRC is never cached under those alone. It is cached under the source of the bytes: a key of one store,
+ * the `read.memo` object that identifies opened content, or the entry object that an app passed.
  */
 export interface Checksum {
   /** Identifies this record within the process, so that reads for the same record can be shared. */
@@ -20,8 +19,8 @@ export interface Checksum {
 }
 
 /**
- * What a CRC is cached under. A string names a key of one store, and is never built only from values that an app
- * supplied.
+ * The key under which a CRC is cached: an object, compared by identity, or a string that names one file in one store.
+ * The string is never built only from values that an app supplied, since those could be equal for different files.
  */
 export type ChecksumSource = string | object
 
@@ -35,19 +34,25 @@ const MAX_SKIPPING_READS = 16
  * read.
  */
 const crcReads = new SingleFlight<number>({ isSlowByNature: true })
-/** Bounds how many reads in the whole process may be skipping ahead to the start of a range. */
+/**
+ * Limits how many reads in the whole process may be going through the bytes before a requested range, which they do to
+ * compute a CRC or because the content cannot seek.
+ */
 const skippingReads = new Budget('ranges of ZIP downloads', MAX_SKIPPING_READS)
 /** The last checksum ID that the process has assigned. */
 let lastId = 0
 
-/** The checksums of store keys. The cache belongs to the process, so that one memory limit covers all stores. */
+/**
+ * The CRCs of files in stores, by store and key. The whole process shares this cache, so that one memory limit covers
+ * all stores.
+ */
 const checksumsByKey = new LRUCache<string, Checksum>({
   maxSize: MAX_CACHE_BYTES,
   sizeCalculation: ({ version }, key) => key.length + version.length + CHECKSUM_OVERHEAD_BYTES,
 })
 /**
- * The checksums of memos and of apps' entry objects. Each record lives as long as its object, which any archive in the
- * process may use.
+ * The CRCs that are cached under an object: an entry that an app passed, or the `read.memo` that identifies some
+ * content's bytes. A CRC is kept as long as its object lives, and any archive in the process may use it.
  */
 const checksumsByObject = new WeakMap<object, Checksum>()
 
@@ -85,7 +90,8 @@ export function shareCrcRead(
 
 /**
  * Yields all of `chunks`. The first `skippedBytes` go to no client, so no backpressure slows them down. Until they have
- * passed, the generator holds a lease and yields to the event loop between chunks. It stops as soon as `signal` aborts.
+ * passed, the generator occupies one of the limited slots in `skippingReads`, and yields to the event loop between
+ * chunks. It stops as soon as `signal` aborts.
  */
 export async function* skipAhead(
   chunks: AsyncIterable<Buffer>,

@@ -45,7 +45,7 @@ export class ZipLayout<Entry extends ZipEntry> {
    */
   #versionHash: ReturnType<typeof createHash> | undefined = createHash('sha256')
 
-  /** `sourceOf` returns the source under which the CRC of an entry is cached. */
+  /** `sourceOf` returns the cache key for an entry's CRC. */
   constructor(sourceOf: (entry: Entry) => ChecksumSource) {
     this.#sourceOf = sourceOf as SourceOf
   }

@@ -13,7 +13,10 @@ import { isSafeName, withoutLeadingSlashes } from './names.ts'
 
 const MAX_ENTRIES = 500_000
 const MAX_DIRECTORY_BYTES = 64 * 1024 * 1024
-/** Each directory is charged at least this many bytes, so that no more than 8 are parsed at once. */
+/**
+ * A central directory that counts against `directoryReadBudget` reserves at least this many bytes, so that no more than
+ * 8 are parsed at once.
+ */
 const MIN_CHARGED_BYTES = MAX_DIRECTORY_BYTES / 8
 /** The error for a missing root names at most this many of the archive's top-level folders. */
 const MAX_SUGGESTED_ROOTS = 5
@@ -25,8 +28,8 @@ const SYMBOLIC_LINK = 0o120000
 const OWNER_EXECUTE = 0o100
 
 /**
- * Bounds the bytes of directories that the whole process reads at once. A directory that fits in the archive's tail is
- * not counted.
+ * Limits the total size of the central directories that the whole process reads at once. A directory of up to
+ * `TAIL_BYTES` is not counted, because that much of the file's end has been read already.
  */
 const directoryReadBudget = new Budget('ZIP files to open', MAX_DIRECTORY_BYTES)
 
@@ -154,8 +157,9 @@ async function parseCentralDirectory(
   const options = { decodeStrings: false, validateEntrySizes: false }
   const zip = await yauzl.fromRandomAccessReaderPromise(reader, offset + bytes.length, options)
   const { headerCount, hasLegacyNames } = scanDirectoryHeaders(bytes.subarray(0, size))
-  // Count the headers themselves, because some tools let the 16-bit count wrap around. A higher stated count is kept,
-  // so that yauzl reports the missing header, unless it is just the field's maximum value.
+  // Use the number of headers found, because some tools let the end record's 16-bit count wrap around. If the end
+  // record states more, use its count, so that yauzl reports the missing header. A stated count of 0xffff is ignored,
+  // because that is just the field's maximum value.
   const entryCount = Math.max(headerCount, zip.entryCount === 0xffff ? 0 : zip.entryCount)
   if (entryCount > MAX_ENTRIES) throw new Error(`it is over the limit of ${MAX_ENTRIES} entries`)
   Object.assign(zip, { entryCount })

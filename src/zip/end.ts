@@ -78,9 +78,10 @@ async function findEndRecord(
   const recordAt = candidates.find((at) => afterComment(at) >= paddingAt)
   if (recordAt !== undefined) return parseEndRecord(tail, tailAt, recordAt)
 
-  // Other data follows every candidate. That is also true of a nested ZIP inside a truncated archive, which must not be
-  // served in place of the outer archive. A nested ZIP appears to have a prefix that starts with a local header, so a
-  // candidate with a prefix is accepted only if the file starts differently.
+  // Every candidate is followed by other data. Either data was appended to the archive, or the archive is truncated and
+  // the candidate ends a ZIP file stored inside it, which must not be served in its place. Such an inner ZIP has bytes
+  // before it (a prefix), and those start with the outer archive's first local header. A candidate with a prefix is
+  // therefore accepted only if the file does not start with a local header.
   const ends = candidates.slice(-MAX_CANDIDATES).flatMap((at) => parseEndRecord(tail, tailAt, at) ?? [])
   const withoutPrefix = ends.findLast(({ prefixLength }) => prefixLength === 0)
   if (withoutPrefix || ends.length === 0) return withoutPrefix

@@ -33,8 +33,8 @@ export interface ZipEntry {
 }
 
 /**
- * The error for content that differs from its entry. It has the code of a changed file, because that is the usual cause
- * and the code makes a route list the folder again.
+ * The error for opened content that differs from what its entry states. The usual cause is a file that changed after it
+ * was listed, so the error has the code `FST_CONTENT_FILE_CHANGED`, which makes a route list the folder again.
  */
 const EntryMismatch = createError('FST_CONTENT_FILE_CHANGED', 'The ZIP entry %s %s')
 
@@ -103,8 +103,8 @@ export function checkEntryContent(entry: ZipEntry, content: AnyContent | undefin
   const size = content.size ?? content.streamSize
   if (size !== undefined && size !== Number(entry.size)) throw entryMismatchError(entry, 'size', size)
   if (explicitVersionOf(entry)) return content
-  // Compare dates only if ETags are unavailable, and only to the second, because a listing may be more precise than a
-  // header.
+  // Compare dates only if ETags are unavailable. Ignore differences under a second, because a date from a folder
+  // listing may have milliseconds that a Last-Modified header lacks.
   if (etag && entry.etag) {
     if (etag !== entry.etag && opaqueEntityTag(etag) !== opaqueEntityTag(entry.etag))
       throw entryMismatchError(entry, 'etag', etag)

@@ -1,5 +1,6 @@
-// Bounds what ZIP downloads of folders cost the whole process: how many downloads are under way, how many folders are
-// being walked (listed recursively), and how many entries are in memory. Downloads of the same files share one layout.
+// Limits what ZIP downloads of folders cost the whole process: how many downloads are under way, how many folders are
+// being walked (listed recursively), and how many entries are in memory. Downloads of the same files share one layout,
+// which is the list of entries with their positions in the ZIP.
 import type { FastifyRequest } from 'fastify'
 import { LRUCache } from 'lru-cache'
 import type { Content } from '../core/content/types.ts'
@@ -11,26 +12,29 @@ import { ABORT_REASON, nextTurn } from '../util/waiting.ts'
 
 /** The limit on the files and subfolders in one ZIP. */
 const MAX_ENTRIES = 200_000
-/** An entry takes about 400 bytes, and V8 lets its heap grow to four times the memory in use. */
+/**
+ * The limit on the entries that all ZIP downloads together keep in memory. An entry takes about 400 bytes, and V8 lets
+ * its heap grow to four times the memory in use.
+ */
 const MAX_ENTRIES_IN_MEMORY = 200_000
 const MAX_DOWNLOADS = 1024
 /**
- * The limit on concurrent walks of folders not known to be large. Each walk keeps many calls waiting in the thread pool
- * or at an origin.
+ * How many folders may be walked (listed recursively) at once, apart from those known to be large. Each walk keeps many
+ * calls waiting in the thread pool or at an origin.
  */
 const MAX_WALKS = 16
 const MAX_LARGE_WALKS = 3
 /**
- * One connection must not fill the queue of walks. The limit is higher than the number of large walks that a connection
- * may run.
+ * How many folders one connection may have listed recursively at once, so that it cannot fill the queue that all
+ * clients share. This is more than the number of large folders that a connection may list at once.
  */
 const MAX_WALKS_PER_CONNECTION = MAX_LARGE_WALKS + 1
 /**
- * Entries are charged to the budget in steps of this many. The first step is free, so large ZIPs cannot lock out a
- * small ZIP.
+ * A download reserves room under `MAX_ENTRIES_IN_MEMORY` each time it has listed this many more entries. A ZIP with
+ * fewer entries reserves nothing, so large ZIPs cannot lock it out.
  */
 const ENTRIES_PER_LEASE = 128
-/** A folder with this many entries counts as large, and needs one of the slots for large walks. */
+/** A folder with this many entries counts as large. Only `MAX_LARGE_WALKS` large folders are listed at once. */
 const MIN_LARGE_WALK_ENTRIES = 512
 
 // These budgets belong to the process, and are shared by every app in it.
@@ -41,15 +45,22 @@ const largeWalksOfConnection = new ConnectionBudget('ZIP downloads of large fold
 const largeWalks = new Budget('ZIP downloads of large folders', MAX_LARGE_WALKS)
 const entriesInMemory = new Budget('ZIP downloads of large folders', MAX_ENTRIES_IN_MEMORY)
 /**
- * The folders that recently proved large. A walk of such a folder moves to the queue for large walks at its first
- * entry, which leaves the ordinary queue to small folders. Like those queues, this cache belongs to the process.
+ * The folders that recently turned out to be large. A request that lists one of them again moves to the queue for large
+ * folders at its first entry, which leaves the ordinary queue to small folders. Like those queues, this cache is shared
+ * by the whole process.
  */
 const knownLargeFolders = new LRUCache<string, true>({ max: 1024, ttl: 60_000 })
 
-/** Thrown to abandon a walk that proves large while all the slots for large walks are taken. */
+/**
+ * Thrown to stop listing a folder that turns out to be large while the limit on listing large folders is reached. The
+ * request then waits for its turn and starts over.
+ */
 const NEEDS_LARGE_SLOT = new Error('The folder is large, and must wait for its turn')
 
-/** A finished layout and the leases for its entries, which are kept until its last download ends. */
+/**
+ * A ZIP that concurrent downloads of the same files share. `leases` reserves the memory for its entries until the last
+ * of its `users` has finished downloading.
+ */
 interface SharedLayout {
   content: Content
   leases: Lease[]
@@ -57,17 +68,23 @@ interface SharedLayout {
 }
 
 /**
- * The layouts in use, by identity. The map belongs to the process, because the layouts hold leases on
- * `entriesInMemory`.
+ * The ZIPs that are being downloaded, keyed by a string that identifies their files and versions. The whole process
+ * shares this map, as it shares the `entriesInMemory` limit that these ZIPs count against.
  */
 const layouts = new Map<string, SharedLayout>()
 
-/** One request's share of the budgets while it lists a folder and lays out the ZIP. */
+/**
+ * Enforces the process-wide limits on one request while it lists a folder and builds the ZIP's list of entries. It
+ * tracks what the request has reserved, and releases that afterwards.
+ */
 export class FolderZipAllowance {
   readonly #scope: ResponseScope
   readonly #folder: string
   readonly #leases: Lease[] = []
-  /** The walk's slot: a lease on `walks`, or on `largeWalks` once the folder has proved large. */
+  /**
+   * The request's permission to list a folder. It counts against the `walks` limit, or against `largeWalks` once the
+   * folder has turned out to be large.
+   */
   #slot: Lease
   #isLarge: boolean
   #entryCount = 0
@@ -81,8 +98,9 @@ export class FolderZipAllowance {
   }
 
   /**
-   * Runs `work` as soon as another download may begin. If the folder proves large and has to wait for a slot, `work` is
-   * abandoned and run again later, so that waiting requests hold no entries. `folder` must be unique across all stores.
+   * Runs `work`, which lists the folder, as soon as the limits allow another download. If the folder turns out to be
+   * large while too many large folders are being listed, `work` is abandoned and run again later, so that waiting
+   * requests keep no entries in memory. `folder` must be unique across all stores.
    */
   static async run<Result>(
     request: FastifyRequest,
@@ -122,7 +140,8 @@ export class FolderZipAllowance {
     if (this.#entryCount === MIN_LARGE_WALK_ENTRIES) knownLargeFolders.set(this.#folder, true)
     if (!this.#isLarge && knownLargeFolders.has(this.#folder)) this.#becomeLarge()
     if (this.#entryCount % ENTRIES_PER_LEASE !== 0) return undefined
-    // Refuse instead of waiting for memory, because walks that each hold some of it could deadlock.
+    // Refuse the request instead of waiting for memory. Requests that have each reserved part of the memory could
+    // otherwise wait for one another forever.
     const lease = entriesInMemory.tryTake(ENTRIES_PER_LEASE)
     if (!lease) throw entriesInMemory.refusal()
     this.#leases.push(lease)
@@ -131,9 +150,9 @@ export class FolderZipAllowance {
   }
 
   /**
-   * Keeps the entries of `content` charged to the budget until the response ends, and returns the content to send. If
-   * another download has a layout with the same `identity`, that layout is returned instead. The identity must cover
-   * the store, the key and the version of every entry.
+   * Returns the ZIP to send, and keeps the memory for its entries reserved until the response ends. If a ZIP with the
+   * same `identity` is already being downloaded, that one is shared and returned instead of `content`. The identity
+   * must cover the store, the key and the version of every entry.
    */
   keep(content: Content, identity: string): Content {
     const shared = layouts.get(identity) ?? { content, leases: this.#leases.splice(0), users: 0 }
@@ -148,7 +167,10 @@ export class FolderZipAllowance {
     return shared.content
   }
 
-  /** Exchanges the ordinary slot for a large-walk slot, or throws `NEEDS_LARGE_SLOT` if none is free. */
+  /**
+   * Moves this request from the limit for ordinary folders to the limit for large folders. Throws `NEEDS_LARGE_SLOT` if
+   * that limit is reached.
+   */
   #becomeLarge(): void {
     const slot = largeWalks.tryTake(1)
     if (!slot) throw NEEDS_LARGE_SLOT
@@ -157,7 +179,10 @@ export class FolderZipAllowance {
     this.#isLarge = true
   }
 
-  /** Releases the slot, and every lease that `keep` has not taken over. */
+  /**
+   * Ends the listing, so that another request may begin its own. Also releases the memory reserved for entries, unless
+   * `keep` has taken it over for the download.
+   */
   #end(): void {
     this.#hasEnded = true
     this.#slot.release()

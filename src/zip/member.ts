@@ -26,7 +26,10 @@ const MAX_INFLATING_JOBS = 8
 const LOCAL_HEADER = { length: 30, signature: 0x04034b50 }
 const GZIP_HEADER = Buffer.from([0x1f, 0x8b, DEFLATED, 0, 0, 0, 0, 0, 0, 0xff])
 
-/** Bounds, for the whole process, the inflating whose output goes to no client and so is not slowed by backpressure. */
+/**
+ * Limits how many members the whole process inflates at once only to discard the output, as when skipping to the start
+ * of a range. No client reads that output, so no backpressure slows the work down.
+ */
 const inflateBudget = new Budget('compressed ZIP members', MAX_INFLATING_JOBS)
 
 /** The verified bytes of a small member. `gzip` is present only if the member is deflated. */
@@ -103,10 +106,10 @@ export class MemberReader {
   }
 
   /**
-   * Returns the member as gzip, which is its deflate stream between a gzip header and trailer. Any bytes stored after
-   * the stream would be mistaken for the trailer, and only inflating reveals them. The stream is therefore assumed to
-   * fill the member, and is measured before its first byte is sent. A member that is too large to measure is offered as
-   * gzip only after some client has had all of it inflated.
+   * Returns the member as gzip: its deflate stream between a gzip header and trailer. Stray bytes stored after the
+   * stream would be mistaken for the trailer, and only inflating reveals them. The size is therefore reported as if
+   * there were none, and is checked by inflating before the first byte is sent. A member too large for that check is
+   * offered as gzip only after an earlier response has inflated all of it.
    */
   #toGzipped(isSmall: boolean): Read['gzipped'] {
     const member = this.#member
@@ -118,7 +121,8 @@ export class MemberReader {
       gzipTrailer(member),
     ])
     const readMeasured: Read = (offset, length, context) => {
-      // This error makes the route open the member again, and the second attempt uses the measured size.
+      // The deflate stream is shorter than assumed, so the reported gzip size is wrong. `FileChanged` makes the route
+      // open the member again, and that second attempt uses the real size.
       if (member.deflatedSize !== assumedSize)
         throw new FileChanged({ cause: this.#damagedError('has bytes after its deflate stream') })
       return isSmall ? this.#readFromCache('gzip', offset, length, context) : gzip.read(offset, length, context)
@@ -178,7 +182,8 @@ export class MemberReader {
   }
 
   /**
-   * Yields a range of the uncompressed bytes by reading the member in order, from its start or from the saved cursor.
+   * Yields a range of the uncompressed bytes by reading the member in order. It continues where the previous read
+   * stopped (`#cursor`) if the range lies at or after that point, and otherwise starts from the beginning.
    */
   async *#readSequentially(offset: number, length: number, context: ReadContext): AsyncGenerator<Buffer, void> {
     // Take the saved cursor, so that a concurrent read creates its own.
@@ -254,8 +259,8 @@ export class MemberReader {
     if (span.offset + span.length > this.#archive.size) throw this.#damagedError('lies outside the archive')
     const header = await readBytes(this.#archive, span, context)
     if (header.readUInt32LE(0) !== LOCAL_HEADER.signature) throw this.#damagedError('has lost its header')
-    // A local header may defer its size to a data descriptor (0) or a ZIP64 field. Any other value is the member's real
-    // size.
+    // Catch a member that the central directory lists as empty although its local header states a size. The values 0
+    // and `ZIP64_MARKER` prove nothing, because the real size may then be in a data descriptor or a ZIP64 field.
     const localSize = header.readUInt32LE(22)
     const hasBytes = localSize !== 0 && localSize !== ZIP64_MARKER
     if (hasBytes && this.#member.size === 0) throw this.#damagedError('is longer than its stated size')

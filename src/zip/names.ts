@@ -30,8 +30,9 @@ export function withoutLeadingSlashes(name: string): string {
 }
 
 /**
- * Returns one name for each of `names`, such that all entries can be unpacked side by side. A plain name is kept unless
- * an earlier entry or a folder already has it. Every other name is made plain, and numbered if it would collide.
+ * Returns one name for each of `names`, such that all entries can be unpacked side by side. A name that is safe and
+ * portable (see `isPlainName`) is kept, unless an earlier entry or a folder already has it. Every other name is made
+ * safe and portable, and gets a number such as ` (2)` if it would collide.
  */
 export function distinctNames(names: readonly string[]): string[] {
   const folders = plainFoldersOf(names)
@@ -46,7 +47,9 @@ export function distinctNames(names: readonly string[]): string[] {
   return names.map((name, index) => (isKept[index] ? name : renamer.rename(name)))
 }
 
-/** Returns every ancestor folder of `names` whose path is plain. Each path ends in a slash. */
+/**
+ * Returns every ancestor folder of `names` whose path needs no renaming (see `isPlainName`). Each path ends in a slash.
+ */
 function plainFoldersOf(names: readonly string[]): Set<string> {
   const folders = new Set<string>()
   for (const name of names) {
@@ -64,7 +67,10 @@ function plainFoldersOf(names: readonly string[]): Set<string> {
  * normalization.
  */
 class Renamer {
-  /** Maps each name in use, in its folded form, to the number that its next duplicate tries first. */
+  /**
+   * Maps each name in use, in lower case and NFC, to the number that its next duplicate tries first, such as the 2 in
+   * `a (2).txt`.
+   */
   readonly #nextNumbers = new Map<string, number>()
   /** Maps the old name of each folder to its new name, so that the files of a renamed folder stay together. */
   readonly #folders = new Map<string, string>([['', '']])
@@ -80,7 +86,7 @@ class Renamer {
     for (const name of kept) if (name.endsWith('/')) this.#folderEntries.add(name)
   }
 
-  /** Returns a plain, unused name for a file or a folder entry. */
+  /** Returns a name for a file or a folder entry that is safe to unpack and not yet in use. */
   rename(given: string): string {
     const isFolder = given.endsWith('/')
     const name = withoutLeadingSlashes(given) || (isFolder ? '/' : '')
@@ -98,7 +104,10 @@ class Renamer {
     return folder
   }
 
-  /** Reserves and returns an unused name for a file or a folder, inside the new name of its parent. */
+  /**
+   * Reserves and returns an unused path for a file or a folder. If its parent folder was renamed, the path lies in the
+   * renamed folder.
+   */
   #claim(name: string): string {
     const slash = name.endsWith('/') ? '/' : ''
     const oldParent = parentFolderOf(name)

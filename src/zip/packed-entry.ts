@@ -19,10 +19,10 @@ import type { PlacedMember } from './records.ts'
 /** An entry up to this size is quick to read, and may be held in memory. */
 export const MAX_SMALL_ENTRY_BYTES = 512 * 1024
 
-/** Returns the source under which the CRC of an entry is cached. */
+/** Returns the cache key for an entry's CRC. */
 export type SourceOf = (entry: ZipEntry) => ChecksumSource
 
-/** An entry together with its position in one archive. */
+/** Records where one entry lies in a generated ZIP, and reads the entry's bytes and CRC on demand. */
 export class PackedEntry implements PlacedMember {
   readonly name: string
   readonly size: number
@@ -139,7 +139,10 @@ export class PackedEntry implements PlacedMember {
     }
   }
 
-  /** Caches a computed CRC for this archive, for the entry's source and for the content's memo. */
+  /**
+   * Caches a computed CRC in three places: in this archive, under the entry's cache key for other archives, and under
+   * the content's `read.memo`, the object that identifies its bytes.
+   */
   #cacheCrc(crc: number, content: AnyContent): void {
     this.#crc32 = crc
     this.#checksum.value = crc
@@ -183,8 +186,8 @@ export function spanEnd({ offset, length }: Span): number {
 }
 
 /**
- * Returns the checksum record of the content's memo, if it has a memo. A memo identifies the exact bytes, so their CRC
- * is valid in any archive and under any name.
+ * Returns the CRC cache record for the content's `read.memo`, if it has one. That object stays the same only while the
+ * bytes do, so a CRC cached under it is valid in any archive and under any name.
  */
 function checksumOfContent(content: AnyContent): Checksum | undefined {
   return isSeekable(content) && content.read.memo ? checksumOf(content.read.memo, String(content.size)) : undefined

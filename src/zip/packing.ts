@@ -18,8 +18,8 @@ const JOINED_CHUNK_BYTES = 64 * 1024
 const HEADERS_PER_BATCH = 256
 
 /**
- * Bounds the bytes that all downloads in the process read ahead. A download that finds no room is not refused, but
- * reads each entry only when its client is ready for it.
+ * Limits the memory that all ZIP downloads in the process use for reading entries ahead of their clients. When the
+ * limit is reached, a download is not refused, but reads each entry only when its client is ready for it.
  */
 const readAheadBudget = new Budget('ZIP downloads', MAX_READ_AHEAD_BYTES)
 
@@ -52,14 +52,18 @@ export function readArchive(
   return joinSmallChunks(batches())
 }
 
-/** Yields the part of the members that `span` covers, and reads small entries ahead while the budget allows. */
+/**
+ * Yields the bytes that `span` covers of the archive's first section, which holds each entry's header and data. Small
+ * entries are read ahead, as long as the memory limit for that allows.
+ */
 async function* generateMembers(
   entries: PackedEntry[],
   span: Span,
   signal: AbortSignal,
   mayReuseBuffers: boolean,
 ): AsyncGenerator<Buffer[], void> {
-  // The leases are in the order of the entries, with `undefined` for an entry that is not read ahead.
+  // The memory reserved for each entry that is read ahead, in the order of the entries. An entry that is not read ahead
+  // has `undefined`.
   const leases: (Lease | undefined)[] = []
   const releaseAll = (): void => {
     for (const lease of leases.splice(0)) lease?.release()

@@ -44,8 +44,8 @@ export function zipStore(source: ZipSource, options: ZipStoreOptions = {}): ZipS
       const member = index.byName.get(key)
       if (member) return openMember(member, index, archive, new MemberReader(archive, member, memberCache), context)
       await archive.close?.()
-      // A file of access rules that was left out of the index must be an error. Treating it as absent would lift its
-      // guards.
+      // If the archive has a file of access rules, such as `_headers`, that was skipped (for example as a symbolic
+      // link), throw. Reporting the file as absent would serve the content that its rules protect.
       const skipped = context.holdsGuards && index.skipped.find(({ name }) => name === key)
       if (skipped) throw new RulesUnreadable(key, skipped.reason)
       const folder = hasFolder(index.members, `${key}/`) ? folderMarker('plain', context) : undefined
