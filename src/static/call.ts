@@ -17,7 +17,7 @@ import { ignore } from '../util/waiting.ts'
 import { httpError, type SendSettings } from './options.ts'
 import type { FastifyStaticOptions } from './types.ts'
 
-/** One registration of the plugin. */
+/** The options, root folders and stores that belong to one `app.register` call of the plugin. */
 export interface Mount {
   options: FastifyStaticOptions
   settings: SendSettings
@@ -57,7 +57,10 @@ export async function openPath(call: FileCall, pathname: string): Promise<Conten
   return content && originOf(content).folder ? 'folder' : content
 }
 
-/** Returns whether `pathname` is a folder that can be listed. Unlike `openPath`, this requires its exact spelling. */
+/**
+ * Returns whether `pathname` is a folder that can be listed. Unlike `openPath`, this finds a folder only if the path
+ * spells its name exactly as on disk, including letter case.
+ */
 export async function isListable(call: FileCall, pathname: string): Promise<boolean> {
   const [root, key] = splitRootAndKey(call, pathname)
   const location = await call.mount.stores.locateRoot(root)
@@ -83,8 +86,8 @@ export function beginFileExchange(reply: FastifyReply): FileExchange {
 }
 
 /**
- * A sender that shows hooks and error handlers what @fastify/static would: a 412 or 416 is passed to the error handler,
- * and an `onSend` hook receives a stream with the file's `path`.
+ * Sends the response so that hooks and error handlers see what they would with @fastify/static: a 412 or 416 is passed
+ * to the error handler, and an `onSend` hook receives a stream with the file's `path`.
  */
 class FileSender extends Sender {
   #path: string | undefined
@@ -110,7 +113,10 @@ class FileSender extends Sender {
   }
 }
 
-/** The maximum number of volumes that have an open store. Only Windows has more than one volume. */
+/**
+ * The maximum number of volumes (file system roots, such as `C:\`) that have an open store. Only Windows has more than
+ * one volume.
+ */
 const MAX_VOLUMES = 32
 /**
  * The stores allow dotfiles and leave the check to the caller, because each call may have its own `dotfiles` option.
@@ -124,9 +130,9 @@ interface RootInStore {
 }
 
 /**
- * The directory stores of one registration. Each configured root gets its own store once its folder exists. Roots that
- * are passed to single calls may be as many as an app has users, so they share one store for their whole volume, and
- * with it one set of limits.
+ * Finds or creates the directory store that serves a root folder. Each root in the plugin's options gets its own store
+ * once its folder exists. An app can also pass a root to `sendFile`, perhaps a different one for each user. All such
+ * roots on one volume (`/` or a Windows drive) share one store, and with it one set of cache limits.
  */
 export class RootStores {
   readonly #roots: Set<string>
@@ -165,7 +171,10 @@ export class RootStores {
     return this.#configuredStores.get(root)
   }
 
-  /** Locates a root that a single call has named, in the shared store of its volume. */
+  /**
+   * Locates a root that was passed to `sendFile` or `download` and is not in the plugin's options. Such a root is a
+   * folder in the store that covers its whole volume.
+   */
   async #locateOnVolume(root: string): Promise<RootInStore | undefined> {
     // Resolve the real path first, because a store accepts a name only as it is spelled on disk.
     const realRoot = await realPath(root)

@@ -1,5 +1,5 @@
-// Maps URLs to file paths. Each file has only one accepted spelling, so that no request can bypass a route that guards
-// the file.
+// Maps URLs to file paths. Each file has only one accepted spelling, so that a URL such as `/public/../admin/a` cannot
+// bypass the authentication of a route for `/admin/*`.
 
 import { pathOf, queryOf } from '../core/http/url.ts'
 

@@ -27,8 +27,8 @@ export function serveFile(mount: Mount, reply: FastifyReply, target: FileRequest
 }
 
 /**
- * Implements `reply.sendFile` and `reply.download`. Any handler or hook may call those, so this ignores a second call
- * and stops the request's remaining hooks.
+ * Implements `reply.sendFile` and `reply.download`. Any handler or hook may call those, so a call is ignored if the
+ * response has already begun. Otherwise the request's remaining hooks are stopped, and the file is sent.
  */
 export function sendFile(
   mount: Mount,

@@ -45,7 +45,8 @@ export async function selectFile(call: FileCall, file: ChosenFile): Promise<Reso
   removeOverriddenHeaders(reply, settings)
   const wantsNoCacheControl = !settings.cacheControl && !reply.hasHeader('cache-control')
   const copy = file.copy && { ...file.copy, content: withSendSettings(file.copy.content, settings) }
-  // A copy that has no original is also the content, and both fields must then hold the same object.
+  // If only the precompressed copy exists (`a.js.br` without `a.js`), the copy also stands in for the original.
+  // `content` and `copy.content` must then stay the same object.
   const content = copy && file.content === file.copy?.content ? copy.content : withSendSettings(file.content, settings)
   return {
     kind: 'content',
@@ -78,8 +79,9 @@ function removeOverriddenHeaders(reply: FastifyReply, settings: SendSettings): v
 }
 
 /**
- * Returns `content` without the validators that are turned off, so that no precondition can match them. Cache-Control
- * is passed as the content's own value, which the core makes private if the response is for one user.
+ * Returns `content` without the ETag or Last-Modified that the options turn off, so that no conditional request can
+ * match them. Cache-Control is set on the content instead of the reply, so that the shared response code can still make
+ * it `private` if the response is meant for one user.
  */
 function withSendSettings(content: AnyContent, { etag, lastModified, cacheControl }: SendSettings): AnyContent {
   return {
@@ -90,7 +92,10 @@ function withSendSettings(content: AnyContent, { etag, lastModified, cacheContro
   }
 }
 
-/** Removes the placeholder Content-Type just before the headers are written. Any earlier, Fastify would add its own. */
+/**
+ * Removes the placeholder Content-Type that stands in for `contentType: false`. This must run just before the headers
+ * are written, because Fastify would add its default type if the header were missing any earlier.
+ */
 function removePlaceholderType(reply: FastifyReply): void {
   if (reply.getHeader('content-type') !== PLACEHOLDER_TYPE) return
   reply.removeHeader('content-type')

@@ -60,7 +60,7 @@ export type ListRender = (dirs: ListDir[], files: ListFile[]) => string
 export type ListJsonRender = (dirs: ListDir[], files: ListFile[]) => unknown
 
 export interface ListOptions {
-  /** File names that serve their folder's listing if no such file exists. */
+  /** Names that show a folder's listing if no such file exists. With `['index']`, `/docs/index` lists `/docs/`. */
   names?: string[]
   extendedFolderInfo?: boolean
   jsonFormat?: 'names' | 'extended'
