@@ -18,7 +18,8 @@ import { type Sdk, toWriteError } from './sdk.ts'
  * `maxSize` above that makes the parts larger.
  */
 const MIN_PART_BYTES = 8 * 1024 * 1024
-const MAX_PART_BYTES = 5 * 1024 ** 3
+/** The few parts that one upload holds must fit into `partMemory`. Parts of this size allow a body of 1.5 TiB. */
+const MAX_PART_BYTES = 160 * 1024 * 1024
 const MAX_PARTS = 10_000
 const PARTS_AT_ONCE = 3
 const LEASE_STEP_BYTES = 256 * 1024
@@ -37,8 +38,10 @@ export class ObjectPut {
   readonly #naming: Naming
   readonly #options: PutOptions
   readonly #partBytes: number
-  readonly #leases: Lease[] = []
-  #leasedBytes = 0
+  /** The shares of `partMemory` that this upload holds. Each covers the bytes of the body up to `endOffset`. */
+  readonly #leases: { lease: Lease; endOffset: number }[] = []
+  #leasedUpTo = 0
+  #isOver = false
   #size = 0
   #sha256 = ''
   /** The error from reading or checking the body, if any. It is thrown in place of the SDK error that it causes. */
@@ -75,13 +78,14 @@ export class ObjectPut {
         }),
       },
     })
+    sending.on('httpUploadProgress', ({ loaded = 0 }) => this.#releaseUpTo(loaded))
     try {
       await sending.done()
     } catch (error) {
       throw this.#bodyFailure ? this.#bodyFailure.error : toWriteError(`The upload of ${JSON.stringify(key)}`, error)
     } finally {
-      for (const lease of this.#leases.splice(0)) lease.release()
-      this.#leasedBytes = Number.POSITIVE_INFINITY
+      this.#isOver = true
+      this.#releaseUpTo(Number.POSITIVE_INFINITY)
     }
     return { key, sha256: this.#sha256, size: this.#size, type: type.header }
   }
@@ -99,7 +103,7 @@ export class ObjectPut {
     const { accept } = this.#options
     const hash = createHash('sha256')
     try {
-      for await (const chunk of this.#upload.chunks()) {
+      for await (const chunk of inSlices(this.#upload.chunks())) {
         this.#size += chunk.length
         await this.#reserveMemory()
         hash.update(chunk)
@@ -116,17 +120,27 @@ export class ObjectPut {
     }
   }
 
-  /**
-   * Reserves memory from the shared budget as the body grows, so that a small or slow upload takes little. The
-   * reservation stops growing at a few parts, because the SDK never buffers more than that.
-   */
+  /** Reserves memory from the shared budget as the body arrives, so that a small or slow upload takes little. */
   async #reserveMemory(): Promise<void> {
-    const heldBytes = Math.min(this.#size, (PARTS_AT_ONCE + 1) * this.#partBytes)
-    if (heldBytes <= this.#leasedBytes) return
-    const amount = heldBytes - this.#leasedBytes + LEASE_STEP_BYTES
-    const lease = await partMemory.take(amount, undefined)
-    if (this.#leasedBytes === Number.POSITIVE_INFINITY) lease.release()
-    this.#leases.push(lease)
-    this.#leasedBytes += amount
+    if (this.#size <= this.#leasedUpTo) return
+    const endOffset = this.#size + LEASE_STEP_BYTES
+    const lease = await partMemory.take(endOffset - this.#leasedUpTo, undefined)
+    this.#leasedUpTo = endOffset
+    if (this.#isOver) lease.release()
+    else this.#leases.push({ lease, endOffset })
+  }
+
+  /** Gives back the memory of the first `sentBytes` of the body, which the bucket has taken. */
+  #releaseUpTo(sentBytes: number): void {
+    while (this.#leases[0] && this.#leases[0].endOffset <= sentBytes) this.#leases.shift()?.lease.release()
+  }
+}
+
+/** Cuts up large chunks, so that a body given as one buffer reserves memory step by step, as a stream does. */
+async function* inSlices(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
+  for await (const chunk of chunks) {
+    for (let offset = 0; offset < chunk.length; offset += MIN_PART_BYTES) {
+      yield chunk.subarray(offset, offset + MIN_PART_BYTES)
+    }
   }
 }
