@@ -13,7 +13,10 @@ export const MAX_READ_BYTES = 1024 * 1024
 
 /** How many times a read is resumed after its stream has failed. */
 const MAX_RESUMES = 5
-/** The first resume is immediate, and each later resume waits this much longer than the previous one. */
+/**
+ * A read whose stream has failed is resumed at once the first time. Each later attempt waits this much longer than the
+ * previous one.
+ */
 const RESUME_DELAY_STEP_MS = 50
 
 export const EMPTY: Buffer = Buffer.alloc(0)
@@ -53,7 +56,10 @@ export function concatCopy(chunks: readonly Uint8Array[]): Buffer {
   return copy
 }
 
-/** A list of buffers that are all in memory already, and so can be sent in one vectored write. */
+/**
+ * Wraps several buffers as one result of `read`. Unlike the chunks of a stream, they are all in memory already, so the
+ * response can send them in one vectored write.
+ */
 export class BufferList implements AsyncIterable<Buffer> {
   readonly buffers: Buffer[]
 
@@ -143,12 +149,18 @@ function readUnlessAborted(content: Content, offset: number, length: number, con
   return content.read(offset, length, context)
 }
 
-/** Returns whether a long span can be requested in one read without filling the memory. */
+/**
+ * Returns whether the content's `read` can be asked for any number of bytes without loading them all into memory. An
+ * async generator function is assumed to be safe, because it yields its result in chunks.
+ */
 export function readsAnyLength({ read }: Content): boolean {
   return read.anyLength ?? Reflect.get(read, Symbol.toStringTag) === 'AsyncGeneratorFunction'
 }
 
-/** Returns how much of `length` the first read requests: all of it if that is safe for memory, or else one step. */
+/**
+ * Returns how many of the `length` wanted bytes to request in the first call of `read`. A source that might load them
+ * all into memory is asked for at most `step` bytes.
+ */
 export function firstReadLength(content: Content, length: number, step = MAX_READ_BYTES): number {
   return readsAnyLength(content) ? length : Math.min(length, step)
 }
@@ -159,7 +171,8 @@ interface SpanOptions {
   /** The maximum length of one read from a source that returns its results in memory. */
   step?: number
   /**
-   * Whether the caller is finished with a batch when it requests the next, so that the source may reuse the buffers.
+   * Whether the caller has finished with the yielded buffers by the time it asks for more. If so, each chunk is handed
+   * back to the source, which may reuse its memory.
    */
   recycles?: boolean
 }
@@ -203,7 +216,8 @@ export async function* readSpan(
 }
 
 /**
- * Returns whether a failed read may resume where it stopped. Only a strong entity tag ties both reads to one version.
+ * Returns whether a failed read may resume where it stopped. That needs a strong entity tag, because otherwise the
+ * second read could return bytes of a different version of the content.
  */
 function mayResume({ etag }: Content, error: unknown): boolean {
   return Boolean(etag) && !isWeakSourceTag(String(etag)) && !classifyError(error).isFinal

@@ -40,7 +40,8 @@ export function toStream(content: AnyContent | OwnContent): Readable {
 export function closingStream(chunks: AsyncIterable<Buffer>, close: (error: Error | null) => Promise<void>): Readable {
   const stream = Readable.from(chunks, { objectMode: false })
   const destroy = stream._destroy.bind(stream)
-  // `close` comes first, because a generator cannot be ended while it waits for its source.
+  // Call `close` before destroying the stream. Destroying waits for the `chunks` generator to end, and a generator that
+  // is waiting for data cannot end until its source is closed.
   stream._destroy = (error, done) => {
     close(error).then(() => destroy(error, done), done)
   }
@@ -73,8 +74,9 @@ function toContentSpan(content: OwnContent, offset: number, length: number): Con
 }
 
 /**
- * Joins `segments` into one content. The result does not inherit the parts' metadata, which would be untrue of it, but
- * does inherit their restrictions: `private`, `no-store`, `untrusted` and `seeking`.
+ * Joins byte ranges of other content into one content. Metadata such as an entity tag would be wrong for the result,
+ * and is not inherited. Restrictions are inherited: the Cache-Control directives `private` and `no-store`, and the
+ * `untrusted` and `seeking` fields of `origin`.
  */
 function compose(segments: ContentSpan[], metadata: GivenMetadata | undefined): Content {
   const parts = [...new Set(segments.map(({ content }) => content))]

@@ -7,20 +7,20 @@ type Mirroring = Description & { [MIRRORED]?: Origin }
 type Versioned = Metadata & { size?: number }
 
 /**
- * How many times a particular version is requested from an origin. Replicas may each have their own entity tag for the
- * same bytes, so a mismatch at one replica does not prove that the version is gone.
+ * How many times to ask an origin for a particular version of an object before concluding that the object has changed.
+ * Replicas of the origin may each have their own entity tag for the same bytes, so one mismatch proves nothing.
  */
 export const MAX_VERSION_ATTEMPTS = 6
 
 const NO_ORIGIN: Origin = {}
 /**
- * The key under which `withOrigin` records the values that it copied into the deprecated fields. A spread such as `{
- * ...content }` copies this record along with those fields.
+ * The key under which `withOrigin` records the values that it copied into the deprecated fields, so that `originOf` can
+ * tell whether other code has changed those fields since. Spreading the content copies this record too.
  */
 const MIRRORED = Symbol('the origin that the deprecated fields mirror')
-/** The capacity of one `Memos`, measured in characters of keys. */
+/** The size limit of the LRU cache in a `Memos` instance. An entry counts as its key's length plus `MEMO_WEIGHT`. */
 const MAX_MEMOS_WEIGHT = 2 * 1024 * 1024
-/** The weight of a memo in addition to the length of its key. */
+/** The fixed overhead that each entry of that cache is charged, in addition to the length of its key. */
 const MEMO_WEIGHT = 128
 
 export function isSeekable(content: AnyContent): content is Content {
@@ -79,8 +79,9 @@ export function withOrigin<Described extends Description>(content: Described, or
 }
 
 /**
- * Returns the origin of `content`, merged from `origin` and the deprecated fields. A deprecated field takes precedence
- * only if code other than `withOrigin` has set it. Otherwise it only fills in what a wrapper's `origin` leaves out.
+ * Returns `content.origin`, merged with the deprecated fields that it replaces. `withOrigin` writes both, so a
+ * deprecated field overrides `origin` only if other code has set or changed it. An unchanged deprecated field is used
+ * only where `origin` lacks the value, as happens when a wrapper store replaces `origin`.
  */
 export function originOf(content: Mirroring): Origin {
   const { originResponse: response, folderMarker, untrusted, recordedType, cacheStatus, mayHaveGaps } = content
@@ -151,7 +152,10 @@ export function isWeakSourceTag(etag: string): boolean {
   return /^W\//i.test(etag)
 }
 
-/** Keeps a memo for the latest version of each key. */
+/**
+ * Keeps one `Memo` for the latest version of each key. A memo is the object in which the plugin caches what it has
+ * detected about the media type, so that the same bytes are not sniffed on every request.
+ */
 export class Memos {
   readonly #latest = new LRUCache<string, Versioned & Memo>({
     maxSize: MAX_MEMOS_WEIGHT,
@@ -159,8 +163,8 @@ export class Memos {
   })
 
   /**
-   * Returns the memo for this version of `key`, replacing the memo of any other version. Content without an entity tag
-   * gets no memo, because a date alone cannot tell apart two changes within one second.
+   * Returns the object that caches the sniffing result for this version of `key`, and drops that of any other version.
+   * Returns `undefined` without an entity tag, because a date alone cannot tell apart two changes within one second.
    */
   of(key: string, { etag, lastModified, size, encoding }: Versioned): Memo | undefined {
     if (!etag) return undefined

@@ -1,5 +1,5 @@
 // Classifies the errors that stores and content throw. The plugin and the cache act only on the fields named here, so a
-// user's own store or cache gets the same treatment as ours by setting them. docs/stores.md describes the fields.
+// custom store that sets them is treated like a built-in store. docs/stores.md describes the fields.
 
 /** The fields of an error that the plugin understands. All of them are optional. */
 export interface StoreError extends Error {
@@ -9,9 +9,14 @@ export interface StoreError extends Error {
   code?: string
   /** The status of the origin's response. */
   originStatus?: number
-  /** Whether the source has said that the object is missing or forbidden. If absent, the statuses decide. */
+  /**
+   * Whether the source has said that the object is missing or forbidden. If absent, this is inferred from
+   * `originStatus`, or else from `statusCode`: 401, 403, 404, 410 and 451 count as refusals.
+   */
   refused?: boolean
-  /** Whether the error comes from a cache whose origin has failed. The cache may still hold other keys. */
+  /**
+   * Whether a cache store threw the error because its origin failed. The cache may still be able to serve other keys.
+   */
   fromCache?: boolean
 }
 
@@ -32,10 +37,14 @@ export interface Failure {
    */
   isCacheOutage: boolean
   /**
-   * Whether the plugin itself rejected the request, in which case there is no content response to report to `onDone`.
+   * Whether the plugin itself rejected the request, for example because of a dotfile or a missing password. Such a
+   * request is not reported to the app's `onDone` callback.
    */
   isDenial: boolean
-  /** Whether repeating the read is pointless. Our own stores have already retried, and a 4xx error would recur. */
+  /**
+   * Whether repeating the read is pointless. That is so for this package's own errors, which the built-in stores throw
+   * only after their own retries, and for a 4xx error, which would recur.
+   */
   isFinal: boolean
 }
 
@@ -65,7 +74,7 @@ export function classifyError(error: unknown): Failure {
 
 /** Marks `error` as having passed through a cache, and returns it. */
 export function markFromCache(error: unknown): unknown {
-  // An abort reason is left unmarked, because all requests share that one DOMException.
+  // Do not mark an abort reason. All requests share one DOMException for aborts, so the mark would leak to them.
   if (error instanceof DOMException) return error
   const canHoldFields = (typeof error === 'object' && error !== null) || typeof error === 'function'
   if (canHoldFields) Reflect.set(error, 'fromCache', true)

@@ -5,12 +5,16 @@ import { TooLarge, TypeRefused } from '../errors.ts'
 import { readAll } from './bytes.ts'
 import type { AnyContent } from './types.ts'
 
-/** After this many discarded bytes, or this long, the body is destroyed and its client loses the connection. */
+/**
+ * When an upload is given up, the rest of its body is drained (read and discarded). After this many bytes, or this
+ * long, the body is destroyed instead and the uploader loses the connection.
+ */
 const MAX_DRAIN_BYTES = 256 * 1024 * 1024
 const MAX_DRAIN_MS = 60_000
 /**
- * How long a refusal waits for the drain, which then continues in the background. The wait helps clients that sent
- * `Connection: close`, because Node.js closes their socket as soon as the response has been written.
+ * How long the error response to an upload is delayed while the rest of the body is read and discarded. Discarding then
+ * continues in the background. The delay helps clients that sent `Connection: close`, because Node.js closes their
+ * socket as soon as the response has been written, even if they are still sending.
  */
 const MAX_REFUSAL_DELAY_MS = 1000
 
@@ -30,7 +34,7 @@ export class IncomingBody {
   #size = 0
   #stopped: Promise<void> | undefined
 
-  /** `source` is the value that the app passed, and `content` is the same value as content. */
+  /** `source` is the body as the app passed it, such as a request or a Buffer. `content` wraps it for reading. */
   constructor(content: AnyContent, source: unknown, maxSize = Number.POSITIVE_INFINITY) {
     this.#content = content
     this.#source = source ?? {}
@@ -63,7 +67,11 @@ export class IncomingBody {
     return this.#stopped
   }
 
-  /** Any stream may wrap a request. So after a refusal, only a local file is taken to have no client behind it. */
+  /**
+   * Returns whether an HTTP client may still be sending this body. That is always so for a request or a multipart file.
+   * Any other stream could be piped from a request, so it counts too if the upload was refused for its type or size,
+   * unless it reads a local file.
+   */
   #mayHaveClient(reason: unknown): boolean {
     const source = this.#source
     if (source.httpVersion !== undefined || source.truncated !== undefined) return true

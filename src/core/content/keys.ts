@@ -5,7 +5,7 @@ import { withOrigin } from './description.ts'
 import type { Content, FolderEntry, OpenContext, Origin, Store, StoreContext } from './types.ts'
 
 const HIDDEN_SEGMENT = /(?:^|\/)\.(?!well-known(?:\/|$))/
-/** This many names can be sorted in a few milliseconds. */
+/** The most names that are sorted without yielding to the event loop. Sorting this many takes a few milliseconds. */
 const MAX_SORTED_PER_TURN = 4096
 
 /** Returns whether any segment of `key` starts with a dot, except `.well-known`, which is public (RFC 8615). */
@@ -51,7 +51,7 @@ export function firstIndexWhere(sorted: readonly { name: string }[], isPast: (na
   return low
 }
 
-/** A key in a flat store, where folders exist only as prefixes of keys. */
+/** Describes one file of a store that has no real folders. A folder such as `a/` exists only as a prefix of keys. */
 export interface ListedKey {
   name: string
   size: number
@@ -83,7 +83,8 @@ export async function* listFolderEntries(keys: ListedKey[], folder: string, afte
 }
 
 /**
- * Returns the result of `open` for a key that names a folder: a marker if the caller wants one, or else `undefined`.
+ * Returns what a store's `open` should return for a key that names a folder. If the caller set `folderMarkers`, that is
+ * empty content with `origin.folder` set. Otherwise it is `undefined`, as for a missing key.
  */
 export function folderMarker(folder: Origin['folder'], context: OpenContext | undefined): Content | undefined {
   return context?.folderMarkers ? withOrigin<Content>({ size: 0, read: () => new Uint8Array() }, { folder }) : undefined

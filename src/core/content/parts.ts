@@ -12,8 +12,9 @@ export const MAX_SHARED_READ_BYTES = 4 * 1024 * 1024
 const MAX_GAP_BYTES = 256 * 1024
 
 /**
- * Bounds, for the whole process, the gap bytes that are being read only to be discarded. These bytes are never sent, so
- * backpressure from clients does not slow that work down.
+ * When one read covers several requested ranges, the bytes between the ranges are read and discarded. This budget
+ * limits how many such bytes the whole process reads at once. They are never sent, so backpressure from clients does
+ * not slow that work down.
  */
 const gapsInFlight = new Budget('requests for many ranges', 256 * 1024 * 1024)
 
@@ -21,7 +22,7 @@ interface Part extends Span {
   bytes: Buffer
 }
 
-/** One read, together with the parts that it fills. */
+/** Describes one read from the source, and lists the requested ranges (`parts`) that are copied out of it. */
 interface SharedRead extends Span {
   parts: Part[]
 }
@@ -29,7 +30,8 @@ interface SharedRead extends Span {
 /** Returns the bytes of each of `spans`. The spans may be in any order, but must not overlap. */
 export async function readParts(content: Content, spans: Span[], context: ReadContext): Promise<Buffer[]> {
   const parts = spans.map(({ offset, length }) => ({ offset, length, bytes: Buffer.allocUnsafe(length) }))
-  // If the content has gaps, only adjacent parts share a read, because the bytes between parts may be unavailable.
+  // With `seeking: 'gaps'`, the source may lack the bytes between the requested parts. In that case, combine only parts
+  // that touch into one read.
   const reads = shareReads(parts, originOf(content).seeking === 'gaps' ? 0 : MAX_GAP_BYTES)
   const { parallel } = content.read
   if (parallel && reads.length > 1) {
@@ -63,7 +65,10 @@ function shareReads(parts: Part[], maxGapBytes: number): SharedRead[] {
   return reads
 }
 
-/** Fills the parts with one shared read, or with a read per part if the process's budget for gaps is used up. */
+/**
+ * Reads the bytes of `read.parts` into their buffers. A single read covers them all, unless the process is already
+ * reading too many unwanted bytes between parts (`gapsInFlight`). In that case each part is read separately.
+ */
 async function fillParts(content: Content, read: SharedRead, context: ReadContext): Promise<void> {
   const lease = gapsInFlight.tryTake(read.length - totalLength(read.parts))
   const reads = lease ? [read] : read.parts.map((part) => ({ ...part, parts: [part] }))

@@ -121,7 +121,10 @@ export function checkNotTruncated(body: unknown): void {
   if (upload?.truncated === true) throw new Truncated()
 }
 
-/** A lookahead may hold this many bytes without a lease, which is enough for sniffing. */
+/**
+ * A `Lookahead` may buffer this many bytes without counting them against its memory budget. That is enough to detect
+ * the media type.
+ */
 const MAX_UNLEASED_BYTES = 8 * 1024
 const LEASE_STEP_BYTES = 64 * 1024
 
@@ -139,15 +142,15 @@ export class Lookahead {
   /** The read that was still pending when `readPast` timed out. Its chunk comes next. */
   #pendingRead: Promise<IteratorResult<Buffer, void>> | undefined
 
-  /** If `budget` is given, the held bytes count against it until `release` is called or `rest` is read. */
+  /** If `budget` is given, the buffered bytes count against it until `release` is called or `rest` is read. */
   constructor(content: StreamContent, context: ReadContext, budget?: Budget) {
     this.#chunks = readAll(content, context)
     this.#budget = budget
   }
 
   /**
-   * Reads until more than `limit` bytes are held or the stream has ended. Returns the reason if it had to stop earlier:
-   * the timeout passed, or the budget had no room.
+   * Reads until more than `limit` bytes are buffered or the stream has ended. Returns the reason if it had to stop
+   * earlier: the timeout passed, or the memory budget had no room.
    */
   async readPast(limit: number, timeoutMs = Number.POSITIVE_INFINITY): Promise<'time' | 'budget' | undefined> {
     const deadline = performance.now() + timeoutMs
@@ -169,7 +172,7 @@ export class Lookahead {
     return undefined
   }
 
-  /** Yields the chunks that follow `held`. */
+  /** Yields the rest of the stream, starting after the chunks that `readPast` has buffered in `held`. */
   async *rest(): AsyncGenerator<Buffer[], void> {
     this.release()
     const pending = await this.#pendingRead
@@ -181,12 +184,15 @@ export class Lookahead {
     }
   }
 
-  /** Returns the leases to the budget. */
+  /** Stops counting the buffered bytes against the memory budget. The chunks themselves stay in `held`. */
   release(): void {
     for (const lease of this.#leases.splice(0)) lease.release()
   }
 
-  /** Extends the leases to cover the held bytes and one more step. Returns `false` if the budget has no room. */
+  /**
+   * Reserves enough of the memory budget for the bytes buffered so far, plus `LEASE_STEP_BYTES` for the next ones.
+   * Returns `false` if the budget has no room.
+   */
   #reserve(): boolean {
     if (!this.#budget || this.heldBytes < this.#leasedBytes) return true
     const amount = this.heldBytes - this.#leasedBytes + LEASE_STEP_BYTES

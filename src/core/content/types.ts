@@ -37,9 +37,10 @@ export interface Origin {
   /** Whether anybody could have written the content, as with uploads. If so, `sandbox` defaults to `'always'`. */
   untrusted?: boolean
   /**
-   * The media type that was resolved when the content was stored. As long as the content's `type` equals it, the bytes
-   * are not sniffed again, even for a placeholder such as `application/octet-stream`. `declared` says that a person or
-   * a filename gave the type; a page whose type was not declared is sandboxed.
+   * The media type that was detected when the content was stored. While the content's `type` equals it, the bytes are
+   * not sniffed again, even if the type is `application/octet-stream`, which otherwise counts as unknown. `declared`
+   * says that a person or a filename gave the type. Without that, a type that can run scripts is served in a CSP
+   * sandbox.
    */
   recordedType?: { type: string; declared: boolean }
   /**
@@ -58,7 +59,9 @@ export interface Origin {
   aged?: boolean
   /** The freshness lifetime that the origin's Expires header gave, in milliseconds. */
   expiresAfter?: number
-  /** The upper limit, in milliseconds, on a freshness lifetime that a cache assigns to the content by itself. */
+  /**
+   * The longest time, in milliseconds, for which a cache store may treat the content as fresh, whatever its own `ttl`.
+   */
   longestLifetime?: number
   /** The disposition type of the origin's Content-Disposition header. */
   disposition?: 'inline' | 'attachment'
@@ -101,7 +104,7 @@ export interface DeprecatedDescription {
   untrusted?: boolean
 }
 
-/** A run of `length` bytes that starts at `offset`. */
+/** A range of `length` bytes that starts at `offset`. */
 export interface Span {
   offset: number
   length: number
@@ -145,17 +148,20 @@ export interface Memo {
 export interface Read {
   (offset: number, length: number, context: ReadContext): Awaitable<Bytes>
   /**
-   * Whether a long read is safe for memory, so that the plugin may request a whole span in one call. Otherwise the
-   * first call requests at most 1 MiB.
+   * Whether `read` can be asked for any length without loading it all into memory, for example because it returns a
+   * stream. If so, the plugin requests a whole range in one call. Otherwise the first call requests at most 1 MiB.
    */
   anyLength?: boolean
   /** Returns how many reads one response may run concurrently right now. Without it, reads run one at a time. */
   parallel?(): number
-  /** Lets the plugin sniff the bytes only once. It must be the same object for as long as the bytes are the same. */
+  /**
+   * An initially empty object in which the plugin caches what it detected about the media type, so that the bytes are
+   * sniffed only once. Supply the same object for as long as the bytes are the same.
+   */
   memo?: Memo
   /**
-   * Reads a whole response body into buffers that the source owns. Each buffer is valid only until the next call of the
-   * iterator's `next` or `return`.
+   * Yields a whole response body, given as `pieces`, in buffers that the source only lends and then reuses. Each buffer
+   * is valid only until the next call of the iterator's `next` or `return`.
    */
   lend?(pieces: readonly Piece[], context: ReadContext): AsyncIterator<Buffer, void>
   /**
@@ -197,7 +203,8 @@ export type GivenMetadata = { [Field in keyof Metadata]?: Metadata[Field] | null
 export type ByteStream = AsyncIterable<Uint8Array | string> | Pick<ReadableStream, 'getReader' | 'cancel'>
 
 /**
- * Seekable content as an app writes it. It is like `Content`, but allows `null` metadata and more results of `read`.
+ * The type for seekable content that an app implements itself. It is like `Content`, but its metadata may be `null` and
+ * its `read` may return more kinds of value.
  */
 export interface OwnContent extends GivenMetadata, Omit<Content, keyof Metadata | 'read'> {
   /**
@@ -240,7 +247,9 @@ export interface StoreContext {
 export interface OpenContext extends StoreContext {
   /** The bytes that will probably be read first, so that a remote store can fetch them along with the metadata. */
   readonly hint?: ReadHint
-  /** Whether a key that names a folder should return content with `origin.folder` instead of `undefined`. */
+  /**
+   * Whether `open` should report a folder by returning empty content with `origin.folder` set, instead of `undefined`.
+   */
   readonly folderMarkers?: boolean
   /**
    * Whether the caller opens the key again if the content changes before the first read. If so, the store need not
@@ -248,17 +257,22 @@ export interface OpenContext extends StoreContext {
    */
   readonly reopens?: boolean
   /**
-   * Whether the key names a file of access rules. If an entry with that name exists but the store would normally skip
-   * it, the store must throw instead of returning `undefined`, or the rules would silently not apply.
+   * Whether the key names a file that holds a site's access rules. If that file exists but the store would normally
+   * skip it, the store must throw. Returning `undefined` would mean "no rules", and leave the site unprotected.
    */
   readonly holdsGuards?: boolean
   /** Selects a version of an object in a versioned bucket. */
   readonly versionId?: string
   /** The value that the store's `variantOf` returned for this request. */
   readonly variant?: string
-  /** Whether a cache must return only what it may serve without contacting its origin, which has just failed. */
+  /**
+   * Tells a cache store not to contact its origin, which has just failed, and to answer only from what it has cached.
+   */
   readonly cachedOnly?: boolean
-  /** Receives a cache's Cache-Status value after a miss or a failure, when there is no content to carry it. */
+  /**
+   * A cache store calls this with its Cache-Status value when `open` finds nothing or fails. In those cases there is no
+   * content whose `origin.cacheStatus` could carry the value.
+   */
   readonly noteCacheStatus?: (value: string) => void
   /**
    * Receives the status of each response from the origin, so that a cache can report it in Cache-Status. After retries
@@ -280,8 +294,8 @@ export interface FolderEntry {
   /** The entity tag that `open` would return for this entry, if the listing knows it. */
   etag?: string
   /**
-   * The entity tag that a directory store gives this file. Unlike `etag`, it is trusted only when that store is used
-   * directly, so a wrapper that opens different bytes can still pass the entry on unchanged.
+   * The entity tag that a directory store gives this file. Unlike `etag`, it is ignored if the listing comes through
+   * another store that wraps the directory store. A wrapper that changes the files' bytes therefore need not remove it.
    */
   fileEtag?: string
   /** Whether the file's owner may execute it. A ZIP download of the folder preserves this permission. */
@@ -289,7 +303,8 @@ export interface FolderEntry {
   /** Whether the subfolder is a link back to a folder on its own path, so that a recursive walk would never end. */
   isCircular?: boolean
   /**
-   * For a subfolder that is a link, identifies the link itself. The value is the same by whichever path it is reached.
+   * If the subfolder is a symbolic link, this value identifies the link rather than its target. A link that can be
+   * reached by several paths has the same value on all of them.
    */
   linkId?: string
 }
@@ -318,12 +333,13 @@ export interface Store<Opened = AnyContent> {
    */
   variantOf?(key: string, request: { query: string; headers: IncomingHttpHeaders }): string | undefined
   /**
-   * Whether a key that ends in a slash can have content. If so, it is opened before the folder's index file is tried.
+   * Whether a key that ends in a slash, such as `docs/`, can have content of its own. If so, the plugin opens that key
+   * before it tries the folder's index file.
    */
   readonly folderPages?: boolean
   /** Releases what the store holds, such as connections and open files. */
   close?(): Awaitable<void>
 }
 
-/** A store as an app writes it. Its `open` may also return the more lenient `OwnContent`. */
+/** The type for a store that an app implements itself. Its `open` may also return the more lenient `OwnContent`. */
 export type OwnStore = Store<AnyContent | OwnContent>
