@@ -1,5 +1,5 @@
 // Translates a media type that somebody else wrote, such as a browser or a sync tool, into this package's own spelling.
-// The result has the form of a filename's type, so that both can be weighed against the bytes by the same rules.
+// The result is a `NamedType`, as for a file extension, so that the same rules can check both against the bytes.
 import mime from 'mime-types'
 import { isSniffable } from './binary-formats.ts'
 import { canonicalType } from './kinds.ts'

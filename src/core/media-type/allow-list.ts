@@ -1,5 +1,5 @@
-// Decides whether an upload is of a type that an app's `accept` list allows, and which type that is.
-// What counts as proof depends on the format: a signature where it has one, and otherwise bytes that fit the claim.
+// Decides whether an upload is of a type that an app's `accept` list allows, and which type that is. If a format has a
+// signature, the bytes must show it. For other formats, the bytes only have to fit the type that the client claims.
 import type { Rule } from '../../util/option-rules.ts'
 import { formatsOf, isSpellingOf } from './aliases.ts'
 import { isSniffable } from './binary-formats.ts'
@@ -23,9 +23,9 @@ import { isPlaceholder, wellFormedType } from './stored.ts'
 
 /** What the client says the upload is. */
 export interface Claims {
-  /** The type of its filename. */
+  /** The type that the extension of the upload's filename implies. */
   named: NamedType | undefined
-  /** The Content-Type that it sent. */
+  /** The Content-Type that the client sent. */
   declared: string | null | undefined
 }
 
@@ -40,19 +40,21 @@ export const anAllowList: Rule = [
     Array.isArray(value) && value.every((entry) => typeof entry === 'string' && LIST_ENTRY.test(essenceOf(entry))),
 ]
 
-/** Returns the type under which `list` admits the upload, or `undefined` if it must be refused. */
+/** Returns the upload's type if `list`, the app's `accept` option, allows it, or `undefined` if it must be refused. */
 export function admit(list: readonly string[], findings: Findings, claims: Claims): ResolvedType | undefined {
   const claimed = claimedType(findings, claims)
   if (isAdmitted(list, findings, essenceOf(claimed.header))) return claimed
-  // A signature is proof under any name, so an MP4 named .mov is still `video/mp4`.
+  // The claimed type was not accepted, so try the type that the bytes' signature shows, whatever the filename. For
+  // example, an MP4 named .mov is accepted as `video/mp4`.
   const sniffed = chooseType(findings, undefined)
   const hasProof = (findings.signature ?? findings.weakSignature) !== undefined
   return hasProof && isAdmitted(list, findings, essenceOf(sniffed.header)) ? sniffed : undefined
 }
 
 /**
- * For a stream that is too long to hold: returns the listed type that the client claims for a ZIP or CFB file whose
- * start does not show its kind. The caller must check the claim with `admit` when the file's directory has arrived.
+ * Provisionally accepts a streamed ZIP or compound (CFB) file that is too long to buffer, and whose start does not
+ * reveal its exact format, such as DOCX. Returns the type that the client claims, if `list` allows it. The caller must
+ * check the claim with `admit` once the directory at the end of the file has arrived.
  */
 export function admitForNow(list: readonly string[], findings: Findings, claims: Claims): ResolvedType | undefined {
   if (findings.signature !== ZIP && findings.signature !== CFB) return undefined
@@ -61,7 +63,11 @@ export function admitForNow(list: readonly string[], findings: Findings, claims:
   return type !== findings.signature && isSniffable(type) && isListed(list, type) ? claimed : undefined
 }
 
-/** Weighs the bytes against the filename. The declared type takes the name's place only if the name has given nothing. */
+/**
+ * Returns the type that follows from the bytes and the client's claim. The claim is the file extension. The declared
+ * Content-Type is used instead only if the extension is unknown, means `application/octet-stream` or contradicts the
+ * bytes.
+ */
 function claimedType(findings: Findings, { named, declared }: Claims): ResolvedType {
   const isNameUsable = named && named.type !== OCTET_STREAM && !contradicts(findings, named)
   const declaredType = wellFormedType(declared)
@@ -75,7 +81,10 @@ function isAdmitted(list: readonly string[], findings: Findings, type: string): 
   return isListed(list, type) && isShown(findings, type)
 }
 
-/** A wildcard never stands for HTML, SVG or XML, because `image/*` is not meant to let in a picture that runs script. */
+/**
+ * Returns whether `list` names `type` or has a wildcard for it. A wildcard never matches HTML, SVG or XML, because
+ * `image/*` is not meant to let in a picture that runs scripts.
+ */
 function isListed(list: readonly string[], type: string): boolean {
   const wildcards = isActive(type) ? [] : ['*/*', type.replace(/\/.*/, '/*')]
   return list.some((entry) => isSpellingOf(entry, type) || wildcards.includes(essenceOf(entry)))
@@ -103,7 +112,11 @@ function isPlausible(findings: Findings, type: string): boolean {
   return !needsContainer || (findings.container !== undefined && forms.includes(findings.container))
 }
 
-/** XML may be of a vocabulary that sniffing does not know. It may not be a page, a drawing or another known vocabulary. */
+/**
+ * Returns whether the bytes may be of the XML-based `type`. XML of an unrecognized format fits any such type except
+ * SVG. A recognized format, such as RSS, fits only the generic `application/xml`. Bytes that were identified as HTML or
+ * SVG never fit.
+ */
 function isPlausibleXml({ signature, hint }: Findings, type: string): boolean {
   const found = signature ?? hint
   if (type === SVG || found === undefined || found === SVG || !isXml(found)) return false
@@ -111,13 +124,14 @@ function isPlausibleXml({ signature, hint }: Findings, type: string): boolean {
 }
 
 function isPlausibleText({ nature, signature, weakSignature, hint }: Findings, type: string): boolean {
-  // Only an empty file has this hint.
+  // The sniffer suggests `text/plain` for an empty file, or for too few characters to judge. Either fits any text type.
   if (hint === PLAIN_TEXT) return true
   if (nature !== 'text' || signature || weakSignature) return false
   if (hint === undefined) return true
-  // Markdown and templates may begin with a tag.
+  // The text looks like HTML or XML. Allow that only for types that may begin with a tag, such as Markdown.
   if (isActive(hint)) return formsOf(type).includes('html')
-  // Data has to be of its own kind. Other text may well look like a table, like JSON or like a script.
+  // If the claimed type is a table (CSV, TSV) or JSON, the text must look like that same kind of data. Any other text
+  // type may happen to look like a table, JSON or a script, so only a PDF is refused for those.
   const kindOfData = [TABLE, JSON_FAMILY].find((kind) => kind.test(type))
   return kindOfData ? kindOfData.test(hint) : hint !== 'application/pdf'
 }

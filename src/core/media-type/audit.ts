@@ -1,5 +1,6 @@
 // Finds the stored objects whose type is wrong, for `serve-content audit`, and says what a store must offer for that.
-// The verdict is that of `storedType: 'check'`, except that a placeholder is wrong too, since others read it as a type.
+// Types are judged as by `storedType: 'check'`. A placeholder such as `application/octet-stream` can be reported too:
+// the plugin ignores it, but other software that reads the store takes it for the real type.
 import { isAscii } from 'node:buffer'
 import { readRange } from '../content/compose.ts'
 import { isSeekable, originOf } from '../content/description.ts'
@@ -11,11 +12,17 @@ import { findStoredType, type Naming, sniffType, typeOfEncoded } from './resolve
 export interface AuditableStore {
   /** Returns the number of keys, if that can be learnt quickly. */
   countKeys?(): Promise<number>
-  /** Yields every key, without holding them all. A key that cannot be opened comes as the error that says why. */
+  /**
+   * Yields every key, without loading them all into memory. For a key that cannot be opened, it yields an error that
+   * says why.
+   */
   keys(): AsyncIterable<string | Error>
   /** Opens a key, and fetches no more than sniffing needs. */
   open(key: string): Promise<AnyContent | undefined>
-  /** Changes only the type of `key`, if it is still the `audited` version. Otherwise throws the reason for leaving it. */
+  /**
+   * Sets the stored type of `key` and changes nothing else. If the object is no longer the version that `audited`
+   * describes, it is left alone and the thrown error says why.
+   */
   retype(key: string, audited: Metadata, type: string): Promise<void>
   close(): Promise<void>
 }
@@ -24,10 +31,12 @@ export interface AuditableStore {
 export const HAS_CHANGED = 'it has changed since it was read'
 
 export interface WrongType {
-  /** It is empty if the object has no type. */
+  /** The type that is stored with the object, or '' if it has none. */
   storedType: string
   rightType: string
-  /** Whether recording the right type would let an object run script that cannot run any today. */
+  /**
+   * Whether browsers would run scripts in the object under the right type (such as HTML), but not under the stored one.
+   */
   wouldActivate: boolean
 }
 

@@ -47,12 +47,15 @@ const OWN_TYPES = new Set([
   ...CFB_TYPES,
 ])
 
-/** Returns whether sniffing can recognize `type` by its bytes. As above, call this only after sniffing. */
+/**
+ * Returns whether sniffing can recognize `type` by its bytes. Call this only after sniffing, which loads the file-type
+ * package and its list of types.
+ */
 export function isSniffable(type: string): boolean {
   return isKnownToFileType(type) || OWN_TYPES.has(type)
 }
 
-/** Returns the evidence that the signatures of binary formats give about the probed bytes. */
+/** Returns what the signatures (magic numbers) of binary formats reveal about the type of the content. */
 export async function sniffBinary(probe: Probe): Promise<Evidence> {
   const start = probe.sample.toString('latin1')
   if (/^(PK\x07\x08|PK00)?PK\x03\x04/.test(start)) return { signature: await sniffZip(probe), container: 'zip' }
@@ -72,7 +75,10 @@ export async function sniffBinary(probe: Probe): Promise<Evidence> {
   return { weakSignature: weakSignature ?? ((await startsWithPaddedMp3(probe)) ? 'audio/mpeg' : undefined) }
 }
 
-/** Refines the signature of an MP4 or Matroska file by the tracks that the sample shows. */
+/**
+ * Refines the detected type of an MP4 or Matroska file by the tracks that the sample shows. For example, an MP4 with
+ * only sound becomes `audio/mp4`, and any file with a video track gets `hasVideo`.
+ */
 function withTracks(signature: string, sample: Buffer): Evidence {
   if (/^video\/(webm|x-matroska)$/.test(signature)) {
     return { signature, hasVideo: VIDEO_CODEC.test(sample.toString('latin1')) }
@@ -96,7 +102,8 @@ async function startsWithPaddedMp3({ sample, readMore }: Probe): Promise<boolean
 /** Runs file-type on `bytes`, and discards a match that fails its check in `CONFIRMATIONS`. */
 async function detectWithFileType(bytes: Buffer): Promise<Evidence> {
   const start = bytes.toString('latin1')
-  // Keep these prefixes from file-type, which would skip past them and unpack an archive that it found there.
+  // Do not pass bytes that start with a byte order mark, an ID3 tag, or a ZIP or gzip header to file-type. It would
+  // skip the mark or tag, and unpack any archive that it found.
   if (/^(\xef\xbb\xbf|ID3|PK\x03\x04|\x1f\x8b)/.test(start)) return {}
   const fileType = await loadFileType()
   const found = await fileType.fileTypeFromBuffer(bytes).catch(() => undefined)

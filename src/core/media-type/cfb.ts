@@ -2,7 +2,10 @@
 // storage.
 import { matchType, type Probe, type ReadMore, type Row } from './findings.ts'
 
-/** The patterns are matched against the start of the root's class ID in braces, followed by one entry name per line. */
+/**
+ * The patterns are matched against a summary of the file. Its first line is the first eight hex digits of the root
+ * storage's class ID, in braces. Each further line is the name of an entry in the root storage.
+ */
 const KINDS: Row[] = [
   // A password-protected docx, xlsx or pptx file does not reveal which of the three formats it has.
   ['application/x-cfb', /^EncryptedPackage$/m],
@@ -52,8 +55,9 @@ export async function sniffCfb(probe: Probe): Promise<string> {
   const root = await readEntry?.(0)
   if (!readEntry || !root) return 'application/x-cfb'
   const lines = [`{${root.readUInt32LE(80).toString(16).padStart(8, '0')}}`]
-  // The entries of a storage form a tree, linked by left and right sibling IDs. Their children belong to embedded
-  // documents and are ignored. The loop also visits the IDs that it adds to the set.
+  // Collect the names of the root storage's entries, which form a tree linked by left and right sibling IDs. Child
+  // links are not followed, because they lead into embedded documents. The loop also visits the IDs that it adds to the
+  // set.
   const ids = new Set([root.readUInt32LE(76)])
   for (const id of ids) {
     if (lines.length > MAX_ENTRIES) break

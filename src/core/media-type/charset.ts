@@ -8,7 +8,10 @@ const CSS_CHARSET = /^@charset "[\w.:-]+";/
 /** Matches a Content-Type that says UTF-8 for a type whose files are often in a legacy code page. */
 const OFTEN_LEGACY = /^text\/(html|plain|csv|tab-separated-values); charset=utf-8$/
 
-/** Returns the syntaxes under which a browser would find a charset declaration in `text`. */
+/**
+ * Returns the document kinds (HTML, XML or CSS) for which a browser would find a charset declaration in `text`. For
+ * example, `<meta charset>` counts only if the text is served as HTML.
+ */
 export function charsetDeclarations(text: string): Syntax[] {
   if (XML_ENCODING.test(text)) return text.startsWith('<') || hasMetaCharset(text) ? ['xml', 'html'] : ['xml']
   if (CSS_CHARSET.test(text)) return ['css']
@@ -27,8 +30,8 @@ export function charsetFor(type: string, { charset, isUtf8, declaresCharsetAs }:
 }
 
 /**
- * Returns whether `contentType` says UTF-8 only because the sample was ASCII, for a type where later bytes often
- * differ.
+ * Returns whether `contentType` says UTF-8 only because the sample was all ASCII, although files of this type (HTML or
+ * CSV, for example) often turn out to be in a legacy code page further on.
  */
 export function isUtf8Unconfirmed({ isAsciiSoFar }: Findings, contentType: string): boolean {
   return isAsciiSoFar === true && OFTEN_LEGACY.test(contentType)
@@ -62,8 +65,8 @@ function hasMetaCharset(page: string): boolean {
     isInHead &&= HEAD_ELEMENTS.has(name)
     if (isLate && !isInHead) return false
     const encoding = name === 'meta' && encodingForLabel(charsetLabelIn(attributes))
-    // Ignore a late declaration of UTF-8. Not every browser waits for it, and a header that agrees with it does no
-    // harm.
+    // Treat a UTF-8 declaration beyond `PRESCAN_BYTES` as absent, so that Content-Type can state the charset too. Not
+    // every browser looks that far, and a header that agrees with the declaration does no harm.
     if (encoding) return !(isLate && encoding === 'utf-8')
     if (!RAW_TEXT.has(name)) continue
     const end = text.indexOf(`</${name}`, TOKENS.lastIndex)

@@ -1,5 +1,5 @@
-// Checks a stored type against the bytes and the filename, for `storedType: 'check'`.
-// The stored type is weighed against the bytes exactly as a filename is, by `contradicts` in choose.ts.
+// Checks a stored type against the bytes and the filename, for `storedType: 'check'`. Whether the bytes rule out the
+// stored type is decided by `contradicts` in choose.ts, which does the same for the type of a file extension.
 import { formatsOf, isSpellingOf } from './aliases.ts'
 import { charsetFor } from './charset.ts'
 import { contradicts, type ResolvedType } from './choose.ts'
@@ -10,22 +10,28 @@ import { isPlaceholder } from './stored.ts'
 
 export interface TypeToCheck {
   stored: ResolvedType
-  /** False for untrusted content. `nosniff` keeps a page from running it as a script, and a check must not undo that. */
+  /**
+   * Whether the check may change the type to JavaScript. It is false for untrusted content: with `nosniff`, browsers
+   * refuse to run a file of another type as a script, and correcting the type would remove that protection.
+   */
   mayBecomeScript: boolean
 }
 
 /** Types that only ask for a download, or that name a container of many formats. */
 const SAYS_NOTHING =
   /^application\/((x-)?(force-)?download|(x-)?binary|octetstream|x-ole-storage|cdfv2)$|^(application|inode)\/x-empty$/
-/** The languages that `file` and libmagic guess from a few keywords. They take CSS for assembler, and JavaScript for C. */
+/**
+ * Matches the programming languages that `file` and libmagic guess from a few keywords. Such a stored type is
+ * unreliable, because these tools mistake CSS for assembler, and JavaScript for C.
+ */
 const GUESSED_LANGUAGES =
   /^text\/(troff|x-(algol68|asm|c|c\+\+|diff|fortran|java|lisp|m4|makefile|objective-c|pascal|python|ruby|script\.python|tex))$/
 const SCRIPT = /^(text|application)\/(x-)?(java|ecma)script$/
 const CHARSET_PARAMETER = /;\s*charset="?([\w.:-]+)"?/i
 
 /**
- * Returns the type to send. `resolved` is the type that the content would get without a stored one, from `findings` and
- * `named`. It replaces the stored type if the bytes contradict that, or if the stored type is vague and it is not.
+ * Returns the type to send. `resolved` is the type that the bytes (`findings`) and the file extension (`named`) give by
+ * themselves. It replaces the stored type if the bytes contradict the stored type, or if `resolved` is more specific.
  */
 export function checkStoredType(
   { stored, mayBecomeScript }: TypeToCheck,
@@ -43,7 +49,8 @@ export function checkStoredType(
     const plainText: ResolvedType = { header: PLAIN_TEXT, step: 'default', declared: false, active: false }
     return withCharset(isContradicted ? plainText : stored, findings)
   }
-  // Whoever stored the object did not declare the new type, so a page that the check has revealed is sandboxed.
+  // Mark the new type as undeclared, because whoever stored the object did not choose it. If the object turns out to be
+  // HTML, for example, it is then served in a CSP sandbox.
   return { ...resolved, header: withStoredCharset(resolved.header, stored, findings), declared: false }
 }
 

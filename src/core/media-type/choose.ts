@@ -1,5 +1,5 @@
-// Chooses the media type of content that has no stored type, by weighing the sniffer's findings against the name. The
-// name wins unless the bytes contradict it.
+// Chooses the media type of content that has no stored type. It compares what sniffing found in the bytes (`findings`)
+// with the type that the file extension implies (`named`). The extension wins unless the bytes contradict it.
 import { charsetFor } from './charset.ts'
 import type { Findings, Form } from './findings.ts'
 import { essenceOf, HTML, isActive, isText, OCTET_STREAM, PLAIN_TEXT, SVG, XML } from './kinds.ts'
@@ -8,9 +8,11 @@ import { formsOf, hasSignature, type NamedType } from './named.ts'
 export interface ResolvedType {
   /** The value of Content-Type. */
   header: string
-  /** The step that decided the type. The steps are tried in the order listed here. */
+  /** Where the type came from: the store, the bytes, the file extension or the fallback, in order of precedence. */
   step: 'stored' | 'sniffed' | 'named' | 'default'
-  /** Whether the stored type or the name declared this type, as opposed to the bytes alone. */
+  /**
+   * Whether the store or the file extension stated this type, as opposed to its being detected from the bytes alone.
+   */
   declared: boolean
   /** Whether a browser would run scripts in content of this type. */
   active: boolean
@@ -23,10 +25,13 @@ export function asStoredType(header: string, declared = true): ResolvedType {
   return { header, step: 'stored', declared, active: isActive(essenceOf(header)) }
 }
 
-/** Returns the sniffed, named or default type, with a charset parameter where one applies. */
+/**
+ * Returns the type that follows from the bytes (`findings`) and the file extension (`named`), or a default type if
+ * neither gives one. A charset parameter is added where one applies.
+ */
 export function chooseType(findings: Findings, named: NamedType | undefined): ResolvedType {
   if (named?.mayBeGzipped && findings.container === 'gzip') {
-    // The compressed content has not been examined, so its type does not count as declared.
+    // `declared` is false, because the bytes inside the gzip data have not been checked against the file extension.
     return { header: named.type, step: 'named', declared: false, active: isActive(named.type), encoding: 'gzip' }
   }
   const [type, step] = pickTypeAndStep(findings, named)
@@ -51,7 +56,10 @@ export function isConfirmedByBytes({ signature, weakSignature, hint, nature }: F
   return essence === hint || (nature === 'text' && essence === PLAIN_TEXT)
 }
 
-/** Returns the winning type, without an added charset, and the step that decided it. */
+/**
+ * Picks the type that the file extension implies (`named`) unless the bytes contradict it, then the sniffed type, then
+ * a default. Returns the type, without an added charset, and which of these steps gave it.
+ */
 function pickTypeAndStep(findings: Findings, named: NamedType | undefined): [string, ResolvedType['step']] {
   const { signature, weakSignature, hint, nature } = findings
   const sniffed = signature ?? weakSignature ?? hint
@@ -63,7 +71,7 @@ function pickTypeAndStep(findings: Findings, named: NamedType | undefined): [str
   return [nature === 'text' ? PLAIN_TEXT : OCTET_STREAM, 'default']
 }
 
-/** Returns whether the bytes rule out the type that the name stands for. */
+/** Returns whether the sniffed bytes rule out `named`, the type that the file extension implies. */
 export function contradicts(findings: Findings, named: NamedType): boolean {
   const { signature, weakSignature, hint, nature, isProse } = findings
   const type = essenceOf(named.type)
@@ -79,23 +87,28 @@ function allowsForm({ type, forms = formsOf(essenceOf(type)) }: NamedType, form:
   return forms.includes(form)
 }
 
-/** Returns whether content with this signature can have the type that the name stands for. */
+/**
+ * Returns whether bytes that were detected as the type `signature` may still have the type that the file extension
+ * implies (`named`). For example, a ZIP archive may be a `.docx` file, but not a `.png` file.
+ */
 function fitsSignature(signature: string, { container }: Findings, named: NamedType): boolean {
   const type = essenceOf(named.type)
   if (!named.isCustom && SOUND_ONLY.test(signature) && MOVIE.test(type)) return false
   if (isInFamily(signature, type)) return true
-  // The generic XML and binary types are only less specific than the signature, so the signature wins.
+  // An extension such as `.xml` on an SVG image, or `.bin` on anything, is not wrong but vague. Report a mismatch all
+  // the same, so that the more specific detected type is sent.
   if (signature === SVG && type === XML) return false
   if (type === OCTET_STREAM && !named.isCustom) return false
   if (container && allowsForm(named, container)) return !areRivals(signature, type)
   if (!named.isCustom || !allowsForm(named, 'text')) return false
-  // No table knows a custom format, so it may be built on any format that other formats are built on.
+  // The type comes from the app's `types` option, so its format is unknown. Accept bytes that a custom format could be
+  // built on: XML other than SVG for a text type, and otherwise a base format such as SQLite, TIFF or tar.
   return isText(type) ? container === 'xml' && signature !== SVG : isBaseFormat(signature)
 }
 
 /**
- * Returns whether the name won over markup of a different kind. The name then gives the type, but the type does not
- * count as declared, so the response stays sandboxed.
+ * Returns whether the bytes are a different kind of markup than the file extension implies, such as SVG in an `.html`
+ * file. The extension still gives the type, but that type does not count as declared, so the response is sandboxed.
  */
 function isOtherMarkup({ signature, container, hint, isAlsoXml }: Findings, { type, isCustom }: NamedType): boolean {
   if (isCustom || type === signature || type === hint) return false
@@ -105,7 +118,10 @@ function isOtherMarkup({ signature, container, hint, isAlsoXml }: Findings, { ty
 
 // The tables below say which types are compatible with the signature of another type.
 
-/** Browsers record sound into the containers of movies, and apps name the files `.webm` or `.mp4` all the same. */
+/**
+ * Browsers record audio in video containers, and apps save the recordings as `.webm` or `.mp4`. These two patterns let
+ * a detected audio type overrule the video type that such an extension implies.
+ */
 const SOUND_ONLY = /^audio\/(mp4|webm)$/
 const MOVIE = /^video\/(?!iso\.segment$)/
 const MP4 = /^(audio|video|application)\/mp4$|^video\/(quicktime|3gpp2?)$/
@@ -117,7 +133,10 @@ const JPEG_2000 = /^image\/(j2c|jp[2xmh]|jphc)$|^video\/mj2$/
 const TIFF = /^image\/(tiff|x-(adobe|canon|nikon|sony|pentax|samsung)-.*)$/
 const SFNT = /^font\/(ttf|otf|collection)$/
 
-/** Each row pairs sniffed types with the named types that they do not contradict. */
+/**
+ * Each row pairs types detected from the bytes with the extension types that are compatible with them. For example, a
+ * file that is detected as MP4 keeps `video/quicktime` if it is named `.mov`.
+ */
 const FAMILIES: [signatures: RegExp, names: RegExp][] = [
   [MP4, MP4],
   [MP4, /^video\/(iso\.segment|mj2|vnd\.(dvb|dece|uvvu)\..*)$/],
@@ -158,8 +177,8 @@ const FAMILIES: [signatures: RegExp, names: RegExp][] = [
 ]
 
 /**
- * Formats that share a container but that the sniffer tells apart reliably. Each row matches the variants of one
- * format.
+ * Lists formats that share a container but that the sniffer tells apart reliably, such as DOCX and XLSX, which are both
+ * ZIP files. Each row matches the variants of one format, such as Word documents and Word templates.
  */
 const RIVALS = [
   /wordprocessingml|ms-word\./,
@@ -180,12 +199,18 @@ function isInFamily(signature: string, type: string): boolean {
   return signature === type || FAMILIES.some(([signatures, names]) => signatures.test(signature) && names.test(type))
 }
 
-/** Returns whether other formats are built on the format of `signature`. */
+/**
+ * Returns whether other file formats reuse the detected format, as camera raw formats reuse TIFF. Any detected type in
+ * `FAMILIES` counts, except PNG and JPEG.
+ */
 function isBaseFormat(signature: string): boolean {
   return !/^image\/(a?png|jpeg)$/.test(signature) && FAMILIES.some(([signatures]) => signatures.test(signature))
 }
 
-/** Returns whether the two types are in different rows of `RIVALS`, so that the name must be wrong. */
+/**
+ * Returns whether the two types are different formats in the same kind of container, such as DOCX and XLSX, according
+ * to `RIVALS`. If so, the file extension must be wrong.
+ */
 function areRivals(signature: string, type: string): boolean {
   const found = RIVALS.find((rival) => rival.test(signature))
   const named = RIVALS.find((rival) => rival.test(type))

@@ -14,7 +14,10 @@ import { type DetectedType, Upload } from './upload.ts'
 interface DetectOptions {
   /** The filename. It defaults to the name of the content or File. */
   name?: string | null
-  /** A stored type to check, as `storedType: 'check'` does. `from` is `'stored'` if that type stands. */
+  /**
+   * A Content-Type that was stored with the bytes. It is checked against them, as the plugin's `storedType: 'check'`
+   * does. If it passes, the result has that type and `from: 'stored'`.
+   */
   stored?: string | null
 }
 
@@ -25,7 +28,9 @@ type Unchecked = DetectOptions & { stored?: undefined }
 export interface CheckUploadOptions {
   /** The filename that the client gave. It defaults to the name of the content or File. */
   name?: string | null
-  /** The Content-Type that the client declared. It counts only where neither the bytes nor the name settle the type. */
+  /**
+   * The Content-Type that the client declared. It is used only if the bytes and the filename do not settle the type.
+   */
   type?: string | null
   /** The types that are allowed, such as `['image/*', 'text/csv']`. Any other upload is refused with 415. */
   accept?: readonly string[]

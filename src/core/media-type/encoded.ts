@@ -21,9 +21,10 @@ const DECODERS = new Map<string, (() => Transform) | undefined>([
   ['zstd', (zlib as { createZstdDecompress?: () => Transform }).createZstdDecompress],
 ])
 
-/** Returns what the decoded bytes say. They say nothing if the coding is unknown, or if they cannot be decoded. */
+/** Decodes the start of `content` and sniffs it. Returns `NOT_SNIFFED` if the coding is unknown or decoding fails. */
 export async function sniffDecoded(content: Content, encoding: string): Promise<Findings> {
-  // Whoever weighs the findings asks file-type which formats it knows, even if nothing is sniffed here.
+  // Load the file-type package even if nothing is sniffed here. The code that later compares this result with the file
+  // extension needs the package's list of formats, and cannot wait for it to load.
   await loadFileType()
   const createDecoder = DECODERS.get(encoding.trim().toLowerCase())
   if (!createDecoder) return NOT_SNIFFED

@@ -6,11 +6,11 @@ const TAIL_BYTES = 256 * 1024
 
 export class Excerpts {
   readonly #parts: { offset: number; bytes: Buffer }[]
-  /** A ring: the byte at an offset of the stream is at that offset modulo the ring's length. */
+  /** A ring buffer with the latest bytes of the stream. The byte at offset `n` is stored at `n % TAIL_BYTES`. */
   readonly #tail = Buffer.alloc(TAIL_BYTES)
   #size = 0
 
-  /** `spans` are kept besides the end. */
+  /** `spans` are the byte ranges of the stream to keep. The last `TAIL_BYTES` are always kept as well. */
   constructor(spans: readonly Span[]) {
     this.#parts = spans.map(({ offset, length }) => ({ offset, bytes: Buffer.alloc(length) }))
   }
@@ -27,7 +27,10 @@ export class Excerpts {
     latest.copy(this.#tail, 0, copied)
   }
 
-  /** Returns content of the stream's size. Reading a part that was not kept fails, and the sniffer then does without. */
+  /**
+   * Returns seekable content that stands in for the whole stream. Reading a range that was not kept throws, and the
+   * sniffer then decides without those bytes.
+   */
   toContent(): Content {
     const size = this.#size
     const seam = size % TAIL_BYTES

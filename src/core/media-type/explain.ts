@@ -1,6 +1,6 @@
 // Says which media type a response would have, and why, without making a response. `serve-content type` prints this.
-// The steps follow core/response/ for a HEAD request that accepts every coding, under the plugin's default options.
-// test/cli/type.test.ts compares the two.
+// The code mirrors what core/response/ does for a HEAD request that accepts every content coding, under the plugin's
+// default options. test/cli/type.test.ts checks that the two agree.
 import { isSeekable, originOf } from '../content/description.ts'
 import { Lookahead } from '../content/sources.ts'
 import type { AnyContent, ReadContext, StreamContent } from '../content/types.ts'
@@ -9,7 +9,10 @@ import { isInert } from './kinds.ts'
 import { findStoredType, type Naming, sniffType, typeFromFindings, typeOfEncoded } from './resolve.ts'
 import { SNIFF_WINDOW_BYTES, sniffStream } from './sniff.ts'
 
-/** How long after its headers an origin that states no length may take to fill the sniffing window. */
+/**
+ * How long to wait for enough bytes to sniff, counted from the origin's response headers. The limit applies only to a
+ * response of unknown length.
+ */
 const ORIGIN_WAIT_MS = 500
 /** Bytes that have already arrived get this long to be read, even when the wait for the origin is over. */
 const MIN_WAIT_MS = 50
@@ -65,7 +68,7 @@ async function typeOfStreamStart(content: StreamContent, naming: Naming, context
   const hasDeadline = validatedAt !== undefined && content.streamSize === undefined
   const deadlineAt = hasDeadline ? Math.min(validatedAt, Date.now()) + ORIGIN_WAIT_MS : Number.POSITIVE_INFINITY
   const lookahead = new Lookahead(content, context)
-  // Wait for the first chunk however late it is. The deadline applies only to the rest of the window.
+  // Wait for the first chunk however late it is. The deadline applies only to the further bytes that sniffing wants.
   await lookahead.readPast(0)
   await lookahead.readPast(SNIFF_WINDOW_BYTES, Math.max(deadlineAt - Date.now(), MIN_WAIT_MS))
   return typeFromFindings(await sniffStream(lookahead.held, lookahead.ended), naming)

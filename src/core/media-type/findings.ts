@@ -9,13 +9,18 @@ export type Form = 'text' | 'html' | 'xml' | 'zip' | 'cfb' | 'gzip'
 
 /** What the bytes reveal about their type. The fields run from the strongest evidence to the weakest. */
 export interface Evidence {
-  /** A type that the bytes establish. This type overrules every name that contradicts it. */
+  /** A type that the bytes prove. It replaces the type that the file extension implies, if the two are incompatible. */
   signature?: string
-  /** The generic form that the signature's format is built on, if other formats share that form. */
+  /** The generic format that the `signature` type is built on, such as `zip` for DOCX, if other types share it. */
   container?: Form
-  /** A type whose signature may occur by chance. It overrules only names whose own signature is missing. */
+  /**
+   * A type whose signature may occur by chance. It replaces the type that the file extension implies only if that type
+   * is text, or should have a signature of its own, which the bytes lack.
+   */
   weakSignature?: string
-  /** A type that the bytes merely suggest. It applies only if there is no usable name. */
+  /**
+   * A type that the bytes merely suggest. It is used only if the file extension is unknown or does not fit the bytes.
+   */
   hint?: string
   /** Whether the content is an HTML document that starts with an XML declaration. */
   isAlsoXml?: boolean
@@ -23,25 +28,27 @@ export interface Evidence {
   hasVideo?: boolean
 }
 
-/** Everything that sniffing learned from the bytes. Findings do not depend on the content's name. */
+/** Everything that sniffing learned from the bytes alone. The filename plays no part in it. */
 export interface Findings extends Evidence {
   /**
-   * Whether the bytes are text or binary. The value `unclear` contradicts no name, and is used for text with many
-   * control characters and for bytes that were not examined.
+   * Whether the bytes are text or binary. The value `unclear` is used for text with many control characters and for
+   * bytes that were not examined. It never counts against the type that the file extension implies.
    */
   nature: 'text' | 'binary' | 'unclear'
   /** Whether the content is text that does not start like markup, and so cannot be XML. */
   isProse?: boolean
-  /** The charset that a byte order mark names, or that the width of the characters shows. */
+  /** The charset, if a byte order mark names it or the bytes were recognized as UTF-16 or UTF-32 without one. */
   charset?: string
   isUtf8?: boolean
   /** Whether the sample is all ASCII and the bytes after it have not been examined. */
   isAsciiSoFar?: boolean
-  /** The syntaxes in which the text declares its own charset. */
+  /**
+   * The ways in which the text declares its own charset, such as `html` for `<meta charset>` or `css` for `@charset`.
+   */
   declaresCharsetAs?: Syntax[]
 }
 
-/** The findings for content-encoded bytes, which reveal nothing about the type that they encode. */
+/** Stands in for the result of sniffing when the bytes have a Content-Encoding, and so do not reveal their type. */
 export const NOT_SNIFFED: Findings = { nature: 'unclear' }
 
 /**
@@ -50,7 +57,7 @@ export const NOT_SNIFFED: Findings = { nature: 'unclear' }
  */
 export type ReadMore = (offset: number, length: number) => Promise<Buffer | undefined>
 
-/** A sniffer's access to the content. */
+/** Gives a sniffer the first bytes of the content, and a way to read more. */
 export interface Probe {
   /** The first bytes of the content. */
   sample: Buffer

@@ -52,7 +52,7 @@ export function essenceOf(contentType: string): string {
   return (contentType.split(';', 1)[0] ?? '').trim().toLowerCase()
 }
 
-/** Returns the canonical spelling of a type, so that a sniffed type and a named type can be compared. */
+/** Returns the canonical spelling of a type, so that a sniffed type can be compared with a file extension's type. */
 export function canonicalType(type: string): string {
   const essence = essenceOf(type)
   return SPELLINGS.get(essence) ?? essence
@@ -70,8 +70,8 @@ export function isActive(type: string): boolean {
 }
 
 /**
- * Browsers show, play or save these types, and never run them as a page. A sandbox would break their viewers and
- * workers.
+ * Browsers show, play or save these types, and never run them as a page. They are therefore served without a CSP
+ * sandbox, which would break the browser's built-in viewers, and web workers.
  */
 const INERT_TYPES = [
   /^(audio|video|font)\/[\w.-]+$/,

@@ -25,8 +25,8 @@ export interface Markup extends Evidence {
 }
 
 /**
- * Returns the evidence in text that starts with `<`. It goes by the root element, which is the first element after any
- * declarations and comments. `isComplete` says that `text` is the entire content.
+ * Returns what text that starts with `<` reveals about its type. The root element decides, which is the first element
+ * after any declarations and comments. `isComplete` says that `text` is the entire content.
  */
 export function sniffMarkup(text: string, isComplete: boolean): Markup {
   const hasXmlDeclaration = XML_DECLARATION.test(text)
@@ -112,7 +112,8 @@ function declaredValue(name: string, text: string, declarations: RegExp): string
 }
 
 /**
- * The vocabularies of XML. The patterns are matched against the root element's name, a space, and its namespace if any.
+ * Lists the known formats that are built on XML. The patterns are matched against the root element's name, a space, and
+ * its namespace if any.
  */
 const VOCABULARIES: Row[] = [
   ['image/svg+xml', /^svg $/],

@@ -1,5 +1,5 @@
-// Maps file extensions to media types, and says which forms (text, XML, ZIP and so on) the bytes of each type may take.
-// `choose.ts` uses the forms to tell whether the bytes contradict a name.
+// Maps file extensions to media types, and says which generic forms (text, XML, ZIP and so on) the bytes of each type
+// may take. `choose.ts` uses the forms to tell whether the bytes contradict the type that the extension implies.
 import mime from 'mime-types'
 import { isKnownToFileType } from './binary-formats.ts'
 import type { Form } from './findings.ts'
@@ -13,9 +13,14 @@ export interface NamedType {
   type: string
   /** Whether the type comes from the `types` option. Such a type is trusted and sent as given. */
   isCustom: boolean
-  /** The forms that files with this extension may take, if they differ from the usual forms of the type. */
+  /**
+   * The generic forms (text, XML, ZIP and so on) that files with this extension may take, if they differ from the forms
+   * that `formsOf` gives for the type.
+   */
   forms?: readonly Form[]
-  /** Whether gzip data under this extension is the same type with a content coding, as in `.svgz`. */
+  /**
+   * Whether a file with this extension may be gzipped, and is then sent as `type` with a Content-Encoding (`.svgz`).
+   */
   mayBeGzipped?: boolean
 }
 
@@ -46,7 +51,10 @@ const EXTRA_TYPES = new Map([
 
 const MARKUP: readonly Form[] = ['text', 'html', 'xml']
 
-/** Extensions whose files take different forms from other files of the same type. */
+/**
+ * Overrides, for single extensions, which generic forms (text, XML, ZIP and so on) a file's bytes may take. For
+ * example, `.vue` maps to `text/plain`, but such a file may well look like HTML.
+ */
 const FORMS_BY_EXTENSION = new Map<string, readonly Form[]>([
   ['astro', MARKUP],
   ['bat', ['text']],
@@ -101,17 +109,20 @@ function knownType(extension: string): NamedType | undefined {
   return named
 }
 
-/** The forms allowed for a type that no table knows. Only an HTML page contradicts such a type. */
+/** Nothing is known about the bytes of a type that no table lists, so they may take any generic form except HTML. */
 const FORMS_OF_UNKNOWN_TYPE: readonly Form[] = ['text', 'xml', 'zip', 'cfb', 'gzip']
 
-/** Lists the forms that each type may take besides its own binary format. The first matching row applies. */
+/**
+ * Lists the generic forms that the bytes of each type may take, besides the type's own binary format. For example, a
+ * DOCX file is a ZIP archive or a compound file (`cfb`). The first matching row applies.
+ */
 const FORMS_BY_TYPE: [RegExp, readonly Form[]][] = [
   [/^text\/(html|sgml|x-component|x-handlebars-template)$/, MARKUP],
   [/^text\/(markdown|x-markdown|mdx|jsx)$/, MARKUP],
   [/^application\/xml-dtd$/, MARKUP],
   [/^text\/(x-suse-ymp|vnd\.in3d\.3dml)$/, ['text', 'xml']],
   [/^message\/|^application\/mbox$|mpegurl$/, ['text']],
-  // Many programs export tables and letters as text or markup, under these names.
+  // Many programs export text, HTML or XML and give the file a .doc or .xls extension.
   [/^application\/(msword|vnd\.ms-excel)$/, ['cfb', ...MARKUP]],
   // Office saves these formats as compound (CFB) files when they have a password.
   [/openxmlformats-officedocument|macroenabled|ms-officetheme/, ['zip', 'cfb']],
@@ -128,7 +139,8 @@ const FORMS_BY_TYPE: [RegExp, readonly Form[]][] = [
   [/^image\/(cgm|fits|vnd\.dxf|x-portable-.*|x-x(bit|pix)map)$/, ['text']],
   // These extensions are also used for playlists that point to the media.
   [/x-pn-realaudio|x-ms-(asf|wax|wmx|wvx)$/, ['text', 'xml']],
-  // These are old binary formats whose extensions (.org, .sc and the like) now mostly name source code.
+  // The extensions of these old binary formats (.org, .sc and the like) are now mostly used for source code. The row
+  // leaves out `text`, so that such a source file is not given the binary type.
   [/lotus-organizer|ibm\.secure-container|x-msmediaview/, ['cfb', 'zip']],
   [/x-msaccess|x-iso9660-image/, []],
 ]
@@ -137,7 +149,10 @@ const MEDIA = /^(image|audio|video|font)\//
 /** The file-type package knows these types, but their files often start without a signature. */
 const OFTEN_WITHOUT_SIGNATURE = /^(model\/stl|application\/(x-apple-diskimage|pgp-encrypted))$/
 
-/** Returns the forms that content of `type` may take. An empty list allows only the type's own binary format. */
+/**
+ * Returns the generic forms (text, XML, ZIP and so on) that content of `type` may take. An empty list allows only the
+ * type's own binary format.
+ */
 export function formsOf(type: string): readonly Form[] {
   if (isXml(type)) return ['html', 'xml']
   const listed = FORMS_BY_TYPE.find(([types]) => types.test(type))

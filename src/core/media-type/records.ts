@@ -3,8 +3,8 @@
 const MBOX_LINE = /^From \S.*\r?\n/
 const FIELD_NAME = /^[!-9;-~]+(?=:)/
 /**
- * A message needs one of these header fields, plus a second field from either set. The fields of the other set prove
- * less, because HTTP, for example, has a Date too.
+ * Text counts as mail if it has one of these header fields, plus a second field from this set or `OTHER_FIELDS`. The
+ * fields in `OTHER_FIELDS` are not enough by themselves, because HTTP, for example, has a Date too.
  */
 const MAIL_ONLY_FIELDS = new Set('from received return-path delivered-to message-id mime-version'.split(' '))
 const OTHER_FIELDS = new Set('to cc subject date content-type'.split(' '))

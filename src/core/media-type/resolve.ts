@@ -1,5 +1,5 @@
 // The entry points for finding the Content-Type of a response. The stored type comes first, then the sniffed type, the
-// named type and the default. Results are cached, so that a repeated request does little work.
+// type that the file extension implies, and a default. Results are cached, so that a repeated request does little work.
 import { LRUCache } from 'lru-cache'
 import { originOf } from '../content/description.ts'
 import type { Content, Description, Memo, ReadContext } from '../content/types.ts'
@@ -11,7 +11,10 @@ import { type CustomTypes, namedType } from './named.ts'
 import { sniffContent } from './sniff.ts'
 import { isPlaceholder, wellFormedType } from './stored.ts'
 
-/** The names of the content, most significant first, and the custom types of the `types` option. */
+/**
+ * Holds what decides a type besides the bytes. `names` are the content's filenames, of which the first with a known
+ * extension counts. `custom` maps extensions to types, and comes from the `types` option.
+ */
 export interface Naming {
   names: (string | undefined)[]
   custom?: CustomTypes
@@ -20,10 +23,13 @@ export interface Naming {
 }
 
 // These caches belong to the process. They hold only results of pure functions, so apps can share them, and each is
-// bounded or weak. A site has few distinct types and findings, so nearly every lookup is a hit.
+// bounded or weak. A site has few distinct types and sniffing results, so nearly every lookup is a hit.
 const storedTypes = new LRUCache<string, { type: ResolvedType; isPlaceholder: boolean }>({ max: 512 })
 const distinctFindings = new LRUCache<string, Findings>({ max: 512 })
-/** The results of `chooseType`, keyed by the findings and then by the named type, or by `NO_NAME` if there is none. */
+/**
+ * Caches the results of `chooseType`, keyed by the sniffing result and then by the type that the file extension
+ * implies. `NO_NAME` is the second key if there is no known extension.
+ */
 const choices = new WeakMap<Findings, WeakMap<object, ResolvedType>>()
 const NO_NAME = {}
 
@@ -36,8 +42,8 @@ export function findStoredType(content: Description): ResolvedType | undefined {
 }
 
 /**
- * Returns `value` as a stored type. Returns `undefined` if it is malformed, or is a placeholder and
- * `acceptsPlaceholder` is false.
+ * Parses the Content-Type that a store or an app supplied. Returns `undefined` if it is malformed. A placeholder for
+ * "unknown", such as `application/octet-stream`, also gives `undefined` unless `acceptsPlaceholder` is set.
  */
 export function toStoredType(value: unknown, acceptsPlaceholder: boolean): ResolvedType | undefined {
   if (typeof value !== 'string') return undefined
@@ -51,7 +57,7 @@ export function toStoredType(value: unknown, acceptsPlaceholder: boolean): Resol
   return known.isPlaceholder && !acceptsPlaceholder ? undefined : known.type
 }
 
-/** Returns the type for content with these findings and names. */
+/** Returns the type that follows from what sniffing found in the bytes and from the content's filenames. */
 export function typeFromFindings(findings: Findings, { names, custom, check }: Naming): ResolvedType {
   const named = namedType(names, custom)
   let byName = choices.get(findings)
@@ -68,8 +74,8 @@ export function typeFromFindings(findings: Findings, { names, custom, check }: N
 }
 
 /**
- * Returns the type of content-encoded bytes. They are not sniffed, and a suffix such as `.gz` is removed from each
- * name.
+ * Returns the type of bytes that have a Content-Encoding. They are not sniffed, and a suffix such as `.gz` is removed
+ * from each filename, so `app.js.gz` is JavaScript.
  */
 export function typeOfEncoded(naming: Naming): ResolvedType {
   return typeFromFindings(NOT_SNIFFED, withoutCodingSuffixes(naming))
@@ -80,7 +86,10 @@ export function withoutCodingSuffixes(naming: Naming): Naming {
   return { ...naming, names: naming.names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')) }
 }
 
-/** Returns the type from the findings cached in `memo`, or `undefined` if the content must be sniffed first. */
+/**
+ * Returns the type without reading the content, from an earlier sniffing result that is cached in `memo`. Returns
+ * `undefined` if there is no such result, or if more bytes must be read to confirm the charset.
+ */
 export function cachedType(memo: Memo | undefined, naming: Naming): ResolvedType | undefined {
   const findings = memo?.findings as Findings | undefined
   const type = findings && typeFromFindings(findings, naming)
@@ -88,7 +97,8 @@ export function cachedType(memo: Memo | undefined, naming: Naming): ResolvedType
 }
 
 /**
- * Sniffs seekable content and returns its sniffed, named or default type. The findings are cached in `memo`, if given.
+ * Sniffs seekable content and returns the type that follows from its bytes and its filenames. If `memo` is given, the
+ * sniffing result is cached in that object for later requests.
  */
 export async function sniffType(
   content: Content,
@@ -99,7 +109,10 @@ export async function sniffType(
   return typeFromFindings(await findingsOf(content, naming, context, memo), naming)
 }
 
-/** Sniffs seekable content. The names decide only whether ASCII text is read further, to confirm its charset. */
+/**
+ * Sniffs seekable content and returns what the bytes reveal. The filenames in `naming` decide only whether text that
+ * starts as ASCII is read further, to confirm that it is UTF-8.
+ */
 export async function findingsOf(
   content: Content,
   naming: Naming,
@@ -114,7 +127,7 @@ export async function findingsOf(
   return findings
 }
 
-/** Returns one shared object for all equal findings, so that its identity can serve as a cache key. */
+/** Returns the same object for all sniffing results that are equal, so that the object can serve as a WeakMap key. */
 function internFindings(findings: Findings): Findings {
   const description = JSON.stringify(findings)
   const known = distinctFindings.get(description)

@@ -9,18 +9,21 @@ const MATROSKA = /^.{5,64}B\x82.{1,8}matroska/s
 /** Matches the codec of a video track in Matroska. */
 export const VIDEO_CODEC = /\x86[\x83-\xa0]V_[A-Z]/
 /**
- * Matches Matroska with an audio codec and no video codec. A cluster follows the last track, so it shows that all
- * tracks were seen.
+ * Together, these patterns match Matroska with an audio codec and no video codec. The third looks for a cluster of
+ * media data, which follows the list of tracks and so shows that the sample includes every track. A file with a Vorbis
+ * track is accepted without a cluster.
  */
 const ONLY_AUDIO = [/\x86[\x83-\xa0]A_[A-Z]/, new RegExp(`^(?!.*${VIDEO_CODEC.source})`, 's'), /\x1fC\xb6u|A_VORBIS/]
 const ASF = /^0&\xb2u\x8ef\xcf\x11\xa6\xd9/
 /**
- * The first pattern is only a filter, because searching for the signature is quicker than testing its possible offsets.
+ * Matches HDF5, whose signature is at offset 0, 512, 1024 or 2048. The first pattern only saves time: a plain search
+ * rejects most files faster than testing those offsets does.
  */
 const HDF5 = [/\x89HDF/, /^(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n/s]
 
 /**
- * These rows are tried before file-type, which would inflate the data, give up on a truncated sample or be less exact.
+ * These signatures are tried before the file-type package. For these formats, that package would decompress the data,
+ * give up on a truncated sample or report a less exact type.
  */
 export const SIGNATURES: Row[] = [
   // DICOM comes first, because its preamble is often a TIFF header.
@@ -48,8 +51,8 @@ export const SIGNATURES: Row[] = [
 ]
 
 /**
- * These patterns are matched against the brands of an ISO base media file, major brand first. Movies are left to
- * file-type.
+ * Identifies image formats such as AVIF and HEIC by the brands (four-letter codes) in the `ftyp` box of an ISO base
+ * media file. The patterns see the brands joined together, major brand first. Movies are left to the file-type package.
  */
 export const BRANDS: Row[] = [
   ['image/avif', /^(.{4})*avi[fs]/s],
@@ -78,7 +81,7 @@ export const CONFIRMATIONS: Record<string, RegExp> = {
   bmp: /^BM.{12}[\x0c\x10\x28\x34\x38\x40\x6c\x7c]\0\0\0/s,
   bz2: /^BZh[1-9](1AY&SY|\x17rE8P\x90)/,
   cur: /^\0\0\x02\0[^\0]\0.{3}[\0\xff].\0.\0.{3}\0..\0\0/s,
-  // The signature that file-type uses for DMG matches any zlib stream.
+  // Never accept a DMG match, because the signature that file-type uses for it matches any zlib stream.
   dmg: NEVER,
   exe: /^MZ.{0,62}\0/s,
   gif: /^GIF8[79]a/,
@@ -96,12 +99,13 @@ export const CONFIRMATIONS: Record<string, RegExp> = {
   Z: /^\x1f(\x9d[\x09-\x10\x89-\x90]|\xa0)/,
 }
 
-/** The formats of file-type whose signatures may occur by chance even after confirmation. */
+/** The formats that the file-type package may report by chance, even if the sample also fits `CONFIRMATIONS`. */
 export const WEAK_FORMATS = new Set('aac ac3 arj cpio cur exe ico jxl mp1 mp2 mp3 mpc mts stl ttf Z'.split(' '))
 
 /**
- * These rows are tried after file-type. Add new binary formats here, because a weak signature cannot overrule the name
- * of a format that is built on it.
+ * These signatures are tried after the file-type package. A match overrules the file extension only if that implies
+ * text, or a format whose own signature is missing. New binary formats are safe to add here, because a format that is
+ * built on one of them, as many are on HDF5, keeps the type of its extension.
  */
 export const WEAK_SIGNATURES: Row[] = [
   // Documents

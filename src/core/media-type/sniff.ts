@@ -23,14 +23,16 @@ const extraReadBudget = new Budget('files whose type must be found', 64 * 1024 *
 
 export interface Sniffed {
   findings: Findings
-  /** False if an extra read failed. Another attempt may learn more, so such findings must not be cached. */
+  /**
+   * False if a read beyond the first sample failed. Another attempt may learn more, so the result must not be cached.
+   */
   isFinal: boolean
 }
 
 /**
  * Sniffs seekable content from offset 0, so that GET, HEAD and every range get the same type. Throws only if the first
- * read fails or the process has no room for extra reads, because server load must not change a type. If the sample is
- * all ASCII, `shouldReadFurther` decides whether the remaining extra bytes are read to check for UTF-8.
+ * read fails or the process has no memory budget left for further reads: skipping those would make the type depend on
+ * server load. If the sample is all ASCII, `shouldReadFurther` decides whether more is read to check for UTF-8.
  */
 export async function sniffContent(
   content: Content,
@@ -63,7 +65,8 @@ export async function sniffContent(
     const isUtf8 = !further || readsAsUtf8(further, sample.length + length === size)
     return { findings: { ...findings, isUtf8, isAsciiSoFar: false }, isFinal }
   } finally {
-    // Awaiting the lease throws a refusal by the budget again, in case a sniffer mistook that error for a damaged file.
+    // If the memory budget refused the extra reads, this `await` throws that 503 error again. A sniffer may have caught
+    // the error the first time and mistaken it for a damaged file.
     if (pendingLease) {
       const lease = await pendingLease
       lease.release()
@@ -81,7 +84,8 @@ export async function sniffStream(start: Buffer[], hasEnded: boolean): Promise<F
   const size = hasEnded && length <= SNIFF_WINDOW_BYTES ? length : Number.POSITIVE_INFINITY
   const findings = await sniffSample(sample, size, async () => undefined)
   if (hasEnded || length >= SNIFF_WINDOW_BYTES || findings.signature || findings.nature !== 'text') return findings
-  // Only a few characters have arrived. They could be the start of any format, so they must not contradict a name.
+  // Only a few characters have arrived, and they could start any format. Report them as unclear, so that they cannot
+  // overrule the type that the filename implies.
   return { ...findings, nature: 'unclear', hint: findings.hint ?? 'text/plain' }
 }
 
@@ -89,7 +93,8 @@ export async function sniffStream(start: Buffer[], hasEnded: boolean): Promise<F
  * Runs the text or binary sniffers on `sample`. `readBeyond` is called only for ranges that the sample does not cover.
  */
 async function sniffSample(sample: Buffer, size: number, readBeyond: ReadMore): Promise<Findings> {
-  // Even for empty content, whoever weighs the findings asks file-type which formats it knows.
+  // Load the file-type package even for empty content. The code that later compares this result with the file extension
+  // needs the package's list of formats, and cannot wait for it to load.
   await loadFileType()
   if (size === 0) return { nature: 'unclear', hint: 'text/plain', isUtf8: true }
   const readMore: ReadMore = async (offset, length) => {

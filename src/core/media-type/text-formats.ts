@@ -11,8 +11,8 @@ import { type Decoded, decodeSample } from './text.ts'
 const MAX_PROLOG_BYTES = 32 * 1024
 
 /**
- * The only signatures that count for text. They are stricter than the signatures of file-type, whose short prefixes
- * (`%!`, `solid `, `BM`, `GIF`, `ID3`) also start ordinary sentences.
+ * Content that reads as text is matched against these signatures only, and not against those of the file-type package.
+ * That package accepts short prefixes (`%!`, `solid `, `BM`, `GIF`, `ID3`) that also start ordinary sentences.
  */
 const TEXT_SIGNATURES: Row[] = [
   [PDF, /^\s*%PDF-\d/],
@@ -32,7 +32,10 @@ const TEXT_SIGNATURES: Row[] = [
 /** Matches the comments, width and height that follow the magic number of a Netpbm image. */
 const PNM_SIZE = /^..\s+(#[^\n]*\n\s*)*\d+\s+\d+\s/
 
-/** Formats that start as text, whatever follows. Add new text formats here, because a hint never overrules a name. */
+/**
+ * Formats that start as text, even if binary data follows. A match only suggests a type, and never by itself overrules
+ * the file extension, so this is the safe table for new text formats.
+ */
 const TEXT_HINTS: Row[] = [
   ['application/vnd.apple.mpegurl', /^#EXTM3U\s/, /^#EXT-X-/m],
   ['audio/x-mpegurl', /^#EXTM3U\s/],
@@ -82,7 +85,7 @@ const JSON_KINDS: Row[] = [
   ['model/gltf+json', /"asset"\s*:\s*\{/, /"(scenes|accessors)"\s*:\s*\[/],
 ]
 
-/** Returns the findings for a sample that has been decoded as text. */
+/** Returns what a sample reveals about its format and charset, once the sample has been decoded as text. */
 export async function sniffText({ text, ...encoding }: Decoded, probe: Probe): Promise<Findings> {
   const isMarkup = /^\s*(<|$)/.test(text)
   const isComplete = probe.sample.length === probe.size
@@ -106,7 +109,8 @@ export function hintFromStart(text: string): string | undefined {
  */
 function hasLatePdf(text: string): boolean {
   const at = text.slice(0, 1032).search(/%PDF-\d\.\d/)
-  // Require white space or a comment after the header. Source code that quotes a PDF has escaped line breaks there.
+  // Require white space or a `%` comment after the version, to rule out source code that has a PDF in a string literal.
+  // Such code has the backslash of an escaped line break there.
   return at >= 0 && /^.{8}[\s%]/.test(text.slice(at)) && /\s\d+ \d+ obj\b/.test(text.slice(at, at + 1024))
 }
 

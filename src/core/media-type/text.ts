@@ -10,25 +10,28 @@ const QUICK_CHECK_BYTES = 128
 /** Text may have up to this share of control characters. Random bytes have 9%. */
 const MAX_CONTROL_SHARE_IN_TEXT = 0.01
 const MIN_CONTROL_SHARE_IN_BINARY = 0.05
-/** Matches a long sample without any white space, which text in a legacy code page never is. */
+/** Matches a long sample without any white space. Real text in a legacy code page always has some. */
 const NO_WHITE_SPACE = /^\S{256}\S*$/
 const JPEG_START = '\xff\xd8\xff'
 /**
- * Matches the start of source code that continues with binary data, in a string or as a payload. Random bytes start
- * this way once in 100,000 times.
+ * Matches a sample that starts with 12 printable characters, as source code does even if it embeds binary data further
+ * on. Random bytes start this way once in 100,000 times.
  */
 const OPENS_AS_TEXT = /^(\xef\xbb\xbf)?[\t\n\r -~]{12}/
 /** A sample with a larger share of printable ASCII is not called binary. Random bytes have 38%. */
 const MAX_PRINTABLE_SHARE_IN_BINARY = 0.6
 /** Matches an escape sequence of the ISO 2022 charsets, which use only ASCII bytes but are not UTF-8. */
 const ISO_2022_ESCAPE = /\x1b(\$[@AB()*+]|\([IJ])/
-/** Text still counts as UTF-8 with one invalid byte for each group of up to this many valid non-ASCII characters. */
+/**
+ * Slightly damaged text still counts as UTF-8. One invalid byte is tolerated per this many valid non-ASCII characters,
+ * rounded up.
+ */
 const CHARACTERS_PER_INVALID_BYTE = 8
 
 export interface Decoded extends Pick<Findings, 'nature' | 'charset' | 'isUtf8' | 'isAsciiSoFar'> {
   /**
-   * The decoded sample, or '' unless the nature is text. Only ASCII is sure to be exact, which is all that syntax
-   * needs.
+   * The decoded sample, or '' unless `nature` is `'text'`. Non-ASCII characters may be decoded wrongly, which does no
+   * harm because formats are recognized by their ASCII syntax.
    */
   text: string
 }
@@ -43,8 +46,8 @@ export function decodeSample(sample: Buffer, isComplete: boolean): Decoded {
   if (withBom && readsAsText(withBom.text)) return withBom
   const isUtf8Text = readsAsUtf8(sample, isComplete)
   const isNarrowText = readsAsText(text) && (isUtf8Text || !(text.startsWith(JPEG_START) || NO_WHITE_SPACE.test(text)))
-  // UTF-16 in some scripts has so few control bytes that it passes for 8-bit text. Every space and line break still has
-  // a zero byte, so a sample with a zero is also tried as a wide charset.
+  // UTF-16 in some writing systems has so few control bytes that it passes for 8-bit text. Its spaces and line breaks
+  // still contain a zero byte, so a sample with a zero is also tried as UTF-16 and UTF-32.
   const withoutBom = isNarrowText && !sample.includes(0) ? undefined : decodeWideWithoutBom(sample)
   if (withoutBom) return withoutBom
   if (isNarrowText)
@@ -174,14 +177,14 @@ const LATIN = /\p{Script=Latin}/u
 const MAX_LENGTH_WITHOUT_SEPARATOR = 64
 const MIN_SCRIPT_SHARE = 0.9
 /**
- * The threshold of the quick check. Half of all code units are East Asian, so random bytes mostly stay below this share
- * even in a short sample.
+ * The share of characters that must belong to one writing system when `mayBeWriting` checks the start of a sample.
+ * Random bytes decoded as UTF-16 are about half East Asian characters, so even a short sample mostly stays below this.
  */
 const MIN_SCRIPT_SHARE_AT_START = 0.7
 
 /**
- * Returns whether `text` looks like writing in a single script. Bytes that are decoded by mistake scatter over all of
- * Unicode.
+ * Returns whether `text` looks like human writing in a single script, such as Latin or Cyrillic. Binary data that is
+ * wrongly decoded as UTF-16 or UTF-32 gives characters from all over Unicode instead.
  */
 function isWriting(text: string): boolean {
   if (text.length < 4 || (text.length > MAX_LENGTH_WITHOUT_SEPARATOR && !SEPARATOR.test(text))) return false
@@ -194,8 +197,8 @@ function mayBeWriting(start: string): boolean {
 }
 
 /**
- * Returns whether the most frequent script and the common characters together make up `minShare` of `text`. With
- * `isStrict`, East Asian characters that are really pairs of ASCII bytes are rejected.
+ * Returns whether at least `minShare` of `text` is in one writing system, counting ASCII, punctuation and emoji as part
+ * of any system. With `isStrict`, text that looks East Asian only because ASCII was decoded as UTF-16 is rejected.
  */
 function isMostlyOneScript(text: string, minShare: number, isStrict = true): boolean {
   const rest = text.replace(COMMON, '')

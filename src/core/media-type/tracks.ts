@@ -27,7 +27,10 @@ export function mp4TrackKind(sample: Buffer): 'audio' | 'video' | undefined {
 const MPEG_1_BIT_RATES = [0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320]
 const MPEG_2_BIT_RATES = [0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160]
 const SAMPLING_RATES = [44_100, 48_000, 32_000]
-/** What the sampling rate is divided by, by the header's version bits: MPEG-2.5, reserved, MPEG-2 and MPEG-1. */
+/**
+ * The divisors to apply to `SAMPLING_RATES`, indexed by the version bits of a frame's header: MPEG-2.5, reserved,
+ * MPEG-2 and MPEG-1.
+ */
 const RATE_DIVISORS = [4, 0, 2, 1]
 
 /** Returns whether `bytes` are zeros followed by two MP3 frames in a row. One header alone could be chance. */

@@ -17,10 +17,13 @@ import { namedType } from './named.ts'
 import { findingsOf, type Naming, typeFromFindings, withoutCodingSuffixes } from './resolve.ts'
 import { SNIFF_WINDOW_BYTES } from './sniff.ts'
 
-/** The most that is held of a stream. A stream that ends within this is typed just as a file is. */
+/**
+ * The most bytes of a stream that are buffered to find its type. A stream that ends within this limit gets the same
+ * type as a file with the same bytes.
+ */
 const MAX_LOOKAHEAD_BYTES = 4 * 1024 * 1024
 
-/** The bytes that all the uploads of the process hold while their types are being found. */
+/** Limits the bytes that all uploads in the process may buffer together while their types are being detected. */
 const heldUploads = new Budget('uploads whose type must be found', 256 * 1024 * 1024)
 
 export interface DetectedType {
@@ -47,10 +50,16 @@ export class Upload {
   /** The parts of a stream that the sniffer has asked for, whether or not they had arrived. */
   readonly #sniffedSpans: Span[] = []
   #findings: Promise<Findings> | undefined
-  /** Set if the type was admitted on the client's word. `confirm` throws unless the end of the file bears it out. */
+  /**
+   * Set if the upload was accepted provisionally, under the type that the client claimed, because only the end of the
+   * file can prove that type. `excerpts` keeps the bytes for that check, and `confirm` throws if the claim was false.
+   */
   #pending: { excerpts: Excerpts; confirm(findings: Findings): void } | undefined
 
-  /** `source` is the value that the app passed, and `content` is the same value as content. The upload closes it. */
+  /**
+   * `source` is the body as the app passed it, such as a request or a Buffer. `content` wraps it for reading, and is
+   * closed by this class.
+   */
   constructor(content: AnyContent, source: unknown, { naming, maxSize, encoding }: UploadOptions) {
     this.#content = content
     this.#source = source
@@ -65,25 +74,28 @@ export class Upload {
     this.#body.checkAnnouncedSize()
   }
 
-  /** Returns what the bytes say of their type. It must be called before `chunks`. */
+  /** Sniffs the start of the upload, once, and returns the result. Call this method before `chunks`. */
   findings(): Promise<Findings> {
     this.#findings ??= this.#sniff().finally(() => this.#lookahead.release())
     return this.#findings
   }
 
-  /** Returns the type that the bytes and the names give. */
+  /** Returns the type that follows from the upload's bytes and its filename. */
   async resolveType(): Promise<ResolvedType> {
     return typeFromFindings(await this.findings(), this.#naming)
   }
 
-  /** Returns the same type in the form that apps get it. */
+  /** Returns the result of `resolveType` in the public shape that `detectType` returns to apps. */
   async detect(): Promise<DetectedType> {
     const { header, step } = await this.resolveType()
     if (step === 'sniffed' || isConfirmedByBytes(await this.findings(), header)) return { type: header, from: 'bytes' }
     return { type: header, from: step === 'named' ? 'name' : 'default' }
   }
 
-  /** Returns the type under which `list` admits the upload, or throws a 415. `declared` is the client's Content-Type. */
+  /**
+   * Returns the upload's type if the app's `accept` list allows it, and otherwise throws a 415. `declared` is the
+   * Content-Type that the client sent.
+   */
   async admit(list: readonly string[], declared: string | null | undefined): Promise<ResolvedType> {
     const findings = await this.findings()
     if (this.#lookahead.ended) checkNotTruncated(this.#source)
@@ -134,7 +146,10 @@ export class Upload {
     yield* this.#lookahead.rest()
   }
 
-  /** The message names what the bytes are, because the client already knows what it called them. */
+  /**
+   * Returns the 415 error. Its message names the type detected from the bytes, because the client already knows what it
+   * claimed. The filename is consulted only for text of no recognized format.
+   */
   #refusal(findings: Findings): Error {
     const { signature, weakSignature, hint } = findings
     const isRecognised = (signature ?? weakSignature ?? hint) !== undefined || findings.nature !== 'text'
@@ -154,7 +169,10 @@ export class Upload {
     return findingsOf(content, this.#naming, new AbortController())
   }
 
-  /** Reads no further than the sniffer asks. A container is the exception, because its directory may be at its end. */
+  /**
+   * Sniffs a stream, and buffers only as much of it as the sniffer asks for. A ZIP or compound (CFB) file is buffered
+   * up to `MAX_LOOKAHEAD_BYTES`, because the directory that reveals its format may be at its end.
+   */
   async #sniffStream(): Promise<Findings> {
     const lookahead = this.#lookahead
     let failure: { error: unknown } | undefined
@@ -168,13 +186,16 @@ export class Upload {
     }
     await lookahead.readPast(SNIFF_WINDOW_BYTES)
     const early = lookahead.ended ? undefined : await this.#sniffSeekable({ size: Number.POSITIVE_INFINITY, read })
-    // The sniffer carries on after a failed read, but the caller must not get a stream that lacks its end.
+    // The sniffer ignores a failed read, so throw the error here. Otherwise the caller would get a truncated stream.
     if (failure) throw failure.error
     if (early?.container === 'zip' || early?.container === 'cfb') await this.#holdPast(MAX_LOOKAHEAD_BYTES)
     return early && !lookahead.ended ? early : this.#sniffSeekable(bufferContent(lookahead.held))
   }
 
-  /** Throws a 503 if the process has no room for the bytes, because load must not change a type. */
+  /**
+   * Buffers the stream until it ends or more than `limit` bytes have arrived. Throws a 503 if the memory budget is used
+   * up, because sniffing fewer bytes instead would make the detected type depend on server load.
+   */
   async #holdPast(limit: number): Promise<void> {
     if ((await this.#lookahead.readPast(limit)) === 'budget') throw heldUploads.refusal()
   }

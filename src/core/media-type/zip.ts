@@ -59,7 +59,10 @@ const OFFICE_VARIANTS: Row[] = [
 /** The types that the tables above recognize. */
 export const ZIP_TYPES = [...KINDS, ...OFFICE_VARIANTS].map(([type]) => type)
 
-/** A Pages document starts with an archive of type 10000, whether or not it holds tables. */
+/**
+ * Recognizes a Pages document, whose `Index/Document.iwa` entry starts with a record of type 10000. The entry names
+ * alone are not enough, because a Pages document with tables would be taken for a Numbers file.
+ */
 const IWORK_ARCHIVES: Row[] = [['application/vnd.apple.pages', /^.{4,16}\x08\x90N/s]]
 
 const OLD_IWORK_ROOTS: Row[] = [
