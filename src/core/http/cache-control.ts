@@ -35,7 +35,7 @@ export function forOneUser(cacheControl: string | undefined): string {
   return (isUnshared ? kept : ['private', ...kept]).join(', ')
 }
 
-/** Rewrites `cacheControl` so that only the user's own cache may store the response, for at most `lifetimeMs`. */
+/** Rewrites `cacheControl` so that only the visitor's browser may cache the response, for at most `lifetimeMs`. */
 export function privateWithin(cacheControl: string | undefined, lifetimeMs: number): string {
   const directives = parseDirectives(cacheControl ?? 'no-cache')
   const maxAge = parseDeltaSeconds(directives.get('max-age'))
@@ -94,7 +94,8 @@ export function sharedLifetimes(
 }
 
 /**
- * Returns only the freshness lifetime in milliseconds, or `undefined` if a shared cache must not store the response.
+ * Returns how long a response is fresh in a shared cache, in milliseconds, or `undefined` if such a cache must not
+ * store it. `ttl` applies if `cacheControl` states no lifetime.
  */
 export function sharedLifetime(cacheControl: string | undefined, ttl: number): number | undefined {
   return sharedLifetimes(cacheControl, undefined, {
@@ -110,7 +111,10 @@ export function statedLifetime(cacheControl: string | undefined, expiresAfter: n
   return sharedMaxAgeMs(parseDirectives(cacheControl)) ?? expiresAfter
 }
 
-/** Returns a Cache-Control value that has every restriction found in `values` and grants at most `lifetimeMs`. */
+/**
+ * Combines several Cache-Control values into one. The result has every restriction (`private`, `no-cache` and so on)
+ * that any of them has, and a lifetime of at most `lifetimeMs`.
+ */
 export function cappedLifetime(values: (string | undefined)[], lifetimeMs: number | undefined): string | undefined {
   const all = values.map(parseDirectives)
   const restrictions = RESTRICTIONS.filter((name) => all.some((directives) => directives.has(name)))

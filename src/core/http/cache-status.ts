@@ -45,9 +45,9 @@ export function parseCacheStatus(header: string): Pick<CacheStatus, 'forwarded' 
 }
 
 /**
- * Returns `header` without a `fwd-status` that equals the response's `status`. A cache reports the origin's status
- * without knowing ours, and RFC 9211 needs the parameter only where the two differ. A 304 is kept, because it shows
- * that the cached copy was revalidated rather than replaced.
+ * Removes the `fwd-status` parameter (the origin's status) from `header` if it equals the `status` sent to the client,
+ * since RFC 9211 needs it only where the two differ. A cache store cannot do this, because it does not know `status`.
+ * `fwd-status=304` is always kept, because it shows that the cached copy was revalidated rather than replaced.
  */
 export function cacheStatusFor(header: string, status: number): string {
   if (status === 304 || !header.includes('fwd-status')) return header

@@ -33,7 +33,7 @@ export function planResponse(headers: IncomingHttpHeaders, subject: Subject): Pl
 function planRanges(headers: IncomingHttpHeaders, subject: Subject): Plan {
   const { size } = subject
   const ranges = parseRange(headers.range)
-  // Empty content is sent whole, since slicing proxies break on a 416 for it.
+  // Ignore Range for empty content. Proxies that fetch every file in ranges (slices) break on a 416 for it.
   if (!ranges || !size || !ifRange(headers['if-range'], subject)) return WHOLE
   if (ranges.length > MAX_RANGES) {
     return { kind: 'unsatisfiable', size, reason: `A request may ask for at most ${MAX_RANGES} ranges` }
@@ -51,7 +51,10 @@ function isAscending(spans: Span[]): boolean {
   return spans.every(({ offset }, index) => offset >= (spans[index - 1]?.offset ?? 0))
 }
 
-/** Predicts which bytes a request will read, before the content has been opened. */
+/**
+ * Predicts which bytes a request will read, so that a remote store can fetch them when it opens the content. A length
+ * of 0 asks for the metadata alone, because the response may need no body or has several ranges.
+ */
 export function readHint(method: string, headers: IncomingHttpHeaders): ReadHint {
   const ranges = parseRange(headers.range) ?? [{ offset: 0 }]
   const mayNeedNoBody = method === 'HEAD' || headers['if-none-match'] || headers['if-modified-since']

@@ -49,8 +49,8 @@ export function toSpan({ offset, length = Number.POSITIVE_INFINITY }: ReadHint, 
 }
 
 /**
- * Merges overlapping spans. A merged span takes the position of its earliest member in the request. Spans that only
- * touch stay separate.
+ * Merges overlapping spans, and keeps the order in which the client requested them. A merged span goes where the first
+ * of its members was. Spans that only touch stay separate.
  */
 export function mergeOverlaps(spans: Span[]): Span[] {
   if (spans.length < 2) return spans
@@ -88,7 +88,8 @@ export function parseContentRange(header: string | undefined): (Span & { size?: 
 }
 
 /**
- * Matches the digest headers that describe the body of one particular response, and so are wrong for any other body.
+ * Matches the headers that hold a digest of one response's body. They must not be copied to a response with a different
+ * body, such as another range.
  */
 export const DIGEST_OF_BODY = /^content-(md5|digest)$/
 

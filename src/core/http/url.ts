@@ -14,7 +14,7 @@ export function queryOf(url: string): string {
 /** Matches a `.` or `..` segment. Some origins treat a backslash as a slash, and end a segment at a semicolon. */
 export const DOT_SEGMENT = /(?:^|[/\\])\.\.?(?:[/\\;]|$)/
 
-/** Matches the segment of a signed link that holds its expiry time and signature. */
+/** Matches the path segment `_s.<expiry>.<signature>` of a signed link. */
 export const SIGNATURE = /_s\.[\da-z]{1,10}\.[\da-f]{32}/
 /** Matches a percent-encoded character of a signature, even if mail programs have encoded it repeatedly. */
 const ESCAPE_IN_SIGNATURE = /%(?:25){0,4}(2e|5f|3\d|[46][1-9a-f]|[57][\da])/gi
