@@ -1,5 +1,5 @@
-// Bounds what all the requests of a process may hold or do together. A request takes a lease on its share of a budget,
-// waits for a short time if there is no room, and is then refused with 503 and Retry-After.
+// Limits how much of a resource, such as memory, all the requests of a process may use together. A request reserves its
+// share (a lease) first. If there is no room, it waits for a short time and is then refused with 503 and Retry-After.
 import { Overloaded } from './errors.ts'
 import { type Abortable, onAbort } from './waiting.ts'
 
@@ -17,7 +17,7 @@ interface Waiter {
   admit(lease: Lease): void
 }
 
-/** A quantity that requests share, such as bytes of memory or running jobs. */
+/** Enforces a limit on a quantity that requests share, such as bytes of memory or running jobs. */
 export class Budget {
   readonly #subject: string
   readonly #limit: number
@@ -36,8 +36,8 @@ export class Budget {
   }
 
   /**
-   * Takes a lease if there is room now. An amount above the limit counts as the whole limit, so that oversized work can
-   * still run, alone.
+   * Reserves `amount` if there is room now, and otherwise returns `undefined`. An amount above the limit counts as the
+   * whole limit, so that oversized work can still run, alone.
    */
   tryTake(amount: number): Lease | undefined {
     if (!this.hasRoomFor(amount)) return undefined
@@ -52,7 +52,10 @@ export class Budget {
     }
   }
 
-  /** Waits for a lease. Rejects with the reason of an abort, or with a 503 if no room comes within `timeoutMs`. */
+  /**
+   * Reserves `amount`, and waits for room if necessary. Rejects with the reason of an abort, or with a 503 if no room
+   * comes within `timeoutMs`.
+   */
   async take(amount: number, abortable: Abortable, timeoutMs = MAX_WAIT_MS): Promise<Lease> {
     return this.tryTake(amount) ?? this.#waitFor(amount, abortable, timeoutMs)
   }

@@ -16,7 +16,10 @@ interface SingleFlightOptions<Result> {
   isValidForLateCallers?(result: Result): boolean
   /** Frees the resources of a result. It runs after every caller has taken what it needs. */
   release?(result: Result): void
-  /** Disables the second call after a timeout. Set this where calls are slow by nature, so a retry would not help. */
+  /**
+   * Normally, a second call starts alongside a call that is still running after `SHARED_CALL_TIMEOUT_MS`. Set this to
+   * turn that off where calls are expected to be slow, so that a second call would not help.
+   */
   isSlowByNature?: boolean
 }
 
@@ -27,7 +30,10 @@ interface SingleFlightOptions<Result> {
 export type Share = 'own' | 'shared' | 'late'
 
 interface Caller<Result> {
-  /** The number of the first call that starts after this caller arrived. */
+  /**
+   * Calls are numbered as they start. This is the number of the first call that starts after this caller arrived, so
+   * any call with a lower number may give it an outdated result.
+   */
   firstCall: number
   start(signal: AbortSignal): Promise<Result>
   deliver(result: Result, share: Share): void
@@ -138,8 +144,9 @@ class Queue<Result> {
     if (this.#calls.size > 0 && (this.#hangTimer || this.#options.isSlowByNature)) return
     const newest = [...this.#callers].at(-1)
     if (!newest) return
-    // Start a call only for a late caller, or if callers outnumber calls. A caller that already has a call to itself
-    // gains nothing from a second call.
+    // Start a call if the newest caller arrived after every running call began, and so may need a fresher result. Also
+    // start one if callers outnumber calls. Otherwise each caller already has its own call, and gains nothing from
+    // another.
     const isLate = newest.firstCall === this.nextCall
     if (isLate || this.#callers.size > this.#calls.size) this.#startCall(newest)
   }

@@ -29,8 +29,9 @@ export function nextTurn(): Promise<void> {
 export type Abortable = AbortSignal | { readonly signal?: AbortSignal } | undefined
 
 /**
- * How long `onAbort` waits before it reads a lazy `signal` getter. A context may create its signal on first access, and
- * on Node.js 20 that costs a fifth as much as a whole request to a nearby origin.
+ * How long `onAbort` waits before it reads a `signal` getter, so that short operations never read it. The getter may
+ * create the signal on first access, and on Node.js 20 that costs a fifth as much as a whole request to a nearby
+ * origin.
  */
 const LAZY_SIGNAL_DELAY_MS = 50
 
