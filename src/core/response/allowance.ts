@@ -1,17 +1,21 @@
-// Bounds the memory that response bodies hold on their way to clients. A response may always hold one small step of its
-// body. Larger steps are faster, but come out of a shared budget, so that many stalled clients hold little memory.
+// Bounds the memory that response bodies take on their way to clients. A body is sent in steps, a step being the bytes
+// that are in memory at one time. Small steps are always allowed. Larger steps are faster, but come out of a shared
+// budget, so that many stalled clients take little memory.
 import { Budget } from '../../util/budget.ts'
 import type { Exchange } from './exchange.ts'
 
-/** How much a response may hold without a lease. The socket's own buffers are about this large. */
+/**
+ * How many bytes of its body a response may keep in memory without drawing on the shared budget. The socket's own
+ * buffers are about this large.
+ */
 export const SMALL_STEP_BYTES = 64 * 1024
 
-/** Bounds, for the whole process, the memory held in steps larger than `SMALL_STEP_BYTES`. */
+/** Bounds, for the whole process, the memory of the responses that keep more than `SMALL_STEP_BYTES` at a time. */
 const largeSteps = new Budget('large responses', 64 * 1024 * 1024)
 
 /**
- * Returns how many bytes the response may hold at a time until it is over: `wantedBytes` if the budget has room, or
- * else a small step.
+ * Returns how many bytes of its body the response may keep in memory at a time: `wantedBytes` if the shared budget has
+ * room, or else `SMALL_STEP_BYTES`. The reservation lasts until the response is over.
  */
 export function reserveStepBytes(exchange: Exchange, wantedBytes: number): number {
   if (wantedBytes <= SMALL_STEP_BYTES) return wantedBytes

@@ -49,8 +49,8 @@ export class BodyStream extends Readable {
   }
 
   /**
-   * Runs after all other onSend hooks. If the body is one buffer and no hook has touched the stream, it replaces the
-   * stream with that buffer, which saves the pipe.
+   * An onSend hook that runs after all the others. If the body is one buffer and no hook has touched the stream, this
+   * hook replaces the stream with that buffer, which saves the cost of piping.
    */
   static readonly #unwrapUntouched: SendHook = (_request, _reply, payload, done) => {
     done(null, (payload instanceof BodyStream && payload.#takeWhole()) || payload)
@@ -91,12 +91,13 @@ export class BodyStream extends Readable {
   async #flow(): Promise<void> {
     const exchange = this.#exchange
     while (this.#batch.length > 0 || (await this.#readNextBatch())) {
-      // Stop once the response is over, because a borrowed buffer may by now hold another response's bytes.
+      // Stop once the response is over. The source may have reused the buffers in `#batch` for another response by now.
       if (!exchange.scope.isOpen) return
       // The pipe accounts for one 'data' listener. A second listener is a hook that observes the bytes.
       this.#isFeedingSocket &&= this.listenerCount('data') === 1
       if (!this.#isFeedingSocket) return this.#pushCopy()
-      // Write past the pipe, which does not report when a buffer is free again and would split a vectored write.
+      // Write to the response directly instead of pushing to the pipe. The pipe does not report when a buffer may be
+      // reused, and would split one vectored write into several writes.
       const batch = totalLength(this.#batch) > MAX_READ_BYTES ? [this.#take(MAX_READ_BYTES)] : this.#batch.splice(0)
       if (!(await writeBatch(exchange.reply.raw, batch))) return
       exchange.tally.countWritten(totalLength(batch))
@@ -111,7 +112,8 @@ export class BodyStream extends Readable {
   }
 
   #pushCopy(): void {
-    // Only a large chunk reserves memory. Otherwise idle event streams would use up the budget.
+    // Reserve memory for large copies only once a large chunk arrives. If every stream reserved it, idle event streams
+    // would use up the shared budget.
     if (this.#batch.some(({ length }) => length > SMALL_STEP_BYTES))
       this.#copySize ??= reserveStepBytes(this.#exchange, LARGE_COPY_BYTES)
     const chunk = this.#take(this.#copySize ?? SMALL_STEP_BYTES)

@@ -19,13 +19,13 @@ import { type Body, BodyStream, toBatch } from './body-stream.ts'
 import { isCompressibleType } from './compressor.ts'
 import type { Exchange } from './exchange.ts'
 
-/** Small parts are gathered into one write until they reach this size. */
+/** The small parts of a multi-range response are gathered into one write until they reach this size. */
 const MAX_GATHERED_BYTES = 256 * 1024
 /** Copying up to this many bytes costs no more than creating a stream. */
 const MAX_CHEAP_COPY_BYTES = 8 * 1024
 /** The largest body that hooks and HTTP/2 receive as one Buffer. */
 const MAX_WHOLE_COPY_BYTES = 8 * 1024 * 1024
-/** The memory that the object for one piece takes, in addition to its bytes. */
+/** The memory that the object for one piece of a body (a range or a part header) takes, in addition to its bytes. */
 const PIECE_OVERHEAD_BYTES = 128
 
 /**
@@ -40,7 +40,8 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
   if (!firstPiece) return { first: [] }
   if (pieces.length > 1) reserveFraming(pieces, exchange)
   const { lend } = content.read
-  // Memory is reserved if parts are gathered, or if the source may return a new buffer for each read.
+  // Reserve memory if several ranges are gathered into one write, or if the source may return a new buffer for each
+  // read. A source with `lend` reads into buffers of its own, and needs no reservation.
   const holdsSteps = !lend && (pieces.length > 1 || !readsAnyLength(content))
   const step = holdsSteps ? reserveStepBytes(exchange, Math.min(totalLength(pieces), MAX_READ_BYTES)) : MAX_READ_BYTES
   let firstResult: Bytes | undefined
@@ -143,10 +144,12 @@ function shouldSendAsBuffer(exchange: Exchange, buffers: Buffer[]): boolean {
   if (buffers.length > 1 || length > MAX_WHOLE_COPY_BYTES) return false
   const isRange = reply.statusCode === 206
   const isTagged = reply.hasHeader('etag')
-  // An untagged range is streamed, because @fastify/etag would give a Buffer the hash of only that range as its ETag.
+  // A range without an ETag is streamed. Given a Buffer, @fastify/etag would hash only that range and send the hash as
+  // the ETag of the whole content.
   if (hasHooks && isRange && !isTagged) return false
   if (length <= MAX_CHEAP_COPY_BYTES) return true
-  // A Buffer is preferred for hooks that edit text, and for @fastify/etag if there is no ETag, since both skip streams.
+  // Hooks that edit text skip streams, and so does @fastify/etag. So if there are hooks, prefer a Buffer for a whole
+  // body of text, and for a body that has no ETag yet.
   const isWanted = !hasHooks || !isTagged || (!isRange && isCompressibleType(String(reply.getHeader('content-type'))))
   return isWanted && reserveStepBytes(exchange, length) === length
 }

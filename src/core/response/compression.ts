@@ -45,8 +45,10 @@ export async function negotiateCompression(
   // A 304 or 412 response has no body, so nothing needs to be compressed.
   if (takesRanges(exchange.reply) && checkConditions(headers, variant)) return variant
   const isPrivate = /\b(private|no-store)\b/i.test(`${plain.cacheControl} ${content.cacheControl}`)
-  // The memo is not trusted under a weak ETag, which may stay the same when the bytes change. Nor is it trusted for a
-  // request with credentials unless the source supplied it, because two users' rows may have the same strong ETag.
+  // `plain.memo` stands for one version of the content, and lets the compressor find its cached copy without reading
+  // the bytes. That is unsafe under a weak ETag, which may stay the same when the bytes change. It is also unsafe for a
+  // request with credentials, unless the source supplied the memo, because two users' database rows may have the same
+  // strong ETag.
   const isVersionUncertain =
     isWeak(plain.etag ?? '') || (!content.read.memo && (headers.authorization || headers.cookie))
   // The copy for a private response is never shared with other clients.

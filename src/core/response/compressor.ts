@@ -22,7 +22,10 @@ const MAX_COMPRESSIBLE_BYTES = 16 * MiB
 const MAX_KEPT_BYTES = 64 * MiB
 /** The encoder is fed slices of this size, and can be aborted between them. Content of one slice counts as small. */
 const SLICE_BYTES = 256 * KiB
-/** A copy of up to this size needs no lease, because any response may hold this much of its body. */
+/**
+ * A compressed copy of up to this size is not counted against the memory budget, because any response may keep this
+ * much of its body in memory.
+ */
 const MAX_UNLEASED_COPY_BYTES = 64 * KiB
 const COMPRESSIBLE =
   /^(text\/|font\/(ttf|otf|collection)|image\/(bmp|x-icon|vnd\.microsoft\.icon)|application\/(wasm|(x-)?(javascript|ndjson|yaml|toml|sh|tar)|rtf|postscript|vnd\.(ms-fontobject|apple\.mpegurl))\b|[^;]*[/+](json|xml)\b)/i
@@ -56,15 +59,15 @@ const LANES = {
  */
 const copiesInUse = new Budget('compressed responses', 64 * MiB)
 
-/** The scope of the response that will send a copy. */
+/** The response that will send a compressed copy. `defer` registers a clean-up to run when that response is over. */
 interface Recipient {
   context: ReadContext
   defer(cleanUp: () => unknown): void
 }
 
 /**
- * Is `undefined` if the copy must not be shared with other clients. `memo` identifies the version of the content, and
- * is given only if that identity can be trusted.
+ * Says whether a compressed copy may be cached and shared with other clients; `undefined` means that it may not. `memo`
+ * is an object that stands for one version of the content, and is given only if it reliably identifies the bytes.
  */
 type Sharing = { memo: Memo | undefined } | undefined
 
@@ -112,7 +115,8 @@ export class Compressor {
   })
   readonly #inProgress = new SingleFlight<CompressedCopy | undefined>({ isSlowByNature: true })
   /**
-   * The hash of each version, or a promise while the first request computes it. Later requests skip reading the bytes.
+   * Maps each version of some content, identified by its memo object, to the hash of its bytes, so that later requests
+   * need not read them. The value is a promise while the first request computes the hash.
    */
   readonly #hashes = new WeakMap<Memo, string | Promise<string | undefined>>()
 
@@ -160,7 +164,7 @@ export class Compressor {
     context: ReadContext,
     sharing: Sharing,
   ): Promise<CompressedCopy | undefined> {
-    // Skip a private copy that there would be no room to send, since it cannot be cached either.
+    // A private copy cannot be cached for later, so do not make it if the memory budget has no room to send it now.
     if (!sharing && content.size > MAX_UNLEASED_COPY_BYTES && !copiesInUse.hasRoomFor(content.size)) return undefined
     const lease = laneOf(content.size).bytes.tryTake(content.size)
     if (!lease) return undefined
@@ -179,7 +183,8 @@ export class Compressor {
       }
       return this.#copies.get(key) ?? (await this.#join(key, start, context))
     } finally {
-      // Compression that this request started may continue for other requests, and holds the plain bytes until it ends.
+      // Keep the uncompressed bytes reserved until the compression ends. It may outlast this request, if other requests
+      // are waiting for the same copy.
       if (work) work.then(lease.release, lease.release)
       else lease.release()
     }
@@ -215,7 +220,7 @@ async function compress(
 ): Promise<CompressedCopy | undefined> {
   let threadLease: Lease | undefined
   try {
-    // Small content may borrow the large lane's idle thread, because it returns the thread within milliseconds.
+    // Small content may borrow the thread for large content if that is idle, because it is done within milliseconds.
     const { thread } = laneOf(bytes.length)
     threadLease = thread.tryTake(1) ?? LANES.large.thread.tryTake(1) ?? (await thread.take(1, signal))
     const encoder = addAbortSignal(signal, ENCODERS[coding](bytes.length))

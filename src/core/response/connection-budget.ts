@@ -11,13 +11,19 @@ export class ConnectionBudget {
   readonly #limit: number
   readonly #budgets = new WeakMap<object, Budget>()
 
-  /** `subject` names the work in a 503's message. `limit` is how many requests of one connection may hold a lease. */
+  /**
+   * `subject` names the work in a 503's message. `limit` is how many requests of one connection may do that work at the
+   * same time.
+   */
   constructor(subject: string, limit: number) {
     this.#subject = subject
     this.#limit = limit
   }
 
-  /** Waits for a lease, which lasts until it is released or the response is over. */
+  /**
+   * Waits for one of the connection's slots. The request keeps the slot until it releases the returned lease or the
+   * response is over.
+   */
   async take({ raw }: FastifyRequest, scope: ResponseScope): Promise<Lease> {
     // An HTTP/2 connection is identified by its session, because `raw.socket` is a separate proxy for each stream.
     const connection = (raw as unknown as Partial<Http2ServerRequest>).stream?.session ?? raw.socket

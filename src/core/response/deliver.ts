@@ -28,8 +28,8 @@ import { openStream } from './streams.ts'
 export const MAX_REOPENS = 2
 
 /**
- * Limits concurrent range requests for forward-only content on each connection, because reaching a range means reading
- * all the bytes before it. The limit holds for every connection of the process.
+ * Limits, on every connection of the process, the concurrent range requests for content that can only be read forwards.
+ * Such requests are costly, because reaching a range means reading all the bytes before it.
  */
 const slowSeeks = new ConnectionBudget('ranges', 4)
 
@@ -38,7 +38,10 @@ export type Resolution = Selection | { kind: 'redirect'; status?: number; locati
 
 export const NOT_FOUND: Resolution = { kind: 'not-found' }
 
-/** A plan, with everything that had to be read before the headers are set. A HEAD response has no `body`. */
+/**
+ * The decision on how to respond, with everything that had to be read before the headers are set. A HEAD response has
+ * no `body`.
+ */
 type PreparedResponse = Refusal | (Shape & { body?: Body; isLive?: boolean })
 
 /**
@@ -59,8 +62,8 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
 
     if (resolution.status) reply.code(resolution.status)
     let representation = represent(resolution, reply)
-    // An .svgz file is sniffed early. It is the only case where the bytes decide Content-Encoding, which the plan
-    // needs.
+    // Sniff an .svgz file early. It is the only case where the bytes decide Content-Encoding, and the encoding must be
+    // known before conditions and ranges are evaluated.
     if (mayBeSvgz(resolution, representation)) {
       const encoding = (await typeOfBytes(exchange, resolution, representation))?.encoding
       if (encoding) representation = represent({ ...resolution, options: { ...resolution.options, encoding } }, reply)

@@ -68,8 +68,9 @@ export function decodeFor(
   encoding: string,
 ): StreamContent | undefined {
   const codings = parseCodings(encoding)
-  // A client without Accept-Encoding accepts any coding (RFC 9110 section 12.5.3). Content from an origin is decoded
-  // anyway, because the origin may have chosen a coding unasked, and tools such as curl would save the encoded bytes.
+  // A client without Accept-Encoding accepts any coding (RFC 9110 section 12.5.3), so it gets the bytes as stored.
+  // Content from an origin, which has `validatedAt`, is still decoded for such a client: the origin may have chosen a
+  // coding unasked, and tools such as curl would save the encoded bytes.
   if (acceptEncoding === undefined && originOf(content).validatedAt === undefined) return undefined
   if (acceptsCodings(acceptEncoding, codings) || !codings.every((coding) => DECODERS.has(coding))) return undefined
   const decoders = codings.toReversed().flatMap((coding) => DECODERS.get(coding) ?? [])

@@ -8,7 +8,10 @@ import { type AlwaysHeaders, Sender } from './sender.ts'
 
 export interface Exchange {
   readonly reply: FastifyReply
-  /** Closes whatever is opened for the response. Code that only decides what to send receives this object alone. */
+  /**
+   * Closes whatever is opened for the response. Code that only decides what to send receives the scope, and not the
+   * rest of the exchange.
+   */
   readonly scope: ResponseScope
   /** Ensures that exactly one response is sent. */
   readonly sender: Sender

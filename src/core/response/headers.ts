@@ -77,7 +77,7 @@ export function removeContentHeaders(reply: FastifyReply): void {
   }
 }
 
-/** Sets the headers that every response gets (step 2). */
+/** Sets the headers that a response gets whether it is content, a redirect or an error. */
 export function setAlwaysHeaders(reply: FastifyReply, headers: Map<string, string>): void {
   for (const [name, value] of headers) {
     if (name === 'vary') addVary(reply, value)
@@ -85,7 +85,10 @@ export function setAlwaysHeaders(reply: FastifyReply, headers: Map<string, strin
   }
 }
 
-/** Performs steps 3 to 5. Returns a function that applies the safeguards again, for use after hooks have run. */
+/**
+ * Sets the headers that describe the content, calls the app's `setHeaders`, and applies the safeguards: the sandbox,
+ * and `private` on a response for one user. Returns a function that applies the safeguards again after hooks have run.
+ */
 export function setContentHeaders(
   reply: FastifyReply,
   selection: Selection,
@@ -201,8 +204,8 @@ function callSetHeaders(
 /** Adds the `sandbox` policy if `mode` calls for it on this media type. */
 function applySandbox(reply: FastifyReply, mode: Settings['sandbox'], type: ResolvedType | undefined): void {
   if (mode === 'never') return
-  // A 304 of unknown type gets no policy. Its headers replace the cached headers, so a policy could lift a cached
-  // sandbox.
+  // Without the media type, a 304 cannot tell whether the cached response was sandboxed. Send no policy at all, because
+  // the headers of a 304 replace the cached headers, and any other policy would lift that sandbox.
   if (!type) {
     removeHeader(reply, CSP_HEADER)
     return
@@ -219,7 +222,8 @@ function addPolicy(reply: FastifyReply, policy: string): void {
 }
 
 /**
- * Arranges to correct the headers after hooks and middleware have run, since compressing the body makes some untrue.
+ * Arranges to correct the headers after hooks and middleware have run. If one of those compresses the body, headers
+ * such as ETag and Accept-Ranges no longer describe the bytes that are sent.
  */
 export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolean, applySafeguards: () => void): void {
   const { request, statusCode } = reply
@@ -232,7 +236,8 @@ export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolea
   beforeHead(reply, () => {
     if (!isStillOurs()) return
     if (reply.getHeader('content-encoding') === NO_COMPRESSION_MARKER) removeHeader(reply, 'content-encoding')
-    // Compression middleware runs after the marker is gone, but respects no-transform.
+    // Express-style compression middleware runs after the temporary Content-Encoding has been removed above, so use
+    // no-transform to keep it from compressing the range.
     if (isPlainRange && hasMiddleware(reply)) {
       setHeaderLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }
@@ -245,7 +250,8 @@ export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolea
       for (const name of ['accept-ranges', 'last-modified', 'repr-digest']) removeHeader(reply, name)
       if (etag) setHeaderLate(reply, 'etag', weaken(String(etag)))
     }
-    // Likewise, a 304 must not give the strong ETag to a client that cached the compressed bytes under the weak ETag.
+    // A client that sends only weak ETags may have cached a body that a hook compressed. Keep the ETag of its 304 weak,
+    // because the strong ETag stands for the uncompressed bytes.
     const clientTags = statusCode === 304 ? parseTagList(request.headers['if-none-match'] ?? '') : []
     if (etag && clientTags.length > 0 && clientTags.every(isWeak)) setHeaderLate(reply, 'etag', weaken(String(etag)))
   })

@@ -60,7 +60,7 @@ export interface ResponseOptions {
    */
   sandbox?: 'sniffed' | 'always' | 'never'
   /**
-   * Says how far the type that comes with the content is believed. A type that the app gives itself is always sent.
+   * Chooses how far the media type that comes with the content is trusted. A type that the app gives is always sent.
    * - `'trust'`: it is sent as it is. This is the default.
    * - `'check'`: it stands unless the bytes contradict it, or it is vague and the bytes or the name say more.
    * - `'ignore'`: it plays no part.

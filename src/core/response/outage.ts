@@ -2,7 +2,7 @@
 // the page, its precompressed copy and a fallback. After the origin fails for one key, the other keys are looked up
 // only in the cache, so the request waits for at most one timeout.
 //
-// The cache's own part, serving stale entries, is in stores/cached/view.ts.
+// The code that serves stale cache entries during an outage is in stores/cached/view.ts.
 import { withTimeout } from '../../util/waiting.ts'
 import { isPromise } from '../content/bytes.ts'
 import { originOf } from '../content/description.ts'
@@ -10,7 +10,7 @@ import { classifyError, markFromCache } from '../content/failures.ts'
 import type { AnyContent, OpenContext, OwnStore } from '../content/types.ts'
 import { parseCacheStatus } from '../http/cache-status.ts'
 
-/** How long content from a cache waits for an optional extra, such as its precompressed copy. */
+/** How long a response from a cache is delayed to look for an optional extra, such as a precompressed copy. */
 const EXTRA_TIMEOUT_MS = 3000
 
 export class OutageWatch {
@@ -62,8 +62,9 @@ export class OutageWatch {
   }
 
   /**
-   * Runs `find` to look for an optional extra of `original`. If `original` came through a cache, it can be served by
-   * itself, so the search gets a time limit and an outage during it does not fail the request.
+   * Runs `find` to look for an optional extra of `original`, such as its precompressed copy. If `original` came through
+   * a cache, the search gets a time limit and an outage during the search does not fail the request, because `original`
+   * can be served without the extra.
    */
   findExtra<Extra>(
     original: AnyContent | undefined,

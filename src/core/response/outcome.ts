@@ -8,7 +8,7 @@ const CLIENT_CLOSED_REQUEST = 499
 
 export class OutcomeTally {
   readonly #reply: FastifyReply
-  /** The listeners. This is `undefined` if there are none, or once the report has been scheduled. */
+  /** The `onDone` listeners. This is `undefined` if there are none, or once `reportWhenOver` has scheduled them. */
   #listeners: OnDone[] | undefined
   /** Whether the plugin is sending the response, as opposed to an error handler. */
   #isOurs = false

@@ -29,11 +29,17 @@ export interface Selection extends Parties {
   settings: Settings
   /** The key that the content was opened under, which also serves as a filename. */
   key?: string
-  /** The memo for this version of the content, used if its `read` has no memo. */
+  /**
+   * Caches what is learned about this version of the content, such as its sniffed type. It is used only if
+   * `content.read` has no `memo` of its own.
+   */
   memo?: Memo
   /** A precompressed copy to send instead of `content`. */
   copy?: Copy
-  /** Whether the page is served for URLs other than its own. Such a page gets no freshness lifetime. */
+  /**
+   * Whether the page is served for URLs other than its own, as a single-page app's page or an error page is. Such a
+   * page gets no freshness lifetime.
+   */
   isFallbackPage?: boolean
   /** For a signed link, the time in epoch milliseconds after which not even the client may reuse the response. */
   privateUntil?: number
@@ -41,7 +47,7 @@ export interface Selection extends Parties {
   saveAs?: { kind: DispositionKind | undefined; filename: string | undefined }
   /** Whether to ignore the Range header and omit Accept-Ranges. */
   ignoresRanges?: boolean
-  /** Is called after the other headers have been set. */
+  /** A callback that runs after the other headers have been set. */
   onHeaders?(reply: FastifyReply): void
 }
 
@@ -52,9 +58,15 @@ export interface Representation extends Subject {
   type: ResolvedType | undefined
   naming: Naming
   memo: Memo | undefined
-  /** This is `undefined` if the origin gave a lifetime through Expires alone, or if a rule removed the default. */
+  /**
+   * The Cache-Control to send. It is `undefined` if the origin gave a lifetime through Expires alone, or if a header
+   * rule removed the default value.
+   */
   cacheControl: string | undefined
-  /** Whether the app chose `cacheControl` itself. If not, it is made private when the response is for one user. */
+  /**
+   * Whether the app chose `cacheControl` itself. If not, the value is made private when the request has an
+   * Authorization header or the response sets a cookie.
+   */
   isCacheControlStated: boolean
   expires: string | undefined
   /** The further headers to pass on from the origin. */
@@ -85,8 +97,9 @@ export function represent(selection: Selection, reply: FastifyReply): Representa
 }
 
 /**
- * Returns whether the content may be a gzipped SVG, which only its bytes can confirm. A stored SVG type does not rule
- * that out, because uploaders derive the type from the filename and set no encoding.
+ * Returns whether the content may be a gzipped SVG (.svgz), which only its bytes can confirm. Content that is stored as
+ * `image/svg+xml` with no encoding may still be gzipped, because upload tools derive the type from the filename and set
+ * no encoding.
  */
 export function mayBeSvgz(
   { copy }: Selection,
@@ -146,7 +159,10 @@ function namingOf(selection: Selection, stated: Statement): Naming {
   return { names: [stated.name ?? ownName, key, downloadName], custom: settings.types, check: typeToCheck(selection) }
 }
 
-/** Returns the type that came with the content, if it describes what the URL stands for. */
+/**
+ * Returns the type that came with the content. A precompressed copy that has no original and declares no encoding gives
+ * `undefined`, because its type describes the compressed file and not what the URL stands for.
+ */
 function storedTypeOf(selection: Selection): ResolvedType | undefined {
   return isLoneCopy(selection) && !selection.content.encoding ? undefined : findStoredType(selection.content)
 }
@@ -189,7 +205,10 @@ export function asVariant(base: Representation, name: string, changes: Partial<R
   return { ...base, ...changes, etag: base.etag && variantTag(base.etag, name) }
 }
 
-/** Returns the Cache-Control that the app stated explicitly. For a fallback page, only a header on the reply counts. */
+/**
+ * Returns the Cache-Control that the app stated explicitly. For a fallback page, which is served for URLs other than
+ * its own, only a header that is already on the reply counts, and not a value from options or rules.
+ */
 function writtenCacheControl({ isFallbackPage }: Selection, lifetime: Lifetime | undefined): unknown {
   return lifetime?.kind === 'header' && (lifetime.isSet || !isFallbackPage) ? lifetime.value : undefined
 }
@@ -214,8 +233,8 @@ function defaultCacheControl(selection: Selection, lifetime: Lifetime | undefine
 }
 
 /**
- * Returns the origin's headers to pass on. If its Cache-Control was overridden, its other headers that grant a lifetime
- * are dropped, because they would undo the override.
+ * Returns the origin's headers to pass on. If the response overrides the origin's Cache-Control, the origin's other
+ * headers that allow caching, such as Expires, are dropped, because they would undo the override.
  */
 function originHeadersToPass(
   { content, copy, isFallbackPage }: Selection,
@@ -239,7 +258,7 @@ function dispositionOf(selection: Selection, { disposition }: Statement, { names
   const { content, options, saveAs, status } = selection
   if (disposition?.by === 'handler') return undefined
   const byOption = disposition?.by === 'option' ? disposition.kind : undefined
-  // An error page is always displayed, whatever a rule says about its key.
+  // An error page, for which `status` is set, is always displayed, even if a header rule makes its file a download.
   const byRule = disposition?.by === 'rule' && !status ? disposition.header : undefined
   if (byRule && !saveAs?.kind && !saveAs?.filename) return byRule
   const byOrigin = options?.download === false ? undefined : originOf(content).disposition

@@ -24,14 +24,16 @@ import { Sender } from './sender.ts'
 /** Option names from other libraries, each with the names that this plugin uses instead. */
 const MISNAMED_OPTIONS = Object.entries({ filename: ['download', 'inline', 'name'], contentType: ['type'] } as const)
 
-/** A memo, together with the version of the content that it belongs to. */
+/** A cache of what was learned about content, such as its sniffed type, along with the version that it is valid for. */
 type VersionMemo = Memo & Metadata & { size: number }
 
 /** What `sendContent` remembers between the requests of one app. */
 interface AppState {
   /** The misnamed options that the app has already been warned about. */
   warned: Set<string>
-  /** A memo for the latest version of each content object that the app has sent. */
+  /**
+   * Caches what was learned, such as the sniffed type, about the latest version of each content object that was sent.
+   */
   memos: WeakMap<AnyContent, VersionMemo>
 }
 
@@ -53,7 +55,8 @@ export function sendContent(
 ): FastifyReply {
   if (Sender.hasResponseBegun(reply)) {
     reply.log.warn('sendContent() ignored: this reply is already being answered')
-    // The unsent source is closed with the running response, because it may be the very content that is being sent.
+    // Close the ignored source only when the response in progress ends, because that response may be sending the very
+    // same content.
     const owner = Sender.of(reply)?.scope ?? {
       own: (unsent: AnyContent) => runCleanUp(reply.log, () => unsent.close?.()),
     }
@@ -84,8 +87,8 @@ export function sendContent(
 }
 
 /**
- * Adopts `source`, waiting only if it is a promise. A stream must be adopted synchronously, or an 'error' event that is
- * already scheduled would find no listener.
+ * Converts `source` into content that `owner` will close, and awaits `source` only if it is a promise. A stream must be
+ * converted synchronously, or an 'error' event that is already scheduled would find no listener.
  */
 async function awaitAndAdopt(
   owner: Pick<ResponseScope, 'own'>,
@@ -115,8 +118,8 @@ function withSize(content: AnyContent, size: unknown): AnyContent {
 }
 
 /**
- * Returns the memo for content that has none of its own. The same content object with the same entity tag is assumed to
- * have the same bytes.
+ * Returns an object that caches what is learned about the content, such as its sniffed type, if `content.read` has no
+ * such `memo` itself. The same content object with the same entity tag is assumed to have the same bytes.
  */
 function memoOf(app: FastifyInstance, content: AnyContent, etag: string | null | undefined): Memo | undefined {
   if (!etag || !isSeekable(content) || content.read.memo) return undefined

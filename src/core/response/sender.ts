@@ -31,7 +31,7 @@ export class Sender {
   readonly #tally: OutcomeTally
   /** The reply's original `send` method. */
   readonly #send: (this: FastifyReply, payload?: unknown) => FastifyReply
-  /** This is `undefined` once the headers have been set. */
+  /** Supplies the headers that every kind of response gets. It becomes `undefined` once they have been set. */
   #alwaysHeaders: AlwaysHeaders | undefined
   /** The stage of the response. `handed-over` means that an error handler or the not-found handler has the reply. */
   #state: 'preparing' | 'sending' | 'handed-over' = 'preparing'
@@ -101,15 +101,18 @@ export class Sender {
     if (!this.reply.raw.headersSent) this.#handOver(classifyError(error).status)
   }
 
-  /** Makes the headers valid now, and again after any hooks that may add to them. */
+  /**
+   * Removes or rewrites the headers that Node.js would refuse to send. This happens now, and again after any onSend
+   * hooks, which may add more headers.
+   */
   #checkHead(): void {
     makeHeadSendable(this.reply)
     if (this.hasHooks) beforeHead(this.reply, () => makeHeadSendable(this.reply))
   }
 
   /**
-   * Hands the reply over on the next turn of the event loop, so that an async handler that forgot to return the reply
-   * has finished before the next handler starts.
+   * Hands the reply to the error or not-found handler, which `proceed` calls. It waits for the next turn of the event
+   * loop, so that an async route handler that forgot to return the reply has finished by then.
    */
   #handOverSoon(status: number, proceed: () => void): void {
     setImmediate(() => {
@@ -154,7 +157,8 @@ export class Sender {
       cutShort(reply, error)
       return false
     }
-    // No onError hook runs for a second error, so only the missing Content-Type shows that an error handler is sending.
+    // Check whether an error handler has taken over from the plugin. The onError hook normally reports that, but
+    // Fastify does not run it for a second error. The only sign is then that Fastify has removed the Content-Type.
     const isStillOurs = scope.isOpen && (this.#state === 'preparing' || !isResponseWithdrawn(reply))
     if (scope.isOpen && (reply.raw.headersSent || (isStillOurs && !error))) {
       reply.log.warn({ err: error }, 'reply.send() ignored: this reply is already being answered')

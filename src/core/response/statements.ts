@@ -16,7 +16,10 @@ import type { SendContentOptions } from './options.ts'
 
 type Headers = ReturnType<FastifyReply['getHeaders']>
 
-/** What one source, or all sources together, state about some content. */
+/**
+ * The metadata that the app has stated for some content, through response headers, options, the `metadata` hook or
+ * header rules. It holds either the values from one of these, or the result of merging them.
+ */
 export interface Statement {
   type?: ResolvedType
   name?: string | null
@@ -40,12 +43,18 @@ export type Lifetime = { kind: 'header'; value: unknown; isSet?: boolean } | { k
 
 type Disposition = { by: 'handler' } | { by: 'option'; kind: DispositionKind } | { by: 'rule'; header: string }
 
-/** The sources of statements other than the handler. Most responses have none. */
+/**
+ * The ways in which an app can describe content, other than by setting headers on the reply. Most responses use none of
+ * them.
+ */
 export interface Parties {
   options?: SendContentOptions
   /** The result of the `metadata` hook. */
   hookMetadata?: GivenMetadata | null
-  /** The headers that rules give this content, by lower-case name. An empty value removes a default. */
+  /**
+   * The headers that the `headers` option and `_headers` give this content, by lower-case name. An empty value removes
+   * the plugin's default for that header.
+   */
   ruleHeaders?: Map<string, string>
 }
 
@@ -96,8 +105,8 @@ function statementFromOptions(options: SendContentOptions): Statement {
 }
 
 /**
- * Converts metadata into a statement. `acceptsPlaceholder` makes a type such as `application/octet-stream` count, which
- * is right only where somebody has written it deliberately.
+ * Converts metadata into a statement. A placeholder type such as `application/octet-stream` is ignored unless
+ * `acceptsPlaceholder` is true. Pass true only where somebody has written the type deliberately, as in an option.
  */
 function statementFromMetadata(metadata: GivenMetadata, acceptsPlaceholder: boolean): Statement {
   const { type, name, etag, lastModified, encoding, sha256, cacheControl } = metadata

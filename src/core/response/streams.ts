@@ -15,12 +15,12 @@ import type { Representation, Selection } from './representation.ts'
  */
 const DEFAULT_HOLD_BACK_BYTES = 64 * 1024
 const EVENT_STREAM = /^text\/event-stream\s*(;|$)/i
-/** An origin's response of unknown length is held back for at most this long after its headers arrived. */
+/** If an origin's response has no known length, it is buffered for at most this long after its headers arrived. */
 const ORIGIN_WAIT_MS = 500
 /** The minimum wait, which lets bytes that have already arrived be read even if `ORIGIN_WAIT_MS` has passed. */
 const MIN_WAIT_MS = 50
 
-/** Bounds the bytes that are held back by all the streams in the process. */
+/** Bounds, for the whole process, the bytes that are buffered from streams before their response headers are sent. */
 const heldBackMemory = new Budget('streams', 64 * 1024 * 1024)
 
 interface OpenedStream {
@@ -31,7 +31,10 @@ interface OpenedStream {
   isLive: boolean
 }
 
-/** Reads the part of `content` that is held back. `known` is the media type, if it is known without sniffing. */
+/**
+ * Buffers the start of a stream before the headers are sent, and returns its type, its length if known, and its body.
+ * `known` is the media type, if it is known without sniffing.
+ */
 export async function openStream(
   exchange: Exchange,
   selection: Selection,
@@ -58,8 +61,8 @@ export async function openStream(
 }
 
 /**
- * Returns how long the stream may be held back. There is a limit only for an origin's response of unknown length, and
- * only if the app has not set `holdBack`.
+ * Returns how long the headers may be delayed while the start of the stream is buffered. There is a limit only for an
+ * origin's response of unknown length, and only if the app has not set `holdBack`.
  */
 function maxWaitMs({ content, options }: Selection): number {
   const { validatedAt } = originOf(content)
