@@ -53,7 +53,10 @@ export function onceResponseClosed({ raw, request }: FastifyReply, listener: () 
   }
 }
 
-/** The HTTP/2 streams that `destroyOnReset` already watches. Each entry is a mark on one stream, and dies with it. */
+/**
+ * The HTTP/2 streams that `destroyOnReset` already watches, so that no stream gets its listeners twice. An entry is
+ * freed with its stream.
+ */
 const watchedStreams = new WeakSet<Http2Stream>()
 
 /**
@@ -121,9 +124,9 @@ export function writeAtOnce(reply: FastifyReply, buffers: Buffer[]): void {
   const { raw } = reply
   raw.writeHead(reply.statusCode, reply.getHeaders() as OutgoingHttpHeaders)
   for (const buffer of buffers) raw.write(buffer)
-  // The socket stays corked until `end()`, so delaying that call lets all responses of this turn be prepared before the
-  // first system call. Code that runs between system calls finds the CPU caches cold, which costs a small response a
-  // sixth of its time.
+  // Delay `end()`, until which the socket stays corked, so that all the responses of this event loop turn are prepared
+  // before the first one is written. Alternating between JavaScript and system calls leaves the CPU caches cold, which
+  // costs a small response a sixth of its time.
   process.nextTick(process.nextTick, () => raw.end())
 }
 
@@ -168,7 +171,8 @@ export function passOnPromptly(reply: FastifyReply, isStillOurs: () => boolean):
   reply.header('content-encoding', NO_COMPRESSION_MARKER)
   beforeHead(reply, () => {
     if (reply.getHeader('content-encoding') === NO_COMPRESSION_MARKER) removeHeader(reply, 'content-encoding')
-    // Compression middleware runs after the marker is gone, but respects no-transform.
+    // Express-style compression middleware runs after the temporary Content-Encoding has been removed above, so use
+    // no-transform to keep it from compressing the stream.
     if (isStillOurs() && hasMiddleware(reply)) {
       setHeaderLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }

@@ -20,7 +20,8 @@ interface RouteContext {
 function privateFieldReader<Value>(description: string): (holder: object) => Value | undefined {
   let key: symbol | undefined
   return (holder) => {
-    // The symbol is looked up again if it does not fit, since each copy of Fastify in a process has its own symbols.
+    // Look the symbol up again if `holder` lacks the cached one, since each copy of Fastify in a process has its own
+    // symbols.
     if (!key || !(key in holder)) {
       key = Object.getOwnPropertySymbols(holder).find((symbol) => symbol.description === description)
     }
@@ -37,8 +38,8 @@ export function hasSendHooks({ request }: FastifyReply): boolean {
 }
 
 /**
- * Appends `hook` to the route's onSend hooks, if the route has any. A hook from `addHook` would run before the route's
- * own hooks.
+ * Makes `hook` the last of the route's onSend hooks, if the route has any. `addHook` cannot do this, because the hooks
+ * that it adds run before the route's own hooks.
  */
 export function endSendHooksWith({ request }: FastifyReply, hook: SendHook): void {
   const hooks = routeOf(request)?.onSend
@@ -59,8 +60,8 @@ export function isSendReplaced(reply: FastifyReply): boolean {
 
 /** Replaces `reply.send`, so that every later call goes only to `listener`. */
 export function interceptSend(reply: FastifyReply, listener: (call: SendCall) => void): void {
-  // The function is bound to a variable first. V8 allocates a function that is assigned directly to a property in the
-  // old generation, where it would keep the whole request alive.
+  // Assign the function to a variable first. If it were assigned directly to a property, V8 would allocate it in the
+  // old generation of the heap, where it would keep the whole request alive until a major garbage collection.
   const send = (...args: unknown[]): FastifyReply => {
     // Fastify's implied call passes `undefined`, whereas a handler's own `reply.send()` has no argument at all.
     listener({ implied: args.length === 1 && args[0] === undefined, payload: args[0] })
@@ -90,8 +91,9 @@ const HOOKS_DONE = Symbol('the route whose hooks are done')
 type WatchedReply = FastifyReply & { [HOOKS_DONE]?: RouteContext | null }
 
 /**
- * The replies whose `sent` is true early. This is a set, not a field, because a reply shares all its fields with the
- * proxy that `stopHooks` returns. Each entry dies with its reply.
+ * The replies that report `sent` as true while their content is still being prepared, so that Fastify skips the
+ * remaining hooks and the handler. The proxy that `stopHooks` returns must report the real value, but shares all its
+ * fields with the reply, so a field could not tell them apart. An entry is freed with its reply.
  */
 const stoppedReplies = new WeakSet<FastifyReply>()
 
