@@ -1,5 +1,5 @@
-// Computes all the names under which the same content can be reached, so that a guard that is written for one of those
-// names applies to all of them.
+// Computes all the names under which the same content can be reached, such as `/a.html` and `/a`, so that a password or
+// an access rule that is written for one of those names applies to all of them.
 
 import { isAbsolute, join, posix, relative, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -30,8 +30,8 @@ function hasLooseNames(store: OwnStore): boolean {
 }
 
 /**
- * Returns the function that normalizes names before the guards of `store` compare them. It always converts to Unicode
- * NFC, and also to lower case if the store has loose names.
+ * Returns the function that normalizes names before they are compared with the access rules of `store`. It always
+ * converts to Unicode NFC, and also to lower case if the store may ignore letter case, as an HTTP origin may.
  */
 export function foldFor(store: OwnStore): Fold {
   return hasLooseNames(store) ? (text) => text.toLowerCase().normalize() : (text) => text.normalize()
@@ -65,7 +65,10 @@ export function filesAt(url: string, { indexes, extensions }: CleanUrls): string
   return [...withExtensions, ...indexes.map((index) => folder + index)]
 }
 
-/** Returns all the names of `key` in `store`, folded. A precompressed copy also has the names of its original. */
+/**
+ * Returns all the names under which `key` can be reached in `store`, normalized by `foldFor` for comparison. A
+ * precompressed copy also has the names of its original.
+ */
 export function aliasesOf(key: string, store: OwnStore, site: CleanUrls): string[] {
   const fold = foldFor(store)
   const isLoose = hasLooseNames(store)

@@ -14,7 +14,7 @@ interface HeaderSettings {
   headers: HeaderRules | undefined
 }
 
-/** The headers of one request that do not depend on the kind of response. */
+/** Collects, for one request, the headers that are sent whether the response is content, a redirect or an error. */
 export class SiteHeaders implements AlwaysHeaders {
   readonly #site: HeaderSettings
   /**
@@ -24,7 +24,10 @@ export class SiteHeaders implements AlwaysHeaders {
   #keys: string[] = []
   #rules: SiteRules | undefined
   #isPrivate: boolean
-  /** The headers that were noted while the request was resolved. A rule for the same header overrides them. */
+  /**
+   * The headers that were recorded while the request was resolved: Cache-Status, WWW-Authenticate and Vary. A header
+   * rule overrides the first two, and adds to Vary.
+   */
   #noted: Map<string, string> | undefined
 
   constructor(site: HeaderSettings) {

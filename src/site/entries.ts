@@ -64,8 +64,8 @@ export async function listedEntries(
 }
 
 /**
- * Merges sorted sources into one sorted sequence, and leaves out guarded folders. If several sources have the same
- * name, the entry of the earliest source is kept, because that source serves the name.
+ * Merges sorted sources into one sorted sequence, and leaves out the folders whose URL is refused to this client. If
+ * several sources have the same name, the entry of the earliest source is kept, because that source serves the name.
  */
 async function* mergeSortedEntries(sources: AsyncIterator<VisibleEntry>[]): AsyncGenerator<FolderEntry, void> {
   const nextOf = async (source: AsyncIterator<VisibleEntry>): Promise<VisibleEntry | undefined> =>

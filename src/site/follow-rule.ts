@@ -22,13 +22,13 @@ export function ruleFor(siteRequest: SiteRequest, key: string): Match<Redirect> 
   const match = findRedirect(rules.redirects.rules, segments, key.endsWith('/'), queryOf(request.url).slice(1))
   // Ignore a redirect to the request's own URL. A rule such as `/docs /docs/ 301!` also matches its own target.
   const isLoop = match && isRedirectStatus(match.rule.status) && locationFor(siteRequest, match) === request.url
-  // An exception serves its path as if no rule matched it.
+  // An exception is a rule that rewrites a path to itself. Its path is served as if no rule matched.
   return isLoop || match?.rule.isException ? undefined : match
 }
 
 /**
- * Returns whether a forced rule serves something else in place of the file `key`. A redirect to another URL of the same
- * file, such as `/index.html / 301!`, does not count, because the client still gets the file.
+ * Returns whether a forced rule (one with `!`) serves something else in place of the file `key`. A redirect to another
+ * URL of the same file, such as `/index.html / 301!`, does not count, because the client still gets the file.
  */
 export function isShadowedByRule({ rules, site }: SiteRequest, key: string): boolean {
   if (!rules?.redirects.size || key.endsWith('/')) return false
@@ -38,10 +38,14 @@ export function isShadowedByRule({ rules, site }: SiteRequest, key: string): boo
   return !target || !isUrlOf(target.key, key, site)
 }
 
-/** Returns the Location of a redirect rule. A signed link keeps its signature if it covers the target. */
+/**
+ * Returns the Location of a redirect rule. If the request came by a signed link that also grants access to the target,
+ * the Location keeps the link's signature.
+ */
 function locationFor({ request, link }: SiteRequest, match: Match<Redirect>): string | undefined {
   const keepSignature = (path: string): string => {
-    // Also try the path with a slash. `/docs` stands for the signed folder `/docs/`, whose signature follows the slash.
+    // Also try the path with a trailing slash, so that a redirect to `/docs` keeps the signature of a link to the
+    // folder `/docs/`. The signature is then placed after that slash.
     const covered = [path, `${path}/`].find((each) => link?.covers(percentDecode(each).slice(1)))
     return link && covered ? `/${link.withSignature(covered.slice(1))}` : path
   }
@@ -57,7 +61,8 @@ export async function followRule(
 ): Promise<Resolution | undefined> {
   const { request } = siteRequest
   const { status, isPattern } = match.rule
-  // Skip redirects and errors during an outage, because a file that takes precedence over the rule may exist.
+  // While the origin behind a cache is down, skip redirect and error rules. The origin may have a file at this path,
+  // which would take precedence over the rule.
   if (siteRequest.outage.hasFailed && status !== 200) return undefined
   if (isRedirectStatus(status)) {
     const location = locationFor(siteRequest, match)
@@ -65,7 +70,8 @@ export async function followRule(
   }
 
   const target = targetOf(match)
-  // Send another spelling of the URL to the canonical URL first, so that the app's routes and hooks see the request.
+  // If the URL has needless escapes, such as `%2F` for `/` or `%40` for `@`, redirect to the canonical URL first. The
+  // escapes may have bypassed the app's own routes and hooks for that URL.
   const hasEscapeInTarget = siteRequest.encodedSlash && target?.isFixed === false
   if (hasEscapeInTarget || hasEscapedRoute(request, siteRequest.site.options.constraints)) {
     return { kind: 'redirect', status: 302, location: urlOfKey(request, siteRequest.link?.withSignature(key) ?? key) }
@@ -99,7 +105,8 @@ export async function resolveRefusal(siteRequest: SiteRequest, refusal: Refusal,
  * the client's URL and not the target.
  */
 async function openTarget(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
-  // The added slash makes the pattern check the last segment too. The name `root` only stands in for the empty key.
+  // `UNTIDY_SEGMENT` checks only segments that a slash follows, so add a slash to have the last segment checked too.
+  // The empty key is valid, and is replaced by a dummy name so that it does not count as an empty segment.
   if (UNTIDY_SEGMENT.test(`${key.replace(/\/$/, '') || 'root'}/`)) return undefined
   return openPage({ ...siteRequest, encodedSlash: false }, key)
 }

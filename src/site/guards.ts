@@ -14,7 +14,9 @@ import { SITE_FILE, type SiteRules } from './site-files.ts'
 /** The reason why a client may not access some content. A `rule` refusal without a `match` is reported as a 404. */
 export type Refusal = { kind: 'password'; realm: string } | { kind: 'rule'; match?: Match<Redirect> }
 
-/** One store of a site, with its parsed rule files. The guards in those files also cover the site's other stores. */
+/**
+ * One store of a site, with its parsed rule files. Their passwords and access rules cover the site's other stores too.
+ */
 export interface GuardedStore {
   store: OwnStore
   /** The folder on disk that the store serves, or '' if the store is not a folder. */
@@ -28,7 +30,10 @@ interface GuardedClient {
   onPassword(): void
 }
 
-/** The guards of a site, as they apply to one request. */
+/**
+ * Checks one request against a site's guards: the passwords of `_headers` and the rules of `_redirects` that deny
+ * access.
+ */
 export class Guards {
   readonly #stores: GuardedStore[]
   readonly #cleanUrls: CleanUrls
@@ -54,8 +59,8 @@ export class Guards {
   /**
    * Returns why this client may not access the file or folder `key`, or `undefined` if access is allowed.
    *
-   * `followed` is the rule that matched the request's URL. Sites hide a page's own URL with `404!` and publish the page
-   * through an earlier rewrite, so such a 404 is waived for a request that followed the rewrite.
+   * `followed` is the rule that matched the request's URL. A site may publish a page with `/about /page.html 200` and
+   * then hide its own URL with `/page.html 404!`. Such a 404 is waived for a request that followed the earlier rewrite.
    */
   async refusalOf(key: string, followed?: Match<Redirect>): Promise<Refusal | undefined> {
     const isPublished = followed?.rule.status === 200 && targetOf(followed)?.isFixed && this.#isTarget(followed, key)
@@ -102,7 +107,8 @@ export class Guards {
   }
 
   /**
-   * Returns the first forced error rule that matches any alias of `key`, unless an exception comes before that rule.
+   * Returns the first forced error rule, such as `404!`, that matches any name under which `key` can be reached.
+   * Returns `undefined` if an earlier rule exempts the path by rewriting it to itself.
    */
   #refusingRuleOf({ store, rules }: GuardedStore, key: string): Refusal | undefined {
     const paths = this.#pathsOf(store, key)

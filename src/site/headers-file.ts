@@ -1,5 +1,5 @@
 // Parses the lines of `_headers`, in which a path stands on its own line and its headers on the lines below.
-// `Basic-Auth` is written like one of those headers, but it is a guard and is never sent.
+// `Basic-Auth` is written like one of those headers, but it protects the path with a password and is never sent.
 
 import { headerFault } from './header-rules.ts'
 import { Passwords } from './passwords.ts'
@@ -10,7 +10,10 @@ const PATH = /^(\/|\*|https?:\/\/)/i
 const PLACEHOLDER = /(?<![a-z\d]):([a-z]\w*)/gi
 /** Matches `Name: value`, or `! Name`, which removes a header. */
 const HEADER = /^(?:! *([^\s:]+)|([^\s:]+)\s*:\s*(.*))$/
-/** Matches a `Basic-Auth` line. Misspellings match too, because such a line must be neither sent nor skipped. */
+/**
+ * Matches a `Basic-Auth` line. Misspellings match too, because sending such a line as a header would publish its
+ * passwords, and skipping it would leave the path unprotected.
+ */
 const BASIC_AUTH = /^(! *)?basic[-_ ]?auth\w*(?![\w-])\s*(:?)(.*)$/is
 
 /** The headers of one path, by lower-case name. `undefined` removes a header that an earlier path has set. */
@@ -22,7 +25,10 @@ export interface PasswordRule {
   realm: string
   /** The length of the path up to its first wildcard. If several paths match, the longest wins. */
   specificity: number
-  /** The accepted pairs, or `undefined` for `! Basic-Auth`, which removes the passwords of earlier paths. */
+  /**
+   * The accepted `user:password` pairs, or `undefined` for `! Basic-Auth`, which removes the passwords of earlier
+   * paths.
+   */
   passwords: Passwords | undefined
 }
 
@@ -120,8 +126,8 @@ export class HeadersFile {
   }
 
   /**
-   * Adds the pairs of a `Basic-Auth` line. If one pair is invalid, none is added, because the words of a password with
-   * a space, as in `ann:two words`, must not let the password `two` in.
+   * Adds the space-separated `user:password` pairs of a `Basic-Auth` line. If one pair is invalid, none is added.
+   * Otherwise `ann:two words`, whose password contains a space, would let `ann` in with the password `two`.
    */
   #addPairs(text: string): void {
     if (!this.#currentPasswords) this.#addPasswordRule(new Passwords())
@@ -133,7 +139,7 @@ export class HeadersFile {
     if (this.#isStacked) throw new BadRule('stands under two paths in a row', 'guards only the last path above it')
   }
 
-  /** Adds a guard for the current path, or for each path if its line lists several. */
+  /** Adds a password rule for the current path, or for each path if the line lists several. */
   #addPasswordRule(passwords: Passwords | undefined): void {
     this.#currentPasswords = passwords
     for (const path of this.#path.split(/[\s,]+(?=\/)/)) {

@@ -16,9 +16,9 @@ const oneSecret: Rule = [
 export const someSecrets = atLeastOne(oneSecret)
 
 /**
- * The prefix of the expiry in a link whose path is signed exactly as it is spelled. Legacy links, from earlier
- * releases, lack the prefix and sign the NFC form of the path, which several names share. The signature covers the
- * prefix, so a client can neither add nor remove it.
+ * This character starts the expiry field of a link whose path is signed exactly as it is spelled. Legacy links lack it,
+ * and sign the path in Unicode NFC, a form that several different names can share. The signature covers this character,
+ * so a client can neither add nor remove it.
  */
 const EXACT_PATH_MARK = '0'
 /** The latest time that nine base-36 digits can express, which is in the year 5188. */
@@ -70,8 +70,9 @@ export class Link {
   /** The requested key, without the signature segment. */
   readonly key: string
   /**
-   * The NFC form of the signed name, set only for a legacy link whose path is not in NFC. The same signature is valid
-   * for that name. If the name exists, the link may have been meant for it, and must not be followed.
+   * The signed name in Unicode NFC, set only if that differs from the requested name and the link is in the legacy
+   * format. Such a link signs the NFC form, so its signature is valid for both names. If the NFC name exists, the link
+   * may have been meant for that name, and must be refused.
    */
   readonly nfcTwin: string | undefined
   readonly #grant: Grant
@@ -107,8 +108,8 @@ export class Link {
   }
 
   /**
-   * Returns the equivalent link for the NFD form of the names. `changed` is the signed key up to and including the
-   * first name that NFD changes, or `undefined` if NFD changes none.
+   * Returns the equivalent link with its names in decomposed Unicode (NFD), as macOS stores them. `changed` is the
+   * signed key up to and including the first name that NFD changes, or `undefined` if NFD changes none.
    */
   decomposed(): { link: Link; changed: string | undefined } {
     const { scope, mount, secret, expiresAt } = this.#grant
@@ -143,8 +144,9 @@ export function checkLink(
   const mount = percentDecode(splitAtMount(request)[0])
   const signedPathOf = (scope: string): string => {
     if (expiry.startsWith(EXACT_PATH_MARK)) return `${mount}/${scope}`
-    // A legacy link signs the NFC form. A mount point with parameters is not normalized, because a parameter may pick
-    // another store, and no lookup could tell whether that store has an NFC twin.
+    // A link in the legacy format signs the path in Unicode NFC. A mount point with parameters is left as it is,
+    // because two spellings of a parameter may pick two different stores. One signature would then be valid for both,
+    // and no lookup in this store could detect that.
     const signedMount = request.routeOptions.url?.includes(':') ? mount : mount.normalize()
     return `${signedMount}/${scope.normalize()}`
   }

@@ -1,7 +1,8 @@
 // Renders the HTML of a listing. All its links are relative, so it works under any prefix and behind any proxy.
 //
-// Mirror tools treat every link as an entry, so they get no other links. People also get links to the parent folders
-// and to the ZIP, and can sort and filter with forms, which need no script and which crawlers do not submit.
+// Mirror tools such as rclone treat every link as an entry of the folder, so they get no other links. Browsers also get
+// links to the parent folders and to the ZIP, and forms to sort and filter. Forms need no script, and crawlers do not
+// submit them.
 
 import type { FolderEntry } from '../core/content/types.ts'
 import { escapeHtml, PAGE_END, pageStart } from '../util/page.ts'
@@ -135,7 +136,8 @@ function queryFor(view: View, after: View['after']): string {
  */
 function linkPrefixOf({ path, isForPeople }: Listing): string {
   if (!path.endsWith('/')) return `./${path.slice(path.lastIndexOf('/') + 1)}/`
-  // Give tools bare names, as nginx does, because some append a link to the folder's URL without resolving it.
+  // Give mirror tools links without `./`, as nginx does, because some of them simply append the link to the folder's
+  // URL instead of resolving it.
   return isForPeople ? './' : ''
 }
 
@@ -154,8 +156,8 @@ function renderRow(listing: Listing, entry: FolderEntry): string {
 }
 
 /**
- * Percent-encodes a name, including apostrophes. Tools that find links by a pattern neither expect an apostrophe nor
- * decode its HTML entity.
+ * Percent-encodes a name, including apostrophes. Tools that extract links with a regular expression neither expect an
+ * apostrophe in a link nor decode its HTML entity.
  */
 function encodeLinkPart(name: string): string {
   return encodeURIComponent(name.toWellFormed()).replaceAll("'", '%27')

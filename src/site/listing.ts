@@ -1,8 +1,8 @@
 // Builds the response that lists a folder, as HTML or JSON.
 //
-// JSON is paginated, and so is HTML for a browser. Mirror tools do not follow a link to the next page, and would delete
-// the files that they did not see. Any other client therefore gets all of the HTML as one stream, which is aborted if
-// it cannot be completed.
+// JSON is paginated, and so is HTML for a browser. Mirror tools such as rclone do not follow a link to the next page,
+// and would delete their copies of the files that they did not see. So any client but a browser gets all of the HTML as
+// one stream, which is aborted if it cannot be completed.
 
 import type { FastifyRequest } from 'fastify'
 import { compareNames } from '../core/content/keys.ts'
@@ -27,7 +27,7 @@ const JSON_TYPE = { type: 'application/json; charset=utf-8' }
 
 /**
  * Bounds the listings that the whole process is reading from stores, each of which may hold all the names of a folder.
- * A sorted or filtered listing reads the whole folder and takes longer, so it counts as `WHOLE_FOLDER_WEIGHT`.
+ * A sorted or filtered listing reads the whole folder and takes longer, so it counts as `WHOLE_FOLDER_WEIGHT` listings.
  */
 const listingsBeingRead = new Budget('listings', 64)
 const WHOLE_FOLDER_WEIGHT = 4
@@ -37,8 +37,8 @@ const WHOLE_FOLDER_WEIGHT = 4
  */
 const listingsBeingStreamed = new Budget('long listings', 16)
 /**
- * Bounds the listings of each connection. Eight is how many rclone lists concurrently by default, and half of the 16
- * whole-folder listings that the process allows.
+ * Bounds the concurrent listings of each connection. Eight is how many folders rclone lists at once by default, and
+ * half of the 16 sorted or filtered listings that the whole process allows.
  */
 const listingsPerConnection = new ConnectionBudget('listings', 8)
 /** Bounds the bytes of finished pages, in the whole process, that clients have not received yet. */

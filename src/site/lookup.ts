@@ -30,7 +30,8 @@ export function readRules(siteRequest: SiteRequest): Promise<GuardedStore[]> {
   const { backends, scope } = siteRequest
   const readFrom = async (backend: Backend): Promise<GuardedStore> => {
     const openRuleFile = async (key: string, hint: ReadHint): Promise<AnyContent | undefined> => {
-      // Fork the outage watch, so that a failure to read a rule file does not count as an outage of the requested key.
+      // Use a separate copy of the outage state. Otherwise a failure to read a rule file would count as an outage of
+      // the origin, and the requested key would be looked up only in the cache.
       const sideRequest = { ...siteRequest, encodedSlash: false, outage: siteRequest.outage.fork() }
       const found = adopt({ own: ignore }, await openInBackend(sideRequest, backend, key, hint, true))
       sideRequest.outage.throwIfFailed()
@@ -61,8 +62,8 @@ export async function lookUpKey(
     const isAllowed = isPromise(verdict) ? await verdict : verdict
     if (!isAllowed || !scope.isOpen) continue
 
-    // Open the original without its body if a copy may be served. Otherwise originals could hold all the connections to
-    // an origin while their copies wait for a connection.
+    // If a precompressed copy may be served, open the original without fetching its body. Otherwise unread originals
+    // could occupy all the connections to an origin, while the requests for their copies wait for a connection.
     const found = adopt(scope, await openInBackend(siteRequest, backend, key, acceptsCopies ? NO_BODY : undefined))
     const original = found && !originOf(found).folder ? found : undefined
     if (found && !original) folder = originOf(found).folder
@@ -78,7 +79,10 @@ export async function lookUpKey(
   return { kind: 'miss', folder }
 }
 
-/** Calls the store's `open` through the request's outage watch. `holdsGuards` is set for the rule files. */
+/**
+ * Calls the store's `open` through `outage`, which records an outage of a cache's origin and returns it as a miss.
+ * `holdsGuards` is set for `_redirects` and `_headers`, so that the store throws instead of skipping such a file.
+ */
 function openInBackend(
   siteRequest: SiteRequest,
   { store }: Backend,
@@ -113,7 +117,7 @@ async function openDecoded(siteRequest: SiteRequest, backend: Backend, key: stri
   return { ...decoded, ...metadataOfCopy, etag: etag && variantTag(toEntityTag(String(etag)), 'identity') }
 }
 
-/** Opens the best precompressed copy of `key` that `acceptEncoding` accepts and that no guard refuses. */
+/** Opens the best precompressed copy of `key` that `acceptEncoding` accepts and the site's access rules allow. */
 async function openCopy(
   siteRequest: SiteRequest,
   backend: Backend,
@@ -142,7 +146,8 @@ function buildSelection(
   const { site } = siteRequest
   const { query, setHeaders, cacheControl, download } = site.options
   let memo = (content as Partial<Content>).read?.memo
-  // A store with variants has different content under one key, so a memo by key would mix them up.
+  // `site.memos` caches facts such as the sniffed type by key. Skip it for a store with variants, which has different
+  // content under one key.
   if (!backend.store.variantOf) memo ??= site.memos.of(backend.cacheKeyPrefix + key, content)
   return {
     kind: 'content',
@@ -154,7 +159,8 @@ function buildSelection(
     key,
     memo,
     copy,
-    // Mark the fallback page, because it can be served at any URL, even a URL that the next deployment gives to a file.
+    // Mark the fallback page so that it gets no freshness lifetime. It can be served at any URL, even a URL where the
+    // next deployment puts a real file.
     isFallbackPage: key === site.fallback,
     saveAs: query ? saveAsFromQuery(siteRequest.request) : undefined,
     onHeaders: setHeaders && ((reply) => setHeaders(reply, backend.pathOf(key), statOf(copy?.content ?? content))),
@@ -246,7 +252,7 @@ export async function openNotFound(siteRequest: SiteRequest, key: string): Promi
   return undefined
 }
 
-/** Returns `page` if the guards let this client see it as an error page, and `undefined` otherwise. */
+/** Returns `page` if the access rules let this client see it as an error page, and `undefined` otherwise. */
 export async function unlessGuarded(
   { guards }: SiteRequest,
   page: Selection | undefined,

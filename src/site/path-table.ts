@@ -31,7 +31,7 @@ export interface Match<Rule> {
   values: Map<string, string>
 }
 
-/** A rule, stored at the branch where its pattern ends or has its first star. */
+/** A rule, stored at the node of the tree where its path pattern ends or has its first `*`. */
 interface Leaf<Rule> {
   rule: Rule
   /** The position of the rule in the table. */
@@ -39,13 +39,13 @@ interface Leaf<Rule> {
   /** The names of the pattern's placeholders, from left to right. */
   names: string[]
   /**
-   * The literal text before, between and after the stars, from the start of the first star's segment. A pattern without
-   * stars has none.
+   * The literal text before, between and after the stars, from the start of the first star's segment. For `/img/a*.png`
+   * it is `['a', '.png']`. A pattern without stars has none.
    */
   aroundStars?: string[]
 }
 
-/** A node of the tree, which stands for the segments that lead to it. */
+/** A node in the tree of path patterns. Each step from the root to the node matches one path segment. */
 class Branch<Rule> {
   /** The children for segments without placeholders, by their text. */
   readonly literal = new Map<string, Branch<Rule>>()
@@ -79,7 +79,10 @@ export class PathTable<Rule> {
   readonly #root = new Branch<Rule>()
   readonly #fold: Fold
 
-  /** `fold` is applied to the text of each rule. The caller applies it to the paths that it matches. */
+  /**
+   * `fold` normalizes names, for example to lower case. The table applies it to the literal text of each pattern, but
+   * the caller must apply it to the paths that it passes to `match`.
+   */
   constructor(fold: Fold = (text) => text) {
     this.#fold = fold
   }
@@ -112,8 +115,8 @@ export class PathTable<Rule> {
   }
 
   /**
-   * Adds a guard, which must never be skipped. If its pattern is invalid, the guard covers everything that the pattern
-   * could have meant: any host, any query, and every path from the first wildcard on.
+   * Adds a rule that restricts access, and so must never be skipped. If its pattern is invalid, the rule covers
+   * everything that the pattern could have meant: any host, any query, and every path from the first wildcard on.
    */
   addGuard(path: string, rule: Rule): void {
     const localPath = path.replace(/^(https?:)?\/\/[^/]*|[?#].*/gis, '').replace(/^(\.?\/)*/, '/')

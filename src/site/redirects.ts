@@ -10,8 +10,8 @@ const STATUS = /^(\d{3})?(!)?$/
 const PLACEHOLDER = /:([a-z]\w*)/gi
 const ESCAPED_DELIMITER = /(%2[46bc]|%3[abd]|%40)/i
 /**
- * A line with a role condition or a forced error after its path is meant to keep clients out. These two patterns
- * recognize such a guard even if the rest of the line is invalid.
+ * A line with a role condition (`Role=admin`) or a forced error (`404!`) after its path is meant to keep clients out.
+ * These two patterns recognize such a line, called a guard, even if the rest of it is invalid.
  */
 const ROLE = /(^|[\s!,])roles?\s*[=:](?!:)/i
 const FORCED_ERROR = /(^|\s)([45]\d\d\s*!|![45]\d\d)/
@@ -30,11 +30,14 @@ export interface Redirect {
   parameters: [name: string, value: string][]
   /** The parts of the target. `origin` is empty for this site, and `path` is empty for an error that has no page. */
   to: { origin: string; path: string; query: string; fragment: string }
-  /** Whether the rule rewrites each path to itself, which exempts those paths from later refusals. */
+  /**
+   * Whether the rule rewrites each path to itself, as `/a/* /a/:splat 200` does. This exempts those paths from later
+   * rules that deny access.
+   */
   isException: boolean
 }
 
-/** The rule that replaces a guard which no visitor can pass, because the guard requires a role or is invalid. */
+/** A forced 404, which replaces an access rule that no visitor can pass because it requires a role or is invalid. */
 const CLOSED_RULE: Redirect = {
   order: -1,
   status: 404,
@@ -49,7 +52,10 @@ const CLOSED_RULE: Redirect = {
 /** The parsed rules of one `_redirects` file. */
 export class RedirectsFile {
   readonly rules = new PathTable<Redirect>()
-  /** The error rules and the exceptions, which the guards match against the aliases of content. */
+  /**
+   * The error rules, and the rules that exempt a path from them by rewriting it to itself. Access checks match these
+   * against every name under which some content can be reached.
+   */
   readonly refusals: PathTable<Redirect>
   /** Whether any rule refuses access to files that exist. */
   hasGuards = false
@@ -73,8 +79,9 @@ export class RedirectsFile {
       this.#add(from, { ...parseRule(from, fields), order: this.size })
     } catch (error) {
       if (!isGuard || !(error instanceof BadRule)) throw error
-      // Close everything that starts with `from` if the second field is not a target, a status or a parameter, because
-      // that field may be the rest of a path that contains a space.
+      // The line was meant to deny access, so deny its path. If the second field is not a target, a status or a
+      // parameter, it may be the rest of a path that contains a space. In that case deny every path that starts with
+      // `from`.
       const isPathComplete = /^([/!\d]|https?:)|=/i.test(fields[0] ?? '')
       this.#close(isPathComplete ? from : `${from}*`)
       throw new BadRule(error.message, 'closes its paths')
@@ -88,7 +95,7 @@ export class RedirectsFile {
     this.hasGuards ||= rule.isForced && !rule.isException
   }
 
-  /** Refuses every request for the paths of a guard that cannot be applied as written. */
+  /** Refuses every request for the paths of an access rule that cannot be applied as written. */
   #close(from: string): void {
     this.rules.addGuard(from, CLOSED_RULE)
     this.refusals.addGuard(from, CLOSED_RULE)
@@ -141,8 +148,9 @@ function isErrorStatus(status: number): boolean {
 }
 
 /**
- * Returns the match that decides the response in place of `matches[index]`. For a closed path, that is the next error
- * rule, if there is any, so that the site's own error page and status are used.
+ * Returns the match that decides the response, which is normally `matches[index]`. If that is `CLOSED_RULE`, the 404
+ * that replaces an unusable access rule, the next matching error rule is used if there is one, so that the client gets
+ * the site's own error page and status.
  */
 export function effectiveMatch(matches: Match<Redirect>[], index: number): Match<Redirect> | undefined {
   if (matches[index]?.rule !== CLOSED_RULE) return matches[index]
@@ -192,8 +200,9 @@ export interface RedirectedRequest {
 }
 
 /**
- * Returns the Location for a match, or `undefined` if the request's values would escape from the rule's target. Text
- * from the client is percent-encoded, and the path starts with a single slash, so neither can name another host.
+ * Returns the Location for a match, or `undefined` if a value from the request would add a dot segment such as `..` to
+ * the rule's target. Text from the client is percent-encoded, and the path starts with a single slash, so neither can
+ * name another host.
  */
 export function locationOf(match: Match<Redirect>, request: RedirectedRequest): string | undefined {
   if (addsDotSegment(match)) return undefined

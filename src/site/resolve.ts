@@ -86,7 +86,8 @@ export async function resolveSiteRequest({ site, request, scope, alwaysHeaders }
 
   const { guards } = siteRequest
   const resolution = await (guards ? resolveGuarded(siteRequest, guards, key) : resolveUrl(siteRequest, key))
-  // Throw an error for a signed link. Fastify's default not-found handler would log the URL, signature included.
+  // If a signed link leads to nothing, throw instead of calling the not-found handler. Fastify's default handler would
+  // log the URL, signature included.
   if (link && resolution.kind === 'not-found') throw new LinkLeadsNowhere()
   return resolution.kind === 'content' ? applyContentRules(siteRequest, key, resolution) : resolution
 }
@@ -117,7 +118,8 @@ function applyContentRules({ alwaysHeaders, link, rules }: SiteRequest, key: str
   if (selection.key === undefined) return selection
   if (selection.key !== key) alwaysHeaders.useKeys(key, selection.key)
   if (!rules?.headers.blocks.size) return selection
-  // Match a fallback page only by its own key. It must not get the lifetime or type meant for the missing file.
+  // Match the rules of `_headers` against a fallback page's own key, and not the requested key. The page must not get
+  // the Cache-Control or Content-Type that is meant for the missing file.
   const keys = selection.isFallbackPage ? [selection.key] : [key, selection.key]
   const fileHeaders = [...rules.headers.headersFor(keys)].filter(([name]) => CONTENT_HEADER.test(name))
   selection.ruleHeaders = new Map([...fileHeaders, ...(selection.ruleHeaders ?? [])])
@@ -125,8 +127,9 @@ function applyContentRules({ alwaysHeaders, link, rules }: SiteRequest, key: str
 }
 
 /**
- * Refuses a legacy link if `twin`, the NFC name for which its signature is also valid, exists. The NFC form of the
- * whole key is checked too, because an origin may not report that a folder exists.
+ * Refuses a signed link in the legacy format if `nfcTwin`, the Unicode NFC form of its name, exists. The signature is
+ * valid for both names, so the link may have been meant for the other one. The NFC form of the whole key is checked
+ * too, because an origin may not report that a folder exists.
  */
 async function refuseIfTwinExists(siteRequest: SiteRequest, nfcTwin: string, key: string): Promise<void> {
   if ((await existsInAnyBackend(siteRequest, nfcTwin)) || (await existsInAnyBackend(siteRequest, key.normalize()))) {
@@ -135,8 +138,8 @@ async function refuseIfTwinExists(siteRequest: SiteRequest, nfcTwin: string, key
 }
 
 /**
- * Resolves a request to a site that has guards. The guards are checked twice: for the URL before anything is opened,
- * and then for the content that the URL led to.
+ * Resolves a request to a site that has guards (passwords or rules that deny access). They are checked twice: for the
+ * URL before anything is opened, and then for the content that the URL led to.
  */
 async function resolveGuarded(siteRequest: SiteRequest, guards: Guards, key: string): Promise<Resolution> {
   const challenge = guards.challengeOf(key)
@@ -155,8 +158,9 @@ async function resolveGuarded(siteRequest: SiteRequest, guards: Guards, key: str
 }
 
 /**
- * Returns the page behind a guarded clean URL if the page's own name is accessible. An exception or a password that is
- * written for `/docs/a.html` also applies to `/docs/a`, and overrides a guard on `/docs/*`.
+ * Returns the page behind a restricted clean URL, such as `/docs/a`, if the client may access the page by its own name,
+ * `/docs/a.html`. An exemption or a password that is written for that name also applies to the clean URL, and overrides
+ * a restriction on `/docs/*`.
  */
 async function resolveExemptPage(
   siteRequest: SiteRequest,
@@ -212,8 +216,8 @@ async function redirectToDecomposed(siteRequest: SiteRequest, key: string): Prom
   if (decomposed === key) return undefined
   const { link, changed } = siteRequest.link?.decomposed() ?? {}
   const found = await resolveKey({ ...siteRequest, link }, decomposed)
-  // Do not redirect if the signed name exists too. The NFD name is then a different file or folder, which may belong to
-  // another user.
+  // For a signed link, do not redirect if the name also exists as it was signed. The NFD name is then a different file
+  // or folder, which may belong to another user.
   if (!found || (changed && (await existsInAnyBackend(siteRequest, changed)))) return undefined
   const location = urlOfKey(siteRequest.request, link?.withSignature(decomposed) ?? decomposed)
   return { kind: 'redirect', status: 302, location }
@@ -263,7 +267,8 @@ async function resolveAlias(
   const { list } = siteRequest.site.options
   const redirectsByDefault = folder ? folder === 'redirect' : list
   const { redirect = redirectsByDefault } = siteRequest.site.options
-  // Stop here if possible. Looking for an index under every missing name would double the cost of a 404.
+  // Stop unless the store reported a folder or a redirect to the trailing slash is wanted. Looking for an index under
+  // every missing name would double the cost of a 404.
   if (folder !== 'plain' && !redirect) return undefined
   const page = await openFolderPage(siteRequest, `${key}/`, list)
   return page && redirect ? redirectToSlash(siteRequest, page) : page
@@ -317,7 +322,7 @@ async function openFolderPage(
     return zipFolder(siteRequest, folder)
   }
   const index = await openFirst(siteRequest, folder, hasFolderPages(siteRequest) ? ['', ...indexes] : indexes)
-  // During an outage the index may exist after all, so a listing must not take its place.
+  // While the origin behind a cache is down, an index that was not found may still exist, so serve no listing instead.
   if (index || !list || siteRequest.outage.hasFailed) return index
   return createListing(siteRequest, folder)
 }
@@ -329,7 +334,7 @@ function hasFolderPages({ backends }: SiteRequest): boolean {
 
 /** Returns the redirect that adds a trailing slash to a folder's URL, or `page` if no redirect is needed. */
 function redirectToSlash({ site, request }: SiteRequest, page: Selection): Resolution {
-  // After a rewrite, the client's own URL may have the slash already.
+  // If the app's `rewriteUrl` has changed the path, the URL that the client sent may have the slash already.
   if (pathOf(request.originalUrl).endsWith('/')) return page
   return { kind: 'redirect', location: urlWithTrailingSlash(request, site.options.relativeRedirect) }
 }

@@ -98,8 +98,8 @@ function bareMountUrl(app: FastifyInstance, mount: string, options: ServeContent
   const hasSlashRedirect = options.redirect ?? options.relativeRedirect
   if (hasSlashRedirect || ignoreTrailingSlash || routerOptions?.ignoreTrailingSlash) return mount
   if (!options.fallback || /:[^/]*$/.test(bare)) return undefined
-  // Use a parameter that matches only the empty string. The route then matches the same path, but the app can still add
-  // its own route there later.
+  // Append a parameter that matches only the empty string. The route still matches the mount point, but Fastify will
+  // not report a duplicate if the app later adds its own route for that path.
   const url = `${mount}:bare(^$)`
   return app.hasRoute({ method: 'GET', url: app.prefix + url, constraints: options.constraints }) ? undefined : url
 }

@@ -1,5 +1,6 @@
 // Implements the `siteFiles` option: reads `_redirects` and `_headers`, and caches their rules while the files are
-// unchanged. The files hold guards, so a file that exists but cannot be read completely fails every request.
+// unchanged. The files may hold guards, which are passwords and rules that deny access. So if a file exists but cannot
+// be read completely, every request fails.
 
 import { isUtf8 } from 'node:buffer'
 import { createHash } from 'node:crypto'
@@ -18,7 +19,10 @@ import { HeadersFile } from './headers-file.ts'
 import { BadRule } from './path-table.ts'
 import { RedirectsFile } from './redirects.ts'
 
-/** After `MAX_RULES` rules or `MAX_CHARACTERS` characters, only the guards in the rest of a file are applied. */
+/**
+ * After `MAX_RULES` rules or `MAX_CHARACTERS` characters, the rest of a file is skipped, except for its passwords and
+ * its rules that deny access.
+ */
 const MAX_RULES = 20_000
 const MAX_CHARACTERS = 4 * 1024 * 1024
 /** A file that exceeds `MAX_RULES_WITH_GUARDS` or `MAX_FILE_BYTES` is refused as a whole. */
@@ -27,7 +31,10 @@ const MAX_FILE_BYTES = 64 * 1024 * 1024
 const MAX_WARNINGS = 100
 /** How long a request waits for the store before it uses the last known rules. */
 const REFRESH_TIMEOUT_MS = 3000
-/** How long we trust the check that a rule file which the store did not find is really absent from the disk. */
+/**
+ * When the store does not find a rule file, the disk is checked to confirm that the file is absent and not merely
+ * unreadable. That confirmation is reused for this long.
+ */
 const ABSENCE_TTL_MS = 1000
 
 /**
@@ -79,7 +86,7 @@ export class SiteFiles {
 
 /**
  * Returns the redirects and headers that apply to a site. With several roots, each file is taken from the first root
- * that has rules in it. Guards are not chosen here, because the guards of every root apply.
+ * that has rules in it. Passwords and rules that deny access are not chosen here, because those of every root apply.
  */
 export function rulesInForce(rulesByBackend: SiteRules[]): SiteRules | undefined {
   const [first] = rulesByBackend
@@ -94,7 +101,7 @@ export function hasGuards({ headers, redirects }: SiteRules): boolean {
   return headers.passwords.size > 0 || redirects.hasGuards
 }
 
-/** Reads the rule files of `store` once, and returns their warnings and whether they have guards. */
+/** Reads the rule files of `store` once, and returns their warnings and whether they restrict access to any path. */
 export async function inspectSiteFiles(store: Store): Promise<{ faults: string[]; hasGuards: boolean }> {
   const faults: string[] = []
   const log = { warn: (_: object, message: string) => faults.push(message) }
@@ -167,8 +174,8 @@ class RuleFile<Parsed extends ParsedFile> {
   }
 
   /**
-   * Returns whether the file exists on disk. A store reports a file that it may not read as a miss, which would
-   * silently drop the file's guards.
+   * Returns whether the file exists on disk. A store reports an unreadable file as missing, so without this check the
+   * file's passwords and access rules would silently stop applying.
    */
   async #isOnDisk(): Promise<boolean> {
     if (!this.#lastRead?.content && performance.now() - this.#absentAtMs < ABSENCE_TTL_MS) return false

@@ -37,7 +37,7 @@ export class Site {
   readonly fallback: string | undefined
   /** The key of the `notFound` page. */
   readonly notFound: string | undefined
-  /** Remembers what was learned about content, such as its sniffed type, for stores that supply no memo themselves. */
+  /** Remembers what was learned about content, such as its sniffed type, unless the store keeps that in `read.memo`. */
   readonly memos = new Memos()
   /** The backends of the stores that the `store` function has returned so far. */
   readonly #pickedBackends = new WeakMap<OwnStore, Backend>()
@@ -122,7 +122,7 @@ function denyKey(key: string, reason: string, request: FastifyRequest): false {
   return false
 }
 
-/** The state of one request to a site. It has no reply, because resolving only decides on the response. */
+/** The state of one request to a site. It omits the reply, because the code that uses it only decides what to send. */
 export interface SiteRequest {
   site: Site
   backends: Backend[]
@@ -137,7 +137,9 @@ export interface SiteRequest {
   outage: OutageWatch
   /** The rules of `_redirects` and `_headers`. They are set only with the `siteFiles` option. */
   rules?: SiteRules
-  /** The access checks of the rule files. The field is absent if those files have no guards. */
+  /**
+   * Checks the passwords of `_headers` and the rules of `_redirects` that deny access. It is absent if there are none.
+   */
   guards?: Guards
   /** The request's signed link, if `linkSecret` is set. Only keys that the link covers are opened. */
   link?: Link

@@ -1,8 +1,8 @@
 // Converts between keys and the URLs that spell them, and builds the redirects from one spelling to another. None of
 // these redirects can lead to another host.
 //
-// An app's routes and hooks guard URLs, not keys, so each key is served at only one URL. A client that uses another
-// spelling is redirected to that URL, where the guards see its request.
+// An app's routes and hooks protect URLs, not keys, so each key is served at only one URL. A client that uses another
+// spelling, such as `/a%2Fb` for `/a/b`, is redirected to that URL, where those routes and hooks see its request.
 
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyRequest, RouteShorthandOptions } from 'fastify'
@@ -17,8 +17,8 @@ const ENCODED_SLASH = /%2f/gi
  */
 const ESCAPED_DELIMITER = /%(2[46bc]|3[abd]|40)/gi
 /**
- * Matches the slash that must be written as `%2F` to keep a client from resolving a dot segment: the slash after the
- * segment or, at the end of the path, the slash before it.
+ * Matches the slash that must be written as `%2F` to keep a client from resolving a `.` or `..` segment of a key. That
+ * is the slash after the segment (`a/..%2Fb`) or, at the end of the path, the slash before it (`a%2F..`).
  */
 const SLASH_OF_DOT_SEGMENT = /(?<=(?:^|\/)\.\.?)\/|\/(?=\.\.?$)/g
 
@@ -58,8 +58,8 @@ export function hasEscapedRoute(
 }
 
 /**
- * Returns whether a parameter of the prefix contains `.` or `..` as a segment. A proxy in front of the app would have
- * resolved that segment, and so checked a different path.
+ * Returns whether a parameter of the route's prefix, such as `:user` in `/:user/`, contains `.` or `..` as a segment. A
+ * proxy in front of the app would have resolved that segment, and so applied its access checks to a different path.
  */
 export function hasDotParameter({ params }: FastifyRequest): boolean {
   return Object.entries(params as object).some(
@@ -80,7 +80,7 @@ export function urlOfKey({ url, originalUrl, routeOptions }: FastifyRequest, key
  */
 export function tidyUrl(request: FastifyRequest): string | undefined {
   const path = localPathOf(request.originalUrl)
-  // The first escaped slashes belong to parameters of the prefix, and stay escaped.
+  // If the route's prefix has parameters, as in `/:user/`, the first `%2F`s may be inside those. They stay escaped.
   let escapesToKeep = slashesInParameters(request)
   const slashed = path.replace(ENCODED_SLASH, (escaped) => {
     if (escapesToKeep === 0) return '/'

@@ -43,8 +43,8 @@ class FolderMember implements ZipEntry {
   constructor(name: string, listed: FolderEntry, backend: Backend, packing: Packing) {
     this.name = name
     this.size = listed.size ?? Number.NaN
-    // Trust `fileEtag` only from a directory store itself, which alone has a `file:` id. A wrapper may pass the listing
-    // through and yet open different bytes.
+    // Use `fileEtag` only if the store is the built-in directory store, which alone has a `file:` id. A store that
+    // wraps it may pass its listing through and yet serve different bytes, which that ETag would not describe.
     this.etag = listed.etag ?? (backend.store.id?.startsWith?.('file:') ? listed.fileEtag : undefined)
     this.#modifiedAtMs = listed.lastModified?.getTime()
     this.executable = listed.executable
@@ -55,7 +55,8 @@ class FolderMember implements ZipEntry {
   /** Whether the listing gave all the metadata that the ZIP needs, so that the file need not be opened for it. */
   get isDescribed(): boolean {
     if (this.name.endsWith('/')) return true
-    // An unusual name must be opened to be sure. A bucket lists keys such as `a/..`, which its store refuses to open.
+    // A file with an unusual name must be opened to confirm that it can be served. A bucket lists keys such as `a/..`,
+    // which its store refuses to open.
     return Boolean(this.etag) && !Number.isNaN(this.size) && isPlainName(this.name)
   }
 
@@ -107,8 +108,8 @@ export function zipFolder(siteRequest: SiteRequest, folder: string): Promise<Sel
 }
 
 /**
- * Returns the files and subfolders under `top` that the client may see, breadth first, or `undefined` if no backend has
- * that folder.
+ * Returns the files and subfolders under `rootKey` that the client may see, breadth first, or `undefined` if no backend
+ * has that folder.
  */
 async function collectMembers(
   siteRequest: SiteRequest,
@@ -120,7 +121,8 @@ async function collectMembers(
   setMaxListeners(0, scope.signal)
   const packing = { rootKey, dotfiles: site.options.dotfiles, log: siteRequest.request.server.log }
 
-  // A guarded folder is walked but gets no entry of its own, because a guard on its URL need not cover its files.
+  // These are the folders whose own URL is refused to this client. They get no entry in the ZIP, but are still walked,
+  // because the files in them may be accessible.
   const guardedFolders = new Set<string>()
   // A symbolic link that has led into a cycle on one path is skipped on all longer paths. Otherwise folders that link
   // to each other would be walked in every possible order.
@@ -148,8 +150,8 @@ async function collectMembers(
   }
 
   const found: FolderMember[] = []
-  // Start with one folder at a time, and widen as the walk goes on. A walk that proves large may have to wait and start
-  // again, and has then wasted little work.
+  // List one folder at a time at first, and more in parallel as the walk goes on. If the tree proves large, the walk
+  // may be abandoned, to start again when a slot for large walks is free. Starting slowly wastes little work then.
   let listedFolders = 0
   const currentConcurrency = (): number => Math.min(listedFolders, MAX_CONCURRENCY)
   let level = ['']
@@ -194,8 +196,8 @@ function withoutNonEmptyFolders(members: FolderMember[]): FolderMember[] {
 }
 
 /**
- * Returns the member's source. The layout keeps this function, so it is defined at module level: a closure inside
- * `layOutMembers` would keep that function's arrays alive for as long as the download lasts.
+ * Returns the store and key that a member's bytes come from. The layout keeps this function, so it is defined at module
+ * level: a closure inside `layOutMembers` would keep that function's arrays alive for the whole download.
  */
 function memberSourceOf({ source }: FolderMember): string {
   return source
