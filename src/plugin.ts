@@ -53,8 +53,8 @@ async function registerServeContent(app: FastifyInstance, options: ServeContentO
   }
   const settings = withOptions(defaultsOf(app), options, options.types)
   if (options.compress !== undefined) settings.compressor = options.compress ? Compressor.shared() : undefined
-  // A registration with routes keeps its options to those routes, so that a site's `maxAge` cannot apply to private
-  // content that other handlers send.
+  // With `root` or `store`, the options apply only to this site's routes, and do not become the defaults of
+  // `reply.sendContent`. Otherwise a site's `maxAge` could apply to private content that other handlers send.
   if (options.root || options.store) addSiteRoutes(app, options, settings)
   else Reflect.set(app, DEFAULTS, settings)
 }
