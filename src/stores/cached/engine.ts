@@ -19,14 +19,20 @@ export interface Absence {
 /** What the cache knows about a key: its content, or that it has none. */
 export type CachedResult = Entry | Absence
 
-/** What the cache remembers about a key without an entry. `unshared` means that its last response was uncacheable. */
+/**
+ * What the cache remembers about a key for which it has no content: either that the key is missing or a folder, or
+ * (`unshared`) that its last response could not be cached.
+ */
 type Note = Absence | 'unshared'
 
-/** The storage that one or more cached stores share. */
+/** Owns the memory cache and the optional disk cache, which several cached stores may share. */
 export class CacheEngine {
   readonly memory: MemoryCache
   readonly disk: Disk | undefined
-  /** Notes are stored separately from entries, so that a scan for nonexistent keys cannot evict any content. */
+  /**
+   * Remembers which keys are missing, folders or uncacheable. These notes have their own size limit, so that a scan for
+   * nonexistent keys cannot evict any content.
+   */
   readonly notes = new LRUCache<string, Note>({
     maxSize: 4 * 1024 ** 2,
     sizeCalculation: (_, id) => 2 * id.length + 256,
@@ -53,7 +59,7 @@ export function keyOfEntryId(id: string): string {
   return id.startsWith('\0') ? id.slice(id.indexOf('\0', 1) + 1) : id
 }
 
-/** Tracks the entries and notes of one origin within an engine. */
+/** Tracks what is cached for one origin, within the memory and disk caches that it may share with other origins. */
 export class Catalog {
   readonly memory: MemoryCache
   readonly policy: CachePolicy
@@ -61,7 +67,9 @@ export class Catalog {
   readonly #entries = new Map<string, Entry>()
   /** Identifies the origin in the names of files on disk. */
   readonly #sourceId: string
-  /** Distinguishes this catalog's notes from the notes of other catalogs in the same engine. */
+  /**
+   * Prefixes this origin's keys in `engine.notes`, the table of missing and uncacheable keys that all origins share.
+   */
   readonly #notePrefix = randomUUID().slice(0, 8)
   /** Whether any entry has had an id that differs from its key. If not, a purge can look keys up directly. */
   #hasVariants = false
@@ -105,7 +113,8 @@ export class Catalog {
     const isOutdated = record.askedAt <= (knownEntry?.freshness.requestedAt ?? 0)
     // Ignore a record with a time in the future too, because it was written before the clock was set back.
     if (isOutdated || record.askedAt > Date.now()) return this.inMemory(id)
-    // Compute freshness with this catalog's policy, which may be stricter than the policy of the writing process.
+    // Compute freshness from this store's options, which may be stricter than those of the process that wrote the
+    // record.
     const freshness = record.description && Freshness.of(record.description, record.askedAt, this.policy)
     if (record.description && freshness) return this.#upsert(id, record.description, freshness)
     this.memory.remove(knownEntry)
@@ -127,7 +136,8 @@ export class Catalog {
 
   /**
    * Removes everything cached under `id`, because the inner store no longer serves it. `knownEntry` is the entry that
-   * the caller holds, which may already have left memory. `note` is remembered in place of the entry.
+   * the caller has, which may already have left memory. `note`, if given, is remembered instead, and says that the key
+   * is missing, a folder or uncacheable.
    */
   retract(id: string, knownEntry: Entry | undefined, note?: Note): void {
     const entry = this.#entries.get(id)
@@ -155,7 +165,7 @@ export class Catalog {
     return new Set([...namesOnDisk, ...namesInMemory]).size
   }
 
-  /** Removes this catalog's entries and notes from memory, and waits for pending disk writes. */
+  /** Removes everything that memory holds about this origin, and waits for pending disk writes. */
   async close(): Promise<void> {
     for (const entry of this.#entries.values()) this.memory.remove(entry)
     this.#forgetNotes('')
@@ -204,7 +214,7 @@ export class Catalog {
  */
 export function isVersionOf({ whole, description }: Entry, other: Description & { size: number }): boolean {
   if (whole || !hasStrongValidator(other)) return false
-  // Require equal ETags, even if one is absent. When only one side has an ETag, the other side's only strong validator
-  // may be its date.
+  // Treat an ETag on only one side as a different version. `isSameVersion` would then compare the dates alone, and the
+  // date of the side with the ETag may not be a strong validator.
   return description.etag === other.etag && isSameVersion(description, other)
 }

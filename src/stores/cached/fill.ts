@@ -12,12 +12,14 @@ import { BLOCK_SIZE, blocksOf, MAX_UNNEEDED_BLOCKS, type Run, spanOf, withRun } 
 export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
 
 /**
- * Fills wait for a slow disk only while at most this many are running. A waiting fill holds everything that its store
- * has read ahead, so more waiting fills would use too much memory.
+ * A read from the inner store (a fill) pauses for a slow cache disk only while at most this many fills are running. A
+ * paused fill keeps in memory everything that its store has read ahead, so more of them would use too much memory.
  */
 const MAX_PACED_FILLS = 256
 
-/** Tracks the running fills of one cached store, so that a request can join a fill instead of starting another. */
+/**
+ * Tracks the running reads from one inner store (fills), so that a request can join one instead of starting another.
+ */
 export class RunningFills {
   readonly memory: MemoryCache
   readonly #byEntry = new WeakMap<Entry, Set<Fill>>()
@@ -54,8 +56,9 @@ export class RunningFills {
 }
 
 /**
- * One read from the inner store, cut into blocks. Any user that needs the next block pulls it, so the fill advances at
- * the pace of its fastest user. The fill ends when its last user leaves.
+ * Reads a range from the inner store, cuts it into blocks and caches them. Several requests (its users) may share one
+ * fill. Whichever needs the next block pulls it, so the fill advances at the pace of its fastest user. The fill ends
+ * when its last user leaves.
  */
 export class Fill {
   /** The index of the block that comes next. */
@@ -67,8 +70,8 @@ export class Fill {
   readonly #blocks: AsyncGenerator<Buffer, void>
   #content: Content | undefined
   /**
-   * Whether the fill continues to the end of the object. If the origin ignores Range, continuing to any later block is
-   * cheaper than a new read from the start.
+   * Whether to keep reading to the end of the object instead of stopping after the requested blocks. If the origin
+   * ignores Range, continuing to any later block is cheaper than a new read from the start.
    */
   readonly #readsToEnd: boolean
   /** The pending read of the next block. */
@@ -76,7 +79,7 @@ export class Fill {
   #userCount = 0
   #isReadingAhead = false
   #receivedBytes = 0
-  /** Whether a user has timed out waiting for the next block. No new user should then start to wait for this fill. */
+  /** Whether a request has timed out waiting for the next block. Other requests should then not join this read. */
   #isStalled = false
 
   /** `source` is either content that is already open, or a function that opens the content at the first pull. */
@@ -94,7 +97,7 @@ export class Fill {
     entry.onDisk?.retain()
   }
 
-  /** Returns whether pulling from this fill is a cheaper way to get block `index` than starting a new fill. */
+  /** Returns whether continuing this read is a cheaper way to get block `index` than a new request to the origin. */
   reaches(index: number): boolean {
     if (this.#isStalled || this.#controller.signal.aborted || index < this.next || index > this.#lastIndex) return false
     return this.#readsToEnd || index - this.next <= MAX_UNNEEDED_BLOCKS
@@ -139,7 +142,7 @@ export class Fill {
     }
   }
 
-  /** Adds a user, which must call `leave` when it no longer needs the fill. */
+  /** Registers one more user of this read. Each user must call `leave`, and the read ends when the last one does. */
   join(): this {
     this.#userCount++
     return this

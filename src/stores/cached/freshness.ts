@@ -18,9 +18,12 @@ export interface StoredDescription extends Metadata {
   origin: Origin & { validatedAt: number }
 }
 
-/** The deadlines until which a cached response may be served, in epoch milliseconds. */
+/** Tells until when a cached response may be served, fresh or stale. All times are in epoch milliseconds. */
 export class Freshness {
-  /** When the request was sent to the inner store. If processes disagree, the response to the later request wins. */
+  /**
+   * When the request was sent to the inner store. If two processes have cached different responses for one key, the
+   * response with the later `requestedAt` wins.
+   */
   readonly requestedAt: number
   readonly freshUntil: number
   /** The end of the stale-while-revalidate period. */
@@ -47,8 +50,8 @@ export class Freshness {
   ): Freshness | undefined {
     const { vary, 'cdn-cache-control': cdnCacheControl } = origin.headers ?? {}
     const lifetimes = vary?.includes('*') ? undefined : sharedLifetimes(cacheControl, origin.expiresAfter, policy)
-    // Let CDN-Cache-Control (RFC 9213) shorten the lifetimes but never extend them, because this cache may be the CDN
-    // or may stand behind one.
+    // Let CDN-Cache-Control (RFC 9213) shorten the lifetimes but never extend them. The header is meant for a CDN, and
+    // this cache cannot tell whether it is that CDN or only stands behind one.
     const limits =
       lifetimes && cdnCacheControl
         ? sharedLifetimes(cdnCacheControl, undefined, { ...policy, ...lifetimes })
@@ -68,7 +71,8 @@ export class Freshness {
   }
 
   /**
-   * Returns whether `time` is in the future. Returns false if the clock has been set back, since the age is unknown.
+   * Returns whether `time` is in the future. Returns false if the system clock has been set back, since the age of the
+   * response is then unknown.
    */
   isBefore(time: number): boolean {
     const now = Date.now()

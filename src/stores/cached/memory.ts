@@ -10,34 +10,43 @@ import type { Freshness, StoredDescription } from './freshness.ts'
 import { BLOCK_SIZE, type Presence, type Run } from './scheduler.ts'
 
 /**
- * The bytes charged for an entry, in addition to its text and content. An entry takes 1.5 KB of heap, and V8 lets the
- * heap grow to four times its live size.
+ * The bytes that each entry counts against the size limit, in addition to its id, metadata and content. An entry's
+ * objects take 1.5 KB of heap, and V8 lets the heap grow to four times its live size.
  */
 const ENTRY_WEIGHT = 6144
-/** The bytes charged for a block, in addition to its content. */
+/** The bytes that each block counts against the size limit, in addition to its content. */
 const BLOCK_WEIGHT = 512
 /**
- * Each running fill needs about 320 KiB of buffers outside the cache: the block being sent, the next block, and
- * whatever its store has read ahead.
+ * Each fill (a running read from the inner store into the cache) needs about 320 KiB of buffers outside the cache: the
+ * block being sent, the next block, and whatever the store has read ahead.
  */
 const FILL_WEIGHT = 5 * BLOCK_SIZE
-/** This many fills are not counted. Further fills reduce the cache's budget, but never below an eighth of its size. */
+/**
+ * This many reads from the inner store may run without shrinking the cache. Each further read takes `FILL_WEIGHT` off
+ * the cache's size limit, but the limit never falls below an eighth of the configured size.
+ */
 const UNCOUNTED_FILLS = 64
-/** The share of the budget that the trial queue may fill before items are evicted from it. */
+/** New items start in the trial queue. Eviction takes from that queue while it exceeds this share of the memory. */
 const TRIAL_SHARE = 0.1
 /** The cap on an item's use count, and so on the number of eviction rounds that an unused item survives. */
 const MAX_USES = 3
 /**
- * A block is promoted to memory once it has been read from disk this many times within one counting window. A window
- * lasts as many disk reads as the memory has room for blocks, and at least 1,024.
+ * A block is copied into memory once it has been read from disk this many times. All counts are reset periodically,
+ * after as many disk reads as the memory has room for blocks, or after 1,024 reads if that is more.
  */
 const DISK_READS_TO_PROMOTE = 4
-/** How far ahead to look for missing blocks. The limit exists because every 64 blocks on disk need a file opened. */
+/**
+ * The most blocks that one search for missing blocks examines. The search has to open a file for every 64 blocks on
+ * disk, so it must be bounded.
+ */
 const MAX_PRESENCE_BLOCKS = 2048
 
 /** The state that eviction needs for an entry or a block. */
 interface Item {
-  /** Identifies the item after it has been dropped. A collision only admits an item to the main queue early. */
+  /**
+   * Lets the cache recognize an evicted item that comes back, which then goes straight to the main queue. A collision
+   * is harmless, because it only gives another item the same head start.
+   */
   readonly hash: number
   readonly weight: number
   uses: number
@@ -53,7 +62,7 @@ interface Block extends Item {
   readonly bytes: Buffer
 }
 
-/** One cached version of one key. */
+/** Holds one cached version of one key: its metadata, its freshness, and those of its bytes that are in memory. */
 export class Entry implements Item, Memo {
   readonly id: string
   description: StoredDescription
@@ -62,7 +71,7 @@ export class Entry implements Item, Memo {
   readonly whole: Buffer | undefined
   readonly blocks = new Map<number, Block>()
   onDisk: DiskObject | undefined
-  /** The most recently fetched runs, newest first. They are used to detect sequential reads. */
+  /** The block ranges most recently fetched from the inner store, newest first. They reveal sequential reads. */
   recent: readonly Run[] | undefined
   /** Whether the latest request to the inner store for this entry failed or timed out. */
   isFailing = false
@@ -74,10 +83,10 @@ export class Entry implements Item, Memo {
   findings: object | undefined
   /** The number of responses that are reading this entry. */
   readers = 0
-  /** The bytes that responses still hold of this entry after it has left the cache. */
+  /** The bytes that this entry keeps in memory for running responses after it has left the cache. */
   detachedBytes = 0
 
-  /** The catalog's map of entries by id. The map contains this entry for as long as the entry is in memory. */
+  /** The map from id to entry for this entry's store. The map contains this entry for as long as it is cached. */
   readonly table: Map<string, Entry>
   readonly hash: number
   readonly weight: number
@@ -85,7 +94,10 @@ export class Entry implements Item, Memo {
   queue: Fifo | undefined
   older: Entry | Block | undefined
   newer: Entry | Block | undefined
-  /** The entry's blocks in the trial queue, oldest first. Only an object that could crowd out others has this set. */
+  /**
+   * The entry's blocks that are still in the eviction queue for new items (the trial queue), oldest first. They are
+   * tracked only for an object so large that it could crowd out others.
+   */
   onTrial: Set<Block> | undefined
 
   constructor(
@@ -104,7 +116,9 @@ export class Entry implements Item, Memo {
     this.weight = ENTRY_WEIGHT + 2 * (id.length + JSON.stringify(description).length) + (whole?.length ?? 0)
   }
 
-  /** Returns which blocks of a run are in memory or on disk. A long run is checked only in part. */
+  /**
+   * Returns which blocks from `first` to `last` are in memory or on disk. At most `MAX_PRESENCE_BLOCKS` are checked.
+   */
   async presence({ first, last }: Run): Promise<Presence> {
     const checked = { first, last: Math.min(last, first + MAX_PRESENCE_BLOCKS - 1) }
     const isInMemory = (index: number): boolean => this.whole !== undefined || this.blocks.has(index)
@@ -147,19 +161,19 @@ class Fifo {
   }
 }
 
-/** The memory cache of one engine. It accounts for the size of entries and blocks, and evicts them. */
+/** Keeps entries and their blocks in memory, and evicts some whenever their total exceeds the size limit. */
 export class MemoryCache {
   readonly size: number
-  /** The number of running fills, across all stores that share this memory. */
+  /** The number of running reads from inner stores into the cache, across all stores that share this memory. */
   fills = 0
   readonly #trial = new Fifo()
   readonly #main = new Fifo()
   /** The hashes of items recently dropped from the trial queue, oldest first. S3-FIFO calls this the ghost queue. */
   readonly #droppedHashes = new Set<number>()
-  /** How often each block has been read from disk in the current counting window, by the block's hash. */
+  /** How often each block has been read from disk since the counts were last reset, by the block's hash. */
   readonly #diskReads = new Map<number, number>()
   #diskReadCount = 0
-  /** The bytes that responses still hold of entries that have left the cache. These bytes reduce the budget. */
+  /** The bytes of removed entries that running responses keep in memory. They count against the size limit. */
   #detachedBytes = 0
 
   constructor(size: number) {
@@ -175,14 +189,17 @@ export class MemoryCache {
     return this.bytes + BLOCK_SIZE + BLOCK_WEIGHT > this.#budget
   }
 
-  /** The most bytes that one object may have on trial in a full memory. Beyond that, it evicts its own blocks. */
+  /**
+   * The most bytes that one object may have in the queue for new items while memory is full. Beyond that, each new
+   * block of the object pushes out one of its own, so that a large download cannot crowd out other objects.
+   */
   get fairShare(): number {
     return this.size / 4
   }
 
   /**
-   * Whether objects may be cached in one piece. Such an object cannot be taken away from its readers, so no more are
-   * admitted while slow readers hold many evicted objects.
+   * Whether another object may be cached as a single buffer instead of in blocks. Such a buffer cannot be freed while a
+   * response reads it, even after eviction. So none is admitted while removed entries still take half the memory.
    */
   get canAdmitWholeObjects(): boolean {
     return this.#detachedBytes < this.size / 2
@@ -210,7 +227,10 @@ export class MemoryCache {
     return item.uses > 0
   }
 
-  /** Adds `entry`, replacing any entry with the same id. The successor of a used entry skips the trial queue. */
+  /**
+   * Adds `entry`, replacing any entry with the same id. If the old entry had been used again since it was cached, the
+   * new entry goes straight to the main queue, where items are kept longer.
+   */
   add(entry: Entry): void {
     const replaced = entry.table.get(entry.id)
     this.remove(replaced)
@@ -231,8 +251,8 @@ export class MemoryCache {
   }
 
   /**
-   * Adds a block to an entry that is in the cache. A block that is fetched `ahead` of its reader does not count its
-   * first read as a use. A `hot` block skips the trial queue.
+   * Adds a block to an entry that is in the cache. Pass `ahead` for a prefetched block, so that its first read does not
+   * count as reuse. Pass `hot` for a block known to be popular, which goes straight to the main eviction queue.
    */
   addBlock(entry: Entry, index: number, bytes: Buffer, admission: 'new' | 'ahead' | 'hot' = 'new'): void {
     const weight = bytes.length + BLOCK_WEIGHT
@@ -307,7 +327,10 @@ export class MemoryCache {
     } else item.entry.blocks.delete(item.index)
   }
 
-  /** Updates the count of detached bytes after `entry` has left the cache or its number of readers has changed. */
+  /**
+   * Updates the count of detached bytes, which are the bytes of removed entries that responses still read. Call this
+   * after `entry` has left the cache or its number of readers has changed.
+   */
   #updateDetachedBytes(entry: Entry): void {
     const isDetached = entry.readers > 0 && !entry.queue
     const isCounted = entry.detachedBytes > 0
@@ -317,8 +340,8 @@ export class MemoryCache {
     if (!isDetached) return
     let blockBytes = 0
     for (const { bytes } of entry.blocks.values()) blockBytes += bytes.length
-    // Free the blocks if too many bytes are detached. The entry's readers then fall back to the disk or the origin, and
-    // fail if their version is no longer there.
+    // Free this entry's blocks if removed entries would otherwise take more memory than the whole cache may. Responses
+    // that still read the entry then fall back to the disk or the origin, and fail if their version is no longer there.
     if (this.#detachedBytes + blockBytes > this.size) entry.blocks.clear()
     entry.detachedBytes = entry.whole?.length ?? (entry.blocks.size > 0 ? blockBytes : 0)
     this.#detachedBytes += entry.detachedBytes

@@ -1,5 +1,5 @@
 // Reads the bytes of a cached entry for one request. Each block comes from memory if possible, then from disk, and
-// otherwise from the inner store through a fill.
+// otherwise from a fill, which is a read from the inner store that also writes its blocks to the cache.
 
 import { BufferList, readSpan } from '../../core/content/bytes.ts'
 import { metadataOf, seeksSlowly, withOrigin } from '../../core/content/description.ts'
@@ -13,13 +13,19 @@ import type { Entry, MemoryCache } from './memory.ts'
 import { BLOCK_SIZE, blocksOf, firstMissingRun, type Run, readAheadTo, spanOf } from './scheduler.ts'
 import type { Query, Upstream } from './upstream.ts'
 
-/** Up to this many blocks in memory are returned by one read. The limit also bounds what a stalled download pins. */
+/**
+ * One read returns at most this many blocks from memory at once. This also limits how many blocks a stalled download
+ * can keep from being garbage-collected.
+ */
 const MAX_BLOCKS_PER_READ = 4
-/** The share of memory that one read-ahead may take. Its blocks must stay in memory until their reader arrives. */
+/**
+ * The share of memory that one read-ahead may take. It is small, because prefetched blocks are wasted if they are
+ * evicted before a request reads them.
+ */
 const MAX_READ_AHEAD_SHARE = 1 / 16
 /** However large the memory is, the cache reads at most 8 MiB ahead. */
 const MAX_READ_AHEAD_BLOCKS = 128
-/** Read-ahead is turned off while this many fills are running. */
+/** Read-ahead is turned off while this many reads from inner stores are running. */
 const MAX_FILLS_FOR_READ_AHEAD = 64
 
 /** How one request is served from an entry. */
@@ -29,7 +35,7 @@ export interface ServingPlan {
   isAged: boolean
   /** Whether the bytes were fetched for this request. Reading them then does not count as a use for eviction. */
   isJustFetched?: boolean
-  /** A running fill that the request joins from the start. */
+  /** A read from the inner store that is already open, from which the request takes its blocks. */
   fill?: Fill
   /** The requested blocks, set only if they should be read from disk straight into the response's buffers. */
   directBlocks?: Run
@@ -43,8 +49,8 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, pl
   read.memo = entry
   if (!seeksSlowly(entry.description.origin)) read.parallel = upstream.parallel
   if (plan.directBlocks) {
-    // Assign the function to a variable first. V8 allocates a function that is assigned directly to a property in the
-    // old generation, where it is more expensive to collect.
+    // Define `lend` as a variable before setting `read.lend`. V8 allocates a function literal that is assigned directly
+    // to a property in the heap's old generation, where garbage collection is more expensive.
     const lend: Read['lend'] = (pieces) => new PooledBody(pieces, reader, sharedPool)
     read.lend = lend
   }
@@ -56,7 +62,10 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, pl
   return reader.describe(content, formatCacheStatus(plan.cacheStatus))
 }
 
-/** Holds an entry, and any fills of that entry, for the duration of one request. */
+/**
+ * Reads the bytes of one entry for one request. Until it is closed, it keeps the entry usable, along with any reads
+ * from the inner store (fills) that the request has joined.
+ */
 class EntryReader implements SlotReader {
   readonly #upstream: Upstream
   readonly #memory: MemoryCache
@@ -66,7 +75,7 @@ class EntryReader implements SlotReader {
   #content: Content | undefined
   #joinedFills: Fill[]
   #isJustFetched: boolean
-  /** A fill that starts to read ahead by itself once this request has received block `after`. */
+  /** Once this request has received block `after`, `fill` is told to prefetch its remaining blocks from the origin. */
   #pendingReadAhead: { fill: Fill; after: number } | undefined
   #hasReportedPartial = false
   #isClosed = false
@@ -113,8 +122,9 @@ class EntryReader implements SlotReader {
         continue
       }
       const wanted = this.#plan.directBlocks
-      // Outside the hinted range, fetch to the end of the object. A request whose If-Range condition fails reads the
-      // whole object, whatever range it requested.
+      // Choose how far to fetch if a block is missing: to the end of the requested range, or to the end of the object
+      // if this read lies outside that range. That happens when an If-Range condition fails and the whole object is
+      // sent.
       const isHinted = wanted && first >= wanted.first && first <= wanted.last
       const end = Math.max(isHinted ? wanted.last : this.#lastBlock, last)
       let filled = 0
@@ -166,8 +176,9 @@ class EntryReader implements SlotReader {
   }
 
   /**
-   * Yields the bytes of `span` from a source in which some bytes are unobtainable. A block may extend into such a gap
-   * even though the span does not. If a block fails, the rest of the span is therefore read without the cache.
+   * Yields the bytes of `span` from a source that has gaps, meaning byte ranges that it cannot supply. The cache
+   * fetches whole blocks, which may reach into a gap even though the span does not. So if a block fails, the rest of
+   * the span is read directly from the inner store.
    */
   async *#chunksBetweenGaps({ offset, length }: Span, context: ReadContext): AsyncGenerator<Buffer> {
     const rest = { offset, length }
@@ -198,11 +209,15 @@ class EntryReader implements SlotReader {
     return block?.bytes
   }
 
-  /** Returns block `first` from memory, disk or a fill. A new fill is planned for a read that continues to `last`. */
+  /**
+   * Returns block `first` from memory, from disk or from the inner store. `last` is the last block that the caller will
+   * need, so that one request to the inner store can cover the following blocks too.
+   */
   async #getBlock(first: number, last: number): Promise<Buffer> {
     let block = this.#blockFromMemory(first)
     if (!block && !this.#isNextInFill(first)) block = await this.#blockFromDisk(first)
-    // Leave a stalled fill at most once, because the next fill may be just as slow.
+    // If a read from the inner store (a fill) that is shared with other requests stalls, give up on it and use another.
+    // Do so only once, because the next fill may be just as slow.
     let mayLeave = true
     while (!block) {
       const joinedFill = this.#joinedFills.find((fill) => fill.reaches(first))
@@ -241,7 +256,7 @@ class EntryReader implements SlotReader {
     this.#query.context.noteCacheStatus?.(corrected)
   }
 
-  /** Returns whether block `index` is the next block of a fill that this request has joined. */
+  /** Returns whether block `index` is the next to arrive from an inner-store read that this request has joined. */
   #isNextInFill(index: number): boolean {
     return this.#joinedFills.some((fill) => fill.next === index && fill.reaches(index))
   }
@@ -270,7 +285,10 @@ class EntryReader implements SlotReader {
     })
   }
 
-  /** Returns the run to fetch, including read-ahead, for a read from the missing block `first` to block `last`. */
+  /**
+   * Returns the range of blocks to fetch from the inner store, for a request that lacks block `first` and will read up
+   * to block `last`. The range may extend past `last` to read ahead.
+   */
   async #chooseRun(first: number, last: number): Promise<Run> {
     const { fills, size } = this.#memory
     const blocksThatFit = Math.floor((size * MAX_READ_AHEAD_SHARE) / BLOCK_SIZE)
@@ -285,12 +303,13 @@ class EntryReader implements SlotReader {
   }
 
   /**
-   * Joins a fill that reaches the start of `run`, or starts a new fill for the whole run. This request needs the blocks
-   * up to `last`, and any further blocks are read ahead.
+   * Joins a running read from the inner store (a fill) that will soon reach `run.first`, or starts a new fill for all
+   * the blocks of `run`. This request needs the blocks up to `last`, and any further blocks are read ahead.
    */
   #joinFill(run: Run, last: number): Fill {
     if (this.#isClosed) throw new InvalidSource('it was read after it was closed')
-    // Leave the idle fills first, because each holds a connection that the new fill might have to wait for.
+    // First leave this request's earlier reads from the inner store that are now idle. Each keeps a connection open
+    // that the new read might have to wait for.
     const idle = this.#joinedFills.filter(({ isBusy }) => !isBusy)
     this.#joinedFills = this.#joinedFills.filter(({ isBusy }) => isBusy)
     for (const fill of idle) fill.leave()

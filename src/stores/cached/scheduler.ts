@@ -1,5 +1,6 @@
-// Decides which runs of blocks to fetch from the origin. A request to a distant origin takes as long as transferring
-// half a mebibyte, so it pays to refetch a few cached blocks, and to fetch some blocks before any client requests them.
+// Decides which ranges of blocks to fetch from the origin. The latency of one request to a distant origin equals the
+// transfer time of half a mebibyte. So it pays to save requests by refetching a few cached blocks, and by reading
+// ahead.
 import type { ReadHint, Span } from '../../core/content/types.ts'
 import { toSpan } from '../../core/http/ranges.ts'
 
@@ -8,8 +9,8 @@ export const BLOCK_SIZE = 64 * 1024
 /** Up to this many unneeded blocks are cheaper to receive than to skip with another request. */
 export const MAX_UNNEEDED_BLOCKS = 8
 /**
- * Gaps are merged into one fetch only if there are at least this many. A read with fewer gaps needs few requests
- * anyway, so no block is fetched twice for it.
+ * Separate ranges of missing blocks (gaps) are fetched in one request only if there are at least this many. Merging
+ * refetches the cached blocks between the gaps, which is not worthwhile when it saves so few requests.
  */
 const MIN_GAPS_TO_MERGE = 3
 /** A client that skips at most this many blocks still counts as reading sequentially. */
@@ -29,25 +30,28 @@ export interface Presence {
   last: number
 }
 
-/** Returns the run of blocks that contains a span of bytes. */
+/** Returns the first and last of the blocks that a span of bytes touches. */
 export function blocksOf({ offset, length }: Span): Run {
   return { first: Math.floor(offset / BLOCK_SIZE), last: Math.floor((offset + length - 1) / BLOCK_SIZE) }
 }
 
-/** Returns the blocks that `hint` covers in an object of `size` bytes, or `undefined` if it covers no bytes. */
+/**
+ * Returns the blocks that the byte range `hint` touches in an object of `size` bytes, or `undefined` if it covers no
+ * bytes.
+ */
 export function hintedBlocks(hint: ReadHint, size: number): Run | undefined {
   const span = toSpan(hint, size)
   return span && blocksOf(span)
 }
 
-/** Returns the span of bytes that a run of blocks covers in an object of `size` bytes. */
+/** Returns the span of bytes that the blocks from `first` to `last` cover in an object of `size` bytes. */
 export function spanOf({ first, last }: Run, size: number): Span {
   return { offset: first * BLOCK_SIZE, length: Math.min((last + 1) * BLOCK_SIZE, size) - first * BLOCK_SIZE }
 }
 
 /**
- * Widens a hint to block boundaries. A suffix range is widened by a whole block, because its start is unknown until the
- * size of the object is known.
+ * Widens a requested byte range to block boundaries. A suffix range (a negative offset) is widened by a whole block,
+ * because its start is unknown until the size of the object is known.
  */
 export function toWholeBlocks({ offset, length }: ReadHint): ReadHint {
   if (offset < 0) return { offset: offset - BLOCK_SIZE }
@@ -56,8 +60,8 @@ export function toWholeBlocks({ offset, length }: ReadHint): ReadHint {
 }
 
 /**
- * Returns the first run to fetch for a read of `wanted`, or `undefined` if no block is missing. Several gaps that lie
- * close together are merged into one run.
+ * Returns the first range of blocks that must be fetched to read `wanted`, or `undefined` if no block is missing.
+ * Several gaps that lie close together are merged into one range.
  */
 export function firstMissingRun(presence: Presence, wanted: Run): Run | undefined {
   const gaps: Run[] = []
@@ -86,7 +90,7 @@ export function readAheadTo(needed: Run, recent: readonly Run[], maxBlocks: numb
   return Math.max(needed.last, needed.first + length - 1)
 }
 
-/** Returns a copy of `recent` with `run` at the front, dropping the oldest run if the list is full. */
+/** Returns a copy of the list of recently fetched block ranges with `run` first. A full list loses its oldest range. */
 export function withRun(recent: readonly Run[], run: Run): Run[] {
   return [run, ...recent.slice(0, MAX_RECENT_RUNS - 1)]
 }

@@ -87,7 +87,10 @@ export function cachedStore(store: OwnStore, options: CachedStoreOptions = {}): 
   return cachedStoreWithEngine(new CacheEngine(options), store as Store, options)
 }
 
-/** Returns a cached store that uses `engine`. Stores may share an engine, but never see each other's entries. */
+/**
+ * Returns a cached store that keeps its data in the memory and disk caches of `engine`. Stores may share an engine, but
+ * never see each other's entries.
+ */
 export function cachedStoreWithEngine(engine: CacheEngine, store: Store, options: CachedStoreOptions): CachedStore {
   const { ttl = 0, staleIfError = 0, staleWhileRevalidate = 0, missingTtl = 0, storePrivate = false } = options
   const id = options.id ?? (isNonEmptyString(store.id) ? store.id : undefined)

@@ -1,4 +1,4 @@
-// Sends the cache's requests to the inner store, and records the responses in the catalog.
+// Sends the cache's requests to the inner store (the store that the cache wraps), and caches the responses.
 
 import {
   hasStrongValidator,
@@ -50,7 +50,7 @@ type Outcome =
   /** The response, or the origin's refusal, is only for the request that caused it. */
   | { kind: 'unshared'; content: AnyContent | undefined; refusal?: unknown }
 
-/** Releases the fill or the open content of a lookup, once every waiting request has taken what it needs. */
+/** Releases the inner store's response, once every request that waited for it has taken what it needs. */
 export function releaseLookup(lookup: Lookup): void {
   if (lookup.kind === 'shared') lookup.fill?.leave()
   else closeQuietly(lookup.content)
@@ -72,11 +72,11 @@ export class Upstream {
     this.#catalog = catalog
   }
 
-  /** Returns how many fills one response may wait for at once. */
+  /** Returns how many reads from the inner store may run in parallel right now, to serve one download. */
   readonly parallel = (): number => this.#parallel?.() ?? 1
 
   /**
-   * Fetches or revalidates an object, and records the response in the catalog. Nothing is recorded once `signal` is
+   * Fetches or revalidates an object, and records the response in the cache. Nothing is recorded once `signal` is
    * aborted, because a later response or a purge may have superseded this response.
    */
   async lookUp(query: Query, signal: AbortSignal): Promise<Lookup> {
@@ -91,8 +91,8 @@ export class Upstream {
     const { id } = query
     const catalog = this.#catalog
     const stale = catalog.entry(id)
-    // If the client needs missing blocks, request them unconditionally. The validator in that response also shows
-    // whether the cached blocks are still current.
+    // If the request needs blocks that are not cached, fetch them without a conditional header, since a 304 would bring
+    // no bytes. The validator in the response still shows whether the cached blocks are current.
     const missing = stale && (await missingSpan(stale, query, this.fills))
     const hint = missing ?? toWholeBlocks(query.hint)
     const cached = stale && !missing ? withOrigin({ ...stale.description }, stale.description.origin) : undefined
@@ -124,7 +124,8 @@ export class Upstream {
     if (freshness && isSeekable(content) && hasStrongValidator(content)) {
       const entry = catalog.admit(id, description, freshness)
       const isOnlyRevalidated = entry === stale && !missing
-      // Use the client's own hint for a suffix range, because the widened hint includes a spare block.
+      // For a suffix range (the last N bytes), cache the blocks of the range as it was requested. `hint` was widened by
+      // a whole block while the size was unknown, so it may cover a block that is not needed.
       const fillHint = hint.offset < 0 ? query.hint : hint
       const run = isOnlyRevalidated ? undefined : hintedBlocks(fillHint, content.size)
       const fill = run && new Fill(this.fills, entry, run, content).join()
@@ -135,7 +136,8 @@ export class Upstream {
     // Cache the object only if all of it can be read now. Without ranges and a strong validator, bytes from separate
     // reads cannot be combined safely.
     const isWorthKeeping = freshness && (freshness.isReusable || content.etag) && this.memory.canAdmitWholeObjects
-    // Do not buffer an event stream, or a stream whose client has already waited for another request's response.
+    // Buffering delays the first byte. So do not buffer an event stream, or any stream if this request has already lost
+    // time waiting for another request's response that could not be shared.
     const mustNotBuffer = !isSeekable(content) && (query.hasWaited || EVENT_STREAM.test(content.type ?? ''))
     const maxBytes = Math.min(MAX_WHOLE_BYTES, this.memory.fairShare)
     const whole = isWorthKeeping && !mustNotBuffer ? await readWhole(content, maxBytes, signal) : content
@@ -163,7 +165,8 @@ export class Upstream {
       closeQuietly(content)
       if (content?.size !== entry.description.size) break
     }
-    // Retract the entry unless it has been replaced. A download of the old version must not remove the new version.
+    // The inner store no longer has this version, so remove it from the cache. Skip that if a newer entry has already
+    // replaced it, because a download of the old version must not remove the new version.
     const current = this.#catalog.entry(query.id)
     if (!current || current === entry) this.#catalog.retract(query.id, entry)
     throw new OriginChanged({ cause: new Error(`${JSON.stringify(query.key)} is no longer the cached version`) })
@@ -192,14 +195,20 @@ export class Upstream {
   }
 }
 
-/** Returns the first span of requested blocks that are not cached, unless a running fill is about to fetch them. */
+/**
+ * Returns the first span of requested blocks that are not cached. Returns `undefined` if none is missing, or if a
+ * running read from the inner store is about to fetch that span.
+ */
 async function missingSpan(entry: Entry, { hint }: Query, fills: RunningFills): Promise<Span | undefined> {
   const wanted = hintedBlocks(hint, entry.description.size)
   const run = wanted && firstMissingRun(await entry.presence(wanted), wanted)
   return run && !fills.reaching(entry, run.first) ? spanOf(run, entry.description.size) : undefined
 }
 
-/** Returns whether `content` results from a 304 for `entry`. A 304 leaves the Date of the cached bytes unchanged. */
+/**
+ * Returns whether the inner store got a 304 when it revalidated the entry. A 304 shows as the same version with the
+ * same Date as the cached bytes, whereas a full response brings a Date of its own.
+ */
 function isNotModifiedResponse({ description }: Entry, content: AnyContent): boolean {
   const { date, validatedAt } = description.origin
   return isSameVersion(description, content) && originOf(content).date === (date ?? validatedAt)

@@ -30,14 +30,14 @@ const backgroundRevalidations = new Budget('checks in the background', 128)
 
 type Served = AnyContent | undefined
 
-/** One origin as its clients see it through the cache. */
+/** Answers `open` calls for one wrapped store, from the cache where it can and otherwise by asking that store. */
 export class CacheView {
   readonly #store: Store
   readonly #catalog: Catalog
   readonly #upstream: Upstream
   /**
-   * The running requests to the inner store, keyed by a number, a space and the entry id. Shared lookups use the number
-   * 0, and each unshared lookup gets its own number.
+   * The running requests to the inner store. Each key is `<number> <entry id>`. The number is 0 if concurrent callers
+   * may share the request, and is unique otherwise, so that no other caller can join the request.
    */
   readonly #lookups = new SingleFlight<Lookup>({ release: releaseLookup, isValidForLateCallers })
   #unsharedLookupCount = 0
@@ -51,7 +51,8 @@ export class CacheView {
   }
 
   async open(key: string, context: OpenContext): Promise<Served> {
-    // Bypass the cache for a URL with an encoded slash, which a store may refuse and the plugin only redirects.
+    // Bypass the cache if the URL spelled a slash as `%2F`. The store may refuse such a URL although the same key is
+    // cached, and the plugin only redirects the URL, so no bytes are needed.
     if (context.encodedSlash) return this.#store.open(key, context)
     const variant = this.#store.variantOf && context.variant
     // Cache a hidden key separately for each `dotfiles` setting, because a store may refuse the key under one setting
@@ -68,7 +69,10 @@ export class CacheView {
     return this.#serveCached(query, result, cacheStatus)
   }
 
-  /** Removes the selected entries, and restarts their running lookups, whose responses may predate the purge. */
+  /**
+   * Removes the selected entries. Running requests to the inner store for those keys are restarted, because their
+   * responses may predate the purge.
+   */
   purge(selection: KeySelection, fromDisk: boolean): Promise<number> {
     const purged = this.#catalog.purge(selection, fromDisk)
     for (const lookupKey of [...this.#lookups.keys()]) {
@@ -109,7 +113,8 @@ export class CacheView {
     const stopListening = onAbort(context, (reason) => controller.abort(reason))
     const onTimeout = (): void => {
       if (stale instanceof Entry) stale.isFailing = true
-      // Join the lookup in the background first, so that it keeps running after this request stops waiting.
+      // Add a background waiter before this request stops waiting. The call to the inner store would be aborted if
+      // nobody waited for it.
       this.#revalidateInBackground(query)
       controller.abort(ABORT_REASON)
     }
@@ -169,7 +174,10 @@ export class CacheView {
     }
   }
 
-  /** Waits for a lookup of `query`, which other requests may share unless `isUnshared` is set. */
+  /**
+   * Asks the inner store about `query`, and passes the response to `take`. Concurrent requests for the same entry share
+   * one call unless `isUnshared` is set.
+   */
   #joinLookup<Taken>(
     query: Query,
     isUnshared: boolean,
@@ -215,7 +223,8 @@ export class CacheView {
     // Once memory is full, read from disk straight into the response's buffers. The operating system caches the files
     // too, so copying their blocks into memory would gain little.
     if (result.onDisk && this.#catalog.memory.full) plan.directBlocks = wanted
-    // Skip the presence check for a short range, because its single read will show whether the blocks are on disk.
+    // For a range of one or two blocks, do not check in advance which blocks are on disk. The range takes a single
+    // read, and that read will show whether they are there.
     if (isShort && plan.directBlocks) return this.#serve(query, result, plan)
     return result.presence(wanted).then((presence) => {
       if (firstMissingRun(presence, wanted))
@@ -244,8 +253,9 @@ function staleIfErrorStatus({ ttlSeconds }: Freshness, forwardStatus?: number): 
 }
 
 /**
- * Returns whether a lookup may also serve requests that arrived after it started. Its response may predate a change, so
- * a later request may use it only within its lifetime. An unshared lookup releases all waiters to send their own.
+ * Returns whether the inner store's response may also serve requests that arrived after the store was asked. The
+ * response may predate a change, so they may use it only until its stale-while-revalidate period ends. A response that
+ * cannot be shared gives true, so that all waiting requests wake up and send their own.
  */
 function isValidForLateCallers(lookup: Lookup): boolean {
   if (lookup.kind === 'unshared') return true
@@ -264,8 +274,9 @@ async function mayServeStale({ hint }: Query, result: CachedResult, until: numbe
 }
 
 /**
- * Takes the content out of an unshared lookup and adds this cache's Cache-Status, or throws the origin's refusal. The
- * result is a copy, because the inner store may return the same object twice.
+ * Returns the content of a response that is for one request only, with this cache's Cache-Status added, or throws the
+ * origin's refusal. The caller takes over closing the content. The result is a copy, because the inner store may return
+ * the same object twice.
  */
 function takeUnshared(lookup: Lookup & { kind: 'unshared' }): AnyContent {
   const { content, refusal, status } = lookup
@@ -277,7 +288,7 @@ function takeUnshared(lookup: Lookup & { kind: 'unshared' }): AnyContent {
   const close = (): Awaitable<void> => content.close?.()
   if (!isSeekable(content))
     return { ...description, streamSize: content.streamSize, stream: content.stream.bind(content), close }
-  // Copy the optional properties of `read`, such as `lend` and `memo`, because `bind` drops them.
+  // `bind` drops the properties that are set on the `read` function, so copy them to the bound function.
   const read = Object.assign(content.read.bind(content), content.read)
   return { ...description, size: content.size, read, close }
 }

@@ -13,8 +13,8 @@ import { closeQuietly } from './fill.ts'
 const MAX_BUFFERING_MS = 500
 
 /**
- * Bounds the bytes that are buffered ahead of their clients, across the whole process. An object that finds no room is
- * served but not cached.
+ * Limits the bytes that the whole process buffers while it reads objects in one piece. An object that does not fit
+ * within the limit is served but not cached.
  */
 const bufferingBudget = new Budget('objects that are read whole', 64 * 1024 * 1024)
 
@@ -48,7 +48,8 @@ export async function readWhole(
 
 /**
  * Returns the chunks of a stream that ends quickly and within `maxBytes`. For any other stream, returns content that
- * replays the buffered chunks and then continues. That content holds `lease` until the buffered chunks are consumed.
+ * replays the buffered chunks and then continues. That content releases `lease`, the memory reserved for buffering,
+ * once the buffered chunks are consumed.
  */
 async function readIfShort(
   content: StreamContent,

@@ -28,17 +28,17 @@ import { BLOCKS_PER_SEGMENT, type OpenSegment, SEGMENT_SIZE, type Segment, write
 /** The disk space that even the smallest file takes. */
 const MIN_FILE_BYTES = 4096
 /**
- * An unchanged record of a stale object is rewritten at most this often. An object without a lifetime is revalidated on
- * every request, and would otherwise cause a write each time.
+ * The metadata file of a stale object is rewritten at most this often while the metadata is unchanged. An object
+ * without a freshness lifetime is revalidated on every request, and would otherwise cause a write each time.
  */
 const MIN_RESAVE_INTERVAL_MS = 1000
 const MAX_REMEMBERED_SEGMENTS = 256
-/** At most this many deleted segments (2 GiB) are held open for the downloads that still read them. */
+/** At most this many deleted segment files (2 GiB) are kept open for the downloads that still read them. */
 const MAX_HELD_SEGMENTS = 512
 /** How long a purge waits for a write that has already started. */
 const WRITE_TIMEOUT_MS = 2000
 
-/** The disk cache of one engine. */
+/** Reads the metadata of entries from the cache folder, and deletes entries without breaking running downloads. */
 export class Disk extends Folder {
   /** The objects that are being read or written. */
   readonly inUse = new Set<DiskObject>()
@@ -46,14 +46,14 @@ export class Disk extends Folder {
   heldSegmentCount = 0
   /** Counts the removals that have begun, so that a reader can tell whether one overlapped its read. */
   removalCount = 0
-  /** The number of pending retractions per entry. The files of these entries are ignored until they are deleted. */
+  /** The number of `retract` calls per entry that have yet to delete its files. The files are ignored until then. */
   readonly #retracting = new Map<EntryName, number>()
-  /** The name filters of the running purges. */
+  /** Holds one function for each running purge, which tells whether that purge may cover an entry name. */
   readonly #purging = new Set<(name: EntryName) => boolean>()
-  /** The running reads of records. A removal invalidates the reads that it overlaps. */
+  /** The running reads of metadata files. If an entry is removed during such a read, the result is discarded. */
   readonly #recordReads = new Set<{ name: EntryName; isInvalidated: boolean }>()
 
-  /** Returns the record of an entry, or `undefined` if the record is missing, unreadable or being removed. */
+  /** Returns the stored metadata of an entry, or `undefined` if its file is missing, unreadable or being removed. */
   async readRecord(name: EntryName): Promise<EntryRecord | undefined> {
     if (this.isBeingRemoved(name)) return undefined
     const read = { name, isInvalidated: false }
@@ -67,15 +67,15 @@ export class Disk extends Folder {
     return new DiskObject(this, name, key, description)
   }
 
-  /** Returns whether a retraction or a purge is about to delete the files of an entry. */
+  /** Returns whether `retract` or `purge` is about to delete the files of an entry. */
   isBeingRemoved(name: EntryName): boolean {
     if (this.#retracting.has(name)) return true
     return this.#purging.size > 0 && [...this.#purging].some((test) => test(name))
   }
 
   /**
-   * Deletes every version of an entry except `successor`, in the background. Without a successor, also writes a
-   * tombstone, which tells other processes that the object is gone.
+   * Deletes every version of an entry except `successor`, the version that replaces them, in the background. Without a
+   * successor, also writes a tombstone: a metadata file that tells other processes that the object is gone.
    */
   retract(name: EntryName, successor?: DiskObject): void {
     const pending = this.#retracting.get(name) ?? 0
@@ -92,7 +92,8 @@ export class Disk extends Folder {
       await forEachConcurrently(oldSegments, (path) => this.#delete(path))
       if (successor) return
       await removeCacheFile(recordPath(stem))
-      // Lower the count only after the record is deleted. If deletion throws, this process keeps ignoring the record.
+      // Lower the count of pending removals only after the metadata file is deleted. If deletion throws, the count
+      // stays above zero, so this process keeps ignoring the outdated file.
       const remaining = (this.#retracting.get(name) ?? 1) - 1
       if (remaining > 0) this.#retracting.set(name, remaining)
       else this.#retracting.delete(name)
@@ -130,10 +131,11 @@ export class Disk extends Folder {
         await forEachConcurrently(filesByName, async ([name, paths]) => {
           const path = recordPath(stemOf(this.root, name))
           const record = await this.loadRecord(path).catch(ignore)
-          // Keep an entry whose record names a key outside the selection. Files without a valid record are useless, so
-          // they are deleted whatever their key.
+          // `test` sees only hashes and can match other keys too, so keep an entry whose stored key is not selected.
+          // Files without valid metadata are useless, so they are deleted whatever their key.
           if (record?.key !== undefined && !selectsKey(selection, record.key)) return
-          // Keep tombstones when purging a prefix. A tombstone has no key, so it may lie outside the selection.
+          // When purging by prefix, keep the records that only say that an object is gone (tombstones). They store no
+          // key, so they may belong to a key outside the prefix.
           if (record && !record.description && !shards) return
           const wasRemoved = await removeCacheFile(path)
           if (wasRemoved && record?.description) deleted.push(name)
@@ -151,8 +153,8 @@ export class Disk extends Folder {
   }
 
   /**
-   * Stops the writes of the matching objects, and holds their segments open so that running downloads can finish.
-   * Returns those objects.
+   * Stops the writes of the matching objects, and keeps their files open so that running downloads can finish after the
+   * files are deleted. Returns those objects.
    */
   async #retire(
     test: (name: EntryName) => boolean,
@@ -174,7 +176,9 @@ export class Disk extends Folder {
   }
 }
 
-/** One version of one entry on disk. */
+/**
+ * Reads and writes the blocks of one version of one entry. They are stored in files of up to 4 MiB, called segments.
+ */
 export class DiskObject {
   readonly name: EntryName
   readonly key: string
@@ -189,11 +193,14 @@ export class DiskObject {
   #writing: Promise<void> | undefined
   /** The request time and the checksum of the record that was last saved. */
   #saved: { requestedAt: number; checksum: number } | undefined
-  /** The number of readers, fills and writes that use this object. */
+  /** The number of responses, reads from the origin and queued writes that use this object. */
   #userCount = 0
   /** Whether the entry has been purged or replaced. A download that continues must not write its files again. */
   #isRetired = false
-  /** The open segments of a retired object, by path. They stay open for as long as the object has users. */
+  /**
+   * The segment files, by path, that are kept open after the entry was purged or replaced, so that running downloads
+   * can finish. They are closed when the object's last user releases it.
+   */
   #heldSegments: Map<string, OpenSegment> | undefined
   #holding: Promise<void> | undefined
 
@@ -291,7 +298,8 @@ export class DiskObject {
     const segment = this.#segmentAt(number)
     this.#write(endBatch, async () => {
       await writeBlocks(segment, blocks)
-      // Allow the segment to be marked again, because the write has replaced the timestamp that marked it as used.
+      // Eviction recognizes a reused file by its mtime, which this write has overwritten. Let the next read set it
+      // again.
       segment.markedAt = 0
     })
   }
@@ -301,7 +309,10 @@ export class DiskObject {
     return this.#disk.waitForCapacity()
   }
 
-  /** Returns the indexes of a run's blocks that are on disk. Skips a segment whose wanted blocks are all in memory. */
+  /**
+   * Returns the indexes of the blocks from `first` to `last` that are on disk. A segment file is not checked if all the
+   * blocks wanted from it are in memory.
+   */
   async presence({ first, last }: Run, isInMemory: (index: number) => boolean): Promise<Set<number>> {
     const present = new Set<number>()
     for (let index = first; index <= last; ) {
@@ -372,7 +383,7 @@ export class DiskObject {
     return copiedBytes > 0
   }
 
-  /** Queues a write that is skipped if the object has been retired by the time the write would start. */
+  /** Queues a write, which is skipped if the entry has been purged or replaced by the time the write would start. */
   #write(getReservedBytes: () => number, job: () => Promise<void>): void {
     this.retain()
     const unlessRetired = async (): Promise<void> => {
@@ -387,8 +398,9 @@ export class DiskObject {
   }
 
   /**
-   * Returns the segment if it is already open and is known to have the whole run. A held segment is returned in any
-   * case, since its file cannot be reopened. The caller must release the segment's file.
+   * Returns the segment if its file is already open and is known to have the blocks from `first` to `last`. A deleted
+   * file that was kept open for running downloads is returned even if it lacks some, since it cannot be reopened. The
+   * caller must release the segment's file.
    */
   #findOpenSegment({ path }: Segment, { first, last }: Run): OpenSegment | undefined {
     const held = this.#heldSegments?.get(path)
@@ -410,8 +422,8 @@ export class DiskObject {
   }
 
   /**
-   * Whether this object must ignore the files under its name. An object that succeeds a purged object with the same
-   * validator must not read the segments that are still waiting to be deleted.
+   * Whether this object must ignore its files because they are about to be deleted. If a key is purged and then fetched
+   * again with the same validator, the new object has the same file names, and must not read the purged bytes.
    */
   get #isHidden(): boolean {
     return !this.#isRetired && this.#disk.isBeingRemoved(this.name)

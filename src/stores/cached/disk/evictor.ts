@@ -1,31 +1,39 @@
 // Evicts files to keep the cache folder within its size limit and within the free space of its volume.
 //
-// The policy is a segmented LRU. Processes share no index, so a file's modification time holds all of its state. A
-// segment that is read again is marked with a time in whole seconds, while a segment that has only been written has a
-// fractional time and is on trial. Files on trial are evicted first, down to a quarter of the size, so one large
-// download evicts nothing popular.
+// Processes share no index, so a file's mtime holds all of its eviction state. A data file (segment) that is read again
+// is "marked": its mtime is set to a whole second. A file that has only been written has a fractional mtime and is "on
+// trial". Files on trial are evicted first, down to a quarter of the size, so one large download evicts nothing
+// popular. This policy is known as segmented LRU.
 import { lstat, statfs, utimes } from 'node:fs/promises'
 import { ignore, loadAhead } from '../../../util/waiting.ts'
 import { ignoreMissingFile, isSegment, listOwnFiles, listShards, NAME_LENGTH, removeCacheFile } from './layout.ts'
 import type { Segment } from './segment.ts'
 
-/** A sweep shrinks the folder to this share of the limit, which leaves room for writes until the next sweep ends. */
+/**
+ * A sweep measures the folder and evicts files until it is down to this share of the limit. That leaves room for writes
+ * until the next sweep ends.
+ */
 const TARGET_SHARE = 0.9
 /** A sweep starts at once when this share of the limit has been written since the last sweep. */
 const SWEEP_AFTER_SHARE = 0.05
 /** Writes wait for a sweep when this share of the limit has been written since the last sweep. */
 const WAIT_AFTER_SHARE = 0.1
-/** Files on trial are evicted first for as long as they take more than this share of the target size. */
+/**
+ * Files that were never read again are evicted first, for as long as they take more than this share of the target size.
+ */
 const TRIAL_SHARE = 0.25
 
-/** The shortest delay before a scheduled sweep, and the delay before a batch of marks is written. */
+/** The shortest delay before a scheduled sweep, and also the delay before recent uses are recorded in file mtimes. */
 const MIN_DELAY_MS = 1000
 /** The delay between sweeps as a multiple of a sweep's duration, which keeps the cost low for any number of files. */
 const SWEEP_DELAY_FACTOR = 50
-/** A segment is marked at most this often, because changing its timestamps forces its blocks to be verified again. */
+/**
+ * A use of a cache file is recorded in its mtime at most this often, because changing the file's timestamps forces its
+ * blocks to be verified again.
+ */
 const MIN_MARK_INTERVAL_MS = 600_000
 const MAX_PENDING_MARKS = 10_000
-/** The most files of each kind that one pass remembers, and therefore the most that the pass can evict. */
+/** One eviction pass remembers, and so can evict, at most this many reused files and this many other files. */
 const MAX_CANDIDATES = 50_000
 const MAX_CONCURRENT_CALLS = 8
 
@@ -45,7 +53,7 @@ export class Evictor {
   #limit: number
   /** The size of the folder according to the last sweep. */
   #countedBytes = 0
-  /** Bytes that the last finished sweep may not have seen. */
+  /** The bytes written since the last finished sweep began, which that sweep may not have counted. */
   #writtenBytes = 0
   /** Whether a write has found the disk full. A quota can cause that while the volume still reports free space. */
   #wasDiskFull = false
@@ -66,7 +74,7 @@ export class Evictor {
     return this.#countedBytes + this.#writtenBytes
   }
 
-  /** Schedules `segment` to be marked as used, unless it was marked recently. */
+  /** Schedules an update of the segment file's mtime, which delays its eviction, unless one was scheduled recently. */
   noteUse(segment: Segment): void {
     const now = Date.now()
     if (Math.abs(now - segment.markedAt) < MIN_MARK_INTERVAL_MS || this.#pathsToMark.size >= MAX_PENDING_MARKS) return
@@ -152,7 +160,9 @@ export class Evictor {
     return evicted.length > 0 && this.#countedBytes > target
   }
 
-  /** Marks the recently used segments by setting their timestamps to a whole second. */
+  /**
+   * Sets the mtime of each recently read file to a whole second, which tells eviction that the file has been reused.
+   */
   async #mark(): Promise<void> {
     const paths = [...this.#pathsToMark]
     const second = Math.floor(Date.now() / 1000)
@@ -173,7 +183,10 @@ export async function forEachConcurrently<Item>(
   }
 }
 
-/** The eviction candidates of one kind, either on trial or reused. `bytes` is the total size of all such files. */
+/**
+ * Collects the files of one group that could be evicted: either those that were read again after being written, or the
+ * others. `bytes` is the total size of the group, including files that `trim` has dropped from the list.
+ */
 class Candidates {
   bytes = 0
   files: { path: string; bytes: number; usedAt: number }[] = []
@@ -185,7 +198,10 @@ class Candidates {
   }
 }
 
-/** Returns the total size of the cache's files, and the eviction candidates of both kinds. */
+/**
+ * Returns the total size of the cache's files, and the files that could be evicted. These are split into files that
+ * were read again after being written (`reused`) and the others (`onTrial`).
+ */
 async function scanCacheFolder(root: string): Promise<{ total: number; onTrial: Candidates; reused: Candidates }> {
   const onTrial = new Candidates()
   const reused = new Candidates()
@@ -201,7 +217,8 @@ async function scanCacheFolder(root: string): Promise<{ total: number; onTrial: 
       // report no blocks until the data has been flushed.
       const bytes = stats.blocks > 1 ? stats.blocks * 512 : Math.max(stats.size, 512)
       total += bytes
-      // Never evict a record that still has segments.
+      // Never evict an entry's metadata (its record) while files with its bytes remain, since they are useless without
+      // it.
       if (path.endsWith('.record') && withSegments.has(stemOfPath(path))) return
       const candidates = isSegment(path) && stats.mtimeMs % 1000 === 0 ? reused : onTrial
       candidates.bytes += bytes

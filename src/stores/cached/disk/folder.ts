@@ -11,7 +11,8 @@ import { OpenSegment, type Segment } from './segment.ts'
 
 const MAX_OPEN_SEGMENTS = 1024
 /**
- * When this many bytes wait to be written, fills slow to the pace of the disk. At twice as many, writes are skipped.
+ * When this many bytes wait to be written, reads from the origin slow to the pace of the disk. At twice as many, writes
+ * are skipped.
  */
 const BACKLOG_HIGH_WATER_MARK = 8 * 1024 * 1024
 /** The number of write queues. If writes hang, two of the libuv pool's four threads remain free. */
@@ -19,7 +20,7 @@ const WRITE_QUEUE_COUNT = 2
 
 /** The shortest time between two logged warnings. */
 const WARNING_INTERVAL_MS = 10_000
-/** Fills stop waiting for a disk that has finished no write for this long. */
+/** Reads from the origin stop waiting for a disk that has finished no write for this long. */
 const WRITES_STUCK_AFTER_MS = 250
 /** A read that takes this long is abandoned, and no other read starts until it has ended. */
 const READ_TIMEOUT_MS = 1000
@@ -32,7 +33,7 @@ export interface DiskSettings {
   inlineReads: boolean
 }
 
-/** The cache folder, with its open files, write queues and evictor. */
+/** Reads and writes files in the cache folder, and owns its open descriptors, write queues and evictor. */
 export class Folder {
   readonly root: string
   readonly evictor: Evictor
@@ -50,7 +51,7 @@ export class Folder {
   readonly #writeQueues: Promise<void>[] = []
   #backlogBytes = 0
   #isStuck = false
-  /** The pending wait for the next write to finish, which all waiting fills share. */
+  /** Resolves when the next write finishes or the wait times out. All callers of `waitForCapacity` share it. */
   #progress: Promise<void> | undefined
   #onProgress = ignore
 
@@ -143,9 +144,9 @@ export class Folder {
     })
   }
 
-  /** Queues a change to the folder. Changes within one shard run in order. The returned promise never rejects. */
+  /** Queues a change to the file at `path`. Changes within one subfolder run in order. The promise never rejects. */
   enqueue(path: string, job: () => Promise<unknown>): Promise<void> {
-    // Choose the queue by the second digit of the shard's name.
+    // Choose the queue by the second hex digit of the subfolder's name, so that a subfolder always uses the same queue.
     const queueIndex = path.charCodeAt(this.root.length + 2) % WRITE_QUEUE_COUNT
     const done = (this.#writeQueues[queueIndex] ?? Promise.resolve()).then(job).then(ignore, this.warn)
     this.#writeQueues[queueIndex] = done

@@ -29,9 +29,9 @@ export const FILE_MODE = 0o600
 const MAX_RECORD_BYTES = 256 * 1024
 
 /**
- * The name of an entry on disk, which has 40 hex digits. The first 16 are a hash of the source and the key, and the
- * next 16 are a hash of the variant. The last 8 are two-digit tags for the source and for the key's first three
- * folders, so that purging a prefix has to read only a few records.
+ * The name of an entry on disk, which has 40 hex digits. The first 16 are a hash of the store's id and the key, and the
+ * next 16 are a hash of the variant. The last 8 are two-digit checksums of the store's id and of the key's first three
+ * folders, so that a purge by prefix can rule out most entries by name, without reading their files.
  */
 export type EntryName = string
 export const NAME_LENGTH = 40
@@ -56,8 +56,8 @@ export function entryNameOf(source: string, key: string, id: string): EntryName 
 }
 
 /**
- * Returns a test for the entry names that `selection` may cover. For exact keys, also returns the shards to search. The
- * test for a prefix can match other keys too, so the caller must check the key in the record.
+ * Returns a test for the entry names that `selection` may cover. For exact keys, also returns the subfolders (`shards`)
+ * to search. The test for a prefix can match other keys too, so the caller must check the key in the entry's metadata.
  */
 export function entryNameFilter(
   source: string,
@@ -74,7 +74,10 @@ export function entryNameFilter(
   return { test: (name) => keyHashes.has(name.slice(0, KEY_DIGITS)), shards }
 }
 
-/** Returns two hex digits for the source, followed by two for each of the leading folders of `key`. */
+/**
+ * Returns a two-digit checksum of the store's id (`source`), followed by one for each of the first three folders of
+ * `key`. Keys under one folder therefore get results that start with the same digits.
+ */
 function tagsOf(source: string, key: string): string {
   let checksum = crc32(source)
   let tags = ''
@@ -166,7 +169,7 @@ export async function listShards(root: string): Promise<string[]> {
   return listMatchingPaths(root, (entry) => entry.isDirectory() && SHARD.test(entry.name))
 }
 
-/** Returns the paths in a shard that are named like cache files. No other file is ever counted or deleted. */
+/** Returns the paths in a subfolder that are named like cache files. No other file is ever counted or deleted. */
 export function listOwnFiles(shard: string): Promise<string[]> {
   return listMatchingPaths(shard, (entry) => entry.isFile() && OWN_FILE.test(entry.name))
 }

@@ -20,15 +20,16 @@ export interface Segment {
   readonly path: string
   /** The number of the object's bytes that the segment holds when it is complete. */
   readonly length: number
-  /** When this process last marked the segment as used, in epoch milliseconds. */
+  /** When this process last scheduled an update of the file's mtime to record a use, in epoch milliseconds. */
   markedAt: number
 }
 
 const tableLength = (length: number): number => Math.ceil(length / BLOCK_SIZE) * CHECKSUM_BYTES
 
 /**
- * An open segment file, with its checksum table as it was at opening. Offsets and block indexes are relative to the
- * segment. A block is verified on its first read, and again only after a `stat` shows that the file has changed.
+ * Reads blocks from an open segment file, and verifies them against the checksums that the file had when it was opened.
+ * Offsets and block indexes are relative to the segment. A block is verified on its first read, and again only after a
+ * `stat` shows that the file has changed.
  */
 export class OpenSegment {
   readonly file: OpenFile
@@ -68,7 +69,8 @@ export class OpenSegment {
     let isVerified = true
     for (let index = first; index <= last; index++) isVerified &&= this.#verified[index] === 1
     const version = this.#version
-    // Read verified blocks first and call `stat` afterwards, so that a change during the read is noticed too.
+    // Blocks that have passed their checksum before are read without another check. The `stat` that proves the file
+    // unchanged comes after the read, so that a change during the read is noticed too.
     if (isVerified) await this.file.readInto(bytes, this.#table.length + offset)
     if (isVerified || !version.settled) {
       const statedAt = Date.now()
@@ -94,8 +96,8 @@ export class OpenSegment {
       await this.file.readInto(block, this.#table.length + start)
       if (blockChecksumOf(block, path, index) !== this.#table.readUInt32LE(index * CHECKSUM_BYTES))
         throw new Error(`${path} is damaged`)
-      // Remember the verification only for a settled file. A file that has just been written could change again without
-      // a change in its timestamps.
+      // Remember that the block passed only if the file's last change is old enough (`settled`). A file that has just
+      // been written could change again without a change in its timestamps.
       if (version.settled && version === this.#version) this.#verified[index] = 1
       if (scratch) block.copy(bytes, Math.max(start - offset, 0), Math.max(offset - start, 0))
     } finally {
@@ -104,7 +106,10 @@ export class OpenSegment {
   }
 }
 
-/** Writes `blocks`, which are keyed by index. The bytes go first, because a checksum marks its block as present. */
+/**
+ * Writes `blocks`, which are keyed by index, to a segment file. A block's bytes are written before its checksum,
+ * because readers take a checksum to mean that the block is present.
+ */
 export async function writeBlocks({ path, length }: Segment, blocks: Map<number, Buffer>): Promise<void> {
   const runs: { first: number; buffers: Buffer[] }[] = []
   for (const [index, block] of blocks) {
