@@ -4,7 +4,10 @@
 import { totalLength } from '../../core/content/bytes.ts'
 import type { Awaitable, Piece } from '../../core/content/types.ts'
 
-/** A read of this size costs little more than a read of `SMALL_BUFFER`, and a body needs a quarter of the calls. */
+/**
+ * Reading this many bytes costs little more than reading `SMALL_BUFFER`, and a response then needs only a quarter as
+ * many system calls.
+ */
 export const LARGE_BUFFER = 256 * 1024
 export const SMALL_BUFFER = 64 * 1024
 export const DEFAULT_POOL_SIZE = 16 * 1024 * 1024
@@ -62,8 +65,9 @@ export interface SlotReader {
 }
 
 /**
- * The body that `read.lend` returns. It fills pooled buffers by copying the framing, such as multipart headers, and
- * reading the spans of content. Each chunk is valid only until the next call of `next` or `return`.
+ * Yields a response body in buffers borrowed from a pool, as `read.lend` requires. Each buffer is filled with bytes
+ * read from the content and with any framing, such as multipart headers. A chunk is valid only until the next call of
+ * `next` or `return`.
  */
 export class PooledBody implements AsyncIterator<Buffer, void> {
   readonly #pieces: readonly Piece[]
@@ -94,8 +98,8 @@ export class PooledBody implements AsyncIterator<Buffer, void> {
       await this.#reader.readInto(this.#layOut(bytes), this.#remainingBytes === 0)
       return { value: bytes }
     } finally {
-      // Record the buffer only after the read has ended. Otherwise a client that disconnects would return the buffer to
-      // the pool while it is still being filled.
+      // Set `#lent` only after the read has ended. If the client disconnects, `return` gives `#lent` back to the pool,
+      // and that must not happen while the buffer is still being filled.
       this.#lent = buffer
       if (this.#isEnded) this.#releaseLent()
     }
@@ -107,7 +111,10 @@ export class PooledBody implements AsyncIterator<Buffer, void> {
     return { done: true, value: undefined }
   }
 
-  /** Copies the framing into `bytes`, and returns the slots that remain to be filled with content. */
+  /**
+   * Copies the literal pieces, such as multipart headers, into `bytes`. Returns the parts of `bytes` that remain to be
+   * filled with content.
+   */
   #layOut(bytes: Buffer): Slot[] {
     const slots: Slot[] = []
     for (let position = 0; position < bytes.length; ) {

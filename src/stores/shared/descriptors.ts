@@ -109,7 +109,8 @@ export function leaveRoomForConnections(): void {
 }
 
 /**
- * Returns whether few descriptors are left. A new descriptor gets the lowest free number, so all below `fd` were used.
+ * Returns whether the process is close to its limit on open descriptors. A new descriptor gets the lowest free number,
+ * so at least `fd` others were open when `fd` was opened.
  */
 function isNearLimit(fd: number): boolean {
   descriptorLimit ??= readDescriptorLimit()

@@ -16,11 +16,11 @@ import type { LocalDisk } from './local-disk.ts'
 import { OpenFile, statPath } from './open-file.ts'
 import { openFilesAreLocked } from './windows.ts'
 
-/** For how many files one store remembers its notes, such as the sniffed type. */
+/** The number of files for which one store remembers what it has learned, such as the sniffed type. */
 const MAX_KNOWN_FILES = 128 * 1024
 /**
- * How long we trust the check that a file is inside the root. It expires because moving a parent folder does not change
- * the file's ctime.
+ * How long the check that a file is inside the root stays valid. The check must be repeated even for an unchanged file,
+ * because moving a parent folder out of the root does not change the file's ctime.
  */
 const GUARD_LIFETIME_MS = 2000
 /** How long after its last use a path is probably still in the kernel's caches. */
@@ -82,7 +82,8 @@ export class FileCache {
 
   /**
    * Returns the content at `path`, or the reason why there is none. Pass `reopens` if the caller opens the file again
-   * when it changes before its first read. That saves the read of the file's tail, which guards against an append.
+   * when it changes before its first read. That saves reading the file's last bytes in advance, which is otherwise
+   * needed to tell a harmless append from a rewrite.
    */
   open(path: string, reopens: boolean): Promise<Content | Miss> {
     if (this.#waiting.size === 0) nextTurn().then(() => this.#resolveAllWaiters())
@@ -125,7 +126,8 @@ export class FileCache {
     const reader = new FileReader(held.file, held.version)
     const content = createFileContent(held, createFileRead(reader, held.notes, this.#pool), held.file)
     if (reopens && held.version.settled) return content
-    // Ignore a failure to read the tail. It means that the file has shrunk, and then its first read fails as well.
+    // Save the file's last bytes, which later tell an append from a rewrite. Ignore a failure to read them. It means
+    // that the file has shrunk, and then the caller's first read fails as well.
     return reader.rememberTail().then(
       () => content,
       () => content,
@@ -137,8 +139,8 @@ export class FileCache {
     const cached = this.#memory.get(path) ?? this.#descriptors.get(path)
     const notes = cached?.notes ?? this.#known.lastSeen(path)
     const disk = notes && wasCheckedWithin(KERNEL_CACHE_LIFETIME_MS, notes) ? notes.disk : undefined
-    // A known file that must be opened anyway gets its `stat` from the descriptor. Any other path gets a `stat` before
-    // it is opened, because it might be a device.
+    // If the path was a regular file before but is neither in memory nor open, open it at once, which also gives its
+    // `stat`. Any other path gets a `stat` first, because it might be a device, which must not be opened.
     if (notes && !cached) return this.#open(path, disk)
 
     const stats = await statPath(path, disk)
@@ -174,7 +176,10 @@ export class FileCache {
     }
   }
 
-  /** Runs the guard's checks on a version that has no valid notes, and creates its notes if it passes. */
+  /**
+   * Checks that a file is inside the root and is spelled as on disk, when no earlier check of this version is valid.
+   * Returns a new `FileNotes` for the version, or the reason why the file must not be served.
+   */
   async #checkNewVersion(path: string, file: OpenFile, version: FileVersion): Promise<FileNotes | Miss> {
     const guard = this.#guard
     const place = guard?.confinement ? await guard.confinement.placeOf(path, file) : 'direct'
@@ -234,7 +239,8 @@ export class FileCache {
 }
 
 /**
- * Returns whether the last check is younger than `lifetimeMs`. The distance is absolute since the clock may go back.
+ * Returns whether the file was found inside the root within the last `lifetimeMs`. `Math.abs` keeps a check from
+ * staying valid for long after the clock is set back.
  */
 function wasCheckedWithin(lifetimeMs: number, { checkedAt }: FileNotes): boolean {
   return Math.abs(Date.now() - checkedAt) < lifetimeMs
@@ -242,7 +248,10 @@ function wasCheckedWithin(lifetimeMs: number, { checkedAt }: FileNotes): boolean
 
 /** What a cached file costs besides its bytes: its objects, and the slack around them in the V8 and native heaps. */
 const ENTRY_OVERHEAD_BYTES = 4096
-/** A full cache admits one in this many misses. Popular files soon get in, and a scan does not churn the memory. */
+/**
+ * Once the cache is full, only one in this many cache misses adds its file. A popular file misses often and so soon
+ * gets in, while a crawl over many files evicts little.
+ */
 const ADMIT_ONE_IN = 256
 
 export interface FileInMemory extends FoundFile {

@@ -18,8 +18,8 @@ const TAIL_BYTES = 4096
  * Otherwise the read throws `FileChanged`.
  *
  * Usually an unchanged `stat` proves this. But an append, a `chmod` or a rename over the file changes the `stat` and
- * none of the bytes. In that case the file must still have its old tail at the old offset, and everything that was
- * returned is read again and compared by checksum.
+ * none of the bytes. In that case the file's original last 4 KiB (its tail) must still be at the same offset, and
+ * everything that was returned is read again and compared by checksum.
  */
 export class FileReader implements SlotReader {
   readonly #file: OpenFile
@@ -35,13 +35,17 @@ export class FileReader implements SlotReader {
     this.#version = version
   }
 
-  /** Reads and keeps the file's tail. Without the tail, a file that grows before its first read counts as changed. */
+  /**
+   * Reads and keeps the file's last 4 KiB, which later tell an append from a rewrite. Without them, a file that grows
+   * before its first read counts as changed.
+   */
   async rememberTail(): Promise<void> {
     this.#tail ??= await this.#readTail()
   }
 
   /**
-   * Returns bytes in new buffers that are never reused. Each call is checked for consistency with all earlier calls.
+   * Returns bytes in new buffers that are never reused. Fails with `FileChanged` unless these bytes and those of all
+   * earlier calls belong to the same version of the file.
    */
   read(offset: number, length: number): Awaitable<Bytes> {
     return length <= SMALL_BUFFER ? this.#readIntoNewBuffer(offset, length) : this.#stream(offset, offset + length)
@@ -60,8 +64,8 @@ export class FileReader implements SlotReader {
     if (filling) await filling
     if (isLast) return await this.#verifyVersion(slots)
     this.#record(slots)
-    // The first read also reads the tail. Later reads yield to the event loop, because inline reads for a fast client
-    // would otherwise block other requests.
+    // After the first read, save the file's last bytes (`#tail`), which tell an append from a rewrite. After later
+    // reads, yield to the event loop, because synchronous reads for a fast client would otherwise block other requests.
     await (this.#tail ? nextTurn() : this.#prepareForMoreReads())
   }
 
@@ -75,8 +79,8 @@ export class FileReader implements SlotReader {
   }
 
   /**
-   * Reads the tail and verifies the version. This runs before the first of several reads is returned, while the caller
-   * can still handle a change by opening the file again.
+   * Saves the file's last bytes for later comparison, and checks that the file has not changed. This runs before the
+   * first of several reads is returned, while the caller can still handle a change by opening the file again.
    */
   async #prepareForMoreReads(): Promise<void> {
     const tail = await this.#readTail()
@@ -84,7 +88,7 @@ export class FileReader implements SlotReader {
     this.#tail = tail
   }
 
-  /** Fills the slots one after another. Returns no promise if every read was made inline. */
+  /** Reads from the file into each slot's buffer in turn. Returns no promise if every read was synchronous. */
   #fill(slots: readonly Slot[]): Awaitable<unknown> {
     let pending: Promise<void> | undefined
     for (const { bytes, offset } of slots) {
@@ -96,7 +100,7 @@ export class FileReader implements SlotReader {
     return pending
   }
 
-  /** Adds the slots to the returned spans and to the checksum. */
+  /** Records which bytes are being returned, and their checksum, so that they can be compared if the file changes. */
   #record(slots: readonly Slot[]): void {
     for (const { bytes, offset } of slots) {
       const previous = this.#returnedSpans.at(-1)
@@ -108,8 +112,9 @@ export class FileReader implements SlotReader {
   }
 
   /**
-   * Throws `FileChanged` unless all the bytes read so far belong to the version. The `unrecorded` slots are added to
-   * the checksum only if the `stat` cannot decide, which saves that work in the usual case.
+   * Throws `FileChanged` unless all the bytes read so far belong to the version that was opened. `unrecorded` holds
+   * bytes that are not in `#checksum` yet. They are added only if the `stat` cannot decide, which usually saves that
+   * work.
    */
   async #verifyVersion(unrecorded: readonly Slot[]): Promise<void> {
     const stats = await this.#file.stat()
@@ -121,9 +126,10 @@ export class FileReader implements SlotReader {
   }
 
   /**
-   * Returns whether the new `stat` leaves it possible that the version's bytes are unchanged. A file that grew needs a
-   * tail to compare. Otherwise the size and mtime must be the same, and a new ctime needs either a tail or a changed
-   * link count, which is what a rename over the file causes.
+   * Returns whether the original bytes may be unchanged, given the new `stat`. A file that grew qualifies only if its
+   * old last bytes were saved (`#tail`) for comparison. Otherwise the size and mtime must be the same. If only the
+   * ctime is new, either `#tail` must be saved or the link count must have changed, as it does when a rename replaces
+   * the file.
    */
   #mayBeIntact(stats: BigIntStats): boolean {
     const { size, mtimeNs } = this.#version
@@ -132,9 +138,9 @@ export class FileReader implements SlotReader {
     return this.#tail !== undefined || this.#version.matches(stats) || stats.nlink !== this.#file.stats.nlink
   }
 
-  /** Reads the tail and every returned span again, and throws `FileChanged` if they differ from before. */
+  /** Reads the file's original last bytes and every returned span again, and throws `FileChanged` if they differ. */
   async #rereadAndCompare(): Promise<void> {
-    // Take a snapshot, because other reads may add to both while this comparison waits.
+    // Copy the spans and the checksum, because concurrent reads may update them while this comparison waits.
     const spans = structuredClone(this.#returnedSpans)
     const expected = this.#checksum
     if (this.#tail && !this.#tail.equals(await this.#readTail())) throw new FileChanged()

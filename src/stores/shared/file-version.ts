@@ -7,8 +7,8 @@ import type { BigIntStats } from 'node:fs'
 /** The coarsest file-system clock (FAT) ticks every two seconds. */
 const CLOCK_TICK_MS = 2000
 /**
- * A random id of this process. It tells builds apart in the ETag where an image gives its files no ctime of their own,
- * as squashfs does.
+ * A random id of this process. It goes into a file's ETag when both mtime and ctime are a build tool's fixed date, as
+ * in a squashfs image. Without the id, two builds of a file with the same size would have the same ETag.
  */
 const PROCESS_RUN_ID = randomUUID().slice(0, 8)
 
@@ -59,7 +59,10 @@ function mayBeSameDevice(a: bigint, b: bigint): boolean {
   return a === 0n || b === 0n || BigInt.asUintN(32, a) === BigInt.asUintN(32, b)
 }
 
-/** Returns what the ETag adds when the mtime is a fixed date: the ctime, or this process's id if that is fixed too. */
+/**
+ * Returns the ETag suffix for a file whose mtime is a build tool's fixed date and so cannot tell versions apart. The
+ * suffix is the ctime, or this process's random id if the ctime is a fixed date too.
+ */
 function etagSuffixForFixedDate({ ctimeNs }: BigIntStats): string {
   return isFixedDate(ctimeNs) ? PROCESS_RUN_ID : ctimeNs.toString(16)
 }

@@ -10,12 +10,15 @@ import { FileVersion } from './file-version.ts'
 import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
 import { OpenFile } from './open-file.ts'
 
-/** A file with a build tool's fixed date gets its ETag from its bytes up to this size, and from its ctime above it. */
+/**
+ * Some build tools give every file the same fixed mtime, which is useless in an ETag. Such a file gets its ETag from a
+ * hash of its bytes up to this size, and from its ctime above it.
+ */
 const MAX_HASHED_BYTES = 4 * 1024 * 1024
 
 /**
- * The notes of the files that `fileContent` has opened. That function belongs to no app or store, so this table and its
- * bound are for the whole process.
+ * Remembers what was learned about the files that `fileContent` has opened, such as their sniffed types. That function
+ * belongs to no app or store, so the whole process shares this table and its size limit.
  */
 const knownFiles = new KnownFiles(4096)
 
@@ -55,7 +58,10 @@ export function toPath(path: string | URL): string {
   return path instanceof URL ? fileURLToPath(path) : path
 }
 
-/** Creates the notes for a version that `table` does not know, and adds them to the table. */
+/**
+ * Creates the object that collects what is learned about a new version of a file, such as its ETag and sniffed type,
+ * and adds the object to `table`.
+ */
 export async function createFileNotes(
   table: KnownFiles,
   path: string,
@@ -85,8 +91,8 @@ async function etagFromBytes(reader: FileReader, { size }: FileVersion): Promise
 /** Returns the `read` function with which one response reads an open file. */
 export function createFileRead(reader: FileReader, notes: FileNotes, pool: BufferPool): Read {
   const read: Read = (offset, length) => reader.read(offset, length)
-  // Assign the function to a variable first. V8 allocates a function that is assigned directly to a property in the old
-  // generation, where it is more expensive to collect.
+  // Define `lend` as a variable before setting `read.lend`. V8 allocates a function literal that is assigned directly
+  // to a property in the heap's old generation, where garbage collection is more expensive.
   const lend: Read['lend'] = (pieces) => new PooledBody(pieces, reader, pool)
   read.anyLength = true
   read.memo = notes

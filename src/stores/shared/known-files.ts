@@ -8,8 +8,8 @@ import type { FileVersion } from './file-version.ts'
 import type { LocalDisk } from './local-disk.ts'
 
 /**
- * The seed of the process's path hashes. It is random, so that nobody can work out a second spelling with the same
- * hash.
+ * The seed for hashing paths. It is random, so that an attacker cannot work out another spelling of a path that has the
+ * same hash, and so would pass for a path that has already been checked.
  */
 const SEED = randomInt(2 ** 31)
 
@@ -18,9 +18,9 @@ export type Place = 'direct' | 'linked'
 
 /** What has been learned about one version of a file. */
 export interface FileNotes extends Memo {
-  /** An ETag made from the bytes, for a file whose date is a build tool's fixed date. */
+  /** An ETag hashed from the bytes. It is set only if a build tool gave the file a fixed mtime, useless in an ETag. */
   etag: string | undefined
-  /** The local disk that holds the file, if calls on the file may be made inline. */
+  /** The local disk that holds the file. It is set only if system calls on the file may be made synchronously. */
   disk: LocalDisk | undefined
   place: Place
   /** When the file was last found to be inside the root, in epoch milliseconds. */
@@ -28,13 +28,14 @@ export interface FileNotes extends Memo {
 }
 
 interface KnownFile {
-  /** The result of `versionIdentity` for the version that the notes describe. */
+  /** Identifies the version of the file that `notes` describes, by its device, inode, size, mtime and ctime. */
   identity: string
   notes: FileNotes
 }
 
 /**
- * Holds the last version seen at each path, with its notes. The least recently used entry is evicted first.
+ * Remembers the last version of the file at each path, and what was learned about it (its notes). The least recently
+ * used entry is evicted first.
  *
  * An entry keeps a hash of the path and a string for the version, because the path itself and a `FileVersion` would
  * take twice the memory. Paths that share a hash only evict each other, because a version is recognized by its whole
@@ -44,22 +45,26 @@ export class KnownFiles {
   readonly #byPathHash: LRUCache<number, KnownFile>
 
   constructor(capacity: number) {
-    // Count the entries through `maxSize`. With `max`, every store would allocate room for all of them in advance.
+    // Limit the number of entries with `maxSize` and a size of 1 each. With `max`, LRUCache would allocate room for all
+    // of them in advance, once for every store.
     this.#byPathHash = new LRUCache({ maxSize: capacity, sizeCalculation: () => 1 })
   }
 
-  /** Returns the notes of whichever version was last seen at `path`. The file may have changed since. */
+  /** Returns what was learned about the version last seen at `path`. The file may have changed since. */
   lastSeen(path: string): FileNotes | undefined {
     return this.#byPathHash.get(hashPath(path))?.notes
   }
 
-  /** Returns the notes of `version`, if that is the version last seen at `path`. */
+  /** Returns what was learned about `version`, if that is the version last seen at `path`. */
   recall(path: string, version: FileVersion): FileNotes | undefined {
     const known = this.#byPathHash.get(hashPath(path))
     return known && known.identity === versionIdentity(version) ? known.notes : undefined
   }
 
-  /** Remembers the notes of a version. A version that is not settled is ignored, because it could change unnoticed. */
+  /**
+   * Remembers what was learned about a version. A file that changed moments ago (not `settled`) is skipped, because it
+   * could change again and keep the same timestamps.
+   */
   add(path: string, version: FileVersion, notes: FileNotes): void {
     if (version.settled) this.#byPathHash.set(hashPath(path), { identity: versionIdentity(version), notes })
   }

@@ -25,7 +25,10 @@ const LOCAL_FILE_SYSTEMS = new Set(
 
 /** A call that takes longer than this has waited for the device. */
 const MAX_QUICK_CALL_MS = 0.25
-/** How much delay a disk may build up, beyond its tolerated share, before inline calls are paused. */
+/**
+ * Synchronous calls on a disk are paused once its slow calls have blocked the event loop for this much longer than
+ * `TOLERATED_SHARE` allows.
+ */
 const MAX_DELAY_MS = 20
 /** The share of the time for which a disk may keep the event loop waiting. */
 const TOLERATED_SHARE = 0.05
@@ -35,7 +38,7 @@ const MAX_PAUSE_MS = 10 * 60_000
 /** Tracks how fast one local file system has recently been. Times come from `performance.now()`. */
 export class LocalDisk {
   readonly device: bigint
-  /** The time spent in slow inline calls, less the tolerated share of the time between them. */
+  /** How long slow synchronous calls have blocked the event loop, minus `TOLERATED_SHARE` of the time between them. */
   #delayMs = 0
   #delayedAt = 0
   #pauseMs = 0
@@ -45,14 +48,14 @@ export class LocalDisk {
     this.device = device
   }
 
-  /** Returns whether a call at the time `now` may be made inline. */
+  /** Returns whether a system call at the time `now` may be made synchronously instead of in the thread pool. */
   isQuick(now: number): boolean {
     return now >= this.#pausedUntil
   }
 
   /**
-   * Records the duration of an inline call. Once slow calls have taken too much time, inline calls are paused and the
-   * thread pool is used. The pause grows each time that the disk is still slow after it.
+   * Records the duration of a synchronous system call. Once slow calls have taken too much time, the thread pool is
+   * used instead for a while. That pause grows each time that the disk is still slow after it.
    */
   record(startedAt: number, now: number): void {
     if (now - startedAt <= MAX_QUICK_CALL_MS) return
@@ -60,9 +63,9 @@ export class LocalDisk {
     this.#delayMs = Math.max(this.#delayMs - toleratedMs, 0) + now - startedAt
     this.#delayedAt = now
     if (this.#delayMs <= MAX_DELAY_MS) return
-    // Lengthen the pause only if the disk has exceeded its share since the last pause ended, as a slow disk does at
-    // once. A call also seems slow when the process is preempted in the middle of it. That is rare, and must not add up
-    // to minutes in the thread pool.
+    // Lengthen the pause in synchronous calls only if the delay exceeds `TOLERATED_SHARE` of the time since the last
+    // pause ended, as it soon does on a slow disk. A fast disk also seems slow if the process is preempted during a
+    // call. That is rare, and must not add up to minutes in the thread pool.
     const isStillSlow = this.#delayMs > (startedAt - this.#pausedUntil) * TOLERATED_SHARE
     this.#pauseMs = isStillSlow ? Math.min(this.#pauseMs * 4, MAX_PAUSE_MS) : FIRST_PAUSE_MS
     this.#pausedUntil = now + this.#pauseMs

@@ -1,5 +1,5 @@
-// A reference-counted open file, and the system calls that the stores use to read files. Each call is made inline on a
-// fast local disk, and in the thread pool otherwise.
+// Defines a reference-counted open file, and the system calls that the stores use to read files. Each call is made
+// inline (synchronously, on the event loop) on a fast local disk, and in the thread pool otherwise.
 
 import type { BigIntStats } from 'node:fs'
 import fs from 'node:fs'
@@ -20,7 +20,7 @@ export class OpenFile {
   readonly stats: BigIntStats
   /** A time just before `stats` were taken, in epoch milliseconds. */
   readonly openedAt: number
-  /** The local disk that holds the file, if calls on the file may be made inline. */
+  /** The local disk that holds the file. It is set only if system calls on the file may be made synchronously. */
   readonly disk: LocalDisk | undefined
   /**
    * Whether the file was recently seen or read. If not, its first read will probably wait for the device, and so goes
@@ -71,8 +71,8 @@ export class OpenFile {
   /** Removes a user, and closes the file if that user was the last. */
   release(): Awaitable<void> {
     if (--this.#users > 0) return
-    // Close inline only if the file was just opened. A file that was kept open may have been deleted, and closing it
-    // then frees its blocks, which takes a while.
+    // Close synchronously only if the file was just opened. A file that was kept open may have been deleted, and
+    // closing it then frees its disk blocks, which would block the event loop for a while.
     return closeDescriptor(this.fd, Date.now() - this.openedAt < RECENTLY_OPENED_MS ? this.disk : undefined)
   }
 
@@ -134,8 +134,8 @@ async function openMakingRoom(path: string, disk: LocalDisk | undefined): Promis
   }
 }
 
-// The system calls follow. Each is made inline if `disk` is given and currently fast, and in the thread pool otherwise.
-// They use bare descriptors, because a FileHandle costs more than the read of a small file.
+// Each system call below is made synchronously if `disk` is given and currently fast, and in the thread pool otherwise.
+// The calls use bare descriptors, because a FileHandle costs more than the read of a small file.
 
 /** Without O_NONBLOCK, opening a FIFO waits for a writer. */
 const READ_FLAGS = fs.constants.O_RDONLY | (fs.constants.O_NONBLOCK ?? 0) | (fs.constants.O_NOCTTY ?? 0)
@@ -162,7 +162,10 @@ function toFileError(cause: unknown): Error {
   return code === 'EMFILE' || code === 'ENFILE' ? new TooManyFiles({ cause }) : new FileFailed(code, { cause })
 }
 
-/** A `catch` handler that returns `undefined` for a refused name, and otherwise throws an error that names no path. */
+/**
+ * A `catch` handler that returns `undefined` if the error only means that the path leads to nothing readable, as ENOENT
+ * and EACCES do. Any other error is wrapped in one whose message does not reveal the path.
+ */
 export function unlessRefused(error: unknown): undefined {
   if (REFUSAL_CODES.has(codeOf(error) ?? '')) return undefined
   throw toFileError(error)
@@ -170,7 +173,10 @@ export function unlessRefused(error: unknown): undefined {
 
 type Callback<Result> = (error: Error | null, result: Result) => void
 
-/** Makes a system call either inline, timing it for `disk`, or in the thread pool. A refused name gives `undefined`. */
+/**
+ * Makes a system call synchronously if `disk` is currently fast, and records how long it took. Otherwise uses the
+ * thread pool. Gives `undefined` if the path leads to nothing readable, as with ENOENT or EACCES.
+ */
 function systemCall<Result>(
   disk: LocalDisk | undefined,
   inline: () => Result,

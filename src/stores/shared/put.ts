@@ -1,4 +1,5 @@
-// What the `put` of the blob store and of a bucket have in common: the options, their checks and the handling of the body.
+// Defines what the `put` methods of the blob store and of buckets share: the options, their checks and the handling of
+// the request body.
 import { Readable } from 'node:stream'
 import { isDate, isUint8Array } from 'node:util/types'
 import { isAsyncIterable } from '../../core/content/bytes.ts'
@@ -74,7 +75,10 @@ export function checkDigest(sha256: string, options: PutOptions): void {
   }
 }
 
-/** Keeps a stream that fails before it is read from ending the process. Reading the stream throws the same error. */
+/**
+ * Adds an `error` listener, so that a stream that fails before it is read cannot crash the process. The error is not
+ * lost, because reading the stream throws it.
+ */
 export function holdErrors(body: PutBody): void {
   if (body instanceof Readable) body.on('error', ignore)
 }

@@ -1,52 +1,58 @@
 // Reads a long span from a distant origin over several connections, for as long as that helps.
 //
-// A read starts on one connection. After each sample of `PART_BYTES`, the window compares the time spent waiting for
-// the origin with the time that the client took, and widens until the client would be the slower side. A nearby origin,
-// a slow client or a busy processor each keep the read on one connection.
+// A read starts on one connection. After every `PART_BYTES`, it compares the time spent waiting for the origin with the
+// time that the client took to consume the bytes, and adds connections until the client would be the slower side. A
+// nearby origin, a slow client or a busy processor each keep the read on one connection.
 
 import { MAX_SHARED_READ_BYTES } from '../../core/content/parts.ts'
 import type { Span } from '../../core/content/types.ts'
 import { ABORT_REASON, onAbort } from '../../util/waiting.ts'
 
-/** The size of a part, and also the number of bytes in each sample of a read's speed. */
+/** How many bytes each parallel request fetches (a part). A read's speed is also measured once per this many bytes. */
 export const PART_BYTES = MAX_SHARED_READ_BYTES
-/** How many bytes all the windows of the process may hold together. */
+/** How many bytes all parallel reads in the process may together fetch ahead of their clients. */
 const MAX_READ_AHEAD_BYTES = 32 * PART_BYTES
 /**
- * If waiting for the origin leaves the event loop idle for less than this during a sample, the origin is as fast as
+ * If waiting for `PART_BYTES` from the origin leaves the event loop idle for less than this, the origin is as fast as
  * this process, and more connections would not help.
  */
 const NEAR_ORIGIN_WAIT_MS = 10
-/** A window grows by at most this factor after each sample. */
+/** The number of parallel requests for one read grows by at most this factor after each measurement of its speed. */
 const MAX_GROWTH_FACTOR = 3
-/** A client that takes nothing for this long loses what was read ahead for it. */
+/** If a download's client consumes nothing for this long, the bytes that were fetched ahead for it are discarded. */
 const STALL_TIMEOUT_MS = 5000
 
-/** The windows that are wider than their initial width. The set is for the whole process, whose budget they share. */
+/**
+ * The reads that want more parallel requests than they started with. They share `MAX_READ_AHEAD_BYTES`, so the set is
+ * for the whole process.
+ */
 const widenedWindows = new Set<ReadWindow>()
 
 interface WindowLimits {
-  /** The initial width, which is also the minimum. */
+  /** How many requests a read has in flight at first, which is also the minimum. */
   minWidth: number
   /**
-   * Returns the maximum width. It is called again after each sample, because the origin may have refused a connection.
+   * Returns the most requests that a read may have in flight. It is called again after each measurement of speed,
+   * because the limit may fall when the origin refuses a connection.
    */
   maxWidth(): number
   partSize: number
 }
 
-/** Decides how many parts one read should have in flight. That number is the window's width. */
+/** Decides how many parts of one download to request from the origin in parallel. That number is called the width. */
 export class ReadWindow {
-  /** How many parts the reader holds. This may exceed the width while the window narrows. */
+  /** How many parts are being fetched or wait to be consumed. This may exceed `width` just after `width` has fallen. */
   held = 0
   readonly #limits: WindowLimits
   readonly #onStall: (() => void) | undefined
   #width: number
   #stallTimer: NodeJS.Timeout | undefined
-  /** How long the origin takes for one sample at the minimum width, or 0 for a nearby origin. */
+  /** How long the origin takes to deliver `PART_BYTES` with the fewest parallel requests, or 0 for a nearby origin. */
   #originMs = 0
   #sample = startSample()
-  /** When the client requested the next chunk. It is `undefined` while the client is busy with the previous chunk. */
+  /**
+   * When the consumer asked for the next chunk. It is `undefined` while the consumer is busy with the previous chunk.
+   */
   #requestedAt: number | undefined = performance.now()
 
   constructor(limits: WindowLimits, onStall?: () => void) {
@@ -59,12 +65,14 @@ export class ReadWindow {
     return Math.min(this.#width, this.#limits.maxWidth())
   }
 
-  /** Records that the client has requested the next chunk. */
+  /** Records that the consumer of the download has asked for the next chunk, and is now waiting for the origin. */
   noteRequested(): void {
     this.#requestedAt = performance.now()
   }
 
-  /** Records that the requested chunk has arrived, and adjusts the width if the chunk completes a sample. */
+  /**
+   * Records that the requested chunk has arrived. After every `PART_BYTES`, adjusts the number of parallel requests.
+   */
   noteArrived(bytes: number): void {
     const sample = this.#sample
     const now = performance.now()
@@ -79,7 +87,7 @@ export class ReadWindow {
     const isNear = Math.min(sample.waitedMs, idleMs) < NEAR_ORIGIN_WAIT_MS
     if (this.#width === minWidth && this.held === 0) this.#originMs = isNear ? 0 : sample.waitedMs
     const clientMs = now - sample.startedAt - sample.waitedMs
-    // At this width, the origin would deliver a sample in the time that the client takes to consume it.
+    // With this many parallel requests, the origin would deliver bytes as fast as the client consumes them.
     const usefulWidth = this.#originMs === 0 ? minWidth : Math.ceil((minWidth * this.#originMs) / clientMs)
     const affordableWidth = this.#affordableWidth()
     this.#width = Math.max(
@@ -90,7 +98,10 @@ export class ReadWindow {
     else this.close()
   }
 
-  /** Returns how many parts fit both in what the other windows leave of the budget and in an equal share of it. */
+  /**
+   * Returns how many parts this read may have in flight within the process's `MAX_READ_AHEAD_BYTES`. The read gets what
+   * the other reads leave free, but no more than an equal share.
+   */
   #affordableWidth(): number {
     let freeBytes = MAX_READ_AHEAD_BYTES
     let windowCount = 1
@@ -102,7 +113,7 @@ export class ReadWindow {
     return Math.floor(Math.min(freeBytes, MAX_READ_AHEAD_BYTES / windowCount) / this.#limits.partSize)
   }
 
-  /** Narrows the window to its initial width, and gives up its share of the budget. */
+  /** Goes back to the initial number of parallel requests, and leaves this read's share of memory to other reads. */
   close(): void {
     this.#width = this.#limits.minWidth
     clearTimeout(this.#stallTimer)
@@ -110,11 +121,11 @@ export class ReadWindow {
     widenedWindows.delete(this)
   }
 
-  /** Counts this window against the budget, and starts the timer that detects a stalled client. */
+  /** Counts this read against the process's read-ahead limit, and starts the timer that detects a stalled client. */
   #stayWidened(): void {
     widenedWindows.add(this)
     this.#stallTimer ??= setTimeout(() => {
-      // The read is waiting for the origin, not for the client, and the origin has its own timeouts.
+      // A pending request for a chunk means that the origin is slow, not the client. The origin has its own timeouts.
       if (this.#requestedAt !== undefined) return
       this.#onStall?.()
       this.close()
@@ -122,7 +133,7 @@ export class ReadWindow {
   }
 }
 
-/** The measurements of about `PART_BYTES` of a read. */
+/** The timings that are collected while a read delivers about `PART_BYTES`. */
 interface Sample {
   startedAt: number
   /** The event loop's total idle time when the sample began. */
@@ -137,7 +148,7 @@ function startSample(): Sample {
   return { startedAt: performance.now(), idleAtStartMs, waitedMs: 0, bytes: 0 }
 }
 
-/** One version of an object at an origin. */
+/** Reads byte ranges of one version of an object from an origin, over one or several connections. */
 export interface PartSource {
   /** Returns how many connections one read may use now. */
   parallel(): number
@@ -150,9 +161,9 @@ export interface PartSource {
 }
 
 /**
- * Yields the bytes of `span` in order. They come from one ordinary read until the window widens, and then from parts
- * that are fetched in parallel. If a part fails, the ordinary read takes over for the rest of the span. The caller
- * therefore sees only errors that an ordinary read would have met too.
+ * Yields the bytes of `span` in order. They come from a single ordinary read (`source.read`) until more connections
+ * would help, and then from parts that are fetched in parallel. If a part fails, the ordinary read takes over for the
+ * rest of the span. The caller therefore sees only errors that an ordinary read would have met too.
  */
 export async function* readInParts(source: PartSource, span: Span, signal?: AbortSignal): AsyncGenerator<Buffer> {
   const end = span.offset + span.length
@@ -178,9 +189,10 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
       if (!part) ordinaryRead ??= source.read({ offset: position, length: end - position }, signal)
       const next: Buffer | undefined = part ? await part.next() : (await ordinaryRead?.next())?.value
       signal?.throwIfAborted()
-      // A part that was dropped returns nothing. The next iteration continues with an ordinary read.
+      // A prefetched part returns nothing if it was aborted. The next iteration gets its bytes from `source.read`
+      // instead.
       if (!next) continue
-      // The ordinary read must stop where the first part begins.
+      // `ordinaryRead` runs to the end of the span, so cut its chunk off where the first prefetched part begins.
       const chunk = part ? next : next.subarray(0, (parts[0]?.offset ?? end) - position)
       position += chunk.length
       if (position === parts[0]?.end) parts.shift()
@@ -190,7 +202,8 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
       }
       window.noteArrived(chunk.length)
       while (window.width > 1 && parts.length + (ordinaryRead ? 1 : 0) < window.width && source.hasSpareConnection()) {
-        // Let the ordinary read continue for one more part, so that the first extra request has time to start.
+        // Start the first parallel request `PART_BYTES` ahead. `ordinaryRead` supplies the bytes up to there, which
+        // gives the new request time to start.
         const offset = parts.at(-1)?.end ?? (ordinaryRead ? position + PART_BYTES : position)
         if (offset >= end) break
         parts.push(new Prefetch(source, { offset, length: Math.min(PART_BYTES, end - offset) }, fail))
@@ -207,7 +220,7 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
   }
 }
 
-/** A part that is read into memory ahead of its turn. */
+/** Fetches one part of a download on an extra connection, and buffers it until the earlier bytes have been consumed. */
 class Prefetch {
   readonly offset: number
   readonly end: number

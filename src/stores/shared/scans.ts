@@ -16,7 +16,7 @@ interface Scan<Entry> {
   entries: Entry[]
 }
 
-/** A cache of folder scans. Each use checks with a `stat` that the folder has not changed. */
+/** Caches the entries that were read from folders. Each use checks with a `stat` that the folder has not changed. */
 export class Scans<Entry> {
   readonly #running = new SingleFlight<Scan<Entry>>({ isSlowByNature: true })
   readonly #finished = new LRUCache<string, Scan<Entry>>({
@@ -46,7 +46,8 @@ export class Scans<Entry> {
       share !== 'late' || isCurrent(scan) ? scan : undefined,
     )
     if (shared) return shared.entries
-    // The shared scan began before this call and may have missed a change. The next scan begins after this call.
+    // The scan that this call joined was already running, and may have missed a change to the folder. Wait for another
+    // scan, which is certain to begin after this call did.
     const next = await this.#running.join(name, start, signal, (scan) => scan)
     return next.entries
   }

@@ -6,7 +6,8 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { codeOf } from '../../util/errors.ts'
 
 /**
- * How long a refused call is retried. A missing permission gives the same errors, so it is reported only after this.
+ * How long a call on a busy file is retried. Windows gives the same error codes for a missing permission, so a real
+ * permission error is also reported only after this time.
  */
 const BUSY_TIMEOUT_MS = 10_000
 const MAX_PAUSE_MS = 20
