@@ -16,11 +16,13 @@ import { MAX_CACHED_ENTRIES, Scans } from '../shared/scans.ts'
 import { withSlash } from './guard.ts'
 
 const MAX_CONCURRENT_STATS = 8
-/** A listing yields to the event loop after this many entries. Inline calls would otherwise block other requests. */
+/**
+ * A listing yields to the event loop after this many entries, since its synchronous `stat` calls block other requests.
+ */
 const STATS_PER_TURN = 32
 /** How long after a listing the folder's files are probably still in the kernel's caches. */
 const KERNEL_CACHE_LIFETIME_MS = 60_000
-/** A scan that finds more names than this must get a lease from `largeScans` before it reads the rest. */
+/** Once a folder turns out to have more names than this, reading the rest must wait for a free slot in `largeScans`. */
 const LARGE_FOLDER_NAMES = 4096
 const MAX_LARGE_SCANS = 4
 
@@ -43,14 +45,21 @@ interface ScannedName {
 export class FolderListings {
   readonly #scans = new Scans<ScannedName>()
   /**
-   * A folder with more names than the cache can hold is read in windows of consecutive names. This maps the path of
-   * such a folder to the name after which its latest window begins.
+   * A folder with more names than the cache can hold is read in batches (windows) of names in sorted order. This maps
+   * the path of such a folder to the name after which its latest batch begins, so that the next page can reuse that
+   * batch.
    */
   readonly #windowStarts = new LRUCache<string, string>({ max: 256 })
-  /** The disk of each folder that was recently listed to its end. The cache is absent if inline reads are off. */
+  /**
+   * The disk of each folder that was recently listed in full, so that its next listing can call `stat` synchronously.
+   * It is `undefined` if the `inlineReads` option is off.
+   */
   readonly #recentlyListed: LRUCache<string, LocalDisk> | undefined
 
-  /** With `inlineReads`, the entries of a recently listed folder on a fast local disk get their `stat` inline. */
+  /**
+   * With `inlineReads`, `stat` is called synchronously for the entries of a recently listed folder on a fast local
+   * disk.
+   */
   constructor(inlineReads = false) {
     this.#recentlyListed = inlineReads ? new LRUCache({ max: 4096, ttl: KERNEL_CACHE_LIFETIME_MS }) : undefined
   }
@@ -89,7 +98,10 @@ export class FolderListings {
     this.#scans.clear()
   }
 
-  /** Remembers the disk of a folder that was just listed in full, so that its next listing can use inline calls. */
+  /**
+   * Remembers the disk of a folder that was just listed in full. Its entries are now in the kernel's caches, so the
+   * next listing can call `stat` synchronously.
+   */
   async #noteListed(path: string): Promise<void> {
     const stats = this.#recentlyListed && (await statPath(path))
     const disk = stats && (await findLocalDisk(`${path}.`, stats.dev))
@@ -146,8 +158,9 @@ async function toFolderEntry(
 }
 
 /**
- * Returns the ETag that opening the file would give, if its `stat` is enough to know that. It is not enough for a file
- * with a build tool's fixed date, or for a file whose strict permissions may prevent opening it.
+ * Returns the ETag that opening the file would give, if its `stat` is enough to know that. Returns `undefined` if a
+ * build tool gave the file a fixed mtime, since the ETag may then be a hash of its bytes, or if the file's permissions
+ * may prevent opening it.
  */
 function etagFromStats(stats: BigIntStats): string | undefined {
   const mode = Number(stats.mode)

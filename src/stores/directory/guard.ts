@@ -22,15 +22,16 @@ export class Confinement {
   }
 
   /**
-   * Returns how `path` leads to a place inside the root, or `undefined` if it leads outside or nowhere. If the open
-   * `file` is given, that file is checked instead of its name, so swapping a link after the open gains nothing.
+   * Returns `direct` or `linked` if `path` resolves to somewhere inside the root, depending on whether it passes
+   * through a symbolic link below the root. Returns `undefined` if it leads outside or nowhere. If the open `file` is
+   * given, that file is checked instead of its name, so an attacker gains nothing by swapping a link after the open.
    */
   async placeOf(path: string, file?: OpenFile, disk?: LocalDisk): Promise<Place | undefined> {
     const found = await (file ? pathOfOpenFile(path, file) : realPath(path, disk))
     if (found === undefined) return undefined
     const real = withSlash(found)
-    // A real path contains no links, so if it starts with the root, the root contains none either. Any other root is
-    // resolved on each call, because a deployment may point it somewhere else.
+    // If the resolved path starts with the root as configured, the root contains no links and need not be resolved.
+    // Otherwise resolve the root on every call, because it may be a link that a deployment points somewhere else.
     const realRoot = real.startsWith(this.#root) ? this.#root : await realPath(this.#root, disk)
     if (realRoot === undefined || !real.startsWith(withSlash(realRoot))) return undefined
     // Convert the separators, because below the root `path` has the forward slashes of a key, even on Windows.
@@ -39,8 +40,9 @@ export class Confinement {
   }
 
   /**
-   * Returns whether a file that was found at `place` is still inside the root. The file must be unchanged since then,
-   * which shows that it was not moved itself. For a direct path it is therefore enough to check the folder.
+   * Returns whether a file that was found inside the root is still there. The caller must know that the file's `stat`
+   * is unchanged, which shows that the file itself was not moved. If its path had no symbolic links (`place` is
+   * `direct`), it is therefore enough to check the parent folder.
    */
   async isStillInside(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean> {
     if (place === 'linked') return (await this.placeOf(path, undefined, disk)) !== undefined
@@ -70,8 +72,9 @@ export function withSlash(path: string): string {
   return path.endsWith(sep) ? path : path + sep
 }
 
-// A file system that ignores letter case or Unicode normalization finds a file under spellings that an access rule does
-// not expect. Only the folder's listing shows the true spelling, so it is read when a second spelling also works.
+// A file system that ignores letter case or Unicode normalization opens `secret.txt` for `SECRET.txt` too, which could
+// bypass an access rule. Only the folder's listing shows the true spelling. So the listing is read whenever a second
+// spelling of the requested name also finds a file.
 
 /** How long a folder's listing, or the check of a folder's own spelling, is trusted. */
 const SPELLING_LIFETIME_MS = 2000
@@ -115,7 +118,10 @@ export class Spelling {
   }
 }
 
-/** Returns whether `name` looks like an alias, or the file system also finds a file under a variant of it. */
+/**
+ * Returns whether `name` may differ from the file's true name. That is so if it looks like a Windows alias such as
+ * GIT~1, or if the name also finds a file in another letter case or Unicode form.
+ */
 async function mayBeAnAlias(folder: string, name: string, disk?: LocalDisk): Promise<boolean> {
   if (MAYBE_AN_ALIAS.test(name)) return true
   // Swap the case of ASCII letters alone and of all letters, because file systems differ in which letters they fold.

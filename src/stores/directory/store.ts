@@ -39,8 +39,8 @@ const RULES: Rules<DirectoryStoreOptions> = {
 }
 
 /**
- * Matches a key with an empty segment, a dot segment or a NUL. Refusing these gives each file a single key, so a check
- * on keys cannot be sidestepped.
+ * Matches a key with a NUL, or with a path segment that is empty, `.` or `..`. Refusing these gives each file a single
+ * key, so that a rule for `a/b` cannot be sidestepped with `a//b` or `a/./b`.
  */
 const NOT_A_PATH = /(?:^|\/)\.{0,2}(?:\/|$)|\0/
 /**
@@ -86,8 +86,8 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
       if (isHidden(key) && dotfilesFor(context) !== 'allow') return logNotFound(key, 'it is hidden', context)
       const found = await files.open(base + key, context?.reopens === true)
       if (typeof found !== 'string') return found
-      // Check the spelling of a folder too. A short name such as GIT~1 must not even reveal that a hidden folder
-      // exists.
+      // Check the spelling of a folder too. On Windows, the short name GIT~1 leads to `.git`, and the response must not
+      // even reveal that this hidden folder exists.
       const isFolderAlias = found === 'folder' && key.includes('~') && !(await spelling.isExact(key))
       const miss = isFolderAlias ? 'misspelled' : found
       const marker = miss === 'folder' ? folderMarker('plain', context) : undefined
