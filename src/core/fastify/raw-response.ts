@@ -43,14 +43,19 @@ export function onceResponseClosed({ raw, request }: FastifyReply, listener: () 
   // On HTTP/2, listen to the stream. A HEAD response emits 'close' only after `end()`, even if its stream was reset.
   const stream = http2StreamOf(raw)
   const closing = stream ?? raw
-  closing.on('close', listener)
   if (stream) destroyOnReset(stream)
-  // A pipelined response that has no socket yet gets no event when the connection closes, so watch the socket.
-  if (raw.socket === null) {
-    const waiting = pipelinedListeners.get(socket) ?? watchPipelinedSocket(socket)
-    waiting.add(listener)
-    raw.on('close', () => waiting.delete(listener))
+  if (raw.socket !== null) {
+    closing.on('close', listener)
+    return
   }
+  // A pipelined response that has no socket yet gets no event when the connection closes, so watch the socket too. If
+  // the response has got the socket by then, both emit 'close', and only the first event counts.
+  const waiting = pipelinedListeners.get(socket) ?? watchPipelinedSocket(socket)
+  const callOnce = (): void => {
+    if (waiting.delete(callOnce)) listener()
+  }
+  waiting.add(callOnce)
+  closing.on('close', callOnce)
 }
 
 /**

@@ -19,7 +19,7 @@ import serveContent, {
   streamContent,
 } from '../../../src/index.ts'
 import { KiB, MiB, noise, PAGE, PNG, route, send, serve, spy, start, TEN, tempDir } from '../../support/app.ts'
-import { assertSpans, assertWhole } from '../../support/client.ts'
+import { assertSpans, assertWhole, rawRequest } from '../../support/client.ts'
 import { answer, startOrigin } from '../../support/origin.ts'
 import { until } from '../../support/processes.ts'
 
@@ -396,4 +396,19 @@ describe('tenants', () => {
       [],
     )
   })
+})
+
+it('calls onDone once for each pipelined response whose client leaves', async (t) => {
+  const done = []
+  const { port, app } = await start(t, async (app) => {
+    await app.register(serveContent, { onDone: (_outcome, { url }) => done.push(url) })
+    app.get('/:size', ({ params }, reply) => reply.sendContent(Buffer.alloc(Number(params.size))))
+  })
+  const paths = ['/1', '/60000000', '/2']
+  const socket = rawRequest(port, ...paths)
+  await until(() => done.length === 1)
+  socket.destroy()
+  await until(() => done.length >= paths.length)
+  await app.close()
+  assert.deepEqual(done.sort(), paths.sort())
 })
