@@ -45,7 +45,8 @@ export class IncomingBody {
   /** Throws a 413 if the body announces a size above the limit, so that none of it has to be read. */
   checkAnnouncedSize(): void {
     const { httpVersion, headers } = this.#source
-    const announced = this.#content.size ?? (httpVersion ? Number(headers?.['content-length']) : 0)
+    const announced =
+      this.#content.size ?? this.#content.streamSize ?? (httpVersion ? Number(headers?.['content-length']) : 0)
     if (announced > this.#maxSize) throw new TooLarge(this.#maxSize)
   }
 

@@ -124,7 +124,7 @@ function isPlausibleXml({ signature, hint }: Findings, type: string): boolean {
 }
 
 function isPlausibleText({ nature, signature, weakSignature, hint }: Findings, type: string): boolean {
-  // The sniffer suggests `text/plain` for an empty file, or for too few characters to judge. Either fits any text type.
+  // The sniffer suggests `text/plain` only for an empty upload, which fits any text type.
   if (hint === PLAIN_TEXT) return true
   if (nature !== 'text' || signature || weakSignature) return false
   if (hint === undefined) return true

@@ -21,13 +21,17 @@ const DECODERS = new Map<string, (() => Transform) | undefined>([
   ['zstd', (zlib as { createZstdDecompress?: () => Transform }).createZstdDecompress],
 ])
 
-/** Decodes the start of `content` and sniffs it. Returns `NOT_SNIFFED` if the coding is unknown or decoding fails. */
-export async function sniffDecoded(content: Content, encoding: string): Promise<Findings> {
+/**
+ * Returns what the decoded bytes say. Returns `undefined` if the coding is unknown or the bytes are not in it, so that the
+ * caller judges the bytes as they are.
+ */
+export async function sniffDecoded(content: Content, encoding: string): Promise<Findings | undefined> {
   // Load the file-type package even if nothing is sniffed here. The code that later compares this result with the file
   // extension needs the package's list of formats, and cannot wait for it to load.
   await loadFileType()
-  const createDecoder = DECODERS.get(encoding.trim().toLowerCase())
-  if (!createDecoder) return NOT_SNIFFED
+  const coding = encoding.trim().toLowerCase()
+  const createDecoder = DECODERS.get(coding)
+  if (!createDecoder) return DECODERS.has(coding) ? NOT_SNIFFED : undefined
   const encoded = await readRange(content, 0, Math.min(content.size, MAX_ENCODED_SAMPLE_BYTES))
   const decoded: Buffer[] = []
   let decodedBytes = 0
@@ -38,7 +42,9 @@ export async function sniffDecoded(content: Content, encoding: string): Promise<
       if (decodedBytes > SNIFF_WINDOW_BYTES) break
     }
   } catch {
-    return NOT_SNIFFED
+    return undefined
   }
-  return sniffStream(decoded, encoded.length === content.size)
+  const isWhole = encoded.length === content.size
+  // A few decoded characters say nothing about the rest, which a sender could have pushed out of the sample on purpose.
+  return isWhole || decodedBytes > SNIFF_WINDOW_BYTES ? sniffStream(decoded, isWhole) : NOT_SNIFFED
 }

@@ -164,9 +164,9 @@ export class Upload {
     return this.#sniffSeekable(bufferContent(this.#lookahead.held))
   }
 
-  #sniffSeekable(content: Content): Promise<Findings> {
-    if (this.#encoding) return sniffDecoded(content, this.#encoding)
-    return findingsOf(content, this.#naming, new AbortController())
+  async #sniffSeekable(content: Content): Promise<Findings> {
+    const decoded = this.#encoding ? await sniffDecoded(content, this.#encoding) : undefined
+    return decoded ?? findingsOf(content, this.#naming, new AbortController())
   }
 
   /**
