@@ -32,7 +32,8 @@ function addWildcard(mount: Mount, addRoute: AddRoute): void {
   const { prefix, roots, options } = mount
   let pattern: RegExp | undefined
   addRoute(`${prefix}*`, (request, reply) => {
-    // Build the pattern on the first request, when the route's URL includes the prefixes of the enclosing plugins.
+    // Build the pattern on the first request, because only then does the route's URL include the prefixes of the
+    // enclosing plugins.
     pattern ??= prefixPattern(request.routeOptions.url ?? '')
     const path = decodePath(request.raw.url ?? '') ?? ''
     const mountPoint = pattern.exec(path)?.[0]

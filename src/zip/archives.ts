@@ -156,9 +156,9 @@ export class Archives {
 
   /**
    * Reads and caches the archive's central directory. If a strong validator or `read.memo` identifies the version,
-   * concurrent requests share one read. The request that began the read waits for it even if aborted, because later
-   * requests need the result and its `archive` must stay open for those that are waiting. Without a known version, the
-   * read serves one request and is aborted with it.
+   * concurrent requests share one read. That read uses the first request's `archive`, which must stay open, so the
+   * first request waits for the read even after it has been aborted. If the version is unknown, each request has its
+   * own read, which is aborted with the request.
    */
   #readIndex(archive: Content, context: OpenContext): Promise<ArchiveIndex> {
     const { size, etag, lastModified } = archive

@@ -1,5 +1,5 @@
-// Chooses the content coding of a response: a precompressed copy, the coding that the content is stored in, or none if
-// the client needs the content decoded.
+// Chooses the content coding of a response. It sends a precompressed copy, sends the content in its stored coding, or
+// decodes the content for a client that does not accept that coding.
 import { pipeline, Readable, type Transform } from 'node:stream'
 import zlib from 'node:zlib'
 import { Budget } from '../../util/budget.ts'

@@ -11,8 +11,8 @@ import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
 import { OpenFile } from './open-file.ts'
 
 /**
- * Some build tools give every file the same fixed mtime, which is useless in an ETag. Such a file gets its ETag from a
- * hash of its bytes up to this size, and from its ctime above it.
+ * Some build tools give every file the same fixed mtime, which is useless in an ETag. If such a file is no larger than
+ * this, its ETag is a hash of its bytes. A larger file's ETag comes from its ctime.
  */
 const MAX_HASHED_BYTES = 4 * 1024 * 1024
 
