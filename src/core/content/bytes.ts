@@ -1,4 +1,5 @@
-// Reads bytes from content. Everything that a source returns passes through this file, so its length is always checked.
+// Reads bytes from content. Every result that a source returns passes through this file, which checks that the result
+// has the right length.
 
 import { Readable } from 'node:stream'
 import { isUint8Array } from 'node:util/types'
@@ -14,8 +15,8 @@ export const MAX_READ_BYTES = 1024 * 1024
 /** How many times a read is resumed after its stream has failed. */
 const MAX_RESUMES = 5
 /**
- * A read whose stream has failed is resumed at once the first time. Each later attempt waits this much longer than the
- * previous one.
+ * After a stream fails, the first attempt to resume the read is immediate. Each later attempt waits this much longer
+ * than the previous attempt.
  */
 const RESUME_DELAY_STEP_MS = 50
 
@@ -44,7 +45,7 @@ export function totalLength(chunks: readonly { length: number }[]): number {
 }
 
 /**
- * Joins `chunks` into newly allocated memory, which keeps no larger buffer alive and which the source cannot change.
+ * Joins `chunks` into newly allocated memory. The copy keeps no larger buffer alive, and the source cannot change it.
  */
 export function concatCopy(chunks: readonly Uint8Array[]): Buffer {
   const copy = Buffer.allocUnsafeSlow(totalLength(chunks))
@@ -57,8 +58,8 @@ export function concatCopy(chunks: readonly Uint8Array[]): Buffer {
 }
 
 /**
- * Wraps several buffers as one result of `read`. Unlike the chunks of a stream, they are all in memory already, so the
- * response can send them in one vectored write.
+ * Wraps several buffers as one result of `read`. The buffers are all in memory already, so the response can send them
+ * in one vectored write, which a stream does not allow.
  */
 export class BufferList implements AsyncIterable<Buffer> {
   readonly buffers: Buffer[]
@@ -179,7 +180,7 @@ interface SpanOptions {
 
 /**
  * Yields the bytes of a span, in batches of buffers that are available together. If the source's stream fails, the read
- * is resumed from the same position where that is safe.
+ * is resumed from the same position, provided that resuming is safe.
  */
 export async function* readSpan(
   content: Content,

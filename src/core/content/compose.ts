@@ -48,7 +48,10 @@ export function closingStream(chunks: AsyncIterable<Buffer>, close: (error: Erro
   return stream
 }
 
-/** Returns content that consists of `length` bytes of `content`, starting at `offset`. Closing it closes `content`. */
+/**
+ * Returns content that consists of `length` bytes of `content`, starting at `offset`. Closing the result closes
+ * `content`.
+ */
 export function sliceContent(content: OwnContent, offset: number, length: number, metadata?: GivenMetadata): Content {
   return compose([toContentSpan(content, offset, length)], metadata)
 }
@@ -75,8 +78,8 @@ function toContentSpan(content: OwnContent, offset: number, length: number): Con
 
 /**
  * Joins byte ranges of other content into one content. Metadata such as an entity tag would be wrong for the result,
- * and is not inherited. Restrictions are inherited: the Cache-Control directives `private` and `no-store`, and the
- * `untrusted` and `seeking` fields of `origin`.
+ * and is not inherited. The result does inherit the restrictions `private` and `no-store` from Cache-Control, and the
+ * fields `untrusted` and `seeking` from `origin`.
  */
 function compose(segments: ContentSpan[], metadata: GivenMetadata | undefined): Content {
   const parts = [...new Set(segments.map(({ content }) => content))]

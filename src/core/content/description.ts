@@ -79,9 +79,9 @@ export function withOrigin<Described extends Description>(content: Described, or
 }
 
 /**
- * Returns `content.origin`, merged with the deprecated fields that it replaces. `withOrigin` writes both, so a
- * deprecated field overrides `origin` only if other code has set or changed it. An unchanged deprecated field is used
- * only where `origin` lacks the value, as happens when a wrapper store replaces `origin`.
+ * Returns `content.origin`, merged with the deprecated fields. `withOrigin` writes the same values to both places, so a
+ * deprecated field overrides `origin` only if other code has set or changed that field. An unchanged deprecated field
+ * is used only if `origin` lacks the value, for example because a wrapper store has replaced `origin`.
  */
 export function originOf(content: Mirroring): Origin {
   const { originResponse: response, folderMarker, untrusted, recordedType, cacheStatus, mayHaveGaps } = content
@@ -163,8 +163,9 @@ export class Memos {
   })
 
   /**
-   * Returns the object that caches the sniffing result for this version of `key`, and drops that of any other version.
-   * Returns `undefined` without an entity tag, because a date alone cannot tell apart two changes within one second.
+   * Returns the object that caches the sniffing result for this version of `key`, and forgets any other version.
+   * Returns `undefined` if there is no entity tag, because a date alone cannot tell apart two changes within one
+   * second.
    */
   of(key: string, { etag, lastModified, size, encoding }: Versioned): Memo | undefined {
     if (!etag) return undefined

@@ -33,7 +33,7 @@ export interface Failure {
   status: number
   originStatus: number | undefined
   /**
-   * Whether a cache is reporting a server error of its origin, so that other keys may still be served from the cache.
+   * Whether a cache is reporting a server error of its origin. If so, the cache may still be able to serve other keys.
    */
   isCacheOutage: boolean
   /**
@@ -42,8 +42,8 @@ export interface Failure {
    */
   isDenial: boolean
   /**
-   * Whether repeating the read is pointless. That is so for this package's own errors, which the built-in stores throw
-   * only after their own retries, and for a 4xx error, which would recur.
+   * Whether repeating the read is pointless. This package's own errors are final, because the built-in stores throw
+   * them only after retrying. A 4xx error is also final, because it would recur.
    */
   isFinal: boolean
 }

@@ -1,4 +1,4 @@
-// Reads the body of an upload, enforces its size limit, and disposes of the rest when the upload is given up.
+// Reads the body of an upload and enforces its size limit. If the upload is given up, the unread bytes are discarded.
 import { ReadStream } from 'node:fs'
 import { ABORT_REASON, ignore, withTimeout } from '../../util/waiting.ts'
 import { TooLarge, TypeRefused } from '../errors.ts'
@@ -6,8 +6,8 @@ import { readAll } from './bytes.ts'
 import type { AnyContent } from './types.ts'
 
 /**
- * When an upload is given up, the rest of its body is drained (read and discarded). After this many bytes, or this
- * long, the body is destroyed instead and the uploader loses the connection.
+ * When an upload is given up, the rest of its body is drained (read and discarded). If draining exceeds either of these
+ * limits, the body is destroyed and the uploader loses the connection.
  */
 const MAX_DRAIN_BYTES = 256 * 1024 * 1024
 const MAX_DRAIN_MS = 60_000
@@ -34,7 +34,7 @@ export class IncomingBody {
   #size = 0
   #stopped: Promise<void> | undefined
 
-  /** `source` is the body as the app passed it, such as a request or a Buffer. `content` wraps it for reading. */
+  /** `source` is the body as the app passed it, such as a request or a Buffer. `content` wraps `source` for reading. */
   constructor(content: AnyContent, source: unknown, maxSize = Number.POSITIVE_INFINITY) {
     this.#content = content
     this.#source = source ?? {}
@@ -60,8 +60,8 @@ export class IncomingBody {
   }
 
   /**
-   * Closes the source. If a client may still be sending, the rest is read and discarded first: a browser does not look
-   * at the response until it has sent its whole request, and reports a network error if the server stops reading.
+   * Closes the source. If a client may still be sending, the rest of the body is read and discarded first. A browser
+   * sends its whole request before it looks at the response, and reports a network error if the server stops reading.
    */
   stop(reason?: unknown): Promise<void> {
     this.#stopped ??= this.#mayHaveClient(reason) ? withTimeout(MAX_REFUSAL_DELAY_MS, this.#drain()) : this.#close()
@@ -70,8 +70,8 @@ export class IncomingBody {
 
   /**
    * Returns whether an HTTP client may still be sending this body. That is always so for a request or a multipart file.
-   * Any other stream could be piped from a request, so it counts too if the upload was refused for its type or size,
-   * unless it reads a local file.
+   * Any other stream could be piped from a request, so such a stream counts too if the upload was refused for its type
+   * or size. A stream from a local file never counts.
    */
   #mayHaveClient(reason: unknown): boolean {
     const source = this.#source

@@ -8,13 +8,14 @@ const HIDDEN_SEGMENT = /(?:^|\/)\.(?!well-known(?:\/|$))/
 /** The most names that are sorted without yielding to the event loop. Sorting this many takes a few milliseconds. */
 const MAX_SORTED_PER_TURN = 4096
 
-/** Returns whether any segment of `key` starts with a dot, except `.well-known`, which is public (RFC 8615). */
+/** Returns whether any segment of `key` starts with a dot. `.well-known` is exempt, because it is public (RFC 8615). */
 export function isHidden(key: string): boolean {
   return HIDDEN_SEGMENT.test(key)
 }
 
 /**
- * Compares names by code point, as S3 does. `<` compares UTF-16 units, which puts emoji before some lower characters.
+ * Compares names by code point, as S3 does. The `<` operator compares UTF-16 units instead, and so puts emoji before
+ * some characters that have lower code points.
  */
 export function compareNames(a: string, b: string): number {
   let index = 0
@@ -65,7 +66,10 @@ export function hasFolder(keys: ListedKey[], folder: string): boolean {
   return candidate?.name.startsWith(folder) ?? false
 }
 
-/** Yields the files and subfolders directly in `folder` whose names sort after `after`. `keys` must be sorted. */
+/**
+ * Yields the files and subfolders directly in `folder`, but only those whose names sort after `after`. `keys` must be
+ * sorted.
+ */
 export async function* listFolderEntries(keys: ListedKey[], folder: string, after = ''): AsyncGenerator<FolderEntry> {
   let index = firstIndexWhere(keys, (key) => compareNames(key, folder + after) > 0)
   for (let key = keys[index]; key?.name.startsWith(folder); key = keys[index]) {
@@ -97,8 +101,8 @@ export function logNotFound(key: string, reason: string, context: Pick<StoreCont
 }
 
 /**
- * Gives `store` a non-enumerable `id`. A wrapper made with `{ ...store }` must not inherit the id, because it may serve
- * different content under the same keys.
+ * Gives `store` a non-enumerable `id`. A wrapper made with `{ ...store }` must not inherit the id, because the wrapper
+ * may serve different content under the same keys.
  */
 export function withId<SomeStore extends Store>(id: string, store: SomeStore): SomeStore {
   return Object.defineProperty(store, 'id', { value: id })

@@ -13,8 +13,8 @@ const MAX_GAP_BYTES = 256 * 1024
 
 /**
  * When one read covers several requested ranges, the bytes between the ranges are read and discarded. This budget
- * limits how many such bytes the whole process reads at once. They are never sent, so backpressure from clients does
- * not slow that work down.
+ * limits how many such bytes the whole process reads at once. Backpressure from clients cannot limit those bytes,
+ * because they are never sent.
  */
 const gapsInFlight = new Budget('requests for many ranges', 256 * 1024 * 1024)
 
@@ -30,8 +30,8 @@ interface SharedRead extends Span {
 /** Returns the bytes of each of `spans`. The spans may be in any order, but must not overlap. */
 export async function readParts(content: Content, spans: Span[], context: ReadContext): Promise<Buffer[]> {
   const parts = spans.map(({ offset, length }) => ({ offset, length, bytes: Buffer.allocUnsafe(length) }))
-  // With `seeking: 'gaps'`, the source may lack the bytes between the requested parts. In that case, combine only parts
-  // that touch into one read.
+  // With `seeking: 'gaps'`, the source may lack the bytes between the requested parts. In that case, two parts share a
+  // read only if there is no gap between them.
   const reads = shareReads(parts, originOf(content).seeking === 'gaps' ? 0 : MAX_GAP_BYTES)
   const { parallel } = content.read
   if (parallel && reads.length > 1) {
@@ -49,8 +49,8 @@ export async function readParts(content: Content, spans: Span[], context: ReadCo
 }
 
 /**
- * Groups `parts` into reads, in ascending order. A shared read is kept short enough that the source does not split it
- * again and that it does not delay the other reads.
+ * Groups `parts` into reads, in ascending order. A shared read is kept short, because the source would split a long
+ * read again. A long read would also delay the other reads.
  */
 function shareReads(parts: Part[], maxGapBytes: number): SharedRead[] {
   const reads: SharedRead[] = []

@@ -18,8 +18,8 @@ import type {
 } from './types.ts'
 
 /**
- * Returns content for bytes in memory. An array is served as one body without being joined or copied, so do not modify
- * the bytes afterwards. Strings are encoded as UTF-8.
+ * Returns content for bytes in memory. The items of an array are served as one body. The bytes are not joined or
+ * copied, so do not modify them afterwards. Strings are encoded as UTF-8.
  */
 export function bufferContent(
   bytes: string | Uint8Array | readonly (string | Uint8Array)[],
@@ -63,8 +63,8 @@ export interface StreamMetadata extends GivenMetadata {
 }
 
 /**
- * Returns content that can only be read from its start. `source` is either an open stream, or a function that opens a
- * stream and is called only when the bytes are needed.
+ * Returns content that can only be read from its start. `source` is either an open stream or a function that opens one.
+ * The function is not called until the bytes are needed.
  */
 export function streamContent(
   source: ByteStream | ((context: ReadContext) => Awaitable<ByteStream>),
@@ -78,8 +78,8 @@ export function streamContent(
 }
 
 /**
- * Returns whether `value` is a stream rather than content. A Node.js stream is recognised by `pipe`, because it has a
- * `read` method too.
+ * Returns whether `value` is a stream rather than content. A Node.js stream is recognised by `pipe`, because both
+ * streams and content have a `read` method.
  */
 export function isStream(value: unknown): value is ByteStream {
   const { pipe, read, stream }: { pipe?: unknown; read?: unknown; stream?: unknown } = value ?? {}
@@ -87,8 +87,8 @@ export function isStream(value: unknown): value is ByteStream {
 }
 
 /**
- * Takes ownership of an open stream. Throws if the stream has already failed or been consumed, because a HEAD or 304
- * response never reads the stream and would hide the problem.
+ * Takes ownership of an open stream. Throws if the stream has already failed or been consumed. Without this check, a
+ * HEAD or 304 response would hide the problem, because such a response never reads the stream.
  */
 function takeOver(given: ByteStream): Pick<StreamContent, 'stream' | 'close'> {
   const source = given as Partial<Readable & ReadableStream & AsyncGenerator>
@@ -113,8 +113,8 @@ function takeOver(given: ByteStream): Pick<StreamContent, 'stream' | 'close'> {
 }
 
 /**
- * Throws if `body` is a truncated upload. @fastify/multipart ends a file that exceeds its size limit as if the file
- * were complete, and only sets the `truncated` flag.
+ * Throws if `body` is a truncated upload. If a file exceeds the size limit of @fastify/multipart, the file's stream
+ * ends as if it were complete. The only sign is the `truncated` flag.
  */
 export function checkNotTruncated(body: unknown): void {
   const upload = body as { truncated?: unknown } | null | undefined
@@ -149,8 +149,8 @@ export class Lookahead {
   }
 
   /**
-   * Reads until more than `limit` bytes are buffered or the stream has ended. Returns the reason if it had to stop
-   * earlier: the timeout passed, or the memory budget had no room.
+   * Reads until more than `limit` bytes are buffered or the stream has ended. If reading stops early, returns `'time'`
+   * for a timeout or `'budget'` for a full memory budget.
    */
   async readPast(limit: number, timeoutMs = Number.POSITIVE_INFINITY): Promise<'time' | 'budget' | undefined> {
     const deadline = performance.now() + timeoutMs

@@ -1,5 +1,5 @@
-// The contract between the plugin and the content and stores that it serves. The built-in stores use this same
-// contract, so an app's own store can do everything that they do.
+// Defines the contract that content and stores must meet for the plugin to serve them. The built-in stores use this
+// same contract, so an app's own store can do everything that they do.
 import type { IncomingHttpHeaders } from 'node:http'
 
 /** A value, or a promise of that value. */
@@ -37,10 +37,10 @@ export interface Origin {
   /** Whether anybody could have written the content, as with uploads. If so, `sandbox` defaults to `'always'`. */
   untrusted?: boolean
   /**
-   * The media type that was detected when the content was stored. While the content's `type` equals it, the bytes are
-   * not sniffed again, even if the type is `application/octet-stream`, which otherwise counts as unknown. `declared`
-   * says that a person or a filename gave the type. Without that, a type that can run scripts is served in a CSP
-   * sandbox.
+   * The media type that was detected when the content was stored. If the content's `type` still matches, the bytes are
+   * not sniffed again. This holds even for `application/octet-stream`, which otherwise counts as unknown. `declared`
+   * says that a person or a filename gave the type. If `declared` is false, a type that can run scripts is served in a
+   * CSP sandbox.
    */
   recordedType?: { type: string; declared: boolean }
   /**
@@ -60,7 +60,8 @@ export interface Origin {
   /** The freshness lifetime that the origin's Expires header gave, in milliseconds. */
   expiresAfter?: number
   /**
-   * The longest time, in milliseconds, for which a cache store may treat the content as fresh, whatever its own `ttl`.
+   * The longest time, in milliseconds, for which a cache store may treat the content as fresh. This limit applies even
+   * if the cache's `ttl` is longer.
    */
   longestLifetime?: number
   /** The disposition type of the origin's Content-Disposition header. */
@@ -119,8 +120,8 @@ export type Bytes = Uint8Array | Chunks
 /** Bytes that arrive chunk by chunk. */
 export interface Chunks extends AsyncIterable<Uint8Array> {
   /**
-   * Receives a chunk that has been sent and is no longer referenced, so that the source can reuse its memory. It is not
-   * called for every chunk.
+   * Receives a chunk that has been sent and is no longer referenced, so that the source can reuse the chunk's memory.
+   * This method is not called for every chunk.
    */
   recycle?(chunk: Uint8Array): void
 }
@@ -142,14 +143,15 @@ export interface Memo {
 /**
  * Returns exactly `length` bytes, starting at `offset`. The plugin never asks for bytes past the content's size.
  *
- * The optional properties only improve speed. They are set on the function so that a wrapper that replaces `read` drops
- * them too.
+ * The optional properties only improve speed. They are set on the function itself, so a wrapper that replaces `read`
+ * also drops these properties.
  */
 export interface Read {
   (offset: number, length: number, context: ReadContext): Awaitable<Bytes>
   /**
-   * Whether `read` can be asked for any length without loading it all into memory, for example because it returns a
-   * stream. If so, the plugin requests a whole range in one call. Otherwise the first call requests at most 1 MiB.
+   * Whether `read` can be asked for any number of bytes without loading them all into memory, for example because
+   * `read` returns a stream. If so, the plugin requests a whole range in one call. Otherwise the first call requests at
+   * most 1 MiB.
    */
   anyLength?: boolean
   /** Returns how many reads one response may run concurrently right now. Without it, reads run one at a time. */
@@ -252,8 +254,8 @@ export interface OpenContext extends StoreContext {
    */
   readonly folderMarkers?: boolean
   /**
-   * Whether the caller opens the key again if the content changes before the first read. If so, the store need not
-   * guard against such a change.
+   * Content may change between `open` and the first read. If this flag is set, the caller handles such a change by
+   * opening the key again, so the store need not guard against the change.
    */
   readonly reopens?: boolean
   /**
@@ -266,7 +268,8 @@ export interface OpenContext extends StoreContext {
   /** The value that the store's `variantOf` returned for this request. */
   readonly variant?: string
   /**
-   * Tells a cache store not to contact its origin, which has just failed, and to answer only from what it has cached.
+   * Tells a cache store to answer only from what it has cached, without contacting its origin. The flag is set because
+   * the origin has just failed.
    */
   readonly cachedOnly?: boolean
   /**
@@ -294,13 +297,16 @@ export interface FolderEntry {
   /** The entity tag that `open` would return for this entry, if the listing knows it. */
   etag?: string
   /**
-   * The entity tag that a directory store gives this file. Unlike `etag`, it is ignored if the listing comes through
-   * another store that wraps the directory store. A wrapper that changes the files' bytes therefore need not remove it.
+   * The entity tag that a directory store gives this file. Unlike `etag`, this field is ignored if another store wraps
+   * the directory store. A wrapper that changes the files' bytes therefore need not remove the field.
    */
   fileEtag?: string
   /** Whether the file's owner may execute it. A ZIP download of the folder preserves this permission. */
   executable?: boolean
-  /** Whether the subfolder is a link back to a folder on its own path, so that a recursive walk would never end. */
+  /**
+   * Whether the subfolder is a link back to a folder on the subfolder's own path. If so, a recursive walk would never
+   * end.
+   */
   isCircular?: boolean
   /**
    * If the subfolder is a symbolic link, this value identifies the link rather than its target. A link that can be
