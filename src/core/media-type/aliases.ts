@@ -1,5 +1,5 @@
-// Translates a media type that somebody else wrote, such as a browser or a sync tool, into this package's own spelling.
-// The result is a `NamedType`, as for a file extension, so that the same rules can check both against the bytes.
+// Translates a media type from other software, such as a browser or a sync tool, into this package's own spelling. The
+// result is a `NamedType`, so the rules that check a file extension against the bytes can check this type too.
 import mime from 'mime-types'
 import { isSniffable } from './binary-formats.ts'
 import { canonicalType } from './kinds.ts'

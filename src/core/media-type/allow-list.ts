@@ -40,7 +40,7 @@ export const anAllowList: Rule = [
     Array.isArray(value) && value.every((entry) => typeof entry === 'string' && LIST_ENTRY.test(essenceOf(entry))),
 ]
 
-/** Returns the upload's type if `list`, the app's `accept` option, allows it, or `undefined` if it must be refused. */
+/** Returns the upload's type, or `undefined` if the upload must be refused. `list` is the app's `accept` option. */
 export function admit(list: readonly string[], findings: Findings, claims: Claims): ResolvedType | undefined {
   const claimed = claimedType(findings, claims)
   if (isAdmitted(list, findings, essenceOf(claimed.header))) return claimed
@@ -52,9 +52,9 @@ export function admit(list: readonly string[], findings: Findings, claims: Claim
 }
 
 /**
- * Provisionally accepts a streamed ZIP or compound (CFB) file that is too long to buffer, and whose start does not
- * reveal its exact format, such as DOCX. Returns the type that the client claims, if `list` allows it. The caller must
- * check the claim with `admit` once the directory at the end of the file has arrived.
+ * Provisionally accepts a streamed ZIP or compound (CFB) file that is too long to buffer. This is needed if the start
+ * of the file does not reveal the exact format, such as DOCX. Returns the type that the client claims, if `list` allows
+ * that type. After the directory at the end of the file has arrived, the caller must check the claim with `admit`.
  */
 export function admitForNow(list: readonly string[], findings: Findings, claims: Claims): ResolvedType | undefined {
   if (findings.signature !== ZIP && findings.signature !== CFB) return undefined
@@ -65,8 +65,8 @@ export function admitForNow(list: readonly string[], findings: Findings, claims:
 
 /**
  * Returns the type that follows from the bytes and the client's claim. The claim is the file extension. The declared
- * Content-Type is used instead only if the extension is unknown, means `application/octet-stream` or contradicts the
- * bytes.
+ * Content-Type is used instead only if the extension is unknown, if it means `application/octet-stream`, or if it
+ * contradicts the bytes.
  */
 function claimedType(findings: Findings, { named, declared }: Claims): ResolvedType {
   const isNameUsable = named && named.type !== OCTET_STREAM && !contradicts(findings, named)
@@ -131,7 +131,8 @@ function isPlausibleText({ nature, signature, weakSignature, hint }: Findings, t
   // The text looks like HTML or XML. Allow that only for types that may begin with a tag, such as Markdown.
   if (isActive(hint)) return formsOf(type).includes('html')
   // If the claimed type is a table (CSV, TSV) or JSON, the text must look like that same kind of data. Any other text
-  // type may happen to look like a table, JSON or a script, so only a PDF is refused for those.
+  // type may happen to look like a table, JSON or a script, so such a type is refused only if the text looks like a
+  // PDF.
   const kindOfData = [TABLE, JSON_FAMILY].find((kind) => kind.test(type))
   return kindOfData ? kindOfData.test(hint) : hint !== 'application/pdf'
 }

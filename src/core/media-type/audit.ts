@@ -1,6 +1,6 @@
-// Finds the stored objects whose type is wrong, for `serve-content audit`, and says what a store must offer for that.
-// Types are judged as by `storedType: 'check'`. A placeholder such as `application/octet-stream` can be reported too:
-// the plugin ignores it, but other software that reads the store takes it for the real type.
+// Finds the stored objects whose type is wrong, for `serve-content audit`, and defines what a store must offer to be
+// audited. Types are judged by the rules of `storedType: 'check'`. A placeholder such as `application/octet-stream` can
+// be reported too. The plugin ignores a placeholder, but other software takes it for the real type.
 import { isAscii } from 'node:buffer'
 import { readRange } from '../content/compose.ts'
 import { isSeekable, originOf } from '../content/description.ts'
@@ -13,8 +13,8 @@ export interface AuditableStore {
   /** Returns the number of keys, if that can be learnt quickly. */
   countKeys?(): Promise<number>
   /**
-   * Yields every key, without loading them all into memory. For a key that cannot be opened, it yields an error that
-   * says why.
+   * Yields every key, without loading them all into memory. If a key cannot be opened, an error that says why is
+   * yielded instead.
    */
   keys(): AsyncIterable<string | Error>
   /** Opens a key, and fetches no more than sniffing needs. */
@@ -27,7 +27,7 @@ export interface AuditableStore {
   close(): Promise<void>
 }
 
-/** The reason that `retype` gives for leaving an object that is no longer the audited version. */
+/** The reason that `retype` gives if it skips an object because the object is no longer the audited version. */
 export const HAS_CHANGED = 'it has changed since it was read'
 
 export interface WrongType {
@@ -58,7 +58,7 @@ export async function auditType(key: string, content: AnyContent): Promise<Wrong
   const right = content.encoding ? typeOfEncoded(naming) : await sniffType(watched, naming, new AbortController())
   const storedType = content.type?.trim() ?? ''
   if (right.header === storedType) return undefined
-  // A missing charset does no harm to ASCII, or to JSON and XML, which are UTF-8 by default.
+  // A missing charset does no harm to ASCII text. Nor does it harm JSON and XML, which are UTF-8 by default.
   const lacksOnlyCharset = essenceOf(right.header) === essenceOf(storedType)
   if (lacksOnlyCharset && (isAllAscii || !/^text\/(?!xml\b)/i.test(storedType))) return undefined
   return { storedType, rightType: right.header, wouldActivate: right.active && !isActive(essenceOf(storedType)) }

@@ -24,8 +24,8 @@ const VOLUME_DESCRIPTOR_OFFSET = 32 * 1024
 let detectableTypes: Set<string> | undefined
 
 /**
- * Loads the file-type package. The first sniff calls this, because the package takes longer to load than the rest of
- * the plugin.
+ * Loads the file-type package. Loading is put off until the first sniff, because the package takes longer to load than
+ * the rest of the plugin.
  */
 export const loadFileType = lazyImport(
   'file-type',
@@ -89,7 +89,7 @@ function withTracks(signature: string, sample: Buffer): Evidence {
   return { signature: signature === 'video/mp4' ? 'audio/mp4' : signature }
 }
 
-/** Looks for MP3 frames behind zeros, which a tag editor leaves in place of a tag that it has removed. */
+/** Looks for MP3 frames after leading zeros. A tag editor leaves such zeros in place of a tag that it has removed. */
 async function startsWithPaddedMp3({ sample, readMore }: Probe): Promise<boolean> {
   const paddingBytes = sample.findIndex((byte) => byte !== 0)
   if (paddingBytes === 0) return false
@@ -102,8 +102,8 @@ async function startsWithPaddedMp3({ sample, readMore }: Probe): Promise<boolean
 /** Runs file-type on `bytes`, and discards a match that fails its check in `CONFIRMATIONS`. */
 async function detectWithFileType(bytes: Buffer): Promise<Evidence> {
   const start = bytes.toString('latin1')
-  // Do not pass bytes that start with a byte order mark, an ID3 tag, or a ZIP or gzip header to file-type. It would
-  // skip the mark or tag, and unpack any archive that it found.
+  // Do not call file-type if the bytes start with a byte order mark, an ID3 tag, a ZIP header or a gzip header. The
+  // package would skip the mark or tag, and unpack any archive that it found.
   if (/^(\xef\xbb\xbf|ID3|PK\x03\x04|\x1f\x8b)/.test(start)) return {}
   const fileType = await loadFileType()
   const found = await fileType.fileTypeFromBuffer(bytes).catch(() => undefined)
@@ -126,8 +126,8 @@ async function isIsoImage({ readMore }: Probe): Promise<boolean> {
 }
 
 /**
- * Identifies the audio after ID3 tags. Such a tag, often with a large cover picture, precedes MP3 and sometimes other
- * audio.
+ * Identifies the audio that follows ID3 tags. These tags usually precede MP3, but sometimes precede other formats. A
+ * tag often holds a large cover picture.
  */
 async function sniffTaggedAudio({ sample, readMore }: Probe): Promise<Evidence> {
   let tag: Buffer | undefined = sample
@@ -153,7 +153,7 @@ async function sniffTiff({ sample, readMore }: Probe): Promise<string> {
   if (type) return type
   const directory = await readMore(isBigEndian ? sample.readUInt32BE(4) : sample.readUInt32LE(4), TIFF_DIRECTORY_BYTES)
   if (!directory) return 'image/tiff'
-  // Build a small TIFF for file-type in which the directory comes right after a 16-byte header.
+  // Build a small TIFF to pass to file-type. It consists of a 16-byte header followed by the directory.
   const header = Buffer.concat([sample.subarray(0, 4)], 16)
   header[isBigEndian ? 7 : 4] = header.length
   return (await detectWithFileType(Buffer.concat([header, directory]))).signature ?? 'image/tiff'

@@ -3,8 +3,8 @@
 import { matchType, type Probe, type ReadMore, type Row } from './findings.ts'
 
 /**
- * The patterns are matched against a summary of the file. Its first line is the first eight hex digits of the root
- * storage's class ID, in braces. Each further line is the name of an entry in the root storage.
+ * The patterns are matched against a summary of the file. The summary's first line is the first eight hex digits of the
+ * root storage's class ID, in braces. Each further line is the name of an entry in the root storage.
  */
 const KINDS: Row[] = [
   // A password-protected docx, xlsx or pptx file does not reveal which of the three formats it has.
@@ -44,7 +44,7 @@ const ENTRY_BYTES = 128
 const FAT_SECTORS_IN_HEADER = 109
 /** The highest regular sector number. Higher values are markers, such as the end of a chain. */
 const MAX_REGULAR_SECTOR = 0xfffffffa
-/** The size of each read, which is a quarter of the bytes that a sniffer may read beyond its sample. */
+/** The size of each read. Four such reads use up all the bytes that a sniffer may read beyond its sample. */
 const BLOCK_BYTES = 32 * 1024
 const MAX_ENTRIES = 128
 const MAX_DIRECTORY_SECTORS = 1024
@@ -70,7 +70,7 @@ export async function sniffCfb(probe: Probe): Promise<string> {
   return matchType(KINDS, lines.join('\n')) ?? 'application/x-cfb'
 }
 
-/** Returns a function that reads a directory entry by its ID, or `undefined` if the file's header is invalid. */
+/** Returns a function that reads a directory entry by its ID. Returns `undefined` if the file's header is invalid. */
 function createEntryReader(probe: Probe): ((id: number) => Promise<Buffer | undefined>) | undefined {
   const { sample: header } = probe
   const sectorSize = header.length < HEADER_BYTES ? 0 : 2 ** header.readUInt16LE(30)

@@ -5,7 +5,7 @@ import { HTML, isText, isXml } from './kinds.ts'
 
 const XML_ENCODING = /^\s*<\?xml\s[^>]*\bencoding\s*=\s*["'][\w.:-]+["']/
 const CSS_CHARSET = /^@charset "[\w.:-]+";/
-/** Matches a Content-Type that says UTF-8 for a type whose files are often in a legacy code page. */
+/** Matches a Content-Type that says UTF-8 although files of that type are often in a legacy code page. */
 const OFTEN_LEGACY = /^text\/(html|plain|csv|tab-separated-values); charset=utf-8$/
 
 /**
@@ -30,8 +30,8 @@ export function charsetFor(type: string, { charset, isUtf8, declaresCharsetAs }:
 }
 
 /**
- * Returns whether `contentType` says UTF-8 only because the sample was all ASCII, although files of this type (HTML or
- * CSV, for example) often turn out to be in a legacy code page further on.
+ * Returns whether the UTF-8 charset in `contentType` still needs confirming. Files of some types, such as HTML and CSV,
+ * often start as ASCII but use a legacy code page further on. For those types, an all-ASCII sample is not enough.
  */
 export function isUtf8Unconfirmed({ isAsciiSoFar }: Findings, contentType: string): boolean {
   return isAsciiSoFar === true && OFTEN_LEGACY.test(contentType)
@@ -87,8 +87,8 @@ function charsetLabelIn(attributes: string): string | undefined {
 }
 
 /**
- * Returns the encoding for `label`, or `undefined` if the Encoding Standard does not list it. Browsers ignore such
- * labels.
+ * Returns the encoding for `label`, or `undefined` if the Encoding Standard does not list the label. Browsers ignore
+ * unlisted labels.
  */
 function encodingForLabel(label: string | undefined): string | undefined {
   if (!label) return undefined

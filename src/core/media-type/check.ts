@@ -1,5 +1,5 @@
-// Checks a stored type against the bytes and the filename, for `storedType: 'check'`. Whether the bytes rule out the
-// stored type is decided by `contradicts` in choose.ts, which does the same for the type of a file extension.
+// Checks a stored type against the bytes and the filename, for `storedType: 'check'`. The function `contradicts` in
+// choose.ts decides whether the bytes rule out the stored type, just as it does for the type of a file extension.
 import { formatsOf, isSpellingOf } from './aliases.ts'
 import { charsetFor } from './charset.ts'
 import { contradicts, type ResolvedType } from './choose.ts'
@@ -11,8 +11,8 @@ import { isPlaceholder } from './stored.ts'
 export interface TypeToCheck {
   stored: ResolvedType
   /**
-   * Whether the check may change the type to JavaScript. It is false for untrusted content: with `nosniff`, browsers
-   * refuse to run a file of another type as a script, and correcting the type would remove that protection.
+   * Whether the check may change the type to JavaScript. It is false for untrusted content. With `nosniff`, browsers
+   * run a file as a script only if it has a JavaScript type, so correcting the type would remove that protection.
    */
   mayBecomeScript: boolean
 }
@@ -31,7 +31,7 @@ const CHARSET_PARAMETER = /;\s*charset="?([\w.:-]+)"?/i
 
 /**
  * Returns the type to send. `resolved` is the type that the bytes (`findings`) and the file extension (`named`) give by
- * themselves. It replaces the stored type if the bytes contradict the stored type, or if `resolved` is more specific.
+ * themselves. The stored type is kept, unless the bytes contradict it or `resolved` is more specific.
  */
 export function checkStoredType(
   { stored, mayBecomeScript }: TypeToCheck,

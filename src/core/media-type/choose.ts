@@ -10,9 +10,7 @@ export interface ResolvedType {
   header: string
   /** Where the type came from: the store, the bytes, the file extension or the fallback, in order of precedence. */
   step: 'stored' | 'sniffed' | 'named' | 'default'
-  /**
-   * Whether the store or the file extension stated this type, as opposed to its being detected from the bytes alone.
-   */
+  /** Whether the store or the file extension stated this type. It is false for a type detected from the bytes alone. */
   declared: boolean
   /** Whether a browser would run scripts in content of this type. */
   active: boolean
@@ -27,7 +25,7 @@ export function asStoredType(header: string, declared = true): ResolvedType {
 
 /**
  * Returns the type that follows from the bytes (`findings`) and the file extension (`named`), or a default type if
- * neither gives one. A charset parameter is added where one applies.
+ * neither gives one. A charset parameter is added if one applies.
  */
 export function chooseType(findings: Findings, named: NamedType | undefined): ResolvedType {
   if (named?.mayBeGzipped && findings.container === 'gzip') {
@@ -57,8 +55,8 @@ export function isConfirmedByBytes({ signature, weakSignature, hint, nature }: F
 }
 
 /**
- * Picks the type that the file extension implies (`named`) unless the bytes contradict it, then the sniffed type, then
- * a default. Returns the type, without an added charset, and which of these steps gave it.
+ * Picks the type that the file extension implies (`named`), unless the bytes contradict it. The next choice is the
+ * sniffed type, and the last is a default. Returns the type and the step that gave it. No charset is added.
  */
 function pickTypeAndStep(findings: Findings, named: NamedType | undefined): [string, ResolvedType['step']] {
   const { signature, weakSignature, hint, nature } = findings
@@ -88,8 +86,8 @@ function allowsForm({ type, forms = formsOf(essenceOf(type)) }: NamedType, form:
 }
 
 /**
- * Returns whether bytes that were detected as the type `signature` may still have the type that the file extension
- * implies (`named`). For example, a ZIP archive may be a `.docx` file, but not a `.png` file.
+ * Returns whether the detected type (`signature`) is compatible with the type that the file extension implies
+ * (`named`). For example, a ZIP archive may be a `.docx` file, but not a `.png` file.
  */
 function fitsSignature(signature: string, { container }: Findings, named: NamedType): boolean {
   const type = essenceOf(named.type)
@@ -102,7 +100,8 @@ function fitsSignature(signature: string, { container }: Findings, named: NamedT
   if (container && allowsForm(named, container)) return !areRivals(signature, type)
   if (!named.isCustom || !allowsForm(named, 'text')) return false
   // The type comes from the app's `types` option, so its format is unknown. Accept bytes that a custom format could be
-  // built on: XML other than SVG for a text type, and otherwise a base format such as SQLite, TIFF or tar.
+  // built on. A text type may be built on any XML except SVG. Any other type may be built on a base format such as
+  // SQLite, TIFF or tar.
   return isText(type) ? container === 'xml' && signature !== SVG : isBaseFormat(signature)
 }
 
@@ -134,8 +133,8 @@ const TIFF = /^image\/(tiff|x-(adobe|canon|nikon|sony|pentax|samsung)-.*)$/
 const SFNT = /^font\/(ttf|otf|collection)$/
 
 /**
- * Each row pairs types detected from the bytes with the extension types that are compatible with them. For example, a
- * file that is detected as MP4 keeps `video/quicktime` if it is named `.mov`.
+ * In each row, the first pattern matches types detected from the bytes. The second matches the compatible types that a
+ * file extension may imply. For example, a file that is detected as MP4 keeps `video/quicktime` if it is named `.mov`.
  */
 const FAMILIES: [signatures: RegExp, names: RegExp][] = [
   [MP4, MP4],
@@ -177,8 +176,8 @@ const FAMILIES: [signatures: RegExp, names: RegExp][] = [
 ]
 
 /**
- * Lists formats that share a container but that the sniffer tells apart reliably, such as DOCX and XLSX, which are both
- * ZIP files. Each row matches the variants of one format, such as Word documents and Word templates.
+ * Lists formats that the sniffer tells apart reliably even though they share a container. For example, DOCX and XLSX
+ * are both ZIP files. Each row matches the variants of one format, such as Word documents and Word templates.
  */
 const RIVALS = [
   /wordprocessingml|ms-word\./,

@@ -1,5 +1,5 @@
-// Implements `detectType` and `checkUpload`, with which an app learns the media type of bytes, and refuses uploads of
-// the wrong type, before it stores them.
+// Implements two functions that an app calls before it stores bytes. `detectType` finds their media type, and
+// `checkUpload` refuses an upload of the wrong type.
 import type { Readable } from 'node:stream'
 import { isAnyArrayBuffer, isUint8Array } from 'node:util/types'
 import { aCount, checkOptions, either, oneOf, type Rule, type Rules } from '../../util/option-rules.ts'
@@ -15,8 +15,8 @@ interface DetectOptions {
   /** The filename. It defaults to the name of the content or File. */
   name?: string | null
   /**
-   * A Content-Type that was stored with the bytes. It is checked against them, as the plugin's `storedType: 'check'`
-   * does. If it passes, the result has that type and `from: 'stored'`.
+   * A Content-Type that was stored with the bytes. This type is checked against the bytes, as with the plugin's
+   * `storedType: 'check'`. If the check passes, the result has that type and `from: 'stored'`.
    */
   stored?: string | null
 }
@@ -34,7 +34,10 @@ export interface CheckUploadOptions {
   type?: string | null
   /** The types that are allowed, such as `['image/*', 'text/csv']`. Any other upload is refused with 415. */
   accept?: readonly string[]
-  /** The most bytes that the upload may have. A larger one fails with 413, at once or while its stream is read. */
+  /**
+   * The most bytes that the upload may have. A larger upload fails with 413, either at once or while its stream is
+   * being read.
+   */
   maxSize?: number
 }
 
@@ -81,7 +84,8 @@ export async function detectType(
 
 /**
  * Judges an upload by its first bytes, and rejects with a 415 or 413 if it is not allowed. The returned `stream` has
- * every byte, and must be read or destroyed instead of `body`. It fails if the rest of the upload breaks a rule.
+ * every byte, and must be read or destroyed instead of `body`. That stream fails if the rest of the upload breaks a
+ * rule.
  */
 export async function checkUpload(
   body: Seekable | Streamed,

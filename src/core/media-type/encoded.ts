@@ -1,5 +1,5 @@
-// Sniffs bytes that have a Content-Encoding, by decoding their start. Only uploads and `detectType` do this: a response
-// takes the type of encoded content from its name, and reads nothing.
+// Sniffs bytes that have a Content-Encoding, by decoding their start. Only uploads and `detectType` do this. A response
+// takes the type of encoded content from the filename, and does not sniff.
 import type { Transform } from 'node:stream'
 import zlib from 'node:zlib'
 import { readRange } from '../content/compose.ts'
@@ -8,10 +8,16 @@ import { loadFileType } from './binary-formats.ts'
 import { type Findings, NOT_SNIFFED } from './findings.ts'
 import { SNIFF_WINDOW_BYTES, sniffStream } from './sniff.ts'
 
-/** How many encoded bytes are decoded at most. A block of zstd, the largest unit of these codings, has up to 128 KiB. */
+/**
+ * The most encoded bytes that are decoded. The limit must fit the largest unit of any of these codings, which is a zstd
+ * block of 128 KiB.
+ */
 export const MAX_ENCODED_SAMPLE_BYTES = 132 * 1024
 
-/** The `finishFlush` options let a decoder give what it has, where it would otherwise fail on input that is cut off. */
+/**
+ * With the `finishFlush` options, a decoder does not fail if its input is cut off. It returns what it has decoded so
+ * far.
+ */
 const DECODERS = new Map<string, (() => Transform) | undefined>([
   ['gzip', () => zlib.createGunzip({ finishFlush: zlib.constants.Z_SYNC_FLUSH })],
   ['x-gzip', () => zlib.createGunzip({ finishFlush: zlib.constants.Z_SYNC_FLUSH })],
@@ -22,8 +28,8 @@ const DECODERS = new Map<string, (() => Transform) | undefined>([
 ])
 
 /**
- * Returns what the decoded bytes say. Returns `undefined` if the coding is unknown or the bytes are not in it, so that the
- * caller judges the bytes as they are.
+ * Returns what the decoded bytes reveal. Returns `undefined` if the coding is unknown or decoding fails. The caller
+ * then sniffs the bytes without decoding them.
  */
 export async function sniffDecoded(content: Content, encoding: string): Promise<Findings | undefined> {
   // Load the file-type package even if nothing is sniffed here. The code that later compares this result with the file
@@ -45,6 +51,7 @@ export async function sniffDecoded(content: Content, encoding: string): Promise<
     return undefined
   }
   const isWhole = encoded.length === content.size
-  // A few decoded characters say nothing about the rest, which a sender could have pushed out of the sample on purpose.
+  // A few decoded characters say nothing about the rest of the content. A sender could have pushed the rest out of the
+  // sample on purpose.
   return isWhole || decodedBytes > SNIFF_WINDOW_BYTES ? sniffStream(decoded, isWhole) : NOT_SNIFFED
 }

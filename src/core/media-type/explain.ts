@@ -14,7 +14,7 @@ import { SNIFF_WINDOW_BYTES, sniffStream } from './sniff.ts'
  * response of unknown length.
  */
 const ORIGIN_WAIT_MS = 500
-/** Bytes that have already arrived get this long to be read, even when the wait for the origin is over. */
+/** The time allowed for reading bytes that have already arrived, even if the wait for the origin has run out. */
 const MIN_WAIT_MS = 50
 
 interface TypeExplanation {

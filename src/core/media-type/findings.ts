@@ -11,11 +11,14 @@ export type Form = 'text' | 'html' | 'xml' | 'zip' | 'cfb' | 'gzip'
 export interface Evidence {
   /** A type that the bytes prove. It replaces the type that the file extension implies, if the two are incompatible. */
   signature?: string
-  /** The generic format that the `signature` type is built on, such as `zip` for DOCX, if other types share it. */
+  /**
+   * The generic format that the `signature` type is built on, such as `zip` for DOCX. It is set only if other types
+   * share that format.
+   */
   container?: Form
   /**
-   * A type whose signature may occur by chance. It replaces the type that the file extension implies only if that type
-   * is text, or should have a signature of its own, which the bytes lack.
+   * A type whose signature may occur by chance. It overrules the file extension only if the extension implies text, or
+   * implies a format whose signature the bytes lack.
    */
   weakSignature?: string
   /**
@@ -32,12 +35,15 @@ export interface Evidence {
 export interface Findings extends Evidence {
   /**
    * Whether the bytes are text or binary. The value `unclear` is used for text with many control characters and for
-   * bytes that were not examined. It never counts against the type that the file extension implies.
+   * bytes that were not examined. That value never counts against the type that the file extension implies.
    */
   nature: 'text' | 'binary' | 'unclear'
   /** Whether the content is text that does not start like markup, and so cannot be XML. */
   isProse?: boolean
-  /** The charset, if a byte order mark names it or the bytes were recognized as UTF-16 or UTF-32 without one. */
+  /**
+   * The charset that a byte order mark names. Without a mark, this field is set only for bytes recognized as UTF-16 or
+   * UTF-32.
+   */
   charset?: string
   isUtf8?: boolean
   /** Whether the sample is all ASCII and the bytes after it have not been examined. */
@@ -48,7 +54,7 @@ export interface Findings extends Evidence {
   declaresCharsetAs?: Syntax[]
 }
 
-/** Stands in for the result of sniffing when the bytes have a Content-Encoding, and so do not reveal their type. */
+/** Stands in for the result of sniffing if the bytes have a Content-Encoding. Such bytes do not reveal their type. */
 export const NOT_SNIFFED: Findings = { nature: 'unclear' }
 
 /**

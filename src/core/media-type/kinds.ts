@@ -11,7 +11,8 @@ export const PDF = 'application/pdf'
 export const ZIP = 'application/zip'
 
 /**
- * Maps aliases to one spelling, where file-type and mime-types disagree or use a spelling that browsers do not play.
+ * Maps aliases to one spelling. A type is listed if the file-type and mime-types packages spell it differently, or if
+ * they use a spelling that browsers do not play.
  */
 const SPELLINGS = new Map([
   ['application/eps', 'application/postscript'],
@@ -70,8 +71,8 @@ export function isActive(type: string): boolean {
 }
 
 /**
- * Browsers show, play or save these types, and never run them as a page. They are therefore served without a CSP
- * sandbox, which would break the browser's built-in viewers, and web workers.
+ * Browsers show, play or save these types, and never run them as a page. These types are therefore served without a CSP
+ * sandbox. A sandbox would break web workers and the browser's built-in viewers.
  */
 const INERT_TYPES = [
   /^(audio|video|font)\/[\w.-]+$/,

@@ -1,4 +1,4 @@
-// Tells HTML, SVG and the vocabularies of XML apart by the root element of a document.
+// Uses the root element of a document to distinguish between HTML, SVG and the vocabularies of XML.
 import { type Evidence, matchType, type Row } from './findings.ts'
 import { HTML, SVG, XML } from './kinds.ts'
 
@@ -20,13 +20,13 @@ const MARKDOWN = /\n\r?\n(#{1,6} \S|```)|\]\(https?:/
 const NOT_IN_MARKDOWN = /<(script|style|head|body)[\s>]/i
 
 export interface Markup extends Evidence {
-  /** Whether the text ended before the root element began, so that a longer sample might decide the type. */
+  /** Whether the text ended before the root element began. If so, a longer sample might decide the type. */
   isUndecided?: boolean
 }
 
 /**
- * Returns what text that starts with `<` reveals about its type. The root element decides, which is the first element
- * after any declarations and comments. `isComplete` says that `text` is the entire content.
+ * Returns the evidence for the type of `text`, which starts with `<`. The type depends on the root element, which is
+ * the first element after any declarations and comments. `isComplete` says that `text` is the entire content.
  */
 export function sniffMarkup(text: string, isComplete: boolean): Markup {
   const hasXmlDeclaration = XML_DECLARATION.test(text)
@@ -62,8 +62,8 @@ function sniffSvgOrPage(text: string, isComplete: boolean): Markup {
 }
 
 /**
- * Returns whether the root looks like a real element: it has attributes or content, and it is closed at the end of the
- * text or may be closed beyond the sample.
+ * Returns whether the root looks like a real element. It must have attributes or content. If the text is complete, the
+ * root must also be closed at the end of the text.
  */
 function isElement(name: string, attributes: string, text: string, isComplete: boolean): boolean {
   const content = text.slice(name.length + attributes.length + 2).trim()
@@ -97,7 +97,10 @@ function indexAfterDoctype(text: string, from: number): number {
   return text.slice(from, end).includes('[') ? indexAfter('>', text, indexAfter(']', text, from)) : end
 }
 
-/** Returns the namespace that the root element's attributes declare for `prefix`, or the default namespace. */
+/**
+ * Returns the namespace that the root element's attributes declare for `prefix`. Without a prefix, returns the default
+ * namespace.
+ */
 function namespaceOf(prefix: string | undefined, attributes: string, prolog: string): string | undefined {
   const attributeName = prefix ? `xmlns:${prefix}` : 'xmlns'
   const namespace = declaredValue(attributeName, attributes, /\s(xmlns[\w:.-]*)\s*=\s*["']([^"']*)/g)

@@ -14,17 +14,21 @@ export interface NamedType {
   /** Whether the type comes from the `types` option. Such a type is trusted and sent as given. */
   isCustom: boolean
   /**
-   * The generic forms (text, XML, ZIP and so on) that files with this extension may take, if they differ from the forms
-   * that `formsOf` gives for the type.
+   * The generic forms (text, XML, ZIP and so on) that files with this extension may take. The field is set only if
+   * these forms differ from what `formsOf` gives for the type.
    */
   forms?: readonly Form[]
   /**
-   * Whether a file with this extension may be gzipped, and is then sent as `type` with a Content-Encoding (`.svgz`).
+   * Whether a file with this extension may be gzipped, as with `.svgz`. A gzipped file is sent as `type` with a
+   * Content-Encoding.
    */
   mayBeGzipped?: boolean
 }
 
-/** Extensions that mime-types lacks or maps to an obsolete format. Each type is spelled as the sniffer spells it. */
+/**
+ * Lists the extensions that the mime-types package either lacks or maps to an obsolete format. Each type is spelled as
+ * the sniffer spells it.
+ */
 const EXTRA_TYPES = new Map([
   ['ac3', 'audio/vnd.dolby.dd-raw'],
   ['arw', 'image/x-sony-arw'],
@@ -124,7 +128,7 @@ const FORMS_BY_TYPE: [RegExp, readonly Form[]][] = [
   [/^message\/|^application\/mbox$|mpegurl$/, ['text']],
   // Many programs export text, HTML or XML and give the file a .doc or .xls extension.
   [/^application\/(msword|vnd\.ms-excel)$/, ['cfb', ...MARKUP]],
-  // Office saves these formats as compound (CFB) files when they have a password.
+  // If a document in one of these formats has a password, Office saves it as a compound (CFB) file.
   [/openxmlformats-officedocument|macroenabled|ms-officetheme/, ['zip', 'cfb']],
   [/^application\/vnd\.visio$/, ['cfb', 'zip', 'xml']],
   [/vnd\.ms-(powerpoint|outlook|project|works)$/, ['cfb']],

@@ -1,5 +1,6 @@
-// The entry points for finding the Content-Type of a response. The stored type comes first, then the sniffed type, the
-// type that the file extension implies, and a default. Results are cached, so that a repeated request does little work.
+// The entry points for finding the Content-Type of a response. The order of precedence is the stored type, the sniffed
+// type, the type that the file extension implies, and a default. Results are cached, so that a repeated request does
+// little work.
 import { LRUCache } from 'lru-cache'
 import { originOf } from '../content/description.ts'
 import type { Content, Description, Memo, ReadContext } from '../content/types.ts'
@@ -12,8 +13,8 @@ import { sniffContent } from './sniff.ts'
 import { isPlaceholder, wellFormedType } from './stored.ts'
 
 /**
- * Holds what decides a type besides the bytes. `names` are the content's filenames, of which the first with a known
- * extension counts. `custom` maps extensions to types, and comes from the `types` option.
+ * Holds everything other than the bytes that decides a type. `names` are the content's filenames, and the first name
+ * with a known extension is used. `custom` maps extensions to types, and comes from the `types` option.
  */
 export interface Naming {
   names: (string | undefined)[]
@@ -22,8 +23,8 @@ export interface Naming {
   check?: TypeToCheck
 }
 
-// These caches belong to the process. They hold only results of pure functions, so apps can share them, and each is
-// bounded or weak. A site has few distinct types and sniffing results, so nearly every lookup is a hit.
+// These caches belong to the process. Apps can share them, because they hold only results of pure functions. Each cache
+// is either bounded or a WeakMap. A site has few distinct types and sniffing results, so nearly every lookup is a hit.
 const storedTypes = new LRUCache<string, { type: ResolvedType; isPlaceholder: boolean }>({ max: 512 })
 const distinctFindings = new LRUCache<string, Findings>({ max: 512 })
 /**
@@ -81,13 +82,13 @@ export function typeOfEncoded(naming: Naming): ResolvedType {
   return typeFromFindings(NOT_SNIFFED, withoutCodingSuffixes(naming))
 }
 
-/** Returns the names that content-encoded bytes have once they are decoded. */
+/** Returns the filenames that apply to the decoded form of content-encoded bytes. */
 export function withoutCodingSuffixes(naming: Naming): Naming {
   return { ...naming, names: naming.names.map((name) => name?.replace(/\.(gz|br|zst)$/i, '')) }
 }
 
 /**
- * Returns the type without reading the content, from an earlier sniffing result that is cached in `memo`. Returns
+ * Returns the type from an earlier sniffing result that is cached in `memo`. The content is not read. Returns
  * `undefined` if there is no such result, or if more bytes must be read to confirm the charset.
  */
 export function cachedType(memo: Memo | undefined, naming: Naming): ResolvedType | undefined {
@@ -110,8 +111,8 @@ export async function sniffType(
 }
 
 /**
- * Sniffs seekable content and returns what the bytes reveal. The filenames in `naming` decide only whether text that
- * starts as ASCII is read further, to confirm that it is UTF-8.
+ * Sniffs seekable content and returns what the bytes reveal. The filenames in `naming` affect only text that starts as
+ * ASCII. They decide whether more of that text is read to confirm that it is UTF-8.
  */
 export async function findingsOf(
   content: Content,

@@ -1,4 +1,4 @@
-// Lists the signatures of binary formats, one per row, that add to or correct the file-type package. The patterns are
+// Lists signatures of binary formats, one per row. They supplement or correct the file-type package. The patterns are
 // matched against the sample decoded as Latin-1.
 import type { Row } from './findings.ts'
 
@@ -9,9 +9,9 @@ const MATROSKA = /^.{5,64}B\x82.{1,8}matroska/s
 /** Matches the codec of a video track in Matroska. */
 export const VIDEO_CODEC = /\x86[\x83-\xa0]V_[A-Z]/
 /**
- * Together, these patterns match Matroska with an audio codec and no video codec. The third looks for a cluster of
- * media data, which follows the list of tracks and so shows that the sample includes every track. A file with a Vorbis
- * track is accepted without a cluster.
+ * Together, these patterns match Matroska with an audio codec and no video codec. The third pattern looks for a cluster
+ * of media data. Clusters come after the list of tracks, so finding one shows that the sample includes every track. A
+ * file with a Vorbis track is accepted without a cluster.
  */
 const ONLY_AUDIO = [/\x86[\x83-\xa0]A_[A-Z]/, new RegExp(`^(?!.*${VIDEO_CODEC.source})`, 's'), /\x1fC\xb6u|A_VORBIS/]
 const ASF = /^0&\xb2u\x8ef\xcf\x11\xa6\xd9/
@@ -70,8 +70,8 @@ const MPEG_FRAME = /^\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff][\x00-\xef]/
 const NEVER = /$./
 
 /**
- * Extra checks for the formats that file-type recognizes by only a few bytes, keyed by its extension for each format.
- * The match is discarded unless the sample also fits the pattern.
+ * Extra checks for the formats that file-type recognizes by only a few bytes. Each key is the extension that file-type
+ * reports. The package's result is discarded unless the sample also fits the pattern.
  */
 export const CONFIRMATIONS: Record<string, RegExp> = {
   aac: /^\xff[\xf0\xf1\xf8\xf9]/,
@@ -103,9 +103,9 @@ export const CONFIRMATIONS: Record<string, RegExp> = {
 export const WEAK_FORMATS = new Set('aac ac3 arj cpio cur exe ico jxl mp1 mp2 mp3 mpc mts stl ttf Z'.split(' '))
 
 /**
- * These signatures are tried after the file-type package. A match overrules the file extension only if that implies
- * text, or a format whose own signature is missing. New binary formats are safe to add here, because a format that is
- * built on one of them, as many are on HDF5, keeps the type of its extension.
+ * These signatures are tried after the file-type package. A match overrules the file extension only if the extension
+ * implies text, or implies a format whose signature the bytes lack. New binary formats are therefore safe to add here.
+ * For example, the many formats that are built on HDF5 keep the types of their extensions.
  */
 export const WEAK_SIGNATURES: Row[] = [
   // Documents
@@ -222,7 +222,7 @@ export const WEAK_SIGNATURES: Row[] = [
   ['application/x-virtualbox-vhd', /^conectix\0/],
   ['application/x-virtualbox-vdi', /^.{64}\x7f\x10\xda\xbe/s],
   ['application/x-doom', /^[IP]WAD..\0\0/s],
-  // TGA has no signature. The pattern matches a header without an image ID whose pixel depth is valid for its image
-  // type.
+  // TGA has no signature. The pattern matches a header that has no image ID, and that has a valid image type and pixel
+  // depth.
   ['image/x-tga', /^\0\0[\x02\x03\x0a\x0b]\0{9}(?!\0\0).{4}[\x08\x0f\x10\x18 ][\0-\x3f]/s],
 ]

@@ -31,8 +31,9 @@ export interface Sniffed {
 
 /**
  * Sniffs seekable content from offset 0, so that GET, HEAD and every range get the same type. Throws only if the first
- * read fails or the process has no memory budget left for further reads: skipping those would make the type depend on
- * server load. If the sample is all ASCII, `shouldReadFurther` decides whether more is read to check for UTF-8.
+ * read fails, or if the process has no memory budget left for further reads. Skipping the further reads instead would
+ * make the type depend on server load. If the sample is all ASCII, `shouldReadFurther` decides whether more is read to
+ * check for UTF-8.
  */
 export async function sniffContent(
   content: Content,

@@ -17,9 +17,7 @@ const PLACEHOLDERS = new Set([
   'application/x-www-form-urlencoded',
 ])
 
-/**
- * Returns `value` without surrounding white space if it is a single well-formed media type, and otherwise `undefined`.
- */
+/** If `value` is a single well-formed media type, returns it trimmed. Otherwise returns `undefined`. */
 export function wellFormedType(value: unknown): string | undefined {
   const type = typeof value === 'string' && value.length <= MAX_TYPE_LENGTH ? value.trim() : ''
   return MEDIA_TYPE.test(type) && !essenceOf(type).endsWith('/*') ? type : undefined

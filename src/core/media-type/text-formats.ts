@@ -1,5 +1,5 @@
-// Recognizes formats whose content is text, or starts as text. Markup is passed on to `markup.ts`, and mail, tables and
-// JSON to `records.ts`.
+// Recognizes formats whose content is text, or starts as text. Markup is passed on to `markup.ts`. Mail, tables and
+// JSON are passed on to `records.ts`.
 import { charsetDeclarations } from './charset.ts'
 import { type Evidence, type Findings, matchType, type Probe, type Row } from './findings.ts'
 import { JSON_TYPE, PDF, XML } from './kinds.ts'
@@ -85,7 +85,7 @@ const JSON_KINDS: Row[] = [
   ['model/gltf+json', /"asset"\s*:\s*\{/, /"(scenes|accessors)"\s*:\s*\[/],
 ]
 
-/** Returns what a sample reveals about its format and charset, once the sample has been decoded as text. */
+/** Takes a sample that has been decoded as text, and returns what the sample reveals about its format and charset. */
 export async function sniffText({ text, ...encoding }: Decoded, probe: Probe): Promise<Findings> {
   const isMarkup = /^\s*(<|$)/.test(text)
   const isComplete = probe.sample.length === probe.size
@@ -110,7 +110,7 @@ export function hintFromStart(text: string): string | undefined {
 function hasLatePdf(text: string): boolean {
   const at = text.slice(0, 1032).search(/%PDF-\d\.\d/)
   // Require white space or a `%` comment after the version, to rule out source code that has a PDF in a string literal.
-  // Such code has the backslash of an escaped line break there.
+  // In such code, the version is followed by the backslash of an escaped line break.
   return at >= 0 && /^.{8}[\s%]/.test(text.slice(at)) && /\s\d+ \d+ obj\b/.test(text.slice(at, at + 1024))
 }
 

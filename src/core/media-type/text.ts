@@ -23,8 +23,8 @@ const MAX_PRINTABLE_SHARE_IN_BINARY = 0.6
 /** Matches an escape sequence of the ISO 2022 charsets, which use only ASCII bytes but are not UTF-8. */
 const ISO_2022_ESCAPE = /\x1b(\$[@AB()*+]|\([IJ])/
 /**
- * Slightly damaged text still counts as UTF-8. One invalid byte is tolerated per this many valid non-ASCII characters,
- * rounded up.
+ * Slightly damaged text still counts as UTF-8. One invalid byte is tolerated for each group of this many valid
+ * non-ASCII characters. An incomplete group counts too.
  */
 const CHARACTERS_PER_INVALID_BYTE = 8
 
@@ -38,7 +38,7 @@ export interface Decoded extends Pick<Findings, 'nature' | 'charset' | 'isUtf8' 
 
 /**
  * Classifies a sample as text or binary, and decodes it if it is text. `isComplete` says that the sample is the entire
- * content, so its last character cannot have been cut off.
+ * content, in which case the last character cannot have been cut off.
  */
 export function decodeSample(sample: Buffer, isComplete: boolean): Decoded {
   const text = sample.toString('latin1')
@@ -46,8 +46,8 @@ export function decodeSample(sample: Buffer, isComplete: boolean): Decoded {
   if (withBom && readsAsText(withBom.text)) return withBom
   const isUtf8Text = readsAsUtf8(sample, isComplete)
   const isNarrowText = readsAsText(text) && (isUtf8Text || !(text.startsWith(JPEG_START) || NO_WHITE_SPACE.test(text)))
-  // UTF-16 in some writing systems has so few control bytes that it passes for 8-bit text. Its spaces and line breaks
-  // still contain a zero byte, so a sample with a zero is also tried as UTF-16 and UTF-32.
+  // In some writing systems, UTF-16 has so few control bytes that it passes for 8-bit text. Spaces and line breaks in
+  // UTF-16 still contain a zero byte, so a sample with a zero is also tried as UTF-16 and UTF-32.
   const withoutBom = isNarrowText && !sample.includes(0) ? undefined : decodeWideWithoutBom(sample)
   if (withoutBom) return withoutBom
   if (isNarrowText)
@@ -198,7 +198,7 @@ function mayBeWriting(start: string): boolean {
 
 /**
  * Returns whether at least `minShare` of `text` is in one writing system, counting ASCII, punctuation and emoji as part
- * of any system. With `isStrict`, text that looks East Asian only because ASCII was decoded as UTF-16 is rejected.
+ * of any system. ASCII that was decoded as UTF-16 looks East Asian, and `isStrict` rejects such text.
  */
 function isMostlyOneScript(text: string, minShare: number, isStrict = true): boolean {
   const rest = text.replace(COMMON, '')
@@ -227,8 +227,8 @@ function scriptOf(character: string): string | number | undefined {
 }
 
 /**
- * Returns whether East Asian `text` is really ASCII decoded as UTF-16. Any two ASCII letters, or a letter and a zero,
- * form a Chinese character, whereas real Chinese text also contains other bytes.
+ * Returns whether East Asian `text` is really ASCII decoded as UTF-16. Any two ASCII letters form a Chinese character,
+ * and so do a letter and a zero byte. Real Chinese text also contains other bytes.
  */
 function isPairedAscii(text: string): boolean {
   const others = Buffer.from(text, 'utf16le').filter((byte) => byte >= 0x80 || (byte > 0 && byte < 9))

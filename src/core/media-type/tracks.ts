@@ -5,8 +5,9 @@ const BOX_HEADER_BYTES = 8
 const HANDLER = /hdlr\0{4}.{4}(soun|vide)/gs
 
 /**
- * Returns the kind of an ISO media file's tracks, or `undefined` if `sample` does not settle it. The file is `'audio'`
- * only if the sample holds its whole `moov` box, as it does for a browser's recording, and no track there is video.
+ * Returns the kind of an ISO media file's tracks, or `undefined` if `sample` does not settle it. The result is
+ * `'audio'` only if the sample holds the whole `moov` box and that box lists no video track. In a browser's recording,
+ * the box does fit in the sample.
  */
 export function mp4TrackKind(sample: Buffer): 'audio' | 'video' | undefined {
   let offset = 0
@@ -33,7 +34,9 @@ const SAMPLING_RATES = [44_100, 48_000, 32_000]
  */
 const RATE_DIVISORS = [4, 0, 2, 1]
 
-/** Returns whether `bytes` are zeros followed by two MP3 frames in a row. One header alone could be chance. */
+/**
+ * Returns whether `bytes` are zeros followed by two MP3 frames in a row. A single frame header could occur by chance.
+ */
 export function isPaddedMp3(bytes: Buffer): boolean {
   const first = bytes.findIndex((byte) => byte !== 0)
   const frameBytes = first > 0 ? mp3FrameBytes(bytes, first) : undefined

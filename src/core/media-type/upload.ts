@@ -51,14 +51,15 @@ export class Upload {
   readonly #sniffedSpans: Span[] = []
   #findings: Promise<Findings> | undefined
   /**
-   * Set if the upload was accepted provisionally, under the type that the client claimed, because only the end of the
-   * file can prove that type. `excerpts` keeps the bytes for that check, and `confirm` throws if the claim was false.
+   * Set if the upload was accepted provisionally under the type that the client claimed. That happens if only the end
+   * of the file can prove the type. `excerpts` keeps the bytes for that check, and `confirm` throws if the claim was
+   * false.
    */
   #pending: { excerpts: Excerpts; confirm(findings: Findings): void } | undefined
 
   /**
-   * `source` is the body as the app passed it, such as a request or a Buffer. `content` wraps it for reading, and is
-   * closed by this class.
+   * `source` is the body as the app passed it, such as a request or a Buffer. `content` wraps `source` for reading.
+   * This class closes `content`.
    */
   constructor(content: AnyContent, source: unknown, { naming, maxSize, encoding }: UploadOptions) {
     this.#content = content
@@ -113,7 +114,10 @@ export class Upload {
     return admitted
   }
 
-  /** Yields every byte. It throws in place of ending if the upload was too large, cut short or not of its claimed type. */
+  /**
+   * Yields every byte. Throws instead of ending if the upload was too large, was cut short or was not of its claimed
+   * type.
+   */
   async *chunks(): AsyncGenerator<Buffer, void> {
     const pending = this.#pending
     for await (const batch of this.#batches()) {
@@ -126,12 +130,12 @@ export class Upload {
     pending?.confirm(await findingsOf(pending.excerpts.toContent(), this.#naming, new AbortController()))
   }
 
-  /** Returns `chunks` as a stream, which stops the upload when it ends, fails or is destroyed. */
+  /** Returns `chunks` as a stream. When the stream ends, fails or is destroyed, the upload is stopped. */
   toStream(): Readable {
     return closingStream(this.chunks(), (error) => this.#body.stop(error))
   }
 
-  /** Runs `work`. If that fails, the source is closed, after the rest of a client's request has been discarded. */
+  /** Runs `work`. If it fails, discards whatever the client is still sending, and then closes the source. */
   async stopOnFailure<Result>(work: () => Promise<Result>): Promise<Result> {
     try {
       return await work()
@@ -147,8 +151,8 @@ export class Upload {
   }
 
   /**
-   * Returns the 415 error. Its message names the type detected from the bytes, because the client already knows what it
-   * claimed. The filename is consulted only for text of no recognized format.
+   * Returns the 415 error. Its message names the type detected from the bytes, rather than the claimed type, which the
+   * client already knows. The filename is consulted only for text of no recognized format.
    */
   #refusal(findings: Findings): Error {
     const { signature, weakSignature, hint } = findings
@@ -171,7 +175,7 @@ export class Upload {
 
   /**
    * Sniffs a stream, and buffers only as much of it as the sniffer asks for. A ZIP or compound (CFB) file is buffered
-   * up to `MAX_LOOKAHEAD_BYTES`, because the directory that reveals its format may be at its end.
+   * up to `MAX_LOOKAHEAD_BYTES`, because the directory that reveals the format may be at the end of the file.
    */
   async #sniffStream(): Promise<Findings> {
     const lookahead = this.#lookahead

@@ -1,5 +1,5 @@
-// Identifies formats built on ZIP, such as DOCX, EPUB and JAR. An entry that states the format decides if there is one,
-// and otherwise the names of the entries do.
+// Identifies formats built on ZIP, such as DOCX, EPUB and JAR. If an entry states the format, that statement is used.
+// Otherwise the format is inferred from the names of the entries.
 import { constants, inflateRawSync } from 'node:zlib'
 import { matchType, type Probe, type Row } from './findings.ts'
 import { canonicalType, ZIP } from './kinds.ts'
@@ -142,8 +142,8 @@ function localEntries(sample: Buffer): Entries {
     const nameEnd = at + 30 + sample.readUInt16LE(at + 26)
     const dataAt = nameEnd + sample.readUInt16LE(at + 28)
     entries.set(sample.toString('latin1', at + 30, nameEnd), at)
-    // A streamed entry states its length only after its data, so the next header must be searched for. That is safe
-    // only in deflated data, where the headers of a nested archive do not show.
+    // A streamed entry states its length only after its data, so the next header must be searched for. Searching is
+    // safe only in deflated data, because compression hides the headers of a nested archive.
     const isStreamed = (sample.readUInt16LE(at + 6) & 8) !== 0
     if (!isStreamed) at = dataAt + sample.readUInt32LE(at + 18)
     else at = sample.readUInt16LE(at + 8) === DEFLATED ? sample.indexOf(LOCAL_HEADER, dataAt) : -1
