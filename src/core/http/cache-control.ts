@@ -68,8 +68,8 @@ export interface Lifetimes {
 
 /**
  * Returns the lifetimes of a response in a shared cache (RFC 9111 sections 3, 4.2.1 and 4.2.4), or `undefined` if the
- * cache must not store it. `expiresAfter` comes from the Expires header, and `defaults` apply where the headers are
- * silent.
+ * cache must not store it. `expiresAfter` comes from the Expires header. `defaults` supplies any lifetime that the
+ * headers do not state.
  */
 export function sharedLifetimes(
   cacheControl: string | undefined,
@@ -106,14 +106,14 @@ export function sharedLifetime(cacheControl: string | undefined, ttl: number): n
   })?.ttl
 }
 
-/** Returns the freshness lifetime in milliseconds that the headers give a shared cache, if they state any. */
+/** Returns the freshness lifetime for a shared cache, in milliseconds, or `undefined` if the headers state none. */
 export function statedLifetime(cacheControl: string | undefined, expiresAfter: number | undefined): number | undefined {
   return sharedMaxAgeMs(parseDirectives(cacheControl)) ?? expiresAfter
 }
 
 /**
- * Combines several Cache-Control values into one. The result has every restriction (`private`, `no-cache` and so on)
- * that any of them has, and a lifetime of at most `lifetimeMs`.
+ * Combines several Cache-Control values into one. The result keeps every restriction (`private`, `no-cache` and so on)
+ * from every value. Its lifetime is at most `lifetimeMs`.
  */
 export function cappedLifetime(values: (string | undefined)[], lifetimeMs: number | undefined): string | undefined {
   const all = values.map(parseDirectives)

@@ -15,7 +15,7 @@ export interface CacheStatus {
   ttlSeconds?: number
   /** Whether the cache stored the origin's response. */
   isStored?: boolean
-  /** Whether the request shared the origin's response to another request. */
+  /** Whether the request reused a response that was being fetched from the origin for another request. */
   isCollapsed?: boolean
   /** Why a stale response was served. The field is absent for a fresh response. */
   detail?: 'stale-while-revalidate' | 'stale-if-error' | (string & {})
@@ -45,9 +45,10 @@ export function parseCacheStatus(header: string): Pick<CacheStatus, 'forwarded' 
 }
 
 /**
- * Removes the `fwd-status` parameter (the origin's status) from `header` if it equals the `status` sent to the client,
- * since RFC 9211 needs it only where the two differ. A cache store cannot do this, because it does not know `status`.
- * `fwd-status=304` is always kept, because it shows that the cached copy was revalidated rather than replaced.
+ * Removes the `fwd-status` parameter from `header` if the origin's status equals the `status` sent to the client. RFC
+ * 9211 needs the parameter only if the two differ. A cache store cannot remove it, because the store does not know
+ * `status`. `fwd-status=304` is always kept, because it shows that the cached copy was revalidated rather than
+ * replaced.
  */
 export function cacheStatusFor(header: string, status: number): string {
   if (status === 304 || !header.includes('fwd-status')) return header

@@ -11,7 +11,7 @@ const FORMS = [
 ].map((form) => new RegExp(`^${form}$`, 'i'))
 
 /**
- * Caches the last formatted date, which for popular content is usually the next date to be parsed or formatted. The
+ * Caches the last formatted date. For popular content, the next date to be parsed or formatted is usually the same. The
  * whole process shares this entry, since the conversion does not depend on the app.
  */
 let latest = { time: 0, text: new Date(0).toUTCString() }

@@ -5,7 +5,8 @@ import { create, parse } from 'content-disposition'
 export type DispositionKind = 'inline' | 'attachment'
 
 /**
- * Filenames are cut to this many characters, because file systems reject longer names and proxies reject long headers.
+ * Filenames are cut to this many characters, because file systems reject longer names. Proxies also reject long
+ * headers.
  */
 const MAX_NAME_LENGTH = 255
 /** Matches control characters, and the bidirectional marks that can reverse text to disguise an extension. */
@@ -36,7 +37,7 @@ function toAscii(name: string): string {
   return ascii.replaceAll('%', '_') || '_'
 }
 
-/** Shortens a long name by cutting before its last 16 characters, so that the extension survives. */
+/** Shortens a long name. The last 16 characters are kept, so that the extension survives. */
 function shorten(name: string): string {
   const characters = [...name]
   if (characters.length <= MAX_NAME_LENGTH) return name

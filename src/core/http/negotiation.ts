@@ -19,7 +19,10 @@ export function parseWeights(header: string | undefined): Map<string, number> {
   return weights
 }
 
-/** Returns the `offered` codings that the client accepts, best first, except any that it ranks below `identity`. */
+/**
+ * Returns the `offered` codings that the client accepts, best first. A coding is left out if the client ranks it below
+ * `identity`.
+ */
 export function preferredCodings<Offered extends string>(
   acceptEncoding: string | undefined,
   offered: Offered[],

@@ -1,5 +1,5 @@
-// Decides from the conditional and Range headers of a request which kind of response it gets: the whole content, one
-// range, several parts, or a 304, 412 or 416.
+// Uses a request's conditional headers and Range header to choose the kind of response. The response may carry the
+// whole content, one range or several parts. It may also be a 304, 412 or 416.
 import type { IncomingHttpHeaders } from 'node:http'
 import type { ReadHint, Span } from '../content/types.ts'
 import { checkConditions, ifRange, type Unmet, type Validators } from './conditions.ts'
@@ -33,7 +33,8 @@ export function planResponse(headers: IncomingHttpHeaders, subject: Subject): Pl
 function planRanges(headers: IncomingHttpHeaders, subject: Subject): Plan {
   const { size } = subject
   const ranges = parseRange(headers.range)
-  // Ignore Range for empty content. Proxies that fetch every file in ranges (slices) break on a 416 for it.
+  // Ignore Range for empty content. Some proxies fetch every file in ranges (slices), and they break if an empty file
+  // gets a 416.
   if (!ranges || !size || !ifRange(headers['if-range'], subject)) return WHOLE
   if (ranges.length > MAX_RANGES) {
     return { kind: 'unsatisfiable', size, reason: `A request may ask for at most ${MAX_RANGES} ranges` }
@@ -52,8 +53,9 @@ function isAscending(spans: Span[]): boolean {
 }
 
 /**
- * Predicts which bytes a request will read, so that a remote store can fetch them when it opens the content. A length
- * of 0 asks for the metadata alone, because the response may need no body or has several ranges.
+ * Predicts which bytes a request will read, so that a remote store can fetch them while opening the content. A length
+ * of 0 asks for the metadata alone. That length is returned if the response may need no body, or if the request has
+ * several ranges.
  */
 export function readHint(method: string, headers: IncomingHttpHeaders): ReadHint {
   const ranges = parseRange(headers.range) ?? [{ offset: 0 }]

@@ -36,7 +36,10 @@ function parseRangeSpec(first: string, last: string | undefined): ReadHint | und
   return length > 0 ? { offset, length } : undefined
 }
 
-/** Parses a byte position. A number too large to be exact is capped, and still lies past the end of any content. */
+/**
+ * Parses a byte position. A number that is too large to be exact is capped. The capped position still lies past the end
+ * of any content.
+ */
 function toPosition(digits: string | undefined): number {
   return Math.min(Number(digits), Number.MAX_SAFE_INTEGER - 1)
 }
