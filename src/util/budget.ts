@@ -1,5 +1,6 @@
 // Limits how much of a resource, such as memory, all the requests of a process may use together. A request reserves its
-// share (a lease) first. If there is no room, it waits for a short time and is then refused with 503 and Retry-After.
+// share (a lease) first. If there is no room, the request waits for a short time. If no room comes, the request is
+// refused with 503 and Retry-After.
 import { Overloaded } from './errors.ts'
 import { type Abortable, onAbort } from './waiting.ts'
 
@@ -7,7 +8,7 @@ import { type Abortable, onAbort } from './waiting.ts'
 const MAX_WAIT_MS = 10_000
 const RETRY_AFTER_SECONDS = 5
 
-/** A share of a budget. Its holder must release it however the work ends; releasing it again does nothing. */
+/** A share of a budget. The holder must release it, no matter how the work ends. Releasing it again does nothing. */
 export interface Lease {
   release(): void
 }
@@ -37,7 +38,7 @@ export class Budget {
 
   /**
    * Reserves `amount` if there is room now, and otherwise returns `undefined`. An amount above the limit counts as the
-   * whole limit, so that oversized work can still run, alone.
+   * whole limit, so that oversized work can still run if nothing else is running.
    */
   tryTake(amount: number): Lease | undefined {
     if (!this.hasRoomFor(amount)) return undefined
@@ -53,8 +54,8 @@ export class Budget {
   }
 
   /**
-   * Reserves `amount`, and waits for room if necessary. Rejects with the reason of an abort, or with a 503 if no room
-   * comes within `timeoutMs`.
+   * Reserves `amount`, and waits for room if necessary. If the wait is aborted, rejects with the abort reason. If no
+   * room comes within `timeoutMs`, rejects with a 503.
    */
   async take(amount: number, abortable: Abortable, timeoutMs = MAX_WAIT_MS): Promise<Lease> {
     return this.tryTake(amount) ?? this.#waitFor(amount, abortable, timeoutMs)

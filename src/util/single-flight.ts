@@ -8,7 +8,7 @@
 import { AsyncResource } from 'node:async_hooks'
 import { ABORT_REASON, type Abortable, onAbort } from './waiting.ts'
 
-/** How long a caller waits for a call that another caller started, which may hang, before starting its own. */
+/** How long a caller waits for another caller's call before starting its own, in case the other call hangs. */
 export const SHARED_CALL_TIMEOUT_MS = 1000
 
 interface SingleFlightOptions<Result> {
@@ -17,8 +17,8 @@ interface SingleFlightOptions<Result> {
   /** Frees the resources of a result. It runs after every caller has taken what it needs. */
   release?(result: Result): void
   /**
-   * Normally, a second call starts alongside a call that is still running after `SHARED_CALL_TIMEOUT_MS`. Set this to
-   * turn that off where calls are expected to be slow, so that a second call would not help.
+   * Normally, a second call starts alongside a call that is still running after `SHARED_CALL_TIMEOUT_MS`. This option
+   * prevents the second call. Set it if calls are expected to be slow, because a second call would then not help.
    */
   isSlowByNature?: boolean
 }
@@ -32,7 +32,7 @@ export type Share = 'own' | 'shared' | 'late'
 interface Caller<Result> {
   /**
    * Calls are numbered as they start. This is the number of the first call that starts after this caller arrived, so
-   * any call with a lower number may give it an outdated result.
+   * any call with a lower number may give this caller an outdated result.
    */
   firstCall: number
   start(signal: AbortSignal): Promise<Result>
@@ -61,7 +61,8 @@ export class SingleFlight<Result> {
 
   /**
    * Waits for a call for `key`, passes its result to `take`, and resolves to what `take` returns. If this caller has to
-   * start the call, `start` runs in this caller's async context, with a signal that aborts once no caller is waiting.
+   * start the call, `start` runs in this caller's async context. The signal passed to `start` aborts as soon as no
+   * caller is waiting.
    */
   join<Taken>(
     key: string,
@@ -144,9 +145,9 @@ class Queue<Result> {
     if (this.#calls.size > 0 && (this.#hangTimer || this.#options.isSlowByNature)) return
     const newest = [...this.#callers].at(-1)
     if (!newest) return
-    // Start a call if the newest caller arrived after every running call began, and so may need a fresher result. Also
-    // start one if callers outnumber calls. Otherwise each caller already has its own call, and gains nothing from
-    // another.
+    // Start a call if the newest caller arrived after every running call began, because that caller may need a fresher
+    // result. Also start one if callers outnumber calls. Otherwise each caller already has its own call, and gains
+    // nothing from another.
     const isLate = newest.firstCall === this.nextCall
     if (isLate || this.#callers.size > this.#calls.size) this.#startCall(newest)
   }

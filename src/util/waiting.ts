@@ -29,15 +29,16 @@ export function nextTurn(): Promise<void> {
 export type Abortable = AbortSignal | { readonly signal?: AbortSignal } | undefined
 
 /**
- * How long `onAbort` waits before it reads a `signal` getter, so that short operations never read it. The getter may
- * create the signal on first access, and on Node.js 20 that costs a fifth as much as a whole request to a nearby
- * origin.
+ * How long `onAbort` waits before it reads a `signal` getter, so that short operations never call the getter. The
+ * getter may create the signal on first access. On Node.js 20, creating a signal costs a fifth as much as a whole
+ * request to a nearby origin.
  */
 const LAZY_SIGNAL_DELAY_MS = 50
 
 /**
- * Calls `listener` when `source` is aborted, and returns a function that stops listening. Throws if `source` is already
- * aborted, unless its signal is a lazy getter: in that case `listener` is called after a short delay.
+ * Calls `listener` when `source` is aborted, and returns a function that stops listening. If `source` is already
+ * aborted, this function throws. However, if the aborted signal is behind a lazy getter, `listener` is called after a
+ * short delay instead.
  */
 export function onAbort(source: Abortable, listener: (reason: unknown) => void): () => void {
   if (!source) return ignore
@@ -90,9 +91,9 @@ export function withTimeout<Result>(
 }
 
 /**
- * Yields the result of `load` for each item, in order, running up to `concurrency` loads ahead of the consumer. A
- * failure is thrown only when the consumer reaches its item. The loads are aborted when `signal` is aborted or the
- * consumer stops iterating.
+ * Yields the result of `load` for each item, in order, running up to `concurrency` loads ahead of the consumer. If a
+ * load fails, the error is not thrown until the consumer reaches that item. The loads are aborted when `signal` is
+ * aborted or the consumer stops iterating.
  */
 export async function* loadAhead<Item, Result>(
   items: Iterable<Item>,
