@@ -1,6 +1,6 @@
 // Bounds the memory that response bodies take on their way to clients. A body is sent in steps, a step being the bytes
-// that are in memory at one time. Small steps are always allowed. Larger steps are faster, but come out of a shared
-// budget, so that many stalled clients take little memory.
+// that are in memory at one time. Small steps are always allowed. Larger steps are faster, but they must fit into a
+// shared budget. That budget keeps many stalled clients from taking much memory.
 import { Budget } from '../../util/budget.ts'
 import type { Exchange } from './exchange.ts'
 

@@ -10,7 +10,7 @@ import { endSendHooksWith, hasTrailers, type SendHook } from '../fastify/reply.t
 import { reserveStepBytes, SMALL_STEP_BYTES } from './allowance.ts'
 import type { Exchange } from './exchange.ts'
 
-/** The size of each copy when the memory budget allows it. Larger copies would be no faster. */
+/** The size of each copy if the memory budget has room. Larger copies would be no faster. */
 const LARGE_COPY_BYTES = 256 * 1024
 
 /** A response body whose first read has succeeded. */
@@ -112,8 +112,8 @@ export class BodyStream extends Readable {
   }
 
   #pushCopy(): void {
-    // Reserve memory for large copies only once a large chunk arrives. If every stream reserved it, idle event streams
-    // would use up the shared budget.
+    // Wait for a large chunk before reserving memory for large copies. If every stream reserved that memory, idle event
+    // streams would use up the shared budget.
     if (this.#batch.some(({ length }) => length > SMALL_STEP_BYTES))
       this.#copySize ??= reserveStepBytes(this.#exchange, LARGE_COPY_BYTES)
     const chunk = this.#take(this.#copySize ?? SMALL_STEP_BYTES)
@@ -144,7 +144,8 @@ export class BodyStream extends Readable {
 }
 
 /**
- * Writes `batch` in one vectored write. Resolves once the socket is finished with the buffers, to `false` on failure.
+ * Writes `batch` in one vectored write. The promise resolves when the socket is finished with the buffers. Its value is
+ * `false` if the write failed.
  */
 function writeBatch(raw: ServerResponse, batch: Buffer[]): Promise<boolean> {
   return new Promise((resolve) => {

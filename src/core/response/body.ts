@@ -25,7 +25,7 @@ const MAX_GATHERED_BYTES = 256 * 1024
 const MAX_CHEAP_COPY_BYTES = 8 * 1024
 /** The largest body that hooks and HTTP/2 receive as one Buffer. */
 const MAX_WHOLE_COPY_BYTES = 8 * 1024 * 1024
-/** The memory that the object for one piece of a body (a range or a part header) takes, in addition to its bytes. */
+/** Each piece of a body (a range or a part header) is an object that takes this much memory besides its bytes. */
 const PIECE_OVERHEAD_BYTES = 128
 
 /**
@@ -63,8 +63,8 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
 }
 
 /**
- * Reserves memory for the multipart framing. If there is no room it throws a 503 at once, because a waiting request
- * would hold its framing in the meantime.
+ * Reserves memory for the multipart framing. If there is no room, this throws a 503 instead of waiting, because a
+ * waiting request would still keep its framing in memory.
  */
 function reserveFraming(pieces: Piece[], exchange: Exchange): void {
   const size = totalLength(pieces.filter(Buffer.isBuffer)) + pieces.length * PIECE_OVERHEAD_BYTES
@@ -135,7 +135,7 @@ export function sendBody(exchange: Exchange, body: Body | undefined): void {
 
 /**
  * Returns whether a body that is entirely in memory should go to Fastify as a copied Buffer. The alternative is a
- * stream, which avoids the copy unless a hook reads it.
+ * stream, whose bytes are copied only if a hook reads them.
  */
 function shouldSendAsBuffer(exchange: Exchange, buffers: Buffer[]): boolean {
   const { reply } = exchange
@@ -148,8 +148,8 @@ function shouldSendAsBuffer(exchange: Exchange, buffers: Buffer[]): boolean {
   // the ETag of the whole content.
   if (hasHooks && isRange && !isTagged) return false
   if (length <= MAX_CHEAP_COPY_BYTES) return true
-  // Hooks that edit text skip streams, and so does @fastify/etag. So if there are hooks, prefer a Buffer for a whole
-  // body of text, and for a body that has no ETag yet.
+  // If there are hooks, prefer a Buffer in two cases. A whole body of text needs one, because text-editing hooks skip
+  // streams. A body without an ETag needs one, because @fastify/etag skips streams too.
   const isWanted = !hasHooks || !isTagged || (!isRange && isCompressibleType(String(reply.getHeader('content-type'))))
   return isWanted && reserveStepBytes(exchange, length) === length
 }

@@ -20,8 +20,8 @@ export function mayCompress(
 }
 
 /**
- * Returns a compressed representation if the client accepts one and it is available, or else the plain one. Ranges
- * always refer to the plain bytes, so a compressed representation does not support them.
+ * Returns a compressed representation if one is available that the client accepts. Otherwise returns the plain
+ * representation. Ranges always refer to the plain bytes, so a compressed representation does not support them.
  */
 export async function negotiateCompression(
   exchange: Exchange,
@@ -46,9 +46,9 @@ export async function negotiateCompression(
   if (takesRanges(exchange.reply) && checkConditions(headers, variant)) return variant
   const isPrivate = /\b(private|no-store)\b/i.test(`${plain.cacheControl} ${content.cacheControl}`)
   // `plain.memo` stands for one version of the content, and lets the compressor find its cached copy without reading
-  // the bytes. That is unsafe under a weak ETag, which may stay the same when the bytes change. It is also unsafe for a
-  // request with credentials, unless the source supplied the memo, because two users' database rows may have the same
-  // strong ETag.
+  // the bytes. This shortcut is unsafe under a weak ETag, which may stay the same when the bytes change. Two users'
+  // database rows may even have the same strong ETag. So a request with credentials takes the shortcut only if the
+  // source supplied the memo.
   const isVersionUncertain =
     isWeak(plain.etag ?? '') || (!content.read.memo && (headers.authorization || headers.cookie))
   // The copy for a private response is never shared with other clients.

@@ -20,7 +20,7 @@ const MIN_COMPRESSIBLE_BYTES = KiB
 const MAX_COMPRESSIBLE_BYTES = 16 * MiB
 /** The capacity of the cache of compressed copies. */
 const MAX_KEPT_BYTES = 64 * MiB
-/** The encoder is fed slices of this size, and can be aborted between them. Content of one slice counts as small. */
+/** The encoder is fed slices of this size, and can be aborted between them. Content up to this size counts as small. */
 const SLICE_BYTES = 256 * KiB
 /**
  * A compressed copy of up to this size is not counted against the memory budget, because any response may keep this
@@ -46,16 +46,16 @@ type SupportedCoding = keyof typeof ENCODERS
 
 /**
  * The process's two compression queues. Small and large content are separated so that a page never waits behind a large
- * file. Each lane bounds the uncompressed bytes waiting in it and uses one thread, which leaves two of libuv's four
- * threads for the file system.
+ * file. Each queue limits how many uncompressed bytes may wait in it. Each queue also uses only one thread, so two of
+ * libuv's four threads remain for the file system.
  */
 const LANES = {
   small: { bytes: new Budget('compressions', 16 * MiB), thread: new Budget('compressions', 1) },
   large: { bytes: new Budget('compressions', 64 * MiB), thread: new Budget('compressions', 1) },
 }
 /**
- * Bounds, for the whole process, the copies that responses are sending. A slow client keeps its copy in memory even
- * after the cache has evicted it.
+ * Bounds, for the whole process, the copies that responses are sending. A response to a slow client keeps its copy in
+ * memory even after the cache has evicted that copy.
  */
 const copiesInUse = new Budget('compressed responses', 64 * MiB)
 
@@ -79,7 +79,7 @@ export function isCompressibleType(type: string): boolean {
   return COMPRESSIBLE.test(type)
 }
 
-/** Holds compressed bytes, which count against the budget once however many responses are sending them. */
+/** Holds compressed bytes. They count against the budget only once, even if many responses are sending them. */
 class CompressedCopy {
   readonly content: Content
   #recipients = 0
@@ -115,13 +115,14 @@ export class Compressor {
   })
   readonly #inProgress = new SingleFlight<CompressedCopy | undefined>({ isSlowByNature: true })
   /**
-   * Maps each version of some content, identified by its memo object, to the hash of its bytes, so that later requests
-   * need not read them. The value is a promise while the first request computes the hash.
+   * Maps a memo object, which stands for one version of some content, to the hash of that version's bytes. Later
+   * requests then need not read the bytes. The value is a promise while the first request computes the hash.
    */
   readonly #hashes = new WeakMap<Memo, string | Promise<string | undefined>>()
 
   /**
-   * Returns the process's one compressor. It is held weakly, so that its cache is freed with the last app that uses it.
+   * Returns the process's one compressor. The reference is weak, so the compressor and its cache are freed when no app
+   * uses them any more.
    */
   static shared(): Compressor {
     const compressor = Compressor.#shared?.deref() ?? new Compressor()
@@ -183,8 +184,8 @@ export class Compressor {
       }
       return this.#copies.get(key) ?? (await this.#join(key, start, context))
     } finally {
-      // Keep the uncompressed bytes reserved until the compression ends. It may outlast this request, if other requests
-      // are waiting for the same copy.
+      // Keep the uncompressed bytes reserved until the compression ends. The compression may outlast this request if
+      // other requests are waiting for the same copy.
       if (work) work.then(lease.release, lease.release)
       else lease.release()
     }
@@ -220,7 +221,8 @@ async function compress(
 ): Promise<CompressedCopy | undefined> {
   let threadLease: Lease | undefined
   try {
-    // Small content may borrow the thread for large content if that is idle, because it is done within milliseconds.
+    // Small content is compressed within milliseconds, so it may borrow the large queue's thread if that thread is
+    // idle.
     const { thread } = laneOf(bytes.length)
     threadLease = thread.tryTake(1) ?? LANES.large.thread.tryTake(1) ?? (await thread.take(1, signal))
     const encoder = addAbortSignal(signal, ENCODERS[coding](bytes.length))

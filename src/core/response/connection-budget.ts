@@ -21,8 +21,8 @@ export class ConnectionBudget {
   }
 
   /**
-   * Waits for one of the connection's slots. The request keeps the slot until it releases the returned lease or the
-   * response is over.
+   * Waits for one of the connection's slots. The slot is freed when the caller releases the returned lease, or at the
+   * latest when the response is over.
    */
   async take({ raw }: FastifyRequest, scope: ResponseScope): Promise<Lease> {
     // An HTTP/2 connection is identified by its session, because `raw.socket` is a separate proxy for each stream.

@@ -1,5 +1,5 @@
-// Turns what a request resolved to into a response. The steps are: open the content, evaluate conditions and ranges,
-// choose the media type, make the first read, set the headers once, send the body, and close the content.
+// Builds and sends the response for a resolved request. The steps are: open the content, evaluate conditions and
+// ranges, choose the media type, make the first read, set the headers once, send the body, and close the content.
 
 import { STATUS_CODES } from 'node:http'
 import type { FastifyReply } from 'fastify'
@@ -24,16 +24,19 @@ import { addVary, guardAgainstHooks, removeContentHeaders, type Shape, setConten
 import { mayBeSvgz, type Representation, represent, type Selection } from './representation.ts'
 import { openStream } from './streams.ts'
 
-/** How many times a key is opened again when its content is replaced just as it is being opened. */
+/** How many times a key is reopened if its content is replaced during the attempt to open it. */
 export const MAX_REOPENS = 2
 
 /**
- * Limits, on every connection of the process, the concurrent range requests for content that can only be read forwards.
- * Such requests are costly, because reaching a range means reading all the bytes before it.
+ * Limits each connection's concurrent range requests for content that can only be read forwards. Such requests are
+ * costly, because reaching a range means reading all the bytes before it.
  */
 const slowSeeks = new ConnectionBudget('ranges', 4)
 
-/** What a request resolves to: content, a redirect or nothing. Content is open, and the exchange's scope owns it. */
+/**
+ * What a request resolves to: content, a redirect or nothing. If it is content, the content is already open, and the
+ * exchange's scope owns it.
+ */
 export type Resolution = Selection | { kind: 'redirect'; status?: number; location: string } | { kind: 'not-found' }
 
 export const NOT_FOUND: Resolution = { kind: 'not-found' }
@@ -105,7 +108,7 @@ async function prepareResponse(
 
   if (!type) {
     const sniffing = typeOfBytes(exchange, selection, representation)
-    // A range must not fail only because the bytes needed for sniffing are unavailable.
+    // The bytes needed for sniffing may be unavailable. That alone must not make a range request fail.
     const isSniffingOptional = originOf(selection.content).seeking === 'gaps' && plan.kind !== 'whole'
     type = await (isSniffingOptional ? sniffing.catch(() => typeFromFindings(NOT_SNIFFED, naming)) : sniffing)
     if (!exchange.scope.isOpen) exchange.scope.signal.throwIfAborted()
@@ -128,8 +131,8 @@ async function prepareResponse(
 }
 
 /**
- * Returns the media type found by sniffing the original content, even if a precompressed copy will be sent. For a
- * stream it returns `undefined`, because a stream is sniffed later as it is read.
+ * Returns the media type found by sniffing the original content, even if a precompressed copy will be sent. Returns
+ * `undefined` for a stream, which is sniffed later, while it is being read.
  */
 async function typeOfBytes(
   exchange: Exchange,

@@ -59,8 +59,8 @@ export function canDecode(coding: Coding): boolean {
 }
 
 /**
- * Returns `content` decoded, or `undefined` if the client should receive it as stored. Throws a 406 if the client needs
- * it decoded and this version of Node.js lacks the decoder.
+ * Returns `content` decoded, or `undefined` if the client should receive it as stored. Throws a 406 if decoding is
+ * needed but this version of Node.js lacks the decoder.
  */
 export function decodeFor(
   acceptEncoding: string | undefined,
@@ -68,9 +68,9 @@ export function decodeFor(
   encoding: string,
 ): StreamContent | undefined {
   const codings = parseCodings(encoding)
-  // A client without Accept-Encoding accepts any coding (RFC 9110 section 12.5.3), so it gets the bytes as stored.
-  // Content from an origin, which has `validatedAt`, is still decoded for such a client: the origin may have chosen a
-  // coding unasked, and tools such as curl would save the encoded bytes.
+  // A client without Accept-Encoding accepts any coding (RFC 9110 section 12.5.3), so it gets the bytes as stored. The
+  // exception is content from an origin, which is recognised by its `validatedAt`. The origin may have chosen a coding
+  // unasked, and tools such as curl would save the encoded bytes, so that content is decoded.
   if (acceptEncoding === undefined && originOf(content).validatedAt === undefined) return undefined
   if (acceptsCodings(acceptEncoding, codings) || !codings.every((coding) => DECODERS.has(coding))) return undefined
   const decoders = codings.toReversed().flatMap((coding) => DECODERS.get(coding) ?? [])

@@ -26,7 +26,10 @@ export function beginExchange(reply: FastifyReply, onDone?: OnDone[], alwaysHead
   return { reply, scope, tally, sender: new Sender(reply, scope, tally, alwaysHeaders) }
 }
 
-/** Returns whether the request's range and conditional headers apply, which they do only for a 200 to a GET or HEAD. */
+/**
+ * Returns whether the request's range and conditional headers apply. They apply only if the method is GET or HEAD and
+ * the status is 200.
+ */
 export function takesRanges({ statusCode, request: { method } }: FastifyReply): boolean {
   return statusCode === 200 && (method === 'GET' || method === 'HEAD')
 }

@@ -1,14 +1,14 @@
 // Sets the headers of a response, once. If two of these steps set the same header, the later step wins:
 //
 //   1. The app's hooks and handler set their headers.
-//   2. The headers that every response gets are set, also on a redirect or an error.
+//   2. The headers that every response gets are set. Even a redirect or an error gets them.
 //   3. The headers that describe the content are set. representation.ts has already applied the handler's values.
 //   4. The `setHeaders` callback runs.
-//   5. The safeguards are applied (the sandbox, and `private` on a response for one user), and whatever onSend hooks
-//      have made untrue is corrected.
+//   5. The safeguards are applied: the sandbox, and `private` on a response for one user. If onSend hooks have made a
+//      header untrue, that header is corrected.
 //
-// Headers passed on from an origin only fill the gaps that steps 1 and 2 leave. Values of Vary accumulate, and so do
-// the Content-Security-Policy values of an origin and of the sandbox.
+// Headers passed on from an origin only fill the gaps that steps 1 and 2 leave. Values of Vary accumulate. An origin's
+// Content-Security-Policy and the sandbox policy are also added to any existing policy.
 
 import type { FastifyReply } from 'fastify'
 import {
@@ -69,7 +69,7 @@ export function addVary(reply: FastifyReply, fields: unknown): void {
   setHeaderLate(reply, 'vary', members.reduce(withVary, current))
 }
 
-/** Removes the headers that describe the content or grant it a lifetime, which an error response must not carry. */
+/** Removes the headers that describe the content or grant it a lifetime. An error response must not carry them. */
 export function removeContentHeaders(reply: FastifyReply): void {
   for (const name of CONTENT_HEADERS) removeHeader(reply, name)
   for (const [name, value] of Object.entries(reply.getHeaders())) {
@@ -126,8 +126,8 @@ export function setContentHeaders(
 }
 
 /**
- * Keeps a response behind a signed link or a password out of shared caches, even if `setHeaders` or a hook allowed
- * them.
+ * Keeps shared caches from storing a response that needs a signed link or a password. This applies even if `setHeaders`
+ * or a hook has allowed shared caching.
  */
 function keepPrivate(reply: FastifyReply, cacheControl: string | undefined, untilMs: number): void {
   const current = reply.getHeader('cache-control')
@@ -204,8 +204,8 @@ function callSetHeaders(
 /** Adds the `sandbox` policy if `mode` calls for it on this media type. */
 function applySandbox(reply: FastifyReply, mode: Settings['sandbox'], type: ResolvedType | undefined): void {
   if (mode === 'never') return
-  // Without the media type, a 304 cannot tell whether the cached response was sandboxed. Send no policy at all, because
-  // the headers of a 304 replace the cached headers, and any other policy would lift that sandbox.
+  // Without the media type, a 304 cannot tell whether the cached response was sandboxed. The headers of a 304 replace
+  // the cached headers, so a policy without `sandbox` would lift a cached sandbox. Therefore send no policy at all.
   if (!type) {
     removeHeader(reply, CSP_HEADER)
     return
@@ -222,8 +222,8 @@ function addPolicy(reply: FastifyReply, policy: string): void {
 }
 
 /**
- * Arranges to correct the headers after hooks and middleware have run. If one of those compresses the body, headers
- * such as ETag and Accept-Ranges no longer describe the bytes that are sent.
+ * Arranges to correct the headers after hooks and middleware have run. If a hook or middleware compresses the body,
+ * headers such as ETag and Accept-Ranges no longer describe the bytes that are sent.
  */
 export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolean, applySafeguards: () => void): void {
   const { request, statusCode } = reply
@@ -237,21 +237,22 @@ export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolea
     if (!isStillOurs()) return
     if (reply.getHeader('content-encoding') === NO_COMPRESSION_MARKER) removeHeader(reply, 'content-encoding')
     // Express-style compression middleware runs after the temporary Content-Encoding has been removed above, so use
-    // no-transform to keep it from compressing the range.
+    // no-transform to keep the middleware from compressing the range.
     if (isPlainRange && hasMiddleware(reply)) {
       setHeaderLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }
     applySafeguards()
     addVary(reply, vary)
-    // Restore the length, which the HEAD route that Fastify adds for a GET route sets to 0.
+    // Restore Content-Length, because Fastify's automatic HEAD route sets it to 0.
     if (request.method === 'HEAD') setHeaderLate(reply, 'content-length', length)
-    // If a hook compressed the body, remove whatever invites the client to resume it. Ranges refer to the plain bytes.
+    // If a hook compressed the body, remove the headers that invite the client to resume the download, because ranges
+    // refer to the uncompressed bytes.
     if (reply.getHeader('content-encoding') !== encoding) {
       for (const name of ['accept-ranges', 'last-modified', 'repr-digest']) removeHeader(reply, name)
       if (etag) setHeaderLate(reply, 'etag', weaken(String(etag)))
     }
-    // A client that sends only weak ETags may have cached a body that a hook compressed. Keep the ETag of its 304 weak,
-    // because the strong ETag stands for the uncompressed bytes.
+    // A client that sends only weak ETags may have cached a body that a hook compressed. Give that client a weak ETag
+    // in the 304, because the strong ETag stands for the uncompressed bytes.
     const clientTags = statusCode === 304 ? parseTagList(request.headers['if-none-match'] ?? '') : []
     if (etag && clientTags.length > 0 && clientTags.every(isWeak)) setHeaderLate(reply, 'etag', weaken(String(etag)))
   })

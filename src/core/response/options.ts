@@ -1,5 +1,5 @@
-// Defines the sources and options that `reply.sendContent` accepts, and the response options that it shares with the
-// plugin. This file also validates those options and merges them into settings.
+// Defines the sources and options that `reply.sendContent` accepts, including the response options that the plugin
+// accepts too. This file also validates those options and merges them into settings.
 import { parse as parseDuration } from '@lukeed/ms'
 import type { FastifyRequest } from 'fastify'
 import { aBoolean, aFunction, checkOption, oneOf, type Rules } from '../../util/option-rules.ts'
@@ -9,16 +9,16 @@ import { type CustomTypes, toCustomTypes } from '../media-type/named.ts'
 import type { Compressor } from './compressor.ts'
 
 /**
- * The values that can be sent as content. `undefined` and `null` mean that there is none, and run the not-found
- * handler.
+ * The values that can be sent as content. `undefined` and `null` mean that there is no content, so the not-found
+ * handler runs.
  */
 export type HeldSource =
   AnyContent | OwnContent | Uint8Array | ArrayBuffer | Blob | ByteStream | Response | undefined | null
 
 /**
- * What `reply.sendContent` accepts: content, bytes, a Blob, a stream or a fetch Response, a promise of any of these, or
- * a function that returns one. The function receives a context to pass to `store.open`, so that the store fetches only
- * what the request needs.
+ * What `reply.sendContent` accepts: content, bytes, a Blob, a stream or a fetch Response. It also accepts a promise of
+ * such a value, or a function that returns the value or the promise. The function receives a context to pass to
+ * `store.open`, so that the store fetches only what the request needs.
  */
 export type Source = Eventual<HeldSource> | ((context: OpenContext & ReadContext) => Eventual<HeldSource>)
 
@@ -47,8 +47,8 @@ export interface ResponseOptions {
    */
   maxAge?: number | string
   /**
-   * Adds `immutable` to Cache-Control, which stops browsers from revalidating on reload. It applies only together with
-   * `maxAge`. Use it for URLs whose content never changes.
+   * Adds `immutable` to Cache-Control, which stops browsers from revalidating on reload. This option applies only
+   * together with `maxAge`. Use it for URLs whose content never changes.
    */
   immutable?: boolean
   /**
@@ -60,15 +60,16 @@ export interface ResponseOptions {
    */
   sandbox?: 'sniffed' | 'always' | 'never'
   /**
-   * Chooses how far the media type that comes with the content is trusted. A type that the app gives is always sent.
-   * - `'trust'`: it is sent as it is. This is the default.
-   * - `'check'`: it stands unless the bytes contradict it, or it is vague and the bytes or the name say more.
-   * - `'ignore'`: it plays no part.
+   * Chooses how far to trust the media type that is stored with the content. A type that the app gives is always sent.
+   * - `'trust'`: the stored type is sent unchanged. This is the default.
+   * - `'check'`: the stored type is sent unless the bytes contradict it. A vague type is also replaced if the bytes or
+   *   the filename say more.
+   * - `'ignore'`: the stored type plays no part.
    */
   storedType?: 'trust' | 'check' | 'ignore'
   /**
-   * Is called once when a response with content is over, whether or not it completed. If both the plugin and
-   * `sendContent` are given a listener, both listeners are called.
+   * This listener is called at the end of each response with content, whether or not the response completed. If both
+   * the plugin and `sendContent` are given a listener, both listeners are called.
    */
   onDone?: OnDone
 }
@@ -129,7 +130,7 @@ function isByteCount(value: unknown): boolean {
   return Number.isSafeInteger(value) && Number(value) >= 0
 }
 
-/** Returns `settings` overridden by `options`. Custom types and `onDone` listeners accumulate instead. */
+/** Returns `settings` overridden by `options`. Custom types and `onDone` listeners are added to the existing ones. */
 export function withOptions(settings: Settings, options: ResponseOptions, types?: Record<string, string>): Settings {
   return {
     types: types ? new Map([...(settings.types ?? []), ...toCustomTypes(types)]) : settings.types,

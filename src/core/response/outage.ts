@@ -10,7 +10,7 @@ import { classifyError, markFromCache } from '../content/failures.ts'
 import type { AnyContent, OpenContext, OwnStore } from '../content/types.ts'
 import { parseCacheStatus } from '../http/cache-status.ts'
 
-/** How long a response from a cache is delayed to look for an optional extra, such as a precompressed copy. */
+/** How long a response from a cache may wait for the lookup of an optional extra, such as a precompressed copy. */
 const EXTRA_TIMEOUT_MS = 3000
 
 export class OutageWatch {
@@ -63,7 +63,7 @@ export class OutageWatch {
 
   /**
    * Runs `find` to look for an optional extra of `original`, such as its precompressed copy. If `original` came through
-   * a cache, the search gets a time limit and an outage during the search does not fail the request, because `original`
+   * a cache, the search gets a time limit. An outage during that search does not fail the request, because `original`
    * can be served without the extra.
    */
   findExtra<Extra>(

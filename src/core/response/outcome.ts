@@ -8,7 +8,9 @@ const CLIENT_CLOSED_REQUEST = 499
 
 export class OutcomeTally {
   readonly #reply: FastifyReply
-  /** The `onDone` listeners. This is `undefined` if there are none, or once `reportWhenOver` has scheduled them. */
+  /**
+   * The `onDone` listeners. This is `undefined` if there are none, or if `reportWhenOver` has already scheduled them.
+   */
   #listeners: OnDone[] | undefined
   /** Whether the plugin is sending the response, as opposed to an error handler. */
   #isOurs = false
@@ -46,8 +48,8 @@ export class OutcomeTally {
   }
 
   /**
-   * Schedules the listeners to be called when the response is over. Call this once the request is known to be for
-   * content, and before the response is sent. Later calls do nothing.
+   * Schedules the listeners to be called when the response is over. Call this after the request is known to be for
+   * content, but before the response is sent. Later calls do nothing.
    */
   reportWhenOver(): void {
     const listeners = this.#listeners

@@ -30,7 +30,7 @@ export interface Selection extends Parties {
   /** The key that the content was opened under, which also serves as a filename. */
   key?: string
   /**
-   * Caches what is learned about this version of the content, such as its sniffed type. It is used only if
+   * Caches what is learned about this version of the content, such as its sniffed type. This field is used only if
    * `content.read` has no `memo` of its own.
    */
   memo?: Memo
@@ -41,9 +41,12 @@ export interface Selection extends Parties {
    * page gets no freshness lifetime.
    */
   isFallbackPage?: boolean
-  /** For a signed link, the time in epoch milliseconds after which not even the client may reuse the response. */
+  /**
+   * The expiry time of a signed link, in epoch milliseconds. After that time, not even the client may reuse the
+   * response.
+   */
   privateUntil?: number
-  /** The disposition and filename that the query string requests. This filename never affects the media type. */
+  /** The disposition and filename given in the query string. This filename never affects the media type. */
   saveAs?: { kind: DispositionKind | undefined; filename: string | undefined }
   /** Whether to ignore the Range header and omit Accept-Ranges. */
   ignoresRanges?: boolean
@@ -64,8 +67,8 @@ export interface Representation extends Subject {
    */
   cacheControl: string | undefined
   /**
-   * Whether the app chose `cacheControl` itself. If not, the value is made private when the request has an
-   * Authorization header or the response sets a cookie.
+   * Whether the app chose `cacheControl` itself. A value that the app did not choose is made private if the request has
+   * an Authorization header or the response sets a cookie.
    */
   isCacheControlStated: boolean
   expires: string | undefined
@@ -97,7 +100,7 @@ export function represent(selection: Selection, reply: FastifyReply): Representa
 }
 
 /**
- * Returns whether the content may be a gzipped SVG (.svgz), which only its bytes can confirm. Content that is stored as
+ * Returns whether the content may be a gzipped SVG (.svgz). Only the bytes can confirm that. Content that is stored as
  * `image/svg+xml` with no encoding may still be gzipped, because upload tools derive the type from the filename and set
  * no encoding.
  */
@@ -160,8 +163,8 @@ function namingOf(selection: Selection, stated: Statement): Naming {
 }
 
 /**
- * Returns the type that came with the content. A precompressed copy that has no original and declares no encoding gives
- * `undefined`, because its type describes the compressed file and not what the URL stands for.
+ * Returns the type that came with the content. Returns `undefined` for a precompressed copy that has no original and
+ * declares no encoding. The type of such a copy describes the compressed file, not the content that the URL stands for.
  */
 function storedTypeOf(selection: Selection): ResolvedType | undefined {
   return isLoneCopy(selection) && !selection.content.encoding ? undefined : findStoredType(selection.content)
@@ -206,16 +209,16 @@ export function asVariant(base: Representation, name: string, changes: Partial<R
 }
 
 /**
- * Returns the Cache-Control that the app stated explicitly. For a fallback page, which is served for URLs other than
- * its own, only a header that is already on the reply counts, and not a value from options or rules.
+ * Returns the Cache-Control that the app stated explicitly. A fallback page is served for URLs other than its own, so
+ * it ignores values from options and rules. For such a page, only a header that is already on the reply counts.
  */
 function writtenCacheControl({ isFallbackPage }: Selection, lifetime: Lifetime | undefined): unknown {
   return lifetime?.kind === 'header' && (lifetime.isSet || !isFallbackPage) ? lifetime.value : undefined
 }
 
 /**
- * Returns the Cache-Control to use when the app stated none. The plugin's `maxAge` has the lowest precedence, so that
- * it cannot make an origin's private object public, or give an error page a lifetime.
+ * Returns the Cache-Control to use if the app stated none. The plugin's `maxAge` has the lowest precedence, so that it
+ * can neither make an origin's private object public nor give an error page a lifetime.
  */
 function defaultCacheControl(selection: Selection, lifetime: Lifetime | undefined, status: number): string | undefined {
   const { content, settings } = selection
@@ -233,15 +236,15 @@ function defaultCacheControl(selection: Selection, lifetime: Lifetime | undefine
 }
 
 /**
- * Returns the origin's headers to pass on. If the response overrides the origin's Cache-Control, the origin's other
- * headers that allow caching, such as Expires, are dropped, because they would undo the override.
+ * Returns the origin's headers to pass on. If the response overrides the origin's Cache-Control, this drops the
+ * origin's other headers that allow caching, such as Expires. Those headers would undo the override.
  */
 function originHeadersToPass(
   { content, copy, isFallbackPage }: Selection,
   sent: Origin,
   cacheControl: string | undefined,
 ): Origin['headers'] {
-  // A precompressed copy uses the original's headers, so that the original's security headers protect it too.
+  // A precompressed copy uses the original's headers, so that the original's security headers also protect the copy.
   const { headers } = copy ? originOf(content) : sent
   if (!headers) return undefined
   const originCacheControl = content.cacheControl ?? (headers.expires === undefined ? 'no-cache' : undefined)

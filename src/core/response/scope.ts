@@ -34,7 +34,7 @@ export class ResponseScope {
   }
 
   /**
-   * Whether the response is still in progress. It is false once the response is over or an error handler has taken it.
+   * Whether the response is still in progress. This is false after the response ends or an error handler takes over.
    */
   get isOpen(): boolean {
     return this.#cleanUps !== undefined
@@ -48,7 +48,8 @@ export class ResponseScope {
 
   /**
    * Adds an enumerable `signal` property to `fields`, so that `{ ...fields }` copies it. The signal is created only
-   * when it is read, because creating it takes a seventh of the time of a small response and most sources never use it.
+   * when the property is read. Most sources never use the signal, and creating one takes a seventh of a small
+   * response's time.
    */
   withSignal<Fields extends object>(fields: Fields): Fields & ReadContext {
     const context = fields as Fields & ReadContext & { [SCOPE]: ResponseScope }

@@ -31,9 +31,7 @@ type VersionMemo = Memo & Metadata & { size: number }
 interface AppState {
   /** The misnamed options that the app has already been warned about. */
   warned: Set<string>
-  /**
-   * Caches what was learned, such as the sniffed type, about the latest version of each content object that was sent.
-   */
+  /** Caches facts such as the sniffed type for each content object that was sent. Only the latest version is kept. */
   memos: WeakMap<AnyContent, VersionMemo>
 }
 
@@ -55,8 +53,8 @@ export function sendContent(
 ): FastifyReply {
   if (Sender.hasResponseBegun(reply)) {
     reply.log.warn('sendContent() ignored: this reply is already being answered')
-    // Close the ignored source only when the response in progress ends, because that response may be sending the very
-    // same content.
+    // Do not close the ignored source until the response in progress ends, because that response may be sending the
+    // very same content.
     const owner = Sender.of(reply)?.scope ?? {
       own: (unsent: AnyContent) => runCleanUp(reply.log, () => unsent.close?.()),
     }
@@ -105,8 +103,8 @@ function openContextFor(exchange: Exchange): OpenContext & ReadContext {
 }
 
 /**
- * Applies the `size` option to stream content; seekable content knows its own size. A string of digits is accepted,
- * because database drivers return big integers as strings.
+ * Applies the `size` option to stream content. Seekable content is returned unchanged, because it knows its own size. A
+ * string of digits is accepted, because database drivers return big integers as strings.
  */
 function withSize(content: AnyContent, size: unknown): AnyContent {
   if (isSeekable(content)) return content
@@ -118,8 +116,9 @@ function withSize(content: AnyContent, size: unknown): AnyContent {
 }
 
 /**
- * Returns an object that caches what is learned about the content, such as its sniffed type, if `content.read` has no
- * such `memo` itself. The same content object with the same entity tag is assumed to have the same bytes.
+ * Returns an object that caches what is learned about the content, such as its sniffed type. Returns `undefined` if
+ * `content.read` has its own `memo` for that purpose. The same content object with the same entity tag is assumed to
+ * have the same bytes.
  */
 function memoOf(app: FastifyInstance, content: AnyContent, etag: string | null | undefined): Memo | undefined {
   if (!etag || !isSeekable(content) || content.read.memo) return undefined
@@ -131,7 +130,7 @@ function memoOf(app: FastifyInstance, content: AnyContent, etag: string | null |
   return version
 }
 
-/** Warns about options that are named as in other libraries, once per app and name. */
+/** Warns if `options` uses an option name from another library. Each app is warned only once about each name. */
 function warnOfMisnamed({ server: app, log }: FastifyReply, options: SendContentOptions): void {
   for (const [wrongName, rightNames] of MISNAMED_OPTIONS) {
     if (!(wrongName in options) || rightNames.some((rightName) => rightName in options)) continue

@@ -31,11 +31,11 @@ export class Sender {
   readonly #tally: OutcomeTally
   /** The reply's original `send` method. */
   readonly #send: (this: FastifyReply, payload?: unknown) => FastifyReply
-  /** Supplies the headers that every kind of response gets. It becomes `undefined` once they have been set. */
+  /** Supplies the headers that every kind of response gets. This field is cleared after the headers have been set. */
   #alwaysHeaders: AlwaysHeaders | undefined
   /** The stage of the response. `handed-over` means that an error handler or the not-found handler has the reply. */
   #state: 'preparing' | 'sending' | 'handed-over' = 'preparing'
-  /** The status to use if the handler that took over the reply returns without sending anything. */
+  /** The status to use if the error handler or the not-found handler returns without sending anything. */
   #handOverStatus = 500
 
   constructor(reply: GuardedReply, scope: ResponseScope, tally: OutcomeTally, alwaysHeaders?: AlwaysHeaders) {
@@ -111,8 +111,8 @@ export class Sender {
   }
 
   /**
-   * Hands the reply to the error or not-found handler, which `proceed` calls. It waits for the next turn of the event
-   * loop, so that an async route handler that forgot to return the reply has finished by then.
+   * Hands the reply to the error or not-found handler, which `proceed` calls. An async route handler may have forgotten
+   * to return the reply. To let such a handler finish first, the hand-over waits for the next turn of the event loop.
    */
   #handOverSoon(status: number, proceed: () => void): void {
     setImmediate(() => {
@@ -127,7 +127,7 @@ export class Sender {
     })
   }
 
-  /** Closes the scope, and clears the reply of the content's headers and status for the next handler. */
+  /** Closes the scope, and removes the content's headers and status so that the next handler gets a clean reply. */
   #handOver(status: number): void {
     const { reply, scope } = this
     this.#state = 'handed-over'
@@ -157,8 +157,9 @@ export class Sender {
       cutShort(reply, error)
       return false
     }
-    // Check whether an error handler has taken over from the plugin. The onError hook normally reports that, but
-    // Fastify does not run it for a second error. The only sign is then that Fastify has removed the Content-Type.
+    // Check whether an error handler has taken over from the plugin. The onError hook normally reports a takeover, but
+    // Fastify skips that hook for a second error. In that case, the only sign is that Fastify has removed the
+    // Content-Type.
     const isStillOurs = scope.isOpen && (this.#state === 'preparing' || !isResponseWithdrawn(reply))
     if (scope.isOpen && (reply.raw.headersSent || (isStillOurs && !error))) {
       reply.log.warn({ err: error }, 'reply.send() ignored: this reply is already being answered')

@@ -18,7 +18,7 @@ type Headers = ReturnType<FastifyReply['getHeaders']>
 
 /**
  * The metadata that the app has stated for some content, through response headers, options, the `metadata` hook or
- * header rules. It holds either the values from one of these, or the result of merging them.
+ * header rules. A statement holds the values from one of these sources, or the merged values from several.
  */
 export interface Statement {
   type?: ResolvedType
@@ -106,7 +106,8 @@ function statementFromOptions(options: SendContentOptions): Statement {
 
 /**
  * Converts metadata into a statement. A placeholder type such as `application/octet-stream` is ignored unless
- * `acceptsPlaceholder` is true. Pass true only where somebody has written the type deliberately, as in an option.
+ * `acceptsPlaceholder` is true. Pass true only for a type that somebody has written deliberately, such as the `type`
+ * option.
  */
 function statementFromMetadata(metadata: GivenMetadata, acceptsPlaceholder: boolean): Statement {
   const { type, name, etag, lastModified, encoding, sha256, cacheControl } = metadata

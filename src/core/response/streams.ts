@@ -15,9 +15,9 @@ import type { Representation, Selection } from './representation.ts'
  */
 const DEFAULT_HOLD_BACK_BYTES = 64 * 1024
 const EVENT_STREAM = /^text\/event-stream\s*(;|$)/i
-/** If an origin's response has no known length, it is buffered for at most this long after its headers arrived. */
+/** If an origin's response has no known length, buffering stops this long after the origin's headers arrived. */
 const ORIGIN_WAIT_MS = 500
-/** The minimum wait, which lets bytes that have already arrived be read even if `ORIGIN_WAIT_MS` has passed. */
+/** The minimum wait. Even if `ORIGIN_WAIT_MS` has passed, this leaves time to read the bytes that have arrived. */
 const MIN_WAIT_MS = 50
 
 /** Bounds, for the whole process, the bytes that are buffered from streams before their response headers are sent. */
@@ -49,7 +49,8 @@ export async function openStream(
   let isLive = holdBack === 0
   if (!stated || (wantsBody && holdBack > 0)) {
     const deadline = performance.now() + maxWaitMs(selection)
-    // Wait for the first chunk without a time limit, so that a failure before it is always an ordinary error response.
+    // Wait for the first chunk without a time limit, so that a failure before that chunk always gets an ordinary error
+    // response.
     await lookahead.readPast(0)
     const limit = wantsBody ? holdBack : Math.min(holdBack, SNIFF_WINDOW_BYTES)
     const stoppedBy = await lookahead.readPast(limit, Math.max(deadline - performance.now(), MIN_WAIT_MS))
