@@ -1,6 +1,6 @@
 // Makes the headers of a reply valid for its protocol, whether a rule, an origin, a hook or a handler set them. Node.js
-// throws when it writes a forbidden header. For a streamed body that happens in the stream's first write, where nothing
-// catches the error and the process would crash.
+// throws when it writes a forbidden header. If the body is streamed, the error is thrown in the stream's first write.
+// Nothing catches it there, so the process would crash.
 import { Http2ServerResponse } from 'node:http2'
 import type { FastifyReply } from 'fastify'
 import { formatDisposition, parseDisposition } from '../http/disposition.ts'

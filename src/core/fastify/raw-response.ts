@@ -8,16 +8,16 @@ import type { FastifyReply } from 'fastify'
 
 const { write, end } = ServerResponse.prototype
 /**
- * A temporary Content-Encoding that keeps compression hooks away from a body. It means "no coding", but compressors
- * test for the lower-case spelling, so they treat the body as already encoded.
+ * A temporary Content-Encoding that keeps compression hooks away from a body. The value means "no coding". Compressors
+ * recognise only its lower-case spelling, so they treat the body as already encoded.
  */
 export const NO_COMPRESSION_MARKER = 'Identity'
 /** How often an HTTP/2 stream is polled for a reset that emits no event. */
 const RESET_POLL_MS = 1000
 
 /**
- * Returns whether writes go straight to a socket, which is finished with each chunk by the time of its write callback.
- * This is false under `inject`.
+ * Returns whether writes go straight to a socket, which is not the case under `inject`. A socket no longer needs a
+ * chunk after it has called that chunk's write callback.
  */
 export function writesToSocket({ raw }: FastifyReply): boolean {
   return raw.write === write && raw.end === end && raw.socket instanceof Socket
@@ -33,7 +33,7 @@ export function isHeadWatched({ raw }: FastifyReply): boolean {
   return Object.hasOwn(raw, 'writeHead')
 }
 
-/** Calls `listener` once the response is over, whether it completed, failed or lost its client. */
+/** Calls `listener` at the end of the response, whether it completed, failed or lost its client. */
 export function onceResponseClosed({ raw, request }: FastifyReply, listener: () => void): void {
   const { socket } = request.raw
   if (raw.destroyed || socket?.destroyed) {
@@ -48,8 +48,9 @@ export function onceResponseClosed({ raw, request }: FastifyReply, listener: () 
     closing.on('close', listener)
     return
   }
-  // A pipelined response that has no socket yet gets no event when the connection closes, so watch the socket too. If
-  // the response has got the socket by then, both emit 'close', and only the first event counts.
+  // A pipelined response that has no socket yet gets no event when the connection closes, so watch the socket too. The
+  // response may get its socket before the connection closes. Then the response and the socket both emit 'close', and
+  // only the first event counts.
   const waiting = pipelinedListeners.get(socket) ?? watchPipelinedSocket(socket)
   const callOnce = (): void => {
     if (waiting.delete(callOnce)) listener()
@@ -66,8 +67,8 @@ const watchedStreams = new WeakSet<Http2Stream>()
 
 /**
  * Destroys `stream` when the client resets it. After a reset with NO_ERROR, Node.js waits for pending writes before it
- * destroys the stream, but those writes never finish, so 'close' would never be emitted. The only signs are 'aborted'
- * if the response had not been ended, and otherwise 'end' on the request side.
+ * destroys the stream, but those writes never finish, so 'close' would never be emitted. If the response had not been
+ * ended, the only sign of the reset is 'aborted'. Otherwise the only sign is 'end' on the request side.
  */
 function destroyOnReset(stream: Http2Stream): void {
   if (watchedStreams.has(stream)) return
@@ -88,8 +89,8 @@ function destroyStream(stream: Http2Stream): void {
 }
 
 /**
- * Calls `listener` if the whole response is sent. 'finish' alone does not prove that, because Node.js also emits it
- * when the last write failed.
+ * Calls `listener` if the whole response is sent. 'finish' alone does not prove that, because Node.js emits 'finish'
+ * even if the last write failed.
  */
 export function onceResponseSent({ raw, request }: FastifyReply, listener: () => void): void {
   const stream = http2StreamOf(raw)
@@ -129,13 +130,16 @@ export function writeAtOnce(reply: FastifyReply, buffers: Buffer[]): void {
   const { raw } = reply
   raw.writeHead(reply.statusCode, reply.getHeaders() as OutgoingHttpHeaders)
   for (const buffer of buffers) raw.write(buffer)
-  // Delay `end()`, until which the socket stays corked, so that all the responses of this event loop turn are prepared
-  // before the first one is written. Alternating between JavaScript and system calls leaves the CPU caches cold, which
-  // costs a small response a sixth of its time.
+  // The socket stays corked until `end()`. Delay that call, so that all the responses of this event loop turn are
+  // prepared before the first one is written. Alternating between JavaScript and system calls leaves the CPU caches
+  // cold, which costs a small response a sixth of its time.
   process.nextTick(process.nextTick, () => raw.end())
 }
 
-/** Aborts a response so that the client can tell it is incomplete. It waits a turn to let the written bytes leave. */
+/**
+ * Aborts a response so that the client can tell that it is incomplete. The abort waits for one turn of the event loop,
+ * so that the bytes already written can be sent.
+ */
 export function cutShort({ raw }: FastifyReply, error: Error): void {
   setImmediate(() => {
     // The error is passed on because HTTP/2 would otherwise reset the stream with NO_ERROR.
@@ -177,7 +181,7 @@ export function passOnPromptly(reply: FastifyReply, isStillOurs: () => boolean):
   beforeHead(reply, () => {
     if (reply.getHeader('content-encoding') === NO_COMPRESSION_MARKER) removeHeader(reply, 'content-encoding')
     // Express-style compression middleware runs after the temporary Content-Encoding has been removed above, so use
-    // no-transform to keep it from compressing the stream.
+    // no-transform to keep the middleware from compressing the stream.
     if (isStillOurs() && hasMiddleware(reply)) {
       setHeaderLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }
@@ -191,7 +195,8 @@ export function removeHeader(reply: FastifyReply, name: string): void {
 }
 
 /**
- * Sets a header, or removes it if `value` is `undefined`, even after Fastify has copied the headers to the response.
+ * Sets a header, or removes it if `value` is `undefined`. This works even after Fastify has copied the headers to the
+ * raw response.
  */
 export function setHeaderLate(reply: FastifyReply, name: string, value: unknown): void {
   if (value === undefined) removeHeader(reply, name)

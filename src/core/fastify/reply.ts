@@ -1,5 +1,5 @@
-// Gives the plugin what it needs from a reply that Fastify has no public API for: the route's hooks, the trailers, and
-// control over `reply.send` and `reply.sent`.
+// Reaches the parts of a reply for which Fastify has no public API. These helpers read the route's hooks and the
+// trailers, and control `reply.send` and `reply.sent`.
 import type { FastifyInstance, FastifyReply, FastifyRequest, preHandlerHookHandler } from 'fastify'
 
 /** An onSend hook in the callback style. */
@@ -10,13 +10,13 @@ export type SendHook = (
   done: (error: null, payload: unknown) => void,
 ) => void
 
-/** The fields that the plugin uses of Fastify's internal route context. `null` means that there are no such hooks. */
+/** The part of Fastify's internal route context that the plugin uses. `null` means that there are no such hooks. */
 interface RouteContext {
   onSend: SendHook[] | null
   preHandler: preHandlerHookHandler[] | null
 }
 
-/** Returns a function that reads the symbol-keyed field with this description, or `undefined` if there is none. */
+/** Returns a function that reads the field whose symbol has this description. A missing field reads as `undefined`. */
 function privateFieldReader<Value>(description: string): (holder: object) => Value | undefined {
   let key: symbol | undefined
   return (holder) => {
@@ -60,8 +60,9 @@ export function isSendReplaced(reply: FastifyReply): boolean {
 
 /** Replaces `reply.send`, so that every later call goes only to `listener`. */
 export function interceptSend(reply: FastifyReply, listener: (call: SendCall) => void): void {
-  // Assign the function to a variable first. If it were assigned directly to a property, V8 would allocate it in the
-  // old generation of the heap, where it would keep the whole request alive until a major garbage collection.
+  // Assign the function to a variable first. V8 allocates a function in the old generation of the heap if the function
+  // is assigned directly to a property. There, the function would keep the whole request alive until a major garbage
+  // collection.
   const send = (...args: unknown[]): FastifyReply => {
     // Fastify's implied call passes `undefined`, whereas a handler's own `reply.send()` has no argument at all.
     listener({ implied: args.length === 1 && args[0] === undefined, payload: args[0] })
@@ -83,8 +84,8 @@ export function isResponseWithdrawn(reply: FastifyReply): boolean {
 // handler calls it, `reply.sent` must stay false, or Fastify would ignore the handler's errors and its timeout.
 
 /**
- * The key under which a reply records the route whose hooks have all run. A flag would not do, because `callNotFound`
- * moves the request to another route, whose hooks then run.
+ * Under this key, a reply records which route has finished running its hooks. A flag would not do, because
+ * `callNotFound` moves the request to another route, whose hooks then run.
  */
 const HOOKS_DONE = Symbol('the route whose hooks are done')
 
@@ -92,8 +93,8 @@ type WatchedReply = FastifyReply & { [HOOKS_DONE]?: RouteContext | null }
 
 /**
  * The replies that report `sent` as true while their content is still being prepared, so that Fastify skips the
- * remaining hooks and the handler. The proxy that `stopHooks` returns must report the real value, but shares all its
- * fields with the reply, so a field could not tell them apart. An entry is freed with its reply.
+ * remaining hooks and the handler. The proxy that `stopHooks` returns must report the real value. It shares every field
+ * with the reply, so a field could not mark the reply alone. An entry is freed with its reply.
  */
 const stoppedReplies = new WeakSet<FastifyReply>()
 
@@ -114,8 +115,8 @@ function noteHooksDone(request: FastifyRequest, reply: WatchedReply, done: () =>
 }
 
 /**
- * Keeps the remaining hooks and the handler from running, if `reply` is still in its hooks. Returns the reply to
- * respond through, which in that case is a proxy of `reply` whose `sent` has the real value.
+ * If the request is still in its hooks, this keeps the remaining hooks and the handler from running, and returns a
+ * proxy of `reply` whose `sent` has the real value. Otherwise it returns `reply` itself. Respond through the result.
  */
 export function stopHooks(reply: WatchedReply): FastifyReply {
   const route = routeOf(reply.request)
