@@ -1,4 +1,4 @@
-// The Fastify plugin. It adds `reply.sendContent`, and also routes that serve a site if `root` or `store` is given.
+// The Fastify plugin. It adds `reply.sendContent`. If `root` or `store` is given, it also adds the routes of a site.
 import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { watchHooks } from './core/fastify/reply.ts'

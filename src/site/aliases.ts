@@ -1,5 +1,5 @@
-// Computes all the names under which the same content can be reached, such as `/a.html` and `/a`, so that a password or
-// an access rule that is written for one of those names applies to all of them.
+// Computes all the names under which the same content can be reached, such as `/a.html` and `/a`. A password or an
+// access rule for one name must apply to all the other names too.
 
 import { isAbsolute, join, posix, relative, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -30,16 +30,17 @@ function hasLooseNames(store: OwnStore): boolean {
 }
 
 /**
- * Returns the function that normalizes names before they are compared with the access rules of `store`. It always
- * converts to Unicode NFC, and also to lower case if the store may ignore letter case, as an HTTP origin may.
+ * Returns the function that normalizes names before they are compared with the access rules of `store`. The function
+ * always converts names to Unicode NFC. It also converts them to lower case for a store that may ignore letter case,
+ * such as an HTTP origin.
  */
 export function foldFor(store: OwnStore): Fold {
   return hasLooseNames(store) ? (text) => text.toLowerCase().normalize() : (text) => text.normalize()
 }
 
 /**
- * Returns the URLs of the file `key`, without leading and trailing slashes: its own URL, its clean URL without the
- * extension and, for an index file, the URL of its folder.
+ * Returns the URLs of the file `key`, without leading and trailing slashes. A file has its own URL and may have a clean
+ * URL, which omits the extension. An index file also has the URL of its folder.
  */
 function urlsOf(key: string, { indexes, extensions }: CleanUrls): string[] {
   const urls = [key]
@@ -85,8 +86,8 @@ export function aliasesOf(key: string, store: OwnStore, site: CleanUrls): string
 }
 
 /**
- * Removes a `;parameter` or an NTFS `::stream` from a segment, and then its trailing dots and spaces, unless the
- * segment consists of nothing else.
+ * Removes a `;parameter` or an NTFS `::stream` from a segment. Then removes trailing dots and spaces, unless they are
+ * all that remains of the segment.
  */
 function trimSegment(segment: string): string {
   const [name = ''] = segment.split(/;|::/, 1)
@@ -95,7 +96,7 @@ function trimSegment(segment: string): string {
   return end === 0 ? name : name.slice(0, end)
 }
 
-/** Returns the key to which symbolic links lead from `key`, if that is a different key under the same `root`. */
+/** Resolves the symbolic links in `key`. Returns the resulting key if it is a different key under the same `root`. */
 export async function linkTargetOf(root: string, key: string): Promise<string | undefined> {
   const path = join(root, key).replace(/(?<=.)[/\\]$/, '')
   const resolvedPath = key.includes('\0') ? undefined : await realPath(path)

@@ -26,7 +26,7 @@ export class SiteHeaders implements AlwaysHeaders {
   #isPrivate: boolean
   /**
    * The headers that were recorded while the request was resolved: Cache-Status, WWW-Authenticate and Vary. A header
-   * rule overrides the first two, and adds to Vary.
+   * rule can replace Cache-Status or WWW-Authenticate, but can only add to Vary.
    */
   #noted: Map<string, string> | undefined
 

@@ -1,5 +1,5 @@
-// Reads the entries of a folder that one client may see. Listings and ZIPs both read folders through this file, so both
-// contain exactly what that client could fetch.
+// Reads a folder's entries, and keeps only the entries that one client may see. Listings and ZIPs both read folders
+// through this file, so both contain exactly what that client could fetch.
 
 import { compareNames } from '../core/content/keys.ts'
 import type { FolderEntry } from '../core/content/types.ts'
@@ -19,8 +19,8 @@ export interface VisibleEntry extends FolderEntry {
 }
 
 /**
- * Returns the entries of `folder` in one backend that the client may see, starting after the name `after`. Returns
- * `undefined` if the folder does not exist or the client may not see it.
+ * Lists `folder` in one backend, starting after the name `after`, and returns the entries that the client may see.
+ * Returns `undefined` if the folder does not exist or the client may not see it.
  */
 export async function visibleEntries(
   siteRequest: SiteRequest,
@@ -64,8 +64,8 @@ export async function listedEntries(
 }
 
 /**
- * Merges sorted sources into one sorted sequence, and leaves out the folders whose URL is refused to this client. If
- * several sources have the same name, the entry of the earliest source is kept, because that source serves the name.
+ * Merges sorted sources into one sorted sequence, and leaves out the folders whose URL is refused to this client. If a
+ * name occurs in several sources, the entry of the earliest source is kept, because that source serves the name.
  */
 async function* mergeSortedEntries(sources: AsyncIterator<VisibleEntry>[]): AsyncGenerator<FolderEntry, void> {
   const nextOf = async (source: AsyncIterator<VisibleEntry>): Promise<VisibleEntry | undefined> =>

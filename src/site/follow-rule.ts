@@ -53,7 +53,7 @@ function locationFor({ request, link }: SiteRequest, match: Match<Redirect>): st
   return locationOf(match, { mount, path: pathOf(request.url), query: queryOf(request.url).slice(1), keepSignature })
 }
 
-/** Returns the redirect, rewritten content or error that a rule calls for, or `undefined` if it cannot apply. */
+/** Returns the redirect, rewritten content or error that a rule calls for, or `undefined` if the rule cannot apply. */
 export async function followRule(
   siteRequest: SiteRequest,
   match: Match<Redirect>,
@@ -90,7 +90,8 @@ export async function resolveRefusal(siteRequest: SiteRequest, refusal: Refusal,
   }
   const { match } = refusal
   const status = match?.rule.status ?? 404
-  // A 401 must name a scheme (RFC 9110 section 15.5.2). With Bearer, browsers show the page, not a password prompt.
+  // A 401 must name a scheme (RFC 9110 section 15.5.2). Bearer is used because browsers then show the page instead of a
+  // password prompt.
   if (status === 401) siteRequest.alwaysHeaders.note('www-authenticate', 'Bearer')
   const target = match && targetOf(match)
   const page = target && (await unlessGuarded(siteRequest, await openTarget(siteRequest, target.key)))
@@ -101,17 +102,20 @@ export async function resolveRefusal(siteRequest: SiteRequest, refusal: Refusal,
 }
 
 /**
- * Opens the target of a rule, unless it has an empty or dot segment. `encodedSlash` is cleared, because it describes
- * the client's URL and not the target.
+ * Opens the target of a rule, unless the target has an empty segment or a dot segment. `encodedSlash` is cleared,
+ * because it describes the client's URL and not the target.
  */
 async function openTarget(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
-  // `UNTIDY_SEGMENT` checks only segments that a slash follows, so add a slash to have the last segment checked too.
-  // The empty key is valid, and is replaced by a dummy name so that it does not count as an empty segment.
+  // `UNTIDY_SEGMENT` checks a segment only if a slash follows it, so add a slash after the last segment. The empty key
+  // is valid, and is replaced by a dummy name so that it does not count as an empty segment.
   if (UNTIDY_SEGMENT.test(`${key.replace(/\/$/, '') || 'root'}/`)) return undefined
   return openPage({ ...siteRequest, encodedSlash: false }, key)
 }
 
-/** Opens the file that a client would finally get for `key`, with an extension or as an index, but never a listing. */
+/**
+ * Opens the file that a client would finally get for `key`. This tries the key itself, the key with each extension, and
+ * the index files of that folder. It never returns a listing.
+ */
 async function openPage(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
   const { extensions, indexes } = siteRequest.site
   const name = key.replace(/\/$/, '')

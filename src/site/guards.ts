@@ -15,7 +15,8 @@ import { SITE_FILE, type SiteRules } from './site-files.ts'
 export type Refusal = { kind: 'password'; realm: string } | { kind: 'rule'; match?: Match<Redirect> }
 
 /**
- * One store of a site, with its parsed rule files. Their passwords and access rules cover the site's other stores too.
+ * One store of a site, with its parsed rule files. The passwords and access rules in those files also cover the site's
+ * other stores.
  */
 export interface GuardedStore {
   store: OwnStore
@@ -26,7 +27,7 @@ export interface GuardedStore {
 
 interface GuardedClient {
   authorization: string | undefined
-  /** Called when the response starts to depend on a password, and so must stay out of shared caches. */
+  /** Called when the response starts to depend on a password. Such a response must stay out of shared caches. */
   onPassword(): void
 }
 
@@ -89,8 +90,8 @@ export class Guards {
   }
 
   /**
-   * Returns every refusal of `key`, and of the keys to which symbolic links lead from it. Password refusals come first,
-   * so that a client without the password learns nothing about the rules behind it.
+   * Returns every refusal of `key`. If symbolic links lead from `key` to other keys, the refusals of those keys are
+   * included. Password refusals come first, so that a client without the password learns nothing about the other rules.
    */
   async #refusalsOf(key: string): Promise<Refusal[]> {
     const keys = new Set([key])
@@ -135,8 +136,8 @@ export class Guards {
 }
 
 /**
- * Returns the most specific password rule that matches any of `paths` and that no later `! Basic-Auth` has removed.
- * Between two equally specific rules, the later rule wins.
+ * Returns the most specific password rule that matches any of `paths`. A rule does not count if a later `! Basic-Auth`
+ * has removed it. Between two equally specific rules, the later rule wins.
  */
 function passwordRuleOf({ headers }: SiteRules, paths: string[][]): PasswordRule | undefined {
   let chosen: PasswordRule | undefined

@@ -36,7 +36,7 @@ export class HeaderRules {
     this.#contentRules = rules.filter(({ name }) => CONTENT_HEADER.test(name))
   }
 
-  /** Returns the headers for any of `keys` that go on every kind of response, including redirects and errors. */
+  /** Returns the headers that go on every response, even a redirect or an error. A rule may match any of `keys`. */
   alwaysHeadersFor(keys: string[]): Map<string, string> {
     return matchingHeaders(this.#alwaysRules, keys)
   }

@@ -1,5 +1,5 @@
-// Parses the lines of `_headers`, in which a path stands on its own line and its headers on the lines below.
-// `Basic-Auth` is written like one of those headers, but it protects the path with a password and is never sent.
+// Parses the lines of `_headers`, in which each path has its own line and is followed by its headers. `Basic-Auth` is
+// written like one of those headers, but it protects the path with a password and is never sent.
 
 import { headerFault } from './header-rules.ts'
 import { Passwords } from './passwords.ts'
@@ -11,8 +11,8 @@ const PLACEHOLDER = /(?<![a-z\d]):([a-z]\w*)/gi
 /** Matches `Name: value`, or `! Name`, which removes a header. */
 const HEADER = /^(?:! *([^\s:]+)|([^\s:]+)\s*:\s*(.*))$/
 /**
- * Matches a `Basic-Auth` line. Misspellings match too, because sending such a line as a header would publish its
- * passwords, and skipping it would leave the path unprotected.
+ * Matches a `Basic-Auth` line. Misspellings match too. Sending a misspelled line as a header would publish its
+ * passwords, and skipping the line would leave the path unprotected.
  */
 const BASIC_AUTH = /^(! *)?basic[-_ ]?auth\w*(?![\w-])\s*(:?)(.*)$/is
 
@@ -40,11 +40,11 @@ export class HeadersFile {
   #path = '/*'
   /** The headers of the current path. */
   #block: HeaderBlock | undefined
-  /** The passwords of the current path, to which a second `Basic-Auth` line adds. */
+  /** The passwords of the current path. A second `Basic-Auth` line adds to them. */
   #currentPasswords: Passwords | undefined
   /** The kind of the previous line, and its indentation. */
   #previous: { kind: 'path' | 'pairs' | 'header'; indent: number } | undefined
-  /** Whether the current path directly follows another path, which then has no lines of its own. */
+  /** Whether the current path directly follows another path. If so, the earlier path has no lines of its own. */
   #isStacked = false
 
   constructor(fold: Fold) {
@@ -165,8 +165,8 @@ function fillHeaderValue(text: string, values: Map<string, string>, requestedKey
 }
 
 /**
- * Returns whether a line looks like the continuation of a list of passwords, which must not be sent as a header. A real
- * header has a space after its colon or, unless it is indented further, a hyphen in its name.
+ * Returns whether a line seems to continue a list of passwords. Such a line must not be sent as a header. A space after
+ * the colon marks a real header. So does a hyphen in the name, unless the line is indented further than the list.
  */
 function looksLikePair(text: string, isIndentedFurther: boolean): boolean {
   if (PATH.test(text) || BASIC_AUTH.test(text)) return false

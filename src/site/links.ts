@@ -1,5 +1,6 @@
-// Creates and verifies signed, expiring links. The signature is a segment of the path, before the file's name or after
-// the folder's name, so that the relative URLs in a playlist or a page keep the signature.
+// Creates and verifies signed, expiring links. The signature is a segment of the path, so that the relative URLs in a
+// playlist or a page keep it. That segment comes before the name of a signed file, or after the name of a signed
+// folder.
 
 import { createHmac, timingSafeEqual } from 'node:crypto'
 import { unescape as percentDecode } from 'node:querystring'
@@ -16,9 +17,9 @@ const oneSecret: Rule = [
 export const someSecrets = atLeastOne(oneSecret)
 
 /**
- * This character starts the expiry field of a link whose path is signed exactly as it is spelled. Legacy links lack it,
- * and sign the path in Unicode NFC, a form that several different names can share. The signature covers this character,
- * so a client can neither add nor remove it.
+ * This character starts the expiry field of a link whose path is signed exactly as it is spelled. The signature covers
+ * the character, so a client can neither add nor remove it. Legacy links lack the character. They sign the path in
+ * Unicode NFC, a form that several different names can share.
  */
 const EXACT_PATH_MARK = '0'
 /** The latest time that nine base-36 digits can express, which is in the year 5188. */
@@ -70,9 +71,9 @@ export class Link {
   /** The requested key, without the signature segment. */
   readonly key: string
   /**
-   * The signed name in Unicode NFC, set only if that differs from the requested name and the link is in the legacy
-   * format. Such a link signs the NFC form, so its signature is valid for both names. If the NFC name exists, the link
-   * may have been meant for that name, and must be refused.
+   * The signed name in Unicode NFC. This is set only for a link in the legacy format, and only if the NFC name differs
+   * from the requested name. A legacy link signs the NFC form, so its signature is valid for both names. If the NFC
+   * name exists, the link may have been meant for that name, and must be refused.
    */
   readonly nfcTwin: string | undefined
   readonly #grant: Grant
@@ -98,7 +99,9 @@ export class Link {
     return ['', ...this.#extensions].some((extension) => key === scope + extension)
   }
 
-  /** Inserts the signature segment into `path`, which is a key that the link covers, percent-encoded or not. */
+  /**
+   * Inserts the signature segment into `path`. `path` must be a key that the link covers, and may be percent-encoded.
+   */
   withSignature(path: string): string {
     const { scope, token } = this.#grant
     return path
@@ -125,8 +128,8 @@ export class Link {
 }
 
 /**
- * Verifies the signature in `wildcard`, the path after the prefix, and returns the link. Throws a `LinkRefused` if the
- * signature is missing, invalid or expired.
+ * Verifies the signature in `wildcard`, which is the path after the prefix, and returns the link. Throws a
+ * `LinkRefused` if the signature is missing, invalid or expired.
  */
 export function checkLink(
   secrets: string | string[],
@@ -152,7 +155,7 @@ export function checkLink(
   }
 
   const folder = [...segments.slice(0, tokenIndex), ''].join('/')
-  // A signature directly before the last segment may be for that file or for its folder.
+  // If the signature comes directly before the last segment, it may sign either the file or the file's folder.
   const scopes = tokenIndex === segments.length - 2 ? [folder, key] : [folder]
   for (const scope of scopes) {
     for (const secret of [secrets].flat()) {

@@ -1,8 +1,8 @@
 // Renders the HTML of a listing. All its links are relative, so it works under any prefix and behind any proxy.
 //
-// Mirror tools such as rclone treat every link as an entry of the folder, so they get no other links. Browsers also get
-// links to the parent folders and to the ZIP, and forms to sort and filter. Forms need no script, and crawlers do not
-// submit them.
+// Mirror tools such as rclone treat every link as an entry of the folder, so their page links only to the entries. A
+// browser's page also links to the parent folders and the ZIP, and has forms for sorting and filtering. Forms need no
+// script, and crawlers do not submit them.
 
 import type { FolderEntry } from '../core/content/types.ts'
 import { escapeHtml, PAGE_END, pageStart } from '../util/page.ts'
@@ -26,7 +26,7 @@ export interface Listing {
   /** The path of the page's URL. */
   path: string
   view: View
-  /** Whether the Accept header names HTML explicitly, as a browser's does and a mirror tool's does not. */
+  /** Whether the Accept header names HTML explicitly. Browsers name it, and mirror tools do not. */
   isForPeople: boolean
   hasZipLink: boolean
   /** Returns whether the page may link to `folder`, which is an ancestor of the listed folder. */
@@ -136,8 +136,8 @@ function queryFor(view: View, after: View['after']): string {
  */
 function linkPrefixOf({ path, isForPeople }: Listing): string {
   if (!path.endsWith('/')) return `./${path.slice(path.lastIndexOf('/') + 1)}/`
-  // Give mirror tools links without `./`, as nginx does, because some of them simply append the link to the folder's
-  // URL instead of resolving it.
+  // Omit `./` from the links for mirror tools, as nginx does. Some of these tools do not resolve a link, but simply
+  // append it to the folder's URL.
   return isForPeople ? './' : ''
 }
 

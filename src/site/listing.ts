@@ -1,8 +1,8 @@
 // Builds the response that lists a folder, as HTML or JSON.
 //
 // JSON is paginated, and so is HTML for a browser. Mirror tools such as rclone do not follow a link to the next page,
-// and would delete their copies of the files that they did not see. So any client but a browser gets all of the HTML as
-// one stream, which is aborted if it cannot be completed.
+// and would delete their copies of the files that they did not see. So every client other than a browser gets all of
+// the HTML as one stream. If the listing cannot be completed, the stream is aborted.
 
 import type { FastifyRequest } from 'fastify'
 import { compareNames } from '../core/content/keys.ts'
@@ -26,8 +26,9 @@ const HTML_TYPE = { type: 'text/html; charset=utf-8' }
 const JSON_TYPE = { type: 'application/json; charset=utf-8' }
 
 /**
- * Bounds the listings that the whole process is reading from stores, each of which may hold all the names of a folder.
- * A sorted or filtered listing reads the whole folder and takes longer, so it counts as `WHOLE_FOLDER_WEIGHT` listings.
+ * Bounds how many listings the whole process reads from stores at a time. Each listing may keep all of a folder's names
+ * in memory. A sorted or filtered listing reads the whole folder and takes longer, so it counts as
+ * `WHOLE_FOLDER_WEIGHT` listings.
  */
 const listingsBeingRead = new Budget('listings', 64)
 const WHOLE_FOLDER_WEIGHT = 4
@@ -37,11 +38,11 @@ const WHOLE_FOLDER_WEIGHT = 4
  */
 const listingsBeingStreamed = new Budget('long listings', 16)
 /**
- * Bounds the concurrent listings of each connection. Eight is how many folders rclone lists at once by default, and
- * half of the 16 sorted or filtered listings that the whole process allows.
+ * Bounds the concurrent listings of each connection. By default, rclone lists eight folders at once. Eight is also half
+ * of the whole process's limit of 16 sorted or filtered listings.
  */
 const listingsPerConnection = new ConnectionBudget('listings', 8)
-/** Bounds the bytes of finished pages, in the whole process, that clients have not received yet. */
+/** Bounds, for the whole process, the bytes of pages that have been rendered but have not yet reached their clients. */
 const unsentPageBytes = new Budget('listings', 64 * 1024 * 1024)
 
 /** Returns the listing of `folder`, merged from all backends, or `undefined` if no backend has the folder. */

@@ -62,8 +62,8 @@ export async function lookUpKey(
     const isAllowed = isPromise(verdict) ? await verdict : verdict
     if (!isAllowed || !scope.isOpen) continue
 
-    // If a precompressed copy may be served, open the original without fetching its body. Otherwise unread originals
-    // could occupy all the connections to an origin, while the requests for their copies wait for a connection.
+    // If a precompressed copy may be served, open the original without fetching its body. Otherwise the unread bodies
+    // could occupy all the connections to an origin, and leave none for fetching the copies.
     const found = adopt(scope, await openInBackend(siteRequest, backend, key, acceptsCopies ? NO_BODY : undefined))
     const original = found && !originOf(found).folder ? found : undefined
     if (found && !original) folder = originOf(found).folder
@@ -105,7 +105,10 @@ function openInBackend(
   return outage.open(store, key, context)
 }
 
-/** Opens a precompressed copy that has no original, and decodes it for a client that does not accept its coding. */
+/**
+ * Opens a precompressed copy whose original is missing, and decodes the copy for a client that does not accept its
+ * coding.
+ */
 async function openDecoded(siteRequest: SiteRequest, backend: Backend, key: string): Promise<AnyContent | undefined> {
   const acceptedCodings = preferredCodings(siteRequest.request.headers['accept-encoding'], CODINGS)
   const decodableCodings = CODINGS.filter((coding) => !acceptedCodings.includes(coding) && canDecode(coding))
@@ -146,8 +149,8 @@ function buildSelection(
   const { site } = siteRequest
   const { query, setHeaders, cacheControl, download } = site.options
   let memo = (content as Partial<Content>).read?.memo
-  // `site.memos` caches facts such as the sniffed type by key. Skip it for a store with variants, which has different
-  // content under one key.
+  // For each key, `site.memos` caches facts such as the sniffed type. Skip that cache if the store has variants,
+  // because one key can then have different contents.
   if (!backend.store.variantOf) memo ??= site.memos.of(backend.cacheKeyPrefix + key, content)
   return {
     kind: 'content',
@@ -236,8 +239,8 @@ export async function allowsSubstitute(siteRequest: SiteRequest, key: string): P
 }
 
 /**
- * Opens the not-found page for a miss at `key`. With `siteFiles`, the page in the nearest folder above `key` is used,
- * as on other static hosts.
+ * Opens the not-found page for a miss at `key`. With `siteFiles`, this uses the page from the nearest folder above
+ * `key`, as other static hosts do.
  */
 export async function openNotFound(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
   const { notFound, options } = siteRequest.site

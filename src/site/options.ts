@@ -28,8 +28,9 @@ export interface ServeContentOptions extends ResponseOptions {
   /** The folder to serve. With several folders, a file is served from the first folder that has it. */
   root?: string | URL | (string | URL)[]
   /**
-   * The store to serve, in place of `root`. The plugin closes it with the app. A function picks a store for each
-   * request, or returns nothing for a miss. You must close the stores that it returns.
+   * The store to serve, in place of `root`. The plugin closes the store when the app closes. You may instead pass a
+   * function that picks a store for each request, or returns nothing for a miss. You must close the function's stores
+   * yourself.
    */
   store?: OwnStore | { pick(request: FastifyRequest): Awaitable<OwnStore | undefined | null> }['pick']
   /** The URL path under which the routes are mounted. The default is `/`. */
@@ -55,13 +56,13 @@ export interface ServeContentOptions extends ResponseOptions {
   redirect?: boolean
   /** Serves `name.br`, `name.zst` or `name.gz` in place of `name` to clients that accept the content coding. */
   preCompressed?: boolean
-  /** Compresses text and other compressible types with br or gzip, once for each version of a file. */
+  /** Compresses text and other compressible types with br or gzip. Each version of a file is compressed only once. */
   compress?: boolean
   /** Applies the files `_redirects` and `_headers` at the root of the source. */
   siteFiles?: boolean
   /** Lists folders that have no index, as HTML or JSON. */
   list?: boolean
-  /** The format of a listing for a client that accepts neither HTML nor JSON by name. The default is `'json'`. */
+  /** The format of a listing if the Accept header names neither HTML nor JSON. The default is `'json'`. */
   listFormat?: 'html' | 'json'
   /** Responds to `/folder/?download=zip` with a ZIP of everything that the client could fetch from that folder. */
   zipFolders?: boolean
@@ -70,8 +71,8 @@ export interface ServeContentOptions extends ResponseOptions {
   /** The key of the page that is served, with status 404, for every miss. */
   notFound?: string
   /**
-   * Response headers by a glob on the key, with a leading slash. Later globs override earlier globs. For example: `{
-   * '/assets/**': { 'Cache-Control': 'max-age=31536000' } }`.
+   * Maps globs to response headers. Each glob starts with a slash and is matched against the key. Later globs override
+   * earlier globs. For example: `{ '/assets/**': { 'Cache-Control': 'max-age=31536000' } }`.
    */
   headers?: HeadersByGlob | HeadersByGlob[]
   /** Makes the trailing-slash redirect relative (`./docs/`), so that it works behind a proxy that strips a prefix. */
@@ -91,7 +92,9 @@ export interface ServeContentOptions extends ResponseOptions {
    * for a store that is not a folder.
    */
   allowedPath?(pathName: string, root: string, request: FastifyRequest): Awaitable<boolean>
-  /** Runs just before the headers are sent. `path` is the file's path, or the key in other stores. */
+  /**
+   * Runs just before the headers are sent. `path` is the file's path on disk, or its key if the store is not a folder.
+   */
   setHeaders?(reply: FastifyReply, path: string, stat: { size?: number; mtime?: Date; mtimeMs?: number }): void
   constraints?: RouteShorthandOptions['constraints']
   /** The `config` of the routes, for plugins such as @fastify/rate-limit. */
@@ -145,7 +148,7 @@ const PLUGIN_RULES: Rules<ServeContentOptions> = {
   ...RESPONSE_RULES,
 }
 
-/** The options that are valid without `root` or `store`, when the plugin only adds `reply.sendContent`. */
+/** The options that are valid without `root` or `store`. In that case, the plugin only adds `reply.sendContent`. */
 const OPTIONS_WITHOUT_ROUTES = new Set(['types', 'compress', 'prefix', 'logLevel', ...Object.keys(RESPONSE_RULES)])
 
 /** Throws if an option is invalid, or if it cannot apply together with the other options. */

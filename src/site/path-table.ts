@@ -39,8 +39,8 @@ interface Leaf<Rule> {
   /** The names of the pattern's placeholders, from left to right. */
   names: string[]
   /**
-   * The literal text before, between and after the stars, from the start of the first star's segment. For `/img/a*.png`
-   * it is `['a', '.png']`. A pattern without stars has none.
+   * The literal text before, between and after the stars. Segments before the first star's segment are left out, so
+   * `/img/a*.png` gives `['a', '.png']`. This field is unset if the pattern has no star.
    */
   aroundStars?: string[]
 }
@@ -56,7 +56,7 @@ class Branch<Rule> {
   /** The rules whose patterns have a star in the next segment. */
   readonly starred: Leaf<Rule>[] = []
 
-  /** Returns the child for a segment with the literal text `around` its placeholders, and creates it if necessary. */
+  /** Returns a segment's child, creating it if necessary. `around` is the literal text around the placeholders. */
   childFor(around: string[]): Branch<Rule> {
     const key = around.join('\0')
     const existing = around.length === 1 ? this.literal.get(key) : this.shapes.get(key)?.branch
@@ -80,8 +80,8 @@ export class PathTable<Rule> {
   readonly #fold: Fold
 
   /**
-   * `fold` normalizes names, for example to lower case. The table applies it to the literal text of each pattern, but
-   * the caller must apply it to the paths that it passes to `match`.
+   * `fold` normalizes names, for example to lower case. The table applies `fold` to the literal text of each pattern.
+   * The caller must apply `fold` to each path before passing the path to `match`.
    */
   constructor(fold: Fold = (text) => text) {
     this.#fold = fold

@@ -11,7 +11,7 @@ const PLACEHOLDER = /:([a-z]\w*)/gi
 const ESCAPED_DELIMITER = /(%2[46bc]|%3[abd]|%40)/i
 /**
  * A line with a role condition (`Role=admin`) or a forced error (`404!`) after its path is meant to keep clients out.
- * These two patterns recognize such a line, called a guard, even if the rest of it is invalid.
+ * Such a line is called a guard. These two patterns recognize a guard even if the rest of the line is invalid.
  */
 const ROLE = /(^|[\s!,])roles?\s*[=:](?!:)/i
 const FORCED_ERROR = /(^|\s)([45]\d\d\s*!|![45]\d\d)/
@@ -37,7 +37,7 @@ export interface Redirect {
   isException: boolean
 }
 
-/** A forced 404, which replaces an access rule that no visitor can pass because it requires a role or is invalid. */
+/** This forced 404 replaces any access rule that requires a role or is invalid. No visitor can pass such a rule. */
 const CLOSED_RULE: Redirect = {
   order: -1,
   status: 404,
@@ -53,8 +53,8 @@ const CLOSED_RULE: Redirect = {
 export class RedirectsFile {
   readonly rules = new PathTable<Redirect>()
   /**
-   * The error rules, and the rules that exempt a path from them by rewriting it to itself. Access checks match these
-   * against every name under which some content can be reached.
+   * The error rules and their exceptions. An exception is a rule that rewrites a path to itself. Access checks match
+   * both kinds of rule against every name under which some content can be reached.
    */
   readonly refusals: PathTable<Redirect>
   /** Whether any rule refuses access to files that exist. */
@@ -148,9 +148,9 @@ function isErrorStatus(status: number): boolean {
 }
 
 /**
- * Returns the match that decides the response, which is normally `matches[index]`. If that is `CLOSED_RULE`, the 404
- * that replaces an unusable access rule, the next matching error rule is used if there is one, so that the client gets
- * the site's own error page and status.
+ * Returns the match that decides the response, which is normally `matches[index]`. That match may be `CLOSED_RULE`, the
+ * 404 that replaces an unusable access rule. In that case, the next matching error rule is preferred, so that the
+ * client gets the site's own error page and status.
  */
 export function effectiveMatch(matches: Match<Redirect>[], index: number): Match<Redirect> | undefined {
   if (matches[index]?.rule !== CLOSED_RULE) return matches[index]
@@ -175,7 +175,8 @@ export function findRedirect(
     // Matching ignores a trailing slash, but the slash is part of what a final star matched.
     if (hasSlash && rule.endsInStar && values.get('splat')) values.set('splat', `${values.get('splat')}/`)
     return rule.parameters.every(([name, expected]) => {
-      // Parse the query once for all rules. It is reversed so that the first value of a repeated parameter wins.
+      // Parse the query once for all rules. The parameters are reversed so that the first value of a repeated parameter
+      // wins.
       requestParameters ??= new Map([...new URLSearchParams(query)].reverse())
       const value = requestParameters.get(name)
       if (value === undefined) return false
@@ -201,15 +202,15 @@ export interface RedirectedRequest {
 
 /**
  * Returns the Location for a match, or `undefined` if a value from the request would add a dot segment such as `..` to
- * the rule's target. Text from the client is percent-encoded, and the path starts with a single slash, so neither can
- * name another host.
+ * the rule's target. The client cannot make the Location name another host, because the client's text is
+ * percent-encoded and the path starts with a single slash.
  */
 export function locationOf(match: Match<Redirect>, request: RedirectedRequest): string | undefined {
   if (addsDotSegment(match)) return undefined
   const { to, parameters } = match.rule
   const path = fillTarget(to.path, match.values, (value) => encodeAsSent(value, request.path))
   const nameOf = (pair: string): string => percentDecode(pair.split('=')[0] ?? '')
-  // Keep the request's parameters, except those that the rule matched. They override the target's own parameters.
+  // Keep the request's parameters unless the rule matched them. A kept parameter overrides the target's own value.
   const requestPairs = request.query.split('&')
   const keptPairs = requestPairs.filter((pair) => pair && !parameters.some(([name]) => name === nameOf(pair)))
   const keptNames = new Set(keptPairs.map(nameOf))
@@ -218,7 +219,7 @@ export function locationOf(match: Match<Redirect>, request: RedirectedRequest): 
   const localPath = (request.mount + (request.keepSignature?.(path) ?? path)).replace(/^\/+/, '/')
   const location = (to.origin ? to.origin + path : localPath) + (query && `?${query}`)
   const fragment = fillTarget(to.fragment, match.values, encodeTargetValue)
-  // Escape backslashes and everything but visible ASCII, which the rule's own text may contain.
+  // The rule's own text may contain backslashes or characters other than visible ASCII, so escape them.
   return (location + fragment).replace(/[^!-[\]-~]+/g, encodeTargetValue)
 }
 
@@ -233,13 +234,14 @@ function addsDotSegment({ rule: { to }, values }: Match<Redirect>): boolean {
 
 /**
  * Percent-encodes `value`, a decoded part of the request's `path`, for use in the target's path. Servers distinguish
- * `@` from `%40`, and likewise the other delimiters, so each delimiter keeps the client's spelling. In a value that
- * came from the query, they are all escaped.
+ * `@` from `%40`, and likewise the other delimiters, so each delimiter keeps the client's spelling. If the value came
+ * from the query instead, all its delimiters are escaped.
  */
 function encodeAsSent(value: string, path: string): string {
   const decoded = path.split(ESCAPED_DELIMITER).map((part) => percentDecode(part))
   const start = decoded.join('').lastIndexOf(value)
-  // Find the offsets in `value` of the delimiters that the client escaped. They are the parts at odd indexes.
+  // Find the offsets in `value` of the delimiters that the client escaped. In `decoded`, those delimiters are at the
+  // odd indexes.
   const escapedAt = new Set<number>()
   let position = 0
   for (const [index, part] of decoded.entries()) {

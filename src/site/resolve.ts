@@ -46,11 +46,11 @@ import {
 } from './urls.ts'
 
 /**
- * The longest path that is matched against rule files. No store has a longer key, and matching a longer path against
- * thousands of rules would delay other requests.
+ * The longest path that is matched against rule files. Matching a longer path against thousands of rules would delay
+ * other requests. The limit excludes no content, because no store has a longer key.
  */
 const MAX_PATH_LENGTH = 4096
-/** Matches the media types of files that a page loads, as opposed to pages that a user opens. */
+/** Matches the media types of assets, which a page loads. It does not match the types of pages that a user opens. */
 const ASSET_TYPE = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^application\/(.*json|wasm)$/
 /** The values of Sec-Fetch-Dest that mean that the browser is opening a page. */
 const NAVIGATION_DESTINATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
@@ -127,9 +127,9 @@ function applyContentRules({ alwaysHeaders, link, rules }: SiteRequest, key: str
 }
 
 /**
- * Refuses a signed link in the legacy format if `nfcTwin`, the Unicode NFC form of its name, exists. The signature is
- * valid for both names, so the link may have been meant for the other one. The NFC form of the whole key is checked
- * too, because an origin may not report that a folder exists.
+ * Refuses a signed link in the legacy format if `nfcTwin` exists. `nfcTwin` is the Unicode NFC form of the requested
+ * name. The signature is valid for both names, so the link may have been meant for `nfcTwin`. The NFC form of the whole
+ * key is checked too, because an origin may not report that a folder exists.
  */
 async function refuseIfTwinExists(siteRequest: SiteRequest, nfcTwin: string, key: string): Promise<void> {
   if ((await existsInAnyBackend(siteRequest, nfcTwin)) || (await existsInAnyBackend(siteRequest, key.normalize()))) {
@@ -138,8 +138,8 @@ async function refuseIfTwinExists(siteRequest: SiteRequest, nfcTwin: string, key
 }
 
 /**
- * Resolves a request to a site that has guards (passwords or rules that deny access). They are checked twice: for the
- * URL before anything is opened, and then for the content that the URL led to.
+ * Resolves a request to a site that has guards (passwords or rules that deny access). The guards are checked twice:
+ * first for the URL, before anything is opened, and then for the content that the URL led to.
  */
 async function resolveGuarded(siteRequest: SiteRequest, guards: Guards, key: string): Promise<Resolution> {
   const challenge = guards.challengeOf(key)
@@ -262,13 +262,14 @@ async function resolveAlias(
   const extended = await openFirst(siteRequest, key, siteRequest.site.extensions)
   if (extended) return extended
 
-  // Unless the `redirect` option is set, a store that knows the folder decides whether to add the slash. A store
-  // without folders, such as a bucket, can still list a prefix, and the listing's links need the slash.
+  // The `redirect` option decides whether to add the slash. If the option is unset and the store reported a folder, the
+  // store decides. Otherwise the slash is added if `list` is on: a store without folders, such as a bucket, can still
+  // list a prefix, and the listing's links need the slash.
   const { list } = siteRequest.site.options
   const redirectsByDefault = folder ? folder === 'redirect' : list
   const { redirect = redirectsByDefault } = siteRequest.site.options
-  // Stop unless the store reported a folder or a redirect to the trailing slash is wanted. Looking for an index under
-  // every missing name would double the cost of a 404.
+  // Continue only if the store reported a folder, or if a redirect to the trailing slash is wanted. Looking for an
+  // index under every missing name would double the cost of a 404.
   if (folder !== 'plain' && !redirect) return undefined
   const page = await openFolderPage(siteRequest, `${key}/`, list)
   return page && redirect ? redirectToSlash(siteRequest, page) : page
@@ -297,19 +298,19 @@ async function openFallback(siteRequest: SiteRequest, key: string): Promise<Sele
   return openSiteFile(siteRequest, site.fallback)
 }
 
-/** Returns whether a user is opening a page, as opposed to a page loading an asset or calling an API. */
+/** Returns whether a user is opening a page. The result is false if a page is loading an asset or calling an API. */
 function isNavigation({ headers }: FastifyRequest, key: string): boolean {
   // Prefer the Sec-Fetch headers. Browsers send them only to HTTPS origins and localhost, so Accept is the fallback.
   const { 'sec-fetch-dest': destination, 'sec-fetch-mode': mode } = headers
-  // A navigation that a service worker forwards has the destination `empty`, but keeps its mode.
+  // If a service worker forwards a navigation, the destination becomes `empty`, but the mode stays `navigate`.
   if (destination) return NAVIGATION_DESTINATIONS.has(destination) || (destination === 'empty' && mode === 'navigate')
   if (mode !== 'navigate' && !prefersHtml(headers.accept)) return false
   return !ASSET_TYPE.test(namedType([key])?.type ?? '')
 }
 
 /**
- * Returns the content for a folder's URL: a ZIP if the query requests it, and otherwise the first that exists of the
- * store's own folder page, an index file and the listing.
+ * Returns the content for a folder's URL. If the query asks for a ZIP, the content is that ZIP. Otherwise this tries
+ * the store's own folder page, then the index files, and then the listing.
  */
 async function openFolderPage(
   siteRequest: SiteRequest,
@@ -322,7 +323,8 @@ async function openFolderPage(
     return zipFolder(siteRequest, folder)
   }
   const index = await openFirst(siteRequest, folder, hasFolderPages(siteRequest) ? ['', ...indexes] : indexes)
-  // While the origin behind a cache is down, an index that was not found may still exist, so serve no listing instead.
+  // While the origin behind a cache is down, an index that was not found may still exist. Do not serve a listing in its
+  // place.
   if (index || !list || siteRequest.outage.hasFailed) return index
   return createListing(siteRequest, folder)
 }

@@ -13,8 +13,8 @@ import { Site } from './site.ts'
 import { hasDotParameter } from './urls.ts'
 
 /**
- * The key of the set of stores that an app has yet to close. The set is kept on the app's server, which all
- * encapsulation contexts share, so that a store that is mounted under several prefixes is closed only once.
+ * Under this key, the app's server holds the set of stores that are still to be closed. All encapsulation contexts
+ * share the server, so a store is closed only once, even if it is mounted under several prefixes.
  */
 const OPEN_STORES = Symbol('open stores')
 
@@ -32,8 +32,8 @@ export function addSiteRoutes(app: FastifyInstance, options: ServeContentOptions
     ...(options.config && { config: options.config }),
     ...(options.logLevel && { logLevel: options.logLevel }),
     ...(options.linkSecret && { logSerializers: { req: redactingSerializer(app) } }),
-    // Look up the app's error handler when the error occurs. Fastify binds a route to the handler that is set when the
-    // route is added, and would miss a handler that the app sets after `await register`.
+    // Look up the app's error handler at the time of the error. Fastify chooses a route's error handler while it adds
+    // the route, so it would miss a handler that the app sets after `await register`.
     errorHandler(error: FastifyError, request: FastifyRequest, reply: FastifyReply): unknown {
       if (app.errorHandler === initialErrorHandler) throw error
       return app.errorHandler(error, request, reply)
@@ -88,8 +88,8 @@ function redactingSerializer({ log }: FastifyInstance): (request: FastifyRequest
 }
 
 /**
- * Returns the route URL for the mount point without its trailing slash, which the wildcard route does not match.
- * Returns `undefined` if the options need no such route, or if the app already has a route there.
+ * Returns the URL for an extra route that matches the mount point without a trailing slash. The wildcard route does not
+ * match that path. Returns `undefined` if the options need no such route, or if the app already has a route there.
  */
 function bareMountUrl(app: FastifyInstance, mount: string, options: ServeContentOptions): string | undefined {
   const bare = (app.prefix + mount).replace(/\/$/, '')

@@ -32,7 +32,7 @@ const MAX_WARNINGS = 100
 /** How long a request waits for the store before it uses the last known rules. */
 const REFRESH_TIMEOUT_MS = 3000
 /**
- * When the store does not find a rule file, the disk is checked to confirm that the file is absent and not merely
+ * If the store does not find a rule file, the disk is checked to confirm that the file is absent and not merely
  * unreadable. That confirmation is reused for this long.
  */
 const ABSENCE_TTL_MS = 1000
@@ -44,8 +44,8 @@ const ABSENCE_TTL_MS = 1000
 const ruleFileBytes = new Budget('rule files', 2 * MAX_FILE_BYTES)
 
 /**
- * Matches the key of a rule file, including other spellings that an origin may accept, and compressed copies that a
- * build tool may have made.
+ * Matches the key of a rule file in any spelling that an origin may accept. It also matches the compressed copies that
+ * a build tool may have made.
  */
 export const SITE_FILE = /^(\.?\/)*_(redirects|headers)(\.(gz|br|zst))?\/*$/i
 
@@ -86,7 +86,8 @@ export class SiteFiles {
 
 /**
  * Returns the redirects and headers that apply to a site. With several roots, each file is taken from the first root
- * that has rules in it. Passwords and rules that deny access are not chosen here, because those of every root apply.
+ * that has rules in it. Passwords and rules that deny access are not chosen here, because they apply no matter which
+ * root they come from.
  */
 export function rulesInForce(rulesByBackend: SiteRules[]): SiteRules | undefined {
   const [first] = rulesByBackend
@@ -121,7 +122,7 @@ class RuleFile<Parsed extends ParsedFile> {
    * file exceeded the limits.
    */
   #lastRead: { content: AnyContent | undefined; hash: string; rules: Parsed | Error } | undefined
-  /** When the file was last confirmed to be absent from the disk, on the clock of `performance.now()`. */
+  /** The time, from `performance.now()`, at which the file was last confirmed to be absent from the disk. */
   #absentAtMs = Number.NEGATIVE_INFINITY
 
   constructor(name: string, folder: string, create: () => Parsed) {
@@ -148,7 +149,7 @@ class RuleFile<Parsed extends ParsedFile> {
     return rules
   }
 
-  /** Opens the file and parses it if it has changed. An unusable file gives an error as the result. */
+  /** Opens the file and parses it if it has changed. If the file is unusable, the error is returned and not thrown. */
   async #read(open: Opener, context: ReadContext, log: Log): Promise<Parsed | Error> {
     const hint = { offset: 0, length: this.#lastRead?.content ? 0 : undefined }
     let found = await open(this.#name, hint)
@@ -249,13 +250,13 @@ async function readUpToLimit(content: AnyContent, context: ReadContext): Promise
 }
 
 /**
- * Decodes a rule file. Besides UTF-8, an editor on Windows may have saved it as Windows-1252, UTF-16 or UTF-32, with or
- * without a byte order mark.
+ * Decodes a rule file. The file is usually UTF-8, but an editor on Windows may have saved it as Windows-1252, UTF-16 or
+ * UTF-32. It may or may not have a byte order mark.
  */
 function decodeRuleFile(bytes: Buffer): string {
   const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0
   const isWide = isBigEndian || bytes[0] === 0xff || bytes[1] === 0
   if (!isWide) return new TextDecoder(isUtf8(bytes) ? 'utf-8' : 'windows-1252').decode(bytes)
-  // TextDecoder has no UTF-32. Read as UTF-16, such a file has a NUL beside each character, which is removed.
+  // TextDecoder has no UTF-32. Decoding UTF-32 as UTF-16 leaves a NUL beside each character, so remove the NULs.
   return new TextDecoder(isBigEndian ? 'utf-16be' : 'utf-16le').decode(bytes).replaceAll('\0', '')
 }

@@ -37,7 +37,7 @@ export class Site {
   readonly fallback: string | undefined
   /** The key of the `notFound` page. */
   readonly notFound: string | undefined
-  /** Remembers what was learned about content, such as its sniffed type, unless the store keeps that in `read.memo`. */
+  /** Caches facts about content, such as its sniffed type. Content that has its own `read.memo` uses that instead. */
   readonly memos = new Memos()
   /** The backends of the stores that the `store` function has returned so far. */
   readonly #pickedBackends = new WeakMap<OwnStore, Backend>()
@@ -74,12 +74,12 @@ function storesOf({ store, root = [], allowOutsideLinks, inlineReads }: ServeCon
 /** One store of a site, together with its rule files and the options that restrict which keys it may serve. */
 export class Backend {
   /**
-   * Counts the backends of the whole process, because `cacheKeyPrefix` is also used in the process-wide caches of ZIP
-   * layouts and must be unique there.
+   * Counts the backends of the whole process. `cacheKeyPrefix` must be unique across the process, because the
+   * process-wide caches of ZIP layouts use it too.
    */
   static #nextId = 0
   readonly store: OwnStore
-  /** A unique prefix for cache keys, which keeps this store's entries apart from the same keys of other stores. */
+  /** A unique prefix for cache keys. It keeps the entries of two stores apart even if they have the same key. */
   readonly cacheKeyPrefix = `${Backend.#nextId++} `
   readonly files: SiteFiles
   /** The folder on disk that the store serves, or '' if the store is not a folder. */
@@ -138,7 +138,8 @@ export interface SiteRequest {
   /** The rules of `_redirects` and `_headers`. They are set only with the `siteFiles` option. */
   rules?: SiteRules
   /**
-   * Checks the passwords of `_headers` and the rules of `_redirects` that deny access. It is absent if there are none.
+   * Checks the passwords of `_headers` and the rules of `_redirects` that deny access. This field is absent if the site
+   * has neither.
    */
   guards?: Guards
   /** The request's signed link, if `linkSecret` is set. Only keys that the link covers are opened. */

@@ -2,7 +2,8 @@
 // these redirects can lead to another host.
 //
 // An app's routes and hooks protect URLs, not keys, so each key is served at only one URL. A client that uses another
-// spelling, such as `/a%2Fb` for `/a/b`, is redirected to that URL, where those routes and hooks see its request.
+// spelling, such as `/a%2Fb` for `/a/b`, is redirected to the key's one URL, so the app's routes and hooks see the
+// request.
 
 import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyRequest, RouteShorthandOptions } from 'fastify'
@@ -29,8 +30,8 @@ export function queryValue({ query }: FastifyRequest, name: string): string | un
 }
 
 /**
- * Returns whether the client wrote a slash of `key` as `%2F` where the key's canonical URL does not. A `%2F` in a
- * parameter of the prefix is not part of the key, and does not count.
+ * Returns whether the client wrote `%2F` for a slash of `key` that is a plain `/` in the key's canonical URL. A `%2F`
+ * in a parameter of the prefix is not part of the key, and does not count.
  */
 export function hasEncodedSlash(request: FastifyRequest, key: string): boolean {
   const { url, originalUrl } = request
@@ -67,20 +68,21 @@ export function hasDotParameter({ params }: FastifyRequest): boolean {
   )
 }
 
-/** Returns the canonical URL of `key`, relative to the request's URL and with the request's query. */
+/** Returns the canonical URL of `key`. The result is relative to the request's URL, and keeps the request's query. */
 export function urlOfKey({ url, originalUrl, routeOptions }: FastifyRequest, key: string): string {
   const depth = countMatches(localPathOf(url), /\//g) - countMatches(routeOptions.url ?? '', /\//g)
   return `./${'../'.repeat(Math.max(depth, 0))}${encodeKey(key)}${queryOf(originalUrl)}`
 }
 
 /**
- * Returns the request's URL without `//`, `/./` or a `%2F` in the key. Returns `undefined` if the URL has none of
- * these, or has a `..` segment. The result is an absolute path, because clients differ in how they resolve a relative
- * reference against such a URL.
+ * Returns the request's URL with each `//`, each `/./` and each `%2F` of the key replaced by `/`. Returns `undefined`
+ * if the URL has none of these, or has a `..` segment. The result is an absolute path, because clients differ in how
+ * they resolve a relative reference against an untidy URL.
  */
 export function tidyUrl(request: FastifyRequest): string | undefined {
   const path = localPathOf(request.originalUrl)
-  // If the route's prefix has parameters, as in `/:user/`, the first `%2F`s may be inside those. They stay escaped.
+  // If the route's prefix has parameters, as in `/:user/`, the first `%2F`s may belong to the parameters. Those slashes
+  // stay escaped.
   let escapesToKeep = slashesInParameters(request)
   const slashed = path.replace(ENCODED_SLASH, (escaped) => {
     if (escapesToKeep === 0) return '/'
@@ -93,8 +95,8 @@ export function tidyUrl(request: FastifyRequest): string | undefined {
 }
 
 /**
- * Splits the request's path into the mount point, without its trailing slash, and the segments of the key. Each segment
- * is decoded after the split, so a `%2F` stays inside its segment.
+ * Splits the request's path into the mount point and the key's segments. The mount point has no trailing slash. Each
+ * segment is decoded after the split, so a `%2F` stays inside its segment.
  */
 export function splitAtMount({ url, routeOptions }: FastifyRequest): [mount: string, segments: string[]] {
   const segments = localPathOf(url).replace(/\/$/, '').split('/')

@@ -28,7 +28,10 @@ interface Packing extends Pick<StoreContext, 'dotfiles' | 'log'> {
   rootKey: string
 }
 
-/** A file or subfolder of the folder that is being packed. It has no reference to the request, which it may outlive. */
+/**
+ * A file or subfolder of the folder that is being packed. A member may outlive the request, so it keeps no reference to
+ * the request.
+ */
 class FolderMember implements ZipEntry {
   /** The member's path, relative to the packed folder. */
   readonly name: string
@@ -43,8 +46,8 @@ class FolderMember implements ZipEntry {
   constructor(name: string, listed: FolderEntry, backend: Backend, packing: Packing) {
     this.name = name
     this.size = listed.size ?? Number.NaN
-    // Use `fileEtag` only if the store is the built-in directory store, which alone has a `file:` id. A store that
-    // wraps it may pass its listing through and yet serve different bytes, which that ETag would not describe.
+    // Use `fileEtag` only if the store is the built-in directory store, which alone has a `file:` id. A wrapper may
+    // pass the directory store's listing through and yet serve different bytes, which `fileEtag` would not describe.
     this.etag = listed.etag ?? (backend.store.id?.startsWith?.('file:') ? listed.fileEtag : undefined)
     this.#modifiedAtMs = listed.lastModified?.getTime()
     this.executable = listed.executable
@@ -52,7 +55,7 @@ class FolderMember implements ZipEntry {
     this.#packing = packing
   }
 
-  /** Whether the listing gave all the metadata that the ZIP needs, so that the file need not be opened for it. */
+  /** Whether the listing gave all the metadata that the ZIP needs, so that there is no need to open the file. */
   get isDescribed(): boolean {
     if (this.name.endsWith('/')) return true
     // A file with an unusual name must be opened to confirm that it can be served. A bucket lists keys such as `a/..`,
@@ -77,8 +80,8 @@ class FolderMember implements ZipEntry {
   }
 
   /**
-   * Opens the file to get its size and ETag, because a date alone can stand for two versions. Returns whether the file
-   * exists.
+   * Opens the file to get its size and ETag. A date is not enough, because two versions can have the same date. Returns
+   * whether the file exists.
    */
   async describe(signal: AbortSignal): Promise<boolean> {
     const content = adopt({ own: ignore }, await this.open({ signal, hint: { offset: 0, length: 0 } }))
@@ -101,7 +104,8 @@ export function zipFolder(siteRequest: SiteRequest, folder: string): Promise<Sel
     if (!listed) return undefined
     const members = withoutNonEmptyFolders(await describeAll(listed, scope.signal))
     const { content, identity } = await layOutMembers(members, scope.signal)
-    // Keep the ZIP out of shared caches. Its members may depend on the client, and their lifetimes were not checked.
+    // Keep the ZIP out of shared caches. Different clients may get different members, and the cache lifetimes of the
+    // members were not checked.
     const options = { download: `${posix.basename(folder) || 'files'}.zip`, cacheControl: 'private, no-cache' }
     return { kind: 'content', content: allowance.keep(content, identity), settings: site.settings, options }
   })
@@ -117,7 +121,8 @@ async function collectMembers(
   allowance: FolderZipAllowance,
 ): Promise<FolderMember[] | undefined> {
   const { site, scope, backends } = siteRequest
-  // Lift the listener limit. Each folder being listed listens to the signal, and Node.js warns of a leak above ten.
+  // Lift the listener limit. Each running listing adds a listener to the signal, and Node.js warns of a leak if there
+  // are more than ten listeners.
   setMaxListeners(0, scope.signal)
   const packing = { rootKey, dotfiles: site.options.dotfiles, log: siteRequest.request.server.log }
 
@@ -129,7 +134,7 @@ async function collectMembers(
   const circularLinks = new Set<string | undefined>()
   const linkIds = new Map<string, string>()
 
-  /** Lists one folder in all backends. If several backends have the same name, the earliest backend wins. */
+  /** Lists one folder in all backends. If an entry's name occurs in several backends, the earliest backend wins. */
   async function listMembers(folder: string): Promise<[string, Map<string, FolderMember> | undefined]> {
     let members: Map<string, FolderMember> | undefined
     for (const backend of backends) {
@@ -151,7 +156,8 @@ async function collectMembers(
 
   const found: FolderMember[] = []
   // List one folder at a time at first, and more in parallel as the walk goes on. If the tree proves large, the walk
-  // may be abandoned, to start again when a slot for large walks is free. Starting slowly wastes little work then.
+  // may be abandoned and restarted after a slot for large walks becomes free. The slow start means that little work is
+  // lost.
   let listedFolders = 0
   const currentConcurrency = (): number => Math.min(listedFolders, MAX_CONCURRENCY)
   let level = ['']
@@ -174,7 +180,7 @@ async function collectMembers(
   return found
 }
 
-/** Opens the members whose listings lack metadata, and returns the members without those that cannot be opened. */
+/** Opens each member whose listing lacks metadata. Returns all members except the ones that could not be opened. */
 async function describeAll(members: FolderMember[], signal: AbortSignal): Promise<FolderMember[]> {
   const absent = new Set<FolderMember>()
   const describe = async (member: FolderMember, memberSignal: AbortSignal): Promise<void> => {
@@ -196,8 +202,8 @@ function withoutNonEmptyFolders(members: FolderMember[]): FolderMember[] {
 }
 
 /**
- * Returns the store and key that a member's bytes come from. The layout keeps this function, so it is defined at module
- * level: a closure inside `layOutMembers` would keep that function's arrays alive for the whole download.
+ * Returns the store and key that a member's bytes come from. This function is defined at module level because the
+ * layout keeps it for the whole download. A closure would also keep the arrays of `layOutMembers` alive.
  */
 function memberSourceOf({ source }: FolderMember): string {
   return source
