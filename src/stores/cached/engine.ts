@@ -20,8 +20,8 @@ export interface Absence {
 export type CachedResult = Entry | Absence
 
 /**
- * What the cache remembers about a key for which it has no content: either that the key is missing or a folder, or
- * (`unshared`) that its last response could not be cached.
+ * What the cache remembers about a key that has no cached content. An `Absence` says that the key is missing or names a
+ * folder. `unshared` says that the key's last response could not be cached.
  */
 type Note = Absence | 'unshared'
 
@@ -30,8 +30,8 @@ export class CacheEngine {
   readonly memory: MemoryCache
   readonly disk: Disk | undefined
   /**
-   * Remembers which keys are missing, folders or uncacheable. These notes have their own size limit, so that a scan for
-   * nonexistent keys cannot evict any content.
+   * Remembers which keys are missing, which name folders and which cannot be cached. These notes have their own size
+   * limit, so that a scan for nonexistent keys cannot evict any content.
    */
   readonly notes = new LRUCache<string, Note>({
     maxSize: 4 * 1024 ** 2,
@@ -59,7 +59,7 @@ export function keyOfEntryId(id: string): string {
   return id.startsWith('\0') ? id.slice(id.indexOf('\0', 1) + 1) : id
 }
 
-/** Tracks what is cached for one origin, within the memory and disk caches that it may share with other origins. */
+/** Tracks what is cached for one origin. Other origins may share the same memory cache and disk cache. */
 export class Catalog {
   readonly memory: MemoryCache
   readonly policy: CachePolicy
@@ -68,7 +68,7 @@ export class Catalog {
   /** Identifies the origin in the names of files on disk. */
   readonly #sourceId: string
   /**
-   * Prefixes this origin's keys in `engine.notes`, the table of missing and uncacheable keys that all origins share.
+   * The prefix of this origin's keys in `engine.notes`. All origins share that table of missing and uncacheable keys.
    */
   readonly #notePrefix = randomUUID().slice(0, 8)
   /** Whether any entry has had an id that differs from its key. If not, a purge can look keys up directly. */
@@ -98,7 +98,10 @@ export class Catalog {
     return this.#engine.notes.get(this.#notePrefix + id) === 'unshared'
   }
 
-  /** Returns what is known about `id`, including any newer record that another or an earlier process wrote to disk. */
+  /**
+   * Returns what is known about `id`. Also checks the disk for a newer record, which another process may have written,
+   * even one that has since exited.
+   */
   async recall(id: string, log: StoreLog | undefined): Promise<CachedResult | undefined> {
     const { disk } = this.#engine
     if (disk && log) {
@@ -111,7 +114,7 @@ export class Catalog {
     const knownEntry = this.#entries.get(id)
     if (!record) return this.inMemory(id)
     const isOutdated = record.askedAt <= (knownEntry?.freshness.requestedAt ?? 0)
-    // Ignore a record with a time in the future too, because it was written before the clock was set back.
+    // Also ignore a record whose time is in the future. Such a record was written before the clock was set back.
     if (isOutdated || record.askedAt > Date.now()) return this.inMemory(id)
     // Compute freshness from this store's options, which may be stricter than those of the process that wrote the
     // record.
@@ -124,8 +127,8 @@ export class Catalog {
   /** Stores a response from the inner store and returns its entry. An entry of the same version is reused. */
   admit(id: string, description: StoredDescription, freshness: Freshness, whole?: Buffer): Entry {
     const previous = this.#entries.get(id)
-    // Keep the newer entry if responses arrive out of order, as unshared requests can. The older response gets an entry
-    // that is not stored and serves only its own request.
+    // Responses to unshared requests can arrive out of order. If they do, keep the newer entry. The older response gets
+    // an entry that is not stored and serves only its own request.
     if (previous?.freshness.isNewerThan(freshness.requestedAt))
       return new Entry(this.#entries, id, description, freshness, whole)
     const entry = this.#upsert(id, description, freshness, whole)
@@ -135,9 +138,9 @@ export class Catalog {
   }
 
   /**
-   * Removes everything cached under `id`, because the inner store no longer serves it. `knownEntry` is the entry that
-   * the caller has, which may already have left memory. `note`, if given, is remembered instead, and says that the key
-   * is missing, a folder or uncacheable.
+   * Removes everything cached under `id`, because the inner store no longer serves it. `knownEntry` is the caller's
+   * entry, and may already have left memory. If `note` is given, it takes the entry's place. It says that the key is
+   * missing, names a folder or cannot be cached.
    */
   retract(id: string, knownEntry: Entry | undefined, note?: Note): void {
     const entry = this.#entries.get(id)
@@ -209,12 +212,12 @@ export class Catalog {
 
 /**
  * Returns whether the bytes that `other` describes may be combined with the entry's blocks (RFC 9111 section 3.4). An
- * entry has blocks only if its validator was strong when the first block was fetched. A Last-Modified date that has
- * only since become old enough to count as strong proves nothing about the earlier bytes.
+ * entry has blocks only if its validator was strong when the first block was fetched. A Last-Modified date counts as
+ * strong only when it is old enough. If it reached that age after the fetch, it proves nothing about the earlier bytes.
  */
 export function isVersionOf({ whole, description }: Entry, other: Description & { size: number }): boolean {
   if (whole || !hasStrongValidator(other)) return false
-  // Treat an ETag on only one side as a different version. `isSameVersion` would then compare the dates alone, and the
-  // date of the side with the ETag may not be a strong validator.
+  // If only one side has an ETag, treat the versions as different. `isSameVersion` would compare only their dates, and
+  // on the side with the ETag the date might not be a strong validator.
   return description.etag === other.etag && isSameVersion(description, other)
 }

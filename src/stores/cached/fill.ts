@@ -12,8 +12,9 @@ import { BLOCK_SIZE, blocksOf, MAX_UNNEEDED_BLOCKS, type Run, spanOf, withRun } 
 export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
 
 /**
- * A read from the inner store (a fill) pauses for a slow cache disk only while at most this many fills are running. A
- * paused fill keeps in memory everything that its store has read ahead, so more of them would use too much memory.
+ * A read from the inner store (a fill) normally pauses when the cache disk falls behind. If more than this many fills
+ * are running, none pauses. Too many paused fills would use too much memory, since each keeps what its store has read
+ * ahead.
  */
 const MAX_PACED_FILLS = 256
 
@@ -57,8 +58,8 @@ export class RunningFills {
 
 /**
  * Reads a range from the inner store, cuts it into blocks and caches them. Several requests (its users) may share one
- * fill. Whichever needs the next block pulls it, so the fill advances at the pace of its fastest user. The fill ends
- * when its last user leaves.
+ * fill. The first user that needs the next block reads it, so the fill advances at the pace of its fastest user. The
+ * fill ends when its last user leaves.
  */
 export class Fill {
   /** The index of the block that comes next. */
@@ -142,7 +143,7 @@ export class Fill {
     }
   }
 
-  /** Registers one more user of this read. Each user must call `leave`, and the read ends when the last one does. */
+  /** Registers one more user of this read. Each user must call `leave`. The read ends when its last user leaves. */
   join(): this {
     this.#userCount++
     return this
@@ -190,8 +191,8 @@ export class Fill {
     let remainingBytes = span.length
     let block = EMPTY
     let filled = 0
-    // Copy the chunks into new buffers, so that a block never pins a larger buffer and the memory budget counts what is
-    // really held.
+    // Copy the chunks into new buffers. A slice could keep a larger buffer alive, and the memory budget would then
+    // count less than is really in use.
     for await (const batch of readSpan(content, span, { signal })) {
       for (const chunk of batch) {
         this.#receivedBytes += chunk.length

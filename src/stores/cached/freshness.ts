@@ -51,7 +51,7 @@ export class Freshness {
     const { vary, 'cdn-cache-control': cdnCacheControl } = origin.headers ?? {}
     const lifetimes = vary?.includes('*') ? undefined : sharedLifetimes(cacheControl, origin.expiresAfter, policy)
     // Let CDN-Cache-Control (RFC 9213) shorten the lifetimes but never extend them. The header is meant for a CDN, and
-    // this cache cannot tell whether it is that CDN or only stands behind one.
+    // this cache may be acting as the CDN or may only stand behind one.
     const limits =
       lifetimes && cdnCacheControl
         ? sharedLifetimes(cdnCacheControl, undefined, { ...policy, ...lifetimes })

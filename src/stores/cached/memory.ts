@@ -1,7 +1,7 @@
 // Holds cached entries and their blocks in memory, within one size limit.
 //
-// Eviction follows S3-FIFO (Yang and others, 2023). A new item starts on trial in a small queue. An item that is used
-// again moves to the main queue, and any other is dropped, so one scan over a lot of data evicts nothing popular. An
+// Eviction follows S3-FIFO (Yang and others, 2023). A new item starts on trial in a small queue. If the item is used
+// again, it moves to the main queue. Otherwise it is dropped, so one scan over a lot of data evicts nothing popular. An
 // item that returns soon after it was dropped goes straight to the main queue.
 import { crc32 } from 'node:zlib'
 import type { Memo } from '../../core/content/types.ts'
@@ -28,11 +28,13 @@ const FILL_WEIGHT = 5 * BLOCK_SIZE
 const UNCOUNTED_FILLS = 64
 /** New items start in the trial queue. Eviction takes from that queue while it exceeds this share of the memory. */
 const TRIAL_SHARE = 0.1
-/** The cap on an item's use count, and so on the number of eviction rounds that an unused item survives. */
+/**
+ * The highest use count that an item can have. An item that is no longer used survives one eviction round per count.
+ */
 const MAX_USES = 3
 /**
- * A block is copied into memory once it has been read from disk this many times. All counts are reset periodically,
- * after as many disk reads as the memory has room for blocks, or after 1,024 reads if that is more.
+ * A block is copied into memory once it has been read from disk this many times. All counts are reset after every N
+ * disk reads. N is the number of blocks that fit in memory, but at least 1,024.
  */
 const DISK_READS_TO_PROMOTE = 4
 /**
@@ -76,17 +78,18 @@ export class Entry implements Item, Memo {
   /** Whether the latest request to the inner store for this entry failed or timed out. */
   isFailing = false
   /**
-   * The origin's status code for the latest fetch of missing blocks. Every request that shares the fetch reports it.
+   * The origin's status code for the latest fetch of missing blocks. All requests that share the fetch report this
+   * code.
    */
   fetchStatus: number | undefined
   /** What the plugin has learned from the bytes, such as their media type. See `Memo`. */
   findings: object | undefined
   /** The number of responses that are reading this entry. */
   readers = 0
-  /** The bytes that this entry keeps in memory for running responses after it has left the cache. */
+  /** After this entry has left the cache, this counts the bytes that it still keeps in memory for running responses. */
   detachedBytes = 0
 
-  /** The map from id to entry for this entry's store. The map contains this entry for as long as it is cached. */
+  /** The map from id to entry for this entry's store. This entry stays in the map until it leaves the cache. */
   readonly table: Map<string, Entry>
   readonly hash: number
   readonly weight: number
@@ -128,8 +131,8 @@ export class Entry implements Item, Memo {
 }
 
 /**
- * A queue of items, kept as a doubly linked list. A Set is unsuitable, because a new iterator first skips over all
- * deleted items, and a long-lived iterator keeps deleted items alive until it is next advanced.
+ * A queue of items, kept as a doubly linked list. A Set is unsuitable with either kind of iterator. A new iterator must
+ * first skip over all deleted items. A long-lived iterator keeps deleted items alive until its next step.
  */
 class Fifo {
   bytes = 0
@@ -173,7 +176,10 @@ export class MemoryCache {
   /** How often each block has been read from disk since the counts were last reset, by the block's hash. */
   readonly #diskReads = new Map<number, number>()
   #diskReadCount = 0
-  /** The bytes of removed entries that running responses keep in memory. They count against the size limit. */
+  /**
+   * The bytes of removed entries that stay in memory because responses still read them. These bytes count against the
+   * size limit.
+   */
   #detachedBytes = 0
 
   constructor(size: number) {
@@ -191,7 +197,7 @@ export class MemoryCache {
 
   /**
    * The most bytes that one object may have in the queue for new items while memory is full. Beyond that, each new
-   * block of the object pushes out one of its own, so that a large download cannot crowd out other objects.
+   * block pushes out an older block of the same object, so that a large download cannot crowd out other objects.
    */
   get fairShare(): number {
     return this.size / 4
@@ -199,7 +205,7 @@ export class MemoryCache {
 
   /**
    * Whether another object may be cached as a single buffer instead of in blocks. Such a buffer cannot be freed while a
-   * response reads it, even after eviction. So none is admitted while removed entries still take half the memory.
+   * response reads it, even after eviction. So no more are admitted while removed entries still take half the memory.
    */
   get canAdmitWholeObjects(): boolean {
     return this.#detachedBytes < this.size / 2
@@ -221,7 +227,10 @@ export class MemoryCache {
     this.#updateDetachedBytes(entry)
   }
 
-  /** Counts a use of `item`. Returns whether any request has used the item besides the request it was fetched for. */
+  /**
+   * Counts a use of `item`. Returns whether the item has now been reused. The request for which the item was fetched
+   * does not count.
+   */
   use(item: Item): boolean {
     if (item.uses < MAX_USES) item.uses++
     return item.uses > 0
@@ -304,9 +313,7 @@ export class MemoryCache {
     }
   }
 
-  /**
-   * Moves an item to the back of the main queue if it has uses left, at the cost of one use. Otherwise drops the item.
-   */
+  /** If the item has uses left, spends one and moves the item to the back of the main queue. Otherwise drops it. */
   #requeueOrDrop(item: Entry | Block): void {
     if (item.uses > 0) {
       item.uses--
@@ -341,7 +348,7 @@ export class MemoryCache {
     let blockBytes = 0
     for (const { bytes } of entry.blocks.values()) blockBytes += bytes.length
     // Free this entry's blocks if removed entries would otherwise take more memory than the whole cache may. Responses
-    // that still read the entry then fall back to the disk or the origin, and fail if their version is no longer there.
+    // that still read the entry must then use the disk or the origin. They fail if neither still has their version.
     if (this.#detachedBytes + blockBytes > this.size) entry.blocks.clear()
     entry.detachedBytes = entry.whole?.length ?? (entry.blocks.size > 0 ? blockBytes : 0)
     this.#detachedBytes += entry.detachedBytes

@@ -33,11 +33,11 @@ export interface ServingPlan {
   cacheStatus: CacheStatus
   /** Whether the entry was cached before this request, so that the response needs an Age header. */
   isAged: boolean
-  /** Whether the bytes were fetched for this request. Reading them then does not count as a use for eviction. */
+  /** Whether the bytes were fetched for this request. If so, eviction does not count reading them as a use. */
   isJustFetched?: boolean
   /** A read from the inner store that is already open, from which the request takes its blocks. */
   fill?: Fill
-  /** The requested blocks, set only if they should be read from disk straight into the response's buffers. */
+  /** The requested blocks. This is set only if they should be read from disk straight into the response's buffers. */
   directBlocks?: Run
 }
 
@@ -63,7 +63,7 @@ export function cachedContent(upstream: Upstream, query: Query, entry: Entry, pl
 }
 
 /**
- * Reads the bytes of one entry for one request. Until it is closed, it keeps the entry usable, along with any reads
+ * Reads the bytes of one entry for one request. Until the reader is closed, the entry stays usable, and so do any reads
  * from the inner store (fills) that the request has joined.
  */
 class EntryReader implements SlotReader {
@@ -122,9 +122,9 @@ class EntryReader implements SlotReader {
         continue
       }
       const wanted = this.#plan.directBlocks
-      // Choose how far to fetch if a block is missing: to the end of the requested range, or to the end of the object
-      // if this read lies outside that range. That happens when an If-Range condition fails and the whole object is
-      // sent.
+      // If a block is missing, fetch to the end of the requested range. But if this read lies outside that range, fetch
+      // to the end of the object. A read can lie outside because a failed If-Range condition makes the response send
+      // the whole object.
       const isHinted = wanted && first >= wanted.first && first <= wanted.last
       const end = Math.max(isHinted ? wanted.last : this.#lastBlock, last)
       let filled = 0
@@ -216,8 +216,8 @@ class EntryReader implements SlotReader {
   async #getBlock(first: number, last: number): Promise<Buffer> {
     let block = this.#blockFromMemory(first)
     if (!block && !this.#isNextInFill(first)) block = await this.#blockFromDisk(first)
-    // If a read from the inner store (a fill) that is shared with other requests stalls, give up on it and use another.
-    // Do so only once, because the next fill may be just as slow.
+    // This request may share a read from the inner store (a fill) with other requests. If that fill stalls, switch to
+    // another fill. Switch only once, because the next fill may be just as slow.
     let mayLeave = true
     while (!block) {
       const joinedFill = this.#joinedFills.find((fill) => fill.reaches(first))
@@ -261,7 +261,7 @@ class EntryReader implements SlotReader {
     return this.#joinedFills.some((fill) => fill.next === index && fill.reaches(index))
   }
 
-  /** Reads a block from disk, and keeps the block in memory if there is room or it is read often. */
+  /** Reads a block from disk, and keeps the block in memory if there is room or if the block is read often. */
   async #blockFromDisk(index: number): Promise<Buffer | undefined> {
     const entry = this.#entry
     const block = await entry.onDisk?.readBlock(index)
@@ -303,13 +303,14 @@ class EntryReader implements SlotReader {
   }
 
   /**
-   * Joins a running read from the inner store (a fill) that will soon reach `run.first`, or starts a new fill for all
-   * the blocks of `run`. This request needs the blocks up to `last`, and any further blocks are read ahead.
+   * Joins a running read from the inner store (a fill) that will soon reach `run.first`. If there is none, starts a new
+   * fill for all the blocks of `run`. This request needs only the blocks up to `last`. Any further blocks are read
+   * ahead.
    */
   #joinFill(run: Run, last: number): Fill {
     if (this.#isClosed) throw new InvalidSource('it was read after it was closed')
-    // First leave this request's earlier reads from the inner store that are now idle. Each keeps a connection open
-    // that the new read might have to wait for.
+    // This request may have joined other reads from the inner store earlier. First leave any that are now idle, because
+    // each occupies a connection that the new read might have to wait for.
     const idle = this.#joinedFills.filter(({ isBusy }) => !isBusy)
     this.#joinedFills = this.#joinedFills.filter(({ isBusy }) => isBusy)
     for (const fill of idle) fill.leave()

@@ -1,16 +1,17 @@
-// Decides which ranges of blocks to fetch from the origin. The latency of one request to a distant origin equals the
-// transfer time of half a mebibyte. So it pays to save requests by refetching a few cached blocks, and by reading
-// ahead.
+// Decides which ranges of blocks to fetch from the origin. Waiting for a distant origin to answer one request takes as
+// long as transferring half a mebibyte. So the cache sends fewer requests where it can: it refetches a few cached
+// blocks, and it reads ahead.
 import type { ReadHint, Span } from '../../core/content/types.ts'
 import { toSpan } from '../../core/http/ranges.ts'
 
 /** The unit in which objects are fetched and cached. Only the last block of an object may be shorter. */
 export const BLOCK_SIZE = 64 * 1024
-/** Up to this many unneeded blocks are cheaper to receive than to skip with another request. */
+/** Receiving up to this many unneeded blocks is cheaper than sending another request to skip them. */
 export const MAX_UNNEEDED_BLOCKS = 8
 /**
- * Separate ranges of missing blocks (gaps) are fetched in one request only if there are at least this many. Merging
- * refetches the cached blocks between the gaps, which is not worthwhile when it saves so few requests.
+ * Separate ranges of missing blocks (gaps) are fetched in one request only if there are at least this many gaps.
+ * Merging refetches the cached blocks between the gaps. With fewer gaps, it would save too few requests to be
+ * worthwhile.
  */
 const MIN_GAPS_TO_MERGE = 3
 /** A client that skips at most this many blocks still counts as reading sequentially. */
@@ -80,7 +81,7 @@ export function firstMissingRun(presence: Presence, wanted: Run): Run | undefine
 
 /**
  * Returns the last block to fetch for `needed`. When a client reads sequentially, as a video player does, the cache
- * reads ahead. Each fetch is twice the size of the last, up to `maxBlocks`.
+ * reads ahead. Each fetch is twice as large as the previous fetch, up to `maxBlocks`.
  */
 export function readAheadTo(needed: Run, recent: readonly Run[], maxBlocks: number): number {
   const [previousRun] = recent
@@ -90,7 +91,7 @@ export function readAheadTo(needed: Run, recent: readonly Run[], maxBlocks: numb
   return Math.max(needed.last, needed.first + length - 1)
 }
 
-/** Returns a copy of the list of recently fetched block ranges with `run` first. A full list loses its oldest range. */
+/** Copies the list of recently fetched block ranges, and puts `run` first. A full list loses its oldest range. */
 export function withRun(recent: readonly Run[], run: Run): Run[] {
   return [run, ...recent.slice(0, MAX_RECENT_RUNS - 1)]
 }

@@ -21,7 +21,7 @@ import { CacheView } from './view.ts'
 export interface CachedStoreOptions {
   /** The memory that the cache may use. Default 256 MiB. */
   cacheSize?: number
-  /** How long content that states no lifetime is served without revalidation. Default 0. */
+  /** How long content is served without revalidation if it states no lifetime of its own. Default 0. */
   ttl?: number
   /** How long stale content is served while the store fails, unless the content sets its own limit. Default 0. */
   staleIfError?: number
@@ -37,15 +37,15 @@ export interface CachedStoreOptions {
   dirSize?: number
   /** Identifies the wrapped store among the stores that share `dir`. The default is the store's own `id`. */
   id?: string
-  /** Reads `dir` synchronously on the event loop, for as long as its disk is local and fast. Default true. */
+  /** Reads files in `dir` synchronously on the event loop, provided that the disk is local and fast. Default true. */
   inlineReads?: boolean
 }
 
 export interface CachedStore extends Store {
   open(key: string, context?: OpenContext): Promise<AnyContent | undefined>
   /**
-   * Removes one key, several keys, or all keys with a prefix from the memory of this process and, unless `disk` is
-   * false, from disk. Resolves to the number of entries removed.
+   * Removes one key, several keys, or all keys that start with a prefix. The keys are removed from the memory of this
+   * process, and also from disk unless `disk` is false. Resolves to the number of entries removed.
    */
   purge(keys: string | string[] | { prefix: string }, options?: { disk?: boolean }): Promise<number>
   /** Returns the bytes in use. The disk figure covers all processes that share the folder, as of the last count. */

@@ -19,7 +19,7 @@ import type { Entry, MemoryCache } from './memory.ts'
 import { firstMissingRun, hintedBlocks, spanOf, toWholeBlocks } from './scheduler.ts'
 import { readWhole } from './whole.ts'
 
-/** The largest object that is cached in one piece when it cannot be cached in blocks. */
+/** An object that cannot be cached in blocks is cached in one piece, provided that it is no larger than this. */
 const MAX_WHOLE_BYTES = 1024 * 1024
 const EVENT_STREAM = /^text\/event-stream *(;|$)/i
 
@@ -50,7 +50,7 @@ type Outcome =
   /** The response, or the origin's refusal, is only for the request that caused it. */
   | { kind: 'unshared'; content: AnyContent | undefined; refusal?: unknown }
 
-/** Releases the inner store's response, once every request that waited for it has taken what it needs. */
+/** Releases the inner store's response. Call this after all waiting requests have taken what they need from it. */
 export function releaseLookup(lookup: Lookup): void {
   if (lookup.kind === 'shared') lookup.fill?.leave()
   else closeQuietly(lookup.content)
@@ -76,8 +76,8 @@ export class Upstream {
   readonly parallel = (): number => this.#parallel?.() ?? 1
 
   /**
-   * Fetches or revalidates an object, and records the response in the cache. Nothing is recorded once `signal` is
-   * aborted, because a later response or a purge may have superseded this response.
+   * Fetches or revalidates an object, and records the response in the cache. Nothing is recorded after `signal` has
+   * been aborted, because a later response or a purge may have superseded this response.
    */
   async lookUp(query: Query, signal: AbortSignal): Promise<Lookup> {
     let status: number | undefined
@@ -124,8 +124,8 @@ export class Upstream {
     if (freshness && isSeekable(content) && hasStrongValidator(content)) {
       const entry = catalog.admit(id, description, freshness)
       const isOnlyRevalidated = entry === stale && !missing
-      // For a suffix range (the last N bytes), cache the blocks of the range as it was requested. `hint` was widened by
-      // a whole block while the size was unknown, so it may cover a block that is not needed.
+      // For a suffix range (the last N bytes), cache the blocks of the range as it was requested. `hint` may cover a
+      // block that is not needed, because it was widened by a whole block before the size was known.
       const fillHint = hint.offset < 0 ? query.hint : hint
       const run = isOnlyRevalidated ? undefined : hintedBlocks(fillHint, content.size)
       const fill = run && new Fill(this.fills, entry, run, content).join()
@@ -136,8 +136,8 @@ export class Upstream {
     // Cache the object only if all of it can be read now. Without ranges and a strong validator, bytes from separate
     // reads cannot be combined safely.
     const isWorthKeeping = freshness && (freshness.isReusable || content.etag) && this.memory.canAdmitWholeObjects
-    // Buffering delays the first byte. So do not buffer an event stream, or any stream if this request has already lost
-    // time waiting for another request's response that could not be shared.
+    // Buffering delays the first byte. So never buffer an event stream. Do not buffer any other stream either if this
+    // request has already lost time by waiting for a response that could not be shared.
     const mustNotBuffer = !isSeekable(content) && (query.hasWaited || EVENT_STREAM.test(content.type ?? ''))
     const maxBytes = Math.min(MAX_WHOLE_BYTES, this.memory.fairShare)
     const whole = isWorthKeeping && !mustNotBuffer ? await readWhole(content, maxBytes, signal) : content
@@ -165,8 +165,8 @@ export class Upstream {
       closeQuietly(content)
       if (content?.size !== entry.description.size) break
     }
-    // The inner store no longer has this version, so remove it from the cache. Skip that if a newer entry has already
-    // replaced it, because a download of the old version must not remove the new version.
+    // The inner store no longer has this version, so remove it from the cache. Skip the removal if the cache already
+    // has a newer entry, because a download of the old version must not remove the new version.
     const current = this.#catalog.entry(query.id)
     if (!current || current === entry) this.#catalog.retract(query.id, entry)
     throw new OriginChanged({ cause: new Error(`${JSON.stringify(query.key)} is no longer the cached version`) })
@@ -206,8 +206,8 @@ async function missingSpan(entry: Entry, { hint }: Query, fills: RunningFills): 
 }
 
 /**
- * Returns whether the inner store got a 304 when it revalidated the entry. A 304 shows as the same version with the
- * same Date as the cached bytes, whereas a full response brings a Date of its own.
+ * Returns whether the inner store got a 304 when it revalidated the entry. After a 304, `content` has the same version
+ * and the same Date as the entry. A full response would bring a Date of its own.
  */
 function isNotModifiedResponse({ description }: Entry, content: AnyContent): boolean {
   const { date, validatedAt } = description.origin

@@ -1,5 +1,6 @@
-// Decides how the cache serves each request for one origin. In order of preference, a request gets a fresh entry, a
-// stale entry while it is revalidated, the inner store's response, or a stale entry because the inner store failed.
+// Decides how the cache serves each request for one origin. A fresh entry is the first choice, and the second is a
+// stale entry that is revalidated in the background. Otherwise the request goes to the inner store. If that store
+// fails, a stale entry is the last resort.
 
 import { isSeekable, metadataOf, originOf, withOrigin } from '../../core/content/description.ts'
 import { classifyError, markFromCache } from '../../core/content/failures.ts'
@@ -51,8 +52,8 @@ export class CacheView {
   }
 
   async open(key: string, context: OpenContext): Promise<Served> {
-    // Bypass the cache if the URL spelled a slash as `%2F`. The store may refuse such a URL although the same key is
-    // cached, and the plugin only redirects the URL, so no bytes are needed.
+    // Bypass the cache if the URL spelled a slash as `%2F`. The store may refuse such a URL even though the same key is
+    // cached. Bypassing costs little, because the plugin only redirects such a URL and reads no bytes.
     if (context.encodedSlash) return this.#store.open(key, context)
     const variant = this.#store.variantOf && context.variant
     // Cache a hidden key separately for each `dotfiles` setting, because a store may refuse the key under one setting
@@ -143,8 +144,8 @@ export class CacheView {
   }
 
   /**
-   * Forwards the request to the inner store, sharing the lookup with concurrent requests. A response that must not be
-   * stored must not be shared either, so the other requests that waited for it then each send their own.
+   * Forwards the request to the inner store, sharing the lookup with concurrent requests. If the response must not be
+   * stored, it must not be shared either. Each of the other waiting requests then asks the inner store separately.
    */
   async #forward(query: Query, stale: CachedResult | undefined, abortable: Abortable = query.context): Promise<Served> {
     const forwarded = stale ? 'stale' : 'uri-miss'
@@ -220,7 +221,7 @@ export class CacheView {
     const isShort = wanted.last - wanted.first <= 1
     const isInMemory = isShort && result.blocks.has(wanted.first) && result.blocks.has(wanted.last)
     if (isInMemory) return this.#serve(query, result, plan)
-    // Once memory is full, read from disk straight into the response's buffers. The operating system caches the files
+    // If memory is full, read from disk straight into the response's buffers. The operating system caches the files
     // too, so copying their blocks into memory would gain little.
     if (result.onDisk && this.#catalog.memory.full) plan.directBlocks = wanted
     // For a range of one or two blocks, do not check in advance which blocks are on disk. The range takes a single
@@ -242,7 +243,7 @@ export class CacheView {
   }
 }
 
-/** Tells a request that the response it waited for cannot be shared, so the request must send its own. */
+/** Tells a request that the response it waited for cannot be shared, so it must ask the inner store itself. */
 const RETRY_UNSHARED = Symbol('ask alone')
 
 /**
@@ -254,8 +255,8 @@ function staleIfErrorStatus({ ttlSeconds }: Freshness, forwardStatus?: number): 
 
 /**
  * Returns whether the inner store's response may also serve requests that arrived after the store was asked. The
- * response may predate a change, so they may use it only until its stale-while-revalidate period ends. A response that
- * cannot be shared gives true, so that all waiting requests wake up and send their own.
+ * response may predate a change, so such requests may use it only until its stale-while-revalidate period ends. Returns
+ * true for a response that cannot be shared, so that every waiting request wakes up and asks the store itself.
  */
 function isValidForLateCallers(lookup: Lookup): boolean {
   if (lookup.kind === 'unshared') return true
@@ -274,9 +275,9 @@ async function mayServeStale({ hint }: Query, result: CachedResult, until: numbe
 }
 
 /**
- * Returns the content of a response that is for one request only, with this cache's Cache-Status added, or throws the
- * origin's refusal. The caller takes over closing the content. The result is a copy, because the inner store may return
- * the same object twice.
+ * Returns the content of a response that is for one request only, and adds this cache's Cache-Status. If the origin
+ * refused the request, throws that refusal instead. The caller must close the content. The result is a copy, because
+ * the inner store may return the same object twice.
  */
 function takeUnshared(lookup: Lookup & { kind: 'unshared' }): AnyContent {
   const { content, refusal, status } = lookup

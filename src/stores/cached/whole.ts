@@ -9,7 +9,10 @@ import { Budget, type Lease } from '../../util/budget.ts'
 import { ABORT_REASON, onAbort } from '../../util/waiting.ts'
 import { closeQuietly } from './fill.ts'
 
-/** How long a response of unknown length is buffered to see whether it is small. The client waits during this time. */
+/**
+ * How long the cache buffers a response of unknown length, to find out whether the response is small. The client waits
+ * during this time.
+ */
 const MAX_BUFFERING_MS = 500
 
 /**
@@ -19,8 +22,8 @@ const MAX_BUFFERING_MS = 500
 const bufferingBudget = new Budget('objects that are read whole', 64 * 1024 * 1024)
 
 /**
- * Returns all the bytes of `content` and closes it. If the content exceeds `maxBytes`, is too slow, or finds no room in
- * the budget, returns open content that still yields every byte.
+ * Returns all the bytes of `content` and closes it. If the content exceeds `maxBytes`, arrives too slowly or does not
+ * fit in `bufferingBudget`, the result is instead open content that still yields every byte.
  */
 export async function readWhole(
   content: AnyContent,
@@ -48,8 +51,8 @@ export async function readWhole(
 
 /**
  * Returns the chunks of a stream that ends quickly and within `maxBytes`. For any other stream, returns content that
- * replays the buffered chunks and then continues. That content releases `lease`, the memory reserved for buffering,
- * once the buffered chunks are consumed.
+ * replays the buffered chunks and then continues. After the replay, that content releases `lease`, which is the memory
+ * reserved for buffering.
  */
 async function readIfShort(
   content: StreamContent,

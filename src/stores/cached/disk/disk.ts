@@ -28,7 +28,7 @@ import { BLOCKS_PER_SEGMENT, type OpenSegment, SEGMENT_SIZE, type Segment, write
 /** The disk space that even the smallest file takes. */
 const MIN_FILE_BYTES = 4096
 /**
- * The metadata file of a stale object is rewritten at most this often while the metadata is unchanged. An object
+ * If the metadata of a stale object has not changed, its metadata file is rewritten at most this often. An object
  * without a freshness lifetime is revalidated on every request, and would otherwise cause a write each time.
  */
 const MIN_RESAVE_INTERVAL_MS = 1000
@@ -46,7 +46,10 @@ export class Disk extends Folder {
   heldSegmentCount = 0
   /** Counts the removals that have begun, so that a reader can tell whether one overlapped its read. */
   removalCount = 0
-  /** The number of `retract` calls per entry that have yet to delete its files. The files are ignored until then. */
+  /**
+   * For each entry, counts the `retract` calls that have yet to delete the entry's files. The files are ignored until
+   * they are deleted.
+   */
   readonly #retracting = new Map<EntryName, number>()
   /** Holds one function for each running purge, which tells whether that purge may cover an entry name. */
   readonly #purging = new Set<(name: EntryName) => boolean>()
@@ -74,8 +77,9 @@ export class Disk extends Folder {
   }
 
   /**
-   * Deletes every version of an entry except `successor`, the version that replaces them, in the background. Without a
-   * successor, also writes a tombstone: a metadata file that tells other processes that the object is gone.
+   * Deletes the old versions of an entry in the background. `successor` is the version that replaces them, and is kept.
+   * If there is no successor, also writes a tombstone: a metadata file that tells other processes that the object is
+   * gone.
    */
   retract(name: EntryName, successor?: DiskObject): void {
     const pending = this.#retracting.get(name) ?? 0
@@ -106,8 +110,8 @@ export class Disk extends Folder {
 
   /**
    * Stops all writes of the selected entries and, if `shouldDelete` is set, deletes their files. Returns the names of
-   * the deleted entries. A purge bypasses the write queues, which may be many seconds behind. It rejects if a file
-   * cannot be deleted, or if a hanging write could recreate a file.
+   * the deleted entries. A purge bypasses the write queues, which may be many seconds behind. The promise rejects if a
+   * file cannot be deleted, or if a hanging write could recreate a file.
    */
   async purge(source: string, selection: KeySelection, shouldDelete: boolean): Promise<EntryName[]> {
     const { test, shards } = entryNameFilter(source, selection)
@@ -132,7 +136,7 @@ export class Disk extends Folder {
           const path = recordPath(stemOf(this.root, name))
           const record = await this.loadRecord(path).catch(ignore)
           // `test` sees only hashes and can match other keys too, so keep an entry whose stored key is not selected.
-          // Files without valid metadata are useless, so they are deleted whatever their key.
+          // Files without valid metadata are useless, so they are always deleted.
           if (record?.key !== undefined && !selectsKey(selection, record.key)) return
           // When purging by prefix, keep the records that only say that an object is gone (tombstones). They store no
           // key, so they may belong to a key outside the prefix.
@@ -193,13 +197,13 @@ export class DiskObject {
   #writing: Promise<void> | undefined
   /** The request time and the checksum of the record that was last saved. */
   #saved: { requestedAt: number; checksum: number } | undefined
-  /** The number of responses, reads from the origin and queued writes that use this object. */
+  /** The number of users of this object. A user is a response, a read from the origin or a queued write. */
   #userCount = 0
   /** Whether the entry has been purged or replaced. A download that continues must not write its files again. */
   #isRetired = false
   /**
-   * The segment files, by path, that are kept open after the entry was purged or replaced, so that running downloads
-   * can finish. They are closed when the object's last user releases it.
+   * After the entry is purged or replaced, its segment files are kept open here, by path, so that running downloads can
+   * finish. The files are closed when the object's last user releases it.
    */
   #heldSegments: Map<string, OpenSegment> | undefined
   #holding: Promise<void> | undefined
@@ -239,8 +243,8 @@ export class DiskObject {
   }
 
   /**
-   * Waits for a running write, which could recreate a segment, and then opens the segments so that running downloads
-   * can still read them after they are deleted.
+   * Opens the segment files, so that running downloads can still read them after deletion. First waits for any running
+   * write, because the write could recreate a segment.
    */
   async holdSegments(): Promise<void> {
     if (this.#writing) await withTimeout(WRITE_TIMEOUT_MS, this.#writing).catch(ignore)
@@ -298,8 +302,8 @@ export class DiskObject {
     const segment = this.#segmentAt(number)
     this.#write(endBatch, async () => {
       await writeBlocks(segment, blocks)
-      // Eviction recognizes a reused file by its mtime, which this write has overwritten. Let the next read set it
-      // again.
+      // Eviction recognizes a reused file by its mtime, and this write has just changed the mtime. Let the next read
+      // mark the file as reused again.
       segment.markedAt = 0
     })
   }
@@ -399,8 +403,8 @@ export class DiskObject {
 
   /**
    * Returns the segment if its file is already open and is known to have the blocks from `first` to `last`. A deleted
-   * file that was kept open for running downloads is returned even if it lacks some, since it cannot be reopened. The
-   * caller must release the segment's file.
+   * file that was kept open for running downloads cannot be reopened, so it is returned even if it lacks some of the
+   * blocks. The caller must release the segment's file.
    */
   #findOpenSegment({ path }: Segment, { first, last }: Run): OpenSegment | undefined {
     const held = this.#heldSegments?.get(path)

@@ -2,16 +2,16 @@
 //
 // Processes share no index, so a file's mtime holds all of its eviction state. A data file (segment) that is read again
 // is "marked": its mtime is set to a whole second. A file that has only been written has a fractional mtime and is "on
-// trial". Files on trial are evicted first, down to a quarter of the size, so one large download evicts nothing
-// popular. This policy is known as segmented LRU.
+// trial". Files on trial are evicted first, until they take only a quarter of the space. So one large download evicts
+// nothing popular. This policy is known as segmented LRU.
 import { lstat, statfs, utimes } from 'node:fs/promises'
 import { ignore, loadAhead } from '../../../util/waiting.ts'
 import { ignoreMissingFile, isSegment, listOwnFiles, listShards, NAME_LENGTH, removeCacheFile } from './layout.ts'
 import type { Segment } from './segment.ts'
 
 /**
- * A sweep measures the folder and evicts files until it is down to this share of the limit. That leaves room for writes
- * until the next sweep ends.
+ * A sweep measures the folder and evicts files until the folder is down to this share of the limit. That leaves room
+ * for writes until the next sweep ends.
  */
 const TARGET_SHARE = 0.9
 /** A sweep starts at once when this share of the limit has been written since the last sweep. */
@@ -33,7 +33,7 @@ const SWEEP_DELAY_FACTOR = 50
  */
 const MIN_MARK_INTERVAL_MS = 600_000
 const MAX_PENDING_MARKS = 10_000
-/** One eviction pass remembers, and so can evict, at most this many reused files and this many other files. */
+/** One eviction pass remembers at most this many reused files and this many other files. It can evict only those. */
 const MAX_CANDIDATES = 50_000
 const MAX_CONCURRENT_CALLS = 8
 
@@ -49,11 +49,11 @@ export class Evictor {
   readonly #size: number
   readonly #listener: EvictorListener
   readonly #pathsToMark = new Set<string>()
-  /** The effective size limit, which is below the configured size when the volume has less room. */
+  /** The effective size limit. It is the configured size, unless the volume has less room than that. */
   #limit: number
   /** The size of the folder according to the last sweep. */
   #countedBytes = 0
-  /** The bytes written since the last finished sweep began, which that sweep may not have counted. */
+  /** The bytes written since the start of the last completed sweep. That sweep may not have counted them. */
   #writtenBytes = 0
   /** Whether a write has found the disk full. A quota can cause that while the volume still reports free space. */
   #wasDiskFull = false
@@ -74,7 +74,10 @@ export class Evictor {
     return this.#countedBytes + this.#writtenBytes
   }
 
-  /** Schedules an update of the segment file's mtime, which delays its eviction, unless one was scheduled recently. */
+  /**
+   * Delays the eviction of a segment file by scheduling an update of its mtime. Does nothing if an update was scheduled
+   * recently.
+   */
   noteUse(segment: Segment): void {
     const now = Date.now()
     if (Math.abs(now - segment.markedAt) < MIN_MARK_INTERVAL_MS || this.#pathsToMark.size >= MAX_PENDING_MARKS) return
@@ -199,8 +202,8 @@ class Candidates {
 }
 
 /**
- * Returns the total size of the cache's files, and the files that could be evicted. These are split into files that
- * were read again after being written (`reused`) and the others (`onTrial`).
+ * Returns the total size of the cache's files, and the files that could be evicted. `reused` has the files that were
+ * read again after being written, and `onTrial` has the others.
  */
 async function scanCacheFolder(root: string): Promise<{ total: number; onTrial: Candidates; reused: Candidates }> {
   const onTrial = new Candidates()
@@ -217,8 +220,8 @@ async function scanCacheFolder(root: string): Promise<{ total: number; onTrial: 
       // report no blocks until the data has been flushed.
       const bytes = stats.blocks > 1 ? stats.blocks * 512 : Math.max(stats.size, 512)
       total += bytes
-      // Never evict an entry's metadata (its record) while files with its bytes remain, since they are useless without
-      // it.
+      // Never evict an entry's metadata file (its record) while the entry still has data files. The data files are
+      // useless without the metadata.
       if (path.endsWith('.record') && withSegments.has(stemOfPath(path))) return
       const candidates = isSegment(path) && stats.mtimeMs % 1000 === 0 ? reused : onTrial
       candidates.bytes += bytes

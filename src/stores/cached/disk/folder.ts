@@ -11,8 +11,8 @@ import { OpenSegment, type Segment } from './segment.ts'
 
 const MAX_OPEN_SEGMENTS = 1024
 /**
- * When this many bytes wait to be written, reads from the origin slow to the pace of the disk. At twice as many, writes
- * are skipped.
+ * If more than this many bytes are waiting to be written, the cache reads from the origin only as fast as the disk
+ * writes. If twice as many bytes are waiting, further writes are skipped.
  */
 const BACKLOG_HIGH_WATER_MARK = 8 * 1024 * 1024
 /** The number of write queues. If writes hang, two of the libuv pool's four threads remain free. */
@@ -20,9 +20,9 @@ const WRITE_QUEUE_COUNT = 2
 
 /** The shortest time between two logged warnings. */
 const WARNING_INTERVAL_MS = 10_000
-/** Reads from the origin stop waiting for a disk that has finished no write for this long. */
+/** If the disk finishes no write for this long, reads from the origin no longer wait for the disk. */
 const WRITES_STUCK_AFTER_MS = 250
-/** A read that takes this long is abandoned, and no other read starts until it has ended. */
+/** A read that takes this long is abandoned. No other read starts until the abandoned read has ended. */
 const READ_TIMEOUT_MS = 1000
 /** How long `close` waits, so that a hanging disk cannot keep the process from exiting. */
 const CLOSE_TIMEOUT_MS = 4000
@@ -128,7 +128,7 @@ export class Folder {
   }
 
   /**
-   * Queues a write, which runs once the folder has room. `getReservedBytes` is called just before `job`, and returns
+   * Queues a write, which waits until the folder has room. `getReservedBytes` is called just before `job`, and returns
    * the bytes that were reserved for the job.
    */
   write(path: string, getReservedBytes: () => number, job: () => Promise<void>): Promise<void> {

@@ -1,5 +1,6 @@
 // Defines the names of the disk cache's files, and reads and writes records. Each entry has one record, which holds its
-// metadata, and any number of segments, which hold its bytes. Each folder of two digits is called a shard.
+// metadata, and any number of segments, which hold its bytes. Each subfolder has a two-digit name and is called a
+// shard.
 //
 //   <dir>/serve-content-cache-1/<first two digits>/<name>.record
 //   <dir>/serve-content-cache-1/<first two digits>/<name>.<version>.<number>.segment
@@ -30,8 +31,8 @@ const MAX_RECORD_BYTES = 256 * 1024
 
 /**
  * The name of an entry on disk, which has 40 hex digits. The first 16 are a hash of the store's id and the key, and the
- * next 16 are a hash of the variant. The last 8 are two-digit checksums of the store's id and of the key's first three
- * folders, so that a purge by prefix can rule out most entries by name, without reading their files.
+ * next 16 are a hash of the variant. The last 8 are four two-digit checksums: one for the store's id, and one for each
+ * of the key's first three folders. They let a purge by prefix rule out most entries without reading any file.
  */
 export type EntryName = string
 export const NAME_LENGTH = 40
@@ -46,7 +47,7 @@ export function selectsKey(selection: KeySelection, key: string): boolean {
   return typeof selection === 'string' ? key.startsWith(selection) : selection.has(key)
 }
 
-/** Returns the name on disk of the entry `id`, which belongs to `key` in the store that `source` identifies. */
+/** Returns the name that the entry `id` has on disk. `key` is the entry's key, and `source` identifies its store. */
 export function entryNameOf(source: string, key: string, id: string): EntryName {
   const keyHash = sha256OfJson([FORMAT_VERSION, source, key]).slice(0, KEY_DIGITS)
   const variantHash = id === key ? '' : sha256OfJson([id])
@@ -90,8 +91,8 @@ function tagsOf(source: string, key: string): string {
 }
 
 /**
- * Returns the version part of a segment's name, which is the same in every process for the same bytes. The date is left
- * out when the ETag is strong, because replicas of an origin may report different dates.
+ * Returns the version part of a segment's name. Every process computes the same value for the same bytes. If the ETag
+ * is strong, the date is left out, because replicas of an origin may report different dates.
  */
 export function versionMarkOf({ etag, lastModified, size, encoding }: StoredDescription): string {
   const date = hasStrongValidator({ etag }) ? undefined : Number(lastModified)
@@ -131,8 +132,8 @@ export interface EntryRecord {
   askedAt: number
   key?: string
   /**
-   * The object's metadata. A record without it is a tombstone, which tells other processes that the inner store no
-   * longer serves the object, so that they do not serve it stale.
+   * The object's metadata. A record without metadata is a tombstone. It tells other processes that the inner store no
+   * longer serves the object, so they must not serve a stale copy.
    */
   description?: StoredDescription
 }

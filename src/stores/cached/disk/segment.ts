@@ -1,6 +1,6 @@
-// Reads and writes segments. A segment is a sparse file that holds a table with one checksum per block, followed by up
-// to 4 MiB of an object's bytes. Several processes may write a segment at once, because they all write the same bytes
-// to the same positions.
+// Reads and writes segments. A segment is a sparse file. It starts with a table of one checksum per block, and
+// continues with up to 4 MiB of an object's bytes. Several processes may write a segment at once, because they all
+// write the same bytes to the same positions.
 import fs from 'node:fs'
 import { open } from 'node:fs/promises'
 import { totalLength } from '../../../core/content/bytes.ts'
@@ -18,9 +18,11 @@ const WRITE_FLAGS = fs.constants.O_WRONLY | fs.constants.O_CREAT | (fs.constants
 
 export interface Segment {
   readonly path: string
-  /** The number of the object's bytes that the segment holds when it is complete. */
+  /** How many of the object's bytes the complete segment holds. */
   readonly length: number
-  /** When this process last scheduled an update of the file's mtime to record a use, in epoch milliseconds. */
+  /**
+   * The file's mtime records its uses. This is when the process last scheduled an mtime update, in epoch milliseconds.
+   */
   markedAt: number
 }
 
@@ -48,7 +50,7 @@ export class OpenSegment {
 
   static async from(segment: Segment, file: OpenFile): Promise<OpenSegment> {
     const table = Buffer.alloc(tableLength(segment.length))
-    // Leave the table zeroed if the file is too short, as it is just after being created.
+    // Leave the table zeroed if the file is too short. That can happen just after the file is created.
     if (file.stats.size >= table.length) await file.readInto(table, 0)
     return new OpenSegment(segment, file, table)
   }
@@ -69,8 +71,8 @@ export class OpenSegment {
     let isVerified = true
     for (let index = first; index <= last; index++) isVerified &&= this.#verified[index] === 1
     const version = this.#version
-    // Blocks that have passed their checksum before are read without another check. The `stat` that proves the file
-    // unchanged comes after the read, so that a change during the read is noticed too.
+    // Blocks that have passed their checksum before are read without another check. A `stat` must prove that the file
+    // is unchanged. It comes after the read, so that a change during the read is noticed too.
     if (isVerified) await this.file.readInto(bytes, this.#table.length + offset)
     if (isVerified || !version.settled) {
       const statedAt = Date.now()
@@ -82,7 +84,7 @@ export class OpenSegment {
     for (let index = first; index <= last; index++) await this.#readAndVerify(index, bytes, offset)
   }
 
-  /** Reads and verifies block `index`, and copies the part that overlaps `bytes`, which starts at `offset`. */
+  /** Reads and verifies block `index`, and copies the wanted part into `bytes`. `bytes[0]` corresponds to `offset`. */
   async #readAndVerify(index: number, bytes: Buffer, offset: number): Promise<void> {
     const { path, length } = this.#segment
     const start = index * BLOCK_SIZE
