@@ -1,5 +1,5 @@
-// A pool of reusable read buffers, and a response body that is read into them. Allocating a new buffer for each read
-// would cost more in garbage collection than the read itself.
+// Defines a pool of reusable read buffers, and a response body that uses those buffers. Allocating a new buffer for
+// each read would cost more in garbage collection than the read itself.
 
 import { totalLength } from '../../core/content/bytes.ts'
 import type { Awaitable, Piece } from '../../core/content/types.ts'
@@ -25,14 +25,17 @@ export class BufferPool {
   }
 
   /**
-   * Returns the buffer size to use for reading `length` bytes. The size is small while many bytes are lent out, so that
-   * each stalled download holds little memory.
+   * Returns the buffer size to use for reading `length` bytes. If many bytes are already lent out, the small size is
+   * chosen, so that each stalled download holds little memory.
    */
   sizeFor(length: number): number {
     return length > SMALL_BUFFER && this.#lentBytes < this.#maxBytes ? LARGE_BUFFER : SMALL_BUFFER
   }
 
-  /** Lends out a buffer. It is not zeroed and may hold another response's bytes, so send only what was overwritten. */
+  /**
+   * Lends out a buffer. It is not zeroed and may hold another response's bytes, so send only the part that you have
+   * overwritten.
+   */
   take(size: number): Buffer {
     const idle = this.#idle.get(size)?.pop()
     if (idle) this.#idleBytes -= size

@@ -80,8 +80,8 @@ export class DescriptorCache<Held extends { file: SharedFile }> {
 const RESERVED_DESCRIPTORS = 32
 
 /**
- * Every cache that holds descriptors now. The descriptor limit is for the whole process, so this set is too, and all
- * the caches are emptied together.
+ * The caches in this process that currently hold descriptors. They are all emptied together, because the descriptor
+ * limit applies to the whole process.
  */
 const activeCaches = new Set<{ clear(): Promise<void> }>()
 /** The process's soft limit on open descriptors, once it has been read. */
@@ -118,8 +118,8 @@ function isNearLimit(fd: number): boolean {
 }
 
 /**
- * Returns the soft limit on open descriptors, or infinity where /proc does not report it. Returns `undefined` if no
- * descriptor was free to read the limit, so that the next call tries again.
+ * Returns the soft limit on open descriptors, or infinity if /proc does not report a limit. Reading the limit takes a
+ * descriptor too. If none is free, the result is `undefined`, so that the next call tries again.
  */
 function readDescriptorLimit(): number | undefined {
   try {

@@ -1,5 +1,5 @@
-// Opens files by path for the directory and blob stores. Small files are kept in memory and large files are kept open,
-// and every open checks with a `stat` that the cached version is still current.
+// Opens files by path for the directory and blob stores. Small files are kept in memory, and large files are kept open.
+// Every call to `open` uses a `stat` to check that the cached version is still current.
 
 import { basename } from 'node:path'
 import { LRUCache } from 'lru-cache'
@@ -23,7 +23,7 @@ const MAX_KNOWN_FILES = 128 * 1024
  * because moving a parent folder out of the root does not change the file's ctime.
  */
 const GUARD_LIFETIME_MS = 2000
-/** How long after its last use a path is probably still in the kernel's caches. */
+/** A path probably stays in the kernel's caches for this long after its last use. */
 const KERNEL_CACHE_LIFETIME_MS = 60_000
 
 /** The reason why a path gives no content. */
@@ -39,7 +39,9 @@ export interface Guard {
      * each version of a file.
      */
     placeOf(path: string, file: OpenFile): Promise<Place | undefined>
-    /** Returns whether the file is still inside the root. It is called when the last check is a few seconds old. */
+    /**
+     * Returns whether the file is still inside the root. It is called if the last check is at least a few seconds old.
+     */
     isStillInside(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean>
   }
 }
@@ -81,9 +83,9 @@ export class FileCache {
   }
 
   /**
-   * Returns the content at `path`, or the reason why there is none. Pass `reopens` if the caller opens the file again
-   * when it changes before its first read. That saves reading the file's last bytes in advance, which is otherwise
-   * needed to tell a harmless append from a rewrite.
+   * Returns the content at `path`, or the reason why there is none. The file may change before its first read. Set
+   * `reopens` if the caller handles that by opening the file again. Without `reopens`, the file's last bytes must be
+   * read in advance, so that a harmless append can be told from a rewrite.
    */
   open(path: string, reopens: boolean): Promise<Content | Miss> {
     if (this.#waiting.size === 0) nextTurn().then(() => this.#resolveAllWaiters())
@@ -119,15 +121,15 @@ export class FileCache {
     }
   }
 
-  /** Creates the content for one caller, which reads from memory or from the open file. */
+  /** Creates the content for one caller. The content reads from memory or from the open file. */
   #createContent(held: HeldFile, reopens: boolean): Content | Promise<Content> {
     if (!held.file) return createFileContent(held, held.read)
     if (held.read && reopens) return createFileContent(held, held.read, held.file)
     const reader = new FileReader(held.file, held.version)
     const content = createFileContent(held, createFileRead(reader, held.notes, this.#pool), held.file)
     if (reopens && held.version.settled) return content
-    // Save the file's last bytes, which later tell an append from a rewrite. Ignore a failure to read them. It means
-    // that the file has shrunk, and then the caller's first read fails as well.
+    // Save the file's last bytes, so that a later check can tell an append from a rewrite. Ignore a failure here. A
+    // failure means that the file has shrunk, so the caller's first read will fail as well.
     return reader.rememberTail().then(
       () => content,
       () => content,
@@ -139,7 +141,7 @@ export class FileCache {
     const cached = this.#memory.get(path) ?? this.#descriptors.get(path)
     const notes = cached?.notes ?? this.#known.lastSeen(path)
     const disk = notes && wasCheckedWithin(KERNEL_CACHE_LIFETIME_MS, notes) ? notes.disk : undefined
-    // If the path was a regular file before but is neither in memory nor open, open it at once, which also gives its
+    // If the path is known as a regular file but is neither in memory nor open, open it at once. Opening also gives its
     // `stat`. Any other path gets a `stat` first, because it might be a device, which must not be opened.
     if (notes && !cached) return this.#open(path, disk)
 
@@ -177,8 +179,9 @@ export class FileCache {
   }
 
   /**
-   * Checks that a file is inside the root and is spelled as on disk, when no earlier check of this version is valid.
-   * Returns a new `FileNotes` for the version, or the reason why the file must not be served.
+   * Checks that a file is inside the root and that its path is spelled as on disk. This runs only if no earlier check
+   * of this version is still valid. Returns a new `FileNotes` for the version, or the reason why the file must not be
+   * served.
    */
   async #checkNewVersion(path: string, file: OpenFile, version: FileVersion): Promise<FileNotes | Miss> {
     const guard = this.#guard
@@ -212,8 +215,8 @@ export class FileCache {
   }
 
   /**
-   * Returns a read function that loads the whole file into memory on first use. The file is not loaded when it is
-   * opened, because a 304 response reads no bytes.
+   * Returns a read function that loads the whole file into memory on first use. Loading waits for a read, because a 304
+   * response opens the file but reads no bytes.
    */
   #loadOnFirstRead(path: string, held: FileOnDisk): Read {
     let loading: Promise<Buffer> | undefined
@@ -249,8 +252,8 @@ function wasCheckedWithin(lifetimeMs: number, { checkedAt }: FileNotes): boolean
 /** What a cached file costs besides its bytes: its objects, and the slack around them in the V8 and native heaps. */
 const ENTRY_OVERHEAD_BYTES = 4096
 /**
- * Once the cache is full, only one in this many cache misses adds its file. A popular file misses often and so soon
- * gets in, while a crawl over many files evicts little.
+ * If the cache is full, only one miss in this many adds a file to the cache. A popular file causes many misses, so it
+ * is soon added. A crawl over many files evicts little.
  */
 const ADMIT_ONE_IN = 256
 
@@ -311,15 +314,15 @@ export interface FileLimits {
   /** How many bytes of small files are kept in memory. The default is 32 MiB. */
   cacheSize: number
   /**
-   * How many descriptors are kept open between requests. The default is 128, but 0 on Windows, where an open file
-   * cannot be replaced.
+   * How many descriptors are kept open between requests. The default is 128. On Windows it is 0, because an open file
+   * cannot be replaced there.
    */
   maxOpenFiles: number
   /** How many bytes of read buffers are kept for reuse. The default is 16 MiB. */
   bufferPoolSize: number
   /**
-   * Whether files that were recently seen on a fast local disk are read on the event loop instead of in the thread
-   * pool. The default is true.
+   * Whether to read a file on the event loop instead of in the thread pool. This applies only to files that were
+   * recently seen on a fast local disk. The default is true.
    */
   inlineReads: boolean
 }

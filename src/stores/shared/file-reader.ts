@@ -1,4 +1,5 @@
-// Reads an open file for one response, and makes sure that a response that completes holds the bytes of one version.
+// Reads an open file for one response. The response can complete only if all its bytes come from one version of the
+// file.
 
 import type { BigIntStats } from 'node:fs'
 import { isPromise } from '../../core/content/bytes.ts'
@@ -17,9 +18,9 @@ const TAIL_BYTES = 4096
  * Reads a file for one response. The last bytes are returned only if everything returned belongs to one version.
  * Otherwise the read throws `FileChanged`.
  *
- * Usually an unchanged `stat` proves this. But an append, a `chmod` or a rename over the file changes the `stat` and
- * none of the bytes. In that case the file's original last 4 KiB (its tail) must still be at the same offset, and
- * everything that was returned is read again and compared by checksum.
+ * Usually an unchanged `stat` proves this. But the `stat` can change while the original bytes do not, as after an
+ * append, a `chmod` or a rename over the file. The reader then checks that the original last 4 KiB (the tail) are still
+ * at the same offset. It also rereads everything that it has returned, and compares checksums.
  */
 export class FileReader implements SlotReader {
   readonly #file: OpenFile
@@ -36,8 +37,8 @@ export class FileReader implements SlotReader {
   }
 
   /**
-   * Reads and keeps the file's last 4 KiB, which later tell an append from a rewrite. Without them, a file that grows
-   * before its first read counts as changed.
+   * Saves the file's last 4 KiB, so that a later check can tell an append from a rewrite. Without the saved bytes, a
+   * file that grows before its first read counts as changed.
    */
   async rememberTail(): Promise<void> {
     this.#tail ??= await this.#readTail()
@@ -64,8 +65,9 @@ export class FileReader implements SlotReader {
     if (filling) await filling
     if (isLast) return await this.#verifyVersion(slots)
     this.#record(slots)
-    // After the first read, save the file's last bytes (`#tail`), which tell an append from a rewrite. After later
-    // reads, yield to the event loop, because synchronous reads for a fast client would otherwise block other requests.
+    // After the first read, save the file's last bytes (`#tail`), so that an append can be told from a rewrite. After
+    // each later read, yield to the event loop, because synchronous reads for a fast client would otherwise block other
+    // requests.
     await (this.#tail ? nextTurn() : this.#prepareForMoreReads())
   }
 
@@ -80,7 +82,7 @@ export class FileReader implements SlotReader {
 
   /**
    * Saves the file's last bytes for later comparison, and checks that the file has not changed. This runs before the
-   * first of several reads is returned, while the caller can still handle a change by opening the file again.
+   * first of several reads returns, because until then the caller can still handle a change by opening the file again.
    */
   async #prepareForMoreReads(): Promise<void> {
     const tail = await this.#readTail()
@@ -113,8 +115,8 @@ export class FileReader implements SlotReader {
 
   /**
    * Throws `FileChanged` unless all the bytes read so far belong to the version that was opened. `unrecorded` holds
-   * bytes that are not in `#checksum` yet. They are added only if the `stat` cannot decide, which usually saves that
-   * work.
+   * bytes that are not in `#checksum` yet. Usually the `stat` alone proves that the file is unchanged, so those bytes
+   * are added to the checksum only if it does not.
    */
   async #verifyVersion(unrecorded: readonly Slot[]): Promise<void> {
     const stats = await this.#file.stat()
@@ -126,10 +128,10 @@ export class FileReader implements SlotReader {
   }
 
   /**
-   * Returns whether the original bytes may be unchanged, given the new `stat`. A file that grew qualifies only if its
-   * old last bytes were saved (`#tail`) for comparison. Otherwise the size and mtime must be the same. If only the
-   * ctime is new, either `#tail` must be saved or the link count must have changed, as it does when a rename replaces
-   * the file.
+   * Returns whether the original bytes may be unchanged, given the new `stat`. If the file grew, its original last
+   * bytes (`#tail`) must have been saved for comparison. If it did not grow, its size and mtime must be the same. A new
+   * ctime is then accepted only if `#tail` was saved or the link count has changed. The link count changes when a
+   * rename replaces the file.
    */
   #mayBeIntact(stats: BigIntStats): boolean {
     const { size, mtimeNs } = this.#version

@@ -7,8 +7,9 @@ import type { BigIntStats } from 'node:fs'
 /** The coarsest file-system clock (FAT) ticks every two seconds. */
 const CLOCK_TICK_MS = 2000
 /**
- * A random id of this process. It goes into a file's ETag when both mtime and ctime are a build tool's fixed date, as
- * in a squashfs image. Without the id, two builds of a file with the same size would have the same ETag.
+ * A random id of this process. It goes into a file's ETag if both the mtime and the ctime are a build tool's fixed
+ * date, as in a squashfs image. Without the id, two builds of a file would have the same ETag whenever their sizes were
+ * equal.
  */
 const PROCESS_RUN_ID = randomUUID().slice(0, 8)
 
@@ -51,17 +52,17 @@ export class FileVersion {
 }
 
 /**
- * Compares device numbers leniently. On recent Windows, Node.js 22.12 to 22.16 and 24.0 to 24.1 report the device of a
- * path as 0 or with 64 bits, but the device of an open file with 32 bits. The inode, size and times still tell versions
- * apart. Do not use this function to prove where a file is.
+ * Compares device numbers leniently. On recent Windows, Node.js 22.12 to 22.16 and 24.0 to 24.1 report one device in
+ * different ways. An open file gives a 32-bit number, but its path gives either 0 or a 64-bit number. The inode, size
+ * and times still tell versions apart. Do not use this function to prove where a file is.
  */
 function mayBeSameDevice(a: bigint, b: bigint): boolean {
   return a === 0n || b === 0n || BigInt.asUintN(32, a) === BigInt.asUintN(32, b)
 }
 
 /**
- * Returns the ETag suffix for a file whose mtime is a build tool's fixed date and so cannot tell versions apart. The
- * suffix is the ctime, or this process's random id if the ctime is a fixed date too.
+ * Returns the ETag suffix for a file whose mtime is a build tool's fixed date. Such an mtime cannot tell versions
+ * apart, so the suffix is the ctime. If the ctime is a fixed date too, the suffix is this process's random id.
  */
 function etagSuffixForFixedDate({ ctimeNs }: BigIntStats): string {
   return isFixedDate(ctimeNs) ? PROCESS_RUN_ID : ctimeNs.toString(16)
@@ -83,7 +84,7 @@ const FIXED_DATES = [
 // difference is always a whole number of quarter hours.
 const MAX_ZONE_SHIFT_SECONDS = 26 * 3600
 const QUARTER_HOUR_SECONDS = 900
-/** Some tools add a second to the date, which ZIP may round up to two. */
+/** Some tools add one second to the date, and ZIP may round that up to two seconds. */
 const SLACK_SECONDS = 2
 const MAX_FIXED_DATE_SECONDS = Math.max(...FIXED_DATES) + MAX_ZONE_SHIFT_SECONDS
 

@@ -1,4 +1,5 @@
-// Turns an open file into `Content`. `fileContent` does so for a single path, and the file cache uses the same parts.
+// Turns an open file into `Content`. `fileContent` does so for a single path, and the file cache uses the same helper
+// functions.
 
 import { createHash } from 'node:crypto'
 import { basename } from 'node:path'
@@ -17,7 +18,7 @@ import { OpenFile } from './open-file.ts'
 const MAX_HASHED_BYTES = 4 * 1024 * 1024
 
 /**
- * Remembers what was learned about the files that `fileContent` has opened, such as their sniffed types. That function
+ * Remembers what was learned about the files that `fileContent` has opened, such as their sniffed types. `fileContent`
  * belongs to no app or store, so the whole process shares this table and its size limit.
  */
 const knownFiles = new KnownFiles(4096)

@@ -8,8 +8,8 @@ import type { FileVersion } from './file-version.ts'
 import type { LocalDisk } from './local-disk.ts'
 
 /**
- * The seed for hashing paths. It is random, so that an attacker cannot work out another spelling of a path that has the
- * same hash, and so would pass for a path that has already been checked.
+ * The seed for hashing paths. It is random, so that an attacker cannot work out two spellings of a path that have the
+ * same hash. If the hashes were equal, the second spelling would pass for the one that has already been checked.
  */
 const SEED = randomInt(2 ** 31)
 
@@ -18,7 +18,10 @@ export type Place = 'direct' | 'linked'
 
 /** What has been learned about one version of a file. */
 export interface FileNotes extends Memo {
-  /** An ETag hashed from the bytes. It is set only if a build tool gave the file a fixed mtime, useless in an ETag. */
+  /**
+   * An ETag hashed from the bytes. It is set only if the file's mtime is a build tool's fixed date, because such a date
+   * is useless in an ETag.
+   */
   etag: string | undefined
   /** The local disk that holds the file. It is set only if system calls on the file may be made synchronously. */
   disk: LocalDisk | undefined
@@ -37,9 +40,8 @@ interface KnownFile {
  * Remembers the last version of the file at each path, and what was learned about it (its notes). The least recently
  * used entry is evicted first.
  *
- * An entry keeps a hash of the path and a string for the version, because the path itself and a `FileVersion` would
- * take twice the memory. Paths that share a hash only evict each other, because a version is recognized by its whole
- * identity.
+ * An entry stores the path as a hash and the version as a string. The full path and a `FileVersion` would take twice
+ * the memory. Paths that share a hash only evict each other, because a version is recognized by its whole identity.
  */
 export class KnownFiles {
   readonly #byPathHash: LRUCache<number, KnownFile>

@@ -26,8 +26,8 @@ const LOCAL_FILE_SYSTEMS = new Set(
 /** A call that takes longer than this has waited for the device. */
 const MAX_QUICK_CALL_MS = 0.25
 /**
- * Synchronous calls on a disk are paused once its slow calls have blocked the event loop for this much longer than
- * `TOLERATED_SHARE` allows.
+ * A disk's slow calls may block the event loop for `TOLERATED_SHARE` of the time. If they exceed that allowance by more
+ * than this, synchronous calls on the disk are paused.
  */
 const MAX_DELAY_MS = 20
 /** The share of the time for which a disk may keep the event loop waiting. */
@@ -54,8 +54,8 @@ export class LocalDisk {
   }
 
   /**
-   * Records the duration of a synchronous system call. Once slow calls have taken too much time, the thread pool is
-   * used instead for a while. That pause grows each time that the disk is still slow after it.
+   * Records the duration of a synchronous system call. If slow calls have taken too much time, synchronous calls are
+   * paused and the thread pool is used instead. If the disk is still slow after a pause, the next pause is longer.
    */
   record(startedAt: number, now: number): void {
     if (now - startedAt <= MAX_QUICK_CALL_MS) return
@@ -63,9 +63,9 @@ export class LocalDisk {
     this.#delayMs = Math.max(this.#delayMs - toleratedMs, 0) + now - startedAt
     this.#delayedAt = now
     if (this.#delayMs <= MAX_DELAY_MS) return
-    // Lengthen the pause in synchronous calls only if the delay exceeds `TOLERATED_SHARE` of the time since the last
-    // pause ended, as it soon does on a slow disk. A fast disk also seems slow if the process is preempted during a
-    // call. That is rare, and must not add up to minutes in the thread pool.
+    // Pause synchronous calls for longer only if the delay exceeds `TOLERATED_SHARE` of the time since the last pause
+    // ended. A slow disk soon reaches that share. A fast disk can seem slow too, if the process is preempted during a
+    // call. Such rare delays must not add up to minutes in the thread pool.
     const isStillSlow = this.#delayMs > (startedAt - this.#pausedUntil) * TOLERATED_SHARE
     this.#pauseMs = isStillSlow ? Math.min(this.#pauseMs * 4, MAX_PAUSE_MS) : FIRST_PAUSE_MS
     this.#pausedUntil = now + this.#pauseMs
@@ -76,8 +76,8 @@ export class LocalDisk {
 /** The disks by device number. They are shared by the whole process, because all stores block the same event loop. */
 const disks = new LRUCache<bigint, LocalDisk>({ max: 256 })
 /**
- * Maps a folder to its device if it and all its ancestors are local, and to `false` otherwise. Mounts are the same for
- * every store, so this cache is for the whole process.
+ * Maps a folder to its device if the folder and all its ancestors are local, and to `false` otherwise. Mounts are the
+ * same for every store, so this cache is for the whole process.
  */
 const folderDevices = new LRUCache<string, Promise<bigint | false>>({ max: 4096, ttl: 10_000 })
 

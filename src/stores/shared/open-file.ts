@@ -23,8 +23,8 @@ export class OpenFile {
   /** The local disk that holds the file. It is set only if system calls on the file may be made synchronously. */
   readonly disk: LocalDisk | undefined
   /**
-   * Whether the file was recently seen or read. If not, its first read will probably wait for the device, and so goes
-   * to the thread pool.
+   * Whether the file was recently seen or read. If not, its first read goes to the thread pool, because that read will
+   * probably wait for the device.
    */
   #isWarm: boolean
   #users = 1
@@ -76,7 +76,7 @@ export class OpenFile {
     return closeDescriptor(this.fd, Date.now() - this.openedAt < RECENTLY_OPENED_MS ? this.disk : undefined)
   }
 
-  /** Returns a `stat` that begins after this call. All callers who arrive before it begins share it. */
+  /** Returns a `stat` that begins after this call. Until that `stat` begins, further callers share it. */
   stat(): Promise<BigIntStats | undefined> {
     this.#nextStat ??= this.#statSoon()
     return this.#nextStat
@@ -90,7 +90,10 @@ export class OpenFile {
     return this.#retainDuring(statDescriptor(this.fd, this.disk))
   }
 
-  /** Fills all of `buffer` from `offset` or fails, so that none of the buffer's earlier contents can be sent. */
+  /**
+   * Fills `buffer` with the file's bytes from `offset` on. Fails if the buffer cannot be filled completely, so that
+   * none of its earlier contents can be sent.
+   */
   readInto(buffer: Buffer, offset: number): Awaitable<void> {
     if (buffer.length === 0) return
     this.#checkOpen()
@@ -164,7 +167,7 @@ function toFileError(cause: unknown): Error {
 
 /**
  * A `catch` handler that returns `undefined` if the error only means that the path leads to nothing readable, as ENOENT
- * and EACCES do. Any other error is wrapped in one whose message does not reveal the path.
+ * and EACCES do. Any other error is rethrown inside a new error, whose message does not reveal the path.
  */
 export function unlessRefused(error: unknown): undefined {
   if (REFUSAL_CODES.has(codeOf(error) ?? '')) return undefined

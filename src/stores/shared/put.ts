@@ -17,8 +17,8 @@ export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
 export interface PutOptions extends GivenMetadata {
   /**
    * The types that may be stored. Any other upload is a 415, and changes nothing.
-   * - A list such as `['image/*', 'text/csv']` is judged as by `checkUpload`, and `type` is then only the client's claim.
-   * - A function is called when the body has ended, with the type that the bytes and the name give.
+   * - A list such as `['image/*', 'text/csv']` works as in `checkUpload`. `type` is then only the client's claim.
+   * - A function is called after the body has ended. It receives the type detected from the bytes and the name.
    */
   accept?: readonly string[] | ((upload: DetectedType & { size: number }) => Awaitable<boolean>)
   /** The most bytes that the body may have. A larger body is a 413, and changes nothing. */
@@ -38,7 +38,7 @@ const aHeaderValue: Rule = [
   (value) => typeof value === 'string' && /^[ -~]{0,1024}$/.test(value),
 ]
 
-/** Metadata is checked when it is stored, because a bad value would otherwise fail every response that it is sent in. */
+/** Metadata is checked before it is stored. Otherwise a bad value would break every response that includes it. */
 const RULES: Rules<Omit<PutOptions, 'type' | 'etag'>> = {
   accept: either(anAllowList, aFunction),
   maxSize: aCount,
@@ -49,7 +49,7 @@ const RULES: Rules<Omit<PutOptions, 'type' | 'etag'>> = {
   sha256: ['64 hex digits', (value) => typeof value === 'string' && /^[\da-f]{64}$/i.test(value)],
 }
 
-/** Checks `options`, calls `store` with the body as an upload, and closes the body however that ends. */
+/** Checks `options`, and passes the body to `store` as an `Upload`. If either step fails, closes the body. */
 export async function withUpload<Result>(
   key: string,
   body: PutBody,
@@ -68,7 +68,7 @@ export async function withUpload<Result>(
   })
 }
 
-/** Throws a 400 if the app gave a digest, and the body has another. */
+/** Throws a 400 if the app gave a digest and the body's digest is different. */
 export function checkDigest(sha256: string, options: PutOptions): void {
   if (options.sha256 && options.sha256.toLowerCase() !== sha256) {
     throw new InvalidBody(`its SHA-256 is ${sha256}, not the one given`)

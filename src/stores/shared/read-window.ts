@@ -1,20 +1,23 @@
 // Reads a long span from a distant origin over several connections, for as long as that helps.
 //
-// A read starts on one connection. After every `PART_BYTES`, it compares the time spent waiting for the origin with the
-// time that the client took to consume the bytes, and adds connections until the client would be the slower side. A
-// nearby origin, a slow client or a busy processor each keep the read on one connection.
+// A read starts on one connection. After every `PART_BYTES`, it compares how long it waited for the origin with how
+// long the client took to consume the bytes. It then adds connections until the client would be the slower side. The
+// read stays on one connection if the origin is nearby, the client is slow or the processor is busy.
 
 import { MAX_SHARED_READ_BYTES } from '../../core/content/parts.ts'
 import type { Span } from '../../core/content/types.ts'
 import { ABORT_REASON, onAbort } from '../../util/waiting.ts'
 
-/** How many bytes each parallel request fetches (a part). A read's speed is also measured once per this many bytes. */
+/**
+ * The size of a part, which is what one parallel request fetches. A read also measures its speed each time that it has
+ * delivered this many bytes.
+ */
 export const PART_BYTES = MAX_SHARED_READ_BYTES
 /** How many bytes all parallel reads in the process may together fetch ahead of their clients. */
 const MAX_READ_AHEAD_BYTES = 32 * PART_BYTES
 /**
- * If waiting for `PART_BYTES` from the origin leaves the event loop idle for less than this, the origin is as fast as
- * this process, and more connections would not help.
+ * An origin counts as nearby if the event loop is idle for less than this while `PART_BYTES` arrive. Such an origin is
+ * as fast as this process, so more connections would not help.
  */
 const NEAR_ORIGIN_WAIT_MS = 10
 /** The number of parallel requests for one read grows by at most this factor after each measurement of its speed. */
@@ -41,7 +44,10 @@ interface WindowLimits {
 
 /** Decides how many parts of one download to request from the origin in parallel. That number is called the width. */
 export class ReadWindow {
-  /** How many parts are being fetched or wait to be consumed. This may exceed `width` just after `width` has fallen. */
+  /**
+   * How many parts are being fetched or are waiting to be consumed. This may exceed `width` just after `width` has
+   * fallen.
+   */
   held = 0
   readonly #limits: WindowLimits
   readonly #onStall: (() => void) | undefined
@@ -51,7 +57,8 @@ export class ReadWindow {
   #originMs = 0
   #sample = startSample()
   /**
-   * When the consumer asked for the next chunk. It is `undefined` while the consumer is busy with the previous chunk.
+   * The time at which the consumer asked for the next chunk. It is `undefined` while the consumer is busy with the
+   * previous chunk.
    */
   #requestedAt: number | undefined = performance.now()
 
@@ -113,7 +120,7 @@ export class ReadWindow {
     return Math.floor(Math.min(freeBytes, MAX_READ_AHEAD_BYTES / windowCount) / this.#limits.partSize)
   }
 
-  /** Goes back to the initial number of parallel requests, and leaves this read's share of memory to other reads. */
+  /** Goes back to the initial number of parallel requests, and frees this read's share of memory for other reads. */
   close(): void {
     this.#width = this.#limits.minWidth
     clearTimeout(this.#stallTimer)
@@ -161,9 +168,9 @@ export interface PartSource {
 }
 
 /**
- * Yields the bytes of `span` in order. They come from a single ordinary read (`source.read`) until more connections
- * would help, and then from parts that are fetched in parallel. If a part fails, the ordinary read takes over for the
- * rest of the span. The caller therefore sees only errors that an ordinary read would have met too.
+ * Yields the bytes of `span` in order. At first they come from a single ordinary read (`source.read`). If more
+ * connections would help, later bytes come from parts that are fetched in parallel. If a part fails, the ordinary read
+ * takes over for the rest of the span. The caller therefore sees only errors that an ordinary read would have met too.
  */
 export async function* readInParts(source: PartSource, span: Span, signal?: AbortSignal): AsyncGenerator<Buffer> {
   const end = span.offset + span.length

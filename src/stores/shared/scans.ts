@@ -26,8 +26,8 @@ export class Scans<Entry> {
   })
 
   /**
-   * Returns what `read` gives for `folder`, from the cache if the folder is unchanged. Concurrent scans with the same
-   * `name` are shared, and a scan is aborted once all of its callers have left.
+   * Returns the result of `read` for `folder`. If the folder is unchanged, the result comes from the cache. Concurrent
+   * scans with the same `name` are shared, and a scan is aborted once all of its callers have left.
    */
   async of(
     name: string,

@@ -1,6 +1,6 @@
-// Works around the way that Windows treats a file that some process has open. Nothing can be renamed over such a file.
-// It can be renamed away or deleted, but a deleted file may keep its name until it is closed, and until then every call
-// on that name is refused.
+// Works around the way that Windows treats a file that some process has open. A rename cannot replace such a file,
+// although the file itself can be renamed or deleted. A deleted file may keep its name until the file is closed. Until
+// then, every call on that name is refused.
 
 import { setTimeout as sleep } from 'node:timers/promises'
 import { codeOf } from '../../util/errors.ts'
@@ -18,7 +18,10 @@ export function openFilesAreLocked(): boolean {
   return process.platform === 'win32'
 }
 
-/** Returns whether `error` may only mean that the file is open somewhere. This is never true outside Windows. */
+/**
+ * Returns whether `error` might mean nothing worse than that the file is open somewhere. This is never true outside
+ * Windows.
+ */
 export function isBusy(error: unknown): boolean {
   return openFilesAreLocked() && BUSY_CODES.has(codeOf(error))
 }
