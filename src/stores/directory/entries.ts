@@ -1,5 +1,5 @@
-// Lists a folder of the directory store in sorted order. The folder's names are read and sorted once, so that a later
-// page of the listing costs no more than its own entries.
+// Lists a folder of the directory store in sorted order. The folder's names are read and sorted once, so that each
+// later page of the listing only has to look up its own entries.
 
 import type { BigIntStats } from 'node:fs'
 import { opendir } from 'node:fs/promises'
@@ -20,13 +20,13 @@ const MAX_CONCURRENT_STATS = 8
  * A listing yields to the event loop after this many entries, since its synchronous `stat` calls block other requests.
  */
 const STATS_PER_TURN = 32
-/** How long after a listing the folder's files are probably still in the kernel's caches. */
+/** A folder's files probably stay in the kernel's caches for this long after the folder is listed. */
 const KERNEL_CACHE_LIFETIME_MS = 60_000
-/** Once a folder turns out to have more names than this, reading the rest must wait for a free slot in `largeScans`. */
+/** If a scan finds more names than this, it waits for a free slot in `largeScans` before it reads the rest. */
 const LARGE_FOLDER_NAMES = 4096
 const MAX_LARGE_SCANS = 4
 
-/** Limits the concurrent scans of large folders. The limit is for the whole process, since they share its memory. */
+/** Limits the concurrent scans of large folders. The limit is process-wide, because all scans use the same heap. */
 const largeScans = new Budget('listings of large folders', MAX_LARGE_SCANS)
 
 /** Decides which entries a listing includes. */
@@ -45,14 +45,13 @@ interface ScannedName {
 export class FolderListings {
   readonly #scans = new Scans<ScannedName>()
   /**
-   * A folder with more names than the cache can hold is read in batches (windows) of names in sorted order. This maps
-   * the path of such a folder to the name after which its latest batch begins, so that the next page can reuse that
-   * batch.
+   * If a folder has more names than the cache can hold, its names are read in sorted batches (windows). This maps the
+   * folder's path to the name that comes just before the latest batch, so that the next page can reuse that batch.
    */
   readonly #windowStarts = new LRUCache<string, string>({ max: 256 })
   /**
    * The disk of each folder that was recently listed in full, so that its next listing can call `stat` synchronously.
-   * It is `undefined` if the `inlineReads` option is off.
+   * There is no such map if the `inlineReads` option is off.
    */
   readonly #recentlyListed: LRUCache<string, LocalDisk> | undefined
 
@@ -158,9 +157,9 @@ async function toFolderEntry(
 }
 
 /**
- * Returns the ETag that opening the file would give, if its `stat` is enough to know that. Returns `undefined` if a
- * build tool gave the file a fixed mtime, since the ETag may then be a hash of its bytes, or if the file's permissions
- * may prevent opening it.
+ * Returns the ETag that opening the file would give, if its `stat` is enough to know that. Returns `undefined` if the
+ * file's permissions may prevent opening it. Also returns `undefined` if a build tool gave the file a fixed mtime,
+ * because the ETag may then be a hash of the file's bytes.
  */
 function etagFromStats(stats: BigIntStats): string | undefined {
   const mode = Number(stats.mode)
@@ -170,7 +169,7 @@ function etagFromStats(stats: BigIntStats): string | undefined {
   return isReadable && modifiedAt !== undefined ? etag : undefined
 }
 
-/** Returns whether `link` points to a folder that is, or contains, one of the folders on the path to the link. */
+/** Returns whether `link` points back to a folder on the link's own path, or to an ancestor of such a folder. */
 async function isCircularLink(link: string): Promise<boolean> {
   const target = await realPath(link)
   for (let path = link; target !== undefined && path !== dirname(path); path = dirname(path)) {

@@ -1,5 +1,5 @@
-// Decides which files a directory store may serve. A file must lie under the root once every symbolic link is resolved,
-// and it must be requested by the exact name that it has on the disk.
+// Decides which files a directory store may serve. The file's real path, with all symbolic links resolved, must lie
+// under the root. The request must also use the exact name that the file has on the disk.
 
 import { readdir } from 'node:fs/promises'
 import { dirname, sep } from 'node:path'
@@ -8,7 +8,7 @@ import type { Place } from '../shared/known-files.ts'
 import type { LocalDisk } from '../shared/local-disk.ts'
 import { OpenFile, readLink, realPath, statPath, unlessRefused } from '../shared/open-file.ts'
 
-/** How long the check that a folder is still inside the root is trusted for all of the folder's files. */
+/** After a folder is found inside the root, that result is trusted for this long, for all of the folder's files. */
 const FOLDER_CHECK_LIFETIME_MS = 1000
 
 /** Checks that paths stay inside the root. */
@@ -22,27 +22,27 @@ export class Confinement {
   }
 
   /**
-   * Returns `direct` or `linked` if `path` resolves to somewhere inside the root, depending on whether it passes
-   * through a symbolic link below the root. Returns `undefined` if it leads outside or nowhere. If the open `file` is
-   * given, that file is checked instead of its name, so an attacker gains nothing by swapping a link after the open.
+   * Returns `undefined` if `path` leads outside the root or leads nowhere. Otherwise returns `linked` if the path
+   * passes through a symbolic link below the root, and `direct` if it does not. If the open `file` is given, that file
+   * is checked instead of its name, so an attacker gains nothing by swapping a link after the open.
    */
   async placeOf(path: string, file?: OpenFile, disk?: LocalDisk): Promise<Place | undefined> {
     const found = await (file ? pathOfOpenFile(path, file) : realPath(path, disk))
     if (found === undefined) return undefined
     const real = withSlash(found)
     // If the resolved path starts with the root as configured, the root contains no links and need not be resolved.
-    // Otherwise resolve the root on every call, because it may be a link that a deployment points somewhere else.
+    // Otherwise resolve the root on every call, because the root may be a link, and a deployment may change its target.
     const realRoot = real.startsWith(this.#root) ? this.#root : await realPath(this.#root, disk)
     if (realRoot === undefined || !real.startsWith(withSlash(realRoot))) return undefined
-    // Convert the separators, because below the root `path` has the forward slashes of a key, even on Windows.
+    // Convert the separators. The part of `path` below the root is a key, so it has forward slashes even on Windows.
     const requested = withSlash(path.slice(this.#root.length - 1).replaceAll('/', sep))
     return real.slice(withSlash(realRoot).length - 1) === requested ? 'direct' : 'linked'
   }
 
   /**
-   * Returns whether a file that was found inside the root is still there. The caller must know that the file's `stat`
-   * is unchanged, which shows that the file itself was not moved. If its path had no symbolic links (`place` is
-   * `direct`), it is therefore enough to check the parent folder.
+   * Returns whether a file that was found inside the root is still there. The caller must already have checked that the
+   * file's `stat` is unchanged, so the file itself was not moved. Checking the parent folder is then enough, provided
+   * that the path had no symbolic links (`place` is `direct`).
    */
   async isStillInside(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean> {
     if (place === 'linked') return (await this.placeOf(path, undefined, disk)) !== undefined
@@ -60,8 +60,8 @@ async function pathOfOpenFile(path: string, { fd, stats, disk }: OpenFile): Prom
   const fromKernel = process.platform === 'linux' ? await readLink(`/proc/self/fd/${fd}`, disk) : undefined
   if (fromKernel) return fromKernel
   const real = await realPath(path)
-  // Open the real path and compare the two descriptors. A `stat` of the path is not enough: some versions of Node.js
-  // for Windows report no device for a path, and a file on another volume may have the same inode.
+  // Open the real path and compare the two descriptors. A `stat` of the path is not enough, because some versions of
+  // Node.js for Windows report no device for a path. The inode alone could match a file on another volume.
   const reopened = real === undefined ? undefined : await OpenFile.open(real, true)
   await reopened?.release()
   return reopened?.stats.dev === stats.dev && reopened.stats.ino === stats.ino ? real : undefined
@@ -72,9 +72,9 @@ export function withSlash(path: string): string {
   return path.endsWith(sep) ? path : path + sep
 }
 
-// A file system that ignores letter case or Unicode normalization opens `secret.txt` for `SECRET.txt` too, which could
-// bypass an access rule. Only the folder's listing shows the true spelling. So the listing is read whenever a second
-// spelling of the requested name also finds a file.
+// Some file systems ignore letter case or Unicode normalization. There, a request for `SECRET.txt` opens `secret.txt`,
+// and could bypass an access rule. Only the folder's listing shows the true spelling. So the listing is read whenever a
+// second spelling of the requested name also finds a file.
 
 /** How long a folder's listing, or the check of a folder's own spelling, is trusted. */
 const SPELLING_LIFETIME_MS = 2000
@@ -119,12 +119,13 @@ export class Spelling {
 }
 
 /**
- * Returns whether `name` may differ from the file's true name. That is so if it looks like a Windows alias such as
- * GIT~1, or if the name also finds a file in another letter case or Unicode form.
+ * Returns whether `name` may differ from the file's true name. It may differ if it looks like a Windows alias such as
+ * GIT~1. It may also differ if a file is still found after the name's letter case or Unicode form is changed.
  */
 async function mayBeAnAlias(folder: string, name: string, disk?: LocalDisk): Promise<boolean> {
   if (MAYBE_AN_ALIAS.test(name)) return true
-  // Swap the case of ASCII letters alone and of all letters, because file systems differ in which letters they fold.
+  // Try one variant that swaps the case of only the ASCII letters, and another that swaps the case of all letters. File
+  // systems differ in which letters they treat as case-insensitive.
   const variants = [
     name.replace(/[a-z]/gi, swapCase),
     name.replace(/./gu, swapCase),

@@ -39,8 +39,8 @@ const RULES: Rules<DirectoryStoreOptions> = {
 }
 
 /**
- * Matches a key with a NUL, or with a path segment that is empty, `.` or `..`. Refusing these gives each file a single
- * key, so that a rule for `a/b` cannot be sidestepped with `a//b` or `a/./b`.
+ * Matches a key that contains a NUL, an empty path segment, or a `.` or `..` segment. Refusing such keys gives each
+ * file a single key, so that a rule for `a/b` cannot be sidestepped with `a//b` or `a/./b`.
  */
 const NOT_A_PATH = /(?:^|\/)\.{0,2}(?:\/|$)|\0/
 /**
