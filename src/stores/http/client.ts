@@ -37,14 +37,15 @@ export interface Endpoint {
 const DEFAULT_RETRIES = 2
 const DEFAULT_PARALLEL = 8
 const MAX_REDIRECTS = 5
-/** After an origin has asked for fewer requests, as with a 429, each read may use only one connection for this long. */
+/** How long each read is limited to one connection after an origin has asked for fewer requests, as with a 429. */
 const THROTTLE_PERIOD_MS = 30_000
 /** The statuses that `get` returns to its caller instead of handling them itself. */
 const USABLE_STATUSES = new Set([200, 206, 304, 412, 416])
 const DEFAULT_HEADERS = { 'accept-encoding': 'identity', 'user-agent': 'fastify-serve-content' }
 
 /**
- * Makes GET requests to one origin. It follows redirects, retries, enforces timeouts and turns failures into errors.
+ * Makes GET requests to one origin. It follows redirects, retries failed requests, enforces timeouts and turns failures
+ * into errors.
  */
 export class OriginClient {
   readonly #endpoint: Endpoint
@@ -110,8 +111,8 @@ export class OriginClient {
       const { status } = transfer
       if (USABLE_STATUSES.has(status)) return transfer
 
-      // Skip the body of a "not found" or a redirect, whose status says enough. The exception is an endpoint with a
-      // `recover` hook, which may need the error code in the body, such as S3's NoSuchBucket.
+      // Skip the body of a "not found" or a redirect, because the status says enough. But read the body if the endpoint
+      // has a `recover` hook. The hook may need the error code in the body, such as S3's NoSuchBucket.
       const isStatusEnough = (isMissingStatus(status) || isRedirectResponse(transfer)) && !('recover' in endpoint)
       const response = await readErrorResponse(transfer, status >= 300 && status < 500 && !isStatusEnough)
       if (isThrottled(response)) this.#throttledAt = performance.now()
@@ -134,8 +135,8 @@ export class OriginClient {
         throw originFailure(`${label} redirected more than ${MAX_REDIRECTS} times`)
       }
       const next = redirectTarget(url, transfer, endpoint.origin, this.#redirectOrigins)
-      // Do not follow a redirect from `name` to `name/`. It would pass on the origin's own listing, or an index page
-      // whose relative links are broken at this URL.
+      // Do not follow a redirect from `name` to `name/`. The visitor would get either the origin's own listing, or an
+      // index page whose relative links do not work without the slash.
       if (isFolderRedirect(url, next)) return 'folder'
       url = next
     }

@@ -11,21 +11,24 @@ import { DEFAULT_CONNECTIONS, type OriginOptions } from './options.ts'
 /** Loads undici by its file name, because Bun resolves the bare package name to a substitute of its own. */
 const loadUndici = lazyImport('undici/index.js', () => import('undici/index.js'))
 
-/** A reader that has taken no bytes for less than this time is merely busy, and keeps its connection. */
+/** A reader that pauses for less than this time is merely busy, and keeps its connection. */
 const MIN_STALL_MS = 250
-/** A stalled transfer that cannot be resumed is aborted after this time, if a request is waiting for a connection. */
+/**
+ * If a request is waiting for a connection, a transfer that has stalled for this long is aborted even if it cannot be
+ * resumed.
+ */
 const ABORT_STALLED_AFTER_MS = 3000
 /**
- * A transfer whose reader has stalled for this long loses its connection, if it can be resumed with a new request. This
- * applies even if our pool has room, because the origin may allow fewer connections than we do.
+ * A transfer whose reader has stalled for this long loses its connection, provided that a new request can resume the
+ * transfer. This applies even if our pool has room, because the origin may allow fewer connections than we do.
  */
 const RELEASE_STALLED_AFTER_MS = 15_000
 /**
- * Above this many stalled transfers, those that can be resumed lose their connections. That bounds memory, because each
- * one buffers about a third of a MiB.
+ * If more than this many transfers are stalled, the resumable ones lose their connections. This bounds memory, because
+ * each stalled transfer buffers about a third of a MiB.
  */
 const MAX_STALLED_TRANSFERS = 256
-/** Bounds the origins for which a pool is kept, because redirects may lead to any number of them. */
+/** Limits how many origins have a pool, because redirects may lead to any number of origins. */
 const MAX_ORIGINS = 64
 
 /** The members of a transfer (one request and its response) that are needed to take its connection away. */
@@ -44,8 +47,8 @@ export class Connections {
   readonly #maxConnections: number
   readonly #firstByteTimeoutMs: number
   /**
-   * One pool for each origin. undici's Agent is not used, because it drops a pool whose connections have all closed,
-   * and loses the count of connections with it.
+   * One pool for each origin. undici's Agent is not used, because it drops a pool whose connections have all closed.
+   * The count of connections would be lost along with the pool.
    */
   readonly #pools = new LRUCache<string, Dispatcher>({
     max: MAX_ORIGINS,
@@ -122,7 +125,9 @@ export class Connections {
     return pool
   }
 
-  /** Takes the connections from transfers that have stalled for too long, and stops the timer once none is stalled. */
+  /**
+   * Takes the connections from transfers that have stalled for too long, and stops the timer if none is still stalled.
+   */
   #sweep(): void {
     const isRequestWaiting = (): boolean => this.#transferCount > this.#maxConnections
     this.#releaseStalled(RELEASE_STALLED_AFTER_MS, ({ isResumable }) => isResumable)

@@ -1,5 +1,5 @@
 // Turns the headers of an origin's response into the description of an object: its validators, type, freshness and byte
-// range. A header that this file does not read never reaches a client.
+// range. An origin's header can reach a visitor only if this file reads it.
 
 import { isWeakSourceTag, metadataOf, originOf } from '../../core/content/description.ts'
 import type { Description, Metadata, Origin, Span } from '../../core/content/types.ts'
@@ -69,7 +69,10 @@ export function responseVersion(transfer: Transfer): RemoteDescription {
   }
 }
 
-/** Returns the full description of the object in a response. Any redirects that led to it restrict how it is cached. */
+/**
+ * Returns the full description of the object in a response. If redirects led to the response, they restrict how the
+ * object is cached.
+ */
 export function describeResponse(transfer: Transfer, isPassedOn: HeaderFilter): RemoteDescription {
   return limitByRedirects(describeSingleResponse(transfer, headersToPassOn(transfer, isPassedOn)), transfer)
 }
@@ -89,7 +92,8 @@ export function refreshDescription(
     ...headersToPassOn(transfer, isPassedOn, cachedOrigin.headers?.date !== undefined),
   }
   const update = describeSingleResponse(transfer, Object.keys(merged).length > 0 ? merged : undefined)
-  // Accept the strong form of a cached weak ETag. A compressing proxy weakens the ETag, but may not do so in a 304.
+  // Accept the strong form of a cached weak ETag. A compressing proxy weakens the ETag, but might leave it strong in a
+  // 304.
   if (update.etag && update.etag !== cached.etag && `W/${update.etag}` !== cached.etag) return undefined
   // Compare the dates too. When an object's metadata is replaced, S3 gives it a new date but keeps its ETag.
   if (update.lastModified && update.lastModified.getTime() !== cached.lastModified?.getTime()) return undefined
@@ -104,8 +108,8 @@ export function refreshDescription(
       disposition: disposition ?? cachedOrigin.disposition,
       seeking: cachedOrigin.seeking,
       recordedType: update.origin.recordedType ?? cachedOrigin.recordedType,
-      // Keep the Date of the response that carried the bytes. Last-Modified counts as a strong validator once it is a
-      // second older than Date, so the later Date of the 304 could wrongly make it count as one.
+      // Keep the Date of the response that carried the bytes. Last-Modified counts as a strong validator if it is at
+      // least a second older than Date. The 304 has a later Date, which could wrongly make Last-Modified look strong.
       date: cachedOrigin.date ?? cachedOrigin.validatedAt,
     },
   }
@@ -120,8 +124,8 @@ function describeSingleResponse(transfer: Transfer, headers: Origin['headers']):
   const ageSeconds = responseAgeSeconds(transfer, origin.date)
   const type = transfer.header('content-type')
   const recorded = fromUserMetadata(transfer)
-  // Use the modification date that the uploader saved in the metadata only if there is a strong ETag. Without one, the
-  // origin's own Last-Modified is needed to tell versions apart.
+  // If there is a strong ETag, use the modification date that the uploader saved in the metadata. Without a strong
+  // ETag, the origin's own Last-Modified is needed to tell versions apart.
   const hasStrongTag = etag !== undefined && !isWeakSourceTag(etag)
   return {
     type,
@@ -164,8 +168,8 @@ function headersToPassOn(transfer: Transfer, isPassedOn: HeaderFilter, withDate 
 }
 
 /**
- * Restricts the caching of an object to what each redirect on the way to it allows. The redirects are part of the
- * response, so the object may not be cached for longer, or shared more widely, than any of them.
+ * Restricts the caching of an object that was reached through redirects. The redirects are part of the response, so the
+ * object may not be cached for longer, or shared more widely, than any of the redirects allows.
  */
 function limitByRedirects(description: RemoteDescription, { redirects }: Transfer): RemoteDescription {
   for (const redirect of redirects) {
@@ -178,8 +182,8 @@ function limitByRedirects(description: RemoteDescription, { redirects }: Transfe
     const validationGapMs = (origin.validatedAt ?? 0) - (description.origin.validatedAt ?? 0)
     const redirectLifetime = stated === undefined ? undefined : Math.max(stated + Math.min(validationGapMs, 0), 0)
     const objectLifetime = statedLifetime(description.cacheControl, description.origin.expiresAfter)
-    // Use the shorter of the two cache lifetimes. If the redirect states none, the object keeps its own after a
-    // permanent redirect, and has none after a temporary one.
+    // Use the shorter of the two cache lifetimes. If a permanent redirect states no lifetime, the object keeps its own.
+    // If a temporary redirect states no lifetime, the object gets none.
     let lifetime: number | undefined
     if (redirectLifetime !== undefined) lifetime = Math.min(redirectLifetime, objectLifetime ?? redirectLifetime)
     else if (isPermanent) lifetime = objectLifetime
@@ -225,8 +229,8 @@ function lastModifiedOf(transfer: Transfer): Date | undefined {
 }
 
 /**
- * Returns the age of a response in seconds. That is the first value in the Age header, or the time since the Date
- * header (the "apparent age") if that is greater. See RFC 9111 sections 4.2.3 and 5.1.
+ * Returns the age of a response in seconds. The age is the greater of two numbers: the first value in the Age header,
+ * and the time since the Date header (the "apparent age"). See RFC 9111 sections 4.2.3 and 5.1.
  */
 function responseAgeSeconds(transfer: Transfer, date: number | undefined): number | undefined {
   const [, digits] = /^(\d+)[ \t]*(,|$)/.exec(transfer.header('age') ?? '') ?? []

@@ -37,9 +37,9 @@ export interface Remote {
   memos: Memos
   isPassedOn: HeaderFilter
   /**
-   * Whether an object's type and other metadata can change under the same ETag, as in a bucket. A 304 would hide that
-   * change. A cached object is then revalidated with a plain request for its first byte, whose response has all
-   * headers.
+   * Whether an object's type and other metadata can change under the same ETag, as in a bucket. If so, a 304 would hide
+   * the change. A cached object is therefore revalidated with an unconditional request for its first byte, because the
+   * response to such a request has all the headers.
    */
   hasMutableMetadata?: boolean
 }
@@ -53,8 +53,8 @@ export function createRemote(endpoint: Endpoint, options: OriginOptions): Remote
 }
 
 /**
- * Opens the object at `path`, or returns `undefined` if it is missing. It sends a ranged GET, because presigned URLs
- * refuse HEAD. The body of that response serves the first read.
+ * Opens the object at `path`, or returns `undefined` if it is missing. The request is a ranged GET, because presigned
+ * URLs refuse HEAD. The body of that response serves the first read.
  */
 export async function openObject(
   remote: Remote,
@@ -76,11 +76,13 @@ export async function openObject(
     return openObject(remote, path, uncachedContext(context, hint))
   }
   if (transfer.status === 416 && firstRange.offset > 0) {
-    // A 416 does not describe the object, so request its start instead. A 416 for the start means that it is empty.
+    // A 416 does not describe the object, so request the object's start instead. If that request also gets a 416, the
+    // object is empty.
     transfer.close()
     return openObject(remote, path, uncachedContext(context, PROBE_RANGE))
   }
-  // The object is empty, or the origin does not state its size. Request it again without a range.
+  // Either the object is empty, or the origin does not state the object's size. Request the object again without a
+  // range.
   if (transfer.status === 416 || (transfer.status === 206 && transfer.header('content-range')?.endsWith('/*'))) {
     transfer.close()
     transfer = await remote.client.get(path, {}, context)

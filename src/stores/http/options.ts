@@ -14,31 +14,32 @@ import {
 } from '../../util/option-rules.ts'
 
 export interface OriginOptions {
-  /** A name that tells this store's requests from other stores' requests on the diagnostics channel. */
+  /** A name that identifies this store's requests on the diagnostics channel. */
   name?: string
   /**
    * Headers to send with every request to the origin itself. They are never sent to another origin after a redirect.
    */
   headers?: Record<string, string>
   /**
-   * Further response headers of the origin to pass on to clients. A trailing `*` matches a prefix, and `*` alone
-   * matches all.
+   * Additional headers to pass on from the origin's responses to visitors. A name that ends in `*` matches by prefix,
+   * and `*` alone matches every name.
    */
   passHeaders?: string[]
   /**
-   * An undici dispatcher, for example for a proxy or a private CA. You must close it yourself, and should set
-   * `connections` to the number that it allows.
+   * An undici dispatcher, for example for a proxy or a private CA. You must close it yourself. Set `connections` to the
+   * number of connections that the dispatcher allows.
    */
   dispatcher?: Dispatcher
   /**
-   * Milliseconds to wait for the response headers before failing with 504, retries and queueing included. Default 30
-   * 000.
+   * Milliseconds to wait for the response headers before failing with 504. The time spent on retries and in the queue
+   * counts towards this limit. Default 30 000.
    */
   firstByteTimeout?: number
   /** Milliseconds for which an origin may stall in the middle of a body. Default 30 000. */
   idleTimeout?: number
   /**
-   * How often to retry after a failed connection or a 429, 500, 502, 503 or 504, within `firstByteTimeout`. Default 2.
+   * How many times to retry after a failed connection or a status of 429, 500, 502, 503 or 504. All retries must fit
+   * within `firstByteTimeout`. Default 2.
    */
   retries?: number
   /** The maximum number of connections to each origin. Every running download holds one. Default 1024. */

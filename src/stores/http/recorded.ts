@@ -1,6 +1,6 @@
-// Encodes and decodes the `x-amz-meta-*` headers in which the S3 store's `put` saves what S3 has no field for, such as
-// the filename. No other file handles them. They are looked for in the responses of every HTTP origin, so that a bucket
-// is served alike through its S3 API, its public URL and a CDN.
+// Encodes and decodes the `x-amz-meta-*` headers, which no other file handles. The S3 store's `put` uses them to save
+// values that have no field in S3, such as the filename. The headers are read from every HTTP origin, so that a bucket
+// is served in the same way through its S3 API, its public URL and a CDN.
 import { unescape as percentDecode } from 'node:querystring'
 import { parseHttpDate } from '../../core/http/dates.ts'
 
@@ -8,7 +8,10 @@ const HEADER_PREFIX = 'x-amz-meta-'
 const NAME = 'serve-content-name'
 const LAST_MODIFIED = 'serve-content-modified'
 const SANDBOX = 'serve-content-sandbox'
-/** S3 allows 2 KB of user metadata in all. A filename over this length is cut at its start, to keep its extension. */
+/**
+ * S3 allows 2 KB of user metadata in all. If an encoded filename is longer than this, its first characters are dropped,
+ * so that the extension survives.
+ */
 const MAX_ENCODED_NAME_LENGTH = 1800
 
 interface Recorded {

@@ -11,7 +11,7 @@ import type { Cursor, RemoteVersion } from './remote-version.ts'
 import { backoffMs } from './retries.ts'
 import { originFailure } from './transfer.ts'
 
-/** How often in a row a broken transfer is resumed. The count starts again whenever a byte arrives. */
+/** How many times in a row a broken transfer may be resumed. The count starts again whenever a byte arrives. */
 const MAX_RESUMES = 5
 /** How often the object may be fetched again from its start, if the origin ignores Range. */
 const MAX_REWINDS = 16
@@ -22,15 +22,17 @@ const SPLIT_THRESHOLD_BYTES = 2.5 * PART_BYTES
 /** A read up to this size is collected in memory, so that it is sent in one write or fails before any byte is sent. */
 const MAX_COLLECTED_BYTES = 128 * 1024
 /**
- * How many of an object's first bytes are kept in memory if it has no strong validator (it is "unpinned"). This covers
- * all that is fetched before a request's ranges are known: the bytes for sniffing the type, or a cache's first block.
+ * How many of an object's first bytes are kept in memory if the object is "unpinned" (has no strong validator). This is
+ * enough for sniffing the type or for a cache's first block. Nothing else is fetched before a request's ranges are
+ * known.
  */
 const UNPINNED_HEAD_BYTES = 64 * 1024
 
 /**
  * Reads byte ranges of one version of an object. A version with a strong validator is called pinned, and its bytes may
  * come from any number of responses. Without such a validator, two responses might hold different versions, so all
- * bytes must come from one. Only the first bytes are exempt, because they are kept and compared with the next response.
+ * bytes must come from a single response. The object's first bytes are exempt, because they are kept and compared with
+ * the next response.
  */
 export class RemoteObject {
   readonly #version: RemoteVersion
@@ -104,8 +106,8 @@ export class RemoteObject {
   }
 
   /**
-   * Returns the range without waiting if an open response that no read is using has already received exactly that
-   * range. Most small objects and ranges arrive together with their headers.
+   * Returns the range without waiting, if the response that was left open for the next read has already received
+   * exactly that range. Most small objects and ranges arrive together with their headers.
    */
   #takeArrived(offset: number, end: number): Buffer[] | undefined {
     const cursor = this.#parkedCursor
@@ -139,8 +141,8 @@ export class RemoteObject {
           yield chunk
           continue
         }
-        // The response broke off, lost its connection while the reader stalled, or covered only a part of the range.
-        // Request the rest.
+        // Request the rest of the range. Either the response broke off, or it lost its connection while the reader
+        // stalled, or it covered only a part of the range.
         this.#drop(cursor)
         cursor = undefined
         if (this.#resumeCount > 1) await withTimeout(backoffMs(this.#resumeCount - 1), undefined, signal)
@@ -180,16 +182,17 @@ export class RemoteObject {
   }
 
   /**
-   * Saves the part of a chunk that lies within the object's first bytes. Throws if it differs from what an earlier
-   * response had at the same offset.
+   * Saves the part of a chunk that lies within the object's first bytes. Throws if that part differs from what an
+   * earlier response had at the same offset.
    */
   #recordHead(chunk: Buffer, chunkOffset: number): void {
     if (!this.#head.record(chunk, chunkOffset)) throw this.#version.changedError('its first bytes differ')
   }
 
   /**
-   * Returns whether a new request can be made without the risk of mixing two versions of the object. That needs a
-   * strong validator, or else that all bytes returned so far are still in memory to compare with the new response.
+   * Returns whether a new request can be made without the risk of mixing two versions of the object. Either the object
+   * must have a strong validator, or all bytes returned so far must still be in memory, so that they can be compared
+   * with the new response.
    */
   #mayRequest(): boolean {
     return !this.#isClosed && (this.#version.isPinned || !this.#hasReadPastHead)
@@ -223,13 +226,13 @@ export class RemoteObject {
   }
 
   /**
-   * Requests a range. The whole object is requested instead if it has no strong validator, or if the response to the
-   * range request lacks the first wanted byte.
+   * Requests a range. The whole object is requested instead if the object has no strong validator, or if the response
+   * to the range request lacks the first wanted byte.
    */
   async #request(position: number, end: number, signal: AbortSignal | undefined): Promise<Cursor> {
     const version = this.#version
-    // First close the response that was left open for reuse. Otherwise readers that each hold one connection while they
-    // wait for another could use up the pool.
+    // First close the response that was left open for reuse. Otherwise a reader would hold one connection while it
+    // waits for another, and many such readers could use up the pool.
     this.#park(undefined)
     if (!this.#mayRequest())
       throw originFailure(`${version.name} cannot be read again: it is closed or has no strong validator`)

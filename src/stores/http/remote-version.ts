@@ -16,7 +16,7 @@ import type { OriginClient, RequestHeaders } from './client.ts'
 import { extentOf, type RemoteDescription, responseVersion } from './description.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
-/** Requests more of the version of an object that the origin served before, and accepts no other version. */
+/** Requests more bytes of an object, and accepts only the version that the origin served before. */
 export class RemoteVersion {
   readonly description: RemoteDescription & { size: number }
   /** Whether a strong validator proves that all responses hold the same bytes, so that their ranges may be joined. */
@@ -38,8 +38,8 @@ export class RemoteVersion {
 
   /**
    * Requests `span`, or the whole object if there is no span. The origin may send other bytes than were requested, so
-   * check the returned cursor's position and end. `isExtraPart` turns off retries, and is set for a part of a long read
-   * that is fetched on an additional connection.
+   * check the returned cursor's position and end. `isExtraPart` means that the span is one part of a long read and is
+   * fetched on an additional connection. Such a request is not retried.
    */
   async request(span: Span | undefined, signal: AbortSignal | undefined, isExtraPart: boolean): Promise<Cursor> {
     const { etag, lastModified, size } = this.description
@@ -66,20 +66,20 @@ export class RemoteVersion {
     }
   }
 
-  /** Returns the error for an object that changed while it was being read. `evidence` says how that showed. */
+  /** Returns the error for an object that changed while it was being read. `evidence` says what revealed the change. */
   changedError(evidence: string): Error {
     return new OriginChanged({ cause: new Error(`${this.name} changed: ${evidence}`) })
   }
 
-  /** Returns whether the response, whose object has `size` bytes, holds this version. */
+  /** Returns whether the response holds this version. `size` is the size of the whole object in that response. */
   #isSameVersionIn(transfer: Transfer, size: number): boolean {
     const known = this.description
     const received = { ...responseVersion(transfer), size }
     if (!hasValidator(known)) return size === known.size && received.encoding === known.encoding
     if (!isSameVersion(known, received)) return false
     if (!this.isPinned) return true
-    // Require a strong validator in both responses. An ETag counts only if both have the same one. Otherwise each
-    // Last-Modified must be at least a second older than its response.
+    // Require a strong validator in both responses. An ETag counts only if it is the same in both. Without such an
+    // ETag, each response's Last-Modified must be at least a second older than that response.
     const etag = known.etag === received.etag ? known.etag : undefined
     return hasStrongValidator({ ...known, etag }) && hasStrongValidator({ ...received, etag })
   }
@@ -134,7 +134,8 @@ export class Cursor {
     if (!chunk) throw originFailure(`${transfer.label} ended at byte ${this.position}, not ${this.end}`)
     const surplus = this.position + chunk.length - this.end
     let isTooLong = surplus > 0
-    // Without a Content-Length, read on to the end of the body. Only that shows that it matches its Content-Range.
+    // Without a Content-Length, read on to the end of the body. There is no other way to check that the body's length
+    // matches Content-Range.
     if (surplus === 0 && transfer.contentLength === undefined) isTooLong = (await transfer.next(signal)) !== undefined
     if (isTooLong) {
       this.hasOverrun = true

@@ -36,8 +36,8 @@ const CONNECT_FAILURE_CODES = new Set<unknown>([
 /** Extracts the status with which a proxy refused a tunnel. undici reports it only in the error message. */
 const PROXY_STATUS_MESSAGE = /^Proxy response \((\d+)\)/
 
-// The following patterns match the error codes in the bodies of S3 and similar services. The codes are needed because
-// the statuses vary between services and do not tell these causes apart.
+// The following patterns match the error codes in the bodies of S3 and similar services. A status alone cannot tell
+// these causes apart, and the statuses also vary between services.
 const THROTTLING_CODES = /Throttl|^(SlowDown|TooManyRequests|RequestLimitExceeded|BandwidthLimitExceeded|ServerBusy)/
 const TRANSIENT_CODES = /^(RequestTimeout|PriorRequestNotComplete|KMS\.KMSInternal)/
 /** These codes mean that our credentials or our clock are wrong. They say nothing about the object. */
@@ -104,7 +104,7 @@ function isTransientResponse(response: ErrorResponse): boolean {
 export function retryDelayMs(response: ErrorResponse, failures: number, retries: number): number | undefined {
   const failure = response.transfer.status === 0 ? response.transfer.failure : undefined
   const code = codeOf(failure)
-  // Retry a dropped connection once without delay, even if retries are turned off.
+  // If the first attempt lost its connection, retry immediately, even if retries are turned off.
   if (DROPPED_CONNECTION_CODES.has(code) && failures === 1) return 0
   const message = (failure as Partial<Error> | undefined)?.message ?? ''
   const proxyStatus = Number(PROXY_STATUS_MESSAGE.exec(message)?.[1])

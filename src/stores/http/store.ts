@@ -24,8 +24,8 @@ export interface RemoteStore extends Store {
 }
 
 /**
- * Returns a store for the objects under `baseUrl`, which names a folder with or without a trailing slash. The URL's
- * query and its user name and password are sent with every request.
+ * Returns a store for the objects under `baseUrl`. That URL names a folder, and its trailing slash is optional. The
+ * URL's query, user name and password are sent with every request.
  */
 export function httpStore(baseUrl: string | URL, options: HttpStoreOptions = {}): RemoteStore {
   checkOption('baseUrl', baseUrl, anHttpUrl)
@@ -38,7 +38,8 @@ export function httpStore(baseUrl: string | URL, options: HttpStoreOptions = {})
   return withId<RemoteStore>(originId(url.origin + basePath, headers, url.search, ...passHeaders), {
     async open(key, context) {
       const isFolder = folderPages && (key === '' || String(key).endsWith('/'))
-      // Refuse a leading slash. Under a base path of "/", it would make the path look like the URL of another host.
+      // Refuse a leading slash. If the base path is "/", a second slash would make the request's path look like the URL
+      // of another host.
       if (!isObjectKey(isFolder ? `${key}page` : key) || key.startsWith('/')) return undefined
       const forwardedQuery = forwardQuery ? escapeBytes(context?.variant ?? '') : ''
       const query = [url.search.slice(1), forwardedQuery].filter(Boolean).join('&')

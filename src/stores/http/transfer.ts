@@ -12,20 +12,23 @@ import type { ConnectionHolder, Connections } from './connections.ts'
 /** The response is paused while more than this many bytes are waiting to be read. */
 const READ_AHEAD_BYTES = 128 * 1024
 /**
- * When a response is no longer wanted and little of its body is left, the rest gets this long to arrive. Letting it
- * arrive costs less than aborting the request, which closes the connection.
+ * If little is left of a response that is no longer wanted, the rest is given this much time to arrive. Waiting costs
+ * less than aborting the request, which closes the connection.
  */
 const DRAIN_TIMEOUT_MS = 250
 const ABANDONED_ERROR = new Error('The response is no longer wanted')
 
-/** Returns an `OriginFailed` error. The reason goes in its `cause`, so that it reaches the log but not the client. */
+/**
+ * Returns an `OriginFailed` error. The reason goes in its `cause`, so that the reason is logged but is not sent to the
+ * visitor.
+ */
 export function originFailure(reason: string, cause?: unknown): Error {
   return new OriginFailed({ cause: new Error(reason, { cause }) })
 }
 
 /**
- * Removes trailing spaces and tabs. Header values arrive as Latin-1, so `trim` would also remove the byte 0xA0, with
- * which a character such as "à" ends in UTF-8.
+ * Removes trailing spaces and tabs. Header values arrive as Latin-1, so `trim` would also remove the byte 0xA0. In
+ * UTF-8, that is the last byte of characters such as "à".
  */
 function trimHeaderValue(value: string): string {
   let end = value.length
@@ -39,8 +42,8 @@ export interface Timeouts {
 }
 
 /**
- * One request to an origin and its response. undici calls the `on…` methods, and the store reads the body from the
- * others. A transfer holds a connection until its body has arrived, or until it is closed or released.
+ * One request to an origin and its response. undici calls the `on…` methods, and the store calls the other methods to
+ * read the body. A transfer holds a connection until the body has arrived or the transfer is closed or released.
  */
 export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   /** The status of the response, or zero until its headers have arrived. */
@@ -69,8 +72,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   #receivedBytes = 0
   #respondedAt: number | undefined
   /**
-   * Whether to report the request as failed on the diagnostics channel although undici saw no error, as after one of
-   * our own timeouts.
+   * Whether the request has failed in a way that undici does not see, such as by one of our own timeouts. The
+   * diagnostics channel then reports a failure.
    */
   #hasFailed = false
   #isReported = false
@@ -154,8 +157,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   }
 
   /**
-   * Waits for the headers with a timer of our own. undici's timer would leave out the wait for a connection, and ticks
-   * only twice a second.
+   * Waits for the headers with a timer of our own. undici's timer does not count the wait for a connection, and it
+   * ticks only twice a second.
    */
   async #waitForHeaders(abortable: Abortable, deadline: number): Promise<void> {
     // Round to whole milliseconds, because Node.js keeps a separate list of timers for each distinct delay.
@@ -247,7 +250,7 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     return this.#connections.isCrowded && !isShortBody && !this.#isClosed ? 0 : READ_AHEAD_BYTES
   }
 
-  /** Pauses the response until the reader catches up, or aborts it if no reader is left. */
+  /** Pauses the response until the reader catches up, or aborts the response if no reader is left. */
   #applyBackPressure(controller: Dispatcher.DispatchController): void {
     if (this.#isFinished) {
       controller.abort(ABANDONED_ERROR)
@@ -265,8 +268,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     if (this.#isFinished) return
     this.#isFinished = true
     this.#connections.leave(this)
-    // Report the request now, unless it has an error status. In that case `close` reports it, because only the error
-    // code in the body may show whether the origin has failed.
+    // Report the request now, unless its status is an error. `close` reports such a request later, because it may take
+    // the error code in the body to tell whether the origin has failed.
     if (this.status < 400) this.#report()
   }
 
@@ -296,7 +299,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   ): Promise<void> {
     const woken = new Promise<true>((resolve) => {
       // Bind the function to a constant first. If a function literal is assigned directly to a property, V8 allocates
-      // it in the long-lived part of the heap, where it keeps all that it references alive until a full collection.
+      // the function in the long-lived part of the heap. Everything that the function references then stays alive until
+      // a full collection.
       const wake = (): void => resolve(true)
       this.#wake = wake
     })

@@ -55,7 +55,7 @@ export function redirectTarget(
   if (!url || (url.origin !== homeOrigin && !trustedOrigins.some((pattern) => matchesOriginPattern(pattern, url))))
     throw originFailure(`${transfer.label} redirected to ${url?.origin ?? 'no URL'}, which is not in redirectOrigins`)
   // If a redirect stays within the home origin and its target has no query, carry the request's query over. The base
-  // URL's query is a credential, so like the headers it must not go to any other origin.
+  // URL's query is a credential, so it must not go to any other origin, just as the headers must not.
   if (url.origin === homeOrigin && from.origin === homeOrigin) url.search ||= queryOf(from.path)
   return { origin: url.origin, path: url.pathname + url.search }
 }
@@ -81,9 +81,9 @@ export function isFolderRedirect(from: OriginUrl, to: OriginUrl): boolean {
 }
 
 /**
- * Returns a store's id, which is its base URL and a hash of the headers and `selectors`. Selectors are the other
- * settings that may change what the URL serves, such as a query or an account. Both are hashed because they may be
- * secret.
+ * Returns a store's id: the base URL, followed by a hash of the headers and `selectors`. Selectors are the other
+ * settings that may change what the URL serves, such as a query or an account. Headers and selectors are hashed because
+ * they may be secret.
  */
 export function originId(base: string, headers: Record<string, string> = {}, ...selectors: string[]): string {
   const fields = Object.entries(headers).map(([name, value]) => `${name.toLowerCase()}: ${value}`)
