@@ -41,7 +41,7 @@ export class Bucket implements Endpoint {
     this.origin = this.url.origin
   }
 
-  /** The bucket's address. It is replaced by another object when a response reveals the bucket's true region. */
+  /** The bucket's address. A new address object replaces it if a response reveals the bucket's true region. */
   get address(): BucketAddress {
     return this.#address
   }
@@ -67,8 +67,8 @@ export class Bucket implements Endpoint {
   }
 
   /**
-   * Recovers from an expired token, a skewed clock or a wrong region, and returns whether to repeat the request. It
-   * throws for a missing bucket, whose 404 would otherwise pass for a missing object.
+   * Recovers from an expired token, a skewed clock or a wrong region, and returns whether to repeat the request. Throws
+   * if the bucket is missing, because that 404 would otherwise be taken to mean a missing object.
    */
   recover(response: ErrorResponse, origin: string): boolean {
     const { transfer, code, region } = response

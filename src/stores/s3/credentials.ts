@@ -1,5 +1,5 @@
-// Supplies the credentials that sign S3 requests. They are fixed keys from the options or the environment, or temporary
-// keys from a provider function, which are renewed before they expire.
+// Supplies the credentials that sign S3 requests. Fixed keys come from the options or the environment. Temporary keys
+// come from a provider function, and are renewed before they expire.
 
 import type { Awaitable } from '../../core/content/types.ts'
 import { InvalidOption } from '../../util/errors.ts'
@@ -18,13 +18,13 @@ export interface S3Credentials {
 }
 
 /**
- * A function that returns credentials. As in the AWS SDK, it receives `forceRefresh` when S3 has rejected its last
- * credentials as expired.
+ * A function that returns credentials. As in the AWS SDK, the function receives `forceRefresh` if S3 has rejected the
+ * previous credentials as expired.
  */
 export type CredentialsProvider = (options?: { forceRefresh: boolean }) => Awaitable<S3Credentials>
 
 const RENEW_BEFORE_EXPIRY_MS = 5 * 60 * 1000
-/** How long a request waits for a renewal while the current credentials are still valid. */
+/** How long a request waits for a renewal if the current credentials are still valid. */
 const MAX_RENEWAL_WAIT_MS = 1000
 
 /** One call to the provider, shared by the requests that arrive while it runs. */

@@ -9,7 +9,8 @@ import { originFailure } from '../http/transfer.ts'
 import { encodeStrictly } from '../http/urls.ts'
 
 /**
- * Bounds the XML of one listing page. A page has up to 1000 keys of up to 1024 bytes, and URL encoding may triple them.
+ * Bounds the XML of one listing page. A page has up to 1000 keys of up to 1024 bytes, and URL encoding may triple their
+ * length.
  */
 const MAX_PAGE_BYTES = 8 * 1024 * 1024
 /** How many consecutive pages without entries are followed before the listing fails. */
@@ -24,8 +25,8 @@ interface Page {
 
 /**
  * Returns the entries under `prefix`, or `undefined` if the folder does not exist. S3 has no real folders, so a prefix
- * without keys counts as missing, unless it is the store's root (`isRoot`) or the caller passed `after`.
- * With `isRecursive`, the entries are all the objects below the folder, and no subfolders.
+ * without keys counts as missing, unless it is the store's root (`isRoot`) or the caller passed `after`. With
+ * `isRecursive`, the objects at every depth are listed, and subfolders get no entries of their own.
  */
 export async function listPrefix(
   client: OriginClient,
@@ -55,8 +56,8 @@ export async function listPrefix(
       if (page.continuationToken === from['continuation-token'] && page.continuationToken && page.entries.length > 0)
         throw originFailure(`The listing of ${bucketPath}${prefix} gave the same page again`)
       folderExists ||= page.entries.length > 0
-      // Keep only the names that sort after `after`. That drops the empty name of the object that stands for the folder
-      // itself, and a subfolder that S3 repeats because the caller's previous page ended on it.
+      // Keep only the names that sort after `after`. This drops the object that stands for the folder itself, whose
+      // name is empty. It also drops a subfolder that ended the caller's previous page, which S3 lists again.
       page.entries = page.entries.filter(({ name }) => compareNames(name, after ?? '') > 0)
       if (page.entries.length > 0 || !page.continuationToken) return page
       from = { 'continuation-token': page.continuationToken }
@@ -114,7 +115,7 @@ function xmlText(xml: string, name: string): string | undefined {
   return content?.replace(/&(#x?)?(\w+);/g, decodeXmlEntity)
 }
 
-/** Decodes one entity. `numericPrefix` is `#` or `#x` in a character reference. An invalid one is left as it is. */
+/** Decodes one entity. `numericPrefix` is `#` or `#x` in a character reference. An invalid entity is left as it is. */
 function decodeXmlEntity(entity: string, numericPrefix: string | undefined, value: string): string {
   if (!numericPrefix) return XML_ENTITIES[value] ?? entity
   const radix = numericPrefix === '#' ? 10 : 16

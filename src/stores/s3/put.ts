@@ -1,6 +1,6 @@
 // Uploads one object to a bucket. The media type is decided from the start of the body, because S3 needs Content-Type
-// before any bytes. Checks that need the whole body run before the SDK is told that the body has ended, so a failed
-// check aborts the upload and the old object stays as it was.
+// before any bytes. Some checks need the whole body, and they run before the SDK is told that the body has ended. A
+// failed check therefore aborts the upload, and the old object stays as it was.
 import { createHash } from 'node:crypto'
 import { Readable } from 'node:stream'
 import { TypeRefused } from '../../core/errors.ts'
@@ -18,7 +18,10 @@ import { type Sdk, toWriteError } from './sdk.ts'
  * `maxSize` above that makes the parts larger.
  */
 const MIN_PART_BYTES = 8 * 1024 * 1024
-/** The few parts that one upload holds must fit into `partMemory`. Parts of this size allow a body of 1.5 TiB. */
+/**
+ * The largest part size. One upload buffers a few parts, which must fit into `partMemory`. Parts of this size allow a
+ * body of 1.5 TiB.
+ */
 const MAX_PART_BYTES = 160 * 1024 * 1024
 const MAX_PARTS = 10_000
 const PARTS_AT_ONCE = 3
@@ -44,7 +47,10 @@ export class ObjectPut {
   #isOver = false
   #size = 0
   #sha256 = ''
-  /** The error from reading or checking the body, if any. It is thrown in place of the SDK error that it causes. */
+  /**
+   * The error from reading or checking the body, if any. It makes the SDK fail too, and is thrown in place of the SDK's
+   * error.
+   */
   #bodyFailure: { error: unknown } | undefined
 
   constructor(upload: Upload, naming: Naming, options: PutOptions) {
@@ -130,7 +136,9 @@ export class ObjectPut {
     else this.#leases.push({ lease, endOffset })
   }
 
-  /** Gives back the memory of the first `sentBytes` of the body, which the bucket has taken. */
+  /**
+   * Releases the memory that was reserved for the first `sentBytes` of the body, because those bytes have been sent.
+   */
   #releaseUpTo(sentBytes: number): void {
     while (this.#leases[0] && this.#leases[0].endOffset <= sentBytes) this.#leases.shift()?.lease.release()
   }

@@ -25,8 +25,8 @@ const GRANT_FIELDS = {
 type Grants = Pick<CopyObjectCommandInput, (typeof GRANT_FIELDS)[keyof typeof GRANT_FIELDS]>
 
 /**
- * The object whose Content-Type is to be corrected. `open` reads its bytes, for a server on which a copy would lose the
- * tags, so that the object must be uploaded again.
+ * The object whose Content-Type is to be corrected. On some servers a copy would lose the tags, so the object must be
+ * uploaded again. `open` reads the bytes for that upload.
  */
 export interface AuditedObject {
   address: ObjectAddress
@@ -57,7 +57,7 @@ export async function retypeObject({ s3, isCeph }: Sdk, object: AuditedObject, t
       CopySource: encodePath(`${address.Bucket}/${address.Key}`),
       CopySourceIfMatch: head.ETag,
       // Check the date too, because a change of metadata alone keeps the ETag. Add a second, because Last-Modified is
-      // cut to whole seconds and some servers compare it with the exact time.
+      // cut to whole seconds and some servers compare this condition with the exact modification time.
       CopySourceIfUnmodifiedSince: head.LastModified && new Date(head.LastModified.getTime() + 1000),
       MetadataDirective: 'REPLACE',
       TaggingDirective: 'COPY',
@@ -142,8 +142,8 @@ function propertiesOf(head: HeadObjectCommandOutput) {
 }
 
 /**
- * Returns the object's ACL as the `Grant…` fields of a copy request. The default ACL, in which only the owner has
- * access, gives no fields, because many buckets refuse any request that sets an ACL.
+ * Returns the object's ACL as the `Grant…` fields of a copy request. No fields are returned for the default ACL (only
+ * the owner has access), because many buckets refuse any request that sets an ACL.
  */
 async function grantsOf(s3: S3, address: ObjectAddress): Promise<Grants> {
   const acl = await s3.getObjectAcl(address).catch(unlessUnsupported('its ACL cannot be read'))

@@ -1,5 +1,6 @@
-// Loads the AWS SDK at the first write to a bucket, and creates an SDK client that behaves as the store's reads do. The
-// client takes every setting from the store and uses the store's connections, so it contacts no other service.
+// Loads the AWS SDK at the first write to a bucket, and creates an SDK client whose requests behave like the store's
+// reads. The client takes every setting from the store and uses the store's connections, so it contacts no other
+// service.
 import { Readable } from 'node:stream'
 import type { S3 } from '@aws-sdk/client-s3'
 import { OriginBusy, OriginTimeout } from '../../core/errors.ts'
@@ -68,8 +69,8 @@ export async function connectSdk(bucket: Bucket, client: OriginClient, options: 
     requestHandler: { handle },
     maxAttempts: client.retries + 1,
     logger: SILENT,
-    // Set the following options explicitly, or the SDK would read them from the environment. A `defaultsMode` of "auto"
-    // from there would make the SDK contact the EC2 instance metadata service.
+    // Set the following options explicitly, or the SDK would read them from the environment. If the environment set
+    // `defaultsMode` to "auto", the SDK would contact the EC2 instance metadata service.
     defaultsMode: 'legacy',
     retryMode: 'standard',
     useFipsEndpoint: false,
@@ -124,7 +125,8 @@ async function send(client: OriginClient, request: SdkRequest): Promise<SdkRespo
     const bytes = new Uint8Array(await response.body.arrayBuffer())
     return { statusCode: response.statusCode, headers: response.headers, body: bytes }
   } catch (cause) {
-    // Set `$retryable` to make the SDK retry. By itself it recognises the network errors of Node.js, but not undici's.
+    // Set `$retryable` to make the SDK retry. The SDK recognises the network errors of Node.js by itself, but not those
+    // of undici.
     throw Object.assign(new Error(`${method} ${path} failed`, { cause }), { $retryable: {} })
   }
 }
@@ -138,7 +140,7 @@ export function statusOfSdkError(error: unknown): number | undefined {
   return (error as { $metadata?: { httpStatusCode?: number } } | undefined)?.$metadata?.httpStatusCode
 }
 
-/** Turns a failure of the SDK into the 502, 503 or 504 that a failed read gives. S3's own words go into the cause. */
+/** Turns an SDK failure into a 502, 503 or 504 error, as for a failed read. S3's own message goes into the cause. */
 export function toWriteError(action: string, error: unknown): Error {
   const status = statusOfSdkError(error)
   const { name, cause } = error as Error

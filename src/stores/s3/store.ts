@@ -46,13 +46,13 @@ export interface S3StoreOptions extends OriginOptions {
   /** The bucket's region. Default: `AWS_REGION`, `AWS_DEFAULT_REGION`, or `us-east-1`. */
   region?: string
   /**
-   * The keys that sign requests, or a function that returns them. Default: the keys in the environment. If there are
-   * none, or with `false`, requests are sent unsigned, which suits a public bucket.
+   * The keys that sign requests, or a function that returns them. Default: the keys in the environment. Requests are
+   * sent unsigned if there are no keys or if this option is `false`. That suits a public bucket.
    */
   credentials?: S3Credentials | CredentialsProvider | false
   /**
-   * Puts the bucket name in the path instead of the host name. Default: true with a custom endpoint, or if the bucket
-   * name is not a valid host label.
+   * Puts the bucket name in the path instead of the host name. The default is true if the endpoint is a custom one, or
+   * if the bucket name is not a valid host label.
    */
   forcePathStyle?: boolean
   /** An S3Client of the AWS SDK, version 3. It supplies the defaults of the four options above. */
@@ -162,7 +162,7 @@ function deferredStore(create: () => Promise<S3Store>): S3Store {
   }
 }
 
-/** Returns the options with their missing region, endpoint, path style and credentials taken from the SDK client. */
+/** Returns the options, completed with the SDK client's region, endpoint, path style and credentials. */
 async function withSdkClientSettings({ client, ...options }: S3StoreOptions): Promise<S3StoreOptions> {
   const { config } = client as SdkClient
   const region = options.region ?? (await config.region())
@@ -200,7 +200,7 @@ function bucketStore(options: S3StoreOptions): { store: S3Store; auditable: Audi
     createCredentialSource(credentials, options.firstByteTimeout),
   )
   const basePath = bucket.url.pathname.replace(/\/?$/, '/')
-  // Remove leading slashes, and end a prefix that is not empty with a slash.
+  // Remove leading slashes. Unless the prefix is empty, make sure that it ends in a slash.
   const prefix = (options.prefix ?? '').replace(/^\/+/, '').replace(/(?<=[^/])$/, '/')
   const remote = { ...createRemote(bucket, options), hasMutableMetadata: true }
   const { client } = remote
@@ -276,8 +276,8 @@ function createCredentialSource(
 
 /**
  * Returns the part of the store's id that identifies the account. On a multi-tenant server such as Ceph, one bucket
- * name can mean different buckets for different access keys, so the id includes the key. Temporary keys change by the
- * hour and would keep changing the id, so they all count as "session".
+ * name can mean different buckets for different access keys, so the id includes the access key. Temporary keys all
+ * count as "session", because they change by the hour and would keep changing the id.
  */
 function tenantOf(credentials: Credentials): string {
   if (!credentials) return 'anonymous'

@@ -1,5 +1,5 @@
-// Implements the operations that change a bucket: put, delete and correcting an object's Content-Type. They share one
-// client of the AWS SDK, which is created on first use.
+// Implements the operations that change a bucket: uploading an object, deleting it and correcting its Content-Type. The
+// operations share one client of the AWS SDK, which is created on first use.
 import type { Naming } from '../../core/media-type/resolve.ts'
 import type { Upload } from '../../core/media-type/upload.ts'
 import { ignore } from '../../util/waiting.ts'
@@ -12,7 +12,10 @@ import { type ObjectAddress, ObjectPut } from './put.ts'
 import { type AuditedObject, retypeObject } from './retype.ts'
 import { connectSdk, type Sdk, statusOfSdkError, toWriteError } from './sdk.ts'
 
-/** Writes the objects under one prefix. Its methods take keys without the prefix, which the caller has validated. */
+/**
+ * Writes the objects under one prefix. The methods take keys without the prefix. The caller must have validated those
+ * keys.
+ */
 export class BucketWriter {
   readonly #bucket: Bucket
   readonly #prefix: string
@@ -32,7 +35,8 @@ export class BucketWriter {
   }
 
   /**
-   * Deletes the object and returns whether it existed. S3's response to a DELETE does not tell, so a HEAD comes first.
+   * Deletes the object and returns whether it existed. A HEAD request is sent first, because S3's response to a DELETE
+   * does not say whether the object existed.
    */
   async delete(key: string): Promise<boolean> {
     const { s3 } = await this.#sdk(key)
@@ -69,8 +73,9 @@ export class BucketWriter {
   }
 
   /**
-   * Creates the SDK client, which needs the bucket's true region. At Amazon, `key` is read first, because a read that
-   * goes to the wrong region corrects the bucket's address. The read itself need not succeed.
+   * Creates the SDK client, which needs the bucket's true region. If the endpoint is Amazon's, `key` is read first.
+   * Should that read go to the wrong region, its error response corrects the bucket's address. The read itself need not
+   * succeed.
    */
   async #connect(key: string): Promise<Sdk> {
     if (this.#bucket.mayMove) {
