@@ -32,7 +32,7 @@ const HASHES = new Map([
   [0xb240, { algorithm: 'blake2b512', size: 64 }],
 ])
 
-/** Lends buffers for the leaf blocks of one long read, and reuses each buffer once its bytes have been sent. */
+/** Lends buffers for the leaf blocks of one long read, and reuses each buffer after its bytes have been sent. */
 export class LeafBuffers {
   readonly #pool = new BufferPool(4 * MAX_BLOCK_BYTES)
   readonly #lent = new WeakSet<ArrayBufferLike>()
@@ -43,7 +43,10 @@ export class LeafBuffers {
     return buffer
   }
 
-  /** Returns a chunk's buffer to the pool. A chunk of any other memory, such as a cached block, is left alone. */
+  /**
+   * Returns a chunk's buffer to the pool. A chunk that did not come from the pool, such as a cached block, is left
+   * alone.
+   */
   recycle({ buffer }: Uint8Array): void {
     if (this.#lent.delete(buffer)) this.#pool.release(Buffer.from(buffer))
   }
@@ -60,7 +63,7 @@ export interface BlockSource {
 export interface Blocks {
   /** The root CIDs that the source itself names, as the header of a CAR file does. */
   roots: CID[]
-  /** Returns how many blocks one read may request at once at the moment. Only a remote source needs this method. */
+  /** Returns how many blocks one read may currently request in parallel. Only a remote source needs this method. */
   parallel?(): number
   /** Returns a block that has passed `verifyBlock`, in a buffer that shares its memory with nothing else. */
   get(cid: CID, signal: AbortSignal): Promise<Buffer>
@@ -147,8 +150,8 @@ type HttpError = Error & { statusCode?: number; headers?: Record<string, string>
 
 /**
  * Returns the error for a block that could not be obtained, given the failure of each attempt. A gateway's status is
- * passed on only if every attempt ended in one of `FORWARDED_STATUSES`. Otherwise the error is the first of these that
- * occurred: a failure with Retry-After, a timeout, an exceeded limit, or any other failure.
+ * passed on only if every attempt ended in one of `FORWARDED_STATUSES`. Otherwise one failure is chosen, in this order
+ * of preference: a failure with Retry-After, a timeout, an exceeded limit, and any other failure.
  */
 export function blockFailure(cid: CID, failures: HttpError[]): Error {
   const statuses = failures.map((failure) => classifyError(failure).originStatus)

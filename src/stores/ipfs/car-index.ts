@@ -15,7 +15,10 @@ const SCAN_WINDOW_BYTES = 32 * 1024
 export interface CarContents {
   roots: CID[]
   index: CarIndex
-  /** The offset from which the file is truncated or malformed, if it is. The blocks before that offset are indexed. */
+  /**
+   * If the file is truncated or malformed, this is the offset at which the damage starts. The blocks before that offset
+   * are indexed.
+   */
   brokenAt: number | undefined
 }
 
@@ -88,7 +91,7 @@ class CarReader {
   }
 }
 
-/** Bounds the locations that are tried for one block, because a CAR may hold a block any number of times. */
+/** Limits how many locations are tried for one block, because a CAR may hold a block any number of times. */
 const MAX_CANDIDATES = 8
 /** The greatest length that the index can store. A longer block is over the size limit in any case. */
 const MAX_STORED_LENGTH = 2 ** 32 - 1
@@ -99,8 +102,8 @@ const MAX_STORED_LENGTH = 2 ** 32 - 1
  */
 export class CarIndex {
   /**
-   * Each 64-bit key holds the first 32 bits of a block's digest in its upper half. Its lower half holds the block's
-   * row, which is its index in `#offsets` and `#lengths`.
+   * Each 64-bit key holds the first 32 bits of a block's digest in its upper half. The key's lower half holds the
+   * block's row, which is an index into `#offsets` and `#lengths`.
    */
   #keys = new BigUint64Array(1024)
   #offsets = new Float64Array(1024)

@@ -52,7 +52,7 @@ export function carSource(paths: string[]): BlockSource {
   }
 }
 
-/** Keeps the CAR file at one path open and indexed, and opens it again when the file at that path has changed. */
+/** Keeps the CAR file at one path open and indexed, and opens the path again if the file there has changed. */
 class CarFile {
   readonly path: string
   #cached: { version: FileVersion; opening: Promise<OpenCar> } | undefined
@@ -89,7 +89,7 @@ class CarFile {
     return this.#cached?.opening.catch(() => this.latest()) ?? this.latest()
   }
 
-  /** Closes the file once the reads in progress have finished. */
+  /** Closes the file after the reads in progress have finished. */
   async close(): Promise<void> {
     const opening = this.#cached?.opening
     this.#cached = undefined

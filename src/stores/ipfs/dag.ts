@@ -18,12 +18,12 @@ import { checkCodec, decodeNode, type FileNode, type Link, RAW_CODEC, type UnixF
  */
 const LOADS_PER_TURN = 64
 /**
- * A read caches the file's data blocks (the leaves of its tree) only if its length is at most this share of the cache's
- * size. A longer read would evict everything else, and then its own first blocks.
+ * A read caches the file's data blocks (the leaves of its tree) only if the range being read is no larger than this
+ * share of the cache. A longer read would evict everything else, and would then evict its own first blocks.
  */
 const MAX_CACHE_SHARE_PER_READ = 1 / 2
 
-/** Holds the verified nodes of one store, and the loads in progress, which requests share. Failures are not cached. */
+/** Lets the requests to one store share its verified nodes and its loads in progress. Failures are not cached. */
 export class NodeCache {
   readonly nodes: LRUCache<string, UnixFsNode>
   readonly loads = new SingleFlight<UnixFsNode>()
@@ -44,12 +44,12 @@ export class Dag {
     this.#cache = cache
   }
 
-  /** Returns how many blocks may be requested from the source at once at the moment. */
+  /** Returns how many blocks may currently be requested from the source in parallel. */
   readonly parallel = (): number => this.#blocks.parallel?.() ?? BASE_BLOCK_CONCURRENCY
 
   /**
-   * Returns a `ReadWindow`, which decides how many blocks a long read fetches in parallel. It starts with a few, and
-   * allows more only for a source with high latency.
+   * Returns a `ReadWindow`, which decides how many blocks a long read fetches in parallel. The window starts with a few
+   * blocks, and allows more only if the source has high latency.
    */
   openWindow(): ReadWindow {
     return new ReadWindow({ minWidth: BASE_BLOCK_CONCURRENCY, maxWidth: this.parallel, partSize: MAX_BLOCK_BYTES })
@@ -141,8 +141,8 @@ export function readUnixFsFile(dag: Dag, root: NodeSpan): Chunks {
   }
 
   /**
-   * Yields the file's chunks. It tells `window` when each chunk arrives and when the reader wants the next, and
-   * `window` uses those timings to decide how many blocks to fetch in parallel.
+   * Yields the file's chunks. It notifies `window` each time a chunk arrives and each time the reader asks for the next
+   * chunk. `window` uses the timing of these events to decide how many blocks to fetch in parallel.
    */
   async function* pacedChunks(): AsyncGenerator<Uint8Array> {
     try {

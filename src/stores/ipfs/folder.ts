@@ -12,14 +12,14 @@ import { type FolderNode, type Link, RAW_CODEC } from './nodes.ts'
 const HASH_BITS = 64
 const SHARD_CONCURRENCY = 8
 /**
- * Bounds the memory of one listing, at about 100,000 entries. A large folder is spread over many blocks (shards) by the
- * hashes of its names, so a listing must load all of them before it can sort by name.
+ * Limits one listing to the memory that about 100,000 entries take up. A large folder is spread over many blocks
+ * (shards) by the hashes of its names, so a listing must load every shard before it can sort by name.
  */
 const MAX_LISTING_BYTES = 128 * 1024 * 1024
 
 /**
- * Returns the folder's link called `name`, if there is one. A large folder is a tree of blocks (shards), of which only
- * those on the way to that name are loaded.
+ * Returns the folder's link called `name`, if there is one. A large folder is a tree of blocks (shards). Only the
+ * shards on the way to `name` are loaded.
  */
 export async function findEntry(
   dag: Dag,
@@ -79,8 +79,8 @@ const ENTRY_CONCURRENCY = 8
 const TOLERATED_ENTRY_ERRORS = [BlockUnavailable, InvalidDag, OverLimit, Unsupported]
 
 /**
- * Yields the entries of a folder in listing order. Only an entry's own block tells a file from a folder, so those
- * blocks are loaded as the listing is read.
+ * Yields the entries of a folder in listing order. Only an entry's own block shows whether the entry is a file or a
+ * folder, so the entries' blocks are loaded while the listing is being read.
  */
 export async function* listUnixFsFolder(
   dag: Dag,
@@ -90,7 +90,7 @@ export async function* listUnixFsFolder(
   const isWanted = (name: string): boolean => compareNames(name, context.after ?? '') > 0
   const linksByName = await loadAllLinks(dag, folder, context.signal)
   // It is not yet known which names are folders, and a folder sorts later, as `name/`. Keep every name that would come
-  // after `context.after` as a folder. The exact filter is applied below.
+  // after `context.after` if it were a folder. The exact filter is applied below.
   const links = [...linksByName]
     .filter(([name]) => isEntryName(name) && isWanted(`${name}/`))
     .sort(([a], [b]) => compareNames(a, b))

@@ -1,5 +1,5 @@
 // The entry point of fastify-serve-content/ipfs. This file imports no optional peer dependency itself, so that it can
-// tell the user what to install when one is missing.
+// tell the user what to install if such a dependency is missing.
 
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
@@ -53,8 +53,8 @@ export function ipfsStore(options: IpfsStoreOptions): IpfsStore {
 
 /**
  * Returns `'raw'` if the request asks for the block itself, by `?format=raw` or by Accept, and throws if it asks for an
- * unsupported format. Only keys under `ipfs/` are considered, because the queries of other keys belong to the site that
- * is served.
+ * unsupported format. Only keys under `ipfs/` are considered. For any other key, the query belongs to the site that is
+ * being served.
  */
 const requestedIpfsFormat: Store['variantOf'] = (key, { query, headers }) => {
   if (!key.startsWith('ipfs/')) return undefined
@@ -86,8 +86,8 @@ function locateCar(car: string | URL): string {
 }
 
 /**
- * Returns the store's id for caches. It leaves out the gateways, which all serve the same content, so that a disk cache
- * stays valid when they change.
+ * Returns the store's id for caches. The id leaves out the gateways, because they all serve the same content. A disk
+ * cache thus stays valid if the list of gateways changes.
  */
 function ipfsStoreId({ gateways, root = '' }: IpfsStoreOptions, carPaths: string[]): string {
   if (gateways) return `ipfs://${root}`

@@ -12,8 +12,9 @@ export const RAW_CODEC = 0x55
 /** The multicodec code of a protobuf block with links, which is how UnixFS stores folders and larger files. */
 const DAG_PB_CODEC = 0x70
 /**
- * Bounds the links in one block. An ordinary link contains a hash and takes at least 38 bytes, so this many do not fit
- * in a block of 2 MiB. Only a block of shorter links, whose CIDs hold their data inline, can exceed the limit.
+ * Bounds the links in one block. An ordinary link contains a hash and takes at least 38 bytes, so a block of 2 MiB
+ * cannot hold this many ordinary links. Only a block of shorter links, whose CIDs hold their data inline, can exceed
+ * the limit.
  */
 const MAX_LINKS_PER_BLOCK = 56_000
 const MAX_PARTS_PER_NODE = 8192
@@ -22,7 +23,8 @@ const MAX_SHARD_FANOUT = 1024
 export interface Link {
   cid: CID
   /**
-   * In a file, the number of the file's bytes behind this link. In a folder, the size that the link claims, unchecked.
+   * In a file, this is the number of the file's bytes that lie behind the link. In a folder, it is the size that the
+   * link claims, which is not checked.
    */
   size: number
 }
@@ -48,7 +50,7 @@ export interface FolderNode extends Weighed {
   entries: Map<string, Link>
   /**
    * Present only if the folder is split into a tree of blocks (shards). To find a name that is not in `entries`, take
-   * the next `bits` bits of the name's hash as a number, and look it up in `slots` to get the child shard.
+   * the next `bits` bits of the name's hash as a number. Look that number up in `slots` to get the child shard.
    */
   shards?: { bits: number; slots: Map<number, CID> }
 }
@@ -83,7 +85,7 @@ type DecodedLink = DecodedBlock['node']['Links'][number]
 
 /**
  * Decodes one dag-pb block with ipfs-unixfs-exporter. That library is not used to read whole files or folders, because
- * it does so without back-pressure or limits, and trusts the sizes that blocks state.
+ * it has no back-pressure or limits and it trusts the sizes stated in the blocks.
  */
 async function decodeDagPb(cid: CID, block: Buffer): Promise<DecodedBlock> {
   try {

@@ -32,8 +32,8 @@ export interface IpfsStoreOptions extends OriginOptions {
    */
   blockstore?: Blockstore
   /**
-   * The CID of the folder in which keys that do not start with `ipfs/` are looked up. Default: the root of the CAR
-   * files, if they have exactly one.
+   * The CID of the root folder. A key that does not start with `ipfs/` is looked up in this folder. Default: the root
+   * of the CAR files, if they have exactly one.
    */
   root?: string | CID
   /** The memory for verified blocks, in bytes. Default 32 MiB. */

@@ -19,8 +19,8 @@ import { type IpfsStoreOptions, RAW_TYPE } from './options.ts'
 const DEFAULT_CACHE_BYTES = 32 * 1024 * 1024
 const MAX_PATH_DEPTH = 256
 /**
- * The Cache-Control of content that is addressed by CID. It omits `public`, which would let shared caches keep what an
- * app serves only with Authorization.
+ * The Cache-Control of content that is addressed by CID. It omits `public`, because that directive would let shared
+ * caches store content that an app serves only to requests with Authorization.
  */
 const IMMUTABLE_CACHE_CONTROL = 'max-age=31536000, immutable'
 /** The CID of zero inline bytes. A CAR file that has no root lists this CID as a placeholder. */
@@ -34,7 +34,7 @@ interface ResolvedKey {
   /** Whether the key itself names a CID, so that its content can never change. */
   isImmutable: boolean
   /**
-   * Whether the path starts at a CID that is not one of the store's roots, so that anyone may have written the content.
+   * Whether the path starts at a CID that is not one of the store's roots. If so, anyone may have written the content.
    */
   untrusted: boolean
 }
@@ -110,9 +110,9 @@ export class UnixFsStore {
 
     const dag = new Dag(blocks, this.#cache)
     const cid = await resolveUnixFsPath(dag, start, path.names, context.signal)
-    // Trust a path only if it starts at the `root` option or at a root of a CAR file. Serving only CAR files is no
-    // protection, because an identity CID carries its block inside the URL. Anyone can make one that holds an HTML
-    // page, or a folder that links to a stored file under another name.
+    // Trust a path only if it starts at the `root` option or at a root of a CAR file. This matters even if only CAR
+    // files are served, because an identity CID carries its block inside the URL. Anyone can put an HTML page into such
+    // a CID. The CID can also hold a folder that links to a stored file under another name.
     const untrusted = ![this.#root, ...blocks.roots].some((root) => root && isSameNode(root, start))
     return cid && { cid, dag, name: path.names.at(-1), isImmutable: path.cid !== undefined, untrusted }
   }
@@ -179,7 +179,7 @@ function parseIpfsKey(key: string): IpfsPath | undefined {
   const cid = parseCid(text)
   if (cid) return { cid, names: rest }
   // Treat a valid CID with an extension as missing, not as invalid. The plugin tries `<key>.html` and `<key>.br` by
-  // itself, and that must not fail a request for a valid CID.
+  // itself, and those attempts must not make a request for a valid CID fail.
   if (rest.length === 0 && parseCid(text.replace(/\..*/s, ''))) return undefined
   throw new InvalidCid()
 }
