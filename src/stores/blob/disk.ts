@@ -1,5 +1,5 @@
 // The file operations of the blob store. Some are durable, which means that the change is on the disk when they
-// resolve. The others tolerate that another process has already made the same change.
+// resolve. The others succeed even if another process has already made the same change.
 
 import fs from 'node:fs'
 import { mkdir, open, readdir, rename, rmdir, unlink, writeFile } from 'node:fs/promises'
@@ -23,8 +23,8 @@ export const unlessMissing = except('ENOENT', 'ENOTDIR')
 
 /**
  * Makes the file system calls of a put. For a small put, handing each call to the thread pool costs more than the call
- * itself, so a script may have them made inline, that is, synchronously on the event loop. Syncs and streamed writes
- * wait for the disk, so they always go to the thread pool.
+ * itself. A script may therefore choose inline mode, which makes the calls synchronously on the event loop. Streamed
+ * writes and fsync calls wait for the disk, so they always go to the thread pool.
  */
 export class Writes {
   readonly #isInline: boolean
@@ -56,8 +56,8 @@ export class Writes {
   }
 
   /**
-   * Renames without retrying. Use this where Windows may refuse the target for a long time: a folder that exists, or a
-   * file that is being downloaded.
+   * Renames without retrying. Use this if the target may be an existing folder or a file that is being downloaded,
+   * because Windows may refuse such a target for a long time.
    */
   async renameOnce(from: string, to: string): Promise<void> {
     if (this.#isInline) fs.renameSync(from, to)
@@ -77,8 +77,8 @@ export class Writes {
 type FileData = string | Uint8Array | AsyncIterable<Uint8Array>
 
 /**
- * Syncs a folder, which makes its entries durable. This does nothing on Windows, which cannot open a folder and
- * journals the entries by itself.
+ * Syncs a folder, which makes its entries durable. This does nothing on Windows, where a folder cannot be opened.
+ * Windows journals the entries by itself.
  */
 export async function syncFolder(path: string, isInline = false): Promise<void> {
   if (process.platform !== 'win32') await openAndSync(path, 'r', isInline).catch(except('EINVAL', 'ENOTSUP'))
@@ -144,7 +144,7 @@ export async function removeIfPresent(path: string): Promise<boolean> {
 
 /**
  * Removes a file that readers may have open, and returns whether this call removed it. Windows would keep the name
- * taken until the last reader is done, so there the file is first moved to `trashPath`.
+ * taken until the last reader is done, so on Windows the file is first moved to `trashPath`.
  */
 export async function removeOpenFile(path: string, trashPath: string): Promise<boolean> {
   if (!openFilesAreLocked()) return removeIfPresent(path)

@@ -68,7 +68,10 @@ export class Layout {
     return `${this.blobFolder(sha256)}${sep}${generation}.refs`
   }
 
-  /** Returns the path of a ref: an empty file that says that one put of one key uses the blob, so gc must keep it. */
+  /**
+   * Returns the path of a ref. A ref is an empty file that says that one put of one key uses the blob, so gc must keep
+   * the blob.
+   */
   ref(blob: BlobId, keyHash: string, putId: string): string {
     return `${this.refs(blob)}${sep}${keyHash}.${putId}`
   }
@@ -78,7 +81,10 @@ export class Layout {
     return join(this.temporary, putId, 'record.json')
   }
 
-  /** Returns a new path for a file or folder that is about to be deleted. Any gc may delete what has such a path. */
+  /**
+   * Returns a new path for a file or folder that is about to be deleted. Any gc run may delete whatever it finds at
+   * such a path.
+   */
   trash(): string {
     return join(this.temporary, `${TRASH_PREFIX}${randomId()}`)
   }
@@ -101,8 +107,8 @@ function shardedPath(folder: string, hash: string): string {
   return `${folder}${sep}${hash.slice(0, 2)}${sep}${hash}`
 }
 
-// The functions below are synchronous. They run once, when a store is opened, and a wrong folder should stop the app
-// from starting.
+// The functions below are synchronous. That lets a wrong folder stop the app from starting. They run only once, while a
+// store is being opened.
 
 /** The name of the file that marks a folder as a store and states its format. */
 export const MARKER_FILE_NAME = 'serve-content-store.json'
@@ -130,11 +136,11 @@ export function ensureStore(root: string, mayCreate: boolean): void {
   try {
     fs.renameSync(draft, join(root, MARKER_FILE_NAME))
   } catch (error) {
-    // Windows refuses the rename if another process was quicker and is now reading the marker that it wrote.
+    // Windows refuses the rename if another process wrote the marker first and is now reading it.
     fs.rmSync(draft, { force: true })
     if (!hasMarker(root)) throw error
   }
-  // Each folder that was just created is durable only once its parent has been synced.
+  // Each folder that was just created is durable only after its parent has been synced.
   for (let folder = root; firstCreated && folder.length >= firstCreated.length; folder = dirname(folder)) {
     syncFolderBlocking(dirname(folder))
   }
@@ -155,7 +161,10 @@ function hasMarker(root: string): boolean {
   throw new UnknownFormat(root, `has format version ${foundVersion}, and this release knows only version ${VERSION}`)
 }
 
-/** Makes a folder's entries durable. Windows cannot open a folder, and journals the entries by itself. */
+/**
+ * Makes a folder's entries durable. This does nothing on Windows, where a folder cannot be opened. Windows journals the
+ * entries by itself.
+ */
 function syncFolderBlocking(path: string): void {
   if (process.platform === 'win32') return
   const fd = fs.openSync(path, 'r')

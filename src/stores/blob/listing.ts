@@ -10,15 +10,15 @@ import { recordsIn } from './record.ts'
 
 /**
  * Lists the keys of a store as folders. The records are spread over subfolders of keys/, called shards. A put or delete
- * changes its shard's timestamps, so a listing reads again only the shards that have changed.
+ * changes its shard's timestamps, so a listing rereads only the shards that have changed.
  */
 export class BlobListing {
   readonly #layout: Layout
   readonly #shards = new Scans<ListedKey>()
   /**
-   * Caches the sorted list of all keys, with the list of each subfolder (shard) that went into it. The WeakMap has a
-   * single entry, keyed by the first shard's list, so that the sorted keys can be garbage-collected as soon as
-   * `#shards` drops that list.
+   * Caches the sorted list of all keys, together with the lists from which it was built, one for each subfolder
+   * (shard). The WeakMap has a single entry, whose key is the first shard's list. The sorted keys can thus be
+   * garbage-collected as soon as `#shards` drops that list.
    */
   #sorted = new WeakMap<object, { shards: ListedKey[][]; keys: Promise<ListedKey[]> }>()
 

@@ -12,7 +12,9 @@ import { namesIn, removeIfEmpty, removeIfPresent, removeOpenFile, syncFolder, un
 import { type BlobId, hashesIn, type Layout, randomId, TRASH_PREFIX } from './layout.ts'
 import { allRecords, type KeyRecord, tryRecord } from './record.ts'
 
-/** A put counts as abandoned after this long without a write, even if its process cannot be shown to have ended. */
+/**
+ * A put that has written nothing for this long counts as abandoned, even if its process cannot be shown to have ended.
+ */
 const ABANDONED_AFTER_MS = 60 * 60 * 1000
 
 /** What one run of `gc` removed. */
@@ -89,14 +91,15 @@ async function clearIfAbandoned(layout: Layout, putId: string): Promise<number |
 }
 
 /**
- * Removes a ref (the file by which one put marks a blob as in use) if that put no longer needs it. A put needs its ref
- * while its record is pending in tmp/, and afterwards for as long as that record is the key's current one.
+ * Removes a ref (the file by which one put marks a blob as in use) if that put no longer needs it. The ref is needed
+ * while the put's record is pending in tmp/. After the commit, the ref is needed for as long as that record is the
+ * key's current one.
  */
 async function removeRefIfDead(layout: Layout, blob: BlobId, ref: string): Promise<void> {
   const [, keyHash, putId] = /^([\da-f]{64})\.([\w-]+)$/.exec(ref) ?? []
   if (!keyHash || !putId) return
-  // Check the pending record before the final one. A put turns the first into the second with a single rename, so
-  // checking in the other order could miss both.
+  // Check the pending record before the final one. A single rename turns a pending record into a final one, so checking
+  // in the other order could miss both.
   if (await statIfPresent(layout.pendingRecord(putId))) return
   const record = await tryRecord(layout, keyHash)
   if (record === 'damaged' || record?.putId === putId) return

@@ -29,8 +29,8 @@ import { freeIfUnused, hashFile, newPutId } from './maintenance.ts'
 import { type KeyRecord, tryRecord } from './record.ts'
 
 /**
- * How often a put tries to add its bytes to the store, as a new blob or by sharing an equal one. An attempt fails only
- * if another process created or freed the same blob at that very moment.
+ * How many times a put tries to add its bytes to the store, either by creating a blob or by sharing an equal one. An
+ * attempt fails only if another process created or freed the same blob at that very moment.
  */
 const MAX_ATTACH_ATTEMPTS = 32
 
@@ -63,7 +63,10 @@ export class Put {
     this.#dataPath = join(this.#workspace, 'data')
   }
 
-  /** Stores the body, and returns the key's new record once both are on the disk. `upload` reads `body`. */
+  /**
+   * Stores the body, and returns the key's new record after the body and the record are on the disk. `upload` reads
+   * `body`.
+   */
   async run(body: PutBody, upload: Upload, naming: Naming, options: PutOptions): Promise<KeyRecord> {
     const { accept, encoding } = options
     const admitted = Array.isArray(accept) ? await upload.admit(accept, options.type) : undefined
@@ -138,8 +141,8 @@ export class Put {
   }
 
   /**
-   * Returns the media type to record: the caller's type if it is usable, or else the type that the bytes and the
-   * filename imply.
+   * Returns the media type to record. The caller's type is preferred if it is usable. Otherwise the type comes from the
+   * bytes and the filename.
    */
   async #resolveType({ type, encoding }: PutOptions, naming: Naming, body: PutBody): Promise<RecordedType> {
     const given = toStoredType(type, false)
@@ -160,8 +163,8 @@ export class Put {
   }
 
   /**
-   * Moves the bytes into the store, and adds a ref: an empty file that tells gc that this put uses them. Returns the
-   * key's new record, which stays in the put's temporary folder until `#commit`.
+   * Moves the bytes into the store, and adds a ref (an empty file that tells gc that this put uses the bytes). Returns
+   * the key's new record, which stays in the put's temporary folder until `#commit`.
    */
   async #attach(draft: Omit<KeyRecord, 'generation'>): Promise<KeyRecord> {
     const layout = this.#layout
@@ -172,8 +175,8 @@ export class Put {
         ? await layout.findBlob(draft.sha256)
         : undefined
       const record = { ...draft, generation: existing?.generation ?? randomId() }
-      // Write the record to its temporary path before creating the ref (the file that marks the blob as in use). gc
-      // removes a ref whose put has neither such a pending record nor a committed one.
+      // Write the record to its temporary path before creating the ref (the file that marks the blob as in use).
+      // Otherwise gc could remove the ref, because its put would have neither a pending record nor a committed one.
       if (attempt > 0) await removeIfPresent(layout.pendingRecord(this.#id))
       await this.#writes.writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
       const isAttached = existing ? await this.#joinBlob(record) : await this.#createBlob(record)
@@ -203,8 +206,8 @@ export class Put {
       .makeEmptyFile(layout.ref(blob, this.#keyHash, this.#id))
       .then(() => true, unlessMissing)
     if (!hasRef) {
-      // The refs folder is gone, so the blob is being freed. Finish freeing it, in case the process that began has
-      // died.
+      // The refs folder is gone, so the blob is being freed. Finish freeing it, in case the process that started to
+      // free it has died.
       await freeIfUnused(layout, blob)
       return false
     }
@@ -229,8 +232,8 @@ export class Put {
   }
 
   /**
-   * Builds a new blob's folder in the put's temporary folder and renames it into place. The data and the ref file that
-   * protects it from gc thus appear together or not at all. Returns false if another writer created the blob first.
+   * Builds a new blob's folder in the put's temporary folder and renames it into place. The data thus never appears
+   * without the ref file that protects it from gc. Returns false if another writer created the blob first.
    */
   async #createBlob({ sha256, generation }: BlobId): Promise<boolean> {
     const folder = join(this.#workspace, generation)
@@ -266,8 +269,8 @@ export class Put {
 }
 
 /**
- * Runs `change`, which replaces or removes a key's record. Once the change is on the disk, the old record's ref file is
- * removed, so that gc may free the old blob. Returns false if `change` reports that it changed nothing.
+ * Runs `change`, which replaces or removes a key's record. After the change is on the disk, the old record's ref file
+ * is removed, so that gc may free the old blob. Returns false if `change` reports that it changed nothing.
  */
 export async function replaceRecord(layout: Layout, keyHash: string, change: () => Promise<boolean>): Promise<boolean> {
   const replaced = layout.writes.mayExist(layout.record(keyHash)) ? await tryRecord(layout, keyHash) : undefined

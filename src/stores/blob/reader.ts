@@ -19,9 +19,9 @@ import { findKeyProblem, HASH_PREFIX, type KeyRecord, parseKeyRecord } from './r
 
 const IMMUTABLE = 'public, max-age=31536000, immutable'
 /**
- * How many of a blob's refs (the files that name the keys that use it) are read and sorted at a time. A request for
- * `sha256/<hex>` takes its type from the first key in that order that still has those bytes. Sorting makes the choice
- * repeatable, and the limit avoids reading every ref of a blob that has many keys.
+ * How many of a blob's refs are read and sorted at a time. Each ref is a file that names a key that uses the blob. A
+ * request for `sha256/<hex>` goes through the sorted keys, and takes its type from the first key that still has those
+ * bytes. Sorting makes this choice repeatable. The limit avoids reading every ref of a blob that has many keys.
  */
 const REF_BATCH_SIZE = 64
 /** Limits the cache of key hashes to about a million characters. */
@@ -75,8 +75,8 @@ export class BlobReader {
   }
 
   async #openFile(path: string): Promise<Content | undefined> {
-    // Pass `true` for `reopens`, which skips the extra read by which the file cache guards against a file being
-    // appended to. Nothing is ever appended to a file of the store.
+    // Pass `true` for `reopens`, so that the file cache skips its extra read. That read guards against a file that is
+    // being appended to, and nothing is ever appended to a file of the store.
     const found = await this.#files.open(path, true)
     return typeof found === 'string' ? undefined : found
   }
@@ -111,7 +111,7 @@ export class BlobReader {
   }
 
   /**
-   * Yields the hashes of the keys that may use a blob, taken from the names of its ref files. They are sorted in
+   * Yields the hashes of the keys that may use a blob, taken from the names of its ref files. The hashes are sorted in
    * batches.
    */
   async *#referrers(sha256: string): AsyncGenerator<string> {
@@ -136,7 +136,8 @@ export class BlobReader {
 
   /**
    * Opens, reads and closes a record in one synchronous step. On Windows, a put can replace a record only while nobody
-   * has it open. Reads in the thread pool overlap so much that the record of a busy key would never be closed.
+   * has the record open. Reads in the thread pool would overlap so much that the record of a busy key would never be
+   * closed.
    */
   async #readRecordInline(keyHash: string): Promise<KeyRecord | undefined> {
     await nextTurn()
@@ -146,7 +147,7 @@ export class BlobReader {
     return json === undefined ? undefined : parseKeyRecord(json, keyHash)
   }
 
-  /** Reads a record through the file cache, and parses it once for each version of its file. */
+  /** Reads a record through the file cache, and parses each version of the record's file only once. */
   async #cachedRecord(keyHash: string): Promise<KeyRecord | undefined> {
     const file = await this.#openFile(this.#layout.record(keyHash))
     if (!file) return undefined
@@ -176,12 +177,12 @@ function withRecordMetadata(file: Content, record: KeyRecord, isHashAddress: boo
   file.sha256 = sha256
   file.etag = `"${sha256}"`
   file.lastModified = new Date(record.lastModified)
-  // Content that is requested by its hash can never change, so mark it as public and immutable. The exception is
-  // content whose own Cache-Control forbids shared caching, which keeps that header.
+  // Content that is requested by its hash can never change, so mark it as public and immutable. But if the content's
+  // own Cache-Control forbids shared caching, keep that header instead.
   file.cacheControl =
     isHashAddress && sharedLifetime(record.cacheControl, 0) !== undefined ? IMMUTABLE : record.cacheControl
-  // A request by hash must reveal nothing about the key, so it gets no filename. A type that came from the file
-  // extension then does not count as declared.
+  // A request by hash must reveal nothing about the key, so the response gets no filename. For such a request, a type
+  // that came from the file extension does not count as declared.
   file.name = isHashAddress ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1))
   const isDeclared = typeFrom === 'given' || (typeFrom === 'name' && !isHashAddress)
   return withOrigin(file, { recordedType: { type, declared: isDeclared } })

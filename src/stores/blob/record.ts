@@ -21,7 +21,10 @@ const readFile = promisify(fs.readFile)
 export interface KeyRecord extends BlobEntry, BlobId {
   /** Where the type came from: the caller gave it, the file extension implied it, or the bytes alone decided it. */
   typeFrom: 'given' | 'name' | 'bytes'
-  /** The id of the put that wrote this record. It is also in the name of the ref file that marks the blob as in use. */
+  /**
+   * The id of the put that wrote this record. The id is also part of the name of the ref file, which marks the blob as
+   * in use.
+   */
   putId: string
   lastModified: string
   name?: string
@@ -84,7 +87,8 @@ export function tryRecord(layout: Layout, keyHash: string): Promise<KeyRecord | 
 }
 
 /**
- * How many records a scan reads at once. It is low, so that other requests do not queue behind it in the thread pool.
+ * How many records a scan reads at once. The number is low, so that other requests do not queue behind the scan in the
+ * thread pool.
  */
 const MAX_CONCURRENT_READS = 8
 

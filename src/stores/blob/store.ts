@@ -20,8 +20,8 @@ export interface BlobStoreOptions extends Partial<FileLimits> {
   /** Whether a missing or empty folder is turned into a store. The default is true. */
   create?: boolean
   /**
-   * Makes the file system calls of a put on the event loop, except for its syncs. This is meant for scripts, not for
-   * servers. The default is false.
+   * Makes the file system calls of a put synchronously on the event loop, except for the fsync calls. This is meant for
+   * scripts, not for servers. The default is false.
    */
   inlineWrites?: boolean
 }
@@ -32,7 +32,7 @@ export interface BlobStore extends Store {
    * the type is detected now and recorded.
    */
   put(key: string, body: PutBody, options?: PutOptions): Promise<BlobEntry>
-  /** Opens a key, or the address `sha256/<hex>` of bytes that some key has. */
+  /** Opens content by its key or as `sha256/<hex>`. The second form works only while some key has those bytes. */
   open(key: string, context?: OpenContext): Promise<Content | undefined>
   /** Yields the keys that start with `prefix`, in code point order. Each call reads every record of the store. */
   list(prefix?: string): AsyncIterable<BlobEntry>
@@ -40,7 +40,7 @@ export interface BlobStore extends Store {
   delete(key: string): Promise<boolean>
   /** Hashes every blob again and reports any damage. Nothing is deleted. */
   verify(): Promise<Verified>
-  /** Frees the blobs that no key has, and the files of puts that will never finish. It is safe to call at any time. */
+  /** Frees unused blobs, and removes the files of puts that will never finish. It is safe to call at any time. */
   gc(): Promise<Collected>
   /** Drops the store's caches and closes the files that it keeps open. */
   close(): Promise<void>
@@ -49,8 +49,8 @@ export interface BlobStore extends Store {
 const RULES: Rules<BlobStoreOptions> = { create: aBoolean, inlineWrites: aBoolean, ...LIMIT_RULES }
 
 /**
- * Opens a store that keeps content and its type under keys of your choice. Equal bytes are stored once, by their
- * SHA-256. Any number of processes may share the store.
+ * Opens a store that keeps content and its type under keys of your choice. Identical content is stored only once, under
+ * its SHA-256. Any number of processes may share the store.
  */
 export function blobStore(dir: string | URL, options: BlobStoreOptions = {}): BlobStore {
   checkOption('dir', dir, aPath)
