@@ -42,15 +42,18 @@ export function nearestName(name: string, known: string[]): string {
   return closest(name.slice(0, 100), known)
 }
 
-/** Decodes text as UTF-8, or as UTF-16 if its byte order mark says so. Windows tools write both, with such a mark. */
+/**
+ * Decodes text as UTF-8, or as UTF-16 if its byte order mark says so. Windows tools write both encodings with a byte
+ * order mark.
+ */
 export function decodeText(bytes: Buffer): string {
   const byteOrderMark = bytes.toString('hex', 0, 2)
   const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[byteOrderMark] ?? 'utf-8'
   return new TextDecoder(encoding).decode(bytes)
 }
 
-// Each `to…` function below parses the text of a setting, or throws a `UsageError`. Its `name` parameter is the flag,
-// variable or line that the text came from, and begins the error's message.
+// Each `to…` function below parses the text of a setting, or throws a `UsageError`. The `name` parameter is the flag,
+// variable or line that the text came from. The error's message begins with that name.
 
 /** Parses a whole number from `min` to `max`, inclusive. */
 export function toInteger(name: string, text: string, min: number, max: number): number {
@@ -93,7 +96,10 @@ export function toChoice<Choice extends string>(name: string, text: string, choi
   throw new InvalidValue(`${name} must be one of ${choices.join(', ')}`, text)
 }
 
-/** Reports a mistake in the arguments or the settings. The command exits with code 2 for it, and 1 for other errors. */
+/**
+ * Reports a mistake in the arguments or the settings. The command exits with code 2 for this error, and with code 1 for
+ * other errors.
+ */
 export class UsageError extends Error {}
 
 /** Reports a refused value, and quotes the value in its message. */

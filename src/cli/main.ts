@@ -6,7 +6,9 @@ import { HELP } from './help.ts'
 
 type Command = (args: string[]) => Promise<void>
 
-/** Each subcommand is imported on demand, because Fastify alone takes longer to load than most of them take to run. */
+/**
+ * Each subcommand is imported on demand, because Fastify alone takes longer to load than most subcommands take to run.
+ */
 const COMMANDS = new Map<string | undefined, () => Promise<Command>>([
   ['type', async () => (await import('./commands/type.ts')).runType],
   ['sign', async () => (await import('./commands/sign.ts')).runSign],

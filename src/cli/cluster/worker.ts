@@ -8,7 +8,7 @@ import type { Snapshot } from '../observe/metrics.ts'
 
 /**
  * What the primary can tell a worker to do. A worker never reads the settings itself, so a replacement worker gets the
- * current settings even if the file has changed since they were read.
+ * current settings even if the configuration file has changed since the primary read it.
  */
 type Task =
   | { task: 'start'; config: Config; isReplacement: boolean }

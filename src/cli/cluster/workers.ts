@@ -29,12 +29,12 @@ export class Workers implements Gateway {
   sites: SiteSummary[] = []
   #config: Config
   readonly #tasks = new TaskSender()
-  /** The settings of the reload in progress, and the workers that were told to prepare them. */
+  /** The settings of the reload in progress, and the workers that were told to prepare those settings. */
   #prepared: { config: Config; workers: Worker[] } | undefined
   readonly #alive = new Set<Worker>()
   /** The workers that have been told to start. A worker may be serving before its report reaches the primary. */
   readonly #started = new Set<Worker>()
-  /** The workers that have been told to stop, and whose settings may be out of date. */
+  /** The workers that have been told to stop. Their settings may be out of date. */
   readonly #dismissed = new WeakSet<Worker>()
   /** The workers that are listening, each with the metrics that it last reported. */
   readonly #listening = new Map<Worker, Snapshot[]>()
@@ -48,8 +48,8 @@ export class Workers implements Gateway {
   }
 
   static async start(config: Config): Promise<Workers> {
-    // For `--port 0`, choose the free port here in the primary. If the workers chose it, the port would change whenever
-    // all of them were replaced at the same time.
+    // For `--port 0`, choose the free port here in the primary. If the workers chose the port, it would change whenever
+    // all workers were replaced at the same time.
     const workers = new Workers(config, config.port || (await findFreePort(config.host)))
     process.on('exit', () => workers.#killAll())
     await Promise.all(Array.from({ length: config.workers }, () => workers.#fork()))
@@ -83,8 +83,8 @@ export class Workers implements Gateway {
       Promise.all([...this.#started].map((worker) => purgeIn(worker, false)))
 
     const inMemory = await purgeMemory()
-    // Tell every active worker to delete all of the cache files. The purge then succeeds as long as one of them
-    // finishes without exiting.
+    // Tell every active worker to delete all of the cache files. The purge then succeeds as long as one worker finishes
+    // without exiting.
     const deleters = [...this.#listening.keys()].filter((worker) => !this.#dismissed.has(worker))
     const onDisk = await Promise.all(deleters.map((worker) => purgeIn(worker, true)))
     if (onDisk.every((count) => count === undefined)) throw new Error('no worker was running to finish the purge')
@@ -217,9 +217,9 @@ interface Handoff {
 }
 
 /**
- * When the worker exits, passes its unacknowledged connection to another worker, or closes it if no other is serving.
- * node:cluster accepts each connection in the primary, sends it to a worker, and keeps it open until the worker has
- * acknowledged it. If the worker dies first, nothing would ever respond on that connection or close it.
+ * When the worker exits, passes its unacknowledged connection to another worker. If no other worker is serving, the
+ * connection is closed. node:cluster accepts each connection in the primary, sends it to a worker, and keeps it open
+ * until the worker acknowledges it. If the worker died first, the connection would otherwise hang forever.
  */
 function rescueHandoffs({ process: child }: Worker, hasOtherWorkers: () => boolean): void {
   let pending: Handoff | undefined
@@ -234,7 +234,8 @@ function rescueHandoffs({ process: child }: Worker, hasOtherWorkers: () => boole
   })
   child.once('close', () => {
     if (!pending) return
-    // Emit 'disconnect', which takes the worker out of the rotation. Node.js withholds it while a handoff is pending.
+    // Emit 'disconnect', which takes the worker out of the rotation. Node.js withholds this event while a handoff is
+    // pending.
     child.emit('disconnect')
     if (hasOtherWorkers()) child.emit('internalMessage', { cmd: 'NODE_CLUSTER', ack: pending.seq, accepted: false })
     else pending.connection.close()

@@ -95,10 +95,10 @@ async function addOne(
 ): Promise<PrintResult> {
   try {
     const { body, size, metadata, close } = await input.open()
-    // The size of a download is known only now, if at all.
+    // The size of a download is not known until it has been opened, and may be unknown even then.
     if (input.size === undefined) progress.totalBytes += size ?? Number.NaN
-    // S3 limits the number of parts in an upload, so a huge file needs larger parts. Pass its size as `maxSize`, from
-    // which the S3 store chooses the part size.
+    // S3 limits the number of parts in an upload, so a huge file needs larger parts. Pass the file's size as `maxSize`,
+    // from which the S3 store chooses the part size.
     const maxSize = size !== undefined && size > HUGE_FILE_BYTES ? size : undefined
     const options = { ...metadata, type: type ?? metadata.type, maxSize }
     const isWhole = body instanceof Uint8Array
@@ -127,7 +127,7 @@ async function kindOfArgument(name: string): Promise<ArgumentKind> {
 
 /**
  * Returns `type` if it is a well-formed media type, and throws otherwise. The store would silently ignore a malformed
- * type and resolve its own, which someone who passed `--type` does not expect.
+ * type and detect the type itself. Someone who passed `--type` would not expect that.
  */
 function checkTypeFlag(type: string): string {
   try {

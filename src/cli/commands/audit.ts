@@ -1,5 +1,5 @@
-// The command `audit`, which prints the objects of a bucket or a blob store whose stored media type is wrong. With
-// `--fix` it also corrects those types.
+// The command `audit`, which searches a bucket or a blob store and prints each object whose stored media type is wrong.
+// With `--fix` the command also corrects those types.
 
 import { type AuditableStore, auditType, type WrongType } from '../../core/media-type/audit.ts'
 import { inspectBlobStore } from '../../stores/blob/inspection.ts'
@@ -48,8 +48,8 @@ export async function runAudit(args: string[]): Promise<void> {
     await print(values.json ? toJsonLine(wrong) : toTextLine(wrong))
   }
 
-  // Audit several objects at once, but print the results in the order of the listing. Waiting for the oldest audit
-  // whenever the queue is full keeps only a few results in memory.
+  // Audit several objects at once, but print the results in the order of the listing. Whenever the queue is full, wait
+  // for the oldest audit, so that only a few results are in memory.
   const underWay: Promise<Audited>[] = []
   try {
     for await (const key of store.keys()) {

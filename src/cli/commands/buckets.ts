@@ -21,12 +21,12 @@ export function isBucketUrl(argument: string): boolean {
 }
 
 /**
- * Returns whether a store argument names a bucket or a folder. Throws for any URL other than s3://, which would
- * otherwise be mistaken for the path of a folder.
+ * Returns whether a store argument names a bucket or a folder. Throws for a URL whose scheme is not s3://, because such
+ * a URL would otherwise be mistaken for the path of a folder.
  */
 export function kindOfStore(argument: string): 'bucket' | 'folder' {
   if (isBucketUrl(argument)) return 'bucket'
-  // A scheme needs two letters here, so that a Windows drive does not count as one.
+  // A scheme needs two letters here, so that a Windows drive does not count as a scheme.
   if (/^([a-z][a-z\d+]+:\/|s3:)/i.test(argument)) throw new UsageError('a store is a folder, or s3://bucket/prefix')
   return 'folder'
 }

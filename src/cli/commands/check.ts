@@ -13,8 +13,9 @@ import { ignoredGuardWarnings } from '../sources/source.ts'
 /** Prints whether each site is ready, then all warnings, and exits the process. */
 export async function runCheck(config: Config): Promise<void> {
   const opener = new SiteOpener(createServer())
-  // Check without the disk cache, which could hide an origin that is down and may be in use by a running gateway. With
-  // `--cache-size 0`, keep `cacheDir` set, so that the check still reports that these two settings conflict.
+  // Check without the disk cache, because it could hide that an origin is down. A running gateway may also be using
+  // that cache. With `--cache-size 0`, keep `cacheDir` set, so that the check still reports that these two settings
+  // conflict.
   const withoutDiskCache = { ...config, cacheDir: config.cacheSize === 0 ? config.cacheDir : undefined }
   const warnings = [...unknownVariableWarnings(), ...config.warnings, ...certificateWarnings(config)]
   const kinds: SourceKind[] = []
@@ -42,7 +43,7 @@ export async function runCheck(config: Config): Promise<void> {
 
 /**
  * Makes one request to the site's source, and throws if that fails. A missing object is not a failure. Returns warnings
- * about the site's ZIP file, if it has one, and about its `_headers` and `_redirects` files.
+ * about the site's ZIP file, if there is one, and about the site's `_headers` and `_redirects` files.
  */
 async function probeSite({ source: { store, archive, description } }: Site, site: SiteConfig): Promise<string[]> {
   let faults: string[] = []

@@ -1,5 +1,5 @@
-// The inputs of the command `add`: files, folders and URLs. The disk is read synchronously, because the command has
-// nothing else to do and the thread pool is busy writing to the store.
+// The inputs of the command `add`: files, folders and URLs. The disk is read synchronously, because the thread pool is
+// busy writing to the store. The command has nothing else to do in the meantime.
 import { readdirSync, readFileSync, realpathSync, type Stats, statSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { basename, join, sep } from 'node:path'
@@ -30,7 +30,7 @@ interface OpenedInput {
   close(): void
 }
 
-/** A file up to this size is read whole, and is added concurrently with others. */
+/** A file no larger than this is read whole, and is added concurrently with others. */
 const MAX_SMALL_FILE_BYTES = 256 * 1024
 
 export function fileInput(path: string, name = basename(path)): Input {
@@ -154,7 +154,7 @@ export function urlInput(address: string): Input {
   }
 }
 
-/** Returns the decoded body, or the `encoding` to record with the bytes if the content coding is not supported. */
+/** Returns the decoded body. For an unsupported content coding, returns the `encoding` to record with the bytes. */
 function decodeDownload(body: Readable, coding = 'identity', type = ''): { decoded?: Readable; encoding?: string } {
   // Some servers send a .tar.gz file with both a gzip Content-Type and a gzip Content-Encoding, although it is
   // compressed only once. Such a body is kept as it is.

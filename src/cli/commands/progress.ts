@@ -13,8 +13,8 @@ export class Progress {
    */
   total: number | undefined
   /**
-   * The total number of bytes, or 0 or NaN if that is unknown. If it is known, the bar measures progress in bytes
-   * instead of items.
+   * The total number of bytes, or 0 or NaN if the total is unknown. With a known total, the bar measures progress in
+   * bytes instead of items.
    */
   totalBytes = 0
   done = 0
@@ -34,7 +34,7 @@ export class Progress {
     return process.stderr.isTTY === true
   }
 
-  /** Removes the bar, so that a line of output does not run into it. The next redraw brings it back. */
+  /** Removes the bar, so that a line of output does not run into it. The next redraw brings the bar back. */
   erase(): void {
     if (this.#isShown) process.stderr.write(ERASE_LINE)
     this.#isShown = false

@@ -12,7 +12,7 @@ import {
 } from '../arguments.ts'
 import { Progress } from './progress.ts'
 
-/** Returns the store's folder and the other arguments, after checking their number. */
+/** Checks the number of arguments, and returns the store's folder and the remaining arguments. */
 function storeArguments(usage: string, args: string[], minArgs = 0, maxArgs = minArgs): [string, string[]] {
   const [dir, ...rest] = parseArguments(args, {}).positionals
   if (!dir || rest.length < minArgs || rest.length > maxArgs) throw new UsageError(`usage: serve-content ${usage}`)

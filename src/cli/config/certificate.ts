@@ -43,7 +43,10 @@ export function certificateFault({ tls, tlsCert }: TlsSettings): string | undefi
   return undefined
 }
 
-/** Returns a warning for each site host that the certificate does not name, and another if it is about to expire. */
+/**
+ * Returns a warning for each site host that the certificate does not name, and another warning if the certificate is
+ * about to expire.
+ */
 export function certificateWarnings({ tls, tlsCert, sites }: TlsSettings): string[] {
   if (!tls) return []
   const certificate = new X509Certificate(tls.cert)
@@ -65,7 +68,10 @@ function coversHost(certificate: X509Certificate, host: string): boolean {
   return match !== undefined
 }
 
-/** Returns the text of a PEM file and its parsed form. `description` says in an error what the file should hold. */
+/**
+ * Returns the text of a PEM file and its parsed form. `description` names what the file should hold, for the error
+ * message.
+ */
 function readPem<Parsed>(file: string, description: string, parsePem: (pem: string) => Parsed): [string, Parsed] {
   try {
     const pem = readFileSync(file, 'utf8')

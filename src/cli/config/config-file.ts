@@ -1,5 +1,5 @@
-// Reads the YAML file that `--config` names. Each setting comes out as unparsed text, like the value of a flag or a
-// variable, together with the line that it is on.
+// Reads the YAML file that `--config` names. Each setting is returned with its line number. Its value stays unparsed
+// text, like the value of a flag or a variable.
 import { readFileSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml'
@@ -79,7 +79,9 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
   return { top: readLayer(document.contents, TOP_LEVEL_ROWS), sites }
 }
 
-/** Fills in the variables of a setting, then resolves its paths against `folder`, the folder that holds the file. */
+/**
+ * Fills in the variables of a setting, then resolves its paths against `folder`, which holds the configuration file.
+ */
 function toRawSetting(name: string, written: string[], { isPath, secret }: FileSyntax, folder: string): RawSetting {
   const filled = written.map(fillVariables)
   const texts = filled.map(({ text }) => (isPath && text && !text.includes('://') ? resolve(folder, text) : text))

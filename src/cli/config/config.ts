@@ -20,7 +20,10 @@ import {
 } from './flags.ts'
 import { siteFinder, toHost } from './hosts.ts'
 
-/** The parsed value of a flag: a list if the flag may be repeated, and possibly `undefined` if it has no default. */
+/**
+ * The parsed value of a flag. It is a list if the flag may be repeated. Otherwise it can be `undefined` if the flag has
+ * no default.
+ */
 type ValueOf<Row> =
   Row extends Flag<infer Value>
     ? Row extends { repeats: RegExp }
@@ -113,8 +116,8 @@ function withoutIpv6Brackets(host: string): string {
 }
 
 /**
- * Returns the link secrets of the site that serves `host`. Without a host, all sites that have secrets must sign with
- * the same one.
+ * Returns the link secrets of the site that serves `host`. If no host is given, all sites that have secrets must sign
+ * with the same secret.
  */
 export async function readLinkSecrets(flags: FlagValues, host: string | undefined): Promise<string[]> {
   const { layers, fileSites } = await readLayers(flags)
@@ -137,9 +140,9 @@ export function readOriginSettings(source: string, flags: FlagValues): OriginSet
 }
 
 /**
- * Returns the settings that apply to all sites, as one layer each for the flags, the environment, the top of the
- * configuration file and PORT or HOST, in order of precedence. Also returns the sites of that file. Without a `sites`
- * list there is one site, which has no settings of its own.
+ * Returns the settings that apply to all sites, as layers in order of precedence: the flags, the environment, the top
+ * of the configuration file, and finally PORT and HOST. Also returns the sites in the configuration file. Without a
+ * `sites` list there is one site, which has no settings of its own.
  */
 async function readLayers(flags: FlagValues): Promise<{ layers: Layer[]; fileSites: Partial<FileSite>[] }> {
   const { flagLayer, variableLayer, fallbackLayer } = readProcessLayers(flags)
@@ -180,8 +183,8 @@ function findSetting(layers: (Layer | undefined)[], key: string): RawSetting | u
 }
 
 /**
- * Parses the values of a setting. If a `${NAME}` in a value could not be filled in from the environment, this throws
- * when the value is a secret, and otherwise adds to `warnings`.
+ * Parses the values of a setting. A value may hold a `${NAME}` that could not be filled in from the environment. If
+ * such a value is a secret, this function throws. Otherwise it adds to `warnings`.
  */
 function parseSetting<Value>(
   setting: RawSetting | undefined,
@@ -207,8 +210,8 @@ function parseSetting<Value>(
 }
 
 /**
- * Parses each setting that `rows` defines, from the first of `layers` that has it or else from its default. Also
- * records where each setting came from.
+ * Parses each setting that `rows` defines. The value comes from the first layer that has the setting, or else from the
+ * setting's default. Also records where each setting came from.
  */
 function parseSettings<Result>(rows: [string, Flag][], layers: (Layer | undefined)[], warnings: Set<string>): Result {
   const given: Record<string, string> = {}
@@ -293,8 +296,8 @@ const KINDS_WITH_TYPES: SourceKind[] = ['blobs', 'http', 's3']
 
 /** Returns a warning for each setting that was given but affects no site. `kinds` has the source kind of each site. */
 export function ineffectiveSettingWarnings(config: Config, kinds: SourceKind[]): string[] {
-  // Maps the flag, variable or line that gave a setting to the reason why it has no effect. The reason is `undefined`
-  // once the setting is found to affect any site.
+  // Records why each setting has no effect. The key is the flag, variable or line that gave the setting. The reason
+  // becomes `undefined` as soon as the setting is found to affect a site.
   const reasons = new Map<string, string | undefined>()
   for (const [index, kind] of kinds.entries()) {
     const site = config.sites[index]

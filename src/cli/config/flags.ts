@@ -1,5 +1,5 @@
-// Defines each setting of the gateway once. The setting's flag, its environment variable, its key in the configuration
-// file and its line in the help text are all derived from that definition.
+// Defines each setting of the gateway in one place. The setting's flag, its environment variable, its key in the
+// configuration file and its line in the help text are all derived from that definition.
 import { isIP } from 'node:net'
 import { InvalidValue, toBytes, toChoice, toDurationMs, toInteger, toTimeoutMs, UsageError } from '../arguments.ts'
 
@@ -43,9 +43,9 @@ export interface Flag<Value = unknown> {
   isReloadable?: boolean
 }
 
-/** A setting as a flag, a variable or a line of the configuration file gives it, before it is parsed. */
+/** A setting that has not been parsed yet. It comes from a flag, a variable or a line of the configuration file. */
 export interface RawSetting {
-  /** The flag, variable or line, as messages name it. */
+  /** The name that messages use for the flag, variable or line. */
   name: string
   /** The file and line, such as `gateway.yaml, line 3`. It is absent for a flag or a variable. */
   place?: string
@@ -151,7 +151,10 @@ function toOrigin(name: string, text: string): string {
   throw new InvalidValue(`${name} must be an origin such as https://example.org`, text)
 }
 
-/** The settings of the whole server, grouped by their heading in the help text. A key is its flag in camel case. */
+/**
+ * The settings of the whole server, grouped by their heading in the help text. Each key is the name of a flag in camel
+ * case.
+ */
 export const SERVER_FLAGS = {
   Serving: {
     port: { argument: 'N', help: '0 takes a free one', read: toPort, default: '8080', fallbackVariable: 'PORT' },

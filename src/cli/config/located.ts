@@ -34,8 +34,8 @@ export const STORE_SETTINGS: SettingsByOption = {
 }
 
 /**
- * Maps options of the plugin to the settings that supply them. It lists the options whose value can pass the command's
- * own checks and still be refused by the plugin.
+ * Maps options of the plugin to the settings that supply them. An option is listed if the plugin can refuse a value
+ * that has passed the command's own checks.
  */
 export const PLUGIN_SETTINGS: SettingsByOption = {
   prefix: 'prefix',

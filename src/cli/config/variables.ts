@@ -1,5 +1,5 @@
-// Fills `${NAME}` in a value of the configuration file from the environment. This happens after the YAML has been
-// parsed and only once, so whatever a variable holds stays part of that one value.
+// Fills `${NAME}` in a value of the configuration file from the environment. This is done in a single pass after the
+// YAML has been parsed, so whatever a variable holds stays part of that one value.
 
 export interface FilledText {
   text: string

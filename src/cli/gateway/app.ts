@@ -1,4 +1,5 @@
-// Builds the Fastify app of one site: the plugin over the site's source, with logging, CORS and the user's plugins.
+// Builds the Fastify app of one site. The app serves the site's source through this package's plugin, and adds logging,
+// CORS and the user's plugins.
 import type { Server } from 'node:http'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -47,8 +48,8 @@ export async function createApp(
     trustProxy: config.trustProxy.length > 0 && config.trustProxy,
     genReqId: (request: Request) => request[TRACE]?.id ?? 'injected',
   })
-  // Attach the logger after creating the app. Given the `logger` option, Fastify times every response and creates a
-  // real child logger for it, which costs far more.
+  // Attach the logger after creating the app. With the `logger` option, Fastify would time every response and create a
+  // real child logger for each request, which costs far more.
   const log = createLogger(config).child({ site: site.name })
   app.log = log
   app.setChildLoggerFactory((_parent, _bindings, _options, request: Request) => {
@@ -56,7 +57,8 @@ export async function createApp(
     requestLog[TRACE] = request[TRACE]
     return requestLog
   })
-  // The gateway reads no request bodies. The parsers stay only if a user's plugin may have routes that do.
+  // The gateway reads no request bodies. Keep the body parsers only if there is a user's plugin, whose routes may need
+  // them.
   if (site.plugin.length === 0) app.removeAllContentTypeParsers()
   if (site.cors || site.corsOrigin.length > 0) app.addHook('onRequest', allowOrigins(site.corsOrigin))
   const { errorHandler } = app
@@ -129,7 +131,10 @@ function createLogger({ logLevel }: Config): FastifyBaseLogger {
   }).log
 }
 
-/** Wraps `store` to record how long each request waits for the origin, also when it shares another request's fetch. */
+/**
+ * Wraps `store` to record how long each request waits for the origin. Waiting for a fetch that another request started
+ * counts too.
+ */
 function withOriginTiming(store: Store): Store {
   const open: Store['open'] = async (key, context) => {
     const trace = (context?.log as Traced | undefined)?.[TRACE]

@@ -7,7 +7,10 @@ import type { Socket } from 'node:net'
  * default of Node.js is 16 KiB.
  */
 export const MAX_HEADER_BYTES = 64 * 1024
-/** How long an idle connection is kept. It exceeds the 60 s of common load balancers, so that they close first. */
+/**
+ * How long an idle connection is kept. It exceeds the 60 s of common load balancers, so that the balancer closes the
+ * connection first.
+ */
 export const KEEP_ALIVE_MS = 72_000
 
 /** The write queue of a socket's internal handle. The `_parent` of a TLS handle is the handle of its TCP socket. */
@@ -16,7 +19,7 @@ interface SocketHandle {
   _parent?: SocketHandle
 }
 
-/** Returns how many of the bytes that were written to the socket the kernel has not accepted yet. */
+/** Returns the number of bytes that were written to the socket but that the kernel has not accepted yet. */
 export function unsentBytes(socket: Socket & { _handle?: SocketHandle | null }): number {
   const { writeQueueSize = 0, _parent } = socket._handle ?? {}
   return writeQueueSize + (_parent?.writeQueueSize ?? 0)

@@ -23,8 +23,8 @@ const CLIENT_ERRORS = new Map<unknown, [statusCode: number, message: string]>([
 
 /**
  * Responds to an HTTP/1.1 request that is malformed, too large or too slow. Fastify's own handler sends the same
- * responses but destroys the socket at once, which often loses them over TLS. Every site's app calls this function
- * for the same error, and only the first call finds the socket writable.
+ * responses but destroys the socket at once, so over TLS the response is often lost. Every site's app calls this
+ * function for the same error, and only the first call finds the socket writable.
  */
 export function handleClientError(
   { code }: { code?: string },
@@ -76,14 +76,14 @@ export function handleRequestError(
 }
 
 /**
- * When an overload warning was last logged. One time serves all sites, because the resource limits that cause an
+ * The time of the last overload warning. All sites share this timestamp, because the resource limits that cause an
  * overload apply to the whole process.
  */
 let overloadLoggedAt = Number.NEGATIVE_INFINITY
 
 /**
- * Logs overload at most once per interval, since one client can cause thousands of 503s. The access log has them
- * all.
+ * Logs overload at most once per interval, since one client can cause thousands of 503s. The access log still records
+ * every 503.
  */
 function warnOfOverload({ log }: FastifyRequest, message: string): void {
   if (performance.now() - overloadLoggedAt < OVERLOAD_LOG_INTERVAL_MS) return

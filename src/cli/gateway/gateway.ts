@@ -23,8 +23,8 @@ export interface SiteSummary extends Pick<Site, 'name' | 'hosts'> {
 }
 
 /**
- * Serves the content of all sites on one port. `LocalGateway` does so in this process, and `Workers` in a cluster of
- * processes.
+ * Serves the content of all sites on one port. `LocalGateway` does so in this process, and `Workers` does so in a
+ * cluster of processes.
  */
 export interface Gateway {
   port: number
@@ -34,9 +34,9 @@ export interface Gateway {
   /** Returns the metrics of each serving process. */
   snapshots(): Promise<Snapshot[]>
   /**
-   * Purges `keys` from the caches of the named sites, and resolves to the number of entries removed. After that, no
-   * new request gets what was cached before. Rejects if that cannot be guaranteed. If `disk` is false, the entries on
-   * disk are kept.
+   * Purges `keys` from the caches of the named sites, and resolves to the number of entries removed. Afterwards, no new
+   * request gets the purged content. Rejects if this cannot be guaranteed. If `disk` is false, the entries on disk are
+   * kept.
    */
   purge(sites: string[], keys: PurgedKeys, disk?: boolean): Promise<number>
   /** Begins a reload by opening all sites of `config`, or throws. Requests go to the old sites until `settle`. */
@@ -90,8 +90,8 @@ export class LocalGateway implements Gateway {
   }
 
   /**
-   * Opens the sites and starts listening. `isReplacement` is set in a cluster worker that replaces one that has exited.
-   * Such a worker starts even if a site's local folder or file has vanished since the gateway started.
+   * Opens the sites and starts listening. `isReplacement` is set if this process replaces a cluster worker that has
+   * exited. A replacement starts even if a site's local folder or file has vanished since the gateway started.
    */
   async start(isReplacement = false): Promise<this> {
     const { config } = this.#current
@@ -122,7 +122,7 @@ export class LocalGateway implements Gateway {
 
   async purge(names: string[], keys: PurgedKeys, disk?: boolean): Promise<number> {
     // Start the purge of every cache in the same event-loop turn. Otherwise one cache could write an old response to
-    // disk after another had deleted it.
+    // disk after another cache had deleted that response.
     const purgeSite = (name: string): Promise<number[]> =>
       Promise.all(this.#opener.cachesOf(name).map((cache) => cache.purge(keys, { disk })))
     const counts = await Promise.all(names.map(purgeSite))
@@ -190,15 +190,15 @@ function generationOf(config: Config, sites: Site[]): Generation {
 }
 
 /**
- * Keeps one object from `process.nextTick` alive, for the reason given at `keepTickShape`. One is enough for the whole
- * process, because all gateways in it share V8's optimized code.
+ * Keeps one object from `process.nextTick` alive, for the reason given at `keepTickShape`. One object is enough,
+ * because all gateways in the process share V8's optimized code.
  */
 const retainedTickObjects = new Set<object>()
 
 /**
- * Keeps one of the queue entries that `process.nextTick` creates alive, to keep `nextTick` fast. If a full garbage
- * collection finds no such entry, V8 discards their hidden class and creates all later entries slowly. A response needs
- * about ten of them, and creating those then takes up to a quarter of the response's time.
+ * Keeps `process.nextTick` fast by keeping one of its queue entries alive. If a full garbage collection finds no such
+ * entry, V8 discards the entries' hidden class and creates all later entries slowly. A response needs about ten
+ * entries, and creating them then takes up to a quarter of the response's time.
  */
 function keepTickShape(): void {
   if (retainedTickObjects.size === 0) process.nextTick(() => retainedTickObjects.add(executionAsyncResource()))

@@ -10,13 +10,13 @@ import { KEEP_ALIVE_MS, MAX_HEADER_BYTES, unsentBytes } from './connections.ts'
 const MAX_CONCURRENT_STREAMS = 128
 /**
  * This value turns off the memory limit of a session. Node.js never subtracts the unsent bytes of a cancelled stream
- * from the session's total, and refuses new streams once the total is over the limit. The real memory of a session
- * is still bounded, because its streams are limited in number and each of them waits for the client.
+ * from the session's total, and refuses new streams once the total is over the limit. The real memory of a session is
+ * still bounded, because the number of streams is limited and each stream waits for the client to read.
  */
 const MAX_SESSION_MEMORY_MB = 2 ** 31 - 1
-/** The size that each header field counts for in addition to its name and value (RFC 9113 section 6.5.2). */
+/** Each header field counts as this many bytes on top of its name and value (RFC 9113 section 6.5.2). */
 const FIELD_OVERHEAD_BYTES = 32
-/** A write is split into pieces of a size between these limits, so that its progress can be measured. */
+/** A write is split into pieces so that its progress can be measured. The size of a piece lies between these limits. */
 const MIN_PIECE_BYTES = 16 * 1024
 const MAX_PIECE_BYTES = 256 * 1024
 
@@ -38,8 +38,8 @@ interface SessionState {
   /** When the session will be closed, if it has no requests at that time. */
   idleDeadline: number
   /**
-   * The start time of the newest write, on any stream, that has sent some of its bytes. A stream that has made no
-   * progress since before this time has been overtaken by that write.
+   * The start time of the session's newest write that has sent any bytes. If a stream's last progress was before this
+   * time, that write has overtaken the stream.
    */
   lastSentWriteStartedAt: number
   /** The socket's unsent bytes at the last sweep. */
@@ -116,7 +116,7 @@ export class Http2Sessions {
 
   /**
    * Destroys the stalled and reset streams of one session. The stream timeout of Node.js cannot do this job, because
-   * traffic on any other stream of the session restarts it.
+   * traffic on any other stream of the session restarts that timeout.
    */
   #sweepStreams(state: SessionState, now: number): void {
     const unsent = unsentBytes(state.socket)
@@ -209,9 +209,9 @@ function watchWrites(stream: ServerHttp2Stream, progress: StreamProgress, sessio
 }
 
 /**
- * Returns the size of the pieces into which a write is split to measure its progress: half of the client's flow-control
- * window, within the limits. Clients send WINDOW_UPDATE after reading half of their window, so smaller pieces would not
- * show progress any sooner.
+ * Returns the size of the pieces into which a write is split to measure its progress. The size is half of the client's
+ * flow-control window, clamped to the minimum and maximum piece size. Clients send WINDOW_UPDATE after reading half of
+ * their window, so smaller pieces would not show progress any sooner.
  */
 function pieceBytesOf({ session }: ServerHttp2Stream): number {
   const halfWindow = Math.floor((session?.remoteSettings.initialWindowSize ?? 0) / 2)

@@ -21,7 +21,7 @@ export function isLoopback(host: string): boolean {
   return /^(localhost|::1|(::ffff:)?127(\.\d+){3})$/i.test(host)
 }
 
-/** Starts listening, and resolves to the port that was bound. Throws an error that names the address otherwise. */
+/** Starts listening, and resolves to the port that was bound. If that fails, the error names the address. */
 export async function listenOn(server: NetServer, host: string, port: number): Promise<number> {
   try {
     await once(server.listen({ host, port, backlog: LISTEN_BACKLOG }), 'listening')

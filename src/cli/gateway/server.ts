@@ -1,5 +1,5 @@
-// Runs the server on the port that serves content, as opposed to the admin port. It speaks HTTP/1.1, and also HTTP/2
-// when it has a certificate. It closes stalled and idle connections, and drains all connections at shutdown.
+// Runs the server on the port that serves content, as opposed to the admin port. The server speaks HTTP/1.1, and also
+// HTTP/2 if it has a certificate. It closes stalled and idle connections, and drains all connections at shutdown.
 import http from 'node:http'
 import https from 'node:https'
 import { Server as NetServer, type Socket } from 'node:net'
@@ -24,7 +24,7 @@ type Connection = Socket & { _httpMessage?: TimedResponse | null }
 export class ContentServer {
   readonly http: http.Server
   readonly #config: Config
-  /** The HTTP/1.1 connections, each with when it was last seen active and how many bytes it had transferred by then. */
+  /** Maps each HTTP/1.1 connection to the time of its last activity and to its byte count at that time. */
   readonly #connections = new Map<Connection, { transferredBytes: number; activeAt: number }>()
   readonly #sessions: Http2Sessions
 
@@ -71,7 +71,7 @@ export class ContentServer {
    */
   async drain(graceMs: number): Promise<void> {
     NetServer.prototype.close.call(this.http)
-    // A client that sends another request on an open connection is told that the connection closes after it.
+    // If a client sends another request on an open connection, tell it that the connection closes after the response.
     this.http.prependListener('request', (_, response) => response.setHeader('connection', 'close'))
     const deadline = Date.now() + graceMs
     while (this.#connections.size + this.#sessions.size > 0) {

@@ -49,7 +49,10 @@ export class SiteOpener {
     this.#server = server.setMaxListeners(0)
   }
 
-  /** Returns the caches of all open sites with this name. A reload can leave several, which share their disk files. */
+  /**
+   * Returns the caches of all open sites with this name. After a reload there can be several such caches, which share
+   * their files on disk.
+   */
   cachesOf(name: string): CachedStore[] {
     const sites = [...this.#sites].filter((site) => (site.name ?? '') === name)
     return [...new Set(sites.flatMap(({ source }) => source.cache ?? []))]
@@ -101,8 +104,8 @@ export class SiteOpener {
   }
 
   /**
-   * Returns the listeners of the shared server, so that the ones an app adds can be removed when it closes.
-   * The `connection` event is left out, because all apps use the same listener for it.
+   * Returns the listeners of the shared server, so that an app's listeners can be removed when the app closes. The
+   * `connection` event is left out, because all apps use the same listener for it.
    */
   #listeners(): ServerListener[] {
     const events = this.#server.eventNames().filter((event) => event !== 'connection')
@@ -138,8 +141,9 @@ export class SiteOpener {
 }
 
 /**
- * Returns whether the site may start with its source missing, so that it does not hold up the other sites. That is not
- * allowed where a typo is the likely cause: for a gateway's only source, or for the new source of an existing site.
+ * Returns whether the site may start although its source is missing. This is usually allowed, so that one site does not
+ * hold up the others. It is not allowed for a gateway's only source or for the new source of an existing site, because
+ * a typo is then the likely cause.
  */
 function toleratesOutage(site: SiteConfig, { sites }: Config, previousSites: SiteConfig[]): boolean {
   if (previousSites.some(({ source }) => source === site.source)) return true

@@ -1,4 +1,5 @@
-// The gateway's access log and error log, and a way to log from code that has no Fastify app, such as the primary.
+// Provides the gateway's access log and error log. Code that has no Fastify app, such as the primary of a cluster, can
+// log through this file too.
 import type { Config } from '../config/config.ts'
 
 /** Lines are dropped while this much output is unread, so that a slow reader cannot exhaust the gateway's memory. */

@@ -9,7 +9,7 @@ import { REMOTE_KINDS } from '../config/flags.ts'
 import type { Site } from '../gateway/sites.ts'
 import type { AccessLogLine } from './trace.ts'
 
-/** The metrics of one process, in a form that can be sent to another. */
+/** The metrics of one process, in a form that can be sent to another process. */
 export type Snapshot = Awaited<ReturnType<Registry['getMetricsAsJSON']>>
 
 /** The methods that get their own label value. The rest count as `other`, so that clients cannot create new series. */
@@ -34,8 +34,8 @@ type DefineMetric = (
 type CountRequest = (line: AccessLogLine, bodyBytes: number) => void
 
 /**
- * Collects the metrics of one process, and keeps their values when the settings are reloaded. The metrics for the cache
- * and for origins are created only once a site has a cache or a remote source.
+ * Collects the metrics of one process, and keeps their values when the settings are reloaded. The cache metrics are not
+ * created until a site has a cache. The origin metrics are not created until a site has a remote source.
  */
 export class Metrics {
   readonly #registry = new Registry()
@@ -78,7 +78,7 @@ export class Metrics {
   }
 }
 
-/** Returns the `site` label of a metric, or no label for a site without a name, such as a gateway's only site. */
+/** Returns the `site` label of a metric. A site without a name, such as a gateway's only site, gets no label. */
 function siteLabel(site: string | undefined): { site?: string } {
   return site ? { site } : {}
 }
@@ -111,7 +111,7 @@ function measureClients(metric: DefineMetric, server: Server): CountRequest {
 }
 
 /**
- * Creates the metrics of the cache. `cache` may be that of any site, because all sites share one underlying cache and
+ * Creates the metrics of the cache. `cache` may belong to any site, because all sites share one underlying cache and
  * `usage()` reports its totals.
  */
 function measureCache(
@@ -121,8 +121,8 @@ function measureCache(
   const responses = new Counter(metric('cache_requests_total', 'Responses by how the cache served them', 'result'))
   const served = new Counter(metric('cache_served_bytes_total', 'Bytes of bodies in hits and stale answers'))
   sampledGauge(metric('cache_memory_bytes', 'Bytes that the caches hold in memory'), () => cache.usage().memory)
-  // Take the maximum across workers instead of the sum, because they share one cache folder and each reports its whole
-  // size.
+  // Take the maximum across workers instead of the sum, because the workers share one cache folder and each worker
+  // reports the size of the whole folder.
   sampledGauge(
     { ...metric('cache_disk_bytes', 'Bytes that the cache holds on disk'), aggregator: 'max' },
     () => cache.usage().disk,
@@ -186,7 +186,7 @@ export function sumSnapshots(snapshots: Snapshot[]): Registry {
   return AggregatorRegistry.aggregate(snapshots)
 }
 
-/** Adds the counters and histograms of a worker that has exited to `totals`, so that the sums never go down. */
+/** Adds an exited worker's counters and histograms to `totals`, so that the sums never go down. */
 export function addExitedWorker(totals: Snapshot, lastSnapshot: Snapshot): Promise<Snapshot> {
   const withoutGauges = lastSnapshot.filter(({ type }) => String(type) !== 'gauge')
   return sumSnapshots([totals, withoutGauges]).getMetricsAsJSON()

@@ -52,7 +52,10 @@ async function handleAdminRequest(
   return [200, await registry.metrics(), { 'content-type': registry.contentType }]
 }
 
-/** Handles POST /purge. Keys come from the query and the lines of the body, and `host` limits the purge to one site. */
+/**
+ * Handles POST /purge. Keys come from the query and from the body, which has one key per line. The `host` parameter
+ * limits the purge to one site.
+ */
 async function handlePurge(
   gateway: Gateway,
   config: Config,

@@ -6,7 +6,7 @@ import { type Http2ServerRequest, Http2ServerResponse } from 'node:http2'
 import { BlockList, isIP, isIPv6 } from 'node:net'
 import { withoutSignature } from '../../core/http/url.ts'
 
-/** The key under which a request, and the request's logger, hold its `Trace`. */
+/** The key under which a request's `Trace` is stored, both on the request and on the request's logger. */
 export const TRACE = Symbol('trace')
 
 export type Request = (IncomingMessage | Http2ServerRequest) & { [TRACE]?: Trace }
@@ -145,7 +145,7 @@ export class RequestObserver {
   /** For each HTTP/1.1 connection, the close listeners of the pipelined responses that had to wait for their turn. */
   readonly #pipelinedListeners = new WeakMap<object, Set<() => void>>()
 
-  /** Calls `listener` once, with the line for the access log, when the response has finished or has been cut. */
+  /** When the response has finished or has been cut short, calls `listener` exactly once with the access log's line. */
   observe(
     request: Request,
     response: Response,
@@ -184,8 +184,9 @@ export class RequestObserver {
   }
 
   /**
-   * Calls `listener` once when the response closes. Node.js does not emit 'close' for a pipelined response whose
-   * connection ends before its turn, so the socket is watched as well in that case.
+   * Calls `listener` exactly once, when the response closes. If a connection ends while a pipelined response is waiting
+   * for its turn, Node.js emits no 'close' for that response. The socket of a waiting response is therefore watched
+   * too.
    */
   #onceResponseClosed(response: TimedResponse, listener: () => void): void {
     if (response.socket) {

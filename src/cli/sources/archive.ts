@@ -7,8 +7,8 @@ import type { SiteConfig } from '../config/config.ts'
 /** Matches `.zip` at the end of any segment of a path. */
 const LOCAL_ARCHIVE = /\.zip(?=[/\\]|$)/gi
 /**
- * Patterns for a URL that names a ZIP file. The groups are the folder that holds the file, its name, the folder inside
- * it, and the query. The first pattern of each pair is for a URL that ends at the file, and is tried first.
+ * Patterns for a URL that names a ZIP file. The groups are the parent folder, the file's name, the folder inside the
+ * ZIP file, and the query. The first pattern of each pair is for a URL that ends at the file, and is tried first.
  */
 const REMOTE_ARCHIVE = {
   http: [/^(\w+:\/\/[^?#]*\/)([^/?#]+\.zip)()(\?.*)?$/i, /^(\w+:\/\/[^?#]*?\/)([^/?#]+\.zip)\/([^?#]+)(\?.*)?$/i],
@@ -19,7 +19,7 @@ const MAX_SEARCHED_ENTRIES = 100
 
 /**
  * Splits a local path into a ZIP file and the folder inside it. Returns `undefined` if the path leads through no ZIP
- * file. A folder whose name ends in `.zip` does not count as one.
+ * file. A folder whose name ends in `.zip` does not count as a ZIP file.
  */
 export function localArchiveOf(source: string): { file: string; root: string } | undefined {
   for (const { index } of source.matchAll(LOCAL_ARCHIVE)) {
@@ -31,11 +31,11 @@ export function localArchiveOf(source: string): { file: string; root: string } |
 }
 
 export interface RemoteArchive {
-  /** The URL of the folder that holds the archive, with the query of the source. */
+  /** The URL of the folder that holds the archive. It keeps the query of the source's URL. */
   base: string
   /** The key of the archive under `base`. */
   key: string
-  /** The folder inside the archive that is served, or an empty string for the whole archive. */
+  /** The folder to serve from inside the archive, or an empty string for the whole archive. */
   root: string
 }
 

@@ -37,7 +37,7 @@ export class SharedCache {
     this.#engine ??= new CacheEngine({ cacheSize, dir, dirSize, inlineReads: !threadPool })
     return cachedStoreWithEngine(this.#engine, remote, {
       // Include the site and the AWS profile in the id, so that sites do not share cache entries. Two sites with the
-      // same source may be allowed to see different parts of it.
+      // same source may be allowed to see different parts of that source.
       id: [site.name, site.s3Profile, remote.id].filter(Boolean).join(' ') || undefined,
       ttl: site.cacheTtl,
       staleIfError: site.staleIfError,

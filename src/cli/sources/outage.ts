@@ -36,13 +36,13 @@ export interface LocalSource {
 }
 
 export interface WatchOptions {
-  /** The id of the store, for a source that is missing at first. */
+  /** The id to give the store if the source is missing at first. */
   id: string | undefined
   /** Opens the source, if it was missing at first. */
   open(): Promise<LocalSource>
   /**
-   * Whether the check that the source still exists may call `stat` synchronously when the source is on a fast local
-   * disk.
+   * Whether `stat` may be called synchronously to check that the source still exists. This applies only to a source on
+   * a fast local disk.
    */
   inlineReads: boolean
   /** Called once when an outage begins, and again only if its reason changes. */
@@ -51,8 +51,8 @@ export interface WatchOptions {
 }
 
 /**
- * Wraps the store of `initial`, so that every outage is reported and its requests get 503. If `initial` is missing,
- * requests keep trying to open the source until it appears.
+ * Wraps the store of `initial`, so that every outage is reported and requests get 503 during the outage. If `initial`
+ * is a `MissingSource`, requests keep trying to open the source until it appears.
  */
 export function watchedStore(initial: LocalSource | MissingSource, options: WatchOptions): Store {
   const watch = new SourceWatch(initial, options)
@@ -71,7 +71,7 @@ class SourceWatch {
   readonly #options: WatchOptions
   #opening: Promise<LocalSource> | undefined
   /**
-   * The local disk that holds the source, if it is known. With it, the check that the source still exists can call
+   * The local disk that holds the source, if that disk is known. The check for the source's existence can then call
    * `stat` synchronously instead of in the thread pool.
    */
   #disk: LocalDisk | undefined
@@ -87,7 +87,7 @@ class SourceWatch {
 
   /**
    * Runs `query` on the store, and throws the 503 error if the source is gone. Normally the source's existence is
-   * checked only after the query finds nothing or fails. During an outage it is also checked before the query.
+   * checked only after the query finds nothing or fails. During an outage, the check also runs before the query.
    */
   async runQuery<Found>(
     query: (store: Store) => Promise<Found | undefined> | Found | undefined,

@@ -1,4 +1,4 @@
-// Sends the requests to origins, and the credential requests of the AWS SDK, through an HTTP proxy.
+// Sets up an HTTP proxy for requests to origins and for the AWS SDK's credential requests.
 import type { Dispatcher, Pool } from 'undici'
 import { displayUrl, UsageError } from '../arguments.ts'
 import type { OriginSettings } from '../config/config.ts'
@@ -16,8 +16,8 @@ interface AwsRequest {
 }
 
 /**
- * Returns a dispatcher for `--proxy`, or for HTTP_PROXY and HTTPS_PROXY if NODE_USE_ENV_PROXY=1 is set.
- * Returns `undefined` if no proxy is to be used.
+ * Returns a dispatcher for `--proxy`. Without that flag, HTTP_PROXY and HTTPS_PROXY are used if NODE_USE_ENV_PROXY=1 is
+ * set. Returns `undefined` if no proxy is to be used.
  */
 export async function proxyDispatcher({ proxy, originConnections }: OriginSettings): Promise<Dispatcher | undefined> {
   const proxies = proxy
@@ -57,7 +57,10 @@ export function awsRequestHandler(dispatcher: Dispatcher | undefined, timeoutMs:
   }
 }
 
-/** Returns the proxy URL in the variable `name`, in lower or upper case. Returns an empty string if none applies. */
+/**
+ * Returns the proxy URL in the variable `name`, which may be spelled in lower or upper case. Returns an empty string if
+ * no proxy applies.
+ */
 function proxyFromEnvironment(name: string): string {
   const { env } = process
   const text = env.NODE_USE_ENV_PROXY === '1' && (env[name] || env[name.toUpperCase()])

@@ -26,7 +26,7 @@ const CREDENTIAL_SETTING = /^(aws_access_key_id|role_arn|credential_(process|sou
 const NO_METADATA_ENDPOINT = 'not without --instance-role'
 /**
  * The lifetime given to credentials that state no expiry. The S3 store renews credentials five minutes early, so it
- * reads these again after ten minutes. Without an expiry it would read them for every request.
+ * reads such credentials again after ten minutes. Without an expiry, the store would read them for every request.
  */
 const DEFAULT_LIFETIME_MS = 15 * 60 * 1000
 /** How long a result of the SDK is reused, so that a busy gateway does not flood a failing credentials service. */
@@ -55,8 +55,8 @@ export async function roleOptions(
   const endpoint = env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL ? undefined : profile.endpoint_url
   if (!s3Profile && (env.AWS_ACCESS_KEY_ID || env.AWS_SECRET_ACCESS_KEY)) return { region, endpoint }
 
-  // Refuse a profile without credentials. The SDK's provider chain would fall through to the role of the process, or
-  // to the instance role that another site has enabled, and silently use that.
+  // Refuse a profile without credentials. Otherwise the SDK's provider chain would silently fall back to the role of
+  // the process, or to the instance role that another site has enabled.
   const couldUseOtherRole = profileName && !instanceRole && (s3Profile || isMetadataAllowed)
   if (couldUseOtherRole && !Object.keys(profile).some((name) => CREDENTIAL_SETTING.test(name))) {
     throw new Error(`${source} is missing, or names no credentials`)
@@ -90,15 +90,18 @@ function credentialSettingOf({ s3Profile, instanceRole }: OriginSettings): strin
 
 /**
  * Keeps the SDK from contacting the EC2 instance metadata service. The SDK has no option for that, so two variables are
- * set. The first turns off the instance role as the SDK's last resort for credentials, and the lookup of a region. The
- * second stops a profile whose `credential_source` names that service.
+ * set. The first keeps the SDK from asking the service for a region, or for credentials as a last resort. The second
+ * blocks a profile whose `credential_source` names the service.
  */
 function forbidInstanceMetadata(): void {
   process.env.AWS_EC2_METADATA_DISABLED = 'true'
   process.env.AWS_EC2_METADATA_SERVICE_ENDPOINT = NO_METADATA_ENDPOINT
 }
 
-/** Imports the SDK, which is an optional peer dependency. If it is missing, the error says that `setting` needs it. */
+/**
+ * Imports the SDK, which is an optional peer dependency. If the SDK is missing, the error says that `setting` needs the
+ * package.
+ */
 async function loadSdk(setting: string): Promise<Sdk> {
   try {
     return await import('@aws-sdk/credential-provider-node')

@@ -22,12 +22,12 @@ const SCHEME = /^([a-z][a-z\d]+):\/\//i
 
 export interface OpenSource {
   store: Store
-  /** The source as messages name it, such as the line that says what is being served. */
+  /** The name of the source in messages, for example in the line that says what is being served. */
   description: string
   kind: SourceKind
-  /** The cache in front of a remote source, which purges and metrics use. */
+  /** The cache in front of a remote source. It is exposed for purges and metrics. */
   cache?: CachedStore
-  /** Whether the source redirects the name of a folder by itself, as an HTTP origin does. */
+  /** Whether the source itself redirects `/docs` to `/docs/`, as an HTTP origin does. */
   redirectsFolders?: boolean
   /** If the source is a ZIP file, the store that serves the files inside it. `--check` inspects each of those files. */
   archive?: Store
@@ -68,8 +68,8 @@ export async function openSource(
 
 /**
  * Returns a warning if `_headers` or `_redirects` in `store` restricts access, with passwords or with rules that refuse
- * requests. Call it for a site without `--site-files`. Such a site ignores both files and serves them like any other,
- * which publishes the passwords and the content that they should protect.
+ * requests. Call this function for a site without `--site-files`. Such a site ignores the rules and serves both files
+ * like any other file. That publishes the passwords as well as the content that should be protected.
  */
 export async function ignoredGuardWarnings(store: Store): Promise<string[]> {
   const found = await inspectSiteFiles(store).catch(() => undefined)
@@ -160,7 +160,9 @@ function localCacheSize({ cacheSize, sites }: Config): number | undefined {
   return Math.floor(cacheSize / localSites.length)
 }
 
-/** Opens a folder as a blob store if it has the marker file of a blob store, and as a plain directory otherwise. */
+/**
+ * Opens a folder as a blob store if it contains a blob store's marker file. Otherwise opens it as a plain directory.
+ */
 function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSource & LocalSource {
   const limits = { cacheSize: localCacheSize(config), inlineReads: !config.threadPool }
   const stats = statSync(source, { throwIfNoEntry: false })
@@ -212,8 +214,8 @@ async function openGateways(site: SiteConfig): Promise<Store> {
 }
 
 /**
- * Creates an IPFS store and opens one key in it. This reports a bad root CID or CAR file now, and indexes a CAR file
- * before any request has to wait for that.
+ * Creates an IPFS store and opens one key in it. Opening the key reveals a bad root CID or CAR file right away. It also
+ * indexes a CAR file, so that no request has to wait for the index.
  */
 async function openIpfs(options: IpfsStoreOptions): Promise<Store> {
   const { ipfsStore } = await import('../../stores/ipfs/index.ts')
