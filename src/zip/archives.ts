@@ -28,7 +28,7 @@ type Opener = (context: OpenContext & ReadContext) => HeldSource | PromiseLike<H
 export type ZipSource = string | URL | Content | Uint8Array | Blob | Opener
 
 export interface ZipStoreOptions {
-  /** The folder inside the archive that is served as the store's root. */
+  /** The folder to serve as the store's root, given as a path inside the archive. */
   root?: string
   /** The code page of names that are not UTF-8, such as `'shift_jis'` or `'gbk'`. The default is CP437. */
   encoding?: string
@@ -49,7 +49,9 @@ const LOCAL_HEADER_HINT_BYTES = 4096
 
 /** The central directory of one version of the archive. */
 export interface ArchiveIndex extends Directory {
-  /** The content that the directory was read from. It may have been closed, so only its metadata may be used. */
+  /**
+   * The content that the directory was read from. This content may have been closed, so only its metadata may be used.
+   */
   archive: Content
   /** A hash of the archive's version, which is part of every member's ETag. */
   versionHash: string
@@ -59,8 +61,8 @@ export interface ArchiveIndex extends Directory {
 
 /**
  * Returns `path` with its filename spelled as on disk. A directory store accepts only that spelling, whereas users on
- * Windows and macOS may type any letter case. A symbolic link keeps its name, because a deployment may point it at
- * another archive.
+ * Windows and macOS may type any letter case. A symbolic link keeps its name, because a deployment may point the link
+ * at another archive.
  */
 function withNameOnDisk(path: string): string {
   try {
@@ -77,8 +79,8 @@ export class Archives {
   readonly #close: () => unknown
   readonly #indexReads = new SingleFlight<ArchiveIndex>({ isSlowByNature: true })
   /**
-   * The archive's filename, if the source is a local path. For such a file, two opens have the same bytes exactly when
-   * they return the same `read.memo` object, so the ETag is not compared.
+   * The archive's filename, if the source is a local path. For such a file, the ETag is not compared. Two opens have
+   * the same bytes if and only if they return the same `read.memo` object.
    */
   readonly #filename: string | undefined
   readonly #naming: MemberNaming
@@ -100,7 +102,7 @@ export class Archives {
     } else {
       const content = this.#requireSeekable(adopt({ own: ignore }, source as HeldSource))
       // Every request gets the same bytes. `#isSame` recognizes unchanged bytes by an identical `read.memo` object, so
-      // add one if it is missing. The central directory is then read only once.
+      // add such an object if the content has none. The central directory is then read only once.
       const read = Object.assign(content.read.bind(content), { memo: {} }, content.read)
       this.#open = () => ({ ...content, size: content.size, read, close: undefined })
       this.#close = () => content.close?.()
@@ -113,8 +115,8 @@ export class Archives {
    */
   async open(context: OpenContext, key = ''): Promise<[Content, ArchiveIndex]> {
     const { log, cachedOnly, noteCacheStatus, reopens } = context
-    // Pass the abort signal only if the source is not a local file. A file does not need it, and merely accessing
-    // `context.signal` would create one.
+    // Pass the abort signal only if the source is not a local file. A local file needs no signal, and merely accessing
+    // `context.signal` would create a signal.
     const sourceContext = { hint: this.#hintFor(key, context.hint), log, cachedOnly, noteCacheStatus, reopens }
     const source = await this.#open(this.#filename ? sourceContext : { ...sourceContext, signal: context.signal })
     const found = adopt({ own: ignore }, source)
@@ -136,8 +138,8 @@ export class Archives {
   }
 
   /**
-   * Returns the range of the archive that is likely to be read first, so that a remote source can fetch it while it
-   * opens.
+   * Returns the range of the archive that is likely to be read first, so that a remote source can fetch that range
+   * while opening the archive.
    */
   #hintFor(key: string, memberHint: ReadHint | undefined): ReadHint {
     if (!this.#latest) return { offset: -TAIL_BYTES }
@@ -156,9 +158,9 @@ export class Archives {
 
   /**
    * Reads and caches the archive's central directory. If a strong validator or `read.memo` identifies the version,
-   * concurrent requests share one read. That read uses the first request's `archive`, which must stay open, so the
-   * first request waits for the read even after it has been aborted. If the version is unknown, each request has its
-   * own read, which is aborted with the request.
+   * concurrent requests share one read. That read uses the first request's `archive`, which must stay open. So even if
+   * the first request is aborted, it waits for the read to finish. If the version is unknown, each request has its own
+   * read, which is aborted with the request.
    */
   #readIndex(archive: Content, context: OpenContext): Promise<ArchiveIndex> {
     const { size, etag, lastModified } = archive

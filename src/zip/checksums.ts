@@ -1,5 +1,5 @@
-// Limits the reading that a range request for a generated ZIP needs in order to compute CRCs. CRCs are cached,
-// concurrent requests for the same CRC share one read, and only a few such reads run at once.
+// Limits how much is read to compute CRCs when a range of a generated ZIP is requested. CRCs are cached, concurrent
+// requests for the same CRC share one read, and only a few such reads run at once.
 import { LRUCache } from 'lru-cache'
 import { Budget } from '../util/budget.ts'
 import { SingleFlight } from '../util/single-flight.ts'
@@ -7,8 +7,8 @@ import { nextTurn } from '../util/waiting.ts'
 
 /**
  * The cached CRC of one version of a file that goes into a generated ZIP. Two users' files can have the same name, size
- * and ETag, so a CRC is never cached under those alone. It is cached under the source of the bytes: a key of one store,
- * the `read.memo` object that identifies opened content, or the entry object that an app passed.
+ * and ETag, so a CRC is never cached under those alone. A CRC is cached under the source of the bytes. That source is a
+ * key of one store, the `read.memo` object that identifies opened content, or the entry object that an app passed.
  */
 export interface Checksum {
   /** Identifies this record within the process, so that reads for the same record can be shared. */
@@ -19,8 +19,9 @@ export interface Checksum {
 }
 
 /**
- * The key under which a CRC is cached: an object, compared by identity, or a string that names one file in one store.
- * The string is never built only from values that an app supplied, since those could be equal for different files.
+ * The key under which a CRC is cached. It is either an object, which is compared by identity, or a string that names
+ * one file in one store. The string is never built only from values that an app supplied, because such values could be
+ * equal for different files.
  */
 export type ChecksumSource = string | object
 
@@ -35,8 +36,8 @@ const MAX_SKIPPING_READS = 16
  */
 const crcReads = new SingleFlight<number>({ isSlowByNature: true })
 /**
- * Limits how many reads in the whole process may be going through the bytes before a requested range, which they do to
- * compute a CRC or because the content cannot seek.
+ * Limits how many reads in the whole process may be going through the bytes before a requested range. A read does so if
+ * it has to compute a CRC, or if the content cannot seek.
  */
 const skippingReads = new Budget('ranges of ZIP downloads', MAX_SKIPPING_READS)
 /** The last checksum ID that the process has assigned. */
@@ -66,7 +67,9 @@ export function checksumOf(source: ChecksumSource, version: string): Checksum {
   return checksum
 }
 
-/** Returns an unshared record for an entry without a version, whose CRC is valid for one archive only. */
+/**
+ * Returns an unshared record for an entry without a version. The CRC of such an entry is valid for one archive only.
+ */
 export function privateChecksum(): Checksum {
   return { id: nextChecksumId(), version: '', value: undefined }
 }
@@ -77,8 +80,8 @@ function nextChecksumId(): number {
 }
 
 /**
- * Runs `computeCrc` once for all concurrent callers with the same `key`. Its signal aborts when the last caller has
- * left.
+ * Runs `computeCrc` once for all concurrent callers with the same `key`. The signal passed to `computeCrc` aborts when
+ * the last caller has left.
  */
 export function shareCrcRead(
   key: string,
@@ -89,9 +92,9 @@ export function shareCrcRead(
 }
 
 /**
- * Yields all of `chunks`. The first `skippedBytes` go to no client, so no backpressure slows them down. Until they have
- * passed, the generator occupies one of the limited slots in `skippingReads`, and yields to the event loop between
- * chunks. It stops as soon as `signal` aborts.
+ * Yields all of `chunks`. The first `skippedBytes` go to no client, so no backpressure slows them down. Until those
+ * bytes have been read, the generator occupies one of the limited slots in `skippingReads`, and yields to the event
+ * loop between chunks. The generator stops as soon as `signal` aborts.
  */
 export async function* skipAhead(
   chunks: AsyncIterable<Buffer>,

@@ -7,9 +7,9 @@ import type { Rule } from '../util/option-rules.ts'
 
 /** The general purpose flag that marks a name as UTF-8. */
 const UTF8_NAME_FLAG = 0x800
-/** Matches the default code page of ZIP, which yauzl decodes and TextDecoder does not support. */
+/** Matches the default code page of ZIP. yauzl can decode this code page, but TextDecoder cannot. */
 const CP437 = /^(cp|ibm)-?437$/i
-/** Maps the code page names that Windows and unzip use to the labels that TextDecoder knows. */
+/** Maps code page names from Windows and unzip to the labels that TextDecoder knows. */
 const ALIASES = new Map([
   ['cp874', 'windows-874'],
   ['cp932', 'shift_jis'],
@@ -31,8 +31,8 @@ export const aCodePage: Rule = [
 ]
 
 /**
- * Returns a decoder for `encoding`, or `undefined` for CP437, which is left to yauzl. Throws if the encoding is
- * unknown.
+ * Returns a decoder for `encoding`. Returns `undefined` for CP437, which yauzl decodes itself. Throws if the encoding
+ * is unknown.
  */
 function codePageDecoder(encoding: string): TextDecoder | undefined {
   return CP437.test(encoding) ? undefined : new TextDecoder(ALIASES.get(encoding.toLowerCase()) ?? encoding)
@@ -47,8 +47,8 @@ export function isLegacyName(flags: number, name: Buffer): boolean {
  * Returns the function that decodes the names of one archive and turns backslashes into slashes.
  *
  * macOS and Linux write UTF-8 without setting the flag, so a name that is valid UTF-8 is decoded as UTF-8. However, a
- * short name in GBK or Shift-JIS can be valid UTF-8 by chance. If `encoding` is given and the archive `hasLegacyNames`,
- * that code page is therefore tried first for every name without the flag.
+ * short name in GBK or Shift-JIS can be valid UTF-8 by chance. So if `encoding` is given and some names in the archive
+ * are not UTF-8 (`hasLegacyNames`), `encoding` is tried first for every name without the flag.
  */
 export function nameDecoder(encoding: string | undefined, hasLegacyNames: boolean): (entry: Entry) => string {
   const decoder = encoding && hasLegacyNames ? codePageDecoder(encoding) : undefined

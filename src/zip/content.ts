@@ -1,5 +1,5 @@
 // Implements `zipContent`, which presents a list of entries as a seekable ZIP file. The members are stored
-// uncompressed, so the position of every byte follows from their names and sizes.
+// uncompressed, so the position of every byte follows from the members' names and sizes.
 import { createHash } from 'node:crypto'
 import type { Content, GivenMetadata, Metadata, Read } from '../core/content/types.ts'
 import { InvalidSource } from '../core/errors.ts'
@@ -40,7 +40,7 @@ export class ZipLayout<Entry extends ZipEntry> {
   #membersLength = 0
   #directoryLength = 0
   /**
-   * A running hash of the entries' versions, for the ETag. It is dropped if an entry has no version, because the
+   * A running hash of the entries' versions, for the ETag. The hash is dropped if any entry has no version, because the
    * archive then has no version either.
    */
   #versionHash: ReturnType<typeof createHash> | undefined = createHash('sha256')

@@ -15,7 +15,7 @@ const MAX_ENTRIES = 500_000
 const MAX_DIRECTORY_BYTES = 64 * 1024 * 1024
 /**
  * A central directory that counts against `directoryReadBudget` reserves at least this many bytes, so that no more than
- * 8 are parsed at once.
+ * 8 such directories are parsed at once.
  */
 const MIN_CHARGED_BYTES = MAX_DIRECTORY_BYTES / 8
 /** The error for a missing root names at most this many of the archive's top-level folders. */
@@ -51,15 +51,19 @@ export interface ZipMember extends Memo {
   modifiedAt: number
   /** The position of the local header in the file. */
   headerAt: number
-  /** The position of the member's data, known once the local header has been read. */
+  /** The position of the member's data, known only after the local header has been read. */
   dataAt?: number
   /**
-   * The length of the deflate stream, known once it has been inflated. Some tools store more bytes after the stream.
+   * The length of the deflate stream, known only after the stream has been inflated. Some tools store more bytes after
+   * the stream.
    */
   deflatedSize?: number
-  /** Lets concurrent requests share the inflating that finds `deflatedSize`. It is created on first use. */
+  /**
+   * Lets concurrent requests share the work of inflating the member to find `deflatedSize`. This object is created on
+   * first use.
+   */
   measuring?: SingleFlight<void>
-  /** Set once a member with a stated size of 0 has been verified to be empty. */
+  /** Whether the member has a stated size of 0 and has been verified to be empty. */
   isProvenEmpty: boolean
 }
 
@@ -158,8 +162,8 @@ async function parseCentralDirectory(
   const zip = await yauzl.fromRandomAccessReaderPromise(reader, offset + bytes.length, options)
   const { headerCount, hasLegacyNames } = scanDirectoryHeaders(bytes.subarray(0, size))
   // Use the number of headers found, because some tools let the end record's 16-bit count wrap around. If the end
-  // record states more, use its count, so that yauzl reports the missing header. A stated count of 0xffff is ignored,
-  // because that is just the field's maximum value.
+  // record states a higher count, use that count, so that yauzl reports the missing header. A stated count of 0xffff is
+  // ignored, because it is just the field's maximum value.
   const entryCount = Math.max(headerCount, zip.entryCount === 0xffff ? 0 : zip.entryCount)
   if (entryCount > MAX_ENTRIES) throw new Error(`it is over the limit of ${MAX_ENTRIES} entries`)
   Object.assign(zip, { entryCount })
@@ -183,7 +187,8 @@ async function parseCentralDirectory(
     hasRoot = true
     const name = path.slice(root.length)
     if (name === '') continue
-    // The later of two members with the same name wins, as it would overwrite the earlier member when unpacked.
+    // If two members have the same name, the later member wins, because unpacking it would overwrite the earlier
+    // member.
     const isDuplicate = members.delete(name)
     if (isDuplicate && !name.endsWith('/')) skipped.push({ name, reason: 'a later member has the same name' })
     const reason = whySkipped(entry, name)

@@ -1,4 +1,4 @@
-// Finds the end of central directory record of a ZIP file, which says where the directory is. The file may have other
+// Finds a ZIP file's "end of central directory" record, which says where the directory is. The file may have other
 // bytes before and after the archive.
 import { readBytes } from '../core/content/bytes.ts'
 import type { Content, ReadContext } from '../core/content/types.ts'
@@ -9,11 +9,11 @@ import type { Content, ReadContext } from '../core/content/types.ts'
  */
 export const TAIL_BYTES = 80 * 1024
 /**
- * How much is searched if the first read finds no end record, because a digital signature or other data may have been
- * appended.
+ * How much of the file's end is searched if the first read finds no end record. A digital signature or other data may
+ * have been appended to the archive.
  */
 const MAX_TAIL_BYTES = 1024 * 1024
-/** At most this many candidates for the end record are parsed, counting back from the last. */
+/** At most this many candidates for the end record are parsed. The candidates nearest to the file's end are chosen. */
 const MAX_CANDIDATES = 64
 
 const LOCAL_HEADER_SIGNATURE = Buffer.from('PK\x03\x04')
@@ -29,7 +29,7 @@ export interface EndRecord {
   start: number
   /** The length of the central directory in bytes. */
   size: number
-  /** The offset of the central directory as the archive states it, which does not include `prefixLength`. */
+  /** The offset of the central directory as the archive states it. This offset does not include `prefixLength`. */
   offset: number
   /**
    * The number of bytes before the archive, such as a self-extractor. The offsets in the archive do not count these
@@ -73,15 +73,15 @@ async function findEndRecord(
   ) {
     if (afterComment(at) <= tail.length) candidates.push(at)
   }
-  // Normally the real record is the first whose comment is followed by nothing but padding (NUL, CR or LF).
+  // Normally the real record is the first candidate whose comment is followed by nothing but padding (NUL, CR or LF).
   const paddingAt = tail.findLastIndex((byte) => byte !== 0 && byte !== 10 && byte !== 13) + 1
   const recordAt = candidates.find((at) => afterComment(at) >= paddingAt)
   if (recordAt !== undefined) return parseEndRecord(tail, tailAt, recordAt)
 
-  // Every candidate is followed by other data. Either data was appended to the archive, or the archive is truncated and
-  // the candidate ends a ZIP file stored inside it, which must not be served in its place. Such an inner ZIP has bytes
-  // before it (a prefix), and those start with the outer archive's first local header. A candidate with a prefix is
-  // therefore accepted only if the file does not start with a local header.
+  // Every candidate is followed by other data. Either data was appended, or the archive is truncated and the candidate
+  // belongs to a ZIP file nested inside it. A nested ZIP must not be served in place of the archive. The bytes before a
+  // nested ZIP (its prefix) start with the outer archive's first local header. A candidate with a prefix is therefore
+  // accepted only if the file does not start with a local header.
   const ends = candidates.slice(-MAX_CANDIDATES).flatMap((at) => parseEndRecord(tail, tailAt, at) ?? [])
   const withoutPrefix = ends.findLast(({ prefixLength }) => prefixLength === 0)
   if (withoutPrefix || ends.length === 0) return withoutPrefix
@@ -91,7 +91,7 @@ async function findEndRecord(
 }
 
 /**
- * Parses the end record at index `at` of `tail`. Returns `undefined` if it points to a ZIP64 end record that is
+ * Parses the end record at index `at` of `tail`. Returns `undefined` if the record points to a ZIP64 end record that is
  * missing.
  */
 function parseEndRecord(tail: Buffer, tailAt: number, at: number): EndRecord | undefined {

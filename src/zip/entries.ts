@@ -17,16 +17,16 @@ export interface ZipEntry {
   /** The path in the archive, with forward slashes. A path that ends in a slash is a folder, and must have size 0. */
   name: string
   size: WholeNumber
-  /** Returns anything that `sendContent` accepts. It is called when the bytes or their CRC are needed. */
+  /** Returns anything that `sendContent` accepts. This function is called when the bytes or their CRC are needed. */
   open(context: OpenContext & ReadContext): HeldSource | PromiseLike<HeldSource>
   /**
-   * The app's identifier for these bytes, such as a row's hash or revision. It must change whenever the bytes do. If it
-   * is given, neither `etag` nor `lastModified` is compared with the content.
+   * The app's identifier for these bytes, such as a row's hash or revision. It must change whenever the bytes change.
+   * If `version` is given, neither `etag` nor `lastModified` is compared with the content.
    */
   version?: WholeNumber | Date | Uint8Array | null
   etag?: string | null
   lastModified?: Date | null
-  /** The CRC-32 of the bytes. If it is given, a range request need not read this entry to compute it. */
+  /** The CRC-32 of the bytes. If it is given, a range request need not read this entry to compute the CRC. */
   crc32?: WholeNumber | null
   /** Whether the file is executable once it is unpacked. */
   executable?: boolean | null
@@ -34,13 +34,13 @@ export interface ZipEntry {
 
 /**
  * The error for opened content that differs from what its entry states. The usual cause is a file that changed after it
- * was listed, so the error has the code `FST_CONTENT_FILE_CHANGED`, which makes a route list the folder again.
+ * was listed, so the error has the code `FST_CONTENT_FILE_CHANGED`. A route that gets this code lists the folder again.
  */
 const EntryMismatch = createError('FST_CONTENT_FILE_CHANGED', 'The ZIP entry %s %s')
 
 /**
- * Throws if `entry` would make an invalid archive under `name`. Otherwise adds `name` to `names`, the names seen so
- * far.
+ * Throws if `entry` would make an invalid archive under `name`. Otherwise adds `name` to `names`, which holds the names
+ * seen so far.
  */
 export function checkEntry(entry: ZipEntry, name: string, names: Set<string>): void {
   const fault = faultOfName(name, names) ?? faultOfFields(entry, name.endsWith('/'))

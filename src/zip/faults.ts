@@ -16,7 +16,7 @@ export function registerArchives(store: object, archives: Archives): void {
 }
 
 /**
- * Returns one sentence for each member that cannot be served, up to 100, and then a sentence that counts the rest. The
+ * Returns one sentence for each member that cannot be served. After 100 members, a final sentence counts the rest. The
  * check uses the central directory, and reads only the members that claim to be empty. A store that `zipStore` did not
  * create has no faults.
  */

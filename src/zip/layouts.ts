@@ -1,6 +1,6 @@
-// Limits what ZIP downloads of folders cost the whole process: how many downloads are under way, how many folders are
-// being walked (listed recursively), and how many entries are in memory. Downloads of the same files share one layout,
-// which is the list of entries with their positions in the ZIP.
+// Limits the resources that the whole process spends on ZIP downloads of folders: how many downloads are under way, how
+// many folders are being walked (listed recursively), and how many entries are in memory. Downloads of the same files
+// share one layout, which is the list of entries with their positions in the ZIP.
 import type { FastifyRequest } from 'fastify'
 import { LRUCache } from 'lru-cache'
 import type { Content } from '../core/content/types.ts'
@@ -19,19 +19,19 @@ const MAX_ENTRIES = 200_000
 const MAX_ENTRIES_IN_MEMORY = 200_000
 const MAX_DOWNLOADS = 1024
 /**
- * How many folders may be walked (listed recursively) at once, apart from those known to be large. Each walk keeps many
- * calls waiting in the thread pool or at an origin.
+ * How many folders may be walked (listed recursively) at once. Folders that are known to be large do not count. Each
+ * walk keeps many calls waiting in the thread pool or at an origin.
  */
 const MAX_WALKS = 16
 const MAX_LARGE_WALKS = 3
 /**
- * How many folders one connection may have listed recursively at once, so that it cannot fill the queue that all
- * clients share. This is more than the number of large folders that a connection may list at once.
+ * How many folders one connection may be listing recursively at once. The limit keeps one connection from filling the
+ * queue that all clients share. It is higher than a connection's limit for large folders.
  */
 const MAX_WALKS_PER_CONNECTION = MAX_LARGE_WALKS + 1
 /**
  * A download reserves room under `MAX_ENTRIES_IN_MEMORY` each time it has listed this many more entries. A ZIP with
- * fewer entries reserves nothing, so large ZIPs cannot lock it out.
+ * fewer entries than this reserves nothing, so large ZIPs cannot lock it out.
  */
 const ENTRIES_PER_LEASE = 128
 /** A folder with this many entries counts as large. Only `MAX_LARGE_WALKS` large folders are listed at once. */
@@ -45,15 +45,15 @@ const largeWalksOfConnection = new ConnectionBudget('ZIP downloads of large fold
 const largeWalks = new Budget('ZIP downloads of large folders', MAX_LARGE_WALKS)
 const entriesInMemory = new Budget('ZIP downloads of large folders', MAX_ENTRIES_IN_MEMORY)
 /**
- * The folders that recently turned out to be large. A request that lists one of them again moves to the queue for large
- * folders at its first entry, which leaves the ordinary queue to small folders. Like those queues, this cache is shared
- * by the whole process.
+ * The folders that recently turned out to be large. If a request lists such a folder again, the request moves to the
+ * queue for large folders as soon as it has listed one entry. This leaves the ordinary queue to small folders. Like
+ * both queues, this cache is shared by the whole process.
  */
 const knownLargeFolders = new LRUCache<string, true>({ max: 1024, ttl: 60_000 })
 
 /**
- * Thrown to stop listing a folder that turns out to be large while the limit on listing large folders is reached. The
- * request then waits for its turn and starts over.
+ * Thrown if a folder turns out to be large while too many large folders are already being listed. The request then
+ * stops listing, waits for its turn and starts over.
  */
 const NEEDS_LARGE_SLOT = new Error('The folder is large, and must wait for its turn')
 
@@ -74,15 +74,15 @@ interface SharedLayout {
 const layouts = new Map<string, SharedLayout>()
 
 /**
- * Enforces the process-wide limits on one request while it lists a folder and builds the ZIP's list of entries. It
- * tracks what the request has reserved, and releases that afterwards.
+ * Enforces the process-wide limits on one request while it lists a folder and builds the ZIP's list of entries. The
+ * class tracks the request's reservations, and releases them afterwards.
  */
 export class FolderZipAllowance {
   readonly #scope: ResponseScope
   readonly #folder: string
   readonly #leases: Lease[] = []
   /**
-   * The request's permission to list a folder. It counts against the `walks` limit, or against `largeWalks` once the
+   * The request's permission to list a folder. It counts against the `walks` limit, or against `largeWalks` after the
    * folder has turned out to be large.
    */
   #slot: Lease
@@ -140,8 +140,8 @@ export class FolderZipAllowance {
     if (this.#entryCount === MIN_LARGE_WALK_ENTRIES) knownLargeFolders.set(this.#folder, true)
     if (!this.#isLarge && knownLargeFolders.has(this.#folder)) this.#becomeLarge()
     if (this.#entryCount % ENTRIES_PER_LEASE !== 0) return undefined
-    // Refuse the request instead of waiting for memory. Requests that have each reserved part of the memory could
-    // otherwise wait for one another forever.
+    // Refuse the request instead of waiting for memory. If requests waited, several could each hold part of the memory
+    // and wait for one another forever.
     const lease = entriesInMemory.tryTake(ENTRIES_PER_LEASE)
     if (!lease) throw entriesInMemory.refusal()
     this.#leases.push(lease)
@@ -169,7 +169,7 @@ export class FolderZipAllowance {
 
   /**
    * Moves this request from the limit for ordinary folders to the limit for large folders. Throws `NEEDS_LARGE_SLOT` if
-   * that limit is reached.
+   * the limit for large folders is reached.
    */
   #becomeLarge(): void {
     const slot = largeWalks.tryTake(1)
@@ -181,7 +181,7 @@ export class FolderZipAllowance {
 
   /**
    * Ends the listing, so that another request may begin its own. Also releases the memory reserved for entries, unless
-   * `keep` has taken it over for the download.
+   * `keep` has taken that memory over for the download.
    */
   #end(): void {
     this.#hasEnded = true

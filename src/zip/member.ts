@@ -1,5 +1,5 @@
-// Reads one member of an open archive. The bytes can be read as stored, inflated, or wrapped as gzip so that a deflated
-// member is sent without recompression.
+// Reads one member of an open archive. The bytes can be read in three forms: as stored, inflated, or wrapped as gzip.
+// The gzip form lets a deflated member be sent without recompression.
 import { pipeline, Readable } from 'node:stream'
 import { createInflateRaw } from 'node:zlib'
 import { collect, concatCopy, readBytes, readSpan } from '../core/content/bytes.ts'
@@ -17,18 +17,18 @@ import { ZIP64_MARKER } from './records.ts'
 // These are the supported compression methods, by their numbers in the ZIP format.
 const STORED = 0
 export const DEFLATED = 8
-/** A member up to this size is read whole, verified, and cached in memory. */
+/** A member no larger than this is read whole, verified, and cached in memory. */
 export const MAX_SMALL_MEMBER_BYTES = 256 * 1024
-/** A member up to this size may be inflated once just to find where its deflate stream ends. */
+/** A member no larger than this may be inflated one extra time, just to find where its deflate stream ends. */
 const MAX_MEASURED_BYTES = 32 * 1024 * 1024
-/** Inflating occupies a thread of the libuv pool, which file reads need too. */
+/** Each inflating job occupies a thread of the libuv pool, and file reads need those threads too. */
 const MAX_INFLATING_JOBS = 8
 const LOCAL_HEADER = { length: 30, signature: 0x04034b50 }
 const GZIP_HEADER = Buffer.from([0x1f, 0x8b, DEFLATED, 0, 0, 0, 0, 0, 0, 0xff])
 
 /**
- * Limits how many members the whole process inflates at once only to discard the output, as when skipping to the start
- * of a range. No client reads that output, so no backpressure slows the work down.
+ * Limits how many members the whole process may be inflating just to discard the output, for example to skip to the
+ * start of a range. No client reads that output, so no backpressure slows the work down.
  */
 const inflateBudget = new Budget('compressed ZIP members', MAX_INFLATING_JOBS)
 
@@ -45,8 +45,8 @@ interface MemberCache {
 }
 
 /**
- * The position that a sequential read has reached, so that a later range of the same response can continue from there
- * without inflating the member again.
+ * The position that a sequential read has reached. A later range of the same response can continue from there without
+ * inflating the member again.
  */
 interface Cursor {
   chunks: AsyncGenerator<Buffer, void>
@@ -61,7 +61,10 @@ export class MemberReader {
   readonly #member: ZipMember
   readonly #cache: MemberCache | undefined
   #cursor: Cursor | undefined
-  /** The bytes of a small member, kept here so that a response loads them only once even if the cache keeps nothing. */
+  /**
+   * The bytes of a small member. They are kept here so that a response loads them only once, even if the cache keeps
+   * nothing.
+   */
   #loaded: LoadedMember | undefined
 
   constructor(archive: Content, member: ZipMember, cache?: MemberCache) {
@@ -107,9 +110,9 @@ export class MemberReader {
 
   /**
    * Returns the member as gzip: its deflate stream between a gzip header and trailer. Stray bytes stored after the
-   * stream would be mistaken for the trailer, and only inflating reveals them. The size is therefore reported as if
-   * there were none, and is checked by inflating before the first byte is sent. A member too large for that check is
-   * offered as gzip only after an earlier response has inflated all of it.
+   * stream would be mistaken for the trailer, and only inflating reveals them. The reported size assumes that there are
+   * no stray bytes, and the member is inflated to check this before the first byte is sent. If a member is too large
+   * for that check, it is offered as gzip only after an earlier response has inflated all of it.
    */
   #toGzipped(isSmall: boolean): Read['gzipped'] {
     const member = this.#member
@@ -273,8 +276,8 @@ export class MemberReader {
 }
 
 /**
- * Returns the error for a member that cannot be served. Its `fault` property distinguishes it from a failure of the
- * archive's source.
+ * Returns the error for a member that cannot be served. The `fault` property distinguishes this error from a failure of
+ * the archive's source.
  */
 export function unreadableMemberError({ name }: ZipMember, fault: string): Error {
   return Object.assign(new ZipUnreadable(`member ${JSON.stringify(name)}`, fault), { fault })

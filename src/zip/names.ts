@@ -2,13 +2,16 @@
 // names.
 import { posix } from 'node:path'
 
-/** Matches a drive letter, a NUL, or a segment that is empty, `.` or `..`. Windows treats a backslash as a slash. */
+/**
+ * Matches a drive letter, a NUL, or a segment that is empty, `.` or `..`. A backslash also separates segments, because
+ * Windows treats it as a slash.
+ */
 const UNSAFE_PATH = /^[a-z]:|\0|(^|[/\\])(\.{0,2}[/\\]|\.{1,2}$)/i
 /** ZIP stores the length of a name in a 16-bit field. */
 const MAX_NAME_BYTES = 0xffff
 /** The common file systems refuse a longer filename. */
 const MAX_SEGMENT_BYTES = 255
-/** The text after the last dot counts as an extension only up to this length. */
+/** The text after the last dot counts as an extension only if it is no longer than this. */
 const MAX_EXTENSION_LENGTH = 16
 
 /** Returns whether `name` is valid in a ZIP file, and stays inside the target folder when it is unpacked. */
@@ -68,8 +71,8 @@ function plainFoldersOf(names: readonly string[]): Set<string> {
  */
 class Renamer {
   /**
-   * Maps each name in use, in lower case and NFC, to the number that its next duplicate tries first, such as the 2 in
-   * `a (2).txt`.
+   * Maps each name in use to the first number to try for its next duplicate, such as the 2 in `a (2).txt`. The keys are
+   * in lower case and NFC.
    */
   readonly #nextNumbers = new Map<string, number>()
   /** Maps the old name of each folder to its new name, so that the files of a renamed folder stay together. */
@@ -131,7 +134,7 @@ class Renamer {
   }
 }
 
-/** Replaces whatever makes one segment of a name unsafe with underscores. */
+/** Makes one segment of a name safe, by replacing its unsafe characters with underscores. */
 function plainSegment(segment: string, isFirst: boolean): string {
   if (/^\.{0,2}$/.test(segment)) return '_'.repeat(segment.length || 1)
   const plain = segment.toWellFormed().replace(/[\\\0]/g, '_')
@@ -139,7 +142,8 @@ function plainSegment(segment: string, isFirst: boolean): string {
 }
 
 /**
- * Returns the extension with its dot, or ''. Both parts of `.tar.gz` count, so that no number is inserted between them.
+ * Returns the extension with its dot, or ''. `.tar.gz` counts as one extension, so that no number is inserted between
+ * its parts.
  */
 function extensionToKeep(segment: string): string {
   const extension = /(?<=.)\.tar\.\w+$/i.exec(segment)?.[0] ?? posix.extname(segment)

@@ -16,7 +16,7 @@ import {
 import { checkEntryContent, entryMismatchError, entryVersion, type ZipEntry } from './entries.ts'
 import type { PlacedMember } from './records.ts'
 
-/** An entry up to this size is quick to read, and may be held in memory. */
+/** An entry no larger than this is quick to read, and may be held in memory. */
 export const MAX_SMALL_ENTRY_BYTES = 512 * 1024
 
 /** Returns the cache key for an entry's CRC. */
@@ -37,7 +37,10 @@ export class PackedEntry implements PlacedMember {
   #checksumRecord: Checksum | undefined
   #crc32: number | undefined
 
-  /** `sourceOf` is `undefined` for an entry without a version, whose CRC must not be shared with other archives. */
+  /**
+   * `sourceOf` is `undefined` for an entry without a version. The CRC of such an entry must not be shared with other
+   * archives.
+   */
   constructor(entry: ZipEntry, name: string, sourceOf: SourceOf | undefined, offset: number, directoryOffset: number) {
     this.name = name
     this.size = Number(entry.size)
@@ -140,8 +143,8 @@ export class PackedEntry implements PlacedMember {
   }
 
   /**
-   * Caches a computed CRC in three places: in this archive, under the entry's cache key for other archives, and under
-   * the content's `read.memo`, the object that identifies its bytes.
+   * Caches a computed CRC in three places: in this archive, under the entry's cache key (for other archives), and under
+   * the content's `read.memo` (the object that identifies the content's bytes).
    */
   #cacheCrc(crc: number, content: AnyContent): void {
     this.#crc32 = crc
@@ -153,7 +156,7 @@ export class PackedEntry implements PlacedMember {
 
 /**
  * The opened content of an entry. It is reference-counted, because a shared read may outlast the request that started
- * it.
+ * the read.
  */
 class OpenedEntry {
   content!: AnyContent
@@ -186,8 +189,8 @@ export function spanEnd({ offset, length }: Span): number {
 }
 
 /**
- * Returns the CRC cache record for the content's `read.memo`, if it has one. That object stays the same only while the
- * bytes do, so a CRC cached under it is valid in any archive and under any name.
+ * Returns the CRC cache record for the content's `read.memo`, if the content has a `read.memo`. That object is replaced
+ * whenever the bytes change, so a CRC cached under it is valid in any archive and under any name.
  */
 function checksumOfContent(content: AnyContent): Checksum | undefined {
   return isSeekable(content) && content.read.memo ? checksumOf(content.read.memo, String(content.size)) : undefined

@@ -12,7 +12,7 @@ const READ_AHEAD_ENTRIES = 8
 const MAX_READ_AHEAD_BYTES = 64 * 1024 * 1024
 /** The approximate memory that an entry takes besides its bytes while it is read ahead. */
 const READ_AHEAD_OVERHEAD_BYTES = 4096
-/** Smaller chunks are joined up to this size, because each chunk costs a write. */
+/** Small chunks are joined into buffers of at most this size, because each chunk costs a write. */
 const JOINED_CHUNK_BYTES = 64 * 1024
 /** The central directory is generated in batches of this many headers. */
 const HEADERS_PER_BATCH = 256
@@ -53,8 +53,8 @@ export function readArchive(
 }
 
 /**
- * Yields the bytes that `span` covers of the archive's first section, which holds each entry's header and data. Small
- * entries are read ahead, as long as the memory limit for that allows.
+ * Yields the part of the archive's first section that `span` covers. That section holds each entry's header and data.
+ * Small entries are read ahead, as long as `readAheadBudget` has room for them.
  */
 async function* generateMembers(
   entries: PackedEntry[],

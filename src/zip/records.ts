@@ -81,8 +81,9 @@ function unixModeOf({ name, isExecutable }: PlacedMember): number {
 }
 
 /**
- * Returns the records that follow a central directory of `count` members and `size` bytes at `offset`. The ZIP64 record
- * and its locator are included only if a value is too large for the ordinary end record.
+ * Returns the records that follow the central directory. The directory lists `count` members, starts at `offset`, and
+ * is `size` bytes long. The ZIP64 record and its locator are included only if a value is too large for the ordinary end
+ * record.
  */
 export function endRecords(count: number, offset: number, size: number): Buffer {
   const end = encodeRecord([
@@ -152,8 +153,8 @@ function directoryExtra(member: PlacedMember): Field[] {
 }
 
 /**
- * Returns the extra fields: a ZIP64 field for the values in `zip64Values`, which are too large for their own fields,
- * and an extended timestamp, which tools prefer to the MS-DOS date.
+ * Returns up to two extra fields. The ZIP64 field holds `zip64Values`, which are too large for their ordinary fields.
+ * The extended timestamp is included because tools prefer it to the MS-DOS date.
  */
 function extraFields({ modifiedAt = -1 }: PlacedMember, zip64Values: number[]): Field[] {
   const fields: Field[] = []

@@ -44,8 +44,8 @@ export function zipStore(source: ZipSource, options: ZipStoreOptions = {}): ZipS
       const member = index.byName.get(key)
       if (member) return openMember(member, index, archive, new MemberReader(archive, member, memberCache), context)
       await archive.close?.()
-      // If the archive has a file of access rules, such as `_headers`, that was skipped (for example as a symbolic
-      // link), throw. Reporting the file as absent would serve the content that its rules protect.
+      // Throw if a file of access rules, such as `_headers`, is in the archive but was skipped (for example because it
+      // is a symbolic link). Reporting the file as absent would serve the content that its rules protect.
       const skipped = context.holdsGuards && index.skipped.find(({ name }) => name === key)
       if (skipped) throw new RulesUnreadable(key, skipped.reason)
       const folder = hasFolder(index.members, `${key}/`) ? folderMarker('plain', context) : undefined
@@ -91,8 +91,8 @@ async function openMember(
 }
 
 /**
- * Describes a member as content. The member inherits the archive's lifetime and caching rules, and also its
- * Last-Modified date, because build tools often make up the dates of members.
+ * Describes a member as content. The member inherits the archive's lifetime and caching rules. It also inherits the
+ * archive's Last-Modified date, because build tools often make up the dates of members.
  */
 function memberContent(
   member: ZipMember,
