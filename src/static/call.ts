@@ -1,4 +1,5 @@
-// Holds the state of one request for a file, and opens the file in the directory store that contains its root.
+// Holds the state of one request for a file, and opens the file through the directory store that contains the request's
+// root folder.
 
 import { basename, dirname, parse, resolve, sep } from 'node:path'
 import { Readable } from 'node:stream'
@@ -58,8 +59,8 @@ export async function openPath(call: FileCall, pathname: string): Promise<Conten
 }
 
 /**
- * Returns whether `pathname` is a folder that can be listed. Unlike `openPath`, this finds a folder only if the path
- * spells its name exactly as on disk, including letter case.
+ * Returns whether `pathname` is a folder that can be listed. Unlike `openPath`, this function finds a folder only if
+ * the path spells the folder's name exactly as on disk, including letter case.
  */
 export async function isListable(call: FileCall, pathname: string): Promise<boolean> {
   const [root, key] = splitRootAndKey(call, pathname)
@@ -86,13 +87,13 @@ export function beginFileExchange(reply: FastifyReply): FileExchange {
 }
 
 /**
- * Sends the response so that hooks and error handlers see what they would with @fastify/static: a 412 or 416 is passed
- * to the error handler, and an `onSend` hook receives a stream with the file's `path`.
+ * Sends the response so that hooks and error handlers see the same things as with @fastify/static. A 412 or 416 is
+ * passed to the error handler, and an `onSend` hook receives a stream with the file's `path`.
  */
 class FileSender extends Sender {
   #path: string | undefined
 
-  /** Records the file's path, once it is certain that this file will be sent. */
+  /** Records the file's path. Call this only after it is certain that the file will be sent. */
   setSentPath(path: string): void {
     this.#path = path
   }
@@ -130,9 +131,10 @@ interface RootInStore {
 }
 
 /**
- * Finds or creates the directory store that serves a root folder. Each root in the plugin's options gets its own store
- * once its folder exists. An app can also pass a root to `sendFile`, perhaps a different one for each user. All such
- * roots on one volume (`/` or a Windows drive) share one store, and with it one set of cache limits.
+ * Finds or creates the directory store that serves a root folder. Each root in the plugin's options gets its own store,
+ * which is not created until the folder exists. An app can also pass a root to `sendFile`, perhaps a different one for
+ * each user. All such roots on one volume (`/` or a Windows drive) share one store, and therefore one set of cache
+ * limits.
  */
 export class RootStores {
   readonly #roots: Set<string>

@@ -60,7 +60,7 @@ function addReplyDecorators(app: FastifyInstance, mount: Mount): void {
 
 type Plugin = FastifyPluginAsync<types.FastifyStaticOptions>
 
-// Register under the name of @fastify/static, to satisfy plugins that declare it as a dependency.
+// Register under the name of @fastify/static, to satisfy plugins that declare that package as a dependency.
 const plugin: Plugin = fastifyPlugin(registerStatic, { name: '@fastify/static', fastify: '5.x' })
 const fastifyStatic = Object.assign(plugin, { default: plugin, fastifyStatic: plugin, errors })
 

@@ -21,7 +21,10 @@ interface Listing {
   files: ListedEntry[]
 }
 
-/** Returns the listing of `folder`, a path under the call's root, in the format that the query or `list` selects. */
+/**
+ * Returns the listing of `folder`, which is a path under the call's root. The query or the `list` option selects the
+ * format.
+ */
 export async function resolveListing(call: FileCall, folder: string): Promise<Resolution> {
   const { list } = call.mount.options
   const options: ListSettings = typeof list === 'object' ? list : {}
@@ -110,8 +113,8 @@ async function readFolder(folder: string): Promise<EntryWithStats[] | undefined>
 }
 
 /**
- * Yields every entry under `root` that `includes` accepts, named by its path relative to `root`. A symbolic link back
- * to an ancestor folder is yielded but not entered.
+ * Yields every entry under `root` that `includes` accepts. Each entry is named by its path relative to `root`. A
+ * symbolic link back to an ancestor folder is yielded but not entered.
  */
 export async function* walkTree(
   root: string,

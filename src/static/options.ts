@@ -11,7 +11,10 @@ import { formatLifetime } from '../core/http/cache-control.ts'
 import { toPath } from '../stores/shared/file.ts'
 import type { FastifyStaticOptions, SendOptions } from './types.ts'
 
-/** The plugin's errors. They keep the codes and messages of @fastify/static, because apps test for those. */
+/**
+ * The plugin's errors. They keep the codes and messages of @fastify/static, because apps test for those codes and
+ * messages.
+ */
 export const errors = {
   FST_STATIC_INVALID_OPTION: createError('FST_STATIC_INVALID_OPTION', '"%s" option %s'),
   FST_STATIC_INVALID_OPTION_VALUE: createError('FST_STATIC_INVALID_OPTION_VALUE', '"%s" option %s', 500, TypeError),
@@ -76,7 +79,7 @@ function toNames(option: string, value: string | string[] | false): string[] {
   throw new InvalidValue(option, 'must be a string, an array of strings or false')
 }
 
-/** Validates `root` and returns it as a list of paths, which is empty if the plugin only adds the decorators. */
+/** Validates `root` and returns it as a list of paths. The list is empty if the plugin only adds the decorators. */
 export function checkRoots({ root, serve, suppressWarning }: FastifyStaticOptions, log: FastifyBaseLogger): string[] {
   if (root === undefined && serve === false) return []
   if (root === undefined) throw new InvalidOption('root', 'is required')

@@ -15,7 +15,7 @@ export function hasDotfile(path: string): boolean {
 }
 
 /**
- * Decodes the path of a URL as the router does, which leaves `%2F` and other reserved characters escaped. Returns
+ * Decodes the path of a URL as the router does, so `%2F` and other reserved characters stay escaped. Returns
  * `undefined` if the path is malformed.
  */
 export function decodePath(url: string): string | undefined {
@@ -30,14 +30,15 @@ export function decodePath(url: string): string | undefined {
 }
 
 /**
- * Returns a pattern for the part of a path that a wildcard route, such as `/app/:version/*`, matches before its star.
+ * Returns a pattern that matches the part of a wildcard route before the star. For `/app/:version/*`, the pattern
+ * matches `/app/v1/`.
  */
 export function prefixPattern(route: string): RegExp {
   const parts = route.slice(0, -1).split(/(::|:[^/]*)/)
   return new RegExp(`^${parts.map(partPattern).join('')}`, 'i')
 }
 
-/** Converts one part of a route to a regular expression: an escaped colon, a parameter or literal text. */
+/** Converts one part of a route to a regular expression. The part is an escaped colon, a parameter or literal text. */
 function partPattern(part: string): string {
   if (part === '::') return ':'
   return part.startsWith(':') ? '[^/]+' : part.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&')

@@ -27,8 +27,8 @@ export function serveFile(mount: Mount, reply: FastifyReply, target: FileRequest
 }
 
 /**
- * Implements `reply.sendFile` and `reply.download`. Any handler or hook may call those, so a call is ignored if the
- * response has already begun. Otherwise the request's remaining hooks are stopped, and the file is sent.
+ * Implements `reply.sendFile` and `reply.download`. Any handler or hook may call these methods, so a call is ignored if
+ * the response has already begun. Otherwise the request's remaining hooks are stopped, and the file is sent.
  */
 export function sendFile(
   mount: Mount,
@@ -76,7 +76,10 @@ async function resolveInRoot(call: FileCall): Promise<Resolution | undefined> {
   return found ?? listByName(call)
 }
 
-/** Resolves a path that ends in a slash to its index or, if indexes are turned off, to its listing. */
+/**
+ * Resolves a path that ends in a slash. The result is the folder's index, or the folder's listing if indexes are turned
+ * off.
+ */
 async function resolveFolderPath(call: FileCall): Promise<Resolution | undefined> {
   const { pathname, settings, mount } = call
   if (settings.indexes.length > 0) return serveFirst(call, pathname, settings.indexes)
@@ -85,7 +88,7 @@ async function resolveFolderPath(call: FileCall): Promise<Resolution | undefined
   return resolveListing(call, pathname)
 }
 
-/** Resolves a path without a trailing slash, which may name a file, a file without its extension, or a folder. */
+/** Resolves a path without a trailing slash. Such a path may name a file, a file without its extension, or a folder. */
 async function resolveName(call: FileCall): Promise<Resolution | undefined> {
   const { pathname, settings, mount, exchange } = call
   const found = await findFile(call, pathname)
@@ -133,7 +136,7 @@ async function serveIfAllowed(call: FileCall, file: ChosenFile): Promise<Resolut
 async function findFile(call: FileCall, pathname: string): Promise<ChosenFile | 'folder' | undefined> {
   const found = await openPath(call, pathname)
   const acceptEncoding = call.exchange.reply.request.headers['accept-encoding']
-  // Treat `*` as gzip, which a client that does not name its codings is most likely to support.
+  // Treat `*` as gzip. If a client does not name its codings, gzip is the coding that it most likely supports.
   const explicitCodings = acceptEncoding?.includes('gzip') ? acceptEncoding : acceptEncoding?.replaceAll('*', 'gzip')
   const openCopy = async (suffix: string): Promise<Content | undefined> =>
     fileOf(await openPath(call, pathname + suffix))

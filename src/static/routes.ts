@@ -1,5 +1,5 @@
-// Adds the routes of the @fastify/static replacement: one wildcard route or, with `wildcard: false`, one route for each
-// file.
+// Adds the routes of the @fastify/static replacement. By default there is one wildcard route. With `wildcard: false`
+// there is one route for each file.
 
 import { posix, sep } from 'node:path'
 import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
@@ -14,7 +14,8 @@ type AddRoute = (url: string, handler: RouteOptions['handler'], config?: object)
 
 export async function addRoutes(app: FastifyInstance, mount: Mount): Promise<void> {
   const { constraints, logLevel, schemaHide, wildcard = true } = mount.options
-  // Look up the app's error handler when the error occurs, because it may be set after this plugin is registered.
+  // Do not look up the app's error handler until an error occurs, because the handler may be set after this plugin is
+  // registered.
   const errorHandler = (error: FastifyError, request: FastifyRequest, reply: FastifyReply): unknown => {
     if (error?.code !== 'ERR_STREAM_PREMATURE_CLOSE') return app.errorHandler(error, request, reply)
     request.raw.destroy()
@@ -27,7 +28,7 @@ export async function addRoutes(app: FastifyInstance, mount: Mount): Promise<voi
   else await addEachFile(mount, addRoute)
 }
 
-/** Adds the wildcard route and, with `redirect`, a route that redirects the prefix without its trailing slash. */
+/** Adds the wildcard route. With `redirect`, also adds a route that redirects `/prefix` to `/prefix/`. */
 function addWildcard(mount: Mount, addRoute: AddRoute): void {
   const { prefix, roots, options } = mount
   let pattern: RegExp | undefined

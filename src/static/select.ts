@@ -15,8 +15,8 @@ import { type FileCall, locate } from './call.ts'
 import type { SendSettings } from './options.ts'
 
 /**
- * A placeholder type for `contentType: false`. It keeps the core from sniffing the content, and differs from any type
- * that an app would set, so it can be recognized and removed.
+ * A placeholder type for `contentType: false`. It keeps the core from sniffing the content. No app would set this exact
+ * type, so the placeholder can be recognized and removed later.
  */
 const PLACEHOLDER_TYPE = 'application/octet-stream; type=unknown'
 
@@ -67,7 +67,7 @@ export async function selectFile(call: FileCall, file: ChosenFile): Promise<Reso
 }
 
 /**
- * Removes the headers that a handler or hook has set and that an enabled option also sets. The core would keep such
+ * Removes a header that a handler or hook has set, if an enabled option sets the same header. The core would keep such
  * headers, but in @fastify/static the options override them.
  */
 function removeOverriddenHeaders(reply: FastifyReply, settings: SendSettings): void {
@@ -80,8 +80,8 @@ function removeOverriddenHeaders(reply: FastifyReply, settings: SendSettings): v
 
 /**
  * Returns `content` without the ETag or Last-Modified that the options turn off, so that no conditional request can
- * match them. Cache-Control is set on the content instead of the reply, so that the shared response code can still make
- * it `private` if the response is meant for one user.
+ * match those validators. Cache-Control is set on the content instead of the reply, so that the shared response code
+ * can still make the header `private` if the response is meant for one user.
  */
 function withSendSettings(content: AnyContent, { etag, lastModified, cacheControl }: SendSettings): AnyContent {
   return {

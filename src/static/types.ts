@@ -27,14 +27,15 @@ export interface SendOptions {
    * The cache lifetime, in milliseconds or as a string such as `'30d'`. The default is 0, and the maximum is a year.
    */
   maxAge?: string | number
-  /** Runs once the file is chosen. An error that it throws goes to the error handler. */
+  /** Runs after the file has been chosen. An error that this callback throws goes to the error handler. */
   onFile?: (path: string, stat: Stats) => void | Promise<void>
   /** Adds routes for dotfiles too. This applies only with `wildcard: false`. */
   serveDotFiles?: boolean
 }
 
 /**
- * A summary of a folder's contents. The `total` fields include every depth, and the other counts only direct children.
+ * A summary of a folder's contents. The `total` fields include every depth. The other counts include only direct
+ * children.
  */
 export interface ExtendedInformation {
   fileCount: number
@@ -94,7 +95,7 @@ interface PluginOptions extends SendOptions, Omit<RegisterOptions, 'logLevel'> {
   setHeaders?: (reply: FastifyReply, path: string, stat: Stats) => void
   /** Redirects `/docs` to `/docs/`. */
   redirect?: boolean
-  /** Set this to `false` to give each file that exists at startup its own route, which leaves `/*` free. */
+  /** Set this to `false` to add one route for each file that exists at startup. This leaves `/*` free. */
   wildcard?: boolean
   /** Globs for the files that get no route. This applies only with `wildcard: false`. */
   globIgnore?: string[]
