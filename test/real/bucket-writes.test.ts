@@ -132,7 +132,7 @@ it("add and type work on a bucket, and contact nothing that the SDK's variables 
   const { stdout } = await runCommand(['type', 's3://media/site/logo', 's3://media/site/a/app.mjs'], { env })
   assert.match(stdout, /logo\timage\/png\tstored.*\n.*app.mjs\ttext\/javascript/)
   assert.equal((await runCommand(['audit', 's3://media/site'], { env })).code, 0)
-  assert.match((await runCommand(['audit', 's3://media/sight'], { env })).stderr, /no objects under/)
+  assert.match((await runCommand(['audit', 's3://media/sight'], { env })).stderr, /no objects in the folder/)
 })
 
 it('audit --fix changes the type and nothing else, and a cache on disk sees that', async (t) => {

@@ -13,7 +13,7 @@ import serveContent, { blobStore, checkUpload, readRange, s3Store, toStream } fr
 import { KiB, MiB, noise, PAGE, PNG, start, TEN, tempDir } from '../support/app.ts'
 import { assertSpans, assertWhole } from '../support/client.ts'
 import { objectsUnder, startOrigin } from '../support/origin.ts'
-import { PROJECT, until } from '../support/processes.ts'
+import { PROJECT, run, until } from '../support/processes.ts'
 import { credentials as cephCredentials, startCeph } from './ceph.ts'
 
 const PAGE_OF_RECIPES = fs.readFileSync(path.join(PROJECT, 'docs/recipes.md'), 'utf8')
@@ -126,6 +126,11 @@ it('an upload with an allow-list', async (t) => {
     [415, 415, 413],
   )
   assertWhole(await ask('/avatars/7'), PICTURE)
+  const curl = (...fields) =>
+    run('curl', ['-s', '-m', '20', '-o', '/dev/null', '-w', '%{http_code}', ...fields, `127.0.0.1:${port}/avatars/8`])
+  assert.equal((await curl('-F', 'x=1')).stdout, '400')
+  const dir = tempDir({ small: PICTURE, large: noise(20 * MiB) })
+  assert.match((await curl('-F', `a=@${dir}/small`, '-F', `b=@${dir}/large`)).stdout, /^(200|413)$/)
 })
 
 it('AES-CTR with ranges', async (t) => {

@@ -1,5 +1,6 @@
 // Reads the body of an upload and enforces its size limit. If the upload is given up, the unread bytes are discarded.
 import { ReadStream } from 'node:fs'
+import { aCount, either, oneOf, type Rule } from '../../util/option-rules.ts'
 import { ABORT_REASON, ignore, withTimeout } from '../../util/waiting.ts'
 import { TooLarge, TypeRefused } from '../errors.ts'
 import { readAll } from './bytes.ts'
@@ -13,15 +14,16 @@ const MAX_DRAIN_BYTES = 256 * 1024 * 1024
 const MAX_DRAIN_MS = 60_000
 /**
  * How long the error response to an upload is delayed while the rest of the body is read and discarded. Discarding then
- * continues in the background. The delay helps clients that sent `Connection: close`, because Node.js closes their
- * socket as soon as the response has been written, even if they are still sending.
+ * continues in the background.
  */
 const MAX_REFUSAL_DELAY_MS = 1000
+
+export const aMaxSize: Rule = [aCount[0], either(aCount, oneOf(Number.POSITIVE_INFINITY))[1]]
 
 /** The properties by which an HTTP request and a file of @fastify/multipart are recognised. */
 interface ClientStream {
   httpVersion?: string
-  headers?: { 'content-length'?: string }
+  headers?: { 'content-length'?: string; connection?: string }
   truncated?: boolean
 }
 
@@ -64,8 +66,18 @@ export class IncomingBody {
    * sends its whole request before it looks at the response, and reports a network error if the server stops reading.
    */
   stop(reason?: unknown): Promise<void> {
-    this.#stopped ??= this.#mayHaveClient(reason) ? withTimeout(MAX_REFUSAL_DELAY_MS, this.#drain()) : this.#close()
+    this.#stopped ??= this.#mayHaveClient(reason) ? withTimeout(this.#maxDelayMs(), this.#drain()) : this.#close()
     return this.#stopped
+  }
+
+  /**
+   * Returns how long the response may wait for the drain. A request without keep-alive waits for all of it, because
+   * Node.js closes such a socket as soon as the response has been written, even if the client is still sending.
+   */
+  #maxDelayMs(): number {
+    const { httpVersion, headers } = this.#source
+    const closesAfterResponse = httpVersion === '1.0' || /\bclose\b/i.test(headers?.connection ?? '')
+    return closesAfterResponse ? MAX_DRAIN_MS : MAX_REFUSAL_DELAY_MS
   }
 
   /**

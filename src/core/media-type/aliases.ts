@@ -22,6 +22,7 @@ const EXTENSIONS_OF_ALIASES = new Map([
   ['audio/flac', 'flac'],
   ['audio/m4a', 'm4a'],
   ['audio/mpeg3', 'mp3'],
+  ['audio/opus', 'opus'],
   ['audio/vnd.wave', 'wav'],
   ['audio/x-mp3', 'mp3'],
   ['image/jpg', 'jpg'],

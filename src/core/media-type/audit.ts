@@ -58,6 +58,8 @@ export async function auditType(key: string, content: AnyContent): Promise<Wrong
   const right = content.encoding ? typeOfEncoded(naming) : await sniffType(watched, naming, new AbortController())
   const storedType = content.type?.trim() ?? ''
   if (right.header === storedType) return undefined
+  // An empty object, such as the marker of a folder, has no right type unless its extension gives one.
+  if (content.size === 0 && right.step === 'sniffed') return undefined
   // A missing charset does no harm to ASCII text. Nor does it harm JSON and XML, which are UTF-8 by default.
   const lacksOnlyCharset = essenceOf(right.header) === essenceOf(storedType)
   if (lacksOnlyCharset && (isAllAscii || !/^text\/(?!xml\b)/i.test(storedType))) return undefined

@@ -4,8 +4,8 @@ import { lazyImport } from '../../util/lazy-import.ts'
 import { CFB_TYPES, sniffCfb } from './cfb.ts'
 import { type Evidence, matchType, type Probe } from './findings.ts'
 import { canonicalType, PDF, XML } from './kinds.ts'
-import { BRANDS, CONFIRMATIONS, SIGNATURES, VIDEO_CODEC, WEAK_FORMATS, WEAK_SIGNATURES } from './signatures.ts'
-import { isPaddedMp3, mp4TrackKind } from './tracks.ts'
+import { BRANDS, CONFIRMATIONS, SIGNATURES, WEAK_FORMATS, WEAK_SIGNATURES } from './signatures.ts'
+import { isPaddedMp3, withTracks } from './tracks.ts'
 import { sniffZip, ZIP_TYPES } from './zip.ts'
 
 /** Matches the start of a PDF. As in the check for text, white space or a byte order mark may come first. */
@@ -73,20 +73,6 @@ export async function sniffBinary(probe: Probe): Promise<Evidence> {
   if (found.signature) return { ...found, ...withTracks(found.signature, probe.sample) }
   const weakSignature = matchType(WEAK_SIGNATURES, start) ?? found.weakSignature
   return { weakSignature: weakSignature ?? ((await startsWithPaddedMp3(probe)) ? 'audio/mpeg' : undefined) }
-}
-
-/**
- * Refines the detected type of an MP4 or Matroska file by the tracks that the sample shows. For example, an MP4 with
- * only sound becomes `audio/mp4`, and any file with a video track gets `hasVideo`.
- */
-function withTracks(signature: string, sample: Buffer): Evidence {
-  if (/^video\/(webm|x-matroska)$/.test(signature)) {
-    return { signature, hasVideo: VIDEO_CODEC.test(sample.toString('latin1')) }
-  }
-  const kind = /\/(mp4|quicktime|3gpp2?)$/.test(signature) ? mp4TrackKind(sample) : undefined
-  if (kind === undefined) return { signature }
-  if (kind === 'video') return { signature: signature === 'audio/mp4' ? 'video/mp4' : signature, hasVideo: true }
-  return { signature: signature === 'video/mp4' ? 'audio/mp4' : signature }
 }
 
 /** Looks for MP3 frames after leading zeros. A tag editor leaves such zeros in place of a tag that it has removed. */

@@ -2,8 +2,9 @@
 // `checkUpload` refuses an upload of the wrong type.
 import type { Readable } from 'node:stream'
 import { isAnyArrayBuffer, isUint8Array } from 'node:util/types'
-import { aCount, checkOptions, either, oneOf, type Rule, type Rules } from '../../util/option-rules.ts'
+import { checkOptions, either, oneOf, type Rule, type Rules } from '../../util/option-rules.ts'
 import { isSeekable } from '../content/description.ts'
+import { aMaxSize } from '../content/incoming.ts'
 import { blobContent, bufferContent, isStream, streamContent } from '../content/sources.ts'
 import type { AnyContent, ByteStream, OwnContent, StreamContent } from '../content/types.ts'
 import { InvalidSource } from '../errors.ts'
@@ -45,7 +46,7 @@ type Seekable = Uint8Array | ArrayBuffer | Blob | OwnContent
 type Streamed = ByteStream | StreamContent
 
 const aClaim: Rule = either(['a string', (value) => typeof value === 'string'], oneOf(null))
-const UPLOAD_RULES: Rules<CheckUploadOptions> = { name: aClaim, type: aClaim, accept: anAllowList, maxSize: aCount }
+const UPLOAD_RULES: Rules<CheckUploadOptions> = { name: aClaim, type: aClaim, accept: anAllowList, maxSize: aMaxSize }
 
 /**
  * Returns the type that the bytes and the name indicate. The content's own `type` is ignored; pass it as `stored` to

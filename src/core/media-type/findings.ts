@@ -27,7 +27,7 @@ export interface Evidence {
   hint?: string
   /** Whether the content is an HTML document that starts with an XML declaration. */
   isAlsoXml?: boolean
-  /** Whether a video track was seen, in a container that may also hold sound alone. */
+  /** Whether a video track was seen, in a container such as MP4. It is absent if the tracks could not be examined. */
   hasVideo?: boolean
 }
 

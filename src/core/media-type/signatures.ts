@@ -15,6 +15,8 @@ export const VIDEO_CODEC = /\x86[\x83-\xa0]V_[A-Z]/
  */
 const ONLY_AUDIO = [/\x86[\x83-\xa0]A_[A-Z]/, new RegExp(`^(?!.*${VIDEO_CODEC.source})`, 's'), /\x1fC\xb6u|A_VORBIS/]
 const ASF = /^0&\xb2u\x8ef\xcf\x11\xa6\xd9/
+/** Matches the GUID with which an ASF header announces a video stream. */
+export const ASF_VIDEO_STREAM = /\xc0\xef\x19\xbcM\[\xcf\x11/
 /**
  * Matches HDF5, whose signature is at offset 0, 512, 1024 or 2048. The first pattern only saves time: a plain search
  * rejects most files faster than testing those offsets does.
@@ -43,7 +45,7 @@ export const SIGNATURES: Row[] = [
   ['video/webm', EBML, WEBM],
   ['audio/x-matroska', EBML, MATROSKA, ...ONLY_AUDIO],
   ['video/x-matroska', EBML, MATROSKA],
-  ['video/x-ms-asf', ASF, /\xc0\xef\x19\xbcM\[\xcf\x11/],
+  ['video/x-ms-asf', ASF, ASF_VIDEO_STREAM],
   ['audio/x-ms-wma', ASF, /@\x9ei\xf8M\[\xcf\x11/],
   ['video/x-ms-asf', ASF],
   ['image/jph', /^\0\0\0\x0cjP {2}.{8}ftypjph /s],

@@ -1,15 +1,71 @@
-// Looks into the start of audio and video files: whether an MP4 has a picture, and where the frames of an MP3 begin.
+// Looks into audio and video files: whether they have a picture, and where the frames of an MP3 begin.
+import { readBytes } from '../content/bytes.ts'
+import type { Content } from '../content/types.ts'
+import type { Evidence } from './findings.ts'
+import { ASF_VIDEO_STREAM, VIDEO_CODEC } from './signatures.ts'
 
+const ISO_MEDIA = /\/(mp4|quicktime|3gpp2?)$/
+const LEADING_BOXES_BYTES = 4096
+/** How much is read of a `moov` box, which describes the tracks of an MP4. That is a few minutes of a first track. */
+const MAX_MOVIE_BOX_BYTES = 256 * 1024
 const BOX_HEADER_BYTES = 8
 /** In a `hdlr` box, the kind of the track follows the box's name, its version and one unused field. */
 const HANDLER = /hdlr\0{4}.{4}(soun|vide)/gs
+
+/** Refines the signature of an MP4, Matroska or ASF file by the tracks that `sample` shows. */
+export function withTracks(signature: string, sample: Buffer): Evidence {
+  if (/^video\/(webm|x-matroska|x-ms-asf)$/.test(signature)) {
+    const videoTrack = signature === 'video/x-ms-asf' ? ASF_VIDEO_STREAM : VIDEO_CODEC
+    return { signature, hasVideo: videoTrack.test(sample.toString('latin1')) }
+  }
+  const kind = ISO_MEDIA.test(signature) ? mp4TrackKind(sample) : undefined
+  if (kind === undefined) return { signature }
+  if (kind === 'video') return { signature: signature === 'audio/mp4' ? 'video/mp4' : signature, hasVideo: true }
+  return { signature: signature === 'video/mp4' ? 'audio/mp4' : signature, hasVideo: false }
+}
+
+/** Returns whether the content is an MP4 whose tracks have not been seen yet. */
+export function hasUnseenTracks({ signature = '', hasVideo }: Evidence): boolean {
+  return hasVideo === undefined && ISO_MEDIA.test(signature)
+}
+
+/**
+ * Looks for the tracks of an MP4 behind its media data, where most encoders describe them. This costs another read, so
+ * it is done for uploads and not for responses. If the read fails, `found` is returned as it is.
+ */
+export async function withLateTracks<Found extends Evidence>(found: Found, content: Content): Promise<Found> {
+  if (!found.signature || !hasUnseenTracks(found)) return found
+  const read = async (offset: number, length: number): Promise<Buffer> =>
+    readBytes(content, { offset, length: Math.min(length, content.size - offset) }, new AbortController())
+  try {
+    const offset = movieBoxOffset(await read(0, LEADING_BOXES_BYTES))
+    if (offset >= content.size) return found
+    return { ...found, ...withTracks(found.signature, await read(offset, MAX_MOVIE_BOX_BYTES)) }
+  } catch {
+    return found
+  }
+}
+
+/** Returns the offset of the `moov` box if it begins in `start`, and otherwise the offset of the first box after that. */
+function movieBoxOffset(start: Buffer): number {
+  let offset = 0
+  while (offset + 2 * BOX_HEADER_BYTES <= start.length) {
+    if (start.toString('latin1', offset + 4, offset + BOX_HEADER_BYTES) === 'moov') break
+    // A size of 1 means that the real size follows in 64 bits, and a size of 0 that the box ends with the file.
+    const stated = start.readUInt32BE(offset)
+    const boxBytes = stated === 1 ? Number(start.readBigUInt64BE(offset + BOX_HEADER_BYTES)) : stated
+    if (boxBytes < BOX_HEADER_BYTES) return Number.POSITIVE_INFINITY
+    offset += boxBytes
+  }
+  return offset
+}
 
 /**
  * Returns the kind of an ISO media file's tracks, or `undefined` if `sample` does not settle it. The result is
  * `'audio'` only if the sample holds the whole `moov` box and that box lists no video track. In a browser's recording,
  * the box does fit in the sample.
  */
-export function mp4TrackKind(sample: Buffer): 'audio' | 'video' | undefined {
+function mp4TrackKind(sample: Buffer): 'audio' | 'video' | undefined {
   let offset = 0
   while (offset + BOX_HEADER_BYTES <= sample.length) {
     const boxBytes = sample.readUInt32BE(offset)

@@ -13,9 +13,11 @@ import { isConfirmedByBytes, type ResolvedType } from './choose.ts'
 import { MAX_ENCODED_SAMPLE_BYTES, sniffDecoded } from './encoded.ts'
 import { Excerpts } from './excerpts.ts'
 import type { Findings } from './findings.ts'
+import { essenceOf, isText } from './kinds.ts'
 import { namedType } from './named.ts'
 import { findingsOf, type Naming, typeFromFindings, withoutCodingSuffixes } from './resolve.ts'
 import { SNIFF_WINDOW_BYTES } from './sniff.ts'
+import { hasUnseenTracks, withLateTracks } from './tracks.ts'
 
 /**
  * The most bytes of a stream that are buffered to find its type. A stream that ends within this limit gets the same
@@ -103,14 +105,15 @@ export class Upload {
     const claims = { named: namedType(this.#naming.names), declared }
     const isEndUnseen = !isSeekable(this.#content) && !this.#lookahead.ended && !this.#encoding
     const provisional = isEndUnseen ? admitForNow(list, findings, claims) : undefined
-    if (provisional) {
+    const admitted = provisional ?? admit(list, findings, claims)
+    if (!admitted) throw this.#refusal(findings)
+    const mayHideVideo = isEndUnseen && admitted.header.startsWith('audio/') && hasUnseenTracks(findings)
+    if (provisional || mayHideVideo) {
       const confirm = (final: Findings): void => {
-        if (admit(list, final, claims)?.header !== provisional.header) throw this.#refusal(final)
+        if (admit(list, final, claims)?.header !== admitted.header) throw this.#refusal(final)
       }
       this.#pending = { excerpts: new Excerpts(this.#sniffedSpans), confirm }
     }
-    const admitted = provisional ?? admit(list, findings, claims)
-    if (!admitted) throw this.#refusal(findings)
     return admitted
   }
 
@@ -127,7 +130,7 @@ export class Upload {
       }
     }
     checkNotTruncated(this.#source)
-    pending?.confirm(await findingsOf(pending.excerpts.toContent(), this.#naming, new AbortController()))
+    pending?.confirm(await this.#sniffSeekable(pending.excerpts.toContent()))
   }
 
   /** Returns `chunks` as a stream. When the stream ends, fails or is destroyed, the upload is stopped. */
@@ -156,8 +159,10 @@ export class Upload {
    */
   #refusal(findings: Findings): Error {
     const { signature, weakSignature, hint } = findings
-    const isRecognised = (signature ?? weakSignature ?? hint) !== undefined || findings.nature !== 'text'
-    return new TypeRefused(typeFromFindings(findings, isRecognised ? { names: [] } : this.#naming).header)
+    const isPlainText = (signature ?? weakSignature ?? hint) === undefined && findings.nature === 'text'
+    const named = typeFromFindings(findings, this.#naming).header
+    const isNameTrue = isPlainText && isText(essenceOf(named))
+    return new TypeRefused(isNameTrue ? named : typeFromFindings(findings, { names: [] }).header)
   }
 
   async #sniff(): Promise<Findings> {
@@ -170,7 +175,7 @@ export class Upload {
 
   async #sniffSeekable(content: Content): Promise<Findings> {
     const decoded = this.#encoding ? await sniffDecoded(content, this.#encoding) : undefined
-    return decoded ?? findingsOf(content, this.#naming, new AbortController())
+    return decoded ?? withLateTracks(await findingsOf(content, this.#naming, new AbortController()), content)
   }
 
   /**

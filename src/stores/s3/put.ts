@@ -57,7 +57,7 @@ export class ObjectPut {
     this.#upload = upload
     this.#naming = naming
     this.#options = options
-    const neededBytes = Math.ceil((options.maxSize ?? 0) / MAX_PARTS)
+    const neededBytes = Number.isFinite(options.maxSize) ? Math.ceil(Number(options.maxSize) / MAX_PARTS) : 0
     this.#partBytes = Math.min(Math.max(neededBytes, MIN_PART_BYTES), MAX_PART_BYTES)
   }
 

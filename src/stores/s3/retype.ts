@@ -5,6 +5,7 @@ import type { CopyObjectCommandInput, Grant, HeadObjectCommandOutput, S3, Tag } 
 import { toStream } from '../../core/content/compose.ts'
 import type { AnyContent, Metadata } from '../../core/content/types.ts'
 import { HAS_CHANGED } from '../../core/media-type/audit.ts'
+import { ignore } from '../../util/waiting.ts'
 import { encodePath, encodeStrictly } from '../http/urls.ts'
 import type { ObjectAddress } from './put.ts'
 import { type Sdk, statusOfSdkError } from './sdk.ts'
@@ -74,7 +75,7 @@ export async function retypeObject({ s3, isCeph }: Sdk, object: AuditedObject, t
  */
 async function uploadAgain(
   s3: S3,
-  { audited, open }: AuditedObject,
+  { address, audited, open }: AuditedObject,
   properties: ObjectAddress & Properties,
   tags: Tag[],
 ): Promise<void> {
@@ -92,6 +93,9 @@ async function uploadAgain(
       IfMatch: audited.etag?.replaceAll('"', ''),
     })
   } catch (error) {
+    // In a versioned bucket, Ceph 16 fails the condition even for an unchanged object.
+    const latest = statusOfSdkError(error) === 412 ? await s3.headObject(address).catch(ignore) : undefined
+    if (latest && latest.ETag === audited.etag) throw new Error('this server cannot keep its tags in one safe step')
     rethrowAsChange(error)
   } finally {
     body.destroy()

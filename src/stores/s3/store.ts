@@ -240,7 +240,7 @@ function bucketStore(options: S3StoreOptions): { store: S3Store; auditable: Audi
   const auditable: AuditableStore = {
     async *keys() {
       const objects = await listPrefix(client, basePath, prefix, { isRoot: prefix === '', isRecursive: true })
-      if (!objects) throw new Error(`there are no objects under s3://${options.bucket}/${prefix}`)
+      if (!objects) throw new Error(`there are no objects in the folder s3://${options.bucket}/${prefix}`)
       for await (const { name, size } of objects) {
         const isFolderMarker = name.endsWith('/') && size === 0
         if (isFolderMarker) continue

@@ -3,13 +3,15 @@
 import { Readable } from 'node:stream'
 import { isDate, isUint8Array } from 'node:util/types'
 import { isAsyncIterable } from '../../core/content/bytes.ts'
+import { aMaxSize } from '../../core/content/incoming.ts'
 import { bufferContent } from '../../core/content/sources.ts'
 import type { AnyContent, Awaitable, GivenMetadata } from '../../core/content/types.ts'
 import { InvalidBody } from '../../core/errors.ts'
 import { anAllowList } from '../../core/media-type/allow-list.ts'
 import type { Naming } from '../../core/media-type/resolve.ts'
 import { type DetectedType, Upload } from '../../core/media-type/upload.ts'
-import { aCount, aFunction, checkOption, either, type Rule, type Rules } from '../../util/option-rules.ts'
+import { InvalidOption } from '../../util/errors.ts'
+import { aFunction, checkOption, either, type Rule, type Rules } from '../../util/option-rules.ts'
 import { ignore } from '../../util/waiting.ts'
 
 export type PutBody = Uint8Array | string | AsyncIterable<Uint8Array | string>
@@ -41,7 +43,7 @@ const aHeaderValue: Rule = [
 /** Metadata is checked before it is stored. Otherwise a bad value would break every response that includes it. */
 const RULES: Rules<Omit<PutOptions, 'type' | 'etag'>> = {
   accept: either(anAllowList, aFunction),
-  maxSize: aCount,
+  maxSize: aMaxSize,
   name: ['a string of at most 1024 characters', (value) => typeof value === 'string' && value.length <= 1024],
   lastModified: ['a valid Date', (value) => isDate(value) && !Number.isNaN(value.getTime())],
   encoding: aHeaderValue,
@@ -63,10 +65,29 @@ export async function withUpload<Result>(
       const value = options[name as keyof PutOptions]
       if (value !== undefined && value !== null) checkOption(name, value, rule)
     }
+    refuseMisspeltGuards(options)
     upload.checkAnnouncedSize()
     return store(upload, naming)
   })
 }
+
+/**
+ * Throws for an option that was meant to be `accept` or `maxSize`, because ignoring it would store every upload. Other
+ * unknown options are allowed, so that a database row can serve as metadata.
+ */
+function refuseMisspeltGuards(options: PutOptions): void {
+  for (const [name, value] of Object.entries(options)) {
+    for (const [guard, spellings] of GUARD_SPELLINGS) {
+      const isMeantAsGuard = name !== guard && options[guard] === undefined && spellings.test(name)
+      if (isMeantAsGuard && RULES[guard][1](value)) throw new InvalidOption(name, `is unknown; use "${guard}"`)
+    }
+  }
+}
+
+const GUARD_SPELLINGS = [
+  ['accept', /^(ac+e?pt(s|ed)?|allow(ed)?)(types)?$/i],
+  ['maxSize', /^max(file)?(size|bytes)$/i],
+] as const
 
 /** Throws a 400 if the app gave a digest and the body's digest is different. */
 export function checkDigest(sha256: string, options: PutOptions): void {

@@ -5,6 +5,7 @@ import http2 from 'node:http2'
 import { Readable } from 'node:stream'
 import { buffer } from 'node:stream/consumers'
 import { describe, it } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { blobStore, checkUpload, toStream } from '../../../src/index.ts'
 import { KiB, MiB, noise, PAGE, PNG, SVG, spy, start, TEN, tempDir } from '../../support/app.ts'
 import { until } from '../../support/processes.ts'
@@ -95,6 +96,26 @@ describe('a list', () => {
     assert.equal(await verdict(zip({ ...large, 'virus.exe': TEN }), options), 415)
   })
 
+  it('finds the tracks of an MP4 behind its media data', async () => {
+    for (const size of [20 * KiB, 5 * MiB]) {
+      const recording = (...tracks) => {
+        const [brands, movie] = [mp4().subarray(0, 20), mp4(...tracks).subarray(20)]
+        return Buffer.concat([brands, box('mdat', noise(size)), movie])
+      }
+      const options = { name: 'a.m4a', accept: ['audio/*'] }
+      assert.equal(await verdict(recording('soun'), options), 'audio/mp4')
+      assert.equal(await verdict(recording('soun', 'vide'), options), 415)
+    }
+  })
+
+  it('is not switched off by a misspelling', async () => {
+    const store = blobStore(tempDir())
+    for (const options of [{ acept: ['text/csv'] }, { maxsize: 1 }]) {
+      await assert.rejects(store.put('a', PNG, options), /is unknown; use "(accept|maxSize)"/)
+    }
+    assert.equal((await store.put('a', PNG, { accepted: true, maxSize: Number.POSITIVE_INFINITY })).type, 'image/png')
+  })
+
   it('is refused if it is not understood, and the body is closed', async () => {
     for (const options of [{ accept: 'image/png' }, { accept: ['png'] }, { accepts: [] }, { maxSize: '1MB' }]) {
       const content = spy(PNG)
@@ -137,6 +158,18 @@ describe('a refusal', () => {
       await buffer(response)
     }
     assert.deepEqual([statuses, sockets.size], [[415, 413, 200], 1])
+  })
+
+  it('waits for a slow client whose connection closes after the response', async (t) => {
+    const { port } = await startUploads(t)
+    const headers = { 'content-type': 'image/png', connection: 'close' }
+    const request = http.request({ host: '127.0.0.1', port, method: 'POST', headers })
+    const responded = once(request, 'response')
+    request.write(noise(100 * KiB))
+    // A client with keep-alive would get its response after one second, so only a longer pause shows the difference.
+    assert.equal(await Promise.race([responded, sleep(1500)]), undefined)
+    request.end(noise(100 * KiB))
+    assert.equal((await responded)[0].statusCode, 415)
   })
 
   it('reaches an HTTP/2 client', async (t) => {
