@@ -72,7 +72,7 @@ function compileGlob(glob: string): HeaderRule['matches'] {
   try {
     if (!glob.startsWith('/')) throw new Error('it must start with a slash')
     if (glob === '/') return (key) => key === ''
-    // Remove the leading slash. After a slash, picomatch would not let `**` match zero folders.
+    // Remove the leading slash. With that slash, picomatch would not match `/**/*.js` against `/app.js` in the root.
     const pattern = picomatch.makeRe(glob.slice(1), {
       dot: true,
       nonegate: true,

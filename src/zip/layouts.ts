@@ -98,9 +98,9 @@ export class FolderZipAllowance {
   }
 
   /**
-   * Runs `work`, which lists the folder, as soon as the limits allow another download. If the folder turns out to be
-   * large while too many large folders are being listed, `work` is abandoned and run again later, so that waiting
-   * requests keep no entries in memory. `folder` must be unique across all stores.
+   * Waits until another ZIP download is allowed, and then runs `work` to list the folder. Only a few large folders may
+   * be listed at once. If this folder proves large and that limit is reached, `work` is abandoned and restarted later,
+   * so that no partial listing stays in memory. `folder` is an id that must be unique across all stores.
    */
   static async run<Result>(
     request: FastifyRequest,

@@ -28,7 +28,7 @@ export function hasMiddleware({ raw }: FastifyReply): boolean {
   return Object.hasOwn(raw, 'write')
 }
 
-/** Returns whether `writeHead` has been wrapped, as `beforeHead` does, so that the headers may still change. */
+/** Returns whether `writeHead` has been wrapped. If it has, the wrapper might change the headers at the last moment. */
 export function isHeadWatched({ raw }: FastifyReply): boolean {
   return Object.hasOwn(raw, 'writeHead')
 }

@@ -9,7 +9,7 @@ import { codeOf } from '../../util/errors.ts'
 import { namesIn, type Writes } from './disk.ts'
 
 export const SHA256 = /^[\da-f]{64}$/
-/** Starts the name of each entry in tmp/ that is waiting to be deleted. */
+/** The name prefix of the entries in tmp/ that are waiting to be deleted. */
 export const TRASH_PREFIX = 'doomed-'
 
 /** Returns 16 random hex digits. */

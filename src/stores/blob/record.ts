@@ -11,7 +11,7 @@ import { retryWhileBusy } from '../shared/windows.ts'
 import { namesIn, unlessMissing } from './disk.ts'
 import { type BlobId, hashesIn, hashKey, type Layout, SHA256 } from './layout.ts'
 
-/** Starts a hash address, which names content by its SHA-256. No key may start with this prefix. */
+/** The prefix of a hash address, which names content by its SHA-256. No key may start with this prefix. */
 export const HASH_PREFIX = 'sha256/'
 const MAX_KEY_BYTES = 1024
 /** The promisified callback version costs half as much as `readFile` from `fs/promises`. */
