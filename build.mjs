@@ -72,7 +72,11 @@ execSync('tsc --emitDeclarationOnly', { stdio: 'inherit' })
 await build({
   ...OPTIONS,
   entryPoints: ENTRIES.map((entry) => `src/${entry}.ts`),
-  // mime-types builds its tables as it loads, which took a quarter of the plugin's import.
-  plugins: [inOneChunk('src/index.ts', pluginFiles), loadedOnFirstUse('mime-types', pluginFiles)],
+  plugins: [
+    inOneChunk('src/index.ts', pluginFiles),
+    // Loading these two packages at once would add a third or more to the time of the plugin's import.
+    loadedOnFirstUse('mime-types', pluginFiles),
+    loadedOnFirstUse('picomatch', pluginFiles),
+  ],
 })
 fs.chmodSync('dist/cli/main.js', 0o755)
