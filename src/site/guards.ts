@@ -27,7 +27,10 @@ export interface GuardedStore {
 
 interface GuardedClient {
   authorization: string | undefined
-  /** Called when the response starts to depend on a password. Such a response must stay out of shared caches. */
+  /**
+   * Called before the client's credentials are first checked. The response then depends on a password, so the callback
+   * must keep the response out of shared caches.
+   */
   onPassword(): void
 }
 
@@ -60,8 +63,8 @@ export class Guards {
   /**
    * Returns why this client may not access the file or folder `key`, or `undefined` if access is allowed.
    *
-   * `followed` is the rule that matched the request's URL. A site may publish a page with `/about /page.html 200` and
-   * then hide its own URL with `/page.html 404!`. Such a 404 is waived for a request that followed the earlier rewrite.
+   * `followed` is the rule that matched the request's URL. It lets a rewrite serve a file that a later 404 rule hides.
+   * With `/about /page.html 200` followed by `/page.html 404!`, `/about` serves the file and `/page.html` gets 404.
    */
   async refusalOf(key: string, followed?: Match<Redirect>): Promise<Refusal | undefined> {
     const isPublished = followed?.rule.status === 200 && targetOf(followed)?.isFixed && this.#isTarget(followed, key)
@@ -74,8 +77,9 @@ export class Guards {
   }
 
   /**
-   * Returns whether the guards forbid using `key` as an error page. A rule does not hide its own target, so `/admin/*
-   * /admin/login.html 401!` can show the login page.
+   * Returns whether a password or an access rule forbids using `key` as an error page. An access rule does not block
+   * the error page that the rule itself specifies. For example, `/admin/* /admin/login.html 401!` can show the login
+   * page, although that page is under `/admin/`.
    */
   async hidesErrorPage(key: string): Promise<boolean> {
     const isOwnTarget = (refusal: Refusal): boolean => refusal.kind === 'rule' && this.#isTarget(refusal.match, key)
@@ -108,12 +112,13 @@ export class Guards {
   }
 
   /**
-   * Returns the first forced error rule, such as `404!`, that matches any name under which `key` can be reached.
-   * Returns `undefined` if an earlier rule exempts the path by rewriting it to itself.
+   * Returns a refusal for the first forced error rule, such as `404!`, that matches any URL path of `key`. Returns
+   * `undefined` if no such rule matches, or if an exception such as `/a/* /a/:splat 200` matches first.
    */
   #refusingRuleOf({ store, rules }: GuardedStore, key: string): Refusal | undefined {
     const paths = this.#pathsOf(store, key)
-    // Refuse every link or spelling that leads to a rule file, because those files hold the passwords.
+    // Never serve `_headers` or `_redirects`, even through a symbolic link or under another spelling of the name. These
+    // files hold the site's passwords and access rules.
     if (paths.some((path) => SITE_FILE.test(path.join('/')))) return { kind: 'rule' }
     const matches = rules.redirects.refusals.match(...paths)
     const firstIndex = matches.findIndex(({ rule }) => rule.isForced || rule.isException)
@@ -121,7 +126,10 @@ export class Guards {
     return { kind: 'rule', match: effectiveMatch(matches, firstIndex) }
   }
 
-  /** Returns every alias of `key` in `store`, split into segments for matching. */
+  /**
+   * Returns every path under which `key` can be reached in `store`, such as `page` and `page.html`. Each path is split
+   * into segments, ready to be matched against rules.
+   */
   #pathsOf(store: OwnStore, key: string): string[][] {
     return aliasesOf(key, store, this.#cleanUrls).map(segmentsOf)
   }

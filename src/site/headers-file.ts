@@ -23,7 +23,10 @@ type HeaderBlock = Map<string, string | undefined>
 export interface PasswordRule {
   /** The realm of the challenge, derived from the path. A browser remembers one password for each realm. */
   realm: string
-  /** The length of the path up to its first wildcard. If several paths match, the longest wins. */
+  /**
+   * The length of the rule's path up to its first wildcard. If several password rules match a request, the rule with
+   * the highest specificity applies.
+   */
   specificity: number
   /**
    * The accepted `user:password` pairs, or `undefined` for `! Basic-Auth`, which removes the passwords of earlier
@@ -44,7 +47,10 @@ export class HeadersFile {
   #currentPasswords: Passwords | undefined
   /** The kind of the previous line, and its indentation. */
   #previous: { kind: 'path' | 'pairs' | 'header'; indent: number } | undefined
-  /** Whether the current path directly follows another path. If so, the earlier path has no lines of its own. */
+  /**
+   * Whether the current path's line comes directly after another path's line. The author may have meant a `Basic-Auth`
+   * below to protect both paths, but it protects only the current path, so a warning is logged.
+   */
   #isStacked = false
 
   constructor(fold: Fold) {
@@ -55,7 +61,10 @@ export class HeadersFile {
     return this.blocks.size + this.passwords.size
   }
 
-  /** Adds one line of the file. Throws a `BadRule` if the line cannot be applied as written. */
+  /**
+   * Parses one line of the file. Throws a `BadRule` if the line cannot be applied as written. `isGuardsOnly` is set
+   * once the file has exceeded its size limits. Further paths then get their passwords, but not their headers.
+   */
   addLine(line: string, isGuardsOnly: boolean): void {
     const text = line.trim()
     const indent = line.length - line.trimStart().length
@@ -80,8 +89,9 @@ export class HeadersFile {
   }
 
   /**
-   * Returns the headers that the file sets for any of `keys`. Later paths override earlier paths, and placeholders are
-   * filled from the first key that matches. A Cache-Control that a rule has removed is returned as ''.
+   * Returns the headers of every rule whose path matches one of `keys`. A later rule in the file overrides an earlier
+   * rule. A rule's placeholders are filled from the first key that the rule matches. If a rule removes Cache-Control,
+   * that header is returned with the value ''.
    */
   headersFor(keys: string[]): Map<string, string> {
     const headers = new Map<string, string>()
@@ -102,7 +112,10 @@ export class HeadersFile {
     return headers
   }
 
-  /** Starts the block of a path. A `Basic-Auth` that was written on the same line as the path still applies. */
+  /**
+   * Handles a path line, which starts a new block of headers. If the line also has a `Basic-Auth` after the path, that
+   * password protects the path as if it were on its own line.
+   */
   #beginPath(text: string, isGuardsOnly: boolean): void {
     const [path = '', inlineAuth] = text.replace(/\s#.*/s, '').split(/\s(?=basic-auth\s*:)/i)
     this.#path = path.trim()
@@ -126,8 +139,9 @@ export class HeadersFile {
   }
 
   /**
-   * Adds the space-separated `user:password` pairs of a `Basic-Auth` line. If one pair is invalid, none is added.
-   * Otherwise `ann:two words`, whose password contains a space, would let `ann` in with the password `two`.
+   * Adds the space-separated `user:password` pairs of a `Basic-Auth` line. One invalid pair rejects the whole line,
+   * because it may be the rest of a password that contains a space. If only that pair were skipped, `ann:two words`
+   * would let `ann` in with the password `two`.
    */
   #addPairs(text: string): void {
     if (!this.#currentPasswords) this.#addPasswordRule(new Passwords())
@@ -158,15 +172,17 @@ function fillHeaderValue(text: string, values: Map<string, string>, requestedKey
   return text.replace(PLACEHOLDER, (placeholder, name) => {
     const value = values.get(name)
     if (value === undefined) return placeholder
-    // Restore a trailing slash. Matching ignores that slash, but it is part of what the star matched.
+    // Put the request's trailing slash back into `splat`, the text that the star matched. Path matching drops that
+    // slash, but `/a/*` must capture `b/` from `/a/b/`.
     const fullValue = name === 'splat' && value && requestedKey.endsWith(`${value}/`) ? `${value}/` : value
     return encodeURIComponent(fullValue.toWellFormed()).replaceAll("'", '%27').replaceAll('%2F', '/')
   })
 }
 
 /**
- * Returns whether a line seems to continue a list of passwords. Such a line must not be sent as a header. A space after
- * the colon marks a real header. So does a hyphen in the name, unless the line is indented further than the list.
+ * Returns whether the line after a `Basic-Auth` line looks like one more `user:password` pair. Sending such a line as a
+ * header would publish the password. `Name: value`, with a space after the colon, counts as a header. `X-Name:value`,
+ * with a hyphen in the name, counts as a header only if it is indented no further than the `Basic-Auth` line.
  */
 function looksLikePair(text: string, isIndentedFurther: boolean): boolean {
   if (PATH.test(text) || BASIC_AUTH.test(text)) return false

@@ -1,8 +1,8 @@
-// Renders the HTML of a listing. All its links are relative, so it works under any prefix and behind any proxy.
+// Renders a folder listing as HTML. All links are relative, so the page works under any prefix and behind any proxy.
 //
-// Mirror tools such as rclone treat every link as an entry of the folder, so their page links only to the entries. A
-// browser's page also links to the parent folders and the ZIP, and has forms for sorting and filtering. Forms need no
-// script, and crawlers do not submit them.
+// The page has two versions. Mirror tools such as rclone treat every link as an entry of the folder, so the version for
+// them links only to the entries. The version for browsers adds links to the parent folders and to a ZIP download. It
+// sorts and filters with forms, because forms need no script and crawlers do not submit them.
 
 import type { FolderEntry } from '../core/content/types.ts'
 import { escapeHtml, PAGE_END, pageStart } from '../util/page.ts'
@@ -26,7 +26,10 @@ export interface Listing {
   /** The path of the page's URL. */
   path: string
   view: View
-  /** Whether the Accept header names HTML explicitly. Browsers name it, and mirror tools do not. */
+  /**
+   * Whether the client seems to be a browser rather than a mirror tool such as rclone. This is true if the Accept
+   * header lists HTML explicitly, which browsers do and mirror tools do not.
+   */
   isForPeople: boolean
   hasZipLink: boolean
   /** Returns whether the page may link to `folder`, which is an ancestor of the listed folder. */
@@ -80,7 +83,10 @@ ${isForPeople ? renderForms(view) : ''}<table>
 `
 }
 
-/** Renders the filter and sort forms. Each carries the other's setting, so that using one form keeps both settings. */
+/**
+ * Renders the filter form and the sort form. Each form holds the other form's value in a hidden input, so that
+ * filtering keeps the sort order and sorting keeps the filter.
+ */
 function renderForms(view: View): string {
   const hidden = (name: string, value: string): string =>
     value && `<input type="hidden" name="${name}" value="${escapeHtml(value)}">`
@@ -121,7 +127,10 @@ function renderPageBottom(listing: Listing, count: number, next: View['after']):
   return `</tbody>\n</table>\n<footer>${parts.join('')}</footer>${PAGE_END}`
 }
 
-/** Returns the query for the page of `view` that follows the entry `after`, or for the first page. */
+/**
+ * Returns the query string for a link to another page of the listing, with the same sort order and filter. That page
+ * starts after the entry `after`. Without `after`, it is the first page.
+ */
 function queryFor(view: View, after: View['after']): string {
   const parameters = { after: after?.name, at: after?.value, sort: sortParameter(view), filter: view.filter }
   const pairs = Object.entries(parameters).flatMap(([name, value]) =>
@@ -131,8 +140,9 @@ function queryFor(view: View, after: View['after']): string {
 }
 
 /**
- * Returns the prefix of the links to entries. If the page's URL has no trailing slash, a client drops the last segment
- * when it resolves a link, so the prefix repeats that segment.
+ * Returns the text to put before an entry's name in a relative link. If the page's URL has no trailing slash, the
+ * prefix repeats the URL's last segment. On the page `/docs`, for example, the link must be `./docs/a.txt`, because
+ * `./a.txt` would resolve to `/a.txt`.
  */
 function linkPrefixOf({ path, isForPeople }: Listing): string {
   if (!path.endsWith('/')) return `./${path.slice(path.lastIndexOf('/') + 1)}/`

@@ -37,7 +37,10 @@ export interface Redirect {
   isException: boolean
 }
 
-/** This forced 404 replaces any access rule that requires a role or is invalid. No visitor can pass such a rule. */
+/**
+ * This forced 404 replaces a rule that restricts access but cannot be applied. Such a rule is either invalid or
+ * requires a role, which no visitor has. The rule's paths are then refused to everyone.
+ */
 const CLOSED_RULE: Redirect = {
   order: -1,
   status: 404,
@@ -53,8 +56,9 @@ const CLOSED_RULE: Redirect = {
 export class RedirectsFile {
   readonly rules = new PathTable<Redirect>()
   /**
-   * The error rules and their exceptions. An exception is a rule that rewrites a path to itself. Access checks match
-   * both kinds of rule against every name under which some content can be reached.
+   * The rules that decide access: error rules such as `404!`, and exceptions such as `/a/* /a/:splat 200`, which exempt
+   * their paths from later error rules. An access check matches these rules against every name of a file, such as both
+   * `/page` and `/page.html`.
    */
   readonly refusals: PathTable<Redirect>
   /** Whether any rule refuses access to files that exist. */
@@ -68,7 +72,10 @@ export class RedirectsFile {
     return this.rules.size
   }
 
-  /** Adds the rule on one line. Throws a `BadRule` if the line cannot be applied as written. */
+  /**
+   * Parses one line and adds its rule. Throws a `BadRule` if the line cannot be applied as written. `isGuardsOnly` is
+   * set once the file has exceeded its size limits. The line is then skipped unless it restricts access.
+   */
   addLine(line: string, isGuardsOnly: boolean): void {
     const [from = '', ...fields] = line.replace(/\s#.*/s, '').trim().split(/\s+/)
     const hasRole = ROLE.test(fields.join(' '))
@@ -79,9 +86,9 @@ export class RedirectsFile {
       this.#add(from, { ...parseRule(from, fields), order: this.size })
     } catch (error) {
       if (!isGuard || !(error instanceof BadRule)) throw error
-      // The line was meant to deny access, so deny its path. If the second field is not a target, a status or a
-      // parameter, it may be the rest of a path that contains a space. In that case deny every path that starts with
-      // `from`.
+      // The line was meant to deny access, so deny its path even though the line is unusable. A space may have cut the
+      // path short, as in `/my files 404!`. Assume so if the second field is not a target, a status or a parameter, and
+      // then deny every path that starts with `from`.
       const isPathComplete = /^([/!\d]|https?:)|=/i.test(fields[0] ?? '')
       this.#close(isPathComplete ? from : `${from}*`)
       throw new BadRule(error.message, 'closes its paths')
@@ -103,7 +110,10 @@ export class RedirectsFile {
   }
 }
 
-/** Parses a line of the form `from [name=value ...] [to] [status[!]]`. Only a 200 or an error may omit `to`. */
+/**
+ * Parses a line of the form `from [name=value ...] [to] [status[!]]`. The target `to` is optional only if the status is
+ * 200 or an error status.
+ */
 function parseRule(from: string, fields: string[]): Omit<Redirect, 'order'> {
   const end = fields.findIndex((field) => /^(\/|https?:)/i.test(field) || !field.includes('='))
   const rest = end < 0 ? [] : fields.slice(end)
@@ -172,7 +182,8 @@ export function findRedirect(
 ): Match<Redirect> | undefined {
   let requestParameters: Map<string, string> | undefined
   const matches = table.match(segments).filter(({ rule, values }) => {
-    // Matching ignores a trailing slash, but the slash is part of what a final star matched.
+    // Put the request's trailing slash back into `splat`, the text that the star matched. Path matching drops that
+    // slash, but `/a/*` must capture `b/` from `/a/b/`.
     if (hasSlash && rule.endsInStar && values.get('splat')) values.set('splat', `${values.get('splat')}/`)
     return rule.parameters.every(([name, expected]) => {
       // Parse the query once for all rules. The parameters are reversed so that the first value of a repeated parameter
@@ -196,7 +207,10 @@ export interface RedirectedRequest {
   path: string
   /** The request's query, as the client wrote it and without the `?`. */
   query: string
-  /** Adds the signature of the request's link to a path of this site, if the link covers that path. */
+  /**
+   * Returns `path` with the request's signature added, if the request came through a signed link that is also valid for
+   * `path`. The client then keeps its access after the redirect.
+   */
   keepSignature?(path: string): string
 }
 
@@ -210,7 +224,8 @@ export function locationOf(match: Match<Redirect>, request: RedirectedRequest): 
   const { to, parameters } = match.rule
   const path = fillTarget(to.path, match.values, (value) => encodeAsSent(value, request.path))
   const nameOf = (pair: string): string => percentDecode(pair.split('=')[0] ?? '')
-  // Keep the request's parameters unless the rule matched them. A kept parameter overrides the target's own value.
+  // Copy the request's query parameters to the Location, except those that the rule lists as conditions. If the rule's
+  // target has a parameter of the same name, the request's value wins.
   const requestPairs = request.query.split('&')
   const keptPairs = requestPairs.filter((pair) => pair && !parameters.some(([name]) => name === nameOf(pair)))
   const keptNames = new Set(keptPairs.map(nameOf))
@@ -223,7 +238,10 @@ export function locationOf(match: Match<Redirect>, request: RedirectedRequest): 
   return (location + fragment).replace(/[^!-[\]-~]+/g, encodeTargetValue)
 }
 
-/** Returns whether the matched values add a dot segment to the target, beyond any that the rule itself has. */
+/**
+ * Returns whether filling the target's placeholders with values from the request adds a `.` or `..` segment. Dot
+ * segments that are written in the rule itself do not count.
+ */
 function addsDotSegment({ rule: { to }, values }: Match<Redirect>): boolean {
   const countDotSegments = (path: string): number =>
     percentDecode(path)
@@ -233,15 +251,15 @@ function addsDotSegment({ rule: { to }, values }: Match<Redirect>): boolean {
 }
 
 /**
- * Percent-encodes `value`, a decoded part of the request's `path`, for use in the target's path. Servers distinguish
- * `@` from `%40`, and likewise the other delimiters, so each delimiter keeps the client's spelling. If the value came
- * from the query instead, all its delimiters are escaped.
+ * Percent-encodes `value` for use in the path of a redirect's target. If `value` came from the request's `path`, each
+ * delimiter keeps the client's spelling, because servers distinguish `@` from `%40`, for example. If `value` came from
+ * the query, every delimiter except `/` is escaped.
  */
 function encodeAsSent(value: string, path: string): string {
   const decoded = path.split(ESCAPED_DELIMITER).map((part) => percentDecode(part))
   const start = decoded.join('').lastIndexOf(value)
-  // Find the offsets in `value` of the delimiters that the client escaped. In `decoded`, those delimiters are at the
-  // odd indexes.
+  // Find the offsets in `value` of the delimiters that the client percent-encoded. The `split` above captured those
+  // delimiters, so they are the odd-indexed items of `decoded`.
   const escapedAt = new Set<number>()
   let position = 0
   for (const [index, part] of decoded.entries()) {
@@ -255,8 +273,9 @@ function encodeAsSent(value: string, path: string): string {
 }
 
 /**
- * Returns the key of the page that a match serves without a redirect, or `undefined` if there is no such page.
- * `isFixed` is true if no value from the request went into the key.
+ * Returns the key of the page that a rewrite or an error rule serves. Returns `undefined` if the rule has no page, or
+ * if a value from the request would add a dot segment. `isFixed` is true if no value from the request went into the
+ * key.
  */
 export function targetOf(match: Match<Redirect>): { key: string; isFixed: boolean } | undefined {
   const { to } = match.rule

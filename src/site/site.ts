@@ -37,7 +37,10 @@ export class Site {
   readonly fallback: string | undefined
   /** The key of the `notFound` page. */
   readonly notFound: string | undefined
-  /** Caches facts about content, such as its sniffed type. Content that has its own `read.memo` uses that instead. */
+  /**
+   * Caches what was detected about each file, such as its media type. A store can supply its own cache object for a
+   * file, as `read.memo`. This cache is used only for files that have none.
+   */
   readonly memos = new Memos()
   /** The backends of the stores that the `store` function has returned so far. */
   readonly #pickedBackends = new WeakMap<OwnStore, Backend>()
@@ -54,7 +57,10 @@ export class Site {
     this.extensions = [extensions || []].flat().map((extension) => extension.replace(/^\.?/, '.'))
   }
 
-  /** Returns the backend for a store that the `store` function has picked, and creates it on first use. */
+  /**
+   * Returns the `Backend` that wraps `store`, and creates that backend on first use. This is needed when the `store`
+   * option is a function that picks a store for each request.
+   */
   backendOf(store: OwnStore): Backend {
     checkOption('store', store, [`a function that gives ${aStore[0]}`, aStore[1]])
     const backend = this.#pickedBackends.get(store) ?? new Backend(store, this.options)
@@ -63,7 +69,10 @@ export class Site {
   }
 }
 
-/** Returns the stores that the options name. Several roots share the cache limits that a single root would have. */
+/**
+ * Returns the `store` option's store, or one directory store for each `root`. The default cache limits are divided
+ * among the roots, so that adding roots does not raise the total.
+ */
 function storesOf({ store, root = [], allowOutsideLinks, inlineReads }: ServeContentOptions): OwnStore[] {
   if (store) return typeof store === 'function' ? [] : [store]
   const roots = [root].flat()
@@ -74,8 +83,8 @@ function storesOf({ store, root = [], allowOutsideLinks, inlineReads }: ServeCon
 /** One store of a site, together with its rule files and the options that restrict which keys it may serve. */
 export class Backend {
   /**
-   * Counts the backends of the whole process. `cacheKeyPrefix` must be unique across the process, because the
-   * process-wide caches of ZIP layouts use it too.
+   * The number for the next backend's `cacheKeyPrefix`. The counter is static because the prefix must be unique across
+   * all sites: every site in the process shares the caches of ZIP layouts.
    */
   static #nextId = 0
   readonly store: OwnStore
@@ -102,7 +111,8 @@ export class Backend {
     if (siteFiles && SITE_FILE.test(key)) return denyKey(key, 'it holds the rules of the site', request)
     if (dotfiles !== 'allow' && isHidden(key)) return denyKey(key, 'it is hidden', request)
     if (!allowedPath) return true
-    // An origin may read `a//b` as `a/b`, so both spellings must be allowed.
+    // Call `allowedPath` for both the key and its normalized form, and require both calls to allow it. An origin may
+    // read `a//b` as `a/b`, so a client could otherwise use `a//b` to get a forbidden `a/b`.
     const spellings = new Set([`/${key}`, posix.normalize(`/${key}`)])
     const verdicts = [...spellings].map((pathName) => allowedPath(pathName, this.root, request))
     const allAllow = (results: unknown[]): boolean =>
@@ -127,13 +137,17 @@ export interface SiteRequest {
   site: Site
   backends: Backend[]
   request: FastifyRequest
-  /** Closes everything that was opened for the request when the response ends. */
+  /** Tracks everything that is opened for the request, and closes it all when the response ends. */
   scope: ResponseScope
   /** Collects the headers that go on the response, whether it is content, a redirect or an error. */
   alwaysHeaders: SiteHeaders
-  /** Whether the URL wrote a slash of the key as `%2F`. */
+  /** Whether any slash in the requested key was percent-encoded as `%2F` in the URL. */
   encodedSlash: boolean
-  /** Watches for an outage of a cache's origin. Every key of the request is opened through it. */
+  /**
+   * Remembers whether the origin behind a cache has failed during this request. Every key is opened through this
+   * object. After one failure, further keys are looked up only in the cache, so the request waits for at most one
+   * timeout.
+   */
   outage: OutageWatch
   /** The rules of `_redirects` and `_headers`. They are set only with the `siteFiles` option. */
   rules?: SiteRules
@@ -142,6 +156,9 @@ export interface SiteRequest {
    * has neither.
    */
   guards?: Guards
-  /** The request's signed link, if `linkSecret` is set. Only keys that the link covers are opened. */
+  /**
+   * The signed link that the request came through, if `linkSecret` is set. The request can open only the keys that this
+   * link grants access to.
+   */
   link?: Link
 }

@@ -33,8 +33,8 @@ function addWildcard(mount: Mount, addRoute: AddRoute): void {
   const { prefix, roots, options } = mount
   let pattern: RegExp | undefined
   addRoute(`${prefix}*`, (request, reply) => {
-    // Build the pattern on the first request, because only then does the route's URL include the prefixes of the
-    // enclosing plugins.
+    // `pattern` matches the part of the URL before the wildcard. Build it on the first request, because the route's
+    // full URL, with the prefixes of the enclosing plugins, is not available earlier.
     pattern ??= prefixPattern(request.routeOptions.url ?? '')
     const path = decodePath(request.raw.url ?? '') ?? ''
     const mountPoint = pattern.exec(path)?.[0]
@@ -46,7 +46,8 @@ function addWildcard(mount: Mount, addRoute: AddRoute): void {
   if (options.redirect !== true || !options.prefix || options.prefix === prefix) return
   addRoute(options.prefix, (request, reply) => {
     const location = addTrailingSlash(request.url)
-    // Serve the root if the URL already has its slash. A router that ignores trailing slashes sends that URL here too.
+    // `location` is undefined if the URL already ends in a slash. That happens when the router ignores trailing slashes
+    // and sends `/prefix/` to this route too. In that case, serve the root folder instead of redirecting.
     if (location) reply.redirect(location, 301)
     else serveFile(mount, reply, { pathname: '/', roots })
   })

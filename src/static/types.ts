@@ -61,7 +61,10 @@ export type ListRender = (dirs: ListDir[], files: ListFile[]) => string
 export type ListJsonRender = (dirs: ListDir[], files: ListFile[]) => unknown
 
 export interface ListOptions {
-  /** Names that show a folder's listing if no such file exists. With `['index']`, `/docs/index` lists `/docs/`. */
+  /**
+   * File names that act as URLs for their folder's listing. For example, with `['index']`, a request for `/docs/index`
+   * gets the listing of `/docs/`, unless a file `/docs/index` exists.
+   */
   names?: string[]
   extendedFolderInfo?: boolean
   jsonFormat?: 'names' | 'extended'
@@ -95,7 +98,10 @@ interface PluginOptions extends SendOptions, Omit<RegisterOptions, 'logLevel'> {
   setHeaders?: (reply: FastifyReply, path: string, stat: Stats) => void
   /** Redirects `/docs` to `/docs/`. */
   redirect?: boolean
-  /** Set this to `false` to add one route for each file that exists at startup. This leaves `/*` free. */
+  /**
+   * Set this to `false` to add one route for each file that exists at startup, instead of one wildcard route. The app
+   * can then define its own `/*` route.
+   */
   wildcard?: boolean
   /** Globs for the files that get no route. This applies only with `wildcard: false`. */
   globIgnore?: string[]

@@ -7,8 +7,9 @@ import { exitAfterLogs } from '../observe/logs.ts'
 import type { Snapshot } from '../observe/metrics.ts'
 
 /**
- * What the primary can tell a worker to do. A worker never reads the settings itself, so a replacement worker gets the
- * current settings even if the configuration file has changed since the primary read it.
+ * A command from the primary to a worker. Workers get their settings from these commands and never read the
+ * configuration file. A worker that replaces a dead one therefore runs with the same settings as the others, even if
+ * the file has been edited in the meantime.
  */
 type Task =
   | { task: 'start'; config: Config; isReplacement: boolean }

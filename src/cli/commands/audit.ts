@@ -57,7 +57,8 @@ export async function runAudit(args: string[]): Promise<void> {
       for (const oldest of underWay.splice(0, underWay.length - MAX_CONCURRENT_OBJECTS)) await report(await oldest)
     }
   } finally {
-    // Even if the listing has failed, the user must learn of every object that was changed.
+    // Report the audits that are still running, even if listing the store's keys has failed. With `--fix` they may
+    // change objects, and the user must learn of every change.
     for (const result of underWay) await report(await result)
     progress.stop()
     await store.close()

@@ -48,8 +48,8 @@ export async function runCheck(config: Config): Promise<void> {
 async function probeSite({ source: { store, archive, description } }: Site, site: SiteConfig): Promise<string[]> {
   let faults: string[] = []
   if (archive) {
-    // Test a ZIP file by listing it instead of opening a file inside it. One unreadable file should cause only a
-    // warning, and not fail the check.
+    // Test a ZIP archive by listing its root folder. Opening a member instead would fail the whole check if that one
+    // member were unreadable, and an unreadable member should cause only a warning.
     await archive.browse?.('')
     faults = [...(await zipFaults(archive)), ...(await archiveRootWarnings(archive, site, description))]
   } else {

@@ -19,7 +19,7 @@ export const SourceUnavailable = createError(
 
 /** Thrown when a local source does not exist at the time that it is opened. */
 export class MissingSource extends Error {
-  /** The kind of the source, as far as its name tells. */
+  /** The kind of source, guessed from its name because the source itself is missing. */
   readonly kind: SourceKind
 
   constructor(message: string, kind: SourceKind) {
@@ -36,9 +36,9 @@ export interface LocalSource {
 }
 
 export interface WatchOptions {
-  /** The id to give the store if the source is missing at first. */
+  /** The store's `id`, for use when the source is missing at startup and so cannot supply its own id. */
   id: string | undefined
-  /** Opens the source, if it was missing at first. */
+  /** Tries again to open a source that was missing at startup. */
   open(): Promise<LocalSource>
   /**
    * Whether `stat` may be called synchronously to check that the source still exists. This applies only to a source on
@@ -51,8 +51,9 @@ export interface WatchOptions {
 }
 
 /**
- * Wraps the store of `initial`, so that every outage is reported and requests get 503 during the outage. If `initial`
- * is a `MissingSource`, requests keep trying to open the source until it appears.
+ * Returns a store that serves the local source `initial`. While the source is missing, the store fails requests with
+ * 503 and reports the outage to `onOutage`. If the source is missing from the start, `initial` is a `MissingSource`,
+ * and each request tries to open the source until one succeeds.
  */
 export function watchedStore(initial: LocalSource | MissingSource, options: WatchOptions): Store {
   const watch = new SourceWatch(initial, options)

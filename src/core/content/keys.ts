@@ -87,8 +87,9 @@ export async function* listFolderEntries(keys: ListedKey[], folder: string, afte
 }
 
 /**
- * Returns what a store's `open` should return for a key that names a folder. If the caller set `folderMarkers`, that is
- * empty content with `origin.folder` set. Otherwise it is `undefined`, as for a missing key.
+ * Returns the result that a store's `open` should give when the key is a folder. Normally the result is `undefined`, as
+ * for a missing key. A caller that needs to tell the two cases apart sets `context.folderMarkers`, and gets empty
+ * content whose `origin.folder` is set.
  */
 export function folderMarker(folder: Origin['folder'], context: OpenContext | undefined): Content | undefined {
   return context?.folderMarkers ? withOrigin<Content>({ size: 0, read: () => new Uint8Array() }, { folder }) : undefined

@@ -13,7 +13,8 @@ const CONNECTION_SPECIFIC = /^(connection|http2-settings|keep-alive|proxy-connec
 /** Removes or rewrites the headers that Node.js would refuse to send. */
 export function makeHeadSendable(reply: FastifyReply): void {
   if (reply.raw.headersSent) return
-  // These two headers announce a chunked body. The plugin chooses the framing itself, unless the reply has trailers.
+  // Remove Trailer and Transfer-Encoding, which both announce a chunked body, because the plugin decides for itself
+  // whether to send chunks or a Content-Length. Keep both headers if the reply really has trailers.
   for (const name of ['trailer', 'transfer-encoding']) {
     if (reply.hasHeader(name) && !hasTrailers(reply)) removeHeader(reply, name)
   }

@@ -8,16 +8,17 @@ import type { FastifyReply } from 'fastify'
 
 const { write, end } = ServerResponse.prototype
 /**
- * A temporary Content-Encoding that keeps compression hooks away from a body. The value means "no coding". Compressors
- * recognise only its lower-case spelling, so they treat the body as already encoded.
+ * A temporary Content-Encoding that stops compression hooks from compressing a body. `identity` means "not encoded",
+ * but compressors recognise only the lower-case spelling. With the capital I, they take the body to be encoded already,
+ * and skip it.
  */
 export const NO_COMPRESSION_MARKER = 'Identity'
 /** How often an HTTP/2 stream is polled for a reset that emits no event. */
 const RESET_POLL_MS = 1000
 
 /**
- * Returns whether writes go straight to a socket, which is not the case under `inject`. A socket no longer needs a
- * chunk after it has called that chunk's write callback.
+ * Returns whether the response writes straight to a real socket, which is not the case under Fastify's `inject`. If it
+ * does, a chunk's buffer can safely be reused once the chunk's write callback has been called.
  */
 export function writesToSocket({ raw }: FastifyReply): boolean {
   return raw.write === write && raw.end === end && raw.socket instanceof Socket
@@ -40,7 +41,8 @@ export function onceResponseClosed({ raw, request }: FastifyReply, listener: () 
     listener()
     return
   }
-  // On HTTP/2, listen to the stream. A HEAD response emits 'close' only after `end()`, even if its stream was reset.
+  // On HTTP/2, listen for 'close' on the stream instead of on the response. If the client resets a HEAD request, the
+  // response object does not emit 'close' until `end()` is called.
   const stream = http2StreamOf(raw)
   const closing = stream ?? raw
   if (stream) destroyOnReset(stream)
@@ -48,9 +50,9 @@ export function onceResponseClosed({ raw, request }: FastifyReply, listener: () 
     closing.on('close', listener)
     return
   }
-  // A pipelined response that has no socket yet gets no event when the connection closes, so watch the socket too. The
-  // response may get its socket before the connection closes. Then the response and the socket both emit 'close', and
-  // only the first event counts.
+  // This is a pipelined response that is still waiting for its turn on the socket. It emits no event if the connection
+  // closes now, so listen to the socket too. If the response gets its turn first, both the response and the socket may
+  // emit 'close', so `callOnce` ignores the second event.
   const waiting = pipelinedListeners.get(socket) ?? watchPipelinedSocket(socket)
   const callOnce = (): void => {
     if (waiting.delete(callOnce)) listener()
@@ -66,9 +68,9 @@ export function onceResponseClosed({ raw, request }: FastifyReply, listener: () 
 const watchedStreams = new WeakSet<Http2Stream>()
 
 /**
- * Destroys `stream` when the client resets it. After a reset with NO_ERROR, Node.js waits for pending writes before it
- * destroys the stream, but those writes never finish, so 'close' would never be emitted. If the response had not been
- * ended, the only sign of the reset is 'aborted'. Otherwise the only sign is 'end' on the request side.
+ * Destroys `stream` when the client resets it, so that 'close' is emitted. After a reset with NO_ERROR, Node.js would
+ * wait forever for pending writes instead of destroying the stream. Such a reset shows up as an 'aborted' event if the
+ * response has not been ended yet. If the response has been ended, the reset shows up only as an 'end' event.
  */
 function destroyOnReset(stream: Http2Stream): void {
   if (watchedStreams.has(stream)) return
@@ -79,7 +81,8 @@ function destroyOnReset(stream: Http2Stream): void {
   stream.on('aborted', check).on('end', check)
   check()
   if (stream.endAfterHeaders) return
-  // Poll as well, because not even 'end' is emitted while part of the request body is unread.
+  // Also poll for a reset. The request has a body, and the stream does not emit 'end' while part of that body is
+  // unread.
   const timer = setInterval(check, RESET_POLL_MS).unref()
   stream.on('close', () => clearInterval(timer))
 }
@@ -111,7 +114,8 @@ function http2StreamOf(raw: ServerResponse | Http2ServerResponse): Http2Stream |
 const pipelinedListeners = new WeakMap<Socket, Set<() => void>>()
 
 /**
- * Returns a new set of listeners to call when `socket` closes. All responses on the socket share one 'close' listener.
+ * Creates the set of callbacks to run when `socket` closes, and returns it. Pipelined responses add their callbacks to
+ * this set, so the socket needs only one 'close' listener for all of them.
  */
 function watchPipelinedSocket(socket: Socket): Set<() => void> {
   const waiting = new Set<() => void>()
@@ -130,9 +134,9 @@ export function writeAtOnce(reply: FastifyReply, buffers: Buffer[]): void {
   const { raw } = reply
   raw.writeHead(reply.statusCode, reply.getHeaders() as OutgoingHttpHeaders)
   for (const buffer of buffers) raw.write(buffer)
-  // The socket stays corked until `end()`. Delay that call, so that all the responses of this event loop turn are
-  // prepared before the first one is written. Alternating between JavaScript and system calls leaves the CPU caches
-  // cold, which costs a small response a sixth of its time.
+  // Delay `end()`, which uncorks the socket and sends the data. All responses of this event loop turn are then prepared
+  // first and sent afterwards. This is faster than alternating between JavaScript and system calls, which leaves the
+  // CPU caches cold and costs about a sixth of the time spent on a small response.
   process.nextTick(process.nextTick, () => raw.end())
 }
 
@@ -142,7 +146,8 @@ export function writeAtOnce(reply: FastifyReply, buffers: Buffer[]): void {
  */
 export function cutShort({ raw }: FastifyReply, error: Error): void {
   setImmediate(() => {
-    // The error is passed on because HTTP/2 would otherwise reset the stream with NO_ERROR.
+    // On HTTP/2, pass the error to `destroy`. Without it, the client would see a reset with the code NO_ERROR, which
+    // does not signal a failure.
     const stream = http2StreamOf(raw)
     if (stream) stream.destroy(error)
     else raw.destroy()
@@ -170,8 +175,9 @@ export function beforeHead({ raw }: FastifyReply, listener: () => void): void {
 }
 
 /**
- * Prepares a live stream. The headers are sent as soon as the hooks have run, without waiting for a first chunk.
- * Compression hooks and middleware are kept off the body, because they would hold chunks until their buffers fill.
+ * Sets up `reply` so that a live stream reaches the client without delay. The headers are sent as soon as the hooks
+ * have run, without waiting for a first chunk. Compression by hooks or middleware is disabled, because a compressor
+ * would hold chunks back until its buffer is full.
  */
 export function passOnPromptly(reply: FastifyReply, isStillOurs: () => boolean): void {
   const { raw } = reply

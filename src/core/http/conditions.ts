@@ -53,7 +53,8 @@ function ifUnmodifiedSince(header: string | undefined, current: Validators): boo
 }
 
 /**
- * Evaluates If-Range (section 13.1.5). A range applies only if the client holds part of exactly the current version.
+ * Evaluates If-Range (section 13.1.5), and returns whether the Range header should be honoured. If the client sent
+ * If-Range, its ETag or date must match the current version exactly.
  */
 export function ifRange(header: string | string[] | undefined, { etag, modifiedAt }: Validators): boolean {
   if (header === undefined) return true

@@ -30,7 +30,8 @@ export function formatDisposition(kind: DispositionKind, filename: string | unde
 function toAscii(name: string): string {
   const spell = (character: string): string => {
     const plain = ASCII_SPELLINGS[character] ?? character.normalize('NFKD').replace(/\p{M}/gu, '')
-    // Only harmless results are kept, because some characters decompose into a slash or a dot.
+    // Use the ASCII spelling only if it consists of characters that are safe in a filename. Normalization can produce a
+    // slash or a dot: `℀` becomes `a/c`, for example.
     return /^[\w ()-]*$/.test(plain) ? plain : '_'
   }
   const ascii = name.replace(/[^ -~]+/g, (run) => [...run].map(spell).join('').replace(/_+/g, '_'))

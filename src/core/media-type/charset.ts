@@ -9,8 +9,8 @@ const CSS_CHARSET = /^@charset "[\w.:-]+";/
 const OFTEN_LEGACY = /^text\/(html|plain|csv|tab-separated-values); charset=utf-8$/
 
 /**
- * Returns the document kinds (HTML, XML or CSS) for which a browser would find a charset declaration in `text`. For
- * example, `<meta charset>` counts only if the text is served as HTML.
+ * Returns the syntaxes (HTML, XML or CSS) under which `text` declares its own charset. A browser honours a declaration
+ * only if it fits the type that is served. For example, `<meta charset>` counts only in text that is served as HTML.
  */
 export function charsetDeclarations(text: string): Syntax[] {
   if (XML_ENCODING.test(text)) return text.startsWith('<') || hasMetaCharset(text) ? ['xml', 'html'] : ['xml']
@@ -19,7 +19,8 @@ export function charsetDeclarations(text: string): Syntax[] {
 }
 
 /**
- * Returns the charset parameter for `type`, or `undefined` if the parameter might override the document's own
+ * Returns the charset to put in the Content-Type for `type`. Returns `undefined` if the type is not text or the charset
+ * is unknown. UTF-8 is also omitted if the document declares its own charset, because the header would override that
  * declaration.
  */
 export function charsetFor(type: string, { charset, isUtf8, declaresCharsetAs }: Findings): string | undefined {
@@ -43,7 +44,10 @@ function syntaxOf(type: string): Syntax | undefined {
   return isXml(type) ? 'xml' : undefined
 }
 
-/** Browsers search this many bytes for a `<meta>` charset, and continue for as long as the head lasts. */
+/**
+ * Browsers look for a `<meta>` charset in this many bytes at the start of a page. Beyond these bytes, they keep looking
+ * only while they are still inside `<head>`.
+ */
 const PRESCAN_BYTES = 1024
 const HEAD_ELEMENTS = new Set('html head meta link base title script style noscript object'.split(' '))
 /** The content of these elements is text, in which tags are not recognized. */
@@ -65,8 +69,8 @@ function hasMetaCharset(page: string): boolean {
     isInHead &&= HEAD_ELEMENTS.has(name)
     if (isLate && !isInHead) return false
     const encoding = name === 'meta' && encodingForLabel(charsetLabelIn(attributes))
-    // Treat a UTF-8 declaration beyond `PRESCAN_BYTES` as absent, so that Content-Type can state the charset too. Not
-    // every browser looks that far, and a header that agrees with the declaration does no harm.
+    // Ignore a UTF-8 declaration that comes after the first `PRESCAN_BYTES`, because some browsers would miss it. The
+    // Content-Type header can then say `charset=utf-8`, which is safe because it agrees with the declaration.
     if (encoding) return !(isLate && encoding === 'utf-8')
     if (!RAW_TEXT.has(name)) continue
     const end = text.indexOf(`</${name}`, TOKENS.lastIndex)

@@ -11,8 +11,8 @@ export const PDF = 'application/pdf'
 export const ZIP = 'application/zip'
 
 /**
- * Maps aliases to one spelling. A type is listed if the file-type and mime-types packages spell it differently, or if
- * they use a spelling that browsers do not play.
+ * Maps other names of a media type to its canonical name. A type is listed if the file-type and mime-types packages
+ * disagree on its name, or if browsers refuse to play the media under the name that those packages use.
  */
 const SPELLINGS = new Map([
   ['application/eps', 'application/postscript'],

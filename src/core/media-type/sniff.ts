@@ -30,10 +30,11 @@ export interface Sniffed {
 }
 
 /**
- * Sniffs seekable content from offset 0, so that GET, HEAD and every range get the same type. Throws only if the first
- * read fails, or if the process has no memory budget left for further reads. Skipping the further reads instead would
- * make the type depend on server load. If the sample is all ASCII, `shouldReadFurther` decides whether more is read to
- * check for UTF-8.
+ * Detects the type of seekable content. Sampling always starts at offset 0, so GET, HEAD and every range get the same
+ * type. If the sample is all ASCII, `shouldReadFurther` decides whether to read more bytes to confirm UTF-8.
+ *
+ * Throws only if the first read fails, or if the process's memory budget refuses further reads. In the second case,
+ * going on without those reads would make the detected type depend on server load.
  */
 export async function sniffContent(
   content: Content,
@@ -66,8 +67,8 @@ export async function sniffContent(
     const isUtf8 = !further || readsAsUtf8(further, sample.length + length === size)
     return { findings: { ...findings, isUtf8, isAsciiSoFar: false }, isFinal }
   } finally {
-    // If the memory budget refused the extra reads, this `await` throws that 503 error again. A sniffer may have caught
-    // the error the first time and mistaken it for a damaged file.
+    // Release the memory that was reserved for extra reads. If the reservation was refused, this `await` rethrows the
+    // 503 error. That is intended, because a sniffer may have swallowed the error as a sign of a damaged file.
     if (pendingLease) {
       const lease = await pendingLease
       lease.release()
@@ -94,8 +95,8 @@ export async function sniffStream(start: Buffer[], hasEnded: boolean): Promise<F
  * Runs the text or binary sniffers on `sample`. `readBeyond` is called only for ranges that the sample does not cover.
  */
 async function sniffSample(sample: Buffer, size: number, readBeyond: ReadMore): Promise<Findings> {
-  // Load the file-type package even for empty content. The code that later compares this result with the file extension
-  // needs the package's list of formats, and cannot wait for it to load.
+  // Load the file-type package even if the content is empty. Later, synchronous code compares the findings with the
+  // file extension, and that code needs the package's list of formats to be loaded already.
   await loadFileType()
   if (size === 0) return { nature: 'unclear', hint: 'text/plain', isUtf8: true }
   const readMore: ReadMore = async (offset, length) => {

@@ -1,5 +1,5 @@
-// Defines the exchange, which groups the objects that manage one response. Each object keeps its own state, and no
-// other code assigns to that state.
+// Defines `Exchange`, which groups the objects that manage one response: its scope, its sender and its tally. The state
+// of each of these objects is changed only through that object's own methods.
 import type { FastifyReply } from 'fastify'
 import type { OnDone } from './options.ts'
 import { OutcomeTally } from './outcome.ts'
@@ -9,8 +9,8 @@ import { type AlwaysHeaders, Sender } from './sender.ts'
 export interface Exchange {
   readonly reply: FastifyReply
   /**
-   * Closes whatever is opened for the response. Code that only decides what to send receives the scope, and not the
-   * rest of the exchange.
+   * Tracks the resources that are opened for the response, and closes them when the response ends. Code that chooses
+   * the content but must not send it is given only this scope, instead of the whole exchange.
    */
   readonly scope: ResponseScope
   /** Ensures that exactly one response is sent. */

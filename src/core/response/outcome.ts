@@ -42,14 +42,17 @@ export class OutcomeTally {
     this.#writtenBytes += bytes
   }
 
-  /** Counts a body that is sent in one piece. These bytes are reported only if the response completes. */
+  /**
+   * Records the size of a body that is sent in a single write. `onDone` counts these bytes as sent only if the response
+   * completes.
+   */
   countPending(bytes: number): void {
     this.#pendingBytes = bytes
   }
 
   /**
-   * Schedules the listeners to be called when the response is over. Call this after the request is known to be for
-   * content, but before the response is sent. Later calls do nothing.
+   * Arranges for the `onDone` listeners to be called when the response ends. Call this before sending the response, but
+   * not for a redirect, a missing file or a denial, which are not reported. Only the first call has an effect.
    */
   reportWhenOver(): void {
     const listeners = this.#listeners

@@ -46,8 +46,9 @@ export class CacheEngine {
 }
 
 /**
- * Returns the id under which an entry is stored. `variant` distinguishes the entries of one key. Usually there is no
- * variant, and the id is the key itself.
+ * Returns the id under which a cache entry is stored. One key can have several entries if its content depends on the
+ * request's query or headers, and `variant` tells those entries apart. Usually `variant` is empty, and the id is the
+ * key itself.
  */
 export function entryIdOf(key: string, variant: string): string {
   if (!variant && !key.startsWith('\0')) return key
@@ -99,8 +100,8 @@ export class Catalog {
   }
 
   /**
-   * Returns what is known about `id`. Also checks the disk for a newer record, which another process may have written,
-   * even one that has since exited.
+   * Returns the cached entry for `id`, or the note that `id` has no content. Uses the record on disk if that is newer
+   * than the entry in memory. Another process, or an earlier run, may have written such a record.
    */
   async recall(id: string, log: StoreLog | undefined): Promise<CachedResult | undefined> {
     const { disk } = this.#engine
@@ -127,8 +128,8 @@ export class Catalog {
   /** Stores a response from the inner store and returns its entry. An entry of the same version is reused. */
   admit(id: string, description: StoredDescription, freshness: Freshness, whole?: Buffer): Entry {
     const previous = this.#entries.get(id)
-    // Responses to unshared requests can arrive out of order. If they do, keep the newer entry. The older response gets
-    // an entry that is not stored and serves only its own request.
+    // Concurrent requests for one key sometimes fetch it separately, and their responses can arrive out of order. If a
+    // newer response is already cached, keep it. Return the older response in a temporary entry that is not cached.
     if (previous?.freshness.isNewerThan(freshness.requestedAt))
       return new Entry(this.#entries, id, description, freshness, whole)
     const entry = this.#upsert(id, description, freshness, whole)
@@ -138,9 +139,9 @@ export class Catalog {
   }
 
   /**
-   * Removes everything cached under `id`, because the inner store no longer serves it. `knownEntry` is the caller's
-   * entry, and may already have left memory. If `note` is given, it takes the entry's place. It says that the key is
-   * missing, names a folder or cannot be cached.
+   * Removes everything cached under `id`, because the wrapped store no longer serves that content. `knownEntry` is the
+   * entry that the caller was using. Passing it gets its files on disk removed even if it was evicted from memory. The
+   * optional `note` is stored instead, to record that the key is missing, is a folder or cannot be cached.
    */
   retract(id: string, knownEntry: Entry | undefined, note?: Note): void {
     const entry = this.#entries.get(id)
@@ -211,9 +212,10 @@ export class Catalog {
 }
 
 /**
- * Returns whether the bytes that `other` describes may be combined with the entry's blocks (RFC 9111 section 3.4). An
- * entry has blocks only if its validator was strong when the first block was fetched. A Last-Modified date counts as
- * strong only when it is old enough. If it reached that age after the fetch, it proves nothing about the earlier bytes.
+ * Returns whether `other` is the same version as the cached entry, so that newly fetched bytes may be combined with the
+ * entry's cached blocks. Both need a strong validator (RFC 9111 section 3.4). Only `other` is tested for one here,
+ * because blocks are cached only if the entry's validator was strong when the first block was fetched. Testing the
+ * entry now would prove nothing, since a Last-Modified date that was weak at that fetch becomes strong with age.
  */
 export function isVersionOf({ whole, description }: Entry, other: Description & { size: number }): boolean {
   if (whole || !hasStrongValidator(other)) return false

@@ -44,8 +44,9 @@ export class RemoteVersion {
   async request(span: Span | undefined, signal: AbortSignal | undefined, isExtraPart: boolean): Promise<Cursor> {
     const { etag, lastModified, size } = this.description
     const headers: RequestHeaders = span ? { range: formatRange(span) } : {}
-    // If-Match works only with a strong, well-formed ETag. The origin may ignore either condition, so the validators of
-    // the response are checked in any case.
+    // Ask the origin to refuse the request if the object has changed. If-Match needs a strong, quoted ETag, so use the
+    // date if there is no such ETag. An origin may ignore both headers, so the response's validators are also compared
+    // below.
     if (etag?.startsWith('"')) headers['if-match'] = etag
     else if (lastModified) headers['if-unmodified-since'] = formatHttpDate(lastModified.getTime())
     for (let attempt = 1; ; attempt++) {
@@ -56,8 +57,9 @@ export class RemoteVersion {
         return new Cursor(transfer, { offset: extent.offset, length: Math.min(extent.length, size) })
       }
       transfer?.close()
-      // Try again after a 412, or if the size matches but the validators do not. Behind a load balancer, another server
-      // may have the same object under a different ETag or date, and the next request may reach the first server again.
+      // Try again after a 412, or if the size matches but the validators differ. The object may be unchanged, because
+      // servers behind a load balancer can give the same object different ETags or dates. A retry may reach the server
+      // that sent the original response.
       const mayBeReplica = transfer?.status === 412 || extent?.size === size
       if (mayBeReplica && !isExtraPart && attempt < MAX_VERSION_ATTEMPTS) continue
       throw this.changedError(
@@ -78,14 +80,15 @@ export class RemoteVersion {
     if (!hasValidator(known)) return size === known.size && received.encoding === known.encoding
     if (!isSameVersion(known, received)) return false
     if (!this.isPinned) return true
-    // Require a strong validator in both responses. An ETag counts only if it is the same in both. Without such an
-    // ETag, each response's Last-Modified must be at least a second older than that response.
+    // The bytes of the two responses will be joined, so both responses need a strong validator. An ETag qualifies only
+    // if both have the same ETag. Failing that, each response needs a Last-Modified that is at least a second before
+    // the time of the response.
     const etag = known.etag === received.etag ? known.etag : undefined
     return hasStrongValidator({ ...known, etag }) && hasStrongValidator({ ...received, etag })
   }
 }
 
-/** A read position in a transfer that holds a known span of an object. */
+/** Tracks how far one response body has been read. The body holds a known byte range (span) of a remote object. */
 export class Cursor {
   /** The offset in the object of the next byte. */
   position: number

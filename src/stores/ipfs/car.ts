@@ -16,7 +16,10 @@ interface OpenCar extends CarContents {
   file: Pick<OpenFile, 'readInto' | 'release'>
 }
 
-/** Returns a source for the CAR files at `paths`. Every request checks whether one of the files has changed. */
+/**
+ * Returns a source that reads IPFS blocks from the CAR files at `paths`. On every request, the source checks the files
+ * for changes and indexes a changed file again.
+ */
 export function carSource(paths: string[]): BlockSource {
   const cars = paths.map((path) => new CarFile(path))
 
@@ -79,8 +82,8 @@ class CarFile {
   }
 
   /**
-   * Returns the file that `latest` last found at the path. The path is checked again only on Windows, or if no file is
-   * open.
+   * Returns the CAR file that `latest()` has already opened, without checking whether it has changed on disk. Falls
+   * back to calling `latest()` if no file is open, and always does so on Windows.
    */
   current(): Promise<OpenCar> {
     // On Windows the file is not held open, so check the path again. The file may have been replaced, and then the old

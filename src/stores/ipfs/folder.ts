@@ -12,8 +12,9 @@ import { type FolderNode, type Link, RAW_CODEC } from './nodes.ts'
 const HASH_BITS = 64
 const SHARD_CONCURRENCY = 8
 /**
- * Limits one listing to the memory that about 100,000 entries take up. A large folder is spread over many blocks
- * (shards) by the hashes of its names, so a listing must load every shard before it can sort by name.
+ * The most memory that one listing may use, which is enough for about 100,000 entries. A limit is needed because a
+ * listing must load the whole folder before it can sort by name: a large folder's entries are spread over many blocks
+ * (shards) in hash order.
  */
 const MAX_LISTING_BYTES = 128 * 1024 * 1024
 
@@ -73,8 +74,8 @@ async function loadShard(dag: Dag, cid: CID, signal: AbortSignal | undefined): P
 
 const ENTRY_CONCURRENCY = 8
 /**
- * An entry whose block fails with one of these errors is listed by its name alone. A timeout fails the whole listing
- * instead, because every further entry could take as long.
+ * If loading an entry's block fails with one of these errors, the entry is still listed, but with only its name. A
+ * timeout is not tolerated and fails the whole listing, because each remaining entry could time out too.
  */
 const TOLERATED_ENTRY_ERRORS = [BlockUnavailable, InvalidDag, OverLimit, Unsupported]
 
@@ -89,8 +90,9 @@ export async function* listUnixFsFolder(
 ): AsyncGenerator<FolderEntry> {
   const isWanted = (name: string): boolean => compareNames(name, context.after ?? '') > 0
   const linksByName = await loadAllLinks(dag, folder, context.signal)
-  // It is not yet known which names are folders, and a folder sorts later, as `name/`. Keep every name that would come
-  // after `context.after` if it were a folder. The exact filter is applied below.
+  // Drop the names that sort before the requested page, which starts after `context.after`. A folder sorts as `name/`,
+  // which is later than `name`, but it is not yet known which names are folders. So treat every name as a folder here.
+  // The loop below filters again with the real names.
   const links = [...linksByName]
     .filter(([name]) => isEntryName(name) && isWanted(`${name}/`))
     .sort(([a], [b]) => compareNames(a, b))
@@ -105,7 +107,10 @@ export async function* listUnixFsFolder(
   }
 }
 
-/** Returns the listing entry for a link. A raw block is always a file, so it need not be loaded. */
+/**
+ * Returns the listing entry for a link. The linked block is loaded to learn whether it is a file or a folder. A block
+ * with the raw codec is always a file, so such a block is not loaded.
+ */
 async function describeLink(
   dag: Dag,
   name: string,
@@ -123,8 +128,8 @@ async function describeLink(
 }
 
 /**
- * Moves each folder to its place in the listing. `entries` were sorted before folders got their slashes, but the folder
- * `a/` belongs after `a.txt`.
+ * Reorders `entries` so that each folder sorts by its name with the trailing slash. The input is sorted by names
+ * without slashes. For example, `a` comes before `a.txt`, but the folder `a/` must come after `a.txt`.
  */
 async function* inListingOrder(entries: AsyncIterable<FolderEntry>): AsyncGenerator<FolderEntry> {
   const pendingFolders: FolderEntry[] = []
@@ -137,11 +142,13 @@ async function* inListingOrder(entries: AsyncIterable<FolderEntry>): AsyncGenera
   yield* pendingFolders
 }
 
-// The code below computes the first 64 bits of MurmurHash3_x64_128 with seed 0, the hash that assigns a name to a
-// shard. Importing @multiformats/murmur3 would fail under pnpm and Yarn PnP, because only our optional peer
-// ipfs-unixfs-exporter depends on it. Depending on it ourselves would install multiformats for every user, and making
-// it a peer would be one more package to install. The exporter does not export the hash, and its own path lookup would
-// bypass our cache of decoded nodes and our limits on shards.
+// The code below computes the hash that assigns a name to a shard: the first 64 bits of MurmurHash3_x64_128, seed 0.
+// It is implemented here because each alternative has a drawback:
+// - @multiformats/murmur3 is installed only as a dependency of our optional peer ipfs-unixfs-exporter, so importing it
+//   would fail under pnpm and Yarn PnP.
+// - As our own dependency, that package would install multiformats for every user. As a peer, it would be one more
+//   package for users to install.
+// - ipfs-unixfs-exporter does not export the hash. Its path lookup would bypass our node cache and our shard limits.
 const C1 = 0x87c37b91114253d5n
 const C2 = 0x4cf5ad432745937fn
 

@@ -4,7 +4,10 @@
 import { randomUUID } from 'node:crypto'
 import type { BigIntStats } from 'node:fs'
 
-/** The coarsest file-system clock (FAT) ticks every two seconds. */
+/**
+ * The coarsest resolution of file timestamps, which is FAT's two seconds. Two changes within this time can leave a file
+ * with the same timestamps.
+ */
 const CLOCK_TICK_MS = 2000
 /**
  * A random id of this process. It goes into a file's ETag if both the mtime and the ctime are a build tool's fixed
@@ -13,7 +16,10 @@ const CLOCK_TICK_MS = 2000
  */
 const PROCESS_RUN_ID = randomUUID().slice(0, 8)
 
-/** One version of one file. Anything cached about a file is valid for one device, inode, size, mtime and ctime. */
+/**
+ * Identifies one version of a file by its device, inode, size, mtime and ctime. Anything cached about the file is valid
+ * only while all five stay the same.
+ */
 export class FileVersion {
   readonly dev: bigint
   readonly ino: bigint
@@ -30,7 +36,10 @@ export class FileVersion {
    */
   readonly settled: boolean
 
-  /** `statedAt` is a time just before `stats` were taken, in epoch milliseconds. */
+  /**
+   * `statedAt` is the time, in epoch milliseconds, just before the `stat` call that returned `stats`. It is used to
+   * tell whether the file had changed only moments earlier (see `settled`).
+   */
   constructor(stats: BigIntStats, statedAt: number) {
     const hasFixedDate = isFixedDate(stats.mtimeNs)
     this.dev = stats.dev
@@ -52,9 +61,10 @@ export class FileVersion {
 }
 
 /**
- * Compares device numbers leniently. On recent Windows, Node.js 22.12 to 22.16 and 24.0 to 24.1 report one device in
- * different ways. An open file gives a 32-bit number, but its path gives either 0 or a 64-bit number. The inode, size
- * and times still tell versions apart. Do not use this function to prove where a file is.
+ * Returns whether two device numbers could belong to the same device. An exact comparison fails on recent Windows with
+ * Node.js 22.12 to 22.16 and 24.0 to 24.1, where `fstat` gives a 32-bit number but `stat` gives 0 or a 64-bit number.
+ * This leniency is safe for comparing versions, because the inode, size and times must match too. It is not safe for
+ * proving that a file is on a particular device.
  */
 function mayBeSameDevice(a: bigint, b: bigint): boolean {
   return a === 0n || b === 0n || BigInt.asUintN(32, a) === BigInt.asUintN(32, b)
@@ -84,7 +94,10 @@ const FIXED_DATES = [
 // difference is always a whole number of quarter hours.
 const MAX_ZONE_SHIFT_SECONDS = 26 * 3600
 const QUARTER_HOUR_SECONDS = 900
-/** Some tools add one second to the date, and ZIP may round that up to two seconds. */
+/**
+ * A file time may be this many seconds after a build tool's fixed date and still count as that date. Some tools add one
+ * second to the date, and the ZIP format may round that up to two seconds.
+ */
 const SLACK_SECONDS = 2
 const MAX_FIXED_DATE_SECONDS = Math.max(...FIXED_DATES) + MAX_ZONE_SHIFT_SECONDS
 

@@ -15,16 +15,25 @@ const MAX_OPEN_SEGMENTS = 1024
  * writes. If twice as many bytes are waiting, further writes are skipped.
  */
 const BACKLOG_HIGH_WATER_MARK = 8 * 1024 * 1024
-/** The number of write queues. If writes hang, two of the libuv pool's four threads remain free. */
+/**
+ * The number of write queues, each of which runs one write at a time. There are only two, so that hanging writes can
+ * block at most two of the four threads in libuv's pool.
+ */
 const WRITE_QUEUE_COUNT = 2
 
 /** The shortest time between two logged warnings. */
 const WARNING_INTERVAL_MS = 10_000
-/** If the disk finishes no write for this long, reads from the origin no longer wait for the disk. */
+/**
+ * While too many writes are pending, reads from the origin wait for the disk to catch up. If no write finishes for this
+ * long, the disk counts as stuck and those reads stop waiting.
+ */
 const WRITES_STUCK_AFTER_MS = 250
 /** A read that takes this long is abandoned. No other read starts until the abandoned read has ended. */
 const READ_TIMEOUT_MS = 1000
-/** How long `close` waits, so that a hanging disk cannot keep the process from exiting. */
+/**
+ * The longest time that `close` waits for pending disk operations. Without a limit, a hanging disk would keep the
+ * process from exiting.
+ */
 const CLOSE_TIMEOUT_MS = 4000
 
 export interface DiskSettings {
@@ -78,8 +87,8 @@ export class Folder {
   }
 
   /**
-   * Opens a segment without using the cached descriptors, because any process may have added blocks or recreated the
-   * file. The caller must release the segment's file.
+   * Opens a segment, which is a file that holds part of a cached object. A cached descriptor is not reused, because
+   * some process may have added blocks to the file or recreated it since. The caller must release the returned `file`.
    */
   async loadSegment(segment: Segment): Promise<OpenSegment | undefined> {
     const load = async (): Promise<OpenSegment | undefined> => {
@@ -120,7 +129,10 @@ export class Folder {
     this.enqueue(path, () => removeCacheFile(path)).then(() => this.#damagedPaths.delete(path))
   }
 
-  /** Reserves room in the write backlog, and returns false if there is none. `write` releases the reservation. */
+  /**
+   * Adds `bytes` to the count of bytes that are waiting to be written. Returns false, and adds nothing, if the count
+   * would exceed its limit. `write` subtracts the bytes again when its job has finished.
+   */
   reserve(bytes: number): boolean {
     if (this.#backlogBytes + bytes > 2 * BACKLOG_HIGH_WATER_MARK) return false
     this.#backlogBytes += bytes
@@ -128,8 +140,9 @@ export class Folder {
   }
 
   /**
-   * Queues a write, which waits until the folder has room. `getReservedBytes` is called just before `job`, and returns
-   * the bytes that were reserved for the job.
+   * Queues `job`, which writes to `path` once the evictor has made room in the folder. `getReservedBytes` is called
+   * just before the job starts, and must return the number of bytes that the caller passed to `reserve` for this job.
+   * That reservation is released when the job ends.
    */
   write(path: string, getReservedBytes: () => number, job: () => Promise<void>): Promise<void> {
     return this.enqueue(path, async () => {
