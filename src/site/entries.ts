@@ -7,13 +7,16 @@ import { nextTurn } from '../util/waiting.ts'
 import { isShadowedByRule } from './follow-rule.ts'
 import type { Backend, SiteRequest } from './site.ts'
 
-/** The loop yields to the event loop after this many entries, because a store may produce them all without any I/O. */
+/**
+ * Listing a folder yields to the event loop after this many entries. A store may produce entries without any I/O, so a
+ * large folder would otherwise block other requests.
+ */
 const ENTRIES_PER_TURN = 512
 
 export interface VisibleEntry extends FolderEntry {
   /**
-   * Whether the entry is a subfolder whose own URL is refused. Its name must not be listed, but the files in it may
-   * still be accessible.
+   * Whether the entry is a subfolder whose URL the site's access rules deny to this client. A listing must not show the
+   * subfolder, but the client may still be allowed to fetch files inside it.
    */
   isGuarded?: boolean
 }

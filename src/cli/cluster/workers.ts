@@ -20,10 +20,10 @@ const REPORT_TIMEOUT_MS = 2000
 const TASK_TIMEOUT_MS = 60_000
 /** How long a worker may take to open its sites. Indexing a large CAR file may take minutes. */
 const OPEN_TIMEOUT_MS = 30 * 60_000
-/** How long past the grace period a worker may take to exit. */
+/** How much longer the primary waits for a worker to exit after the shutdown grace period (`--grace`) has ended. */
 const EXIT_TIMEOUT_MS = 5000
 
-/** A gateway that keeps the configured number of worker processes running. */
+/** Runs the server as a cluster, and keeps the configured number of worker processes running. */
 export class Workers implements Gateway {
   readonly port: number
   sites: SiteSummary[] = []
@@ -32,7 +32,10 @@ export class Workers implements Gateway {
   /** The settings of the reload in progress, and the workers that were told to prepare those settings. */
   #prepared: { config: Config; workers: Worker[] } | undefined
   readonly #alive = new Set<Worker>()
-  /** The workers that have been told to start. A worker may be serving before its report reaches the primary. */
+  /**
+   * The workers that have been told to start. This includes workers that are not yet in `#listening`, because a worker
+   * can begin to serve before the primary learns that it is listening.
+   */
   readonly #started = new Set<Worker>()
   /** The workers that have been told to stop. Their settings may be out of date. */
   readonly #dismissed = new WeakSet<Worker>()
@@ -72,7 +75,8 @@ export class Workers implements Gateway {
 
   /**
    * Purges in three rounds:
-   * 1. Every worker drops the entries from memory, stops writing their files, and opens the files it is still sending.
+   * 1. Every worker drops the entries from memory, and stops writing their cache files. It also opens the cache files
+   *    that it is still sending, so that those responses survive the deletion.
    * 2. The files are deleted.
    * 3. Memory is purged again, in case a worker started meanwhile and read a file before it was deleted.
    */
@@ -83,15 +87,16 @@ export class Workers implements Gateway {
       Promise.all([...this.#started].map((worker) => purgeIn(worker, false)))
 
     const inMemory = await purgeMemory()
-    // Tell every active worker to delete all of the cache files. The purge then succeeds as long as one worker finishes
-    // without exiting.
+    // Give every active worker the whole job of deleting the purged entries from disk. If some workers exit midway, the
+    // purge still succeeds as long as one worker finishes.
     const deleters = [...this.#listening.keys()].filter((worker) => !this.#dismissed.has(worker))
     const onDisk = await Promise.all(deleters.map((worker) => purgeIn(worker, true)))
     if (onDisk.every((count) => count === undefined)) throw new Error('no worker was running to finish the purge')
     await purgeMemory()
 
-    // Sum the workers' counts from disk, because only one worker can delete an entry. Take only the largest count from
-    // memory, because several workers may have cached the same entry.
+    // Work out how many entries were purged. Add up the workers' disk counts, because only one worker can delete a
+    // given entry. Take the maximum of their memory counts, because several workers may have held the same entry in
+    // memory.
     const deleted = onDisk.reduce((total: number, count = 0) => total + count, 0)
     return Math.max(deleted, ...inMemory.map((count = 0) => count))
   }
@@ -202,7 +207,8 @@ export class Workers implements Gateway {
     this.#started.delete(worker)
     this.#listening.delete(worker)
     if (!lastSnapshot) return
-    // This import cannot fail, because the code that requested the snapshot has already loaded the module.
+    // The import of metrics.ts cannot fail. `lastSnapshot` exists only if metrics were requested, and the code that
+    // requests them has already loaded that module.
     this.#exitedTotals = this.#exitedTotals.then(async (totals) => {
       const { addExitedWorker } = await import('../observe/metrics.ts')
       return addExitedWorker(totals, lastSnapshot)
@@ -217,9 +223,10 @@ interface Handoff {
 }
 
 /**
- * When the worker exits, passes its unacknowledged connection to another worker. If no other worker is serving, the
- * connection is closed. node:cluster accepts each connection in the primary, sends it to a worker, and keeps it open
- * until the worker acknowledges it. If the worker died first, the connection would otherwise hang forever.
+ * Stops a connection from hanging forever if the given worker dies while the connection is being handed to it.
+ * node:cluster accepts each connection in the primary, sends it to a worker, and holds it until that worker
+ * acknowledges it. If the worker exits first, this function passes the connection to another worker, or closes it if
+ * there is none.
  */
 function rescueHandoffs({ process: child }: Worker, hasOtherWorkers: () => boolean): void {
   let pending: Handoff | undefined
@@ -234,8 +241,8 @@ function rescueHandoffs({ process: child }: Worker, hasOtherWorkers: () => boole
   })
   child.once('close', () => {
     if (!pending) return
-    // Emit 'disconnect', which takes the worker out of the rotation. Node.js withholds this event while a handoff is
-    // pending.
+    // Emit 'disconnect' so that node:cluster stops sending connections to the dead worker. Node.js does not emit the
+    // event itself while a connection is still unacknowledged.
     child.emit('disconnect')
     if (hasOtherWorkers()) child.emit('internalMessage', { cmd: 'NODE_CLUSTER', ack: pending.seq, accepted: false })
     else pending.connection.close()

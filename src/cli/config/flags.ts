@@ -27,8 +27,8 @@ export interface Flag<Value = unknown> {
   /** Whether the value is a path. A path in the configuration file is relative to that file. */
   isPath?: boolean
   /**
-   * Marks all values as secrets, or only the values that match the pattern. In the configuration file, an unset
-   * variable in a secret is an error instead of a warning.
+   * Marks the setting's values as secrets: all values if `true`, or only those that match the pattern. If a secret in
+   * the configuration file refers to an unset `${VARIABLE}`, that is an error instead of a warning.
    */
   secret?: true | RegExp
   /**
@@ -56,8 +56,8 @@ export interface RawSetting {
    */
   written?: string[]
   /**
-   * A message for each `${NAME}` that could not be filled in. The messages are reported only if this value is used, and
-   * not if a flag or another setting overrides it.
+   * A message for each `${NAME}` variable in the value that could not be expanded. The messages are not reported if a
+   * flag or another setting overrides this value.
    */
   faults?: { message: string; isInSecret: boolean }[]
 }

@@ -30,7 +30,8 @@ export async function proxyDispatcher({ proxy, originConnections }: OriginSettin
     ...proxies,
     // Do not tunnel plain HTTP, because proxies commonly allow CONNECT only to port 443.
     proxyTunnel: false,
-    // Limit the connections here, because the pool for requests without a tunnel would otherwise have no limit.
+    // Set the connection limit on each pool. Otherwise undici's pool for plain HTTP requests, which are not tunnelled,
+    // would have no limit.
     factory: (origin, options: Pool.Options) => new undici.Pool(origin, { ...options, connections: originConnections }),
   })
 }

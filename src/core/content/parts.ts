@@ -8,7 +8,10 @@ import type { Content, ReadContext, Span } from './types.ts'
 
 /** The maximum length of a read that several parts share. */
 export const MAX_SHARED_READ_BYTES = 4 * 1024 * 1024
-/** Reading and discarding a gap of up to this size costs less than making another read. */
+/**
+ * Two ranges may share one read if at most this many bytes lie between them. Reading and discarding that many bytes
+ * costs less than making a second read.
+ */
 const MAX_GAP_BYTES = 256 * 1024
 
 /**
@@ -37,11 +40,11 @@ export async function readParts(content: Content, spans: Span[], context: ReadCo
   if (parallel && reads.length > 1) {
     const load = (read: SharedRead, signal: AbortSignal): Promise<void> => fillParts(content, read, { signal })
     try {
-      // Each finished read leaves the list, so after a failure the list holds the reads that remain to be done.
+      // Remove each read from `reads` when it finishes. If one fails, `reads` then holds only those still to be done.
       for await (const _ of loadAhead([...reads], parallel, load, context.signal)) reads.shift()
     } catch {
-      // Fall back to sequential reads, since the origin may accept only one request at a time. Any other failure will
-      // recur below.
+      // Ignore the error and do the remaining reads one by one, because the origin may have refused parallel requests.
+      // If the error had another cause, the loop below will throw it again.
     }
   }
   for (const read of reads) await fillParts(content, read, context)
@@ -49,8 +52,8 @@ export async function readParts(content: Content, spans: Span[], context: ReadCo
 }
 
 /**
- * Groups `parts` into reads, in ascending order. A shared read is kept short, because the source would split a long
- * read again. A long read would also delay the other reads.
+ * Groups nearby `parts` into shared reads, in order of offset. A shared read is limited to `MAX_SHARED_READ_BYTES`. A
+ * longer one would gain nothing, because the source would split it up, and it would delay the other reads.
  */
 function shareReads(parts: Part[], maxGapBytes: number): SharedRead[] {
   const reads: SharedRead[] = []

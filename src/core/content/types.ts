@@ -29,29 +29,31 @@ export interface Metadata {
  */
 export interface Origin {
   /**
-   * Marks the content as an empty stand-in for a folder. With `'redirect'`, clients are redirected to the URL with a
-   * trailing slash, unless the plugin's options turn that off. A store returns such a marker only when the context has
-   * `folderMarkers`.
+   * Says that the key names a folder, and that this content is only an empty placeholder. `'redirect'` also asks the
+   * plugin to redirect clients to the URL with a trailing slash, unless the plugin's options turn that off. A store
+   * returns such a placeholder only if `open` was called with `context.folderMarkers`.
    */
   folder?: 'plain' | 'redirect'
   /** Whether anybody could have written the content, as with uploads. If so, `sandbox` defaults to `'always'`. */
   untrusted?: boolean
   /**
-   * The media type that was detected when the content was stored. If the content's `type` still matches, the bytes are
-   * not sniffed again. This holds even for `application/octet-stream`, which otherwise counts as unknown. `declared`
-   * says that a person or a filename gave the type. If `declared` is false, a type that can run scripts is served in a
-   * CSP sandbox.
+   * The media type that was detected when the content was stored. If it equals the content's `type`, the plugin does
+   * not sniff the bytes again, even for `application/octet-stream`, which normally means "unknown". Set `declared` if a
+   * person or a filename gave the type. Without `declared`, a type that can run scripts is served in a CSP sandbox.
    */
   recordedType?: { type: string; declared: boolean }
   /**
    * What limits reading at an arbitrary offset. Leave it out if nothing does.
    * - `'slow'`: every seek reads the object from its start.
    * - `'forward'`: seeking backwards costs too much, or could return bytes of a different version.
-   * - `'gaps'`: some bytes may be unavailable. If sniffing needs those bytes, a range response takes its media type
-   *   from the filename alone.
+   * - `'gaps'`: the source may lack some of the bytes. If it lacks the bytes needed to sniff the media type, a range
+   *   response takes its type from the filename alone.
    */
   seeking?: 'slow' | 'forward' | 'gaps'
-  /** When an HTTP origin, or the store behind a cache, last confirmed the content. Age is counted from this time. */
+  /**
+   * When the content was last fetched or revalidated from its source (an HTTP origin, or the store behind a cache). The
+   * Age header counts from this time.
+   */
   validatedAt?: number
   /** The Date header of the origin's response that delivered the bytes. */
   date?: number
@@ -143,8 +145,8 @@ export interface Memo {
 /**
  * Returns exactly `length` bytes, starting at `offset`. The plugin never asks for bytes past the content's size.
  *
- * The optional properties only improve speed. They are set on the function itself, so a wrapper that replaces `read`
- * also drops these properties.
+ * The optional properties only improve speed. They describe one particular `read`, so they are set on the function
+ * itself. A wrapper that replaces `read` then cannot inherit them by accident.
  */
 export interface Read {
   (offset: number, length: number, context: ReadContext): Awaitable<Bytes>
@@ -254,8 +256,8 @@ export interface OpenContext extends StoreContext {
    */
   readonly folderMarkers?: boolean
   /**
-   * Content may change between `open` and the first read. If this flag is set, the caller handles such a change by
-   * opening the key again, so the store need not guard against the change.
+   * Tells the store that the caller will open the key again if the content changes between `open` and the first read.
+   * The store can then skip any work that it does only to survive such a change.
    */
   readonly reopens?: boolean
   /**
@@ -268,8 +270,8 @@ export interface OpenContext extends StoreContext {
   /** The value that the store's `variantOf` returned for this request. */
   readonly variant?: string
   /**
-   * Tells a cache store to answer only from what it has cached, without contacting its origin. The flag is set because
-   * the origin has just failed.
+   * Tells a cache store to answer only from what it has cached, without contacting the origin. The plugin sets this
+   * flag after an origin has just failed.
    */
   readonly cachedOnly?: boolean
   /**
@@ -297,20 +299,21 @@ export interface FolderEntry {
   /** The entity tag that `open` would return for this entry, if the listing knows it. */
   etag?: string
   /**
-   * The entity tag that a directory store gives this file. Unlike `etag`, this field is ignored if another store wraps
-   * the directory store. A wrapper that changes the files' bytes therefore need not remove the field.
+   * The entity tag of this file, set by the built-in directory store. The plugin uses it only if that store is not
+   * wrapped, because a wrapper may serve different bytes. Unlike `etag`, it can therefore be left in a wrapper's
+   * listing.
    */
   fileEtag?: string
   /** Whether the file's owner may execute it. A ZIP download of the folder preserves this permission. */
   executable?: boolean
   /**
-   * Whether the subfolder is a link back to a folder on the subfolder's own path. If so, a recursive walk would never
-   * end.
+   * Whether the subfolder is a symbolic link to a folder that contains it, as when `a/b/up` points to `a`. A recursive
+   * walk that followed the link would never end.
    */
   isCircular?: boolean
   /**
-   * If the subfolder is a symbolic link, this value identifies the link rather than its target. A link that can be
-   * reached by several paths has the same value on all of them.
+   * Identifies the link itself, not its target, if the subfolder is a symbolic link. The value is the same by whichever
+   * path the link is reached, so a recursive walk can recognize a link that it has already found to be circular.
    */
   linkId?: string
 }

@@ -18,7 +18,10 @@ export interface ResolvedType {
   encoding?: string
 }
 
-/** Wraps a Content-Type value as a stored type, which is sent without sniffing. */
+/**
+ * Returns a `ResolvedType` for a Content-Type value that is already known, and so is sent without sniffing. Pass
+ * `declared` as false if the value was originally detected from the bytes alone.
+ */
 export function asStoredType(header: string, declared = true): ResolvedType {
   return { header, step: 'stored', declared, active: isActive(essenceOf(header)) }
 }
@@ -29,7 +32,8 @@ export function asStoredType(header: string, declared = true): ResolvedType {
  */
 export function chooseType(findings: Findings, named: NamedType | undefined): ResolvedType {
   if (named?.mayBeGzipped && findings.container === 'gzip') {
-    // `declared` is false, because the bytes inside the gzip data have not been checked against the file extension.
+    // The file is a gzipped form of its type, such as `.svgz`. The compressed data has not been checked against the
+    // file extension, so set `declared` to false. A type that can run scripts is then served in a sandbox.
     return { header: named.type, step: 'named', declared: false, active: isActive(named.type), encoding: 'gzip' }
   }
   const [type, step] = pickTypeAndStep(findings, named)
@@ -93,15 +97,15 @@ function fitsSignature(signature: string, { container }: Findings, named: NamedT
   const type = essenceOf(named.type)
   if (!named.isCustom && SOUND_ONLY.test(signature) && MOVIE.test(type)) return false
   if (isInFamily(signature, type)) return true
-  // An extension such as `.xml` on an SVG image, or `.bin` on anything, is not wrong but vague. Report a mismatch all
-  // the same, so that the more specific detected type is sent.
+  // Return false for an extension that is correct but vague, such as `.xml` on an SVG image or `.bin` on anything. The
+  // caller then sends the detected type, which is more specific.
   if (signature === SVG && type === XML) return false
   if (type === OCTET_STREAM && !named.isCustom) return false
   if (container && allowsForm(named, container)) return !areRivals(signature, type)
   if (!named.isCustom || !allowsForm(named, 'text')) return false
-  // The type comes from the app's `types` option, so its format is unknown. Accept bytes that a custom format could be
-  // built on. A text type may be built on any XML except SVG. Any other type may be built on a base format such as
-  // SQLite, TIFF or tar.
+  // The type comes from the app's `types` option, so we do not know what its bytes should look like. Accept any
+  // detected format that custom formats commonly reuse. For a text type, that is any XML except SVG. For other types,
+  // it is a format such as SQLite, TIFF or tar.
   return isText(type) ? container === 'xml' && signature !== SVG : isBaseFormat(signature)
 }
 
@@ -115,11 +119,11 @@ function isOtherMarkup({ signature, container, hint, isAlsoXml }: Findings, { ty
   return container === 'xml' && (signature === SVG || type === HTML)
 }
 
-// The tables below say which types are compatible with the signature of another type.
+// The tables below decide whether a file keeps the type of its extension when its bytes are detected as another type.
 
 /**
- * Browsers record audio in video containers, and apps save the recordings as `.webm` or `.mp4`. These two patterns let
- * a detected audio type overrule the video type that such an extension implies.
+ * If the detected type matches `SOUND_ONLY` and the extension's type matches `MOVIE`, the detected audio type wins.
+ * This is because apps save a browser's audio recordings as `.webm` or `.mp4`, and those extensions imply video.
  */
 const SOUND_ONLY = /^audio\/(mp4|webm)$/
 const MOVIE = /^video\/(?!iso\.segment$)/
@@ -171,7 +175,8 @@ const FAMILIES: [signatures: RegExp, names: RegExp][] = [
   [/x-unix-archive$/, /x-debian-package$/],
   [/ms-cab-compressed$/, /\/onenote$/],
   [/\/zstd$/, /x-blender$/],
-  // An Apple disk image starts with its first block, and so with the signature of that block's compression or format.
+  // An Apple disk image has no signature at its start. It begins with its first data block, so it may be detected as
+  // bzip2, xz or ISO 9660.
   [/x-(bzip2|xz|iso9660-image)$/, /apple-diskimage$/],
 ]
 

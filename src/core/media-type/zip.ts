@@ -9,7 +9,10 @@ const PACKAGE = /^(\[Content_Types\]\.xml|_rels\/\.rels)$/m
 const IWORK = /^Index\/Document\.iwa$/m
 const JAR = 'application/java-archive'
 
-/** The patterns are matched against the names of the entries, one per line. */
+/**
+ * Infers the format from the names of the archive's entries. Each row holds a media type and the patterns that must all
+ * match. The patterns are tested against a list of the names, with one name per line.
+ */
 const KINDS: Row[] = [
   [`${OFFICE}.wordprocessingml.document`, PACKAGE, /^word\//m],
   ['application/vnd.ms-excel.sheet.binary.macroenabled.12', PACKAGE, /^xl\/workbook\.bin$/m],
@@ -34,7 +37,10 @@ const KINDS: Row[] = [
   [JAR, /^(META-INF\/MANIFEST\.MF|WEB-INF\/web\.xml)$/m],
 ]
 
-/** The patterns are matched against `[Content_Types].xml`, which gives the content type of the document's main part. */
+/**
+ * Tells Office formats apart, such as a document and a template. Each row holds a media type and a pattern to find in
+ * the archive's `[Content_Types].xml`. That entry gives the content type of the document's main part.
+ */
 const OFFICE_VARIANTS: Row[] = [
   [`${OFFICE}.wordprocessingml.document`, /wordprocessingml\.document\.main/],
   [`${OFFICE}.wordprocessingml.template`, /wordprocessingml\.template\.main/],
@@ -52,7 +58,8 @@ const OFFICE_VARIANTS: Row[] = [
   ['application/vnd.ms-powerpoint.slideshow.macroenabled.12', /powerpoint\.slideshow\.macroEnabled\.main/],
   ['application/vnd.ms-powerpoint.template.macroenabled.12', /powerpoint\.template\.macroEnabled\.main/],
   ['application/vnd.ms-powerpoint.addin.macroenabled.12', /powerpoint\.addin\.macroEnabled\.main/],
-  // This row comes last, because its content type is also the default for any part named .bin.
+  // Keep this row last, because the first matching row wins. Other Office files may list the same content type as the
+  // default for their `.bin` parts, and would be mistaken for binary Excel workbooks.
   ['application/vnd.ms-excel.sheet.binary.macroenabled.12', /excel\.sheet\.binary\.macroEnabled\.main/],
 ]
 
@@ -79,7 +86,10 @@ const STATED_TYPES = [
   /^(application\/(x-krita|vnd\.recordare\.musicxml)|image\/openraster)/,
 ]
 
-/** Maps each entry that can state the format to a function that reads the type from the start of that entry. */
+/**
+ * Lists, by name, the ZIP entries whose contents can reveal the archive's format. Each function takes the first bytes
+ * of its entry, and returns the media type if it recognizes one.
+ */
 const STATEMENTS = new Map<string, (start: string) => string | undefined>([
   ['mimetype', trustedMimetype],
   ['[Content_Types].xml', (start) => matchType(OFFICE_VARIANTS, start)],
@@ -142,8 +152,9 @@ function localEntries(sample: Buffer): Entries {
     const nameEnd = at + 30 + sample.readUInt16LE(at + 26)
     const dataAt = nameEnd + sample.readUInt16LE(at + 28)
     entries.set(sample.toString('latin1', at + 30, nameEnd), at)
-    // A streamed entry states its length only after its data, so the next header must be searched for. Searching is
-    // safe only in deflated data, because compression hides the headers of a nested archive.
+    // A streamed entry gives its length only after its data, so search for the next header's signature instead. Search
+    // only if the data is deflated. Uncompressed data could hold a nested ZIP, whose headers would be mistaken for
+    // ours.
     const isStreamed = (sample.readUInt16LE(at + 6) & 8) !== 0
     if (!isStreamed) at = dataAt + sample.readUInt32LE(at + 18)
     else at = sample.readUInt16LE(at + 8) === DEFLATED ? sample.indexOf(LOCAL_HEADER, dataAt) : -1
@@ -155,7 +166,10 @@ function startsEntry(bytes: Buffer): boolean {
   return bytes.length >= 30 && bytes.subarray(0, 4).equals(LOCAL_HEADER)
 }
 
-/** Returns the entries at the start and the end of the central directory, or all entries if the directory is small. */
+/**
+ * Returns the entries that the central directory lists. If the directory is large, only its start and its end are read,
+ * so the entries in the middle are missing.
+ */
 async function directoryEntries({ size, readMore }: Probe): Promise<Entries> {
   const tailAt = Math.max(size - MAX_TAIL_BYTES, 0)
   const tail = await readMore(tailAt, size - tailAt)

@@ -14,17 +14,17 @@ import type { Content, Memo, ReadContext } from '../content/types.ts'
 
 const KiB = 1024
 const MiB = 1024 * KiB
-/** Content smaller than this gains too little from compression. */
+/** Content smaller than this is not compressed, because it would gain too little. */
 const MIN_COMPRESSIBLE_BYTES = KiB
-/** Content larger than this would keep its first client waiting too long. */
+/** Content larger than this is not compressed, because the first client would wait too long for the compression. */
 const MAX_COMPRESSIBLE_BYTES = 16 * MiB
 /** The capacity of the cache of compressed copies. */
 const MAX_KEPT_BYTES = 64 * MiB
 /** The encoder is fed slices of this size, and can be aborted between them. Content up to this size counts as small. */
 const SLICE_BYTES = 256 * KiB
 /**
- * A compressed copy of up to this size is not counted against the memory budget, because any response may keep this
- * much of its body in memory.
+ * A compressed copy of up to this size is not counted against the `copiesInUse` budget. An ordinary response may buffer
+ * this much of its body anyway.
  */
 const MAX_UNLEASED_COPY_BYTES = 64 * KiB
 const COMPRESSIBLE =
@@ -54,8 +54,8 @@ const LANES = {
   large: { bytes: new Budget('compressions', 64 * MiB), thread: new Budget('compressions', 1) },
 }
 /**
- * Bounds, for the whole process, the copies that responses are sending. A response to a slow client keeps its copy in
- * memory even after the cache has evicted that copy.
+ * Limits the total size of the compressed copies that the process is sending. The cache's own limit is not enough,
+ * because a response to a slow client keeps its copy in memory even after the cache has evicted that copy.
  */
 const copiesInUse = new Budget('compressed responses', 64 * MiB)
 
@@ -66,8 +66,8 @@ interface Recipient {
 }
 
 /**
- * Says whether a compressed copy may be cached and shared with other clients; `undefined` means that it may not. `memo`
- * is an object that stands for one version of the content, and is given only if it reliably identifies the bytes.
+ * An object if the compressed copy may be cached and shared with other clients, and `undefined` if it may not. `memo`
+ * serves as a key for this version of the content. It is given only if the same `memo` always means the same bytes.
  */
 type Sharing = { memo: Memo | undefined } | undefined
 
@@ -89,7 +89,10 @@ class CompressedCopy {
     this.content = bufferContent(bytes)
   }
 
-  /** Returns the content for use until the response is over, or `undefined` if too many other copies are in use. */
+  /**
+   * Returns the compressed bytes, and counts them against the `copiesInUse` budget until the recipient's response is
+   * over. Returns `undefined` if the budget has no room for them.
+   */
   lendTo(recipient: Recipient): Content | undefined {
     if (this.content.size <= MAX_UNLEASED_COPY_BYTES) return this.content
     this.#lease ??= copiesInUse.tryTake(this.content.size)
@@ -165,7 +168,7 @@ export class Compressor {
     context: ReadContext,
     sharing: Sharing,
   ): Promise<CompressedCopy | undefined> {
-    // A private copy cannot be cached for later, so do not make it if the memory budget has no room to send it now.
+    // A copy that may not be shared is never cached. Making it would be wasted if there is no memory to send it now.
     if (!sharing && content.size > MAX_UNLEASED_COPY_BYTES && !copiesInUse.hasRoomFor(content.size)) return undefined
     const lease = laneOf(content.size).bytes.tryTake(content.size)
     if (!lease) return undefined

@@ -29,7 +29,10 @@ export interface CachedStoreOptions {
   staleWhileRevalidate?: number
   /** How long the cache remembers that a key was not found. Default 0. */
   missingTtl?: number
-  /** Caches responses that the origin marks `private`, and lets `ttl` override their lifetime. Default false. */
+  /**
+   * Whether to cache responses that the origin marks `private`. If `ttl` is above 0, it replaces the lifetime that such
+   * a response states. Default false.
+   */
   storePrivate?: boolean
   /** A folder for a cache on disk, which processes may share. */
   dir?: string | URL

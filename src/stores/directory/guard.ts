@@ -30,8 +30,9 @@ export class Confinement {
     const found = await (file ? pathOfOpenFile(path, file) : realPath(path, disk))
     if (found === undefined) return undefined
     const real = withSlash(found)
-    // If the resolved path starts with the root as configured, the root contains no links and need not be resolved.
-    // Otherwise resolve the root on every call, because the root may be a link, and a deployment may change its target.
+    // Find the root's real path. `real` contains no links, so if it starts with the configured root, that root is
+    // already a real path. Otherwise the root may be a link. Resolve it every time, because a deployment may change its
+    // target.
     const realRoot = real.startsWith(this.#root) ? this.#root : await realPath(this.#root, disk)
     if (realRoot === undefined || !real.startsWith(withSlash(realRoot))) return undefined
     // Convert the separators. The part of `path` below the root is a key, so it has forward slashes even on Windows.
@@ -40,9 +41,9 @@ export class Confinement {
   }
 
   /**
-   * Returns whether a file that was found inside the root is still there. The caller must already have checked that the
-   * file's `stat` is unchanged, so the file itself was not moved. Checking the parent folder is then enough, provided
-   * that the path had no symbolic links (`place` is `direct`).
+   * Returns whether a file that was found inside the root is still there. The caller must first check that the file's
+   * `stat` is unchanged, which proves that the file itself was not moved. For a path without symbolic links (`direct`),
+   * only the parent folder is then checked. A path with links is resolved again in full.
    */
   async isStillInside(path: string, place: Place, disk: LocalDisk | undefined): Promise<boolean> {
     if (place === 'linked') return (await this.placeOf(path, undefined, disk)) !== undefined
@@ -60,8 +61,9 @@ async function pathOfOpenFile(path: string, { fd, stats, disk }: OpenFile): Prom
   const fromKernel = process.platform === 'linux' ? await readLink(`/proc/self/fd/${fd}`, disk) : undefined
   if (fromKernel) return fromKernel
   const real = await realPath(path)
-  // Open the real path and compare the two descriptors. A `stat` of the path is not enough, because some versions of
-  // Node.js for Windows report no device for a path. The inode alone could match a file on another volume.
+  // Confirm that `real` is the file that we have open, by opening `real` and comparing device and inode. A plain `stat`
+  // would not do, because some versions of Node.js for Windows omit the device from it. Without the device, a file on
+  // another volume could match by having the same inode.
   const reopened = real === undefined ? undefined : await OpenFile.open(real, true)
   await reopened?.release()
   return reopened?.stats.dev === stats.dev && reopened.stats.ino === stats.ino ? real : undefined
@@ -76,9 +78,15 @@ export function withSlash(path: string): string {
 // and could bypass an access rule. Only the folder's listing shows the true spelling. So the listing is read whenever a
 // second spelling of the requested name also finds a file.
 
-/** How long a folder's listing, or the check of a folder's own spelling, is trusted. */
+/**
+ * How long two things are cached: the names that a folder contains, and the fact that a folder's path is spelled
+ * correctly.
+ */
 const SPELLING_LIFETIME_MS = 2000
-/** Matches Windows short names such as GIT~1, and the trailing dots and spaces that FAT and SMB drop. */
+/**
+ * Matches names that may open a file with a different name. These are Windows short names such as GIT~1, and names that
+ * end in a dot or a space, which FAT and SMB ignore.
+ */
 const MAYBE_AN_ALIAS = /~\d|[. ]$/
 
 /** Checks that keys are spelled exactly as the names on the disk are. */

@@ -22,10 +22,13 @@ import { isFolderRedirect, isRedirectResponse, type OriginUrl, redirectTarget } 
 
 export type RequestHeaders = Record<string, string>
 
-/** The origin that receives the requests, with hooks for a protocol on top of HTTP, such as S3. */
+/**
+ * The server that the client sends its requests to. The optional hooks let a protocol such as S3 sign requests and
+ * recover from errors.
+ */
 export interface Endpoint {
   readonly origin: string
-  /** Returns the headers that authorize a request for `path`. They are sent in place of the user's `headers`. */
+  /** Takes the user's `headers`, and returns the headers to send instead, including the authorization for `path`. */
   authorize?(path: string, headers: RequestHeaders): Awaitable<RequestHeaders>
   /**
    * Adjusts the endpoint after an error response from `origin`, and returns whether to repeat the request. It throws if
@@ -37,7 +40,7 @@ export interface Endpoint {
 const DEFAULT_RETRIES = 2
 const DEFAULT_PARALLEL = 8
 const MAX_REDIRECTS = 5
-/** How long each read is limited to one connection after an origin has asked for fewer requests, as with a 429. */
+/** After an origin asks for fewer requests, as with a 429, each read uses only one connection for this long. */
 const THROTTLE_PERIOD_MS = 30_000
 /** The statuses that `get` returns to its caller instead of handling them itself. */
 const USABLE_STATUSES = new Set([200, 206, 304, 412, 416])
@@ -142,7 +145,7 @@ export class OriginClient {
     }
   }
 
-  /** How often a failed request is repeated. */
+  /** The maximum number of times that a failed request is retried. */
   get retries(): number {
     return this.#options.retries ?? DEFAULT_RETRIES
   }

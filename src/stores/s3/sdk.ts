@@ -1,6 +1,6 @@
-// Loads the AWS SDK at the first write to a bucket, and creates an SDK client whose requests behave like the store's
-// reads. The client takes every setting from the store and uses the store's connections, so it contacts no other
-// service.
+// Creates the AWS SDK client that an S3 store uses for writes. The SDK is loaded at the first write. The client takes
+// all its settings and connections from the store, so writes behave like the store's reads, and the SDK contacts no
+// service other than the bucket.
 import { Readable } from 'node:stream'
 import type { S3 } from '@aws-sdk/client-s3'
 import { OriginBusy, OriginTimeout } from '../../core/errors.ts'
@@ -22,7 +22,10 @@ const SILENT = { debug() {}, info() {}, warn() {}, error() {} }
 export interface Sdk {
   s3: S3
   Upload: Awaited<ReturnType<typeof loadStorage>>['Upload']
-  /** Whether a response has shown the server to be Ceph, whose copies differ from Amazon's. */
+  /**
+   * Whether a response has shown the server to be Ceph. Ceph handles CopyObject differently from Amazon S3. For
+   * example, it drops the object's tags.
+   */
   isCeph(): boolean
 }
 
@@ -76,7 +79,8 @@ export async function connectSdk(bucket: Bucket, client: OriginClient, options: 
     useFipsEndpoint: false,
     useDualstackEndpoint: false,
     authSchemePreference: ['sigv4'],
-    // Many S3 servers reject the SDK's newer checksums. The signature already covers the SHA-256 of each body.
+    // Turn off the SDK's optional checksums, because many S3 servers reject them. They are not needed, because the
+    // request signature already covers the SHA-256 of each body.
     requestChecksumCalculation: 'WHEN_REQUIRED',
     responseChecksumValidation: 'WHEN_REQUIRED',
     expectContinueHeader: false,

@@ -4,7 +4,10 @@ import fs from 'node:fs'
 import { devNull } from 'node:os'
 import type { Awaitable } from '../../core/content/types.ts'
 
-/** How often unused files are closed. A deleted file takes up its disk space for as long as it is open. */
+/**
+ * How often unused files are closed. They are closed soon because a deleted file keeps its disk space for as long as it
+ * is open.
+ */
 const SWEEP_INTERVAL_MS = 5000
 
 /** The part of `OpenFile` that this cache needs. */
@@ -35,7 +38,10 @@ export class DescriptorCache<Held extends { file: SharedFile }> {
     return entry.held
   }
 
-  /** Retains and caches a file. If the process is near its descriptor limit, this empties the cache instead. */
+  /**
+   * Adds an open file to the cache, which keeps it open. If the process is near its descriptor limit, the file is not
+   * added, and the cache is emptied instead.
+   */
   keep(path: string, held: Held): void {
     if (isNearLimit(held.file.fd)) {
       this.clear()
@@ -103,7 +109,7 @@ export function leaveRoomForConnections(): void {
     fs.closeSync(probe)
     if (!isNearLimit(probe)) return
   } catch {
-    // The probe failed, so no descriptor is left at all.
+    // Opening the null device failed, so assume that the process has no descriptors left.
   }
   releaseIdleFiles()
 }

@@ -23,7 +23,10 @@ const MAX_KNOWN_FILES = 128 * 1024
  * because moving a parent folder out of the root does not change the file's ctime.
  */
 const GUARD_LIFETIME_MS = 2000
-/** A path probably stays in the kernel's caches for this long after its last use. */
+/**
+ * A path is looked up synchronously only if it was checked within this time. Such a path is probably still in the
+ * kernel's caches, so the lookup should not block the event loop.
+ */
 const KERNEL_CACHE_LIFETIME_MS = 60_000
 
 /** The reason why a path gives no content. */
@@ -48,7 +51,10 @@ export interface Guard {
 
 interface FileOnDisk extends FoundFile {
   file: OpenFile
-  /** The read function that loads the file into memory on first use. Only a small file that will be cached has one. */
+  /**
+   * Reads from the file, and loads the whole file into memory on the first call. It is set only for a small file that
+   * has been chosen for the memory cache.
+   */
   read: Read | undefined
 }
 
@@ -62,8 +68,8 @@ interface Waiter {
 }
 
 /**
- * Opens files by path. Every result rests on a `stat` that began after `open` was called, so a finished change is
- * always seen. All calls for one path in one turn of the event loop share that `stat`.
+ * Opens files by path. Each call of `open` is answered from a `stat` that began after the call, so it sees every change
+ * that was complete before the call. Calls for the same path in one turn of the event loop share one `stat`.
  */
 export class FileCache {
   readonly #guard: Guard | undefined
@@ -83,9 +89,9 @@ export class FileCache {
   }
 
   /**
-   * Returns the content at `path`, or the reason why there is none. The file may change before its first read. Set
-   * `reopens` if the caller handles that by opening the file again. Without `reopens`, the file's last bytes must be
-   * read in advance, so that a harmless append can be told from a rewrite.
+   * Returns the content at `path`, or the reason why there is none. Set `reopens` if the caller will open the file
+   * again should it change before the first read. Otherwise this method reads the file's last bytes in advance, so that
+   * the reader can later tell a harmless append from a rewrite.
    */
   open(path: string, reopens: boolean): Promise<Content | Miss> {
     if (this.#waiting.size === 0) nextTurn().then(() => this.#resolveAllWaiters())
@@ -141,8 +147,8 @@ export class FileCache {
     const cached = this.#memory.get(path) ?? this.#descriptors.get(path)
     const notes = cached?.notes ?? this.#known.lastSeen(path)
     const disk = notes && wasCheckedWithin(KERNEL_CACHE_LIFETIME_MS, notes) ? notes.disk : undefined
-    // If the path is known as a regular file but is neither in memory nor open, open it at once. Opening also gives its
-    // `stat`. Any other path gets a `stat` first, because it might be a device, which must not be opened.
+    // Skip the `stat` for an uncached path that was a regular file when last seen, because opening it gives the stats
+    // too. Every other path needs the `stat` first: to validate the cached file, or to avoid opening a device.
     if (notes && !cached) return this.#open(path, disk)
 
     const stats = await statPath(path, disk)
@@ -161,7 +167,10 @@ export class FileCache {
     return stats?.isDirectory() ? 'folder' : 'absent'
   }
 
-  /** Opens and checks the file. `seenOn` is the disk on which the path was recently found, if any. */
+  /**
+   * Opens the file, checks that it is inside the root and that `path` is spelled as on disk, and caches it if eligible.
+   * `seenOn` is the local disk on which the path was recently found, if any. It allows synchronous system calls.
+   */
   async #open(path: string, seenOn: LocalDisk | undefined): Promise<HeldFile | Miss> {
     const file = await OpenFile.open(path, this.#isThreadPoolOnly, seenOn)
     if (!file) return (await statPath(path))?.isDirectory() ? 'folder' : 'absent'
@@ -202,7 +211,10 @@ export class FileCache {
     })
   }
 
-  /** Keeps the file open for later requests if it may be cached, and prepares a small file to move into memory. */
+  /**
+   * Keeps the file open for later requests, unless it has only just changed or the memory cache declines to admit it. A
+   * small file also gets a `read` function that loads it into the memory cache on the first read.
+   */
   #cacheIfEligible(path: string, held: FileOnDisk): FileOnDisk {
     const { size, settled } = held.version
     if (!settled) return held
@@ -215,8 +227,8 @@ export class FileCache {
   }
 
   /**
-   * Returns a read function that loads the whole file into memory on first use. Loading waits for a read, because a 304
-   * response opens the file but reads no bytes.
+   * Returns a read function that loads the whole file into memory on its first call. The file is not loaded when it is
+   * opened, because a 304 response opens the file but needs none of its bytes.
    */
   #loadOnFirstRead(path: string, held: FileOnDisk): Read {
     let loading: Promise<Buffer> | undefined
@@ -242,8 +254,8 @@ export class FileCache {
 }
 
 /**
- * Returns whether the file was found inside the root within the last `lifetimeMs`. `Math.abs` keeps a check from
- * staying valid for long after the clock is set back.
+ * Returns whether the file was found inside the root within the last `lifetimeMs`. If the clock is set back, the
+ * elapsed time is negative. Without `Math.abs`, an old check would then count as recent until the clock caught up.
  */
 function wasCheckedWithin(lifetimeMs: number, { checkedAt }: FileNotes): boolean {
   return Math.abs(Date.now() - checkedAt) < lifetimeMs
@@ -252,8 +264,8 @@ function wasCheckedWithin(lifetimeMs: number, { checkedAt }: FileNotes): boolean
 /** What a cached file costs besides its bytes: its objects, and the slack around them in the V8 and native heaps. */
 const ENTRY_OVERHEAD_BYTES = 4096
 /**
- * If the cache is full, only one miss in this many adds a file to the cache. A popular file causes many misses, so it
- * is soon added. A crawl over many files evicts little.
+ * Once the cache is full, only one miss in this many adds its file to the cache. This stops a crawl over many files
+ * from evicting the popular ones. A popular file that is not yet cached misses often, so it is still added soon.
  */
 const ADMIT_ONE_IN = 256
 

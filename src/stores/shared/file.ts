@@ -12,8 +12,9 @@ import { type FileNotes, KnownFiles, type Place } from './known-files.ts'
 import { OpenFile } from './open-file.ts'
 
 /**
- * Some build tools give every file the same fixed mtime, which is useless in an ETag. If such a file is no larger than
- * this, its ETag is a hash of its bytes. A larger file's ETag comes from its ctime.
+ * The largest file whose ETag may be a hash of its bytes. Hashing is used if a build tool has given the file a fixed
+ * mtime, because that mtime does not change with the content. A larger file with such an mtime gets an ETag from its
+ * ctime.
  */
 const MAX_HASHED_BYTES = 4 * 1024 * 1024
 
@@ -92,8 +93,8 @@ async function etagFromBytes(reader: FileReader, { size }: FileVersion): Promise
 /** Returns the `read` function with which one response reads an open file. */
 export function createFileRead(reader: FileReader, notes: FileNotes, pool: BufferPool): Read {
   const read: Read = (offset, length) => reader.read(offset, length)
-  // Define `lend` as a variable before setting `read.lend`. V8 allocates a function literal that is assigned directly
-  // to a property in the heap's old generation, where garbage collection is more expensive.
+  // Do not assign the function literal directly to `read.lend`. V8 would then allocate the function in the heap's old
+  // generation, where garbage collection is more expensive.
   const lend: Read['lend'] = (pieces) => new PooledBody(pieces, reader, pool)
   read.anyLength = true
   read.memo = notes

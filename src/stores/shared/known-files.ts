@@ -19,8 +19,8 @@ export type Place = 'direct' | 'linked'
 /** What has been learned about one version of a file. */
 export interface FileNotes extends Memo {
   /**
-   * An ETag hashed from the bytes. It is set only if the file's mtime is a build tool's fixed date, because such a date
-   * is useless in an ETag.
+   * An ETag made from a hash of the file's bytes. It is set only if a build tool has given the file a fixed mtime. The
+   * usual ETag relies on the mtime, and would miss changes to such a file.
    */
   etag: string | undefined
   /** The local disk that holds the file. It is set only if system calls on the file may be made synchronously. */
@@ -40,8 +40,8 @@ interface KnownFile {
  * Remembers the last version of the file at each path, and what was learned about it (its notes). The least recently
  * used entry is evicted first.
  *
- * An entry stores the path as a hash and the version as a string. The full path and a `FileVersion` would take twice
- * the memory. Paths that share a hash only evict each other, because a version is recognized by its whole identity.
+ * To halve its memory, an entry stores a hash of the path and a string for the version. If two paths have the same
+ * hash, they only evict each other. `recall` cannot confuse their files, because it compares the version string too.
  */
 export class KnownFiles {
   readonly #byPathHash: LRUCache<number, KnownFile>
@@ -72,7 +72,10 @@ export class KnownFiles {
   }
 }
 
-/** Returns a string that identifies a version. `join` gives a flat string, which is smaller than a concatenation. */
+/**
+ * Returns a string that identifies a version. It uses `join` to save memory: V8 stores the result as one flat string,
+ * but would store a concatenation as a tree of pieces.
+ */
 function versionIdentity({ dev, ino, size, mtimeNs, ctimeNs }: FileVersion): string {
   return [dev, ino, size, mtimeNs, ctimeNs].join()
 }

@@ -21,7 +21,8 @@ export interface Segment {
   /** How many of the object's bytes the complete segment holds. */
   readonly length: number
   /**
-   * The file's mtime records its uses. This is when the process last scheduled an mtime update, in epoch milliseconds.
+   * When this process last scheduled an update of the segment file's mtime, in epoch milliseconds. The mtime is updated
+   * when the segment is used, so that eviction can tell which files are still in use.
    */
   markedAt: number
 }
@@ -71,8 +72,8 @@ export class OpenSegment {
     let isVerified = true
     for (let index = first; index <= last; index++) isVerified &&= this.#verified[index] === 1
     const version = this.#version
-    // Blocks that have passed their checksum before are read without another check. A `stat` must prove that the file
-    // is unchanged. It comes after the read, so that a change during the read is noticed too.
+    // If all the blocks have been verified before, skip their checksums, and use a `stat` to confirm that the file is
+    // unchanged. Call `stat` after the read, so that it also reveals a change made during the read.
     if (isVerified) await this.file.readInto(bytes, this.#table.length + offset)
     if (isVerified || !version.settled) {
       const statedAt = Date.now()
