@@ -1,7 +1,8 @@
 // Lets concurrent callers that want the same thing share one call, without giving any caller an outdated result.
 //
-// A call that started before a caller arrived may have missed a change that the caller must see. Such a late caller
-// waits for the call to end and then shares the next call, unless the first result is also valid for late callers.
+// A caller is "late" if it arrives while a call is already running. That call may have missed a change that the late
+// caller must see. The late caller therefore uses the call's result only if `isValidForLateCallers` allows it.
+// Otherwise it shares the next call.
 //
 // A call may also hang. If a call takes too long, a second call starts alongside it, and the first result to arrive is
 // used.
@@ -24,8 +25,10 @@ interface SingleFlightOptions<Result> {
 }
 
 /**
- * Says how a caller relates to the call that served it. With `own`, the caller started the call. With `shared`, another
- * caller started the call while this caller was waiting. With `late`, the call was running before this caller arrived.
+ * Says where a caller's result came from:
+ * - `own`: from a call that this caller started.
+ * - `shared`: from another caller's call, which started after this caller arrived.
+ * - `late`: from another caller's call, which was already running when this caller arrived.
  */
 export type Share = 'own' | 'shared' | 'late'
 
@@ -112,7 +115,7 @@ class Queue<Result> {
   readonly #onEmpty: () => void
   readonly #callers = new Set<Caller<Result>>()
   readonly #calls = new Map<number, AbortController>()
-  /** This timer is pending while the latest call is too recent to be suspected of hanging. */
+  /** Runs for `SHARED_CALL_TIMEOUT_MS` after a call starts. Until it fires, the call is not suspected of hanging. */
   #hangTimer: NodeJS.Timeout | undefined
 
   constructor(options: SingleFlightOptions<Result>, onEmpty: () => void) {
@@ -134,7 +137,10 @@ class Queue<Result> {
     this.#startCallIfDue()
   }
 
-  /** Starts a call if one is due, or disposes of the queue if no caller is left. */
+  /**
+   * Starts a call for the waiting callers if none is running, or if the running calls seem to hang. If no caller is
+   * left, aborts the calls and disposes of the queue instead.
+   */
   #startCallIfDue(): void {
     if (this.#callers.size === 0) {
       clearTimeout(this.#hangTimer)
@@ -146,8 +152,8 @@ class Queue<Result> {
     const newest = [...this.#callers].at(-1)
     if (!newest) return
     // Start a call if the newest caller arrived after every running call began, because that caller may need a fresher
-    // result. Also start one if callers outnumber calls. Otherwise each caller already has its own call, and gains
-    // nothing from another.
+    // result. Also start one if there are more callers than calls. If neither is true, each caller already has a call
+    // of its own, so another call would not help.
     const isLate = newest.firstCall === this.nextCall
     if (isLate || this.#callers.size > this.#calls.size) this.#startCall(newest)
   }
@@ -175,7 +181,10 @@ class Queue<Result> {
     )
   }
 
-  /** Passes the outcome of a call to the callers that may use it. The outcome of an aborted call is ignored. */
+  /**
+   * Passes the result or error of a call to the waiting callers. Callers that arrived after the call started keep
+   * waiting, unless `includesLateCallers` is true. Does nothing if the call was aborted.
+   */
   #settle(call: number, includesLateCallers: boolean, notify: (caller: Caller<Result>) => void): void {
     if (!this.#calls.delete(call)) return
     // Abort the earlier calls, so that an older result cannot be delivered after a newer result.

@@ -78,10 +78,11 @@ async function findEndRecord(
   const recordAt = candidates.find((at) => afterComment(at) >= paddingAt)
   if (recordAt !== undefined) return parseEndRecord(tail, tailAt, recordAt)
 
-  // Every candidate is followed by other data. Either data was appended, or the archive is truncated and the candidate
-  // belongs to a ZIP file nested inside it. A nested ZIP must not be served in place of the archive. The bytes before a
-  // nested ZIP (its prefix) start with the outer archive's first local header. A candidate with a prefix is therefore
-  // accepted only if the file does not start with a local header.
+  // Every candidate is followed by other data. There are two possible causes:
+  // - Data was appended to the archive. The candidate is then valid.
+  // - The archive is truncated, and the candidate belongs to a ZIP file nested in it, which must not be served.
+  // In the second case, other bytes (a prefix) precede the candidate's ZIP, and the file starts with the outer
+  // archive's first local header. So reject a candidate that has a prefix if the file starts with a local header.
   const ends = candidates.slice(-MAX_CANDIDATES).flatMap((at) => parseEndRecord(tail, tailAt, at) ?? [])
   const withoutPrefix = ends.findLast(({ prefixLength }) => prefixLength === 0)
   if (withoutPrefix || ends.length === 0) return withoutPrefix

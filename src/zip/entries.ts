@@ -33,8 +33,9 @@ export interface ZipEntry {
 }
 
 /**
- * The error for opened content that differs from what its entry states. The usual cause is a file that changed after it
- * was listed, so the error has the code `FST_CONTENT_FILE_CHANGED`. A route that gets this code lists the folder again.
+ * The error for opened content that differs from what its entry states. The usual cause is a file that changed after
+ * its folder was listed. The error therefore has the code `FST_CONTENT_FILE_CHANGED`, which makes the route that serves
+ * the folder list it again.
  */
 const EntryMismatch = createError('FST_CONTENT_FILE_CHANGED', 'The ZIP entry %s %s')
 

@@ -48,8 +48,8 @@ export async function createApp(
     trustProxy: config.trustProxy.length > 0 && config.trustProxy,
     genReqId: (request: Request) => request[TRACE]?.id ?? 'injected',
   })
-  // Attach the logger after creating the app. With the `logger` option, Fastify would time every response and create a
-  // real child logger for each request, which costs far more.
+  // Attach the logger by hand instead of passing Fastify's `logger` option. That option is far slower, because it makes
+  // Fastify time every response and create a real child logger for each request.
   const log = createLogger(config).child({ site: site.name })
   app.log = log
   app.setChildLoggerFactory((_parent, _bindings, _options, request: Request) => {
@@ -117,12 +117,12 @@ function createLogger({ logLevel }: Config): FastifyBaseLogger {
     const fields: Record<string, unknown> = first instanceof Error ? { err: first } : { ...(first as object) }
     const code = (fields.err as { code?: unknown } | null | undefined)?.code
     if (trace && fields.err && level >= LOG_LEVELS.error) trace.error ??= describeError(fields.err)
-    // Log an origin's failure without a stack, because our own stack says nothing about why the origin failed.
-    // The object has no prototype, so that the logger's error serializer adds no `type` to it.
+    // Log an origin's failure without a stack, because our own stack says nothing about why the origin failed. Give the
+    // replacement `err` a null prototype, or the logger's error serializer would add a `type` field to it.
     if (typeof code === 'string' && code.startsWith('FST_CONTENT_ORIGIN_')) {
       fields.err = Object.setPrototypeOf({ code, message: describeError(fields.err) }, null)
     }
-    // At debug level the id is repeated as `reqId`, which is the name that users of Fastify will search for.
+    // At debug level, log the request id as `reqId` as well as `id`, because Fastify users will search for `reqId`.
     const reqId = logLevel === 'debug' ? trace?.id : undefined
     Reflect.apply(write, this, [{ id: trace?.id, reqId, ...fields }, ...rest])
   }

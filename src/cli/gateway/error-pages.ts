@@ -22,9 +22,11 @@ const CLIENT_ERRORS = new Map<unknown, [statusCode: number, message: string]>([
 ])
 
 /**
- * Responds to an HTTP/1.1 request that is malformed, too large or too slow. Fastify's own handler sends the same
- * responses but destroys the socket at once, so over TLS the response is often lost. Every site's app calls this
- * function for the same error, and only the first call finds the socket writable.
+ * Responds to an HTTP/1.1 request that is malformed, too large or too slow. It replaces Fastify's handler, which sends
+ * the same responses but destroys the socket at once, so that over TLS they are often lost.
+ *
+ * One error causes one call per site, because the sites share a server. Only the first call responds, since it ends the
+ * socket.
  */
 export function handleClientError(
   { code }: { code?: string },

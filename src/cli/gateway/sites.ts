@@ -45,13 +45,13 @@ export class SiteOpener {
   readonly #sites = new Set<Site>()
 
   constructor(server: Server) {
-    // Every app adds listeners to this one server, so the usual warning about a leak would be wrong.
+    // Turn off the MaxListenersExceededWarning. Every app adds listeners to this one server, which is not a leak.
     this.#server = server.setMaxListeners(0)
   }
 
   /**
-   * Returns the caches of all open sites with this name. After a reload there can be several such caches, which share
-   * their files on disk.
+   * Returns the caches of all open sites with this name. There can be several, because a site that a reload has
+   * replaced stays open for a while. These caches share their files on disk.
    */
   cachesOf(name: string): CachedStore[] {
     const sites = [...this.#sites].filter((site) => (site.name ?? '') === name)
@@ -104,8 +104,9 @@ export class SiteOpener {
   }
 
   /**
-   * Returns the listeners of the shared server, so that an app's listeners can be removed when the app closes. The
-   * `connection` event is left out, because all apps use the same listener for it.
+   * Returns the current listeners of the shared server. `open` compares them before and after creating an app, to learn
+   * which listeners to remove when that app closes. The `connection` event is left out, because all apps use the same
+   * listener for it.
    */
   #listeners(): ServerListener[] {
     const events = this.#server.eventNames().filter((event) => event !== 'connection')
@@ -125,7 +126,7 @@ export class SiteOpener {
       userCount: 0,
     }
     const { source } = reusable
-    // A bucket that uses an AWS profile is never reused, because the profile's files may hold new keys.
+    // Never reuse an S3 source that uses an AWS profile. Opening it again picks up any new keys in the profile's files.
     const usesProfile = source.kind === 's3' && Boolean(site.s3Profile || process.env.AWS_PROFILE)
     if (!source.cache || usesProfile) return source
     this.#reusableSources.set(settings, reusable)
@@ -141,9 +142,9 @@ export class SiteOpener {
 }
 
 /**
- * Returns whether the site may start although its source is missing. This is usually allowed, so that one site does not
- * hold up the others. It is not allowed for a gateway's only source or for the new source of an existing site, because
- * a typo is then the likely cause.
+ * Returns whether the site may start although its source is missing. Usually it may, so that one site does not hold up
+ * the others. There are two exceptions, in which a typo is the likely cause: the gateway has only this site and its
+ * source is new, or a reload has changed the source of an existing site.
  */
 function toleratesOutage(site: SiteConfig, { sites }: Config, previousSites: SiteConfig[]): boolean {
   if (previousSites.some(({ source }) => source === site.source)) return true

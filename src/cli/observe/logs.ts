@@ -22,8 +22,9 @@ export const accessLog = logStream(process.stdout)
 export const errorLog = logStream(process.stderr)
 
 /**
- * Writes a line to the error log, in the JSON format of Fastify's logger. The level `info` is for the actions of an
- * operator, such as a purge. Such lines are written even with `--log-level warn`.
+ * Writes a line to the error log, in the JSON format of Fastify's logger. Use the level `info` to record what an
+ * operator did, such as purging the cache. Unlike in most loggers, `info` lines are written even with `--log-level
+ * warn`.
  */
 export function log({ logLevel }: Config, level: keyof typeof LOG_LEVELS, msg: string, fields?: object): void {
   if (logLevel === 'silent' || (logLevel === 'error' && level !== 'error')) return

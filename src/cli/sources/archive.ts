@@ -7,8 +7,9 @@ import type { SiteConfig } from '../config/config.ts'
 /** Matches `.zip` at the end of any segment of a path. */
 const LOCAL_ARCHIVE = /\.zip(?=[/\\]|$)/gi
 /**
- * Patterns for a URL that names a ZIP file. The groups are the parent folder, the file's name, the folder inside the
- * ZIP file, and the query. The first pattern of each pair is for a URL that ends at the file, and is tried first.
+ * Patterns for a URL that names a ZIP file. Each kind of URL has two, tried in order: one for `…/site.zip`, and one for
+ * `…/site.zip/dist`. The capture groups are the parent folder, the file's name, the folder inside the ZIP file, and the
+ * query.
  */
 const REMOTE_ARCHIVE = {
   http: [/^(\w+:\/\/[^?#]*\/)([^/?#]+\.zip)()(\?.*)?$/i, /^(\w+:\/\/[^?#]*?\/)([^/?#]+\.zip)\/([^?#]+)(\?.*)?$/i],

@@ -10,13 +10,19 @@ export type SendHook = (
   done: (error: null, payload: unknown) => void,
 ) => void
 
-/** The part of Fastify's internal route context that the plugin uses. `null` means that there are no such hooks. */
+/**
+ * The part of Fastify's internal route context that the plugin uses. A field is `null` if the route has no hooks of
+ * that kind.
+ */
 interface RouteContext {
   onSend: SendHook[] | null
   preHandler: preHandlerHookHandler[] | null
 }
 
-/** Returns a function that reads the field whose symbol has this description. A missing field reads as `undefined`. */
+/**
+ * Returns a function that reads one of Fastify's private fields. Such a field is keyed by a symbol, which is found by
+ * its `description`. The function returns `undefined` if the field is missing.
+ */
 function privateFieldReader<Value>(description: string): (holder: object) => Value | undefined {
   let key: symbol | undefined
   return (holder) => {
@@ -72,29 +78,30 @@ export function interceptSend(reply: FastifyReply, listener: (call: SendCall) =>
 }
 
 /**
- * Returns whether a response that was passed to `reply.send` has since failed. Fastify removes the Content-Type before
- * it calls an error handler.
+ * Returns whether Fastify has dropped the response that was passed to `reply.send`, in order to handle an error. The
+ * sign of this is a missing Content-Type, because Fastify removes that header before it calls an error handler.
  */
 export function isResponseWithdrawn(reply: FastifyReply): boolean {
   return !reply.hasHeader('content-type')
 }
 
-// A hook that responds must stop the request. Fastify continues to the next hook and the handler unless `reply.sent` is
-// true, but sending content takes a while. So when a hook calls `sendContent`, `reply.sent` becomes true early. When a
-// handler calls it, `reply.sent` must stay false, or Fastify would ignore the handler's errors and its timeout.
+// Hooks and handlers that call `sendContent` need different values of `reply.sent` while the content is being prepared:
+// - After a hook's call, `reply.sent` must be true at once. Otherwise Fastify would run the next hook and the handler.
+// - After a handler's call, `reply.sent` must stay false. Otherwise Fastify would ignore the handler's errors and its
+//   timeout.
 
 /**
- * Under this key, a reply records which route has finished running its hooks. A flag would not do, because
- * `callNotFound` moves the request to another route, whose hooks then run.
+ * The key of a reply property that holds the route whose hooks have finished running. The property holds a route
+ * instead of a boolean, because `callNotFound` moves the request to another route, whose hooks have yet to run.
  */
 const HOOKS_DONE = Symbol('the route whose hooks are done')
 
 type WatchedReply = FastifyReply & { [HOOKS_DONE]?: RouteContext | null }
 
 /**
- * The replies that report `sent` as true while their content is still being prepared, so that Fastify skips the
- * remaining hooks and the handler. The proxy that `stopHooks` returns must report the real value. It shares every field
- * with the reply, so a field could not mark the reply alone. An entry is freed with its reply.
+ * The replies whose `sent` is forced to true, which makes Fastify skip the remaining hooks and the handler. This is a
+ * set instead of a flag on the reply, because a flag would also show through the proxy that `stopHooks` returns, and
+ * the proxy must report the real `sent`. An entry is freed with its reply.
  */
 const stoppedReplies = new WeakSet<FastifyReply>()
 
@@ -102,7 +109,8 @@ const stoppedReplies = new WeakSet<FastifyReply>()
 export function watchHooks(app: FastifyInstance): void {
   app.decorateReply(HOOKS_DONE, null)
   app.addHook('preHandler', function joinEndOfHooks(request, _reply, done) {
-    // A route's own hooks come after the app's, so the end of the list can only be found while a request is running.
+    // Append `noteHooksDone` so that it runs as the route's last preHandler hook. This has to be done during a request,
+    // because a hook that is added with `addHook` would run before the route's own hooks.
     const hooks = routeOf(request)?.preHandler
     if (hooks && hooks.at(-1) !== noteHooksDone) hooks.push(noteHooksDone)
     done()
@@ -115,8 +123,9 @@ function noteHooksDone(request: FastifyRequest, reply: WatchedReply, done: () =>
 }
 
 /**
- * If the request is still in its hooks, this keeps the remaining hooks and the handler from running, and returns a
- * proxy of `reply` whose `sent` has the real value. Otherwise it returns `reply` itself. Respond through the result.
+ * When called from a hook, makes `reply.sent` true so that Fastify skips the remaining hooks and the handler. It then
+ * returns a proxy of `reply` in which `sent` still has its real value. When called from a handler, it just returns
+ * `reply`. In both cases, send the response through the returned object.
  */
 export function stopHooks(reply: WatchedReply): FastifyReply {
   const route = routeOf(reply.request)

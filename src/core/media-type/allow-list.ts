@@ -1,5 +1,6 @@
-// Decides whether an upload is of a type that an app's `accept` list allows, and which type that is. If a format has a
-// signature, the bytes must show it. For other formats, the bytes only have to fit the type that the client claims.
+// Decides the type of an upload, and whether the app's `accept` list allows that type. If the type has a signature (a
+// magic number), the upload must contain that signature. Otherwise it is enough that the bytes fit the type that the
+// client claims.
 import type { Rule } from '../../util/option-rules.ts'
 import { formatsOf, isSpellingOf } from './aliases.ts'
 import { isSniffable } from './binary-formats.ts'
@@ -52,9 +53,9 @@ export function admit(list: readonly string[], findings: Findings, claims: Claim
 }
 
 /**
- * Provisionally accepts a streamed ZIP or compound (CFB) file that is too long to buffer. This is needed if the start
- * of the file does not reveal the exact format, such as DOCX. Returns the type that the client claims, if `list` allows
- * that type. After the directory at the end of the file has arrived, the caller must check the claim with `admit`.
+ * Provisionally accepts a streamed ZIP or compound (CFB) file that is too long to buffer. The exact format of such a
+ * file, such as DOCX, may be revealed only by the directory at its end. Returns the type that the client claims, if
+ * `list` allows that type. Once the directory has arrived, the caller must check the claim with `admit`.
  */
 export function admitForNow(list: readonly string[], findings: Findings, claims: Claims): ResolvedType | undefined {
   if (findings.signature !== ZIP && findings.signature !== CFB) return undefined
@@ -64,9 +65,9 @@ export function admitForNow(list: readonly string[], findings: Findings, claims:
 }
 
 /**
- * Returns the type that follows from the bytes and the client's claim. The claim is the file extension. The declared
- * Content-Type is used instead only if the extension is unknown, if it means `application/octet-stream`, or if it
- * contradicts the bytes.
+ * Chooses a type from the bytes and the client's claim. Normally the claim is the type of the file extension. If the
+ * extension is unknown, maps to `application/octet-stream` or contradicts the bytes, the claim is the declared
+ * Content-Type instead.
  */
 function claimedType(findings: Findings, { named, declared }: Claims): ResolvedType {
   const isNameUsable = named && named.type !== OCTET_STREAM && !contradicts(findings, named)
@@ -90,7 +91,7 @@ function isListed(list: readonly string[], type: string): boolean {
   return list.some((entry) => isSpellingOf(entry, type) || wildcards.includes(essenceOf(entry)))
 }
 
-/** Returns whether the bytes themselves show that they are of `type`. */
+/** Returns whether sniffing found positive evidence, such as a signature, that the bytes are of `type`. */
 function isShown(findings: Findings, type: string): boolean {
   const { signature, container, hint, hasVideo } = findings
   if (hasVideo && type.startsWith('audio/')) return false
@@ -100,7 +101,7 @@ function isShown(findings: Findings, type: string): boolean {
   return isConfirmedByBytes(findings, type) || (signature !== undefined && isVariantOf(signature, type))
 }
 
-/** Returns whether the bytes fit a type that sniffing could not have recognised. */
+/** Returns whether the bytes could be of `type`. This weaker test is for types that sniffing cannot confirm. */
 function isPlausible(findings: Findings, type: string): boolean {
   if (isXml(type)) return isPlausibleXml(findings, type)
   if (type === HTML || hasSignature(type)) return false
@@ -124,15 +125,15 @@ function isPlausibleXml({ signature, hint }: Findings, type: string): boolean {
 }
 
 function isPlausibleText({ nature, signature, weakSignature, hint }: Findings, type: string): boolean {
-  // The sniffer suggests `text/plain` only for an empty upload, which fits any text type.
+  // A `text/plain` hint from the sniffer means that the upload is empty. An empty upload fits any text type.
   if (hint === PLAIN_TEXT) return true
   if (nature !== 'text' || signature || weakSignature) return false
   if (hint === undefined) return true
   // The text looks like HTML or XML. Allow that only for types that may begin with a tag, such as Markdown.
   if (isActive(hint)) return formsOf(type).includes('html')
-  // If the claimed type is a table (CSV, TSV) or JSON, the text must look like that same kind of data. Any other text
-  // type may happen to look like a table, JSON or a script, so such a type is refused only if the text looks like a
-  // PDF.
+  // If `type` is a table (CSV, TSV) or JSON, the text must look like that same kind of data. For any other `type`,
+  // refuse the text only if it looks like a PDF. Ordinary text can resemble a table, JSON or a script by chance, so
+  // those resemblances are no reason to refuse it.
   const kindOfData = [TABLE, JSON_FAMILY].find((kind) => kind.test(type))
   return kindOfData ? kindOfData.test(hint) : hint !== 'application/pdf'
 }

@@ -89,7 +89,7 @@ async function startsWithPaddedMp3({ sample, readMore }: Probe): Promise<boolean
 async function detectWithFileType(bytes: Buffer): Promise<Evidence> {
   const start = bytes.toString('latin1')
   // Do not call file-type if the bytes start with a byte order mark, an ID3 tag, a ZIP header or a gzip header. The
-  // package would skip the mark or tag, and unpack any archive that it found.
+  // package would look past that start: it skips a mark or tag and unpacks archives, and neither is wanted here.
   if (/^(\xef\xbb\xbf|ID3|PK\x03\x04|\x1f\x8b)/.test(start)) return {}
   const fileType = await loadFileType()
   const found = await fileType.fileTypeFromBuffer(bytes).catch(() => undefined)
@@ -132,7 +132,10 @@ async function sniffTaggedAudio({ sample, readMore }: Probe): Promise<Evidence> 
   return { weakSignature: 'audio/mpeg' }
 }
 
-/** Tells camera raw formats from plain TIFF by the first image file directory, which may lie anywhere in the file. */
+/**
+ * Returns the type of a TIFF-based file: either a camera raw format or plain TIFF. The first image file directory (IFD)
+ * shows which it is. That directory can be anywhere in the file, so it may need an extra read.
+ */
 async function sniffTiff({ sample, readMore }: Probe): Promise<string> {
   const isBigEndian = sample.toString('latin1', 0, 2) === 'MM'
   const type = (await detectWithFileType(sample)).signature

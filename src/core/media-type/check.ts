@@ -1,5 +1,5 @@
-// Checks a stored type against the bytes and the filename, for `storedType: 'check'`. The function `contradicts` in
-// choose.ts decides whether the bytes rule out the stored type, just as it does for the type of a file extension.
+// Checks a stored type against the bytes and the filename, for `storedType: 'check'`. To decide whether the bytes rule
+// out the stored type, it uses `contradicts` from choose.ts. The same function tests the types of file extensions.
 import { formatsOf, isSpellingOf } from './aliases.ts'
 import { charsetFor } from './charset.ts'
 import { contradicts, type ResolvedType } from './choose.ts'
@@ -11,13 +11,16 @@ import { isPlaceholder } from './stored.ts'
 export interface TypeToCheck {
   stored: ResolvedType
   /**
-   * Whether the check may change the type to JavaScript. It is false for untrusted content. With `nosniff`, browsers
-   * run a file as a script only if it has a JavaScript type, so correcting the type would remove that protection.
+   * Whether the check may change the type to JavaScript. It is false for untrusted content. Under `nosniff`, browsers
+   * refuse to run a script that has any other type, so the change would let an untrusted file run.
    */
   mayBecomeScript: boolean
 }
 
-/** Types that only ask for a download, or that name a container of many formats. */
+/**
+ * Matches stored types that do not identify a format. They only ask for a download, say that the file is empty, or name
+ * a container that many formats use.
+ */
 const SAYS_NOTHING =
   /^application\/((x-)?(force-)?download|(x-)?binary|octetstream|x-ole-storage|cdfv2)$|^(application|inode)\/x-empty$/
 /**
@@ -49,8 +52,8 @@ export function checkStoredType(
     const plainText: ResolvedType = { header: PLAIN_TEXT, step: 'default', declared: false, active: false }
     return withCharset(isContradicted ? plainText : stored, findings)
   }
-  // Mark the new type as undeclared, because whoever stored the object did not choose it. If the object turns out to be
-  // HTML, for example, it is then served in a CSP sandbox.
+  // Set `declared: false`, because whoever stored the object did not choose the new type. An undeclared type that can
+  // run scripts, such as HTML, is served in a CSP sandbox.
   return { ...resolved, header: withStoredCharset(resolved.header, stored, findings), declared: false }
 }
 
@@ -78,7 +81,10 @@ function withCharset(type: ResolvedType, findings: Findings): ResolvedType {
   return charset ? { ...type, header: `${type.header.replace(/[;\s]+$/, '')}; charset=${charset}` } : type
 }
 
-/** Carries the stored charset over to a new text type, because bytes seldom show which legacy code page they are in. */
+/**
+ * Returns `header` with the stored type's charset, if `header` is a text type and the bytes do not reveal a charset.
+ * The stored charset is worth keeping, because a legacy code page can seldom be detected from the bytes.
+ */
 function withStoredCharset(header: string, stored: ResolvedType, findings: Findings): string {
   const charset = CHARSET_PARAMETER.exec(stored.header)?.[1]
   const bytesShowCharset = findings.charset !== undefined || findings.isUtf8 === true

@@ -84,9 +84,9 @@ export async function detectType(
 }
 
 /**
- * Judges an upload by its first bytes, and rejects with a 415 or 413 if it is not allowed. The returned `stream` has
- * every byte, and must be read or destroyed instead of `body`. That stream fails if the rest of the upload breaks a
- * rule.
+ * Checks an upload against `accept` and `maxSize`, using its first bytes. Rejects with a 415 if the type is not
+ * allowed, or with a 413 if the upload is too large. The returned `stream` has every byte, and must be read or
+ * destroyed instead of `body`. That stream fails if later bytes show that the upload is not allowed after all.
  */
 export async function checkUpload(
   body: Seekable | Streamed,

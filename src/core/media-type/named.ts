@@ -96,7 +96,10 @@ export function namedType(names: readonly (string | undefined)[], custom?: Custo
   return undefined
 }
 
-/** Caches `knownType` for the whole process. Only listed extensions are added, so the fixed tables bound its size. */
+/**
+ * Caches the results of `knownType` for the whole process. The map needs no size limit, because only extensions from
+ * the built-in tables are added.
+ */
 const knownTypes = new Map<string, NamedType>()
 
 /**
@@ -141,16 +144,19 @@ const FORMS_BY_TYPE: [RegExp, readonly Form[]][] = [
   [/^application\/(gzip|x-blender)$/, ['gzip']],
   [/\/(stl|pgp-encrypted|postscript|vnd\.autodesk\.fbx)$/, ['text']],
   [/^image\/(cgm|fits|vnd\.dxf|x-portable-.*|x-x(bit|pix)map)$/, ['text']],
-  // These extensions are also used for playlists that point to the media.
+  // Allow text and XML, because a file with a RealAudio or Windows Media extension may be a playlist instead of media.
   [/x-pn-realaudio|x-ms-(asf|wax|wmx|wvx)$/, ['text', 'xml']],
-  // The extensions of these old binary formats (.org, .sc and the like) are now mostly used for source code. The row
-  // leaves out `text`, so that such a source file is not given the binary type.
+  // The extensions of these old binary formats (.org, .sc and the like) are now mostly used for source code. This row
+  // does not allow the form `'text'`, or such a source file would be served with the old binary format's type.
   [/lotus-organizer|ibm\.secure-container|x-msmediaview/, ['cfb', 'zip']],
   [/x-msaccess|x-iso9660-image/, []],
 ]
 
 const MEDIA = /^(image|audio|video|font)\//
-/** The file-type package knows these types, but their files often start without a signature. */
+/**
+ * Matches the types whose files often start without a signature, although the file-type package knows a signature for
+ * them. A missing signature therefore does not rule out these types.
+ */
 const OFTEN_WITHOUT_SIGNATURE = /^(model\/stl|application\/(x-apple-diskimage|pgp-encrypted))$/
 
 /**

@@ -11,8 +11,9 @@ import { type Decoded, decodeSample } from './text.ts'
 const MAX_PROLOG_BYTES = 32 * 1024
 
 /**
- * Content that reads as text is matched against these signatures only, and not against those of the file-type package.
- * That package accepts short prefixes (`%!`, `solid `, `BM`, `GIF`, `ID3`) that also start ordinary sentences.
+ * The only signatures that are tried on content that looks like text. The file-type package is not used for text,
+ * because it accepts short prefixes (`%!`, `solid `, `BM`, `GIF`, `ID3`) with which an ordinary sentence can also
+ * start.
  */
 const TEXT_SIGNATURES: Row[] = [
   [PDF, /^\s*%PDF-\d/],
@@ -33,8 +34,9 @@ const TEXT_SIGNATURES: Row[] = [
 const PNM_SIZE = /^..\s+(#[^\n]*\n\s*)*\d+\s+\d+\s/
 
 /**
- * Formats that start as text, even if binary data follows. A match only suggests a type, and never by itself overrules
- * the file extension, so this is the safe table for new text formats.
+ * Patterns for formats that start with text. They apply even if binary data follows that text. Add new text formats
+ * here, where a false match does little harm: a match only suggests a type, and never by itself overrules the file
+ * extension.
  */
 const TEXT_HINTS: Row[] = [
   ['application/vnd.apple.mpegurl', /^#EXTM3U\s/, /^#EXT-X-/m],

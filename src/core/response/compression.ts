@@ -9,7 +9,10 @@ import { isCompressibleSize, isCompressibleType } from './compressor.ts'
 import { type Exchange, takesRanges } from './exchange.ts'
 import { asVariant, forbidsTransform, type Representation, type Selection } from './representation.ts'
 
-/** Returns whether compression is possible at all, so that most responses can skip `negotiateCompression`. */
+/**
+ * Returns whether this response could be compressed at all. This cheap check spares most responses the call to
+ * `negotiateCompression`.
+ */
 export function mayCompress(
   { copy, settings }: Selection,
   { content, encoding, cacheControl }: Representation,
@@ -20,8 +23,8 @@ export function mayCompress(
 }
 
 /**
- * Returns a compressed representation if one is available that the client accepts. Otherwise returns the plain
- * representation. Ranges always refer to the plain bytes, so a compressed representation does not support them.
+ * Returns a compressed representation if the client accepts one that is available, and otherwise the plain one. A
+ * request with a Range header always gets the plain representation, because ranges refer to the uncompressed bytes.
  */
 export async function negotiateCompression(
   exchange: Exchange,
@@ -45,13 +48,14 @@ export async function negotiateCompression(
   // A 304 or 412 response has no body, so nothing needs to be compressed.
   if (takesRanges(exchange.reply) && checkConditions(headers, variant)) return variant
   const isPrivate = /\b(private|no-store)\b/i.test(`${plain.cacheControl} ${content.cacheControl}`)
-  // `plain.memo` stands for one version of the content, and lets the compressor find its cached copy without reading
-  // the bytes. This shortcut is unsafe under a weak ETag, which may stay the same when the bytes change. Two users'
-  // database rows may even have the same strong ETag. So a request with credentials takes the shortcut only if the
-  // source supplied the memo.
+  // `plain.memo` identifies one version of the content, and lets the compressor find its cached copy without reading
+  // the bytes. Withhold the memo in two cases where it could match different bytes:
+  // - The ETag is weak, so it may stay the same when the bytes change.
+  // - The request has credentials, and the source did not supply the memo. Two users' database rows may have the same
+  //   strong ETag, and one user would then get the other's bytes.
   const isVersionUncertain =
     isWeak(plain.etag ?? '') || (!content.read.memo && (headers.authorization || headers.cookie))
-  // The copy for a private response is never shared with other clients.
+  // If the response is private, its compressed copy is never shared with other clients.
   const sharing = isPrivate ? undefined : { memo: isVersionUncertain ? undefined : plain.memo }
   const copy = await compressor.copyOf(content, coding, exchange.scope, sharing)
   return copy ? { ...variant, content: copy } : varied

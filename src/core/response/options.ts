@@ -32,7 +32,7 @@ export interface Outcome {
   bytes: number
   /** Whether the whole response was sent. */
   complete: boolean
-  /** The error, which is present only if the source failed. */
+  /** The error from the content's source. It is absent unless the source failed. */
   error?: Error
 }
 
@@ -53,18 +53,19 @@ export interface ResponseOptions {
   immutable?: boolean
   /**
    * Chooses which responses get `Content-Security-Policy: sandbox`, which keeps them from running scripts.
-   * - `'sniffed'`: HTML, SVG and XML that neither the stored type nor the filename declared as such. This is the
-   *   default, unless the store marks the content as untrusted.
-   * - `'always'`: everything that is not known to be inert. Use this for untrusted uploads.
+   * - `'sniffed'`: content that was recognized as HTML, SVG or XML by its bytes, rather than by its stored type or its
+   *   filename. This is the default, unless the store marks the content as untrusted.
+   * - `'always'`: everything except the types that are known not to run scripts. Use this for untrusted uploads.
    * - `'never'`: nothing.
    */
   sandbox?: 'sniffed' | 'always' | 'never'
   /**
-   * Chooses how far to trust the media type that is stored with the content. A type that the app gives is always sent.
+   * Chooses how far to trust the media type that is stored with the content.
    * - `'trust'`: the stored type is sent unchanged. This is the default.
-   * - `'check'`: the stored type is sent unless the bytes contradict it. A vague type is also replaced if the bytes or
-   *   the filename say more.
+   * - `'check'`: the stored type is sent unless the bytes contradict it. A vague stored type, such as `text/plain`, is
+   *   also replaced if the bytes or the filename give a more specific type.
    * - `'ignore'`: the stored type plays no part.
+   * This option does not affect a type that the app itself passes. That type is always sent.
    */
   storedType?: 'trust' | 'check' | 'ignore'
   /**
@@ -115,7 +116,10 @@ export const RESPONSE_RULES: Rules<ResponseOptions> = {
   onDone: aFunction,
 }
 
-/** Throws if an option is invalid. Unknown fields are allowed, so that a database row can serve as metadata. */
+/**
+ * Throws if an option is invalid. Unknown fields are ignored, so that an app can pass a whole database row as
+ * `options`.
+ */
 export function checkSendOptions(options: SendContentOptions): void {
   for (const [name, rule] of Object.entries(RESPONSE_RULES)) {
     const value = options[name as keyof ResponseOptions]

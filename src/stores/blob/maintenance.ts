@@ -37,8 +37,8 @@ export async function collectGarbage(layout: Layout): Promise<Collected> {
     collected.bytes += bytes
   }
 
-  // Collect the hashes that the keys' records point to. Those blobs are in use, so the loop below can skip them without
-  // checking their ref files one by one.
+  // Collect the hashes of the blobs that some key's record points to. The loop below skips those blobs, which saves
+  // checking each of their refs (the files that mark a blob as in use).
   const hashesInUse = new Set<string>()
   for await (const { record } of allRecords(layout)) {
     if (record !== 'damaged') hashesInUse.add(record.sha256)
@@ -82,7 +82,8 @@ async function clearIfAbandoned(layout: Layout, putId: string): Promise<number |
   const stats = results.filter((each) => each !== undefined)
   const isIdle = stats.every(({ mtimeMs }) => Date.now() - mtimeMs > ABANDONED_AFTER_MS)
   if (!isIdle && !hasOwnerExited(putId) && !putId.startsWith(TRASH_PREFIX)) return undefined
-  // Move the folder before deleting it, so that a put that is still alive loses all of its files at once.
+  // Move the folder away before deleting it. If the put is in fact still running, it then loses all of its files at
+  // once and fails, instead of continuing with only some of them.
   const trashPath = layout.trash()
   const wasMoved = await rename(workspace, trashPath).then(() => true, unlessMissing)
   if (!wasMoved) return undefined
@@ -91,15 +92,16 @@ async function clearIfAbandoned(layout: Layout, putId: string): Promise<number |
 }
 
 /**
- * Removes a ref (the file by which one put marks a blob as in use) if that put no longer needs it. The ref is needed
- * while the put's record is pending in tmp/. After the commit, the ref is needed for as long as that record is the
- * key's current one.
+ * Removes a ref (the file by which one put marks a blob as in use) if that put no longer needs it. The ref is needed in
+ * two cases: the put has not committed yet, so its record is still in tmp/; or the put has committed, and its record is
+ * still the key's current record.
  */
 async function removeRefIfDead(layout: Layout, blob: BlobId, ref: string): Promise<void> {
   const [, keyHash, putId] = /^([\da-f]{64})\.([\w-]+)$/.exec(ref) ?? []
   if (!keyHash || !putId) return
-  // Check the pending record before the final one. A single rename turns a pending record into a final one, so checking
-  // in the other order could miss both.
+  // Look for the put's record in tmp/ first, and in keys/ second. A commit renames the record from tmp/ to keys/. In
+  // the opposite order, a commit between the two checks would make both miss the record, and a needed ref would be
+  // removed.
   if (await statIfPresent(layout.pendingRecord(putId))) return
   const record = await tryRecord(layout, keyHash)
   if (record === 'damaged' || record?.putId === putId) return
@@ -109,9 +111,9 @@ async function removeRefIfDead(layout: Layout, blob: BlobId, ref: string): Promi
 }
 
 /**
- * Frees a blob that has no refs (the files that mark it as in use), and returns its size if this call freed it.
- * Removing the refs folder takes the place of a lock: the removal fails while the folder holds a ref, and no ref can be
- * added once the folder is gone.
+ * Deletes a blob if it has no refs (the files that mark it as in use). Returns the blob's size if this call deleted it.
+ * The blob's refs folder is removed first, which makes a lock unnecessary. That removal fails if the folder holds a
+ * ref. Once the folder is gone, no put can add a ref and start using the blob.
  */
 export async function freeIfUnused(layout: Layout, blob: BlobId): Promise<number | undefined> {
   if (!(await removeIfEmpty(layout.refs(blob)))) return undefined
@@ -203,7 +205,9 @@ async function measureBlob(path: string, progress: VerifyProgress | undefined): 
 /** Caches the result of `machineId()`, which is the same for every store in the process. */
 let cachedMachineId: string | undefined
 
-/** Returns an id that is the same for all processes that can see each other's process ids. */
+/**
+ * Returns an id for this host and PID namespace. Processes that have the same machine id can look each other up by PID.
+ */
 function machineId(): string {
   cachedMachineId ??= createHash('sha256').update(`${hostname()} ${pidNamespace()}`).digest('hex').slice(0, 12)
   return cachedMachineId

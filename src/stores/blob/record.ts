@@ -14,7 +14,7 @@ import { type BlobId, hashesIn, hashKey, type Layout, SHA256 } from './layout.ts
 /** The prefix of a hash address, which names content by its SHA-256. No key may start with this prefix. */
 export const HASH_PREFIX = 'sha256/'
 const MAX_KEY_BYTES = 1024
-/** The promisified callback version costs half as much as `readFile` from `fs/promises`. */
+/** Records are read with the promisified `fs.readFile`, because it costs half as much as the one in `fs/promises`. */
 const readFile = promisify(fs.readFile)
 
 /** Everything that is stored for a key. A record is replaced in one rename, so a key's bytes and type always match. */

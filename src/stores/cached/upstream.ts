@@ -31,7 +31,9 @@ export interface Query {
   readonly variant: string | undefined
   readonly hint: ReadHint
   readonly context: OpenContext
-  /** Whether this request has already waited for another request's response, which could not be shared. */
+  /**
+   * Whether this request has already waited for another request's response, only to find that it could not be shared.
+   */
   readonly hasWaited?: boolean
 }
 
@@ -43,14 +45,20 @@ export type Lookup = Outcome & {
 
 type Outcome =
   /**
-   * The response can be shared. `inner` is the Cache-Status of the inner store's own response, and `isJustFetched` says
-   * that the response brought bytes with it.
+   * Other requests may share the response. `inner` is the Cache-Status that the inner store reported. `isJustFetched`
+   * is true if this lookup fetched body bytes, rather than only revalidating cached ones.
    */
   | { kind: 'shared'; result: CachedResult; fill?: Fill; isJustFetched?: boolean; inner?: string }
-  /** The response, or the origin's refusal, is only for the request that caused it. */
+  /**
+   * The response must not be shared: only the request that started the lookup may use it. If the origin refused that
+   * request, `refusal` holds the error.
+   */
   | { kind: 'unshared'; content: AnyContent | undefined; refusal?: unknown }
 
-/** Releases the inner store's response. Call this after all waiting requests have taken what they need from it. */
+/**
+ * Releases the inner store's response. Call this only after the lookup has been handed to every request that was
+ * waiting for it.
+ */
 export function releaseLookup(lookup: Lookup): void {
   if (lookup.kind === 'shared') lookup.fill?.leave()
   else closeQuietly(lookup.content)
@@ -72,7 +80,7 @@ export class Upstream {
     this.#catalog = catalog
   }
 
-  /** Returns how many reads from the inner store may run in parallel right now, to serve one download. */
+  /** Returns how many parallel reads one download may currently make from the inner store. */
   readonly parallel = (): number => this.#parallel?.() ?? 1
 
   /**
@@ -124,8 +132,9 @@ export class Upstream {
     if (freshness && isSeekable(content) && hasStrongValidator(content)) {
       const entry = catalog.admit(id, description, freshness)
       const isOnlyRevalidated = entry === stale && !missing
-      // For a suffix range (the last N bytes), cache the blocks of the range as it was requested. `hint` may cover a
-      // block that is not needed, because it was widened by a whole block before the size was known.
+      // For a suffix range (the last N bytes), choose the blocks to cache by the original `query.hint`. The local
+      // `hint` was widened by a whole block before the object's size was known, so it may cover a block that is not
+      // needed.
       const fillHint = hint.offset < 0 ? query.hint : hint
       const run = isOnlyRevalidated ? undefined : hintedBlocks(fillHint, content.size)
       const fill = run && new Fill(this.fills, entry, run, content).join()
@@ -133,11 +142,12 @@ export class Upstream {
       return { kind: 'shared', result: entry, fill, isJustFetched: fill !== undefined, inner }
     }
 
-    // Cache the object only if all of it can be read now. Without ranges and a strong validator, bytes from separate
-    // reads cannot be combined safely.
+    // This object cannot be cached block by block. That needs range support and a strong validator, or blocks from
+    // separate reads might belong to different versions. So cache the object only if all of it can be read now.
     const isWorthKeeping = freshness && (freshness.isReusable || content.etag) && this.memory.canAdmitWholeObjects
-    // Buffering delays the first byte. So never buffer an event stream. Do not buffer any other stream either if this
-    // request has already lost time by waiting for a response that could not be shared.
+    // Buffering a stream in order to cache it delays the first byte, so two kinds of stream are not buffered. One is an
+    // event stream. The other is a stream for a request that is already late, because it first waited in vain to share
+    // another request's response.
     const mustNotBuffer = !isSeekable(content) && (query.hasWaited || EVENT_STREAM.test(content.type ?? ''))
     const maxBytes = Math.min(MAX_WHOLE_BYTES, this.memory.fairShare)
     const whole = isWorthKeeping && !mustNotBuffer ? await readWhole(content, maxBytes, signal) : content
@@ -165,16 +175,17 @@ export class Upstream {
       closeQuietly(content)
       if (content?.size !== entry.description.size) break
     }
-    // The inner store no longer has this version, so remove it from the cache. Skip the removal if the cache already
-    // has a newer entry, because a download of the old version must not remove the new version.
+    // The inner store no longer has the version in `entry`, so remove the object from the cache. Skip this if `entry`
+    // has already been replaced, or the newer version would be removed instead.
     const current = this.#catalog.entry(query.id)
     if (!current || current === entry) this.#catalog.retract(query.id, entry)
     throw new OriginChanged({ cause: new Error(`${JSON.stringify(query.key)} is no longer the cached version`) })
   }
 
   /**
-   * Opens the key in the inner store, and records a refusal or a failure. The signal in `options` belongs to the cache
-   * and not to one client, because other requests may share the response.
+   * Opens the key in the inner store. If the origin refuses the request, the cached entry is removed. After any other
+   * error, the entry is marked as failing. The signal in `options` belongs to the cache and not to one client, because
+   * other requests may share the response.
    */
   async #open(query: Query, entry: Entry | undefined, options: OpenContext): Promise<AnyContent | undefined> {
     const { id, key, variant, context } = query
@@ -196,8 +207,8 @@ export class Upstream {
 }
 
 /**
- * Returns the first span of requested blocks that are not cached. Returns `undefined` if none is missing, or if a
- * running read from the inner store is about to fetch that span.
+ * Returns the byte range of the first run of blocks that the request needs and the cache lacks. Returns `undefined` if
+ * no block is missing, or if a read from the inner store is already running and will soon reach that run.
  */
 async function missingSpan(entry: Entry, { hint }: Query, fills: RunningFills): Promise<Span | undefined> {
   const wanted = hintedBlocks(hint, entry.description.size)
@@ -206,8 +217,8 @@ async function missingSpan(entry: Entry, { hint }: Query, fills: RunningFills): 
 }
 
 /**
- * Returns whether the inner store got a 304 when it revalidated the entry. After a 304, `content` has the same version
- * and the same Date as the entry. A full response would bring a Date of its own.
+ * Returns whether the inner store got a 304 when it revalidated the entry. This is inferred from `content` having the
+ * same version and the same Date as the entry, because a full response would have a new Date.
  */
 function isNotModifiedResponse({ description }: Entry, content: AnyContent): boolean {
   const { date, validatedAt } = description.origin

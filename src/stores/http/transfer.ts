@@ -77,7 +77,7 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
    */
   #hasFailed = false
   #isReported = false
-  /** Whether the transfer has stopped counting against the store's connections. */
+  /** Whether `#finish` has run, so that the transfer no longer counts as using one of the store's connections. */
   #isFinished = false
   /** Whether undici has reported the end of the response, or an error. */
   #hasEnded = false
@@ -147,8 +147,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   }
 
   /**
-   * Waits until the response headers arrive or `failure` is set. Throws at `deadline`, which is a `performance.now()`
-   * time. If `abortable` is a context with a `noteOriginStatus` callback, the callback receives the response's status.
+   * Waits until the response headers arrive or `failure` is set. Throws if neither has happened by `deadline`, which is
+   * a `performance.now()` time. Passes the response's status to `abortable.noteOriginStatus`, if that callback exists.
    */
   async waitForResponse(abortable: Abortable, deadline: number): Promise<void> {
     if (this.status === 0 && !this.#hasEnded) await this.#waitForHeaders(abortable, deadline)
@@ -157,11 +157,12 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
   }
 
   /**
-   * Waits for the headers with a timer of our own. undici's timer does not count the wait for a connection, and it
-   * ticks only twice a second.
+   * Waits for the headers. It uses its own timer, because undici's timer leaves out the wait for a connection and is
+   * checked only twice a second.
    */
   async #waitForHeaders(abortable: Abortable, deadline: number): Promise<void> {
-    // Round to whole milliseconds, because Node.js keeps a separate list of timers for each distinct delay.
+    // Round to whole milliseconds, so that the timers of different requests have equal delays. Node.js would otherwise
+    // create a separate timer list for each fractional delay.
     const remainingMs = Math.max(Math.ceil(deadline - this.#startedAt), 1)
     try {
       await this.#waitForActivity(abortable, remainingMs, 'gave no answer', this.#timeouts.firstByteTimeout)
@@ -244,7 +245,10 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     }, DRAIN_TIMEOUT_MS).unref()
   }
 
-  /** Returns how many bytes may be buffered. When many transfers are open, those with long bodies get no read-ahead. */
+  /**
+   * Returns how many bytes may be buffered ahead of the reader. To save memory, a long body gets no read-ahead while
+   * many transfers are open.
+   */
   #readAheadLimit(): number {
     const isShortBody = this.contentLength !== undefined && this.contentLength <= READ_AHEAD_BYTES
     return this.#connections.isCrowded && !isShortBody && !this.#isClosed ? 0 : READ_AHEAD_BYTES
@@ -268,8 +272,8 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     if (this.#isFinished) return
     this.#isFinished = true
     this.#connections.leave(this)
-    // Report the request now, unless its status is an error. `close` reports such a request later, because it may take
-    // the error code in the body to tell whether the origin has failed.
+    // Report the request now, unless it has an error status. In that case `close` reports it later, because the caller
+    // may first have to read the error code in the body to know whether the origin has failed.
     if (this.status < 400) this.#report()
   }
 
@@ -298,9 +302,9 @@ export class Transfer implements Dispatcher.DispatchHandler, ConnectionHolder {
     configuredTimeoutMs: number,
   ): Promise<void> {
     const woken = new Promise<true>((resolve) => {
-      // Bind the function to a constant first. If a function literal is assigned directly to a property, V8 allocates
-      // the function in the long-lived part of the heap. Everything that the function references then stays alive until
-      // a full collection.
+      // Assign the function to a variable first. If a function literal is assigned directly to a property, V8 allocates
+      // it in the old generation of the heap. Everything that the function references would then stay alive until a
+      // major garbage collection.
       const wake = (): void => resolve(true)
       this.#wake = wake
     })

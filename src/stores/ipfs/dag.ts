@@ -13,8 +13,8 @@ import { InvalidDag, OverLimit } from './errors.ts'
 import { checkCodec, decodeNode, type FileNode, type Link, RAW_CODEC, type UnixFsNode } from './nodes.ts'
 
 /**
- * A request yields to the event loop after this many loads. Cached nodes need no I/O, and a few of them can describe
- * terabytes, so a walk could otherwise starve other requests.
+ * A request yields to the event loop each time it has loaded this many nodes. Otherwise it could starve other requests:
+ * loading a cached node involves no I/O, and a few nodes that link to each other repeatedly can describe terabytes.
  */
 const LOADS_PER_TURN = 64
 /**
@@ -60,7 +60,10 @@ export class Dag {
     return getBlock(this.#blocks, cid, signal ?? new AbortController().signal)
   }
 
-  /** Returns whether a read is so long that its data blocks would crowd the cache, and so must not be cached. */
+  /**
+   * Returns whether a read of `length` bytes would fill too much of the cache. Such a read must not cache its data
+   * blocks.
+   */
   isLongRead(length: number): boolean {
     return length > this.#cache.nodes.maxSize * MAX_CACHE_SHARE_PER_READ
   }
@@ -99,7 +102,7 @@ const BASE_BLOCK_CONCURRENCY = 4
  */
 const MAX_READ_AHEAD_DEPTH = 5
 
-/** A link to a child node of a file, with the bytes that are wanted from it. */
+/** A link to a child node of a file, together with the byte range to read from that child. */
 interface Part extends Link {
   /** The wanted bytes, relative to the start of the child. */
   span: Span

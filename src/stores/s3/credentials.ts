@@ -50,7 +50,10 @@ export function credentialsFromEnvironment(): S3Credentials | undefined {
 
 export interface CredentialSource {
   get(): Awaitable<S3Credentials>
-  /** Records that S3 rejected this session token as expired. Returns whether `get` may now give other credentials. */
+  /**
+   * Records that S3 rejected this session token as expired. Returns true if a retry is worthwhile, because `get` might
+   * now return different credentials.
+   */
   expire(sessionToken: string | undefined): boolean
 }
 
@@ -66,11 +69,14 @@ export class RenewingCredentials implements CredentialSource {
   readonly #provider: CredentialsProvider
   readonly #renewalTimeoutMs: number
   #current: S3Credentials | undefined
-  /** Whether S3 rejected the last credentials, so that the provider must bypass its own cache. */
+  /** Whether S3 rejected the last credentials. If it did, the provider is told to bypass its own cache. */
   #needsForcedRefresh = false
   #renewal: Renewal | undefined
 
-  /** Callers share a pending renewal for up to `renewalTimeoutMs`. After that, the provider is called again. */
+  /**
+   * `renewalTimeoutMs` limits how long new requests join a call to `provider` that has not returned yet. A request that
+   * arrives after that time calls `provider` again.
+   */
   constructor(provider: CredentialsProvider, renewalTimeoutMs: number) {
     this.#provider = provider
     this.#renewalTimeoutMs = renewalTimeoutMs
@@ -94,8 +100,8 @@ export class RenewingCredentials implements CredentialSource {
   }
 
   expire(sessionToken: string | undefined): boolean {
-    // If the cached credentials are not the rejected ones, keep them. Another request may have been rejected first, and
-    // have caused a renewal already.
+    // Keep the cached credentials if their token differs from the rejected one. They may already have been renewed,
+    // because S3 rejected another request first.
     if (!this.#current || (this.#current.sessionToken || undefined) !== sessionToken) return true
     this.#current = undefined
     this.#renewal = undefined

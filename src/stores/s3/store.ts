@@ -55,7 +55,10 @@ export interface S3StoreOptions extends OriginOptions {
    * if the bucket name is not a valid host label.
    */
   forcePathStyle?: boolean
-  /** An S3Client of the AWS SDK, version 3. It supplies the defaults of the four options above. */
+  /**
+   * An S3Client of the AWS SDK, version 3. It supplies the defaults for `endpoint`, `region`, `credentials` and
+   * `forcePathStyle`.
+   */
   client?: SdkClient
 }
 
@@ -153,7 +156,7 @@ function deferredStore(create: () => Promise<S3Store>): S3Store {
     browse: async (folder, context) => (await getStore()).browse?.(folder, context),
     async put(key, body, options) {
       holdErrors(body)
-      // If the store cannot be created, rethrow the error inside `withUpload`, which disposes of the unread body.
+      // If the store cannot be created, `body` still has to be disposed of. Rethrowing inside `withUpload` does that.
       const store = await getStore().catch((error) => withUpload(key, body, {}, () => Promise.reject(error)))
       return store.put(key, body, options)
     },
@@ -222,7 +225,8 @@ function bucketStore(options: S3StoreOptions): { store: S3Store; auditable: Audi
       return openObject(remote, basePath + encodePath(prefix + key) + query, context)
     },
     async browse(folder, { after, signal } = {}) {
-      // A folder can be listed if a valid key could lie in it. That includes `a//`, the folder of the key `a//b`.
+      // List a folder only if it could contain a valid key, which is tested with the dummy name `_`. For example, `a//`
+      // can be listed, because `a//b` is a valid key.
       if (folder !== '' && !(folder.endsWith('/') && isValidKey(`${folder}_`))) return undefined
       return listPrefix(client, basePath, prefix + folder, { after, signal, isRoot: folder === '' })
     },

@@ -5,8 +5,8 @@ import { totalLength } from '../../core/content/bytes.ts'
 import type { Awaitable, Piece } from '../../core/content/types.ts'
 
 /**
- * Reading this many bytes costs little more than reading `SMALL_BUFFER`, and a response then needs only a quarter as
- * many system calls.
+ * The buffer size for long reads. It is four times `SMALL_BUFFER`, because a read of this size costs little more than a
+ * small one, and a response then needs only a quarter as many system calls.
  */
 export const LARGE_BUFFER = 256 * 1024
 export const SMALL_BUFFER = 64 * 1024
@@ -53,7 +53,7 @@ export class BufferPool {
   }
 }
 
-/** The pool of the whole process, for sources that have no limits of their own. */
+/** The process-wide pool. Sources use it unless they have a pool with a size limit of its own. */
 export const sharedPool = new BufferPool(DEFAULT_POOL_SIZE)
 
 /** A part of a buffer that is to be filled with the content's bytes from `offset` on. */
@@ -68,9 +68,9 @@ export interface SlotReader {
 }
 
 /**
- * Yields a response body in buffers borrowed from a pool, as `read.lend` requires. Each buffer is filled with bytes
- * read from the content and with any framing, such as multipart headers. A chunk is valid only until the next call of
- * `next` or `return`.
+ * Yields a response body in buffers that are borrowed from a pool. Sources use this class to implement `read.lend`.
+ * Each buffer is filled with the content's bytes and with any framing, such as multipart headers. The buffers are
+ * reused, so a chunk is valid only until the next call of `next()` or `return()`.
  */
 export class PooledBody implements AsyncIterator<Buffer, void> {
   readonly #pieces: readonly Piece[]
@@ -101,8 +101,8 @@ export class PooledBody implements AsyncIterator<Buffer, void> {
       await this.#reader.readInto(this.#layOut(bytes), this.#remainingBytes === 0)
       return { value: bytes }
     } finally {
-      // Set `#lent` only after the read has ended. If the client disconnects, `return` gives `#lent` back to the pool,
-      // and that must not happen while the buffer is still being filled.
+      // Set `#lent` only after the read has ended. A client disconnect calls `this.return()`, which gives `#lent` back
+      // to the pool. If the read were still running, it could overwrite a buffer that another response has taken.
       this.#lent = buffer
       if (this.#isEnded) this.#releaseLent()
     }

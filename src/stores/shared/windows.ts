@@ -19,16 +19,16 @@ export function openFilesAreLocked(): boolean {
 }
 
 /**
- * Returns whether `error` might mean nothing worse than that the file is open somewhere. This is never true outside
- * Windows.
+ * Returns whether `error` has one of the codes that Windows gives when a file is open elsewhere. On other systems it
+ * always returns false.
  */
 export function isBusy(error: unknown): boolean {
   return openFilesAreLocked() && BUSY_CODES.has(codeOf(error))
 }
 
 /**
- * Runs `call`, and retries it while its file is busy. The retries outlast a short read or a virus scan, but not a
- * download.
+ * Runs `call`, and retries it for up to `BUSY_TIMEOUT_MS` while Windows reports its file as busy. That is long enough
+ * to wait out a short read or a virus scan of the file, but not a download of it.
  */
 export function retryWhileBusy<Result>(call: () => Promise<Result>): Promise<Result> {
   return openFilesAreLocked() ? retryUntilDeadline(call) : call()
@@ -42,7 +42,8 @@ async function retryUntilDeadline<Result>(call: () => Promise<Result>): Promise<
     } catch (error) {
       if (!isBusy(error) || performance.now() > deadline) throw error
     }
-    // Pause for a random time, so that the attempts do not fall into step with a reader.
+    // Pause for a random time. With a fixed pause, every attempt could collide with a process that opens the file at
+    // regular intervals.
     await sleep(Math.random() * Math.min(attempt, MAX_PAUSE_MS))
   }
 }
