@@ -20,7 +20,8 @@ export function ruleFor(siteRequest: SiteRequest, key: string): Match<Redirect> 
   if (!rules?.redirects.size) return undefined
   const segments = encodedSlash && !link ? splitAtMount(request)[1] : segmentsOf(key)
   const match = findRedirect(rules.redirects.rules, segments, key.endsWith('/'), queryOf(request.url).slice(1))
-  // Ignore a redirect to the request's own URL. A rule such as `/docs /docs/ 301!` also matches its own target.
+  // Ignore a redirect to the request's own URL, which would loop. For example, the rule `/docs /docs/ 301!` also
+  // matches a request for `/docs/`, because matching ignores a trailing slash.
   const isLoop = match && isRedirectStatus(match.rule.status) && locationFor(siteRequest, match) === request.url
   // An exception is a rule that rewrites a path to itself. Its path is served as if no rule matched.
   return isLoop || match?.rule.isException ? undefined : match
@@ -44,8 +45,8 @@ export function isShadowedByRule({ rules, site }: SiteRequest, key: string): boo
  */
 function locationFor({ request, link }: SiteRequest, match: Match<Redirect>): string | undefined {
   const keepSignature = (path: string): string => {
-    // Also try the path with a trailing slash, so that a redirect to `/docs` keeps the signature of a link to the
-    // folder `/docs/`. The signature is then placed after that slash.
+    // A signed link to the folder `/docs/` does not cover the path `/docs`. So also try the path with a trailing slash.
+    // A redirect to `/docs` then keeps the signature, and goes to `/docs/<signature>/`.
     const covered = [path, `${path}/`].find((each) => link?.covers(percentDecode(each).slice(1)))
     return link && covered ? `/${link.withSignature(covered.slice(1))}` : path
   }
@@ -102,8 +103,9 @@ export async function resolveRefusal(siteRequest: SiteRequest, refusal: Refusal,
 }
 
 /**
- * Opens the target of a rule, unless the target has an empty segment or a dot segment. `encodedSlash` is cleared,
- * because it describes the client's URL and not the target.
+ * Opens the file that a rule points to. Returns `undefined` if `key` has an empty, `.` or `..` segment. The
+ * `encodedSlash` flag says that the client wrote `%2F` in its URL. The flag is cleared here, because the key to open is
+ * the rule's target and not the client's URL.
  */
 async function openTarget(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
   // `UNTIDY_SEGMENT` checks a segment only if a slash follows it, so add a slash after the last segment. The empty key

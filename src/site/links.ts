@@ -17,9 +17,9 @@ const oneSecret: Rule = [
 export const someSecrets = atLeastOne(oneSecret)
 
 /**
- * This character starts the expiry field of a link whose path is signed exactly as it is spelled. The signature covers
- * the character, so a client can neither add nor remove it. Legacy links lack the character. They sign the path in
- * Unicode NFC, a form that several different names can share.
+ * The first character of a link's expiry field. It says that the link signs its path exactly as spelled. A link without
+ * this character is a legacy link, which signs the Unicode NFC form of its path. Several different names can share that
+ * form. The character is itself signed, so a client can neither add nor remove it.
  */
 const EXACT_PATH_MARK = '0'
 /** The latest time that nine base-36 digits can express, which is in the year 5188. */
@@ -71,9 +71,9 @@ export class Link {
   /** The requested key, without the signature segment. */
   readonly key: string
   /**
-   * The signed name in Unicode NFC. This is set only for a link in the legacy format, and only if the NFC name differs
-   * from the requested name. A legacy link signs the NFC form, so its signature is valid for both names. If the NFC
-   * name exists, the link may have been meant for that name, and must be refused.
+   * The Unicode NFC spelling of the signed name, if this is a legacy link that was requested in another spelling. A
+   * legacy link signs only the NFC spelling, so its signature is valid for both. If a file or folder with the NFC
+   * spelling exists, the request must be refused, because the link may have been issued for that one.
    */
   readonly nfcTwin: string | undefined
   readonly #grant: Grant
@@ -112,7 +112,8 @@ export class Link {
 
   /**
    * Returns the equivalent link with its names in decomposed Unicode (NFD), as macOS stores them. `changed` is the
-   * signed key up to and including the first name that NFD changes, or `undefined` if NFD changes none.
+   * signed key, cut off after the first segment that NFD alters. For `a/é/b.txt`, `changed` is `a/é/`. It is
+   * `undefined` if NFD alters no segment.
    */
   decomposed(): { link: Link; changed: string | undefined } {
     const { scope, mount, secret, expiresAt } = this.#grant
@@ -147,15 +148,16 @@ export function checkLink(
   const mount = percentDecode(splitAtMount(request)[0])
   const signedPathOf = (scope: string): string => {
     if (expiry.startsWith(EXACT_PATH_MARK)) return `${mount}/${scope}`
-    // A link in the legacy format signs the path in Unicode NFC. A mount point with parameters is left as it is,
-    // because two spellings of a parameter may pick two different stores. One signature would then be valid for both,
-    // and no lookup in this store could detect that.
+    // A legacy link signs its path in Unicode NFC, so normalize the path. But do not normalize a mount point that has
+    // route parameters. Two spellings of a parameter may select two different stores, and one signature would then open
+    // both. A lookup in this store could not detect that.
     const signedMount = request.routeOptions.url?.includes(':') ? mount : mount.normalize()
     return `${signedMount}/${scope.normalize()}`
   }
 
   const folder = [...segments.slice(0, tokenIndex), ''].join('/')
-  // If the signature comes directly before the last segment, it may sign either the file or the file's folder.
+  // A link such as `docs/<signature>/a.txt` could have been signed for the folder `docs/` or for the file `docs/a.txt`.
+  // So if exactly one segment follows the signature, try both.
   const scopes = tokenIndex === segments.length - 2 ? [folder, key] : [folder]
   for (const scope of scopes) {
     for (const secret of [secrets].flat()) {

@@ -4,8 +4,8 @@
 import { unescape as percentDecode } from 'node:querystring'
 
 /**
- * Matches a `:name` placeholder. Directly after a letter or a digit, the name must start in lower case, so that
- * `/wiki/Special:Search` is plain text.
+ * Matches a `:name` placeholder. If the colon follows a letter or a digit, the name must start in lower case. This
+ * keeps `:Search` in `/wiki/Special:Search` from being read as a placeholder.
  */
 const PLACEHOLDER_IN_PATH = /:((?:[a-z]|(?<![\p{L}\d]:)[A-Z])\w*)/u
 
@@ -13,7 +13,7 @@ const PLACEHOLDER_IN_PATH = /:((?:[a-z]|(?<![\p{L}\d]:)[A-Z])\w*)/u
  * The error for a line of a rule file that cannot be applied as written. The message completes the sentence "It ...".
  */
 export class BadRule extends Error {
-  /** What happens to the line instead, as the warning reports it. */
+  /** What was done with the bad line, such as `skipped`. This text goes into the logged warning. */
   readonly outcome: string
 
   constructor(reason: string, outcome = 'skipped') {
@@ -27,7 +27,7 @@ export type Fold = (text: string) => string
 
 export interface Match<Rule> {
   rule: Rule
-  /** The text that each placeholder matched. The text of the first star is under `splat`. */
+  /** The text that each placeholder matched, by name. The text that the first `*` matched has the name `splat`. */
   values: Map<string, string>
 }
 
@@ -49,7 +49,10 @@ interface Leaf<Rule> {
 class Branch<Rule> {
   /** The children for segments without placeholders, by their text. */
   readonly literal = new Map<string, Branch<Rule>>()
-  /** The children for segments with placeholders, by the literal text around those placeholders. */
+  /**
+   * The child nodes for segments that contain placeholders. The map's key is made from the segment's literal text. For
+   * the segment `v:id.json`, that text (`around`) is `['v', '.json']`.
+   */
   readonly shapes = new Map<string, { around: string[]; branch: Branch<Rule> }>()
   /** The rules whose patterns end at this branch. */
   readonly ending: Leaf<Rule>[] = []
@@ -115,8 +118,9 @@ export class PathTable<Rule> {
   }
 
   /**
-   * Adds a rule that restricts access, and so must never be skipped. If its pattern is invalid, the rule covers
-   * everything that the pattern could have meant: any host, any query, and every path from the first wildcard on.
+   * Adds a rule that restricts access. Skipping such a rule would expose files, so an invalid pattern is widened
+   * instead. Any host or query is removed from the pattern. If the pattern is still invalid, everything from its first
+   * `*` or `:` onward is replaced by `*`.
    */
   addGuard(path: string, rule: Rule): void {
     const localPath = path.replace(/^(https?:)?\/\/[^/]*|[?#].*/gis, '').replace(/^(\.?\/)*/, '/')
@@ -165,8 +169,9 @@ export class PathTable<Rule> {
 }
 
 /**
- * Returns the parts of `text` between the literals of `around`. Returns `undefined` unless `text` has those literals in
- * order, with at least `minLength` characters between each pair. Unlike a regular expression, this never backtracks.
+ * Returns the parts of `text` between the strings in `around`. For example, `v12.json` and `['v', '.json']` give
+ * `['12']`. Returns `undefined` unless `text` has those strings in order, with at least `minLength` characters between
+ * each pair. Unlike a regular expression, this function never backtracks.
  */
 function valuesBetween(text: string, around: string[], minLength: number): string[] | undefined {
   const first = around[0] ?? ''

@@ -25,7 +25,7 @@ import { RedirectsFile } from './redirects.ts'
  */
 const MAX_RULES = 20_000
 const MAX_CHARACTERS = 4 * 1024 * 1024
-/** A file that exceeds `MAX_RULES_WITH_GUARDS` or `MAX_FILE_BYTES` is refused as a whole. */
+/** A rule file that exceeds either of the next two limits counts as unreadable, so requests to the site fail. */
 const MAX_RULES_WITH_GUARDS = 100_000
 const MAX_FILE_BYTES = 64 * 1024 * 1024
 const MAX_WARNINGS = 100
@@ -38,8 +38,8 @@ const REFRESH_TIMEOUT_MS = 3000
 const ABSENCE_TTL_MS = 1000
 
 /**
- * Bounds the bytes of rule files that the whole process is reading. Until a file's version is known, every request
- * reads the file itself and holds its bytes in memory.
+ * Limits the total bytes of rule files that the process holds in memory while reading them. The limit is needed
+ * because, until a file's version is known, each concurrent request reads its own copy of the file.
  */
 const ruleFileBytes = new Budget('rule files', 2 * MAX_FILE_BYTES)
 
@@ -85,9 +85,9 @@ export class SiteFiles {
 }
 
 /**
- * Returns the redirects and headers that apply to a site. With several roots, each file is taken from the first root
- * that has rules in it. Passwords and rules that deny access are not chosen here, because they apply no matter which
- * root they come from.
+ * Returns the redirects and headers that apply to a site. If the site has several root folders, `_redirects` and
+ * `_headers` each come from the first root where that file has rules. Passwords and rules that deny access are handled
+ * elsewhere, because those of every root apply.
  */
 export function rulesInForce(rulesByBackend: SiteRules[]): SiteRules | undefined {
   const [first] = rulesByBackend
@@ -132,8 +132,8 @@ class RuleFile<Parsed extends ParsedFile> {
   }
 
   /**
-   * Returns the file's current rules. While the store fails or is slow, the last known rules stay in force, so that a
-   * cache can keep serving.
+   * Returns the file's current rules. If the store fails or is slow, returns the last known rules instead. That lets a
+   * cache store keep serving files while its origin is down.
    */
   async current(open: Opener, context: ReadContext, log: Log): Promise<Parsed> {
     const lastRules = this.#lastRead?.rules
@@ -199,7 +199,8 @@ class RuleFile<Parsed extends ParsedFile> {
       const line = match[1] ?? ''
       lineNumber++
       if (/^\s*(#|$)/.test(line)) continue
-      // An indented header line does not trigger the limit, so the last path within the limit keeps its headers.
+      // In `_headers`, a path is followed by indented header lines. Do not apply `MAX_RULES` at an indented line, or
+      // the last path that fits would lose its headers.
       const isFull = parsed.size >= MAX_RULES && !/^\s+[^\s/]/.test(line)
       if (!isGuardsOnly && (isFull || match.index + line.length > MAX_CHARACTERS)) {
         isGuardsOnly = true

@@ -13,13 +13,14 @@ import { pathOf, queryOf } from '../core/http/url.ts'
 export const UNTIDY_SEGMENT = /(^|\/)\.{0,2}\//
 const ENCODED_SLASH = /%2f/gi
 /**
- * Matches the escapes of `$&+,:;=@`. The router distinguishes these characters from their escapes in the static part of
- * a route, but not in a wildcard.
+ * Matches the percent-escapes of `$&+,:;=@`. The router does not decode these when it matches the fixed text of a
+ * route, so `/%40staff` misses the route `/@staff`. In a wildcard, `%40` and `@` mean the same.
  */
 const ESCAPED_DELIMITER = /%(2[46bc]|3[abd]|40)/gi
 /**
- * Matches the slash that must be written as `%2F` to keep a client from resolving a `.` or `..` segment of a key. That
- * is the slash after the segment (`a/..%2Fb`) or, at the end of the path, the slash before it (`a%2F..`).
+ * Matches the slash after a `.` or `..` segment of a key, or the slash before it if that segment is the last. This
+ * slash must be written as `%2F`, as in `a/..%2Fb` or `a%2F..`. Otherwise a client would resolve the dot segment and
+ * request a different path.
  */
 const SLASH_OF_DOT_SEGMENT = /(?<=(?:^|\/)\.\.?)\/|\/(?=\.\.?$)/g
 
@@ -30,8 +31,8 @@ export function queryValue({ query }: FastifyRequest, name: string): string | un
 }
 
 /**
- * Returns whether the client wrote `%2F` for a slash of `key` that is a plain `/` in the key's canonical URL. A `%2F`
- * in a parameter of the prefix is not part of the key, and does not count.
+ * Returns whether the client wrote `%2F` where the canonical URL of `key` has a plain `/`, as in `a%2Fb` for `a/b`. A
+ * `%2F` inside a route parameter, such as `:user` in `/:user/`, is ignored, because it is not part of the key.
  */
 export function hasEncodedSlash(request: FastifyRequest, key: string): boolean {
   const { url, originalUrl } = request
@@ -81,8 +82,8 @@ export function urlOfKey({ url, originalUrl, routeOptions }: FastifyRequest, key
  */
 export function tidyUrl(request: FastifyRequest): string | undefined {
   const path = localPathOf(request.originalUrl)
-  // If the route's prefix has parameters, as in `/:user/`, the first `%2F`s may belong to the parameters. Those slashes
-  // stay escaped.
+  // Keep each `%2F` that is inside a route parameter, such as `:user` in `/:user/`. Parameters come before the key, so
+  // the escapes to keep are the first ones in the path.
   let escapesToKeep = slashesInParameters(request)
   const slashed = path.replace(ENCODED_SLASH, (escaped) => {
     if (escapesToKeep === 0) return '/'

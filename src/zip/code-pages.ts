@@ -1,5 +1,5 @@
-// Decodes the names of an archive's members. The ZIP format can only flag a name as UTF-8, and many tools omit even
-// that flag, so the user has to name any other code page.
+// Decodes the filenames in a ZIP archive. A ZIP entry can declare only one encoding, UTF-8, and many tools omit even
+// that flag. So if the filenames use another code page, the user has to say which one.
 import { isUtf8 } from 'node:buffer'
 import { TextDecoder } from 'node:util'
 import yauzl, { type Entry } from 'yauzl'
@@ -56,10 +56,11 @@ export function nameDecoder(encoding: string | undefined, hasLegacyNames: boolea
     const flags = generalPurposeBitFlag | (isUtf8(fileNameRaw) ? UTF8_NAME_FLAG : 0)
     const name = yauzl.getFileNameLowLevel(flags, fileNameRaw, extraFields, false)
     if (!decoder || generalPurposeBitFlag & UTF8_NAME_FLAG) return name
-    // Prefer the name from a Unicode Path extra field, if the entry has such a field.
+    // Prefer the name in a Unicode Path extra field. To detect such a field, decode the name again without the extra
+    // fields and see whether the result differs.
     if (name !== yauzl.getFileNameLowLevel(flags, fileNameRaw, [], false)) return name
     const decoded = decoder.decode(fileNameRaw)
-    // Replace backslashes only after decoding, because their byte also occurs inside multi-byte characters.
+    // Replace backslashes only after decoding, because the byte 0x5C (`\`) can also be part of a multi-byte character.
     return decoded.includes('\ufffd') ? name : decoded.replaceAll('\\', '/')
   }
 }

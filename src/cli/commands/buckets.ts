@@ -1,4 +1,5 @@
-// Lets the commands `add`, `audit` and `type` reach a bucket, with the same flags and variables as the gateway.
+// Lets the commands `add`, `audit` and `type` connect to an S3 bucket. They take the same flags and environment
+// variables as the command that serves a bucket.
 import type { S3StoreOptions } from '../../index.ts'
 import { UsageError } from '../arguments.ts'
 import { readOriginSettings } from '../config/config.ts'

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs'
 import { isIP } from 'node:net'
 import { UsageError } from '../arguments.ts'
 
-/** The contents of the files that `--tls-cert` and `--tls-key` name, in PEM. */
+/** The PEM text of the certificate file (`--tls-cert`) and of the private key file (`--tls-key`). */
 export interface Tls {
   cert: string
   key: string
@@ -19,7 +19,10 @@ interface TlsSettings {
   sites: { hosts: string[] }[]
 }
 
-/** A certificate with less time left than this gets a warning. Tools usually renew 30 days before expiry. */
+/**
+ * A certificate gets a warning if it expires within this time. Tools usually renew a certificate 30 days before it
+ * expires, so one with only 14 days left has probably missed its renewal.
+ */
 const EXPIRY_WARNING_MS = 14 * 86_400_000
 
 /** Reads the certificate and its key, if any are set. Throws if a file is unreadable or the two do not match. */

@@ -11,8 +11,8 @@ export interface FilledText {
 const REFERENCE = /\$\$\{|\$\{([a-z_]\w*)\}|\$\{/gi
 
 /**
- * Fills in the references. An empty variable counts as unset, so that `${ROOT}/` never means the file system's
- * root.
+ * Replaces each `${NAME}` with the value of that environment variable. An empty variable is reported as unset.
+ * Otherwise an empty `ROOT` would turn `${ROOT}/` into `/`, the root of the file system.
  */
 export function fillVariables(written: string): FilledText {
   const faults: string[] = []

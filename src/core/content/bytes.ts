@@ -78,11 +78,15 @@ export class BufferList implements AsyncIterable<Buffer> {
   }
 }
 
-/** Yields the non-empty chunks of `given`. An abort releases the source at once, even during the wait for a chunk. */
+/**
+ * Yields the non-empty chunks of a Blob or an async iterable. If `context.signal` aborts, the source is closed at once,
+ * even while this function is waiting for a chunk.
+ */
 async function* nonEmptyChunks(given: unknown, context: ReadContext): AsyncGenerator<Buffer, void> {
   const source = given instanceof Blob ? given.stream() : given
   if (!isAsyncIterable(source)) throw new InvalidSource('it gave neither a Uint8Array nor an async iterable')
-  // A stream's iterator delays return() until the next chunk arrives, but Readable's destroy() takes effect at once.
+  // Convert a web stream to a Node.js Readable, because `destroy()` can stop a Readable at once. The web stream's own
+  // iterator would delay `return()` until the next chunk arrives.
   const iterable =
     source instanceof ReadableStream ? Readable.fromWeb(source, { objectMode: true, highWaterMark: 1 }) : source
   const iterator = iterable[Symbol.asyncIterator]()
@@ -128,8 +132,8 @@ export function buffersInMemory(bytes: Bytes, length: number): Buffer[] | undefi
 }
 
 /**
- * Yields `chunks`, and throws unless they add up to `length`. The last chunk is held back until the source has ended,
- * so that a source with too many bytes never completes a response body.
+ * Yields `chunks`, and throws unless they add up to `length` bytes. The last chunk is held back until the source has
+ * ended. Otherwise, if the source turned out to be too long, the client would already have a body that looks complete.
  */
 async function* withExactLength(length: number, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
   let count = 0
@@ -159,8 +163,8 @@ export function readsAnyLength({ read }: Content): boolean {
 }
 
 /**
- * Returns how many of the `length` wanted bytes to request in the first call of `read`. A source that might load them
- * all into memory is asked for at most `step` bytes.
+ * Returns the number of bytes to request in the first call of `content.read`. The caller wants `length` bytes in all.
+ * If `read` might load its whole result into memory, the request is capped at `step` bytes.
  */
 export function firstReadLength(content: Content, length: number, step = MAX_READ_BYTES): number {
   return readsAnyLength(content) ? length : Math.min(length, step)

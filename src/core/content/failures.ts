@@ -15,7 +15,8 @@ export interface StoreError extends Error {
    */
   refused?: boolean
   /**
-   * Whether a cache store threw the error because its origin failed. The cache may still be able to serve other keys.
+   * Whether a cache store threw this error because its origin failed. The plugin may then go on to try other keys for
+   * the same request, because the cache may still hold those.
    */
   fromCache?: boolean
 }
@@ -33,7 +34,8 @@ export interface Failure {
   status: number
   originStatus: number | undefined
   /**
-   * Whether a cache is reporting a server error of its origin. If so, the cache may still be able to serve other keys.
+   * Whether the error is a 5xx that a cache threw because its origin failed. The plugin then goes on to try other keys
+   * for the same request, because the cache may still hold those.
    */
   isCacheOutage: boolean
   /**

@@ -71,8 +71,9 @@ export class IncomingBody {
   }
 
   /**
-   * Returns how long the response may wait for the drain. A request without keep-alive waits for all of it, because
-   * Node.js closes such a socket as soon as the response has been written, even if the client is still sending.
+   * Returns how long the response may be delayed while the rest of the request body is read and discarded. Without
+   * keep-alive, the response waits until the discarding ends. That is because Node.js closes such a socket as soon as
+   * the response is written, even if the client is still sending.
    */
   #maxDelayMs(): number {
     const { httpVersion, headers } = this.#source
@@ -81,9 +82,9 @@ export class IncomingBody {
   }
 
   /**
-   * Returns whether an HTTP client may still be sending this body. That is always so for a request or a multipart file.
-   * Any other stream could be piped from a request, so such a stream counts too if the upload was refused for its type
-   * or size. A stream from a local file never counts.
+   * Returns whether an HTTP client may still be sending this body. The result is true for a request or a multipart
+   * file, and false for a stream from a local file. Any other stream might be piped from a request. For such a stream,
+   * the result is true only if the upload was refused for its type or size.
    */
   #mayHaveClient(reason: unknown): boolean {
     const source = this.#source
@@ -110,7 +111,8 @@ export class IncomingBody {
   async #close(): Promise<void> {
     if (this.#reading.signal.aborted) return
     this.#reading.abort(ABORT_REASON)
-    // The content is closed without waiting for the generator, which may itself be waiting for the next chunk.
+    // Do not await `return()`. The `#chunks` generator may be waiting for its next chunk, and that wait must not delay
+    // closing the content.
     this.#chunks.return().catch(ignore)
     await this.#content.close?.()
   }

@@ -53,9 +53,9 @@ function isAscending(spans: Span[]): boolean {
 }
 
 /**
- * Predicts which bytes a request will read, so that a remote store can fetch them while opening the content. A length
- * of 0 asks for the metadata alone. That length is returned if the response may need no body, or if the request has
- * several ranges.
+ * Predicts which bytes a request will read, so that a remote store can fetch them while opening the content. If the
+ * response may need no body, or the request has several ranges, the result has a length of 0. A length of 0 tells the
+ * store to fetch only the metadata.
  */
 export function readHint(method: string, headers: IncomingHttpHeaders): ReadHint {
   const ranges = parseRange(headers.range) ?? [{ offset: 0 }]

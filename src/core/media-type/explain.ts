@@ -14,7 +14,10 @@ import { SNIFF_WINDOW_BYTES, sniffStream } from './sniff.ts'
  * response of unknown length.
  */
 const ORIGIN_WAIT_MS = 500
-/** The time allowed for reading bytes that have already arrived, even if the wait for the origin has run out. */
+/**
+ * The shortest wait for bytes to sniff. It applies even after `ORIGIN_WAIT_MS` has passed, so that bytes which have
+ * already arrived can still be read.
+ */
 const MIN_WAIT_MS = 50
 
 interface TypeExplanation {
@@ -57,8 +60,8 @@ async function resolveResponseType(
   if (isEncoded) return typeOfEncoded(naming)
   if (!isSeekable(content)) return typeOfStreamStart(content, naming, context)
   const sniffed = await sniffType(content, naming, context)
-  // A gzipped .svgz file is sent with a Content-Encoding, and is then typed like any other encoded content.
-  // An attachment is the exception, because it has to be saved as it is.
+  // A gzipped .svgz file is sent with a Content-Encoding, so its media type is chosen as for any encoded content. But
+  // an attachment is sent without that header, because the browser must save the gzipped bytes unchanged.
   const isSentEncoded = sniffed.encoding !== undefined && originOf(content).disposition !== 'attachment'
   return isSentEncoded ? typeOfEncoded(naming) : sniffed
 }

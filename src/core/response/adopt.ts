@@ -50,7 +50,8 @@ function adoptResponse(owner: Owner, { status, body, bodyUsed, headers, url }: R
   if (bodyUsed) throw new InvalidSource('the body of the Response is already used up')
   const header = (name: string): string | undefined => headers.get(name) ?? undefined
   const [etag, encoding, length, age] = ['etag', 'content-encoding', 'content-length', 'age'].map(header)
-  // A Response without a URL was constructed directly instead of fetched, so nothing has decoded its body.
+  // Only `fetch` decodes a body, and a fetched Response has a `url`. A Response made with `new Response()` has no
+  // `url`, so its body is still encoded.
   const isDecoded = url && encoding?.split(',').every((coding) => DECODED_BY_FETCH.test(coding.trim().toLowerCase()))
   const disposition = headers.has('content-disposition')
     ? parseDisposition(header('content-disposition') ?? '')

@@ -108,7 +108,8 @@ async function prepareResponse(
 
   if (!type) {
     const sniffing = typeOfBytes(exchange, selection, representation)
-    // The bytes needed for sniffing may be unavailable. That alone must not make a range request fail.
+    // Content with gaps cannot supply some of its byte ranges, and the bytes needed for sniffing may lie in a gap. So
+    // for a range request, ignore a failure to sniff, and choose the media type without the bytes.
     const isSniffingOptional = originOf(selection.content).seeking === 'gaps' && plan.kind !== 'whole'
     type = await (isSniffingOptional ? sniffing.catch(() => typeFromFindings(NOT_SNIFFED, naming)) : sniffing)
     if (!exchange.scope.isOpen) exchange.scope.signal.throwIfAborted()
@@ -131,8 +132,9 @@ async function prepareResponse(
 }
 
 /**
- * Returns the media type found by sniffing the original content, even if a precompressed copy will be sent. Returns
- * `undefined` for a stream, which is sniffed later, while it is being read.
+ * Returns the media type that sniffing finds in the content's bytes. If a precompressed copy (such as `a.js.br`) will
+ * be sent, the original file (`a.js`) is still the one that is sniffed. Returns `undefined` for a stream, because a
+ * stream is sniffed later, while it is being read.
  */
 async function typeOfBytes(
   exchange: Exchange,

@@ -39,8 +39,8 @@ export interface Copy {
 }
 
 /**
- * Returns the precompressed copy that the client prefers, among the copies that `open` finds by suffix. Ties are
- * settled by the order of `offered`.
+ * Returns the precompressed copy that the client prefers, among those that exist. `open` takes a suffix such as `.br`,
+ * and opens that copy if it exists. If the client likes two codings equally, the earlier one in `offered` wins.
  */
 export async function findCopy(
   acceptEncoding: string | undefined,
@@ -68,9 +68,9 @@ export function decodeFor(
   encoding: string,
 ): StreamContent | undefined {
   const codings = parseCodings(encoding)
-  // A client without Accept-Encoding accepts any coding (RFC 9110 section 12.5.3), so it gets the bytes as stored. The
-  // exception is content from an origin, which is recognised by its `validatedAt`. The origin may have chosen a coding
-  // unasked, and tools such as curl would save the encoded bytes, so that content is decoded.
+  // A client that sends no Accept-Encoding accepts any coding (RFC 9110 section 12.5.3), so send the bytes as stored.
+  // But decode content that was fetched from an origin server (such content has `validatedAt`). The origin may have
+  // compressed it without being asked, and a tool such as curl would save the compressed bytes.
   if (acceptEncoding === undefined && originOf(content).validatedAt === undefined) return undefined
   if (acceptsCodings(acceptEncoding, codings) || !codings.every((coding) => DECODERS.has(coding))) return undefined
   const decoders = codings.toReversed().flatMap((coding) => DECODERS.get(coding) ?? [])

@@ -5,10 +5,13 @@ import { isPromise } from '../content/bytes.ts'
 import type { AnyContent, ReadContext } from '../content/types.ts'
 import { onceResponseClosed } from '../fastify/raw-response.ts'
 
-/** The key under which a context holds the scope that supplies its signal. */
+/** A `ReadContext` stores its `ResponseScope` under this symbol, so that its `signal` getter can find the scope. */
 const SCOPE = Symbol('scope')
 
-/** The descriptor of a context's `signal` property. All contexts share it, so no getter is allocated per request. */
+/**
+ * The property descriptor for `ReadContext.signal`. Every context uses this one descriptor, which avoids allocating a
+ * getter function for each request.
+ */
 const LAZY_SIGNAL = {
   enumerable: true,
   configurable: true,

@@ -69,8 +69,8 @@ export class Layout {
   }
 
   /**
-   * Returns the path of a ref. A ref is an empty file that says that one put of one key uses the blob, so gc must keep
-   * the blob.
+   * Returns the path of a ref, which is an empty file that marks the blob as in use. Each put of a key creates its own
+   * ref. Garbage collection must keep a blob that is in use.
    */
   ref(blob: BlobId, keyHash: string, putId: string): string {
     return `${this.refs(blob)}${sep}${keyHash}.${putId}`
@@ -97,7 +97,7 @@ export class Layout {
   }
 }
 
-/** Returns the hashes that name the entries in `shard`, which is one subfolder of keys/ or blobs/. */
+/** Lists `shard`, which is one subfolder of keys/ or blobs/, and returns the SHA-256 hashes in its entries' names. */
 export async function hashesIn(shard: string): Promise<string[]> {
   return (await namesIn(shard)).map((name) => name.replace(/\.json$/, '')).filter((hash) => SHA256.test(hash))
 }
@@ -107,8 +107,8 @@ function shardedPath(folder: string, hash: string): string {
   return `${folder}${sep}${hash.slice(0, 2)}${sep}${hash}`
 }
 
-// The functions below are synchronous. That lets a wrong folder stop the app from starting. They run only once, while a
-// store is being opened.
+// The functions below are synchronous, so that a folder that is not a valid store throws while the app is starting.
+// They run only once, when a store is opened.
 
 /** The name of the file that marks a folder as a store and states its format. */
 export const MARKER_FILE_NAME = 'serve-content-store.json'

@@ -35,8 +35,8 @@ export class BlobReader {
   readonly #layout: Layout
   readonly #files: FileCache
   /**
-   * Caches parsed records. The cache key is an object that the file cache keeps for as long as a record's file is
-   * unchanged.
+   * Caches parsed records. Each is keyed by a token object that `#files` supplies with the record's file. The token
+   * stays the same until the file changes, so a changed file is parsed again.
    */
   readonly #parsedRecords = new LRUCache<object, KeyRecord>({ max: 4096 })
   /**
@@ -75,8 +75,8 @@ export class BlobReader {
   }
 
   async #openFile(path: string): Promise<Content | undefined> {
-    // Pass `true` for `reopens`, so that the file cache skips its extra read. That read guards against a file that is
-    // being appended to, and nothing is ever appended to a file of the store.
+    // The second argument (`reopens`) tells the file cache not to read the file's last bytes in advance. That read
+    // serves to recognise an append to the file, and this store never appends to its files.
     const found = await this.#files.open(path, true)
     return typeof found === 'string' ? undefined : found
   }
@@ -111,8 +111,8 @@ export class BlobReader {
   }
 
   /**
-   * Yields the hashes of the keys that may use a blob, taken from the names of its ref files. The hashes are sorted in
-   * batches.
+   * Yields the hashes of the keys that might still point to a blob. The hashes come from the filenames in the blob's
+   * refs folder. Each batch of `REF_BATCH_SIZE` hashes is sorted separately.
    */
   async *#referrers(sha256: string): AsyncGenerator<string> {
     const blob = await this.#layout.findBlob(sha256)
@@ -181,8 +181,8 @@ function withRecordMetadata(file: Content, record: KeyRecord, isHashAddress: boo
   // own Cache-Control forbids shared caching, keep that header instead.
   file.cacheControl =
     isHashAddress && sharedLifetime(record.cacheControl, 0) !== undefined ? IMMUTABLE : record.cacheControl
-  // A request by hash must reveal nothing about the key, so the response gets no filename. For such a request, a type
-  // that came from the file extension does not count as declared.
+  // A request for `sha256/<hex>` must reveal nothing about the key, so the response gets no filename. A type that came
+  // from the key's extension is then not treated as declared by the uploader, so a type such as HTML is sandboxed.
   file.name = isHashAddress ? undefined : (record.name ?? key.slice(key.lastIndexOf('/') + 1))
   const isDeclared = typeFrom === 'given' || (typeFrom === 'name' && !isHashAddress)
   return withOrigin(file, { recordedType: { type, declared: isDeclared } })

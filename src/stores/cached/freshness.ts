@@ -30,7 +30,10 @@ export class Freshness {
   readonly whileRevalidatingUntil: number
   /** The end of the stale-if-error period. */
   readonly ifErrorUntil: number
-  /** The difference between the wall clock and the monotonic clock when this object was created. */
+  /**
+   * The wall clock minus the monotonic clock, at the time this `Freshness` was created. If that difference shrinks
+   * later, the wall clock has been set back.
+   */
   readonly #clockOffset = Date.now() - performance.now()
 
   constructor(requestedAt: number, validatedAt: number, { ttl, staleIfError, staleWhileRevalidate }: Lifetimes) {
@@ -51,7 +54,7 @@ export class Freshness {
     const { vary, 'cdn-cache-control': cdnCacheControl } = origin.headers ?? {}
     const lifetimes = vary?.includes('*') ? undefined : sharedLifetimes(cacheControl, origin.expiresAfter, policy)
     // Let CDN-Cache-Control (RFC 9213) shorten the lifetimes but never extend them. The header is meant for a CDN, and
-    // this cache may be acting as the CDN or may only stand behind one.
+    // this cache cannot tell whether it is that CDN or sits behind it. The shorter lifetime is safe in both cases.
     const limits =
       lifetimes && cdnCacheControl
         ? sharedLifetimes(cdnCacheControl, undefined, { ...policy, ...lifetimes })
@@ -71,8 +74,8 @@ export class Freshness {
   }
 
   /**
-   * Returns whether `time` is in the future. Returns false if the system clock has been set back, since the age of the
-   * response is then unknown.
+   * Returns whether the current time is before `time`. Always returns false if the system clock has been set back,
+   * because the age of the cached response is then unknown.
    */
   isBefore(time: number): boolean {
     const now = Date.now()
@@ -97,8 +100,8 @@ export class Freshness {
   }
 
   /**
-   * Returns whether the request was sent after `time`. A request time in the future does not count, because it was
-   * recorded before the clock was set back.
+   * Returns whether the cached response was requested from the inner store after `time`. Returns false if `requestedAt`
+   * is in the future, because the clock has then been set back and `requestedAt` cannot be trusted.
    */
   isNewerThan(time: number): boolean {
     return time < this.requestedAt && this.requestedAt <= Date.now()

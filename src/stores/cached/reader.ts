@@ -37,7 +37,10 @@ export interface ServingPlan {
   isJustFetched?: boolean
   /** A read from the inner store that is already open, from which the request takes its blocks. */
   fill?: Fill
-  /** The requested blocks. This is set only if they should be read from disk straight into the response's buffers. */
+  /**
+   * The range of blocks that the client asked for. If this is set, the blocks are read from disk straight into the
+   * response's buffers.
+   */
   directBlocks?: Run
 }
 
@@ -75,7 +78,10 @@ class EntryReader implements SlotReader {
   #content: Content | undefined
   #joinedFills: Fill[]
   #isJustFetched: boolean
-  /** Once this request has received block `after`, `fill` is told to prefetch its remaining blocks from the origin. */
+  /**
+   * A read-ahead that has not started yet. When this request receives the block whose index is `after`, the reader
+   * tells `fill` to prefetch the rest of its blocks from the origin.
+   */
   #pendingReadAhead: { fill: Fill; after: number } | undefined
   #hasReportedPartial = false
   #isClosed = false
@@ -93,7 +99,7 @@ class EntryReader implements SlotReader {
     entry.onDisk?.retain()
   }
 
-  /** Sets the origin details of `content`, including its Cache-Status, and returns the content. */
+  /** Copies the cached entry's `origin` metadata to `content`, adds the Cache-Status value, and returns `content`. */
   describe(content: Content, cacheStatus: string): Content {
     const origin = Object.assign({}, this.#entry.description.origin)
     origin.aged ||= this.#plan.isAged
@@ -122,9 +128,9 @@ class EntryReader implements SlotReader {
         continue
       }
       const wanted = this.#plan.directBlocks
-      // If a block is missing, fetch to the end of the requested range. But if this read lies outside that range, fetch
-      // to the end of the object. A read can lie outside because a failed If-Range condition makes the response send
-      // the whole object.
+      // `end` is the last block to fetch if a block is missing. Normally that is the end of the requested range. But a
+      // failed If-Range condition makes the response send the whole object, so this read can lie outside that range. In
+      // that case, fetch to the end of the object.
       const isHinted = wanted && first >= wanted.first && first <= wanted.last
       const end = Math.max(isHinted ? wanted.last : this.#lastBlock, last)
       let filled = 0
@@ -161,8 +167,8 @@ class EntryReader implements SlotReader {
   /** Yields the bytes of `span`, one block at a time. */
   async *#chunks(span: Span): AsyncGenerator<Buffer> {
     const wanted = blocksOf(span)
-    // Fetch the first missing block before yielding anything. If the object has changed at the origin, the first read
-    // then fails, before any headers are sent.
+    // Fetch the first uncached block before yielding any cached block. If the object has changed at the origin, this
+    // makes the read fail before the headers are sent, and not halfway through the body.
     const firstMissing = this.#isNextInFill(wanted.first)
       ? undefined
       : firstMissingRun(await this.#entry.presence(wanted), wanted)?.first
@@ -243,8 +249,8 @@ class EntryReader implements SlotReader {
   }
 
   /**
-   * Corrects the Cache-Status to a partial hit after this request first waits for the origin. The original status was
-   * chosen before the origin was contacted.
+   * Changes the response's Cache-Status to a partial hit, the first time that this request has to wait for the origin.
+   * The correction is needed because Cache-Status was chosen before the origin was contacted.
    */
   #reportPartialHit(): void {
     const { forwarded } = this.#plan.cacheStatus

@@ -22,8 +22,9 @@ const MAX_BUFFERING_MS = 500
 const bufferingBudget = new Budget('objects that are read whole', 64 * 1024 * 1024)
 
 /**
- * Returns all the bytes of `content` and closes it. If the content exceeds `maxBytes`, arrives too slowly or does not
- * fit in `bufferingBudget`, the result is instead open content that still yields every byte.
+ * Reads `content` into one Buffer and closes it. Gives up if the content exceeds `maxBytes`, arrives too slowly or does
+ * not fit in `bufferingBudget`. It then returns a content object that is still open and yields all the bytes from the
+ * start.
  */
 export async function readWhole(
   content: AnyContent,

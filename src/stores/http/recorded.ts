@@ -9,8 +9,8 @@ const NAME = 'serve-content-name'
 const LAST_MODIFIED = 'serve-content-modified'
 const SANDBOX = 'serve-content-sandbox'
 /**
- * S3 allows 2 KB of user metadata in all. If an encoded filename is longer than this, its first characters are dropped,
- * so that the extension survives.
+ * The longest encoded filename that is saved. It has to fit in the 2 KB that S3 allows for all user metadata. A longer
+ * filename is cut from the front, so that its extension survives.
  */
 const MAX_ENCODED_NAME_LENGTH = 1800
 

@@ -61,16 +61,16 @@ export interface BlockSource {
 
 /** Fetches blocks from a `BlockSource` on behalf of one request. */
 export interface Blocks {
-  /** The root CIDs that the source itself names, as the header of a CAR file does. */
+  /** The root CIDs that the source declares, for example in the header of a CAR file. */
   roots: CID[]
   /** Returns how many blocks one read may currently request in parallel. Only a remote source needs this method. */
   parallel?(): number
   /** Returns a block that has passed `verifyBlock`, in a buffer that shares its memory with nothing else. */
   get(cid: CID, signal: AbortSignal): Promise<Buffer>
   /**
-   * Returns a verified block in a reusable buffer from `leafBuffers`, so the block cannot be shared with other
-   * requests. Only a local source has this method, because only there is it cheap for each request to read its own
-   * copy.
+   * Reads a block into a buffer borrowed from `leafBuffers`, and verifies it. The buffer will be reused, so the caller
+   * must not share the block with other requests. Only a local source has this method, because reading a separate copy
+   * for each request is cheap only locally.
    */
   getInto?(cid: CID, leafBuffers: LeafBuffers): Promise<Buffer>
 }

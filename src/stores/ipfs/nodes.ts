@@ -12,9 +12,9 @@ export const RAW_CODEC = 0x55
 /** The multicodec code of a protobuf block with links, which is how UnixFS stores folders and larger files. */
 const DAG_PB_CODEC = 0x70
 /**
- * Bounds the links in one block. An ordinary link contains a hash and takes at least 38 bytes, so a block of 2 MiB
- * cannot hold this many ordinary links. Only a block of shorter links, whose CIDs hold their data inline, can exceed
- * the limit.
+ * The most links that one block may have. The number is chosen so that no ordinary block reaches it: a link with a hash
+ * takes at least 38 bytes, and a block has at most 2 MiB. Only a block of shorter links, whose CIDs hold their data
+ * inline, can exceed the limit.
  */
 const MAX_LINKS_PER_BLOCK = 56_000
 const MAX_PARTS_PER_NODE = 8192
@@ -23,8 +23,8 @@ const MAX_SHARD_FANOUT = 1024
 export interface Link {
   cid: CID
   /**
-   * In a file, this is the number of the file's bytes that lie behind the link. In a folder, it is the size that the
-   * link claims, which is not checked.
+   * For a link in a file, this is the number of file bytes in the linked part. For a link in a folder, this is the size
+   * that the link states (`Tsize`), which is not checked.
    */
   size: number
 }
@@ -49,8 +49,9 @@ export interface FolderNode extends Weighed {
   kind: 'folder'
   entries: Map<string, Link>
   /**
-   * Present only if the folder is split into a tree of blocks (shards). To find a name that is not in `entries`, take
-   * the next `bits` bits of the name's hash as a number. Look that number up in `slots` to get the child shard.
+   * Present only if the folder is split into a tree of blocks (shards). A name that is not in `entries` may be in a
+   * child shard. Each level of the tree consumes `bits` bits of the name's hash, and `slots` maps the value of those
+   * bits to the child shard.
    */
   shards?: { bits: number; slots: Map<number, CID> }
 }

@@ -14,7 +14,10 @@ import { findLocalDisk, type LocalDisk } from './local-disk.ts'
 /** A file that is released within this time of being opened is unlikely to have been deleted meanwhile. */
 const RECENTLY_OPENED_MS = 100
 
-/** An open regular file. It closes when its last user has released it and its last call is done. */
+/**
+ * A reference-counted open regular file. It closes once every user has released it and no system call on it is still
+ * running.
+ */
 export class OpenFile {
   readonly fd: number
   readonly stats: BigIntStats
@@ -23,8 +26,8 @@ export class OpenFile {
   /** The local disk that holds the file. It is set only if system calls on the file may be made synchronously. */
   readonly disk: LocalDisk | undefined
   /**
-   * Whether the file was recently seen or read. If not, its first read goes to the thread pool, because that read will
-   * probably wait for the device.
+   * Whether the file is probably in the operating system's cache, because its path was found recently or it has been
+   * read. If not, the first read goes to the thread pool, because that read will probably wait for the device.
    */
   #isWarm: boolean
   #users = 1
@@ -39,8 +42,9 @@ export class OpenFile {
   }
 
   /**
-   * Opens a file, with the caller as its first user. Returns `undefined` if `path` is not a regular file.
-   * `isThreadPoolOnly` keeps every call off the event loop. `seenOn` is the disk on which the path was recently found.
+   * Opens a file, which the caller must later `release`. Returns `undefined` if `path` is not a regular file.
+   * `isThreadPoolOnly` forbids synchronous system calls on the file. `seenOn` is the local disk on which the path was
+   * recently found. If that disk is fast, the file is opened synchronously.
    */
   static async open(path: string, isThreadPoolOnly = false, seenOn?: LocalDisk): Promise<OpenFile | undefined> {
     const openedAt = Date.now()
@@ -76,7 +80,10 @@ export class OpenFile {
     return closeDescriptor(this.fd, Date.now() - this.openedAt < RECENTLY_OPENED_MS ? this.disk : undefined)
   }
 
-  /** Returns a `stat` that begins after this call. Until that `stat` begins, further callers share it. */
+  /**
+   * Returns the file's current stats. Concurrent callers share one `fstat`, but only one that has not started yet. So
+   * the result is never older than the call to this method.
+   */
   stat(): Promise<BigIntStats | undefined> {
     this.#nextStat ??= this.#statSoon()
     return this.#nextStat
@@ -91,8 +98,8 @@ export class OpenFile {
   }
 
   /**
-   * Fills `buffer` with the file's bytes from `offset` on. Fails if the buffer cannot be filled completely, so that
-   * none of its earlier contents can be sent.
+   * Fills `buffer` with the file's bytes from `offset` on. Fails if the file has too few bytes. Otherwise the unfilled
+   * part would still hold the buffer's old data, which could be sent to a client.
    */
   readInto(buffer: Buffer, offset: number): Awaitable<void> {
     if (buffer.length === 0) return

@@ -26,8 +26,9 @@ export class Scans<Entry> {
   })
 
   /**
-   * Returns the result of `read` for `folder`. If the folder is unchanged, the result comes from the cache. Concurrent
-   * scans with the same `name` are shared, and a scan is aborted once all of its callers have left.
+   * Returns the entries of `folder`, from the cache if the folder is unchanged, and otherwise by calling `read`. `name`
+   * is the cache key. Concurrent calls with the same `name` share one `read`, which is aborted only when all of those
+   * callers have aborted.
    */
   async of(
     name: string,

@@ -19,21 +19,28 @@ const SWEEP_AFTER_SHARE = 0.05
 /** Writes wait for a sweep when this share of the limit has been written since the last sweep. */
 const WAIT_AFTER_SHARE = 0.1
 /**
- * Files that were never read again are evicted first, for as long as they take more than this share of the target size.
+ * The share of the target size that is set aside for files that were written but never read again. While such files
+ * take more than this share, they are evicted before any others.
  */
 const TRIAL_SHARE = 0.25
 
 /** The shortest delay before a scheduled sweep, and also the delay before recent uses are recorded in file mtimes. */
 const MIN_DELAY_MS = 1000
-/** The delay between sweeps as a multiple of a sweep's duration, which keeps the cost low for any number of files. */
+/**
+ * The delay before the next sweep is this many times the duration of the last sweep. So sweeping takes only a small
+ * share of the time, however many files there are.
+ */
 const SWEEP_DELAY_FACTOR = 50
 /**
- * A use of a cache file is recorded in its mtime at most this often, because changing the file's timestamps forces its
- * blocks to be verified again.
+ * The shortest time between two updates of a cache file's mtime, which records that the file was used. Updates are kept
+ * rare because a file with new timestamps looks modified, so its blocks must be verified again.
  */
 const MIN_MARK_INTERVAL_MS = 600_000
 const MAX_PENDING_MARKS = 10_000
-/** One eviction pass remembers at most this many reused files and this many other files. It can evict only those. */
+/**
+ * The most files that one eviction pass lists as candidates for deletion. The limit applies separately to files that
+ * were read again after being written, and to files that were not. The pass can delete only listed files.
+ */
 const MAX_CANDIDATES = 50_000
 const MAX_CONCURRENT_CALLS = 8
 
