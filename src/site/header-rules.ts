@@ -13,7 +13,10 @@ export type HeadersByGlob = Record<string, Record<string, string>>
 const RESERVED_HEADER = /^(accept-ranges|connection|content-length|content-range|etag|last-modified|transfer-encoding)$/
 /** Matches the headers that describe the content itself, and so must not be sent with an error. */
 export const CONTENT_HEADER = /^(cache-control|content-disposition|content-encoding|content-type|expires)$/
-/** Longer keys match no rule. No store has such keys, and a glob with several stars is slow to reject them. */
+/**
+ * A key longer than this matches no rule. The limit exists because a glob with several stars is slow on a very long
+ * key. It affects no content, because no store has such long keys.
+ */
 const MAX_KEY_LENGTH = 4096
 
 interface HeaderRule {
@@ -36,7 +39,10 @@ export class HeaderRules {
     this.#contentRules = rules.filter(({ name }) => CONTENT_HEADER.test(name))
   }
 
-  /** Returns the headers that go on every response, even a redirect or an error. A rule may match any of `keys`. */
+  /**
+   * Returns the headers that go on every response, even a redirect or an error. A rule applies if it matches at least
+   * one of `keys`.
+   */
   alwaysHeadersFor(keys: string[]): Map<string, string> {
     return matchingHeaders(this.#alwaysRules, keys)
   }

@@ -85,7 +85,7 @@ export interface ServeContentOptions extends ResponseOptions {
   inlineReads?: boolean
   /** Serves only links that `signLink` has signed with this secret. With a list, any of the secrets is accepted. */
   linkSecret?: string | string[]
-  /** Honours `?filename=` and `?download=true`. */
+  /** Lets a URL set the response's Content-Disposition with `?filename=` and `?download=true`. */
   query?: boolean
   /**
    * Decides whether a path may be served. Return `false` for a 404. `pathName` starts with a slash, and `root` is empty

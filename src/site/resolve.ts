@@ -92,7 +92,7 @@ export async function resolveSiteRequest({ site, request, scope, alwaysHeaders }
   return resolution.kind === 'content' ? applyContentRules(siteRequest, key, resolution) : resolution
 }
 
-/** Returns the request's path after the prefix, which the router has already percent-decoded once. */
+/** Returns the part of the request's path that follows the prefix. The router has already percent-decoded it once. */
 function pathAfterPrefix(request: FastifyRequest): string {
   const wildcard = (request.params as { '*'?: string } | undefined)?.['*'] ?? ''
   // A router that ignores trailing slashes removes the slash from the wildcard, so restore it from the URL.
@@ -112,7 +112,10 @@ async function loadRules(siteRequest: SiteRequest, key: string): Promise<void> {
   siteRequest.guards = new Guards(stores, site, { authorization, onPassword: () => alwaysHeaders.markPrivate() })
 }
 
-/** Marks `selection` as private if necessary, and adds the content headers that `_headers` sets for it. */
+/**
+ * Marks `selection` as private if the response must stay out of shared caches. Also adds the content headers, such as
+ * Cache-Control, that the `_headers` file sets for the selected content.
+ */
 function applyContentRules({ alwaysHeaders, link, rules }: SiteRequest, key: string, selection: Selection): Selection {
   if (alwaysHeaders.isPrivate) selection.privateUntil = link?.expiresAt ?? Number.POSITIVE_INFINITY
   if (selection.key === undefined) return selection
@@ -127,9 +130,9 @@ function applyContentRules({ alwaysHeaders, link, rules }: SiteRequest, key: str
 }
 
 /**
- * Refuses a signed link in the legacy format if `nfcTwin` exists. `nfcTwin` is the Unicode NFC form of the requested
- * name. The signature is valid for both names, so the link may have been meant for `nfcTwin`. The NFC form of the whole
- * key is checked too, because an origin may not report that a folder exists.
+ * Refuses a legacy signed link if the Unicode NFC form of the requested name (`nfcTwin`) exists in a store. A legacy
+ * signature is valid for both spellings, so the link may have been issued for that other file or folder. The NFC form
+ * of the whole `key` is looked up too, because `nfcTwin` can be a folder and some origins do not report folders.
  */
 async function refuseIfTwinExists(siteRequest: SiteRequest, nfcTwin: string, key: string): Promise<void> {
   if ((await existsInAnyBackend(siteRequest, nfcTwin)) || (await existsInAnyBackend(siteRequest, key.normalize()))) {
@@ -158,9 +161,9 @@ async function resolveGuarded(siteRequest: SiteRequest, guards: Guards, key: str
 }
 
 /**
- * Returns the page behind a restricted clean URL, such as `/docs/a`, if the client may access the page by its own name,
- * `/docs/a.html`. An exemption or a password that is written for that name also applies to the clean URL, and overrides
- * a restriction on `/docs/*`.
+ * Serves a restricted clean URL, such as `/docs/a`, if the client is allowed to fetch the file behind it,
+ * `/docs/a.html`. In this way, an exemption or a password for `/docs/a.html` also covers `/docs/a`, even if `/docs/*`
+ * is restricted. Returns `undefined` if the client is not allowed to fetch that file.
  */
 async function resolveExemptPage(
   siteRequest: SiteRequest,
@@ -175,7 +178,10 @@ async function resolveExemptPage(
   return found?.kind === 'content' && exemptKeys.includes(found.key ?? key) ? found : undefined
 }
 
-/** Tries the stores, then the matching rule of `_redirects`, and then the responses to a miss. */
+/**
+ * Looks for `key` in the stores, and then tries the `_redirects` rule that matches. If neither gives a response, the
+ * request is handled as a miss.
+ */
 async function resolveUrl(
   siteRequest: SiteRequest,
   key: string,
@@ -201,23 +207,23 @@ async function resolveSpelling(siteRequest: SiteRequest, key: string): Promise<R
   if (!found) return redirectToDecomposed(siteRequest, key)
   if (siteRequest.encodedSlash || hasEscapedRoute(request, siteRequest.site.options.constraints)) return redirectTo(key)
   if (!UNTIDY_SEGMENT.test(key)) return found
-  // Redirect to the normalized key only if it has the same content. In a bucket `a//b` is a key of its own, but most
-  // servers and file systems read it as `a/b`.
+  // Redirect `a//b` to `a/b` only if both keys have the same content. Most servers and file systems treat the two as
+  // one file, but in a bucket they can be different objects.
   const normalizedKey = posix.normalize(`/${key}`).slice(1)
   return isSameContent(found, await resolveKey(siteRequest, normalizedKey)) ? redirectTo(normalizedKey) : found
 }
 
 /**
- * Redirects to the NFD form of a missing key, if that form exists. macOS stores "é" as two code points, while a
- * keyboard produces one.
+ * Redirects a missing key to its decomposed Unicode form (NFD), if that form exists. This finds files that were named
+ * on macOS, which stores "é" as two code points, whereas a typed URL has one.
  */
 async function redirectToDecomposed(siteRequest: SiteRequest, key: string): Promise<Resolution | undefined> {
   const decomposed = key.normalize('NFD')
   if (decomposed === key) return undefined
   const { link, changed } = siteRequest.link?.decomposed() ?? {}
   const found = await resolveKey({ ...siteRequest, link }, decomposed)
-  // For a signed link, do not redirect if the name also exists as it was signed. The NFD name is then a different file
-  // or folder, which may belong to another user.
+  // Do not redirect a signed link if the spelling that was signed (`changed`) exists too. The NFD spelling then names a
+  // different file or folder, which could belong to another user.
   if (!found || (changed && (await existsInAnyBackend(siteRequest, changed)))) return undefined
   const location = urlOfKey(siteRequest.request, link?.withSignature(decomposed) ?? decomposed)
   return { kind: 'redirect', status: 302, location }
@@ -239,10 +245,10 @@ async function resolveKey(siteRequest: SiteRequest, key: string): Promise<Resolu
 async function resolveFolderKey(siteRequest: SiteRequest, folder: string): Promise<Resolution | undefined> {
   const { list, relativeRedirect, redirect = relativeRedirect } = siteRequest.site.options
   const page = await openFolderPage(siteRequest, folder, list)
-  // The URL lacks the slash if it is the bare prefix, which names the root folder.
+  // Only the root folder can get here without a trailing slash, as in `/static` for the prefix `/static/`.
   const lacksSlash = !pathOf(siteRequest.request.url).endsWith('/')
   if (page) return redirect && lacksSlash ? redirectToSlash(siteRequest, page) : page
-  // Try the key as a file, because a key may end in a slash in a store that is not a folder.
+  // Try the key as a file. In a store such as a bucket, a file's key can end in a slash.
   const file = folder && !hasFolderPages(siteRequest) ? await openSiteFile(siteRequest, folder) : undefined
   if (file || !folder || !redirect) return file
   // Redirect `/about/` to the clean URL `/about` if a file such as `about.html` is served there.
@@ -262,9 +268,9 @@ async function resolveAlias(
   const extended = await openFirst(siteRequest, key, siteRequest.site.extensions)
   if (extended) return extended
 
-  // The `redirect` option decides whether to add the slash. If the option is unset and the store reported a folder, the
-  // store decides. Otherwise the slash is added if `list` is on: a store without folders, such as a bucket, can still
-  // list a prefix, and the listing's links need the slash.
+  // Decide whether to redirect `/docs` to `/docs/`. The `redirect` option wins if it is set. Next comes the store's own
+  // preference, if the store reported a folder. Failing both, redirect if `list` is on. A bucket reports no folders but
+  // can still list a prefix, and the links in that listing need the trailing slash.
   const { list } = siteRequest.site.options
   const redirectsByDefault = folder ? folder === 'redirect' : list
   const { redirect = redirectsByDefault } = siteRequest.site.options

@@ -120,7 +120,8 @@ class FileSender extends Sender {
  */
 const MAX_VOLUMES = 32
 /**
- * The stores allow dotfiles and leave the check to the caller, because each call may have its own `dotfiles` option.
+ * The options for every directory store created here. The stores allow dotfiles because each request can have its own
+ * `dotfiles` option, so the code that handles the request must do that check.
  */
 const UNRESTRICTED_OPTIONS = { dotfiles: 'allow', allowOutsideLinks: true } as const
 
@@ -148,7 +149,9 @@ export class RootStores {
     this.#roots = new Set(roots.map((root) => resolve(root)))
   }
 
-  /** Returns the store and the folder in which `root` lies, or `undefined` if `root` does not exist. */
+  /**
+   * Returns the store that serves `root`, and the path of `root` inside it. Returns `undefined` if `root` is missing.
+   */
   locateRoot(root: string): RootInStore | Promise<RootInStore | undefined> {
     const path = this.#roots.has(root) ? root : resolve(root)
     return (
@@ -174,8 +177,8 @@ export class RootStores {
   }
 
   /**
-   * Locates a root that was passed to `sendFile` or `download` and is not in the plugin's options. Such a root is a
-   * folder in the store that covers its whole volume.
+   * Locates a root that was passed to `sendFile` or `download` and is not in the plugin's options. Such a root has no
+   * store of its own. It is served as a subfolder of the store for its volume (`/` or a Windows drive).
    */
   async #locateOnVolume(root: string): Promise<RootInStore | undefined> {
     // Resolve the real path first, because a store accepts a name only as it is spelled on disk.

@@ -29,16 +29,15 @@ export function nextTurn(): Promise<void> {
 export type Abortable = AbortSignal | { readonly signal?: AbortSignal } | undefined
 
 /**
- * How long `onAbort` waits before it reads a `signal` getter, so that short operations never call the getter. The
- * getter may create the signal on first access. On Node.js 20, creating a signal costs a fifth as much as a whole
- * request to a nearby origin.
+ * How long `onAbort` waits before it reads a `signal` getter. The getter may create the signal on first access, and the
+ * delay spares short operations that cost. On Node.js 20, the cost is a fifth of a whole request to a nearby origin.
  */
 const LAZY_SIGNAL_DELAY_MS = 50
 
 /**
- * Calls `listener` when `source` is aborted, and returns a function that stops listening. If `source` is already
- * aborted, this function throws. However, if the aborted signal is behind a lazy getter, `listener` is called after a
- * short delay instead.
+ * Calls `listener` when `source` is aborted, and returns a function that stops listening. Throws if `source` is already
+ * aborted, unless `source.signal` is a getter. A getter is read only after `LAZY_SIGNAL_DELAY_MS`, and `listener` is
+ * called then if the signal is already aborted.
  */
 export function onAbort(source: Abortable, listener: (reason: unknown) => void): () => void {
   if (!source) return ignore

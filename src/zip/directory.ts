@@ -14,8 +14,8 @@ import { isSafeName, withoutLeadingSlashes } from './names.ts'
 const MAX_ENTRIES = 500_000
 const MAX_DIRECTORY_BYTES = 64 * 1024 * 1024
 /**
- * A central directory that counts against `directoryReadBudget` reserves at least this many bytes, so that no more than
- * 8 such directories are parsed at once.
+ * The smallest reservation that reading a central directory makes in `directoryReadBudget`. It is an eighth of that
+ * budget, so at most 8 directories that need a reservation are parsed at once.
  */
 const MIN_CHARGED_BYTES = MAX_DIRECTORY_BYTES / 8
 /** The error for a missing root names at most this many of the archive's top-level folders. */
@@ -28,8 +28,8 @@ const SYMBOLIC_LINK = 0o120000
 const OWNER_EXECUTE = 0o100
 
 /**
- * Limits the total size of the central directories that the whole process reads at once. A directory of up to
- * `TAIL_BYTES` is not counted, because that much of the file's end has been read already.
+ * Limits the total size of the central directories that the whole process reads at once. A directory no larger than
+ * `TAIL_BYTES` is exempt, because the search for the end record has already read that many bytes from the file's end.
  */
 const directoryReadBudget = new Budget('ZIP files to open', MAX_DIRECTORY_BYTES)
 
@@ -76,7 +76,7 @@ export interface Fault {
 export interface Directory {
   /** The members that may be served, sorted by name. */
   members: ZipMember[]
-  /** The members that were left out, and so have no key. */
+  /** The members that are not served, each with the reason. */
   skipped: Fault[]
   /** The reason to report if the archive lacks the configured root folder. */
   rootFault: string | undefined
@@ -110,7 +110,8 @@ export async function readCentralDirectory(
     size > TAIL_BYTES ? await directoryReadBudget.take(Math.max(size, MIN_CHARGED_BYTES), context) : undefined
   try {
     const before = start < tailAt ? [await readBytes(archive, { offset: start, length: tailAt - start }, context)] : []
-    // Cut the end record off before its comment length, and append a length of zero, so that yauzl sees no comment.
+    // Hide the archive's comment from yauzl. Keep the end record only up to its comment-length field (20 bytes), and
+    // append two zero bytes as the new comment length.
     const rest = tail.subarray(Math.max(start - tailAt, 0), endAt - tailAt + 20)
     const bytes = Buffer.concat([...before, rest, Buffer.alloc(2)])
     return await parseCentralDirectory(bytes, end, naming, context.signal).catch((error: Error) => {
@@ -122,8 +123,9 @@ export async function readCentralDirectory(
 }
 
 /**
- * Presents the bytes in memory to yauzl as if they were the whole file, with `bytes` at position `start`. Everything
- * before that position reads as zeros, because yauzl's search for the end record may begin earlier.
+ * Lets yauzl read a ZIP file of which only the end is in memory. `bytes` holds the file from position `start` onwards.
+ * Earlier positions read as zeros instead of failing, because yauzl's search for the end record can begin before
+ * `start`.
  */
 class DirectoryBytesReader extends yauzl.RandomAccessReader {
   readonly #bytes: Buffer
@@ -200,7 +202,8 @@ async function parseCentralDirectory(
 }
 
 /**
- * Counts the headers and checks for names that are not UTF-8. Both facts are needed before the first header is parsed.
+ * Counts the headers in the central directory, and reports whether any member's name is not UTF-8. This is a separate
+ * pass, because both results are needed before yauzl parses the first header.
  */
 function scanDirectoryHeaders(directory: Buffer): { headerCount: number; hasLegacyNames: boolean } {
   let headerCount = 0

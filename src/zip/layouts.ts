@@ -13,25 +13,25 @@ import { ABORT_REASON, nextTurn } from '../util/waiting.ts'
 /** The limit on the files and subfolders in one ZIP. */
 const MAX_ENTRIES = 200_000
 /**
- * The limit on the entries that all ZIP downloads together keep in memory. An entry takes about 400 bytes, and V8 lets
- * its heap grow to four times the memory in use.
+ * The limit on the entries that all ZIP downloads together keep in memory. It bounds their heap use at about 320 MB,
+ * because an entry takes about 400 bytes and V8 lets its heap grow to four times the memory in use.
  */
 const MAX_ENTRIES_IN_MEMORY = 200_000
 const MAX_DOWNLOADS = 1024
 /**
- * How many folders may be walked (listed recursively) at once. Folders that are known to be large do not count. Each
- * walk keeps many calls waiting in the thread pool or at an origin.
+ * How many folders may be walked (listed recursively) at once. The number is limited because each walk keeps many calls
+ * waiting in the thread pool or at an origin. Folders known to be large count against `MAX_LARGE_WALKS` instead.
  */
 const MAX_WALKS = 16
 const MAX_LARGE_WALKS = 3
 /**
- * How many folders one connection may be listing recursively at once. The limit keeps one connection from filling the
- * queue that all clients share. It is higher than a connection's limit for large folders.
+ * How many folders one connection may list recursively at once. The limit keeps one connection from filling the queue
+ * that all clients share. Large folders have a separate, lower limit per connection (`largeWalksOfConnection`).
  */
 const MAX_WALKS_PER_CONNECTION = MAX_LARGE_WALKS + 1
 /**
- * A download reserves room under `MAX_ENTRIES_IN_MEMORY` each time it has listed this many more entries. A ZIP with
- * fewer entries than this reserves nothing, so large ZIPs cannot lock it out.
+ * A download reserves its share of `MAX_ENTRIES_IN_MEMORY` in steps, once for every this many entries listed. A ZIP
+ * with fewer entries reserves nothing, so it can be downloaded even while large ZIPs use up the whole limit.
  */
 const ENTRIES_PER_LEASE = 128
 /** A folder with this many entries counts as large. Only `MAX_LARGE_WALKS` large folders are listed at once. */
@@ -114,7 +114,8 @@ export class FolderZipAllowance {
       const connectionSlot = await connectionSlots.take(request, scope)
       const slot = await slots.take(1, scope.signal)
       const allowance = new FolderZipAllowance(scope, folder, slot, slots === largeWalks)
-      // Release the slot when the client leaves, even if the store never responds.
+      // Release the slot when the client leaves. The `finally` below is not enough, because the store might never
+      // respond.
       scope.defer(() => allowance.#end())
       try {
         return await work(allowance)

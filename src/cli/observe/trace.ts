@@ -26,8 +26,8 @@ export interface Trace {
 export class TimedResponse extends ServerResponse {
   headAt: number | undefined
   /**
-   * The status line and headers as Node.js sent them. Fastify passes its headers to `writeHead`, and `getHeader` may
-   * not return such headers, so they are read back from here.
+   * The status line and headers as Node.js sent them. The sent headers are read from this private field, because
+   * `getHeader` can miss headers that were passed straight to `writeHead`, as Fastify's are.
    */
   declare _header?: string | null
 
@@ -211,7 +211,8 @@ export class RequestObserver {
     const { socket } = response.req
     let isComplete = false
     let writtenBytes: number | undefined
-    // Run before the server's own listener, which lets the next pipelined response start writing to the socket.
+    // Read the byte count before Node's own 'finish' listener runs. That listener lets the next pipelined response
+    // write to the socket, and those bytes would be counted for this response.
     response.prependListener('finish', () => {
       isComplete = !socket.destroyed
       writtenBytes = socket.bytesWritten

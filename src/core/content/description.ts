@@ -1,5 +1,6 @@
-// Helpers for the description of content: its metadata, its origin and its version. Only this file knows about the
-// deprecated fields, which `withOrigin` writes and `originOf` reads.
+// Helpers for the description of content: its metadata, its origin and its version. Some fields of `content.origin`
+// also exist as deprecated fields on the content itself. Only this file handles those: `withOrigin` writes them and
+// `originOf` reads them.
 import { LRUCache } from 'lru-cache'
 import type { AnyContent, Content, Description, Memo, Metadata, Origin } from './types.ts'
 
@@ -14,13 +15,14 @@ export const MAX_VERSION_ATTEMPTS = 6
 
 const NO_ORIGIN: Origin = {}
 /**
- * The key under which `withOrigin` records the values that it copied into the deprecated fields, so that `originOf` can
- * tell whether other code has changed those fields since. Spreading the content copies this record too.
+ * The property in which `withOrigin` keeps a snapshot of what it wrote to the content's deprecated fields. `originOf`
+ * compares those fields with the snapshot to see whether other code has changed them. The snapshot survives `{
+ * ...content }`.
  */
 const MIRRORED = Symbol('the origin that the deprecated fields mirror')
 /** The size limit of the LRU cache in a `Memos` instance. An entry counts as its key's length plus `MEMO_WEIGHT`. */
 const MAX_MEMOS_WEIGHT = 2 * 1024 * 1024
-/** The fixed overhead that each entry of that cache is charged, in addition to the length of its key. */
+/** The size that each entry in the cache of `Memos` is charged, in addition to the length of its key. */
 const MEMO_WEIGHT = 128
 
 export function isSeekable(content: AnyContent): content is Content {
@@ -79,13 +81,16 @@ export function withOrigin<Described extends Description>(content: Described, or
 }
 
 /**
- * Returns `content.origin`, merged with the deprecated fields. `withOrigin` writes the same values to both places, so a
- * deprecated field overrides `origin` only if other code has set or changed that field. An unchanged deprecated field
- * is used only if `origin` lacks the value, for example because a wrapper store has replaced `origin`.
+ * Returns `content.origin`, merged with the deprecated fields that duplicate it, such as `content.untrusted`. Each
+ * value comes from the first of these that has it:
+ * 1. The deprecated field, if code other than `withOrigin` has set or changed it.
+ * 2. `content.origin`.
+ * 3. The unchanged deprecated field. This case arises if a wrapper store has replaced `content.origin`.
  */
 export function originOf(content: Mirroring): Origin {
   const { originResponse: response, folderMarker, untrusted, recordedType, cacheStatus, mayHaveGaps } = content
-  // The type is checked because a database row may serve as content, and may have an unrelated `origin` column.
+  // Ignore an `origin` that is not an object. An app can pass a database row as content, and that row could have an
+  // unrelated `origin` column.
   const origin = typeof content.origin === 'object' ? (content.origin ?? NO_ORIGIN) : NO_ORIGIN
   if ((response ?? folderMarker ?? untrusted ?? recordedType ?? cacheStatus ?? mayHaveGaps) === undefined) return origin
   const mirrored = content[MIRRORED] ?? NO_ORIGIN
@@ -140,7 +145,7 @@ export function hasStrongValidator(description: Description): boolean {
 export function isSameVersion(a: Versioned, b: Versioned): boolean {
   if (a.size !== b.size || a.encoding !== b.encoding) return false
   if (a.etag && b.etag) {
-    // A strong entity tag decides alone, because replicas of an origin may give the same bytes different dates.
+    // Ignore the dates if the tags are strong, because replicas of an origin can give the same bytes different dates.
     if (a.etag !== b.etag || !isWeakSourceTag(a.etag)) return a.etag === b.etag
     if (!a.lastModified && !b.lastModified) return true
   }

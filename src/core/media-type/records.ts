@@ -56,7 +56,7 @@ export function tableType(text: string, isComplete: boolean): string | undefined
   return SEPARATORS.find(([separator]) => {
     const headings = header.split(separator)
     if (headings.length < 2 || rows.length === 0 || headings.length * (rows.length + 1) < MIN_CELLS) return false
-    // Reject log files, whose lines often have a single comma in the timestamp.
+    // Reject two columns if the first line has a space. Such text is probably a log whose timestamps contain a comma.
     if (headings.length === 2 && header.includes(' ')) return false
     if (!headings.every((heading) => HEADING.test(heading))) return false
     return rows.every((row) => row.split(separator).length === headings.length)

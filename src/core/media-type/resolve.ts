@@ -13,13 +13,13 @@ import { sniffContent } from './sniff.ts'
 import { isPlaceholder, wellFormedType } from './stored.ts'
 
 /**
- * Holds everything other than the bytes that decides a type. `names` are the content's filenames, and the first name
- * with a known extension is used. `custom` maps extensions to types, and comes from the `types` option.
+ * The inputs for choosing a media type, apart from the content's bytes. `names` are the content's filenames, and the
+ * first name with a known extension is used. `custom` maps extensions to types, and comes from the `types` option.
  */
 export interface Naming {
   names: (string | undefined)[]
   custom?: CustomTypes
-  /** The stored type, if it is to be checked against the bytes and the names. */
+  /** The type that the store supplied. It is set only if that type must be checked against the bytes and filenames. */
   check?: TypeToCheck
 }
 
@@ -111,8 +111,8 @@ export async function sniffType(
 }
 
 /**
- * Sniffs seekable content and returns what the bytes reveal. The filenames in `naming` affect only text that starts as
- * ASCII. They decide whether more of that text is read to confirm that it is UTF-8.
+ * Sniffs seekable content and returns what the bytes reveal. `naming` has one use here. If the content starts as ASCII
+ * text, the filenames decide whether to read further to confirm that the text is UTF-8.
  */
 export async function findingsOf(
   content: Content,

@@ -24,7 +24,7 @@ import { Sender } from './sender.ts'
 /** Option names from other libraries, each with the names that this plugin uses instead. */
 const MISNAMED_OPTIONS = Object.entries({ filename: ['download', 'inline', 'name'], contentType: ['type'] } as const)
 
-/** A cache of what was learned about content, such as its sniffed type, along with the version that it is valid for. */
+/** Cached facts about one version of some content, such as its sniffed type. The other fields identify that version. */
 type VersionMemo = Memo & Metadata & { size: number }
 
 /** What `sendContent` remembers between the requests of one app. */
@@ -53,8 +53,8 @@ export function sendContent(
 ): FastifyReply {
   if (Sender.hasResponseBegun(reply)) {
     reply.log.warn('sendContent() ignored: this reply is already being answered')
-    // Do not close the ignored source until the response in progress ends, because that response may be sending the
-    // very same content.
+    // The source of this ignored call must still be closed. Close it only after the response in progress has ended,
+    // because that response could be sending the very same content.
     const owner = Sender.of(reply)?.scope ?? {
       own: (unsent: AnyContent) => runCleanUp(reply.log, () => unsent.close?.()),
     }
@@ -85,8 +85,9 @@ export function sendContent(
 }
 
 /**
- * Converts `source` into content that `owner` will close, and awaits `source` only if it is a promise. A stream must be
- * converted synchronously, or an 'error' event that is already scheduled would find no listener.
+ * Converts `source` into content, which `owner` will close later. `source` is awaited only if it is a promise, because
+ * a stream needs its 'error' listener at once. After an `await`, an error that was already scheduled would be
+ * unhandled.
  */
 async function awaitAndAdopt(
   owner: Pick<ResponseScope, 'own'>,
@@ -116,9 +117,9 @@ function withSize(content: AnyContent, size: unknown): AnyContent {
 }
 
 /**
- * Returns an object that caches what is learned about the content, such as its sniffed type. Returns `undefined` if
- * `content.read` has its own `memo` for that purpose. The same content object with the same entity tag is assumed to
- * have the same bytes.
+ * Returns the object that caches facts about `content`, such as its sniffed type, between requests. The facts are
+ * reused while the same `content` object is sent with the same entity tag, because its bytes are then assumed to be
+ * unchanged. Returns `undefined` if `content.read` already has such a cache in its `memo` property.
  */
 function memoOf(app: FastifyInstance, content: AnyContent, etag: string | null | undefined): Memo | undefined {
   if (!etag || !isSeekable(content) || content.read.memo) return undefined

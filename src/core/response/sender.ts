@@ -1,5 +1,5 @@
-// Intercepts `reply.send` so that exactly one response is sent, whatever the handler, a timeout or the client does in
-// the meantime. That response is the plugin's, unless an error occurs before its headers are sent.
+// Intercepts `reply.send` so that each request gets exactly one response, even if the route handler also sends, a
+// timeout fires or the client leaves. The plugin's response wins, unless an error occurs before the headers are sent.
 import type { FastifyReply } from 'fastify'
 import { codeOf, toError } from '../../util/errors.ts'
 import { classifyError } from '../content/failures.ts'
@@ -39,7 +39,8 @@ export class Sender {
   #handOverStatus = 500
 
   constructor(reply: GuardedReply, scope: ResponseScope, tally: OutcomeTally, alwaysHeaders?: AlwaysHeaders) {
-    // The reply already has a sender if an error handler is now sending content of its own.
+    // `earlier` is set if the plugin has started a response on this reply before. That happens when the first response
+    // failed and the error handler now sends other content.
     const earlier = reply[SENDER]
     this.reply = reply
     this.scope = scope
@@ -96,7 +97,10 @@ export class Sender {
     this.#handOverSoon(404, () => this.reply.callNotFound())
   }
 
-  /** Abandons the plugin's response, because an error from other code has sent the reply to the error handler. */
+  /**
+   * Abandons the plugin's response so that the error handler can respond. Call this when code outside the plugin has
+   * raised `error` on the reply.
+   */
   yieldTo(error: unknown): void {
     if (!this.reply.raw.headersSent) this.#handOver(classifyError(error).status)
   }
@@ -111,8 +115,8 @@ export class Sender {
   }
 
   /**
-   * Hands the reply to the error or not-found handler, which `proceed` calls. An async route handler may have forgotten
-   * to return the reply. To let such a handler finish first, the hand-over waits for the next turn of the event loop.
+   * Calls `proceed`, which runs the error handler or the not-found handler, on the next turn of the event loop. The
+   * delay lets an async route handler finish first, in case it forgot to `return reply`.
    */
   #handOverSoon(status: number, proceed: () => void): void {
     setImmediate(() => {
@@ -151,15 +155,16 @@ export class Sender {
       if (this.#state !== 'handed-over') return false
       if (reply.statusCode === 200) reply.code(this.#handOverStatus)
     }
-    // On a handler timeout, some versions of Fastify abort the response themselves, and others try to send the error.
+    // Abort the response if the handler timeout fires after the headers were sent. Some versions of Fastify abort it
+    // themselves, but others try to send the timeout error, which arrives here.
     if (error && reply.raw.headersSent && codeOf(error) === 'FST_ERR_HANDLER_TIMEOUT') {
       reply.log.warn({ err: error }, 'content was cut by the handler timeout')
       cutShort(reply, error)
       return false
     }
-    // Check whether an error handler has taken over from the plugin. The onError hook normally reports a takeover, but
-    // Fastify skips that hook for a second error. In that case, the only sign is that Fastify has removed the
-    // Content-Type.
+    // Check whether an error handler has taken the reply over from the plugin. The plugin normally learns of that
+    // through its onError hook, but Fastify runs that hook only for a request's first error. After a second error, the
+    // only sign is that Fastify has removed the Content-Type header.
     const isStillOurs = scope.isOpen && (this.#state === 'preparing' || !isResponseWithdrawn(reply))
     if (scope.isOpen && (reply.raw.headersSent || (isStillOurs && !error))) {
       reply.log.warn({ err: error }, 'reply.send() ignored: this reply is already being answered')

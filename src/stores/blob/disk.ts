@@ -22,9 +22,9 @@ export function except(...codes: string[]): (error: unknown) => undefined {
 export const unlessMissing = except('ENOENT', 'ENOTDIR')
 
 /**
- * Makes the file system calls of a put. For a small put, handing each call to the thread pool costs more than the call
- * itself. A script may therefore choose inline mode, which makes the calls synchronously on the event loop. Streamed
- * writes and fsync calls wait for the disk, so they always go to the thread pool.
+ * Performs the file system calls of a put. In inline mode, which a script can turn on, the calls run synchronously on
+ * the event loop. That is faster for a small put, where handing a call to the thread pool costs more than the call
+ * itself. Streamed writes and fsync always use the thread pool, because they wait for the disk.
  */
 export class Writes {
   readonly #isInline: boolean
@@ -34,8 +34,8 @@ export class Writes {
   }
 
   /**
-   * Returns false if `path` is known not to exist, so that the caller can skip an asynchronous read. Only inline mode
-   * checks, because the check is cheap only there.
+   * Returns false if `path` is known not to exist, so that the caller can skip an asynchronous read. Outside inline
+   * mode this always returns true, because an asynchronous check would not be cheap.
    */
   mayExist(path: string): boolean {
     return !this.#isInline || fs.existsSync(path)
@@ -56,8 +56,8 @@ export class Writes {
   }
 
   /**
-   * Renames without retrying. Use this if the target may be an existing folder or a file that is being downloaded,
-   * because Windows may refuse such a target for a long time.
+   * Renames without retrying. Use this if `to` could be an existing folder or a file that is being downloaded. Windows
+   * can refuse to replace those for a long time, so retries would only stall the caller.
    */
   async renameOnce(from: string, to: string): Promise<void> {
     if (this.#isInline) fs.renameSync(from, to)
@@ -104,7 +104,7 @@ async function openAndSync(path: string, flags: string, isInline: boolean, data?
   }
 }
 
-/** Creates the folders that are never removed, and remembers them so that each is created and synced only once. */
+/** Creates the store's permanent folders. It remembers each one, so that the folder is created and synced only once. */
 export class DurableFolders {
   readonly #ensured = new Map<string, Promise<void>>()
 

@@ -64,8 +64,8 @@ export class Put {
   }
 
   /**
-   * Stores the body, and returns the key's new record after the body and the record are on the disk. `upload` reads
-   * `body`.
+   * Stores the body, and returns the key's new record once both are on the disk. `upload` is the wrapper through which
+   * a streamed `body` is read.
    */
   async run(body: PutBody, upload: Upload, naming: Naming, options: PutOptions): Promise<KeyRecord> {
     const { accept, encoding } = options
@@ -103,8 +103,9 @@ export class Put {
       const record = { ...current, type, putId: this.#id }
       await this.#writes.writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
       if (!(await this.#addRef(record))) return false
-      // Check that the record is unchanged immediately before renaming over it. The store has no locks, so this only
-      // makes the gap for another writer as short as possible.
+      // Check that no other writer has changed the record, and do so immediately before replacing it. The store has no
+      // locks, so a write can still slip in between the check and the rename. Checking late only makes that less
+      // likely.
       return replaceRecord(layout, this.#keyHash, async () => {
         const latest = await tryRecord(layout, this.#keyHash)
         if (latest === 'damaged' || latest?.putId !== current.putId) return false
@@ -151,7 +152,10 @@ export class Put {
     return recordedTypeOf(await this.#inspect(body, { naming }, (received) => received.resolveType()))
   }
 
-  /** Calls `inspect` with the body after all of it has been received, so that type detection can read at any offset. */
+  /**
+   * Passes the stored copy of the body to `inspect`, which detects its media type. Call this only after the whole body
+   * has been received, because detection can read at any offset.
+   */
   async #inspect<Result>(
     body: PutBody,
     options: { naming: Naming; encoding?: string | null },
@@ -175,8 +179,8 @@ export class Put {
         ? await layout.findBlob(draft.sha256)
         : undefined
       const record = { ...draft, generation: existing?.generation ?? randomId() }
-      // Write the record to its temporary path before creating the ref (the file that marks the blob as in use).
-      // Otherwise gc could remove the ref, because its put would have neither a pending record nor a committed one.
+      // Write the pending record before creating the ref (the file that marks the blob as in use). gc removes a ref
+      // whose put has no record, pending or committed, so a ref that was created first could be lost.
       if (attempt > 0) await removeIfPresent(layout.pendingRecord(this.#id))
       await this.#writes.writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
       const isAttached = existing ? await this.#joinBlob(record) : await this.#createBlob(record)
@@ -222,8 +226,8 @@ export class Put {
       await this.#writes.renameOnce(this.#dataPath, path)
     } catch (error) {
       if (!isBusy(error)) throw error
-      // On Windows, a download may keep the stored copy open for hours, so do not wait for it. An intact copy can stay,
-      // and a damaged copy can be moved away without loss.
+      // Windows cannot replace a file that a download has open, and a download can last for hours, so do not wait. If
+      // the stored copy is intact, keep it. If it is damaged, move it away and put the new bytes in its place.
       const stored = await retryWhileBusy(() => hashFile(path)).catch(unlessMissing)
       if (stored?.sha256 === blob.sha256) return
       await removeOpenFile(path, this.#layout.trash())

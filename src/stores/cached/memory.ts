@@ -10,26 +10,27 @@ import type { Freshness, StoredDescription } from './freshness.ts'
 import { BLOCK_SIZE, type Presence, type Run } from './scheduler.ts'
 
 /**
- * The bytes that each entry counts against the size limit, in addition to its id, metadata and content. An entry's
- * objects take 1.5 KB of heap, and V8 lets the heap grow to four times its live size.
+ * The overhead in bytes that each entry is charged against the size limit, on top of its id, metadata and content. The
+ * figure is 4 x 1.5 KB, because an entry's objects take 1.5 KB and V8 lets the heap grow to four times its live size.
  */
 const ENTRY_WEIGHT = 6144
-/** The bytes that each block counts against the size limit, in addition to its content. */
+/** The overhead in bytes that each block is charged against the size limit, on top of its content. */
 const BLOCK_WEIGHT = 512
 /**
- * Each fill (a running read from the inner store into the cache) needs about 320 KiB of buffers outside the cache: the
- * block being sent, the next block, and whatever the store has read ahead.
+ * The memory that one fill needs outside the cache, about 320 KiB. A fill is a running read from the inner store into
+ * the cache. It holds the block being sent, the next block, and whatever the inner store has read ahead.
  */
 const FILL_WEIGHT = 5 * BLOCK_SIZE
 /**
- * This many reads from the inner store may run without shrinking the cache. Each further read takes `FILL_WEIGHT` off
- * the cache's size limit, but the limit never falls below an eighth of the configured size.
+ * How many reads from the inner store can run at once before the cache shrinks to make room for their buffers. Each
+ * further read lowers the cache's size limit by `FILL_WEIGHT`, down to an eighth of the configured size.
  */
 const UNCOUNTED_FILLS = 64
 /** New items start in the trial queue. Eviction takes from that queue while it exceeds this share of the memory. */
 const TRIAL_SHARE = 0.1
 /**
- * The highest use count that an item can have. An item that is no longer used survives one eviction round per count.
+ * The cap on an item's use count. Each time eviction reaches an item, it lowers the count by one instead of dropping
+ * the item. An item whose count is already zero is dropped.
  */
 const MAX_USES = 3
 /**
@@ -38,8 +39,8 @@ const MAX_USES = 3
  */
 const DISK_READS_TO_PROMOTE = 4
 /**
- * The most blocks that one search for missing blocks examines. The search has to open a file for every 64 blocks on
- * disk, so it must be bounded.
+ * The most blocks that one call of `Entry.presence` looks for in memory and on disk. The limit bounds the cost of the
+ * call, which has to open a file for every 64 blocks on disk.
  */
 const MAX_PRESENCE_BLOCKS = 2048
 
@@ -69,24 +70,30 @@ export class Entry implements Item, Memo {
   readonly id: string
   description: StoredDescription
   freshness: Freshness
-  /** The complete content of an object that cannot be assembled from several reads. Such an entry has no blocks. */
+  /**
+   * The object's complete content in one buffer. It is set only if bytes from separate reads of the object cannot be
+   * joined safely, for example because the object has no strong validator. The entry then has no blocks.
+   */
   readonly whole: Buffer | undefined
   readonly blocks = new Map<number, Block>()
   onDisk: DiskObject | undefined
-  /** The block ranges most recently fetched from the inner store, newest first. They reveal sequential reads. */
+  /**
+   * The block ranges most recently fetched from the inner store, newest first. The cache uses them to detect that the
+   * object is being read sequentially, and then reads ahead.
+   */
   recent: readonly Run[] | undefined
   /** Whether the latest request to the inner store for this entry failed or timed out. */
   isFailing = false
   /**
-   * The origin's status code for the latest fetch of missing blocks. All requests that share the fetch report this
-   * code.
+   * The HTTP status with which the origin answered the latest fetch of this entry's missing blocks. It is kept here so
+   * that every request that shares the fetch can report it in Cache-Status.
    */
   fetchStatus: number | undefined
   /** What the plugin has learned from the bytes, such as their media type. See `Memo`. */
   findings: object | undefined
   /** The number of responses that are reading this entry. */
   readers = 0
-  /** After this entry has left the cache, this counts the bytes that it still keeps in memory for running responses. */
+  /** The bytes that this entry keeps in memory after its removal from the cache, because responses still read them. */
   detachedBytes = 0
 
   /** The map from id to entry for this entry's store. This entry stays in the map until it leaves the cache. */
@@ -131,8 +138,9 @@ export class Entry implements Item, Memo {
 }
 
 /**
- * A queue of items, kept as a doubly linked list. A Set is unsuitable with either kind of iterator. A new iterator must
- * first skip over all deleted items. A long-lived iterator keeps deleted items alive until its next step.
+ * A queue of items, kept as a doubly linked list. A Set is not used, because it has no cheap way to get its oldest
+ * item. A new Set iterator must first skip all deleted items, and a reused iterator keeps deleted items in memory until
+ * its next step.
  */
 class Fifo {
   bytes = 0
@@ -204,8 +212,9 @@ export class MemoryCache {
   }
 
   /**
-   * Whether another object may be cached as a single buffer instead of in blocks. Such a buffer cannot be freed while a
-   * response reads it, even after eviction. So no more are admitted while removed entries still take half the memory.
+   * Whether the cache currently accepts objects that are stored as one buffer instead of in blocks. It refuses them
+   * while removed entries that responses still read take up half the memory or more. The reason is that eviction cannot
+   * free such a buffer while a response reads it.
    */
   get canAdmitWholeObjects(): boolean {
     return this.#detachedBytes < this.size / 2
@@ -228,8 +237,8 @@ export class MemoryCache {
   }
 
   /**
-   * Counts a use of `item`. Returns whether the item has now been reused. The request for which the item was fetched
-   * does not count.
+   * Counts a use of `item`, and returns whether the item now counts as reused. A prefetched block starts with a count
+   * of -1, so its first read is not reuse. No item is reused merely by the request that it was fetched for.
    */
   use(item: Item): boolean {
     if (item.uses < MAX_USES) item.uses++
@@ -266,7 +275,8 @@ export class MemoryCache {
   addBlock(entry: Entry, index: number, bytes: Buffer, admission: 'new' | 'ahead' | 'hot' = 'new'): void {
     const weight = bytes.length + BLOCK_WEIGHT
     if (!entry.queue || entry.blocks.has(index) || weight > this.size / 2) return
-    // Mark the entry as used. Otherwise the blocks of a long download would evict the entry that they belong to.
+    // Mark the entry as used, so that it survives the next eviction. Otherwise a long download would add so many blocks
+    // that its own entry would be evicted.
     if (index > 0) entry.uses ||= 1
     if (entry.onTrial && this.full && entry.onTrial.size * BLOCK_SIZE >= this.fairShare) {
       const [oldest] = entry.onTrial

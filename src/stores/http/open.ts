@@ -22,7 +22,10 @@ import { RemoteObject } from './remote-object.ts'
 import { Cursor, RemoteVersion } from './remote-version.ts'
 import { originFailure, type Transfer } from './transfer.ts'
 
-/** An object up to this size may be fetched again from its start if the origin ignores Range. */
+/**
+ * If the origin ignores Range, seeking backwards means downloading the object again from its start. That is allowed
+ * only for objects up to this size. Larger objects can only be read forwards.
+ */
 const MAX_REWINDABLE_BYTES = 8 * 1024 * 1024
 /** The content types with which s3fs, Hadoop and other tools mark a folder in a bucket. */
 const FOLDER_TYPE = /^(application\/x-directory|httpd\/unix-directory) *(;|$)/i
@@ -37,9 +40,9 @@ export interface Remote {
   memos: Memos
   isPassedOn: HeaderFilter
   /**
-   * Whether an object's type and other metadata can change under the same ETag, as in a bucket. If so, a 304 would hide
-   * the change. A cached object is therefore revalidated with an unconditional request for its first byte, because the
-   * response to such a request has all the headers.
+   * Whether an object's type and other metadata can change while its ETag stays the same, as in a bucket. If true, a
+   * cached object is revalidated by an unconditional request for its first byte, which returns all the current headers.
+   * A conditional request would get a 304 and miss the change.
    */
   hasMutableMetadata?: boolean
 }
@@ -53,8 +56,8 @@ export function createRemote(endpoint: Endpoint, options: OriginOptions): Remote
 }
 
 /**
- * Opens the object at `path`, or returns `undefined` if it is missing. The request is a ranged GET, because presigned
- * URLs refuse HEAD. The body of that response serves the first read.
+ * Opens the object at `path`, or returns `undefined` if it is missing. It sends a ranged GET rather than a HEAD,
+ * because presigned URLs refuse HEAD. The body of the GET response is kept for the first read.
  */
 export async function openObject(
   remote: Remote,
@@ -109,8 +112,8 @@ export async function openObject(
 }
 
 /**
- * Returns the context for opening the object again, without the cached description. `hint` is the byte range to request
- * first.
+ * Returns a context for opening the object again with an unconditional request, so it omits `context.cached`. `hint` is
+ * the byte range to request first.
  */
 function uncachedContext(context: OpenContext, hint: ReadHint): OpenContext {
   const { signal, folderMarkers, noteOriginStatus } = context
@@ -126,7 +129,10 @@ function revalidationHeaders(cached: OpenContext['cached']): RequestHeaders {
   return { 'if-modified-since': formatHttpDate(cached.lastModified.getTime()) }
 }
 
-/** Returns content of known size that is read by ranges. `firstCursor` is the response that opened it, if any. */
+/**
+ * Returns content of known size that is read with range requests. `firstCursor`, if given, holds the body of the
+ * response that opened the object, so that the first read can use it.
+ */
 function seekableRemoteContent(
   { client, memos }: Remote,
   path: string,

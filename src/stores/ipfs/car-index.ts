@@ -42,16 +42,17 @@ export async function scanCar(file: OpenFile): Promise<CarContents> {
 }
 
 /**
- * Ignores a parse error, but rethrows a system error. A disk failure may be temporary, so it must not leave an
- * incomplete index behind.
+ * Ignores a parse error, but rethrows a system error such as a failed disk read. Ignoring a system error would leave
+ * the index incomplete for good, although the failure may be temporary.
  */
 function ignoreParseError(error: Error): undefined {
   if (codeOf(error)) throw error
 }
 
 /**
- * Implements the BytesReader interface of @ipld/car, which dictates the names of the members. The library's own reader
- * would read all the bytes that it seeks past, and would buffer any length that a file states.
+ * Implements the BytesReader interface of @ipld/car, which dictates the method names. The library's own reader is not
+ * used for two reasons. It reads all the bytes that it seeks past, and it buffers any length that a file claims,
+ * however large.
  */
 class CarReader {
   pos = 0
@@ -93,7 +94,10 @@ class CarReader {
 
 /** Limits how many locations are tried for one block, because a CAR may hold a block any number of times. */
 const MAX_CANDIDATES = 8
-/** The greatest length that the index can store. A longer block is over the size limit in any case. */
+/**
+ * The greatest block length that the index can store. The cap loses nothing, because a longer block exceeds the limit
+ * on block size anyway.
+ */
 const MAX_STORED_LENGTH = 2 ** 32 - 1
 
 /**

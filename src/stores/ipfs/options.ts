@@ -8,8 +8,8 @@ import { aCount, aPath, checkOptions, isRecord, oneOrMore, type Rule, type Rules
 import { anHttpUrl, ORIGIN_RULES, type OriginOptions } from '../http/options.ts'
 
 /**
- * The part of interface-blockstore that this store uses. Up to version 5 of that interface, `get` returned the block in
- * one piece.
+ * The part of the `interface-blockstore` package's API that this store uses. `get` returns the block as one array up to
+ * version 5 of that package, and as an iterable of chunks in later versions.
  */
 export interface Blockstore {
   get(
@@ -23,7 +23,7 @@ export interface Blockstore {
  * gateway.
  */
 export interface IpfsStoreOptions extends OriginOptions {
-  /** A CAR file, or several that hold the blocks together. */
+  /** A CAR file, or a list of CAR files across which the blocks are spread. */
   car?: string | URL | (string | URL)[]
   /** The URLs of trustless gateways, which are tried in turn. */
   gateways?: string | URL | (string | URL)[]

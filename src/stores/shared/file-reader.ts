@@ -15,12 +15,12 @@ import type { OpenFile } from './open-file.ts'
 const TAIL_BYTES = 4096
 
 /**
- * Reads a file for one response. The last bytes are returned only if everything returned belongs to one version.
- * Otherwise the read throws `FileChanged`.
+ * Reads a file for one response. The final read throws `FileChanged` unless all the bytes that were read belong to one
+ * version of the file. An unchanged `stat` is usually proof enough.
  *
- * Usually an unchanged `stat` proves this. But the `stat` can change while the original bytes do not, as after an
- * append, a `chmod` or a rename over the file. The reader then checks that the original last 4 KiB (the tail) are still
- * at the same offset. It also rereads everything that it has returned, and compares checksums.
+ * An append, a `chmod` or a rename over the file changes the `stat` but not the original bytes. So if the `stat` has
+ * changed, the reader checks that the original last 4 KiB (the tail) are still at the same offset. It also rereads
+ * everything that it has returned, and compares checksums.
  */
 export class FileReader implements SlotReader {
   readonly #file: OpenFile
@@ -81,8 +81,9 @@ export class FileReader implements SlotReader {
   }
 
   /**
-   * Saves the file's last bytes for later comparison, and checks that the file has not changed. This runs before the
-   * first of several reads returns, because until then the caller can still handle a change by opening the file again.
+   * Saves the file's last bytes for later comparison, and checks that the file has not changed since it was opened. If
+   * a response needs several reads, this check runs before the first read returns. No bytes have been sent at that
+   * point, so the caller can still recover from a change by opening the file again.
    */
   async #prepareForMoreReads(): Promise<void> {
     const tail = await this.#readTail()
@@ -115,8 +116,8 @@ export class FileReader implements SlotReader {
 
   /**
    * Throws `FileChanged` unless all the bytes read so far belong to the version that was opened. `unrecorded` holds
-   * bytes that are not in `#checksum` yet. Usually the `stat` alone proves that the file is unchanged, so those bytes
-   * are added to the checksum only if it does not.
+   * bytes that were read but are not in `#checksum` yet. They are checksummed only if the `stat` fails to prove that
+   * the file is unchanged, which is rare.
    */
   async #verifyVersion(unrecorded: readonly Slot[]): Promise<void> {
     const stats = await this.#file.stat()
@@ -128,10 +129,10 @@ export class FileReader implements SlotReader {
   }
 
   /**
-   * Returns whether the original bytes may be unchanged, given the new `stat`. If the file grew, its original last
-   * bytes (`#tail`) must have been saved for comparison. If it did not grow, its size and mtime must be the same. A new
-   * ctime is then accepted only if `#tail` was saved or the link count has changed. The link count changes when a
-   * rename replaces the file.
+   * Returns whether the file's original bytes could still be intact, judging by its new `stats`.
+   * - A larger file could be intact only if its original last bytes (`#tail`) were saved for comparison.
+   * - Any other file must have the same size and mtime. If its ctime has changed, then either `#tail` must have been
+   *   saved, or the link count must have changed too, as it does when a rename replaces the file.
    */
   #mayBeIntact(stats: BigIntStats): boolean {
     const { size, mtimeNs } = this.#version
@@ -140,7 +141,10 @@ export class FileReader implements SlotReader {
     return this.#tail !== undefined || this.#version.matches(stats) || stats.nlink !== this.#file.stats.nlink
   }
 
-  /** Reads the file's original last bytes and every returned span again, and throws `FileChanged` if they differ. */
+  /**
+   * Throws `FileChanged` if the file no longer holds the saved tail or the bytes returned so far. To find out, this
+   * method reads both from the file again.
+   */
   async #rereadAndCompare(): Promise<void> {
     // Copy the spans and the checksum, because concurrent reads may update them while this comparison waits.
     const spans = structuredClone(this.#returnedSpans)

@@ -72,8 +72,9 @@ export async function withUpload<Result>(
 }
 
 /**
- * Throws for an option that was meant to be `accept` or `maxSize`, because ignoring it would store every upload. Other
- * unknown options are allowed, so that a database row can serve as metadata.
+ * Throws if an option looks like a misspelling of `accept` or `maxSize`, such as `maxBytes`. Ignoring the option would
+ * silently turn off that check on uploads. Other unknown options are allowed, so that an app can pass a database row as
+ * the options.
  */
 function refuseMisspeltGuards(options: PutOptions): void {
   for (const [name, value] of Object.entries(options)) {
