@@ -44,7 +44,8 @@ async function registerServeContent(app: FastifyInstance, options: ServeContentO
     })
     app.decorateReply(SENDER, null)
     watchHooks(app)
-    // The listener is removed first, because sibling registrations share the server and must not add it twice.
+    // Remove the listener before adding it, so that the server has it only once. The plugin may also be registered in a
+    // sibling Fastify context, which shares the same server.
     app.server.off('connection', leaveRoomForConnections).on('connection', leaveRoomForConnections)
     app.addHook('onError', (_request, reply, error, done) => {
       Sender.of(reply)?.yieldTo(error)

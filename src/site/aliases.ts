@@ -22,8 +22,9 @@ export function folderOf({ id }: OwnStore): string {
 }
 
 /**
- * Returns whether several spellings may name the same content in `store`. A store that can be listed has exact names.
- * Any other store, such as an HTTP origin, may be a server that ignores letter case and has its own clean URLs.
+ * Returns whether `store` may serve the same content under several spellings of a key. A store that can list its
+ * folders is taken to match keys exactly. Any other store, such as an HTTP origin, may ignore letter case or serve
+ * `a.html` for `a`.
  */
 function hasLooseNames(store: OwnStore): boolean {
   return !store.browse

@@ -20,7 +20,10 @@ import type { Backend, SiteRequest } from './site.ts'
 import { queryValue } from './urls.ts'
 
 const CODINGS: Coding[] = ['br', 'zstd', 'gzip']
-/** How many levels of folders may have their own not-found page. Each level adds one lookup to a miss. */
+/**
+ * Folders down to this depth may have their own not-found page. The depth is limited because a miss costs one more
+ * lookup for each level.
+ */
 const MAX_NOT_FOUND_DEPTH = 4
 /** Tells a store that only the metadata is needed for now. */
 const NO_BODY: ReadHint = { offset: 0, length: 0 }
@@ -46,7 +49,10 @@ export function readRules(siteRequest: SiteRequest): Promise<GuardedStore[]> {
 /** The result of looking up a key. For a miss, `folder` is set if a store reported that the key names a folder. */
 export type KeyLookup = Selection | { kind: 'miss'; folder: Origin['folder'] }
 
-/** Opens `key` in the first backend that allows and has it, with its precompressed copy and its metadata. */
+/**
+ * Opens `key` in the first backend that has the key and allows this request to read it. The result also holds the
+ * file's precompressed copy, if one applies, and the result of the `metadata` hook.
+ */
 export async function lookUpKey(
   siteRequest: SiteRequest,
   key: string,
@@ -80,8 +86,9 @@ export async function lookUpKey(
 }
 
 /**
- * Calls the store's `open` through `outage`, which records an outage of a cache's origin and returns it as a miss.
- * `holdsGuards` is set for `_redirects` and `_headers`, so that the store throws instead of skipping such a file.
+ * Opens `key` in one backend's store. If the store is a cache whose origin is down, the failure is recorded in
+ * `siteRequest.outage` and the result is a miss. Set `holdsGuards` when opening `_redirects` or `_headers`. The store
+ * then throws if the file exists but cannot be served, because a miss would leave the site without its access rules.
  */
 function openInBackend(
   siteRequest: SiteRequest,
@@ -106,8 +113,8 @@ function openInBackend(
 }
 
 /**
- * Opens a precompressed copy whose original is missing, and decodes the copy for a client that does not accept its
- * coding.
+ * Serves a file that exists only as a precompressed copy, in a coding that the client does not accept. Opens that copy
+ * and returns its decompressed content.
  */
 async function openDecoded(siteRequest: SiteRequest, backend: Backend, key: string): Promise<AnyContent | undefined> {
   const acceptedCodings = preferredCodings(siteRequest.request.headers['accept-encoding'], CODINGS)
@@ -170,7 +177,7 @@ function buildSelection(
   }
 }
 
-/** Returns the Content-Disposition that `?download=` and `?filename=` request. */
+/** Returns the Content-Disposition settings given by the query parameters `download` and `filename`. */
 function saveAsFromQuery(request: FastifyRequest): Selection['saveAs'] {
   if (!request.url.includes('?')) return undefined
   const download = /^(true|1|)$/i.test(queryValue(request, 'download') ?? 'false')
@@ -230,8 +237,8 @@ export async function existsInAnyBackend(siteRequest: SiteRequest, name: string)
 }
 
 /**
- * Returns whether a fallback page or the target of a rewrite may be served for `key`. A hidden or disallowed key stays
- * a miss.
+ * Returns whether a fallback page or the target of a rewrite may be served in place of `key`. Returns false if `key` is
+ * a hidden dotfile, or if no backend allows this request to read it.
  */
 export async function allowsSubstitute(siteRequest: SiteRequest, key: string): Promise<boolean> {
   if (siteRequest.site.options.dotfiles !== 'allow' && isHidden(key)) return false
@@ -239,8 +246,8 @@ export async function allowsSubstitute(siteRequest: SiteRequest, key: string): P
 }
 
 /**
- * Opens the not-found page for a miss at `key`. With `siteFiles`, this uses the page from the nearest folder above
- * `key`, as other static hosts do.
+ * Opens the not-found page for a miss at `key`. If the `siteFiles` option is on, the page comes from the nearest folder
+ * above `key` that has one, as on other static hosts.
  */
 export async function openNotFound(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
   const { notFound, options } = siteRequest.site

@@ -46,8 +46,8 @@ class FolderMember implements ZipEntry {
   constructor(name: string, listed: FolderEntry, backend: Backend, packing: Packing) {
     this.name = name
     this.size = listed.size ?? Number.NaN
-    // Use `fileEtag` only if the store is the built-in directory store, which alone has a `file:` id. A wrapper may
-    // pass the directory store's listing through and yet serve different bytes, which `fileEtag` would not describe.
+    // Use the listing's `fileEtag` only for the built-in directory store, which is the only store with a `file:` id. A
+    // store that wraps it may return the same listing but serve different bytes, so the ETag would be wrong.
     this.etag = listed.etag ?? (backend.store.id?.startsWith?.('file:') ? listed.fileEtag : undefined)
     this.#modifiedAtMs = listed.lastModified?.getTime()
     this.executable = listed.executable
@@ -74,14 +74,14 @@ class FolderMember implements ZipEntry {
 
   open({ signal, hint }: OpenContext): ReturnType<Backend['store']['open']> {
     const { rootKey, dotfiles, log } = this.#packing
-    // Set `reopens`, so that the store does not protect its first read against a change. A file that changes after it
-    // was listed fails the download in any case.
+    // Set `reopens`, so that the store skips its guard against a file that changes between `open` and the first read.
+    // The guard would not help here, because any change after the file was listed fails the download.
     return this.#backend.store.open(rootKey + this.name, { signal, hint, dotfiles, log, reopens: true })
   }
 
   /**
-   * Opens the file to get its size and ETag. A date is not enough, because two versions can have the same date. Returns
-   * whether the file exists.
+   * Opens the file to fill in this member's size, ETag and date, and returns whether the file exists. The ETag is
+   * needed even if the listing gave a date, because two versions of a file can have the same date.
    */
   async describe(signal: AbortSignal): Promise<boolean> {
     const content = adopt({ own: ignore }, await this.open({ signal, hint: { offset: 0, length: 0 } }))
@@ -126,11 +126,11 @@ async function collectMembers(
   setMaxListeners(0, scope.signal)
   const packing = { rootKey, dotfiles: site.options.dotfiles, log: siteRequest.request.server.log }
 
-  // These are the folders whose own URL is refused to this client. They get no entry in the ZIP, but are still walked,
-  // because the files in them may be accessible.
+  // The folders whose own URL this client is not allowed to request. Such a folder gets no entry in the ZIP. It is
+  // still walked, because the client may be allowed to read the files in it.
   const guardedFolders = new Set<string>()
-  // A symbolic link that has led into a cycle on one path is skipped on all longer paths. Otherwise folders that link
-  // to each other would be walked in every possible order.
+  // The IDs of the symbolic links that were found to form a cycle. The walk does not follow these links again at deeper
+  // levels. Otherwise folders that link to each other would be walked in every possible order.
   const circularLinks = new Set<string | undefined>()
   const linkIds = new Map<string, string>()
 
@@ -202,16 +202,17 @@ function withoutNonEmptyFolders(members: FolderMember[]): FolderMember[] {
 }
 
 /**
- * Returns the store and key that a member's bytes come from. This function is defined at module level because the
- * layout keeps it for the whole download. A closure would also keep the arrays of `layOutMembers` alive.
+ * Returns the store and key that a member's bytes come from. The ZIP layout keeps this function for the whole download.
+ * It is therefore defined at module level: a closure inside `layOutMembers` would keep that function's arrays in memory
+ * for just as long.
  */
 function memberSourceOf({ source }: FolderMember): string {
   return source
 }
 
 /**
- * Lays out the ZIP. Two layouts have the same `identity` only if they pack the same versions of the same keys under the
- * same names.
+ * Returns the ZIP's content, and an `identity` string for recognizing an identical ZIP. Two ZIPs have the same
+ * `identity` only if they pack the same versions of the same keys under the same names.
  */
 async function layOutMembers(
   members: FolderMember[],

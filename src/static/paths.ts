@@ -22,7 +22,8 @@ export function decodePath(url: string): string | undefined {
   const path = pathOf(url)
   if (!path.includes('%')) return path
   try {
-    // Also decode `#` and `?`, because a URL has no other way to write them in a file name.
+    // `decodeURI` leaves `%23` and `%3F` escaped, so decode them first. They are the only way for a URL to name a file
+    // that has `#` or `?` in its name.
     return decodeURI(path.replace(/%23|%3f/gi, decodeURIComponent))
   } catch {
     return undefined

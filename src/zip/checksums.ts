@@ -6,9 +6,9 @@ import { SingleFlight } from '../util/single-flight.ts'
 import { nextTurn } from '../util/waiting.ts'
 
 /**
- * The cached CRC of one version of a file that goes into a generated ZIP. Two users' files can have the same name, size
- * and ETag, so a CRC is never cached under those alone. A CRC is cached under the source of the bytes. That source is a
- * key of one store, the `read.memo` object that identifies opened content, or the entry object that an app passed.
+ * The cached CRC of one version of a file that goes into a generated ZIP. A CRC is never cached by name, size and ETag
+ * alone, because two users' files can agree in all three. It is cached by where the bytes come from, which is one of: a
+ * key in one store, the `read.memo` object of opened content, or the entry object that an app passed.
  */
 export interface Checksum {
   /** Identifies this record within the process, so that reads for the same record can be shared. */
@@ -36,8 +36,8 @@ const MAX_SKIPPING_READS = 16
  */
 const crcReads = new SingleFlight<number>({ isSlowByNature: true })
 /**
- * Limits how many reads in the whole process may be going through the bytes before a requested range. A read does so if
- * it has to compute a CRC, or if the content cannot seek.
+ * Limits how many reads in the process may be skipping ahead at once. To skip ahead is to read the bytes before a
+ * requested range without sending them. That is necessary to compute a CRC, or if the content cannot seek.
  */
 const skippingReads = new Budget('ranges of ZIP downloads', MAX_SKIPPING_READS)
 /** The last checksum ID that the process has assigned. */
@@ -68,7 +68,8 @@ export function checksumOf(source: ChecksumSource, version: string): Checksum {
 }
 
 /**
- * Returns an unshared record for an entry without a version. The CRC of such an entry is valid for one archive only.
+ * Returns a new, uncached checksum record for an entry that has no version. Without a version, a change of the entry's
+ * bytes cannot be detected, so its CRC is valid for one archive only.
  */
 export function privateChecksum(): Checksum {
   return { id: nextChecksumId(), version: '', value: undefined }
@@ -92,9 +93,9 @@ export function shareCrcRead(
 }
 
 /**
- * Yields all of `chunks`. The first `skippedBytes` go to no client, so no backpressure slows them down. Until those
- * bytes have been read, the generator occupies one of the limited slots in `skippingReads`, and yields to the event
- * loop between chunks. The generator stops as soon as `signal` aborts.
+ * Yields all of `chunks`, but throttles the first `skippedBytes`. The caller does not send those bytes to a client, so
+ * no backpressure slows them down. While reading them, the generator holds one of the limited slots in `skippingReads`,
+ * and lets the event loop run between chunks. The generator stops as soon as `signal` aborts.
  */
 export async function* skipAhead(
   chunks: AsyncIterable<Buffer>,

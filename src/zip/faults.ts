@@ -16,9 +16,9 @@ export function registerArchives(store: object, archives: Archives): void {
 }
 
 /**
- * Returns one sentence for each member that cannot be served. After 100 members, a final sentence counts the rest. The
- * check uses the central directory, and reads only the members that claim to be empty. A store that `zipStore` did not
- * create has no faults.
+ * Returns an error message for each member that cannot be served, up to 100, and then one message that counts the rest.
+ * The check relies on the central directory, and reads a member's data only if the member claims to be empty. Returns
+ * an empty array if `store` was not created by `zipStore`.
  */
 export async function zipFaults(store: object): Promise<string[]> {
   const archives = Object.getOwnPropertyDescriptor(store, ARCHIVES)?.value as Archives | undefined

@@ -1,7 +1,7 @@
 // Encodes the headers and end records of a ZIP file whose members are stored uncompressed, as specified in PKWARE's
 // APPNOTE.TXT.
 
-/** The facts that the records state about one member. */
+/** The metadata of one member of a ZIP file, from which its headers are encoded. */
 export interface PlacedMember {
   name: string
   size: number

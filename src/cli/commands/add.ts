@@ -7,7 +7,10 @@ import { BUCKET_FLAGS, bucketOptionsOf, kindOfStore } from './buckets.ts'
 import { fileInput, folderInputs, type Input, isUrl, urlInput } from './inputs.ts'
 import { Progress } from './progress.ts'
 
-/** How many small files are added concurrently, so that they wait for the disk or the bucket together. */
+/**
+ * How many small files are added concurrently. The number is high so that their waits for the disk or the bucket
+ * overlap.
+ */
 const MAX_CONCURRENT_SMALL_ADDS = 128
 const MAX_CONCURRENT_LARGE_ADDS = 4
 const HUGE_FILE_BYTES = 64 * 1024 ** 3
@@ -59,7 +62,7 @@ async function addAll(store: Destination, inputsByKey: Map<string, Input>, type:
   progress.total = inputsByKey.size
   for (const { size = 0 } of inputsByKey.values()) progress.totalBytes += size
   const pending: Promise<PrintResult>[] = []
-  /** Waits for the oldest adds and prints their results, until fewer than `limit` are left. */
+  /** Awaits the operations in `pending`, oldest first, and prints each result, until fewer than `limit` remain. */
   async function reportUntilBelow(limit: number): Promise<void> {
     while (pending.length >= limit) {
       const printResult = await pending.shift()

@@ -1,6 +1,6 @@
-// Adds the line of the configuration file to an error from opening a site. The errors of stores and of the plugin name
-// their own options, such as `retries`. The tables here map each option back to the setting that supplied it, such as
-// `originRetries`.
+// When a site fails to open, adds to the error the line of the configuration file that caused it. Stores and the plugin
+// name their own options in errors, such as `retries`. The tables here map each option back to the setting that
+// supplied it, such as `originRetries`.
 import { InvalidOption } from '../../util/errors.ts'
 import { SettingError, UsageError } from '../arguments.ts'
 import type { Config, SiteConfig } from './config.ts'
@@ -34,8 +34,8 @@ export const STORE_SETTINGS: SettingsByOption = {
 }
 
 /**
- * Maps options of the plugin to the settings that supply them. An option is listed if the plugin can refuse a value
- * that has passed the command's own checks.
+ * Maps options of the plugin to the settings that supply them. The command validates settings before the plugin sees
+ * them, so this table lists only the options that the plugin may still refuse after that.
  */
 export const PLUGIN_SETTINGS: SettingsByOption = {
   prefix: 'prefix',
@@ -51,8 +51,9 @@ export const PLUGIN_SETTINGS: SettingsByOption = {
 }
 
 /**
- * Wraps `cause` in an error that names the refused setting, or else the line of the site's source. Returns `cause`
- * itself if the source was not given in the file, or if `cause` already names a line.
+ * Wraps `cause` in an error that says where the configuration is wrong. The error names the refused setting if that is
+ * known, and otherwise the line of the site's `source` setting. Returns `cause` unchanged if `source` did not come from
+ * the configuration file, or if `cause` already names a line.
  */
 export function withConfigLocation(
   cause: unknown,

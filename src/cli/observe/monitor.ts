@@ -102,8 +102,8 @@ async function handlePurge(
 }
 
 /**
- * Returns each name both with and without its leading slash. Such a slash was probably copied from the path of a URL,
- * but it may also be part of a key in a bucket.
+ * Returns `names`, plus a copy without the leading slash of each name that has one. The user probably copied that slash
+ * from a URL's path. The original name is kept too, because a key in a bucket can really start with a slash.
  */
 function withSlashVariants(names: string[]): string[] {
   return [...new Set(names.flatMap((name) => [name, name.replace(/^\//, '')]))]

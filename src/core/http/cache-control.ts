@@ -24,8 +24,9 @@ export function formatLifetime(maxAge: number, immutable: boolean): string {
 }
 
 /**
- * Rewrites `cacheControl` for a response that is meant for one user. Omitting `public` would be enough under RFC 9111
- * section 3.5, but nginx and other caches store any response that has a lifetime and is not `private`.
+ * Rewrites `cacheControl` so that shared caches do not reuse a response that is meant for one user. Removes `public`
+ * and adds `private` where needed. Removing `public` would be enough under RFC 9111 section 3.5, but nginx and other
+ * caches store any response that has a lifetime and is not `private`.
  */
 export function forOneUser(cacheControl: string | undefined): string {
   const all = [...(cacheControl?.matchAll(DIRECTIVE) ?? [])].map(([directive]) => directive)
@@ -120,7 +121,8 @@ export function cappedLifetime(values: (string | undefined)[], lifetimeMs: numbe
   const restrictions = RESTRICTIONS.filter((name) => all.some((directives) => directives.has(name)))
   if (lifetimeMs === undefined) return restrictions.join(', ') || undefined
   const sharedSeconds = Math.floor(lifetimeMs / 1000)
-  // Keep the smallest max-age, because a value may give browsers less time than it gives shared caches.
+  // Use the smallest `max-age` of all the values. `lifetimeMs` is the lifetime for shared caches, and a value such as
+  // `max-age=60, s-maxage=3600` gives browsers a shorter one.
   const maxAgesMs = all.map((directives) => parseDeltaSeconds(directives.get('max-age')) ?? lifetimeMs)
   const maxAge = Math.min(sharedSeconds, Math.min(...maxAgesMs) / 1000)
   const capped = [...restrictions, `max-age=${maxAge}`]

@@ -16,7 +16,10 @@ export const DOT_SEGMENT = /(?:^|[/\\])\.\.?(?:[/\\;]|$)/
 
 /** Matches the path segment `_s.<expiry>.<signature>` of a signed link. */
 export const SIGNATURE = /_s\.[\da-z]{1,10}\.[\da-f]{32}/
-/** Matches a percent-encoded character of a signature, even if mail programs have encoded it repeatedly. */
+/**
+ * Matches a percent-encoded character that can occur in a link's signature. Mail programs may encode a link repeatedly,
+ * so `%252e` matches as well as `%2e`.
+ */
 const ESCAPE_IN_SIGNATURE = /%(?:25){0,4}(2e|5f|3\d|[46][1-9a-f]|[57][\da])/gi
 const SIGNATURES = new RegExp(SIGNATURE, 'gi')
 

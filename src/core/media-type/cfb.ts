@@ -40,11 +40,14 @@ export const CFB_TYPES = KINDS.map(([type]) => type)
 
 const HEADER_BYTES = 512
 const ENTRY_BYTES = 128
-/** The header lists this many sectors of the file allocation table (FAT), which cover the first 7 MB or more. */
+/**
+ * The number of sectors of the file allocation table (FAT) whose locations are listed in the file's header. Those
+ * sectors describe at least the first 7 MB of the file.
+ */
 const FAT_SECTORS_IN_HEADER = 109
 /** The highest regular sector number. Higher values are markers, such as the end of a chain. */
 const MAX_REGULAR_SECTOR = 0xfffffffa
-/** The size of each read. Four such reads use up all the bytes that a sniffer may read beyond its sample. */
+/** The size of each read. A sniffer may read 128 KiB beyond its initial sample, which allows four such reads. */
 const BLOCK_BYTES = 32 * 1024
 const MAX_ENTRIES = 128
 const MAX_DIRECTORY_SECTORS = 1024
@@ -56,8 +59,8 @@ export async function sniffCfb(probe: Probe): Promise<string> {
   if (!readEntry || !root) return 'application/x-cfb'
   const lines = [`{${root.readUInt32LE(80).toString(16).padStart(8, '0')}}`]
   // Collect the names of the root storage's entries, which form a tree linked by left and right sibling IDs. Child
-  // links are not followed, because they lead into embedded documents. The loop also visits the IDs that it adds to the
-  // set.
+  // links are not followed, because they lead into embedded documents. `ids` serves as the work queue: a `for…of` loop
+  // over a Set also visits the values that are added during the loop.
   const ids = new Set([root.readUInt32LE(76)])
   for (const id of ids) {
     if (lines.length > MAX_ENTRIES) break

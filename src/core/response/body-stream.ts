@@ -10,7 +10,10 @@ import { endSendHooksWith, hasTrailers, type SendHook } from '../fastify/reply.t
 import { reserveStepBytes, SMALL_STEP_BYTES } from './allowance.ts'
 import type { Exchange } from './exchange.ts'
 
-/** The size of each copy if the memory budget has room. Larger copies would be no faster. */
+/**
+ * The size of the chunks that are copied for a reader other than the socket, if the memory budget has room for them.
+ * Larger chunks would be no faster.
+ */
 const LARGE_COPY_BYTES = 256 * 1024
 
 /** A response body whose first read has succeeded. */
@@ -18,8 +21,8 @@ export interface Body {
   /** The buffers from the first read. */
   first: Buffer[]
   /**
-   * The remaining bytes, or absent if `first` is the whole body. Calling `next` lets the source reuse all earlier
-   * buffers.
+   * Yields the remaining bytes. It is absent if `first` is the whole body. Once `next` is called, the source may
+   * overwrite all the buffers that it yielded earlier.
    */
   rest?: AsyncIterator<Buffer[] | Buffer, void>
 }
@@ -61,7 +64,8 @@ export class BodyStream extends Readable {
     const exchange = this.#exchange
     const isWhole = !this.#rest && this.#batch.length === 1 && totalLength(this.#batch) <= MAX_READ_BYTES
     if (!isWhole || !this.#isUntouched() || this.eventNames().length > 0) return undefined
-    // A reply with trailers keeps the stream, because Fastify would pass the source's buffer to the trailer functions.
+    // Keep streaming if the reply has trailers. Fastify would pass a buffer payload to the app's trailer functions, but
+    // this buffer belongs to the source, and the app must not keep or modify it.
     if (!exchange.scope.isOpen || !writesToSocket(exchange.reply) || hasTrailers(exchange.reply)) return undefined
     exchange.scope.markDrained()
     exchange.tally.countPending(totalLength(this.#batch))
@@ -93,7 +97,8 @@ export class BodyStream extends Readable {
     while (this.#batch.length > 0 || (await this.#readNextBatch())) {
       // Stop once the response is over. The source may have reused the buffers in `#batch` for another response by now.
       if (!exchange.scope.isOpen) return
-      // The pipe accounts for one 'data' listener. A second listener is a hook that observes the bytes.
+      // Stop writing directly to the socket if a hook listens for 'data', because the hook would miss those bytes. The
+      // pipe adds one 'data' listener itself, so only a second listener counts.
       this.#isFeedingSocket &&= this.listenerCount('data') === 1
       if (!this.#isFeedingSocket) return this.#pushCopy()
       // Write to the response directly instead of pushing to the pipe. The pipe does not report when a buffer may be
@@ -112,8 +117,8 @@ export class BodyStream extends Readable {
   }
 
   #pushCopy(): void {
-    // Wait for a large chunk before reserving memory for large copies. If every stream reserved that memory, idle event
-    // streams would use up the shared budget.
+    // Reserve memory for large copies only once the source has produced a large chunk. If every stream reserved that
+    // memory up front, idle streams of server-sent events would use up the shared budget.
     if (this.#batch.some(({ length }) => length > SMALL_STEP_BYTES))
       this.#copySize ??= reserveStepBytes(this.#exchange, LARGE_COPY_BYTES)
     const chunk = this.#take(this.#copySize ?? SMALL_STEP_BYTES)

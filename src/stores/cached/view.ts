@@ -22,7 +22,7 @@ import { type Lookup, type Query, releaseLookup, Upstream } from './upstream.ts'
 const REVALIDATION_TIMEOUT_MS = 3000
 /** The shorter wait that applies when the previous request for the same entry failed or timed out. */
 const OUTAGE_REVALIDATION_TIMEOUT_MS = 250
-/** How many blocks of a new version a background revalidation fetches. */
+/** If a background revalidation finds that the object has changed, it prefetches at most this many blocks. */
 const MAX_BACKGROUND_BLOCKS = 16
 const WHOLE_OBJECT = { offset: 0 }
 
@@ -52,8 +52,8 @@ export class CacheView {
   }
 
   async open(key: string, context: OpenContext): Promise<Served> {
-    // Bypass the cache if the URL spelled a slash as `%2F`. The store may refuse such a URL even though the same key is
-    // cached. Bypassing costs little, because the plugin only redirects such a URL and reads no bytes.
+    // Bypass the cache if the URL spelled a slash as `%2F`. The store may refuse `a%2Fb`, whereas the cache would serve
+    // its entry for `a/b`. Bypassing costs little, because the plugin only redirects such a URL and reads no bytes.
     if (context.encodedSlash) return this.#store.open(key, context)
     const variant = this.#store.variantOf && context.variant
     // Cache a hidden key separately for each `dotfiles` setting, because a store may refuse the key under one setting
@@ -114,8 +114,8 @@ export class CacheView {
     const stopListening = onAbort(context, (reason) => controller.abort(reason))
     const onTimeout = (): void => {
       if (stale instanceof Entry) stale.isFailing = true
-      // Add a background waiter before this request stops waiting. The call to the inner store would be aborted if
-      // nobody waited for it.
+      // Keep the call to the inner store running after this request stops waiting for it. A call is aborted when its
+      // last waiter leaves, so let a background revalidation join the call first.
       this.#revalidateInBackground(query)
       controller.abort(ABORT_REASON)
     }
@@ -254,9 +254,10 @@ function staleIfErrorStatus({ ttlSeconds }: Freshness, forwardStatus?: number): 
 }
 
 /**
- * Returns whether the inner store's response may also serve requests that arrived after the store was asked. The
- * response may predate a change, so such requests may use it only until its stale-while-revalidate period ends. Returns
- * true for a response that cannot be shared, so that every waiting request wakes up and asks the store itself.
+ * Returns whether the inner store's response may also serve late callers, which joined after the store was asked. The
+ * object may have changed before they arrived, so they may use the response only until its stale-while-revalidate
+ * period ends. For a response that cannot be shared, the result is always true. That wakes all the waiting callers, and
+ * each then asks the store itself.
  */
 function isValidForLateCallers(lookup: Lookup): boolean {
   if (lookup.kind === 'unshared') return true
@@ -265,8 +266,8 @@ function isValidForLateCallers(lookup: Lookup): boolean {
 }
 
 /**
- * Returns whether `result` may be served stale, given the deadline `until`. A request for missing blocks is never
- * served stale, because it needs the inner store in any case.
+ * Returns whether the stale `result` may be served. The deadline `until` must not have passed. All the requested blocks
+ * must also be cached, because otherwise the request needs the inner store anyway.
  */
 async function mayServeStale({ hint }: Query, result: CachedResult, until: number): Promise<boolean> {
   if (!result.freshness.isBefore(until)) return false
@@ -275,9 +276,9 @@ async function mayServeStale({ hint }: Query, result: CachedResult, until: numbe
 }
 
 /**
- * Returns the content of a response that is for one request only, and adds this cache's Cache-Status. If the origin
- * refused the request, throws that refusal instead. The caller must close the content. The result is a copy, because
- * the inner store may return the same object twice.
+ * Returns the content of a response that cannot be shared, with this cache's Cache-Status added. If the origin refused
+ * the request, throws that refusal instead. The caller must close the content. The status is added to a copy of the
+ * content object, because the inner store may return the same object to another request.
  */
 function takeUnshared(lookup: Lookup & { kind: 'unshared' }): AnyContent {
   const { content, refusal, status } = lookup

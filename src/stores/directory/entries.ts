@@ -50,8 +50,8 @@ export class FolderListings {
    */
   readonly #windowStarts = new LRUCache<string, string>({ max: 256 })
   /**
-   * The disk of each folder that was recently listed in full, so that its next listing can call `stat` synchronously.
-   * There is no such map if the `inlineReads` option is off.
+   * Maps each folder that was recently listed in full to the local disk that it is on. The next listing of such a
+   * folder can call `stat` synchronously. The map is `undefined` if the `inlineReads` option is off.
    */
   readonly #recentlyListed: LRUCache<string, LocalDisk> | undefined
 
@@ -98,8 +98,8 @@ export class FolderListings {
   }
 
   /**
-   * Remembers the disk of a folder that was just listed in full. Its entries are now in the kernel's caches, so the
-   * next listing can call `stat` synchronously.
+   * Records that the folder at `path` was just listed in full, and which local disk it is on. The folder's entries are
+   * now in the kernel's caches, so the next listing can call `stat` synchronously.
    */
   async #noteListed(path: string): Promise<void> {
     const stats = this.#recentlyListed && (await statPath(path))
@@ -126,7 +126,8 @@ async function readNames(path: string, after: string, signal: AbortSignal): Prom
       const name = target?.isDirectory() ? `${entry.name}/` : entry.name
       if (compareNames(name, after) > 0) names.push({ name, isLink })
       if (names.length > LARGE_FOLDER_NAMES) lease ??= await largeScans.take(1, signal)
-      // Drop the later half from time to time, so that a huge folder takes a bounded amount of memory.
+      // Whenever twice the needed number of names has been collected, keep only the half that sorts first. This bounds
+      // the memory that a huge folder takes.
       if (names.length === 2 * MAX_CACHED_ENTRIES) names = (await sortByName(names)).slice(0, MAX_CACHED_ENTRIES)
     }
     return (await sortByName(names)).slice(0, MAX_CACHED_ENTRIES)
@@ -157,9 +158,9 @@ async function toFolderEntry(
 }
 
 /**
- * Returns the ETag that opening the file would give, if its `stat` is enough to know that. Returns `undefined` if the
- * file's permissions may prevent opening it. Also returns `undefined` if a build tool gave the file a fixed mtime,
- * because the ETag may then be a hash of the file's bytes.
+ * Returns the ETag that the file gets when it is served, computed from `stats` alone. Returns `undefined` if the file's
+ * permissions may prevent opening it. Also returns `undefined` if a build tool gave the file a fixed mtime, because the
+ * ETag may then be a hash of the file's bytes.
  */
 function etagFromStats(stats: BigIntStats): string | undefined {
   const mode = Number(stats.mode)

@@ -1,5 +1,5 @@
-// The directory store, which serves the regular files under one folder. This file checks options and keys, and connects
-// the file cache, the guards and the folder listings.
+// The directory store, which serves the regular files under one folder. This file validates options and keys. It leaves
+// the rest to the file cache, the path checks and the folder listings.
 
 import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
@@ -86,8 +86,8 @@ export function directoryStore(root: string | URL, options: DirectoryStoreOption
       if (isHidden(key) && dotfilesFor(context) !== 'allow') return logNotFound(key, 'it is hidden', context)
       const found = await files.open(base + key, context?.reopens === true)
       if (typeof found !== 'string') return found
-      // Check the spelling of a folder too. On Windows, the short name GIT~1 leads to `.git`, and the response must not
-      // even reveal that this hidden folder exists.
+      // Treat a folder as missing if the key is a Windows short name for it. For example, GIT~1 leads to `.git`, and
+      // the response must not even reveal that this hidden folder exists.
       const isFolderAlias = found === 'folder' && key.includes('~') && !(await spelling.isExact(key))
       const miss = isFolderAlias ? 'misspelled' : found
       const marker = miss === 'folder' ? folderMarker('plain', context) : undefined

@@ -31,7 +31,10 @@ const MAX_STALLED_TRANSFERS = 256
 /** Limits how many origins have a pool, because redirects may lead to any number of origins. */
 const MAX_ORIGINS = 64
 
-/** The members of a transfer (one request and its response) that are needed to take its connection away. */
+/**
+ * The part of a transfer's interface that `Connections` needs in order to take the transfer's connection away. A
+ * transfer is one request and its response.
+ */
 export interface ConnectionHolder {
   /** Whether the transfer's reader can continue with a new request if the connection is taken away. */
   readonly isResumable: boolean
@@ -47,8 +50,8 @@ export class Connections {
   readonly #maxConnections: number
   readonly #firstByteTimeoutMs: number
   /**
-   * One pool for each origin. undici's Agent is not used, because it drops a pool whose connections have all closed.
-   * The count of connections would be lost along with the pool.
+   * One pool for each origin. undici's Agent is not used, because it discards a pool once all the pool's connections
+   * have closed, and so loses the count that enforces the connection limit.
    */
   readonly #pools = new LRUCache<string, Dispatcher>({
     max: MAX_ORIGINS,
@@ -73,14 +76,14 @@ export class Connections {
   }
 
   /**
-   * The number of connections available for optional parallel reads. Half of the pool is reserved, so that every
-   * request can get its first connection.
+   * The number of connections that optional parallel reads may still take. Such reads may fill only half of the pool,
+   * so that the other half stays free for new requests.
    */
   get spareCount(): number {
     return Math.ceil(this.#maxConnections / 2) - this.#transferCount
   }
 
-  /** Whether so many transfers are open that each should read ahead as little as possible. */
+  /** Whether so many transfers are open that each should minimize its read-ahead buffer to save memory. */
   get isCrowded(): boolean {
     return this.#transferCount > MAX_STALLED_TRANSFERS
   }
@@ -151,8 +154,8 @@ export class Connections {
   }
 
   /**
-   * Caps a delay at half of the first-byte timeout, so that a request that waits for a connection still has time to get
-   * its response.
+   * Limits `delayMs`, the time for which a stalled transfer may keep its connection, to half of the first-byte timeout.
+   * A request that is waiting for that connection then still has time to get its response.
    */
   #capDelay(delayMs: number): number {
     return Math.min(delayMs, this.#firstByteTimeoutMs / 2)

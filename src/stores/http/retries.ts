@@ -104,7 +104,8 @@ function isTransientResponse(response: ErrorResponse): boolean {
 export function retryDelayMs(response: ErrorResponse, failures: number, retries: number): number | undefined {
   const failure = response.transfer.status === 0 ? response.transfer.failure : undefined
   const code = codeOf(failure)
-  // If the first attempt lost its connection, retry immediately, even if retries are turned off.
+  // If the first attempt lost its connection, retry immediately, even if retries are turned off. The usual cause is
+  // harmless: the origin closed an idle keep-alive connection just as it was being reused.
   if (DROPPED_CONNECTION_CODES.has(code) && failures === 1) return 0
   const message = (failure as Partial<Error> | undefined)?.message ?? ''
   const proxyStatus = Number(PROXY_STATUS_MESSAGE.exec(message)?.[1])

@@ -52,9 +52,9 @@ export function ipfsStore(options: IpfsStoreOptions): IpfsStore {
 }
 
 /**
- * Returns `'raw'` if the request asks for the block itself, by `?format=raw` or by Accept, and throws if it asks for an
- * unsupported format. Only keys under `ipfs/` are considered. For any other key, the query belongs to the site that is
- * being served.
+ * Returns `'raw'` if `?format=raw` or the Accept header asks for the raw IPFS block. Throws if the request asks for an
+ * unsupported format. Returns `undefined` for any key outside `ipfs/`, because the website being served may use
+ * `?format=` for its own purposes.
  */
 const requestedIpfsFormat: Store['variantOf'] = (key, { query, headers }) => {
   if (!key.startsWith('ipfs/')) return undefined

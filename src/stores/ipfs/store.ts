@@ -65,7 +65,7 @@ export class UnixFsStore {
     const cacheControl = isImmutable ? IMMUTABLE_CACHE_CONTROL : undefined
     const headers = isImmutable ? { vary: 'Accept' } : undefined
     if (isRaw) {
-      // State the encoding, so that no precompressed copy is served in place of these bytes.
+      // Set `encoding` explicitly. Otherwise the plugin could serve a precompressed copy instead of the raw block.
       const metadata = { type: RAW_TYPE, encoding: 'identity', name: `${cid}.bin`, etag: `"${cid}.raw"`, cacheControl }
       return withOrigin(bufferContent(await dag.block(cid, context.signal), metadata), {
         disposition: 'attachment',
@@ -110,9 +110,9 @@ export class UnixFsStore {
 
     const dag = new Dag(blocks, this.#cache)
     const cid = await resolveUnixFsPath(dag, start, path.names, context.signal)
-    // Trust a path only if it starts at the `root` option or at a root of a CAR file. This matters even if only CAR
-    // files are served, because an identity CID carries its block inside the URL. Anyone can put an HTML page into such
-    // a CID. The CID can also hold a folder that links to a stored file under another name.
+    // Trust a path only if it starts at the `root` option or at a root of a CAR file. Even a store that serves only
+    // local CAR files needs this check, because an identity CID embeds its content in the CID itself. Anyone can thus
+    // craft a URL that holds an HTML page, or a folder that links to a stored file under another name.
     const untrusted = ![this.#root, ...blocks.roots].some((root) => root && isSameNode(root, start))
     return cid && { cid, dag, name: path.names.at(-1), isImmutable: path.cid !== undefined, untrusted }
   }
@@ -136,7 +136,9 @@ async function resolveUnixFsPath(
   return cid
 }
 
-/** Returns the root if `roots` name exactly one node, not counting placeholders. */
+/**
+ * Returns the only distinct CID in `roots`, ignoring placeholders. Returns `undefined` if there are none or several.
+ */
 function onlyRoot(roots: CID[]): CID | undefined {
   const [first, ...others] = roots.filter((root) => String(root) !== PLACEHOLDER_ROOT)
   return first && others.every((other) => isSameNode(first, other)) ? first : undefined
@@ -178,8 +180,8 @@ function parseIpfsKey(key: string): IpfsPath | undefined {
   if (namespace !== 'ipfs' || text === undefined) return { cid: undefined, names }
   const cid = parseCid(text)
   if (cid) return { cid, names: rest }
-  // Treat a valid CID with an extension as missing, not as invalid. The plugin tries `<key>.html` and `<key>.br` by
-  // itself, and those attempts must not make a request for a valid CID fail.
+  // Treat a key such as `ipfs/<cid>.html` as missing instead of throwing. The plugin itself appends `.html` or `.br` to
+  // a requested key to look for alternatives, and an error here would fail the request for the valid CID.
   if (rest.length === 0 && parseCid(text.replace(/\..*/s, ''))) return undefined
   throw new InvalidCid()
 }

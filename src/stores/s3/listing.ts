@@ -25,8 +25,9 @@ interface Page {
 
 /**
  * Returns the entries under `prefix`, or `undefined` if the folder does not exist. S3 has no real folders, so a prefix
- * without keys counts as missing, unless it is the store's root (`isRoot`) or the caller passed `after`. With
- * `isRecursive`, the objects at every depth are listed, and subfolders get no entries of their own.
+ * without keys counts as missing. There are two exceptions, which give an empty listing: the store's root (`isRoot`),
+ * and a listing that continues from an earlier page (`after`). If `isRecursive` is set, the objects at every depth are
+ * listed, and subfolders get no entries of their own.
  */
 export async function listPrefix(
   client: OriginClient,

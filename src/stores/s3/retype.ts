@@ -26,8 +26,8 @@ const GRANT_FIELDS = {
 type Grants = Pick<CopyObjectCommandInput, (typeof GRANT_FIELDS)[keyof typeof GRANT_FIELDS]>
 
 /**
- * The object whose Content-Type is to be corrected. On some servers a copy would lose the tags, so the object must be
- * uploaded again. `open` reads the bytes for that upload.
+ * The object whose Content-Type is to be corrected. `open` reads the object's bytes. They are needed only on servers
+ * whose copy operation loses tags, where the object is uploaded again instead of copied.
  */
 export interface AuditedObject {
   address: ObjectAddress
@@ -57,8 +57,8 @@ export async function retypeObject({ s3, isCeph }: Sdk, object: AuditedObject, t
       ...properties,
       CopySource: encodePath(`${address.Bucket}/${address.Key}`),
       CopySourceIfMatch: head.ETag,
-      // Check the date too, because a change of metadata alone keeps the ETag. Add a second, because Last-Modified is
-      // cut to whole seconds and some servers compare this condition with the exact modification time.
+      // Make the copy conditional on the date too, because the ETag stays the same if only the metadata changes. Add
+      // one second to the date: Last-Modified is rounded down, but some servers compare it with the exact time.
       CopySourceIfUnmodifiedSince: head.LastModified && new Date(head.LastModified.getTime() + 1000),
       MetadataDirective: 'REPLACE',
       TaggingDirective: 'COPY',
@@ -89,11 +89,12 @@ async function uploadAgain(
       Body: body,
       ContentLength: content.size,
       Tagging: tags.map(({ Key = '', Value = '' }) => `${encodeStrictly(Key)}=${encodeStrictly(Value)}`).join('&'),
-      // Ceph 16 compares the entity tag without its quotes.
+      // Strip the quotes from the ETag, because Ceph 16 compares If-Match with the unquoted value.
       IfMatch: audited.etag?.replaceAll('"', ''),
     })
   } catch (error) {
-    // In a versioned bucket, Ceph 16 fails the condition even for an unchanged object.
+    // After a 412, check whether the object has really changed. In a versioned bucket, Ceph 16 fails If-Match even for
+    // an unchanged object.
     const latest = statusOfSdkError(error) === 412 ? await s3.headObject(address).catch(ignore) : undefined
     if (latest && latest.ETag === audited.etag) throw new Error('this server cannot keep its tags in one safe step')
     rethrowAsChange(error)
@@ -113,8 +114,9 @@ async function tagsOf(s3: S3, address: ObjectAddress): Promise<Tag[]> {
 }
 
 /**
- * Returns a `catch` handler that ignores a 501 (Not Implemented), because a server without tags or ACLs has none to
- * lose. Any other error is rethrown under `message`.
+ * Returns a `catch` handler for a request that reads an object's tags or ACL. The handler ignores a 501 (Not
+ * Implemented), because on a server without that feature there is nothing to preserve. It wraps any other error in a
+ * new error with `message`.
  */
 function unlessUnsupported(message: string): (cause: unknown) => undefined {
   return (cause) => {

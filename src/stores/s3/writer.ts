@@ -44,7 +44,8 @@ export class BucketWriter {
     const existsDespite = (error: unknown): boolean => {
       const status = statusOfSdkError(error)
       if (status !== 403 && status !== 404) throw error
-      // Credentials may allow deleting but not reading, so a 403 does not show that the object is missing.
+      // On a 403, assume that the object exists, unless `forbiddenAsMissing` is set. The credentials may allow deleting
+      // the object but not reading it.
       return status === 403 && !this.#options.forbiddenAsMissing
     }
     try {
@@ -73,9 +74,9 @@ export class BucketWriter {
   }
 
   /**
-   * Creates the SDK client, which needs the bucket's true region. If the endpoint is Amazon's, `key` is read first.
-   * Should that read go to the wrong region, its error response corrects the bucket's address. The read itself need not
-   * succeed.
+   * Creates the SDK client, which must be given the bucket's true region. On Amazon's endpoint, the region is found by
+   * first requesting one byte of `key`. If the assumed region is wrong, S3's error response names the right one, and
+   * the bucket's address is updated. It does not matter whether that request succeeds.
    */
   async #connect(key: string): Promise<Sdk> {
     if (this.#bucket.mayMove) {

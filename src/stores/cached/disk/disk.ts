@@ -44,7 +44,10 @@ export class Disk extends Folder {
   readonly inUse = new Set<DiskObject>()
   /** The number of deleted segments that are held open for running downloads. */
   heldSegmentCount = 0
-  /** Counts the removals that have begun, so that a reader can tell whether one overlapped its read. */
+  /**
+   * Counts the purges and `retract` calls that have begun. A reader compares the count before and after it opens a
+   * file, to learn whether the file may have been deleted meanwhile.
+   */
   removalCount = 0
   /**
    * For each entry, counts the `retract` calls that have yet to delete the entry's files. The files are ignored until
@@ -103,15 +106,16 @@ export class Disk extends Folder {
       else this.#retracting.delete(name)
       await writeRecord(stem, tombstone)
     }
-    // Skip the removal if the write backlog is full. The evictor then deletes the old segments eventually, and the
-    // record stays hidden from this process.
+    // Skip the removal if the write backlog is full. The evictor will delete the old segments eventually. If there is
+    // no successor, the entry stays in `#retracting`, so this process keeps ignoring its metadata file.
     if (this.reserve(MIN_FILE_BYTES)) this.write(stem, () => MIN_FILE_BYTES, remove)
   }
 
   /**
-   * Stops all writes of the selected entries and, if `shouldDelete` is set, deletes their files. Returns the names of
-   * the deleted entries. A purge bypasses the write queues, which may be many seconds behind. The promise rejects if a
-   * file cannot be deleted, or if a hanging write could recreate a file.
+   * Stops all writes of the selected entries. If `shouldDelete` is set, also deletes their files and returns the names
+   * of the deleted entries. A purge does not wait in the write queues, because they may be many seconds behind. The
+   * promise rejects if a file cannot be deleted. It also rejects if a running write does not end in time, because that
+   * write could recreate a deleted file.
    */
   async purge(source: string, selection: KeySelection, shouldDelete: boolean): Promise<EntryName[]> {
     const { test, shards } = entryNameFilter(source, selection)
@@ -135,8 +139,8 @@ export class Disk extends Folder {
         await forEachConcurrently(filesByName, async ([name, paths]) => {
           const path = recordPath(stemOf(this.root, name))
           const record = await this.loadRecord(path).catch(ignore)
-          // `test` sees only hashes and can match other keys too, so keep an entry whose stored key is not selected.
-          // Files without valid metadata are useless, so they are always deleted.
+          // Keep the entry if its stored key is not selected. That can happen because `test` compares only hashes. An
+          // entry without valid metadata is useless, so it is deleted whatever its key.
           if (record?.key !== undefined && !selectsKey(selection, record.key)) return
           // When purging by prefix, keep the records that only say that an object is gone (tombstones). They store no
           // key, so they may belong to a key outside the prefix.
@@ -148,8 +152,8 @@ export class Disk extends Folder {
       }
       return deleted
     } finally {
-      // Close all cached descriptors. Another process may have deleted a file that is still open here, and listing the
-      // folder would not find that file.
+      // Close all cached file descriptors, not only those of the files deleted above. Another process may already have
+      // deleted a purged file. The loop above does not see that file, but a cached descriptor could still read it.
       this.removalCount++
       await this.descriptors.clear()
       this.#purging.delete(test)
@@ -157,8 +161,8 @@ export class Disk extends Folder {
   }
 
   /**
-   * Stops the writes of the matching objects, and keeps their files open so that running downloads can finish after the
-   * files are deleted. Returns those objects.
+   * Stops the writes of the objects in use that match `test` and `selection`, except for `successor`. Keeps their files
+   * open, so that running downloads can finish after the files are deleted. Returns the stopped objects.
    */
   async #retire(
     test: (name: EntryName) => boolean,
@@ -195,11 +199,17 @@ export class DiskObject {
   /** The blocks that wait to be written, by the number of their segment. */
   #unwritten: Map<number, Map<number, Buffer>> | undefined
   #writing: Promise<void> | undefined
-  /** The request time and the checksum of the record that was last saved. */
+  /**
+   * Describes the metadata that was last saved: when it was requested from the origin, and its checksum. `saveRecord`
+   * uses both to skip a repeated write.
+   */
   #saved: { requestedAt: number; checksum: number } | undefined
   /** The number of users of this object. A user is a response, a read from the origin or a queued write. */
   #userCount = 0
-  /** Whether the entry has been purged or replaced. A download that continues must not write its files again. */
+  /**
+   * Whether the entry has been purged or replaced. If so, this object writes nothing more, because a download that is
+   * still running would otherwise recreate the deleted files.
+   */
   #isRetired = false
   /**
    * After the entry is purged or replaced, its segment files are kept open here, by path, so that running downloads can
@@ -253,7 +263,8 @@ export class DiskObject {
       const paths = await this.#disk.readWithTimeout(() => listOwnFiles(dirname(this.prefix)))
       const segmentPaths = paths?.filter((path) => path.startsWith(this.prefix) && isSegment(path)) ?? []
       for (const path of segmentPaths) {
-        // Stop if this function is the only user left, because no download needs the segments then.
+        // Stop if no download needs the segments any more, or if too many are held open already. A `#userCount` of 1
+        // means that only this function's own `retain` call is left.
         if (this.#userCount === 1 || this.#disk.heldSegmentCount >= MAX_HELD_SEGMENTS) break
         const number = Number.parseInt(path.slice(this.prefix.length), 10)
         const opened = await this.#disk.loadSegment(this.#segmentAt(number))
@@ -270,7 +281,8 @@ export class DiskObject {
 
   /** Queues a write of the entry's record, unless the backlog is full or the write would add nothing useful. */
   saveRecord(requestedAt: number, description: StoredDescription, isFresh: boolean): void {
-    // Leave out of the comparison the fields that can change with every response.
+    // Compute a checksum to detect whether the metadata has changed since the last save. Leave out the fields that can
+    // differ in every response.
     const { date, validatedAt, headers, ...stableFields } = description.origin
     const checksum = crc32(JSON.stringify({ ...description, origin: stableFields }))
     const isRepeat =
@@ -302,8 +314,8 @@ export class DiskObject {
     const segment = this.#segmentAt(number)
     this.#write(endBatch, async () => {
       await writeBlocks(segment, blocks)
-      // Eviction recognizes a reused file by its mtime, and this write has just changed the mtime. Let the next read
-      // mark the file as reused again.
+      // The evictor marks a file as reused by setting its mtime, and this write has just overwritten that mark. Reset
+      // `markedAt`, so that the next read marks the file again.
       segment.markedAt = 0
     })
   }
@@ -314,8 +326,8 @@ export class DiskObject {
   }
 
   /**
-   * Returns the indexes of the blocks from `first` to `last` that are on disk. A segment file is not checked if all the
-   * blocks wanted from it are in memory.
+   * Returns the indexes of the blocks from `first` to `last` that are on disk. The result may omit blocks that are also
+   * in memory, because a segment file is skipped if `isInMemory` is true for all of its blocks in that range.
    */
   async presence({ first, last }: Run, isInMemory: (index: number) => boolean): Promise<Set<number>> {
     const present = new Set<number>()
@@ -402,9 +414,9 @@ export class DiskObject {
   }
 
   /**
-   * Returns the segment if its file is already open and is known to have the blocks from `first` to `last`. A deleted
-   * file that was kept open for running downloads cannot be reopened, so it is returned even if it lacks some of the
-   * blocks. The caller must release the segment's file.
+   * Returns the segment if its file is already open and is known to have the blocks from `first` to `last`. A segment
+   * in `#heldSegments` is returned even if it lacks some of those blocks, because its file has been deleted and cannot
+   * be reopened. The caller must release the segment's file.
    */
   #findOpenSegment({ path }: Segment, { first, last }: Run): OpenSegment | undefined {
     const held = this.#heldSegments?.get(path)
@@ -419,15 +431,16 @@ export class DiskObject {
     const disk = this.#disk
     const { removalCount } = disk
     const opened = this.#isHidden ? undefined : await disk.loadSegment(segment)
-    // Cache the descriptor only if no removal overlapped the open. The file may have been deleted, and a later object
-    // with the same name must not find it open.
+    // Cache the descriptor only if no removal began while the file was being opened. Such a removal may have deleted
+    // the file, and a later read of the same path would then get the deleted bytes from the cached descriptor.
     if (opened && !this.#isRetired && removalCount === disk.removalCount) disk.descriptors.keep(segment.path, opened)
     return opened
   }
 
   /**
-   * Whether this object must ignore its files because they are about to be deleted. If a key is purged and then fetched
-   * again with the same validator, the new object has the same file names, and must not read the purged bytes.
+   * Whether this object must ignore its files because they are about to be deleted. A purged key may be fetched again
+   * while the purge is still running. If the validator is unchanged, the new `DiskObject` gets the same file names as
+   * the purged one, and would otherwise read the purged bytes.
    */
   get #isHidden(): boolean {
     return !this.#isRetired && this.#disk.isBeingRemoved(this.name)
@@ -444,7 +457,7 @@ export class DiskObject {
   }
 }
 
-/** Returns the bytes that a block counts for in the write backlog. */
+/** Returns how many bytes `block` adds to the write backlog. A tiny block counts as `MIN_FILE_BYTES`. */
 function backlogBytesOf(block: Buffer): number {
   return Math.max(block.length, MIN_FILE_BYTES)
 }

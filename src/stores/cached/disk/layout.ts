@@ -99,7 +99,10 @@ export function versionMarkOf({ etag, lastModified, size, encoding }: StoredDesc
   return sha256OfJson([etag, date, size, encoding]).slice(0, 16)
 }
 
-/** Creates the cache's own folder within `dir`, and returns its path. A full disk does not prevent startup. */
+/**
+ * Creates the cache's own folder within `dir`, and returns its path. Throws if the folder is not writable. The error
+ * for a full disk is ignored, so that the server can still start.
+ */
 export function makeRoot(dir: string | URL): string {
   const root = resolve(toPath(dir), ROOT_NAME)
   try {
@@ -121,7 +124,10 @@ export const stemOf = (root: string, name: EntryName): string => join(root, name
 export const recordPath = (stem: string): string => `${stem}.record`
 export const isSegment = (path: string): boolean => path.endsWith('.segment')
 
-/** Returns the seed for every checksum in a file, so that intact bytes under the wrong file name fail the check. */
+/**
+ * Returns the initial value for the checksums in the file at `path`. The value depends on the file's name, so a file
+ * fails its checksums if it holds bytes that were written for another file.
+ */
 export function checksumSeedOf(path: string): number {
   return crc32(basename(path))
 }
@@ -170,7 +176,10 @@ export async function listShards(root: string): Promise<string[]> {
   return listMatchingPaths(root, (entry) => entry.isDirectory() && SHARD.test(entry.name))
 }
 
-/** Returns the paths in a subfolder that are named like cache files. No other file is ever counted or deleted. */
+/**
+ * Returns the paths of the files in `shard` whose names match the cache's naming scheme. Other files are left out, so
+ * that the cache never counts or deletes them.
+ */
 export function listOwnFiles(shard: string): Promise<string[]> {
   return listMatchingPaths(shard, (entry) => entry.isFile() && OWN_FILE.test(entry.name))
 }
