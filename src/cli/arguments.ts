@@ -3,7 +3,7 @@ import { type ParseArgsConfig, parseArgs } from 'node:util'
 import { parse as parseDuration } from '@lukeed/ms'
 import { closest } from 'fastest-levenshtein'
 
-/** The timers of Node.js overflow at 2^31 milliseconds, which is just under 25 days. */
+/** The longest timeout is 24 days, because Node.js timers overflow at 2^31 milliseconds (just under 25 days). */
 const MAX_TIMEOUT_MS = 24 * 86_400_000
 const MAX_SIZE_BYTES = 1024 ** 4
 /** How many errors of a chain of causes are shown. */
@@ -102,7 +102,7 @@ export function toChoice<Choice extends string>(name: string, text: string, choi
  */
 export class UsageError extends Error {}
 
-/** Reports a refused value, and quotes the value in its message. */
+/** The error for an invalid value of a setting. Its message states the requirement and quotes the value. */
 export class InvalidValue extends UsageError {
   /** The message without the value, such as `--port must be a whole number`. */
   readonly requirement: string
@@ -114,8 +114,8 @@ export class InvalidValue extends UsageError {
 }
 
 /**
- * Reports a mistake in one setting. The message must already begin with the flag, variable or line that gave the
- * setting.
+ * The error for a mistake in one setting. The caller must begin `message` with where the setting came from: a flag, an
+ * environment variable or a line of the configuration file.
  */
 export class SettingError extends UsageError {
   /** The file and line of the setting, if it was given in the configuration file. */

@@ -42,16 +42,14 @@ export interface ZipStoreOptions {
 }
 
 /**
- * The size assumed for a member's local header when a remote source is told which bytes to prefetch. This is more than
- * the header's name and extra fields usually take.
+ * A generous estimate of the size of a member's local header, including its name and extra fields. The estimate is used
+ * to tell a remote source how many bytes to prefetch, before the real size is known.
  */
 const LOCAL_HEADER_HINT_BYTES = 4096
 
 /** The central directory of one version of the archive. */
 export interface ArchiveIndex extends Directory {
-  /**
-   * The content that the directory was read from. This content may have been closed, so only its metadata may be used.
-   */
+  /** The archive as it was opened to read this central directory. It may be closed by now, so use only its metadata. */
   archive: Content
   /** A hash of the archive's version, which is part of every member's ETag. */
   versionHash: string
@@ -60,9 +58,9 @@ export interface ArchiveIndex extends Directory {
 }
 
 /**
- * Returns `path` with its filename spelled as on disk. A directory store accepts only that spelling, whereas users on
- * Windows and macOS may type any letter case. A symbolic link keeps its name, because a deployment may point the link
- * at another archive.
+ * Returns `path` with its filename in the letter case that it has on disk. Users on Windows and macOS may type any
+ * case, but the directory store that opens the archive accepts only the exact one. A symbolic link is returned
+ * unresolved, because a deployment may later point the link at another archive.
  */
 function withNameOnDisk(path: string): string {
   try {
@@ -79,8 +77,8 @@ export class Archives {
   readonly #close: () => unknown
   readonly #indexReads = new SingleFlight<ArchiveIndex>({ isSlowByNature: true })
   /**
-   * The archive's filename, if the source is a local path. For such a file, the ETag is not compared. Two opens have
-   * the same bytes if and only if they return the same `read.memo` object.
+   * The archive's filename, if the source is a local path. Changes to a local archive are not detected by its ETag.
+   * Instead, the file counts as unchanged exactly when opening it again returns the same `read.memo` object.
    */
   readonly #filename: string | undefined
   readonly #naming: MemberNaming
@@ -101,8 +99,8 @@ export class Archives {
       this.#close = ignore
     } else {
       const content = this.#requireSeekable(adopt({ own: ignore }, source as HeldSource))
-      // Every request gets the same bytes. `#isSame` recognizes unchanged bytes by an identical `read.memo` object, so
-      // add such an object if the content has none. The central directory is then read only once.
+      // This source never changes, so its central directory needs to be read only once. `#isSame` treats the archive as
+      // unchanged if `read.memo` is the same object each time. So give `read` a `memo` if it has none.
       const read = Object.assign(content.read.bind(content), { memo: {} }, content.read)
       this.#open = () => ({ ...content, size: content.size, read, close: undefined })
       this.#close = () => content.close?.()
@@ -115,8 +113,8 @@ export class Archives {
    */
   async open(context: OpenContext, key = ''): Promise<[Content, ArchiveIndex]> {
     const { log, cachedOnly, noteCacheStatus, reopens } = context
-    // Pass the abort signal only if the source is not a local file. A local file needs no signal, and merely accessing
-    // `context.signal` would create a signal.
+    // Do not pass the abort signal when opening a local file, which does not need one. `context.signal` is created
+    // lazily, so even reading the property has a cost.
     const sourceContext = { hint: this.#hintFor(key, context.hint), log, cachedOnly, noteCacheStatus, reopens }
     const source = await this.#open(this.#filename ? sourceContext : { ...sourceContext, signal: context.signal })
     const found = adopt({ own: ignore }, source)
@@ -157,10 +155,11 @@ export class Archives {
   }
 
   /**
-   * Reads and caches the archive's central directory. If a strong validator or `read.memo` identifies the version,
-   * concurrent requests share one read. That read uses the first request's `archive`, which must stay open. So even if
-   * the first request is aborted, it waits for the read to finish. If the version is unknown, each request has its own
-   * read, which is aborted with the request.
+   * Reads and caches the archive's central directory.
+   *
+   * Concurrent requests share one read if the archive's version is known, from a strong validator or `read.memo`. The
+   * shared read uses the `archive` that the first request opened. To keep that archive open, the first request waits
+   * for the read even after an abort. If the version is unknown, each request makes its own read and can abort it.
    */
   #readIndex(archive: Content, context: OpenContext): Promise<ArchiveIndex> {
     const { size, etag, lastModified } = archive

@@ -19,16 +19,19 @@ const STORED = 0
 export const DEFLATED = 8
 /** A member no larger than this is read whole, verified, and cached in memory. */
 export const MAX_SMALL_MEMBER_BYTES = 256 * 1024
-/** A member no larger than this may be inflated one extra time, just to find where its deflate stream ends. */
+/**
+ * Before a member is first sent as gzip, it is inflated once to find where its deflate stream ends. That extra pass is
+ * made only for members up to this size.
+ */
 const MAX_MEASURED_BYTES = 32 * 1024 * 1024
-/** Each inflating job occupies a thread of the libuv pool, and file reads need those threads too. */
+/** Limits concurrent inflating, because each job occupies a thread of the libuv pool, which file reads need too. */
 const MAX_INFLATING_JOBS = 8
 const LOCAL_HEADER = { length: 30, signature: 0x04034b50 }
 const GZIP_HEADER = Buffer.from([0x1f, 0x8b, DEFLATED, 0, 0, 0, 0, 0, 0, 0xff])
 
 /**
- * Limits how many members the whole process may be inflating just to discard the output, for example to skip to the
- * start of a range. No client reads that output, so no backpressure slows the work down.
+ * Limits how many members the process inflates at once only to discard the output, for example to skip to the start of
+ * a range. This work needs a limit because no client reads the output, so no backpressure slows it down.
  */
 const inflateBudget = new Budget('compressed ZIP members', MAX_INFLATING_JOBS)
 
@@ -51,7 +54,7 @@ interface MemberCache {
 interface Cursor {
   chunks: AsyncGenerator<Buffer, void>
   position: number
-  /** The rest of the last chunk, which starts at `position`. */
+  /** The bytes of the last chunk that have not been consumed yet. The first of them is at `position`. */
   unread: Buffer | undefined
 }
 
@@ -62,8 +65,8 @@ export class MemberReader {
   readonly #cache: MemberCache | undefined
   #cursor: Cursor | undefined
   /**
-   * The bytes of a small member. They are kept here so that a response loads them only once, even if the cache keeps
-   * nothing.
+   * The bytes of a small member, once loaded. The reader keeps its own reference so that one response loads them only
+   * once, even if the shared cache is disabled or has evicted them.
    */
   #loaded: LoadedMember | undefined
 
@@ -74,8 +77,8 @@ export class MemberReader {
   }
 
   /**
-   * Returns why the member cannot be served, as far as that is known before a response begins. No response ever reads
-   * an empty member, so a member that claims to be empty is verified here.
+   * Returns why the member cannot be served, or `undefined` if no fault is known before the response begins. A member
+   * whose stated size is 0 is inflated and verified here, because no response would ever read it and notice the damage.
    */
   async findFault(context: StoreContext): Promise<string | undefined> {
     const member = this.#member
@@ -109,10 +112,11 @@ export class MemberReader {
   }
 
   /**
-   * Returns the member as gzip: its deflate stream between a gzip header and trailer. Stray bytes stored after the
-   * stream would be mistaken for the trailer, and only inflating reveals them. The reported size assumes that there are
-   * no stray bytes, and the member is inflated to check this before the first byte is sent. If a member is too large
-   * for that check, it is offered as gzip only after an earlier response has inflated all of it.
+   * Returns the member as gzip, by putting its deflate stream between a gzip header and trailer.
+   *
+   * An archive may store stray bytes after the deflate stream, and a client would mistake them for the trailer. Only
+   * inflating reveals such bytes. The returned size assumes that there are none, and the first read inflates the member
+   * to check this. A member too large for that check is offered as gzip only after some response has inflated it all.
    */
   #toGzipped(isSmall: boolean): Read['gzipped'] {
     const member = this.#member
@@ -140,8 +144,8 @@ export class MemberReader {
   }
 
   /**
-   * Inflates the member to learn its `deflatedSize`. If the request that does the work is aborted, a waiting request
-   * takes over.
+   * Inflates the member to learn the length of its deflate stream (`deflatedSize`). Concurrent requests share this
+   * work. If the request that is doing it is aborted, one of the waiting requests starts it again.
    */
   async #measure(context: ReadContext): Promise<void> {
     const member = this.#member
@@ -189,7 +193,7 @@ export class MemberReader {
    * stopped (`#cursor`) if the range lies at or after that point, and otherwise starts from the beginning.
    */
   async *#readSequentially(offset: number, length: number, context: ReadContext): AsyncGenerator<Buffer, void> {
-    // Take the saved cursor, so that a concurrent read creates its own.
+    // Remove the saved cursor from `#cursor` while using it, so that a concurrent read cannot use the same cursor.
     let cursor = this.#cursor
     this.#cursor = undefined
     if (!cursor || cursor.position > offset) {
@@ -262,8 +266,9 @@ export class MemberReader {
     if (span.offset + span.length > this.#archive.size) throw this.#damagedError('lies outside the archive')
     const header = await readBytes(this.#archive, span, context)
     if (header.readUInt32LE(0) !== LOCAL_HEADER.signature) throw this.#damagedError('has lost its header')
-    // Catch a member that the central directory lists as empty although its local header states a size. The values 0
-    // and `ZIP64_MARKER` prove nothing, because the real size may then be in a data descriptor or a ZIP64 field.
+    // Reject a member if the central directory says that it is empty but its local header gives it a size. A local size
+    // of 0 or `ZIP64_MARKER` is not treated as a size, because the real size may then be stored elsewhere (in a data
+    // descriptor or a ZIP64 field).
     const localSize = header.readUInt32LE(22)
     const hasBytes = localSize !== 0 && localSize !== ZIP64_MARKER
     if (hasBytes && this.#member.size === 0) throw this.#damagedError('is longer than its stated size')

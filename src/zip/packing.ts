@@ -12,7 +12,7 @@ const READ_AHEAD_ENTRIES = 8
 const MAX_READ_AHEAD_BYTES = 64 * 1024 * 1024
 /** The approximate memory that an entry takes besides its bytes while it is read ahead. */
 const READ_AHEAD_OVERHEAD_BYTES = 4096
-/** Small chunks are joined into buffers of at most this size, because each chunk costs a write. */
+/** Small chunks are joined into buffers of at most this size, to avoid a separate write for each small chunk. */
 const JOINED_CHUNK_BYTES = 64 * 1024
 /** The central directory is generated in batches of this many headers. */
 const HEADERS_PER_BATCH = 256
@@ -68,7 +68,8 @@ async function* generateMembers(
   const releaseAll = (): void => {
     for (const lease of leases.splice(0)) lease?.release()
   }
-  // A large entry is opened only when its turn comes. Otherwise it would hold a connection while it waits.
+  // Read a small entry ahead, but open a large entry only when it is about to be sent. A large entry that was opened
+  // early would occupy a connection to its source while the earlier entries are sent.
   const load = async (entry: PackedEntry, readAheadSignal: AbortSignal): Promise<Buffer[] | AsyncIterable<Buffer>> => {
     const lease = tryReadAheadLease(entry)
     leases.push(lease)
@@ -148,7 +149,10 @@ function tryReadAheadLease(entry: PackedEntry): Lease | undefined {
     : undefined
 }
 
-/** Yields the entries that overlap `span`. `field` selects the offsets of members or of central directory headers. */
+/**
+ * Yields the entries that overlap `span`. `field` says which position of an entry is compared with the span: that of
+ * its local header and data (`offset`), or that of its central directory header (`directoryOffset`).
+ */
 function* entriesIn(entries: PackedEntry[], field: 'offset' | 'directoryOffset', span: Span): Generator<PackedEntry> {
   if (span.length === 0) return
   // Find the last entry that starts at or before the span, by binary search.

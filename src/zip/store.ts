@@ -31,7 +31,7 @@ export function zipStore(source: ZipSource, options: ZipStoreOptions = {}): ZipS
   checkOptions(options, RULES)
   const archives = new Archives(source, options)
   const memberCache = new LRUCache<ZipMember, LoadedMember>({
-    // LRUCache rejects a size of 0. A size of 1 byte has the same effect, because no member fits.
+    // LRUCache rejects a `maxSize` of 0, so use 1 byte to disable the cache. No member fits into 1 byte.
     maxSize: Math.max(options.cacheSize ?? DEFAULT_CACHE_SIZE, 1),
     sizeCalculation: ({ plain, gzip }) => plain.length + (gzip?.length ?? 0) + 512,
   })

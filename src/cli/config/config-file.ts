@@ -40,8 +40,8 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
   }
 
   /**
-   * Returns the values of a setting. YAML reads an unquoted `Name: value` as a map, so a map is joined back into
-   * text.
+   * Returns the values of a setting as strings. If a value such as the header `Name: value` is written without quotes,
+   * YAML parses it as a map. Each entry of such a map is turned back into one string.
    */
   function textsOf(written: unknown, name: string, { repeats, joiner }: FileSyntax, depth = 0): string[] {
     const node = resolveAlias(written)
@@ -80,7 +80,8 @@ export function readConfigFile(file: string): { top: Layer; sites: FileSite[] | 
 }
 
 /**
- * Fills in the variables of a setting, then resolves its paths against `folder`, which holds the configuration file.
+ * Replaces each `${NAME}` in a setting with that environment variable. If the setting is a path, it is then resolved
+ * against `folder`, the folder of the configuration file.
  */
 function toRawSetting(name: string, written: string[], { isPath, secret }: FileSyntax, folder: string): RawSetting {
   const filled = written.map(fillVariables)

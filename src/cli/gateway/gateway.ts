@@ -39,9 +39,12 @@ export interface Gateway {
    * kept.
    */
   purge(sites: string[], keys: PurgedKeys, disk?: boolean): Promise<number>
-  /** Begins a reload by opening all sites of `config`, or throws. Requests go to the old sites until `settle`. */
+  /**
+   * Begins a reload by opening all sites of `config`. Throws if a site cannot be opened. The old sites keep serving
+   * requests until `settle` is called.
+   */
   prepare(config: Config): Promise<void>
-  /** Ends a reload, either by switching to the prepared sites or by closing them. */
+  /** Ends a reload. If `shouldApply` is true, switches to the sites that `prepare` opened. Otherwise closes them. */
   settle(shouldApply: boolean): Promise<void>
   /** Stops accepting connections, and resolves when the downloads are done or the grace period is over. */
   stop(): Promise<void>
@@ -126,8 +129,8 @@ export class LocalGateway implements Gateway {
     const purgeSite = (name: string): Promise<number[]> =>
       Promise.all(this.#opener.cachesOf(name).map((cache) => cache.purge(keys, { disk })))
     const counts = await Promise.all(names.map(purgeSite))
-    // After a reload one site can have several caches, which share their entries on disk. Take only the largest count
-    // of each site, so that no entry is counted twice.
+    // For each site, count only the cache that removed the most entries. After a reload, a site can have several caches
+    // that share the same entries on disk, so adding their counts would count an entry twice.
     return counts.reduce((total, siteCounts) => total + Math.max(0, ...siteCounts), 0)
   }
 
@@ -190,15 +193,15 @@ function generationOf(config: Config, sites: Site[]): Generation {
 }
 
 /**
- * Keeps one object from `process.nextTick` alive, for the reason given at `keepTickShape`. One object is enough,
- * because all gateways in the process share V8's optimized code.
+ * Holds one of the objects that `process.nextTick` creates, which stops V8 from deoptimizing their creation (see
+ * `keepTickShape`). One object is enough for all gateways in the process, because they share V8's optimized code.
  */
 const retainedTickObjects = new Set<object>()
 
 /**
- * Keeps `process.nextTick` fast by keeping one of its queue entries alive. If a full garbage collection finds no such
- * entry, V8 discards the entries' hidden class and creates all later entries slowly. A response needs about ten
- * entries, and creating them then takes up to a quarter of the response's time.
+ * Keeps `process.nextTick` fast, by holding a permanent reference to one of the objects that it creates for queued
+ * callbacks. If none of these objects survives a full garbage collection, V8 discards their hidden class, and creating
+ * them is slow from then on. Each response creates about ten, which would then take up to a quarter of its time.
  */
 function keepTickShape(): void {
   if (retainedTickObjects.size === 0) process.nextTick(() => retainedTickObjects.add(executionAsyncResource()))

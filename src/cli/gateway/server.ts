@@ -84,8 +84,8 @@ export class ContentServer {
   }
 
   /**
-   * Routes each TLS connection by its ALPN protocol. Each protocol has its own server, because the combined server of
-   * Node.js supports few of the HTTP/1.1 options.
+   * Adds HTTP/2, by passing each TLS connection to an HTTP/2 or an HTTP/1.1 server according to its ALPN protocol.
+   * Node.js has a server that speaks both protocols, but that server supports few of the HTTP/1.1 options.
    */
   #addHttp2(): void {
     const [serveHttp1] = this.http.listeners('secureConnection')
@@ -106,7 +106,8 @@ export class ContentServer {
     const now = performance.now()
     for (const [socket, last] of this.#connections) {
       const transferredBytes = socket.bytesRead + socket.bytesWritten - unsentBytes(socket)
-      // A response that has nothing to write is waiting for its origin, which has timeouts of its own.
+      // Do not time out a response that has no bytes waiting to be sent. It is waiting for the origin, not for the
+      // client, and requests to the origin have their own timeouts.
       const isWaitingForOrigin = socket._httpMessage && socket.writableLength === 0
       const timeoutMs = socket._httpMessage ? this.#config.idleTimeout : KEEP_ALIVE_MS
       if (isWaitingForOrigin || transferredBytes !== last.transferredBytes)

@@ -25,7 +25,9 @@ interface OriginRequest {
   failed: boolean
 }
 
-/** Returns the configuration of a metric, with the common name prefix, the `site` label and the registry. */
+/**
+ * Builds the prom-client configuration of a metric. It prefixes the name, adds a `site` label and sets the registry.
+ */
 type DefineMetric = (
   name: string,
   help: string,

@@ -20,24 +20,29 @@ const CREDENTIAL_VARIABLES = [
 /** Matches the settings by which a profile supplies credentials. */
 const CREDENTIAL_SETTING = /^(aws_access_key_id|role_arn|credential_(process|source)|sso_\w+|login_session)$/i
 /**
- * Replaces the address of the EC2 instance metadata service unless `--instance-role` is given. It is deliberately not a
- * URL, so that the AWS SDK fails without connecting.
+ * A dummy address for the EC2 instance metadata service, which the AWS SDK is given unless `--instance-role` is set.
+ * The value is deliberately not a URL, so that the SDK fails without connecting.
  */
 const NO_METADATA_ENDPOINT = 'not without --instance-role'
 /**
- * The lifetime given to credentials that state no expiry. The S3 store renews credentials five minutes early, so it
- * reads such credentials again after ten minutes. Without an expiry, the store would read them for every request.
+ * The lifetime given to credentials that have no expiry time. Without a lifetime, the S3 store would load them again
+ * for every request. The store renews credentials five minutes before they expire, so 15 minutes here means a reload
+ * every ten minutes.
  */
 const DEFAULT_LIFETIME_MS = 15 * 60 * 1000
 /** How long a result of the SDK is reused, so that a busy gateway does not flood a failing credentials service. */
 const MIN_REFRESH_INTERVAL_MS = 1000
 
-/** Silences the SDK, which would otherwise warn in plain text that a profile overrides the keys in the environment. */
+/**
+ * A logger for the AWS SDK that discards everything. Without it, the SDK prints a plain-text warning when a profile
+ * overrides the access keys in the environment.
+ */
 const SILENT_LOGGER = { debug() {}, info() {}, warn() {}, error() {} }
 
 /**
- * Returns the region, endpoint and credentials that the environment, a profile or `--instance-role` add to the options
- * of `s3Store`. Access keys in the environment take precedence over everything but `--s3-profile`.
+ * Returns the region, endpoint and credentials to pass to `s3Store`. They come from environment variables, an AWS
+ * profile or `--instance-role`. Access keys in the environment override the other sources of credentials, unless
+ * `--s3-profile` is given.
  */
 export async function roleOptions(
   site: OriginSettings,
@@ -65,8 +70,8 @@ export async function roleOptions(
   const { defaultProvider } = await loadSdk(setting)
   const clientConfig = { requestHandler: awsRequestHandler(dispatcher, site.originTimeout) }
   const callerClientConfig = { region: async () => region ?? 'us-east-1' }
-  // Build a new provider chain each time, so that its files are read again. A reused chain would remember a failure
-  // for minutes.
+  // Create a new credential provider for each fetch, so that the AWS config and credentials files are read again. A
+  // reused provider would remember a failure for minutes.
   const fetchCredentials = () =>
     defaultProvider({ profile: s3Profile, logger: SILENT_LOGGER, clientConfig, ignoreCache: true })({
       callerClientConfig,
@@ -80,7 +85,10 @@ export async function roleOptions(
   return { region, endpoint, credentials: throttleProvider(provider) }
 }
 
-/** Returns the flag or variable that calls for the AWS SDK, or `undefined` if the site does not need the SDK. */
+/**
+ * Returns the name of the flag or environment variable that selects credentials which only the AWS SDK can load.
+ * Returns `undefined` if the site does not need the SDK.
+ */
 function credentialSettingOf({ s3Profile, instanceRole }: OriginSettings): string | undefined {
   if (s3Profile) return '--s3-profile'
   const variable = CREDENTIAL_VARIABLES.find((name) => process.env[name])
@@ -119,8 +127,8 @@ function explainCredentialsError(cause: { input?: string }, source: string): Err
 }
 
 /**
- * Wraps `provider`, so that calls within `MIN_REFRESH_INTERVAL_MS` share one result or failure. A forced refresh reuses
- * only the result of another forced refresh.
+ * Wraps `provider`, so that calls within `MIN_REFRESH_INTERVAL_MS` share one result or failure. A call with
+ * `forceRefresh` shares the previous call's result only if that call had `forceRefresh` too.
  */
 function throttleProvider(provider: Provider): Provider {
   let last: { result: ReturnType<Provider>; startedAt: number; isForced: boolean } | undefined

@@ -29,7 +29,7 @@ export interface OpenSource {
   cache?: CachedStore
   /** Whether the source itself redirects `/docs` to `/docs/`, as an HTTP origin does. */
   redirectsFolders?: boolean
-  /** If the source is a ZIP file, the store that serves the files inside it. `--check` inspects each of those files. */
+  /** The store of the files inside the archive, if the source is a ZIP file. `--check` uses it to inspect each file. */
   archive?: Store
   /** Warnings for the operator that came up while the source was opened. */
   warnings?: string[]
@@ -53,8 +53,9 @@ export async function openSource(
   )
   const store = watchedStore(initial, {
     open,
-    // A missing folder has no store yet, so supply the id that its store will have: the folder's `file:` URL. The
-    // plugin needs that id to find the folder's symbolic links, `_headers` and `_redirects`.
+    // Set the store's id explicitly, because a folder that is missing at startup has no store to take the id from. A
+    // folder's id is its `file:` URL. The plugin needs the id to find the folder's symbolic links, `_headers` and
+    // `_redirects`.
     id: initial.kind === 'folder' ? pathToFileURL(site.source).href : undefined,
     inlineReads: !config.threadPool,
     onOutage: (reason) =>
@@ -67,9 +68,9 @@ export async function openSource(
 }
 
 /**
- * Returns a warning if `_headers` or `_redirects` in `store` restricts access, with passwords or with rules that refuse
- * requests. Call this function for a site without `--site-files`. Such a site ignores the rules and serves both files
- * like any other file. That publishes the passwords as well as the content that should be protected.
+ * Returns a warning if the `_headers` or `_redirects` file in `store` restricts access, by passwords or by rules that
+ * refuse requests. Call this function only for a site that runs without `--site-files`. Such a site does not apply the
+ * rules, and serves the two files as ordinary files. Anyone could then read the passwords and the protected content.
  */
 export async function ignoredGuardWarnings(store: Store): Promise<string[]> {
   const found = await inspectSiteFiles(store).catch(() => undefined)
@@ -183,7 +184,8 @@ function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSo
       store: directoryStore(source, { ...limits, allowOutsideLinks: followLinks }),
       description: source,
       kind: 'folder',
-      // With the trailing dot, `stat` also fails when the process may not enter the folder.
+      // This path is checked with `stat` to detect an outage. It ends in `/.` so that the check also fails if the
+      // folder exists but the process lacks permission to enter it.
       presencePath: `${source}${sep}.`,
     }
   }

@@ -19,7 +19,7 @@ export interface CacheStatus {
   isCollapsed?: boolean
   /** Why a stale response was served. The field is absent for a fresh response. */
   detail?: 'stale-while-revalidate' | 'stale-if-error' | (string & {})
-  /** The Cache-Status value of a cache nearer to the origin, which comes first in the list. */
+  /** The Cache-Status header received from an upstream cache. It is put before this cache's entry in the header. */
   inner?: string
 }
 
@@ -45,10 +45,10 @@ export function parseCacheStatus(header: string): Pick<CacheStatus, 'forwarded' 
 }
 
 /**
- * Removes the `fwd-status` parameter from `header` if the origin's status equals the `status` sent to the client. RFC
- * 9211 needs the parameter only if the two differ. A cache store cannot remove it, because the store does not know
- * `status`. `fwd-status=304` is always kept, because it shows that the cached copy was revalidated rather than
- * replaced.
+ * Removes the `fwd-status` parameter (the origin's status) from `header` if it equals the `status` sent to the client.
+ * RFC 9211 needs the parameter only if the two differ. This is done here because the cache store that wrote the header
+ * does not know the final status. `fwd-status=304` is always kept, because it shows that the cached copy was
+ * revalidated rather than replaced.
  */
 export function cacheStatusFor(header: string, status: number): string {
   if (status === 304 || !header.includes('fwd-status')) return header

@@ -1,11 +1,12 @@
 // Translates a media type from other software, such as a browser or a sync tool, into this package's own spelling. The
-// result is a `NamedType`, so the rules that check a file extension against the bytes can check this type too.
+// result has the same shape (`NamedType`) as a type derived from a file extension. The code that checks an extension
+// against a file's bytes can therefore check the translated type too.
 import mime from 'mime-types'
 import { isSniffable } from './binary-formats.ts'
 import { canonicalType } from './kinds.ts'
 import { type NamedType, namedType } from './named.ts'
 
-/** Common spellings that mime-types does not connect with an extension, each with the extension that it stands for. */
+/** Maps common alternative names of media types to file extensions, where the mime-types package has no mapping. */
 const EXTENSIONS_OF_ALIASES = new Map([
   ['application/csv', 'csv'],
   ['application/font-woff', 'woff'],

@@ -1,6 +1,7 @@
-// Finds the stored objects whose type is wrong, for `serve-content audit`, and defines what a store must offer to be
-// audited. Types are judged by the rules of `storedType: 'check'`. A placeholder such as `application/octet-stream` can
-// be reported too. The plugin ignores a placeholder, but other software takes it for the real type.
+// Finds the stored objects whose media type is wrong, for `serve-content audit`. Also defines the interface that a
+// store needs in order to be audited. A type is judged as the plugin's option `storedType: 'check'` would judge it. The
+// audit can also report a type that only means "unknown", such as `application/octet-stream`. The plugin ignores such a
+// type, but other software takes it for the real one.
 import { isAscii } from 'node:buffer'
 import { readRange } from '../content/compose.ts'
 import { isSeekable, originOf } from '../content/description.ts'
@@ -17,7 +18,7 @@ export interface AuditableStore {
    * yielded instead.
    */
   keys(): AsyncIterable<string | Error>
-  /** Opens a key, and fetches no more than sniffing needs. */
+  /** Opens the object at `key` to detect its type. Only the bytes that the detection needs are fetched. */
   open(key: string): Promise<AnyContent | undefined>
   /**
    * Sets the stored type of `key` and changes nothing else. If the object is no longer the version that `audited`
@@ -35,7 +36,8 @@ export interface WrongType {
   storedType: string
   rightType: string
   /**
-   * Whether browsers would run scripts in the object under the right type (such as HTML), but not under the stored one.
+   * Whether correcting the type would let browsers run scripts in the object, for example by changing `text/plain` to
+   * `text/html`.
    */
   wouldActivate: boolean
 }
@@ -58,7 +60,8 @@ export async function auditType(key: string, content: AnyContent): Promise<Wrong
   const right = content.encoding ? typeOfEncoded(naming) : await sniffType(watched, naming, new AbortController())
   const storedType = content.type?.trim() ?? ''
   if (right.header === storedType) return undefined
-  // An empty object, such as the marker of a folder, has no right type unless its extension gives one.
+  // Do not report an empty object, such as a folder marker, unless its extension gives it a type. It has no bytes from
+  // which to detect one.
   if (content.size === 0 && right.step === 'sniffed') return undefined
   // A missing charset does no harm to ASCII text. Nor does it harm JSON and XML, which are UTF-8 by default.
   const lacksOnlyCharset = essenceOf(right.header) === essenceOf(storedType)

@@ -52,8 +52,8 @@ export function sniffMarkup(text: string, isComplete: boolean): Markup {
 }
 
 /**
- * Tells an SVG image from an HTML page that starts with an inline SVG sprite. The elements after the sprite can be seen
- * only if the text is complete.
+ * Decides whether text that starts with `<svg>` is an SVG image, or an HTML page that begins with an inline SVG. It is
+ * a page if more elements follow the last `</svg>`. That can be checked only if `text` is the entire content.
  */
 function sniffSvgOrPage(text: string, isComplete: boolean): Markup {
   const end = text.lastIndexOf('</svg>')
@@ -62,8 +62,8 @@ function sniffSvgOrPage(text: string, isComplete: boolean): Markup {
 }
 
 /**
- * Returns whether the root looks like a real element. It must have attributes or content. If the text is complete, the
- * root must also be closed at the end of the text.
+ * Returns whether the first tag in `text` starts a real element, rather than being plain text in angle brackets. A real
+ * element has attributes or content. If `text` is the whole document, the element must also be closed at its end.
  */
 function isElement(name: string, attributes: string, text: string, isComplete: boolean): boolean {
   const content = text.slice(name.length + attributes.length + 2).trim()
@@ -109,7 +109,10 @@ function namespaceOf(prefix: string | undefined, attributes: string, prolog: str
   return declaredValue(namespace.slice(1, -1), prolog, /<!ENTITY\s+([\w.-]+)\s+["']([^"']*)/g)
 }
 
-/** Returns the value first declared for `name`. The pattern `declarations` captures a name and then a value. */
+/**
+ * Returns the value of the first declaration of `name` in `text`. The pattern `declarations` must match one
+ * declaration, with the name in capture group 1 and the value in group 2.
+ */
 function declaredValue(name: string, text: string, declarations: RegExp): string | undefined {
   return [...text.matchAll(declarations)].find((declaration) => declaration[1] === name)?.[2]
 }

@@ -29,16 +29,16 @@ const MAX_LOOKAHEAD_BYTES = 4 * 1024 * 1024
 const heldUploads = new Budget('uploads whose type must be found', 256 * 1024 * 1024)
 
 export interface DetectedType {
-  /** The value that would be sent as Content-Type, so a text type includes its charset. */
+  /** The media type as it would be sent in Content-Type. A text type includes its charset. */
   type: string
-  /** What decided the type. The value is `'bytes'` whenever the bytes show the type or confirm the name. */
+  /** Where the type came from. If the bytes and the filename agree on the type, the value is `'bytes'`. */
   from: 'bytes' | 'name' | 'default'
 }
 
 interface UploadOptions {
   naming: Naming
   maxSize?: number | null
-  /** The Content-Encoding of the bytes. It is undone for sniffing only. */
+  /** The Content-Encoding of the upload. The bytes are decoded to detect their type, but are passed on encoded. */
   encoding?: string | null
 }
 
@@ -49,13 +49,13 @@ export class Upload {
   readonly #encoding: string | undefined
   readonly #body: IncomingBody
   readonly #lookahead: Lookahead
-  /** The parts of a stream that the sniffer has asked for, whether or not they had arrived. */
+  /** The byte ranges of a stream that the sniffer tried to read, including ranges that had not been received yet. */
   readonly #sniffedSpans: Span[] = []
   #findings: Promise<Findings> | undefined
   /**
-   * Set if the upload was accepted provisionally under the type that the client claimed. That happens if only the end
-   * of the file can prove the type. `excerpts` keeps the bytes for that check, and `confirm` throws if the claim was
-   * false.
+   * The type check that must still run when the upload ends. Some types can be proved only by the end of the file, so
+   * such an upload is first accepted under the type that the client claimed. `excerpts` collects the bytes that the
+   * check needs, and `confirm` throws if the claim was false.
    */
   #pending: { excerpts: Excerpts; confirm(findings: Findings): void } | undefined
 
@@ -154,8 +154,9 @@ export class Upload {
   }
 
   /**
-   * Returns the 415 error. Its message names the type detected from the bytes, rather than the claimed type, which the
-   * client already knows. The filename is consulted only for text of no recognized format.
+   * Returns the 415 error for a refused upload. The message names the type that the bytes show, because the client
+   * already knows the type that it claimed. If the bytes are text in no recognized format, the message may name the
+   * text type that the filename suggests.
    */
   #refusal(findings: Findings): Error {
     const { signature, weakSignature, hint } = findings
@@ -195,7 +196,8 @@ export class Upload {
     }
     await lookahead.readPast(SNIFF_WINDOW_BYTES)
     const early = lookahead.ended ? undefined : await this.#sniffSeekable({ size: Number.POSITIVE_INFINITY, read })
-    // The sniffer ignores a failed read, so throw the error here. Otherwise the caller would get a truncated stream.
+    // Rethrow a read error here, because the sniffer ignores it. If the error were lost, the caller would receive a
+    // truncated stream and no error.
     if (failure) throw failure.error
     if (early?.container === 'zip' || early?.container === 'cfb') await this.#holdPast(MAX_LOOKAHEAD_BYTES)
     return early && !lookahead.ended ? early : this.#sniffSeekable(bufferContent(lookahead.held))

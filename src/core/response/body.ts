@@ -21,16 +21,16 @@ import type { Exchange } from './exchange.ts'
 
 /** The small parts of a multi-range response are gathered into one write until they reach this size. */
 const MAX_GATHERED_BYTES = 256 * 1024
-/** Copying up to this many bytes costs no more than creating a stream. */
+/** A body up to this size may be copied into a Buffer, because the copy costs no more than creating a stream. */
 const MAX_CHEAP_COPY_BYTES = 8 * 1024
-/** The largest body that hooks and HTTP/2 receive as one Buffer. */
+/** The largest body that is passed to Fastify as one Buffer (for hooks or HTTP/2). A larger body is streamed. */
 const MAX_WHOLE_COPY_BYTES = 8 * 1024 * 1024
 /** Each piece of a body (a range or a part header) is an object that takes this much memory besides its bytes. */
 const PIECE_OVERHEAD_BYTES = 128
 
 /**
- * Bounds, for the whole process, the memory for the part headers of multi-range responses. A response builds all of its
- * part headers before it sends the first.
+ * Limits the memory that the part headers of all multi-range responses in the process may use. The limit is needed
+ * because a response builds all of its part headers before it sends the first.
  */
 const framingMemory = new Budget('requests for many ranges', 32 * 1024 * 1024)
 
@@ -40,8 +40,9 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
   if (!firstPiece) return { first: [] }
   if (pieces.length > 1) reserveFraming(pieces, exchange)
   const { lend } = content.read
-  // Reserve memory if several ranges are gathered into one write, or if the source may return a new buffer for each
-  // read. A source with `lend` reads into buffers of its own, and needs no reservation.
+  // Reserve memory if this response will hold buffers of its own. It does so when it gathers several ranges into one
+  // write, and when the source may return each read as one new buffer. A source with a `lend` method reuses its own
+  // buffers, so it never needs a reservation.
   const holdsSteps = !lend && (pieces.length > 1 || !readsAnyLength(content))
   const step = holdsSteps ? reserveStepBytes(exchange, Math.min(totalLength(pieces), MAX_READ_BYTES)) : MAX_READ_BYTES
   let firstResult: Bytes | undefined
@@ -63,8 +64,8 @@ export async function openBody(content: Content, pieces: Piece[], exchange: Exch
 }
 
 /**
- * Reserves memory for the multipart framing. If there is no room, this throws a 503 instead of waiting, because a
- * waiting request would still keep its framing in memory.
+ * Reserves memory for the boundaries and part headers of a multi-range response. Throws a 503 if the budget has no
+ * room. Waiting for room would save nothing, because the headers are already built and would stay in memory.
  */
 function reserveFraming(pieces: Piece[], exchange: Exchange): void {
   const size = totalLength(pieces.filter(Buffer.isBuffer)) + pieces.length * PIECE_OVERHEAD_BYTES
@@ -75,8 +76,9 @@ function reserveFraming(pieces: Piece[], exchange: Exchange): void {
 }
 
 /**
- * Yields the bytes of `pieces`. Small parts are read together, up to `step` bytes at a time, and a larger part is
- * streamed. `first` is the result of the first read, if the caller has made it.
+ * Yields the bytes of `pieces`, which are ranges of the content and the multipart headers between them. Small ranges
+ * are read together, up to `step` bytes at a time. A larger range is streamed. If the caller has already made the first
+ * read, it passes the result as `first`.
  */
 async function* readPieces(
   content: Content,
@@ -115,8 +117,8 @@ function partsToHold(pieces: Piece[], maxBytes: number): Span[] {
 }
 
 /**
- * Sends `body`, or only the headers if there is none. Only the socket receives the source's own memory. Hooks and
- * middleware receive copies, which they may keep or modify.
+ * Sends `body`, or only the headers if there is no body. The buffers that the source returned are passed uncopied only
+ * to the socket. Hooks and middleware get copies, because they might keep or modify the bytes.
  */
 export function sendBody(exchange: Exchange, body: Body | undefined): void {
   const { reply, sender, tally } = exchange
@@ -148,8 +150,9 @@ function shouldSendAsBuffer(exchange: Exchange, buffers: Buffer[]): boolean {
   // the ETag of the whole content.
   if (hasHooks && isRange && !isTagged) return false
   if (length <= MAX_CHEAP_COPY_BYTES) return true
-  // If there are hooks, prefer a Buffer in two cases. A whole body of text needs one, because text-editing hooks skip
-  // streams. A body without an ETag needs one, because @fastify/etag skips streams too.
+  // If the app has hooks, prefer a Buffer only where a hook is likely to need one. Hooks that edit text skip streams,
+  // so a complete (not partial) text body needs a Buffer. @fastify/etag also skips streams, so a body without an ETag
+  // needs a Buffer too.
   const isWanted = !hasHooks || !isTagged || (!isRange && isCompressibleType(String(reply.getHeader('content-type'))))
   return isWanted && reserveStepBytes(exchange, length) === length
 }

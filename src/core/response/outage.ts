@@ -10,15 +10,21 @@ import { classifyError, markFromCache } from '../content/failures.ts'
 import type { AnyContent, OpenContext, OwnStore } from '../content/types.ts'
 import { parseCacheStatus } from '../http/cache-status.ts'
 
-/** How long a response from a cache may wait for the lookup of an optional extra, such as a precompressed copy. */
+/** How long a response from a cache waits for an optional related file, such as a precompressed copy, to be found. */
 const EXTRA_TIMEOUT_MS = 3000
 
 export class OutageWatch {
-  /** The first failure of a cache's origin. After such a failure, a miss does not prove that a key is absent. */
+  /**
+   * The first error that a cache reported because its origin was down. Later lookups ask only the cache, so a key that
+   * they do not find may still exist at the origin.
+   */
   #failure: { error: unknown } | undefined
   readonly #onCacheStatus: (header: string) => void
 
-  /** `onCacheStatus` receives the Cache-Status of each miss or failure, up to and including the first outage. */
+  /**
+   * `onCacheStatus` is called with the Cache-Status header of each lookup that misses or fails. The lookup that first
+   * finds the origin down is the last one reported.
+   */
   constructor(onCacheStatus: (header: string) => void) {
     this.#onCacheStatus = onCacheStatus
   }
@@ -31,7 +37,10 @@ export class OutageWatch {
     if (this.#failure) throw this.#failure.error
   }
 
-  /** Returns an independent copy of this watch, for lookups whose failure must not count against the request. */
+  /**
+   * Returns a copy of this `OutageWatch` for optional lookups. An outage that the copy records does not affect the
+   * original, so it does not fail the request.
+   */
   fork(): OutageWatch {
     const forked = new OutageWatch(this.#onCacheStatus)
     forked.#failure = this.#failure
@@ -39,8 +48,8 @@ export class OutageWatch {
   }
 
   /**
-   * Opens `key`. An outage of a cache's origin is recorded and returned as a miss. This method sets `cachedOnly` and
-   * `noteCacheStatus` on `context`.
+   * Opens `key` in `store`. If the store is a cache and its origin is down, the error is saved and the key is reported
+   * as not found. This method modifies `context`: it sets `cachedOnly` and `noteCacheStatus`.
    */
   open(store: OwnStore, key: string, context: OpenContext): ReturnType<OwnStore['open']> {
     const cachedOnly = this.hasFailed
@@ -52,8 +61,8 @@ export class OutageWatch {
     const opening = store.open(key, Object.assign(context, { cachedOnly, noteCacheStatus }))
     if (!isPromise(opening)) return opening
     return opening.then(undefined, (error) => {
-      // A custom cache store may not set `fromCache` on its errors. If the store reported a cache status before it
-      // threw, it is a cache, so its error is marked here.
+      // Mark the error as coming from a cache, because a custom cache store may not set `fromCache` itself. A store is
+      // known to be a cache if it reported a Cache-Status before it threw.
       if (hasReportedStatus) markFromCache(error)
       if (!classifyError(error).isCacheOutage) throw error
       this.#failure ??= { error }

@@ -52,13 +52,16 @@ export interface Parties {
   /** The result of the `metadata` hook. */
   hookMetadata?: GivenMetadata | null
   /**
-   * The headers that the `headers` option and `_headers` give this content, by lower-case name. An empty value removes
-   * the plugin's default for that header.
+   * The response headers that the rules in the `headers` option and the `_headers` file assign to this content. The
+   * keys are lower-case header names. An empty value removes the plugin's default for that header.
    */
   ruleHeaders?: Map<string, string>
 }
 
-/** Merges all statements in order of precedence. `headers` are the headers that are already on the reply. */
+/**
+ * Merges the metadata that the app has given in the reply's `headers`, the options, the `metadata` hook and the header
+ * rules. For each field, the first of these sources that has a value wins.
+ */
 export function settleStatements(headers: Headers, { options, hookMetadata, ruleHeaders }: Parties): Statement {
   let settled = statementFromHandler(headers)
   if (options) settled = mergeStatements(settled, statementFromOptions(options))
@@ -105,9 +108,9 @@ function statementFromOptions(options: SendContentOptions): Statement {
 }
 
 /**
- * Converts metadata into a statement. A placeholder type such as `application/octet-stream` is ignored unless
- * `acceptsPlaceholder` is true. Pass true only for a type that somebody has written deliberately, such as the `type`
- * option.
+ * Converts metadata from the app into a `Statement`. A type that usually means "unknown", such as
+ * `application/octet-stream`, is dropped unless `acceptsPlaceholder` is true. Pass true only if the type was chosen
+ * deliberately, as it is in the `type` option.
  */
 function statementFromMetadata(metadata: GivenMetadata, acceptsPlaceholder: boolean): Statement {
   const { type, name, etag, lastModified, encoding, sha256, cacheControl } = metadata

@@ -11,13 +11,17 @@ import type { Exchange } from './exchange.ts'
 import type { Representation, Selection } from './representation.ts'
 
 /**
- * A stream that ends within this many bytes gets a Content-Length. If it fails within them, it gets an error response.
+ * How many bytes of a stream are buffered by default before the headers are sent. A stream that ends within this limit
+ * gets a Content-Length. A stream that fails within this limit gets an error response.
  */
 const DEFAULT_HOLD_BACK_BYTES = 64 * 1024
 const EVENT_STREAM = /^text\/event-stream\s*(;|$)/i
 /** If an origin's response has no known length, buffering stops this long after the origin's headers arrived. */
 const ORIGIN_WAIT_MS = 500
-/** The minimum wait. Even if `ORIGIN_WAIT_MS` has passed, this leaves time to read the bytes that have arrived. */
+/**
+ * The minimum time for buffering the start of a stream. It applies even if `ORIGIN_WAIT_MS` has already passed, so that
+ * the bytes that have already arrived can still be read.
+ */
 const MIN_WAIT_MS = 50
 
 /** Bounds, for the whole process, the bytes that are buffered from streams before their response headers are sent. */
@@ -69,13 +73,14 @@ function maxWaitMs({ content, options }: Selection): number {
   const { validatedAt } = originOf(content)
   const hasLength = isSeekable(content) || content.streamSize !== undefined
   if (validatedAt === undefined || hasLength || options?.holdBack !== undefined) return Number.POSITIVE_INFINITY
-  // Subtract the time already spent, for example by a cache checking whether the response is small enough to store.
+  // Count the wait from when the origin confirmed the content. Some of the time may have passed already, for example
+  // while a cache checked whether the response is small enough to store.
   return Math.min(validatedAt - Date.now(), 0) + ORIGIN_WAIT_MS
 }
 
 function bodyOf(lookahead: Lookahead): Body {
   const held = lookahead.held.splice(0)
-  // Join the chunks, because copying many small chunks is cheaper than framing each of them.
+  // Join the chunks, because one copy costs less than sending each small chunk with its own HTTP chunk framing.
   const first = held.length > 1 ? [Buffer.concat(held)] : held
   return { first, rest: lookahead.ended ? undefined : lookahead.rest() }
 }

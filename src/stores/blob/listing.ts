@@ -9,16 +9,17 @@ import type { Layout } from './layout.ts'
 import { recordsIn } from './record.ts'
 
 /**
- * Lists the keys of a store as folders. The records are spread over subfolders of keys/, called shards. A put or delete
- * changes its shard's timestamps, so a listing rereads only the shards that have changed.
+ * Lists the keys of a blob store as if they were files in folders. Each key has a record file in one of the subfolders
+ * of keys/, which are called shards. A listing rereads only the shards whose timestamps have changed, since every put
+ * or delete updates the timestamps of its shard.
  */
 export class BlobListing {
   readonly #layout: Layout
   readonly #shards = new Scans<ListedKey>()
   /**
-   * Caches the sorted list of all keys, together with the lists from which it was built, one for each subfolder
-   * (shard). The WeakMap has a single entry, whose key is the first shard's list. The sorted keys can thus be
-   * garbage-collected as soon as `#shards` drops that list.
+   * Caches the sorted list of all keys (`keys`) and the per-subfolder lists that it was built from (`shards`). This is
+   * a WeakMap so that the sorted list can be garbage-collected once `#shards` evicts the first subfolder's list. That
+   * first list is the key of the map's only entry.
    */
   #sorted = new WeakMap<object, { shards: ListedKey[][]; keys: Promise<ListedKey[]> }>()
 

@@ -1,6 +1,6 @@
-// Decides which ranges of blocks to fetch from the origin. Waiting for a distant origin to answer one request takes as
-// long as transferring half a mebibyte. So the cache sends fewer requests where it can: it refetches a few cached
-// blocks, and it reads ahead.
+// Decides which ranges of blocks the cache fetches from the origin. It prefers fewer, larger requests, because the
+// latency of one request to a distant origin equals the time to transfer half a mebibyte. To save requests, it reads
+// ahead, and it refetches a few cached blocks that lie between missing ones.
 import type { ReadHint, Span } from '../../core/content/types.ts'
 import { toSpan } from '../../core/http/ranges.ts'
 
@@ -9,9 +9,9 @@ export const BLOCK_SIZE = 64 * 1024
 /** Receiving up to this many unneeded blocks is cheaper than sending another request to skip them. */
 export const MAX_UNNEEDED_BLOCKS = 8
 /**
- * Separate ranges of missing blocks (gaps) are fetched in one request only if there are at least this many gaps.
- * Merging refetches the cached blocks between the gaps. With fewer gaps, it would save too few requests to be
- * worthwhile.
+ * A gap is a range of blocks that is missing from the cache. Nearby gaps are merged into one request only if there are
+ * at least this many. A merged request also refetches the cached blocks between the gaps, which is worthwhile only if
+ * it saves several requests.
  */
 const MIN_GAPS_TO_MERGE = 3
 /** A client that skips at most this many blocks still counts as reading sequentially. */
@@ -80,8 +80,9 @@ export function firstMissingRun(presence: Presence, wanted: Run): Run | undefine
 }
 
 /**
- * Returns the last block to fetch for `needed`. When a client reads sequentially, as a video player does, the cache
- * reads ahead. Each fetch is twice as large as the previous fetch, up to `maxBlocks`.
+ * Returns the last block to fetch when a client needs the blocks in `needed`. If those blocks follow one of the
+ * `recent` fetches, the client is reading sequentially, as a video player does. The cache then reads ahead, by fetching
+ * twice as many blocks as that earlier fetch did, up to `maxBlocks`.
  */
 export function readAheadTo(needed: Run, recent: readonly Run[], maxBlocks: number): number {
   const [previousRun] = recent

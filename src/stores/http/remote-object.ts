@@ -13,26 +13,29 @@ import { originFailure } from './transfer.ts'
 
 /** How many times in a row a broken transfer may be resumed. The count starts again whenever a byte arrives. */
 const MAX_RESUMES = 5
-/** How often the object may be fetched again from its start, if the origin ignores Range. */
+/** If the origin ignores Range, a seek may have to download the object again from its start. This limits how often. */
 const MAX_REWINDS = 16
-/** Skipping up to this many bytes of an open transfer costs less than a new request. */
+/**
+ * A read reuses an open response if it has to discard at most this many bytes to reach its position. Discarding that
+ * much costs less than a new request.
+ */
 const MAX_SKIP_BYTES = 256 * 1024
 /** Only a read longer than this is split. A shorter read would be over before a second connection had helped. */
 const SPLIT_THRESHOLD_BYTES = 2.5 * PART_BYTES
 /** A read up to this size is collected in memory, so that it is sent in one write or fails before any byte is sent. */
 const MAX_COLLECTED_BYTES = 128 * 1024
 /**
- * How many of an object's first bytes are kept in memory if the object is "unpinned" (has no strong validator). This is
- * enough for sniffing the type or for a cache's first block. Nothing else is fetched before a request's ranges are
- * known.
+ * How many of an object's first bytes are kept in memory if the object is "unpinned" (has no strong validator). The
+ * size covers the only two reads that can happen before the requested ranges are known: sniffing the type, and filling
+ * a cache's first block.
  */
 const UNPINNED_HEAD_BYTES = 64 * 1024
 
 /**
  * Reads byte ranges of one version of an object. A version with a strong validator is called pinned, and its bytes may
  * come from any number of responses. Without such a validator, two responses might hold different versions, so all
- * bytes must come from a single response. The object's first bytes are exempt, because they are kept and compared with
- * the next response.
+ * bytes must come from a single response. There is one exception: if only the object's first bytes have been read, a
+ * new response may be used, because those bytes are kept in memory and compared with it.
  */
 export class RemoteObject {
   readonly #version: RemoteVersion
@@ -42,14 +45,14 @@ export class RemoteObject {
    * once instead of retrying its request or falling back to the whole object.
    */
   readonly #isExtraPart: boolean
-  /** A transfer that no read is using. It is kept open in case the next read continues at its position. */
+  /** An open response from the origin that no read is using. It stays open in case the next read continues from it. */
   #parkedCursor: Cursor | undefined
-  /** The transfers that reads are using, which `close` must end. */
+  /** The origin's responses that are being read right now. They are tracked so that `close` can end them. */
   #activeCursors: Cursor[] = []
   /**
-   * Whether a read has returned more than the first bytes that `#head` keeps. From then on, a new request needs a
-   * strong validator, because comparing those first bytes no longer shows that the bytes already returned are
-   * unchanged.
+   * Whether a read has gone past the object's first bytes, which `#head` keeps in memory. Until then, a change of the
+   * object can be detected by comparing a new response with `#head`. Afterwards, a new request is allowed only if the
+   * object has a strong validator.
    */
   #hasReadPastHead = false
   #ignoresRanges = false
@@ -128,7 +131,8 @@ export class RemoteObject {
   async *#readChunks(offset: number, end: number, signal: AbortSignal | undefined): AsyncGenerator<Buffer> {
     const headBytes = this.#head.bytes.subarray(offset, end)
     let position = offset + headBytes.length
-    // Get the transfer before yielding any bytes, so that a changed object fails the first read.
+    // Get the origin's response before yielding the bytes that are in memory. If the object has changed, the caller
+    // then gets the error before it has received any bytes.
     let cursor = position < end ? await this.#cursorAt(position, end, signal) : undefined
     try {
       if (headBytes.length > 0) yield headBytes
@@ -141,8 +145,8 @@ export class RemoteObject {
           yield chunk
           continue
         }
-        // Request the rest of the range. Either the response broke off, or it lost its connection while the reader
-        // stalled, or it covered only a part of the range.
+        // The current response cannot supply the rest of the range, so request the rest. This happens when a response
+        // breaks off, loses its connection while the reader is stalled, or covers only a part of the range.
         this.#drop(cursor)
         cursor = undefined
         if (this.#resumeCount > 1) await withTimeout(backoffMs(this.#resumeCount - 1), undefined, signal)
@@ -198,7 +202,7 @@ export class RemoteObject {
     return !this.#isClosed && (this.#version.isPinned || !this.#hasReadPastHead)
   }
 
-  /** Returns whether any range can be fetched with a request of its own. */
+  /** Returns whether a read can jump to any position in the object simply by sending a new Range request. */
   #canSeekCheaply(): boolean {
     return this.#version.isPinned && !this.#ignoresRanges && !this.#version.description.origin.seeking
   }

@@ -32,7 +32,8 @@ const REDIRECT_STATUSES = new Set([301, 302, 303, 307, 308])
 export interface OriginUrl {
   origin: string
   /**
-   * The encoded path and query. The path of a key never passes through a URL parser, which would resolve dot segments.
+   * The percent-encoded path and query. A path that is built from a key is never passed through a URL parser, because
+   * the parser would resolve `.` and `..` segments.
    */
   path: string
 }
@@ -54,18 +55,22 @@ export function redirectTarget(
   const url = URL.canParse(location, base) ? new URL(location, base) : undefined
   if (!url || (url.origin !== homeOrigin && !trustedOrigins.some((pattern) => matchesOriginPattern(pattern, url))))
     throw originFailure(`${transfer.label} redirected to ${url?.origin ?? 'no URL'}, which is not in redirectOrigins`)
-  // If a redirect stays within the home origin and its target has no query, carry the request's query over. The base
-  // URL's query is a credential, so it must not go to any other origin, just as the headers must not.
+  // Copy the request's query to a redirect target that has none, but only if both URLs are at the store's own origin
+  // (`homeOrigin`). The query of the store's base URL is a credential. Like the store's headers, it must never be sent
+  // to another origin.
   if (url.origin === homeOrigin && from.origin === homeOrigin) url.search ||= queryOf(from.path)
   return { origin: url.origin, path: url.pathname + url.search }
 }
 
-/** Returns whether a URL's origin matches `pattern`, in which a star stands for the first label of the host. */
+/** Returns whether a URL's origin matches `pattern`. A star matches the host's first label: `https://*.example.com`. */
 function matchesOriginPattern(pattern: string, { origin }: URL): boolean {
   return pattern === origin || pattern === origin.replace(/(?<=\/\/)[^.]+/, '*')
 }
 
-/** Percent-encodes the bytes that a request target cannot hold. `text` must have one character for each byte. */
+/**
+ * Percent-encodes every byte that is not visible ASCII, since such bytes are not allowed in an HTTP request target.
+ * Each character of `text` must stand for one byte, as in Latin-1.
+ */
 export function escapeBytes(text: string): string {
   return text.replace(
     /[^!-~]/g,

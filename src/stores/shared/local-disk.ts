@@ -23,11 +23,12 @@ const LOCAL_FILE_SYSTEMS = new Set(
   }),
 )
 
-/** A call that takes longer than this has waited for the device. */
+/** A system call that takes longer than this counts as slow. It is assumed to have waited for the disk. */
 const MAX_QUICK_CALL_MS = 0.25
 /**
- * A disk's slow calls may block the event loop for `TOLERATED_SHARE` of the time. If they exceed that allowance by more
- * than this, synchronous calls on the disk are paused.
+ * Slow synchronous calls to a disk are allowed to block the event loop for a fraction of the time (`TOLERATED_SHARE`).
+ * Once they have blocked it for this many milliseconds beyond that allowance, the disk's calls temporarily go to the
+ * thread pool.
  */
 const MAX_DELAY_MS = 20
 /** The share of the time for which a disk may keep the event loop waiting. */
@@ -38,7 +39,10 @@ const MAX_PAUSE_MS = 10 * 60_000
 /** Tracks how fast one local file system has recently been. Times come from `performance.now()`. */
 export class LocalDisk {
   readonly device: bigint
-  /** How long slow synchronous calls have blocked the event loop, minus `TOLERATED_SHARE` of the time between them. */
+  /**
+   * How far slow synchronous calls have exceeded their allowance for blocking the event loop. Each slow call adds its
+   * duration. `TOLERATED_SHARE` of the time between two slow calls is subtracted.
+   */
   #delayMs = 0
   #delayedAt = 0
   #pauseMs = 0
@@ -63,9 +67,10 @@ export class LocalDisk {
     this.#delayMs = Math.max(this.#delayMs - toleratedMs, 0) + now - startedAt
     this.#delayedAt = now
     if (this.#delayMs <= MAX_DELAY_MS) return
-    // Pause synchronous calls for longer only if the delay exceeds `TOLERATED_SHARE` of the time since the last pause
-    // ended. A slow disk soon reaches that share. A fast disk can seem slow too, if the process is preempted during a
-    // call. Such rare delays must not add up to minutes in the thread pool.
+    // Make this pause of synchronous calls longer than the last pause only if the disk is still slow. It is still slow
+    // if the delay exceeds `TOLERATED_SHARE` of the time since the last pause ended, which a slow disk soon does. A
+    // fast disk also shows a rare delay, when the process is preempted during a call. Without this check, those rare
+    // delays would lengthen the pause to minutes.
     const isStillSlow = this.#delayMs > (startedAt - this.#pausedUntil) * TOLERATED_SHARE
     this.#pauseMs = isStillSlow ? Math.min(this.#pauseMs * 4, MAX_PAUSE_MS) : FIRST_PAUSE_MS
     this.#pausedUntil = now + this.#pauseMs
@@ -73,7 +78,10 @@ export class LocalDisk {
   }
 }
 
-/** The disks by device number. They are shared by the whole process, because all stores block the same event loop. */
+/**
+ * Maps a device number to the tracker of that disk's speed. All stores in the process share the trackers, because a
+ * slow disk blocks the same event loop whichever store reads from it.
+ */
 const disks = new LRUCache<bigint, LocalDisk>({ max: 256 })
 /**
  * Maps a folder to its device if the folder and all its ancestors are local, and to `false` otherwise. Mounts are the

@@ -26,13 +26,13 @@ const MAX_GROWTH_FACTOR = 3
 const STALL_TIMEOUT_MS = 5000
 
 /**
- * The reads that want more parallel requests than they started with. They share `MAX_READ_AHEAD_BYTES`, so the set is
- * for the whole process.
+ * The downloads that want more parallel requests than they started with. This set is global, because all downloads in
+ * the process share one memory limit, `MAX_READ_AHEAD_BYTES`.
  */
 const widenedWindows = new Set<ReadWindow>()
 
 interface WindowLimits {
-  /** How many requests a read has in flight at first, which is also the minimum. */
+  /** The minimum number of requests that a read may have in flight. Every read starts with this number. */
   minWidth: number
   /**
    * Returns the most requests that a read may have in flight. It is called again after each measurement of speed,
@@ -45,15 +45,18 @@ interface WindowLimits {
 /** Decides how many parts of one download to request from the origin in parallel. That number is called the width. */
 export class ReadWindow {
   /**
-   * How many parts are being fetched or are waiting to be consumed. This may exceed `width` just after `width` has
-   * fallen.
+   * How many parts of the download are being fetched or are waiting to be consumed. Just after the limit on parallel
+   * requests (`width`) has been lowered, this count may still be above the limit.
    */
   held = 0
   readonly #limits: WindowLimits
   readonly #onStall: (() => void) | undefined
   #width: number
   #stallTimer: NodeJS.Timeout | undefined
-  /** How long the origin takes to deliver `PART_BYTES` with the fewest parallel requests, or 0 for a nearby origin. */
+  /**
+   * How long the origin takes to deliver `PART_BYTES` when the read uses its minimum number of parallel requests. The
+   * value is 0 if the origin is so near that more requests would not help.
+   */
   #originMs = 0
   #sample = startSample()
   /**
@@ -106,8 +109,8 @@ export class ReadWindow {
   }
 
   /**
-   * Returns how many parts this read may have in flight within the process's `MAX_READ_AHEAD_BYTES`. The read gets what
-   * the other reads leave free, but no more than an equal share.
+   * Returns how many parts this read may fetch in parallel within the memory limit that all reads share
+   * (`MAX_READ_AHEAD_BYTES`). This read gets the memory that the other reads leave free, but at most an equal share.
    */
   #affordableWidth(): number {
     let freeBytes = MAX_READ_AHEAD_BYTES
@@ -132,7 +135,8 @@ export class ReadWindow {
   #stayWidened(): void {
     widenedWindows.add(this)
     this.#stallTimer ??= setTimeout(() => {
-      // A pending request for a chunk means that the origin is slow, not the client. The origin has its own timeouts.
+      // Do not treat the client as stalled while it is waiting for a chunk. In that case the origin is the slow side,
+      // and requests to the origin have their own timeouts.
       if (this.#requestedAt !== undefined) return
       this.#onStall?.()
       this.close()
@@ -163,7 +167,7 @@ export interface PartSource {
   hasSpareConnection(): boolean
   /** Reads a span in the ordinary way, with retries. */
   read(span: Span, signal: AbortSignal | undefined): AsyncGenerator<Buffer>
-  /** Reads a span on an extra connection, and gives up the first time that the origin refuses. */
+  /** Reads a span on an extra connection. Unlike `read`, it does not retry if the origin refuses the request. */
   readExtra(span: Span, signal: AbortSignal): AsyncIterable<Buffer>
 }
 
@@ -199,7 +203,8 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
       // A prefetched part returns nothing if it was aborted. The next iteration gets its bytes from `source.read`
       // instead.
       if (!next) continue
-      // `ordinaryRead` runs to the end of the span, so cut its chunk off where the first prefetched part begins.
+      // If the chunk came from the ordinary read, cut it off where the first prefetched part begins. The ordinary read
+      // covers the whole rest of the span, so its bytes would otherwise overlap that part.
       const chunk = part ? next : next.subarray(0, (parts[0]?.offset ?? end) - position)
       position += chunk.length
       if (position === parts[0]?.end) parts.shift()
@@ -209,8 +214,8 @@ export async function* readInParts(source: PartSource, span: Span, signal?: Abor
       }
       window.noteArrived(chunk.length)
       while (window.width > 1 && parts.length + (ordinaryRead ? 1 : 0) < window.width && source.hasSpareConnection()) {
-        // Start the first parallel request `PART_BYTES` ahead. `ordinaryRead` supplies the bytes up to there, which
-        // gives the new request time to start.
+        // Each new part begins where the previous part ends. The first part begins `PART_BYTES` past the current
+        // position, so that its request has time to start while `ordinaryRead` delivers the bytes in between.
         const offset = parts.at(-1)?.end ?? (ordinaryRead ? position + PART_BYTES : position)
         if (offset >= end) break
         parts.push(new Prefetch(source, { offset, length: Math.min(PART_BYTES, end - offset) }, fail))
