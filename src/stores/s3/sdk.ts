@@ -12,8 +12,22 @@ import { originFailure } from '../http/transfer.ts'
 import { encodeStrictly } from '../http/urls.ts'
 import type { Bucket } from './bucket.ts'
 
-const loadClient = lazyImport('@aws-sdk/client-s3', () => import('@aws-sdk/client-s3'))
-const loadStorage = lazyImport('@aws-sdk/lib-storage', () => import('@aws-sdk/lib-storage'))
+// Each `import` is inside a `try`, which tells bundlers that the package is optional. Otherwise an app that never writes
+// to a bucket could not be bundled without installing the SDK.
+const loadClient = lazyImport('@aws-sdk/client-s3', async () => {
+  try {
+    return await import('@aws-sdk/client-s3')
+  } catch (cause) {
+    throw new Error('@aws-sdk/client-s3 cannot be imported', { cause })
+  }
+})
+const loadStorage = lazyImport('@aws-sdk/lib-storage', async () => {
+  try {
+    return await import('@aws-sdk/lib-storage')
+  } catch (cause) {
+    throw new Error('@aws-sdk/lib-storage cannot be imported', { cause })
+  }
+})
 
 /** A body is written in slices of this size, so that the timeout applies to a stall and not to the whole transfer. */
 const SLICE_BYTES = 256 * 1024
