@@ -1,5 +1,6 @@
 // Recognizes binary formats by their signatures. The tables in `signatures.ts` and the file-type package do most of the
 // work, and this file handles the formats that need further reads.
+import { createRequire } from 'node:module'
 import { lazyImport } from '../../util/lazy-import.ts'
 import { CFB_TYPES, sniffCfb } from './cfb.ts'
 import { type Evidence, matchType, type Probe } from './findings.ts'
@@ -29,7 +30,9 @@ let detectableTypes: Set<string> | undefined
  */
 export const loadFileType = lazyImport(
   'file-type',
-  () => import('file-type'),
+  // Jest cannot resolve the main entry of file-type 21 in a CommonJS project, but it can resolve `file-type/core`. That
+  // entry is only the fallback, because file-type 22 no longer has it.
+  () => import('file-type').catch((): typeof import('file-type') => createRequire(import.meta.url)('file-type/core')),
   ({ supportedMimeTypes }) => {
     detectableTypes = new Set([...supportedMimeTypes].map(canonicalType))
   },
