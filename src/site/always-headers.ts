@@ -18,8 +18,8 @@ interface HeaderSettings {
 export class SiteHeaders implements AlwaysHeaders {
   readonly #site: HeaderSettings
   /**
-   * The keys that header rules are matched against: the requested key, and then the key that is served. Both count,
-   * because the rules for `index.html` also apply to `/`.
+   * The paths (store keys) that header rules are matched against: first the requested path, then the path of the file
+   * that is served. For example, a request for `/` gets the rules for `/` and the rules for `index.html`.
    */
   #keys: string[] = []
   #rules: SiteRules | undefined
@@ -44,7 +44,9 @@ export class SiteHeaders implements AlwaysHeaders {
     this.#isPrivate = true
   }
 
-  /** Sets the keys that header rules are matched against. */
+  /**
+   * Sets the paths that header rules are matched against: the requested path, and the served file's path if it differs.
+   */
   useKeys(...keys: string[]): void {
     this.#keys = keys
   }

@@ -33,16 +33,17 @@ const JSON_TYPE = { type: 'application/json; charset=utf-8' }
 const listingsBeingRead = new Budget('listings', 64)
 const WHOLE_FOLDER_WEIGHT = 4
 /**
- * Bounds the complete listings that the whole process is streaming. They advance at their clients' pace, so they have
- * their own budget, and no other listing waits for them.
+ * Limits how many unpaginated listings the whole process streams at a time. A slow client can keep such a stream open
+ * for long, so these streams have their own budget and do not hold up other listings.
  */
 const listingsBeingStreamed = new Budget('long listings', 16)
 /**
- * Bounds the concurrent listings of each connection. By default, rclone lists eight folders at once. Eight is also half
- * of the whole process's limit of 16 sorted or filtered listings.
+ * Limits how many listings one connection may run at a time. The limit is eight so that rclone, which lists eight
+ * folders at once by default, does not have to wait. It also keeps one connection from taking more than half of the 16
+ * sorted or filtered listings that the process can run.
  */
 const listingsPerConnection = new ConnectionBudget('listings', 8)
-/** Bounds, for the whole process, the bytes of pages that have been rendered but have not yet reached their clients. */
+/** Limits the memory that rendered listing pages take, across the whole process, while they wait to be sent. */
 const unsentPageBytes = new Budget('listings', 64 * 1024 * 1024)
 
 /** Returns the listing of `folder`, merged from all backends, or `undefined` if no backend has the folder. */
@@ -97,8 +98,9 @@ export async function createListing(siteRequest: SiteRequest, folder: string): P
 }
 
 /**
- * Returns whether a browser is opening the listing as a page. Browsers send Sec-Fetch headers only to HTTPS origins and
- * localhost, but send Upgrade-Insecure-Requests to other origins too.
+ * Returns whether a browser is opening the listing as a page. The Sec-Fetch headers show this, but browsers send them
+ * only to HTTPS origins and localhost. Upgrade-Insecure-Requests is checked too, because it is also sent over plain
+ * HTTP.
  */
 function isBrowserNavigating({ headers }: FastifyRequest): boolean {
   const { 'sec-fetch-mode': mode, 'sec-fetch-dest': destination, 'upgrade-insecure-requests': upgrade } = headers

@@ -1,5 +1,5 @@
-// Turns the file that was found into a `Resolution`, from which the core builds the response that @fastify/static would
-// send.
+// Describes how to send a file that was found. The description is a `Resolution`, from which the code in src/core
+// builds the same response that @fastify/static would send.
 
 import type { Stats } from 'node:fs'
 import { stat } from 'node:fs/promises'
@@ -21,7 +21,10 @@ import type { SendSettings } from './options.ts'
 const PLACEHOLDER_TYPE = 'application/octet-stream; type=unknown'
 
 export interface ChosenFile {
-  /** The requested path with its index or extension, but without the suffix of a compressed copy. */
+  /**
+   * The requested path, plus any index filename or extension that was added to find the file, as in `/docs/index.html`.
+   * It never includes the suffix of a precompressed copy, such as `.br`.
+   */
   pathname: string
   content: AnyContent
   copy: Copy | undefined
@@ -46,7 +49,7 @@ export async function selectFile(call: FileCall, file: ChosenFile): Promise<Reso
   const wantsNoCacheControl = !settings.cacheControl && !reply.hasHeader('cache-control')
   const copy = file.copy && { ...file.copy, content: withSendSettings(file.copy.content, settings) }
   // If only the precompressed copy exists (`a.js.br` without `a.js`), the copy also stands in for the original.
-  // `content` and `copy.content` must then stay the same object.
+  // `content` and `copy.content` must then stay the same object, because `isLoneCopy` detects this case by identity.
   const content = copy && file.content === file.copy?.content ? copy.content : withSendSettings(file.content, settings)
   return {
     kind: 'content',
@@ -79,9 +82,9 @@ function removeOverriddenHeaders(reply: FastifyReply, settings: SendSettings): v
 }
 
 /**
- * Returns `content` without the ETag or Last-Modified that the options turn off, so that no conditional request can
- * match those validators. Cache-Control is set on the content instead of the reply, so that the shared response code
- * can still make the header `private` if the response is meant for one user.
+ * Returns a copy of `content` with the caching options applied. An ETag or Last-Modified that is turned off is removed,
+ * which keeps conditional requests from matching it. Cache-Control goes on the content and not on the reply, because
+ * only then does the core make it `private` in a response that is meant for one user.
  */
 function withSendSettings(content: AnyContent, { etag, lastModified, cacheControl }: SendSettings): AnyContent {
   return {

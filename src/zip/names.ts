@@ -9,7 +9,7 @@ import { posix } from 'node:path'
 const UNSAFE_PATH = /^[a-z]:|\0|(^|[/\\])(\.{0,2}[/\\]|\.{1,2}$)/i
 /** ZIP stores the length of a name in a 16-bit field. */
 const MAX_NAME_BYTES = 0xffff
-/** The common file systems refuse a longer filename. */
+/** The longest name of one file or folder that the common file systems accept. */
 const MAX_SEGMENT_BYTES = 255
 /** The text after the last dot counts as an extension only if it is no longer than this. */
 const MAX_EXTENSION_LENGTH = 16
@@ -51,7 +51,8 @@ export function distinctNames(names: readonly string[]): string[] {
 }
 
 /**
- * Returns every ancestor folder of `names` whose path needs no renaming (see `isPlainName`). Each path ends in a slash.
+ * Returns the paths of all folders that contain any of `names`, such as `a/` and `a/b/` for `a/b/c.txt`. A folder that
+ * needs renaming (see `isPlainName`) is left out.
  */
 function plainFoldersOf(names: readonly string[]): Set<string> {
   const folders = new Set<string>()

@@ -38,8 +38,9 @@ export class PackedEntry implements PlacedMember {
   #crc32: number | undefined
 
   /**
-   * `sourceOf` is `undefined` for an entry without a version. The CRC of such an entry must not be shared with other
-   * archives.
+   * `sourceOf` gives the key under which the entry's CRC is cached for other archives. It is `undefined` if nothing
+   * identifies the version of the entry's bytes. The CRC must then not be shared, because the bytes could change
+   * unnoticed.
    */
   constructor(entry: ZipEntry, name: string, sourceOf: SourceOf | undefined, offset: number, directoryOffset: number) {
     this.name = name
@@ -55,8 +56,8 @@ export class PackedEntry implements PlacedMember {
   }
 
   /**
-   * The entry's record in the CRC cache. The lookup is lazy, which nearly halves the memory of a download that is never
-   * read.
+   * The entry's record in the CRC cache. It is looked up only on first use. That nearly halves the memory that a ZIP
+   * download takes if its client never reads the body.
    */
   get #checksum(): Checksum {
     if (this.#checksumRecord) return this.#checksumRecord
@@ -75,7 +76,8 @@ export class PackedEntry implements PlacedMember {
   async findCrc32(signal: AbortSignal): Promise<void> {
     if (this.crc32 !== undefined) return
     const readThrough = async (sharedSignal: AbortSignal): Promise<number> => {
-      // An empty span at the end yields no chunk, so a single `next()` runs the generator to completion.
+      // Ask `read` for no bytes at the end of the entry, which makes it just compute the CRC. It yields no chunk, so a
+      // single `next()` runs the generator to completion.
       await this.read({ offset: this.size, length: 0 }, true, sharedSignal, true).next()
       return this.crc32 as number
     }
@@ -83,8 +85,9 @@ export class PackedEntry implements PlacedMember {
   }
 
   /**
-   * Yields the bytes of `span`. If `needsCrc` is set, the span must reach the end of the entry, and `crc32` is known
-   * afterwards. If `mayReuseBuffers` is set, a chunk may be overwritten once the next chunk is requested.
+   * Yields the bytes of `span`. Set `needsCrc` to have `this.crc32` available after the read, which requires a span
+   * that reaches the end of the entry. Set `mayReuseBuffers` only if each chunk is consumed before the next is
+   * requested, because the next read may then overwrite it.
    */
   async *read(
     span: Span,
@@ -163,7 +166,7 @@ class OpenedEntry {
   #owned: AnyContent | undefined
   #users = 1
 
-  /** Called by `adopt` with the content that must be closed after the last user. */
+  /** Records `content`, so that the last call to `release` closes it. `adopt` calls this method. */
   own(content: AnyContent): void {
     this.#owned = content
   }
@@ -189,8 +192,9 @@ export function spanEnd({ offset, length }: Span): number {
 }
 
 /**
- * Returns the CRC cache record for the content's `read.memo`, if the content has a `read.memo`. That object is replaced
- * whenever the bytes change, so a CRC cached under it is valid in any archive and under any name.
+ * Returns the cache record for the CRC of `content`, or `undefined` if the content has no `read.memo`. The memo is an
+ * object that is replaced whenever the bytes change, and it serves as the cache key. The cached CRC is therefore valid
+ * in any archive and under any name.
  */
 function checksumOfContent(content: AnyContent): Checksum | undefined {
   return isSeekable(content) && content.read.memo ? checksumOf(content.read.memo, String(content.size)) : undefined

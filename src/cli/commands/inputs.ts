@@ -1,5 +1,6 @@
-// The inputs of the command `add`: files, folders and URLs. The disk is read synchronously, because the thread pool is
-// busy writing to the store. The command has nothing else to do in the meantime.
+// Provides the inputs of the command `add`: files, folders and URLs. The disk is read synchronously, because
+// asynchronous reads would queue in the thread pool behind the writes to the store. Blocking does no harm, since the
+// command has nothing else to do in the meantime.
 import { readdirSync, readFileSync, realpathSync, type Stats, statSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { basename, join, sep } from 'node:path'

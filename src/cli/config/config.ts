@@ -116,13 +116,13 @@ function withoutIpv6Brackets(host: string): string {
 }
 
 /**
- * Returns the link secrets of the site that serves `host`. If no host is given, all sites that have secrets must sign
- * with the same secret.
+ * Returns the secrets for signing links to the site that serves `host`. Without a `host`, the site is unknown, so this
+ * function throws unless all sites that have secrets sign with the same one.
  */
 export async function readLinkSecrets(flags: FlagValues, host: string | undefined): Promise<string[]> {
   const { layers, fileSites } = await readLayers(flags)
-  // Parse only `hosts` and `linkSecret`. Signing a link then works even if the file refers to environment variables for
-  // other secrets that are not set here.
+  // Parse only `hosts` and `linkSecret`. Other settings may take secrets from environment variables that are not set
+  // here, and parsing those settings would throw.
   const sites = fileSites.map(({ layer }) => ({ layer, hosts: parseSetting(layer?.get('hosts'), toHost) }))
   const candidates = (host ? [siteFinder(sites)(host) ?? []].flat() : sites)
     .map(({ layer }) => parseSetting(findSetting([layer, ...layers], 'linkSecret'), SITE_FLAGS.Access.linkSecret.read))
@@ -183,8 +183,9 @@ function findSetting(layers: (Layer | undefined)[], key: string): RawSetting | u
 }
 
 /**
- * Parses the values of a setting. A value may hold a `${NAME}` that could not be filled in from the environment. If
- * such a value is a secret, this function throws. Otherwise it adds to `warnings`.
+ * Parses the values of a setting. A value may still contain a `${NAME}` that could not be filled in from the
+ * environment. In a secret, that is an error and this function throws. In any other value, it adds a warning to
+ * `warnings`.
  */
 function parseSetting<Value>(
   setting: RawSetting | undefined,
@@ -202,7 +203,8 @@ function parseSetting<Value>(
       return read(name, text)
     } catch (error) {
       if (faults[0]) throw new UsageError(faults[0].message)
-      // Any variable may hold a secret, so the message quotes the text as it was written, with `${NAME}` in it.
+      // Quote the value as it was written, with `${NAME}` not filled in. Otherwise the error message could reveal a
+      // secret from an environment variable.
       if (error instanceof InvalidValue) throw new InvalidValue(error.requirement, written[index] ?? '')
       throw error
     }
@@ -271,8 +273,8 @@ function restartOnlySettings(config: Config): [name: string, value: unknown][] {
     flagName(key),
     config[key as keyof Config],
   ])
-  // A reload can replace the certificate, but cannot turn TLS on or off. Access to instance metadata is likewise
-  // decided once for the whole process.
+  // Two more changes need a restart. One is turning TLS on or off, although a reload can replace the certificate. The
+  // other is allowing or forbidding access to instance metadata, which is decided once for the whole process.
   return [...settings, ['tls-cert', Boolean(config.tls)], ['instance-role', usesInstanceRole(config)]]
 }
 

@@ -9,9 +9,9 @@ import { KEEP_ALIVE_MS, MAX_HEADER_BYTES, unsentBytes } from './connections.ts'
 
 const MAX_CONCURRENT_STREAMS = 128
 /**
- * This value turns off the memory limit of a session. Node.js never subtracts the unsent bytes of a cancelled stream
- * from the session's total, and refuses new streams once the total is over the limit. The real memory of a session is
- * still bounded, because the number of streams is limited and each stream waits for the client to read.
+ * This value is so large that it turns off Node.js's memory limit for a session. That limit would end up refusing all
+ * new streams, because Node.js keeps counting the unsent bytes of cancelled streams against it. A session's real memory
+ * is still bounded, because the number of streams is limited and each stream waits for the client to read.
  */
 const MAX_SESSION_MEMORY_MB = 2 ** 31 - 1
 /** Each header field counts as this many bytes on top of its name and value (RFC 9113 section 6.5.2). */
@@ -38,8 +38,8 @@ interface SessionState {
   /** When the session will be closed, if it has no requests at that time. */
   idleDeadline: number
   /**
-   * The start time of the session's newest write that has sent any bytes. If a stream's last progress was before this
-   * time, that write has overtaken the stream.
+   * The start time of the newest write, on any stream, that has sent some bytes. A stream that has made no progress
+   * since before this time is not just waiting for its turn, because a later write has already got through.
    */
   lastSentWriteStartedAt: number
   /** The socket's unsent bytes at the last sweep. */
@@ -115,22 +115,24 @@ export class Http2Sessions {
   }
 
   /**
-   * Destroys the stalled and reset streams of one session. The stream timeout of Node.js cannot do this job, because
-   * traffic on any other stream of the session restarts that timeout.
+   * Destroys the streams of one session that have stalled or have been reset. Node.js's `stream.setTimeout` cannot
+   * detect a stall, because traffic on any other stream of the session restarts the timer.
    */
   #sweepStreams(state: SessionState, now: number): void {
     const unsent = unsentBytes(state.socket)
     if (unsent > 0 && unsent !== state.unsentBytes) state.drainedAt = now
     state.unsentBytes = unsent
     for (const [{ stream }, progress] of state.requests) {
-      // A response that has nothing to write is waiting for its origin, which has timeouts of its own.
+      // Count a response that has nothing to write as active. It is waiting for the origin, not for the client, and
+      // requests to the origin have their own timeouts.
       if (stream.writableLength === 0 && !stream.writableEnded) progress.activeAt = now
-      // On a slow connection a stream may just be queued behind others, so it counts as alive while the socket is
-      // sending. But if a write that began later has already sent bytes, this stream is not waiting for its turn: the
-      // client has stopped reading it. Then only the stream's own progress counts.
+      // A stream normally counts as alive while the socket is sending, because it may just be queued behind other
+      // streams. The exception is a stream that was overtaken: a write that began later has already sent bytes. The
+      // client has stopped reading such a stream, so only the stream's own progress keeps it alive.
       const wasOvertaken = state.lastSentWriteStartedAt > progress.activeAt
       const aliveAt = wasOvertaken ? progress.activeAt : Math.max(progress.activeAt, state.drainedAt)
-      // After a reset with NO_ERROR, Node.js would wait forever for a pending write, and never emit 'close'.
+      // Destroy a stream that was closed before it finished writing. If the client reset it with NO_ERROR, Node.js
+      // would otherwise wait forever for the pending write, and never emit 'close'.
       if (stream.closed && !stream.writableFinished) stream.destroy()
       else if (now - aliveAt >= this.#config.idleTimeout) stream.destroy(new Error('The client has stalled'))
     }
@@ -200,9 +202,9 @@ function watchWrites(stream: ServerHttp2Stream, progress: StreamProgress, sessio
       }
     }
   }
-  // Do not inline `writeOne` into the assignment below. V8 allocates a function literal that is assigned directly to a
-  // property in its long-lived heap (old space), where the function would keep everything that it references alive
-  // until a full garbage collection.
+  // Do not inline `writeOne` into the assignment below. If a function literal is assigned directly to a property, V8
+  // allocates the function in its long-lived heap (old space). Everything that the function references would then stay
+  // in memory until a full garbage collection.
   const writeOne: typeof writePiece = (chunk, encoding, done) => writeAll([{ chunk, encoding }], done)
   stream._writev = writeAll
   stream._write = writeOne

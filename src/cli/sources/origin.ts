@@ -24,7 +24,10 @@ export async function originOptions(
   }
 }
 
-/** Opens an s3:// source. `isMetadataAllowed` says whether any site of the gateway has `--instance-role`. */
+/**
+ * Opens an s3:// source. `isMetadataAllowed` says whether the AWS SDK may ask the instance metadata service for
+ * credentials. That permission is process-wide, so it is true if any site of the gateway has `--instance-role`.
+ */
 export async function openBucket(site: OriginSettings, isMetadataAllowed = site.instanceRole): Promise<Store> {
   return s3Store(await bucketOptions(site, isMetadataAllowed))
 }

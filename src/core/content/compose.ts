@@ -77,9 +77,9 @@ function toContentSpan(content: OwnContent, offset: number, length: number): Con
 }
 
 /**
- * Joins byte ranges of other content into one content. Metadata such as an entity tag would be wrong for the result,
- * and is not inherited. The result does inherit the restrictions `private` and `no-store` from Cache-Control, and the
- * fields `untrusted` and `seeking` from `origin`.
+ * Joins byte ranges of other content into one content. The result inherits only two things from its parts: the
+ * Cache-Control directives `private` and `no-store`, and the fields `origin.untrusted` and `origin.seeking`. Other
+ * metadata, such as an entity tag, would be wrong for the joined bytes.
  */
 function compose(segments: ContentSpan[], metadata: GivenMetadata | undefined): Content {
   const parts = [...new Set(segments.map(({ content }) => content))]

@@ -2,7 +2,8 @@
 
 /**
  * Matches values that uploaders put into Content-Encoding although the bytes are not encoded: MIME and HTTP transfer
- * encodings, charsets and media types. They are listed explicitly because an unknown name may be a real content coding.
+ * encodings, charsets and media types. The pattern lists the wrong values rather than the valid codings, because an
+ * unknown name may be a real content coding.
  */
 const NO_CODING =
   /^(identity|(aws-)?chunked|[78] ?-?bit|binary|base64|quoted-printable|none|null|undefined|false|plain|text|raw|ansi|(us-)?ascii|unicode|(utf|ucs|iso|latin|windows|cp|koi|gb)[-_ ]?\d.*|shift.jis|euc-..|gbk|big5|)$|[/=;]/
@@ -45,7 +46,10 @@ function codingWeight(weights: Map<string, number>, coding: string): number {
   return weights.get(coding) ?? weights.get('*') ?? 0
 }
 
-/** Returns the codings in a Content-Encoding value, without the members that are not really content codings. */
+/**
+ * Returns the content codings in a Content-Encoding value. Values that do not belong in that header are dropped, so
+ * `gzip, aws-chunked` gives `['gzip']`.
+ */
 export function parseCodings(contentEncoding: string | undefined): string[] {
   if (!contentEncoding) return []
   return contentEncoding

@@ -9,8 +9,8 @@ import { type Findings, NOT_SNIFFED } from './findings.ts'
 import { SNIFF_WINDOW_BYTES, sniffStream } from './sniff.ts'
 
 /**
- * The most encoded bytes that are decoded. The limit must fit the largest unit of any of these codings, which is a zstd
- * block of 128 KiB.
+ * The maximum number of encoded bytes that are read for sniffing. A decoder may need a whole block of input before it
+ * gives any output, so this limit is just above the largest such block, which is zstd's 128 KiB.
  */
 export const MAX_ENCODED_SAMPLE_BYTES = 132 * 1024
 
@@ -32,8 +32,8 @@ const DECODERS = new Map<string, (() => Transform) | undefined>([
  * then sniffs the bytes without decoding them.
  */
 export async function sniffDecoded(content: Content, encoding: string): Promise<Findings | undefined> {
-  // Load the file-type package even if nothing is sniffed here. The code that later compares this result with the file
-  // extension needs the package's list of formats, and cannot wait for it to load.
+  // Load the file-type package even if nothing is sniffed here. The result is later compared with the file extension by
+  // synchronous code, which needs the package's list of formats to be loaded already.
   await loadFileType()
   const coding = encoding.trim().toLowerCase()
   const createDecoder = DECODERS.get(coding)
@@ -51,7 +51,7 @@ export async function sniffDecoded(content: Content, encoding: string): Promise<
     return undefined
   }
   const isWhole = encoded.length === content.size
-  // A few decoded characters say nothing about the rest of the content. A sender could have pushed the rest out of the
-  // sample on purpose.
+  // Sniff only if the whole content was decoded, or enough of it to fill the sniffing window. Otherwise a sender could
+  // hide the real type, by padding the encoded data so that the sample decodes to just a few harmless characters.
   return isWhole || decodedBytes > SNIFF_WINDOW_BYTES ? sniffStream(decoded, isWhole) : NOT_SNIFFED
 }

@@ -12,13 +12,13 @@ export interface Evidence {
   /** A type that the bytes prove. It replaces the type that the file extension implies, if the two are incompatible. */
   signature?: string
   /**
-   * The generic format that the `signature` type is built on, such as `zip` for DOCX. It is set only if other types
-   * share that format.
+   * The generic format that the `signature` type is built on, such as `zip` for DOCX. It is set only if other types are
+   * built on the same format, as EPUB is also built on ZIP.
    */
   container?: Form
   /**
-   * A type whose signature may occur by chance. It overrules the file extension only if the extension implies text, or
-   * implies a format whose signature the bytes lack.
+   * A type whose signature may occur by chance in other files. It overrules the file extension in only two cases: the
+   * extension is that of a text format, or the bytes lack the signature that the extension's format requires.
    */
   weakSignature?: string
   /**
@@ -49,7 +49,8 @@ export interface Findings extends Evidence {
   /** Whether the sample is all ASCII and the bytes after it have not been examined. */
   isAsciiSoFar?: boolean
   /**
-   * The ways in which the text declares its own charset, such as `html` for `<meta charset>` or `css` for `@charset`.
+   * The syntaxes in which the text declares its own charset. For example, the list includes `html` if the text has a
+   * `<meta charset>` tag, and `css` if it has an `@charset` rule.
    */
   declaresCharsetAs?: Syntax[]
 }

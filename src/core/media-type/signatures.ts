@@ -34,7 +34,8 @@ export const SIGNATURES: Row[] = [
   ['font/woff', /^wOFF(\0\x01\0\0|OTTO|true)/],
   ['font/woff2', /^wOF2(\0\x01\0\0|OTTO|true|ttcf)/],
   ['video/mp4', /^\0\0\0.styp/s],
-  // A tar file starts with the name of its first member, which may look like any short signature.
+  // Tar is tested early, because a tar file starts with the name of its first member. That name could be mistaken for
+  // the short signature of another format.
   ['application/x-tar', /^.{257}ustar[\0 ]/s],
   // Every Ogg stream names its codec in the first pages. The patterns are unanchored because a Skeleton stream may come
   // first.
@@ -101,13 +102,17 @@ export const CONFIRMATIONS: Record<string, RegExp> = {
   Z: /^\x1f(\x9d[\x09-\x10\x89-\x90]|\xa0)/,
 }
 
-/** The formats that the file-type package may report by chance, even if the sample also fits `CONFIRMATIONS`. */
+/**
+ * The formats whose signatures are so short that other files can match them by chance, even with the extra checks in
+ * `CONFIRMATIONS`. If the file-type package reports one of them, the result counts only as a `weakSignature`.
+ */
 export const WEAK_FORMATS = new Set('aac ac3 arj cpio cur exe ico jxl mp1 mp2 mp3 mpc mts stl ttf Z'.split(' '))
 
 /**
- * These signatures are tried after the file-type package. A match overrules the file extension only if the extension
- * implies text, or implies a format whose signature the bytes lack. New binary formats are therefore safe to add here.
- * For example, the many formats that are built on HDF5 keep the types of their extensions.
+ * These signatures are tried after the file-type package. Adding a binary format here is safe, because a match
+ * overrules the file extension in only two cases: the extension is that of a text format, or the bytes lack the
+ * signature that the extension's format requires. For example, the many formats that are built on HDF5 match the HDF5
+ * row, but keep the types of their extensions.
  */
 export const WEAK_SIGNATURES: Row[] = [
   // Documents

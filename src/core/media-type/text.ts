@@ -3,11 +3,17 @@ import { isAscii, isUtf8 } from 'node:buffer'
 import type { Findings } from './findings.ts'
 
 const UTF8_BOM = '\xef\xbb\xbf'
-/** Nearly every binary format has a control character within this many bytes of its start. */
+/**
+ * Text must have no control character among this many first characters. That rules out nearly every binary format,
+ * because their headers contain one.
+ */
 const HEADER_LENGTH = 16
 /** This many bytes are enough to tell most binary files from text in any encoding. */
 const QUICK_CHECK_BYTES = 128
-/** Text may have up to this share of control characters. Random bytes have 9%. */
+/**
+ * A sample counts as text only if at most this share of it is control characters. For comparison, 9% of random bytes
+ * are control characters.
+ */
 const MAX_CONTROL_SHARE_IN_TEXT = 0.01
 const MIN_CONTROL_SHARE_IN_BINARY = 0.05
 /** Matches a long sample without any white space. Real text in a legacy code page always has some. */
@@ -15,16 +21,22 @@ const NO_WHITE_SPACE = /^\S{256}\S*$/
 const JPEG_START = '\xff\xd8\xff'
 /**
  * Matches a sample that starts with 12 printable characters, as source code does even if it embeds binary data further
- * on. Random bytes start this way once in 100,000 times.
+ * on. Twelve is enough to rule out chance, because only one in 100,000 random samples starts this way.
  */
 const OPENS_AS_TEXT = /^(\xef\xbb\xbf)?[\t\n\r -~]{12}/
-/** A sample with a larger share of printable ASCII is not called binary. Random bytes have 38%. */
+/**
+ * A sample counts as binary only if at most this share of it is printable ASCII. For comparison, 38% of random bytes
+ * are printable ASCII.
+ */
 const MAX_PRINTABLE_SHARE_IN_BINARY = 0.6
-/** Matches an escape sequence of the ISO 2022 charsets, which use only ASCII bytes but are not UTF-8. */
+/**
+ * Matches an escape sequence of a charset such as ISO-2022-JP. These charsets encode every character with 7-bit bytes,
+ * so their text would otherwise be mistaken for UTF-8.
+ */
 const ISO_2022_ESCAPE = /\x1b(\$[@AB()*+]|\([IJ])/
 /**
- * Slightly damaged text still counts as UTF-8. One invalid byte is tolerated for each group of this many valid
- * non-ASCII characters. An incomplete group counts too.
+ * Slightly damaged text still counts as UTF-8. One invalid byte is tolerated per this many valid non-ASCII characters,
+ * rounded up. For example, 1 to 8 such characters allow one invalid byte, and 9 to 16 allow two.
  */
 const CHARACTERS_PER_INVALID_BYTE = 8
 
@@ -76,15 +88,15 @@ function decodeWideWithoutBom(sample: Buffer): Decoded | undefined {
 
 /** Returns whether `characters` have no control character at the start, and few overall. */
 function readsAsText(characters: string): boolean {
-  // DOS ended its text files with Ctrl-Z.
+  // Ignore a final Ctrl-Z, which DOS used to mark the end of a text file.
   const withoutCtrlZ = characters.endsWith('\x1a') ? characters.slice(0, -1) : characters
   const text = ISO_2022_ESCAPE.test(withoutCtrlZ) ? withoutCtrlZ.replace(/[\x0e\x0f]/g, '') : withoutCtrlZ
   return controlShare(text.slice(0, HEADER_LENGTH)) === 0 && controlShare(text) <= MAX_CONTROL_SHARE_IN_TEXT
 }
 
 /**
- * Returns a table with a 1 for each character code that `pattern` matches. On random bytes, a table lookup is several
- * times as fast as comparisons.
+ * Returns a table with a 1 for each character code that `pattern` matches. When a sample is binary data, looking its
+ * bytes up in a table is several times as fast as comparing each byte with ranges of codes.
  */
 function characterTable(pattern: RegExp): Uint8Array {
   return Uint8Array.from({ length: 256 }, (_, code) => Number(pattern.test(String.fromCharCode(code))))
@@ -173,12 +185,16 @@ const SEPARATOR = /[\t\n\r \u3000-\u3002\uff0c]/
 const WRITING = /^[\p{L}\p{M}\p{N}\p{P}\p{S}]$/u
 const EAST_ASIAN = /[\u3000-\u30ff\u4e00-\u9fff\uac00-\ud7a3\uff00-\uffef]/
 const LATIN = /\p{Script=Latin}/u
-/** Text up to this length may be a single word or sentence, and so needs no separator. */
+/**
+ * Text that is longer than this must contain a `SEPARATOR`, such as a space, to count as human writing. Shorter text is
+ * exempt, because it may be a single word or sentence.
+ */
 const MAX_LENGTH_WITHOUT_SEPARATOR = 64
 const MIN_SCRIPT_SHARE = 0.9
 /**
- * The share of characters that must belong to one writing system when `mayBeWriting` checks the start of a sample.
- * Random bytes decoded as UTF-16 are about half East Asian characters, so even a short sample mostly stays below this.
+ * The share of characters that must belong to one writing system when `mayBeWriting` checks the start of a sample. The
+ * value is well above one half, because random bytes decoded as UTF-16 are about half East Asian characters. With this
+ * margin, even a short random sample rarely passes.
  */
 const MIN_SCRIPT_SHARE_AT_START = 0.7
 
@@ -191,14 +207,18 @@ function isWriting(text: string): boolean {
   return isMostlyOneScript(text, MIN_SCRIPT_SHARE)
 }
 
-/** Checks only the start of a sample, so that most binary files are rejected without being decoded in full. */
+/**
+ * Returns whether the start of a sample could be human writing. This quick test runs before `isWriting`, and rejects
+ * most binary files without decoding them in full.
+ */
 function mayBeWriting(start: string): boolean {
   return isMostlyOneScript(start, MIN_SCRIPT_SHARE_AT_START, false)
 }
 
 /**
- * Returns whether at least `minShare` of `text` is in one writing system, counting ASCII, punctuation and emoji as part
- * of any system. ASCII that was decoded as UTF-16 looks East Asian, and `isStrict` rejects such text.
+ * Returns whether at least `minShare` of `text` is in one writing system. ASCII, punctuation and emoji count as part of
+ * every system. If `isStrict` is set, the result is false for text that only looks East Asian because it is ASCII
+ * wrongly decoded as UTF-16.
  */
 function isMostlyOneScript(text: string, minShare: number, isStrict = true): boolean {
   const rest = text.replace(COMMON, '')
@@ -216,8 +236,9 @@ function isMostlyOneScript(text: string, minShare: number, isStrict = true): boo
 }
 
 /**
- * Returns a key for the script of `character`, or `undefined` if it is not writing. Scripts other than Latin and East
- * Asian are keyed by their block of 512 code points, because an alphabet lies within one block.
+ * Returns an identifier for the writing system of `character`, or `undefined` if it belongs to none. Apart from Latin
+ * and East Asian, a system is identified by the number of its block of 512 code points. That works because an alphabet
+ * lies within one such block.
  */
 function scriptOf(character: string): string | number | undefined {
   if (EAST_ASIAN.test(character)) return 'east-asian'
@@ -227,8 +248,9 @@ function scriptOf(character: string): string | number | undefined {
 }
 
 /**
- * Returns whether East Asian `text` is really ASCII decoded as UTF-16. Any two ASCII letters form a Chinese character,
- * and so do a letter and a zero byte. Real Chinese text also contains other bytes.
+ * Returns whether `text` only looks East Asian because it is ASCII wrongly decoded as UTF-16. Two ASCII letters, or a
+ * letter and a zero byte, decode to one Chinese character. Real Chinese text is told apart by its other bytes, such as
+ * those above 0x7F.
  */
 function isPairedAscii(text: string): boolean {
   const others = Buffer.from(text, 'utf16le').filter((byte) => byte >= 0x80 || (byte > 0 && byte < 9))

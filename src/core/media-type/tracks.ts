@@ -6,13 +6,22 @@ import { ASF_VIDEO_STREAM, VIDEO_CODEC } from './signatures.ts'
 
 const ISO_MEDIA = /\/(mp4|quicktime|3gpp2?)$/
 const LEADING_BOXES_BYTES = 4096
-/** How much is read of a `moov` box, which describes the tracks of an MP4. That is a few minutes of a first track. */
+/**
+ * The most bytes that are read of a `moov` box, which describes the tracks of an MP4. The box grows with the playing
+ * time, and this size covers the description of a first track that is a few minutes long.
+ */
 const MAX_MOVIE_BOX_BYTES = 256 * 1024
 const BOX_HEADER_BYTES = 8
-/** In a `hdlr` box, the kind of the track follows the box's name, its version and one unused field. */
+/**
+ * Matches an MP4 `hdlr` box, and captures the kind of its track: `soun` for audio or `vide` for video. The eight bytes
+ * in between are the box's version and flags, and one unused field.
+ */
 const HANDLER = /hdlr\0{4}.{4}(soun|vide)/gs
 
-/** Refines the signature of an MP4, Matroska or ASF file by the tracks that `sample` shows. */
+/**
+ * Looks in `sample` for a video track of an MP4, Matroska or ASF file, and reports the result as `hasVideo`.
+ * `signature` is the media type detected so far. For an MP4, it is corrected to `audio/mp4` or `video/mp4`.
+ */
 export function withTracks(signature: string, sample: Buffer): Evidence {
   if (/^video\/(webm|x-matroska|x-ms-asf)$/.test(signature)) {
     const videoTrack = signature === 'video/x-ms-asf' ? ASF_VIDEO_STREAM : VIDEO_CODEC
@@ -30,8 +39,9 @@ export function hasUnseenTracks({ signature = '', hasVideo }: Evidence): boolean
 }
 
 /**
- * Looks for the tracks of an MP4 behind its media data, where most encoders describe them. This costs another read, so
- * it is done for uploads and not for responses. If the read fails, `found` is returned as it is.
+ * Adds to `found` whether an MP4 has a video track. Most encoders describe the tracks after the media data, too late in
+ * the file for the sniffed sample. Reaching them costs another read, so this is done for uploads and not for responses.
+ * If the read fails, `found` is returned unchanged.
  */
 export async function withLateTracks<Found extends Evidence>(found: Found, content: Content): Promise<Found> {
   if (!found.signature || !hasUnseenTracks(found)) return found
@@ -46,7 +56,10 @@ export async function withLateTracks<Found extends Evidence>(found: Found, conte
   }
 }
 
-/** Returns the offset of the `moov` box if it begins in `start`, and otherwise the offset of the first box after that. */
+/**
+ * Returns the offset of the `moov` box, given the first bytes of the file in `start`. If the box does not begin within
+ * those bytes, returns the offset of the first box beyond them, which is where `moov` is likely to be.
+ */
 function movieBoxOffset(start: Buffer): number {
   let offset = 0
   while (offset + 2 * BOX_HEADER_BYTES <= start.length) {
@@ -61,9 +74,9 @@ function movieBoxOffset(start: Buffer): number {
 }
 
 /**
- * Returns the kind of an ISO media file's tracks, or `undefined` if `sample` does not settle it. The result is
- * `'audio'` only if the sample holds the whole `moov` box and that box lists no video track. In a browser's recording,
- * the box does fit in the sample.
+ * Returns whether an ISO media file is video or only audio, or `undefined` if `sample` does not show which. The result
+ * is `'audio'` only if the sample holds the whole track list (the `moov` box), since the missing part could list a
+ * video track. Audio that a browser has recorded is recognized, because its `moov` box fits in the sample.
  */
 function mp4TrackKind(sample: Buffer): 'audio' | 'video' | undefined {
   let offset = 0
@@ -80,7 +93,10 @@ function mp4TrackKind(sample: Buffer): 'audio' | 'video' | undefined {
   return undefined
 }
 
-/** The bit rates of Layer III in kbit/s and the sampling rates of MPEG-1 in Hz, by their index in a frame's header. */
+/**
+ * An MP3 (Layer III) frame header gives its bit rate and sampling rate as indexes into these tables. The bit rates are
+ * in kbit/s. The sampling rates are in Hz, and are those of MPEG-1.
+ */
 const MPEG_1_BIT_RATES = [0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320]
 const MPEG_2_BIT_RATES = [0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160]
 const SAMPLING_RATES = [44_100, 48_000, 32_000]

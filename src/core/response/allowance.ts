@@ -5,12 +5,15 @@ import { Budget } from '../../util/budget.ts'
 import type { Exchange } from './exchange.ts'
 
 /**
- * How many bytes of its body a response may keep in memory without drawing on the shared budget. The socket's own
- * buffers are about this large.
+ * How many bytes of its body a response may keep in memory without drawing on the shared budget. This much is always
+ * allowed, because the socket's own buffers take about as much anyway.
  */
 export const SMALL_STEP_BYTES = 64 * 1024
 
-/** Bounds, for the whole process, the memory of the responses that keep more than `SMALL_STEP_BYTES` at a time. */
+/**
+ * The memory budget that all responses in the process share. A response draws on it only to hold more than
+ * `SMALL_STEP_BYTES` of its body at a time.
+ */
 const largeSteps = new Budget('large responses', 64 * 1024 * 1024)
 
 /**

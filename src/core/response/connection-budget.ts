@@ -12,8 +12,8 @@ export class ConnectionBudget {
   readonly #budgets = new WeakMap<object, Budget>()
 
   /**
-   * `subject` names the work in a 503's message. `limit` is how many requests of one connection may do that work at the
-   * same time.
+   * `subject` is a name for the limited work, such as "listings", and appears in the message of a 503 error. `limit` is
+   * how many requests of one connection may do that work at the same time.
    */
   constructor(subject: string, limit: number) {
     this.#subject = subject

@@ -147,7 +147,7 @@ function keepFromSharedCaches(reply: FastifyReply, representation: Representatio
   const { cacheControl, isCacheControlStated, originHeaders = {} } = representation
   if (isCacheControlStated) return
   if (reply.request.headers.authorization === undefined && !reply.hasHeader('set-cookie')) return
-  // A changed value came from `setHeaders` or a hook, so it counts as the app's choice too.
+  // If `setHeaders` or a hook has changed Cache-Control, the app chose that value too, so leave it alone.
   if (reply.getHeader('cache-control') !== cacheControl) return
   setHeaderLate(reply, 'cache-control', forOneUser(cacheControl))
   for (const [name, value] of Object.entries(originHeaders)) {
@@ -179,7 +179,8 @@ function describeBody(reply: FastifyReply, representation: Representation, shape
   if (length === undefined || reply.statusCode === 204 || hasTrailers(reply)) removeHeader(reply, 'content-length')
   else reply.header('content-length', String(length))
   if (encoding) reply.header('content-encoding', encoding)
-  // A stream is recognised as .svgz only by its first bytes, which arrive too late for negotiating the encoding.
+  // Label a streamed .svgz file as gzip, whatever the client accepts. The file is recognized only by its first bytes,
+  // and those arrive too late for negotiating the encoding.
   else if (type.encoding && size === undefined && !disposition) reply.header('content-encoding', type.encoding)
   if (disposition) reply.header('content-disposition', disposition)
   if (digest) reply.header('repr-digest', digest)
@@ -195,7 +196,7 @@ function callSetHeaders(
   setHeaders(reply)
   addVary(reply, vary)
   if (shape.kind !== 'content') return shape.type
-  // The multipart type is restored, because clients need its boundary to split the body.
+  // Restore the multipart Content-Type in case `setHeaders` replaced it. Clients need its boundary to split the body.
   if (shape.plan.kind === 'parts') reply.header('content-type', shape.contentType)
   const contentType = String(reply.getHeader('content-type'))
   return contentType === shape.contentType ? shape.type : asStoredType(contentType)
@@ -230,14 +231,15 @@ export function guardAgainstHooks(reply: FastifyReply, isStillOurs: () => boolea
   const [encoding, length, etag, vary] = ['content-encoding', 'content-length', 'etag', 'vary'].map((name) =>
     reply.getHeader(name),
   )
-  // A range must not be compressed, because Content-Range counts the uncompressed bytes.
+  // A range must not be compressed, because Content-Range counts the uncompressed bytes. Set a temporary
+  // Content-Encoding, so that compression hooks take the body for encoded and skip it.
   const isPlainRange = statusCode === 206 && !encoding && request.headers['accept-encoding'] !== undefined
   if (isPlainRange) reply.header('content-encoding', NO_COMPRESSION_MARKER)
   beforeHead(reply, () => {
     if (!isStillOurs()) return
     if (reply.getHeader('content-encoding') === NO_COMPRESSION_MARKER) removeHeader(reply, 'content-encoding')
-    // Express-style compression middleware runs after the temporary Content-Encoding has been removed above, so use
-    // no-transform to keep the middleware from compressing the range.
+    // Add `no-transform` to keep Express-style middleware from compressing the range. The temporary Content-Encoding
+    // cannot stop such middleware, which runs only after the line above has removed that header.
     if (isPlainRange && hasMiddleware(reply)) {
       setHeaderLate(reply, 'cache-control', [reply.getHeader('cache-control') ?? [], 'no-transform'].flat().join(', '))
     }

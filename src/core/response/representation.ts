@@ -72,7 +72,7 @@ export interface Representation extends Subject {
    */
   isCacheControlStated: boolean
   expires: string | undefined
-  /** The further headers to pass on from the origin. */
+  /** The origin's headers that are passed on to the client, apart from those that have a field of their own here. */
   originHeaders: Origin['headers']
   disposition: string | undefined
   /** The value of Repr-Digest. */
@@ -91,7 +91,7 @@ export function represent(selection: Selection, reply: FastifyReply): Representa
   const preset = reply.getHeaders()
   const stored = describeStored(selection, settleStatements(preset, selection), reply.statusCode)
   if (copy) return asVariant(stored, copy.coding, { encoding: copy.coding })
-  // A handler that sets Content-Encoding itself has done its own negotiation.
+  // Do not decode the content if the route handler set Content-Encoding. The handler has then chosen the encoding.
   if (!stored.encoding || preset['content-encoding']) return stored
   if (forbidsTransform(stored.cacheControl) || forbidsTransform(content.cacheControl)) return stored
   const decoded = decodeFor(reply.request.headers['accept-encoding'], content, stored.encoding)
@@ -109,7 +109,8 @@ export function mayBeSvgz(
   { naming, variesByEncoding, type, disposition }: Representation,
 ): boolean {
   if (copy || variesByEncoding || !naming.names.some((name) => name && SVGZ.test(name))) return false
-  // A download is left as it is, because with a Content-Encoding the browser would save the file decoded.
+  // Never treat a download as .svgz. It would get `Content-Encoding: gzip`, and the browser would then save the file
+  // decompressed.
   return !disposition?.startsWith('attachment') && (!type || /^image\/svg\+xml/i.test(type.header))
 }
 
@@ -163,8 +164,9 @@ function namingOf(selection: Selection, stated: Statement): Naming {
 }
 
 /**
- * Returns the type that came with the content. Returns `undefined` for a precompressed copy that has no original and
- * declares no encoding. The type of such a copy describes the compressed file, not the content that the URL stands for.
+ * Returns the media type that the store gave for the content. A precompressed copy without an original (`a.js.gz`
+ * without `a.js`) gives `undefined`, unless the copy declares an encoding. Its stored type would describe the
+ * compressed file, as `application/gzip` does, and not the content that the URL stands for.
  */
 function storedTypeOf(selection: Selection): ResolvedType | undefined {
   return isLoneCopy(selection) && !selection.content.encoding ? undefined : findStoredType(selection.content)
@@ -209,8 +211,9 @@ export function asVariant(base: Representation, name: string, changes: Partial<R
 }
 
 /**
- * Returns the Cache-Control that the app stated explicitly. A fallback page is served for URLs other than its own, so
- * it ignores values from options and rules. For such a page, only a header that is already on the reply counts.
+ * Returns the Cache-Control that the app stated explicitly. For a fallback page, such as an error page, only a header
+ * that is already on the reply counts. Values from options and header rules are ignored, because the page is being
+ * served for a URL other than its own.
  */
 function writtenCacheControl({ isFallbackPage }: Selection, lifetime: Lifetime | undefined): unknown {
   return lifetime?.kind === 'header' && (lifetime.isSet || !isFallbackPage) ? lifetime.value : undefined
@@ -223,7 +226,8 @@ function writtenCacheControl({ isFallbackPage }: Selection, lifetime: Lifetime |
 function defaultCacheControl(selection: Selection, lifetime: Lifetime | undefined, status: number): string | undefined {
   const { content, settings } = selection
   if (selection.isFallbackPage) {
-    // A fallback page gets no lifetime, but keeps the restrictions that the app or the content declared.
+    // A page that is served for other URLs, such as an error page, must always be revalidated. Keep only the
+    // restricting directives from the Cache-Control that the app or the content declared.
     const declared = lifetime?.kind === 'header' ? String(lifetime.value) : content.cacheControl
     return [...(declared?.match(/\b(no-store|private|no-transform)\b/gi) ?? []), 'no-cache'].join(', ')
   }
@@ -254,14 +258,15 @@ function originHeadersToPass(
 }
 
 /**
- * Returns the Content-Disposition to set, if any. The query string may request a download or a filename, but cannot
- * turn a download into a page.
+ * Returns the Content-Disposition to set, if any. The query string may request a download or a filename, but it cannot
+ * change `attachment` to `inline`.
  */
 function dispositionOf(selection: Selection, { disposition }: Statement, { names }: Naming): string | undefined {
   const { content, options, saveAs, status } = selection
   if (disposition?.by === 'handler') return undefined
   const byOption = disposition?.by === 'option' ? disposition.kind : undefined
-  // An error page, for which `status` is set, is always displayed, even if a header rule makes its file a download.
+  // Ignore a header rule's Content-Disposition for an error page, so that the page is displayed and not downloaded.
+  // Only error pages have a `status`.
   const byRule = disposition?.by === 'rule' && !status ? disposition.header : undefined
   if (byRule && !saveAs?.kind && !saveAs?.filename) return byRule
   const byOrigin = options?.download === false ? undefined : originOf(content).disposition

@@ -8,13 +8,13 @@ import { ABORT_REASON, ignore, withTimeout } from '../../util/waiting.ts'
 import type { Entry, MemoryCache } from './memory.ts'
 import { BLOCK_SIZE, blocksOf, MAX_UNNEEDED_BLOCKS, type Run, spanOf, withRun } from './scheduler.ts'
 
-/** Opens the cached version of the object in the inner store, ready to read `span`. */
+/** Opens the object in the inner store in order to read `span`. It must be the same version that the cache holds. */
 export type Reopen = (span: Span, signal: AbortSignal) => Promise<Content>
 
 /**
- * A read from the inner store (a fill) normally pauses when the cache disk falls behind. If more than this many fills
- * are running, none pauses. Too many paused fills would use too much memory, since each keeps what its store has read
- * ahead.
+ * A read from the inner store (a fill) normally pauses when writes to the disk cache fall behind. A paused fill still
+ * holds the bytes that its store has read ahead. To limit that memory, fills stop pausing while more than this many are
+ * running.
  */
 const MAX_PACED_FILLS = 256
 
@@ -71,8 +71,9 @@ export class Fill {
   readonly #blocks: AsyncGenerator<Buffer, void>
   #content: Content | undefined
   /**
-   * Whether to keep reading to the end of the object instead of stopping after the requested blocks. If the origin
-   * ignores Range, continuing to any later block is cheaper than a new read from the start.
+   * Whether this read may continue past the requested blocks, up to the end of the object. It is true if seeking is
+   * slow, as with an origin that ignores Range. Continuing to a later block is then cheaper than a new read from the
+   * start.
    */
   readonly #readsToEnd: boolean
   /** The pending read of the next block. */

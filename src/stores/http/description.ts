@@ -38,9 +38,10 @@ const PASSED_BY_DEFAULT = [
   'x-xss-protection',
 ]
 /**
- * The headers that are never copied from the origin to visitors. Most are carried as metadata or computed for each
- * response. A cached Set-Cookie would reach every visitor. Basic-Auth is a setting with which a static site lists its
- * passwords, and a host that does not support the setting sends it out as a header.
+ * The headers that are never copied from the origin to visitors:
+ *  - Most of them are kept as the object's metadata, or are computed for each response.
+ *  - Set-Cookie would be cached, and would then reach every visitor.
+ *  - Basic-Auth lists a static site's passwords. A host that does not support this setting sends it out as a header.
  */
 const NEVER_PASSED =
   /^(accept-ranges|age|basic-auth|cache-(control|status)|content-(disposition|encoding|length|range|type)|etag|last-modified|location|set-cookie|x-content-type-options)$/
@@ -116,7 +117,10 @@ export function refreshDescription(
   return limitByRedirects(refreshed, transfer)
 }
 
-/** Describes one response without regard to redirects. `headers` are the headers to pass on to clients. */
+/**
+ * Builds an object's description (type, validators and freshness) from one response, ignoring any redirects that led to
+ * the response. `headers` are the headers to pass on to clients.
+ */
 function describeSingleResponse(transfer: Transfer, headers: Origin['headers']): RemoteDescription {
   const header = transfer.header('content-disposition')
   const disposition = header ? parseDisposition(header) : undefined
@@ -124,8 +128,8 @@ function describeSingleResponse(transfer: Transfer, headers: Origin['headers']):
   const ageSeconds = responseAgeSeconds(transfer, origin.date)
   const type = transfer.header('content-type')
   const recorded = fromUserMetadata(transfer)
-  // If there is a strong ETag, use the modification date that the uploader saved in the metadata. Without a strong
-  // ETag, the origin's own Last-Modified is needed to tell versions apart.
+  // An object can have two dates: the origin's Last-Modified, and a date that the uploader saved in the metadata. Use
+  // the uploader's date only if there is a strong ETag. Otherwise Last-Modified is needed to tell versions apart.
   const hasStrongTag = etag !== undefined && !isWeakSourceTag(etag)
   return {
     type,
@@ -177,8 +181,8 @@ function limitByRedirects(description: RemoteDescription, { redirects }: Transfe
     const isPermanent = redirect.status === 301 || redirect.status === 308
     const stated = statedLifetime(cacheControl, origin.expiresAfter)
     if (isPermanent && stated === undefined && !cacheControl) continue
-    // Both lifetimes count from when the object was validated. If the redirect was validated earlier than the object,
-    // subtract the difference from the redirect's lifetime.
+    // The resulting lifetime will count from when the object was validated. If the redirect was validated earlier, part
+    // of its lifetime had already passed by then, so subtract that part.
     const validationGapMs = (origin.validatedAt ?? 0) - (description.origin.validatedAt ?? 0)
     const redirectLifetime = stated === undefined ? undefined : Math.max(stated + Math.min(validationGapMs, 0), 0)
     const objectLifetime = statedLifetime(description.cacheControl, description.origin.expiresAfter)
@@ -209,7 +213,7 @@ export function extentOf(transfer: Transfer): Span & { size?: number } {
   const header = transfer.header('content-range')
   const range = parseContentRange(header)
   const lengthsAgree = range && range.length === (contentLength ?? range.length)
-  // Some origins respond to a range request with status 200, although they send only that range.
+  // Accept Content-Range on a 200 too, because some origins send only the requested range but still use status 200.
   if (lengthsAgree && (status === 206 || (status === 200 && contentLength !== undefined))) return range
   const isWholeObject = !range || range.length === range.size || range.size === contentLength
   if (status === 200 && isWholeObject)
@@ -219,8 +223,8 @@ export function extentOf(transfer: Transfer): Span & { size?: number } {
 }
 
 /**
- * Returns Last-Modified, unless it is one of the constant dates that reproducible builds give to every file. Such a
- * date cannot tell two versions apart. The exception is the Unix epoch, which is returned as the origin states it.
+ * Returns Last-Modified, or `undefined` if it is one of the constant dates that reproducible builds give to every file.
+ * Such a date cannot tell two versions apart. The Unix epoch is also such a date, but it is returned unchanged.
  */
 function lastModifiedOf(transfer: Transfer): Date | undefined {
   const time = parseHttpDate(transfer.header('last-modified'))

@@ -14,13 +14,13 @@ import { type BlobEntry, checkDigest, type PutOptions } from '../shared/put.ts'
 import { type Sdk, toWriteError } from './sdk.ts'
 
 /**
- * The smallest part size of a multipart upload. S3 allows 10,000 parts, so this size suffices for a body of 78 GiB. A
- * `maxSize` above that makes the parts larger.
+ * The smallest part size of a multipart upload. S3 allows 10,000 parts, so this size suffices for a body of 78 GiB. If
+ * the `maxSize` option allows a larger body, larger parts are used.
  */
 const MIN_PART_BYTES = 8 * 1024 * 1024
 /**
- * The largest part size. One upload buffers a few parts, which must fit into `partMemory`. Parts of this size allow a
- * body of 1.5 TiB.
+ * The largest part size. It is capped because an upload buffers a few parts at once, and they must all fit into the
+ * `partMemory` budget. With S3's limit of 10,000 parts, the largest possible body is 1.5 TiB.
  */
 const MAX_PART_BYTES = 160 * 1024 * 1024
 const MAX_PARTS = 10_000
@@ -48,8 +48,8 @@ export class ObjectPut {
   #size = 0
   #sha256 = ''
   /**
-   * The error from reading or checking the body, if any. It makes the SDK fail too, and is thrown in place of the SDK's
-   * error.
+   * The error from reading or checking the body, if any. After such an error, the SDK's upload fails too. `run` then
+   * throws this original error instead of the one from the SDK.
    */
   #bodyFailure: { error: unknown } | undefined
 
@@ -64,8 +64,8 @@ export class ObjectPut {
   async run({ s3, Upload: SdkUpload }: Sdk, address: ObjectAddress, key: string): Promise<BlobEntry> {
     const { accept, name, lastModified, encoding, cacheControl } = this.#options
     const type = await this.#resolveType()
-    // Sniff the type now. An `accept` function receives the detected type only after the whole body has been read, and
-    // by then the first bytes are gone.
+    // Sniff the type now, while the first bytes of the body are still available. The `accept` function needs the
+    // detected type, but it is called only after the whole body has been read.
     if (typeof accept === 'function') await this.#upload.findings()
     const sending = new SdkUpload({
       client: s3,
