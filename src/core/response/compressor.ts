@@ -20,7 +20,10 @@ const MIN_COMPRESSIBLE_BYTES = KiB
 const MAX_COMPRESSIBLE_BYTES = 16 * MiB
 /** The capacity of the cache of compressed copies. */
 const MAX_KEPT_BYTES = 64 * MiB
-/** The encoder is fed slices of this size, and can be aborted between them. Content up to this size counts as small. */
+/**
+ * The encoder is fed slices of this size, and can be aborted between them. Content that fits in one slice goes to the
+ * compression queue for small content.
+ */
 const SLICE_BYTES = 256 * KiB
 /**
  * A compressed copy of up to this size is not counted against the `copiesInUse` budget. An ordinary response may buffer

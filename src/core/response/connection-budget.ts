@@ -1,6 +1,6 @@
-// Gives each connection its own budget. A request waits here before it queues for a process-wide budget, so that a
-// hundred requests on one HTTP/2 connection cannot all queue ahead of another client's single request.
-
+// Limits how much of one kind of work, such as listings, each connection may have in progress. A request must pass this
+// limit before it queues for the limit of the whole process. Otherwise a hundred requests on one HTTP/2 connection
+// could all queue ahead of another client's single request.
 import type { Http2ServerRequest } from 'node:http2'
 import type { FastifyRequest } from 'fastify'
 import { Budget, type Lease } from '../../util/budget.ts'

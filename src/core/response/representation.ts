@@ -20,7 +20,7 @@ import { type Copy, decodeFor } from './encoding.ts'
 import type { Settings } from './options.ts'
 import { type Lifetime, type Parties, type Statement, settleStatements } from './statements.ts'
 
-/** The content that was selected for a request, with everything that options, hooks and rules have said about it. */
+/** The content that was selected for a request, with the headers and metadata that options, hooks and rules gave it. */
 export interface Selection extends Parties {
   kind: 'content'
   content: AnyContent
