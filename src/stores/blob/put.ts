@@ -179,9 +179,11 @@ export class Put {
         ? await layout.findBlob(draft.sha256)
         : undefined
       const record = { ...draft, generation: existing?.generation ?? randomId() }
+      // The record of an earlier attempt is moved away before it is deleted. On Windows, a deleted file keeps its name
+      // while gc is looking at it, and the new record could not be created.
+      if (attempt > 0) await removeOpenFile(layout.pendingRecord(this.#id), layout.trash())
       // Write the pending record before creating the ref (the file that marks the blob as in use). gc removes a ref
       // whose put has no record, pending or committed, so a ref that was created first could be lost.
-      if (attempt > 0) await removeIfPresent(layout.pendingRecord(this.#id))
       await this.#writes.writeSynced(layout.pendingRecord(this.#id), `${JSON.stringify(record)}\n`)
       const isAttached = existing ? await this.#joinBlob(record) : await this.#createBlob(record)
       if (isAttached) {
