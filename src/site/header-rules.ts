@@ -1,6 +1,5 @@
-// Compiles the `headers` option into rules that match keys by glob. It also validates single headers, for that option
-// and for the `_headers` file.
-
+// Compiles the `headers` option into rules. Each rule applies to the files whose path in the store matches a glob.
+// This file also validates the name and value of each header, for that option and for the `_headers` file.
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import picomatch from 'picomatch'
 import { wellFormedType } from '../core/media-type/stored.ts'

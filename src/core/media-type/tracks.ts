@@ -39,8 +39,8 @@ export function hasUnseenTracks({ signature = '', hasVideo }: Evidence): boolean
 }
 
 /**
- * Adds to `found` whether an MP4 has a video track. Most encoders describe the tracks after the media data, too late in
- * the file for the sniffed sample. Reaching them costs another read, so this is done for uploads and not for responses.
+ * Returns `found` with `hasVideo` filled in for an MP4. Most encoders describe the tracks after the media data, too late
+ * for the sniffed sample. Reaching them costs another read, so this is done for uploads and not for responses.
  * If the read fails, `found` is returned unchanged.
  */
 export async function withLateTracks<Found extends Evidence>(found: Found, content: Content): Promise<Found> {

@@ -129,10 +129,11 @@ export class FileReader implements SlotReader {
   }
 
   /**
-   * Returns whether the file's original bytes could still be intact, judging by its new `stats`.
-   * - A larger file could be intact only if its original last bytes (`#tail`) were saved for comparison.
-   * - Any other file must have the same size and mtime. If its ctime has changed, then either `#tail` must have been
-   *   saved, or the link count must have changed too, as it does when a rename replaces the file.
+   * Returns whether the open file may still hold its original bytes, judging by its new `stats`.
+   * - If it has grown, it may only have been appended to. That can be checked if its old last bytes (`#tail`) were saved.
+   * - If it has shrunk, or has the same size and a new mtime, it has changed.
+   * - A new ctime alone is accepted if `#tail` can be compared, or if the link count has changed too. Renaming another
+   *   file over this one changes both ctime and link count, but leaves the open file's bytes alone.
    */
   #mayBeIntact(stats: BigIntStats): boolean {
     const { size, mtimeNs } = this.#version
