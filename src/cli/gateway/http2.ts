@@ -21,6 +21,7 @@ const MIN_PIECE_BYTES = 16 * 1024
 const MAX_PIECE_BYTES = 256 * 1024
 
 type WriteCallback = (error?: Error | null) => void
+type Write = (chunk: Uint8Array | string, encoding?: BufferEncoding | WriteCallback, done?: WriteCallback) => boolean
 
 interface StreamProgress {
   /** When the stream last began a write, or finished sending a piece of a write. */
@@ -174,40 +175,37 @@ function endStalledUpload(stream: ServerHttp2Stream, timeoutMs: number): void {
 
 /**
  * Records the progress of the stream's writes. Node.js reports only the end of a write, and a slow client may need
- * minutes for a large write. Each write is therefore split into pieces that are all queued at once, and the end of
- * each piece counts as progress.
+ * minutes for a large write. A large write is therefore split into pieces, and the end of each piece counts as progress.
+ * The split happens before the stream's own queue, because Node.js 24 cannot handle overlapping calls to `_write`.
  */
 function watchWrites(stream: ServerHttp2Stream, progress: StreamProgress, session: SessionState): void {
-  const writePiece = stream._write
-  const writeAll = (chunks: { chunk: Buffer | string; encoding: BufferEncoding }[], done: WriteCallback): void => {
+  const { _write, _writev } = stream
+  const write = stream.write as Write
+  const watched = (done: WriteCallback): WriteCallback => {
     const startedAt = performance.now()
-    const pieceBytes = pieceBytesOf(stream)
-    let pendingPieces = 0
-    let failure: Error | null | undefined
-    const onSent: WriteCallback = (error) => {
-      failure ??= error
+    progress.activeAt = startedAt
+    return (error) => {
       progress.activeAt = performance.now()
       if (!error) session.lastSentWriteStartedAt = Math.max(session.lastSentWriteStartedAt, startedAt)
-      pendingPieces--
-      if (pendingPieces === 0) done(failure)
-    }
-    progress.activeAt = startedAt
-    for (const { chunk, encoding } of chunks) {
-      const bytes = typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk
-      // An empty chunk is written as one piece too, so that `done` is still called.
-      for (let offset = 0; offset === 0 || offset < bytes.length; offset += pieceBytes) {
-        const piece = bytes.length > pieceBytes ? bytes.subarray(offset, offset + pieceBytes) : bytes
-        pendingPieces++
-        writePiece.call(stream, piece, 'buffer' as BufferEncoding, onSent)
-      }
+      done(error)
     }
   }
-  // Do not inline `writeOne` into the assignment below. If a function literal is assigned directly to a property, V8
-  // allocates the function in its long-lived heap (old space). Everything that the function references would then stay
-  // in memory until a full garbage collection.
-  const writeOne: typeof writePiece = (chunk, encoding, done) => writeAll([{ chunk, encoding }], done)
-  stream._writev = writeAll
-  stream._write = writeOne
+  // Do not inline these functions into the assignments below. If a function literal is assigned directly to a property,
+  // V8 allocates the function in its long-lived heap (old space). Everything that the function references would then
+  // stay in memory until a full garbage collection.
+  const sendOne: typeof _write = (chunk, encoding, done) => _write.call(stream, chunk, encoding, watched(done))
+  const sendTogether: typeof _writev = (chunks, done) => _writev?.call(stream, chunks, watched(done))
+  const writeInPieces: Write = (chunk, encoding, done) => {
+    if (typeof encoding === 'function') return writeInPieces(chunk, undefined, encoding)
+    let rest = typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk
+    const pieceBytes = pieceBytesOf(stream)
+    // Queued writes are joined only while they fit into one piece. Otherwise the stream would undo the split.
+    stream._writev = stream.writableLength + rest.length > pieceBytes ? undefined : sendTogether
+    for (; rest.length > pieceBytes; rest = rest.subarray(pieceBytes)) write.call(stream, rest.subarray(0, pieceBytes))
+    return write.call(stream, rest, undefined, done)
+  }
+  stream._write = sendOne
+  stream.write = writeInPieces
 }
 
 /**
