@@ -117,7 +117,7 @@ const DOCUMENTS = {
   'cover.wmf': [saved('cover.png'), 'image/wmf'],
   'a.pbm': [picture, 'image/x-portable-bitmap'],
   'a.ppm': [picture, 'image/x-portable-pixmap'],
-  'a.fits': [picture, 'image/fits'],
+  'a.fits': [(name) => ffmpeg(root, '-i', 'cover.png', name), 'image/fits'],
   'a.pcx': [picture, 'image/vnd.zbrush.pcx'],
   'a.tga': [picture, 'image/x-tga'],
   'a.djvu': [shell('convert cover.png page.ppm && c44 page.ppm "$1"'), 'image/vnd.djvu'],
