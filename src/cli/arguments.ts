@@ -1,13 +1,17 @@
 // Helpers that all commands share, for parsing their arguments and for telling the user what went wrong.
 import { type ParseArgsConfig, parseArgs } from 'node:util'
 import { parse as parseDuration } from '@lukeed/ms'
-import { closest } from 'fastest-levenshtein'
+import { distance } from 'fastest-levenshtein'
 
 /** The longest timeout is 24 days, because Node.js timers overflow at 2^31 milliseconds (just under 25 days). */
 const MAX_TIMEOUT_MS = 24 * 86_400_000
 const MAX_SIZE_BYTES = 1024 ** 4
 /** How many errors of a chain of causes are shown. */
 const MAX_CAUSES = 4
+/** Only this much of an unknown name is compared with the known names. */
+const MAX_NAME_LENGTH = 100
+/** A shorter name is not taken for the beginning of a known name. */
+const MIN_ABBREVIATION_LENGTH = 3
 
 type Flags = NonNullable<ParseArgsConfig['options']>
 type Parsed<Known extends Flags> = ReturnType<typeof parseArgs<{ options: Known; allowPositionals: true }>>
@@ -26,20 +30,33 @@ export function parseArguments<Known extends Flags>(args: string[], options: Kno
 }
 
 /**
- * Suggests a known flag for the first unknown flag in `args`. Returns an empty string for a short flag such as
- * `-x`.
+ * Suggests a known flag for the first unknown flag in `args`. Returns an empty string if no known flag is near, and for
+ * a short flag such as `-x`.
  */
 function hintForUnknownFlag(args: string[], options: Flags): string {
   const known = Object.keys(options)
   const { tokens } = parseArgs({ args, options, strict: false, tokens: true })
   const unknown = tokens.filter((token) => token.kind === 'option').find(({ name }) => !known.includes(name))
   if (!unknown?.rawName.startsWith('--') || known.length === 0) return ''
-  return `the nearest is --${nearestName(unknown.name, known)}; `
+  const nearest = nearestName(unknown.name, known)
+  return nearest ? `the nearest is --${nearest}; ` : ''
 }
 
-/** Returns the known name that a mistyped `name` was most likely meant to be. */
-export function nearestName(name: string, known: string[]): string {
-  return closest(name.slice(0, 100), known)
+/**
+ * Returns the known name that a mistyped `name` was most likely meant to be, or `undefined` if none is near. A known
+ * name is near if at most one letter in four differs, if it has the same letters in another order, or if it begins with
+ * `name`. Letter case, hyphens and underscores are ignored.
+ */
+export function nearestName(name: string, known: string[]): string | undefined {
+  const lettersOf = (text: string): string => text.slice(0, MAX_NAME_LENGTH).toLowerCase().replace(/[-_]/g, '')
+  const sorted = (letters: string): string => [...letters].sort().join('')
+  const typed = lettersOf(name)
+  const isNear = (letters: string): boolean =>
+    distance(typed, letters) <= typed.length / 4 ||
+    sorted(typed) === sorted(letters) ||
+    (typed.length >= MIN_ABBREVIATION_LENGTH && letters.startsWith(typed))
+  const near = known.filter((candidate) => isNear(lettersOf(candidate)))
+  return near.sort((a, b) => distance(typed, lettersOf(a)) - distance(typed, lettersOf(b)))[0]
 }
 
 /**

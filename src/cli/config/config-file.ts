@@ -97,7 +97,8 @@ function toRawSetting(name: string, written: string[], { isPath, secret }: FileS
 function explainUnknownKey(name: string): string {
   if (name === 'hosts') return 'belongs in one of "sites"'
   if (SERVER_ROWS.some(([key]) => flagName(key) === name)) return 'is a setting of the server, and belongs at the top'
-  return `is unknown; the nearest is ${nearestName(name, [...TOP_LEVEL_ROWS.map(([key]) => flagName(key)), 'hosts', 'sites'])}`
+  const nearest = nearestName(name, [...TOP_LEVEL_ROWS.map(([key]) => flagName(key)), 'hosts', 'sites'])
+  return `is unknown; ${nearest ? `the nearest is ${nearest}` : 'see --help'}`
 }
 
 function readConfigText(file: string): string {

@@ -16,6 +16,7 @@ import {
   SITE_ROWS,
   type SourceKind,
   toSwitch,
+  VARIABLE_PREFIX,
   variableName,
 } from './flags.ts'
 import { siteFinder, toHost } from './hosts.ts'
@@ -84,7 +85,8 @@ const SITE_SWITCHES = ['cleanUrls', 'siteFiles', 'compress', 'precompressed'] as
  */
 export async function readConfig(args: string[]): Promise<Config> {
   const known = ROWS.map(
-    ([key, { argument }]) => [flagName(key), { type: argument ? 'string' : 'boolean', multiple: true }] as const,
+    ([key, { argument, short }]) =>
+      [flagName(key), { type: argument ? 'string' : 'boolean', multiple: true, ...(short && { short }) }] as const,
   )
   const { values, positionals } = parseArguments(args, Object.fromEntries(known))
   const [source, extra] = positionals
@@ -344,7 +346,13 @@ export function unknownVariableWarnings(): string[] {
   const known = [...ROWS.map(([key]) => variableName(key)), variableName('source')]
   return Object.keys(process.env)
     .filter((name) => /^SERVE_CONTENT_(?!SERVICE_|PORT_\d)/i.test(name) && !known.includes(name))
-    .map((name) => `${name} is unknown; the nearest is ${nearestName(name.toUpperCase(), known)}`)
+    .map((name) => {
+      const nearest = nearestName(
+        name.slice(VARIABLE_PREFIX.length),
+        known.map((other) => other.slice(VARIABLE_PREFIX.length)),
+      )
+      return `${name} is unknown; ${nearest ? `the nearest is ${VARIABLE_PREFIX}${nearest}` : 'see --help'}`
+    })
 }
 
 /**

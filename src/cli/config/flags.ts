@@ -12,6 +12,8 @@ export type SourceKind = 'folder' | 'blobs' | 'car' | 'zip' | 'http' | 's3' | 'i
 export interface Flag<Value = unknown> {
   /** The placeholder for the value in the help text, such as `FILE`. A switch has none. */
   argument?: string
+  /** The letter of the flag's short form, such as `p` for `-p`. */
+  short?: string
   help: string
   read: ReadValue<Value>
   default?: string
@@ -157,7 +159,14 @@ function toOrigin(name: string, text: string): string {
  */
 export const SERVER_FLAGS = {
   Serving: {
-    port: { argument: 'N', help: '0 takes a free one', read: toPort, default: '8080', fallbackVariable: 'PORT' },
+    port: {
+      argument: 'N',
+      short: 'p',
+      help: '0 takes a free one',
+      read: toPort,
+      default: '8080',
+      fallbackVariable: 'PORT',
+    },
     host: { ...textFlag('ADDRESS', 'the address to listen on'), default: '127.0.0.1', fallbackVariable: 'HOST' },
     workers: { ...integerFlag(1, 1024, 'processes that share the port'), default: '1' },
     tlsCert: {
@@ -341,7 +350,9 @@ export function flagName(key: string): string {
   return key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`)
 }
 
+export const VARIABLE_PREFIX = 'SERVE_CONTENT_'
+
 /** Returns the environment variable for a key, such as `SERVE_CONTENT_CACHE_DIR` for `cacheDir`. */
 export function variableName(key: string): string {
-  return `SERVE_CONTENT_${key.replace(/[A-Z]/g, '_$&').toUpperCase()}`
+  return VARIABLE_PREFIX + key.replace(/[A-Z]/g, '_$&').toUpperCase()
 }
