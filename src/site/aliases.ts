@@ -4,6 +4,7 @@
 import { isAbsolute, join, posix, relative, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { OwnStore } from '../core/content/types.ts'
+import { withSlash } from '../stores/directory/guard.ts'
 import { realPath } from '../stores/shared/open-file.ts'
 import type { Fold } from './path-table.ts'
 
@@ -68,21 +69,27 @@ export function filesAt(url: string, { indexes, extensions }: CleanUrls): string
 }
 
 /**
+ * Returns the keys that `store` may read `key` as, normalized by `foldFor` for comparison. For a precompressed copy,
+ * the keys of its original are included.
+ */
+function spellingsOf(key: string, store: OwnStore): string[] {
+  // Read the key as the most lenient origin would. Some servers treat a backslash as a slash, and drop parameters, dots
+  // and spaces from the end of a segment.
+  const lenientKey = hasLooseNames(store) ? key.replaceAll('\\', '/').split('/').map(trimSegment).join('/') : key
+  const spellings = [key, posix.normalize(`/${lenientKey}`).slice(1)].map(foldFor(store))
+  return [...new Set(spellings.flatMap((spelling) => [spelling, spelling.replace(COPY_SUFFIX, '')]))]
+}
+
+/**
  * Returns all the names under which `key` can be reached in `store`, normalized by `foldFor` for comparison. A
  * precompressed copy also has the names of its original.
  */
 export function aliasesOf(key: string, store: OwnStore, site: CleanUrls): string[] {
   const fold = foldFor(store)
-  const isLoose = hasLooseNames(store)
-  // Read the key as the most lenient origin would. Some servers treat a backslash as a slash, and drop parameters, dots
-  // and spaces from the end of a segment.
-  const lenientKey = isLoose ? key.replaceAll('\\', '/').split('/').map(trimSegment).join('/') : key
-  const spellings = [key, posix.normalize(`/${lenientKey}`).slice(1)].map(fold)
-  const files = new Set(spellings.flatMap((spelling) => [spelling, spelling.replace(COPY_SUFFIX, '')]))
   const cleanUrls = { indexes: site.indexes.map(fold), extensions: site.extensions.map(fold) }
-  const urls = [...files].flatMap((file) => urlsOf(file, cleanUrls))
+  const urls = spellingsOf(key, store).flatMap((file) => urlsOf(file, cleanUrls))
   // An origin with its own clean URLs may serve `a.html` or `a/index.html` for `a`.
-  const pages = isLoose ? urls.flatMap((url) => [`${url}.html`, posix.join(url, 'index.html')]) : []
+  const pages = hasLooseNames(store) ? urls.flatMap((url) => [`${url}.html`, posix.join(url, 'index.html')]) : []
   return [...new Set([...urls, ...pages])]
 }
 
@@ -105,4 +112,13 @@ export async function linkTargetOf(root: string, key: string): Promise<string | 
   const target = relative((await realPath(root)) ?? root, resolvedPath)
   const segments = target.split(sep)
   return segments[0] === '..' || isAbsolute(target) ? undefined : segments.join('/')
+}
+
+/**
+ * Returns the path on disk that `key` leads to under `root`, with every symbolic link resolved and with a trailing
+ * separator. Returns `undefined` if the key leads nowhere.
+ */
+export async function realPathOf(root: string, key: string): Promise<string | undefined> {
+  const path = key.includes('\0') ? undefined : await realPath(join(root, key.replace(/\/$/, '')))
+  return path && withSlash(path)
 }

@@ -42,8 +42,9 @@ export async function visibleEntries(
       context.signal.throwIfAborted()
       const key = folder + entry.name
       if (!(await backend.allows(key, request)) || isShadowedByRule(siteRequest, key)) continue
-      if (!guards || !(await guards.refusalOf(key))) yield entry
-      else if (key.endsWith('/')) yield { ...entry, isGuarded: true }
+      const refusal = guards && (await guards.refusalOf(key))
+      if (!refusal) yield entry
+      else if (key.endsWith('/') && refusal.kind !== 'excluded') yield { ...entry, isGuarded: true }
     }
   }
   const entries = await backend.store.browse?.(folder, context)

@@ -1,18 +1,29 @@
-// Decides whether a client may access some content, according to the passwords of `_headers` and the refusing rules of
-// `_redirects`. No other file makes that decision.
+// Decides whether a client may access some content, according to the passwords of `_headers`, the refusing rules of
+// `_redirects` and the paths that belong to nested sites. No other file makes that decision.
 //
 // The checks apply to content, not to URLs, so the result is the same for a clean URL, a rewrite, a precompressed copy,
 // a symbolic link, a line of a listing and a member of a ZIP.
 
 import type { OwnStore } from '../core/content/types.ts'
-import { aliasesOf, type CleanUrls, isUrlOf, linkTargetOf } from './aliases.ts'
+import { aliasesOf, type CleanUrls, foldFor, isUrlOf, linkTargetOf, realPathOf } from './aliases.ts'
 import type { PasswordRule } from './headers-file.ts'
 import { type Match, segmentsOf } from './path-table.ts'
 import { effectiveMatch, type Redirect, targetOf } from './redirects.ts'
 import { SITE_FILE, type SiteRules } from './site-files.ts'
 
-/** The reason why a client may not access some content. A `rule` refusal without a `match` is reported as a 404. */
-export type Refusal = { kind: 'password'; realm: string } | { kind: 'rule'; match?: Match<Redirect> }
+/**
+ * The reason why a client may not access some content. An `excluded` refusal, which is for the content of a nested site,
+ * is reported as a 404. So is a `rule` refusal without a `match`.
+ */
+export type Refusal =
+  | { kind: 'password'; realm: string }
+  | { kind: 'rule'; match?: Match<Redirect> }
+  | { kind: 'excluded'; match?: undefined }
+
+export const EXCLUDED: Refusal = { kind: 'excluded' }
+
+/** Exclusions ignore clean URLs, because `staff.html` does not belong to the site that is nested at `staff`. */
+const NO_CLEAN_URLS: CleanUrls = { indexes: [], extensions: [] }
 
 /**
  * One store of a site, with its parsed rule files. The passwords and access rules in those files also cover the site's
@@ -22,11 +33,14 @@ export interface GuardedStore {
   store: OwnStore
   /** The folder on disk that the store serves, or '' if the store is not a folder. */
   root: string
-  rules: SiteRules
+  /** The rules are absent without the `siteFiles` option. */
+  rules?: SiteRules
 }
 
 interface GuardedClient {
   authorization: string | undefined
+  /** The paths that belong to nested sites on the host that the client asked for. */
+  excludedPaths: readonly string[]
   /**
    * Called before the client's credentials are first checked. The response then depends on a password, so the callback
    * must keep the response out of shared caches.
@@ -35,8 +49,8 @@ interface GuardedClient {
 }
 
 /**
- * Checks one request against a site's guards: the passwords of `_headers` and the rules of `_redirects` that deny
- * access.
+ * Checks one request against a site's guards: the passwords of `_headers`, the rules of `_redirects` that deny access,
+ * and the paths of nested sites.
  */
 export class Guards {
   readonly #stores: GuardedStore[]
@@ -44,6 +58,10 @@ export class Guards {
   readonly #client: GuardedClient
   /** Caches whether each rule accepts this client, because a listing checks the same rule for thousands of files. */
   readonly #accepted = new Map<PasswordRule, boolean>()
+  /** The excluded paths as each store compares them, each with a trailing slash. */
+  readonly #excludedNames = new Map<OwnStore, string[]>()
+  /** The places on disk that the excluded paths lead to. They are looked up at most once for each request. */
+  #excludedPlaces: Promise<string[]> | undefined
 
   constructor(stores: GuardedStore[], cleanUrls: CleanUrls, client: GuardedClient) {
     this.#stores = stores
@@ -54,10 +72,34 @@ export class Guards {
   /** Returns a refusal if `key` needs a password that the client has not sent, whether or not the key exists. */
   challengeOf(key: string): Refusal | undefined {
     for (const { store, rules } of this.#stores) {
-      const rule = passwordRuleOf(rules, this.#pathsOf(store, key))
+      const rule = rules && passwordRuleOf(rules, this.#pathsOf(store, key))
       if (rule && !this.#accepts(rule)) return { kind: 'password', realm: rule.realm }
     }
     return undefined
+  }
+
+  /** Returns whether any store may read `key` as a path of a nested site, whether or not the key exists. */
+  excludesName(key: string): boolean {
+    const { excludedPaths } = this.#client
+    if (excludedPaths.length === 0) return false
+    return this.#stores.some(({ store }) => {
+      const excluded = this.#excludedNames.get(store) ?? excludedPaths.map((path) => `${foldFor(store)(path)}/`)
+      this.#excludedNames.set(store, excluded)
+      return aliasesOf(key, store, NO_CLEAN_URLS).some((alias) => isUnderAny(`${alias}/`, excluded))
+    })
+  }
+
+  /** Returns whether `key` belongs to a nested site, either by its name or because of where symbolic links lead. */
+  async excludes(key: string): Promise<boolean> {
+    if (this.#client.excludedPaths.length === 0) return false
+    if (this.excludesName(key)) return true
+    for (const { root } of this.#stores) {
+      const place = root && (await realPathOf(root, key))
+      if (!place) continue
+      this.#excludedPlaces ??= this.#findExcludedPlaces()
+      if (isUnderAny(place, await this.#excludedPlaces)) return true
+    }
+    return false
   }
 
   /**
@@ -87,6 +129,21 @@ export class Guards {
     return !refusals.every(isOwnTarget)
   }
 
+  /**
+   * Returns the real paths of the excluded paths in every root. An excluded path may itself be a symbolic link, and its
+   * content is then excluded under the target's name too. A link back to the root is ignored, because it would exclude
+   * the whole site.
+   */
+  async #findExcludedPlaces(): Promise<string[]> {
+    const placesIn = async ({ root }: GuardedStore): Promise<string[]> => {
+      if (!root) return []
+      const keys = ['', ...this.#client.excludedPaths]
+      const [realRoot, ...places] = await Promise.all(keys.map((key) => realPathOf(root, key)))
+      return places.filter((place) => place !== undefined).filter((place) => !realRoot?.startsWith(place))
+    }
+    return (await Promise.all(this.#stores.map(placesIn))).flat()
+  }
+
   /** Returns whether the target of the matched rule is one of the URLs of the file `key`. */
   #isTarget(match: Match<Redirect> | undefined, key: string): boolean {
     const target = match && targetOf(match)
@@ -96,8 +153,11 @@ export class Guards {
   /**
    * Returns every refusal of `key`. If symbolic links lead from `key` to other keys, the refusals of those keys are
    * included. Password refusals come first, so that a client without the password learns nothing about the other rules.
+   * The content of a nested site has only one refusal, because no password or rule of this site applies to it.
    */
   async #refusalsOf(key: string): Promise<Refusal[]> {
+    if (await this.excludes(key)) return [EXCLUDED]
+    if (!this.#stores.some(({ rules }) => rules)) return []
     const keys = new Set([key])
     for (const { root } of this.#stores) {
       if (!root) continue
@@ -116,6 +176,7 @@ export class Guards {
    * `undefined` if no such rule matches, or if an exception such as `/a/* /a/:splat 200` matches first.
    */
   #refusingRuleOf({ store, rules }: GuardedStore, key: string): Refusal | undefined {
+    if (!rules) return undefined
     const paths = this.#pathsOf(store, key)
     // Never serve `_headers` or `_redirects`, even through a symbolic link or under another spelling of the name. These
     // files hold the site's passwords and access rules.
@@ -141,6 +202,11 @@ export class Guards {
     this.#accepted.set(rule, isAccepted)
     return isAccepted
   }
+}
+
+/** Returns whether `path` is one of `folders` or lies in one. Every argument must end in a separator. */
+function isUnderAny(path: string, folders: string[]): boolean {
+  return folders.some((folder) => path.startsWith(folder))
 }
 
 /**

@@ -29,9 +29,9 @@ const MAX_NOT_FOUND_DEPTH = 4
 const NO_BODY: ReadHint = { offset: 0, length: 0 }
 
 /** Returns the current rules of `_redirects` and `_headers` for each backend. */
-export function readRules(siteRequest: SiteRequest): Promise<GuardedStore[]> {
+export function readRules(siteRequest: SiteRequest): Promise<Required<GuardedStore>[]> {
   const { backends, scope } = siteRequest
-  const readFrom = async (backend: Backend): Promise<GuardedStore> => {
+  const readFrom = async (backend: Backend): Promise<Required<GuardedStore>> => {
     const openRuleFile = async (key: string, hint: ReadHint): Promise<AnyContent | undefined> => {
       // Use a separate copy of the outage state. Otherwise a failure to read a rule file would count as an outage of
       // the origin, and the requested key would be looked up only in the cache.
@@ -62,7 +62,7 @@ export async function lookUpKey(
   const { metadata, preCompressed } = site.options
   const acceptsCopies = preCompressed && preferredCodings(request.headers['accept-encoding'], CODINGS).length > 0
   let folder: Origin['folder']
-  if (siteRequest.link?.covers(key) === false) return { kind: 'miss', folder }
+  if (siteRequest.link?.covers(key) === false || siteRequest.guards?.excludesName(key)) return { kind: 'miss', folder }
   for (const backend of backends) {
     const verdict = backend.allows(key, request)
     const isAllowed = isPromise(verdict) ? await verdict : verdict

@@ -28,11 +28,11 @@ export interface ServeContentOptions extends ResponseOptions {
   /** The folder to serve. With several folders, a file is served from the first folder that has it. */
   root?: string | URL | (string | URL)[]
   /**
-   * The store to serve, in place of `root`. The plugin closes the store when the app closes. You may instead pass a
-   * function that picks a store for each request, or returns nothing for a miss. You must close the function's stores
-   * yourself.
+   * The store to serve, in place of `root`. With several stores, a file is served from the first store that has it and
+   * is not down. The plugin closes the stores when the app closes. You may instead pass a function that picks a store
+   * for each request, or returns nothing for a miss. You must close the function's stores yourself.
    */
-  store?: OwnStore | { pick(request: FastifyRequest): Awaitable<OwnStore | undefined | null> }['pick']
+  store?: OwnStore | OwnStore[] | { pick(request: FastifyRequest): Awaitable<OwnStore | undefined | null> }['pick']
   /** The URL path under which the routes are mounted. The default is `/`. */
   prefix?: string
   /** Returns metadata for a key, for example from your own database. It takes precedence over the store's metadata. */
@@ -104,11 +104,23 @@ export interface ServeContentOptions extends ResponseOptions {
   routeOptions?: RouteShorthandOptions
 }
 
+/**
+ * The key of an option that only the command uses, for a site that has other sites nested in it. The option returns the
+ * paths that belong to those sites, such as `['staff', 'docs/v2']`. The paths are decoded, are relative to this site,
+ * and have no leading or trailing slash. This site never serves those keys, or any key under them.
+ */
+export const EXCLUDED_PATHS = Symbol('excluded paths')
+
+/** The options of a site, including the option that is not public. */
+export interface SiteOptions extends ServeContentOptions {
+  [EXCLUDED_PATHS]?: (request: FastifyRequest) => readonly string[]
+}
+
 const aFilename: Rule = ['a filename', (value) => aNonEmptyString[1](value) && !String(value).startsWith('/')]
 
 const PLUGIN_RULES: Rules<ServeContentOptions> = {
   root: atLeastOne(aPath),
-  store: either(aStore, aFunction),
+  store: either(atLeastOne(aStore), aFunction),
   prefix: ['a URL path without "*", "?" or "#"', (value) => typeof value === 'string' && !/[*?#]/.test(value)],
   metadata: aFunction,
   cacheControl: ['the value of a header', (value) => typeof value === 'string' && /^[\t -~]+$/.test(value)],
@@ -156,8 +168,9 @@ export function checkPluginOptions(options: ServeContentOptions): void {
   checkOptions(options, PLUGIN_RULES)
   if (options.root && options.store) throw new InvalidOption('root', 'cannot be used together with "store"')
   for (const name of ['list', 'zipFolders'] as const) {
-    if (options[name] && typeof options.store === 'object' && !options.store.browse) {
-      throw new InvalidOption(name, 'needs a store that has a browse() method')
+    if (options[name] && typeof options.store === 'object' && ![options.store].flat().every(({ browse }) => browse)) {
+      const stores = Array.isArray(options.store) ? 'every store to have' : 'a store that has'
+      throw new InvalidOption(name, `needs ${stores} a browse() method`)
     }
   }
   for (const name of ['allowOutsideLinks', 'inlineReads'] as const) {

@@ -18,7 +18,7 @@ import { OutageWatch } from '../core/response/outage.ts'
 import type { Selection } from '../core/response/representation.ts'
 import { filesAt } from './aliases.ts'
 import { followRule, resolveRefusal, ruleFor } from './follow-rule.ts'
-import { Guards } from './guards.ts'
+import { EXCLUDED, type GuardedStore, Guards } from './guards.ts'
 import { CONTENT_HEADER } from './header-rules.ts'
 import { checkLink } from './links.ts'
 import { createListing } from './listing.ts'
@@ -32,6 +32,7 @@ import {
   openSiteFile,
   readRules,
 } from './lookup.ts'
+import { EXCLUDED_PATHS } from './options.ts'
 import type { SiteRequest } from './site.ts'
 import { hasGuards, rulesInForce } from './site-files.ts'
 import {
@@ -82,7 +83,15 @@ export async function resolveSiteRequest({ site, request, scope, alwaysHeaders }
     guards: undefined,
   }
   if (link?.nfcTwin) await refuseIfTwinExists(siteRequest, link.nfcTwin, key)
-  if (siteFiles) await loadRules(siteRequest, key)
+  const storesWithGuards = siteFiles ? await loadRules(siteRequest, key) : undefined
+  const excludedPaths = site.options[EXCLUDED_PATHS]?.(request)
+  if (storesWithGuards || excludedPaths?.length) {
+    siteRequest.guards = new Guards(storesWithGuards ?? siteRequest.backends, site, {
+      authorization: request.headers.authorization,
+      excludedPaths: excludedPaths ?? [],
+      onPassword: () => alwaysHeaders.markPrivate(),
+    })
+  }
 
   const { guards } = siteRequest
   const resolution = await (guards ? resolveGuarded(siteRequest, guards, key) : resolveUrl(siteRequest, key))
@@ -100,16 +109,16 @@ function pathAfterPrefix(request: FastifyRequest): string {
   return hasLostSlash ? `${wildcard}/` : wildcard
 }
 
-/** Reads the current `_redirects` and `_headers`, and sets the request's rules and guards from them. */
-async function loadRules(siteRequest: SiteRequest, key: string): Promise<void> {
-  const { site, request, alwaysHeaders } = siteRequest
+/**
+ * Reads the current `_redirects` and `_headers`, and sets the request's rules from them. If any of the files has a
+ * guard, returns every store with its rules.
+ */
+async function loadRules(siteRequest: SiteRequest, key: string): Promise<GuardedStore[] | undefined> {
   if (key.length > MAX_PATH_LENGTH) throw new PathTooLong(MAX_PATH_LENGTH)
   const stores = await readRules(siteRequest)
   siteRequest.rules = rulesInForce(stores.map(({ rules }) => rules))
-  alwaysHeaders.useRules(siteRequest.rules)
-  if (!stores.some(({ rules }) => hasGuards(rules))) return
-  const { authorization } = request.headers
-  siteRequest.guards = new Guards(stores, site, { authorization, onPassword: () => alwaysHeaders.markPrivate() })
+  siteRequest.alwaysHeaders.useRules(siteRequest.rules)
+  return stores.some(({ rules }) => hasGuards(rules)) ? stores : undefined
 }
 
 /**
@@ -141,10 +150,11 @@ async function refuseIfTwinExists(siteRequest: SiteRequest, nfcTwin: string, key
 }
 
 /**
- * Resolves a request to a site that has guards (passwords or rules that deny access). The guards are checked twice:
- * first for the URL, before anything is opened, and then for the content that the URL led to.
+ * Resolves a request to a site that has guards (passwords, rules that deny access, or nested sites). The guards are
+ * checked twice: first for the URL, before anything is opened, and then for the content that the URL led to.
  */
 async function resolveGuarded(siteRequest: SiteRequest, guards: Guards, key: string): Promise<Resolution> {
+  if (guards.excludesName(key)) return resolveRefusal(siteRequest, EXCLUDED, key)
   const challenge = guards.challengeOf(key)
   const match = ruleFor(siteRequest, key)
   const isForced = match?.rule.isForced === true
@@ -154,6 +164,8 @@ async function resolveGuarded(siteRequest: SiteRequest, guards: Guards, key: str
   resolution ??= challenge
     ? await resolveRefusal(siteRequest, challenge, key)
     : await resolveUrl(siteRequest, key, match)
+  // A redirect, such as the one that adds a folder's slash, would reveal what a link into a nested site leads to.
+  if (resolution.kind === 'redirect' && (await guards.excludes(key))) return resolveRefusal(siteRequest, EXCLUDED, key)
   // Content with a status is an error page, which was already checked against the guards when it was opened.
   if (resolution.kind !== 'content' || resolution.status) return resolution
   const refusal = await guards.refusalOf(resolution.key ?? key, match)

@@ -18,12 +18,12 @@ import type { SiteHeaders } from './always-headers.ts'
 import type { Guards } from './guards.ts'
 import { HeaderRules } from './header-rules.ts'
 import type { Link } from './links.ts'
-import type { ServeContentOptions } from './options.ts'
+import type { ServeContentOptions, SiteOptions } from './options.ts'
 import { SITE_FILE, SiteFiles, type SiteRules } from './site-files.ts'
 
 /** One registration of the plugin, with its options normalized once so that requests can use them directly. */
 export class Site {
-  readonly options: ServeContentOptions
+  readonly options: SiteOptions
   readonly settings: Settings
   /** The site's stores, in lookup order. The list is empty if the `store` option picks a store for each request. */
   readonly backends: Backend[]
@@ -70,11 +70,11 @@ export class Site {
 }
 
 /**
- * Returns the `store` option's store, or one directory store for each `root`. The default cache limits are divided
+ * Returns the `store` option's stores, or one directory store for each `root`. The default cache limits are divided
  * among the roots, so that adding roots does not raise the total.
  */
 function storesOf({ store, root = [], allowOutsideLinks, inlineReads }: ServeContentOptions): OwnStore[] {
-  if (store) return typeof store === 'function' ? [] : [store]
+  if (store) return typeof store === 'function' ? [] : [store].flat()
   const roots = [root].flat()
   const options = { ...withDefaultLimits({ inlineReads }, roots.length), allowOutsideLinks }
   return roots.map((path) => directoryStore(path, options))
@@ -152,8 +152,8 @@ export interface SiteRequest {
   /** The rules of `_redirects` and `_headers`. They are set only with the `siteFiles` option. */
   rules?: SiteRules
   /**
-   * Checks the passwords of `_headers` and the rules of `_redirects` that deny access. This field is absent if the site
-   * has neither.
+   * Checks the passwords of `_headers`, the rules of `_redirects` that deny access, and the paths of nested sites. This
+   * field is absent if the site has none of these.
    */
   guards?: Guards
   /**
