@@ -9,6 +9,7 @@ import type { Selection } from '../core/response/representation.ts'
 import { isUrlOf } from './aliases.ts'
 import type { Refusal } from './guards.ts'
 import { allowsSubstitute, asErrorPage, openFirst, openNotFound, unlessGuarded } from './lookup.ts'
+import { basicChallenge } from './passwords.ts'
 import { type Match, segmentsOf } from './path-table.ts'
 import { findRedirect, isRedirectStatus, locationOf, type Redirect, targetOf } from './redirects.ts'
 import type { SiteRequest } from './site.ts'
@@ -86,7 +87,7 @@ export async function followRule(
 /** Returns the error page, or throws the error, for a request that a password or a rule has refused. */
 export async function resolveRefusal(siteRequest: SiteRequest, refusal: Refusal, key: string): Promise<Resolution> {
   if (refusal.kind === 'password') {
-    siteRequest.alwaysHeaders.note('www-authenticate', `Basic realm="${refusal.realm}", charset="UTF-8"`)
+    siteRequest.alwaysHeaders.note('www-authenticate', basicChallenge(refusal.realm))
     throw new Unauthorized()
   }
   const { match } = refusal

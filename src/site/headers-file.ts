@@ -158,8 +158,7 @@ export class HeadersFile {
     this.#currentPasswords = passwords
     for (const path of this.#path.split(/[\s,]+(?=\/)/)) {
       const literalPrefix = path.replace(/^https?:\/\/[^/]*/i, '').replace(/[*:].*/s, '')
-      const realm = encodeURI(literalPrefix.slice(0, 100).toWellFormed()) || '/'
-      this.passwords.addGuard(path, { realm, specificity: literalPrefix.length, passwords })
+      this.passwords.addGuard(path, { realm: literalPrefix, specificity: literalPrefix.length, passwords })
     }
   }
 }

@@ -8,6 +8,7 @@ import { beginExchange } from '../core/response/exchange.ts'
 import type { Settings } from '../core/response/options.ts'
 import { SiteHeaders } from './always-headers.ts'
 import type { ServeContentOptions } from './options.ts'
+import { isBehindPassword } from './passwords.ts'
 import { resolveSiteRequest } from './resolve.ts'
 import { Site } from './site.ts'
 import { hasDotParameter } from './urls.ts'
@@ -41,6 +42,7 @@ export function addSiteRoutes(app: FastifyInstance, options: ServeContentOptions
     ...options.routeOptions,
     handler(request: FastifyRequest, reply: FastifyReply): void {
       const alwaysHeaders = new SiteHeaders(site)
+      if (isBehindPassword(request)) alwaysHeaders.markPrivate()
       const exchange = beginExchange(reply, settings.onDone, alwaysHeaders)
       if (hasParameters && hasDotParameter(request)) {
         exchange.sender.notFound()

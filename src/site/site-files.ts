@@ -254,7 +254,7 @@ async function readUpToLimit(content: AnyContent, context: ReadContext): Promise
  * Decodes a rule file. The file is usually UTF-8, but an editor on Windows may have saved it as Windows-1252, UTF-16 or
  * UTF-32. It may or may not have a byte order mark.
  */
-function decodeRuleFile(bytes: Buffer): string {
+export function decodeRuleFile(bytes: Buffer): string {
   const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0
   const isWide = isBigEndian || bytes[0] === 0xff || bytes[1] === 0
   if (!isWide) return new TextDecoder(isUtf8(bytes) ? 'utf-8' : 'windows-1252').decode(bytes)
