@@ -5,6 +5,7 @@
 import { createHmac, randomBytes } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import { Budget, type Lease } from '../../util/budget.ts'
+import { ignore } from '../../util/waiting.ts'
 import { type Comparison, compareInThread } from './bcrypt-thread.ts'
 
 const MAX_REMEMBERED_LOGINS = 10_000
@@ -30,7 +31,10 @@ interface Waiter {
 /** Checks logins. A process needs only one instance, which all its sites share and which outlives a reload. */
 export class PasswordChecks {
   readonly #fingerprintKey = randomBytes(32)
-  /** The fingerprints of the logins that were right. */
+  /**
+   * The logins that were right, each as its fingerprint followed by its client. A login counts only for that client.
+   * Otherwise anyone could test guesses against this cache at the speed of requests, without waiting for bcrypt.
+   */
   readonly #accepted = new LRUCache<string, true>({ max: MAX_REMEMBERED_LOGINS })
   readonly #budget = new Budget('password checks', MAX_WAITING_REQUESTS)
   /** The waiting requests of each client, oldest first. The first client has the next turn, and no queue is empty. */
@@ -38,9 +42,9 @@ export class PasswordChecks {
   /** The fingerprint of the login that the thread is checking. */
   #running: string | undefined
 
-  /** Returns whether `login` has been checked before and was right. */
-  isRemembered(login: Login): boolean {
-    return this.#accepted.get(this.#fingerprintOf(login)) === true
+  /** Returns whether `client` has sent `login` before, and it was right. */
+  isRemembered(client: string, login: Login): boolean {
+    return this.#accepted.get(this.#fingerprintOf(login) + client) === true
   }
 
   /**
@@ -51,7 +55,7 @@ export class PasswordChecks {
     const lease = this.#budget.tryTake(1) ?? this.#takeFromLongestQueue(client)
     if (!lease) {
       onResult(this.#budget.refusal())
-      return () => {}
+      return ignore
     }
     const fingerprint = this.#fingerprintOf(login)
     const timer = setTimeout(() => {
@@ -99,13 +103,16 @@ export class PasswordChecks {
     this.#running = fingerprint
     const result = await compareInThread(login).catch((cause) => new Error('The password check failed', { cause }))
     this.#running = undefined
-    if (result === true) this.#accepted.set(fingerprint, true)
+    // The result holds for every request with the same login, from any client.
+    const answered = [...this.#queues.values()].flat().filter((waiter) => waiter.fingerprint === fingerprint)
+    if (result === true) {
+      // Remember the login for the first client even if it has left, so that its next attempt need not wait.
+      for (const waiter of [first, ...answered]) this.#accepted.set(fingerprint + waiter.client, true)
+    }
     // Move the client to the back only now, so that it is also behind the clients that arrived during its turn.
     const queue = this.#queues.get(client)
     this.#queues.delete(client)
     if (queue) this.#queues.set(client, queue)
-    // The result holds for every request with the same login, from any client.
-    const answered = [...this.#queues.values()].flat().filter((waiter) => waiter.fingerprint === fingerprint)
     for (const waiter of answered) this.#settle(waiter, result)
     void this.#runNextTurn()
   }

@@ -29,8 +29,9 @@ export function requirePassword(hashes: PasswordHashes, realm: string): onReques
     }
     const login = loginOf(request.headers.authorization)
     if (!login) return refuse()
-    if (checks.isRemembered(login)) return done()
-    const withdraw = checks.enqueue(clientOf(request.ip), login, (result) => {
+    const client = clientOf(request.ip)
+    if (checks.isRemembered(client, login)) return done()
+    const withdraw = checks.enqueue(client, login, (result) => {
       if (result instanceof Error) done(result)
       else if (result) done()
       else refuse()
@@ -61,7 +62,7 @@ function loginReader(hashes: PasswordHashes): (authorization: string | undefined
 }
 
 /**
- * Names the client that takes turns with other clients. An IPv4 address is one client. So is an IPv6 network of 64
+ * Names the client that an address belongs to. An IPv4 address is one client. So is an IPv6 network of 64
  * bits, because one machine can use every address in its network. `ip` is undefined if the connection has closed.
  */
 function clientOf(ip: string | undefined = ''): string {
