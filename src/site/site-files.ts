@@ -103,12 +103,14 @@ export function hasGuards({ headers, redirects }: SiteRules): boolean {
 }
 
 /** Reads the rule files of `store` once, and returns their warnings and whether they restrict access to any path. */
-export async function inspectSiteFiles(store: Store): Promise<{ faults: string[]; hasGuards: boolean }> {
+export async function inspectSiteFiles(
+  store: Store,
+): Promise<{ faults: string[]; hasGuards: boolean; hasPasswords: boolean }> {
   const faults: string[] = []
   const log = { warn: (_: object, message: string) => faults.push(message) }
   const open: Opener = async (name, hint) => store.open(name, { hint, holdsGuards: true })
   const rules = await new SiteFiles(store).current(open, new AbortController(), log)
-  return { faults, hasGuards: hasGuards(rules) }
+  return { faults, hasGuards: hasGuards(rules), hasPasswords: rules.headers.passwords.size > 0 }
 }
 
 /** One rule file of a store, with the rules that were last read from it. */

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import fs from 'node:fs'
+import os from 'node:os'
 import path from 'node:path'
 import { describe, it } from 'node:test'
 import { gzipSync } from 'node:zlib'
@@ -64,7 +65,8 @@ describe('starting', () => {
     for (const [args, message] of [
       [[], /name a folder/],
       [[path.join(root, 'absent')], /there is no folder .*absent/],
-      [[path.join(root, 'ten.txt')], /is not a folder/],
+      [[os.devNull], /is not a folder/],
+      [[root, path.join(root, 'absent')], /there is no folder .*absent/],
       [[root, '--nope'], /Unknown option '--nope'/],
       [[root, '--port', '70000'], /--port must be/],
       [[root, '--max-age', 'long'], /--max-age must be/],

@@ -26,6 +26,7 @@ const EXIT_TIMEOUT_MS = 5000
 /** Runs the server as a cluster, and keeps the configured number of worker processes running. */
 export class Workers implements Gateway {
   readonly port: number
+  readonly httpPort: number | undefined
   sites: SiteSummary[] = []
   #config: Config
   readonly #tasks = new TaskSender()
@@ -45,15 +46,18 @@ export class Workers implements Gateway {
   #exitedTotals: Promise<Snapshot> = Promise.resolve([])
   #state: 'starting' | 'serving' | 'stopping' = 'starting'
 
-  private constructor(config: Config, port: number) {
+  private constructor(config: Config, port: number, httpPort: number | undefined) {
     this.port = port
+    this.httpPort = httpPort
     this.#config = config
   }
 
   static async start(config: Config): Promise<Workers> {
     // For `--port 0`, choose the free port here in the primary. If the workers chose the port, it would change whenever
     // all workers were replaced at the same time.
-    const workers = new Workers(config, config.port || (await findFreePort(config.host)))
+    const port = config.port || (await findFreePort(config.host))
+    const httpPort = config.httpPort === 0 ? await findFreePort(config.host) : config.httpPort
+    const workers = new Workers(config, port, httpPort)
     process.on('exit', () => workers.#killAll())
     await Promise.all(Array.from({ length: config.workers }, () => workers.#fork()))
     workers.#state = 'serving'
@@ -168,7 +172,11 @@ export class Workers implements Gateway {
         try {
           const { sites } = await this.#tasks.send(
             worker,
-            { task: 'start', config: { ...this.#config, port: this.port }, isReplacement: this.#state === 'serving' },
+            {
+              task: 'start',
+              config: { ...this.#config, port: this.port, httpPort: this.httpPort },
+              isReplacement: this.#state === 'serving',
+            },
             OPEN_TIMEOUT_MS,
           )
           if (!sites || !this.#alive.has(worker) || this.#dismissed.has(worker)) return

@@ -2,20 +2,15 @@
 // SIGTERM or SIGINT.
 import cluster from 'node:cluster'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { describeError, escapeControls } from '../arguments.ts'
+import { describeError } from '../arguments.ts'
 import { runWorker } from '../cluster/worker.ts'
 import { Workers } from '../cluster/workers.ts'
-import { certificateFault, certificateWarnings } from '../config/certificate.ts'
-import {
-  type Config,
-  changesNeedingRestart,
-  ineffectiveSettingWarnings,
-  readConfig,
-  unknownVariableWarnings,
-} from '../config/config.ts'
+import { certificateFaults, certificateWarnings, checkCertificateChange } from '../config/certificate.ts'
+import { type Config, changesNeedingRestart, readConfig } from '../config/config.ts'
+import { exposureWarnings, ineffectiveSettingWarnings, unknownVariableWarnings } from '../config/warnings.ts'
 import type { Gateway } from '../gateway/gateway.ts'
-import { isLoopback, serverUrl } from '../gateway/listen.ts'
 import { exitAfterLogs, log } from '../observe/logs.ts'
+import { bannerOf } from './banner.ts'
 
 const CERTIFICATE_CHECK_INTERVAL_MS = 86_400_000
 
@@ -40,7 +35,7 @@ export async function runServe(args: string[]): Promise<void> {
   const running = await starting
   if (!running) return
   const { gateway, config } = running
-  setInterval(() => warnOfCertificate(running.config), CERTIFICATE_CHECK_INTERVAL_MS).unref()
+  setInterval(() => warnOfCertificates(running.config), CERTIFICATE_CHECK_INTERVAL_MS).unref()
 
   const state = { gateway, config: () => running.config, isStopping: () => isStopping }
   const monitorStarting =
@@ -60,13 +55,7 @@ export async function runServe(args: string[]): Promise<void> {
   process.on('SIGTERM', stop).on('SIGINT', stop)
 
   const monitor = await monitorStarting
-  if (config.quiet) return
-  const served = gateway.sites.map(({ description }, index) =>
-    [description, config.sites[index]?.name].filter(Boolean).join(' as '),
-  )
-  const metrics = monitor ? ` (metrics at ${monitor.url}/metrics)` : ''
-  const url = serverUrl(config.host, gateway.port, Boolean(config.tls))
-  console.log(`Listening on ${url} and serving ${escapeControls(served.join(', '))}${metrics}`)
+  if (!config.quiet) console.log(bannerOf(gateway, config, monitor?.url))
 }
 
 /** A gateway that has started, with its current settings. A reload replaces `config`. */
@@ -105,9 +94,7 @@ async function reload(running: Running, args: string[]): Promise<void> {
     for (const message of config.warnings) log(config, 'warn', message)
     const restartOnly = changesNeedingRestart(running.config, config)
     if (restartOnly.length > 0) throw new Error(`a change of ${restartOnly.join(', ')} needs a restart`)
-    // Only a new certificate is checked. A faulty certificate that is already in use must not block other changes.
-    const fault = config.tls?.cert !== running.config.tls?.cert && certificateFault(config)
-    if (fault) throw new Error(fault)
+    checkCertificateChange(running.config.certificates, config.certificates)
     await gateway.prepare(config)
     await gateway.settle(true)
     running.config = config
@@ -120,27 +107,18 @@ async function reload(running: Running, args: string[]): Promise<void> {
 }
 
 /**
- * Logs the problems of the TLS certificate. Even an expired certificate is only logged, because refusing to start with
+ * Logs the problems of the TLS certificates. Even an expired certificate is only logged, because refusing to start with
  * it would turn a restart into a full outage.
  */
-function warnOfCertificate(config: Config): void {
-  const fault = certificateFault(config)
-  if (fault) log(config, 'error', fault)
+function warnOfCertificates(config: Config): void {
+  for (const fault of certificateFaults(config.certificates)) log(config, 'error', fault)
   for (const message of certificateWarnings(config)) log(config, 'warn', message)
 }
 
 function warnOfSettings({ config, gateway: { sites } }: Running): void {
-  warnOfCertificate(config)
-  const { metricsPort, metricsHost = '', purgeToken } = config
-  const kinds = sites.map(({ kind }) => kind)
-  for (const message of [...ineffectiveSettingWarnings(config, kinds), ...sites.flatMap(({ warnings }) => warnings)]) {
-    log(config, 'warn', message)
-  }
-  if (metricsPort !== undefined && !purgeToken && !isLoopback(metricsHost)) {
-    log(
-      config,
-      'warn',
-      `/purge is open to all who reach ${metricsHost}; set --purge-token, or --metrics-host 127.0.0.1`,
-    )
-  }
+  warnOfCertificates(config)
+  const kinds = sites.flatMap((site) => site.kinds)
+  const siteWarnings = sites.flatMap(({ warnings }) => warnings)
+  const warnings = [...ineffectiveSettingWarnings(config, kinds), ...siteWarnings, ...exposureWarnings(config)]
+  for (const message of new Set(warnings)) log(config, 'warn', message)
 }

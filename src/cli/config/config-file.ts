@@ -4,7 +4,17 @@ import { readFileSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml'
 import { decodeText, nearestName, UsageError } from '../arguments.ts'
-import { type Flag, flagName, type Layer, type RawSetting, SERVER_ROWS, SITE_ROWS, URL_WITH_SECRET } from './flags.ts'
+import {
+  CERTIFICATE_ROWS,
+  type Flag,
+  flagName,
+  type Layer,
+  LINES,
+  type RawSetting,
+  SERVER_ROWS,
+  SITE_ROWS,
+  URL_WITH_SECRET,
+} from './flags.ts'
 import { fillVariables } from './variables.ts'
 
 /** One entry of the `sites` list. */
@@ -18,8 +28,8 @@ export interface FileSite {
 type FileSyntax = Pick<Flag, 'repeats' | 'isPath' | 'joiner' | 'secret'>
 type Row = [key: string, syntax: FileSyntax]
 
-const SOURCE_ROW: Row = ['source', { isPath: true, secret: URL_WITH_SECRET }]
-const SITE_LEVEL_ROWS: Row[] = [...SITE_ROWS, SOURCE_ROW, ['hosts', { repeats: /,/ }]]
+const SOURCE_ROW: Row = ['source', { isPath: true, repeats: LINES, secret: URL_WITH_SECRET }]
+const SITE_LEVEL_ROWS: Row[] = [...SITE_ROWS, ...CERTIFICATE_ROWS, SOURCE_ROW, ['hosts', { repeats: /,/ }]]
 const TOP_LEVEL_ROWS: Row[] = [...SERVER_ROWS, ...SITE_ROWS, SOURCE_ROW]
 
 /** Returns the top-level settings of the file, and its sites if it has a `sites` list. */

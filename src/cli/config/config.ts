@@ -1,25 +1,26 @@
 // Builds the settings of the server and of each site. A setting comes from the first of these layers that has it:
 //
 //   the site's own part of the file -> a flag -> its variable -> the top of the file -> PORT or HOST -> the default
-import { InvalidValue, nearestName, parseArguments, UsageError } from '../arguments.ts'
-import { readTls, type Tls } from './certificate.ts'
+import { InvalidValue, parseArguments, UsageError } from '../arguments.ts'
+import { type Certificate, type CertificateFiles, readCertificates } from './certificate.ts'
 import type { FileSite } from './config-file.ts'
 import {
+  CERTIFICATE_ROWS,
   type Flag,
   flagName,
   type Layer,
+  LINES,
   type RawSetting,
-  REMOTE_KINDS,
   SERVER_FLAGS,
   SERVER_ROWS,
   SITE_FLAGS,
   SITE_ROWS,
-  type SourceKind,
   toSwitch,
-  VARIABLE_PREFIX,
   variableName,
 } from './flags.ts'
-import { siteFinder, toHost } from './hosts.ts'
+import { toHost } from './hosts.ts'
+import { type PasswordHashes, readPasswordFile } from './password-file.ts'
+import { checkAddresses, nameOf, siteFinder } from './routing.ts'
 
 /**
  * The parsed value of a flag. It is a list if the flag may be repeated. Otherwise it can be `undefined` if the flag has
@@ -47,7 +48,11 @@ export type SiteConfig = Values<
   SiteSections['Sites'] & SiteSections['Access'] & SiteSections['Origins'] & SiteSections['Caching an origin']
 > & {
   source: string
+  /** The sources that are tried in turn after `source`, if the site has a list of sources. */
+  laterSources: string[]
   hosts: string[]
+  /** The users that were read from `passwordFile`. */
+  passwordHashes: PasswordHashes | undefined
   /**
    * The name of the site in logs and metrics. It is `undefined` if the gateway has only one site and that site lists no
    * hosts.
@@ -61,7 +66,8 @@ export type OriginSettings = Values<SiteSections['Origins']> & Pick<SiteConfig, 
 /** The settings of the whole gateway. They must stay plain data, because the primary sends them to its workers. */
 export type Config = Values<(typeof SERVER_FLAGS)['Serving'] & (typeof SERVER_FLAGS)['Operating']> & {
   sites: SiteConfig[]
-  tls: Tls | undefined
+  /** The certificates of the server and its sites. The list is empty if the gateway serves plain HTTP. */
+  certificates: Certificate[]
   check: boolean
   /** Problems with these settings that are not serious enough to refuse them. */
   warnings: string[]
@@ -76,6 +82,8 @@ const COMMAND_LINE_ROWS: [string, Partial<Flag>][] = [
   ['check', {}],
 ]
 const ROWS = [...SERVER_ROWS, ...SITE_ROWS, ...COMMAND_LINE_ROWS]
+/** Every setting that an environment variable can give. */
+export const VARIABLE_ROWS: typeof ROWS = [...ROWS, ['source', { repeats: LINES }]]
 /** The switches that `--site` turns on, unless they are set explicitly. */
 const SITE_SWITCHES = ['cleanUrls', 'siteFiles', 'compress', 'precompressed'] as const
 
@@ -89,16 +97,28 @@ export async function readConfig(args: string[]): Promise<Config> {
       [flagName(key), { type: argument ? 'string' : 'boolean', multiple: true, ...(short && { short }) }] as const,
   )
   const { values, positionals } = parseArguments(args, Object.fromEntries(known))
-  const [source, extra] = positionals
-  if (extra !== undefined) throw new UsageError(`only one source can be served, so "${extra}" is one too many`)
-  const { layers, fileSites } = await readLayers({ ...values, source: source ? [source] : undefined })
+  const { layers, fileSites } = await readLayers({
+    ...values,
+    source: positionals.some(Boolean) ? positionals : undefined,
+  })
 
   const warnings = new Set<string>()
   const server = parseSettings<Config>(SERVER_ROWS, layers, warnings)
-  const sites = fileSites.map(({ place, layer }) => readSite([layer, ...layers], place, fileSites.length, warnings))
-  if (sites.some(({ source }) => !source))
-    throw new UsageError('name a folder, a blob store, a CAR file or a URL to serve; see --help')
-  checkHosts(sites, fileSites)
+  const sites = fileSites.map(({ place, layer }) => readSite([layer, ...layers], place, warnings))
+  checkAddresses(
+    sites,
+    fileSites.map(({ place }) => place),
+  )
+  for (const site of sites) site.name = nameOf(site, sites)
+  const siteCertificates = fileSites.map(({ layer }, index) => ({
+    ...parseSettings<CertificateFiles>(CERTIFICATE_ROWS, [layer], warnings),
+    hosts: sites[index]?.hosts ?? [],
+  }))
+  // An ACME client can obtain the first certificate only while the gateway is running and serving its challenges.
+  const servesChallenges = server.httpPort !== undefined && Boolean(server.acmeWebroot)
+  const certificates = readCertificates(server, siteCertificates, servesChallenges)
+  if (server.httpPort !== undefined && certificates.length === 0)
+    throw new UsageError(`${server.given.httpPort} redirects to HTTPS, so it needs tls-cert and tls-key`)
   // Treat an empty host as unset, because Node.js would listen on every address for it.
   const host = server.host || readVariable('HOST') || SERVER_FLAGS.Serving.host.default
   const isCheck = findSetting(layers, 'check')?.texts.some((text) => toSwitch('check', text)) ?? false
@@ -107,7 +127,7 @@ export async function readConfig(args: string[]): Promise<Config> {
     host: withoutIpv6Brackets(host),
     metricsHost: withoutIpv6Brackets(server.metricsHost || host),
     sites,
-    tls: readTls(server),
+    certificates,
     check: isCheck,
     warnings: [...warnings],
   }
@@ -118,15 +138,22 @@ function withoutIpv6Brackets(host: string): string {
 }
 
 /**
- * Returns the secrets for signing links to the site that serves `host`. Without a `host`, the site is unknown, so this
- * function throws unless all sites that have secrets sign with the same one.
+ * Returns the secrets for signing links to the site that serves `path` on `host`. Without a `host`, the site is unknown,
+ * so this function throws unless all sites that serve `path` on some host, and have secrets, sign with the same one.
  */
-export async function readLinkSecrets(flags: FlagValues, host: string | undefined): Promise<string[]> {
+export async function readLinkSecrets(flags: FlagValues, host: string | undefined, path: string): Promise<string[]> {
   const { layers, fileSites } = await readLayers(flags)
-  // Parse only `hosts` and `linkSecret`. Other settings may take secrets from environment variables that are not set
-  // here, and parsing those settings would throw.
-  const sites = fileSites.map(({ layer }) => ({ layer, hosts: parseSetting(layer?.get('hosts'), toHost) }))
-  const candidates = (host ? [siteFinder(sites)(host) ?? []].flat() : sites)
+  // Parse only `hosts`, `prefix` and `linkSecret`. Other settings may take secrets from environment variables that are
+  // not set here, and parsing those settings would throw.
+  const sites = fileSites.map(({ layer }) => ({
+    layer,
+    hosts: parseSetting(layer?.get('hosts'), toHost),
+    prefix: parseSetting(findSetting([layer, ...layers], 'prefix'), SITE_FLAGS.Sites.prefix.read).at(-1),
+  }))
+  const findSite = siteFinder(sites)
+  const hosts = host ? [host] : [undefined, ...sites.flatMap((site) => site.hosts)]
+  const candidates = hosts
+    .flatMap((candidateHost) => findSite(candidateHost, path) ?? [])
     .map(({ layer }) => parseSetting(findSetting([layer, ...layers], 'linkSecret'), SITE_FLAGS.Access.linkSecret.read))
     .filter((secrets) => secrets.length > 0)
   if (!candidates[0]) throw new UsageError('sign needs --link-secret, or --config with a site that has one')
@@ -161,8 +188,7 @@ function readProcessLayers(flags: FlagValues): Record<'flagLayer' | 'variableLay
   const flagLayer: Layer = new Map()
   const variableLayer: Layer = new Map()
   const fallbackLayer: Layer = new Map()
-  const rows: typeof ROWS = [...ROWS, ['source', {}]]
-  for (const [key, { repeats, fallbackVariable }] of rows) {
+  for (const [key, { repeats, fallbackVariable }] of VARIABLE_ROWS) {
     const texts = flags[flagName(key)]?.map(String)
     if (texts) flagLayer.set(key, { name: `--${flagName(key)}`, texts })
     addVariable(variableLayer, key, variableName(key), repeats)
@@ -231,35 +257,34 @@ function parseSettings<Result>(rows: [string, Flag][], layers: (Layer | undefine
 }
 
 /** Parses the settings of one site. `place` is the line at which the site begins, if it is in a `sites` list. */
-function readSite(
-  layers: (Layer | undefined)[],
-  place: string | undefined,
-  siteCount: number,
-  warnings: Set<string>,
-): SiteConfig {
+function readSite(layers: (Layer | undefined)[], place: string | undefined, warnings: Set<string>): SiteConfig {
   const site = parseSettings<SiteConfig>(SITE_ROWS, layers, warnings)
   const setting = findSetting(layers, 'source')
-  const [source = ''] = parseSetting(setting, (_, text) => text, warnings)
-  if (place && !source) throw new UsageError(`${place}: the site needs a source`)
+  const [source, ...laterSources] = parseSetting(setting, (_, text) => text, warnings)
+  if (!source && place) throw new UsageError(`${place}: the site needs a source`)
+  if (!source) throw new UsageError('name a folder, a file, a blob store or a URL to serve; see --help')
+  if (laterSources.includes(''))
+    throw new UsageError(`${setting?.place ?? 'the command line'}: one of the sources is empty`)
   const hosts = parseSetting(findSetting(layers, 'hosts'), toHost, warnings)
   if (setting?.place) site.places.source = setting.place
   if (site.site) {
     for (const key of SITE_SWITCHES) site[key] ||= !site.given[key]
     site.notFound ??= '404.html'
   }
-  const nameWithoutHosts = siteCount > 1 ? 'default' : undefined
-  return { ...site, source, hosts, name: hosts[0] ?? nameWithoutHosts }
+  // An empty name, as from an unset shell variable, must not leave the site open.
+  if (site.passwordFile === '') throw new UsageError(`${site.given.passwordFile} needs the name of a file`)
+  const passwordHashes = site.passwordFile ? readPasswordFile(site.passwordFile) : undefined
+  return { ...site, source, laterSources, hosts, passwordHashes }
 }
 
-/** Throws if two sites have the same host, or if more than one site has no hosts. */
-function checkHosts(sites: SiteConfig[], fileSites: Partial<FileSite>[]): void {
-  const usedHosts = new Set<string>()
-  for (const [index, { hosts }] of sites.entries()) {
-    for (const host of hosts.length > 0 ? new Set(hosts) : ['no hosts']) {
-      if (usedHosts.has(host)) throw new UsageError(`${fileSites[index]?.place}: an earlier site also has ${host}`)
-      usedHosts.add(host)
-    }
-  }
+/** Returns one copy of the site's settings for each of its sources, in the order in which they are tried. */
+export function sourcesOf(site: SiteConfig): SiteConfig[] {
+  return [site.source, ...site.laterSources].map((source) => ({ ...site, source }))
+}
+
+/** Returns the names of the files that a folder's URL serves. */
+export function indexesOf({ index }: SiteConfig): string[] {
+  return index.length > 0 ? index : ['index.html']
 }
 
 /** Returns the flags that differ between `running` and `next` and that only a restart can change. */
@@ -277,82 +302,12 @@ function restartOnlySettings(config: Config): [name: string, value: unknown][] {
   ])
   // Two more changes need a restart. One is turning TLS on or off, although a reload can replace the certificate. The
   // other is allowing or forbidding access to instance metadata, which is decided once for the whole process.
-  return [...settings, ['tls-cert', Boolean(config.tls)], ['instance-role', usesInstanceRole(config)]]
+  return [...settings, ['tls-cert', config.certificates.length > 0], ['instance-role', usesInstanceRole(config)]]
 }
 
 /** Returns whether any site has `--instance-role`. */
 export function usesInstanceRole({ sites }: Config): boolean {
   return sites.some(({ instanceRole }) => instanceRole)
-}
-
-const KIND_DESCRIPTIONS: Record<SourceKind, string> = {
-  folder: 'a folder',
-  blobs: 'a blob store',
-  car: 'a CAR file',
-  zip: 'a ZIP file',
-  http: 'an HTTP origin',
-  s3: 'a bucket',
-  ipfs: 'IPFS gateways',
-}
-
-/** The kinds of source that store a type with each object. */
-const KINDS_WITH_TYPES: SourceKind[] = ['blobs', 'http', 's3']
-
-/** Returns a warning for each setting that was given but affects no site. `kinds` has the source kind of each site. */
-export function ineffectiveSettingWarnings(config: Config, kinds: SourceKind[]): string[] {
-  // Records why each setting has no effect. The key is the flag, variable or line that gave the setting. The reason
-  // becomes `undefined` as soon as the setting is found to affect a site.
-  const reasons = new Map<string, string | undefined>()
-  for (const [index, kind] of kinds.entries()) {
-    const site = config.sites[index]
-    const settings = { ...config, ...site, given: { ...config.given, ...site?.given } }
-    for (const [key, flag] of [...SITE_ROWS, ...SERVER_ROWS]) {
-      const name = settings.given[key]
-      const isSwitchedOff = settings[key as keyof typeof settings] === false
-      if (!name || isSwitchedOff) continue
-      const affectsEarlierSite = reasons.has(name) && reasons.get(name) === undefined
-      if (!affectsEarlierSite) reasons.set(name, reasonForNoEffect(key, flag, kind, settings))
-    }
-  }
-  return [...reasons].flatMap(([name, reason]) => (reason ? `${name} has no effect ${reason}` : []))
-}
-
-/** Returns the end of the sentence "… has no effect", or `undefined` if the setting `key` affects this site. */
-function reasonForNoEffect(
-  key: string,
-  { sources }: Flag,
-  kind: SourceKind,
-  settings: Config & Partial<SiteConfig>,
-): string | undefined {
-  if (sources && !sources.includes(kind)) return `on ${KIND_DESCRIPTIONS[kind]}`
-  if (key === 'cacheTtl' && settings.cacheSize === 0) return 'with --cache-size 0'
-  if (key === 'zipEncoding' && !/\.zip([/\\?]|$)/i.test(settings.source ?? '')) return 'on a source that is no ZIP file'
-  const trustsStoredTypes = KINDS_WITH_TYPES.includes(kind) && (settings.storedType ?? 'trust') === 'trust'
-  if (key === 'type' && trustsStoredTypes)
-    return 'on objects that have a stored type, without --stored-type check or ignore'
-  if (key === 'listFormat' && !settings.list) return 'without --list'
-  const needsMetricsPort = key === 'metricsHost' || key === 'purgeToken'
-  if (needsMetricsPort && settings.metricsPort === undefined) return 'without --metrics-port'
-  const needsCacheDir = key === 'cacheDirSize' || (key === 'threadPool' && REMOTE_KINDS.includes(kind))
-  if (needsCacheDir && !settings.cacheDir) return 'without --cache-dir'
-  return undefined
-}
-
-/**
- * Returns a warning for each `SERVE_CONTENT_` variable that is not a setting. The variables that Kubernetes adds for a
- * service named serve-content are left out.
- */
-export function unknownVariableWarnings(): string[] {
-  const known = [...ROWS.map(([key]) => variableName(key)), variableName('source')]
-  return Object.keys(process.env)
-    .filter((name) => /^SERVE_CONTENT_(?!SERVICE_|PORT_\d)/i.test(name) && !known.includes(name))
-    .map((name) => {
-      const nearest = nearestName(
-        name.slice(VARIABLE_PREFIX.length),
-        known.map((other) => other.slice(VARIABLE_PREFIX.length)),
-      )
-      return `${name} is unknown; ${nearest ? `the nearest is ${VARIABLE_PREFIX}${nearest}` : 'see --help'}`
-    })
 }
 
 /**

@@ -6,7 +6,7 @@ import { InvalidValue, toBytes, toChoice, toDurationMs, toInteger, toTimeoutMs, 
 /** Parses the text of a setting, or throws. `name` is the flag, variable or line that `text` came from. */
 type ReadValue<Value> = (name: string, text: string) => Value
 
-export type SourceKind = 'folder' | 'blobs' | 'car' | 'zip' | 'http' | 's3' | 'ipfs'
+export type SourceKind = 'folder' | 'file' | 'blobs' | 'car' | 'zip' | 'http' | 's3' | 'ipfs'
 
 /** The definition of one setting. */
 export interface Flag<Value = unknown> {
@@ -103,7 +103,7 @@ function onlyFor<Flags extends Record<string, Flag>>(sources: SourceKind[], flag
 }
 
 export const REMOTE_KINDS: SourceKind[] = ['http', 's3', 'ipfs']
-const LINES = /\r?\n/
+export const LINES = /\r?\n/
 const LINES_OR_COMMAS = /[,\n]/
 
 function toTypeMapping(name: string, text: string): [extension: string, type: string] {
@@ -174,6 +174,11 @@ export const SERVER_FLAGS = {
       isReloadable: true,
     },
     tlsKey: { ...pathFlag('FILE', 'the key of that certificate'), isReloadable: true },
+    httpPort: { argument: 'N', help: 'also listen for plain HTTP, and redirect it to HTTPS', read: toPort },
+    acmeWebroot: {
+      ...pathFlag('FOLDER', "serve certbot's challenges from this folder on that port"),
+      isReloadable: true,
+    },
     cacheSize: {
       argument: 'SIZE',
       help: 'memory for content, per worker (default 256MiB; 32MiB for local sources; 0 for none)',
@@ -281,6 +286,7 @@ export const SITE_FLAGS = {
     ),
   },
   Access: {
+    passwordFile: pathFlag('FILE', 'let in only the users of this file, which htpasswd -B writes'),
     linkSecret: {
       argument: 'SECRET',
       help: 'serve only signed links; the first secret signs',
@@ -344,6 +350,8 @@ export const SITE_FLAGS = {
 // the headings of the help text.
 export const SERVER_ROWS = Object.values(SERVER_FLAGS).flatMap((section) => Object.entries<Flag>(section))
 export const SITE_ROWS = Object.values(SITE_FLAGS).flatMap((section) => Object.entries<Flag>(section))
+/** The server's settings that a site in the configuration file can also have for itself. */
+export const CERTIFICATE_ROWS = SERVER_ROWS.filter(([key]) => key === 'tlsCert' || key === 'tlsKey')
 
 /** Returns the flag for a key, such as `cache-dir` for `cacheDir`. */
 export function flagName(key: string): string {

@@ -13,20 +13,20 @@ export function toHost(name: string, text: string): string {
 }
 
 /**
- * Returns a function that finds the site for a Host header. It prefers an exact match, then the longest matching
- * wildcard, then the site that has no hosts.
+ * Returns a function that finds the sites for a Host header. It prefers an exact match, then the longest matching
+ * wildcard, then the sites that have no hosts. It returns the same array whenever the same host matches.
  */
-export function siteFinder<Site extends { hosts: string[] }>(
-  sites: Site[],
-): (host: string | undefined) => Site | undefined {
-  const byHost = new Map(sites.flatMap((site) => site.hosts.map((host) => [host, site] as const)))
-  const defaultSite = sites.find(({ hosts }) => hosts.length === 0)
-  if (byHost.size === 0) return () => defaultSite
+export function hostFinder<Site extends { hosts: string[] }>(sites: Site[]): (host: string | undefined) => Site[] {
+  const byHost = new Map<string, Site[]>()
+  for (const site of sites)
+    for (const host of new Set(site.hosts)) byHost.set(host, [...(byHost.get(host) ?? []), site])
+  const defaultSites = sites.filter(({ hosts }) => hosts.length === 0)
+  if (byHost.size === 0) return () => defaultSites
   return (header = '') => {
     const host = header.length > MAX_HOST_LENGTH ? '' : header.toLowerCase().replace(/\.?(:\d*)?$/, '')
-    let site = byHost.get(host)
-    for (let dot = host.indexOf('.'); !site && dot > 0; dot = host.indexOf('.', dot + 1))
-      site = byHost.get(`*${host.slice(dot)}`)
-    return site ?? defaultSite
+    let found = byHost.get(host)
+    for (let dot = host.indexOf('.'); !found && dot > 0; dot = host.indexOf('.', dot + 1))
+      found = byHost.get(`*${host.slice(dot)}`)
+    return found ?? defaultSites
   }
 }

@@ -1,5 +1,5 @@
-// Builds the Fastify app of one site. The app serves the site's source through this package's plugin, and adds logging,
-// CORS and the user's plugins.
+// Builds the Fastify app of one site. The app serves the site's sources through this package's plugin, and adds logging,
+// CORS, the password and the user's plugins.
 import type { Server } from 'node:http'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -13,13 +13,17 @@ import fastifyPlugin from 'fastify-plugin'
 import { parseCacheStatus } from '../../core/http/cache-status.ts'
 import { withVary } from '../../core/http/negotiation.ts'
 import serveContent, { type ServeContentOptions, type Store } from '../../index.ts'
+import { EXCLUDED_PATHS, type SiteOptions } from '../../site/options.ts'
 import { describeError } from '../arguments.ts'
-import type { Config, SiteConfig } from '../config/config.ts'
+import { type Config, indexesOf, type SiteConfig } from '../config/config.ts'
 import { REMOTE_KINDS } from '../config/flags.ts'
+import { mountOf } from '../config/routing.ts'
 import { errorLog, LOG_LEVELS } from '../observe/logs.ts'
 import { type Request, type Response, TRACE, type Trace } from '../observe/trace.ts'
 import type { OpenSource } from '../sources/source.ts'
-import { handleClientError, handleRequestError, handleUnrouted } from './error-pages.ts'
+import { handleClientError, handleRequestError, unroutedHandler } from './error-pages.ts'
+import { excludedPathsFinder } from './nesting.ts'
+import { requirePassword } from './passwords.ts'
 
 export type Handler = (request: Request, response: Response) => void
 
@@ -32,11 +36,11 @@ type Traced = { [TRACE]?: Trace }
 const EXPOSED_HEADERS =
   'Accept-Ranges, Age, Cache-Status, Content-Disposition, Content-Encoding, Content-Length, Content-Range, ETag, Last-Modified, Repr-Digest'
 
-/** Creates a read-only app over `source`. The app does not listen: the gateway passes requests to `handle`. */
+/** Creates a read-only app over `sources`. The app does not listen: the gateway passes requests to `handle`. */
 export async function createApp(
   site: SiteConfig,
   config: Config,
-  source: OpenSource,
+  sources: OpenSource[],
   server: Server,
 ): Promise<{ app: FastifyInstance; handle: Handler }> {
   const app = Fastify({
@@ -61,28 +65,35 @@ export async function createApp(
   // them.
   if (site.plugin.length === 0) app.removeAllContentTypeParsers()
   if (site.cors || site.corsOrigin.length > 0) app.addHook('onRequest', allowOrigins(site.corsOrigin))
+  // The password comes after CORS, because browsers send a preflight request without credentials.
+  if (site.passwordHashes)
+    app.addHook('onRequest', requirePassword(site.passwordHashes, site.name ?? (mountOf(site) || '/')))
   const { errorHandler } = app
   for (const file of site.plugin) await registerUserPlugin(app, file)
   // Set the gateway's error handler only if no plugin from `--plugin` has set its own.
   if (app.errorHandler === errorHandler) app.setErrorHandler(handleRequestError)
   try {
-    app.setNotFoundHandler(handleUnrouted)
+    app.setNotFoundHandler(unroutedHandler(mountOf(site)))
   } catch {
     // A user's plugin has already set a not-found handler. Fastify has no way to check for that beforehand.
   }
-  const store = config.log && REMOTE_KINDS.includes(source.kind) ? withOriginTiming(source.store) : source.store
-  await app.register(serveContent, {
+  const options: SiteOptions = {
     ...pluginOptionsOf(site),
-    store,
-    redirect: source.redirectsFolders ? undefined : true,
-  })
+    store: sources.map(({ kind, store }) =>
+      config.log && REMOTE_KINDS.includes(kind) ? withOriginTiming(store) : store,
+    ),
+    index: [...indexesOf(site), ...sources.flatMap(({ index }) => index ?? [])],
+    redirect: sources.every(({ redirectsFolders }) => redirectsFolders) ? undefined : true,
+    [EXCLUDED_PATHS]: excludedPathsFinder(site, config.sites),
+  }
+  await app.register(serveContent, options)
   await app.ready()
   return { app, handle: app.routing as Handler }
 }
 
 /** Translates the settings of a site into the options of the plugin. */
 function pluginOptionsOf(site: SiteConfig): ServeContentOptions {
-  const spaPage = site.spa ? (site.index[0] ?? 'index.html') : undefined
+  const spaPage = site.spa ? indexesOf(site)[0] : undefined
   const unlessEmpty = <Item>(list: Item[]): Item[] | undefined => (list.length > 0 ? list : undefined)
   return {
     prefix: site.prefix,
@@ -90,7 +101,6 @@ function pluginOptionsOf(site: SiteConfig): ServeContentOptions {
     notFound: site.notFound,
     siteFiles: site.siteFiles,
     compress: site.compress,
-    index: unlessEmpty(site.index),
     dotfiles: site.dotfiles,
     types: Object.fromEntries(site.type),
     headers: unlessEmpty(site.header.map(({ glob, field, value }) => ({ [glob]: { [field]: value } }))),

@@ -5,9 +5,11 @@ import { unescape as percentDecode } from 'node:querystring'
 import type { FastifyError, FastifyReply, FastifyRequest } from 'fastify'
 import { prefersHtml, withVary } from '../../core/http/negotiation.ts'
 import { pathOf, withoutSignature } from '../../core/http/url.ts'
+import { tidyUrl } from '../../site/urls.ts'
 import { escapeHtml, renderPage } from '../../util/page.ts'
 import { describeError } from '../arguments.ts'
-import { type Request, TRACE } from '../observe/trace.ts'
+import { isUnder } from '../config/routing.ts'
+import { type Request, type Response, TRACE } from '../observe/trace.ts'
 import { SourceUnavailable } from '../sources/outage.ts'
 
 /** The most characters of a message or a path that an error page shows. */
@@ -46,13 +48,36 @@ export function handleClientError(
   setTimeout(() => socket.destroy(), LINGER_MS).unref()
 }
 
-/** Responds to a request that matches no route: with 404 for GET and HEAD, and with 405 for other methods. */
-export function handleUnrouted(request: FastifyRequest, reply: FastifyReply): void {
-  const isRead = request.method === 'GET' || request.method === 'HEAD'
-  const statusCode = isRead ? 404 : 405
-  const message = isRead ? 'There is nothing at this path' : 'This gateway only serves GET and HEAD'
-  if (!isRead) reply.header('allow', 'GET, HEAD')
-  sendErrorBody(request, reply, { statusCode, error: STATUS_CODES[statusCode], message })
+/** Responds with a JSON error to a request that reaches no site, and so has no Fastify reply. */
+export function sendRawError(request: Request, response: Response, statusCode: number, message: string): void {
+  const trace = request[TRACE]
+  if (trace) trace.error = message
+  const body = JSON.stringify({ statusCode, error: STATUS_CODES[statusCode], message })
+  response.writeHead(statusCode, { 'content-type': 'application/json; charset=utf-8' }).end(body)
+}
+
+export function sendMisdirected(request: Request, response: Response): void {
+  sendRawError(request, response, 421, 'No site has this host')
+}
+
+/**
+ * Returns the not-found handler of the site under the prefix `mount`. It responds to GET and HEAD with 404, and to other
+ * methods with 405. A URL that missed the prefix only by its spelling, as `//media/a` misses `/media`, is redirected.
+ */
+export function unroutedHandler(mount: string): (request: FastifyRequest, reply: FastifyReply) => void {
+  const isMounted = (url: string): boolean => isUnder(percentDecode(pathOf(url).replace(/%2f/gi, '%252F')), mount)
+  return (request, reply) => {
+    const isRead = request.method === 'GET' || request.method === 'HEAD'
+    const tidy = isRead && !isMounted(request.url) && tidyUrl(request)
+    if (tidy && isMounted(tidy)) {
+      reply.redirect(tidy, 301)
+      return
+    }
+    const statusCode = isRead ? 404 : 405
+    const message = isRead ? 'There is nothing at this path' : 'This gateway only serves GET and HEAD'
+    if (!isRead) reply.header('allow', 'GET, HEAD')
+    sendErrorBody(request, reply, { statusCode, error: STATUS_CODES[statusCode], message })
+  }
 }
 
 /** Logs the error of a request, records it for the access log, and sends the error response. */
@@ -114,5 +139,7 @@ function renderErrorPage(request: FastifyRequest, { statusCode, error = 'Error',
   const messageHtml = toShownHtml(message)
   const pathHtml = toShownHtml(percentDecode(pathOf(request.url)))
   const body = `<h1>${statusCode}<span>/</span>${error}</h1>\n<p>${messageHtml}</p>\n<p><code><bdi dir="ltr">${pathHtml}</bdi></code></p>`
-  return renderPage(`${statusCode} ${error}`, body)
+  // A visitor can quote the id to the operator, who finds the cause under that id in the error log.
+  const idHtml = statusCode >= 500 ? `\n<p>Request ID: <code>${toShownHtml(request.id)}</code></p>` : ''
+  return renderPage(`${statusCode} ${error}`, body + idHtml)
 }

@@ -1,12 +1,15 @@
-// The gateway of one process. It routes each request to a site by its host, and replaces the sites at a reload.
+// The gateway of one process. It routes each request to a site by its host and path, and replaces the sites at a reload.
 import { executionAsyncResource } from 'node:async_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { CachedStore } from '../../index.ts'
 import type { Config } from '../config/config.ts'
 import type { SourceKind } from '../config/flags.ts'
-import { siteFinder } from '../config/hosts.ts'
+import { siteFinder } from '../config/routing.ts'
 import { accessLog } from '../observe/logs.ts'
 import type { Metrics, Snapshot } from '../observe/metrics.ts'
 import { hostOf, Proxies, type Request, RequestObserver, type Response, TRACE } from '../observe/trace.ts'
+import { sendMisdirected } from './error-pages.ts'
+import { HttpPort } from './http-port.ts'
 import { listenOn } from './listen.ts'
 import { ContentServer } from './server.ts'
 import { type Site, SiteOpener } from './sites.ts'
@@ -15,10 +18,11 @@ import { type Site, SiteOpener } from './sites.ts'
 export type PurgedKeys = string[] | { prefix: string }
 
 /** A summary of an open site. It is plain data, so that a worker can send it to the primary. */
-export interface SiteSummary extends Pick<Site, 'name' | 'hosts'> {
+export interface SiteSummary extends Pick<Site, 'name' | 'hosts' | 'prefix' | 'hasPassword' | 'missingIndex'> {
   description: string
   warnings: string[]
-  kind: SourceKind
+  /** The kind of each source. */
+  kinds: SourceKind[]
   isCached: boolean
 }
 
@@ -28,6 +32,8 @@ export interface SiteSummary extends Pick<Site, 'name' | 'hosts'> {
  */
 export interface Gateway {
   port: number
+  /** The port of `--http-port`, if there is one. */
+  httpPort: number | undefined
   /** The open sites, in the order of the settings. */
   sites: SiteSummary[]
   isHealthy(): boolean
@@ -54,22 +60,22 @@ export interface Gateway {
 interface Generation {
   config: Config
   sites: Site[]
-  findSite(host: string | undefined): Site | undefined
+  findSite(host: string | undefined, url: string): Site | undefined
   proxies: Proxies
+  httpPort: HttpPort
+  useCertificates(): void
 }
 
 /** How often replaced sites are checked for requests in flight, so that they can be closed. */
 const RETIRE_POLL_INTERVAL_MS = 250
-const MISDIRECTED_BODY = JSON.stringify({
-  statusCode: 421,
-  error: 'Misdirected Request',
-  message: 'No site has this host',
-})
 
 /** The gateway that serves requests in this process. */
 export class LocalGateway implements Gateway {
   port = 0
+  httpPort: number | undefined
   readonly #server: ContentServer
+  /** The server of `--http-port`, if there is one. */
+  readonly #plainServer: ContentServer | undefined
   readonly #opener: SiteOpener
   readonly #metrics: Metrics | undefined
   readonly #observer = new RequestObserver()
@@ -79,10 +85,13 @@ export class LocalGateway implements Gateway {
   #prepared: Generation | undefined
 
   private constructor(config: Config, MetricsClass: typeof Metrics | undefined) {
-    this.#server = new ContentServer(config, (request, response) => this.#handle(request, response))
+    const isSecure = config.certificates.length > 0
+    this.#server = new ContentServer(config, isSecure, (request, response) => this.#handle(request, response))
+    if (config.httpPort !== undefined)
+      this.#plainServer = new ContentServer(config, false, (request, response) => this.#handlePlain(request, response))
     this.#opener = new SiteOpener(this.#server.http)
     this.#metrics = MetricsClass && new MetricsClass(this.#server.http)
-    this.#current = generationOf(config, [])
+    this.#current = generationOf(config, [], () => {})
   }
 
   /** Returns a gateway that has no sites yet and is not listening. */
@@ -101,17 +110,21 @@ export class LocalGateway implements Gateway {
     await this.prepare(config, isReplacement ? config.sites : [])
     await this.settle(true)
     this.port = await listenOn(this.#server.http, config.host, config.port)
+    if (this.#plainServer) this.httpPort = await listenOn(this.#plainServer.http, config.host, config.httpPort ?? 0)
     return this
   }
 
   get sites(): SiteSummary[] {
-    return this.#current.sites.map(({ name, hosts, source: { description, kind, cache, warnings = [] } }) => ({
+    return this.#current.sites.map(({ name, hosts, prefix, hasPassword, missingIndex, sources }) => ({
       name,
       hosts,
-      description,
-      warnings,
-      kind,
-      isCached: Boolean(cache),
+      prefix,
+      hasPassword,
+      missingIndex,
+      description: sources.map(({ description }) => description).join(', then '),
+      warnings: sources.flatMap(({ warnings = [] }) => warnings),
+      kinds: sources.map(({ kind }) => kind),
+      isCached: sources.some(({ cache }) => cache),
     }))
   }
 
@@ -126,17 +139,18 @@ export class LocalGateway implements Gateway {
   async purge(names: string[], keys: PurgedKeys, disk?: boolean): Promise<number> {
     // Start the purge of every cache in the same event-loop turn. Otherwise one cache could write an old response to
     // disk after another cache had deleted that response.
-    const purgeSite = (name: string): Promise<number[]> =>
-      Promise.all(this.#opener.cachesOf(name).map((cache) => cache.purge(keys, { disk })))
-    const counts = await Promise.all(names.map(purgeSite))
-    // For each site, count only the cache that removed the most entries. After a reload, a site can have several caches
-    // that share the same entries on disk, so adding their counts would count an entry twice.
-    return counts.reduce((total, siteCounts) => total + Math.max(0, ...siteCounts), 0)
+    const purgeSource = (caches: CachedStore[]): Promise<number[]> =>
+      Promise.all(caches.map((cache) => cache.purge(keys, { disk })))
+    const counts = await Promise.all(names.flatMap((name) => this.#opener.cachesOf(name)).map(purgeSource))
+    // For each source, count only the cache that removed the most entries. After a reload, a source can have several
+    // caches that share the same entries on disk, so adding their counts would count an entry twice.
+    return counts.reduce((total, sourceCounts) => total + Math.max(...sourceCounts), 0)
   }
 
   async prepare(config: Config, previousSites = this.#current.config.sites): Promise<void> {
     await this.settle(false)
-    this.#prepared = generationOf(config, await this.#opener.openAll(config, previousSites))
+    const useCertificates = this.#server.loadCertificates(config.certificates)
+    this.#prepared = generationOf(config, await this.#opener.openAll(config, previousSites), useCertificates)
   }
 
   async settle(shouldApply: boolean): Promise<void> {
@@ -145,7 +159,7 @@ export class LocalGateway implements Gateway {
     this.#prepared = undefined
     const unused = shouldApply ? this.#current : prepared
     if (shouldApply) {
-      this.#server.useCertificate(prepared.config.tls)
+      prepared.useCertificates()
       this.#metrics?.addSites(prepared.sites)
       this.#current = prepared
     }
@@ -154,7 +168,8 @@ export class LocalGateway implements Gateway {
   }
 
   async stop(): Promise<void> {
-    await this.#server.drain(this.#current.config.grace)
+    const { grace } = this.#current.config
+    await Promise.all([this.#server.drain(grace), this.#plainServer?.drain(grace)])
     await Promise.all([...this.#retiring, this.#retire(this.#current)])
   }
 
@@ -166,30 +181,35 @@ export class LocalGateway implements Gateway {
   }
 
   #handle(request: Request, response: Response): void {
-    const { config, findSite, proxies } = this.#current
-    const site = findSite(hostOf(request))
-    const trace = {
-      id: proxies.idOf(request),
-      site,
-      originMs: undefined,
-      error: site ? undefined : 'No site has this host',
-    }
+    const site = this.#current.findSite(hostOf(request), request.url ?? '/')
+    this.#observe(request, response, site)
+    if (site) site.handle(request, response)
+    else sendMisdirected(request, response)
+  }
+
+  #handlePlain(request: Request, response: Response): void {
+    this.#observe(request, response, undefined)
+    this.#current.httpPort.handle(request, response, this.port)
+  }
+
+  /** Gives a request its id, and reports it to the access log and the metrics when its response has ended. */
+  #observe(request: Request, response: Response, site: Site | undefined): void {
+    const { config, proxies } = this.#current
+    const trace = { id: proxies.idOf(request), site, originMs: undefined, error: undefined }
     request[TRACE] = trace
     if (config.log) response.setHeader('x-request-id', trace.id)
-    if (config.log || this.#metrics) {
-      const client = config.log ? proxies.clientOf(request) : undefined
-      this.#observer.observe(request, response, trace, client, (line, bodyBytes) => {
-        if (config.log) accessLog.write(`${JSON.stringify(line)}\n`)
-        this.#metrics?.count(line, bodyBytes)
-      })
-    }
-    if (site) site.handle(request, response)
-    else response.writeHead(421, { 'content-type': 'application/json; charset=utf-8' }).end(MISDIRECTED_BODY)
+    if (!config.log && !this.#metrics) return
+    const client = config.log ? proxies.clientOf(request) : undefined
+    this.#observer.observe(request, response, trace, client, (line, bodyBytes) => {
+      if (config.log) accessLog.write(`${JSON.stringify(line)}\n`)
+      this.#metrics?.count(line, bodyBytes)
+    })
   }
 }
 
-function generationOf(config: Config, sites: Site[]): Generation {
-  return { config, sites, findSite: siteFinder(sites), proxies: new Proxies(config.trustProxy) }
+function generationOf(config: Config, sites: Site[], useCertificates: () => void): Generation {
+  const proxies = new Proxies(config.trustProxy)
+  return { config, sites, findSite: siteFinder(sites), proxies, httpPort: new HttpPort(config), useCertificates }
 }
 
 /**

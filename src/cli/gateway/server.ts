@@ -1,10 +1,11 @@
-// Runs the server on the port that serves content, as opposed to the admin port. The server speaks HTTP/1.1, and also
-// HTTP/2 if it has a certificate. It closes stalled and idle connections, and drains all connections at shutdown.
+// Runs the server on a port that the public reaches, as opposed to the admin port. The server speaks HTTP/1.1, and also
+// HTTP/2 if it has certificates. It closes stalled and idle connections, and drains all connections at shutdown.
 import http from 'node:http'
 import https from 'node:https'
 import { Server as NetServer, type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { TLSSocket } from 'node:tls'
+import { createSecureContext, type SecureContext, type TLSSocket } from 'node:tls'
+import { type Certificate, certificateFinder } from '../config/certificate.ts'
 import type { Config } from '../config/config.ts'
 import { type Request, TimedResponse } from '../observe/trace.ts'
 import type { Handler } from './app.ts'
@@ -27,9 +28,11 @@ export class ContentServer {
   /** Maps each HTTP/1.1 connection to the time of its last activity and to its byte count at that time. */
   readonly #connections = new Map<Connection, { transferredBytes: number; activeAt: number }>()
   readonly #sessions: Http2Sessions
+  #findContext: (name: string) => SecureContext | undefined = () => undefined
 
-  constructor(config: Config, handle: Handler) {
-    const { requestTimeout, idleTimeout, tls } = config
+  /** With `isSecure`, the server speaks TLS, and needs `loadCertificates` before it listens. */
+  constructor(config: Config, isSecure: boolean, handle: Handler) {
+    const { requestTimeout, idleTimeout } = config
     const options = {
       ServerResponse: TimedResponse as typeof http.ServerResponse,
       maxHeaderSize: MAX_HEADER_BYTES,
@@ -37,27 +40,36 @@ export class ContentServer {
       headersTimeout: requestTimeout,
       connectionsCheckingInterval: Math.min(requestTimeout, SWEEP_INTERVAL_MS),
     }
-    const httpsOptions = {
+    const httpsOptions: https.ServerOptions = {
       ...options,
-      ...tls,
+      SNICallback: (name, done) => done(null, this.#findContext(name)),
       handshakeTimeout: requestTimeout,
       ALPNProtocols: ['h2', 'http/1.1', 'http/1.0'],
     }
     this.#config = config
     this.#sessions = new Http2Sessions(config, handle)
-    this.http = tls ? https.createServer(httpsOptions) : http.createServer(options)
+    this.http = isSecure ? https.createServer(httpsOptions) : http.createServer(options)
     this.http.on('request', handle as http.RequestListener)
     // Turn off the keep-alive timers of Node.js, which are created anew for every request. The periodic `#sweep` closes
     // idle connections instead.
     this.http.keepAliveTimeout = 0
-    if (tls) this.#addHttp2()
+    if (isSecure) this.#addHttp2()
     else this.http.on('connection', (socket) => this.#track(socket))
     setInterval(() => this.#sweep(), Math.min(idleTimeout, SWEEP_INTERVAL_MS)).unref()
   }
 
-  /** Replaces the certificate for new connections. Open connections are not affected. */
-  useCertificate(tls: Config['tls']): void {
-    if (tls) (this.http as https.Server).setSecureContext(tls)
+  /**
+   * Loads `certificates`, and returns a function that makes new connections use them. Open connections are not affected.
+   * Loading is a step of its own, so that a certificate that OpenSSL refuses fails a reload before anything has changed.
+   */
+  loadCertificates(certificates: Certificate[]): () => void {
+    const findCertificate = certificateFinder(certificates.map((entry) => ({ ...entry, context: contextOf(entry) })))
+    return () => {
+      this.#findContext = (name) => findCertificate(name)?.context
+      // The server's own context is for the clients that send no name, such as those that connect by IP address.
+      const pem = findCertificate(undefined)?.pem
+      if (pem) (this.http as https.Server).setSecureContext(pem)
+    }
   }
 
   *requestsInFlight(): Generator<Request> {
@@ -115,5 +127,14 @@ export class ContentServer {
       else if (now - last.activeAt >= timeoutMs) socket.destroy()
     }
     this.#sessions.sweep(now)
+  }
+}
+
+/** Returns the TLS context of a certificate, or `undefined` if the certificate has not been issued yet. */
+function contextOf({ file, pem }: Certificate): SecureContext | undefined {
+  try {
+    return pem && createSecureContext(pem)
+  } catch (cause) {
+    throw new Error(`cannot use the certificate ${file}`, { cause })
   }
 }

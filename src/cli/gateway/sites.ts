@@ -3,9 +3,10 @@
 import type { Server } from 'node:http'
 import type { FastifyInstance } from 'fastify'
 import type { CachedStore } from '../../index.ts'
-import type { Config, SiteConfig } from '../config/config.ts'
+import { type Config, indexesOf, type SiteConfig, sourcesOf } from '../config/config.ts'
 import { SITE_FLAGS } from '../config/flags.ts'
 import { PLUGIN_SETTINGS, STORE_SETTINGS, withConfigLocation } from '../config/located.ts'
+import { hasObject } from '../sources/archive.ts'
 import { SharedCache } from '../sources/cache.ts'
 import { type OpenSource, openSource } from '../sources/source.ts'
 import { createApp, type Handler } from './app.ts'
@@ -20,11 +21,16 @@ const SOURCE_SETTINGS = [
   ...Object.keys({ ...SITE_FLAGS.Origins, ...SITE_FLAGS['Caching an origin'] }),
 ]
 
+/** Says whether a site may open without one of its sources. `source` is an item of `sourcesOf`. */
+type MayBeMissing = (source: SiteConfig) => boolean
 type ServerListener = [event: string | symbol, listener: () => void]
 
-/** An open site: its source, and the request handler of its app. */
-export interface Site extends Pick<SiteConfig, 'name' | 'hosts'> {
-  source: OpenSource
+/** An open site: its sources, and the request handler of its app. */
+export interface Site extends Pick<SiteConfig, 'name' | 'hosts' | 'prefix'> {
+  sources: OpenSource[]
+  hasPassword: boolean
+  /** The name of the index page, if the site is a folder that has none and so answers `/` with 404. */
+  missingIndex: string | undefined
   handle: Handler
   close(): Promise<void>
 }
@@ -50,12 +56,15 @@ export class SiteOpener {
   }
 
   /**
-   * Returns the caches of all open sites with this name. There can be several, because a site that a reload has
-   * replaced stays open for a while. These caches share their files on disk.
+   * Returns the caches of all open sites with this name, in one list for each source. A source can have several caches,
+   * because a site that a reload has replaced stays open for a while. These caches share their files on disk.
    */
-  cachesOf(name: string): CachedStore[] {
+  cachesOf(name: string): CachedStore[][] {
     const sites = [...this.#sites].filter((site) => (site.name ?? '') === name)
-    return [...new Set(sites.flatMap(({ source }) => source.cache ?? []))]
+    const bySource = new Map<string, Set<CachedStore>>()
+    for (const { description, cache } of sites.flatMap(({ sources }) => sources))
+      if (cache) bySource.set(description, (bySource.get(description) ?? new Set<CachedStore>()).add(cache))
+    return [...bySource.values()].map((caches) => [...caches])
   }
 
   /** Opens all sites of `config`, or none if one fails. `previousSites` are the sites that were served until now. */
@@ -63,7 +72,7 @@ export class SiteOpener {
     const sites: Site[] = []
     try {
       for (const site of config.sites)
-        sites.push(await this.open(site, config, toleratesOutage(site, config, previousSites)))
+        sites.push(await this.open(site, config, (source) => toleratesOutage(source, config, previousSites)))
       return sites
     } catch (error) {
       await Promise.all(sites.map(({ close }) => close()))
@@ -72,11 +81,11 @@ export class SiteOpener {
   }
 
   /**
-   * Opens one site. With `mayBeMissing`, a local source that does not exist is not an error: the site opens, and
-   * responds with 503 until the source appears.
+   * Opens one site. If `mayBeMissing` holds for a local source that does not exist, that is not an error: the site
+   * opens, and the source counts as down until it appears.
    */
-  async open(site: SiteConfig, config: Config, mayBeMissing = false): Promise<Site> {
-    const source = await this.#openSource(site, config, mayBeMissing).catch((error) =>
+  async open(site: SiteConfig, config: Config, mayBeMissing: MayBeMissing = () => false): Promise<Site> {
+    const sources = await this.#openSources(site, config, mayBeMissing).catch((error) =>
       Promise.reject(withConfigLocation(error, STORE_SETTINGS, site, config)),
     )
     const listenersBefore = this.#listeners()
@@ -84,17 +93,19 @@ export class SiteOpener {
       this.#listeners().filter(([, listener]) => !listenersBefore.some(([, old]) => old === listener))
     const releaseSite = async (listeners: ServerListener[], app?: FastifyInstance): Promise<void> => {
       for (const [event, listener] of listeners) this.#server.off(event, listener)
-      // An app closes its store. If the app could not be created, the store has to be closed directly.
-      await (app?.close() ?? source.store.close?.())
+      // An app closes its stores. If the app could not be created, the stores have to be closed directly.
+      await (app?.close() ?? closeSources(sources))
     }
     try {
-      const { app, handle } = await createApp(site, config, source, this.#server)
+      const missingIndex = await missingIndexOf(site, sources)
+      const { app, handle } = await createApp(site, config, sources, this.#server)
       const listeners = addedListeners()
       const close = async (): Promise<void> => {
         await releaseSite(listeners, app).catch((err) => app.log.error({ err }, 'the app failed to close'))
         this.#sites.delete(opened)
       }
-      const opened = { name: site.name, hosts: site.hosts, source, handle, close }
+      const { name, hosts, prefix, passwordFile } = site
+      const opened = { name, hosts, prefix, sources, hasPassword: Boolean(passwordFile), missingIndex, handle, close }
       this.#sites.add(opened)
       return opened
     } catch (error) {
@@ -115,8 +126,20 @@ export class SiteOpener {
     )
   }
 
+  /** Opens all sources of a site, or none if one fails. */
+  async #openSources(site: SiteConfig, config: Config, mayBeMissing: MayBeMissing): Promise<OpenSource[]> {
+    const sources: OpenSource[] = []
+    try {
+      for (const source of sourcesOf(site)) sources.push(await this.#openSource(source, config, mayBeMissing(source)))
+      return sources
+    } catch (error) {
+      await closeSources(sources)
+      throw error
+    }
+  }
+
   /**
-   * Opens the source of a site. A source that has a cache is reused if it is already open with the same settings, and
+   * Opens one source of a site. A source that has a cache is reused if it is already open with the same settings, and
    * is closed when the last site that uses it closes.
    */
   async #openSource(site: SiteConfig, config: Config, mayBeMissing: boolean): Promise<OpenSource> {
@@ -141,12 +164,27 @@ export class SiteOpener {
   }
 }
 
+async function closeSources(sources: OpenSource[]): Promise<void> {
+  await Promise.all(sources.map(({ store }) => store.close?.()))
+}
+
 /**
- * Returns whether the site may start although its source is missing. Usually it may, so that one site does not hold up
- * the others. There are two exceptions, in which a typo is the likely cause: the gateway has only this site and its
- * source is new, or a reload has changed the source of an existing site.
+ * Returns whether a site may start although `site.source` is missing. Usually it may, so that one source does not hold
+ * up the others. It may not where a typo is the likely cause:
+ * - The source is new, and it is the gateway's only source or was named on the command line.
+ * - A reload has given a running site this source.
  */
 function toleratesOutage(site: SiteConfig, { sites }: Config, previousSites: SiteConfig[]): boolean {
-  if (previousSites.some(({ source }) => source === site.source)) return true
-  return sites.length > 1 && !previousSites.some(({ name }) => name === site.name)
+  if (previousSites.flatMap(sourcesOf).some(({ source }) => source === site.source)) return true
+  const hasOthers = sites.length > 1 || (site.laterSources.length > 0 && site.places.source !== undefined)
+  return hasOthers && !previousSites.some(({ name }) => name === site.name)
+}
+
+/** Returns the name of the index page if the site serves only folders, and has no page or listing to show at `/`. */
+async function missingIndexOf(site: SiteConfig, sources: OpenSource[]): Promise<string | undefined> {
+  const hasOtherPage = site.list || site.fallback || site.siteFiles || site.linkSecret.length > 0
+  if (hasOtherPage || sources.some(({ kind }) => kind !== 'folder')) return undefined
+  const indexes = indexesOf(site)
+  for (const { store } of sources) for (const index of indexes) if (await hasObject(store, index)) return undefined
+  return indexes[0]
 }

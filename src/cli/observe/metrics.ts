@@ -57,7 +57,8 @@ export class Metrics {
 
   /** Creates the cache and origin metrics that `sites` need, unless they exist already. */
   addSites(sites: Site[]): void {
-    for (const { name, source } of sites) {
+    const namedSources = sites.flatMap(({ name, sources }) => sources.map((source) => ({ name, source })))
+    for (const { name, source } of namedSources) {
       if (source.cache) {
         this.#cache ??= measureCache(this.#define, source.cache)
         this.#cache.add(name)

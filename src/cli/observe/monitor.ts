@@ -4,8 +4,9 @@ import { createHash, timingSafeEqual } from 'node:crypto'
 import { createServer, type IncomingMessage } from 'node:http'
 import { decodeText, describeError, formatBytes } from '../arguments.ts'
 import type { Config } from '../config/config.ts'
-import { siteFinder } from '../config/hosts.ts'
-import type { Gateway } from '../gateway/gateway.ts'
+import { hostFinder } from '../config/hosts.ts'
+import { isUnder, mountOf, siteFinder } from '../config/routing.ts'
+import type { Gateway, SiteSummary } from '../gateway/gateway.ts'
 import { listenOn, serverUrl } from '../gateway/listen.ts'
 import { log } from './logs.ts'
 import { sumSnapshots } from './metrics.ts'
@@ -54,7 +55,7 @@ async function handleAdminRequest(
 
 /**
  * Handles POST /purge. Keys come from the query and from the body, which has one key per line. The `host` parameter
- * limits the purge to one site.
+ * limits the purge to some sites.
  */
 async function handlePurge(
   gateway: Gateway,
@@ -77,11 +78,10 @@ async function handlePurge(
   }
   const host = query.get('host')
   // Use the gateway's list of sites instead of `config`, because a reload may have happened while the body arrived.
-  const allSites = gateway.sites
-  const hostSite = host === null ? undefined : siteFinder(allSites)(host)
-  if (host !== null && !hostSite) return [404, 'No site has this host\n']
-  const cachedSites = (hostSite ? [hostSite] : allSites).filter(({ isCached }) => isCached)
-  if (cachedSites.length === 0) return [409, `This ${hostSite ? 'site' : 'gateway'} has no cache of an origin\n`]
+  const chosenSites = host === null ? gateway.sites : sitesAt(gateway.sites, host)
+  if (chosenSites.length === 0) return [404, 'No site has this host\n']
+  const cachedSites = chosenSites.filter(({ isCached }) => isCached)
+  if (cachedSites.length === 0) return [409, `This ${host === null ? 'gateway' : 'site'} has no cache of an origin\n`]
   const sites = cachedSites.map(({ name = '' }) => name)
   const logFields = {
     client,
@@ -91,8 +91,12 @@ async function handlePurge(
     prefixes,
   }
   try {
-    let count = keys.length > 0 ? await gateway.purge(sites, withSlashVariants(keys)) : 0
-    for (const prefix of withSlashVariants(prefixes)) count += await gateway.purge(sites, { prefix })
+    let count = 0
+    for (const mount of new Set(cachedSites.map(mountOf))) {
+      const names = cachedSites.filter((site) => mountOf(site) === mount).map(({ name = '' }) => name)
+      if (keys.length > 0) count += await gateway.purge(names, withPathVariants(keys, mount))
+      for (const prefix of withPathVariants(prefixes, mount)) count += await gateway.purge(names, { prefix })
+    }
     log(config, 'info', 'purged', { ...logFields, purged: count })
     return [200, `purged ${count}\n`]
   } catch (error) {
@@ -101,12 +105,22 @@ async function handlePurge(
   }
 }
 
+/** Returns all sites of a host such as `example.org`, or the one site at an address such as `example.org/media`. */
+function sitesAt(sites: SiteSummary[], address: string): SiteSummary[] {
+  const slash = address.indexOf('/')
+  if (slash < 0) return hostFinder(sites)(address)
+  const site = siteFinder(sites)(address.slice(0, slash), address.slice(slash))
+  return site && mountOf(site) === mountOf({ prefix: address.slice(slash) }) ? [site] : []
+}
+
 /**
- * Returns `names`, plus a copy without the leading slash of each name that has one. The user probably copied that slash
- * from a URL's path. The original name is kept too, because a key in a bucket can really start with a slash.
+ * Returns `names`, plus the keys that they stand for if the user copied them from a URL: `/a.mp4` may mean `a.mp4`, and
+ * so may `/media/a.mp4` for the site under the prefix `mount`. The original name is kept too, because a key in a bucket
+ * can really start with a slash.
  */
-function withSlashVariants(names: string[]): string[] {
-  return [...new Set(names.flatMap((name) => [name, name.replace(/^\//, '')]))]
+function withPathVariants(names: string[], mount: string): string[] {
+  const withoutMount = (name: string): string => (isUnder(name, mount) ? name.slice(mount.length + 1) : name)
+  return [...new Set(names.flatMap((name) => [name, name.replace(/^\//, ''), withoutMount(name)]))]
 }
 
 /** Checks the bearer token. Hashes are compared, so that the timing reveals neither the token nor its length. */

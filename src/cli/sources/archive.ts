@@ -2,7 +2,7 @@
 import { statSync } from 'node:fs'
 import { unescape as percentDecode } from 'node:querystring'
 import type { Store } from '../../index.ts'
-import type { SiteConfig } from '../config/config.ts'
+import { indexesOf, type SiteConfig } from '../config/config.ts'
 
 /** Matches `.zip` at the end of any segment of a path. */
 const LOCAL_ARCHIVE = /\.zip(?=[/\\]|$)/gi
@@ -70,7 +70,7 @@ export async function hasObject(origin: Store, key: string): Promise<boolean> {
  * after `zip -r site.zip dist`. The warning names the source to use instead.
  */
 export async function archiveRootWarnings(archive: Store, site: SiteConfig, shownAs: string): Promise<string[]> {
-  const indexes = site.index.length > 0 ? site.index : ['index.html']
+  const indexes = indexesOf(site)
   const hasIndex = async (folder: string): Promise<boolean> => {
     for (const index of indexes) if (await hasObject(archive, folder + index)) return true
     return false

@@ -1,7 +1,7 @@
 // Opens the source of a site.
 
 import { statSync } from 'node:fs'
-import { join, sep } from 'node:path'
+import { basename, join, sep } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { blobStore, type CachedStore, directoryStore, type Store } from '../../index.ts'
 import { inspectSiteFiles } from '../../site/site-files.ts'
@@ -9,13 +9,15 @@ import { MARKER_FILE_NAME } from '../../stores/blob/layout.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
-import { type Config, type SiteConfig, usesInstanceRole } from '../config/config.ts'
+import { type Config, type SiteConfig, sourcesOf, usesInstanceRole } from '../config/config.ts'
 import type { SourceKind } from '../config/flags.ts'
+import { clearPasswordsWarning, isInTheClear } from '../config/warnings.ts'
 import { log } from '../observe/logs.ts'
 import { archiveRootWarnings, hasObject, localArchiveOf, type RemoteArchive, remoteArchiveOf } from './archive.ts'
 import type { SharedCache } from './cache.ts'
 import { openBucket, openHttp, originOptions } from './origin.ts'
 import { type LocalSource, MissingSource, watchedStore } from './outage.ts'
+import { singleFileStore } from './single-file.ts'
 
 /** Matches the scheme of a URL. It needs two characters, so that a Windows drive letter does not match. */
 const SCHEME = /^([a-z][a-z\d]+):\/\//i
@@ -33,6 +35,13 @@ export interface OpenSource {
   archive?: Store
   /** Warnings for the operator that came up while the source was opened. */
   warnings?: string[]
+  /** The key that `/` serves, if the source is a single file. */
+  index?: string
+}
+
+/** Returns whether `source` is a URL, and not a local path. */
+export function isRemote(source: string): boolean {
+  return SCHEME.test(source)
 }
 
 /**
@@ -63,17 +72,19 @@ export async function openSource(
     onRecovery: () => log(config, 'info', `the source ${site.source} is back`, { site: site.name }),
   })
   if (initial instanceof MissingSource) return { store, kind: initial.kind, description: site.source }
-  const guardWarnings = site.siteFiles ? [] : await ignoredGuardWarnings(initial.store)
-  return { ...initial, store, warnings: [...(initial.warnings ?? []), ...guardWarnings] }
+  const warnings = [...(initial.warnings ?? []), ...(await guardWarnings(initial.store, site, config))]
+  return { ...initial, store, warnings }
 }
 
 /**
- * Returns a warning if the `_headers` or `_redirects` file in `store` restricts access, by passwords or by rules that
- * refuse requests. Call this function only for a site that runs without `--site-files`. Such a site does not apply the
- * rules, and serves the two files as ordinary files. Anyone could then read the passwords and the protected content.
+ * Returns a warning if the `_headers` or `_redirects` file in `store` restricts access, but the settings defeat that.
+ * Without `--site-files`, the site does not apply the rules and serves the two files, so anyone could read the passwords
+ * and the protected content. Without TLS, the passwords cross the network in the clear.
  */
-export async function ignoredGuardWarnings(store: Store): Promise<string[]> {
+export async function guardWarnings(store: Store, site: SiteConfig, config: Config): Promise<string[]> {
+  if (site.siteFiles && !isInTheClear(config)) return []
   const found = await inspectSiteFiles(store).catch(() => undefined)
+  if (site.siteFiles) return found?.hasPasswords ? [clearPasswordsWarning('Basic-Auth in _headers', config)] : []
   if (!found?.hasGuards) return []
   return ['_headers or _redirects has guards, but without --site or --site-files they are ignored and served as files']
 }
@@ -83,11 +94,18 @@ async function openLocal(site: SiteConfig, config: Config): Promise<OpenSource &
   const archive = localArchiveOf(source)
   if (archive) return openLocalArchive(site, config, archive)
   const stats = statSync(source, { throwIfNoEntry: false })
+  const hasCarName = /\.car$/i.test(source)
+  if (stats?.isFile() && !hasCarName) return openFile(source, config)
   // A folder's name may end in `.car` too.
-  if (stats?.isDirectory() || !/\.car$/i.test(source)) return openFolder(site, config)
+  if (stats?.isDirectory() || !hasCarName) return openFolder(site, config)
   if (!stats) throw new MissingSource(`there is no file ${source}`, 'car')
   const store = await openIpfs({ car: source, cacheSize: localCacheSize(config) })
   return { store, description: source, kind: 'car', presencePath: source }
+}
+
+function openFile(file: string, config: Config): OpenSource & LocalSource {
+  const store = singleFileStore(file, { cacheSize: localCacheSize(config), inlineReads: !config.threadPool })
+  return { store, description: file, kind: 'file', presencePath: file, index: basename(file) }
 }
 
 async function openLocalArchive(
@@ -157,8 +175,8 @@ async function findRemoteArchive(
 /** Returns the cache size of one local source. `--cache-size` is divided equally among the local sources. */
 function localCacheSize({ cacheSize, sites }: Config): number | undefined {
   if (!cacheSize) return cacheSize
-  const localSites = sites.filter(({ source }) => !SCHEME.test(source))
-  return Math.floor(cacheSize / localSites.length)
+  const localSources = sites.flatMap(sourcesOf).filter(({ source }) => !isRemote(source))
+  return Math.floor(cacheSize / localSources.length)
 }
 
 /**
@@ -167,8 +185,8 @@ function localCacheSize({ cacheSize, sites }: Config): number | undefined {
 function openFolder({ source, followLinks }: SiteConfig, config: Config): OpenSource & LocalSource {
   const limits = { cacheSize: localCacheSize(config), inlineReads: !config.threadPool }
   const stats = statSync(source, { throwIfNoEntry: false })
-  if (!stats) throw new MissingSource(`there is no folder ${source}`, 'folder')
-  if (!stats.isDirectory()) throw new Error(`${source} is not a folder`)
+  if (!stats) throw new MissingSource(`there is no folder or file ${source}`, 'folder')
+  if (!stats.isDirectory()) throw new Error(`${source} is not a folder or a regular file`)
   try {
     return {
       store: blobStore(source, { ...limits, create: false }),

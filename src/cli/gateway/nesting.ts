@@ -1,0 +1,85 @@
+// Works out which paths a site has to leave out because they belong to another site on the same host. Routing alone
+// is not enough, since the site above could still reach those files by a link, a rewrite, a listing or a ZIP.
+import { realpathSync } from 'node:fs'
+import { isAbsolute, relative, resolve, sep } from 'node:path'
+import { unescape as percentDecode } from 'node:querystring'
+import type { FastifyRequest } from 'fastify'
+import { displayUrl } from '../arguments.ts'
+import { type SiteConfig, sourcesOf } from '../config/config.ts'
+import { hostFinder } from '../config/hosts.ts'
+import { isUnder, mountOf, neighboursOf } from '../config/routing.ts'
+import { hostOf } from '../observe/trace.ts'
+import { isRemote } from '../sources/source.ts'
+
+/**
+ * Returns a function that gives the paths which `site` must not serve for a request, relative to the site. Returns
+ * `undefined` if there are none for any host.
+ */
+export function excludedPathsFinder(
+  site: SiteConfig,
+  sites: SiteConfig[],
+): ((request: FastifyRequest) => readonly string[]) | undefined {
+  const mount = mountOf(site)
+  const neighbours = neighboursOf(site, sites)
+  const privatePaths = privatePathsOf(site, neighbours)
+  const nested = neighbours.filter((other) => isUnder(mountOf(other), mount))
+  if (nested.length + privatePaths.length === 0) return undefined
+  const pathsBeside = (others: SiteConfig[]): string[] => {
+    const nestedPaths = others
+      .filter((other) => nested.includes(other))
+      .map((other) => mountOf(other).slice(mount.length + 1))
+    return [...new Set([...nestedPaths, ...privatePaths])]
+  }
+  // A nested site may have only some of this site's hosts, so each host gets its own list.
+  const findSites = hostFinder(sites)
+  const pathsByGroup = new Map<SiteConfig[], string[]>()
+  return ({ raw }) => {
+    const group = findSites(hostOf(raw))
+    const paths = pathsByGroup.get(group) ?? pathsBeside(group)
+    pathsByGroup.set(group, paths)
+    return paths
+  }
+}
+
+/**
+ * Returns the keys under which `site` would give away something private that lies inside one of its sources. Private
+ * are the password files, and the sources of the neighbours that need a password or a signed link. These keys are left
+ * out on every host, and whatever prefix the neighbour has.
+ */
+function privatePathsOf(site: SiteConfig, neighbours: SiteConfig[]): string[] {
+  const closedSites = neighbours.filter(({ passwordFile, linkSecret }) => passwordFile || linkSecret.length > 0)
+  const closedSources = closedSites.flatMap(sourcesOf).map(({ source }) => source)
+  const passwordFiles = [site, ...neighbours].flatMap(({ passwordFile }) => passwordFile ?? [])
+  return sourcesOf(site).flatMap(({ source }) =>
+    [...closedSources, ...passwordFiles].flatMap((inner) => keysInside(source, inner)),
+  )
+}
+
+/**
+ * Returns the keys that `inner` has in the source `outer`, or none if it does not lie inside. Local paths are compared
+ * both as written and with their symbolic links resolved, so there can be two keys.
+ */
+function keysInside(outer: string, inner: string): string[] {
+  if (isRemote(outer) || isRemote(inner)) {
+    const [base, url] = [locationOf(outer), locationOf(inner)]
+    if (url === base || !isUnder(url, base)) return []
+    const key = url.slice(base.length + 1)
+    return [/^s3:/i.test(outer) ? key : percentDecode(key)]
+  }
+  const paths = [relative(outer, inner), relative(realPathOf(outer), realPathOf(inner))]
+  const inside = paths.filter((path) => path !== '' && path.split(sep)[0] !== '..' && !isAbsolute(path))
+  return inside.map((path) => path.replaceAll(sep, '/'))
+}
+
+/** Returns a source's URL without its credentials, query and trailing slash. An s3:// source is taken literally. */
+function locationOf(source: string): string {
+  return (/^https?:/i.test(source) ? displayUrl(source) : source).replace(/\/+$/, '')
+}
+
+function realPathOf(path: string): string {
+  try {
+    return realpathSync.native(path)
+  } catch {
+    return resolve(path)
+  }
+}
