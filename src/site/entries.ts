@@ -47,7 +47,7 @@ export async function visibleEntries(
       else if (key.endsWith('/') && refusal.kind !== 'excluded') yield { ...entry, isGuarded: true }
     }
   }
-  const entries = await backend.store.browse?.(folder, context)
+  const entries = await backend.browse(folder, context)
   return entries && filterVisible(entries)
 }
 

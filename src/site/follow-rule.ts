@@ -8,7 +8,7 @@ import type { Resolution } from '../core/response/deliver.ts'
 import type { Selection } from '../core/response/representation.ts'
 import { isUrlOf } from './aliases.ts'
 import type { Refusal } from './guards.ts'
-import { allowsSubstitute, asErrorPage, openFirst, openNotFound, unlessGuarded } from './lookup.ts'
+import { allowsSubstitute, asErrorPage, openFirst, openNotFound, turnsOf, unlessGuarded } from './lookup.ts'
 import { basicChallenge } from './passwords.ts'
 import { type Match, segmentsOf } from './path-table.ts'
 import { findRedirect, isRedirectStatus, locationOf, type Redirect, targetOf } from './redirects.ts'
@@ -122,6 +122,10 @@ async function openTarget(siteRequest: SiteRequest, key: string): Promise<Select
 async function openPage(siteRequest: SiteRequest, key: string): Promise<Selection | undefined> {
   const { extensions, indexes } = siteRequest.site
   const name = key.replace(/\/$/, '')
-  const file = name ? await openFirst(siteRequest, name, ['', ...extensions]) : undefined
-  return file ?? openFirst(siteRequest, name && `${name}/`, indexes)
+  for (const backends of turnsOf(siteRequest)) {
+    const file = name ? await openFirst(siteRequest, name, ['', ...extensions], backends) : undefined
+    const page = file ?? (await openFirst(siteRequest, name && `${name}/`, indexes, backends))
+    if (page) return page
+  }
+  return undefined
 }

@@ -37,7 +37,7 @@ export function readRules(siteRequest: SiteRequest): Promise<Required<GuardedSto
       // the origin, and the requested key would be looked up only in the cache.
       const sideRequest = { ...siteRequest, encodedSlash: false, outage: siteRequest.outage.fork() }
       const found = adopt({ own: ignore }, await openInBackend(sideRequest, backend, key, hint, true))
-      sideRequest.outage.throwIfFailed()
+      if (!found && sideRequest.outage.hasFailedIn(backend.store)) sideRequest.outage.throwIfFailed()
       return found
     }
     const { store, root, files } = backend
@@ -79,6 +79,7 @@ export async function lookUpKey(
     if (!content) continue
 
     const selection = buildSelection(siteRequest, backend, key, content, copy)
+    if (backend.health) prepareFailover(siteRequest, backend, selection)
     if (metadata) selection.hookMetadata = await metadata(key, request)
     return selection
   }
@@ -86,13 +87,13 @@ export async function lookUpKey(
 }
 
 /**
- * Opens `key` in one backend's store. If the store is a cache whose origin is down, the failure is recorded in
+ * Opens `key` in one backend's store. If the store fails, and is a cache or one of a list, the failure is recorded in
  * `siteRequest.outage` and the result is a miss. Set `holdsGuards` when opening `_redirects` or `_headers`. The store
  * then throws if the file exists but cannot be served, because a miss would leave the site without its access rules.
  */
 function openInBackend(
   siteRequest: SiteRequest,
-  { store }: Backend,
+  backend: Backend,
   key: string,
   hint?: ReadHint,
   holdsGuards = false,
@@ -101,7 +102,7 @@ function openInBackend(
   const { method, url, headers, log } = siteRequest.request
   const context = scope.withSignal({
     hint: hint ?? readHint(method, headers),
-    variant: store.variantOf?.(key, { query: queryOf(url).slice(1), headers }),
+    variant: backend.store.variantOf?.(key, { query: queryOf(url).slice(1), headers }),
     log,
     dotfiles: site.options.dotfiles,
     encodedSlash,
@@ -109,7 +110,7 @@ function openInBackend(
     reopens: true,
     holdsGuards,
   })
-  return outage.open(store, key, context)
+  return outage.open(backend, key, context)
 }
 
 /**
@@ -136,7 +137,7 @@ async function openCopy(
   acceptEncoding = siteRequest.request.headers['accept-encoding'],
 ): Promise<Copy | undefined> {
   const { scope } = siteRequest
-  return siteRequest.outage.findExtra(original, (outage) =>
+  return siteRequest.outage.findExtra(backend.store, original, (outage) =>
     findCopy(acceptEncoding, CODINGS, async (suffix) => {
       const content = adopt(scope, await openInBackend({ ...siteRequest, outage }, backend, key + suffix))
       if (!content || originOf(content).folder) return undefined
@@ -177,6 +178,13 @@ function buildSelection(
   }
 }
 
+/** Marks a selection from a store that stands in for an earlier one, and lets the next store stand in for this one. */
+function prepareFailover({ backends, outage }: SiteRequest, backend: Backend, selection: Selection): void {
+  const index = backends.indexOf(backend)
+  if (backends.slice(0, index).some(({ store }) => outage.hasFailedIn(store))) selection.standIn = `store${index + 1}`
+  selection.failOver = (error) => outage.failOver(backend, error)
+}
+
 /** Returns the Content-Disposition settings given by the query parameters `download` and `filename`. */
 function saveAsFromQuery(request: FastifyRequest): Selection['saveAs'] {
   if (!request.url.includes('?')) return undefined
@@ -189,14 +197,25 @@ function statOf({ size, lastModified }: AnyContent): { size?: number; mtime?: Da
   return { size, mtime: lastModified, mtimeMs: lastModified?.getTime() }
 }
 
+/**
+ * Returns the backends in groups, which take turns. Every key that a URL can stand for, such as `a`, `a.html` and
+ * `a/index.html`, is tried in one group before any is tried in the next. Each store of a list is a group of its own, so
+ * that an old release's `a.html` cannot hide the new release's `a/index.html`. Several roots are one group, like a
+ * single merged folder.
+ */
+export function turnsOf({ site, backends }: SiteRequest): Backend[][] {
+  return site.isStoreList ? backends.map((backend) => [backend]) : [backends]
+}
+
 /** Opens the first existing key of the form `stem + ending`. Only backends that allow `stem` itself are searched. */
 export async function openFirst(
   siteRequest: SiteRequest,
   stem: string,
   endings: string[],
+  candidates = siteRequest.backends,
 ): Promise<Selection | undefined> {
   if (endings.length === 0) return undefined
-  const backends = await backendsAllowing(siteRequest, stem)
+  const backends = await backendsAllowing(siteRequest, stem, candidates)
   for (const ending of endings) {
     const found = await openSiteFile(siteRequest, stem + ending, backends)
     if (found) return found
@@ -214,7 +233,7 @@ export async function openSiteFile(
   return found.kind === 'content' ? found : undefined
 }
 
-async function backendsAllowing({ backends, request }: SiteRequest, key: string): Promise<Backend[]> {
+async function backendsAllowing({ request }: SiteRequest, key: string, backends: Backend[]): Promise<Backend[]> {
   const allowed = await Promise.all(backends.map((backend) => backend.allows(key, request)))
   return backends.filter((_, index) => allowed[index])
 }
@@ -231,7 +250,7 @@ export async function existsInAnyBackend(siteRequest: SiteRequest, name: string)
     }
     sideRequest.outage.throwIfFailed()
     const context = { signal: scope.signal, dotfiles: site.options.dotfiles }
-    if (name.endsWith('/') && (await backend.store.browse?.(name, context))) return true
+    if (name.endsWith('/') && (await backend.browse(name, context))) return true
   }
   return false
 }
@@ -242,7 +261,7 @@ export async function existsInAnyBackend(siteRequest: SiteRequest, name: string)
  */
 export async function allowsSubstitute(siteRequest: SiteRequest, key: string): Promise<boolean> {
   if (siteRequest.site.options.dotfiles !== 'allow' && isHidden(key)) return false
-  return (await backendsAllowing(siteRequest, key)).length > 0
+  return (await backendsAllowing(siteRequest, key, siteRequest.backends)).length > 0
 }
 
 /**

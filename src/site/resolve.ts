@@ -14,7 +14,6 @@ import { prefersHtml } from '../core/http/negotiation.ts'
 import { pathOf } from '../core/http/url.ts'
 import { namedType } from '../core/media-type/named.ts'
 import type { Resolution } from '../core/response/deliver.ts'
-import { OutageWatch } from '../core/response/outage.ts'
 import type { Selection } from '../core/response/representation.ts'
 import { filesAt } from './aliases.ts'
 import { followRule, resolveRefusal, ruleFor } from './follow-rule.ts'
@@ -31,9 +30,10 @@ import {
   openNotFound,
   openSiteFile,
   readRules,
+  turnsOf,
 } from './lookup.ts'
 import { EXCLUDED_PATHS } from './options.ts'
-import type { SiteRequest } from './site.ts'
+import type { Backend, SiteRequest } from './site.ts'
 import { hasGuards, rulesInForce } from './site-files.ts'
 import {
   hasEncodedSlash,
@@ -57,10 +57,11 @@ const ASSET_TYPE = /^(image|audio|video|font)\/|^text\/(css|javascript)$|^applic
 const NAVIGATION_DESTINATIONS = new Set<unknown>(['document', 'iframe', 'frame'])
 
 /** The part of a `SiteRequest` that the route handler supplies. */
-type RoutedRequest = Pick<SiteRequest, 'site' | 'request' | 'scope' | 'alwaysHeaders'>
+type RoutedRequest = Pick<SiteRequest, 'site' | 'request' | 'scope' | 'alwaysHeaders' | 'outage'>
 
 /** Decides on the response to a request, and opens its content. Nothing is written to the reply. */
-export async function resolveSiteRequest({ site, request, scope, alwaysHeaders }: RoutedRequest): Promise<Resolution> {
+export async function resolveSiteRequest(routed: RoutedRequest): Promise<Resolution> {
+  const { site, request, scope, alwaysHeaders, outage } = routed
   const requestedPath = pathAfterPrefix(request)
   const { linkSecret, store, dotfiles, siteFiles } = site.options
   alwaysHeaders.useKeys(requestedPath)
@@ -76,7 +77,7 @@ export async function resolveSiteRequest({ site, request, scope, alwaysHeaders }
     scope,
     alwaysHeaders,
     backends: pickedStore ? [site.backendOf(pickedStore)] : site.backends,
-    outage: new OutageWatch((header) => alwaysHeaders.note('cache-status', header)),
+    outage,
     encodedSlash: hasEncodedSlash(request, requestedPath),
     link,
     rules: undefined,
@@ -202,9 +203,18 @@ async function resolveUrl(
   // A forced rule applies even if a file exists, so the stores are skipped.
   const found = match?.rule.isForced ? undefined : await resolveSpelling(siteRequest, key)
   if (found) return found
+  if (!match?.rule.isForced) failIfStoreIsDown(siteRequest)
   const ruleResolution = match && (await followRule(siteRequest, match, key))
   if (ruleResolution) return ruleResolution
   return await resolveMiss({ ...siteRequest, encodedSlash: false }, key)
+}
+
+/**
+ * Throws the failure of a store of a list, which may have the key that the other stores lack. Nothing may be served in
+ * place of that key. This is stricter than for a single cache, which serves its fallback page while its origin is down.
+ */
+function failIfStoreIsDown({ site, outage }: SiteRequest): void {
+  if (site.isStoreList) outage.throwIfFailed()
 }
 
 /** Serves a key at its canonical URL, and redirects any other spelling of the key to that URL. */
@@ -249,19 +259,27 @@ function isSameContent(a: Resolution, b: Resolution | undefined): boolean {
 /** Resolves `key` as a folder, a file or an alias of either. Returns `undefined` for a miss. */
 async function resolveKey(siteRequest: SiteRequest, key: string): Promise<Resolution | undefined> {
   if (key === '' || key.endsWith('/')) return resolveFolderKey(siteRequest, key)
-  const found = await lookUpKey(siteRequest, key)
-  return found.kind === 'content' ? found : resolveAlias(siteRequest, key, found.folder)
+  let folder: Origin['folder']
+  for (const backends of turnsOf(siteRequest)) {
+    const found = await lookUpKey(siteRequest, key, backends)
+    if (found.kind === 'content') return found
+    folder = found.folder ?? folder
+    const alias = await resolveAlias(siteRequest, key, folder, backends)
+    if (alias) return alias
+  }
+  return undefined
 }
 
 /** Resolves a key that is empty or ends in a slash. */
 async function resolveFolderKey(siteRequest: SiteRequest, folder: string): Promise<Resolution | undefined> {
-  const { list, relativeRedirect, redirect = relativeRedirect } = siteRequest.site.options
-  const page = await openFolderPage(siteRequest, folder, list)
+  const { relativeRedirect, redirect = relativeRedirect } = siteRequest.site.options
+  let page: Selection | undefined
+  for (const backends of turnsOf(siteRequest)) page ??= await openFolderPage(siteRequest, folder, backends)
   // Only the root folder can get here without a trailing slash, as in `/static` for the prefix `/static/`.
   const lacksSlash = !pathOf(siteRequest.request.url).endsWith('/')
   if (page) return redirect && lacksSlash ? redirectToSlash(siteRequest, page) : page
   // Try the key as a file. In a store such as a bucket, a file's key can end in a slash.
-  const file = folder && !hasFolderPages(siteRequest) ? await openSiteFile(siteRequest, folder) : undefined
+  const file = folder && !hasFolderPages(siteRequest.backends) ? await openSiteFile(siteRequest, folder) : undefined
   if (file || !folder || !redirect) return file
   // Redirect `/about/` to the clean URL `/about` if a file such as `about.html` is served there.
   const cleanUrlPage = await openFirst(siteRequest, folder.slice(0, -1), siteRequest.site.extensions)
@@ -269,15 +287,16 @@ async function resolveFolderKey(siteRequest: SiteRequest, folder: string): Promi
 }
 
 /**
- * Resolves a key that names no file, by trying it with each extension and then as a folder. `folder` is set if the
- * store has reported that the key names a folder.
+ * Resolves a key that names no file, by trying it in `backends` with each extension and then as a folder. `folder` is
+ * set if a store has reported that the key names a folder.
  */
 async function resolveAlias(
   siteRequest: SiteRequest,
   key: string,
   folder: Origin['folder'],
+  backends: Backend[],
 ): Promise<Resolution | undefined> {
-  const extended = await openFirst(siteRequest, key, siteRequest.site.extensions)
+  const extended = await openFirst(siteRequest, key, siteRequest.site.extensions, backends)
   if (extended) return extended
 
   // Decide whether to redirect `/docs` to `/docs/`. The `redirect` option wins if it is set. Next comes the store's own
@@ -289,13 +308,14 @@ async function resolveAlias(
   // Continue only if the store reported a folder, or if a redirect to the trailing slash is wanted. Looking for an
   // index under every missing name would double the cost of a 404.
   if (folder !== 'plain' && !redirect) return undefined
-  const page = await openFolderPage(siteRequest, `${key}/`, list)
+  const page = await openFolderPage(siteRequest, `${key}/`, backends)
   return page && redirect ? redirectToSlash(siteRequest, page) : page
 }
 
 /** Resolves a miss to the fallback page, a redirect to the normalized path, or a 404. */
 async function resolveMiss(siteRequest: SiteRequest, key: string): Promise<Resolution> {
   const { site } = siteRequest
+  failIfStoreIsDown(siteRequest)
   const fallbackPage = await openFallback(siteRequest, key)
   if (fallbackPage) return fallbackPage
   // Report an outage of the origin instead of a 404, because the key may well exist.
@@ -328,27 +348,28 @@ function isNavigation({ headers }: FastifyRequest, key: string): boolean {
 
 /**
  * Returns the content for a folder's URL. If the query asks for a ZIP, the content is that ZIP. Otherwise this tries
- * the store's own folder page, then the index files, and then the listing.
+ * the store's own folder page and then the index files, in `backends`. If those are the last to take their turn, it then
+ * tries the listing. A ZIP and a listing always cover all of the site's backends.
  */
 async function openFolderPage(
   siteRequest: SiteRequest,
   folder: string,
-  list: boolean | undefined,
+  backends: Backend[],
 ): Promise<Selection | undefined> {
   const { indexes, options } = siteRequest.site
   if (options.zipFolders && queryValue(siteRequest.request, 'download')?.toLowerCase() === 'zip') {
     const { zipFolder } = await import('./zip-folder.ts')
     return zipFolder(siteRequest, folder)
   }
-  const index = await openFirst(siteRequest, folder, hasFolderPages(siteRequest) ? ['', ...indexes] : indexes)
-  // While the origin behind a cache is down, an index that was not found may still exist. Do not serve a listing in its
-  // place.
-  if (index || !list || siteRequest.outage.hasFailed) return index
+  const index = await openFirst(siteRequest, folder, hasFolderPages(backends) ? ['', ...indexes] : indexes, backends)
+  const isLastTurn = backends.at(-1) === siteRequest.backends.at(-1)
+  // While a store is down, an index that was not found may still exist. Do not serve a listing in its place.
+  if (index || !options.list || !isLastTurn || siteRequest.outage.hasFailed) return index
   return createListing(siteRequest, folder)
 }
 
 /** Returns whether any store serves pages of its own at the keys of folders, as an HTTP origin does. */
-function hasFolderPages({ backends }: SiteRequest): boolean {
+function hasFolderPages(backends: Backend[]): boolean {
   return backends.some(({ store }) => store.folderPages)
 }
 

@@ -6,6 +6,7 @@ import { withoutSignature } from '../core/http/url.ts'
 import { deliver, MAX_REOPENS } from '../core/response/deliver.ts'
 import { beginExchange } from '../core/response/exchange.ts'
 import type { Settings } from '../core/response/options.ts'
+import { OutageWatch } from '../core/response/outage.ts'
 import { SiteHeaders } from './always-headers.ts'
 import type { ServeContentOptions } from './options.ts'
 import { isBehindPassword } from './passwords.ts'
@@ -21,7 +22,7 @@ const OPEN_STORES = Symbol('open stores')
 
 /** Adds the GET and HEAD routes that serve `options.root` or `options.store` under `options.prefix`. */
 export function addSiteRoutes(app: FastifyInstance, options: ServeContentOptions, settings: Settings): void {
-  const site = new Site(options, settings)
+  const site = new Site(options, settings, app.log)
   const initialErrorHandler = app.errorHandler
   const mount = `/${options.prefix ?? ''}`.replace(/^\/+/, '/').replace(/\/+$/, '')
   const hasParameters = (app.prefix + mount).includes(':')
@@ -48,7 +49,9 @@ export function addSiteRoutes(app: FastifyInstance, options: ServeContentOptions
         exchange.sender.notFound()
         return
       }
-      deliver(exchange, () => resolveSiteRequest({ site, request, scope: exchange.scope, alwaysHeaders }), MAX_REOPENS)
+      const outage = new OutageWatch((header) => alwaysHeaders.note('cache-status', header))
+      const routed = { site, request, scope: exchange.scope, alwaysHeaders, outage }
+      deliver(exchange, () => resolveSiteRequest(routed), MAX_REOPENS)
     },
   }
   app.route({ ...route, url: `${mount}/*` })
@@ -75,6 +78,7 @@ function closeStoresWithApp(app: FastifyInstance, site: Site): void {
     }
   }
   app.addHook('onClose', async () => {
+    for (const { health } of site.backends) health?.close()
     await Promise.all(siteStores.map(closeOnce))
   })
 }

@@ -2,14 +2,15 @@
 // it (`SiteRequest`).
 
 import { join, posix } from 'node:path'
-import type { FastifyRequest } from 'fastify'
+import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
 import { isPromise } from '../core/content/bytes.ts'
 import { Memos } from '../core/content/description.ts'
 import { aStore, isHidden, logNotFound } from '../core/content/keys.ts'
-import type { Awaitable, OwnStore } from '../core/content/types.ts'
+import type { Awaitable, BrowseContext, FolderEntry, OwnStore } from '../core/content/types.ts'
 import type { Settings } from '../core/response/options.ts'
 import type { OutageWatch } from '../core/response/outage.ts'
 import type { ResponseScope } from '../core/response/scope.ts'
+import { StoreHealth } from '../core/response/store-health.ts'
 import { directoryStore } from '../stores/directory/store.ts'
 import { withDefaultLimits } from '../stores/shared/file-cache.ts'
 import { checkOption } from '../util/option-rules.ts'
@@ -27,6 +28,8 @@ export class Site {
   readonly settings: Settings
   /** The site's stores, in lookup order. The list is empty if the `store` option picks a store for each request. */
   readonly backends: Backend[]
+  /** Whether the `store` option lists several stores, each of which takes over if those before it fail. */
+  readonly isStoreList: boolean
   /** The names of the files that a folder's URL serves, such as `index.html`. */
   readonly indexes: string[]
   /** The `extensions` option, with a leading dot on each extension. */
@@ -45,14 +48,18 @@ export class Site {
   /** The backends of the stores that the `store` function has returned so far. */
   readonly #pickedBackends = new WeakMap<OwnStore, Backend>()
 
-  constructor(options: ServeContentOptions, settings: Settings) {
+  constructor(options: ServeContentOptions, settings: Settings, log: FastifyBaseLogger) {
     const { index = true, extensions } = options
     this.options = options
     this.settings = settings
     this.headers = options.headers && new HeaderRules(options.headers)
     this.fallback = options.fallback?.replace(/^\//, '')
     this.notFound = options.notFound?.replace(/^\//, '')
-    this.backends = storesOf(options).map((store) => new Backend(store, options))
+    this.isStoreList = Array.isArray(options.store) && options.store.length > 1
+    this.backends = storesOf(options).map(
+      (store, index) =>
+        new Backend(store, options, this.isStoreList ? new StoreHealth(store, index + 1, log) : undefined),
+    )
     this.indexes = index === true ? ['index.html'] : [index || []].flat()
     this.extensions = [extensions || []].flat().map((extension) => extension.replace(/^\.?/, '.'))
   }
@@ -93,10 +100,13 @@ export class Backend {
   readonly files: SiteFiles
   /** The folder on disk that the store serves, or '' if the store is not a folder. */
   readonly root: string
+  /** Tracks whether the store is down. Only the stores of a list have this. */
+  readonly health: StoreHealth | undefined
   readonly #options: ServeContentOptions
 
-  constructor(store: OwnStore, options: ServeContentOptions) {
+  constructor(store: OwnStore, options: ServeContentOptions, health?: StoreHealth) {
     this.store = store
+    this.health = health
     this.root = folderOf(store)
     this.files = new SiteFiles(store)
     this.#options = options
@@ -118,6 +128,13 @@ export class Backend {
     const allAllow = (results: unknown[]): boolean =>
       results.every(Boolean) || denyKey(key, 'allowedPath refused it', request)
     return verdicts.some(isPromise) ? Promise.all(verdicts).then(allAllow) : allAllow(verdicts)
+  }
+
+  /** Lists `folder` in the store. A store that is down fails at once, because a listing without it is incomplete. */
+  browse(folder: string, context: BrowseContext): Awaitable<AsyncIterable<FolderEntry> | undefined> {
+    const { store, health } = this
+    if (!store.browse) return undefined
+    return health ? health.run(() => store.browse?.(folder, context), context) : store.browse(folder, context)
   }
 
   /** Returns the path of `key` on disk, or the key itself if the store is not a folder. */
@@ -144,9 +161,8 @@ export interface SiteRequest {
   /** Whether any slash in the requested key was percent-encoded as `%2F` in the URL. */
   encodedSlash: boolean
   /**
-   * Remembers whether the origin behind a cache has failed during this request. Every key is opened through this
-   * object. After one failure, further keys are looked up only in the cache, so the request waits for at most one
-   * timeout.
+   * Remembers which stores have failed during this request. Every key is opened through this object. After a store has
+   * failed, further keys are looked up only in its cache, so the request waits for at most one timeout of each store.
    */
   outage: OutageWatch
   /** The rules of `_redirects` and `_headers`. They are set only with the `siteFiles` option. */

@@ -38,6 +38,13 @@ export interface Failure {
    * for the same request, because the cache may still hold those.
    */
   isCacheOutage: boolean
+  /** Whether the error passed through a cache, whatever its status. */
+  isFromCache: boolean
+  /**
+   * Whether the store failed to do its work, so that the next store of a list should be tried. This is false for a
+   * refusal, for a fault of the request, and for a limit of this process, which would hit the next store too.
+   */
+  isStoreFailure: boolean
   /**
    * Whether the plugin itself rejected the request, for example because of a dotfile or a missing password. Such a
    * request is not reported to the app's `onDone` callback.
@@ -53,6 +60,7 @@ export interface Failure {
 /** The statuses by which a working source says that an object is missing or forbidden. */
 export const REFUSING_STATUSES = new Set<unknown>([401, 403, 404, 410, 451])
 const CHANGED_CODE = /^FST_CONTENT_(FILE|ORIGIN)_CHANGED$/
+const PROCESS_LIMIT_CODE = /^FST_CONTENT_(OVERLOADED|TOO_MANY_FILES)$/
 const DENIAL_CODE = /^FST_CONTENT_(FORBIDDEN|LINK_REFUSED|NOT_FOUND|REFUSED|UNAUTHORIZED|WITHDRAWN)$/
 
 /** Classifies any thrown value, which need not be an Error. */
@@ -64,11 +72,14 @@ export function classifyError(error: unknown): Failure {
   const isRefused = refused ?? REFUSING_STATUSES.has(originStatus ?? statusCode)
   let kind: Failure['kind'] = isRefused ? 'refused' : 'outage'
   if (CHANGED_CODE.test(String(code))) kind = 'changed'
+  const responseStatus = stated >= 400 && stated <= 599 ? stated : 500
   return {
     kind,
-    status: stated >= 400 && stated <= 599 ? stated : 500,
+    status: responseStatus,
     originStatus,
     isCacheOutage: fromCache === true && stated >= 500 && !isRefused,
+    isFromCache: fromCache === true,
+    isStoreFailure: kind === 'outage' && responseStatus >= 500 && !PROCESS_LIMIT_CODE.test(String(code)),
     isDenial: DENIAL_CODE.test(String(code)),
     isFinal: /^(FST_CONTENT_|4\d\d$)/.test(String(code)) || /^4\d\d$/.test(String(statusCode ?? status)),
   }

@@ -49,11 +49,13 @@ type PreparedResponse = Refusal | (Shape & { body?: Body; isLive?: boolean })
 
 /**
  * Calls `resolve` and sends the response for its result. If the content changes before the first byte is sent,
- * `resolve` is called up to `retries` more times. The promise never rejects; failures go to the error handler.
+ * `resolve` is called up to `retries` more times. It is also called again if the content cannot be read and another
+ * store can take over. The promise never rejects; failures go to the error handler.
  */
 export async function deliver(exchange: Exchange, resolve: () => Promise<Resolution>, retries = 0): Promise<void> {
   const { reply } = exchange
   const { statusCode } = reply
+  let failOver: Selection['failOver']
   try {
     const resolution = await resolve()
     if (!exchange.scope.isOpen) {
@@ -65,6 +67,7 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
 
     if (resolution.status) reply.code(resolution.status)
     let representation = represent(resolution, reply)
+    failOver = resolution.failOver
     // Sniff an .svgz file early. It is the only case where the bytes decide Content-Encoding, and the encoding must be
     // known before conditions and ranges are evaluated.
     if (mayBeSvgz(resolution, representation)) {
@@ -78,13 +81,16 @@ export async function deliver(exchange: Exchange, resolve: () => Promise<Resolut
       )
     }
     const prepared = await prepareResponse(exchange, resolution, representation)
+    failOver = undefined
     exchange.tally.reportWhenOver()
     if (exchange.scope.isOpen) respond(exchange, resolution, representation, prepared)
   } catch (error) {
     const { kind, isDenial } = classifyError(error)
-    if (retries > 0 && exchange.scope.isOpen && kind === 'changed') {
+    const isReopened = retries > 0 && kind === 'changed'
+    const isTakenOver = failOver && exchange.scope.isOpen && (await failOver(error))
+    if ((isReopened || isTakenOver) && exchange.scope.isOpen) {
       reply.code(statusCode)
-      return deliver(exchange, resolve, retries - 1)
+      return deliver(exchange, resolve, isReopened ? retries - 1 : retries)
     }
     if (exchange.scope.isOpen) exchange.tally.noteError(toError(error))
     if (!isDenial) exchange.tally.reportWhenOver()

@@ -48,6 +48,16 @@ export interface Selection extends Parties {
   privateUntil?: number
   /** The disposition and filename given in the query string. This filename never affects the media type. */
   saveAs?: { kind: DispositionKind | undefined; filename: string | undefined }
+  /**
+   * Names the store that the content comes from, if that store stands in for an earlier one that has failed. The two
+   * stores may give different bytes the same validators. So the name is added to the ETag, and no date is sent.
+   */
+  standIn?: string
+  /**
+   * Is called if the response fails before its headers are set. Returns whether another store can take over, in which
+   * case the request is resolved again.
+   */
+  failOver?(error: unknown): Promise<boolean>
   /** Whether to ignore the Range header and omit Accept-Ranges. */
   ignoresRanges?: boolean
   /** A callback that runs after the other headers have been set. */
@@ -116,10 +126,11 @@ export function mayBeSvgz(
 
 /** Returns the representation of the bytes as they are stored, before any decoding or compression. */
 function describeStored(selection: Selection, stated: Statement, status: number): Representation {
-  const { content, copy, privateUntil } = selection
+  const { content, copy, privateUntil, standIn } = selection
   const sent = copy?.content ?? content
   const origin = originOf(sent)
-  const etag = stated.etag ?? sent.etag
+  const givenTag = stated.etag ?? sent.etag
+  const etag = givenTag ? toEntityTag(String(givenTag)) : undefined
   const encoding = normalizeEncoding(stated.encoding ?? content.encoding)
   const naming = namingOf(selection, stated)
   const written = writtenCacheControl(selection, stated.lifetime)
@@ -128,8 +139,8 @@ function describeStored(selection: Selection, stated: Statement, status: number)
   return {
     content: sent,
     size: selection.ignoresRanges ? undefined : sent.size,
-    etag: etag ? toEntityTag(String(etag)) : undefined,
-    modifiedAt: toModifiedAt(stated.lastModified ?? sent.lastModified),
+    etag: etag && standIn ? variantTag(etag, standIn) : etag,
+    modifiedAt: standIn ? undefined : toModifiedAt(stated.lastModified ?? sent.lastModified),
     encoding,
     forwardOnly: origin.seeking === 'forward',
     type: stated.type ?? typeWithoutReading(selection, naming, encoding),
