@@ -11,8 +11,8 @@ import { readPasswordFile } from '../../src/cli/config/password-file.ts'
 import { requirePassword } from '../../src/cli/gateway/passwords.ts'
 import serveContent from '../../src/index.ts'
 import { start, TEN, tempDir } from '../support/app.ts'
-import { assertWhole } from '../support/client.ts'
-import { until } from '../support/processes.ts'
+import { ask, assertSpans, assertWhole } from '../support/client.ts'
+import { installWithoutPeers, launchServer, PROJECT, runCommand, startCommand, until } from '../support/processes.ts'
 
 /** Each hash has a new salt, so no test finds a login that another test has left in the process's cache. */
 const line = (user, password, cost = 4) => `${user}:${bcrypt.hashSync(password, cost)}\n`
@@ -311,4 +311,140 @@ describe('the password hook', () => {
     t.mock.method(Worker.prototype, 'postMessage', sendNonsense, { times: 1 })
     assert.deepEqual([await statusOf('ann:tulip'), await statusOf('ann:tulip')], [500, 200])
   })
+})
+
+describe('--password-file', () => {
+  const ANN = basic('ann:tulip')
+  const PUBLIC_HEADERS = {
+    'cache-control': 'public, s-maxage=60',
+    'cdn-cache-control': 'max-age=60',
+    'x-accel-expires': '60',
+  }
+
+  function assertPrivate({ headers }, label) {
+    assert.match(headers['cache-control'] ?? '', /^private/, label)
+    assert.doesNotMatch(headers['cache-control'], /public|s-maxage/, label)
+    assert.deepEqual([headers['cdn-cache-control'], headers['x-accel-expires']], [undefined, undefined], label)
+  }
+
+  it('challenges every path, and keeps every kind of response out of shared caches', async (t) => {
+    const rules = Object.entries(PUBLIC_HEADERS).map(([name, value]) => `  ${name}: ${value}\n`)
+    const dir = tempDir({
+      'www/a.txt': TEN,
+      'www/docs/b.txt': TEN,
+      'www/_headers': `/*\n${rules.join('')}`,
+      'www/_redirects': '/old /a.txt 301\n',
+      'plugin.mjs': `
+        import { Readable } from 'node:stream'
+        export default async (app) => {
+          app.get('/own', (_, reply) => reply.headers(${JSON.stringify(PUBLIC_HEADERS)}).send('own'))
+          app.get('/stream', (_, reply) => reply.send(Readable.from(['own'])))
+        }`,
+    })
+    const { port } = await startCommand(t, [
+      ...[
+        path.join(dir, 'www'),
+        '--password-file',
+        fileOf(line('ann', 'tulip')),
+        '--plugin',
+        path.join(dir, 'plugin.mjs'),
+      ],
+      ...[
+        '--site-files',
+        '--list',
+        '--zip-folders',
+        '--cors',
+        '--max-age',
+        '1h',
+        '--header',
+        '/docs/** Cache-Control: public',
+      ],
+    ])
+    const { etag } = (await ask(port, '/a.txt', ANN)).headers
+    for (const [status, url, headers, method] of [
+      [200, '/a.txt'],
+      [200, '/a.txt', {}, 'HEAD'],
+      [206, '/a.txt', { range: 'bytes=1-2' }],
+      [304, '/a.txt', { 'if-none-match': etag }],
+      [416, '/a.txt', { range: 'bytes=99-' }],
+      [405, '/a.txt', {}, 'DELETE'],
+      [404, '/none'],
+      [301, '/old'],
+      [301, '/docs'],
+      [200, '/docs/'],
+      [200, '/docs/?download=zip'],
+      [200, '/own'],
+      [200, '/stream'],
+    ]) {
+      const refused = await ask(port, url, headers, method)
+      assert.equal(refused.status, 401, url)
+      assert.match(refused.headers['www-authenticate'], /^Basic realm="[^"]+", charset="UTF-8"$/)
+      assertPrivate(refused, url)
+      const served = await ask(port, url, { ...headers, ...ANN }, method)
+      assert.equal(served.status, status, url)
+      assertPrivate(served, url)
+    }
+    assert.equal((await ask(port, '/a.txt', { accept: 'text/html' })).type, 'text/html')
+    const preflight = { origin: 'https://app.test', 'access-control-request-method': 'GET' }
+    assert.equal((await ask(port, '/a.txt', preflight, 'OPTIONS')).status, 204)
+  })
+
+  it('overrules a public origin, and does not pass the password on to it', async (t) => {
+    const authorizations = new Set()
+    const origin = await start(t, (app) =>
+      app.get('/a.txt', (request, reply) => {
+        authorizations.add(request.headers.authorization)
+        reply.headers({ ...PUBLIC_HEADERS, etag: '"1"' }).send(TEN)
+      }),
+    )
+    const { port } = await startCommand(t, [
+      `http://127.0.0.1:${origin.port}`,
+      '--password-file',
+      fileOf(line('ann', 'tulip')),
+    ])
+    for (const label of ['miss', 'hit']) {
+      const response = await ask(port, '/a.txt', ANN)
+      assertWhole(response, TEN)
+      assertPrivate(response, label)
+    }
+    assert.equal((await ask(port, '/a.txt')).status, 401)
+    assert.deepEqual([...authorizations], [undefined])
+  })
+
+  for (const workers of ['1', '2']) {
+    it(`is read again at a reload, with --workers ${workers}`, async (t) => {
+      const file = fileOf(line('ann', 'tulip'))
+      const server = await startCommand(t, [tempDir({ 'a.txt': TEN }), '--password-file', file, '--workers', workers])
+      assertSpans(await ask(server.port, '/a.txt', { ...ANN, range: 'bytes=1-2' }), TEN, [1, 2])
+      fs.writeFileSync(file, 'ann:sesame\n')
+      server.child.kill('SIGHUP')
+      await until(() => server.stderr.includes('plain text'))
+      assertWhole(await ask(server.port, '/a.txt', ANN), TEN)
+      fs.writeFileSync(file, line('bob', 'rose'))
+      server.child.kill('SIGHUP')
+      await until(() => /reloaded/.test(server.stdout + server.stderr))
+      assert.equal((await ask(server.port, '/a.txt', ANN)).status, 401)
+      assertWhole(await ask(server.port, '/a.txt', basic('bob:rose')), TEN)
+      assert.doesNotMatch(server.stdout + server.stderr, /sesame|tulip|\$2b\$04/)
+    })
+  }
+
+  it('does not start with a file that it cannot use', async () => {
+    const { code, stderr } = await runCommand([tempDir(), '--password-file', fileOf('ann:{SHA}abc=\n')])
+    assert.equal(code, 2)
+    assert.match(stderr, /passwords:1: the user "ann" has a SHA-1 hash/)
+  })
+
+  for (const [name, commandOf] of [
+    ['an installed package', () => installWithoutPeers(tempDir())],
+    ['the source', () => path.join(PROJECT, 'test/support/command-from-source.mjs')],
+  ]) {
+    it(`checks passwords and then stops when it runs from ${name}`, async (t) => {
+      const args = [commandOf(), tempDir({ 'a.txt': TEN }), '--password-file', fileOf(line('ann', 'tulip'))]
+      const server = await launchServer(t, process.execPath, args)
+      assertWhole(await ask(server.port, '/a.txt', ANN), TEN)
+      server.child.kill('SIGTERM')
+      assert.deepEqual(await server.exit, [0, null])
+    })
+  }
 })
