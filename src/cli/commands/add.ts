@@ -3,6 +3,7 @@ import { stat } from 'node:fs/promises'
 import { MIMEType } from 'node:util'
 import { type BlobStore, blobStore, s3Store } from '../../index.ts'
 import { describeError, displayUrl, escapeControls, parseArguments, reportFailure, UsageError } from '../arguments.ts'
+import { usageError } from '../help.ts'
 import { BUCKET_FLAGS, bucketOptionsOf, kindOfStore } from './buckets.ts'
 import { fileInput, folderInputs, type Input, isUrl, urlInput } from './inputs.ts'
 import { Progress } from './progress.ts'
@@ -26,11 +27,7 @@ export async function runAdd(args: string[]): Promise<void> {
     ...BUCKET_FLAGS,
   })
   const [target, ...names] = positionals
-  if (!target || names.length === 0) {
-    throw new UsageError(
-      'usage: serve-content add <store | s3://bucket/prefix> <file | folder | URL>... [--key KEY] [--type TYPE]',
-    )
-  }
+  if (!target || names.length === 0) throw usageError('add')
   const { key } = values
   const type = values.type === undefined ? undefined : checkTypeFlag(values.type)
   const sources = await Promise.all(names.map(async (name) => ({ name, kind: await kindOfArgument(name) })))

@@ -4,7 +4,8 @@
 import { type AuditableStore, auditType, type WrongType } from '../../core/media-type/audit.ts'
 import { inspectBlobStore } from '../../stores/blob/inspection.ts'
 import { auditableBucket } from '../../stores/s3/store.ts'
-import { describeError, escapeControls, formatCount, parseArguments, reportFailure, UsageError } from '../arguments.ts'
+import { describeError, escapeControls, formatCount, parseArguments, reportFailure } from '../arguments.ts'
+import { usageError } from '../help.ts'
 import { BUCKET_FLAGS, bucketOptionsOf, kindOfStore } from './buckets.ts'
 import { Progress } from './progress.ts'
 
@@ -26,9 +27,7 @@ export async function runAudit(args: string[]): Promise<void> {
     ...BUCKET_FLAGS,
   })
   const [source, extra] = positionals
-  if (!source || extra !== undefined) {
-    throw new UsageError('usage: serve-content audit <store | s3://bucket/prefix> [--fix] [--json]')
-  }
+  if (!source || extra !== undefined) throw usageError('audit')
   const store =
     kindOfStore(source) === 'bucket' ? auditableBucket(await bucketOptionsOf(source, values)) : inspectBlobStore(source)
   const progress = new Progress('objects')

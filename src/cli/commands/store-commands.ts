@@ -1,21 +1,14 @@
 // The commands `ls`, `rm`, `verify` and `gc`, which inspect and maintain an existing blob store.
 import { type BlobStore, blobStore } from '../../index.ts'
 import { inspectBlobStore } from '../../stores/blob/inspection.ts'
-import {
-  describeError,
-  escapeControls,
-  formatBytes,
-  formatCount,
-  parseArguments,
-  reportFailure,
-  UsageError,
-} from '../arguments.ts'
+import { describeError, escapeControls, formatBytes, formatCount, parseArguments, reportFailure } from '../arguments.ts'
+import { type CommandName, usageError } from '../help.ts'
 import { Progress } from './progress.ts'
 
 /** Checks the number of arguments, and returns the store's folder and the remaining arguments. */
-function storeArguments(usage: string, args: string[], minArgs = 0, maxArgs = minArgs): [string, string[]] {
+function storeArguments(name: CommandName, args: string[], minArgs = 0, maxArgs = minArgs): [string, string[]] {
   const [dir, ...rest] = parseArguments(args, {}).positionals
-  if (!dir || rest.length < minArgs || rest.length > maxArgs) throw new UsageError(`usage: serve-content ${usage}`)
+  if (!dir || rest.length < minArgs || rest.length > maxArgs) throw usageError(name)
   return [dir, rest]
 }
 
@@ -27,14 +20,14 @@ function openStoreArgument(...usage: Parameters<typeof storeArguments>): [BlobSt
 
 /** Prints the key, hash, type and size of every entry, or of the entries under a prefix. */
 export async function runLs(args: string[]): Promise<void> {
-  const [store, [prefix]] = openStoreArgument('ls <store> [prefix]', args, 0, 1)
+  const [store, [prefix]] = openStoreArgument('ls', args, 0, 1)
   for await (const { key, sha256, type, size } of store.list(prefix))
     console.log([escapeControls(key), sha256, type, size].join('\t'))
 }
 
 /** Deletes the given keys. A key that fails does not stop the others. */
 export async function runRm(args: string[]): Promise<void> {
-  const [store, keys] = openStoreArgument('rm <store> <key>...', args, 1, Number.POSITIVE_INFINITY)
+  const [store, keys] = openStoreArgument('rm', args, 1, Number.POSITIVE_INFINITY)
   for (const key of keys) {
     try {
       if (!(await store.delete(key))) reportFailure(`there is no key "${key}"`)
@@ -46,7 +39,7 @@ export async function runRm(args: string[]): Promise<void> {
 
 /** Checks the store and prints each damaged entry. The exit code is 1 if there is any damage. */
 export async function runVerify(args: string[]): Promise<void> {
-  const [dir] = storeArguments('verify <store>', args)
+  const [dir] = storeArguments('verify', args)
   const store = inspectBlobStore(dir)
   const progress = new Progress('keys')
   if (Progress.isWanted()) progress.total = await store.countKeys()
@@ -59,7 +52,7 @@ export async function runVerify(args: string[]): Promise<void> {
 
 /** Deletes unreferenced blobs and leftover temporary files, and prints how much space that freed. */
 export async function runGc(args: string[]): Promise<void> {
-  const [store] = openStoreArgument('gc <store>', args)
+  const [store] = openStoreArgument('gc', args)
   const { blobs, temporaryFiles, bytes } = await store.gc()
   console.log(
     `freed ${formatBytes(bytes)}: ${formatCount(blobs, 'blob')} and ${formatCount(temporaryFiles, 'temporary file')}`,
