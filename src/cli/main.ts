@@ -65,6 +65,20 @@ function isFolderToServe(name: CommandName, rest: string[]): boolean {
   }
 }
 
+/**
+ * Makes SIGINT and SIGTERM end the process unless something else handles them, with the exit codes that shells use. The
+ * kernel does that for every process but a container's first, which could otherwise not be stopped while the gateway
+ * is starting or a command is running.
+ */
+function exitOnUnhandledSignals(): void {
+  for (const [signal, exitCode] of Object.entries({ SIGINT: 130, SIGTERM: 143 })) {
+    process.on(signal, () => {
+      if (process.listenerCount(signal) === 1) process.exit(exitCode)
+    })
+  }
+}
+
+if (process.pid === 1) exitOnUnhandledSignals()
 main(process.argv.slice(2)).catch((error) => {
   console.error(`serve-content: ${describeError(error)}`)
   process.exit(error instanceof UsageError ? 2 : 1)

@@ -12,7 +12,7 @@ import { parse, parseAllDocuments } from 'yaml'
 import { toBytes, toDurationMs } from '../../src/cli/arguments.ts'
 import { MiB, noise, tempDir } from '../support/app.ts'
 import { answer, startOrigin } from '../support/origin.ts'
-import { freePort, jsonLines, launch, PROJECT, run, until } from '../support/processes.ts'
+import { COMMAND, freePort, jsonLines, launch, PROJECT, run, until } from '../support/processes.ts'
 import { make } from './producers.ts'
 
 const read = (name) => fs.readFileSync(path.join(PROJECT, name), 'utf8')
@@ -28,6 +28,9 @@ const pod = deployment.spec.template.spec
 const [container] = pod.containers
 const settings = parse(configMap.data['gateway.yaml'])
 const SECRETS = { 'serve-content': { 'purge-token': 'a-token' } }
+
+const unshared = await run('unshare', ['--mount', '--pid', '--fork', 'true'])
+const noNamespaces = unshared.code !== 0 && `cannot make namespaces: ${unshared.stderr.trim()}`
 
 const portNamed = (name) => container.ports.find((port) => port.name === name).containerPort
 const volumeOf = (mount) => pod.volumes.find(({ name }) => name === mount.name)
@@ -101,14 +104,19 @@ function inContainer({ root, workdir, user }, mounts, env, command) {
   ]
 }
 
+/** Sends a signal to process 1 of a container, which is the only child of `unshare`. */
+function signalContainer({ child: { pid } }, signal) {
+  const [child] = fs.readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').match(/\d+/)
+  process.kill(Number(child), signal)
+}
+
 async function get(host, port, target) {
   const [response] = await once(http.get({ host, port, path: target, agent: false }), 'response')
   return response
 }
 
 it('pods of the image pass their probes, are purged together, and finish a download after SIGTERM', async (t) => {
-  const allowed = await run('unshare', ['--mount', '--pid', '--fork', 'true'])
-  if (allowed.code !== 0) return t.skip(`cannot make namespaces: ${allowed.stderr.trim()}`)
+  if (noNamespaces) return t.skip(noNamespaces)
   const image = await buildImage()
   assert.equal(image.user, `${pod.securityContext.runAsUser}:${pod.securityContext.runAsGroup}`)
   assert.equal(image.env.HOST, '0.0.0.0')
@@ -201,8 +209,7 @@ it('pods of the image pass their probes, are purged together, and finish a downl
 
   // The download is not read until the drain delay is over, and is too large for the buffers of its socket.
   const download = await first.get('/film')
-  const pid = Number(await make('/', 'ps', '-o', 'pid=', '--ppid', String(first.child.pid)))
-  process.kill(pid, 'SIGTERM')
+  signalContainer(first, 'SIGTERM')
   // Kubernetes kills what is left at the end of the grace period.
   const deadline = setTimeout(() => first.child.kill('SIGKILL'), pod.terminationGracePeriodSeconds * 1000)
   t.after(() => clearTimeout(deadline))
@@ -216,4 +223,17 @@ it('pods of the image pass their probes, are purged together, and finish a downl
   assert.deepEqual(await first.exit, [0, null])
   const complaints = jsonLines(first.stderr).filter(({ msg }) => !/purge/.test(msg))
   assert.deepEqual(complaints, [])
+})
+
+it('SIGTERM ends process 1 while the gateway is still starting', async (t) => {
+  if (noNamespaces) return t.skip(noNamespaces)
+  const cwd = tempDir({
+    'slow.mjs': 'export default () => new Promise((resolve) => (console.error("starting"), setTimeout(resolve, 5000)))',
+  })
+  const command = [process.execPath, COMMAND, '.', '--port', '0', '--plugin', 'slow.mjs']
+  const running = launch(t, 'unshare', ['--pid', '--kill-child', ...command], { cwd })
+  await until(() => running.stderr.includes('starting'))
+  signalContainer(running, 'SIGTERM')
+  await until(() => running.child.exitCode !== null || running.stdout)
+  assert.equal(running.child.exitCode, 143)
 })
