@@ -32,7 +32,10 @@ The token comes from SERVE_CONTENT_PURGE_TOKEN. Put -- before keys that start wi
     sections: {
       Flags: {
         gateway: { argument: 'URL', help: "a gateway's name or address, with its metrics port; may be repeated" },
-        host: { argument: 'HOST', help: 'purge only the sites of this host (default: all sites)' },
+        host: {
+          argument: 'HOST',
+          help: 'purge only the sites of this host, or one such as example.org/media (default: all)',
+        },
         prefix: { argument: 'PREFIX', help: 'purge every key that starts with this, or all for /; may be repeated' },
       },
     },

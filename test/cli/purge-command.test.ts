@@ -132,6 +132,7 @@ it('purges one host, and explains what a gateway refuses', async (t) => {
     'gateway.yaml': `sites:
       - { hosts: [bücher.test], source: '${origin.url}' }
       - { hosts: [other.test], source: '${origin.url}' }
+      - { hosts: [other.test], prefix: /media, source: '${origin.url}' }
       - { hosts: [local.test, 127.0.0.1], source: www }`,
   })
   const gateway = await startGateway(t, ['--config', `${dir}/gateway.yaml`])
@@ -140,6 +141,9 @@ it('purges one host, and explains what a gateway refuses', async (t) => {
   origin.text = 'new'
   assert.equal((await purge(['--gateway', gateway.adminUrl, '--host', 'Bücher.test', 'a'])).code, 0)
   assert.deepEqual(await texts(), ['new', 'old'])
+  await gateway.get('media/a', { host: 'other.test' })
+  const nested = await purge(['--gateway', gateway.adminUrl, '--host', 'Other.test/media', 'a'])
+  assert.deepEqual([nested.stdout, await texts()], [`${gateway.adminUrl}: purged 1\n`, ['new', 'old']])
 
   const secure = await startCommand(t, [`${dir}/www`, ...certify(dir)])
   for (const [args, reason, token = TOKEN] of [

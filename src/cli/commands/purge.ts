@@ -39,7 +39,7 @@ export async function runPurge(args: string[]): Promise<void> {
     throw new UsageError('give each gateway its own --gateway, and name keys, not URLs; a key like a URL goes after --')
   }
   if (hosts.length > 1) throw new UsageError('purge takes one --host; without it, all sites are purged')
-  const [host] = hosts.map((text) => toHost('--host', text))
+  const [host] = hosts.map(toSiteAddress)
   const urls = [...new Set(gateways.map(toPurgeUrl))].map((href) => new URL(href))
   const purge = { batches: toBatches(keys, prefixes, host), token: readToken() }
 
@@ -62,6 +62,11 @@ function toPurgeUrl(text: string): string {
     throw new UsageError(`--gateway takes no password or query; the token comes from ${variableName('purgeToken')}`)
   }
   return url.origin + url.pathname.replace(/(\/purge|\/metrics)?\/?$/, '/purge')
+}
+
+/** Parses `--host`, which is a host such as `example.org`, or one site of a host such as `example.org/media`. */
+function toSiteAddress(text: string): string {
+  return text.replace(/^[^/]*/, (host) => toHost('--host', host))
 }
 
 /** Reads the token as the gateway does, so that one value of the variable suits both. */
