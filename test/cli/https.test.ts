@@ -19,13 +19,19 @@ function certificateFor(name) {
   return filesIn(dir)
 }
 
-const configure = (settings) => ['--config', `${tempDir({ 'g.json': JSON.stringify({ source: www, ...settings }) })}/g.json`]
+const configure = (settings) => [
+  '--config',
+  `${tempDir({ 'g.json': JSON.stringify({ source: www, ...settings }) })}/g.json`,
+]
 const plainPortOf = ({ stdout }) => Number(/(\d+) redirects to HTTPS/.exec(stdout)[1])
 
 /** The name in the certificate that a client gets when it asks for `servername`, or `undefined` if it gets none. */
 async function certifiedName(port, servername) {
   const socket = tls.connect({ host: '127.0.0.1', port, servername, rejectUnauthorized: false })
-  const name = await once(socket, 'secureConnect').then(() => socket.getPeerCertificate().subject.CN, () => undefined)
+  const name = await once(socket, 'secureConnect').then(
+    () => socket.getPeerCertificate().subject.CN,
+    () => undefined,
+  )
   socket.destroy()
   return name
 }
@@ -60,7 +66,10 @@ describe('certificates', () => {
 
   it('may be missing until they are issued, but not afterwards', async (t) => {
     const [a, b] = [tempDir(), tempDir()]
-    const sites = [{ hosts: 'a.test', ...filesIn(a) }, { hosts: 'b.test', ...filesIn(b) }]
+    const sites = [
+      { hosts: 'a.test', ...filesIn(a) },
+      { hosts: 'b.test', ...filesIn(b) },
+    ]
     const server = await startCommand(t, configure({ workers: 2, 'http-port': 0, 'acme-webroot': tempDir(), sites }))
     await until(() => server.stderr.match(/does not exist yet/g)?.length === 2)
     assert.equal(await certifiedName(server.port, 'b.test'), undefined)
@@ -80,7 +89,15 @@ describe('certificates', () => {
       [{ 'http-port': 0, ...filesIn(tempDir()) }, /cannot read .*cert.pem/],
       [{ 'http-port': 0, 'acme-webroot': www, ...one, 'tls-key': 'mistyped' }, /cannot read .*mistyped/],
       [{ ...one, sites: [{ hosts: 'a.test', 'tls-cert': other['tls-cert'] }] }, /tls-cert needs tls-key too/],
-      [{ sites: [{ hosts: 'a.test', ...one }, { hosts: 'a.test', prefix: '/b', ...other }] }, /an earlier site has the same host/],
+      [
+        {
+          sites: [
+            { hosts: 'a.test', ...one },
+            { hosts: 'a.test', prefix: '/b', ...other },
+          ],
+        },
+        /an earlier site has the same host/,
+      ],
     ]) {
       const { code, stderr } = await runCommand(configure(settings))
       assert.match(stderr, message)
@@ -111,13 +128,23 @@ describe('the plain port', () => {
 
   it("takes the hosts of a site that lists none from its certificate and the client's connection", async (t) => {
     const server = await startCommand(t, configure({ host: '127.0.0.1', 'http-port': 0, ...certificateFor('a.test') }))
-    for (const [host, status] of [['a.test', 301], ['127.0.0.1', 301], ['localhost', 301], ['evil.test', 421]])
+    for (const [host, status] of [
+      ['a.test', 301],
+      ['127.0.0.1', 301],
+      ['localhost', 301],
+      ['evil.test', 421],
+    ])
       assert.equal((await ask(plainPortOf(server), '/', { host })).status, status, host)
   })
 
   it('serves challenges for any host, and nothing else from the webroot', async (t) => {
     const folder = '.well-known/acme-challenge'
-    const webroot = tempDir({ [`${folder}/a-_1`]: 'proof', [`${folder}/large`]: 'x'.repeat(5000), [`${folder}/sub/a`]: '', secret: '' })
+    const webroot = tempDir({
+      [`${folder}/a-_1`]: 'proof',
+      [`${folder}/large`]: 'x'.repeat(5000),
+      [`${folder}/sub/a`]: '',
+      secret: '',
+    })
     const settings = { 'http-port': 0, 'acme-webroot': webroot, log: true, ...filesIn(tempDir()) }
     const server = await startCommand(t, configure(settings))
     const plainPort = plainPortOf(server)

@@ -17,7 +17,14 @@ function configure(settings, files = {}) {
 }
 
 describe('sites that share a host', () => {
-  const files = { 'www/who': 'www', 'www/a/who': 'shadowed', 'www/ab': 'www', 'a/who': 'a', 'a/b/who': 'shadowed', 'b/who': 'b' }
+  const files = {
+    'www/who': 'www',
+    'www/a/who': 'shadowed',
+    'www/ab': 'www',
+    'a/who': 'a',
+    'a/b/who': 'shadowed',
+    'b/who': 'b',
+  }
 
   it('get the paths under their prefixes, the longest first, with their own settings', async (t) => {
     const sites = [
@@ -44,10 +51,17 @@ describe('sites that share a host', () => {
     )
     for (const path of ['//a/who', '/./a/who', '/a%2Fwho'])
       assert.equal((await ask(server.port, path)).headers.location, '/a/who', path)
-    for (const path of ['/a%5Cwho', '/x/../a/who', '/A/who']) assert.equal((await ask(server.port, path)).status, 404, path)
+    for (const path of ['/a%5Cwho', '/x/../a/who', '/A/who'])
+      assert.equal((await ask(server.port, path)).status, 404, path)
     assert.equal((await ask(server.port, '/a')).headers.location, './a/')
     const listings = [(await ask(server.port, '/')).json, (await ask(server.port, '/a/')).json]
-    assert.deepEqual(listings.map(({ dirs, files }) => [dirs, files]), [[[], ['ab', 'who']], [[], ['who']]])
+    assert.deepEqual(
+      listings.map(({ dirs, files }) => [dirs, files]),
+      [
+        [[], ['ab', 'who']],
+        [[], ['who']],
+      ],
+    )
   })
 
   it('are nested only on the hosts that they share, but a closed source is left out on all', async (t) => {
@@ -72,17 +86,23 @@ describe('sites that share a host', () => {
     ]
     const flags = configure({ sites }, files)
     const { port } = await startCommand(t, flags)
-    for (const [path, text] of [['/who', 'www'], ['/a/who', 'a']])
+    for (const [path, text] of [
+      ['/who', 'www'],
+      ['/a/who', 'a'],
+    ])
       assertWhole(await ask(port, (await runCommand(['sign', path, ...flags])).stdout.trim()), text)
   })
 
   it('are purged together by their host, or one by one', async (t) => {
     let version = 1
-    const { url } = await startOrigin(t, (request, response) => answer(request, response, `v${version}`, { etag: `"${version}"` }))
+    const { url } = await startOrigin(t, (request, response) =>
+      answer(request, response, `v${version}`, { etag: `"${version}"` }),
+    )
     const sites = ['/', '/a', '/b'].map((prefix) => ({ hosts: 'one.test', prefix, source: url }))
     const admin = await freePort()
     const { port } = await startCommand(t, configure({ 'cache-ttl': '1h', 'metrics-port': admin, sites }))
-    const versions = () => Promise.all(['/k', '/a/k', '/b/k'].map(async (path) => (await ask(port, path, { host: 'one.test' })).text))
+    const versions = () =>
+      Promise.all(['/k', '/a/k', '/b/k'].map(async (path) => (await ask(port, path, { host: 'one.test' })).text))
     await versions()
     for (const [query, expected] of [
       ['host=one.test/a&key=k', ['v1', 'v2', 'v1']],
@@ -136,13 +156,27 @@ describe('a list of sources', () => {
   })
 
   it('is checked and purged source by source', async (t) => {
-    const [first, second] = [await startOrigin(t, objectsUnder('/', { a: 'a' })), await startOrigin(t, objectsUnder('/', { b: 'b' }))]
+    const [first, second] = [
+      await startOrigin(t, objectsUnder('/', { a: 'a' })),
+      await startOrigin(t, objectsUnder('/', { b: 'b' })),
+    ]
     const dead = `http://127.0.0.1:${await freePort()}/`
     const checked = await runCommand([dead, first.url, '--check', '--origin-retries', '0'])
-    assert.deepEqual([checked.code, checked.stderr.includes(dead), checked.stdout.match(/is ready/g).length], [1, true, 1])
+    assert.deepEqual(
+      [checked.code, checked.stderr.includes(dead), checked.stdout.match(/is ready/g).length],
+      [1, true, 1],
+    )
 
     const admin = await freePort()
-    const { port, stderr } = await startCommand(t, [tempDir(), first.url, second.url, '--cache-ttl', '1h', '--metrics-port', `${admin}`])
+    const { port, stderr } = await startCommand(t, [
+      tempDir(),
+      first.url,
+      second.url,
+      '--cache-ttl',
+      '1h',
+      '--metrics-port',
+      `${admin}`,
+    ])
     for (const key of ['a', 'b']) assertWhole(await ask(port, `/${key}`), key)
     assert.deepEqual([(await ask(admin, '/purge?prefix=/', {}, 'POST')).text, stderr], ['purged 2\n', ''])
   })
@@ -150,11 +184,17 @@ describe('a list of sources', () => {
 
 describe('the first minute', () => {
   it('serves a single file under its name and at the root, and nothing beside it', async (t) => {
-    const dir = tempDir({ '.my file.txt': TEN, '.my file.txt.gz': 'other', 'index.html': 'other', _redirects: '/* /gone 410!' })
+    const dir = tempDir({
+      '.my file.txt': TEN,
+      '.my file.txt.gz': 'other',
+      'index.html': 'other',
+      _redirects: '/* /gone 410!',
+    })
     const { port } = await startCommand(t, [`${dir}/.my file.txt`, '--site', '-p', '0'])
     assertWhole(await ask(port, '/', { 'accept-encoding': 'gzip' }), TEN)
     assertSpans(await ask(port, '/.my%20file.txt', { range: 'bytes=1-2' }), TEN, [1, 2])
-    for (const path of ['/index.html', '/_redirects', '/.my%20file.txt.gz']) assert.equal((await ask(port, path)).status, 404)
+    for (const path of ['/index.html', '/_redirects', '/.my%20file.txt.gz'])
+      assert.equal((await ask(port, path)).status, 404)
     fs.rmSync(`${dir}/.my file.txt`)
     assert.equal((await ask(port, '/')).status, 503)
   })
@@ -177,14 +217,26 @@ describe('the first minute', () => {
   })
 
   it("shows the request's id on the page of a 5xx", async (t) => {
-    const server = await startCommand(t, [`http://127.0.0.1:${await freePort()}/`, '--origin-retries', '0', '--trust-proxy', '127.0.0.1'])
+    const server = await startCommand(t, [
+      `http://127.0.0.1:${await freePort()}/`,
+      '--origin-retries',
+      '0',
+      '--trust-proxy',
+      '127.0.0.1',
+    ])
     const { status, text } = await ask(server.port, '/a', { ...HTML, 'x-request-id': '<b>7' })
     assert.deepEqual([status, /Request ID: <code>(.*?)<\/code>/.exec(text)[1].replace(/&\S+?;/g, '_')], [502, '_b_7'])
     await until(() => jsonLines(server.stderr).some(({ id }) => id === '<b>7'))
   })
 
   it('suggests a name only where it is near', async () => {
-    for (const [name, nearest] of [['basic-auth'], ['gzip'], ['prot', 'port'], ['password', 'password-file'], ['maxAge', 'max-age']]) {
+    for (const [name, nearest] of [
+      ['basic-auth'],
+      ['gzip'],
+      ['prot', 'port'],
+      ['password', 'password-file'],
+      ['maxAge', 'max-age'],
+    ]) {
       for (const args of [['.', `--${name}`], configure({ source: '.', [name]: 'x' })])
         assert.equal(/the nearest is -*([\w-]+)/.exec((await runCommand(args)).stderr)?.[1], nearest, name)
     }
@@ -194,7 +246,10 @@ describe('the first minute', () => {
     const dir = tempDir({ htpasswd: '', 'www/_headers': '/*\n  Basic-Auth: ann:tulip' })
     const warningsOf = async (...flags) =>
       (await runCommand([`${dir}/www`, '--site', '--password-file', `${dir}/htpasswd`, '--check', ...flags])).stderr
-    assert.match(await warningsOf('--host', '0.0.0.0'), /--password-file asks for passwords.*\n.*Basic-Auth in _headers asks/)
+    assert.match(
+      await warningsOf('--host', '0.0.0.0'),
+      /--password-file asks for passwords.*\n.*Basic-Auth in _headers asks/,
+    )
     assert.doesNotMatch(await warningsOf(), /without TLS/)
   })
 })

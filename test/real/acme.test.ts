@@ -15,17 +15,27 @@ const NO_PROXY = { no_proxy: '*', NO_PROXY: '*' }
 async function startPebble(t, httpPort) {
   const dir = tempDir()
   const [, certificate, , privateKey] = certify(dir)
-  const [acme, management, dns, dnsManagement] = [await freePort(), await freePort(), await freePort(), await freePort()]
+  const [acme, management, dns, dnsManagement] = [
+    await freePort(),
+    await freePort(),
+    await freePort(),
+    await freePort(),
+  ]
   const unused = ['-http01=', '-https01=', '-tlsalpn01=', '-defaultIPv6=']
   launch(t, 'pebble-challtestsrv', [...unused, `-dns01=127.0.0.1:${dns}`, `-management=127.0.0.1:${dnsManagement}`])
   const addresses = { listenAddress: `127.0.0.1:${acme}`, managementListenAddress: `127.0.0.1:${management}` }
-  fs.writeFileSync(`${dir}/pebble.json`, JSON.stringify({ pebble: { ...addresses, certificate, privateKey, httpPort } }))
+  fs.writeFileSync(
+    `${dir}/pebble.json`,
+    JSON.stringify({ pebble: { ...addresses, certificate, privateKey, httpPort } }),
+  )
   // By default Pebble is unreliable on purpose, and skips half of the challenges at a renewal.
   const env = { PEBBLE_VA_NOSLEEP: '1', PEBBLE_WFE_NONCEREJECT: '0', PEBBLE_AUTHZREUSE: '0', ...NO_PROXY }
   launch(t, 'pebble', ['-config', `${dir}/pebble.json`, '-dnsserver', `127.0.0.1:${dns}`], { env })
   await Promise.all([acme, management, dnsManagement].map((port) => waitForPort(port)))
   const root = `${dir}/root.pem`
-  await run('curl', ['-so', root, '--cacert', certificate, `https://127.0.0.1:${management}/roots/0`], { env: NO_PROXY })
+  await run('curl', ['-so', root, '--cacert', certificate, `https://127.0.0.1:${management}/roots/0`], {
+    env: NO_PROXY,
+  })
   return { url: `https://127.0.0.1:${acme}/dir`, certificate, root }
 }
 
@@ -37,14 +47,22 @@ it('certbot issues and renews the certificates of a gateway that started without
     .replaceAll('/etc/serve-content', dir)
     .replaceAll('/var/lib/acme', `${dir}/acme`)
     .replaceAll('/srv/', `${dir}/`)
-    .replace('host: 0.0.0.0\nport: 443\nhttp-port: 80', `host: 127.0.0.1\nport: ${port}\nhttp-port: ${httpPort}\nworkers: 2`)
+    .replace(
+      'host: 0.0.0.0\nport: 443\nhttp-port: 80',
+      `host: 127.0.0.1\nport: ${port}\nhttp-port: ${httpPort}\nworkers: 2`,
+    )
     .replaceAll('-g serve-content', `-g ${process.getgid()}`)
     .replaceAll('sudo ', '')
-  const blocks = (language) => [...local.matchAll(new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, 'gs'))].map(([, text]) => text)
+  const blocks = (language) =>
+    [...local.matchAll(new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, 'gs'))].map(([, text]) => text)
   const [[config], [, hook, issuing]] = ['yaml', 'sh'].map(blocks)
   fs.writeFileSync(`${dir}/gateway.yaml`, config)
   const server = await startCommand(t, ['--config', `${dir}/gateway.yaml`])
-  fs.writeFileSync(`${dir}/deploy-hook`, hook.replace('systemctl reload serve-content', `kill -HUP ${server.child.pid}`), { mode: 0o755 })
+  fs.writeFileSync(
+    `${dir}/deploy-hook`,
+    hook.replace('systemctl reload serve-content', `kill -HUP ${server.child.pid}`),
+    { mode: 0o755 },
+  )
 
   const reloads = () => jsonLines(server.stderr).filter(({ msg }) => msg === 'reloaded').length
   async function runCertbot(script) {
@@ -68,6 +86,10 @@ it('certbot issues and renews the certificates of a gateway that started without
   const issued = await visitAll()
   await runCertbot('certbot renew --force-renewal --no-random-sleep-on-renew')
   const renewed = await visitAll()
-  for (const visits of [issued, renewed]) assert.deepEqual(visits.map(({ answer }) => answer), ['www 2', 'www 2', 'files 2'])
+  for (const visits of [issued, renewed])
+    assert.deepEqual(
+      visits.map(({ answer }) => answer),
+      ['www 2', 'www 2', 'files 2'],
+    )
   assert.equal(new Set([...issued, ...renewed].map(({ serial }) => serial)).size, 4)
 })
