@@ -71,9 +71,14 @@ export class Guards {
 
   /** Returns a refusal if `key` needs a password that the client has not sent, whether or not the key exists. */
   challengeOf(key: string): Refusal | undefined {
-    for (const { store, rules } of this.#stores) {
-      const rule = rules && passwordRuleOf(rules, this.#pathsOf(store, key))
-      if (rule && !this.#accepts(rule)) return { kind: 'password', realm: rule.realm }
+    const rulesByStore = this.#stores.map(
+      ({ store, rules }) => rules && passwordRuleOf(rules, this.#pathsOf(store, key)),
+    )
+    for (const rule of rulesByStore) {
+      // Of several stores' rules for the same path, only the first counts. A client can send only one password, so a
+      // release that changes a password would otherwise lock everybody out while the previous release is in the list.
+      const isFirstOfRealm = rule && rule === rulesByStore.find((other) => other?.realm === rule.realm)
+      if (isFirstOfRealm && !this.#accepts(rule)) return { kind: 'password', realm: rule.realm }
     }
     return undefined
   }

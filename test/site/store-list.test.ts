@@ -337,6 +337,29 @@ describe('the guards of a list of stores', () => {
     await assertAnswers(ask, expected)
   })
 
+  it("take a path's passwords from the first store that has some, and keep those of other paths", async (t) => {
+    const current = folder({ _headers: '/staff/*\n  Basic-Auth: ann:new', 'staff/a': 'a' })
+    const previous = folder({
+      _headers: '/staff/*\n  Basic-Auth: ann:old\n/staff/pay/*\n  Basic-Auth: ann:old',
+      'staff/b': 'b',
+      'staff/pay/c': 'c',
+    })
+    const { ask } = await serve(t, { store: [current, previous], siteFiles: true })
+    const statusesWith = (pair) =>
+      Promise.all(
+        ['a', 'b', 'pay/c'].map(
+          async (name) => (await ask(`/staff/${name}`, { authorization: `Basic ${btoa(pair)}` })).status,
+        ),
+      )
+    assert.deepEqual(
+      [await statusesWith('ann:new'), await statusesWith('ann:old')],
+      [
+        [200, 200, 401],
+        [401, 401, 401],
+      ],
+    )
+  })
+
   for (const position of [0, 1]) {
     it(`close the site until the rules of store ${position + 1} are known`, async (t) => {
       const store = [switchable({ a: 'public' }), switchable({ a: 'public' })]
