@@ -20,9 +20,8 @@ export function excludedPathsFinder(
   sites: SiteConfig[],
 ): ((request: FastifyRequest) => readonly string[]) | undefined {
   const mount = mountOf(site)
-  const neighbours = neighboursOf(site, sites)
-  const privatePaths = privatePathsOf(site, neighbours)
-  const nested = neighbours.filter((other) => isUnder(mountOf(other), mount))
+  const privatePaths = privatePathsOf(site, sites)
+  const nested = neighboursOf(site, sites).filter((other) => isUnder(mountOf(other), mount))
   if (nested.length + privatePaths.length === 0) return undefined
   const pathsBeside = (others: SiteConfig[]): string[] => {
     const nestedPaths = others
@@ -46,10 +45,12 @@ export function excludedPathsFinder(
  * are the password files, and the sources of the neighbours that need a password or a signed link. These keys are left
  * out on every host, and whatever prefix the neighbour has.
  */
-function privatePathsOf(site: SiteConfig, neighbours: SiteConfig[]): string[] {
-  const closedSites = neighbours.filter(({ passwordFile, linkSecret }) => passwordFile || linkSecret.length > 0)
+function privatePathsOf(site: SiteConfig, sites: SiteConfig[]): string[] {
+  const closedSites = neighboursOf(site, sites).filter(
+    ({ passwordFile, linkSecret }) => passwordFile || linkSecret.length > 0,
+  )
   const closedSources = closedSites.flatMap(sourcesOf).map(({ source }) => source)
-  const passwordFiles = [site, ...neighbours].flatMap(({ passwordFile }) => passwordFile ?? [])
+  const passwordFiles = sites.flatMap(({ passwordFile }) => passwordFile ?? [])
   return sourcesOf(site).flatMap(({ source }) =>
     [...closedSources, ...passwordFiles].flatMap((inner) => keysInside(source, inner)),
   )

@@ -2,9 +2,7 @@
 import { isIPv6 } from 'node:net'
 import type { onRequestHookHandler } from 'fastify'
 import { Unauthorized } from '../../core/errors.ts'
-// biome-ignore lint/style/noRestrictedImports: This helper also notices pipelined and HTTP/2 clients that leave.
 import { onceResponseClosed } from '../../core/fastify/raw-response.ts'
-// biome-ignore lint/style/noRestrictedImports: A password file shares this code with `Basic-Auth`.
 import { basicChallenge, credentialsOf, markBehindPassword } from '../../site/passwords.ts'
 import type { PasswordHashes } from '../config/password-file.ts'
 import { type Login, PasswordChecks } from './password-checks.ts'
