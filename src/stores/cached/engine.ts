@@ -4,11 +4,13 @@ import { randomUUID } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import { hasStrongValidator, isSameVersion } from '../../core/content/description.ts'
 import type { Description, Origin, StoreLog } from '../../core/content/types.ts'
+import type { Claim } from './disk/claims.ts'
 import { Disk } from './disk/disk.ts'
 import type { DiskSettings } from './disk/folder.ts'
 import { type EntryName, entryNameOf, type KeySelection, selectsKey } from './disk/layout.ts'
 import { type CachePolicy, Freshness, type StoredDescription } from './freshness.ts'
 import { Entry, MemoryCache } from './memory.ts'
+import type { Run } from './scheduler.ts'
 
 /** Records that a key has no content, because the key was not found or names a folder. */
 export interface Absence {
@@ -21,9 +23,10 @@ export type CachedResult = Entry | Absence
 
 /**
  * What the cache remembers about a key that has no cached content. An `Absence` says that the key is missing or names a
- * folder. `unshared` says that the key's last response could not be cached.
+ * folder. `unshared` says that the key's last response could not be cached. `absent` says that the key had no content
+ * when it was last asked for, which is no answer to later requests but tells them not to wait for other processes.
  */
-type Note = Absence | 'unshared'
+type Note = Absence | 'unshared' | 'absent'
 
 /** Owns the memory cache and the optional disk cache, which several cached stores may share. */
 export class CacheEngine {
@@ -75,6 +78,8 @@ export class Catalog {
   /** Whether any entry has had an id that differs from its key. If not, a purge can look keys up directly. */
   #hasVariants = false
   #shouldWarnOfMissingId: boolean
+  /** When the latest purge of any key began, in epoch milliseconds. */
+  #purgedAt = 0
 
   constructor(engine: CacheEngine, id: string | undefined, policy: CachePolicy) {
     this.memory = engine.memory
@@ -91,7 +96,7 @@ export class Catalog {
   /** Returns what this process knows about `id`, without reading the disk. */
   inMemory(id: string): CachedResult | undefined {
     const result = this.#entries.get(id) ?? this.#engine.notes.get(this.#notePrefix + id)
-    return result === 'unshared' ? undefined : result
+    return typeof result === 'string' ? undefined : result
   }
 
   /** Returns whether the last response for `id` could not be shared with other requests. */
@@ -101,9 +106,10 @@ export class Catalog {
 
   /**
    * Returns the cached entry for `id`, or the note that `id` has no content. Uses the record on disk if that is newer
-   * than the entry in memory. Another process, or an earlier run, may have written such a record.
+   * than the entry in memory. Another process, or an earlier run, may have written such a record. A record is ignored
+   * unless it was requested from the inner store after the time `notBefore`.
    */
-  async recall(id: string, log: StoreLog | undefined): Promise<CachedResult | undefined> {
+  async recall(id: string, log: StoreLog | undefined, notBefore = 0): Promise<CachedResult | undefined> {
     const { disk } = this.#engine
     if (disk && log) {
       disk.log = log
@@ -114,7 +120,7 @@ export class Catalog {
     const record = await disk?.readRecord(this.#nameOf(id))
     const knownEntry = this.#entries.get(id)
     if (!record) return this.inMemory(id)
-    const isOutdated = record.askedAt <= (knownEntry?.freshness.requestedAt ?? 0)
+    const isOutdated = record.askedAt <= Math.max(knownEntry?.freshness.requestedAt ?? 0, notBefore)
     // Also ignore a record whose time is in the future. Such a record was written before the clock was set back.
     if (isOutdated || record.askedAt > Date.now()) return this.inMemory(id)
     // Compute freshness from this store's options, which may be stricter than those of the process that wrote the
@@ -123,6 +129,24 @@ export class Catalog {
     if (record.description && freshness) return this.#upsert(id, record.description, freshness)
     this.memory.remove(knownEntry)
     return this.inMemory(id)
+  }
+
+  /**
+   * Like `recall`, for a request that has given way to other processes. A purge does not stop the requests of a process
+   * that it does not reach, so a response is ignored if it was requested before the latest purge.
+   */
+  recallFromOthers(id: string, log: StoreLog | undefined): Promise<CachedResult | undefined> {
+    return this.recall(id, log, this.#purgedAt)
+  }
+
+  /**
+   * Returns a claim on some blocks of `id`, by which processes that share the folder agree on who fetches them. There is
+   * no claim if the last response for `id` was not one for the disk, since the next will probably not be either.
+   */
+  claim(id: string, run: Run): Claim | undefined {
+    const { disk, notes } = this.#engine
+    if (!disk || notes.has(this.#notePrefix + id) || this.#entries.get(id)?.whole) return undefined
+    return disk.claim(this.#nameOf(id), run)
   }
 
   /** Stores a response from the inner store and returns its entry. An entry of the same version is reused. */
@@ -147,7 +171,7 @@ export class Catalog {
     const entry = this.#entries.get(id)
     if (knownEntry ?? entry) this.#engine.disk?.retract(this.#nameOf(id))
     this.#remove(entry)
-    this.#engine.notes.set(this.#notePrefix + id, note)
+    this.#engine.notes.set(this.#notePrefix + id, note === 'absent' && !this.#engine.disk ? undefined : note)
   }
 
   /**
@@ -155,6 +179,7 @@ export class Catalog {
    */
   async purge(selection: KeySelection, fromDisk: boolean): Promise<number> {
     const { disk } = this.#engine
+    this.#purgedAt = Date.now()
     const candidates = typeof selection === 'string' || this.#hasVariants ? this.#entries.keys() : selection
     const entries: Entry[] = []
     for (const id of candidates) {

@@ -30,6 +30,7 @@ export class Freshness {
   readonly whileRevalidatingUntil: number
   /** The end of the stale-if-error period. */
   readonly ifErrorUntil: number
+  readonly #ttl: number
   /**
    * The wall clock minus the monotonic clock, at the time this `Freshness` was created. If that difference shrinks
    * later, the wall clock has been set back.
@@ -38,6 +39,7 @@ export class Freshness {
 
   constructor(requestedAt: number, validatedAt: number, { ttl, staleIfError, staleWhileRevalidate }: Lifetimes) {
     this.requestedAt = requestedAt
+    this.#ttl = ttl
     this.freshUntil = validatedAt + ttl
     this.whileRevalidatingUntil = this.freshUntil + staleWhileRevalidate
     this.ifErrorUntil = this.freshUntil + staleIfError
@@ -87,6 +89,11 @@ export class Freshness {
 
   get isFresh(): boolean {
     return this.isBefore(this.freshUntil)
+  }
+
+  /** Whether the response has a freshness lifetime. Without one, every request has to revalidate it. */
+  get hasLifetime(): boolean {
+    return this.#ttl > 0
   }
 
   /** The remaining freshness lifetime in whole seconds. The value is negative once the response is stale. */

@@ -224,21 +224,22 @@ class EntryReader implements SlotReader {
     if (!block && !this.#isNextInFill(first)) block = await this.#blockFromDisk(first)
     // This request may share a read from the inner store (a fill) with other requests. If that fill stalls, switch to
     // another fill. Switch only once, because the next fill may be just as slow.
-    let mayLeave = true
+    let stalledFill: Fill | undefined
     while (!block) {
       const joinedFill = this.#joinedFills.find((fill) => fill.reaches(first))
       const run = joinedFill ? undefined : await this.#chooseRun(first, last)
       block = this.#blockFromMemory(first)
       if (block) break
       const fill = joinedFill ?? this.#joinFill(run ?? { first, last }, last)
-      const index = fill.next
+      let index = fill.next
       let pulled: Buffer | undefined
       try {
-        pulled = await (mayLeave && fill.isShared ? fill.pullUnlessStalled() : fill.pull())
+        if (stalledFill) ({ index, pulled } = await this.#pullFromEither(fill, stalledFill))
+        else pulled = await (fill.isShared ? fill.pullUnlessStalled() : fill.pull())
       } finally {
         this.#reportPartialHit()
       }
-      if (!pulled) mayLeave = false
+      if (!pulled) stalledFill ??= fill
       if (index === first) block = pulled
     }
     if (this.#pendingReadAhead && first >= this.#pendingReadAhead.after) {
@@ -246,6 +247,24 @@ class EntryReader implements SlotReader {
       this.#pendingReadAhead = undefined
     }
     return block
+  }
+
+  /**
+   * Reads the next block of `fill`, which replaces `stalledFill`, and returns the block with its index. If the stalled
+   * fill delivers first, it was only slow. The request then takes that block and leaves `fill`, so that the origin does
+   * not send the same blocks twice.
+   */
+  async #pullFromEither(fill: Fill, stalledFill: Fill): Promise<{ index: number; pulled: Buffer }> {
+    const arrivalOf = async (source: Fill) => ({ source, index: source.next, pulled: await source.pull() })
+    const replacing = arrivalOf(fill)
+    if (!stalledFill.isBusy || stalledFill.next > fill.next) return replacing
+    const arrival = await Promise.race([replacing, arrivalOf(stalledFill).catch(() => replacing)])
+    const position = this.#joinedFills.indexOf(fill)
+    if (arrival.source !== fill && position >= 0 && !this.#isClosed) {
+      this.#joinedFills.splice(position, 1)
+      fill.leave()
+    }
+    return arrival
   }
 
   /**
@@ -323,8 +342,7 @@ class EntryReader implements SlotReader {
     this.#isJustFetched = true
     let fill = this.#upstream.fills.reaching(this.#entry, run.first)
     if (!fill) {
-      const reopen = (span: Span, signal: AbortSignal) => this.#upstream.reopen(this.#query, this.#entry, span, signal)
-      fill = new Fill(this.#upstream.fills, this.#entry, run, reopen)
+      fill = new Fill(this.#upstream.fills, this.#entry, run, this.#upstream.reopener(this.#query, this.#entry))
       if (run.last > last) this.#pendingReadAhead = { fill, after: last }
     }
     this.#joinedFills.push(fill.join())

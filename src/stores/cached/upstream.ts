@@ -12,11 +12,12 @@ import {
 import { classifyError } from '../../core/content/failures.ts'
 import type { AnyContent, Content, OpenContext, Read, ReadHint, Span, Store } from '../../core/content/types.ts'
 import { OriginChanged } from '../../core/errors.ts'
+import type { Claim } from './disk/claims.ts'
 import { type CachedResult, type Catalog, isVersionOf } from './engine.ts'
-import { closeQuietly, Fill, RunningFills } from './fill.ts'
+import { closeQuietly, Fill, type Reopen, RunningFills } from './fill.ts'
 import { Freshness, type StoredDescription } from './freshness.ts'
-import type { Entry, MemoryCache } from './memory.ts'
-import { firstMissingRun, hintedBlocks, spanOf, toWholeBlocks } from './scheduler.ts'
+import { Entry, type MemoryCache } from './memory.ts'
+import { BLOCK_SIZE, blocksOf, firstMissingRun, hintedBlocks, type Run, spanOf, toWholeBlocks } from './scheduler.ts'
 import { readWhole } from './whole.ts'
 
 /** An object that cannot be cached in blocks is cached in one piece, provided that it is no larger than this. */
@@ -43,17 +44,30 @@ export type Lookup = Outcome & {
   status?: number
 }
 
-type Outcome =
-  /**
-   * Other requests may share the response. `inner` is the Cache-Status that the inner store reported. `isJustFetched`
-   * is true if this lookup fetched body bytes, rather than only revalidating cached ones.
-   */
+type Outcome = {
+  /** Whether another process that shares the folder made the request. The outcome then has no content of its own. */
+  isFromOthers?: boolean
+} /**
+ * Other requests may share the response. `inner` is the Cache-Status that the inner store reported. `isJustFetched`
+ * is true if this lookup fetched body bytes, rather than only revalidating cached ones.
+ */ & (
   | { kind: 'shared'; result: CachedResult; fill?: Fill; isJustFetched?: boolean; inner?: string }
   /**
    * The response must not be shared: only the request that started the lookup may use it. If the origin refused that
    * request, `refusal` holds the error.
    */
   | { kind: 'unshared'; content: AnyContent | undefined; refusal?: unknown }
+)
+
+/** What a lookup asks the inner store for. */
+interface Plan {
+  /** The entry that the cache already has, if any. */
+  stale: Entry | undefined
+  /** The bytes to fetch because `stale` lacks them. Without these, `stale` is only revalidated. */
+  missing: Span | undefined
+  /** The claim that tells other processes to wait for this lookup. */
+  claim?: Claim
+}
 
 /**
  * Releases the inner store's response. Call this only after the lookup has been handed to every request that was
@@ -89,20 +103,56 @@ export class Upstream {
    */
   async lookUp(query: Query, signal: AbortSignal): Promise<Lookup> {
     let status: number | undefined
-    const outcome = await this.#lookUp(query, signal, (originStatus) => {
+    const noteOriginStatus = (originStatus: number): void => {
       status = originStatus
-    })
-    return Object.assign(outcome, { status })
+    }
+    const stale = this.#catalog.entry(query.id)
+    const missing = stale && (await missingSpan(stale, query, this.fills))
+    // An entry without a lifetime is revalidated for every request, so another process's answer would be of no use.
+    const mustAskAlone = query.hasWaited || (stale && !missing && !stale.freshness.hasLifetime)
+    const claim = mustAskAlone ? undefined : this.#catalog.claim(query.id, blocksToClaim(missing ?? query.hint))
+    try {
+      const plan = claim ? await this.#giveWayToOthers(query, claim, signal) : { stale, missing }
+      const outcome = 'kind' in plan ? plan : await this.#ask(query, plan, signal, noteOriginStatus)
+      // A fill takes the claim over, and ends it after the last block.
+      if (outcome.kind === 'unshared') claim?.end('unshared')
+      else if (!outcome.fill) claim?.end(outcome.result instanceof Entry ? 'ended' : 'unstored')
+      return Object.assign(outcome, { status })
+    } catch (error) {
+      claim?.end(signal.aborted ? 'ended' : 'unstored')
+      throw error
+    }
   }
 
-  async #lookUp(query: Query, signal: AbortSignal, noteOriginStatus: (status: number) => void): Promise<Outcome> {
+  /**
+   * Waits while another process is asking the origin for the same blocks. Returns that process's outcome if it also
+   * answers this request, and otherwise what is left to ask.
+   */
+  async #giveWayToOthers(query: Query, claim: Claim, signal: AbortSignal): Promise<Outcome | Plan> {
+    const turn = await claim.awaitTurn(signal)
+    if (turn !== 'own') claim.end()
+    if (turn === 'unshared') return { kind: 'unshared', content: undefined, isFromOthers: true }
+    // Read the record even if there was no wait. Another process may have finished just before the claim was made.
+    const result = await this.#catalog.recallFromOthers(query.id, query.context.log)
+    signal.throwIfAborted()
+    if (result?.freshness.isFresh) return { kind: 'shared', result, isJustFetched: true, isFromOthers: true }
+    const stale = this.#catalog.entry(query.id)
+    // If another process is fetching the missing blocks, the entry only has to be revalidated.
+    const missing = stale && turn !== 'stored' ? await missingSpan(stale, query, this.fills) : undefined
+    return { stale, missing, claim: turn === 'own' ? claim : undefined }
+  }
+
+  async #ask(
+    query: Query,
+    { stale, missing, claim }: Plan,
+    signal: AbortSignal,
+    noteOriginStatus: (status: number) => void,
+  ): Promise<Outcome> {
     const { id } = query
     const catalog = this.#catalog
-    const stale = catalog.entry(id)
     // If the request needs blocks that are not cached, fetch them without a conditional header, since a 304 would bring
     // no bytes. The validator in the response still shows whether the cached blocks are current.
-    const missing = stale && (await missingSpan(stale, query, this.fills))
-    const hint = missing ?? toWholeBlocks(query.hint)
+    const hint = withoutClaimedEnd(missing ?? toWholeBlocks(query.hint), claim)
     const cached = stale && !missing ? withOrigin({ ...stale.description }, stale.description.origin) : undefined
     const requestedAt = Date.now()
     let content: AnyContent | undefined
@@ -117,7 +167,7 @@ export class Upstream {
     if (!content || folder) {
       closeQuietly(content)
       const absence = { folder, freshness: Freshness.ofAbsence(catalog.policy) }
-      catalog.retract(id, stale, catalog.policy.missingTtl > 0 ? absence : undefined)
+      catalog.retract(id, stale, catalog.policy.missingTtl > 0 ? absence : 'absent')
       return { kind: 'shared', result: absence }
     }
     const description: StoredDescription = Object.assign(metadataOf(content), {
@@ -131,13 +181,15 @@ export class Upstream {
     }
     if (freshness && isSeekable(content) && hasStrongValidator(content)) {
       const entry = catalog.admit(id, description, freshness)
+      if (entry.onDisk) claim?.noteAnswer(entry.onDisk)
+      else claim?.end('unstored')
       const isOnlyRevalidated = entry === stale && !missing
       // For a suffix range (the last N bytes), choose the blocks to cache by the original `query.hint`. The local
       // `hint` was widened by a whole block before the object's size was known, so it may cover a block that is not
       // needed.
       const fillHint = hint.offset < 0 ? query.hint : hint
       const run = isOnlyRevalidated ? undefined : hintedBlocks(fillHint, content.size)
-      const fill = run && new Fill(this.fills, entry, run, content).join()
+      const fill = run && new Fill(this.fills, entry, run, this.reopener(query, entry), { content, claim }).join()
       if (!fill) closeQuietly(content)
       return { kind: 'shared', result: entry, fill, isJustFetched: fill !== undefined, inner }
     }
@@ -150,6 +202,8 @@ export class Upstream {
     // another request's response.
     const mustNotBuffer = !isSeekable(content) && (query.hasWaited || EVENT_STREAM.test(content.type ?? ''))
     const maxBytes = Math.min(MAX_WHOLE_BYTES, this.memory.fairShare)
+    // Such an object never reaches the disk, so release the other processes before reading it.
+    claim?.end(isWorthKeeping && description.size <= maxBytes ? 'unstored' : 'unshared')
     const whole = isWorthKeeping && !mustNotBuffer ? await readWhole(content, maxBytes, signal) : content
     if (!freshness || !Buffer.isBuffer(whole)) {
       catalog.retract(id, stale, 'unshared')
@@ -158,6 +212,11 @@ export class Upstream {
     description.size = whole.length
     description.origin.seeking = undefined
     return { kind: 'shared', result: catalog.admit(id, description, freshness, whole), isJustFetched: true, inner }
+  }
+
+  /** Returns the function with which a fill opens the version that `entry` holds. */
+  reopener(query: Query, entry: Entry): Reopen {
+    return (span, signal) => this.reopen(query, entry, span, signal)
   }
 
   /**
@@ -214,6 +273,22 @@ async function missingSpan(entry: Entry, { hint }: Query, fills: RunningFills): 
   const wanted = hintedBlocks(hint, entry.description.size)
   const run = wanted && firstMissingRun(await entry.presence(wanted), wanted)
   return run && !fills.reaching(entry, run.first) ? spanOf(run, entry.description.size) : undefined
+}
+
+/**
+ * Returns the blocks that a lookup claims, which it has to name before it knows the size of the object. All suffix ranges
+ * count as block -1, so they wait only for each other.
+ */
+function blocksToClaim({ offset, length = Number.POSITIVE_INFINITY }: ReadHint): Run {
+  return offset < 0 ? { first: -1, last: -1 } : blocksOf({ offset, length: length || 1 })
+}
+
+/** Shortens a range of whole blocks, so that it ends where another process has begun to fetch. */
+function withoutClaimedEnd(hint: ReadHint, claim: Claim | undefined): ReadHint {
+  const nextClaimed = claim?.nextClaimedByOthers ?? Number.POSITIVE_INFINITY
+  const length = nextClaimed * BLOCK_SIZE - hint.offset
+  const isShorter = hint.offset >= 0 && length > 0 && length < (hint.length ?? Number.POSITIVE_INFINITY)
+  return isShorter ? { offset: hint.offset, length } : hint
 }
 
 /**

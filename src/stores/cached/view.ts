@@ -150,13 +150,15 @@ export class CacheView {
   async #forward(query: Query, stale: CachedResult | undefined, abortable: Abortable = query.context): Promise<Served> {
     const forwarded = stale ? 'stale' : 'uri-miss'
     const take = (lookup: Lookup, share: Share): Served | typeof RETRY_UNSHARED => {
-      if (lookup.kind === 'unshared') return share === 'own' ? takeUnshared(lookup) : RETRY_UNSHARED
-      const { result, fill, inner, status } = lookup
+      if (lookup.kind === 'unshared')
+        return share === 'own' && !lookup.isFromOthers ? takeUnshared(lookup) : RETRY_UNSHARED
+      const { result, fill, inner, status, isFromOthers = false } = lookup
       const isStored = result instanceof Entry || this.#catalog.policy.missingTtl > 0
-      const cacheStatus = { forwarded, forwardStatus: status, isStored, isCollapsed: share !== 'own', inner }
+      const isCollapsed = share !== 'own' || isFromOthers
+      const cacheStatus = { forwarded, forwardStatus: status, isStored, isCollapsed, inner }
       return this.#serve(query, result, {
         cacheStatus,
-        isAged: result === stale,
+        isAged: result === stale || isFromOthers,
         fill,
         isJustFetched: lookup.isJustFetched,
       })

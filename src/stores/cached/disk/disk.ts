@@ -5,12 +5,15 @@ import { crc32 } from 'node:zlib'
 import { ignore, withTimeout } from '../../../util/waiting.ts'
 import type { StoredDescription } from '../freshness.ts'
 import { blocksOf, type Run, spanOf } from '../scheduler.ts'
+import type { Claim, ClaimedObject } from './claims.ts'
 import { forEachConcurrently } from './evictor.ts'
 import { Folder } from './folder.ts'
 import {
+  claimsPath,
   type EntryName,
   type EntryRecord,
   entryNameFilter,
+  isClaimFile,
   isSegment,
   type KeySelection,
   listOwnFiles,
@@ -37,6 +40,7 @@ const MAX_REMEMBERED_SEGMENTS = 256
 const MAX_HELD_SEGMENTS = 512
 /** How long a purge waits for a write that has already started. */
 const WRITE_TIMEOUT_MS = 2000
+const NOTHING_QUEUED = Promise.resolve()
 
 /** Reads the metadata of entries from the cache folder, and deletes entries without breaking running downloads. */
 export class Disk extends Folder {
@@ -71,6 +75,11 @@ export class Disk extends Folder {
 
   objectOf(name: EntryName, key: string, description: StoredDescription): DiskObject {
     return new DiskObject(this, name, key, description)
+  }
+
+  /** Returns a claim on some blocks of an entry, or `undefined` if the process has to fetch them on its own. */
+  claim(name: EntryName, run: Run): Claim | undefined {
+    return this.claims.create(claimsPath(stemOf(this.root, name)), run)
   }
 
   /** Returns whether `retract` or `purge` is about to delete the files of an entry. */
@@ -137,6 +146,8 @@ export class Disk extends Folder {
           filesByName.set(name, paths)
         }
         await forEachConcurrently(filesByName, async ([name, paths]) => {
+          // Delete the claim file, so that no later request waits for a fetch that began before the purge.
+          for (const claimFile of paths.filter(isClaimFile)) await removeCacheFile(claimFile).catch(ignore)
           const path = recordPath(stemOf(this.root, name))
           const record = await this.loadRecord(path).catch(ignore)
           // Keep the entry if its stored key is not selected. That can happen because `test` compares only hashes. An
@@ -187,11 +198,12 @@ export class Disk extends Folder {
 /**
  * Reads and writes the blocks of one version of one entry. They are stored in files of up to 4 MiB, called segments.
  */
-export class DiskObject {
+export class DiskObject implements ClaimedObject {
   readonly name: EntryName
   readonly key: string
   /** The prefix that the paths of this version's segments share. */
   readonly prefix: string
+  written: Promise<void> = NOTHING_QUEUED
   readonly #disk: Disk
   readonly #size: number
   /** The recently used segments by number, cached so that their paths need not be built and hashed again. */
@@ -229,6 +241,22 @@ export class DiskObject {
   /** Whether a write has begun and not yet ended. */
   get isWriting(): boolean {
     return this.#writing !== undefined
+  }
+
+  get isRetired(): boolean {
+    return this.#isRetired
+  }
+
+  /** The last 48 bits of the version in the segments' names, as a number above 0. */
+  get versionNumber(): number {
+    return Number.parseInt(this.prefix.slice(-13, -1), 16) + 1
+  }
+
+  /** Returns a claim on some blocks of this version, or `undefined` if the process has to fetch them on its own. */
+  claim(run: Run): Claim | undefined {
+    const claim = this.#isRetired ? undefined : this.#disk.claim(this.name, run)
+    claim?.noteAnswer(this)
+    return claim
   }
 
   /** Adds a user, which must call `release` when it is done. */
@@ -410,7 +438,7 @@ export class DiskObject {
         this.#writing = undefined
       }
     }
-    this.#disk.write(this.prefix, getReservedBytes, unlessRetired).then(() => this.release())
+    this.written = this.#disk.write(this.prefix, getReservedBytes, unlessRetired).then(() => this.release())
   }
 
   /**

@@ -6,7 +6,15 @@
 // nothing popular. This policy is known as segmented LRU.
 import { lstat, statfs, utimes } from 'node:fs/promises'
 import { ignore, loadAhead } from '../../../util/waiting.ts'
-import { ignoreMissingFile, isSegment, listOwnFiles, listShards, NAME_LENGTH, removeCacheFile } from './layout.ts'
+import {
+  ignoreMissingFile,
+  isClaimFile,
+  isSegment,
+  listOwnFiles,
+  listShards,
+  NAME_LENGTH,
+  removeCacheFile,
+} from './layout.ts'
 import type { Segment } from './segment.ts'
 
 /**
@@ -43,6 +51,8 @@ const MAX_PENDING_MARKS = 10_000
  */
 const MAX_CANDIDATES = 50_000
 const MAX_CONCURRENT_CALLS = 8
+/** A claim file that is in use changes several times a second. One that is this old was left by a process that died. */
+const ABANDONED_CLAIMS_AGE_MS = 10_000
 
 export interface EvictorListener {
   /** Called when a file is gone, whichever process deleted it. */
@@ -210,7 +220,7 @@ class Candidates {
 
 /**
  * Returns the total size of the cache's files, and the files that could be evicted. `reused` has the files that were
- * read again after being written, and `onTrial` has the others.
+ * read again after being written, and `onTrial` has the others. Also deletes abandoned claim files.
  */
 async function scanCacheFolder(root: string): Promise<{ total: number; onTrial: Candidates; reused: Candidates }> {
   const onTrial = new Candidates()
@@ -221,6 +231,7 @@ async function scanCacheFolder(root: string): Promise<{ total: number; onTrial: 
     const stemOfPath = (path: string): string => path.slice(0, shard.length + 1 + NAME_LENGTH)
     const withSegments = new Set(paths.filter(isSegment).map(stemOfPath))
     await forEachConcurrently(paths, async (path) => {
+      if (isClaimFile(path)) return removeIfAbandoned(path).catch(ignore)
       const stats = await lstat(path).catch(ignoreMissingFile)
       if (!stats) return
       // Count allocated blocks, because segments are sparse. Fall back to the file size, because some file systems
@@ -237,4 +248,9 @@ async function scanCacheFolder(root: string): Promise<{ total: number; onTrial: 
     })
   }
   return { total, onTrial: onTrial.trim(), reused: reused.trim() }
+}
+
+async function removeIfAbandoned(claimFile: string): Promise<void> {
+  const { mtimeMs } = await lstat(claimFile)
+  if (Math.abs(Date.now() - mtimeMs) > ABANDONED_CLAIMS_AGE_MS) await removeCacheFile(claimFile)
 }

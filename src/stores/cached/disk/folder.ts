@@ -5,6 +5,7 @@ import { ignore, withTimeout } from '../../../util/waiting.ts'
 import { DescriptorCache } from '../../shared/descriptors.ts'
 import type { LocalDisk } from '../../shared/local-disk.ts'
 import { OpenFile } from '../../shared/open-file.ts'
+import { Claims } from './claims.ts'
 import { Evictor } from './evictor.ts'
 import { type EntryRecord, isDiskFullError, makeRoot, readEntryRecord, removeCacheFile } from './layout.ts'
 import { OpenSegment, type Segment } from './segment.ts'
@@ -42,10 +43,11 @@ export interface DiskSettings {
   inlineReads: boolean
 }
 
-/** Reads and writes files in the cache folder, and owns its open descriptors, write queues and evictor. */
+/** Reads and writes files in the cache folder, and owns its open descriptors, write queues, claims and evictor. */
 export class Folder {
   readonly root: string
   readonly evictor: Evictor
+  readonly claims = new Claims((error) => this.warn(error))
   readonly descriptors = new DescriptorCache<OpenSegment>(MAX_OPEN_SEGMENTS)
   /** Logger for background writes and eviction, borrowed from a recent request. */
   log: StoreLog | undefined
@@ -153,6 +155,7 @@ export class Folder {
       this.evictor.noteWritten(bytes, isDiskFullError(failure))
       this.#backlogBytes -= bytes
       this.#isStuck = false
+      this.claims.writeCount++
       this.#onProgress()
     })
   }
@@ -175,7 +178,7 @@ export class Folder {
   }
 
   async close(): Promise<void> {
-    const closed = Promise.all(this.#writeQueues).then(() =>
+    const closed = Promise.all([...this.#writeQueues, this.claims.close()]).then(() =>
       Promise.all([this.evictor.close(), this.descriptors.clear()]),
     )
     await withTimeout(CLOSE_TIMEOUT_MS, closed)

@@ -1,9 +1,10 @@
 // Defines the names of the disk cache's files, and reads and writes records. Each entry has one record, which holds its
-// metadata, and any number of segments, which hold its bytes. Each subfolder has a two-digit name and is called a
-// shard.
+// metadata, and any number of segments, which hold its bytes. While an entry is being fetched, it also has a claim
+// file. Each subfolder has a two-digit name and is called a shard.
 //
 //   <dir>/serve-content-cache-1/<first two digits>/<name>.record
 //   <dir>/serve-content-cache-1/<first two digits>/<name>.<version>.<number>.segment
+//   <dir>/serve-content-cache-1/<first two digits>/<name>.claims
 import { createHash, randomBytes } from 'node:crypto'
 import fs from 'node:fs'
 import { mkdir, readdir, rename, unlink, writeFile } from 'node:fs/promises'
@@ -24,7 +25,7 @@ const ROOT_NAME = 'serve-content-cache-1'
  */
 const FORMAT_VERSION = 2
 const SHARD = /^[\da-f]{2}$/
-const OWN_FILE = /^[\da-f]{40}\.(record|[\da-f]{16}\.(tmp|\d+\.segment))$/
+const OWN_FILE = /^[\da-f]{40}\.(record|claims|[\da-f]{16}\.(tmp|\d+\.segment))$/
 const FOLDER_OPTIONS = { recursive: true, mode: 0o700 }
 export const FILE_MODE = 0o600
 const MAX_RECORD_BYTES = 256 * 1024
@@ -122,6 +123,8 @@ export function isDiskFullError(error: unknown): boolean {
 /** Returns the path prefix that all files of one entry share. */
 export const stemOf = (root: string, name: EntryName): string => join(root, name.slice(0, 2), name)
 export const recordPath = (stem: string): string => `${stem}.record`
+export const claimsPath = (stem: string): string => `${stem}.claims`
+export const isClaimFile = (path: string): boolean => path.endsWith('.claims')
 export const isSegment = (path: string): boolean => path.endsWith('.segment')
 
 /**

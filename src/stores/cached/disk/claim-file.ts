@@ -1,0 +1,136 @@
+// Reads and writes claim files, in which the processes that share a folder tell each other what they are fetching.
+//
+// An entry has a claim file only while it is being fetched. The file is a list of slots of equal size. Each fetch
+// appends one slot, which gives the fetches an order that all processes agree on, and then updates only that slot.
+import fs from 'node:fs'
+import { type FileHandle, open } from 'node:fs/promises'
+import { ignore } from '../../../util/waiting.ts'
+import { FILE_MODE, removeCacheFile, withParentFolder } from './layout.ts'
+
+/** What the owner of a slot is doing. The numbers are part of the file format. */
+export const State = {
+  /** The owner is reading what others have stored, or has paused. */
+  idle: 1,
+  /** The owner needs block `next`, and waits for someone else to store it. */
+  waiting: 2,
+  /** The owner is getting block `next` from the origin, or will do so as soon as anyone wants it. */
+  fetching: 3,
+  ended: 4,
+  /** The fetch has ended with nothing for the disk, and another attempt would probably end in the same way. */
+  unstored: 5,
+  /** Like `unstored`, but the response may not even be shared by the requests of one process. */
+  unshared: 6,
+} as const
+
+/** One fetch, as other processes see it. Positions are the indexes of blocks. */
+export interface Slot {
+  /** A random number that identifies the slot. */
+  id: number
+  /** A random number that identifies the cache that wrote the slot. */
+  owner: number
+  state: number
+  /** When the owner last wrote the slot, in epoch milliseconds. */
+  renewedAt: number
+  /** Identifies the version of the object. It is 0 until the origin has answered and the entry's record is written. */
+  version: number
+  /** The blocks from `first` up to, but not including, `stored` have been written. */
+  first: number
+  stored: number
+  /** The blocks from `stored` up to, but not including, `next` have arrived and are about to be written. */
+  next: number
+  /** The last block for which waiting for this fetch is cheaper than a new request. */
+  reach: number
+  last: number
+}
+
+/** The fields of a slot in the order of the file. Each is a little-endian double. */
+const FIELDS = ['id', 'owner', 'state', 'renewedAt', 'version', 'first', 'stored', 'next', 'reach', 'last'] as const
+const FIELD_BYTES = 8
+const SLOT_BYTES = FIELDS.length * FIELD_BYTES
+/** A file that has this many slots is deleted, so that an entry that is fetched without pause starts a new file. */
+const MAX_SLOTS = 1024
+/** A slot that has not been renewed for this long belongs to a process that has died or hangs. */
+const SLOT_LIFETIME_MS = 1500
+
+const { O_APPEND, O_CREAT, O_NOFOLLOW = 0, O_RDWR, O_WRONLY } = fs.constants
+
+/** Returns whether the owner of `slot` is still at work. A time far in the future means that the clock was set back. */
+export function isLive({ state, renewedAt }: Slot): boolean {
+  return state < State.ended && Math.abs(Date.now() - renewedAt) < SLOT_LIFETIME_MS
+}
+
+/** Gives one fetch access to a claim file. Its methods must be called one at a time. */
+export class ClaimFile {
+  readonly #path: string
+  #handle: FileHandle | undefined
+  /** The position of this fetch's slot in the list. */
+  #index = -1
+  #slotCount = 0
+
+  constructor(path: string) {
+    this.#path = path
+  }
+
+  /**
+   * Writes `slot`, and then returns all the slots in order. Returns `undefined` if the file has no place for the slot,
+   * because the file is full or damaged.
+   */
+  async exchange(slot: Slot): Promise<Slot[] | undefined> {
+    if (this.#handle) await this.#handle.write(encodeSlot(slot), 0, SLOT_BYTES, this.#index * SLOT_BYTES)
+    this.#handle ??= await this.#append(slot)
+    const slots = await this.#read(this.#handle)
+    this.#index = slots.findIndex(({ id }) => id === slot.id)
+    return this.#index < 0 ? undefined : slots
+  }
+
+  /** Writes the final state of `slot` and closes the file. The last fetch to leave deletes the file. */
+  async close(slot: Slot): Promise<void> {
+    const handle = this.#handle
+    if (!handle) return
+    try {
+      const slots = this.#index < 0 ? undefined : await this.exchange(slot)
+      if (slots?.some(isLive)) return
+      // If this file has been deleted already, its path may now belong to a new file that is in use.
+      if ((await handle.stat()).nlink > 0) await removeCacheFile(this.#path).catch(ignore)
+    } finally {
+      await handle.close()
+    }
+  }
+
+  /** Appends `slot`, and opens the file again, since a file that is open for appending cannot be updated in place. */
+  async #append(slot: Slot): Promise<FileHandle> {
+    const path = this.#path
+    const appender = await withParentFolder(path, () =>
+      open(path, O_WRONLY | O_APPEND | O_CREAT | O_NOFOLLOW, FILE_MODE),
+    )
+    try {
+      await appender.write(encodeSlot(slot))
+      return await open(path, O_RDWR | O_NOFOLLOW)
+    } finally {
+      appender.close().catch(ignore)
+    }
+  }
+
+  async #read(handle: FileHandle): Promise<Slot[]> {
+    // Leave room for some new slots. If they fill the buffer, there may be more.
+    const capacity = Math.min(2 * this.#slotCount + 16, MAX_SLOTS)
+    const buffer = Buffer.allocUnsafe(capacity * SLOT_BYTES)
+    const { bytesRead } = await handle.read(buffer, 0, buffer.length, 0)
+    this.#slotCount = Math.floor(bytesRead / SLOT_BYTES)
+    if (this.#slotCount === capacity && capacity < MAX_SLOTS) return this.#read(handle)
+    return Array.from({ length: this.#slotCount }, (_, index) => decodeSlot(buffer, index * SLOT_BYTES))
+  }
+}
+
+function encodeSlot(slot: Slot): Buffer {
+  const bytes = Buffer.allocUnsafe(SLOT_BYTES)
+  slot.renewedAt = Date.now()
+  for (const [index, field] of FIELDS.entries()) bytes.writeDoubleLE(slot[field], index * FIELD_BYTES)
+  return bytes
+}
+
+function decodeSlot(bytes: Buffer, offset: number): Slot {
+  const slot = {} as Slot
+  for (const [index, field] of FIELDS.entries()) slot[field] = bytes.readDoubleLE(offset + index * FIELD_BYTES)
+  return slot
+}
