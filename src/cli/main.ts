@@ -1,9 +1,9 @@
 #!/usr/bin/env node
 // The entry point of `serve-content`. It runs the subcommand that the first argument names, or else the gateway.
 import cluster from 'node:cluster'
-import { readFileSync, statSync } from 'node:fs'
+import { existsSync, readFileSync, statSync } from 'node:fs'
 import { parseArgs } from 'node:util'
-import { describeError, UsageError } from './arguments.ts'
+import { describeError, nearestName, UsageError } from './arguments.ts'
 import { flagName, SERVER_ROWS, SITE_ROWS } from './config/flags.ts'
 import { type CommandName, commandHelp, gatewayHelp } from './help.ts'
 
@@ -35,7 +35,7 @@ async function main(args: string[]): Promise<void> {
   }
   if (!name || isFolderToServe(name, rest)) {
     const { runServe } = await import('./commands/serve.ts')
-    return runServe(args)
+    return runServe(args).catch((error) => Promise.reject(withCommandHint(error, first)))
   }
   // Ignore a closed pipe, so that the command finishes its work even when a reader such as `head` has exited.
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
@@ -43,6 +43,14 @@ async function main(args: string[]): Promise<void> {
   })
   const command = await COMMANDS[name]()
   return command(rest)
+}
+
+/** Adds a suggestion to the gateway's error if its source `first` does not exist and looks like a mistyped command. */
+function withCommandHint(error: unknown, first: string): unknown {
+  if (!(error instanceof Error) || first.startsWith('-') || existsSync(first)) return error
+  const nearest = first === 'help' ? '--help' : nearestName(first, Object.keys(COMMANDS))
+  if (nearest) error.message += `; if "${first}" was meant as a command, the nearest is ${nearest}`
+  return error
 }
 
 /**

@@ -23,6 +23,7 @@ import {
 } from '../util/option-rules.ts'
 import type { HeadersByGlob } from './header-rules.ts'
 import { someSecrets } from './links.ts'
+import type { SiteFiles } from './site-files.ts'
 
 export interface ServeContentOptions extends ResponseOptions {
   /** The folder to serve. With several folders, a file is served from the first folder that has it. */
@@ -111,9 +112,16 @@ export interface ServeContentOptions extends ResponseOptions {
  */
 export const EXCLUDED_PATHS = Symbol('excluded paths')
 
-/** The options of a site, including the option that is not public. */
+/**
+ * The key of an option that only the command uses. It has the rule files of each store in `store`. The command keeps
+ * them across reloads, so that the last known rules of a store still stand if it is down during a reload.
+ */
+export const SITE_FILES = Symbol('site files')
+
+/** The options of a site, including the options that are not public. */
 export interface SiteOptions extends ServeContentOptions {
   [EXCLUDED_PATHS]?: (request: FastifyRequest) => readonly string[]
+  [SITE_FILES]?: SiteFiles[]
 }
 
 const aFilename: Rule = ['a filename', (value) => aNonEmptyString[1](value) && !String(value).startsWith('/')]

@@ -82,6 +82,12 @@ export class SiteFiles {
     ])
     return { redirects, headers }
   }
+
+  /** Like `current`, for a caller that has no request. */
+  readFrom(store: Store, log: Log): Promise<SiteRules> {
+    const open: Opener = async (name, hint) => store.open(name, { hint, holdsGuards: true })
+    return this.current(open, new AbortController(), log)
+  }
 }
 
 /**
@@ -108,8 +114,7 @@ export async function inspectSiteFiles(
 ): Promise<{ faults: string[]; hasGuards: boolean; hasPasswords: boolean }> {
   const faults: string[] = []
   const log = { warn: (_: object, message: string) => faults.push(message) }
-  const open: Opener = async (name, hint) => store.open(name, { hint, holdsGuards: true })
-  const rules = await new SiteFiles(store).current(open, new AbortController(), log)
+  const rules = await new SiteFiles(store).readFrom(store, log)
   return { faults, hasGuards: hasGuards(rules), hasPasswords: rules.headers.passwords.size > 0 }
 }
 

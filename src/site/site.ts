@@ -19,7 +19,7 @@ import type { SiteHeaders } from './always-headers.ts'
 import type { Guards } from './guards.ts'
 import { HeaderRules } from './header-rules.ts'
 import type { Link } from './links.ts'
-import type { ServeContentOptions, SiteOptions } from './options.ts'
+import { type ServeContentOptions, SITE_FILES, type SiteOptions } from './options.ts'
 import { SITE_FILE, SiteFiles, type SiteRules } from './site-files.ts'
 
 /** One registration of the plugin, with its options normalized once so that requests can use them directly. */
@@ -48,7 +48,7 @@ export class Site {
   /** The backends of the stores that the `store` function has returned so far. */
   readonly #pickedBackends = new WeakMap<OwnStore, Backend>()
 
-  constructor(options: ServeContentOptions, settings: Settings, log: FastifyBaseLogger) {
+  constructor(options: SiteOptions, settings: Settings, log: FastifyBaseLogger) {
     const { index = true, extensions } = options
     this.options = options
     this.settings = settings
@@ -56,10 +56,10 @@ export class Site {
     this.fallback = options.fallback?.replace(/^\//, '')
     this.notFound = options.notFound?.replace(/^\//, '')
     this.isStoreList = Array.isArray(options.store) && options.store.length > 1
-    this.backends = storesOf(options).map(
-      (store, index) =>
-        new Backend(store, options, this.isStoreList ? new StoreHealth(store, index + 1, log) : undefined),
-    )
+    this.backends = storesOf(options).map((store, index) => {
+      const health = this.isStoreList ? new StoreHealth(store, index + 1, log) : undefined
+      return new Backend(store, options, health, options[SITE_FILES]?.[index])
+    })
     this.indexes = index === true ? ['index.html'] : [index || []].flat()
     this.extensions = [extensions || []].flat().map((extension) => extension.replace(/^\.?/, '.'))
   }
@@ -104,11 +104,11 @@ export class Backend {
   readonly health: StoreHealth | undefined
   readonly #options: ServeContentOptions
 
-  constructor(store: OwnStore, options: ServeContentOptions, health?: StoreHealth) {
+  constructor(store: OwnStore, options: ServeContentOptions, health?: StoreHealth, files = new SiteFiles(store)) {
     this.store = store
     this.health = health
     this.root = folderOf(store)
-    this.files = new SiteFiles(store)
+    this.files = files
     this.#options = options
   }
 

@@ -110,6 +110,7 @@ describe('sites that share a host', () => {
       ['key=/b/k', ['v3', 'v2', 'v4']],
       ['prefix=/a/', ['v3', 'v5', 'v4']],
       ['host=one.test&key=k', ['v6', 'v6', 'v6']],
+      ['prefix=/b', ['v6', 'v6', 'v7']],
     ]) {
       version++
       assert.equal((await ask(admin, `/purge?${query}`, {}, 'POST')).status, 200)
@@ -153,6 +154,29 @@ describe('a list of sources', () => {
     fs.renameSync(`${flags.dir}/new`, `${flags.dir}/later`)
     await until(async () => (await ask(port, '/page')).text === 'new')
     assert.equal((await ask(port, '/none')).status, 404)
+  })
+
+  it("keeps a failed origin's rules in an idle worker and across a reload", async (t) => {
+    let isDown = false
+    const objects = objectsUnder('/', { _headers: '/staff/*\n  Basic-Auth: ann:tulip' })
+    const first = await startOrigin(t, (request, response) =>
+      isDown ? response.destroy() : objects(request, response),
+    )
+    const second = await startOrigin(t, objectsUnder('/', { page: 'page', 'staff/plan': 'secret' }))
+    const server = await startCommand(t, [first.url, second.url, '--site', '--workers', '2', '--origin-retries', '0'])
+    await until(() => first.requests.filter(({ url }) => url === '/_headers').length === 2 && first.busy === 0)
+    isDown = true
+    for (const reloads of [1, 2]) {
+      for (const [path, status] of [
+        ['/page', 200],
+        ['/page', 200],
+        ['/staff/plan', 401],
+        ['/staff/plan', 401],
+      ])
+        assert.equal((await ask(server.port, path)).status, status)
+      server.child.kill('SIGHUP')
+      await until(() => server.stderr.match(/"reloaded"/g)?.length === reloads)
+    }
   })
 
   it('is checked and purged source by source', async (t) => {
@@ -240,6 +264,22 @@ describe('the first minute', () => {
       for (const args of [['.', `--${name}`], configure({ source: '.', [name]: 'x' })])
         assert.equal(/the nearest is -*([\w-]+)/.exec((await runCommand(args)).stderr)?.[1], nearest, name)
     }
+  })
+
+  it('names the likely mistake', async () => {
+    const closed = { hosts: 'one.test', source: 'www/staff', 'link-secret': SECRET }
+    for (const [args, message] of [
+      [['purg', '--gateway', 'http://127.0.0.1:1'], /meant as a command, the nearest is purge/],
+      [['help'], /the nearest is --help/],
+      [['.', '-p', '8000', '--metrics-port', '8000', '--check'], /--metrics-port must be a port of its own/],
+      [configure({ sites: [{ source: '.', host: 'one.test' }] }), /the names of a site are its "hosts"/],
+      [[...configure({ source: '.', 'password-file': 'none' }, { none: '' }), '--check'], /none has no users/],
+      [
+        [...configure({ sites: [{ source: 'www' }, closed] }, { 'www/staff/a': '' }), '--check'],
+        /serves the same files to anyone/,
+      ],
+    ])
+      assert.match((await runCommand(args)).stderr, message)
   })
 
   it('warns of passwords that would cross a network without TLS', async () => {

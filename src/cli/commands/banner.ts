@@ -33,7 +33,7 @@ function addressOf(site: SiteSummary): string {
   return hosts.map((host) => `${host}${mountOf(site)}/`).join(', ')
 }
 
-function notesOf({ hasPassword, missingIndex }: SiteSummary): string {
-  const password = hasPassword ? ' (with a password)' : ''
-  return password + (missingIndex ? ` (there is no ${missingIndex}; add --list to list the files)` : '')
+function notesOf({ guard, missingIndex }: SiteSummary): string {
+  const guardNote = guard ? ` (with ${guard})` : ''
+  return guardNote + (missingIndex ? ` (there is no ${missingIndex}; add --list to list the files)` : '')
 }

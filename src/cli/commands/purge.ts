@@ -66,7 +66,8 @@ function toPurgeUrl(text: string): string {
 
 /** Parses `--host`, which is a host such as `example.org`, or one site of a host such as `example.org/media`. */
 function toSiteAddress(text: string): string {
-  return text.replace(/^[^/]*/, (host) => toHost('--host', host))
+  // The sites without hosts are written `/media`, or `*/media` as in the banner.
+  return /^\*?\//.test(text) ? text : text.replace(/^[^/]*/, (host) => toHost('--host', host))
 }
 
 /** Reads the token as the gateway does, so that one value of the variable suits both. */

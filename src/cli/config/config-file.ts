@@ -106,6 +106,7 @@ function toRawSetting(name: string, written: string[], { isPath, secret }: FileS
 /** Returns the rest of the error message for a key that is not allowed where it was found. */
 function explainUnknownKey(name: string): string {
   if (name === 'hosts') return 'belongs in one of "sites"'
+  if (name === 'host') return 'is the address to listen on, and belongs at the top; the names of a site are its "hosts"'
   if (SERVER_ROWS.some(([key]) => flagName(key) === name)) return 'is a setting of the server, and belongs at the top'
   const nearest = nearestName(name, [...TOP_LEVEL_ROWS.map(([key]) => flagName(key)), 'hosts', 'sites'])
   return `is unknown; ${nearest ? `the nearest is ${nearest}` : 'see --help'}`

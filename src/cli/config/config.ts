@@ -110,6 +110,7 @@ export async function readConfig(args: string[]): Promise<Config> {
     fileSites.map(({ place }) => place),
   )
   for (const site of sites) site.name = nameOf(site, sites)
+  checkPortsDiffer(server)
   const siteCertificates = fileSites.map(({ layer }, index) => ({
     ...parseSettings<CertificateFiles>(CERTIFICATE_ROWS, [layer], warnings),
     hosts: sites[index]?.hosts ?? [],
@@ -131,6 +132,13 @@ export async function readConfig(args: string[]): Promise<Config> {
     check: isCheck,
     warnings: [...warnings],
   }
+}
+
+/** Throws if two of the gateway's servers would listen on the same port of the same address. */
+function checkPortsDiffer({ port, httpPort, metricsPort, metricsHost, given }: Config): void {
+  if (httpPort && httpPort === port) throw new UsageError(`${given.httpPort} must differ from the HTTPS port, ${port}`)
+  if (metricsPort && !metricsHost && [port, httpPort].includes(metricsPort))
+    throw new UsageError(`${given.metricsPort} must be a port of its own, but the gateway already uses ${metricsPort}`)
 }
 
 function withoutIpv6Brackets(host: string): string {
@@ -274,12 +282,27 @@ function readSite(layers: (Layer | undefined)[], place: string | undefined, warn
   // An empty name, as from an unset shell variable, must not leave the site open.
   if (site.passwordFile === '') throw new UsageError(`${site.given.passwordFile} needs the name of a file`)
   const passwordHashes = site.passwordFile ? readPasswordFile(site.passwordFile) : undefined
+  if (passwordHashes?.length === 0) warnings.add(`${site.passwordFile} has no users, so it lets nobody in`)
   return { ...site, source, laterSources, hosts, passwordHashes }
 }
 
 /** Returns one copy of the site's settings for each of its sources, in the order in which they are tried. */
 export function sourcesOf(site: SiteConfig): SiteConfig[] {
   return [site.source, ...site.laterSources].map((source) => ({ ...site, source }))
+}
+
+/**
+ * Returns the scheme of a source in lower case, or `undefined` for a local path. A scheme needs two characters, so that
+ * a Windows drive letter is not taken for one.
+ */
+export function schemeOf(source: string): string | undefined {
+  return /^([a-z][a-z\d]+):\/\//i.exec(source)?.[1]?.toLowerCase()
+}
+
+/** Returns what a client needs in order to get anything from the site, or `undefined` if the site is open. */
+export function guardOf({ passwordFile, linkSecret }: SiteConfig): 'a password' | 'signed links' | undefined {
+  if (passwordFile) return 'a password'
+  return linkSecret.length > 0 ? 'signed links' : undefined
 }
 
 /** Returns the names of the files that a folder's URL serves. */

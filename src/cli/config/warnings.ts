@@ -12,6 +12,7 @@ import {
   VARIABLE_PREFIX,
   variableName,
 } from './flags.ts'
+import { openSourceWarnings } from './nesting.ts'
 
 const KIND_DESCRIPTIONS: Record<SourceKind, string> = {
   folder: 'a folder',
@@ -102,12 +103,12 @@ export function clearPasswordsWarning(setting: string | undefined, { host }: Con
   return `${setting} asks for passwords, which reach ${host} without TLS; set --tls-cert, or --host 127.0.0.1 behind a proxy that has TLS`
 }
 
-/** Returns a warning for each way in which these settings expose passwords or purges to the network. */
+/** Returns a warning for each way in which these settings expose passwords, private files or purges to the network. */
 export function exposureWarnings(config: Config): string[] {
   const { sites, metricsPort, metricsHost = '', purgeToken } = config
   const exposedSites = isInTheClear(config) ? sites.filter(({ passwordFile }) => passwordFile) : []
   const warnings = new Set(exposedSites.map(({ given }) => clearPasswordsWarning(given.passwordFile, config)))
   if (metricsPort !== undefined && !purgeToken && !isLoopback(metricsHost))
     warnings.add(`/purge is open to all who reach ${metricsHost}; set --purge-token, or --metrics-host 127.0.0.1`)
-  return [...warnings]
+  return [...warnings, ...openSourceWarnings(sites)]
 }

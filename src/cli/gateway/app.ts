@@ -13,17 +13,25 @@ import fastifyPlugin from 'fastify-plugin'
 import { parseCacheStatus } from '../../core/http/cache-status.ts'
 import { withVary } from '../../core/http/negotiation.ts'
 import serveContent, { type ServeContentOptions, type Store } from '../../index.ts'
-import { EXCLUDED_PATHS, type SiteOptions } from '../../site/options.ts'
+import { EXCLUDED_PATHS, SITE_FILES, type SiteOptions } from '../../site/options.ts'
+import type { SiteFiles } from '../../site/site-files.ts'
 import { describeError } from '../arguments.ts'
 import { type Config, indexesOf, type SiteConfig } from '../config/config.ts'
 import { REMOTE_KINDS } from '../config/flags.ts'
+import { excludedPathsFinder } from '../config/nesting.ts'
 import { mountOf } from '../config/routing.ts'
 import { errorLog, LOG_LEVELS } from '../observe/logs.ts'
-import { type Request, type Response, TRACE, type Trace } from '../observe/trace.ts'
+import { hostOf, type Request, type Response, TRACE, type Trace } from '../observe/trace.ts'
 import type { OpenSource } from '../sources/source.ts'
 import { handleClientError, handleRequestError, unroutedHandler } from './error-pages.ts'
-import { excludedPathsFinder } from './nesting.ts'
 import { requirePassword } from './passwords.ts'
+
+/** An open source of a site, with the rules that were last read from its `_redirects` and `_headers`. */
+export interface SiteSource extends OpenSource {
+  siteFiles: SiteFiles
+  /** Identifies the source across reloads. Sources with the same identity have the same rule files. */
+  identity: string
+}
 
 export type Handler = (request: Request, response: Response) => void
 
@@ -40,7 +48,7 @@ const EXPOSED_HEADERS =
 export async function createApp(
   site: SiteConfig,
   config: Config,
-  sources: OpenSource[],
+  sources: SiteSource[],
   server: Server,
 ): Promise<{ app: FastifyInstance; handle: Handler }> {
   const app = Fastify({
@@ -77,6 +85,7 @@ export async function createApp(
   } catch {
     // A user's plugin has already set a not-found handler. Fastify has no way to check for that beforehand.
   }
+  const findExcludedPaths = excludedPathsFinder(site, config.sites)
   const options: SiteOptions = {
     ...pluginOptionsOf(site),
     store: sources.map(({ kind, store }) =>
@@ -84,7 +93,8 @@ export async function createApp(
     ),
     index: [...indexesOf(site), ...sources.flatMap(({ index }) => index ?? [])],
     redirect: sources.every(({ redirectsFolders }) => redirectsFolders) ? undefined : true,
-    [EXCLUDED_PATHS]: excludedPathsFinder(site, config.sites),
+    [EXCLUDED_PATHS]: findExcludedPaths && (({ raw }) => findExcludedPaths(hostOf(raw))),
+    [SITE_FILES]: sources.map(({ siteFiles }) => siteFiles),
   }
   await app.register(serveContent, options)
   await app.ready()

@@ -18,7 +18,7 @@ import { type Site, SiteOpener } from './sites.ts'
 export type PurgedKeys = string[] | { prefix: string }
 
 /** A summary of an open site. It is plain data, so that a worker can send it to the primary. */
-export interface SiteSummary extends Pick<Site, 'name' | 'hosts' | 'prefix' | 'hasPassword' | 'missingIndex'> {
+export interface SiteSummary extends Pick<Site, 'name' | 'hosts' | 'prefix' | 'guard' | 'missingIndex'> {
   description: string
   warnings: string[]
   /** The kind of each source. */
@@ -115,11 +115,11 @@ export class LocalGateway implements Gateway {
   }
 
   get sites(): SiteSummary[] {
-    return this.#current.sites.map(({ name, hosts, prefix, hasPassword, missingIndex, sources }) => ({
+    return this.#current.sites.map(({ name, hosts, prefix, guard, missingIndex, sources }) => ({
       name,
       hosts,
       prefix,
-      hasPassword,
+      guard,
       missingIndex,
       description: sources.map(({ description }) => description).join(', then '),
       warnings: sources.flatMap(({ warnings = [] }) => warnings),

@@ -3,13 +3,15 @@
 import type { Server } from 'node:http'
 import type { FastifyInstance } from 'fastify'
 import type { CachedStore } from '../../index.ts'
-import { type Config, indexesOf, type SiteConfig, sourcesOf } from '../config/config.ts'
+import { SiteFiles } from '../../site/site-files.ts'
+import { withTimeout } from '../../util/waiting.ts'
+import { type Config, guardOf, indexesOf, type SiteConfig, sourcesOf } from '../config/config.ts'
 import { SITE_FLAGS } from '../config/flags.ts'
 import { PLUGIN_SETTINGS, STORE_SETTINGS, withConfigLocation } from '../config/located.ts'
 import { hasObject } from '../sources/archive.ts'
 import { SharedCache } from '../sources/cache.ts'
 import { type OpenSource, openSource } from '../sources/source.ts'
-import { createApp, type Handler } from './app.ts'
+import { createApp, type Handler, type SiteSource } from './app.ts'
 
 /** The settings that affect how a source is opened. A reload can reuse a source if none of them has changed. */
 const SOURCE_SETTINGS = [
@@ -21,14 +23,18 @@ const SOURCE_SETTINGS = [
   ...Object.keys({ ...SITE_FLAGS.Origins, ...SITE_FLAGS['Caching an origin'] }),
 ]
 
+/** How long opening a site waits for the rule files of its sources. Slower ones are read in the background. */
+const RULES_TIMEOUT_MS = 1000
+
 /** Says whether a site may open without one of its sources. `source` is an item of `sourcesOf`. */
 type MayBeMissing = (source: SiteConfig) => boolean
 type ServerListener = [event: string | symbol, listener: () => void]
 
 /** An open site: its sources, and the request handler of its app. */
 export interface Site extends Pick<SiteConfig, 'name' | 'hosts' | 'prefix'> {
-  sources: OpenSource[]
-  hasPassword: boolean
+  sources: SiteSource[]
+  /** What a client needs in order to get in, if anything. */
+  guard: string | undefined
   /** The name of the index page, if the site is a folder that has none and so answers `/` with 404. */
   missingIndex: string | undefined
   handle: Handler
@@ -100,12 +106,13 @@ export class SiteOpener {
       const missingIndex = await missingIndexOf(site, sources)
       const { app, handle } = await createApp(site, config, sources, this.#server)
       const listeners = addedListeners()
+      if (site.siteFiles && sources.length > 1) await learnRules(sources, app)
       const close = async (): Promise<void> => {
         await releaseSite(listeners, app).catch((err) => app.log.error({ err }, 'the app failed to close'))
         this.#sites.delete(opened)
       }
-      const { name, hosts, prefix, passwordFile } = site
-      const opened = { name, hosts, prefix, sources, hasPassword: Boolean(passwordFile), missingIndex, handle, close }
+      const { name, hosts, prefix } = site
+      const opened = { name, hosts, prefix, sources, guard: guardOf(site), missingIndex, handle, close }
       this.#sites.add(opened)
       return opened
     } catch (error) {
@@ -127,15 +134,23 @@ export class SiteOpener {
   }
 
   /** Opens all sources of a site, or none if one fails. */
-  async #openSources(site: SiteConfig, config: Config, mayBeMissing: MayBeMissing): Promise<OpenSource[]> {
-    const sources: OpenSource[] = []
+  async #openSources(site: SiteConfig, config: Config, mayBeMissing: MayBeMissing): Promise<SiteSource[]> {
+    const sources: SiteSource[] = []
     try {
-      for (const source of sourcesOf(site)) sources.push(await this.#openSource(source, config, mayBeMissing(source)))
+      for (const settings of sourcesOf(site))
+        sources.push(this.#withSiteFiles(await this.#openSource(settings, config, mayBeMissing(settings)), settings))
       return sources
     } catch (error) {
       await closeSources(sources)
       throw error
     }
+  }
+
+  /** Gives a source the rule files that it had before the reload, so that its rules are known even if it is down. */
+  #withSiteFiles(source: OpenSource, site: SiteConfig): SiteSource {
+    const identity = JSON.stringify([source.kind, site.source, site.originHeader, site.s3Endpoint])
+    const earlier = [...this.#sites].flatMap(({ sources }) => sources).find((other) => other.identity === identity)
+    return { ...source, identity, siteFiles: earlier?.siteFiles ?? new SiteFiles(source.store) }
   }
 
   /**
@@ -164,6 +179,15 @@ export class SiteOpener {
   }
 }
 
+/**
+ * Reads the rule files of a list of sources ahead of the first request. A source that goes down before its rules are
+ * known would close the whole site, even for a worker that has merely been idle. A failure is left to the requests.
+ */
+async function learnRules(sources: SiteSource[], { log }: FastifyInstance): Promise<void> {
+  const reads = sources.map(({ store, siteFiles }) => siteFiles.readFrom(store, log))
+  await withTimeout(RULES_TIMEOUT_MS, Promise.allSettled(reads))
+}
+
 async function closeSources(sources: OpenSource[]): Promise<void> {
   await Promise.all(sources.map(({ store }) => store.close?.()))
 }
@@ -182,9 +206,11 @@ function toleratesOutage(site: SiteConfig, { sites }: Config, previousSites: Sit
 
 /** Returns the name of the index page if the site serves only folders, and has no page or listing to show at `/`. */
 async function missingIndexOf(site: SiteConfig, sources: OpenSource[]): Promise<string | undefined> {
-  const hasOtherPage = site.list || site.fallback || site.siteFiles || site.linkSecret.length > 0
+  const hasOtherPage = site.list || site.fallback || site.linkSecret.length > 0
   if (hasOtherPage || sources.some(({ kind }) => kind !== 'folder')) return undefined
   const indexes = indexesOf(site)
-  for (const { store } of sources) for (const index of indexes) if (await hasObject(store, index)) return undefined
+  // A rule in `_redirects` may answer for `/`.
+  const keys = site.siteFiles ? [...indexes, '_redirects'] : indexes
+  for (const { store } of sources) for (const key of keys) if (await hasObject(store, key)) return undefined
   return indexes[0]
 }

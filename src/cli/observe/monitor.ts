@@ -79,7 +79,7 @@ async function handlePurge(
   const host = query.get('host')
   // Use the gateway's list of sites instead of `config`, because a reload may have happened while the body arrived.
   const chosenSites = host === null ? gateway.sites : sitesAt(gateway.sites, host)
-  if (chosenSites.length === 0) return [404, 'No site has this host\n']
+  if (chosenSites.length === 0) return [404, `No site has this host${host?.includes('/') ? ' and prefix' : ''}\n`]
   const cachedSites = chosenSites.filter(({ isCached }) => isCached)
   if (cachedSites.length === 0) return [409, `This ${host === null ? 'gateway' : 'site'} has no cache of an origin\n`]
   const sites = cachedSites.map(({ name = '' }) => name)
@@ -95,7 +95,9 @@ async function handlePurge(
     for (const mount of new Set(cachedSites.map(mountOf))) {
       const names = cachedSites.filter((site) => mountOf(site) === mount).map(({ name = '' }) => name)
       if (keys.length > 0) count += await gateway.purge(names, withPathVariants(keys, mount))
-      for (const prefix of withPathVariants(prefixes, mount)) count += await gateway.purge(names, { prefix })
+      const coversSite = prefixes.some((prefix) => `${mount}/`.startsWith(prefix))
+      for (const prefix of coversSite ? [''] : withPathVariants(prefixes, mount))
+        count += await gateway.purge(names, { prefix })
     }
     log(config, 'info', 'purged', { ...logFields, purged: count })
     return [200, `purged ${count}\n`]

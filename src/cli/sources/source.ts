@@ -9,7 +9,7 @@ import { MARKER_FILE_NAME } from '../../stores/blob/layout.ts'
 import type { IpfsStoreOptions } from '../../stores/ipfs/index.ts'
 import { InvalidOption } from '../../util/errors.ts'
 import { displayUrl, UsageError } from '../arguments.ts'
-import { type Config, type SiteConfig, sourcesOf, usesInstanceRole } from '../config/config.ts'
+import { type Config, type SiteConfig, schemeOf, sourcesOf, usesInstanceRole } from '../config/config.ts'
 import type { SourceKind } from '../config/flags.ts'
 import { clearPasswordsWarning, isInTheClear } from '../config/warnings.ts'
 import { log } from '../observe/logs.ts'
@@ -18,9 +18,6 @@ import type { SharedCache } from './cache.ts'
 import { openBucket, openHttp, originOptions } from './origin.ts'
 import { type LocalSource, MissingSource, watchedStore } from './outage.ts'
 import { singleFileStore } from './single-file.ts'
-
-/** Matches the scheme of a URL. It needs two characters, so that a Windows drive letter does not match. */
-const SCHEME = /^([a-z][a-z\d]+):\/\//i
 
 export interface OpenSource {
   store: Store
@@ -39,11 +36,6 @@ export interface OpenSource {
   index?: string
 }
 
-/** Returns whether `source` is a URL, and not a local path. */
-export function isRemote(source: string): boolean {
-  return SCHEME.test(source)
-}
-
 /**
  * Opens a site's source. With `mayBeMissing`, a local source that does not exist is not an error: its requests get 503,
  * and it is opened once it appears.
@@ -54,7 +46,7 @@ export async function openSource(
   sharedCache: SharedCache,
   mayBeMissing: boolean,
 ): Promise<OpenSource> {
-  const scheme = SCHEME.exec(site.source)?.[1]?.toLowerCase()
+  const scheme = schemeOf(site.source)
   if (scheme) return openRemote(site, config, sharedCache, scheme)
   const open = (): Promise<OpenSource & LocalSource> => openLocal(site, config)
   const initial = await open().catch((error) =>
@@ -175,7 +167,7 @@ async function findRemoteArchive(
 /** Returns the cache size of one local source. `--cache-size` is divided equally among the local sources. */
 function localCacheSize({ cacheSize, sites }: Config): number | undefined {
   if (!cacheSize) return cacheSize
-  const localSources = sites.flatMap(sourcesOf).filter(({ source }) => !isRemote(source))
+  const localSources = sites.flatMap(sourcesOf).filter(({ source }) => !schemeOf(source))
   return Math.floor(cacheSize / localSources.length)
 }
 

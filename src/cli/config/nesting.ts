@@ -3,22 +3,19 @@
 import { realpathSync } from 'node:fs'
 import { isAbsolute, relative, resolve, sep } from 'node:path'
 import { unescape as percentDecode } from 'node:querystring'
-import type { FastifyRequest } from 'fastify'
 import { displayUrl } from '../arguments.ts'
-import { type SiteConfig, sourcesOf } from '../config/config.ts'
-import { hostFinder } from '../config/hosts.ts'
-import { isUnder, mountOf, neighboursOf } from '../config/routing.ts'
-import { hostOf } from '../observe/trace.ts'
-import { isRemote } from '../sources/source.ts'
+import { guardOf, type SiteConfig, schemeOf, sourcesOf } from './config.ts'
+import { hostFinder } from './hosts.ts'
+import { isUnder, mountOf, neighboursOf } from './routing.ts'
 
 /**
- * Returns a function that gives the paths which `site` must not serve for a request, relative to the site. Returns
+ * Returns a function that gives the paths which `site` must not serve under a Host header, relative to the site. Returns
  * `undefined` if there are none for any host.
  */
 export function excludedPathsFinder(
   site: SiteConfig,
   sites: SiteConfig[],
-): ((request: FastifyRequest) => readonly string[]) | undefined {
+): ((host: string | undefined) => readonly string[]) | undefined {
   const mount = mountOf(site)
   const privatePaths = privatePathsOf(site, sites)
   const nested = neighboursOf(site, sites).filter((other) => isUnder(mountOf(other), mount))
@@ -32,8 +29,8 @@ export function excludedPathsFinder(
   // A nested site may have only some of this site's hosts, so each host gets its own list.
   const findSites = hostFinder(sites)
   const pathsByGroup = new Map<SiteConfig[], string[]>()
-  return ({ raw }) => {
-    const group = findSites(hostOf(raw))
+  return (host) => {
+    const group = findSites(host)
     const paths = pathsByGroup.get(group) ?? pathsBeside(group)
     pathsByGroup.set(group, paths)
     return paths
@@ -46,9 +43,7 @@ export function excludedPathsFinder(
  * out on every host, and whatever prefix the neighbour has.
  */
 function privatePathsOf(site: SiteConfig, sites: SiteConfig[]): string[] {
-  const closedSites = neighboursOf(site, sites).filter(
-    ({ passwordFile, linkSecret }) => passwordFile || linkSecret.length > 0,
-  )
+  const closedSites = neighboursOf(site, sites).filter(guardOf)
   const closedSources = closedSites.flatMap(sourcesOf).map(({ source }) => source)
   const passwordFiles = sites.flatMap(({ passwordFile }) => passwordFile ?? [])
   return sourcesOf(site).flatMap(({ source }) =>
@@ -57,11 +52,31 @@ function privatePathsOf(site: SiteConfig, sites: SiteConfig[]): string[] {
 }
 
 /**
+ * Returns a warning for each closed site whose source an open site on another host serves as a part of its own. That
+ * can be meant, as for an internal host, but a forgotten `hosts` line looks the same.
+ */
+export function openSourceWarnings(sites: SiteConfig[]): string[] {
+  const openSites = sites.filter((site) => !guardOf(site))
+  return sites.filter(guardOf).flatMap((closed) => {
+    const holdsClosed = (open: SiteConfig): boolean =>
+      sourcesOf(open).some((outer) =>
+        sourcesOf(closed).some((inner) => keysInside(outer.source, inner.source).length > 0),
+      )
+    const neighbours = neighboursOf(closed, sites)
+    const leaking = openSites.filter((open) => !neighbours.includes(open) && holdsClosed(open))
+    return leaking.map(
+      ({ name }) =>
+        `the site ${closed.name} needs ${guardOf(closed)}, but the site ${name} has other hosts and serves the same files to anyone`,
+    )
+  })
+}
+
+/**
  * Returns the keys that `inner` has in the source `outer`, or none if it does not lie inside. Local paths are compared
  * both as written and with their symbolic links resolved, so there can be two keys.
  */
 function keysInside(outer: string, inner: string): string[] {
-  if (isRemote(outer) || isRemote(inner)) {
+  if (schemeOf(outer) || schemeOf(inner)) {
     const [base, url] = [locationOf(outer), locationOf(inner)]
     if (url === base || !isUnder(url, base)) return []
     const key = url.slice(base.length + 1)
