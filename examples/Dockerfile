@@ -1,6 +1,6 @@
 # An image of the gateway. Build it in a clone; docs/fleet.md says how to run it.
 #
-#   npm ci && npm pack
+#   npm ci && rm -f *.tgz && npm pack
 #   docker build -f examples/Dockerfile -t serve-content:local .
 FROM node:24-slim
 

@@ -633,3 +633,13 @@ describe('on disk', () => {
     assert.throws(() => cachedStore({ open() {} }, { dir }), /"dir" must be a folder that can be written to.*ENOTDIR/)
   })
 })
+
+it('fetches a range once although the type has to be sniffed from the first block', async (t) => {
+  const headers = { ...FRESH, 'content-type': 'application/octet-stream' }
+  const { origin, ask } = await gateway(t, (q, r) => answer(q, r, VIDEO, headers))
+  assertSpans(await ask('/a', { range: `bytes=${4 * MiB}-${7 * MiB - 1}` }), VIDEO, [4 * MiB, 7 * MiB - 1])
+  assert.deepEqual(
+    origin.requests.map(({ headers }) => headers.range),
+    [`bytes=${4 * MiB}-${7 * MiB - 1}`, 'bytes=0-65535'],
+  )
+})

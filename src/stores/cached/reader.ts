@@ -153,6 +153,12 @@ class EntryReader implements SlotReader {
     return blocksOf({ offset: 0, length: this.#entry.description.size }).last
   }
 
+  get #maxReadAheadBlocks(): number {
+    const { fills, size } = this.#memory
+    const blocksThatFit = Math.floor((size * MAX_READ_AHEAD_SHARE) / BLOCK_SIZE)
+    return fills < MAX_FILLS_FOR_READ_AHEAD ? Math.min(MAX_READ_AHEAD_BLOCKS, blocksThatFit) : 0
+  }
+
   /** Returns the bytes of a short span whose blocks are all in memory, and otherwise `undefined`. */
   #readFromMemory(span: Span): Bytes | undefined {
     const { first, last } = blocksOf(span)
@@ -315,9 +321,7 @@ class EntryReader implements SlotReader {
    * to block `last`. The range may extend past `last` to read ahead.
    */
   async #chooseRun(first: number, last: number): Promise<Run> {
-    const { fills, size } = this.#memory
-    const blocksThatFit = Math.floor((size * MAX_READ_AHEAD_SHARE) / BLOCK_SIZE)
-    const maxBlocks = fills < MAX_FILLS_FOR_READ_AHEAD ? Math.min(MAX_READ_AHEAD_BLOCKS, blocksThatFit) : 0
+    const maxBlocks = this.#maxReadAheadBlocks
     const wanted = {
       first,
       last: Math.min(readAheadTo({ first, last }, this.#entry.recent ?? [], maxBlocks), this.#lastBlock),
@@ -338,7 +342,13 @@ class EntryReader implements SlotReader {
     // each occupies a connection that the new read might have to wait for.
     const idle = this.#joinedFills.filter(({ isBusy }) => !isBusy)
     this.#joinedFills = this.#joinedFills.filter(({ isBusy }) => isBusy)
-    for (const fill of idle) fill.leave()
+    for (const fill of idle) {
+      // The fill that opened the object holds the client's range, and is passed over while the type is sniffed from the
+      // first block. Let it go on in the background, or the origin would have to send that range again.
+      const isPassedOver = fill === this.#plan.fill && run.last < fill.next
+      if (isPassedOver) fill.readAhead(this.#maxReadAheadBlocks).catch(ignore)
+      fill.leave()
+    }
     this.#isJustFetched = true
     let fill = this.#upstream.fills.reaching(this.#entry, run.first)
     if (!fill) {
