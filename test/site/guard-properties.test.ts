@@ -5,36 +5,41 @@ import { createHmac } from 'node:crypto'
 import fs from 'node:fs'
 import path from 'node:path'
 import { it } from 'node:test'
-import zlib from 'node:zlib'
 import fc from 'fast-check'
-import { signLink } from '../../src/index.ts'
+import { directoryStore, signLink } from '../../src/index.ts'
 import { zipStore } from '../../src/zip/index.ts'
 import { MiB, noise, serve, tempDir } from '../support/app.ts'
 import { mockBucket } from '../support/bucket.ts'
+import {
+  aimOf,
+  copyOf,
+  encode,
+  folderOf,
+  follow,
+  guardsFor,
+  markOf,
+  marksIn,
+  optional,
+  PAIR,
+  ruleFilesOf,
+  runsOf,
+  spellingsOf,
+  withScope,
+} from '../support/guarded-sites.ts'
 import { zip } from '../support/zip.ts'
 
-const RUNS = { seed: Number(process.env.SEED ?? 1), numRuns: Number(process.env.RUNS ?? 12), endOnFailure: true }
+const RUNS = runsOf(12)
 const SECRET = 's'.repeat(32)
-const PAIR = 'ann:tulip'
 const KEYS = [
   ...['index.html', 'a.html', 'a.txt', '404.html', 'd/index.html', 'd/b.txt', 'd/404.html', 'd/e/c.html', '.hidden/h'],
   ...['cafe\u0301.txt', 'Q: x.txt', 'A:B/y.txt', "d/it's #1?%41.txt"],
   ...['K/k', '\u212a/k', 'jos\u00e9/j', 'jose\u0301/j'],
 ]
-const REFUSALS = ['401!', '403!', '404!', '410!', '451!', '503!', '200! Role=admin', '/a.txt 403! Country=fr']
 
-const optional = (...values) => fc.constantFrom(undefined, ...values)
 const sites = fc.record({
   keys: fc.subarray(KEYS, { minLength: 13 }),
   copied: fc.subarray(KEYS),
-  guards: fc.array(
-    fc.record({
-      key: fc.constantFrom(...KEYS),
-      by: fc.constantFrom('key', 'key', 'clean URL', 'folder'),
-      refusal: fc.oneof(fc.constant(undefined), fc.constantFrom(...REFUSALS)),
-    }),
-    { minLength: 1, maxLength: 4 },
-  ),
+  guards: guardsFor(KEYS),
   /** The file that rewrites, error rules and symbolic links lead to, as an index into the guards. */
   aim: fc.nat(3),
   lineEnd: fc.constantFrom('\n', '\r\n', '\r'),
@@ -62,36 +67,33 @@ const sites = fc.record({
   }),
 })
 
-const encode = (key) => key.split('/').map(encodeURIComponent).join('/')
-const folderOf = (key) => key.replace(/[^/]*$/, '')
-/** Every file starts with a mark of its own. Copies are not compressed, so that the mark shows in them and in a ZIP. */
-const markOf = (key) => `<mark ${Buffer.from(key).toString('hex')}>`
-const marksIn = (text) => [...text.matchAll(/<mark ([\da-f]+)>/g)].map(([, hex]) => `${Buffer.from(hex, 'hex')}`)
-
-/** The path by which a guard names its file or folder, in NFC as people type it, and the files that it covers. */
-function aimOf({ key, by }, { extensions, index }) {
-  const name = key.normalize()
-  const isSame = (other) => other.normalize().replace(/\.gz$/, '') === name
-  const folder = folderOf(name)
-  if (by === 'folder' && folder) return [`/${encode(folder)}*`, (other) => other.normalize().startsWith(folder)]
-  if (by === 'clean URL' && index !== false && name.endsWith('index.html')) return [`/${encode(folder)}`, isSame]
-  return [`/${encode(by === 'clean URL' && extensions ? name.replace(/\.html$/, '') : name)}`, isSame]
+function rewritesOf({ guards, aim }) {
+  const target = `/${encode(guards[aim % guards.length].key)}`
+  return [`/alias ${target} 200`, `/error ${target} 410`, '/v1/* /:splat 200', '/up/* /d/:splat 200']
 }
 
-function filesOf({ keys, copied, guards, aim, lineEnd, options }) {
-  const target = `/${encode(guards[aim % guards.length].key)}`
-  const written = guards.map((guard) => [aimOf(guard, options)[0], guard.refusal])
-  const rules = [
-    ...written.flatMap(([from, refusal]) => (refusal ? `${from} ${refusal}` : [])),
-    ...[`/alias ${target} 200`, `/error ${target} 410`, '/v1/* /:splat 200', '/up/* /d/:splat 200'],
-  ]
-  const passwords = written.flatMap(([from, refusal]) => (refusal ? [] : [from, `  Basic-Auth: bob:rose ${PAIR}`]))
+function filesOf(site) {
   return {
-    ...Object.fromEntries(keys.map((key) => [key, markOf(key).padEnd(1100)])),
-    ...Object.fromEntries(copied.map((key) => [`${key}.gz`, zlib.gzipSync(markOf(`${key}.gz`), { level: 0 })])),
-    _redirects: rules.join(lineEnd),
-    _headers: passwords.join(lineEnd),
+    ...Object.fromEntries(site.keys.map((key) => [key, markOf(key).padEnd(1100)])),
+    ...Object.fromEntries(site.copied.map((key) => [`${key}.gz`, copyOf(key)])),
+    ...ruleFilesOf(site.guards, site.options, rewritesOf(site), site.lineEnd),
   }
+}
+
+/**
+ * Deals the files and the guards out to a folder and a bucket, so that a guard often lies in another store than its
+ * file. A precompressed copy stays with its original.
+ */
+async function storeListOf(t, files, site) {
+  const [inFolder, inBucket] = [0, 1].map((turn) => {
+    const isDealt = (index) => (index + site.aim) % 2 === turn
+    const dealt = Object.entries(files).filter(([key]) => isDealt(KEYS.indexOf(key.replace(/\.gz$/, ''))))
+    const guards = site.guards.filter((_, index) => isDealt(index))
+    return { ...Object.fromEntries(dealt), ...ruleFilesOf(guards, site.options, rewritesOf(site), site.lineEnd) }
+  })
+  const [{ root }, links] = SOURCES['a folder'](t, inFolder, site)
+  const stores = [directoryStore(root), await mockBucket(t, inBucket)]
+  return [{ store: site.aim < 2 ? stores : stores.reverse() }, links]
 }
 
 /** Each gives the plugin's option for `files`, and the symbolic links that it has added, each with its target. */
@@ -110,6 +112,7 @@ const SOURCES = {
     return [{ store: zipStore(zip(files)) }, []]
   },
   'a bucket': async (t, files) => [{ store: await mockBucket(t, files) }, []],
+  'a list of stores': storeListOf,
 }
 
 /** The model: the keys that this client may fetch, each with the file whose bytes it has. */
@@ -121,16 +124,6 @@ function visibleTo({ guards, hasPassword, signed = '', options }, files, links) 
     .filter(([key]) => key.startsWith(signed) && (options.dotfiles === 'allow' || !key.startsWith('.')))
 }
 
-function spellingsOf(key) {
-  const url = encode(key)
-  return [
-    ...[url, `${url}/`, `${url}.gz`, url.replace(/\.gz$/, ''), url.replace(/(\.html)?(\.gz)?$/, '')],
-    ...[folderOf(url), folderOf(url).slice(0, -1), encode(key.normalize('NFC')), encode(key.normalize('NFD'))],
-    ...[url.replace('/', '%2F'), url.replace('/', '//'), `/${url}`, `./${url}`, `d/%2e%2e/${url}`, url.toUpperCase()],
-    ...[`v1/${url}`, `up/..%2F${url}`, `${folderOf(url)}?download=zip`],
-  ]
-}
-
 /** The segment that signs `folder`, as this release writes it or as earlier ones did. */
 function tokenFor(folder, isEarlierLink) {
   if (!isEarlierLink) return signLink(SECRET, folder, { expiresIn: 600_000 }).split('/').at(-2)
@@ -138,22 +131,23 @@ function tokenFor(folder, isEarlierLink) {
   return `_s.${expiry}.${createHmac('sha256', SECRET).update(`${expiry} ${folder}`).digest('hex').slice(0, 32)}`
 }
 
-/** A client that follows redirects, and puts its signature where the signed folder would have it. */
-function clientOf(ask, { hasPassword, signed, isEarlierLink, options: { prefix = '' } }) {
+/**
+ * A client that follows redirects, and puts its signature where the signed folder would have it. It takes a 5xx for a
+ * fault, unless a store is down.
+ */
+function clientOf(ask, { hasPassword, signed, isEarlierLink, options: { prefix = '' } }, isStoreDown = false) {
   const credentials = hasPassword ? { authorization: `Basic ${btoa(PAIR)}` } : {}
   const token = signed === undefined ? undefined : tokenFor(`${prefix}/${signed}`, isEarlierLink)
-  async function follow(target, headers, left = 6) {
+  async function askOnce(target, headers) {
     const response = await ask(target, { ...headers, ...credentials })
-    assert.ok(left > 0 && response.status < 500, `${target} gives ${response.status} ${response.text}`)
+    assert.ok(isStoreDown || response.status < 500, `${target} gives ${response.status} ${response.text}`)
     assert.ok(!JSON.stringify([response.headers, response.text]).includes('tulip'), `${target} shows the password`)
-    if (!response.headers.location) return response
-    const { pathname, search } = new URL(response.headers.location, `http://here${target}`)
-    return follow(pathname + search, headers, left - 1)
+    return response
   }
   return (url, headers) => {
     const segments = url.split('/')
     if (token) segments.splice(signed ? 1 : 0, 0, token)
-    return follow(`${prefix}/${segments.join('/')}`, headers)
+    return follow((target) => askOnce(target, headers), `${prefix}/${segments.join('/')}`)
   }
 }
 
@@ -162,20 +156,19 @@ async function assertNothingLeaks(get, keys, visible) {
   const hidden = keys.filter((key) => !visible.some(([each]) => each === key))
   const urls = new Set(['alias', 'error', 'absent', 'd/absent', '_headers', ...hidden.flatMap(spellingsOf)])
   for (const [index, url] of [...urls].entries()) {
-    const { body, headers } = await get(url, { accept: 'text/html', 'accept-encoding': index % 2 ? 'gzip' : '' })
-    const text = `${headers['content-encoding'] ? zlib.gunzipSync(body) : body}`
-    const leaked = marksIn(text).filter((file) => !allowed.has(file))
+    const response = await get(url, { accept: 'text/html', 'accept-encoding': index % 2 ? 'gzip' : '' })
+    const leaked = marksIn(response).filter((file) => !allowed.has(file))
     assert.deepEqual(leaked, [], `/${url} yields guarded bytes`)
   }
 }
 
 async function assertNothingIsLost(get, keys, visible, { signed = '', guards, hasPassword, options }) {
-  for (const [key, file] of visible) assert.deepEqual(marksIn((await get(encode(key))).text), [file], `/${key}`)
+  for (const [key, file] of visible) assert.deepEqual(marksIn(await get(encode(key))), [file], `/${key}`)
   for (const folder of new Set(keys.map(folderOf).filter((each) => each.startsWith(signed)))) {
     const below = visible.filter(([key]) => key.startsWith(folder))
     const packed = await get(`${encode(folder)}?download=zip`)
     if (packed.type === 'application/zip') {
-      assert.deepEqual(marksIn(packed.text).sort(), below.map(([, file]) => file).sort(), `the ZIP of /${folder}`)
+      assert.deepEqual(marksIn(packed).sort(), below.map(([, file]) => file).sort(), `the ZIP of /${folder}`)
     } else if (below.length > 0) {
       // Only a guard on the folder's own URL may keep a client from the ZIP of files that it can fetch.
       const own = `/${encode(folder.replace(/^ln\//, 'd/'))}`
@@ -188,16 +181,6 @@ async function assertNothingIsLost(get, keys, visible, { signed = '', guards, ha
     if (listed.status !== 200 || listed.type !== 'application/json') continue
     const names = below.map(([key]) => key.slice(folder.length)).filter((name) => !name.includes('/'))
     assert.deepEqual(listed.json.files.sort(), names.sort(), `the listing of /${folder}`)
-  }
-}
-
-/** Runs `check` with a scope like that of a test, whose servers are closed as soon as it is over. */
-async function withScope(check) {
-  const cleanUps = []
-  try {
-    await check({ after: (cleanUp) => cleanUps.unshift(cleanUp) })
-  } finally {
-    for (const cleanUp of cleanUps) await cleanUp()
   }
 }
 
@@ -224,9 +207,43 @@ for (const [index, [name, create]] of Object.entries(SOURCES).entries()) {
         assert.ok(!JSON.stringify(logs).includes('tulip'), 'the log shows the password')
       }),
     )
-    await fc.assert(property, { ...RUNS, seed: 3 * RUNS.seed + index })
+    const runs = create === storeListOf ? runsOf(6) : RUNS
+    await fc.assert(property, { ...runs, seed: 3 * RUNS.seed + index })
   })
 }
+
+it('a store of a list that is down closes the site until its guards are known, and then they stand', async () => {
+  const property = fc.asyncProperty(sites, fc.nat(1), (generated, failing) =>
+    withScope(async (t) => {
+      const site = { ...generated, signed: undefined }
+      const files = filesOf(site)
+      const [{ store: stores }, links] = await storeListOf(t, files, site)
+      const startSite = async () => {
+        const outage = { isDown: false }
+        const { open } = stores[failing]
+        const unreliable = {
+          ...stores[failing],
+          open: (...request) => (outage.isDown ? Promise.reject(new Error('down')) : open(...request)),
+        }
+        const { ask } = await serve(t, { ...site.options, store: stores.with(failing, unreliable), siteFiles: true })
+        return { outage, get: clientOf(ask, site, true) }
+      }
+      const [cold, warm] = [await startSite(), await startSite()]
+      const all = [...Object.keys(files), ...links.map(([key]) => key)]
+
+      cold.outage.isDown = true
+      for (const key of all.filter((each) => !each.startsWith('.'))) {
+        assert.equal((await cold.get(encode(key))).status, 500, `/${key} while the guards are unknown`)
+      }
+
+      await warm.get('absent')
+      warm.outage.isDown = true
+      await assertNothingLeaks(warm.get, all, visibleTo(site, files, links))
+      assert.equal((await warm.get('absent', { accept: 'text/html' })).status, 500, 'a miss while a store is down')
+    }),
+  )
+  await fc.assert(property, runsOf(3))
+})
 
 it('no rule file ends the process, or fails a request', async (t) => {
   const words = (...pool) => fc.array(fc.constantFrom(...pool), { maxLength: 5 })
