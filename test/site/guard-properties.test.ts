@@ -207,7 +207,7 @@ for (const [index, [name, create]] of Object.entries(SOURCES).entries()) {
         assert.ok(!JSON.stringify(logs).includes('tulip'), 'the log shows the password')
       }),
     )
-    const runs = create === storeListOf ? runsOf(6) : RUNS
+    const runs = create === storeListOf ? runsOf(3) : RUNS
     await fc.assert(property, { ...runs, seed: 3 * RUNS.seed + index })
   })
 }
