@@ -32,6 +32,14 @@ function hasLooseNames(store: OwnStore): boolean {
 }
 
 /**
+ * Returns the store of a list whose way of reading names the guards must follow. Each store's guards cover all the
+ * stores, so they have to catch every spelling that the most lenient store accepts.
+ */
+export function mostLenientOf(store: OwnStore, list: OwnStore[]): OwnStore {
+  return list.find(hasLooseNames) ?? store
+}
+
+/**
  * Returns the function that normalizes names before they are compared with the access rules of `store`. The function
  * always converts names to Unicode NFC. It also converts them to lower case for a store that may ignore letter case,
  * such as an HTTP origin.

@@ -5,7 +5,7 @@
 // a symbolic link, a line of a listing and a member of a ZIP.
 
 import type { OwnStore } from '../core/content/types.ts'
-import { aliasesOf, type CleanUrls, foldFor, isUrlOf, linkTargetOf, realPathOf } from './aliases.ts'
+import { aliasesOf, type CleanUrls, foldFor, isUrlOf, linkTargetOf, mostLenientOf, realPathOf } from './aliases.ts'
 import type { PasswordRule } from './headers-file.ts'
 import { type Match, segmentsOf } from './path-table.ts'
 import { effectiveMatch, type Redirect, targetOf } from './redirects.ts'
@@ -197,7 +197,8 @@ export class Guards {
    * into segments, ready to be matched against rules.
    */
   #pathsOf(store: OwnStore, key: string): string[][] {
-    return aliasesOf(key, store, this.#cleanUrls).map(segmentsOf)
+    const list = this.#stores.map((guarded) => guarded.store)
+    return aliasesOf(key, mostLenientOf(store, list), this.#cleanUrls).map(segmentsOf)
   }
 
   /** Returns whether the client's credentials satisfy `rule`. The first check marks the response as private. */

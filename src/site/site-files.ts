@@ -14,7 +14,7 @@ import { decodeFor } from '../core/response/encoding.ts'
 import { Budget, type Lease } from '../util/budget.ts'
 import { codeOf } from '../util/errors.ts'
 import { withTimeout } from '../util/waiting.ts'
-import { folderOf, foldFor } from './aliases.ts'
+import { folderOf, foldFor, mostLenientOf } from './aliases.ts'
 import { HeadersFile } from './headers-file.ts'
 import { BadRule } from './path-table.ts'
 import { RedirectsFile } from './redirects.ts'
@@ -68,8 +68,9 @@ export class SiteFiles {
   readonly #redirects: RuleFile<RedirectsFile>
   readonly #headers: RuleFile<HeadersFile>
 
-  constructor(store: OwnStore) {
-    const fold = foldFor(store)
+  /** `list` holds all the stores of the site, if there are several. */
+  constructor(store: OwnStore, list: OwnStore[] = []) {
+    const fold = foldFor(mostLenientOf(store, list))
     this.#redirects = new RuleFile('_redirects', folderOf(store), () => new RedirectsFile(fold))
     this.#headers = new RuleFile('_headers', folderOf(store), () => new HeadersFile(fold))
   }

@@ -56,9 +56,9 @@ export class Site {
     this.fallback = options.fallback?.replace(/^\//, '')
     this.notFound = options.notFound?.replace(/^\//, '')
     this.isStoreList = Array.isArray(options.store) && options.store.length > 1
-    this.backends = storesOf(options).map((store, index) => {
+    this.backends = storesOf(options).map((store, index, stores) => {
       const health = this.isStoreList ? new StoreHealth(store, index + 1, log) : undefined
-      return new Backend(store, options, health, options[SITE_FILES]?.[index])
+      return new Backend(store, options, health, options[SITE_FILES]?.[index] ?? new SiteFiles(store, stores))
     })
     this.indexes = index === true ? ['index.html'] : [index || []].flat()
     this.extensions = [extensions || []].flat().map((extension) => extension.replace(/^\.?/, '.'))

@@ -79,6 +79,17 @@ describe('sites that share a host', () => {
     assert.equal((await ask(port, '/who', { host: 'three.test' })).status, 404)
   })
 
+  it('follow a link that names a closed source when it gets a new target', async (t) => {
+    const sites = [{ source: 'www' }, { prefix: '/signed', source: 'closed', 'link-secret': SECRET }]
+    const flags = configure({ sites }, { 'www/1/who': '', 'www/2/who': '' })
+    fs.symlinkSync('www/1', `${flags.dir}/closed`)
+    const { port } = await startCommand(t, flags)
+    assert.deepEqual([(await ask(port, '/1/who')).status, (await ask(port, '/2/who')).status], [404, 200])
+    fs.symlinkSync('www/2', `${flags.dir}/next`)
+    fs.renameSync(`${flags.dir}/next`, `${flags.dir}/closed`)
+    await until(async () => (await ask(port, '/2/who')).status === 404)
+  })
+
   it('sign links with their own secrets', async (t) => {
     const sites = [
       { source: 'www', 'link-secret': SECRET },

@@ -20,9 +20,6 @@ for (const name of Object.keys(process.env)) {
 }
 process.env.AWS_EC2_METADATA_DISABLED = 'true'
 
-/** KNOWN_FAULTS=1 also generates the gateways that are known to leak. Each use of this says which they are. */
-const INCLUDES_KNOWN_FAULTS = process.env.KNOWN_FAULTS === '1'
-
 export const HOSTS = ['a.test', 'b.test']
 export const LINK_SECRET = 's'.repeat(32)
 /** The password of the user `ann` for each site. The first is also the one that `Basic-Auth` accepts. */
@@ -120,9 +117,7 @@ function planOf({ top, nested, holders, guards, hasSiteFiles, copied, passwordFo
     const linked = kind === 'a folder' ? [LINKED_FILE] : []
     return { kind, files: [...CONSTANT_FILES, ...linked, ...held, ...copies], passwordFiles }
   })
-  // Known fault: the guards of a source with exact names miss the spellings that an origin in the same list accepts.
-  const origin = INCLUDES_KNOWN_FAULTS || new Set(kinds).size === 1 ? -1 : kinds.indexOf('an HTTP origin')
-  const dealt = guards.map((guard, index) => ({ ...guard, volume: origin < 0 ? index % kinds.length : origin }))
+  const dealt = guards.map((guard, index) => ({ ...guard, volume: index % kinds.length }))
   return {
     sites,
     volumes,
@@ -180,9 +175,7 @@ export const VOLUMES = {
     return localVolume(root)
   },
   'a ZIP'(_, files) {
-    const volume = localVolume(path.join(tempDir({ 'volume.zip': zip(files) }), 'volume.zip'))
-    // Known fault: a closed site's folder in a ZIP file is not left out if a symbolic link names that file.
-    return INCLUDES_KNOWN_FAULTS ? volume : { ...volume, pathOf: (name) => volume.pathOf(name, false) }
+    return localVolume(path.join(tempDir({ 'volume.zip': zip(files) }), 'volume.zip'))
   },
   // All buckets of a site have one endpoint, so these volumes share the mock, and cannot go down singly.
   'a bucket'(_, files, objects, volume) {

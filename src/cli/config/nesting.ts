@@ -1,54 +1,58 @@
 // Works out which paths a site has to leave out because they belong to another site on the same host. Routing alone
 // is not enough, since the site above could still reach those files by a link, a rewrite, a listing or a ZIP.
 import { realpathSync } from 'node:fs'
-import { isAbsolute, relative, resolve, sep } from 'node:path'
+import { isAbsolute, join, parse, relative, resolve, sep } from 'node:path'
 import { unescape as percentDecode } from 'node:querystring'
 import { displayUrl } from '../arguments.ts'
 import { guardOf, type SiteConfig, schemeOf, sourcesOf } from './config.ts'
 import { hostFinder } from './hosts.ts'
 import { isUnder, mountOf, neighboursOf } from './routing.ts'
 
+/** How long the private paths are reused. They change without a reload when a symbolic link gets a new target. */
+const PRIVATE_PATHS_TTL_MS = 1000
+
 /**
  * Returns a function that gives the paths which `site` must not serve under a Host header, relative to the site. Returns
- * `undefined` if there are none for any host.
+ * `undefined` if there can be none.
  */
 export function excludedPathsFinder(
   site: SiteConfig,
   sites: SiteConfig[],
 ): ((host: string | undefined) => readonly string[]) | undefined {
   const mount = mountOf(site)
-  const privatePaths = privatePathsOf(site, sites)
   const nested = neighboursOf(site, sites).filter((other) => isUnder(mountOf(other), mount))
-  if (nested.length + privatePaths.length === 0) return undefined
+  const privateLocations = privateLocationsOf(site, sites)
+  if (nested.length + privateLocations.length === 0) return undefined
   const pathsBeside = (others: SiteConfig[]): string[] => {
-    const nestedPaths = others
-      .filter((other) => nested.includes(other))
-      .map((other) => mountOf(other).slice(mount.length + 1))
+    const nestedSites = others.filter((other) => nested.includes(other))
+    const nestedPaths = nestedSites.map((other) => mountOf(other).slice(mount.length + 1))
+    const privatePaths = sourcesOf(site).flatMap(({ source }) =>
+      privateLocations.flatMap((inner) => keysInside(source, inner)),
+    )
     return [...new Set([...nestedPaths, ...privatePaths])]
   }
   // A nested site may have only some of this site's hosts, so each host gets its own list.
   const findSites = hostFinder(sites)
-  const pathsByGroup = new Map<SiteConfig[], string[]>()
+  const pathsByGroup = new Map<SiteConfig[], { paths: string[]; expiresAt: number }>()
   return (host) => {
     const group = findSites(host)
-    const paths = pathsByGroup.get(group) ?? pathsBeside(group)
-    pathsByGroup.set(group, paths)
+    const known = pathsByGroup.get(group)
+    if (known && performance.now() < known.expiresAt) return known.paths
+    const paths = pathsBeside(group)
+    pathsByGroup.set(group, { paths, expiresAt: performance.now() + PRIVATE_PATHS_TTL_MS })
     return paths
   }
 }
 
 /**
- * Returns the keys under which `site` would give away something private that lies inside one of its sources. Private
- * are the password files, and the sources of the neighbours that need a password or a signed link. These keys are left
- * out on every host, and whatever prefix the neighbour has.
+ * Returns what `site` must not give away if it lies inside one of the site's sources: the password files, and the
+ * sources of the neighbours that need a password or a signed link. These are left out on every host, and whatever
+ * prefix the neighbour has.
  */
-function privatePathsOf(site: SiteConfig, sites: SiteConfig[]): string[] {
+function privateLocationsOf(site: SiteConfig, sites: SiteConfig[]): string[] {
   const closedSites = neighboursOf(site, sites).filter(guardOf)
   const closedSources = closedSites.flatMap(sourcesOf).map(({ source }) => source)
-  const passwordFiles = sites.flatMap(({ passwordFile }) => passwordFile ?? [])
-  return sourcesOf(site).flatMap(({ source }) =>
-    [...closedSources, ...passwordFiles].flatMap((inner) => keysInside(source, inner)),
-  )
+  return [...new Set([...closedSources, ...sites.flatMap(({ passwordFile }) => passwordFile ?? [])])]
 }
 
 /**
@@ -92,10 +96,12 @@ function locationOf(source: string): string {
   return (/^https?:/i.test(source) ? displayUrl(source) : source).replace(/\/+$/, '')
 }
 
+/** Resolves the symbolic links in as much of `path` as exists on disk. The rest may be a folder inside a ZIP file. */
 function realPathOf(path: string): string {
   try {
     return realpathSync.native(path)
   } catch {
-    return resolve(path)
+    const { dir, base } = parse(resolve(path))
+    return base ? join(realPathOf(dir), base) : dir
   }
 }

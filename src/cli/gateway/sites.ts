@@ -135,11 +135,13 @@ export class SiteOpener {
 
   /** Opens all sources of a site, or none if one fails. */
   async #openSources(site: SiteConfig, config: Config, mayBeMissing: MayBeMissing): Promise<SiteSource[]> {
-    const sources: SiteSource[] = []
+    const sources: (OpenSource & { location: string })[] = []
     try {
-      for (const settings of sourcesOf(site))
-        sources.push(this.#withSiteFiles(await this.#openSource(settings, config, mayBeMissing(settings)), settings))
-      return sources
+      for (const settings of sourcesOf(site)) {
+        const source = await this.#openSource(settings, config, mayBeMissing(settings))
+        sources.push({ ...source, location: settings.source })
+      }
+      return sources.map((source) => this.#withSiteFiles(source, sources, site))
     } catch (error) {
       await closeSources(sources)
       throw error
@@ -147,10 +149,13 @@ export class SiteOpener {
   }
 
   /** Gives a source the rule files that it had before the reload, so that its rules are known even if it is down. */
-  #withSiteFiles(source: OpenSource, site: SiteConfig): SiteSource {
-    const identity = JSON.stringify([source.kind, site.source, site.originHeader, site.s3Endpoint])
+  #withSiteFiles(source: OpenSource & { location: string }, list: OpenSource[], site: SiteConfig): SiteSource {
+    const stores = list.map(({ store }) => store)
+    // Rules are compiled to ignore letter case if the list has a store that cannot be listed, such as an HTTP origin.
+    const hasExactNames = stores.every(({ browse }) => browse)
+    const identity = JSON.stringify([source.kind, source.location, site.originHeader, site.s3Endpoint, hasExactNames])
     const earlier = [...this.#sites].flatMap(({ sources }) => sources).find((other) => other.identity === identity)
-    return { ...source, identity, siteFiles: earlier?.siteFiles ?? new SiteFiles(source.store) }
+    return { ...source, identity, siteFiles: earlier?.siteFiles ?? new SiteFiles(source.store, stores) }
   }
 
   /**
