@@ -24,6 +24,7 @@ import {
 
 const CLIENTS = 16
 const MAX_SECONDS = 3600
+const OUTAGE_MS = 4000
 const REQUEST_TIMEOUT_MS = 30_000
 /** A request that begins this soon after a kill may still be sent over a connection to the dead worker. */
 const KILL_SHADOW_MS = 1000
@@ -47,7 +48,7 @@ const counts = {}
 const faults = []
 const latencies = []
 /** The times at which something happened that may cut a response. */
-const events = { kill: [], outage: [], change: [] }
+const events = { kill: [], outage: [] }
 let receivedBytes = 0
 let peakWorkerMiB = 0
 const count = (name) => {
@@ -107,7 +108,11 @@ async function visitObject(get, kind, isRange) {
   const end = isRange ? first + 256 * KiB : SIZES.get(key)
   const headers = { ...(isRange && { range: `bytes=${first}-${end - 1}` }), ...(isPrivate && { authorization: LOGIN }) }
   const oldestVersion = purgedVersions.get(key) ?? 0
-  const response = await (isPrivate ? get('b.test', `/${key}`, headers) : get('a.test', `/media/${key}`, headers))
+  const responding = isPrivate ? get('b.test', `/${key}`, headers) : get('a.test', `/media/${key}`, headers)
+  const response = await responding.catch((error) => {
+    // A response has to be cut if the origin replaces the version that it has begun to send.
+    throw Object.assign(error, { hasChanged: versions.get(key) > oldestVersion, needsFirstOrigin: !isPrivate })
+  })
   if (response.status !== (isRange ? 206 : 200)) return `${key} got ${response.status}`
   const version = Number(/\d+/.exec(response.headers.etag))
   if (version < oldestVersion) return `${key} was served in a version that had been purged`
@@ -157,11 +162,12 @@ const VISITS = [
 ].flatMap(([weight, visit]) => Array(weight).fill(visit))
 
 /** Returns the event that explains a broken connection, if one happened to this gateway while the request ran. */
-function excuseOf(gateway, startedAt) {
+function excuseOf({ hasChanged, needsFirstOrigin }, gateway, startedAt) {
   if (events.kill.some(({ at, victim }) => victim === gateway && at > startedAt - KILL_SHADOW_MS))
     return 'a killed worker'
-  if (events.outage.some((at) => at >= startedAt)) return 'the origin going down'
-  return events.change.some((at) => at >= startedAt) ? 'a change at the origin' : undefined
+  // A download that began from the cache during an outage still needs the origin if its blocks are evicted meanwhile.
+  if (needsFirstOrigin && events.outage.some((at) => at + OUTAGE_MS >= startedAt)) return 'the origin being down'
+  return hasChanged ? 'a change at the origin' : undefined
 }
 
 async function runClient(index) {
@@ -175,7 +181,7 @@ async function runClient(index) {
       const fault = await pick(VISITS)(get, gateway)
       if (fault) faults.push(fault)
     } catch (error) {
-      const excuse = error.message === 'timed out' ? undefined : excuseOf(gateway, startedAt)
+      const excuse = error.message === 'timed out' ? undefined : excuseOf(error, gateway, startedAt)
       if (excuse) count(`visits cut by ${excuse}`)
       else faults.push(`a request failed: ${error.message}`)
     }
@@ -195,10 +201,8 @@ async function repeat(name, intervalMs, action) {
 async function changeAndPurge() {
   const keys = Object.values(KEYS).map(pick)
   for (const key of keys) versions.set(key, (versions.get(key) ?? 0) + 1)
-  events.change.push(Date.now())
   const flags = gateways.flatMap(({ adminPort }) => ['--gateway', `http://127.0.0.1:${adminPort}`])
   const { code } = await runCommand(['purge', ...flags, ...keys], { env: { SERVE_CONTENT_PURGE_TOKEN: TOKEN } })
-  events.change.push(Date.now())
   if (code === 0) for (const key of keys) purgedVersions.set(key, versions.get(key))
   else count('purges that reported a miss')
 }
@@ -221,7 +225,7 @@ function killWorker() {
 async function interruptOrigin() {
   events.outage.push(Date.now())
   origins[0].stop()
-  await sleep(4000)
+  await sleep(OUTAGE_MS)
   await origins[0].start()
 }
 
@@ -262,7 +266,7 @@ console.log(`received ${(receivedBytes / 1024 ** 3).toFixed(1)} GiB in ${duratio
 console.log(`ms to the headers: median ${percentile(0.5)}, p99 ${percentile(0.99)}, longest ${percentile(1)}`)
 console.log(`MiB/descriptors of each primary and its workers at the start: ${describeUsage(usageBefore)}`)
 console.log(`the same at the end: ${describeUsage(usageNow())}; the largest worker had ${peakWorkerMiB} MiB`)
-console.log('logged:', tally(logged.map(({ msg, err }) => withoutNumbers(`${msg} ${err?.message ?? ''}`))))
+console.log('logged:', tally(logged.map(({ msg, err }) => withoutNumbers(`${msg} ${err?.code ?? ''}`.trim()))))
 console.log('faults:', tally(faults.map(withoutNumbers)))
 for (const cleanup of cleanups) await cleanup()
 process.exit(faults.length > 0 ? 1 : 0)
