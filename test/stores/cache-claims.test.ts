@@ -17,6 +17,8 @@ const FRESH = { 'cache-control': 'max-age=600', 'content-type': 'video/mp4' }
 const FILM = noise(6 * MiB)
 const SLOT_BYTES = 80
 const STATE_OFFSET = 16
+const NEXT_BLOCK_OFFSET = 56
+const BLOCK_BYTES = 64 * KiB
 
 const filesIn = (dir, suffix) =>
   fs
@@ -24,14 +26,16 @@ const filesIn = (dir, suffix) =>
     .filter((name) => name.endsWith(suffix))
     .map((name) => path.join(dir, name))
 
-/** Resolves once `count` fetches are waiting for another. */
-const untilWaiting = (dir, count) =>
+/** Resolves once `count` fetches are waiting for another, having read everything before the byte at `position`. */
+const untilWaiting = (dir, count, position = 0) =>
   until(() => {
     const [file] = filesIn(dir, '.claims')
     const slots = file ? fs.readFileSync(file) : Buffer.alloc(0)
     let waiting = 0
-    for (let at = 0; at + SLOT_BYTES <= slots.length; at += SLOT_BYTES)
-      if (slots.readDoubleLE(at + STATE_OFFSET) === State.waiting) waiting++
+    for (let at = 0; at + SLOT_BYTES <= slots.length; at += SLOT_BYTES) {
+      const hasArrived = slots.readDoubleLE(at + NEXT_BLOCK_OFFSET) * BLOCK_BYTES >= position
+      if (slots.readDoubleLE(at + STATE_OFFSET) === State.waiting && hasArrived) waiting++
+    }
     return waiting >= count
   })
 
@@ -200,7 +204,7 @@ describe('when the fetching process', () => {
     download.on('error', () => {}).resume()
     await until(() => filesIn(dir, '.segment').some((file) => fs.statSync(file).size > HELD_AT))
     const responses = Promise.all(others.map(({ port }) => ask(port, '/a')))
-    await untilWaiting(dir, 2)
+    await untilWaiting(dir, 2, HELD_AT)
     return { origin, dir, fetcher, responses }
   }
 
