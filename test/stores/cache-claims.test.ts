@@ -8,6 +8,7 @@ import { describe, it } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { cachedStore, httpStore, s3Store } from '../../src/index.ts'
 import { State } from '../../src/stores/cached/disk/claim-file.ts'
+import { BLOCK_SIZE } from '../../src/stores/cached/scheduler.ts'
 import { KiB, MiB, noise, serve, TEN, tempDir } from '../support/app.ts'
 import { ask, assertSpans, assertWhole } from '../support/client.ts'
 import { answer, startOrigin } from '../support/origin.ts'
@@ -18,7 +19,6 @@ const FILM = noise(6 * MiB)
 const SLOT_BYTES = 80
 const STATE_OFFSET = 16
 const NEXT_BLOCK_OFFSET = 56
-const BLOCK_BYTES = 64 * KiB
 
 const filesIn = (dir, suffix) =>
   fs
@@ -33,7 +33,7 @@ const untilWaiting = (dir, count, position = 0) =>
     const slots = file ? fs.readFileSync(file) : Buffer.alloc(0)
     let waiting = 0
     for (let at = 0; at + SLOT_BYTES <= slots.length; at += SLOT_BYTES) {
-      const hasArrived = slots.readDoubleLE(at + NEXT_BLOCK_OFFSET) * BLOCK_BYTES >= position
+      const hasArrived = slots.readDoubleLE(at + NEXT_BLOCK_OFFSET) * BLOCK_SIZE >= position
       if (slots.readDoubleLE(at + STATE_OFFSET) === State.waiting && hasArrived) waiting++
     }
     return waiting >= count
